@@ -1,0 +1,1 @@
+"""The core: pure functions and immutable modules. It imports from no other layer."""

@@ -1,0 +1,110 @@
+"""Array helpers shared by the whole core: precision, concreteness, safe roots."""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def float_dtype() -> np.dtype:
+    """The working precision, which follows JAX's `jax_enable_x64` setting."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def epsilon(x: Any) -> float:
+    """The machine epsilon of an array's type."""
+    return float(jnp.finfo(x.dtype).eps)
+
+
+def is_concrete(*trees: Any) -> bool:
+    """Whether every value is known now, as opposed to traced by a transformation."""
+    return not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(trees))
+
+
+def is_eager(*trees: Any) -> bool:
+    """Whether a computation on these values would run now.
+
+    Inside `jit` even an operation on constants is traced, hence the probe.
+    """
+    return is_concrete(trees) and is_concrete(jax.device_put(np.int32(0)))
+
+
+def as_numbers(name: str, value: Any) -> Any:
+    """A float64 NumPy array if `value` is concrete, otherwise a traced float array."""
+    if not is_concrete(value):
+        return jnp.asarray(value).astype(float_dtype())
+    try:
+        if isinstance(value, np.ma.MaskedArray):
+            return value.astype(np.float64).filled(np.nan)
+        if hasattr(value, "to_numpy") and hasattr(value, "iloc"):
+            return value.astype("float64").to_numpy()
+        return np.asarray(value, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be an array of numbers: {error}") from None
+
+
+def on_device(value: Any) -> Array:
+    """`value` in the working precision; concrete values are cast without compiling."""
+    if not is_concrete(value):
+        return jnp.asarray(value).astype(float_dtype())
+    return constant(np.asarray(value, dtype=float_dtype()))
+
+
+def constant(value: np.ndarray) -> Array:
+    """A device copy that stays concrete even when it is made inside `jit`."""
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(np.array(value))
+
+
+def full_precision(function: Callable[P, T]) -> Callable[P, T]:
+    """Make every matrix product traced in `function` ask for the highest precision.
+
+    NVIDIA GPUs otherwise multiply float32 in TF32, which keeps three digits.
+    """
+
+    @wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+@jax.custom_jvp
+def safe_sqrt(x: Array) -> Array:
+    """The square root, with its derivative at 0 taken as 0."""
+    return jnp.sqrt(x)
+
+
+@safe_sqrt.defjvp
+def _safe_sqrt_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    root = safe_sqrt(primals[0])
+    return root, tangents[0] * divide(0.5, root)
+
+
+def divide(top: Any, bottom: Array) -> Array:
+    """`top / bottom`, and 0 with a finite gradient where `bottom` is 0."""
+    empty = bottom == 0
+    return jnp.where(empty, 0, top / jnp.where(empty, 1, bottom))
+
+
+def diagonal(matrices: Array) -> Array:
+    """The diagonals of a stack of matrices."""
+    return jnp.diagonal(matrices, axis1=-2, axis2=-1)
+
+
+def outer(x: Array) -> Array:
+    """The outer product of each vector in a stack with itself."""
+    return x[..., :, None] * x[..., None, :]
+
+
+def power_of_two(n: int) -> int:
+    """The smallest power of two that is at least `n`."""
+    return 1 << max(n - 1, 0).bit_length()

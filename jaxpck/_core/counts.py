@@ -1,0 +1,146 @@
+"""Counts over exposures, and the Poisson noise of their rates."""
+
+from collections.abc import Sequence
+from itertools import combinations
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .arrays import as_numbers, divide, is_concrete, on_device, outer, safe_sqrt
+from .checks import refuse_rows
+from .data import Data, Sites, as_columns, per_cell
+from .table import Table
+
+
+class Counts(Data):
+    """Counts of one or more variables, each over an exposure (population, effort).
+
+    The rate `counts / exposure` is the risk plus Poisson noise. Within a row the noise
+    has covariance `m_ab min(n_a, n_b) / (n_a n_b)`, for exposures `n`, overall rates
+    `m_aa` and overall joint rates `m_ab` (Payares-Garcia et al. 2023).
+
+    Args:
+        coords: `(n, d)` sites, `d` from 1 to 3.
+        counts: `(n,)` or `(n, p)`, NaN where unobserved. They include the joint cases
+            and may be fractional.
+        exposure: `(n,)` or `(n, p)`. Exposure 0 with count 0 is unobserved.
+        joint: cases counted in both of two variables: `(n,)` for `p = 2`, otherwise
+            symmetric `(n, p, p)`, whose diagonal is ignored. NaN where unknown.
+        names: a name for each variable.
+        observed: `(n, p)` mask; cells outside it are unobserved. When the counts are
+            traced, a concrete mask keeps those cells out of the linear system.
+    """
+
+    counts: Array
+    exposure: Array
+    joint: Array | None
+    _sites: Sites
+    names: tuple[str, ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        coords: Any,
+        counts: Any,
+        exposure: Any,
+        joint: Any = None,
+        names: Sequence[str] | None = None,
+        *,
+        observed: Any = None,
+    ) -> None:
+        coords, counts, self.names, pattern = as_columns(coords, "counts", counts, names, observed)
+        exposure = per_cell("exposure", exposure, counts.shape)
+        joint = None if joint is None else _as_joint(joint, *counts.shape)
+        _check(counts, exposure, joint, self.names)
+        if is_concrete(exposure):
+            pattern = (pattern if is_concrete(pattern) else True) & (exposure > 0)
+        self._sites = Sites.of(coords, pattern, self.names)
+        if is_concrete(counts):
+            _require_cases(counts, self.names)
+        self.counts, self.exposure = on_device(counts), on_device(exposure)
+        self.joint = None if joint is None else on_device(joint)
+
+    __repr__ = Data.__repr__
+
+    def _table(self) -> Table:
+        given = ~jnp.isnan(self.counts)
+        observed = given & (self.exposure > 0)
+        counts, exposure = jnp.where(observed, self.counts, 0), jnp.where(observed, self.exposure, 0)
+        rate = divide(counts.sum(axis=0), exposure.sum(axis=0))
+        variance = divide(rate, exposure)
+        noise = variance[:, :, None] * jnp.eye(len(rate), dtype=rate.dtype)
+        usable = jnp.isfinite(self.counts + self.exposure) & (self.counts >= 0)
+        usable &= observed | ((self.exposure == 0) & (self.counts == 0))
+        valid = (usable | ~given).all() & (rate > 0).all() & jnp.isfinite(self._sites.points).all()
+        if self.joint is not None:
+            joint = jnp.where(jnp.eye(len(rate), dtype=bool), jnp.nan, self.joint)
+            noise += _joint_noise(joint, exposure, variance)
+            valid &= ~((joint < 0) | (joint > self.counts[:, :, None])).any()
+        values = divide(counts, exposure)
+        return Table(self._sites.points, values, noise, exposure, self._sites.rows, valid)
+
+
+def _joint_noise(joint: Array, exposure: Array, variance: Array) -> Array:
+    """The off-diagonal noise `(n, p, p)`; the smaller population lies within the larger."""
+    a, b = exposure[:, :, None], exposure[:, None, :]
+    overlap = jnp.minimum(a, b)
+    known = ~jnp.isnan(joint) & (overlap > 0)
+    rate = divide(jnp.where(known, joint, 0).sum(axis=0), jnp.where(known, overlap, 0).sum(axis=0))
+    cross = jnp.where(overlap > 0, divide(rate, jnp.maximum(a, b)), 0)
+    # The rates come from different sets of sites, so they can imply an impossible
+    # correlation. Such a row's cross terms shrink until it is just semi-definite.
+    correlation = cross * outer(divide(1.0, safe_sqrt(variance)))
+    if joint.shape[-1] == 2:
+        excess = correlation[:, 0, 1]
+    else:
+        excess = -jnp.linalg.eigvalsh(correlation)[:, 0]
+    return cross / jnp.maximum(excess, 1)[:, None, None]
+
+
+def _as_joint(value: Any, n: int, p: int) -> Any:
+    joint = as_numbers("joint", value)
+    if p == 1:
+        raise ValueError("joint counts need at least two variables, and counts has one")
+    if p == 2 and joint.shape in ((n,), (n, 1)):
+        return joint.reshape(n, 1, 1) * (1 - np.eye(2, dtype=joint.dtype))
+    if joint.shape != (n, p, p):
+        expected = f"({n},) or " * (p == 2) + f"({n}, {p}, {p})"
+        raise ValueError(f"joint must have shape {expected}, got {joint.shape}")
+    return joint
+
+
+def _check(counts: Any, exposure: Any, joint: Any, names: tuple[str, ...]) -> None:
+    """Check whichever of the arrays are concrete."""
+    if is_concrete(counts):
+        bad = (counts < 0) | np.isinf(counts)
+        refuse_rows(bad, counts, "counts", names, "must be finite and not negative")
+    if is_concrete(exposure):
+        needed = ~np.isnan(counts) if is_concrete(counts) else False
+        bad = (exposure < 0) | np.isinf(exposure) | (np.isnan(exposure) & needed)
+        refuse_rows(bad, exposure, "exposure", names, "must be finite and not negative")
+    if is_concrete(counts, exposure):
+        bad = (exposure == 0) & (counts > 0)
+        refuse_rows(bad, counts, "counts", names, "must be 0 where the exposure is 0")
+    if joint is not None and is_concrete(joint):
+        _check_joint(joint, counts if is_concrete(counts) else np.full(counts.shape, np.nan), names)
+
+
+def _check_joint(joint: np.ndarray, counts: np.ndarray, names: tuple[str, ...]) -> None:
+    for a, b in combinations(range(len(names)), 2):
+        both, mirror = joint[:, a, b, None], joint[:, b, a, None]
+        faults = {
+            "must be finite and not negative": (both < 0) | np.isinf(both + mirror),
+            "must be symmetric": (both != mirror) & ~(np.isnan(both) & np.isnan(mirror)),
+            f"must not exceed the count of {names[a]!r}": both > counts[:, a, None],
+            f"must not exceed the count of {names[b]!r}": both > counts[:, b, None],
+        }
+        for rule, bad in faults.items():
+            refuse_rows(bad, both, "joint", [f"{names[a]} and {names[b]}"], rule)
+
+
+def _require_cases(counts: np.ndarray, names: tuple[str, ...]) -> None:
+    for name, total in zip(names, np.nansum(counts, axis=0), strict=True):
+        if total == 0:
+            raise ValueError(f"all counts of {name!r} are zero, so its risk cannot be mapped")

@@ -1,0 +1,91 @@
+"""What `Counts` and `Measurements` share: sites, names and the observed pattern."""
+
+import abc
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .arrays import as_numbers, constant, is_concrete, on_device
+from .checks import as_coordinates, as_names
+from .geometry import Frame
+from .table import Table
+
+
+class Sites(eqx.Module):
+    """Centred sites, with the rows at which each variable may be observed."""
+
+    frame: Frame
+    points: Array
+    rows: tuple[Array, ...]
+
+    @staticmethod
+    def of(coords: Any, observed: Any, names: tuple[str, ...]) -> "Sites":
+        """From checked coordinates and an `(n, p)` pattern, which may be traced."""
+        pattern = np.asarray(observed) if is_concrete(observed) else np.ones(observed.shape, bool)
+        for name, column in zip(names, pattern.T, strict=True):
+            if not column.any():
+                raise ValueError(f"variable {name!r} is never observed: leave it out")
+        frame = Frame.around(coords)
+        rows = tuple(constant(np.flatnonzero(column).astype(np.int32)) for column in pattern.T)
+        return Sites(frame, on_device(frame.points(coords)), rows)
+
+
+class Data(eqx.Module):
+    """Observations of `p` variables at `n` sites."""
+
+    _sites: eqx.AbstractVar[Sites]
+    names: eqx.AbstractVar[tuple[str, ...]]
+
+    @property
+    def coords(self) -> Any:
+        """The sites, `(n, d)`; in float64 when they are concrete."""
+        points, origin = self._sites.points, self._sites.frame.origin
+        if is_concrete(points, origin):
+            points, origin = np.asarray(points, float), np.asarray(origin, float)  # type: ignore[assignment]
+        return points + origin[..., None, :]
+
+    @abc.abstractmethod
+    def _table(self) -> Table:
+        """The values and their noise. Traced as part of each jitted computation."""
+
+    def __repr__(self) -> str:
+        n, d = self._sites.points.shape[-2:]
+        seen = zip(self.names, self._sites.rows, strict=True)
+        variables = ", ".join(f"{name} at {rows.shape[-1]}" for name, rows in seen)
+        return f"{type(self).__name__}({n} sites in {d}-D; {variables})"
+
+
+def as_columns(
+    coords: Any, argument: str, value: Any, names: Sequence[str] | None, observed: Any
+) -> tuple[Any, Any, tuple[str, ...], Any]:
+    """Checked coordinates, `(n, p)` values with NaN where unobserved, names, pattern."""
+    coords, cells = as_coordinates("coords", coords), as_numbers(argument, value)
+    n = len(coords)
+    if cells.ndim not in (1, 2) or len(cells) != n or not cells.size:
+        raise ValueError(
+            f"{argument} must have shape (n,) or (n, p), one row for each of the n = {n} rows "
+            f"of coords {coords.shape}, and at least one, got {cells.shape}"
+        )
+    cells = cells.reshape(n, -1)
+    xp = np if is_concrete(cells, observed) else jnp
+    if observed is not None:
+        observed = per_cell("observed", observed, cells.shape) != 0
+        cells = xp.where(observed, cells, np.nan)
+    pattern = ~xp.isnan(cells)
+    if observed is not None and not is_concrete(pattern):
+        pattern = observed
+    return coords, cells, as_names(names, cells.shape[1]), pattern
+
+
+def per_cell(name: str, value: Any, shape: tuple[int, ...]) -> Any:
+    """An `(n, p)` array from a scalar, one value a row, or one a cell."""
+    array = as_numbers(name, value)
+    n, p = shape
+    if array.shape not in ((), (n,), (n, 1), (n, p)):
+        raise ValueError(f"{name} must have shape ({n},) or ({n}, {p}), got {array.shape}")
+    xp = np if is_concrete(array) else jnp
+    return xp.broadcast_to(array[:, None] if array.ndim == 1 else array, shape)

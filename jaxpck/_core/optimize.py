@@ -1,0 +1,127 @@
+"""The one optimiser loop, its default optax optimiser, and implicit differentiation."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from .arrays import divide, epsilon
+
+Loss = Callable[[Array, Any], Array]
+
+
+class Minimum(NamedTuple):
+    """The best parameters seen, the steps taken, and whether they are a minimum."""
+
+    params: Array
+    steps: Array
+    converged: Array
+
+
+def damped_newton() -> optax.GradientTransformationExtraArgs:
+    """Newton's method for a few dozen parameters, as an optax optimiser.
+
+    Curvatures are taken in absolute value, so saddles repel. Each step tries a fixed
+    ladder of dampings at once and keeps the best: unlike a line search this has no
+    inner loop, whose slowest member would hold up a whole batch under `vmap`.
+    """
+
+    def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Array, Any]:
+        grad, value_fn, eps = updates, extra["value_fn"], epsilon(updates)
+        curvature, axes = jnp.linalg.eigh(jax.hessian(value_fn)(params))
+        slope, size = grad @ axes, jnp.abs(curvature)
+        dampings = size.max() * jnp.geomspace(10 * eps, 1e3, 24, dtype=grad.dtype)
+        moves = -divide(slope, size + dampings[:, None])
+        # On a saddle the slope vanishes, so also try walking down the negative curvature.
+        lengths = jnp.where(slope[0] > 0, -1, 1) * jnp.array([0.3, 0.03], grad.dtype)
+        escapes = lengths[:, None] * axes[:, 0] * (curvature[0] < -(eps**0.5) * size.max())
+        steps = jnp.concatenate([moves @ axes.T, escapes])
+        steps /= jnp.maximum(jnp.abs(steps).max(axis=1, keepdims=True), 1)
+        values = jnp.nan_to_num(jax.vmap(value_fn)(params + steps), nan=jnp.inf)
+        # Of the steps that tie within rounding the least damped is the most accurate.
+        return steps[jnp.argmax(values <= values.min() * (1 + 8 * eps))], state
+
+    return optax.GradientTransformationExtraArgs(lambda _: optax.EmptyState(), update)
+
+
+class _Loop(NamedTuple):
+    params: Array
+    state: Any
+    best: Array
+    value: Array
+    slope: Array
+    idle: Array
+    steps: Array
+
+
+def minimize(
+    loss: Loss,
+    start: Array,
+    args: Any,
+    optimizer: optax.GradientTransformation | None = None,
+    max_steps: int | None = None,
+) -> Minimum:
+    """Minimise `loss(params, args)`, a positive function of order 1 in a flat vector.
+
+    The result is differentiable in `args` by the implicit function theorem.
+    """
+    # Newton's steps only descend; other optimisers may wander before they improve.
+    patience, limit = (3, 300) if optimizer is None else (200, 50_000)
+    chosen = optax.with_extra_args_support(damped_newton() if optimizer is None else optimizer)
+    start, fixed = jax.lax.stop_gradient((start, args))
+    limit = limit if max_steps is None else max_steps
+    found = _descend(lambda params: loss(params, fixed), start, chosen, patience, limit)
+    return found._replace(params=_stationary(loss, found.params, args))
+
+
+def _descend(
+    value_fn: Callable[[Array], Array], start: Array, optimizer: Any, patience: int, limit: int
+) -> Minimum:
+    eps = epsilon(start)
+    flat = eps**0.75
+
+    def step(loop: _Loop) -> _Loop:
+        value, grad = jax.value_and_grad(value_fn)(loop.params)
+        slope = jnp.abs(grad).max()
+        extra = {"value": value, "grad": grad, "value_fn": value_fn}
+        move, state = optimizer.update(grad, loop.state, loop.params, **extra)
+        gained = value < loop.value * (1 - flat)
+        better = gained | ((value <= loop.value * (1 + 8 * eps)) & (slope < loop.slope))
+        best, value, slope = jax.tree.map(
+            partial(jnp.where, better),
+            (loop.params, value, slope),
+            (loop.best, loop.value, loop.slope),
+        )
+        idle = jnp.where(gained, 0, loop.idle + 1)
+        return _Loop(loop.params + move, state, best, value, slope, idle, loop.steps + 1)
+
+    def settled(loop: _Loop) -> Array:
+        return (loop.idle >= patience) | ((loop.slope < flat) & (loop.idle > 0))
+
+    infinite, zero = jnp.array(jnp.inf, start.dtype), jnp.int32(0)
+    loop = _Loop(start, optimizer.init(start), start, infinite, infinite, zero, zero)
+    loop = jax.lax.while_loop(lambda loop: ~settled(loop) & (loop.steps < limit), step, loop)
+    # An optimiser that stalls on a slope has given up, not converged.
+    return Minimum(loop.best, loop.steps, settled(loop) & (loop.slope < 1e-2))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _stationary(loss: Loss, params: Array, args: Any) -> Array:
+    """`params`, differentiated as the point where the gradient of `loss` vanishes."""
+    return params
+
+
+@_stationary.defjvp
+def _stationary_jvp(loss: Loss, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    params, args = _stationary(loss, *primals), primals[1]
+    with jax.default_matmul_precision("highest"):
+        _, shift = jax.jvp(lambda args: jax.grad(loss)(params, args), (args,), (tangents[1],))
+        # Flat directions, such as the scale of a structure with no sill, change nothing
+        # in the model. They are left where they are.
+        hessian = jax.hessian(loss)(params, args)
+        inverse = jnp.linalg.pinv(hessian, rtol=epsilon(params) ** 0.7, hermitian=True)
+        return params, -inverse @ shift

@@ -1,0 +1,67 @@
+"""Sill matrices as products `L L'`, so they are semi-definite, with entries held fixed."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .arrays import divide, safe_sqrt
+
+Pattern = tuple[tuple[tuple[bool, ...], ...], ...]
+
+
+def to_params(sills: Array, held: Pattern) -> Array:
+    """Parameters near positive definite `(k, p, p)` sills."""
+    rows, columns = np.tril_indices(sills.shape[-1])
+    if np.any(held):
+        orders = map(_order, np.array(held))
+        factors = jnp.linalg.cholesky(
+            jnp.stack([sill[np.ix_(order, order)] for sill, order in zip(sills, orders, strict=True)])
+        )
+    else:
+        values, axes = jnp.linalg.eigh(sills)
+        factors = (axes * jnp.sqrt(values)[:, None, :]) @ axes.swapaxes(1, 2)
+    return factors[:, rows, columns].ravel()
+
+
+def from_params(params: Array, values: Array, held: Pattern) -> Array:
+    """Semi-definite `(k, p, p)` sills that equal `values` wherever `held` is set.
+
+    With nothing held the factor is symmetric: a triangular one favours the first
+    variable, and converges slowly where that has no variance in a structure.
+    """
+    k, p, _ = values.shape
+    place = np.zeros((p, p), np.int32)
+    place[np.tril_indices(p)] = np.arange(p * (p + 1) // 2)
+    factors = params.reshape(k, -1)[:, np.maximum(place, place.T)]
+    if not np.any(held):
+        return (factors[:, :, None, :] * factors[:, None, :, :]).sum(axis=-1)
+    parts = zip(factors * np.tri(p, dtype=params.dtype), values, np.array(held), strict=True)
+    return jnp.where(np.array(held), values, jnp.stack([_constrained(*part) for part in parts]))
+
+
+def _order(held: np.ndarray) -> np.ndarray:
+    """Variables with a fixed variance go first, so that the free ones adapt to them."""
+    return np.argsort(~np.diagonal(held), kind="stable")
+
+
+def _constrained(factor: Array, values: Array, held: np.ndarray) -> Array:
+    """Row by row, project the factor onto the fixed covariances, then the fixed variance."""
+    if held.all():
+        return values
+    order = _order(held)
+    values, held = values[np.ix_(order, order)], held[np.ix_(order, order)]
+    rows: list[Array] = []
+    for a, free in enumerate(factor):
+        forced, basis = jnp.zeros_like(free), list[Array]()
+        for b in np.flatnonzero(held[a, :a]):
+            axis = rows[b] - sum((rows[b] @ unit) * unit for unit in basis)
+            length = safe_sqrt(axis @ axis)
+            basis.append(divide(axis, length))
+            forced += basis[-1] * divide(values[a, b] - rows[b] @ forced, length)
+            free -= basis[-1] * (free @ basis[-1])
+        if held[a, a]:
+            # Negative room means the fixed entries cannot be met from here: NaN repels.
+            free *= divide(safe_sqrt(values[a, a] - forced @ forced), safe_sqrt(free @ free))
+        rows.append(forced + free)
+    factor = jnp.stack(rows)[np.argsort(order)]
+    return factor @ factor.T

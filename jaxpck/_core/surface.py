@@ -1,0 +1,82 @@
+"""The fast path: one factorised system evaluated at very many targets."""
+
+from itertools import pairwise
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .solver import Problem, System, moments, solve
+
+_PANEL = 128  # narrower panels skip more zeros, but multiply less efficiently
+_MAX_PANELS = 8
+
+Moments = tuple[Array, Array | None]
+
+
+class MeanSurface(eqx.Module):
+    """The mean alone: a sum over sites, whose variables share one kernel value."""
+
+    problem: Problem
+    level: Array
+    points: Array
+    coefficients: Array
+
+    @staticmethod
+    def of(problem: Problem, system: System, dual: Array, variable: int) -> "MeanSurface":
+        """Fold the dual weights and the sills into `(k, sites)` coefficients."""
+        points, coefficients = system.points, system.sills_with(problem.model, variable) * dual
+        if len(problem.table.points) < len(points):
+            points, folded = problem.table.points, jnp.zeros_like(coefficients)
+            folded = folded[:, : len(points)]
+            for a, rows in enumerate(problem.table.rows):
+                folded = folded.at[:, rows].add(coefficients[:, system.span(a)], unique_indices=True)
+            coefficients = folded
+        return MeanSurface(problem, system.target_drift(variable)[0], points, coefficients)
+
+    def __call__(self, targets: Array) -> Moments:
+        terms = self.problem.model._between(targets, self.points, self.coefficients)
+        return self.level + terms.sum(axis=1), None
+
+
+class SubstitutionSurface(eqx.Module):
+    """Mean and variance for targets too few to repay inverting the factor."""
+
+    problem: Problem
+    system: System
+    variable: int = eqx.field(static=True)
+
+    def __call__(self, targets: Array) -> Moments:
+        return solve(self.problem, self.system, self.variable, targets)
+
+
+class ProductSurface(eqx.Module):
+    """Mean and variance from products with `L^-1`, in panels that skip its zero half."""
+
+    problem: Problem
+    system: System
+    panels: tuple[Array, ...]
+    linear: Array
+    variable: int = eqx.field(static=True)
+
+    @staticmethod
+    def of(problem: Problem, system: System, variable: int) -> "ProductSurface":
+        """Invert the factor, once."""
+        size = len(system.live)
+        inverse = system.whiten(jnp.eye(size, dtype=system.factor.dtype))
+        count = int(np.clip(size // _PANEL, 1, _MAX_PANELS))
+        cuts = [16 * round(size * i / count / 16) for i in range(count)] + [size]
+        panels = tuple(inverse[low:high, :high].T for low, high in pairwise(cuts))
+        linear = system.back_solve(jnp.column_stack([system.residual, system.drift]))
+        return ProductSurface(problem, system, panels, linear, variable)
+
+    def __call__(self, targets: Array) -> Moments:
+        model, system = self.problem.model, self.system
+        covariances = model._between(targets, system.points, system.sills_with(model, self.variable))
+        parts = [jnp.square(covariances[:, : len(p)] @ p).sum(axis=1) for p in self.panels]
+        explained = sum(parts[1:], parts[0])
+        return moments(self.problem, system, self.variable, covariances @ self.linear, explained)
+
+
+Surface = MeanSurface | SubstitutionSurface | ProductSurface

@@ -1,0 +1,52 @@
+"""The one form in which every method hands its data to the variogram and the solver."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .arrays import diagonal, divide
+
+
+class Table(eqx.Module):
+    """Noisy values of `p` variables at `n` sites. Unobserved cells hold 0.
+
+    Attributes:
+        points: `(n, d)` centred sites.
+        values: `(n, p)`.
+        noise: `(n, p, p)` covariance of the noise within each row.
+        weight: `(n, p)` exposure for counts, 1 for measurements, 0 where unobserved.
+        rows: for each variable, the rows that may be observed. When the pattern was
+            concrete these are exactly the observed rows, so the rest cost nothing.
+        valid: false if traced input broke a rule that could not be checked at entry.
+    """
+
+    points: Array
+    values: Array
+    noise: Array
+    weight: Array
+    rows: tuple[Array, ...]
+    valid: Array
+
+    @property
+    def observed(self) -> Array:
+        """`(n, p)` mask."""
+        return self.weight > 0
+
+    def stacked(self) -> tuple[Array, np.ndarray]:
+        """The row and the variable of each value, variable by variable."""
+        sizes = [len(rows) for rows in self.rows]
+        return jnp.concatenate(self.rows), np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
+
+    def average(self, cells: Array) -> Array:
+        """The weighted mean `(p,)` of an `(n, p)` array over the observed cells."""
+        return divide((self.weight * cells).sum(axis=0), self.weight.sum(axis=0))
+
+    def typical_noise(self) -> Array:
+        """The noise variance `(p,)` of an average observation."""
+        return self.average(diagonal(self.noise))
+
+    def extremes(self) -> tuple[Array, Array]:
+        """The smallest and the largest observed value of each variable."""
+        low = jnp.where(self.observed, self.values, jnp.inf).min(axis=0)
+        return low, jnp.where(self.observed, self.values, -jnp.inf).max(axis=0)

@@ -1,0 +1,12 @@
+"""Plain-text tables, for printing results."""
+
+from collections.abc import Sequence
+
+
+def tabulate(rows: Sequence[Sequence[str | float]]) -> str:
+    """Aligned columns, the first to the left; numbers get four digits."""
+    cells = [[x if isinstance(x, str) else f"{x:.4g}" for x in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join(
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in cells
+    )

@@ -1,0 +1,148 @@
+"""Empirical direct and cross variograms, corrected for the noise of each observation."""
+
+import math
+from functools import partial
+from itertools import combinations_with_replacement
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .arrays import as_numbers, divide, epsilon, is_concrete, on_device
+from .checks import as_count, as_positive, require_type
+from .data import Data
+from .pair_sums import pair_sums
+from .text import tabulate
+
+
+class Variogram(eqx.Module):
+    """Empirical variograms. A bin with no pairs has NaN for `gamma` and `distance`.
+
+    Attributes:
+        gamma: `(bins, p, p)` semivariance of the risk. It can be negative.
+        distance: `(bins, p, p)` mean distance of the pairs.
+        pairs: `(bins, p, p)` number of pairs of sites, each counted once.
+        noise: `(p,)` noise variance of an average observation.
+        edges: `(bins + 1,)`; a bin is `(low, high]`.
+        names: the variables' names.
+        sampled: whether it rests on a sample of the pairs.
+    """
+
+    gamma: Array
+    distance: Array
+    pairs: Array
+    noise: Array
+    edges: Array
+    names: tuple[str, ...] = eqx.field(static=True)
+    sampled: bool = eqx.field(static=True, default=False)
+
+    def __repr__(self) -> str:
+        if not is_concrete(self) or np.ndim(self.gamma) != 3:
+            return eqx.tree_pformat(self)
+        columns = np.stack([self.distance, self.pairs, self.gamma], axis=-1)
+        rows: list[list[Any]] = [["variogram", "distance", "pairs", "gamma"]]
+        for a, b in combinations_with_replacement(range(len(self.names)), 2):
+            label = self.names[a] if a == b else f"{self.names[a]} x {self.names[b]}"
+            rows += [[label, h, f"{n:.0f}", gamma] for h, n, gamma in columns[:, a, b] if n]
+        return tabulate(rows)
+
+
+def variogram(
+    data: Data, bins: int = 15, max_distance: Any = None, edges: Any = None, *, sample: int | None = None, seed: int = 0
+) -> Variogram:
+    """Estimate every direct and cross variogram of the data.
+
+    `gamma_ab = sum w (dz_a dz_b - E_ab,i - E_ab,j) / (2 sum w)` over the pairs of sites
+    in a bin that both have both variables, with `E` the noise. For counts
+    `w = n_i n_j / (n_i + n_j)` and `n = sqrt(n_a n_b)`, which gives (14) and (21) of
+    Payares-Garcia et al. (2023). For measurements `w = 1`.
+
+    Args:
+        data: `Counts` or `Measurements`.
+        bins: the number of bins.
+        max_distance: the end of equally wide bins. By default the bins end at a third
+            of the diagonal of the sites' bounding box, and where sites are dense they
+            narrow towards 0 so that the first is about as wide as the sites' spacing.
+        edges: increasing bin edges, instead of `bins` and `max_distance`.
+        sample: for very large data, look at about this many pairs for each variogram.
+            Short distances get as many of them as long ones.
+        seed: for the sample.
+    """
+    require_type("data", data, Data, "Counts or Measurements")
+    if edges is None:
+        edges = _default_edges(data, as_count("bins", bins), max_distance)
+    elif max_distance is not None:
+        raise ValueError("give either edges or max_distance, not both")
+    for name, rows in zip(data.names, data._sites.rows, strict=True):
+        if len(rows) < 2:
+            raise ValueError(f"too few sites for a variogram: {name!r} is observed at only one")
+    edges = _as_edges(edges)
+    sample = None if sample is None else as_count("sample", sample)
+    sums = pair_sums(data, _limits(data._sites.points, edges), sample, seed)
+    sampled = sample is not None and most_pairs(data) > sample
+    result = _estimate(on_device(sums), data, on_device(edges), sampled)
+    if is_concrete(result):
+        _require_pairs(result)
+    return result
+
+
+def most_pairs(data: Data) -> int:
+    """The number of pairs of sites of the best-observed variable."""
+    return math.comb(max(map(len, data._sites.rows)), 2)
+
+
+def _as_edges(value: Any) -> Any:
+    edges = as_numbers("edges", value)
+    ordered = edges.ndim == 1 and len(edges) > 1
+    if ordered and is_concrete(edges):
+        ordered = edges[0] >= 0 and np.isfinite(edges).all() and (np.diff(edges) > 0).all()
+    if not ordered:
+        raise ValueError(f"edges must be two or more increasing distances from 0 up, got {value!r}")
+    return edges
+
+
+def _default_edges(data: Data, bins: int, max_distance: Any) -> Any:
+    steps = np.linspace(0, 1, bins + 1)
+    if max_distance is not None:
+        return as_positive("max_distance", max_distance) * steps
+    points: Any = data._sites.points
+    xp = np if is_concrete(points) else jnp
+    points = np.asarray(points, float) if is_concrete(points) else jax.lax.stop_gradient(points)
+    diagonal = xp.linalg.norm(xp.ptp(points, axis=0))
+    if is_concrete(diagonal) and diagonal == 0:
+        raise ValueError("too few sites for a variogram: all rows have the same coordinates")
+    # The first edge is at most the spacing of as many sites on a lattice.
+    spacings = len(points) ** (1 / max(points.shape[1], 2)) / 3
+    power = max(np.log(spacings) / np.log(max(bins, 2)), 1)
+    return diagonal / 3 * steps**power
+
+
+def _limits(points: Any, edges: Any) -> Any:
+    """The edges, widened so that rounding cannot split the pairs that lie on one."""
+    xp = np if is_concrete(points, edges) else jnp
+    slack = 4 * epsilon(points) * (xp.abs(xp.asarray(points)).max() + edges)
+    limits = (edges + xp.where(edges > 0, slack, 0)).astype(points.dtype)
+    return limits if is_concrete(limits) else jax.lax.stop_gradient(limits)
+
+
+@partial(jax.jit, static_argnames="sampled")
+def _estimate(sums: Array, data: Data, edges: Array, sampled: bool) -> Variogram:
+    table = data._table()
+    products, weight, distance, pairs = sums
+    usable = (pairs > 0) & table.valid
+    gamma = jnp.where(usable, divide(products, 2 * weight), jnp.nan)
+    distance = jnp.where(usable, divide(distance, pairs), jnp.nan)
+    return Variogram(gamma, distance, pairs, table.typical_noise(), edges, data.names, sampled)
+
+
+def _require_pairs(vario: Variogram) -> None:
+    totals, edges = np.asarray(vario.pairs).sum(axis=0).diagonal(), np.asarray(vario.edges)
+    for name, total in zip(vario.names, totals, strict=True):
+        if not total:
+            raise ValueError(
+                f"too few sites for a variogram: no two sites of {name!r} are between "
+                f"{edges[0]:g} and {edges[-1]:g} apart. Raise max_distance, or add sites."
+            )
