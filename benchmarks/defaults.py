@@ -49,9 +49,17 @@ def simulations():
     paper = [lambda h: np.exp(-h / 2), lambda h: designs.spherical(h / 5)], designs.SILLS
     related = np.array([[1, 0.7], [0.7, 1]])
     smooth = [lambda h: (1 + h / 2) * np.exp(-h / 2)], 0.3 * related[None]
-    rough = [lambda h: 1.0 * (h == 0), lambda h: np.exp(-h / 4)], np.multiply.outer([0.05, 0.1], related)
+    rough = (
+        [lambda h: 1.0 * (h == 0), lambda h: np.exp(-h / 4)],
+        np.multiply.outer([0.05, 0.1], related),
+    )
     skewed = np.floor(1000 * rng.beta(0.1, 5, SITES)) + 1
-    cases = {"paper": (paper, skewed + 49), "tiny": (paper, skewed), "smooth": (smooth, skewed + 4), "nugget": (rough, skewed + 9)}
+    cases = {
+        "paper": (paper, skewed + 49),
+        "tiny": (paper, skewed),
+        "smooth": (smooth, skewed + 4),
+        "nugget": (rough, skewed + 9),
+    }
     for name, (field, exposure) in cases.items():
         risk = np.exp(designs.gaussian_fields(rng, coords, *field, REPLICATES))
         yield name, (coords, exposure, risk, *designs.shared_counts(rng, risk, exposure, 0.4))
@@ -64,12 +72,18 @@ def as_data(coords, exposure, counts, joint):
 
 @jax.jit
 def variograms(coords, exposure, counts, joint, edges):
-    return jax.lax.map(lambda y: pck.variogram(as_data(coords, exposure, *y), edges=edges), (counts, joint))
+    return jax.lax.map(
+        lambda y: pck.variogram(as_data(coords, exposure, *y), edges=edges), (counts, joint)
+    )
 
 
 @cache
 def fitter(weights):
-    return jax.jit(lambda varios, structures: jax.lax.map(lambda v: pck.fit_lmc(v, structures, weights=weights), varios))
+    return jax.jit(
+        lambda varios, structures: jax.lax.map(
+            lambda v: pck.fit_lmc(v, structures, weights=weights), varios
+        )
+    )
 
 
 @jax.jit
@@ -98,7 +112,11 @@ def real_errors(data, settings):
 
 def main():
     cases, sets = dict(simulations()), [real_sets.load(name) for name in real_sets.SETS]
-    print("| Variant |", " | ".join(cases), "| real: geometric mean | real: worst | failed | most steps |")
+    print(
+        "| Variant |",
+        " | ".join(cases),
+        "| real: geometric mean | real: worst | failed | most steps |",
+    )
     base = None
     for label, change in VARIANTS.items():
         settings = DEFAULT | change
@@ -108,7 +126,12 @@ def main():
         ratios, real = simulated / base[0], real / base[1]
         cells = [f"{np.nanmean(r):.3f} ± {np.nanstd(r) / REPLICATES**0.5:.3f}" for r in ratios]
         cells += [f"{np.exp(np.log(real).mean()):.3f}", f"{real.max():.2f}"]
-        print(f"| {label} |", " | ".join(cells), f"| {np.isnan(simulated).sum()} | {steps.max():.0f} |", flush=True)
+        print(
+            f"| {label} |",
+            " | ".join(cells),
+            f"| {np.isnan(simulated).sum()} | {steps.max():.0f} |",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":

@@ -52,7 +52,9 @@ class Cokriger(eqx.Module):
     status: Array
 
     @abc.abstractmethod
-    def _engine(self, variable: int, variance: bool, count: int, memory: float, eager: bool) -> Engine:
+    def _engine(
+        self, variable: int, variance: bool, count: int, memory: float, eager: bool
+    ) -> Engine:
         """Prepare for `count` targets. Unless `eager`, they all come in one block."""
 
     @abc.abstractmethod

@@ -67,7 +67,10 @@ class Counts(Data):
     def _table(self) -> Table:
         given = ~jnp.isnan(self.counts)
         observed = given & (self.exposure > 0)
-        counts, exposure = jnp.where(observed, self.counts, 0), jnp.where(observed, self.exposure, 0)
+        counts, exposure = (
+            jnp.where(observed, self.counts, 0),
+            jnp.where(observed, self.exposure, 0),
+        )
         rate = divide(counts.sum(axis=0), exposure.sum(axis=0))
         variance = divide(rate, exposure)
         noise = variance[:, :, None] * jnp.eye(len(rate), dtype=rate.dtype)

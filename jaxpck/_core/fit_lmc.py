@@ -50,7 +50,9 @@ class FitResult(eqx.Module):
         if not is_concrete(self) or np.ndim(self.status):
             return eqx.tree_pformat(self)
         ending = Status(int(self.status)).name
-        return f"{self.model!r}\nloss {float(self.loss):.4g} after {self.steps} steps, status {ending}"
+        return (
+            f"{self.model!r}\nloss {float(self.loss):.4g} after {self.steps} steps, status {ending}"
+        )
 
 
 def fit_lmc(
@@ -115,7 +117,9 @@ class _Target(NamedTuple):
     log_bounds: Array
 
 
-def _unpack(plan: _Plan, params: Array, target: _Target) -> tuple[tuple[Structure, ...], Array, Array]:
+def _unpack(
+    plan: _Plan, params: Array, target: _Target
+) -> tuple[tuple[Structure, ...], Array, Array]:
     """The structures, their unit variograms and their sills.
 
     A scale is the sine of its parameter, so a bound is reached at a smooth minimum.
@@ -151,7 +155,9 @@ def _fit(
     """The result, and where each fitted scale lies between its bounds, from -1 to 1."""
     bins = standardise(vario, plan.scheme or array)
     scaled = [i for i, structure in enumerate(given) if structure.scale is not None]
-    structures = with_scales(given, scaled, jnp.array([given[i].scale for i in scaled]) / bins.length)
+    structures = with_scales(
+        given, scaled, jnp.array([given[i].scale for i in scaled]) / bins.length
+    )
     units = outer(bins.spread)
     target = _Target(bins, structures, values / units, _log_bounds(plan, structures, bins))
     start = _start(plan, jax.lax.stop_gradient(target))
@@ -187,7 +193,9 @@ def _start(plan: _Plan, target: _Target) -> Array:
         fractions = jnp.vstack([(jnp.log(jnp.array(own)) - low) / (high - low), fractions])
 
     def attempt(fraction: Array) -> tuple[Array, Array]:
-        structures = with_scales(target.structures, plan.free, jnp.exp(low + (high - low) * fraction))
+        structures = with_scales(
+            target.structures, plan.free, jnp.exp(low + (high - low) * fraction)
+        )
         unit = basis(structures, target.bins.distance)
         sills, loss = rough_sills(unit, target.bins, np.array(plan.held), target.sills)
         return sills * _height(unit), loss
@@ -201,7 +209,9 @@ def _start(plan: _Plan, target: _Target) -> Array:
 def _free_scales(structures: tuple[Structure, ...], fixed: Any) -> tuple[int, ...]:
     flags = np.asarray(fixed)
     if flags.dtype != bool or flags.shape not in ((), (len(structures),)):
-        raise ValueError(f"fixed_scales must be True, False or {len(structures)} flags, got {fixed!r}")
+        raise ValueError(
+            f"fixed_scales must be True, False or {len(structures)} flags, got {fixed!r}"
+        )
     free = []
     for index, structure in enumerate(structures):
         if isinstance(structure, Nugget):
@@ -221,7 +231,9 @@ def _as_fixed_sills(value: Any, k: int, p: int) -> tuple[Array, Pattern]:
     if p == 1 and sills.shape == (k,):
         sills = sills[:, None, None]
     if sills.shape != (k, p, p) or not np.array_equal(sills, sills.swapaxes(1, 2), equal_nan=True):
-        raise ValueError(f"fixed_sills must be {k} symmetric {p} x {p} matrices, got {sills.tolist()}")
+        raise ValueError(
+            f"fixed_sills must be {k} symmetric {p} x {p} matrices, got {sills.tolist()}"
+        )
     held = ~np.isnan(sills)
     for a in range(p):
         # A variable with no variance in a structure has no covariance there either.

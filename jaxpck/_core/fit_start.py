@@ -23,7 +23,9 @@ def with_scales(
     """The structures, with those at the positions `free` rescaled."""
     result = list(structures)
     for index, scale in zip(free, scales, strict=True):
-        result[index] = eqx.tree_at(lambda s: s.scale, result[index], scale, is_leaf=lambda x: x is None)
+        result[index] = eqx.tree_at(
+            lambda s: s.scale, result[index], scale, is_leaf=lambda x: x is None
+        )
     return tuple(result)
 
 
@@ -39,7 +41,9 @@ def scale_candidates(structures: Sequence[Structure], free: Sequence[int]) -> np
     """
     kinds = [jax.tree.structure(structures[index]) for index in free]
     twins = [(i, j) for i, j in combinations(range(len(free)), 2) if kinds[i] == kinds[j]]
-    points = max(2, min(16, int(_MAX_CANDIDATES ** (1 / max(len(free), 1))), 20 // max(len(free), 1)))
+    points = max(
+        2, min(16, int(_MAX_CANDIDATES ** (1 / max(len(free), 1))), 20 // max(len(free), 1))
+    )
     axis = (np.arange(points) + 0.5) / points
     rows = [r for r in product(axis, repeat=len(free)) if all(r[i] < r[j] for i, j in twins)]
     return np.array(rows or [(np.arange(len(free)) + 0.5) / len(free)])

@@ -42,9 +42,13 @@ class GlobalCokriger(Cokriger):
         raise_on_failure(self.status)
         frame = self.data._sites.frame
         points = frame.points(as_coordinates("targets", targets, frame.dimensions))
-        return _weights(self._problem, self._system, points, variable_index(variable, self.data.names))
+        return _weights(
+            self._problem, self._system, points, variable_index(variable, self.data.names)
+        )
 
-    def _engine(self, variable: int, variance: bool, count: int, memory: float, eager: bool) -> Engine:
+    def _engine(
+        self, variable: int, variance: bool, count: int, memory: float, eager: bool
+    ) -> Engine:
         size = len(self._dual)
         surface: Surface
         if not variance:
@@ -81,11 +85,15 @@ def condition_globally(model: LMC, data: Data, means: Array | None) -> GlobalCok
 
 @jax.jit
 @full_precision
-def factorize_all(model: LMC, data: Data, means: Array | None) -> tuple[Array, Problem, System, Array]:
+def factorize_all(
+    model: LMC, data: Data, means: Array | None
+) -> tuple[Array, Problem, System, Array]:
     """The status, the standardised problem, its factorised system and the dual weights."""
     problem = Problem.of(model, data._table(), means)
     table = problem.table
-    system = factorize(problem, table.rows, [table.observed[r, a] for a, r in enumerate(table.rows)])
+    system = factorize(
+        problem, table.rows, [table.observed[r, a] for a, r in enumerate(table.rows)]
+    )
     dual = system.back_solve(system.residual)
     return check(problem, system, dual), problem, system, dual
 

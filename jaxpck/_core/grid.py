@@ -32,7 +32,9 @@ class Grid:
         if (shape is None) == (resolution is None):
             raise ValueError("a Grid takes either shape=(rows, columns) or resolution=")
         if shape is None:
-            sizes = _pair("resolution", [resolution] * 2 if np.ndim(resolution) == 0 else resolution)
+            sizes = _pair(
+                "resolution", [resolution] * 2 if np.ndim(resolution) == 0 else resolution
+            )
             width, height = (float(as_positive("resolution", size)) for size in sizes)
             columns, east = _cover(west, east, width)
             rows, south = _cover(north, south, -height)

@@ -90,7 +90,9 @@ def _sum_eagerly(tiled: Tiles, pairs: np.ndarray, limits: np.ndarray) -> np.ndar
 
     def work(start: int) -> np.ndarray:
         part = pairs[start : start + size]
-        sums = sum_block(tiled, _as_chunks(part, size, chunk), np.int32(-(-len(part) // chunk)), limits)
+        sums = sum_block(
+            tiled, _as_chunks(part, size, chunk), np.int32(-(-len(part) // chunk)), limits
+        )
         return np.asarray(sums, float)
 
     return np.sum(list(run_blocks(work, range(0, len(pairs), size))), axis=0)
@@ -172,7 +174,9 @@ def scatter_sums(bins: int, slot: Array, *terms: Array) -> Array:
     rows = sum(x.reshape(-1, 1) * unit[c] for c, x in enumerate(terms)) + unit[3]
     slot += (bins + 2) * jnp.arange(len(slot), dtype=slot.dtype)[:, None]
     totals = jnp.zeros((len(slot) * (bins + 2), 4), rows.dtype)
-    totals = totals.at[slot.ravel()].add(rows, mode="promise_in_bounds", wrap_negative_indices=False)
+    totals = totals.at[slot.ravel()].add(
+        rows, mode="promise_in_bounds", wrap_negative_indices=False
+    )
     return totals.reshape(len(slot), bins + 2, 4).sum(axis=0)[1:-1]
 
 

@@ -33,7 +33,9 @@ class Prediction(eqx.Module):
 
     def exceedance(self, threshold: Any) -> Array:
         """The probability, for a normal error, that the risk is above `threshold`."""
-        return _exceedance(self.mean, self._variance(), on_device(as_numbers("threshold", threshold)))
+        return _exceedance(
+            self.mean, self._variance(), on_device(as_numbers("threshold", threshold))
+        )
 
     def _variance(self) -> Array:
         if self.variance is None:

@@ -15,7 +15,9 @@ def to_params(sills: Array, held: Pattern) -> Array:
     if np.any(held):
         orders = map(_order, np.array(held))
         factors = jnp.linalg.cholesky(
-            jnp.stack([sill[np.ix_(order, order)] for sill, order in zip(sills, orders, strict=True)])
+            jnp.stack(
+                [sill[np.ix_(order, order)] for sill, order in zip(sills, orders, strict=True)]
+            )
         )
     else:
         values, axes = jnp.linalg.eigh(sills)

@@ -153,7 +153,9 @@ def _covariance(problem: Problem, rows: Sequence[Array]) -> Array:
 
     variables = range(len(rows))
     lower = {(a, b): block(a, b) for a in variables for b in range(a + 1)}
-    return jnp.block([[lower[a, b] if b <= a else lower[b, a].T for b in variables] for a in variables])
+    return jnp.block(
+        [[lower[a, b] if b <= a else lower[b, a].T for b in variables] for a in variables]
+    )
 
 
 def _orthonormalise(columns: Array) -> tuple[Array, Array]:
@@ -179,7 +181,10 @@ def check(problem: Problem, system: System, dual: Array) -> Array:
     shift = _JITTER * epsilon(dual) * jnp.abs(dual).max()
     finite = jnp.isfinite(sum(leaf.sum() for leaf in jax.tree.leaves(problem.model)))
     return first_failure(
-        (~problem.table.valid | ~finite | ~jnp.isfinite(problem.centre).all(), Status.INVALID_INPUT),
+        (
+            ~problem.table.valid | ~finite | ~jnp.isfinite(problem.centre).all(),
+            Status.INVALID_INPUT,
+        ),
         (~jnp.isfinite(diagonal(system.factor)).all(), Status.NOT_POSITIVE_DEFINITE),
         (~(shift <= 1e-3 * problem.plausible.max()), Status.ILL_CONDITIONED),
     )

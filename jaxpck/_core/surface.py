@@ -31,7 +31,9 @@ class MeanSurface(eqx.Module):
             points, folded = problem.table.points, jnp.zeros_like(coefficients)
             folded = folded[:, : len(points)]
             for a, rows in enumerate(problem.table.rows):
-                folded = folded.at[:, rows].add(coefficients[:, system.span(a)], unique_indices=True)
+                folded = folded.at[:, rows].add(
+                    coefficients[:, system.span(a)], unique_indices=True
+                )
             coefficients = folded
         return MeanSurface(problem, system.target_drift(variable)[0], points, coefficients)
 
@@ -73,7 +75,9 @@ class ProductSurface(eqx.Module):
 
     def __call__(self, targets: Array) -> Moments:
         model, system = self.problem.model, self.system
-        covariances = model._between(targets, system.points, system.sills_with(model, self.variable))
+        covariances = model._between(
+            targets, system.points, system.sills_with(model, self.variable)
+        )
         parts = [jnp.square(covariances[:, : len(p)] @ p).sum(axis=1) for p in self.panels]
         explained = sum(parts[1:], parts[0])
         return moments(self.problem, system, self.variable, covariances @ self.linear, explained)

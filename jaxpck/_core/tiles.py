@@ -27,7 +27,9 @@ def near_pairs(points: np.ndarray, reach: float) -> Visit:
     return Visit(order, _within(points[order], reach))
 
 
-def sampled_pairs(points: np.ndarray, limits: np.ndarray, budget: int, seed: int) -> Iterator[Visit]:
+def sampled_pairs(
+    points: np.ndarray, limits: np.ndarray, budget: int, seed: int
+) -> Iterator[Visit]:
     """About `budget` pairs, shared equally between octaves of distance.
 
     A plain random sample would hold almost no close pairs. For each octave the sites

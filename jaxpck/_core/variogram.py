@@ -51,7 +51,13 @@ class Variogram(eqx.Module):
 
 
 def variogram(
-    data: Data, bins: int = 15, max_distance: Any = None, edges: Any = None, *, sample: int | None = None, seed: int = 0
+    data: Data,
+    bins: int = 15,
+    max_distance: Any = None,
+    edges: Any = None,
+    *,
+    sample: int | None = None,
+    seed: int = 0,
 ) -> Variogram:
     """Estimate every direct and cross variogram of the data.
 

@@ -36,7 +36,9 @@ def condition(model: LMC, data: Data, *, means: Any = None) -> Cokriger:
     return cokriger
 
 
-def fit(data: Data, structures: Sequence[Structure] | None = None, *, means: Any = None) -> Cokriger:
+def fit(
+    data: Data, structures: Sequence[Structure] | None = None, *, means: Any = None
+) -> Cokriger:
     """`variogram`, `fit_lmc` and `condition` in one call, with their defaults."""
     return condition(fit_lmc(variogram(data), structures).model, data, means=means)
 

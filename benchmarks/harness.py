@@ -1,0 +1,83 @@
+"""What the speed benchmarks share: workloads, timing, and running the peers."""
+
+import json
+import platform
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from types import SimpleNamespace
+
+import jax
+import numpy as np
+
+import jaxpck as pck
+from benchmarks.designs import SILLS
+
+HERE = Path(__file__).parent
+
+
+def hardware():
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
+    cpu = f"{len(names)} x {names[0]}" if names else platform.processor()
+    return f"{jax.device_count()} x {jax.devices()[0].device_kind} (host: {cpu}), JAX {jax.__version__}"
+
+
+def workload(sites, side, seed=0):
+    """Random sites on a square, two counts, the target seen at the first 30% of them."""
+    rng = np.random.default_rng(seed)
+    coords, exposure = rng.uniform(0, side, (sites, 2)), rng.uniform(5, 50, sites)
+    risk = 3 + np.sin(coords[:, :1] / 2) + np.cos(coords[:, 1:] / [3, 2.5])
+    counts = rng.poisson(exposure[:, None] * risk).astype(float)
+    counts[int(0.3 * sites) :, 0] = np.nan
+    return SimpleNamespace(coords=coords, counts=counts, exposure=exposure, side=side)
+
+
+def as_counts(w):
+    return pck.Counts(w.coords, w.counts, w.exposure)
+
+
+def model():
+    return pck.LMC([pck.Exponential(2.0), pck.Spherical(5.0)], SILLS)
+
+
+def timed(function, repeats=3):
+    """The first call's time, the median of the later ones, and the result."""
+    times = []
+    for _ in range(1 + repeats):
+        start = time.perf_counter()
+        result = jax.block_until_ready(function())
+        times.append(time.perf_counter() - start)
+    return times[0], float(np.median(times[1:] or times)), result
+
+
+def peak_gb():
+    """This process's peak resident memory."""
+    status = Path("/proc/self/status")
+    if status.exists():  # unlike getrusage, this does not inherit the parent's peak
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
+
+
+def in_fresh_process(module, function, *args):
+    """Call a benchmark's function where compile time and peak memory are its own."""
+    code = f"import json, {module} as m; print(json.dumps(m.{function}(*{args!r})))"
+    done = subprocess.run(
+        [sys.executable, "-c", code], cwd=HERE.parent, stdout=subprocess.PIPE, check=True
+    )
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def gstat(task, w, targets=None, **options):
+    """Run a task of gstat.R. It times itself, so start-up and files do not count."""
+    with tempfile.TemporaryDirectory() as folder:
+        np.savetxt(f"{folder}/sites.txt", np.column_stack([w.coords, w.counts, w.exposure]))
+        if targets is not None:
+            np.savetxt(f"{folder}/targets.txt", targets)
+        Path(folder, "options.json").write_text(json.dumps(options))
+        subprocess.run(["Rscript", HERE / "gstat.R", task], cwd=folder, check=True)
+        return SimpleNamespace(**json.loads(Path(folder, "result.json").read_text()))

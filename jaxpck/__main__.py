@@ -1,0 +1,5 @@
+"""`python -m jaxpck`."""
+
+from ._cli.main import console
+
+raise SystemExit(console())

@@ -1,0 +1,51 @@
+"""Numbers as people type them: decimal commas, thousands separators, words for "missing"."""
+
+import re
+
+import pandas as pd
+
+MISSING = frozenset(
+    ["", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "missing", "unknown", "\\n"]
+    + ["-", "--", "\u2013", "\u2014", ".", "..", "...", "?", "nd", "n.d."]
+)
+SUPPRESSED = r"(?i)(?:<=?|\u2264)\s*\d+|\*+|x|s|c|\(.\)|~|supp(?:r|ressed)?\.?|\d+\s*-\s*\d+"
+
+_SPACES = "[ \u00a0\u2009\u202f'\u2019]"
+_EXPONENT = r"(?:[eE][+-]?\d+)?"
+# One separator before exactly three digits reads both ways: 1.234 or 1,234.
+AMBIGUOUS = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"
+
+
+def _pattern(decimal: str) -> str:
+    """A number written with this decimal mark."""
+    mark, group = re.escape(decimal), re.escape("," if decimal == "." else ".")
+    grouped = (
+        rf"[1-9]\d{{0,2}}(?:(?:{group}|{_SPACES})\d{{3}})+|[1-9]\d?(?:{group}\d\d)+{group}\d{{3}}"
+    )
+    return rf"[+-]?(?:(?:\d+|{grouped})(?:{mark}\d*)?|{mark}\d+){_EXPONENT}"
+
+
+def tidy(cells: pd.Series) -> pd.Series:
+    """Undo what spreadsheets do to keep a number as text, and typographic minus signs."""
+    cells = cells.str.replace("\u2212", "-", regex=False)
+    return cells.str.replace(r"""^'(.*)$|^="(.*)"$""", r"\1\2", regex=True)
+
+
+def readable(cells: pd.Series, decimal: str) -> pd.Series:
+    """Which cells are numbers with this decimal mark."""
+    return cells.str.fullmatch(_pattern(decimal))
+
+
+def evidence(cells: pd.Series) -> set[str]:
+    """The decimal marks that some cell can only be read with."""
+    cells = cells[cells.str.contains("[.,]")].drop_duplicates().head(2000)
+    point, comma = readable(cells, "."), readable(cells, ",")
+    return {mark for mark, only in ((".", point & ~comma), (",", comma & ~point)) if only.any()}
+
+
+def plain(cells: pd.Series, decimal: str) -> pd.Series:
+    """Readable cells in the plain form, such as 1234.5."""
+    group = "," if decimal == "." else r"\."
+    return cells.str.replace(f"{group}|{_SPACES}", "", regex=True).str.replace(
+        ",", ".", regex=False
+    )

@@ -1,0 +1,103 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxpck as pck
+from jaxpck._cli.demo import DATA
+from jaxpck._cli.main import main
+
+FLAGS = "--coords x y --counts SID74 SID79 --exposure BIR74 BIR79"
+
+
+@pytest.fixture
+def table(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    table = pd.read_csv(DATA / "nc_sids.csv").assign(code=[f"{i:05d}" for i in range(100)])
+    table.to_csv("cases.csv", index=False)
+    return table
+
+
+def library(table, joint=None):
+    return pck.fit(
+        pck.Counts(table[["x", "y"]], table[["SID74", "SID79"]], table[["BIR74", "BIR79"]], joint)
+    )
+
+
+def predict(extra=""):
+    return main(f"predict cases.csv {FLAGS} --out risk.csv {extra}".split())
+
+
+def test_smooths_its_own_sites(table):
+    assert predict("--per 1000") == 0
+    out, expected = (
+        pd.read_csv("risk.csv", dtype={"code": str}),
+        library(table).predict(table[["x", "y"]]),
+    )
+    pd.testing.assert_frame_equal(out[table.columns], table)
+    assert list(out.columns[-4:]) == ["mean", "variance", "lower", "upper"]
+    assert_allclose(out["mean"], 1e3 * expected.mean)
+    assert_allclose(out["variance"], 1e6 * expected.variance)
+    assert_allclose(out["upper"] - out["lower"], 2 * 1.959964 * np.sqrt(out["variance"]), rtol=1e-6)
+
+
+def test_at_other_sites_with_joint_counts(table):
+    both = np.minimum(table.SID74, table.SID79) // 4
+    table.assign(both=both).to_csv("cases.csv", index=False)
+    sites = pd.DataFrame(
+        {"name": ["=cmd()", "-3"], "X": [0, 100], "y": [3950, 3900], "mean": [1, 2]}
+    )
+    sites.to_csv("sites.csv", index=False)
+    assert predict("--at sites.csv --joint both") == 0
+    out = pd.read_csv("risk.csv")
+    assert_allclose(out["mean"], library(table, both).predict(sites[["X", "y"]]).mean)
+    assert out["name"].tolist() == ["'=cmd()", "-3"]
+    assert out["mean_input"].tolist() == [1, 2]
+
+
+def test_on_a_grid(table):
+    assert predict("--resolution 50") == 0
+    out = pd.read_csv("risk.csv")
+    assert out.iloc[0, :2].tolist() == [-325, 4075]
+    assert len(out) == 16 * 7
+    assert_allclose(out["mean"], library(table).predict(out[["x", "y"]]).mean)
+
+
+@pytest.mark.parametrize(
+    ("change", "extra", "message"),
+    [
+        ({"SID74": -1}, "", "column 'SID74' must be finite and not negative: line 5 has -1"),
+        ({"BIR79": ""}, "", "column 'BIR79' must be finite and not negative: line 5 has no value"),
+        ({"y": "north"}, "", "column 'y' must hold numbers"),
+        ({"y": ""}, "", "column 'y' must be finite: line 5"),
+        ({}, "--joint SID79", "column 'SID79' must not exceed the count of 'SID74'"),
+        ({}, "--joint both", "no column 'both'. It has: county, x, y"),
+        ({}, "--resolution 0.0001", "the limit is"),
+        ({}, "--at nowhere.csv", "nowhere.csv: No such file"),
+        ({}, "--out cases.csv", "is an input file"),
+        ({}, "--out no/risk.csv", "does not exist"),
+    ],
+)
+def test_errors_name_the_cause_and_keep_the_old_output(
+    table, tmp_path, capsys, change, extra, message
+):
+    table = table.astype(object)
+    for column, value in change.items():
+        table.loc[3, column] = value
+    table.to_csv("cases.csv", index=False)
+    (tmp_path / "risk.csv").write_text("old")
+    assert predict(extra) == 1
+    assert message in capsys.readouterr().err
+    assert (tmp_path / "risk.csv").read_text() == "old"
+
+
+def test_an_interrupted_write_keeps_the_old_output(table, tmp_path, monkeypatch):
+    def interrupt(self, file, **_):
+        file.write("half")
+        raise KeyboardInterrupt
+
+    (tmp_path / "risk.csv").write_text("old")
+    monkeypatch.setattr(pd.DataFrame, "to_csv", interrupt)
+    assert predict() == 130
+    assert (tmp_path / "risk.csv").read_text() == "old"
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["cases.csv", "risk.csv"]

@@ -1,0 +1,62 @@
+"""The package as a user meets it."""
+
+import os
+import re
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import jaxpck as pck
+
+ROOT = Path(__file__).parents[1]
+
+
+def python(*args, cwd, **env):
+    done = subprocess.run(
+        [sys.executable, *args], cwd=cwd, env=os.environ | {"XLA_FLAGS": ""} | env, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_public_names():
+    expected = """LMC Cokriger Counts CrossValidation Exponential FitResult Gaussian Grid JaxpckError
+    JaxpckWarning Matern Measurements Nugget PoweredExponential Prediction Spherical Status Structure
+    Variogram cokrige condition fit fit_lmc variogram"""
+    assert pck.__all__ == expected.split()
+
+
+def test_importing_changes_no_setting_and_loads_nothing_heavy(tmp_path):
+    code = """
+import sys, jax, equinox, optax
+before = dict(jax.config.values)
+import jaxpck
+assert before == dict(jax.config.values)
+assert not jax._src.xla_bridge.backends_are_initialized()
+print([name for name in ("matplotlib", "pandas") if name in sys.modules])
+"""
+    assert python("-c", code, cwd=tmp_path).strip() == "[]"
+
+
+def test_the_demo_runs_from_a_wheel(tmp_path):
+    python("-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, cwd=ROOT)
+    zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path)
+    assert str(tmp_path) in python("-c", "import jaxpck; print(jaxpck.__file__)", cwd=tmp_path)
+    printed = python("-m", "jaxpck", "demo", "--out", "out", cwd=tmp_path)
+    rmse = [float(x) for x in re.findall(r"^(?:overall mean|Poisson \w+) +(\S+)", printed, re.M)]
+    assert len(rmse) == 3
+    assert rmse[0] > rmse[1] > rmse[2]
+    assert pd.read_csv(tmp_path / "out" / "predictions.csv")["mean"].between(0.5, 6).all()
+    assert (tmp_path / "out" / "map.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.filterwarnings("ignore::jaxpck.JaxpckWarning")
+def test_the_readme_example():
+    scope = {}
+    exec(re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S)[1], scope)
+    grid, mean = scope["grid"], scope["prediction"].mean
+    assert abs(mean.ravel() - scope["risk"](grid.coords)).mean() < 0.25 * mean.mean()
