@@ -7,12 +7,13 @@ model <- function(first, second) vgm(second, "Sph", 5, add.to = vgm(first, "Exp"
 
 cokriging <- function(variables = c("a", "b"), ...) {
   g <- NULL
+  set <- list(nocheck = 1)  # sills of rank 1 fail gstat's check by rounding
   models <- list(a = model(0.81, 0.0081), b = model(0.16, 0.36))
   for (id in variables) {
     seen <- sites[!is.na(sites[[id]]), ]
     seen$z <- seen[[id]] / seen$n
     weights <- seen$n / (sum(seen[[id]]) / sum(seen$n))
-    g <- gstat(g, id, z ~ 1, spatial(seen), model = models[[id]], weights = weights, ...)
+    g <- gstat(g, id, z ~ 1, spatial(seen), model = models[[id]], weights = weights, set = set, ...)
   }
   if (length(variables) == 2) gstat(g, c("a", "b"), model = model(0.36, 0.054)) else g
 }

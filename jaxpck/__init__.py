@@ -6,6 +6,7 @@ from ._core.fit_lmc import FitResult, fit_lmc
 from ._core.grid import Grid
 from ._core.lmc import LMC
 from ._core.measurements import Measurements
+from ._core.neighbors import Nearest
 from ._core.prediction import Prediction
 from ._core.status import JaxpckError, JaxpckWarning, Status
 from ._core.structures import (
@@ -36,6 +37,7 @@ __all__ = [
     "JaxpckWarning",
     "Matern",
     "Measurements",
+    "Nearest",
     "Nugget",
     "PoweredExponential",
     "Prediction",

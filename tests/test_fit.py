@@ -61,6 +61,7 @@ def test_never_above_the_loss_of_gstat(index):
         assert pck.fit_lmc(vario, structures, weights=weights).loss < result.loss
 
 
+@pytest.mark.filterwarnings("ignore:the variogram of")
 def test_one_variable_equals_non_negative_least_squares():
     vario = pck.variogram(oracles.counts(oracles.case(1)), max_distance=12)
     model = oracles.model(1)
@@ -91,8 +92,7 @@ def test_units_do_not_matter_and_no_variable_swamps_another(bits):
 @pytest.mark.parametrize("optimizer", [optax.adam(0.02), optax.lbfgs()], ids=["adam", "lbfgs"])
 def test_any_optax_optimiser_finds_the_same_minimum(optimizer):
     vario = lattice_variogram(2)
-    assert pck.fit_lmc(vario, optimizer=optimizer).loss == pytest.approx(
-        pck.fit_lmc(vario).loss, rel=1e-3
+    assert pck.fit_lmc(vario, optimizer=optimizer).loss == pytest.approx(float(pck.fit_lmc(vario).loss), rel=1e-3
     )
 
 

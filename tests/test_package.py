@@ -25,7 +25,7 @@ def python(*args, cwd, **env):
 
 def test_public_names():
     expected = """LMC Cokriger Counts CrossValidation Exponential FitResult Gaussian Grid JaxpckError
-    JaxpckWarning Matern Measurements Nugget PoweredExponential Prediction Spherical Status Structure
+    JaxpckWarning Matern Measurements Nearest Nugget PoweredExponential Prediction Spherical Status Structure
     Variogram cokrige condition fit fit_lmc variogram"""
     assert pck.__all__ == expected.split()
 

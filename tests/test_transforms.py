@@ -93,4 +93,4 @@ def test_gradient_in_the_model():
 
     slope = eqx.filter_grad(loss)(oracles.model()).structures[1].scale
     up, down = (loss(oracles.model(2, pck.Exponential(2 + e))) for e in (1e-5, -1e-5))
-    assert slope == pytest.approx((up - down) / 2e-5, rel=1e-6)
+    assert slope == pytest.approx(float(up - down) / 2e-5, rel=1e-6)

@@ -108,3 +108,15 @@ def outer(x: Array) -> Array:
 def power_of_two(n: int) -> int:
     """The smallest power of two that is at least `n`."""
     return 1 << max(n - 1, 0).bit_length()
+
+
+def concrete(value: Any) -> np.ndarray:
+    """The value as a NumPy array, seen through `grad` but not through `jit` or `vmap`."""
+    known = value.to_concrete_value() if isinstance(value, jax.core.Tracer) else value
+    if known is None:
+        raise ValueError(
+            "the search for neighbors runs on the host, so under jit and vmap the coordinates "
+            "of the sites and the targets must be constants. Close over them, or use all the "
+            "data with neighbors=None."
+        )
+    return np.asarray(known)

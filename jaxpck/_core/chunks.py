@@ -1,11 +1,11 @@
 """The one way that long work is cut up.
 
-A *chunk* is what one step of a compiled loop holds, sized by the memory budget. A
-*block* is the run of chunks handed to one call. Both have fixed shapes and are padded,
-so that the amount of work does not decide what is compiled.
+A *chunk* is what one step of a compiled loop holds on one device, sized by the memory
+budget. A *block* is what the host handles at once. Calls have fixed, padded shapes, so
+that the amount of work does not decide what is compiled.
 """
 
-import os
+import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -15,34 +15,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh, PartitionSpec
 
 from .arrays import is_concrete, power_of_two
+from .devices import AXIS, on_cpu, workers
 
 T = TypeVar("T")
 U = TypeVar("U")
 
 DEFAULT_MEMORY = 2**29
 _CACHE_BYTES = 2**24  # on a CPU, larger chunks fall out of the cache
-_MAX_WORKERS = 8
-
-
-def on_cpu() -> bool:
-    """Whether work goes to a CPU."""
-    device = jax.config.jax_default_device
-    return (getattr(device, "platform", device) or jax.default_backend()) == "cpu"
-
-
-def workers() -> int:
-    """How many blocks are in flight at once."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, _MAX_WORKERS) if on_cpu() else 2
 
 
 def chunk_size(item_bytes: int, count: int, memory: float, least: int = 256) -> int:
-    """Items in a chunk: a power of two within the budget, and no more than `count` needs."""
-    size = int(memory) // (workers() * item_bytes)
+    """Items in a chunk: a power of two within the budget, and no more than `count` needs.
+
+    On a CPU it also stays in the cache, unless that would leave fewer than `least`.
+    """
+    size = int(memory) // item_bytes
     if on_cpu():
-        size = min(size, max(_CACHE_BYTES // item_bytes, least))
+        size = min(size // workers(), max(_CACHE_BYTES // item_bytes, least))
     return min(power_of_two(size + 1) // 2 or 1, max(power_of_two(count), 32))
 
 
@@ -55,24 +47,58 @@ def pad(items: Any, length: int) -> Any:
     return xp.concatenate([items, filler])
 
 
-def map_chunks(function: Callable[[Any], T], chunks: Any, used: Array) -> T:
+def map_chunks(function: Callable[[Any], T], chunks: Any, used: Array, mesh: Mesh | None = None) -> T:
     """Apply `function` along the first axis; chunks from `used` on are skipped, as zeros.
 
-    Reverse mode recomputes each chunk, so gradients take no more memory than values.
+    The devices of `mesh` take the chunks in turn. Reverse mode recomputes each chunk,
+    so that gradients take no more memory than values.
     """
     length = len(jax.tree.leaves(chunks)[0])
     if length == 1:
         result = function(jax.tree.map(lambda x: x[0], chunks))
         return jax.tree.map(lambda x: x[None], result)
+    compiled = jax.jit(function)  # traced once, for its shapes and for the loop
 
     @jax.checkpoint
     def step(item: tuple[Array, Any]) -> T:
         index, chunk = item
-        shapes = jax.eval_shape(function, chunk)
-        zeros = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
-        return jax.lax.cond(index < used, function, lambda _: zeros, chunk)
+        zeros = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), compiled.eval_shape(chunk))
+        return jax.lax.cond(index < used, compiled, lambda _: zeros, chunk)
 
-    return jax.lax.map(step, (jnp.arange(length, dtype=jnp.int32), chunks))
+    items = jnp.arange(length, dtype=jnp.int32), chunks
+    if mesh is None:
+        return jax.lax.map(step, items)
+
+    def on_device(items: Any) -> T:
+        results = jax.lax.map(step, jax.tree.map(lambda x: x[:, 0], items))
+        return jax.tree.map(lambda x: x[:, None], results)
+
+    turns = PartitionSpec(None, AXIS)
+    sharded = jax.shard_map(on_device, mesh=mesh, in_specs=turns, out_specs=turns, check_vma=False)
+    results = sharded(jax.tree.map(lambda x: x.reshape(-1, mesh.size, *x.shape[1:]), items))
+    return jax.tree.map(lambda x: x.reshape(length, *x.shape[2:]), results)
+
+
+def in_calls(call: Callable[[Any, np.int32], T], chunks: Any, size: int | None) -> T:
+    """Feed chunks to `call(chunks, used)`, `size` at a time, and join the results on the host.
+
+    With no `size`, as under a transformation, there is one call and it stays traced.
+    """
+    length = len(jax.tree.leaves(chunks)[0])
+    if size is None:
+        return call(chunks, np.int32(length))
+
+    def part(start: int) -> T:
+        used = min(size, length - start)
+        result = call(jax.tree.map(lambda x: pad(x[start : start + size], size), chunks), np.int32(used))
+        return jax.tree.map(lambda x: np.asarray(x)[:used], result)
+
+    return jax.tree.map(lambda *x: np.concatenate(x), *map(part, range(0, length, size)))
+
+
+def call_size(chunks: int, mesh: Mesh | None) -> int:
+    """Chunks in an eager call, given how many the whole job has."""
+    return 1 if chunks <= 1 else 8 * (1 if mesh is None else mesh.size)
 
 
 def run_blocks(function: Callable[[T], U], blocks: Iterable[T]) -> Iterator[U]:
@@ -81,10 +107,6 @@ def run_blocks(function: Callable[[T], U], blocks: Iterable[T]) -> Iterator[U]:
     XLA's CPU backend runs one operation at a time and spreads only large ones over the
     cores. Whole blocks side by side fill the gaps, and overlap host work with a GPU.
     """
-    blocks = iter(blocks)
-    for block in blocks:
-        yield function(block)  # alone, so that it compiles once
-        break
     x64, device, count = jax.config.jax_enable_x64, jax.config.jax_default_device, workers()
 
     def work(block: T) -> U:
@@ -104,16 +126,11 @@ def run_blocks(function: Callable[[T], U], blocks: Iterable[T]) -> Iterator[U]:
             pool.shutdown(cancel_futures=True)
 
 
-def available_memory() -> float:
-    """Bytes on the device that work goes to; infinite if that cannot be found."""
-    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
-        return limit
-    try:
-        total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, ValueError):
-        return np.inf
-    try:
-        with open("/sys/fs/cgroup/memory.max") as file:
-            return min(total, int(file.read()))
-    except (OSError, ValueError):
-        return total
+def with_progress(items: Iterable[T], total: int, label: str) -> Iterable[T]:
+    """Show a bar on a terminal, once the work has taken two seconds."""
+    if total < 2 or not (sys.stderr and sys.stderr.isatty()) or jax.process_index():
+        return items
+    from tqdm import tqdm
+
+    layout = "{l_bar}{bar}| {elapsed}, {remaining} left"
+    return tqdm(items, label, total, leave=False, delay=2, bar_format=layout)

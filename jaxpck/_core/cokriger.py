@@ -1,9 +1,8 @@
 """What every conditioned model can do: predict, and cross-validate."""
 
 import abc
-from collections.abc import Callable, Iterator
-from functools import partial
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,31 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .arrays import is_concrete, is_eager, on_device
-from .checks import as_positive, variable_index
-from .chunks import DEFAULT_MEMORY, run_blocks
+from .arrays import float_dtype, is_concrete, is_eager
+from .checks import as_coordinates, as_positive, variable_index
+from .chunks import DEFAULT_MEMORY
 from .counts import Counts
 from .data import Data
 from .lmc import LMC
 from .prediction import Prediction
-from .status import Status, first_failure, raise_on_failure, warn
+from .solver import Problem
+from .status import raise_on_failure, warn
+from .streaming import Engine, Request, Streamed, predict_traced, stream_blocks
 from .targets import Targets
 from .validation import CrossValidation, HeldOut, as_folds, score
-
-
-class Block(NamedTuple):
-    """Results for a run of targets, in the user's units. They may be padded at the end."""
-
-    mean: Any
-    variance: Any
-    wild: Any
-
-
-class Engine(NamedTuple):
-    """A function from points to their `Block`, and how many points to give it at once."""
-
-    evaluate: Callable[[Any], Block]
-    block: int
 
 
 class Cokriger(eqx.Module):
@@ -50,12 +36,15 @@ class Cokriger(eqx.Module):
     model: LMC
     data: Data
     status: Array
+    _problem: Problem
 
     @abc.abstractmethod
-    def _engine(
-        self, variable: int, variance: bool, count: int, memory: float, eager: bool
-    ) -> Engine:
-        """Prepare for `count` targets. Unless `eager`, they all come in one block."""
+    def _engine(self, request: Request) -> Engine:
+        """Prepare for a request of at least one target."""
+
+    @abc.abstractmethod
+    def _weights(self, points: Any, variable: int) -> tuple[Any, Any, Array]:
+        """Table rows, variables and standardised weights, which broadcast to `(m, K)`."""
 
     @abc.abstractmethod
     def _hold_out(self, variable: int, folds: np.ndarray) -> HeldOut:
@@ -74,50 +63,50 @@ class Cokriger(eqx.Module):
         Args:
             targets: `(m, d)` coordinates, or a `Grid`.
             variable: index or name.
-            variance: False for the mean alone, which is several times faster.
-            memory: the budget in bytes for working arrays; it sets the chunk size.
+            variance: False for the mean alone, which is faster.
+            memory: bytes of working arrays on each device; it sets the chunk size.
         """
-        index = variable_index(variable, self.data.names)
-        where = Targets.of(targets, self.data._sites.frame)
-        memory = float(as_positive("memory", memory))
-        if not where.size:
-            nothing = on_device(np.zeros(0))
-            return Prediction(nothing, nothing if variance else None, self.status)
-        if not is_eager(self, where.source):
-            engine = self._engine(index, variance, where.size, memory, eager=False)
-            block = engine.evaluate(where.points(0, where.size))
-            result = _finish(block, self.status, where.shape)
+        request = self._request(targets, variable, variance, memory)
+        if not request.eager and request.targets.size:
+            result = predict_traced(self._engine(request), request, self.status)
             raise_on_failure(result.status)
             return result
-        out = np.empty((1 + bool(variance), where.size), self.model.sills.dtype)
-        for start, values in self._blocks(where, index, variance, memory):
-            out[:, start : start + values.shape[1]] = values
-        mean, *rest = (jax.device_put(row.reshape(where.shape)) for row in out)
-        return Prediction(mean, rest[0] if variance else None, self.status)
+        values = np.empty((1 + request.variance, *request.targets.shape), float_dtype())
+        for block in self._blocks(request):
+            values[:, block.where] = block.values
+        return self._as_prediction(values)
 
-    def _blocks(
-        self, where: Targets, variable: int, variance: bool, memory: float
-    ) -> Iterator[tuple[int, np.ndarray]]:
-        """Each block's first target, and its mean and variance as rows on the host."""
+    def stream(
+        self,
+        targets: Any,
+        variable: int | str = 0,
+        variance: bool = True,
+        *,
+        memory: float = DEFAULT_MEMORY,
+    ) -> Iterator[tuple[slice, Prediction]]:
+        """`predict` a part at a time, so that memory does not grow with the targets.
+
+        Yields `(rows, prediction)` in order, where `rows` is the slice of the points, or
+        of the grid's rows, that the prediction is for.
+        """
+        request = self._request(targets, variable, variance, memory)
+        if not request.eager:
+            raise ValueError("stream cannot run under jit, vmap or grad: use predict there")
+        return ((block.where, self._as_prediction(block.values)) for block in self._blocks(request))
+
+    def weights(self, targets: Any, variable: int | str = 0) -> Array:
+        """The weight of each rate or value, `(m, n, p)`, at `(m, d)` targets.
+
+        The mean is their sum of products with the values; with known means, with the
+        departures from those, plus the target's mean. Unused cells have weight 0.
+        """
         raise_on_failure(self.status)
-        engine = self._engine(variable, variance, where.size, memory, eager=True)
-
-        def work(start: int) -> tuple[int, np.ndarray]:
-            points = where.points(start, min(start + engine.block, where.size))
-            block = engine.evaluate(points)
-            if np.asarray(block.wild)[: len(points)].any():
-                raise_on_failure(Status.ILL_CONDITIONED)
-            return start, np.stack(block[: 1 + bool(variance)])[:, : len(points)]
-
-        negative = 0
-        for start, values in run_blocks(work, range(0, where.size, engine.block)):
-            negative += np.count_nonzero(values[0] < 0)
-            yield start, values
-        if negative and isinstance(self.data, Counts):
-            warn(
-                f"{negative:,} of {where.size:,} predicted rates are negative, and are left so. "
-                "Cokriging is linear; only a log-Gaussian model of the risk rules them out."
-            )
+        frame, index = self.data._sites.frame, variable_index(variable, self.data.names)
+        points = frame.points(as_coordinates("targets", targets, frame.dimensions))
+        rows, variables, weights = self._weights(points, index)
+        cells = jnp.zeros((len(points), *self._problem.table.values.shape), weights.dtype)
+        cells = cells.at[np.arange(len(points))[:, None], rows, variables].add(weights)
+        return cells * self._problem.spread[index] / self._problem.spread
 
     def cross_validate(
         self, variable: int | str = 0, folds: Any = None, *, seed: int = 0
@@ -137,17 +126,40 @@ class Cokriger(eqx.Module):
         index = variable_index(variable, self.data.names)
         labels = as_folds(folds, self.data._sites.rows[index], len(self.data._sites.points), seed)
         result = score(self.data, index, self._hold_out(index, labels), self.status)
+        raise_on_failure(result.status)
         if is_concrete(result):
-            raise_on_failure(result.status)
+            _warn_unreached(int(np.isnan(result.mean).sum() - np.isnan(result.observed).sum()))
         return result
+
+    def _request(self, targets: Any, variable: int | str, variance: bool, memory: float) -> Request:
+        raise_on_failure(self.status)
+        where = Targets.of(targets, self.data._sites.frame)
+        index, budget = variable_index(variable, self.data.names), as_positive("memory", memory)
+        return Request(where, index, bool(variance), float(budget), is_eager(self, where.source))
+
+    def _blocks(self, request: Request) -> Iterator[Streamed]:
+        if not request.targets.size:
+            return
+        negative = unreached = 0
+        for block in stream_blocks(self._engine(request), request, self.data):
+            negative += np.count_nonzero(block.values[0] < 0)
+            unreached += block.unreached
+            yield block
+        _warn_unreached(unreached)
+        if negative and isinstance(self.data, Counts):
+            warn(
+                f"{negative:,} of {request.targets.size:,} predicted rates are negative, and are "
+                "left so. Cokriging is linear; only a log-Gaussian model rules them out."
+            )
+
+    def _as_prediction(self, values: np.ndarray) -> Prediction:
+        mean, *variance = map(jax.device_put, values)
+        return Prediction(mean, variance[0] if variance else None, self.status)
 
     def __repr__(self) -> str:
         return f"Cokriger of {self.data!r}\n{self.model!r}"
 
 
-@partial(jax.jit, static_argnames="shape")
-def _finish(block: Block, status: Array, shape: tuple[int, ...]) -> Prediction:
-    mean, variance, wild = jax.tree.map(lambda x: x[: np.prod(shape)].reshape(shape), block)
-    status = first_failure((status != 0, status), (wild.any(), Status.ILL_CONDITIONED))
-    mean, variance = jax.tree.map(lambda x: jnp.where(status == 0, x, jnp.nan), (mean, variance))
-    return Prediction(mean, variance, status)
+def _warn_unreached(count: int) -> None:
+    if count:
+        warn(f"{count:,} targets have no site within the radius, and are NaN")

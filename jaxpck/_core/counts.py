@@ -12,6 +12,7 @@ from jax import Array
 from .arrays import as_numbers, divide, is_concrete, on_device, outer, safe_sqrt
 from .checks import refuse_rows
 from .data import Data, Sites, as_columns, per_cell
+from .linalg import eigh
 from .table import Table
 
 
@@ -98,7 +99,9 @@ def _joint_noise(joint: Array, exposure: Array, variance: Array) -> Array:
     if joint.shape[-1] == 2:
         excess = correlation[:, 0, 1]
     else:
-        excess = -jnp.linalg.eigvalsh(correlation)[:, 0]
+        # The lowest eigenvalue, written with its vector so that it has a gradient.
+        lowest = eigh(correlation)[1][:, :, 0]
+        excess = -(correlation * outer(lowest)).sum(axis=(1, 2))
     return cross / jnp.maximum(excess, 1)[:, None, None]
 
 

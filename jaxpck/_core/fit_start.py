@@ -11,6 +11,7 @@ from jax import Array
 
 from .arrays import diagonal, divide, outer
 from .bin_weights import Bins
+from .linalg import eigh
 from .structures import Structure
 
 _SWEEPS = 30
@@ -70,5 +71,5 @@ def rough_sills(unit: Array, bins: Bins, held: np.ndarray, values: Array) -> tup
 def interior(sills: Array) -> Array:
     """Positive definite sills near these: a factor that starts at 0 has no gradient."""
     identity = jnp.eye(sills.shape[-1], dtype=sills.dtype)
-    lowest = jnp.minimum(jnp.linalg.eigvalsh(sills)[:, :1, None], 0)
+    lowest = jnp.minimum(eigh(sills)[0][:, :1, None], 0)
     return sills + (1e-3 * jnp.maximum(sills.max(), 1) - lowest) * identity

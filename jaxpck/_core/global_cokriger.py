@@ -4,68 +4,57 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 
 from .arrays import full_precision
-from .checks import as_coordinates, variable_index
-from .chunks import available_memory, chunk_size, map_chunks, pad
-from .cokriger import Block, Cokriger, Engine
+from .chunks import call_size, chunk_size, in_calls, map_chunks, pad
+from .cokriger import Cokriger
 from .data import Data
+from .devices import available_memory, local_mesh, replicate
 from .hold_out import hold_out
 from .lmc import LMC
 from .solver import Problem, System, check, factorize, weights
-from .status import raise_on_failure
+from .streaming import Block, Engine, Request
 from .surface import MeanSurface, ProductSurface, SubstitutionSurface, Surface
 from .validation import HeldOut
 
 _MATRICES = 5  # N x N arrays alive at once, in the factorisation and its inversion
-_CHUNKS_IN_BLOCK = 16
 
 
 class GlobalCokriger(Cokriger):
     """A `Cokriger` whose neighbourhood is all the data."""
 
-    _problem: Problem
     _system: System
     _dual: Array
 
     __repr__ = Cokriger.__repr__
 
-    def weights(self, targets: Any, variable: int | str = 0) -> Array:
-        """The weight of each rate or value, `(m, n, p)`, at `(m, d)` targets.
-
-        The mean is their sum of products with the values; with known means, with the
-        departures from those, plus the target's mean. Unobserved cells have weight 0.
-        """
-        raise_on_failure(self.status)
-        frame = self.data._sites.frame
-        points = frame.points(as_coordinates("targets", targets, frame.dimensions))
-        return _weights(
-            self._problem, self._system, points, variable_index(variable, self.data.names)
-        )
-
-    def _engine(
-        self, variable: int, variance: bool, count: int, memory: float, eager: bool
-    ) -> Engine:
-        size = len(self._dual)
+    def _engine(self, request: Request) -> Engine:
+        size, count, variable = len(self._dual), request.targets.size, request.variable
         surface: Surface
-        if not variance:
+        if not request.variance:
             surface = _mean_surface(self._problem, self._system, self._dual, variable)
         elif count > 2 * size:
             surface = _product_surface(self._problem, self._system, variable)
         else:
             surface = SubstitutionSurface(self._problem, self._system, variable)
-        chunk = chunk_size(3 * size * self._dual.dtype.itemsize, count, memory)
-        chunk = chunk if eager else min(chunk, count)
-        chunks = _CHUNKS_IN_BLOCK if eager and count > chunk else -(-count // chunk)
+        chunk = chunk_size(3 * size * self._dual.dtype.itemsize, count, request.memory)
+        chunk = chunk if request.eager else min(chunk, count)
+        mesh = local_mesh() if request.eager and count > chunk else None
+        calls = call_size(-(-count // chunk), mesh) if request.eager else None
+        call = partial(evaluate_block, replicate(surface, mesh), variable=variable, mesh=mesh)
 
         def evaluate(points: Any) -> Block:
-            padded = pad(points, chunks * chunk).reshape(chunks, chunk, -1)
-            return evaluate_block(surface, padded, np.int32(-(-len(points) // chunk)), variable)
+            chunks = pad(points, -(-len(points) // chunk) * chunk).reshape(-1, chunk, points.shape[1])
+            return jax.tree.map(lambda x: x.ravel()[: len(points)], in_calls(call, chunks, calls))
 
-        return Engine(evaluate, chunks * chunk)
+        return Engine(evaluate, 4 * chunk * (calls or 1))
+
+    def _weights(self, points: Any, variable: int) -> tuple[Array, np.ndarray, Array]:
+        stacked = _weights(self._problem, self._system, points, variable)
+        return *self._problem.table.stacked(), stacked
 
     def _hold_out(self, variable: int, folds: np.ndarray) -> HeldOut:
         return hold_out(self._problem, self._system, variable, folds)
@@ -73,14 +62,19 @@ class GlobalCokriger(Cokriger):
 
 def condition_globally(model: LMC, data: Data, means: Array | None) -> GlobalCokriger:
     """Factorise, unless the matrix cannot fit in memory."""
+    require_room(data)
+    return GlobalCokriger(model, data, *factorize_all(model, data, means))
+
+
+def require_room(data: Data) -> None:
+    """Refuse a global solve that cannot fit in memory."""
     size = sum(map(len, data._sites.rows))
-    needed, available = _MATRICES * size**2 * model.sills.dtype.itemsize, available_memory()
+    needed, available = _MATRICES * size**2 * data._sites.points.dtype.itemsize, available_memory()
     if needed > available:
         raise MemoryError(
             f"a global solve of {size:,} values needs about {needed / 1e9:,.0f} GB, and there "
             f"are {available / 1e9:,.0f}. Pass neighbors=16 to use each target's nearest sites."
         )
-    return GlobalCokriger(model, data, *factorize_all(model, data, means))
 
 
 @jax.jit
@@ -99,22 +93,13 @@ def factorize_all(
 
 
 _mean_surface = jax.jit(full_precision(MeanSurface.of), static_argnames="variable")
+_weights = jax.jit(full_precision(weights), static_argnames="variable")
 _product_surface = jax.jit(full_precision(ProductSurface.of), static_argnames="variable")
 
 
-@partial(jax.jit, static_argnames="variable")
+@partial(jax.jit, static_argnames=("variable", "mesh"))
 @full_precision
-def evaluate_block(surface: Surface, points: Array, used: Array, variable: int) -> Block:
+def evaluate_block(surface: Surface, points: Array, used: Array, variable: int, mesh: Mesh | None) -> Block:
     """Evaluate the first `used` chunks of `(chunks, chunk, d)` points."""
-    mean, variance = jax.tree.map(jnp.ravel, map_chunks(surface.__call__, points, used))
-    return Block(*surface.problem.restore(variable, mean, variance))
-
-
-@partial(jax.jit, static_argnames="variable")
-@full_precision
-def _weights(problem: Problem, system: System, points: Array, variable: int) -> Array:
-    rows, variables = problem.table.stacked()
-    stacked = weights(problem, system, variable, points)
-    cells = jnp.zeros((len(points), *problem.table.values.shape), stacked.dtype)
-    cells = cells.at[:, rows, variables].set(stacked, unique_indices=True)
-    return cells * problem.spread[variable] / problem.spread
+    moments = map_chunks(lambda chunk: surface(chunk), points, used, mesh)
+    return Block(*surface.problem.restore(variable, *moments))

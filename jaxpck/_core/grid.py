@@ -1,7 +1,7 @@
 """A north-up raster of prediction targets."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -11,7 +11,7 @@ from .checks import as_count, as_positive
 
 
 @jax.tree_util.register_static
-@dataclass(frozen=True, init=False)
+@dataclass(frozen=True, init=False, eq=False)
 class Grid:
     """The centres of a raster's cells. Row 0 is the northernmost; results have `shape`.
 
@@ -20,13 +20,16 @@ class Grid:
         shape: `(rows, columns)`.
         resolution: instead of `shape`, the cell size, or `(width, height)`. Where it
             does not divide the bounds they grow to the east and the south.
+        mask: the study area: a boolean array of the grid's shape, or a function of
+            arrays `x, y` that returns one. Other cells cost nothing and are NaN.
     """
 
     bounds: tuple[float, float, float, float]
     shape: tuple[int, int]
+    mask: Any = field(repr=False)
 
     def __init__(
-        self, bounds: Any, shape: tuple[int, int] | None = None, *, resolution: Any = None
+        self, bounds: Any, shape: tuple[int, int] | None = None, *, resolution: Any = None, mask: Any = None
     ) -> None:
         west, south, east, north = _as_bounds(bounds)
         if (shape is None) == (resolution is None):
@@ -42,6 +45,18 @@ class Grid:
             rows, columns = (as_count("shape", size) for size in _pair("shape", shape))
         object.__setattr__(self, "bounds", (west, south, east, north))
         object.__setattr__(self, "shape", (rows, columns))
+        if mask is not None and not callable(mask):
+            mask = _as_mask(np.array(mask), self.shape)
+        object.__setattr__(self, "mask", mask)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Grid) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def _key(self) -> tuple[Any, ...]:
+        return self.bounds, self.shape, id(self.mask)
 
     @property
     def resolution(self) -> tuple[float, float]:
@@ -62,11 +77,22 @@ class Grid:
     @property
     def coords(self) -> np.ndarray:
         """Every centre, `(rows * columns, 2)`, row by row."""
-        return self._coords(0, math.prod(self.shape))
+        return np.stack(np.meshgrid(self.x, self.y), axis=-1).reshape(-1, 2)
 
-    def _coords(self, start: int, stop: int) -> np.ndarray:
-        row, column = np.divmod(np.arange(start, stop), self.shape[1])
-        return np.column_stack([self.x[column], self.y[row]])
+    def _rows(self, rows: slice) -> tuple[np.ndarray, np.ndarray | None]:
+        """The centres in some rows, and which of them the mask keeps."""
+        x, y = np.meshgrid(self.x, self.y[rows])
+        coords = np.column_stack([x.ravel(), y.ravel()])
+        if self.mask is None:
+            return coords, None
+        kept = _as_mask(np.asarray(self.mask(x, y)), x.shape) if callable(self.mask) else self.mask[rows]
+        return coords, kept.ravel()
+
+
+def _as_mask(mask: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    if mask.dtype != bool or mask.shape != shape:
+        raise ValueError(f"mask must be boolean with shape {shape}, got {mask.dtype} {mask.shape}")
+    return mask
 
 
 def _pair(name: str, value: Any) -> Any:

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from .arrays import diagonal, full_precision, outer
+from .linalg import cholesky, solve_lower
 from .solver import Problem, System
 from .validation import HeldOut
 
@@ -52,7 +53,9 @@ def _hold_out(
     def fold(member: Array) -> tuple[Array, Array, Array]:
         used = (member >= 0) & live[member]
         a, u = own[member] * used[:, None], link[member] * used[:, None]
-        inverse = jnp.linalg.inv(jnp.where(outer(used), a @ a.T, jnp.eye(len(a), dtype=a.dtype)))
+        identity = jnp.eye(len(a), dtype=a.dtype)
+        half = solve_lower(cholesky(jnp.where(outer(used), a @ a.T, identity)), identity)
+        inverse = half.T @ half
         coupling, step = u @ a.T, inverse @ (a @ system.residual)
         gain = coupling @ inverse
         error = step + u @ system.residual - coupling @ step
@@ -62,5 +65,5 @@ def _hold_out(
 
     error, variance, total = (x.ravel()[position] for x in jax.vmap(fold)(members))
     variance -= table.noise[rows, variable, variable]
-    mean, variance, _ = problem.restore(variable, table.values[rows, variable] - error, variance)
-    return HeldOut(mean, variance, total * problem.spread[variable] ** 2)
+    mean, variance, status = problem.restore(variable, table.values[rows, variable] - error, variance)
+    return HeldOut(mean, variance, total * problem.spread[variable] ** 2, (status * live).max())

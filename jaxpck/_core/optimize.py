@@ -10,6 +10,7 @@ import optax
 from jax import Array
 
 from .arrays import divide, epsilon
+from .linalg import eigh
 
 Loss = Callable[[Array, Any], Array]
 
@@ -32,7 +33,7 @@ def damped_newton() -> optax.GradientTransformationExtraArgs:
 
     def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Array, Any]:
         grad, value_fn, eps = updates, extra["value_fn"], epsilon(updates)
-        curvature, axes = jnp.linalg.eigh(jax.hessian(value_fn)(params))
+        curvature, axes = eigh(jax.hessian(value_fn)(params))
         slope, size = grad @ axes, jnp.abs(curvature)
         dampings = size.max() * jnp.geomspace(10 * eps, 1e3, 24, dtype=grad.dtype)
         moves = -divide(slope, size + dampings[:, None])
@@ -122,6 +123,6 @@ def _stationary_jvp(loss: Loss, primals: Any, tangents: Any) -> tuple[Array, Arr
         _, shift = jax.jvp(lambda args: jax.grad(loss)(params, args), (args,), (tangents[1],))
         # Flat directions, such as the scale of a structure with no sill, change nothing
         # in the model. They are left where they are.
-        hessian = jax.hessian(loss)(params, args)
-        inverse = jnp.linalg.pinv(hessian, rtol=epsilon(params) ** 0.7, hermitian=True)
-        return params, -inverse @ shift
+        curvature, axes = eigh(jax.hessian(loss)(params, args))
+        curved = curvature > epsilon(params) ** 0.7 * curvature[-1]
+        return params, -axes @ (divide(1.0, curvature * curved) * (shift @ axes))

@@ -12,8 +12,9 @@ from jax import Array
 
 from . import tiles
 from .arrays import divide, is_concrete, is_eager, power_of_two, safe_sqrt
-from .chunks import map_chunks, on_cpu, pad, run_blocks
+from .chunks import map_chunks, pad, run_blocks, with_progress
 from .data import Data, Sites
+from .devices import on_cpu
 from .tiles import TILE, Visit
 
 _CHUNKS_IN_BLOCK = 128
@@ -95,7 +96,8 @@ def _sum_eagerly(tiled: Tiles, pairs: np.ndarray, limits: np.ndarray) -> np.ndar
         )
         return np.asarray(sums, float)
 
-    return np.sum(list(run_blocks(work, range(0, len(pairs), size))), axis=0)
+    starts = range(0, len(pairs), size)
+    return np.sum(list(with_progress(run_blocks(work, starts), len(starts), "variogram")), axis=0)
 
 
 def _sum_traced(tiled: Tiles, pairs: np.ndarray, limits: Any) -> Array:

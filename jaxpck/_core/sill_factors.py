@@ -5,6 +5,7 @@ import numpy as np
 from jax import Array
 
 from .arrays import divide, safe_sqrt
+from .linalg import cholesky, eigh
 
 Pattern = tuple[tuple[tuple[bool, ...], ...], ...]
 
@@ -14,13 +15,13 @@ def to_params(sills: Array, held: Pattern) -> Array:
     rows, columns = np.tril_indices(sills.shape[-1])
     if np.any(held):
         orders = map(_order, np.array(held))
-        factors = jnp.linalg.cholesky(
+        factors = cholesky(
             jnp.stack(
                 [sill[np.ix_(order, order)] for sill, order in zip(sills, orders, strict=True)]
             )
         )
     else:
-        values, axes = jnp.linalg.eigh(sills)
+        values, axes = eigh(sills)
         factors = (axes * jnp.sqrt(values)[:, None, :]) @ axes.swapaxes(1, 2)
     return factors[:, rows, columns].ravel()
 

@@ -18,9 +18,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
 from .arrays import diagonal, epsilon, outer
+from .linalg import cholesky, solve_lower
 from .lmc import LMC
 from .status import Status, first_failure
 from .table import Table
@@ -59,6 +59,11 @@ class Problem(eqx.Module):
         plausible = jnp.stack([low - margin, high + margin])
         return Problem(table, model, centre, spread, plausible, means is None)
 
+    def is_valid(self) -> Array:
+        """Whether traced input keeps the rules that concrete input is checked against."""
+        total = sum(leaf.sum() for leaf in jax.tree.leaves((self.model, self.centre)))
+        return self.table.valid & jnp.isfinite(total)
+
     def sill(self, variable: int) -> Array:
         """The standardised variance of a variable's field."""
         return self.model.sills[:, variable, variable].sum()
@@ -66,12 +71,12 @@ class Problem(eqx.Module):
     def restore(
         self, variable: int, mean: Array, variance: Array | None
     ) -> tuple[Array, Array | None, Array]:
-        """Mean and variance in the user's units, and which means are wild."""
+        """Mean and variance in the user's units, and a status for each: is it wild?."""
         wild = (mean < self.plausible[0, variable]) | (mean > self.plausible[1, variable])
         spread = self.spread[variable]
         # A variance is negative only by rounding, at a site that is known exactly.
         variance = None if variance is None else jnp.maximum(variance, 0) * spread**2
-        return self.centre[variable] + spread * mean, variance, wild
+        return self.centre[variable] + spread * mean, variance, wild * jnp.int8(Status.ILL_CONDITIONED.value)
 
 
 class System(eqx.Module):
@@ -108,11 +113,11 @@ class System(eqx.Module):
 
     def whiten(self, columns: Array) -> Array:
         """`L^-1 columns`."""
-        return solve_triangular(self.factor, columns, lower=True)
+        return solve_lower(self.factor, columns)
 
     def back_solve(self, columns: Array) -> Array:
         """`L^-T columns`."""
-        return solve_triangular(self.factor, columns, lower=True, trans=1)
+        return solve_lower(self.factor, columns, transpose=True)
 
     def target_drift(self, variable: int) -> tuple[Array, Array]:
         """`f' beta` and `R^-1 f` for a target variable."""
@@ -127,14 +132,12 @@ def factorize(problem: Problem, rows: Sequence[Array], live: Sequence[Array]) ->
     covariance = _covariance(problem, rows)
     identity = jnp.eye(len(alive), dtype=covariance.dtype)
     covariance *= 1 + _JITTER * epsilon(covariance) * identity
-    factor = jax.lax.linalg.cholesky(
-        jnp.where(outer(alive), covariance, identity), symmetrize_input=False
-    )
+    factor = cholesky(jnp.where(outer(alive), covariance, identity))
     values = jnp.concatenate([table.values[r, a] for a, r in enumerate(rows)])
     terms = len(sizes) if problem.ordinary else 0
     drift = np.repeat(np.eye(len(sizes), terms, dtype=values.dtype), sizes, axis=0)
     columns = jnp.column_stack([values, drift]) * alive[:, None]
-    whitened = solve_triangular(factor, columns, lower=True)
+    whitened = solve_lower(factor, columns)
     basis, inverse = _orthonormalise(whitened[:, 1:])
     projected = (whitened[:, :1] * basis).sum(axis=0)
     residual = whitened[:, 0] - (basis * projected).sum(axis=1)
@@ -179,12 +182,8 @@ def check(problem: Problem, system: System, dual: Array) -> Array:
     """The status of a system with dual weights `K^-1 (z - F beta)`."""
     # The jitter acts like noise. If it moves the data visibly, it is what sets the map.
     shift = _JITTER * epsilon(dual) * jnp.abs(dual).max()
-    finite = jnp.isfinite(sum(leaf.sum() for leaf in jax.tree.leaves(problem.model)))
     return first_failure(
-        (
-            ~problem.table.valid | ~finite | ~jnp.isfinite(problem.centre).all(),
-            Status.INVALID_INPUT,
-        ),
+        (~problem.is_valid(), Status.INVALID_INPUT),
         (~jnp.isfinite(diagonal(system.factor)).all(), Status.NOT_POSITIVE_DEFINITE),
         (~(shift <= 1e-3 * problem.plausible.max()), Status.ILL_CONDITIONED),
     )

@@ -38,7 +38,8 @@ _MESSAGES = {
     Status.OK: "Success.",
     Status.INVALID_INPUT: (
         "The input has a value that is not finite or not allowed, or too little "
-        "information. Build it outside jit and vmap to have the values named."
+        "information. Build it outside jit and vmap to have the values named. With "
+        "neighbors, traced data that have gaps need observed=."
     ),
     Status.NOT_CONVERGED: (
         "The fit did not converge. Raise max_steps, use fewer structures, or use the "

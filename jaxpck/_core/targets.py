@@ -4,6 +4,9 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
+from .arrays import concrete
 from .checks import as_coordinates
 from .geometry import Frame
 from .grid import Grid
@@ -11,7 +14,7 @@ from .grid import Grid
 
 @dataclass(frozen=True)
 class Targets:
-    """Checked targets in the frame of the data."""
+    """Checked targets in the frame of the data. A block is a slice of the first axis."""
 
     source: Any
     frame: Frame
@@ -38,8 +41,30 @@ class Targets:
         """The number of targets."""
         return math.prod(self.shape)
 
-    def points(self, start: int, stop: int) -> Any:
-        """The centred points of a run of targets."""
+    def spacing(self, frame: Frame) -> float:
+        """The typical distance between neighbouring targets."""
         if isinstance(self.source, Grid):
-            return self.frame.points(self.source._coords(start, stop))
-        return self.frame.points(self.source[start:stop])
+            x, y = self.source.x.mean(), self.source.y.mean()
+            width, height = self.source.resolution
+            corner, *sides = frame.points(np.array([[x, y], [x + width, y], [x, y + height]]))
+            return float(np.sqrt(np.linalg.norm(sides - corner, axis=1).prod()))
+        extent = np.ptp(self.on_host(frame), axis=0)[-frame.dimensions :]
+        extent = extent[extent > 0].astype(float)
+        return (extent.prod() / self.size) ** (1 / len(extent)) if len(extent) else np.inf
+
+    def on_host(self, frame: Frame) -> np.ndarray:
+        """All the unmasked points as a NumPy array, given a concrete copy of the frame."""
+        source = self.source if isinstance(self.source, Grid) else concrete(self.source)
+        return Targets(source, frame).points(slice(None))[0]
+
+    def blocks(self, size: int) -> list[slice]:
+        """Blocks of about `size` targets; whole rows of a grid."""
+        length, step = self.shape[0], max(size // math.prod(self.shape[1:]), 1)
+        return [slice(start, min(start + step, length)) for start in range(0, length, step)]
+
+    def points(self, block: slice) -> tuple[Any, np.ndarray | None]:
+        """A block's centred points, and which of its cells they are if some are masked."""
+        if not isinstance(self.source, Grid):
+            return self.frame.points(self.source[block]), None
+        coords, kept = self.source._rows(block)
+        return self.frame.points(coords if kept is None else coords[kept]), kept

@@ -14,6 +14,7 @@ from .arrays import divide, is_concrete, safe_sqrt
 from .checks import as_count
 from .counts import Counts
 from .data import Data
+from .status import first_failure
 from .text import tabulate
 
 _Z95 = 1.959963984540054
@@ -26,6 +27,7 @@ class HeldOut(NamedTuple):
     mean: Array
     variance: Array
     residual_variance: Array
+    status: Array
 
 
 class CrossValidation(eqx.Module):
@@ -82,7 +84,7 @@ def as_folds(folds: Any, rows: Array, n: int, seed: int) -> np.ndarray:
 @partial(jax.jit, static_argnames="variable")
 def score(data: Data, variable: int, held: HeldOut, status: Array) -> CrossValidation:
     """Score held-out predictions. Those that are NaN are left out of the scores."""
-    table = data._table()
+    table, status = data._table(), first_failure((status != 0, status), (True, held.status))
     rows = table.rows[variable]
     value, seen = table.values[rows, variable], table.observed[rows, variable]
     live = seen & ~jnp.isnan(held.mean) & (status == 0)

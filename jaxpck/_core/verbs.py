@@ -11,36 +11,70 @@ from .checks import require_type
 from .cokriger import Cokriger
 from .data import Data
 from .fit_lmc import fit_lmc
-from .global_cokriger import condition_globally
+from .global_cokriger import condition_globally, require_room
 from .lmc import LMC
+from .local_cokriger import condition_locally
+from .neighbors import Nearest, as_nearest
 from .prediction import Prediction
-from .status import raise_on_failure
+from .status import raise_on_failure, warn
 from .structures import Structure
-from .variogram import variogram
+from .variogram import Variogram, most_pairs, variogram
+
+_MAX_PAIRS = 1_000_000_000
+_SAMPLE = 500_000_000
 
 
-def condition(model: LMC, data: Data, *, means: Any = None) -> Cokriger:
+def condition(model: LMC, data: Data, neighbors: int | Nearest | None = None, *, means: Any = None) -> Cokriger:
     """Condition a model on data, factorising once for any number of predictions.
 
     Args:
         model: the covariance of the risks.
         data: `Counts` or `Measurements`.
+        neighbors: None for all the data, a number of nearest sites for each variable,
+            or a `Nearest`.
         means: `(p,)` known means, for simple cokriging. By default the means are
             unknown: ordinary cokriging.
     """
     require_type("model", model, LMC, "an LMC, such as fit_lmc(...).model")
     require_type("data", data, Data, "Counts or Measurements")
     _require_same_variables(model, data)
-    cokriger = condition_globally(model, data, _as_means(means, len(data.names)))
+    means = _as_means(means, len(data.names))
+    cokriger: Cokriger
+    if neighbors is None:
+        cokriger = condition_globally(model, data, means)
+    else:
+        cokriger = condition_locally(model, data, means, as_nearest(neighbors))
     raise_on_failure(cokriger.status)
     return cokriger
 
 
 def fit(
-    data: Data, structures: Sequence[Structure] | None = None, *, means: Any = None
+    data: Data,
+    structures: Sequence[Structure] | None = None,
+    neighbors: int | Nearest | None = None,
+    *,
+    means: Any = None,
 ) -> Cokriger:
-    """`variogram`, `fit_lmc` and `condition` in one call, with their defaults."""
-    return condition(fit_lmc(variogram(data), structures).model, data, means=means)
+    """`variogram`, `fit_lmc` and `condition` in one call, with their defaults.
+
+    Beyond a billion pairs of sites the variogram rests on a sample, with a warning.
+    """
+    require_type("data", data, Data, "Counts or Measurements")
+    if neighbors is None:
+        require_room(data)
+    model = fit_lmc(default_variogram(data), structures).model
+    return condition(model, data, neighbors, means=means)
+
+
+def default_variogram(data: Data) -> Variogram:
+    """The variogram that `fit` uses."""
+    if (pairs := most_pairs(data)) <= _MAX_PAIRS or not is_concrete(data._sites):
+        return variogram(data)
+    warn(
+        f"the data have {pairs:.2g} pairs of sites, so the variogram rests on a sample: "
+        f"variogram(data, sample={_SAMPLE:_}, seed=0)"
+    )
+    return variogram(data, sample=_SAMPLE)
 
 
 def cokrige(
@@ -48,12 +82,13 @@ def cokrige(
     data: Data,
     targets: Any,
     variable: int | str = 0,
+    neighbors: int | Nearest | None = None,
     *,
     means: Any = None,
     variance: bool = True,
 ) -> Prediction:
     """`condition` and `Cokriger.predict` in one call."""
-    return condition(model, data, means=means).predict(targets, variable, variance)
+    return condition(model, data, neighbors, means=means).predict(targets, variable, variance)
 
 
 def _require_same_variables(model: LMC, data: Data) -> None:

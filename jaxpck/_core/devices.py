@@ -1,0 +1,90 @@
+"""Where work runs: the local devices, and the processes of a `jax.distributed` job."""
+
+import os
+import zlib
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+T = TypeVar("T")
+
+AXIS = "jaxpck"
+_MAX_WORKERS = 8
+
+
+def local_devices() -> list[Any]:
+    """All of this process's devices, or the one that `jax.default_device` names."""
+    chosen = jax.config.jax_default_device
+    if chosen is None or isinstance(chosen, str):
+        return jax.local_devices(backend=chosen)
+    return [chosen]
+
+
+def on_cpu() -> bool:
+    """Whether work goes to a CPU."""
+    return local_devices()[0].platform == "cpu"
+
+
+def workers() -> int:
+    """How many blocks are in flight at once."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, _MAX_WORKERS)
+
+
+def local_mesh() -> Mesh | None:
+    """A mesh of the local devices, or None if there is only one."""
+    devices = local_devices()
+    return Mesh(np.array(devices), (AXIS,)) if len(devices) > 1 else None
+
+
+def replicate(tree: T, mesh: Mesh | None) -> T:
+    """Copy to every device once, rather than with each block."""
+    return tree if mesh is None else jax.device_put(tree, NamedSharding(mesh, PartitionSpec()))
+
+
+def available_memory() -> float:
+    """Bytes on the device that work goes to; infinite if that cannot be found."""
+    if limit := (local_devices()[0].memory_stats() or {}).get("bytes_limit"):
+        return limit
+    try:
+        total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError):
+        return np.inf
+    try:
+        with open("/sys/fs/cgroup/memory.max") as file:
+            return min(total, int(file.read()))
+    except (OSError, ValueError):
+        return total
+
+
+def across_processes(
+    run: Callable[[Sequence[T]], Iterable[Any]], blocks: Sequence[T], identity: Callable[[], Any]
+) -> Iterator[Any]:
+    """`run(blocks)`, with the blocks dealt out to the processes and every result shared.
+
+    Results must have one shape. All processes must make the same call, and `identity()`
+    gives the arrays that prove it.
+    """
+    count, rank = jax.process_count(), jax.process_index()
+    if count == 1:
+        yield from run(blocks)
+        return
+    from jax.experimental.multihost_utils import process_allgather
+
+    checksum = 0
+    for leaf in jax.tree.leaves((identity(), len(blocks))):
+        checksum = zlib.crc32(np.asarray(leaf).tobytes(), checksum)
+    if len(set(process_allgather(np.uint32(checksum)).ravel().tolist())) > 1:
+        raise ValueError(
+            "the processes of this job were given different inputs. Every process must make "
+            "the same call; for work of its own, a process can call it inside jax.jit."
+        )
+    starts = range(0, len(blocks), count)
+    mine = [blocks[min(start + rank, len(blocks) - 1)] for start in starts]
+    for start, result in zip(starts, run(mine), strict=True):
+        everyone = process_allgather(result)
+        for process in range(min(count, len(blocks) - start)):
+            yield jax.tree.map(lambda x, i=process: x[i], everyone)

@@ -1,0 +1,101 @@
+"""The factorisations that the library uses, safe under `vmap`.
+
+On a CPU, jaxlib 0.10 splits a large batch of LAPACK calls over XLA's thread pool and
+blocks a thread of that pool until they finish. Once as many batches run at once as the
+pool has threads, as on two cores or with several CPU devices, it hangs for good. So here
+a CPU gets its batches in groups too small to be split. Other devices get them whole.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_batching import custom_vmap
+
+_UNSPLIT_FLOPS = 200_000
+
+
+def _in_groups(function: Callable[..., Any], flops: int, *stacks: Array) -> Any:
+    """`function` on matrices with the same leading axes, each of which costs `flops`."""
+    batch = stacks[0].shape[:-2]
+    count, group = math.prod(batch), max((_UNSPLIT_FLOPS - 1) // max(flops, 1), 1)
+    if count <= group:
+        return function(*stacks)
+    group = next(size for size in range(group, 0, -1) if count % size == 0)
+
+    def grouped(*stacks: Array) -> Any:
+        groups = [x.reshape(-1, group, *x.shape[-2:]) for x in stacks]
+        results = jax.lax.map(lambda xs: function(*xs), groups)
+        return jax.tree.map(lambda x: x.reshape(*batch, *x.shape[2:]), results)
+
+    return jax.lax.platform_dependent(*stacks, cpu=grouped, default=function)
+
+
+def _on_stacks(function: Callable[[Array], Any], cost: float) -> Callable[[Array], Any]:
+    """A function of `n x n` matrices that takes `cost * n^3` flops, with its `vmap` rule."""
+    safe = custom_vmap(lambda x: _in_groups(function, int(cost * x.shape[-1] ** 3), x))
+
+    @safe.def_vmap
+    def _rule(_size: int, _batched: Any, x: Array) -> Any:
+        result = safe(x)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return safe
+
+
+_cholesky = _on_stacks(partial(jax.lax.linalg.cholesky, symmetrize_input=False), 1 / 3)
+_eigh = _on_stacks(lambda x: tuple(jnp.linalg.eigh(x, symmetrize_input=False)), 10)
+
+
+def eigh(matrices: Array) -> tuple[Array, Array]:
+    """Ascending eigenvalues, and eigenvectors as columns. No gradient flows through."""
+    return _eigh(jax.lax.stop_gradient(matrices))
+
+
+@jax.custom_jvp
+def cholesky(matrices: Array) -> Array:
+    """The lower factor of symmetric matrices; NaN where one is not positive definite."""
+    return _cholesky(matrices)
+
+
+@cholesky.defjvp
+def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    factor = cholesky(*primals)
+    inner = solve_lower(factor, solve_lower(factor, tangents[0]).mT)
+    half = jnp.tril(inner) * (1 - jnp.eye(factor.shape[-1], dtype=factor.dtype) / 2)
+    return factor, jnp.matmul(factor, half, precision="highest")
+
+
+def _substitution(transpose: bool) -> Callable[[Array, Array], Array]:
+    solve = partial(jax.lax.linalg.triangular_solve, left_side=True, lower=True, transpose_a=transpose)
+    safe = custom_vmap(lambda a, b: _in_groups(solve, a.shape[-1] ** 2 * b.shape[-1], a, b))
+
+    @safe.def_vmap
+    def _rule(size: int, batched: list[bool], a: Array, b: Array) -> tuple[Array, bool]:
+        if not batched[0]:  # one factor serves the whole batch, as more columns
+            columns = jnp.moveaxis(b, 0, -2)
+            solved = safe(a, columns.reshape(*b.shape[1:-1], size * b.shape[-1]))
+            return jnp.moveaxis(solved.reshape(columns.shape), -2, 0), True
+        return safe(a, b if batched[1] else jnp.broadcast_to(b, (size, *b.shape))), True
+
+    return safe
+
+
+_SUBSTITUTE = {transpose: _substitution(transpose) for transpose in (False, True)}
+
+
+@partial(jax.jit, static_argnames="transpose")
+def solve_lower(factor: Array, columns: Array, transpose: bool = False) -> Array:
+    """`L^-1 columns`, or `L^-T columns`; `columns` is `(..., n, m)`, or one vector."""
+    if columns.ndim == 1:
+        return solve_lower(factor, columns[:, None], transpose)[:, 0]
+    return jax.lax.custom_linear_solve(
+        partial(jnp.matmul, factor.mT if transpose else factor, precision="highest"),
+        columns,
+        solve=lambda _, b: _SUBSTITUTE[transpose](factor, b),
+        transpose_solve=lambda _, b: _SUBSTITUTE[not transpose](factor, b),
+    )

@@ -1,0 +1,157 @@
+"""Cokriging from a moving neighbourhood. The search runs on the host, the algebra in JAX."""
+
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .arrays import concrete, is_concrete, is_eager, power_of_two
+from .chunks import DEFAULT_MEMORY, call_size, chunk_size, in_calls, pad
+from .cokriger import Cokriger
+from .data import Data
+from .devices import local_mesh, replicate
+from .geometry import Frame
+from .grouping import Groups, by_cubes, by_own_neighbors, pack
+from .lmc import LMC
+from .local_solver import evaluate_packed, evaluate_singly
+from .neighbors import Nearest, SiteIndex
+from .solver import Problem
+from .status import Status, first_failure
+from .streaming import Block, Engine, Request
+from .validation import HeldOut
+
+_OWN_WIDTH, _SHARED_WIDTH = 4, 32  # targets in a piece
+_OWN_BLOCK, _SHARED_BLOCK = 2**15, 2**17  # targets in a block
+_CUBE_CELLS = 2  # a cube fewer targets wide than this is not worth a larger system
+
+
+class _Search:
+    """The spatial indexes. They are host objects, so a pytree holds them by identity."""
+
+    def __init__(self, data: Data, nearest: Nearest) -> None:
+        self.nearest = nearest
+        self.frame: Frame = jax.tree.map(concrete, data._sites.frame)
+        self.points = concrete(data._sites.points)
+        rows = map(concrete, data._sites.rows)
+        self.indexes = [SiteIndex(self.points, r, nearest.radius) for r in rows]
+
+    def sizes(self, factor: int = 1) -> tuple[int, ...]:
+        """The slots of each variable in a system."""
+        return tuple(min(factor * self.nearest.k, len(index)) for index in self.indexes)
+
+    def own_sets(self, points: np.ndarray) -> list[np.ndarray]:
+        """For each variable, the nearest rows of each point."""
+        return [index.nearest(points, k) for index, k in zip(self.indexes, self.sizes(), strict=True)]
+
+    def without_own_fold(self, variable: int, folds: np.ndarray) -> np.ndarray:
+        """The nearest rows of each of a variable's sites, among those of other folds."""
+        index, k = self.indexes[variable], self.sizes()[variable]
+        rows = index.rows[:-1]
+        if folds.max() + 1 == len(rows):
+            found = index.nearest(self.points[rows], k + 1)
+            others = np.argsort(found == rows[:, None], axis=1, kind="stable")[:, :k]
+            return np.take_along_axis(found, others, axis=1)
+        found = np.empty((len(rows), k), np.int32)
+        for fold in range(folds.max() + 1):
+            rest = SiteIndex(self.points, rows[folds != fold], self.nearest.radius)
+            found[folds == fold] = rest.nearest(self.points[rows[folds == fold]], k)
+        return found
+
+
+class LocalCokriger(Cokriger):
+    """A `Cokriger` that predicts each target from its nearest sites."""
+
+    _search: _Search = eqx.field(static=True)
+
+    def __repr__(self) -> str:
+        return f"{Cokriger.__repr__(self)}\n{self._search.nearest!r}"
+
+    def _engine(self, request: Request) -> Engine:
+        search, count = self._search, request.targets.size
+        mesh = local_mesh() if request.eager and count > 64 else None
+        problem = replicate(self._problem, mesh)
+        smallest = _CUBE_CELLS * request.targets.spacing(search.frame) if search.nearest.shared else 0
+
+        def run(groups: Groups, points: Any, shared: bool) -> tuple[np.ndarray, Block]:
+            sizes, width = (search.sizes(2), _SHARED_WIDTH) if shared else (search.sizes(), _OWN_WIDTH)
+            systems = self._chunk(sizes, count, request.memory)
+            packed = pack(groups, systems, systems * (8 if shared else 2), width)
+            options = {"variable": request.variable, "radius": search.nearest.radius, "mesh": mesh}
+            call = partial(evaluate_packed, problem, sizes=sizes, **options)
+            calls = call_size(2 if mesh else -(-count // systems), mesh) if request.eager else None
+            block = in_calls(call, (packed.sets, packed.system, points[packed.members]), calls)
+            return packed.members.ravel(), jax.tree.map(lambda x: x.ravel(), block)
+
+        def evaluate(points: Any) -> Block:
+            # Under a transformation the frame may be traced; the search has its own copy.
+            host = points if is_concrete(points) else request.targets.on_host(search.frame)
+            parts, left = [], np.arange(len(points))
+            if search.nearest.shared:
+                groups, left = by_cubes(search.indexes, search.nearest.k, search.sizes(2), host, smallest)
+                parts += [run(groups, points, True)] if len(groups.members) else []
+            if len(left):
+                groups = by_own_neighbors(search.indexes, search.sizes(), host, left)
+                parts.append(run(groups, points, False))
+            members, blocks = zip(*parts, strict=True)
+            position = np.empty(len(points) + 1, np.int32)
+            position[np.concatenate(members)] = np.arange(sum(map(len, members)))
+            xp = np if request.eager else jnp
+            return jax.tree.map(lambda *x: xp.concatenate(x)[position[:-1]], *blocks)
+
+        block = _SHARED_BLOCK if search.nearest.shared else _OWN_BLOCK
+        return Engine(evaluate, min(block, power_of_two(int(request.memory) // (32 * sum(search.sizes())))))
+
+    def _chunk(self, sizes: tuple[int, ...], count: int, memory: float) -> int:
+        """Systems in a chunk."""
+        return chunk_size(8 * sum(sizes) ** 2 * self._problem.centre.dtype.itemsize, count, memory, 1)
+
+    def _singly(self, sets: np.ndarray, points: Any, variable: int) -> tuple[Block, Array]:
+        sizes = self._search.sizes()
+        chunk = self._chunk(sizes, len(sets), DEFAULT_MEMORY)
+        length = -(-len(sets) // chunk)
+        chunks = tuple(pad(x, length * chunk).reshape(length, chunk, -1) for x in (sets, points))
+        call = partial(evaluate_singly, self._problem, sizes=sizes, variable=variable)
+        result = in_calls(call, chunks, call_size(length, None) if is_eager(self, points) else None)
+        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[: len(sets)], result)
+
+    def _weights(self, points: Any, variable: int) -> tuple[np.ndarray, np.ndarray, Array]:
+        sets, sizes = np.concatenate(self._search.own_sets(concrete(points)), axis=1), self._search.sizes()
+        return sets, np.repeat(range(len(sizes)), sizes), self._singly(sets, points, variable)[1]
+
+    def _hold_out(self, variable: int, folds: np.ndarray) -> HeldOut:
+        search, table = self._search, self._problem.table
+        rows = search.indexes[variable].rows[:-1]
+        parts = search.own_sets(search.points[rows])
+        parts[variable] = search.without_own_fold(variable, folds)
+        sets = np.concatenate(parts, axis=1)
+        points = search.points[rows] if is_concrete(table.points) else table.points[rows]
+        block, weights = self._singly(sets, points, variable)
+        variables = np.repeat(range(len(parts)), search.sizes())
+        return _held_out(self._problem, block, weights * (sets == rows[:, None]), variables, variable)
+
+
+@partial(jax.jit, static_argnames="variable")
+def _held_out(problem: Problem, block: Block, own: Array, variables: Array, variable: int) -> HeldOut:
+    """`own` holds the weights of the held-out site's other counts, whose noise it shares."""
+    noise = problem.table.noise[problem.table.rows[variable], variable]
+    added = noise[:, variable] - 2 * (own * noise[:, variables]).sum(axis=1)
+    total = block.variance + added * problem.spread[variable] ** 2
+    return HeldOut(block.mean, block.variance, total, block.status.max())
+
+
+def condition_locally(model: LMC, data: Data, means: Array | None, nearest: Nearest) -> LocalCokriger:
+    """Index the sites. Nothing is factorised until the targets are known."""
+    return LocalCokriger(model, data, *_prepare(model, data, means), _Search(data, nearest))
+
+
+@jax.jit
+def _prepare(model: LMC, data: Data, means: Array | None) -> tuple[Array, Problem]:
+    problem = Problem.of(model, data._table(), means)
+    rows, variables = problem.table.stacked()
+    # The search cannot see a traced NaN, and would pick that site as a neighbour.
+    valid = problem.is_valid() & problem.table.observed[rows, variables].all()
+    return first_failure((~valid, Status.INVALID_INPUT)), problem
