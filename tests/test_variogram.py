@@ -53,7 +53,8 @@ def test_skipping_far_tiles_loses_no_pair(d):
 
 def test_the_gpu_form_of_the_sums_equals_the_cpu_form():
     rng = np.random.default_rng(0)
-    slot, terms = rng.integers(0, 7, (3, 50), np.int32), rng.normal(size=(3, 3, 50))
+    slot, terms = rng.integers(0, 7, (3, 9, 9), np.int32), rng.normal(size=(3, 3, 9, 9))
+    slot += 7 * np.arange(3, dtype=np.int32)[:, None, None]
     assert_allclose(
         pair_sums.masked_sums(5, slot, *terms), pair_sums.scatter_sums(5, slot.copy(), *terms)
     )

@@ -7,8 +7,9 @@ that the amount of work does not decide what is compiled.
 
 import sys
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial, wraps
 from typing import Any, TypeVar
 
 import jax
@@ -17,14 +18,33 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
-from .arrays import is_concrete, power_of_two
-from .devices import AXIS, on_cpu, workers
+from .arrays import full_precision, is_concrete, is_eager, power_of_two
+from .devices import AXIS, on_cpu, serial_blas, workers
 
 T = TypeVar("T")
 U = TypeVar("U")
 
 DEFAULT_MEMORY = 2**29
 _CACHE_BYTES = 2**24  # on a CPU, larger chunks fall out of the cache
+
+
+def hot_loop(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
+    """`jit` at full precision, asking a CPU for its widest vectors.
+
+    Only an outermost `jit` may set compiler options, so a traced call goes without.
+    """
+
+    def decorate(function: Callable[..., T]) -> Callable[..., T]:
+        compile_ = partial(jax.jit, full_precision(function), static_argnames=static)
+        plain, wide = compile_(), compile_(compiler_options={"xla_cpu_prefer_vector_width": 512})
+
+        @wraps(function)
+        def call(*args: Any, **options: Any) -> T:
+            return (wide if is_eager(args) else plain)(*args, **options)
+
+        return call
+
+    return decorate
 
 
 def chunk_size(item_bytes: int, count: int, memory: float, least: int = 256) -> int:
@@ -57,14 +77,8 @@ def map_chunks(function: Callable[[Any], T], chunks: Any, used: Array, mesh: Mes
     if length == 1:
         result = function(jax.tree.map(lambda x: x[0], chunks))
         return jax.tree.map(lambda x: x[None], result)
-    compiled = jax.jit(function)  # traced once, for its shapes and for the loop
-
-    @jax.checkpoint
-    def step(item: tuple[Array, Any]) -> T:
-        index, chunk = item
-        zeros = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), compiled.eval_shape(chunk))
-        return jax.lax.cond(index < used, compiled, lambda _: zeros, chunk)
-
+    compiled = jax.jit(function)
+    step = jax.checkpoint(lambda item: _or_zeros(item[0] < used, compiled, item[1]))
     items = jnp.arange(length, dtype=jnp.int32), chunks
     if mesh is None:
         return jax.lax.map(step, items)
@@ -77,6 +91,23 @@ def map_chunks(function: Callable[[Any], T], chunks: Any, used: Array, mesh: Mes
     sharded = jax.shard_map(on_device, mesh=mesh, in_specs=turns, out_specs=turns, check_vma=False)
     results = sharded(jax.tree.map(lambda x: x.reshape(-1, mesh.size, *x.shape[1:]), items))
     return jax.tree.map(lambda x: x.reshape(length, *x.shape[2:]), results)
+
+
+def staged(always: Array, function: Callable[..., T], *args: Any) -> T:
+    """`function(*args)` behind a branch, which makes XLA store the arguments first.
+
+    On a CPU it otherwise fuses gathers and reshapes into the arithmetic, and can then
+    vectorise none of it. `always` is true, but not in a way that the compiler can see.
+    """
+    return _or_zeros(always, jax.jit(function), *args)
+
+
+def _or_zeros(wanted: Array, compiled: Any, *args: Any) -> Any:
+    """The function is jitted so that it is traced once, for its shapes and for the branch."""
+    shapes = compiled.eval_shape(*args)
+    return jax.lax.cond(
+        wanted, compiled, lambda *_: jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes), *args
+    )
 
 
 def in_calls(call: Callable[[Any, np.int32], T], chunks: Any, size: int | None) -> T:
@@ -101,16 +132,19 @@ def call_size(chunks: int, mesh: Mesh | None) -> int:
     return 1 if chunks <= 1 else 8 * (1 if mesh is None else mesh.size)
 
 
-def run_blocks(function: Callable[[T], U], blocks: Iterable[T]) -> Iterator[U]:
+def run_blocks(function: Callable[[T], U], blocks: Sequence[T]) -> Iterator[U]:
     """`map(function, blocks)`, a few blocks at a time on threads, in order.
 
     XLA's CPU backend runs one operation at a time and spreads only large ones over the
     cores. Whole blocks side by side fill the gaps, and overlap host work with a GPU.
     """
+    if len(blocks) == 1:
+        yield function(blocks[0])
+        return
     x64, device, count = jax.config.jax_enable_x64, jax.config.jax_default_device, workers()
 
     def work(block: T) -> U:
-        with jax.enable_x64(x64), jax.default_device(device):  # both are thread-local
+        with jax.enable_x64(x64), jax.default_device(device), serial_blas():  # thread-local settings
             return jax.block_until_ready(function(block))
 
     pending: deque[Future[U]] = deque()

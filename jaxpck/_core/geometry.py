@@ -47,11 +47,12 @@ class Frame(eqx.Module):
 
 
 def squared_distances(a: Array, b: Array) -> Array:
-    """Squared distances `(m, n)` between points `(m, d)` and `(n, d)`.
+    """Squared distances `(m, n)` between points `(d, m)` and `(d, n)`.
 
-    Taken from differences: the expansion into a matrix product loses close pairs.
+    Taken from differences: the expansion into a matrix product loses close pairs. The
+    axes come first because a CPU vectorises only over contiguous numbers.
     """
-    squares = [jnp.square(a[:, None, axis] - b[None, :, axis]) for axis in range(a.shape[1])]
+    squares = [jnp.square(x[:, None] - y) for x, y in zip(a, b, strict=True)]
     return sum(squares[1:], squares[0])
 
 

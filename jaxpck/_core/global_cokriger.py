@@ -9,13 +9,13 @@ from jax import Array
 from jax.sharding import Mesh
 
 from .arrays import full_precision
-from .chunks import call_size, chunk_size, in_calls, map_chunks, pad
+from .chunks import call_size, chunk_size, hot_loop, in_calls, map_chunks, pad
 from .cokriger import Cokriger
 from .data import Data
 from .devices import available_memory, local_mesh, replicate
 from .hold_out import hold_out
 from .lmc import LMC
-from .solver import Problem, System, check, factorize, weights
+from .solver import Problem, Slots, System, check, factorize, weights
 from .streaming import Block, Engine, Request
 from .surface import MeanSurface, ProductSurface, SubstitutionSurface, Surface
 from .validation import HeldOut
@@ -47,13 +47,13 @@ class GlobalCokriger(Cokriger):
         call = partial(evaluate_block, replicate(surface, mesh), variable=variable, mesh=mesh)
 
         def evaluate(points: Any) -> Block:
-            chunks = pad(points, -(-len(points) // chunk) * chunk).reshape(-1, chunk, points.shape[1])
+            chunks = pad(points, -(-len(points) // chunk) * chunk).reshape(-1, chunk, points.shape[1]).mT
             return jax.tree.map(lambda x: x.ravel()[: len(points)], in_calls(call, chunks, calls))
 
         return Engine(evaluate, 4 * chunk * (calls or 1))
 
     def _weights(self, points: Any, variable: int) -> tuple[Array, np.ndarray, Array]:
-        stacked = _weights(self._problem, self._system, points, variable)
+        stacked = _weights(self._problem, self._system, variable, points.T)
         return *self._problem.table.stacked(), stacked
 
     def _hold_out(self, variable: int, folds: np.ndarray) -> HeldOut:
@@ -81,13 +81,11 @@ def require_room(data: Data) -> None:
 @full_precision
 def factorize_all(
     model: LMC, data: Data, means: Array | None
-) -> tuple[Array, Problem, System, Array]:
+) -> tuple[Array, Problem, Slots, System, Array]:
     """The status, the standardised problem, its factorised system and the dual weights."""
     problem = Problem.of(model, data._table(), means)
-    table = problem.table
-    system = factorize(
-        problem, table.rows, [table.observed[r, a] for a, r in enumerate(table.rows)]
-    )
+    table, sizes = problem.table, tuple(map(len, problem.table.rows))
+    system = factorize(problem, Slots.at(table, table.stacked()[0], sizes), sizes)
     dual = system.back_solve(system.residual)
     return check(problem, system, dual), problem, system, dual
 
@@ -97,9 +95,8 @@ _weights = jax.jit(full_precision(weights), static_argnames="variable")
 _product_surface = jax.jit(full_precision(ProductSurface.of), static_argnames="variable")
 
 
-@partial(jax.jit, static_argnames=("variable", "mesh"))
-@full_precision
+@hot_loop("variable", "mesh")
 def evaluate_block(surface: Surface, points: Array, used: Array, variable: int, mesh: Mesh | None) -> Block:
-    """Evaluate the first `used` chunks of `(chunks, chunk, d)` points."""
+    """Evaluate the first `used` chunks of `(chunks, d, chunk)` points."""
     moments = map_chunks(lambda chunk: surface(chunk), points, used, mesh)
     return Block(*surface.problem.restore(variable, *moments))

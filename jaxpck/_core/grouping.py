@@ -1,5 +1,6 @@
 """Targets grouped by the neighbour set they use, and packed into fixed shapes."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,7 +9,8 @@ import numpy as np
 from .neighbors import SiteIndex
 
 _DEPTH = 20
-_ROOT = 16  # the tree of cubes spans this many times the extent of the sites
+_STRIP = 1024  # targets whose distances are held at once, to stay in the cache
+_ROOT = 16  # the tree of cubes spans at least this many times the extent of the sites
 
 
 class Groups(NamedTuple):
@@ -17,6 +19,14 @@ class Groups(NamedTuple):
     sets: np.ndarray
     counts: np.ndarray
     members: np.ndarray
+
+
+class Layout(NamedTuple):
+    """The slots of each variable in a cube's set, and the width of one level of cubes."""
+
+    k: int
+    sizes: tuple[int, ...]
+    width: float
 
 
 class Packed(NamedTuple):
@@ -33,25 +43,70 @@ class Packed(NamedTuple):
     members: np.ndarray
 
 
-def by_own_neighbors(
-    indexes: Sequence[SiteIndex], sizes: Sequence[int], points: np.ndarray, which: np.ndarray
-) -> Groups:
-    """Group those of the targets `which` whose nearest sites are the same."""
-    sets = [index.nearest(points[which], k) for index, k in zip(indexes, sizes, strict=True)]
-    for rows in sets:
+def narrow(cubes: Groups, sites: np.ndarray, sizes: Sequence[int], k: int, points: np.ndarray, reach: float) -> tuple[Groups, np.ndarray]:
+    """Each target's own `k` nearest, picked from its cube's set; far cheaper than a search.
+
+    Also returns the targets left to the search: those with a tie for the last place.
+    """
+    cube = np.repeat(np.arange(len(cubes.counts)), cubes.counts)
+    targets, chosen, tied = points[cubes.members].astype(float), [], np.zeros(len(cube), bool)
+    for rows in np.split(cubes.sets, np.cumsum(sizes)[:-1], axis=1):
+        axes = np.where(rows < 0, np.inf, np.moveaxis(sites[rows], -1, 0)).astype(float)
+        mask = np.empty((len(cube), rows.shape[1]), bool)
+        for start in range(0, len(cube), _STRIP):
+            part = slice(start, start + _STRIP)
+            squares = sum(np.square(x[cube[part]] - t[:, None]) for x, t in zip(axes, targets[part].T, strict=True))
+            ranked = np.sort(squares, axis=1)
+            limit = np.minimum(ranked[:, :k][:, -1], min(reach**2, np.finfo(float).max))
+            mask[part] = squares <= limit[:, None]
+            tied[part] |= (ranked[:, k : k + 1] <= limit[:, None]).any(axis=1)
+        chosen.append(mask)
+    # Neighbouring cells mostly agree, so only one target of each kind has its rows looked up.
+    bits = np.packbits(np.concatenate(chosen, axis=1), axis=1)
+    keys = np.pad(bits, [(0, 0), (0, -bits.shape[1] % 4)]).view(np.int32)
+    kept = np.flatnonzero(~tied)
+    order, starts = _equal_runs(np.column_stack([cube.astype(np.int32), keys])[kept])
+    order, first = kept[order], kept[order[starts]]
+    parts = zip(chosen, np.split(cubes.sets[cube[first]], np.cumsum(sizes)[:-1], axis=1), strict=True)
+    sets = [np.sort(np.where(mask[first], rows, -1), axis=1)[:, -k:] for mask, rows in parts]
+    counts = np.diff(starts, append=len(order))
+    return Groups(np.concatenate(sets, axis=1), counts, cubes.members[order]), cubes.members[tied]
+
+
+def merge(parts: Sequence[Groups], sizes: Sequence[int]) -> Groups:
+    """One group for each distinct set."""
+    sets, counts, members = map(np.concatenate, zip(*parts, strict=True))
+    for rows in np.split(sets, np.cumsum(sizes)[:-1], axis=1):
         rows.sort(axis=1)
-    joined = np.concatenate(sets, axis=1)
-    # Sorting by a hash brings equal sets together; the comparison then makes it exact.
-    mix = np.random.default_rng(0).integers(1, 2**31, joined.shape[1], dtype=np.int32)
-    order = np.argsort(np.einsum("ij,j->i", joined, mix))
-    joined = joined[order]
-    starts = np.flatnonzero(np.r_[True, (joined[1:] != joined[:-1]).any(axis=1)])
-    return Groups(joined[starts], np.diff(starts, append=len(order)), which[order])
+    order, starts = _equal_runs(sets)
+    moved = np.repeat((np.cumsum(counts) - counts)[order], counts[order]) + _ranks(counts[order])
+    return Groups(sets[order[starts]], np.add.reduceat(counts[order], starts), members[moved])
 
 
-def by_cubes(
-    indexes: Sequence[SiteIndex], k: int, sizes: Sequence[int], points: np.ndarray, smallest: float
-) -> tuple[Groups, np.ndarray]:
+def _equal_runs(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """An order in which equal rows are adjacent, and where each run of them starts.
+
+    A hash gives the order. The runs come from comparing, so a collision only splits one.
+    """
+    mix = np.random.default_rng(0).integers(1, 2**62, rows.shape[1])
+    order = np.argsort(np.einsum("ij,j->i", rows, mix))
+    ordered = rows[order]
+    return order, np.flatnonzero(np.r_[len(rows) > 0, (ordered[1:] != ordered[:-1]).any(axis=1)])
+
+
+def cube_layout(indexes: Sequence[SiteIndex], k: int) -> Layout:
+    """Room for `2 k` sites of the densest variable, and the cube that this typically serves.
+
+    A sparser variable's neighbours change less across a cube, so it needs less room.
+    """
+    reaches, d = [index.typical_reach(k) for index in indexes], indexes[0].tree.m
+    margin = (2 ** (1 / d) - 1) * min(reaches)
+    needs = [k * (1 + margin / reach) ** d if reach else 2 * k for reach in reaches]
+    sizes = [min(4 * math.ceil(n / 4), 2 * k, len(i)) for n, i in zip(needs, indexes, strict=True)]
+    return Layout(k, tuple(sizes), 0.9 * margin)
+
+
+def by_cubes(indexes: Sequence[SiteIndex], layout: Layout, points: np.ndarray, smallest: float) -> tuple[Groups, np.ndarray]:
     """Group targets by the largest cube around them that one system can serve.
 
     The cubes form a fixed quadtree, so a target's system does not depend on how the
@@ -60,11 +115,13 @@ def by_cubes(
     """
     low = np.min([index.tree.mins for index in indexes], axis=0)
     high = np.max([index.tree.maxes for index in indexes], axis=0)
-    side, d = _ROOT * (np.max(high - low) or 1.0), points.shape[1]
+    extent, d = np.max(high - low) or 1.0, points.shape[1]
+    k, sizes, ideal = layout.k, layout.sizes, layout.width or extent
+    side = ideal * 2 ** np.ceil(np.log2(_ROOT * extent / ideal))
     corner = (low + high - side) / 2
-    cells = np.floor((points - corner) * (2**_DEPTH / side))
-    inside = ((cells >= 0) & (cells < 2**_DEPTH)).all(axis=1)
-    cells = np.where(inside[:, None], cells, 0).astype(np.int64)
+    cells = (np.array(points.T, float, order="C") - corner[:, None]) * (2**_DEPTH / side)
+    inside = (cells.min(axis=0) >= 0) & (cells.max(axis=0) < 2**_DEPTH)
+    cells = (cells * inside).astype(np.int64)
     codes = np.where(inside, _morton(cells), -1)
     order = np.argsort(codes)[np.count_nonzero(~inside) :]
     codes = codes[order]
@@ -75,7 +132,7 @@ def by_cubes(
         cubes, start, stop = (x[stop > start] for x in (cubes, start, stop))
         if width < smallest or not len(cubes):
             break
-        centres = corner + ((cells[order[start]] >> shift) + 0.5) * width
+        centres = corner + ((cells.T[order[start]] >> shift) + 0.5) * width
         sets, good = _cover(indexes, k, sizes, centres, width / 2)
         found.append((sets, start[good], (stop - start)[good]))
         cubes = ((cubes[~good, None] << d) + np.arange(2**d)).ravel()
@@ -101,13 +158,13 @@ def _cover(
 
 def _morton(cells: np.ndarray) -> np.ndarray:
     """Interleave the bits of the axes, so that every cube is one run of codes."""
-    d, half = cells.shape[1], _DEPTH // 2
+    d, half = len(cells), _DEPTH // 2
     spread = sum(((np.arange(2**half) >> bit) & 1) << d * bit for bit in range(half))
     parts = (
         (spread[axis >> half] << d * half | spread[axis & 2**half - 1]) << i  # type: ignore[index]
-        for i, axis in enumerate(cells.T)
+        for i, axis in enumerate(cells)
     )
-    return sum(parts, np.zeros(len(cells), np.int64))
+    return sum(parts, np.zeros(cells.shape[1], np.int64))
 
 
 def _ranks(counts: np.ndarray) -> np.ndarray:

@@ -43,8 +43,8 @@ def _hold_out(
 
     def root(columns: Array) -> Array:
         """Rows whose inner products are `columns' Q columns`."""
-        whitened = system.whiten(columns * system.live[:, None])
-        return (whitened - system.drift @ (system.drift.T @ whitened)).T
+        whitened = system.whiten(columns * system.live[:, None]).T
+        return whitened - whitened @ system.drift @ system.drift.T
 
     shared = table.noise[all_rows, variables, variable] * (variables != variable)
     own = root(jnp.eye(len(all_rows), len(rows), -span.start, dtype=shared.dtype))

@@ -19,7 +19,7 @@ from jax.custom_batching import custom_vmap
 _UNSPLIT_FLOPS = 200_000
 
 
-def _in_groups(function: Callable[..., Any], flops: int, *stacks: Array) -> Any:
+def _in_groups(function: Callable[..., Any], flops: int, *stacks: Array, in_place: bool = True) -> Any:
     """`function` on matrices with the same leading axes, each of which costs `flops`."""
     batch = stacks[0].shape[:-2]
     count, group = math.prod(batch), max((_UNSPLIT_FLOPS - 1) // max(flops, 1), 1)
@@ -28,16 +28,25 @@ def _in_groups(function: Callable[..., Any], flops: int, *stacks: Array) -> Any:
     group = next(size for size in range(group, 0, -1) if count % size == 0)
 
     def grouped(*stacks: Array) -> Any:
-        groups = [x.reshape(-1, group, *x.shape[-2:]) for x in stacks]
-        results = jax.lax.map(lambda xs: function(*xs), groups)
-        return jax.tree.map(lambda x: x.reshape(*batch, *x.shape[2:]), results)
+        flat = [x.reshape(count, *x.shape[-2:]) for x in stacks]
+
+        def step(index: Array, state: Any) -> Any:
+            # A result shaped like the last argument overwrites it, which saves a copy.
+            sources = [*flat[:-1], state] if in_place else flat
+            parts = (jax.lax.dynamic_slice_in_dim(x, index * group, group) for x in sources)
+            put = partial(jax.lax.dynamic_update_slice_in_dim, start_index=index * group, axis=0)
+            return jax.tree.map(put, state, function(*parts))
+
+        start = flat[-1] if in_place else (flat[0][..., 0], flat[0])
+        results = jax.lax.fori_loop(0, count // group, step, start)
+        return jax.tree.map(lambda x: x.reshape(*batch, *x.shape[1:]), results)
 
     return jax.lax.platform_dependent(*stacks, cpu=grouped, default=function)
 
 
-def _on_stacks(function: Callable[[Array], Any], cost: float) -> Callable[[Array], Any]:
+def _on_stacks(function: Callable[[Array], Any], cost: float, in_place: bool) -> Callable[[Array], Any]:
     """A function of `n x n` matrices that takes `cost * n^3` flops, with its `vmap` rule."""
-    safe = custom_vmap(lambda x: _in_groups(function, int(cost * x.shape[-1] ** 3), x))
+    safe = custom_vmap(lambda x: _in_groups(function, int(cost * x.shape[-1] ** 3), x, in_place=in_place))
 
     @safe.def_vmap
     def _rule(_size: int, _batched: Any, x: Array) -> Any:
@@ -47,8 +56,9 @@ def _on_stacks(function: Callable[[Array], Any], cost: float) -> Callable[[Array
     return safe
 
 
-_cholesky = _on_stacks(partial(jax.lax.linalg.cholesky, symmetrize_input=False), 1 / 3)
-_eigh = _on_stacks(lambda x: tuple(jnp.linalg.eigh(x, symmetrize_input=False)), 10)
+# LAPACK stores by columns, so it works on the transposes of JAX's arrays without a copy.
+_upper_factor = _on_stacks(lambda x: jax.lax.linalg.cholesky(x.mT, symmetrize_input=False).mT, 1 / 3, True)
+_eigh = _on_stacks(lambda x: tuple(jnp.linalg.eigh(x, symmetrize_input=False)), 20, False)
 
 
 def eigh(matrices: Array) -> tuple[Array, Array]:
@@ -59,7 +69,7 @@ def eigh(matrices: Array) -> tuple[Array, Array]:
 @jax.custom_jvp
 def cholesky(matrices: Array) -> Array:
     """The lower factor of symmetric matrices; NaN where one is not positive definite."""
-    return _cholesky(matrices)
+    return _upper_factor(matrices).mT
 
 
 @cholesky.defjvp
@@ -71,7 +81,10 @@ def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
 
 
 def _substitution(transpose: bool) -> Callable[[Array, Array], Array]:
-    solve = partial(jax.lax.linalg.triangular_solve, left_side=True, lower=True, transpose_a=transpose)
+    def solve(upper: Array, b: Array) -> Array:
+        # From the right, which OpenBLAS does two to three times faster for small factors.
+        return jax.lax.linalg.triangular_solve(upper.mT, b.mT, lower=True, transpose_a=not transpose).mT
+
     safe = custom_vmap(lambda a, b: _in_groups(solve, a.shape[-1] ** 2 * b.shape[-1], a, b))
 
     @safe.def_vmap
@@ -96,6 +109,6 @@ def solve_lower(factor: Array, columns: Array, transpose: bool = False) -> Array
     return jax.lax.custom_linear_solve(
         partial(jnp.matmul, factor.mT if transpose else factor, precision="highest"),
         columns,
-        solve=lambda _, b: _SUBSTITUTE[transpose](factor, b),
-        transpose_solve=lambda _, b: _SUBSTITUTE[not transpose](factor, b),
+        solve=lambda _, b: _SUBSTITUTE[transpose](factor.mT, b),
+        transpose_solve=lambda _, b: _SUBSTITUTE[not transpose](factor.mT, b),
     )

@@ -59,11 +59,11 @@ class LMC(eqx.Module):
         """`covariance(0) - covariance(h)`."""
         return self.covariance(0.0) - self.covariance(h)
 
-    def _between(self, a: Array, b: Array, sills: Array) -> Array:
-        """Covariances `(m, n)` between two sets of points; `sills[k]` broadcasts to that."""
+    def _between(self, a: Array, b: Array, sills: Any) -> Array:
+        """Covariances `(m, n)` of points `(d, m)` and `(d, n)`; `sills[k]` broadcasts."""
         return self._combine(distances(a, b), sills)
 
-    def _combine(self, h: Array, sills: Array) -> Array:
+    def _combine(self, h: Array, sills: Any) -> Array:
         terms = [sills[k] * structure._at(h) for k, structure in enumerate(self.structures)]
         return sum(terms[1:], terms[0])
 

@@ -1,5 +1,6 @@
 """Cokriging from a moving neighbourhood. The search runs on the host, the algebra in JAX."""
 
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -13,9 +14,9 @@ from .arrays import concrete, is_concrete, is_eager, power_of_two
 from .chunks import DEFAULT_MEMORY, call_size, chunk_size, in_calls, pad
 from .cokriger import Cokriger
 from .data import Data
-from .devices import local_mesh, replicate
+from .devices import local_mesh, on_cpu, replicate
 from .geometry import Frame
-from .grouping import Groups, by_cubes, by_own_neighbors, pack
+from .grouping import Groups, by_cubes, cube_layout, merge, narrow, pack
 from .lmc import LMC
 from .local_solver import evaluate_packed, evaluate_singly
 from .neighbors import Nearest, SiteIndex
@@ -25,8 +26,8 @@ from .streaming import Block, Engine, Request
 from .validation import HeldOut
 
 _OWN_WIDTH, _SHARED_WIDTH = 4, 32  # targets in a piece
-_OWN_BLOCK, _SHARED_BLOCK = 2**15, 2**17  # targets in a block
-_CUBE_CELLS = 2  # a cube fewer targets wide than this is not worth a larger system
+_OWN_BLOCK, _SHARED_BLOCK = 2**16, 2**17  # targets in a block
+_CUBE_CELLS = 2.5  # a cube fewer targets wide than this is not worth a larger system
 
 
 class _Search:
@@ -38,18 +39,31 @@ class _Search:
         self.points = concrete(data._sites.points)
         rows = map(concrete, data._sites.rows)
         self.indexes = [SiteIndex(self.points, r, nearest.radius) for r in rows]
-
-    def sizes(self, factor: int = 1) -> tuple[int, ...]:
-        """The slots of each variable in a system."""
-        return tuple(min(factor * self.nearest.k, len(index)) for index in self.indexes)
+        self.sizes = tuple(min(nearest.k, len(index)) for index in self.indexes)
+        self.layout = cube_layout(self.indexes, nearest.k)
 
     def own_sets(self, points: np.ndarray) -> list[np.ndarray]:
         """For each variable, the nearest rows of each point."""
-        return [index.nearest(points, k) for index, k in zip(self.indexes, self.sizes(), strict=True)]
+        return [index.nearest(points, k) for index, k in zip(self.indexes, self.sizes, strict=True)]
+
+    def group(self, points: np.ndarray, spacing: float) -> Iterator[tuple[bool, Groups]]:
+        """The groups with shared systems, then those whose sets are exactly the nearest."""
+        k, own = self.nearest.k, []
+        cubes, left = by_cubes(self.indexes, self.layout, points, _CUBE_CELLS * spacing)
+        if len(cubes.members) and self.nearest.shared:
+            yield True, cubes
+        elif len(cubes.members):
+            groups, tied = narrow(cubes, self.points, self.layout.sizes, k, points, self.indexes[0].reach)
+            own, left = [groups], np.concatenate([left, tied])
+        if len(left):
+            sets = np.concatenate(self.own_sets(points[left]), axis=1)
+            own.append(Groups(sets, np.ones(len(left), int), left))
+        if own:
+            yield False, merge(own, self.sizes)
 
     def without_own_fold(self, variable: int, folds: np.ndarray) -> np.ndarray:
         """The nearest rows of each of a variable's sites, among those of other folds."""
-        index, k = self.indexes[variable], self.sizes()[variable]
+        index, k = self.indexes[variable], self.sizes[variable]
         rows = index.rows[:-1]
         if folds.max() + 1 == len(rows):
             found = index.nearest(self.points[rows], k + 1)
@@ -74,28 +88,22 @@ class LocalCokriger(Cokriger):
         search, count = self._search, request.targets.size
         mesh = local_mesh() if request.eager and count > 64 else None
         problem = replicate(self._problem, mesh)
-        smallest = _CUBE_CELLS * request.targets.spacing(search.frame) if search.nearest.shared else 0
+        spacing = request.targets.spacing(search.frame)
 
         def run(groups: Groups, points: Any, shared: bool) -> tuple[np.ndarray, Block]:
-            sizes, width = (search.sizes(2), _SHARED_WIDTH) if shared else (search.sizes(), _OWN_WIDTH)
+            sizes, width = (search.layout.sizes, _SHARED_WIDTH) if shared else (search.sizes, _OWN_WIDTH)
             systems = self._chunk(sizes, count, request.memory)
-            packed = pack(groups, systems, systems * (8 if shared else 2), width)
+            packed = pack(groups, systems, systems * (4 if shared else 2), width)
             options = {"variable": request.variable, "radius": search.nearest.radius, "mesh": mesh}
-            call = partial(evaluate_packed, problem, sizes=sizes, **options)
+            call = partial(evaluate_packed, problem, sizes=sizes, small_steps=on_cpu(), **options)
             calls = call_size(2 if mesh else -(-count // systems), mesh) if request.eager else None
-            block = in_calls(call, (packed.sets, packed.system, points[packed.members]), calls)
+            block = in_calls(call, (packed.sets, packed.system, _take(points, packed.members)), calls)
             return packed.members.ravel(), jax.tree.map(lambda x: x.ravel(), block)
 
         def evaluate(points: Any) -> Block:
             # Under a transformation the frame may be traced; the search has its own copy.
             host = points if is_concrete(points) else request.targets.on_host(search.frame)
-            parts, left = [], np.arange(len(points))
-            if search.nearest.shared:
-                groups, left = by_cubes(search.indexes, search.nearest.k, search.sizes(2), host, smallest)
-                parts += [run(groups, points, True)] if len(groups.members) else []
-            if len(left):
-                groups = by_own_neighbors(search.indexes, search.sizes(), host, left)
-                parts.append(run(groups, points, False))
+            parts = [run(groups, points, shared) for shared, groups in search.group(host, spacing)]
             members, blocks = zip(*parts, strict=True)
             position = np.empty(len(points) + 1, np.int32)
             position[np.concatenate(members)] = np.arange(sum(map(len, members)))
@@ -103,14 +111,14 @@ class LocalCokriger(Cokriger):
             return jax.tree.map(lambda *x: xp.concatenate(x)[position[:-1]], *blocks)
 
         block = _SHARED_BLOCK if search.nearest.shared else _OWN_BLOCK
-        return Engine(evaluate, min(block, power_of_two(int(request.memory) // (32 * sum(search.sizes())))))
+        return Engine(evaluate, min(block, power_of_two(int(request.memory) // (32 * sum(search.sizes)))))
 
     def _chunk(self, sizes: tuple[int, ...], count: int, memory: float) -> int:
         """Systems in a chunk."""
         return chunk_size(8 * sum(sizes) ** 2 * self._problem.centre.dtype.itemsize, count, memory, 1)
 
     def _singly(self, sets: np.ndarray, points: Any, variable: int) -> tuple[Block, Array]:
-        sizes = self._search.sizes()
+        sizes = self._search.sizes
         chunk = self._chunk(sizes, len(sets), DEFAULT_MEMORY)
         length = -(-len(sets) // chunk)
         chunks = tuple(pad(x, length * chunk).reshape(length, chunk, -1) for x in (sets, points))
@@ -119,7 +127,7 @@ class LocalCokriger(Cokriger):
         return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[: len(sets)], result)
 
     def _weights(self, points: Any, variable: int) -> tuple[np.ndarray, np.ndarray, Array]:
-        sets, sizes = np.concatenate(self._search.own_sets(concrete(points)), axis=1), self._search.sizes()
+        sets, sizes = np.concatenate(self._search.own_sets(concrete(points)), axis=1), self._search.sizes
         return sets, np.repeat(range(len(sizes)), sizes), self._singly(sets, points, variable)[1]
 
     def _hold_out(self, variable: int, folds: np.ndarray) -> HeldOut:
@@ -130,8 +138,14 @@ class LocalCokriger(Cokriger):
         sets = np.concatenate(parts, axis=1)
         points = search.points[rows] if is_concrete(table.points) else table.points[rows]
         block, weights = self._singly(sets, points, variable)
-        variables = np.repeat(range(len(parts)), search.sizes())
+        variables = np.repeat(range(len(parts)), search.sizes)
         return _held_out(self._problem, block, weights * (sets == rows[:, None]), variables, variable)
+
+
+def _take(points: Any, members: np.ndarray) -> Any:
+    """`(chunks, pieces, d, width)` points."""
+    xp = np if is_concrete(points) else jnp
+    return xp.stack([axis[members] for axis in points.T], axis=-2)
 
 
 @partial(jax.jit, static_argnames="variable")

@@ -56,6 +56,11 @@ class SiteIndex:
         found = self.tree.query(targets, k, distance_upper_bound=self.reach)[1]
         return self.rows[found.reshape(len(targets), k)]
 
+    def typical_reach(self, k: int) -> float:
+        """The median distance from a site to its `k`-th neighbour."""
+        sample = self.tree.data[:: len(self) // 64 + 1]
+        return float(np.median(self.tree.query(sample, [min(k + 1, len(self))])[0]))
+
     def covering(
         self, centres: np.ndarray, half: float, k: int, size: int
     ) -> tuple[np.ndarray, np.ndarray]:

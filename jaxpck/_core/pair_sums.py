@@ -1,6 +1,6 @@
 """The one loop over pairs of sites: weighted sums for each distance bin."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
@@ -11,13 +11,13 @@ import numpy as np
 from jax import Array
 
 from . import tiles
-from .arrays import divide, is_concrete, is_eager, power_of_two, safe_sqrt
-from .chunks import map_chunks, pad, run_blocks, with_progress
+from .arrays import divide, epsilon, is_concrete, is_eager, power_of_two, safe_sqrt
+from .chunks import hot_loop, map_chunks, pad, run_blocks, staged, with_progress
 from .data import Data, Sites
 from .devices import on_cpu
 from .tiles import TILE, Visit
 
-_CHUNKS_IN_BLOCK = 128
+_CHUNKS_IN_BLOCK = 64
 
 
 class Tiles(NamedTuple):
@@ -86,13 +86,13 @@ def _chunk() -> int:
 
 def _sum_eagerly(tiled: Tiles, pairs: np.ndarray, limits: np.ndarray) -> np.ndarray:
     """Blocks are added in float64, which keeps float32 accurate over any number."""
-    chunk = _chunk()
+    chunk, even = _chunk(), _is_even(limits)
     size = chunk * _CHUNKS_IN_BLOCK
 
     def work(start: int) -> np.ndarray:
         part = pairs[start : start + size]
         sums = sum_block(
-            tiled, _as_chunks(part, size, chunk), np.int32(-(-len(part) // chunk)), limits
+            tiled, _as_chunks(part, size, chunk), np.int32(-(-len(part) // chunk)), limits, even
         )
         return np.asarray(sums, float)
 
@@ -103,7 +103,7 @@ def _sum_eagerly(tiled: Tiles, pairs: np.ndarray, limits: np.ndarray) -> np.ndar
 def _sum_traced(tiled: Tiles, pairs: np.ndarray, limits: Any) -> Array:
     chunk = min(_chunk(), len(pairs))
     chunks = -(-len(pairs) // chunk)
-    return sum_block(tiled, _as_chunks(pairs, chunks * chunk, chunk), np.int32(chunks), limits)
+    return sum_block(tiled, _as_chunks(pairs, chunks * chunk, chunk), np.int32(chunks), limits, False)
 
 
 def _as_chunks(pairs: np.ndarray, size: int, chunk: int) -> np.ndarray:
@@ -129,52 +129,54 @@ def _tile(data: Data, rows: Array, count: Array, variables: Array) -> Tiles:
     return jax.tree.map(lambda x: x.reshape(-1, TILE), tiled)
 
 
-@jax.jit
-def sum_block(tiled: Tiles, pairs: Array, used: Array, limits: Array) -> Array:
+def _is_even(limits: Any) -> bool:
+    """Whether the bins are equally wide from 0, so that a division finds a pair's bin."""
+    if not is_concrete(limits) or len(limits) < 4 or limits[0]:
+        return False
+    line, rounding = np.linspace(0, limits[-1], len(limits)), epsilon(limits) * limits[-1]
+    widening = limits[1:] - line[1:]
+    bend = widening - np.linspace(widening[0], 0, len(widening))
+    return bool(abs(bend).max() <= 2 * rounding and 0 <= widening[0] < 1e3 * rounding)
+
+
+@hot_loop("even")
+def sum_block(tiled: Tiles, pairs: Array, used: Array, limits: Array, even: bool) -> Array:
     """`(bins, 4)` sums over the first `used` chunks of `(chunks, chunk, 2)` tile pairs."""
 
     def chunk_sums(pair: Array) -> Array:
         left, right = (jax.tree.map(lambda x, i=i: x[pair[:, i]], tiled) for i in (0, 1))
         right = right._replace(second=jnp.where(pair[:, 1:] < 0, -1, right.second))
-        return _staged(pair[0, 0] >= 0, partial(_bin, pair[0, 0] >= 0, limits), left, right)
+        return staged(pair[0, 0] >= 0, partial(_bin, pair[0, 0] >= 0, limits, even), left, right)
 
     return _pairwise_sum(map_chunks(chunk_sums, pairs, used))
 
 
-def _staged(always: Array, function: Callable[..., Array], *args: Any) -> Array:
-    """`function(*args)` behind a branch, which makes XLA store the arguments first.
-
-    On a CPU it otherwise fuses gathers and interleaving into the arithmetic, and can
-    then vectorise none of it.
-    """
-    shape = jax.eval_shape(function, *args)
-    return jax.lax.cond(always, function, lambda *_: jnp.zeros(shape.shape, shape.dtype), *args)
-
-
-def _bin(always: Array, limits: Array, left: Tiles, right: Tiles) -> Array:
+def _bin(always: Array, limits: Array, even: bool, left: Tiles, right: Tiles) -> Array:
     i = jax.tree.map(lambda x: x[:, :, None], left)
     j = jax.tree.map(lambda x: x[:, None, :], right)
     h = safe_sqrt(sum(jnp.square(x - y) for x, y in zip(i.axes, j.axes, strict=True)))  # type: ignore[arg-type]
     weight = 1 / (i.inverse_exposure + j.inverse_exposure)
     product = weight * ((i.a - j.a) * (i.b - j.b) - i.noise - j.noise)
     # Slot 0 is below the first bin and slot len(limits) beyond the last.
-    slot = jnp.where(i.first < j.second, sum((h > limit).astype(jnp.int32) for limit in limits), 0)
-    terms = [x.reshape(len(x), -1) for x in (slot, product, weight, h)]
+    if even:
+        beyond_first = (h - limits[1]) * ((len(limits) - 2) / (limits[-1] - limits[1]))
+        slot = 1 + jnp.ceil(jnp.clip(beyond_first, 0, len(limits) - 1)).astype(jnp.int32)
+    else:
+        slot = sum((h > limit for limit in limits), jnp.int32(0))
+    slot = jnp.where((i.first < j.second) & (h > 0), slot, 0)
+    # Each pair of tiles has its own run of slots, which keeps float32 running sums short.
+    slot += (len(limits) + 1) * jax.lax.broadcasted_iota(slot.dtype, slot.shape, 0)
     return jax.lax.platform_dependent(
-        *terms,
-        cpu=lambda *terms: _staged(always, partial(scatter_sums, len(limits) - 1), *terms),
+        slot, product, weight, h,
+        cpu=lambda *terms: staged(always, partial(scatter_sums, len(limits) - 1), *terms),
         default=partial(masked_sums, len(limits) - 1),
     )
 
 
 def scatter_sums(bins: int, slot: Array, *terms: Array) -> Array:
-    """For a CPU, where a scatter is sequential: one four-wide addition a pair.
-
-    Each pair of tiles has its own totals, which keeps float32 running sums short.
-    """
+    """For a CPU, where a scatter is sequential: one four-wide addition a pair."""
     unit = np.eye(4, dtype=terms[0].dtype)
     rows = sum(x.reshape(-1, 1) * unit[c] for c, x in enumerate(terms)) + unit[3]
-    slot += (bins + 2) * jnp.arange(len(slot), dtype=slot.dtype)[:, None]
     totals = jnp.zeros((len(slot) * (bins + 2), 4), rows.dtype)
     totals = totals.at[slot.ravel()].add(
         rows, mode="promise_in_bounds", wrap_negative_indices=False
@@ -184,9 +186,9 @@ def scatter_sums(bins: int, slot: Array, *terms: Array) -> Array:
 
 def masked_sums(bins: int, slot: Array, *terms: Array) -> Array:
     """For a GPU, where a scatter would contend for the bins and add in no fixed order."""
-    member = slot == jnp.arange(1, bins + 1, dtype=slot.dtype)[:, None, None]
+    member = slot % (bins + 2) == jnp.arange(1, bins + 1, dtype=slot.dtype)[:, None, None, None]
     columns = (*terms, jnp.ones_like(terms[0]))
-    return jnp.stack([jnp.where(member, x, 0).sum(axis=2).sum(axis=1) for x in columns], axis=1)
+    return jnp.stack([jnp.where(member, x, 0).sum(axis=(2, 3)).sum(axis=1) for x in columns], axis=1)
 
 
 def _pairwise_sum(x: Array) -> Array:

@@ -10,8 +10,8 @@ where `beta` is the generalised least-squares mean. This solves (27) of Payares-
 et al. (2023) without forming the bordered matrix, which is indefinite.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -83,9 +83,9 @@ class System(eqx.Module):
     """A factorised system of `N` values with `q` drift terms.
 
     Attributes:
-        points: `(N, d)` site of each value.
+        points: `(d, N)` site of each value.
         live: `(N,)`; a slot that is not live is padding, and has no effect.
-        factor: `L`, `(N, N)`.
+        upper: `L'`, `(N, N)`.
         drift: `G R^-T`, `(N, q)`, with orthonormal columns.
         drift_inverse: `R^-1`, `(q, q)`.
         residual: `L^-1 z - G beta`, `(N,)`.
@@ -95,7 +95,7 @@ class System(eqx.Module):
 
     points: Array
     live: Array
-    factor: Array
+    upper: Array
     drift: Array
     drift_inverse: Array
     residual: Array
@@ -108,16 +108,15 @@ class System(eqx.Module):
 
     def sills_with(self, model: LMC, variable: int) -> Array:
         """`(k, N)` partial sills between each slot and a target variable."""
-        slots = np.repeat(np.arange(len(self.sizes), dtype=np.int32), self.sizes)
-        return model.sills[:, slots, variable] * self.live
+        return _by_slot(model.sills[:, variable], self.sizes) * self.live
 
     def whiten(self, columns: Array) -> Array:
         """`L^-1 columns`."""
-        return solve_lower(self.factor, columns)
+        return solve_lower(self.upper.T, columns)
 
     def back_solve(self, columns: Array) -> Array:
         """`L^-T columns`."""
-        return solve_lower(self.factor, columns, transpose=True)
+        return solve_lower(self.upper.T, columns, transpose=True)
 
     def target_drift(self, variable: int) -> tuple[Array, Array]:
         """`f' beta` and `R^-1 f` for a target variable."""
@@ -125,57 +124,78 @@ class System(eqx.Module):
         return (f * self.beta).sum(), (self.drift_inverse * f).sum(axis=1)
 
 
-def factorize(problem: Problem, rows: Sequence[Array], live: Sequence[Array]) -> System:
-    """Factorise the values of each variable `a` at the table rows `rows[a]`."""
-    table, sizes = problem.table, tuple(map(len, rows))
-    alive = jnp.concatenate(live)
-    covariance = _covariance(problem, rows)
-    identity = jnp.eye(len(alive), dtype=covariance.dtype)
-    covariance *= 1 + _JITTER * epsilon(covariance) * identity
-    factor = cholesky(jnp.where(outer(alive), covariance, identity))
-    values = jnp.concatenate([table.values[r, a] for a, r in enumerate(rows)])
-    terms = len(sizes) if problem.ordinary else 0
-    drift = np.repeat(np.eye(len(sizes), terms, dtype=values.dtype), sizes, axis=0)
-    columns = jnp.column_stack([values, drift]) * alive[:, None]
-    whitened = solve_lower(factor, columns)
-    basis, inverse = _orthonormalise(whitened[:, 1:])
-    projected = (whitened[:, :1] * basis).sum(axis=0)
-    residual = whitened[:, 0] - (basis * projected).sum(axis=1)
-    beta = (inverse * projected[:, None]).sum(axis=0)
-    points = table.points[jnp.concatenate(rows)]
-    return System(points, alive, factor, basis, inverse, residual, beta, sizes)
+class Slots(NamedTuple):
+    """The `N` values of a system, variable by variable.
 
-
-def _covariance(problem: Problem, rows: Sequence[Array]) -> Array:
-    """Field plus noise. Noise links two values only if they share a row of the table."""
-    table, model = problem.table, problem.model
-
-    def block(a: int, b: int) -> Array:
-        field = model._between(table.points[rows[a]], table.points[rows[b]], model.sills[:, a, b])
-        return field + (rows[a][:, None] == rows[b]) * table.noise[rows[a], a, b][:, None]
-
-    variables = range(len(rows))
-    lower = {(a, b): block(a, b) for a in variables for b in range(a + 1)}
-    return jnp.block(
-        [[lower[a, b] if b <= a else lower[b, a].T for b in variables] for a in variables]
-    )
-
-
-def _orthonormalise(columns: Array) -> tuple[Array, Array]:
-    """`G R^-T` and `R^-1`, by modified Gram-Schmidt over the few drift columns.
-
-    A column of zeros, from a variable with no site in a neighbourhood, stays zero.
+    Attributes:
+        points: `(d, N)`.
+        noise: `(p, N)` covariance of a value's noise with each variable in its row.
+        rows: `(N,)` rows of the table, or -1 for padding.
     """
-    count, terms = columns.shape
-    work = jnp.concatenate([columns, jnp.eye(terms, dtype=columns.dtype)]).T
+
+    points: Array
+    values: Array
+    noise: Array
+    rows: Array
+
+    @staticmethod
+    def at(table: Table, rows: Array, sizes: tuple[int, ...]) -> "Slots":
+        """The first `sizes[0]` of `rows` give the first variable, and so on."""
+        variables, safe = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes), jnp.maximum(rows, 0)
+        rows = jnp.where(table.observed[safe, variables], rows, -1)
+        return Slots(table.points[safe].T, table.values[safe, variables], table.noise[safe, variables].T, rows)
+
+
+def factorize(problem: Problem, slots: Slots, sizes: tuple[int, ...]) -> System:
+    """Factorise the system of these values."""
+    live, dtype = slots.rows >= 0, slots.values.dtype
+    membership = np.repeat(np.eye(len(sizes), dtype=dtype), sizes, axis=1)
+    factor = cholesky(_covariance(problem.model, slots, sizes, membership))
+    drift = membership if problem.ordinary else membership[:0]
+    whitened = solve_lower(factor, (jnp.vstack([slots.values, drift]) * live).T).T
+    basis, inverse = _orthonormalise(whitened[1:])
+    projected = (basis * whitened[0]).sum(axis=1, keepdims=True)
+    residual, beta = whitened[0] - (basis * projected).sum(axis=0), (inverse * projected).sum(axis=0)
+    return System(slots.points, live, factor.T, basis.T, inverse, residual, beta, sizes)
+
+
+def _by_slot(values: Array, sizes: tuple[int, ...]) -> Array:
+    """`(..., p)` values repeated for each variable's slots."""
+    return values[..., np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)]
+
+
+def _covariance(model: LMC, slots: Slots, sizes: tuple[int, ...], membership: np.ndarray) -> Array:
+    """Field plus noise, as one elementwise pass. Padding gets a row of the identity."""
+
+    def matrix(by_variable: Array) -> Array:
+        """`(N, N)` from `(p, N)`, without a gather."""
+        terms = [member[:, None] * row for member, row in zip(membership, by_variable, strict=True)]
+        return sum(terms[1:], terms[0])
+
+    sills = [matrix(sill) for sill in _by_slot(model.sills, sizes)]
+    rows, identity = slots.rows, jnp.eye(len(slots.rows), dtype=bool)
+    # Noise links two values only if they share a row of the table.
+    noise = jnp.where(rows[:, None] == rows, matrix(slots.noise), 0)
+    total = model._between(slots.points, slots.points, sills) + noise
+    total = jnp.where(identity, total * (1 + _JITTER * epsilon(total)), total)
+    return jnp.where(jnp.minimum(rows[:, None], rows) >= 0, total, identity)
+
+
+def _orthonormalise(drift: Array) -> tuple[Array, Array]:
+    """`R^-1 G'` and `R^-1` from `G'`, by modified Gram-Schmidt over its few rows.
+
+    A row of zeros, from a variable with no site in a neighbourhood, stays zero.
+    """
+    terms, count = drift.shape
+    work = jnp.concatenate([drift, np.eye(terms, dtype=drift.dtype)], axis=1)
     done: list[Array] = []
-    for column in work:
+    for row in work:
         for unit in done:
-            column -= (column[:count] * unit[:count]).sum() * unit
-        square = jnp.square(column[:count]).sum()
-        done.append(column * jax.lax.rsqrt(jnp.where(square == 0, 1, square)))
+            row -= (row[:count] * unit[:count]).sum() * unit
+        square = jnp.square(row[:count]).sum()
+        done.append(row * jax.lax.rsqrt(jnp.where(square == 0, 1, square)))
     work = jnp.stack(done) if done else work
-    return work[:, :count].T, work[:, count:]
+    return work[:, :count], work[:, count:]
 
 
 def check(problem: Problem, system: System, dual: Array) -> Array:
@@ -184,7 +204,7 @@ def check(problem: Problem, system: System, dual: Array) -> Array:
     shift = _JITTER * epsilon(dual) * jnp.abs(dual).max()
     return first_failure(
         (~problem.is_valid(), Status.INVALID_INPUT),
-        (~jnp.isfinite(diagonal(system.factor)).all(), Status.NOT_POSITIVE_DEFINITE),
+        (~jnp.isfinite(diagonal(system.upper)).all(), Status.NOT_POSITIVE_DEFINITE),
         (~(shift <= 1e-3 * problem.plausible.max()), Status.ILL_CONDITIONED),
     )
 
@@ -192,26 +212,26 @@ def check(problem: Problem, system: System, dual: Array) -> Array:
 def moments(
     problem: Problem, system: System, variable: int, linear: Array, explained: Array
 ) -> tuple[Array, Array]:
-    """Standardised mean and variance from `v' [residual, drift]` and `|v|^2`."""
+    """Standardised mean and variance from `[residual, drift]' v` and `|v|^2`."""
     level, target = system.target_drift(variable)
-    mean_error = jnp.square(target - linear[:, 1:]).sum(axis=1)
-    return level + linear[:, 0], problem.sill(variable) - explained + mean_error
+    mean_error = sum(jnp.square(goal - got) for goal, got in zip(target, linear[1:], strict=True))
+    return level + linear[0], problem.sill(variable) - explained + mean_error
 
 
 def solve(problem: Problem, system: System, variable: int, targets: Array) -> tuple[Array, Array]:
-    """Standardised mean and variance at `(m, d)` targets, by substitution."""
+    """Standardised mean and variance at `(d, m)` targets, by substitution."""
     whitened = _whitened_covariances(problem, system, variable, targets)
-    linear = whitened @ jnp.column_stack([system.residual, system.drift])
-    return moments(problem, system, variable, linear, jnp.square(whitened).sum(axis=1))
+    linear = jnp.column_stack([system.residual, system.drift]).T @ whitened
+    return moments(problem, system, variable, linear, jnp.square(whitened).sum(axis=0))
 
 
 def weights(problem: Problem, system: System, variable: int, targets: Array) -> Array:
-    """`(m, N)` weights of the standardised values."""
+    """`(m, N)` weights of the standardised values at `(d, m)` targets."""
     whitened = _whitened_covariances(problem, system, variable, targets)
-    shortfall = system.target_drift(variable)[1] - whitened @ system.drift
-    return system.back_solve((whitened + shortfall @ system.drift.T).T).T
+    shortfall = system.target_drift(variable)[1][:, None] - system.drift.T @ whitened
+    return system.back_solve(whitened + system.drift @ shortfall).T
 
 
 def _whitened_covariances(problem: Problem, system: System, variable: int, targets: Array) -> Array:
-    sills = system.sills_with(problem.model, variable)
-    return system.whiten(problem.model._between(targets, system.points, sills).T).T
+    sills = system.sills_with(problem.model, variable)[:, :, None]
+    return system.whiten(problem.model._between(system.points, targets, sills))

@@ -1,4 +1,4 @@
-"""The fast path: one factorised system evaluated at very many targets."""
+"""The fast path: one factorised system evaluated at very many `(d, m)` targets."""
 
 from itertools import pairwise
 
@@ -27,9 +27,9 @@ class MeanSurface(eqx.Module):
     def of(problem: Problem, system: System, dual: Array, variable: int) -> "MeanSurface":
         """Fold the dual weights and the sills into `(k, sites)` coefficients."""
         points, coefficients = system.points, system.sills_with(problem.model, variable) * dual
-        if len(problem.table.points) < len(points):
-            points, folded = problem.table.points, jnp.zeros_like(coefficients)
-            folded = folded[:, : len(points)]
+        if len(problem.table.points) < len(dual):
+            points = problem.table.points.T
+            folded = jnp.zeros_like(coefficients[:, : points.shape[1]])
             for a, rows in enumerate(problem.table.rows):
                 folded = folded.at[:, rows].add(
                     coefficients[:, system.span(a)], unique_indices=True
@@ -66,7 +66,7 @@ class ProductSurface(eqx.Module):
     def of(problem: Problem, system: System, variable: int) -> "ProductSurface":
         """Invert the factor, once."""
         size = len(system.live)
-        inverse = system.whiten(jnp.eye(size, dtype=system.factor.dtype))
+        inverse = system.whiten(jnp.eye(size, dtype=system.upper.dtype))
         count = int(np.clip(size // _PANEL, 1, _MAX_PANELS))
         cuts = [16 * round(size * i / count / 16) for i in range(count)] + [size]
         panels = tuple(inverse[low:high, :high].T for low, high in pairwise(cuts))
@@ -75,12 +75,11 @@ class ProductSurface(eqx.Module):
 
     def __call__(self, targets: Array) -> Moments:
         model, system = self.problem.model, self.system
-        covariances = model._between(
-            targets, system.points, system.sills_with(model, self.variable)
+        covariances = model._between(targets, system.points, system.sills_with(model, self.variable)
         )
         parts = [jnp.square(covariances[:, : len(p)] @ p).sum(axis=1) for p in self.panels]
         explained = sum(parts[1:], parts[0])
-        return moments(self.problem, system, self.variable, covariances @ self.linear, explained)
+        return moments(self.problem, system, self.variable, (covariances @ self.linear).T, explained)
 
 
 Surface = MeanSurface | SubstitutionSurface | ProductSurface
