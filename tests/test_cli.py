@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 import jaxpck as pck
 from jaxpck._cli.demo import DATA
 from jaxpck._cli.main import main
+from jaxpck._cli.predict import grid_over
 
 FLAGS = "--coords x y --counts SID74 SID79 --exposure BIR74 BIR79"
 
@@ -101,3 +102,14 @@ def test_an_interrupted_write_keeps_the_old_output(table, tmp_path, monkeypatch)
     assert predict() == 130
     assert (tmp_path / "risk.csv").read_text() == "old"
     assert sorted(path.name for path in tmp_path.iterdir()) == ["cases.csv", "risk.csv"]
+
+
+def test_neighbors_are_used_when_asked_for_or_needed(table, monkeypatch, capsys):
+    fitted = library(table)
+    monkeypatch.setattr("jaxpck._cli.predict.MAX_GLOBAL", 199)
+    for flag, neighbors in [("--neighbors 8", 8), ("", pck.Nearest(16, shared=True))]:
+        assert predict(f"--resolution 5 {flag}") == 0
+        assert ("shared between nearby cells" in capsys.readouterr().out) == (not flag)
+        grid = grid_over(table[["x", "y"]].to_numpy(), 5)
+        expected = pck.cokrige(fitted.model, fitted.data, grid, neighbors=neighbors)
+        assert_allclose(pd.read_csv("risk.csv")["mean"], expected.mean.ravel())

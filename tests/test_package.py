@@ -15,9 +15,13 @@ import jaxpck as pck
 ROOT = Path(__file__).parents[1]
 
 
+def clean_environment():
+    return {name: value for name, value in os.environ.items() if not name.startswith(("XLA_", "JAX_"))}
+
+
 def python(*args, cwd, **env):
     done = subprocess.run(
-        [sys.executable, *args], cwd=cwd, env=os.environ | {"XLA_FLAGS": ""} | env, capture_output=True, text=True
+        [sys.executable, *args], cwd=cwd, env=clean_environment() | env, capture_output=True, text=True
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
@@ -52,6 +56,7 @@ def test_the_demo_runs_from_a_wheel(tmp_path):
     assert rmse[0] > rmse[1] > rmse[2]
     assert pd.read_csv(tmp_path / "out" / "predictions.csv")["mean"].between(0.5, 6).all()
     assert (tmp_path / "out" / "map.png").read_bytes().startswith(b"\x89PNG")
+    assert any(Path(os.environ["XDG_CACHE_HOME"], "jaxpck", "compiled").glob("jit__fit*"))
 
 
 @pytest.mark.filterwarnings("ignore::jaxpck.JaxpckWarning")

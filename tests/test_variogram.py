@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -82,3 +83,42 @@ def test_default_bins():
 def test_bad_bins(options, message):
     with pytest.raises(ValueError, match=message):
         pck.variogram(oracles.counts(oracles.case()), **options)
+
+
+@pytest.fixture(scope="module")
+def dense():
+    rng = np.random.default_rng(0)
+    coords = rng.uniform(0, 100, (6000, 2))
+    return coords, np.sin(coords[:, 0]) + 0.3 * rng.normal(size=6000)
+
+
+def test_a_sample_is_seeded_and_keeps_the_short_distances(dense):
+    data = pck.Measurements(*dense)
+    full = pck.variogram(data)
+    first, again, other = (pck.variogram(data, sample=3_000_000, seed=s) for s in (1, 1, 2))
+    assert (first.sampled, full.sampled) == (True, False)
+    assert full.edges[1] < 2
+    assert_array_equal(first.gamma, again.gamma)
+    assert (first.gamma != other.gamma).any()
+    assert first.pairs.sum() < full.pairs.sum() / 5
+    assert first.pairs[0] > full.pairs[0] / 4
+    assert_allclose(first.gamma, full.gamma, rtol=0.06)
+    assert_allclose(first.distance, full.distance, rtol=0.02)
+
+
+@pytest.mark.filterwarnings("ignore:the scale of")
+def test_fit_samples_by_itself_and_says_so(dense, monkeypatch):
+    monkeypatch.setattr("jaxpck._core.verbs._MAX_PAIRS", 10**7)
+    monkeypatch.setattr("jaxpck._core.verbs._SAMPLE", 3_000_000)
+    data = pck.Measurements(*dense)
+    with pytest.warns(pck.JaxpckWarning, match="sample=3_000_000, seed=0"):
+        model = pck.fit(data, neighbors=8).model
+    assert_array_equal(model.sills, pck.fit_lmc(pck.variogram(data, sample=3_000_000)).model.sills)
+
+
+def test_float32_sums_do_not_drift(dense):
+    expected = pck.variogram(pck.Measurements(*dense), 2, 150.0)
+    with jax.enable_x64(False):
+        vario = pck.variogram(pck.Measurements(*dense), 2, 150.0)
+    assert_allclose(vario.gamma, expected.gamma, rtol=2e-6)
+    assert_allclose(vario.distance, expected.distance, rtol=2e-6)

@@ -22,7 +22,7 @@ from .. import (
     variogram,
 )
 from .._core.text import tabulate
-from .._io.atomic import replacing
+from .._atomic import replacing
 from .._io.csv_out import write_csv
 from .predict import grid_over
 from .results import beside, result_columns
@@ -69,8 +69,9 @@ def _scores(methods: dict[str, Cokriger]) -> str:
 def _picture(vario: Variogram, cokriger: Cokriger) -> Figure:
     outline = pd.read_csv(DATA / "nc_outline.csv")
     rings = [ring[["x", "y"]].to_numpy() for _, ring in outline.groupby("part")]
-    grid: Grid = grid_over(np.concatenate(rings), 2.0)
-    inside = np.any([Outline(ring).contains_points(grid.coords) for ring in rings], axis=0)
+    box = grid_over(np.concatenate(rings), 2.0)
+    inside = np.any([Outline(ring).contains_points(box.coords) for ring in rings], axis=0)
+    grid = Grid(box.bounds, box.shape, mask=inside.reshape(box.shape))
     columns = result_columns(cokriger.predict(grid), PER)
     maps = {
         "Risk of sudden infant death, 1974-78": (columns["mean"], "YlOrRd"),
@@ -80,8 +81,7 @@ def _picture(vario: Variogram, cokriger: Cokriger) -> Figure:
     top, bottom = figure.subfigures(2, 1, height_ratios=[1, 2.6])
     plot.variograms(vario, cokriger.model, top.subplots(1, 3), per=PER)
     for ax, (title, (values, colours)) in zip(bottom.subplots(2, 1), maps.items(), strict=True):
-        shown = np.where(inside.reshape(grid.shape), values, np.nan)
-        plot.values(grid, shown, ax, label=f"per {PER:,} births", cmap=colours)
+        plot.values(grid, values, ax, label=f"per {PER:,} births", cmap=colours)
         for ring in rings:
             ax.plot(*ring.T, color="0.3", linewidth=0.6)
         ax.scatter(*cokriger.data.coords.T, s=3, color="0.2")

@@ -1,5 +1,6 @@
 """Start-up of the command line, and how it reports trouble."""
 
+import os
 import signal
 import sys
 import warnings
@@ -8,6 +9,7 @@ from importlib import import_module
 from typing import Any
 
 import jax
+from platformdirs import user_cache_path
 
 from .._core.status import JaxpckWarning
 from .parser import build_parser
@@ -39,7 +41,26 @@ def console() -> int:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")
+    _keep_compilations()
     return main()
+
+
+def _keep_compilations() -> None:
+    """Cache compiled code in the user's own folder, unless JAX has been told of another."""
+    if jax.config.jax_compilation_cache_dir is not None:
+        return
+    folder = user_cache_path("jaxpck", appauthor=False) / "compiled"
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except OSError:
+        return
+    # The cache holds code that will be run, so nobody else may be able to write to it.
+    status = folder.stat()
+    if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022):
+        return
+    if os.access(folder, os.W_OK):
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:

@@ -54,6 +54,12 @@ def _add_prediction(parser: argparse.ArgumentParser) -> None:
     where = group.add_mutually_exclusive_group()
     where.add_argument("--at", type=Path, metavar="FILE", help="sites, with the same --coords")
     where.add_argument("--resolution", type=_positive, metavar="SIZE", help="cell size of a grid")
+    group.add_argument(
+        "--neighbors",
+        type=int,
+        metavar="K",
+        help="use the K nearest sites of each count; by default all, or 16 beyond 5,000 counts",
+    )
     group.add_argument("--method", choices=["poisson"], default="poisson", help="default: poisson")
     group.add_argument(
         "--per", type=_positive, default=1.0, metavar="N", help="give rates per N of exposure"

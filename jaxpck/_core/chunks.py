@@ -25,6 +25,7 @@ T = TypeVar("T")
 U = TypeVar("U")
 
 DEFAULT_MEMORY = 2**29
+_PATIENCE = 2  # seconds before a progress bar appears
 _CACHE_BYTES = 2**24  # on a CPU, larger chunks fall out of the cache
 
 
@@ -161,10 +162,10 @@ def run_blocks(function: Callable[[T], U], blocks: Sequence[T]) -> Iterator[U]:
 
 
 def with_progress(items: Iterable[T], total: int, label: str) -> Iterable[T]:
-    """Show a bar on a terminal, once the work has taken two seconds."""
+    """Show a bar on a terminal, once the work has taken a while."""
     if total < 2 or not (sys.stderr and sys.stderr.isatty()) or jax.process_index():
         return items
     from tqdm import tqdm
 
     layout = "{l_bar}{bar}| {elapsed}, {remaining} left"
-    return tqdm(items, label, total, leave=False, delay=2, bar_format=layout)
+    return tqdm(items, label, total, leave=False, delay=_PATIENCE, bar_format=layout)

@@ -65,7 +65,7 @@ class SiteIndex:
         self, centres: np.ndarray, half: float, k: int, size: int
     ) -> tuple[np.ndarray, np.ndarray]:
         """`size` rows for each cube, and whether they hold the `k` nearest of all its points."""
-        count = min(2 * size, len(self))
+        count = min(3 * size // 2 + 2, len(self))
         distance, found = (x.reshape(len(centres), count) for x in self.tree.query(centres, count))
         corner = half * centres.shape[1] ** 0.5
         rows = np.where(distance <= self.reach + corner, self.rows[found], -1)

@@ -1,0 +1,37 @@
+"""A job for test_devices.py: python -m tests.device_job OUT [PORT RANK]."""
+
+import sys
+
+import jax
+import numpy as np
+
+import jaxpck as pck
+
+from . import oracles
+
+
+def results():
+    grid, data = pck.Grid((0, 0, 20, 20), (70, 130)), oracles.counts(oracles.case(joint=True))
+    found = {}
+    for name, neighbors in [("global", None), ("shared", pck.Nearest(4, shared=True))]:
+        result = pck.condition(oracles.model(), data, neighbors).predict(grid, memory=2e5)
+        found[name] = np.stack([result.mean, result.variance])
+    return found
+
+
+def refuses_different_inputs():
+    c = oracles.case()
+    c.counts += jax.process_index()
+    try:
+        pck.cokrige(oracles.model(), oracles.counts(c), oracles.TARGETS)
+    except ValueError as error:
+        return "different inputs" in str(error)
+    return False
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    if len(sys.argv) > 2:
+        address = f"127.0.0.1:{sys.argv[2]}"
+        jax.distributed.initialize(address, 2, int(sys.argv[3]), coordinator_bind_address=address)
+    np.savez(sys.argv[1], devices=jax.device_count(), refused=refuses_different_inputs(), **results())
