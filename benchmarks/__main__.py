@@ -3,6 +3,14 @@
 import subprocess
 import sys
 
-for name in ["speed_global", "speed_local", "scale", "cold_start", "defaults"]:
+for name in [
+    "speed_global",
+    "speed_local",
+    "scale",
+    "cold_start",
+    "speed_study",
+    "speed_gradient",
+    "defaults",
+]:
     print(f"\n## {name}", flush=True)
     subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], check=True)

@@ -19,12 +19,18 @@ def main():
 
         def run(*args):
             env = os.environ | {"XDG_CACHE_HOME": folder}
-            subprocess.run([sys.executable, *args], cwd=folder, env=env, check=True, capture_output=True)
+            subprocess.run(
+                [sys.executable, *args], cwd=folder, env=env, check=True, capture_output=True
+            )
 
         imports = harness.timed(lambda: run("-c", "import jax, optax, equinox"))[1]
-        first, later, _ = harness.timed(lambda: run("-m", "jaxpck", "predict", DATA / "nc_sids.csv", *FLAGS.split()))
+        first, later, _ = harness.timed(
+            lambda: run("-m", "jaxpck", "predict", DATA / "nc_sids.csv", *FLAGS.split())
+        )
     print(f"{harness.hardware()}; the imports take {imports:.2f} s")
-    print(f"first run {first:.1f} s ({first / imports:.1f} x), repeated {later:.1f} s ({later / imports:.1f} x)")
+    print(
+        f"first run {first:.1f} s ({first / imports:.1f} x), repeated {later:.1f} s ({later / imports:.1f} x)"
+    )
 
 
 if __name__ == "__main__":

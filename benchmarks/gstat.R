@@ -25,6 +25,31 @@ tasks <- list(
     seconds <- system.time(out <- predict(g, targets, debug.level = 0))[[3]]
     list(seconds = seconds, mean = out$a.pred, variance = out$a.var)
   },
+  study = function() {
+    set.seed(1)
+    h <- as.matrix(dist(sites[c("x", "y")]))
+    roots <- list(t(chol(exp(-h / 2))), t(chol(ifelse(h < 5, 1 - 1.5 * h / 5 + 0.5 * (h / 5)^3, 0))))
+    kept <- 1:120
+    one <- function() {
+      risk <- exp(roots[[1]] %*% rnorm(400) %*% c(0.9, 0.4) + roots[[2]] %*% rnorm(400) %*% c(0.09, 0.6))
+      n <- sample(500:2000, 400, replace = TRUE)
+      shared <- pmin(0.6 * sqrt(risk[, 1] * risk[, 2]), risk[, 1], risk[, 2])
+      y <- matrix(rpois(800, n * (risk - shared)), 400) + rpois(400, n * shared)
+      frame <- spatial(cbind(sites[c("x", "y")], a = y[, 1] / n, b = y[, 2] / n))
+      add <- function(g, id, a, rows) {
+        weights <- n[rows] * sum(n[rows]) / sum(y[rows, a])
+        gstat(g, id, as.formula(paste(id, "~ 1")), frame[rows, ], weights = weights, set = list(nocheck = 1))
+      }
+      g <- add(add(NULL, "a", 1, kept), "b", 2, 1:400)
+      common <- gstat(gstat(NULL, "a", a ~ 1, frame[kept, ]), "b", b ~ 1, frame[kept, ])
+      v <- variogram(common, cutoff = 8, width = 0.8)
+      v <- rbind(v[v$id != "b", ], variogram(gstat(NULL, "b", b ~ 1, frame), cutoff = 8, width = 0.8))
+      out <- predict(fit.lmc(v, g, model(1, 1)), frame[-kept, ], debug.level = 0)
+      mean((out$a.pred - risk[-kept, 1])^2)
+    }
+    seconds <- system.time(mspe <- replicate(options$replicates, suppressWarnings(one())))[[3]]
+    list(seconds = seconds / options$replicates, mspe = median(mspe, na.rm = TRUE))
+  },
   variogram = function() {
     g <- cokriging(unlist(options$variables))
     times <- replicate(3, system.time(v <<- variogram(g, cutoff = 50, width = 50 / 15))[[3]])

@@ -22,7 +22,11 @@ def mapped(sites, rows, fitted):
     jax.config.update("jax_enable_x64", True)
     w, neighbors = harness.workload(sites, sites**0.5), pck.Nearest(16, shared=True)
     start, data = time.perf_counter(), harness.as_counts(w)
-    cokriger = pck.fit(data, neighbors=neighbors) if fitted else pck.condition(harness.model(), data, neighbors)
+    cokriger = (
+        pck.fit(data, neighbors=neighbors)
+        if fitted
+        else pck.condition(harness.model(), data, neighbors)
+    )
     ready, grid, squares = time.perf_counter(), pck.Grid((0, 0, w.side, w.side), (rows, rows)), 0.0
     for part, prediction in cokriger.stream(grid):
         truth = 3 + np.sin(grid.x / 2) + np.cos(grid.y[part, None] / 3)
@@ -40,12 +44,23 @@ def many_pairs(bits):
 def main():
     print(harness.hardware())
     print("| sites | cells | fit or index, s | map, s | µs a cell | peak GB | RMSE |")
-    for case in [(10**5, 1581, False), (10**5, 5000, False), (10**5, 1000, True), (10**6, 1000, True)]:
+    for case in [
+        (10**5, 1581, False),
+        (10**5, 5000, False),
+        (10**5, 1000, True),
+        (10**6, 1000, True),
+    ]:
         ready, seconds, peak, error = harness.in_fresh_process("benchmarks.scale", "mapped", *case)
         times = f"{ready:.1f} | {seconds:.1f} | {seconds / case[1] ** 2 * 1e6:.1f}"
-        print(f"| {case[0]:,} | {case[1] ** 2:,} | {times} | {peak:.2f} | {error:.3f} |", flush=True)
-    (pairs, double), (_, single) = (harness.in_fresh_process("benchmarks.scale", "many_pairs", b) for b in (64, 32))
-    print(f"{pairs:.3g} pairs: float32 within {abs(np.divide(single, double) - 1).max():.0e} of float64")
+        print(
+            f"| {case[0]:,} | {case[1] ** 2:,} | {times} | {peak:.2f} | {error:.3f} |", flush=True
+        )
+    (pairs, double), (_, single) = (
+        harness.in_fresh_process("benchmarks.scale", "many_pairs", b) for b in (64, 32)
+    )
+    print(
+        f"{pairs:.3g} pairs: float32 within {abs(np.divide(single, double) - 1).max():.0e} of float64"
+    )
 
 
 if __name__ == "__main__":

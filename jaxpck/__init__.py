@@ -1,5 +1,6 @@
 """Poisson cokriging in JAX: risk maps, with their uncertainty, from counts."""
 
+from . import simulate, study
 from ._core.cokriger import Cokriger
 from ._core.counts import Counts
 from ._core.fit_lmc import FitResult, fit_lmc
@@ -49,5 +50,7 @@ __all__ = [
     "condition",
     "fit",
     "fit_lmc",
+    "simulate",
+    "study",
     "variogram",
 ]

@@ -16,6 +16,9 @@ def results():
     for name, neighbors in [("global", None), ("shared", pck.Nearest(4, shared=True))]:
         result = pck.condition(oracles.model(), data, neighbors).predict(grid, memory=2e5)
         found[name] = np.stack([result.mean, result.variance])
+    found["study"] = pck.study.run(
+        lambda key: jax.random.normal(key, (2,)), 37, 5, batch_size=4
+    ).results
     return found
 
 
@@ -34,4 +37,6 @@ if __name__ == "__main__":
     if len(sys.argv) > 2:
         address = f"127.0.0.1:{sys.argv[2]}"
         jax.distributed.initialize(address, 2, int(sys.argv[3]), coordinator_bind_address=address)
-    np.savez(sys.argv[1], devices=jax.device_count(), refused=refuses_different_inputs(), **results())
+    np.savez(
+        sys.argv[1], devices=jax.device_count(), refused=refuses_different_inputs(), **results()
+    )

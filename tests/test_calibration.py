@@ -61,7 +61,9 @@ def test_kriging_variance_is_the_mean_squared_error(world):
     coords, exposure, risk, model, counts, joint = world
 
     def z_scores(joint_rate):
-        data = pck.Counts(coords, np.outer(exposure, LEVEL), exposure, joint_rate * exposure, observed=OBSERVED)
+        data = pck.Counts(
+            coords, np.outer(exposure, LEVEL), exposure, joint_rate * exposure, observed=OBSERVED
+        )
         cokriger = pck.condition(model, data)
         mean = np.einsum("mnp,rnp->rm", cokriger.weights(coords), counts / exposure[:, None])
         gap = (mean - risk[..., 0]) ** 2 - np.asarray(cokriger.predict(coords).variance)

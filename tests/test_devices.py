@@ -56,7 +56,10 @@ def gpu_faults(function, *args):
             "callback": re.search(r"custom_call @\w*callback|stablehlo\.(send|recv)", text),
             "float64": re.search(r"[<x]f64>", text),
             "precision": any("HIGHEST, HIGHEST" not in line for line in products),
-            "scatter": any("stablehlo.add" in s and "f32" in s and "unique_indices = true" not in s for s in sums),
+            "scatter": any(
+                "stablehlo.add" in s and "f32" in s and "unique_indices = true" not in s
+                for s in sums
+            ),
         }.items()
         if found
     }
@@ -67,7 +70,9 @@ def test_the_check_for_gpu_faults_finds_them():
     assert gpu_faults(lambda x: x @ x, x) == {"precision"}
     assert gpu_faults(lambda x: x.astype(float), x) == {"float64"}
     assert gpu_faults(lambda x, i: x.at[i].add(1), x, np.zeros(3, np.int32)) == {"scatter"}
-    with pytest.raises(NotImplementedError, match="host_callbacks"):
+    with pytest.raises(
+        (NotImplementedError, ValueError), match=r"host_callbacks|lowering platform"
+    ):
         gpu_faults(lambda x: jax.pure_callback(np.sin, x, x), x)
 
 
@@ -88,7 +93,10 @@ def hot_functions(c):
         return full.interval(), few.exceedance(1.0), cokriger.predict(grid, variance=False), scores
 
     def nearby(counts):
-        own, shared = (pck.condition(oracles.model(3), data(counts), pck.Nearest(4, 9, s)) for s in (False, True))
+        own, shared = (
+            pck.condition(oracles.model(3), data(counts), pck.Nearest(4, 9, s))
+            for s in (False, True)
+        )
         return own.predict(grid), shared.predict(grid), own.cross_validate()
 
     def gradient(counts):

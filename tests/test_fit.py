@@ -92,7 +92,8 @@ def test_units_do_not_matter_and_no_variable_swamps_another(bits):
 @pytest.mark.parametrize("optimizer", [optax.adam(0.02), optax.lbfgs()], ids=["adam", "lbfgs"])
 def test_any_optax_optimiser_finds_the_same_minimum(optimizer):
     vario = lattice_variogram(2)
-    assert pck.fit_lmc(vario, optimizer=optimizer).loss == pytest.approx(float(pck.fit_lmc(vario).loss), rel=1e-3
+    assert pck.fit_lmc(vario, optimizer=optimizer).loss == pytest.approx(
+        float(pck.fit_lmc(vario).loss), rel=1e-3
     )
 
 

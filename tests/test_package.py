@@ -16,12 +16,18 @@ ROOT = Path(__file__).parents[1]
 
 
 def clean_environment():
-    return {name: value for name, value in os.environ.items() if not name.startswith(("XLA_", "JAX_"))}
+    return {
+        name: value for name, value in os.environ.items() if not name.startswith(("XLA_", "JAX_"))
+    }
 
 
 def python(*args, cwd, **env):
     done = subprocess.run(
-        [sys.executable, *args], cwd=cwd, env=clean_environment() | env, capture_output=True, text=True
+        [sys.executable, *args],
+        cwd=cwd,
+        env=clean_environment() | env,
+        capture_output=True,
+        text=True,
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
@@ -30,7 +36,7 @@ def python(*args, cwd, **env):
 def test_public_names():
     expected = """LMC Cokriger Counts CrossValidation Exponential FitResult Gaussian Grid JaxpckError
     JaxpckWarning Matern Measurements Nearest Nugget PoweredExponential Prediction Spherical Status Structure
-    Variogram cokrige condition fit fit_lmc variogram"""
+    Variogram cokrige condition fit fit_lmc simulate study variogram"""
     assert pck.__all__ == expected.split()
 
 

@@ -46,7 +46,9 @@ def test_masked_cells_are_skipped(cokriger):
 
 def test_a_grid_too_large_for_memory_streams(cokriger):
     tracemalloc.start()
-    rows, part = next(cokriger.stream(pck.Grid((0, 0, 20, 20), (10**6, 10**4)), memory=2e5))
+    rows, part = next(
+        cokriger.stream(pck.Grid((0, 0, 20, 20), (10**6, 10**4)), variance=False, memory=2e6)
+    )
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert (rows, part.mean.shape) == (slice(0, 1), (1, 10**4))
@@ -55,7 +57,9 @@ def test_a_grid_too_large_for_memory_streams(cokriger):
 
 def test_chunks_follow_the_budget():
     for memory in (1e5, 1e6, 1e7):
-        assert memory / 2 < chunks.chunk_size(1000, 10**9, memory) * 1000 * chunks.workers() <= memory
+        assert (
+            memory / 2 < chunks.chunk_size(1000, 10**9, memory) * 1000 * chunks.workers() <= memory
+        )
 
 
 @pytest.mark.parametrize("terminal", [True, False])

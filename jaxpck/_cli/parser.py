@@ -28,6 +28,16 @@ def build_parser() -> argparse.ArgumentParser:
     predict = command("predict", "Fit a model to a table of counts, and predict the risk.")
     _add_input(predict)
     _add_prediction(predict)
+    study = command("study", "Run the simulation study of Payares-Garcia et al. (2023) again.")
+    study.add_argument("--replicates", type=int, default=1000, metavar="N", help="default: 1000")
+    study.add_argument("--seed", type=int, default=0, help="default: 0")
+    study.add_argument(
+        "--out",
+        type=Path,
+        default=Path("jaxpck-study"),
+        metavar="DIR",
+        help="default: jaxpck-study",
+    )
     return parser
 
 

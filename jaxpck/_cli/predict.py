@@ -59,7 +59,9 @@ def choose_neighbors(asked: int | None, data: Counts, on_grid: bool) -> Nearest 
     if (size := sum(map(len, data._sites.rows))) <= MAX_GLOBAL:
         return None
     sharing = ", shared between nearby cells" if on_grid else ""
-    print(f"{size:,} counts are too many for a global solve: using the 16 nearest neighbors{sharing}.")
+    print(
+        f"{size:,} counts are too many for a global solve: using the 16 nearest neighbors{sharing}."
+    )
     return Nearest(16, shared=on_grid)
 
 

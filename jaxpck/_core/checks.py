@@ -82,6 +82,14 @@ def as_positive(name: str, value: Any) -> Any:
     return number
 
 
+def as_level(value: Any) -> Any:
+    """The probability that an interval is to have."""
+    level = as_numbers("level", value)
+    if level.ndim or (is_concrete(level) and not 0 < level < 1):
+        raise ValueError(f"level must be one number between 0 and 1, such as 0.95, got {value!r}")
+    return level
+
+
 def as_count(name: str, value: Any, least: int = 1) -> int:
     """A whole number of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:

@@ -68,29 +68,42 @@ def pad(items: Any, length: int) -> Any:
     return xp.concatenate([items, filler])
 
 
-def map_chunks(function: Callable[[Any], T], chunks: Any, used: Array, mesh: Mesh | None = None) -> T:
-    """Apply `function` along the first axis; chunks from `used` on are skipped, as zeros.
+def map_chunks(
+    function: Callable[[Any, Any], T], shared: Any, chunks: Any, used: Any, mesh: Mesh | None = None
+) -> T:
+    """`function(shared, chunk)` along the first axis; chunks from `used` on are zeros.
 
     The devices of `mesh` take the chunks in turn. Reverse mode recomputes each chunk,
     so that gradients take no more memory than values.
     """
     length = len(jax.tree.leaves(chunks)[0])
     if length == 1:
-        result = function(jax.tree.map(lambda x: x[0], chunks))
+        result = function(shared, jax.tree.map(lambda x: x[0], chunks))
         return jax.tree.map(lambda x: x[None], result)
     compiled = jax.jit(function)
-    step = jax.checkpoint(lambda item: _or_zeros(item[0] < used, compiled, item[1]))
-    items = jnp.arange(length, dtype=jnp.int32), chunks
-    if mesh is None:
+
+    def loop(shared: Any, items: Any) -> T:
+        step = jax.checkpoint(lambda item: _or_zeros(item[0], compiled, shared, item[1]))
         return jax.lax.map(step, items)
 
-    def on_device(items: Any) -> T:
-        results = jax.lax.map(step, jax.tree.map(lambda x: x[:, 0], items))
-        return jax.tree.map(lambda x: x[:, None], results)
-
+    items = jnp.arange(length, dtype=jnp.int32) < used, chunks
+    if mesh is None:
+        return loop(shared, items)
     turns = PartitionSpec(None, AXIS)
-    sharded = jax.shard_map(on_device, mesh=mesh, in_specs=turns, out_specs=turns, check_vma=False)
-    results = sharded(jax.tree.map(lambda x: x.reshape(-1, mesh.size, *x.shape[1:]), items))
+
+    @partial(
+        jax.shard_map,
+        mesh=mesh,
+        in_specs=(PartitionSpec(), turns),
+        out_specs=turns,
+        check_vma=False,
+    )
+    def sharded(shared: Any, items: Any) -> T:
+        return jax.tree.map(
+            lambda x: x[:, None], loop(shared, jax.tree.map(lambda x: x[:, 0], items))
+        )
+
+    results = sharded(shared, jax.tree.map(lambda x: x.reshape(-1, mesh.size, *x.shape[1:]), items))
     return jax.tree.map(lambda x: x.reshape(length, *x.shape[2:]), results)
 
 
@@ -107,7 +120,10 @@ def _or_zeros(wanted: Array, compiled: Any, *args: Any) -> Any:
     """The function is jitted so that it is traced once, for its shapes and for the branch."""
     shapes = compiled.eval_shape(*args)
     return jax.lax.cond(
-        wanted, compiled, lambda *_: jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes), *args
+        wanted,
+        compiled,
+        lambda *_: jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes),
+        *args,
     )
 
 
@@ -122,7 +138,9 @@ def in_calls(call: Callable[[Any, np.int32], T], chunks: Any, size: int | None) 
 
     def part(start: int) -> T:
         used = min(size, length - start)
-        result = call(jax.tree.map(lambda x: pad(x[start : start + size], size), chunks), np.int32(used))
+        result = call(
+            jax.tree.map(lambda x: pad(x[start : start + size], size), chunks), np.int32(used)
+        )
         return jax.tree.map(lambda x: np.asarray(x)[:used], result)
 
     return jax.tree.map(lambda *x: np.concatenate(x), *map(part, range(0, length, size)))
@@ -145,7 +163,11 @@ def run_blocks(function: Callable[[T], U], blocks: Sequence[T]) -> Iterator[U]:
     x64, device, count = jax.config.jax_enable_x64, jax.config.jax_default_device, workers()
 
     def work(block: T) -> U:
-        with jax.enable_x64(x64), jax.default_device(device), serial_blas():  # thread-local settings
+        with (
+            jax.enable_x64(x64),
+            jax.default_device(device),
+            serial_blas(),
+        ):  # thread-local settings
             return jax.block_until_ready(function(block))
 
     pending: deque[Future[U]] = deque()

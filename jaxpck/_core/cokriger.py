@@ -50,6 +50,14 @@ class Cokriger(eqx.Module):
     def _hold_out(self, variable: int, folds: np.ndarray) -> HeldOut:
         """Predict each of a variable's values from those outside its fold."""
 
+    @abc.abstractmethod
+    def _with_values(self, values: Array) -> "Cokriger":
+        """The same linear predictor, applied to other standardised `(n, p)` values."""
+
+    @abc.abstractmethod
+    def _recondition(self, model: LMC, data: Data) -> "Cokriger":
+        """Another model and other data at the same sites, with the same options."""
+
     def predict(
         self,
         targets: Any,

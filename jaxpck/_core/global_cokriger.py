@@ -1,5 +1,6 @@
 """Cokriging from all the data: factorise once, then stream the targets."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -15,7 +16,7 @@ from .data import Data
 from .devices import available_memory, local_mesh, replicate
 from .hold_out import hold_out
 from .lmc import LMC
-from .solver import Problem, Slots, System, check, factorize, weights
+from .solver import Problem, Slots, System, check, detrend, factorize, weights
 from .streaming import Block, Engine, Request
 from .surface import MeanSurface, ProductSurface, SubstitutionSurface, Surface
 from .validation import HeldOut
@@ -47,7 +48,9 @@ class GlobalCokriger(Cokriger):
         call = partial(evaluate_block, replicate(surface, mesh), variable=variable, mesh=mesh)
 
         def evaluate(points: Any) -> Block:
-            chunks = pad(points, -(-len(points) // chunk) * chunk).reshape(-1, chunk, points.shape[1]).mT
+            chunks = (
+                pad(points, -(-len(points) // chunk) * chunk).reshape(-1, chunk, points.shape[1]).mT
+            )
             return jax.tree.map(lambda x: x.ravel()[: len(points)], in_calls(call, chunks, calls))
 
         return Engine(evaluate, 4 * chunk * (calls or 1))
@@ -55,6 +58,16 @@ class GlobalCokriger(Cokriger):
     def _weights(self, points: Any, variable: int) -> tuple[Array, np.ndarray, Array]:
         stacked = _weights(self._problem, self._system, variable, points.T)
         return *self._problem.table.stacked(), stacked
+
+    def _with_values(self, values: Array) -> "GlobalCokriger":
+        problem, system = self._problem.with_values(values), self._system
+        whitened = system.whiten(problem.table.values[problem.table.stacked()])
+        residual, beta = detrend(whitened, system.drift, system.drift_inverse)
+        system, dual = replace(system, residual=residual, beta=beta), system.back_solve(residual)
+        return replace(self, _problem=problem, _system=system, _dual=dual)
+
+    def _recondition(self, model: LMC, data: Data) -> "GlobalCokriger":
+        return condition_globally(model, data, self._problem.means)
 
     def _hold_out(self, variable: int, folds: np.ndarray) -> HeldOut:
         return hold_out(self._problem, self._system, variable, folds)
@@ -96,7 +109,9 @@ _product_surface = jax.jit(full_precision(ProductSurface.of), static_argnames="v
 
 
 @hot_loop("variable", "mesh")
-def evaluate_block(surface: Surface, points: Array, used: Array, variable: int, mesh: Mesh | None) -> Block:
+def evaluate_block(
+    surface: Surface, points: Array, used: Array, variable: int, mesh: Mesh | None
+) -> Block:
     """Evaluate the first `used` chunks of `(chunks, d, chunk)` points."""
-    moments = map_chunks(lambda chunk: surface(chunk), points, used, mesh)
+    moments = map_chunks(type(surface).__call__, surface, points, used, mesh)
     return Block(*surface.problem.restore(variable, *moments))

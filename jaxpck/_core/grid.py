@@ -29,7 +29,12 @@ class Grid:
     mask: Any = field(repr=False)
 
     def __init__(
-        self, bounds: Any, shape: tuple[int, int] | None = None, *, resolution: Any = None, mask: Any = None
+        self,
+        bounds: Any,
+        shape: tuple[int, int] | None = None,
+        *,
+        resolution: Any = None,
+        mask: Any = None,
     ) -> None:
         west, south, east, north = _as_bounds(bounds)
         if (shape is None) == (resolution is None):
@@ -85,7 +90,11 @@ class Grid:
         coords = np.column_stack([x.ravel(), y.ravel()])
         if self.mask is None:
             return coords, None
-        kept = _as_mask(np.asarray(self.mask(x, y)), x.shape) if callable(self.mask) else self.mask[rows]
+        kept = (
+            _as_mask(np.asarray(self.mask(x, y)), x.shape)
+            if callable(self.mask)
+            else self.mask[rows]
+        )
         return coords, kept.ravel()
 
 

@@ -43,7 +43,9 @@ class Packed(NamedTuple):
     members: np.ndarray
 
 
-def narrow(cubes: Groups, sites: np.ndarray, sizes: Sequence[int], k: int, points: np.ndarray, reach: float) -> tuple[Groups, np.ndarray]:
+def narrow(
+    cubes: Groups, sites: np.ndarray, sizes: Sequence[int], k: int, points: np.ndarray, reach: float
+) -> tuple[Groups, np.ndarray]:
     """Each target's own `k` nearest, picked from its cube's set; far cheaper than a search.
 
     Also returns the targets left to the search: those with a tie for the last place.
@@ -55,7 +57,10 @@ def narrow(cubes: Groups, sites: np.ndarray, sizes: Sequence[int], k: int, point
         mask = np.empty((len(cube), rows.shape[1]), bool)
         for start in range(0, len(cube), _STRIP):
             part = slice(start, start + _STRIP)
-            squares = sum(np.square(x[cube[part]] - t[:, None]) for x, t in zip(axes, targets[part].T, strict=True))
+            squares = sum(
+                np.square(x[cube[part]] - t[:, None])
+                for x, t in zip(axes, targets[part].T, strict=True)
+            )
             ranked = np.sort(squares, axis=1)
             limit = np.minimum(ranked[:, :k][:, -1], min(reach**2, np.finfo(float).max))
             mask[part] = squares <= limit[:, None]
@@ -67,7 +72,9 @@ def narrow(cubes: Groups, sites: np.ndarray, sizes: Sequence[int], k: int, point
     kept = np.flatnonzero(~tied)
     order, starts = _equal_runs(np.column_stack([cube.astype(np.int32), keys])[kept])
     order, first = kept[order], kept[order[starts]]
-    parts = zip(chosen, np.split(cubes.sets[cube[first]], np.cumsum(sizes)[:-1], axis=1), strict=True)
+    parts = zip(
+        chosen, np.split(cubes.sets[cube[first]], np.cumsum(sizes)[:-1], axis=1), strict=True
+    )
     sets = [np.sort(np.where(mask[first], rows, -1), axis=1)[:, -k:] for mask, rows in parts]
     counts = np.diff(starts, append=len(order))
     return Groups(np.concatenate(sets, axis=1), counts, cubes.members[order]), cubes.members[tied]
@@ -106,7 +113,9 @@ def cube_layout(indexes: Sequence[SiteIndex], k: int) -> Layout:
     return Layout(k, tuple(sizes), 0.9 * margin)
 
 
-def by_cubes(indexes: Sequence[SiteIndex], layout: Layout, points: np.ndarray, smallest: float) -> tuple[Groups, np.ndarray]:
+def by_cubes(
+    indexes: Sequence[SiteIndex], layout: Layout, points: np.ndarray, smallest: float
+) -> tuple[Groups, np.ndarray]:
     """Group targets by the largest cube around them that one system can serve.
 
     The cubes form a fixed quadtree, so a target's system does not depend on how the
@@ -182,7 +191,9 @@ def pack(groups: Groups, systems: int, pieces: int, width: int) -> Packed:
     cuts = [0]
     while cuts[-1] < len(owner):
         following = owner[cuts[-1]] + systems
-        cuts.append(min(cuts[-1] + pieces, first[following] if following < len(first) else len(owner)))
+        cuts.append(
+            min(cuts[-1] + pieces, first[following] if following < len(first) else len(owner))
+        )
     starts, stops = np.array(cuts[:-1])[:, None], np.array(cuts[1:])[:, None]
     piece = np.minimum(starts + np.arange(pieces), len(owner) - 1)
     used = starts + np.arange(pieces) < stops

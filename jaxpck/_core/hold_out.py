@@ -65,5 +65,7 @@ def _hold_out(
 
     error, variance, total = (x.ravel()[position] for x in jax.vmap(fold)(members))
     variance -= table.noise[rows, variable, variable]
-    mean, variance, status = problem.restore(variable, table.values[rows, variable] - error, variance)
+    mean, variance, status = problem.restore(
+        variable, table.values[rows, variable] - error, variance
+    )
     return HeldOut(mean, variance, total * problem.spread[variable] ** 2, (status * live).max())

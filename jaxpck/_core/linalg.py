@@ -19,7 +19,9 @@ from jax.custom_batching import custom_vmap
 _UNSPLIT_FLOPS = 200_000
 
 
-def _in_groups(function: Callable[..., Any], flops: int, *stacks: Array, in_place: bool = True) -> Any:
+def _in_groups(
+    function: Callable[..., Any], flops: int, *stacks: Array, in_place: bool = True
+) -> Any:
     """`function` on matrices with the same leading axes, each of which costs `flops`."""
     batch = stacks[0].shape[:-2]
     count, group = math.prod(batch), max((_UNSPLIT_FLOPS - 1) // max(flops, 1), 1)
@@ -44,9 +46,13 @@ def _in_groups(function: Callable[..., Any], flops: int, *stacks: Array, in_plac
     return jax.lax.platform_dependent(*stacks, cpu=grouped, default=function)
 
 
-def _on_stacks(function: Callable[[Array], Any], cost: float, in_place: bool) -> Callable[[Array], Any]:
+def _on_stacks(
+    function: Callable[[Array], Any], cost: float, in_place: bool
+) -> Callable[[Array], Any]:
     """A function of `n x n` matrices that takes `cost * n^3` flops, with its `vmap` rule."""
-    safe = custom_vmap(lambda x: _in_groups(function, int(cost * x.shape[-1] ** 3), x, in_place=in_place))
+    safe = custom_vmap(
+        lambda x: _in_groups(function, int(cost * x.shape[-1] ** 3), x, in_place=in_place)
+    )
 
     @safe.def_vmap
     def _rule(_size: int, _batched: Any, x: Array) -> Any:
@@ -57,7 +63,9 @@ def _on_stacks(function: Callable[[Array], Any], cost: float, in_place: bool) ->
 
 
 # LAPACK stores by columns, so it works on the transposes of JAX's arrays without a copy.
-_upper_factor = _on_stacks(lambda x: jax.lax.linalg.cholesky(x.mT, symmetrize_input=False).mT, 1 / 3, True)
+_upper_factor = _on_stacks(
+    lambda x: jax.lax.linalg.cholesky(x.mT, symmetrize_input=False).mT, 1 / 3, True
+)
 _eigh = _on_stacks(lambda x: tuple(jnp.linalg.eigh(x, symmetrize_input=False)), 20, False)
 
 
@@ -83,7 +91,9 @@ def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
 def _substitution(transpose: bool) -> Callable[[Array, Array], Array]:
     def solve(upper: Array, b: Array) -> Array:
         # From the right, which OpenBLAS does two to three times faster for small factors.
-        return jax.lax.linalg.triangular_solve(upper.mT, b.mT, lower=True, transpose_a=not transpose).mT
+        return jax.lax.linalg.triangular_solve(
+            upper.mT, b.mT, lower=True, transpose_a=not transpose
+        ).mT
 
     safe = custom_vmap(lambda a, b: _in_groups(solve, a.shape[-1] ** 2 * b.shape[-1], a, b))
 

@@ -1,6 +1,7 @@
 """Cokriging from a moving neighbourhood. The search runs on the host, the algebra in JAX."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -53,7 +54,9 @@ class _Search:
         if len(cubes.members) and self.nearest.shared:
             yield True, cubes
         elif len(cubes.members):
-            groups, tied = narrow(cubes, self.points, self.layout.sizes, k, points, self.indexes[0].reach)
+            groups, tied = narrow(
+                cubes, self.points, self.layout.sizes, k, points, self.indexes[0].reach
+            )
             own, left = [groups], np.concatenate([left, tied])
         if len(left):
             sets = np.concatenate(self.own_sets(points[left]), axis=1)
@@ -91,13 +94,17 @@ class LocalCokriger(Cokriger):
         spacing = request.targets.spacing(search.frame)
 
         def run(groups: Groups, points: Any, shared: bool) -> tuple[np.ndarray, Block]:
-            sizes, width = (search.layout.sizes, _SHARED_WIDTH) if shared else (search.sizes, _OWN_WIDTH)
+            sizes, width = (
+                (search.layout.sizes, _SHARED_WIDTH) if shared else (search.sizes, _OWN_WIDTH)
+            )
             systems = self._chunk(sizes, count, request.memory)
             packed = pack(groups, systems, systems * (4 if shared else 2), width)
             options = {"variable": request.variable, "radius": search.nearest.radius, "mesh": mesh}
             call = partial(evaluate_packed, problem, sizes=sizes, small_steps=on_cpu(), **options)
             calls = call_size(2 if mesh else -(-count // systems), mesh) if request.eager else None
-            block = in_calls(call, (packed.sets, packed.system, _take(points, packed.members)), calls)
+            block = in_calls(
+                call, (packed.sets, packed.system, _take(points, packed.members)), calls
+            )
             return packed.members.ravel(), jax.tree.map(lambda x: x.ravel(), block)
 
         def evaluate(points: Any) -> Block:
@@ -111,11 +118,21 @@ class LocalCokriger(Cokriger):
             return jax.tree.map(lambda *x: xp.concatenate(x)[position[:-1]], *blocks)
 
         block = _SHARED_BLOCK if search.nearest.shared else _OWN_BLOCK
-        return Engine(evaluate, min(block, power_of_two(int(request.memory) // (32 * sum(search.sizes)))))
+        return Engine(
+            evaluate, min(block, power_of_two(int(request.memory) // (32 * sum(search.sizes))))
+        )
+
+    def _with_values(self, values: Array) -> "LocalCokriger":
+        return replace(self, _problem=self._problem.with_values(values))
+
+    def _recondition(self, model: LMC, data: Data) -> "LocalCokriger":
+        return LocalCokriger(model, data, *_prepare(model, data, self._problem.means), self._search)
 
     def _chunk(self, sizes: tuple[int, ...], count: int, memory: float) -> int:
         """Systems in a chunk."""
-        return chunk_size(8 * sum(sizes) ** 2 * self._problem.centre.dtype.itemsize, count, memory, 1)
+        return chunk_size(
+            8 * sum(sizes) ** 2 * self._problem.centre.dtype.itemsize, count, memory, 1
+        )
 
     def _singly(self, sets: np.ndarray, points: Any, variable: int) -> tuple[Block, Array]:
         sizes = self._search.sizes
@@ -127,7 +144,10 @@ class LocalCokriger(Cokriger):
         return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[: len(sets)], result)
 
     def _weights(self, points: Any, variable: int) -> tuple[np.ndarray, np.ndarray, Array]:
-        sets, sizes = np.concatenate(self._search.own_sets(concrete(points)), axis=1), self._search.sizes
+        sets, sizes = (
+            np.concatenate(self._search.own_sets(concrete(points)), axis=1),
+            self._search.sizes,
+        )
         return sets, np.repeat(range(len(sizes)), sizes), self._singly(sets, points, variable)[1]
 
     def _hold_out(self, variable: int, folds: np.ndarray) -> HeldOut:
@@ -139,7 +159,9 @@ class LocalCokriger(Cokriger):
         points = search.points[rows] if is_concrete(table.points) else table.points[rows]
         block, weights = self._singly(sets, points, variable)
         variables = np.repeat(range(len(parts)), search.sizes)
-        return _held_out(self._problem, block, weights * (sets == rows[:, None]), variables, variable)
+        return _held_out(
+            self._problem, block, weights * (sets == rows[:, None]), variables, variable
+        )
 
 
 def _take(points: Any, members: np.ndarray) -> Any:
@@ -149,7 +171,9 @@ def _take(points: Any, members: np.ndarray) -> Any:
 
 
 @partial(jax.jit, static_argnames="variable")
-def _held_out(problem: Problem, block: Block, own: Array, variables: Array, variable: int) -> HeldOut:
+def _held_out(
+    problem: Problem, block: Block, own: Array, variables: Array, variable: int
+) -> HeldOut:
     """`own` holds the weights of the held-out site's other counts, whose noise it shares."""
     noise = problem.table.noise[problem.table.rows[variable], variable]
     added = noise[:, variable] - 2 * (own * noise[:, variables]).sum(axis=1)
@@ -157,7 +181,9 @@ def _held_out(problem: Problem, block: Block, own: Array, variables: Array, vari
     return HeldOut(block.mean, block.variance, total, block.status.max())
 
 
-def condition_locally(model: LMC, data: Data, means: Array | None, nearest: Nearest) -> LocalCokriger:
+def condition_locally(
+    model: LMC, data: Data, means: Array | None, nearest: Nearest
+) -> LocalCokriger:
     """Index the sites. Nothing is factorised until the targets are known."""
     return LocalCokriger(model, data, *_prepare(model, data, means), _Search(data, nearest))
 

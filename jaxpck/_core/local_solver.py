@@ -17,7 +17,9 @@ from .streaming import Block
 _TARGETS_IN_STEP = 512
 
 
-def _predict(problem: Problem, system: System, targets: Array, variable: int, radius: float | None) -> Block:
+def _predict(
+    problem: Problem, system: System, targets: Array, variable: int, radius: float | None
+) -> Block:
     mean, variance, status = problem.restore(variable, *solve(problem, system, variable, targets))
     # The residual grows as one over the root of the jitter where only that holds a system up.
     root = epsilon(mean) ** 0.5
@@ -28,7 +30,10 @@ def _predict(problem: Problem, system: System, targets: Array, variable: int, ra
         (True, status),
     )
     span = system.span(variable)
-    near = system.live[span] & (radius is None or squared_distances(targets, system.points[:, span]) <= radius**2 * (1 + 8 * root**2))
+    near = system.live[span] & (
+        radius is None
+        or squared_distances(targets, system.points[:, span]) <= radius**2 * (1 + 8 * root**2)
+    )
     mean, variance = (jnp.where(near.any(axis=-1), x, jnp.nan) for x in (mean, variance))
     return Block(mean, variance, status.astype(jnp.int8))
 
@@ -50,33 +55,43 @@ def evaluate_packed(
     `small_steps`, for a CPU, pieces are solved a few at a time and padding is skipped.
     """
 
-    def chunk(item: tuple[Array, Array, Array]) -> Block:
+    def chunk(problem: Problem, item: tuple[Array, Array, Array]) -> Block:
         sets, owners, points = item
         slots = jax.vmap(lambda rows: Slots.at(problem.table, rows, sizes))(sets)
-        systems = staged(sets[0, 0] >= -1, jax.vmap(partial(factorize, problem, sizes=sizes)), slots)
+        systems = staged(
+            sets[0, 0] >= -1, jax.vmap(partial(factorize, problem, sizes=sizes)), slots
+        )
 
         def pieces(owner: Array, targets: Array) -> Block:
             picked = jax.tree.map(lambda x: x[jnp.maximum(owner, 0)], systems)
             predict = partial(_predict, problem, variable=variable, radius=radius)
             return staged(owner[0] >= 0, jax.vmap(predict), picked, targets)
 
-        step = min(_TARGETS_IN_STEP // points.shape[-1], len(owners)) if small_steps else len(owners)
+        step = (
+            min(_TARGETS_IN_STEP // points.shape[-1], len(owners)) if small_steps else len(owners)
+        )
         steps = owners.reshape(-1, step), points.reshape(-1, step, *points.shape[1:])
-        return map_chunks(lambda x: pieces(*x), steps, (steps[0][:, 0] >= 0).sum())
+        return map_chunks(lambda _, x: pieces(*x), None, steps, (steps[0][:, 0] >= 0).sum())
 
-    return map_chunks(chunk, chunks, used, mesh)
+    return map_chunks(chunk, problem, chunks, used, mesh)
 
 
 @hot_loop("sizes", "variable")
 def evaluate_singly(
-    problem: Problem, chunks: tuple[Array, Array], used: Array, sizes: tuple[int, ...], variable: int
+    problem: Problem,
+    chunks: tuple[Array, Array],
+    used: Array,
+    sizes: tuple[int, ...],
+    variable: int,
 ) -> tuple[Block, Array]:
     """One system a target, with its weights. `chunks` holds the sets and the points."""
 
     def one(rows: Array, target: Array) -> tuple[Block, Array]:
         system = factorize(problem, Slots.at(problem.table, rows, sizes), sizes)
-        block = jax.tree.map(jnp.squeeze, _predict(problem, system, target[:, None], variable, None))
+        block = jax.tree.map(
+            jnp.squeeze, _predict(problem, system, target[:, None], variable, None)
+        )
         found = weights(problem, system, variable, target[:, None])[0]
         return block, jnp.where(jnp.isnan(block.mean), jnp.nan, found)
 
-    return map_chunks(lambda x: jax.vmap(one)(*x), chunks, used)
+    return map_chunks(lambda _, x: jax.vmap(one)(*x), None, chunks, used)

@@ -103,7 +103,9 @@ def _sum_eagerly(tiled: Tiles, pairs: np.ndarray, limits: np.ndarray) -> np.ndar
 def _sum_traced(tiled: Tiles, pairs: np.ndarray, limits: Any) -> Array:
     chunk = min(_chunk(), len(pairs))
     chunks = -(-len(pairs) // chunk)
-    return sum_block(tiled, _as_chunks(pairs, chunks * chunk, chunk), np.int32(chunks), limits, False)
+    return sum_block(
+        tiled, _as_chunks(pairs, chunks * chunk, chunk), np.int32(chunks), limits, False
+    )
 
 
 def _as_chunks(pairs: np.ndarray, size: int, chunk: int) -> np.ndarray:
@@ -143,12 +145,12 @@ def _is_even(limits: Any) -> bool:
 def sum_block(tiled: Tiles, pairs: Array, used: Array, limits: Array, even: bool) -> Array:
     """`(bins, 4)` sums over the first `used` chunks of `(chunks, chunk, 2)` tile pairs."""
 
-    def chunk_sums(pair: Array) -> Array:
+    def chunk_sums(tiled: Tiles, pair: Array) -> Array:
         left, right = (jax.tree.map(lambda x, i=i: x[pair[:, i]], tiled) for i in (0, 1))
         right = right._replace(second=jnp.where(pair[:, 1:] < 0, -1, right.second))
         return staged(pair[0, 0] >= 0, partial(_bin, pair[0, 0] >= 0, limits, even), left, right)
 
-    return _pairwise_sum(map_chunks(chunk_sums, pairs, used))
+    return _pairwise_sum(map_chunks(chunk_sums, tiled, pairs, used))
 
 
 def _bin(always: Array, limits: Array, even: bool, left: Tiles, right: Tiles) -> Array:
@@ -167,7 +169,10 @@ def _bin(always: Array, limits: Array, even: bool, left: Tiles, right: Tiles) ->
     # Each pair of tiles has its own run of slots, which keeps float32 running sums short.
     slot += (len(limits) + 1) * jax.lax.broadcasted_iota(slot.dtype, slot.shape, 0)
     return jax.lax.platform_dependent(
-        slot, product, weight, h,
+        slot,
+        product,
+        weight,
+        h,
         cpu=lambda *terms: staged(always, partial(scatter_sums, len(limits) - 1), *terms),
         default=partial(masked_sums, len(limits) - 1),
     )
@@ -188,7 +193,9 @@ def masked_sums(bins: int, slot: Array, *terms: Array) -> Array:
     """For a GPU, where a scatter would contend for the bins and add in no fixed order."""
     member = slot % (bins + 2) == jnp.arange(1, bins + 1, dtype=slot.dtype)[:, None, None, None]
     columns = (*terms, jnp.ones_like(terms[0]))
-    return jnp.stack([jnp.where(member, x, 0).sum(axis=(2, 3)).sum(axis=1) for x in columns], axis=1)
+    return jnp.stack(
+        [jnp.where(member, x, 0).sum(axis=(2, 3)).sum(axis=1) for x in columns], axis=1
+    )
 
 
 def _pairwise_sum(x: Array) -> Array:

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtr, ndtri
 
-from .arrays import as_numbers, divide, is_concrete, on_device, safe_sqrt
+from .arrays import as_numbers, divide, on_device, safe_sqrt
+from .checks import as_level
 
 
 class Prediction(eqx.Module):
@@ -26,10 +27,7 @@ class Prediction(eqx.Module):
 
     def interval(self, level: Any = 0.95) -> tuple[Array, Array]:
         """Lower and upper bounds of a normal interval. The lower is not clipped at 0."""
-        level = as_numbers("level", level)
-        if level.ndim or (is_concrete(level) and not 0 < level < 1):
-            raise ValueError(f"level must be one number between 0 and 1, such as 0.95, got {level}")
-        return _interval(self.mean, self._variance(), on_device((1 - level) / 2))
+        return _interval(self.mean, self._variance(), on_device((1 - as_level(level)) / 2))
 
     def exceedance(self, threshold: Any) -> Array:
         """The probability, for a normal error, that the risk is above `threshold`."""

@@ -35,7 +35,9 @@ def from_params(params: Array, values: Array, held: Pattern) -> Array:
     k, p, _ = values.shape
     place = np.zeros((p, p), np.int32)
     place[np.tril_indices(p)] = np.arange(p * (p + 1) // 2)
-    factors = params.reshape(k, -1)[:, np.maximum(place, place.T)]
+    # A sum, not a gather, whose derivative would be a scatter.
+    unit = np.maximum(place, place.T) == np.arange(p * (p + 1) // 2)[:, None, None]
+    factors = (params.reshape(k, -1, 1, 1) * unit).sum(axis=1)
     if not np.any(held):
         return (factors[:, :, None, :] * factors[:, None, :, :]).sum(axis=-1)
     parts = zip(factors * np.tri(p, dtype=params.dtype), values, np.array(held), strict=True)

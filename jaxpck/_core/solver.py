@@ -59,6 +59,16 @@ class Problem(eqx.Module):
         plausible = jnp.stack([low - margin, high + margin])
         return Problem(table, model, centre, spread, plausible, means is None)
 
+    def with_values(self, values: Array) -> "Problem":
+        """Other standardised values, of which no prediction counts as wild."""
+        table = replace(self.table, values=jnp.where(self.table.observed, values, 0))
+        return replace(self, table=table, plausible=self.plausible * jnp.inf)
+
+    @property
+    def means(self) -> Array | None:
+        """The known means, if there are any."""
+        return None if self.ordinary else self.centre
+
     def is_valid(self) -> Array:
         """Whether traced input keeps the rules that concrete input is checked against."""
         total = sum(leaf.sum() for leaf in jax.tree.leaves((self.model, self.centre)))
@@ -76,7 +86,11 @@ class Problem(eqx.Module):
         spread = self.spread[variable]
         # A variance is negative only by rounding, at a site that is known exactly.
         variance = None if variance is None else jnp.maximum(variance, 0) * spread**2
-        return self.centre[variable] + spread * mean, variance, wild * jnp.int8(Status.ILL_CONDITIONED.value)
+        return (
+            self.centre[variable] + spread * mean,
+            variance,
+            wild * jnp.int8(Status.ILL_CONDITIONED.value),
+        )
 
 
 class System(eqx.Module):
@@ -101,6 +115,7 @@ class System(eqx.Module):
     residual: Array
     beta: Array
     sizes: tuple[int, ...] = eqx.field(static=True)
+    ordinary: bool = eqx.field(static=True)
 
     def span(self, variable: int) -> slice:
         """The slots of one variable."""
@@ -120,7 +135,7 @@ class System(eqx.Module):
 
     def target_drift(self, variable: int) -> tuple[Array, Array]:
         """`f' beta` and `R^-1 f` for a target variable."""
-        f = np.eye(len(self.sizes), len(self.beta), dtype=self.beta.dtype)[variable]
+        f = np.eye(len(self.sizes), len(self.beta), dtype=self.beta.dtype)[variable] * self.ordinary
         return (f * self.beta).sum(), (self.drift_inverse * f).sum(axis=1)
 
 
@@ -141,9 +156,17 @@ class Slots(NamedTuple):
     @staticmethod
     def at(table: Table, rows: Array, sizes: tuple[int, ...]) -> "Slots":
         """The first `sizes[0]` of `rows` give the first variable, and so on."""
-        variables, safe = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes), jnp.maximum(rows, 0)
+        variables, safe = (
+            np.repeat(np.arange(len(sizes), dtype=np.int32), sizes),
+            jnp.maximum(rows, 0),
+        )
         rows = jnp.where(table.observed[safe, variables], rows, -1)
-        return Slots(table.points[safe].T, table.values[safe, variables], table.noise[safe, variables].T, rows)
+        return Slots(
+            table.points[safe].T,
+            table.values[safe, variables],
+            table.noise[safe, variables].T,
+            rows,
+        )
 
 
 def factorize(problem: Problem, slots: Slots, sizes: tuple[int, ...]) -> System:
@@ -151,12 +174,20 @@ def factorize(problem: Problem, slots: Slots, sizes: tuple[int, ...]) -> System:
     live, dtype = slots.rows >= 0, slots.values.dtype
     membership = np.repeat(np.eye(len(sizes), dtype=dtype), sizes, axis=1)
     factor = cholesky(_covariance(problem.model, slots, sizes, membership))
-    drift = membership if problem.ordinary else membership[:0]
+    # Known means have one drift term of zeros: jaxlib 0.10 miscompiles this with empty arrays.
+    drift = membership if problem.ordinary else 0 * membership[:1]
     whitened = solve_lower(factor, (jnp.vstack([slots.values, drift]) * live).T).T
     basis, inverse = _orthonormalise(whitened[1:])
-    projected = (basis * whitened[0]).sum(axis=1, keepdims=True)
-    residual, beta = whitened[0] - (basis * projected).sum(axis=0), (inverse * projected).sum(axis=0)
-    return System(slots.points, live, factor.T, basis.T, inverse, residual, beta, sizes)
+    residual, beta = detrend(whitened[0], basis.T, inverse)
+    return System(
+        slots.points, live, factor.T, basis.T, inverse, residual, beta, sizes, problem.ordinary
+    )
+
+
+def detrend(whitened: Array, drift: Array, drift_inverse: Array) -> tuple[Array, Array]:
+    """The residual and `beta` for whitened values."""
+    projected = (drift.T * whitened).sum(axis=1, keepdims=True)
+    return whitened - (drift.T * projected).sum(axis=0), (drift_inverse * projected).sum(axis=0)
 
 
 def _by_slot(values: Array, sizes: tuple[int, ...]) -> Array:
@@ -194,7 +225,7 @@ def _orthonormalise(drift: Array) -> tuple[Array, Array]:
             row -= (row[:count] * unit[:count]).sum() * unit
         square = jnp.square(row[:count]).sum()
         done.append(row * jax.lax.rsqrt(jnp.where(square == 0, 1, square)))
-    work = jnp.stack(done) if done else work
+    work = jnp.stack(done)
     return work[:, :count], work[:, count:]
 
 

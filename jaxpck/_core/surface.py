@@ -75,11 +75,14 @@ class ProductSurface(eqx.Module):
 
     def __call__(self, targets: Array) -> Moments:
         model, system = self.problem.model, self.system
-        covariances = model._between(targets, system.points, system.sills_with(model, self.variable)
+        covariances = model._between(
+            targets, system.points, system.sills_with(model, self.variable)
         )
         parts = [jnp.square(covariances[:, : len(p)] @ p).sum(axis=1) for p in self.panels]
         explained = sum(parts[1:], parts[0])
-        return moments(self.problem, system, self.variable, (covariances @ self.linear).T, explained)
+        return moments(
+            self.problem, system, self.variable, (covariances @ self.linear).T, explained
+        )
 
 
 Surface = MeanSurface | SubstitutionSurface | ProductSurface

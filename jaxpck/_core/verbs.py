@@ -24,7 +24,9 @@ _MAX_PAIRS = 1_000_000_000
 _SAMPLE = 500_000_000
 
 
-def condition(model: LMC, data: Data, neighbors: int | Nearest | None = None, *, means: Any = None) -> Cokriger:
+def condition(
+    model: LMC, data: Data, neighbors: int | Nearest | None = None, *, means: Any = None
+) -> Cokriger:
     """Condition a model on data, factorising once for any number of predictions.
 
     Args:

@@ -1,0 +1,172 @@
+"""A parametric bootstrap: what estimating the model costs."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._core.arrays import diagonal, divide, full_precision, is_concrete, outer
+from .._core.checks import as_count, as_level, require_type
+from .._core.chunks import DEFAULT_MEMORY
+from .._core.cokriger import Cokriger
+from .._core.counts import Counts
+from .._core.data import Data
+from .._core.fit_lmc import fit_lmc
+from .._core.global_cokriger import require_room
+from .._core.linalg import eigh
+from .._core.lmc import LMC
+from .._core.prediction import Prediction
+from .._core.status import warn
+from .._core.streaming import predict_traced
+from .._core.variogram import variogram
+from ._counts import counts
+from ._roots import small_root
+
+
+class Bootstrap(eqx.Module):
+    """Models refitted to data that were simulated from a fitted one.
+
+    Attributes:
+        models: an `LMC` whose arrays have a leading axis of replicates.
+        failed: `(replicates,)`; these refits are left out of every result.
+    """
+
+    models: LMC
+    failed: Array
+    _cokriger: Cokriger
+    _cells: Any
+
+    def sill_interval(self, level: float = 0.95) -> tuple[Array, Array]:
+        """Percentile bounds on the partial sills, each `(k, p, p)`."""
+        return self._percentiles(self.models.sills, level)
+
+    def scale_interval(self, level: float = 0.95) -> tuple[Array, Array]:
+        """Percentile bounds on the scales, each `(k,)`; 0 for a nugget."""
+        zero = jnp.zeros_like(self.models.sills[:, 0, 0, 0])
+        scales = [zero if s.scale is None else s.scale for s in self.models.structures]
+        return self._percentiles(jnp.stack(scales, axis=1), level)
+
+    def predict(self, targets: Any, variable: int | str = 0) -> Prediction:
+        """The fitted prediction, with a variance that includes estimating the model.
+
+        Over the replicates, the mean squared error is the kriging variance plus the mean
+        squared shift that refitting causes. The fitted variance is scaled by the ratio of
+        that error to the variance which the refitted models claim.
+        """
+        cokriger, plain = self._cokriger, self._cokriger.predict(targets, variable)
+        request = cokriger._request(targets, variable, True, DEFAULT_MEMORY)._replace(eager=False)
+
+        def predict(model: LMC, data: Data) -> Prediction:
+            other = cokriger._recondition(model, data)
+            return predict_traced(other._engine(request), request, other.status)
+
+        def add(totals: Any, item: Any) -> tuple[Any, None]:
+            model, cells, failed = item
+            data = _with_cells(cokriger.data, cells)
+            true, refitted = predict(cokriger.model, data), predict(model, data)
+            good = ~failed & (true.status == 0) & (refitted.status == 0)
+            terms = true.variance + jnp.square(refitted.mean - true.mean), refitted.variance
+            return jax.tree.map(lambda a, b: a + jnp.where(good, b, 0), totals, terms), None
+
+        zero = jnp.zeros_like(plain.mean)
+        (error, claimed), _ = jax.lax.scan(
+            add, (zero, zero), (self.models, self._cells, self.failed)
+        )
+        scaled = plain._variance() * divide(error, claimed)
+        return Prediction(plain.mean, jnp.where(self.failed.all(), jnp.nan, scaled), plain.status)
+
+    def _percentiles(self, values: Array, level: float) -> tuple[Array, Array]:
+        tail = (1 - as_level(level)) / 2
+        kept = jnp.where(self.failed.reshape(-1, *[1] * (values.ndim - 1)), jnp.nan, values)
+        lower, upper = jnp.nanquantile(kept, jnp.array([tail, 1 - tail], values.dtype), axis=0)
+        return lower, upper
+
+
+def bootstrap(
+    key: Array,
+    cokriger: Cokriger,
+    replicates: int = 200,
+    refit: Callable[[Data], LMC] | None = None,
+) -> Bootstrap:
+    """Simulate data from the fitted model at the same sites, and fit each set again.
+
+    Measurements are Gaussian. Counts are Poisson, from log-Gaussian risks with the
+    model's covariance and the data's overall rates, and keep their joint part.
+
+    Args:
+        key: a JAX random key.
+        cokriger: the fitted model and its data.
+        replicates: how many data sets.
+        refit: from data to a model; give it if the original fit had other than the
+            default bins and weights. By default the same structures are fitted.
+    """
+    require_type("cokriger", cokriger, Cokriger, "the result of condition or fit")
+    data, model = cokriger.data, cokriger.model
+    require_room(data)
+    refit = refit or (lambda data: fit_lmc(variogram(data), model.structures).model)
+    level, root = _field_root(model, data)
+
+    def replicate(index: Array) -> tuple[LMC, Any]:
+        cells = _simulate(jax.random.fold_in(key, index), data, level, root)
+        return refit(_with_cells(data, cells)), cells
+
+    indices = jnp.arange(as_count("replicates", replicates), dtype=jnp.int32)
+    models, cells = jax.lax.map(replicate, indices)
+    failed = ~jnp.isfinite(models.sills).all(axis=(1, 2, 3))
+    if is_concrete(failed) and failed.any():
+        warn(f"{int(failed.sum())} of {replicates} bootstrap fits failed, and are left out")
+    return Bootstrap(models, failed, cokriger, cells)
+
+
+def _with_cells(data: Data, cells: Any) -> Data:
+    """Other counts or values at the same sites, which stay concrete."""
+    if not isinstance(data, Counts):
+        return eqx.tree_at(lambda d: d.values, data, cells)
+    return eqx.tree_at(lambda d: (d.counts, d.joint), data, cells, is_leaf=lambda x: x is None)
+
+
+@jax.jit
+@full_precision
+def _field_root(model: LMC, data: Data) -> tuple[Array, Array]:
+    """The means, and a root of the covariance of all `n p` cells; of their logs for counts."""
+    table = data._table()
+    level, (n, p) = table.average(table.values), table.values.shape
+    points, variables = (
+        jnp.repeat(table.points, p, axis=0).T,
+        np.tile(np.arange(p, dtype=np.int32), n),
+    )
+    covariance = model._between(points, points, model.sills[:, variables[:, None], variables])
+    if isinstance(data, Counts):
+        # Strong negative covariances cannot be matched by a positive field, only approached.
+        covariance = jnp.log1p(jnp.maximum(covariance / outer(level[variables]), -0.95))
+    spread = jnp.sqrt(diagonal(covariance))
+    values, axes = eigh(divide(covariance, outer(spread)))
+    root = axes * jnp.sqrt(jnp.maximum(values, 0))
+    return level, root * divide(spread, jnp.linalg.norm(root, axis=1))[:, None]
+
+
+@full_precision
+def _simulate(key: Array, data: Data, level: Array, root: Array) -> Any:
+    table, (first, second) = data._table(), jax.random.split(key)
+    shape, dtype = table.values.shape, root.dtype
+    field = (root @ jax.random.normal(first, (len(root),), dtype)).reshape(shape)
+    if not isinstance(data, Counts):
+        noise = small_root(table.noise) @ jax.random.normal(second, (*shape, 1), dtype)
+        return jnp.where(table.observed, level + field + noise[..., 0], jnp.nan)
+    risk = level * jnp.exp(field - jnp.square(root).sum(axis=1).reshape(shape) / 2)
+    if data.joint is None:
+        return jnp.where(table.observed, counts(second, risk, table.weight)[0], jnp.nan), None
+    # A joint risk is a fixed share of the smaller risk, set to give the observed total.
+    smaller = jnp.minimum(risk[:, :, None], risk[:, None, :])
+    overlap = jnp.minimum(table.weight[:, :, None], table.weight[:, None, :])
+    known = ~jnp.isnan(data.joint) & (overlap > 0) & ~jnp.eye(shape[1], dtype=bool)
+    share = divide(
+        jnp.where(known, data.joint, 0).sum(axis=0), (known * overlap * smaller).sum(axis=0)
+    )
+    share /= jnp.maximum(share.sum(axis=1).max(), 1)
+    total, joint = counts(second, risk, table.weight, share * smaller)
+    return jnp.where(table.observed, total, jnp.nan), jnp.where(known, joint, jnp.nan)  # type: ignore[arg-type]

@@ -1,0 +1,73 @@
+"""Fields that honour the data: simulate, then krige the mismatch away (Journel 1974)."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._core.arrays import concrete, full_precision
+from .._core.checks import as_count, require_type
+from .._core.chunks import DEFAULT_MEMORY
+from .._core.cokriger import Cokriger
+from .._core.grid import Grid
+from .._core.streaming import Request, predict_traced
+from ._fields import mix, point_roots
+from ._off_lattice import grid_sampler
+from ._roots import small_root
+
+_EXACT_POINTS = 2500
+_CELLS_IN_BATCH = 2**20
+
+
+def conditional(
+    key: Array, cokriger: Cokriger, targets: Any, variable: int | str = 0, draws: int = 1
+) -> Array:
+    """Maps of the risk that are consistent with the data, `(draws, m)` or `(draws, *grid.shape)`.
+
+    Their mean and variance are those of `predict`; unlike it they also give the chance of
+    a statement about a whole region. They are Gaussian, so a risk can be negative.
+
+    Args:
+        key: a JAX random key. Draw `i` does not depend on how many are asked for.
+        cokriger: from `condition` or `fit`, with or without neighbourhoods.
+        targets: `(m, d)` coordinates, a few thousand at most, or a `Grid` of any size.
+        variable: index or name.
+        draws: how many maps.
+    """
+    require_type("cokriger", cokriger, Cokriger, "the result of condition or fit")
+    request = cokriger._request(targets, variable, False, DEFAULT_MEMORY)._replace(eager=False)
+    sample, problem = _sampler(cokriger, request), cokriger._problem
+
+    @full_precision
+    def draw(index: Array) -> Array:
+        field_key, noise_key = jax.random.split(jax.random.fold_in(key, index))
+        at_sites, at_targets = sample(field_key)
+        white = jax.random.normal(noise_key, at_sites.shape, at_sites.dtype)
+        noisy = at_sites + (small_root(problem.table.noise) * white[:, None]).sum(axis=-1)
+        mismatch = cokriger._with_values(problem.table.values - noisy)
+        kriged = predict_traced(mismatch._engine(request), request, cokriger.status).mean
+        return kriged + problem.spread[request.variable] * at_targets
+
+    count = as_count("draws", draws)
+    most = max(min(count, 64, _CELLS_IN_BATCH // max(request.targets.size, 1)), 1)
+    batch = math.ceil(count / math.ceil(count / most))
+    indices = jnp.arange(math.ceil(count / batch) * batch, dtype=jnp.int32)
+    return jax.lax.map(draw, indices, batch_size=batch if batch > 1 else None)[:count]
+
+
+def _sampler(cokriger: Cokriger, request: Request) -> Callable[[Array], tuple[Array, Array]]:
+    """From a key to the standardised field at the sites, and one variable's at the targets."""
+    model, sites, targets = cokriger._problem.model, cokriger.data._sites.points, request.targets
+    if isinstance(targets.source, Grid) and len(sites) + targets.size > _EXACT_POINTS:
+        return grid_sampler(model, concrete(cokriger.data.coords), targets.source, request.variable)
+    places = targets.source.coords if isinstance(targets.source, Grid) else targets.source
+    roots = point_roots(model, jnp.concatenate([sites, targets.frame.points(places)]))
+
+    def sample(key: Array) -> tuple[Array, Array]:
+        field = mix(key, roots, model.sills)
+        return field[: len(sites)], field[len(sites) :, request.variable].reshape(targets.shape)
+
+    return sample

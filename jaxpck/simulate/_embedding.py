@@ -1,0 +1,109 @@
+"""Stationary fields on a lattice by circulant embedding (Dietrich and Newsam 1997)."""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.fft import next_fast_len
+
+from .._core.arrays import epsilon, is_concrete, safe_sqrt
+from .._core.structures import Nugget, Structure
+
+_MAX_CELLS = 2**27
+_TOLERANCE = 1e-4  # on the covariance, as a share of the sill
+
+
+class Lattice(NamedTuple):
+    """Rows and columns, and the distance between rows and between columns."""
+
+    shape: tuple[int, int]
+    steps: tuple[float, float]
+
+
+def spectrum(structure: Structure, lattice: Lattice) -> Array | None:
+    """Root eigenvalues on a torus that embeds the lattice; None for white noise.
+
+    Larger tori are tried until one is exact. With a traced scale there is one try, which
+    suits a range up to the size of the grid, and the result is NaN if it is not exact.
+    """
+    if isinstance(structure, Nugget):
+        return None
+    if not is_concrete(structure):
+        roots, exact = _spectrum(structure, lattice, _torus(lattice, 1.5), 1.5)
+        return jnp.where(exact, roots, jnp.nan)
+    # Smooth fields want plain padding; rough ones with a long range want a cutoff.
+    for size, cutoff in [(None, None)] + [(n, c) for n in (1.5, 2.5, 4, 8, 16) for c in (n, None)]:
+        if math.prod(torus := _torus(lattice, size)) > _MAX_CELLS:
+            break
+        with jax.ensure_compile_time_eval():
+            roots, exact = _spectrum(structure, lattice, torus, cutoff)
+        if exact:
+            return roots
+    raise ValueError(
+        f"{structure._label()} with scale {float(structure.scale):g} cannot be simulated on "  # type: ignore[arg-type]
+        f"{lattice.shape[0]} x {lattice.shape[1]} cells: the grid is too fine for so long a "
+        "range. Use a coarser grid, or pass points."
+    )
+
+
+def _diameter(lattice: Lattice) -> float:
+    return math.hypot(*(n * step for n, step in zip(*lattice, strict=True)))
+
+
+def _torus(lattice: Lattice, cutoff: float | None) -> tuple[int, ...]:
+    sides = [
+        n + (cutoff * _diameter(lattice) / step if cutoff else n)
+        for n, step in zip(*lattice, strict=True)
+    ]
+    return tuple(2 * next_fast_len(math.ceil(side / 2), real=True) for side in sides)
+
+
+@partial(jax.jit, static_argnames=("lattice", "torus", "cutoff"))
+def _spectrum(
+    structure: Structure, lattice: Lattice, torus: tuple[int, int], cutoff: float | None
+) -> tuple[Array, Array]:
+    """Beyond the lattice the correlation is free. With a `cutoff` it runs along a parabola
+    to a constant at that many diameters, which embeds long ranges (Gneiting et al. 2006)."""
+    assert structure.scale is not None
+    dtype = structure.scale.dtype
+    lags = [
+        np.minimum(np.arange(n), n - np.arange(n)) * step
+        for n, step in zip(torus, lattice.steps, strict=True)
+    ]
+
+    def distance(rows: np.ndarray, columns: np.ndarray) -> Array:
+        return safe_sqrt(jnp.asarray(rows**2, dtype)[:, None] + jnp.asarray(columns**2, dtype))
+
+    if cutoff is None:
+        correlation = structure._at(distance(*lags))
+    else:
+        edge = _diameter(lattice)
+        value, slope = jax.value_and_grad(structure._at)(jnp.asarray(edge, dtype))
+        run = (cutoff - 1) * edge
+        floor = value + slope * run / 2
+
+        def above_floor(h: Array) -> Array:
+            tail = -slope / (2 * run) * jnp.maximum(edge + run - h, 0) ** 2
+            return jnp.where(h <= edge, structure._at(h) - floor, tail)
+
+        ways = [
+            (lag, n * step - lag) for lag, n, step in zip(lags, torus, lattice.steps, strict=True)
+        ]
+        correlation = floor + sum(above_floor(distance(r, c)) for r in ways[0] for c in ways[1])
+    values = jnp.fft.rfft2(correlation).real
+    # Clipping the negative eigenvalues changes no covariance by more than their mean.
+    error = -jnp.minimum(values, 0).mean()
+    return safe_sqrt(jnp.maximum(values, 0)), error <= max(_TOLERANCE, 10 * epsilon(values) ** 0.5)
+
+
+def unit_field(key: Array, roots: Array | None, shape: tuple[int, int], dtype: np.dtype) -> Array:
+    """One field of variance 1 on the lattice."""
+    if roots is None:
+        return jax.random.normal(key, shape, dtype)
+    torus = len(roots), 2 * (roots.shape[1] - 1)
+    white = jnp.fft.rfft2(jax.random.normal(key, torus, dtype))
+    return jnp.fft.irfft2(white * roots, torus)[: shape[0], : shape[1]]

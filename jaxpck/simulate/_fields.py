@@ -1,0 +1,84 @@
+"""Unconditional fields with the covariance of an LMC."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._core.arrays import as_numbers, full_precision, is_concrete, on_device
+from .._core.checks import as_coordinates, require_type
+from .._core.devices import available_memory
+from .._core.geometry import Frame
+from .._core.grid import Grid
+from .._core.lmc import LMC
+from ._embedding import Lattice, spectrum, unit_field
+from ._roots import correlation_roots, small_root
+
+
+def gaussian(key: Array, model: LMC, sites: Any, mean: Any = 0.0) -> Array:
+    """One Gaussian field of every variable: `(n, p)`, or `(rows, columns, p)` on a `Grid`.
+
+    At points it costs a Cholesky factor of each structure; on a grid, FFTs. For concrete
+    sites and scales that work is done once, even inside `jit`. Sills may be singular.
+
+    Args:
+        key: a JAX random key; `vmap` over keys for replicates.
+        model: the covariance.
+        sites: `(n, d)` coordinates, or a `Grid`, whose masked cells are NaN.
+        mean: anything that broadcasts to the result.
+    """
+    require_type("model", model, LMC, "an LMC")
+    mean = on_device(as_numbers("mean", mean))
+    if not isinstance(sites, Grid):
+        coords = as_coordinates("sites", sites)
+        return mean + mix(key, point_roots(model, Frame.around(coords).points(coords)), model.sills)
+    lattice = Lattice(sites.shape, sites.resolution[::-1])
+    spectra = [spectrum(structure, lattice) for structure in model.structures]
+    field = mean + _on_lattice(key, spectra, model.sills, sites.shape)
+    kept = sites._rows(slice(None))[1] if sites.mask is not None else None
+    return field if kept is None else jnp.where(kept.reshape(*sites.shape, 1), field, jnp.nan)
+
+
+def log_gaussian(key: Array, model: LMC, sites: Any, mean: Any = 0.0) -> Array:
+    """`exp(gaussian(...))`: a positive risk, whose logarithm has this model and mean."""
+    return jnp.exp(gaussian(key, model, sites, mean))
+
+
+def point_roots(model: LMC, points: Any) -> Array:
+    """`(k, n, n)` roots of the correlations, computed now if they can be."""
+    if (2 * len(model.structures) + 2) * len(
+        points
+    ) ** 2 * points.dtype.itemsize > available_memory():
+        raise MemoryError(f"{len(points):,} points are too many to simulate exactly: use a Grid")
+    if not is_concrete(model.structures, points):
+        return correlation_roots(model.structures, points)
+    with jax.ensure_compile_time_eval():
+        roots = correlation_roots(model.structures, points)
+        if jnp.isnan(roots[:, -1, -1]).any():
+            raise ValueError(
+                "a structure is not a valid correlation at these sites in this precision"
+            )
+    return roots
+
+
+@jax.jit
+@full_precision
+def mix(key: Array, roots: Array, sills: Array) -> Array:
+    """`sum_k roots[k] Z_k sills[k]^(1/2)`, for independent standard normal `Z_k`."""
+    white = jax.random.normal(key, (*roots.shape[:2], sills.shape[-1]), sills.dtype)
+    return jnp.einsum("kni,kip->np", roots, white @ small_root(sills).mT)
+
+
+@partial(jax.jit, static_argnames="shape")
+def _on_lattice(
+    key: Array, spectra: list[Array | None], sills: Array, shape: tuple[int, int]
+) -> Array:
+    total = jnp.zeros((*shape, sills.shape[-1]), sills.dtype)
+    for keys, roots, loading in zip(
+        jax.random.split(key, sills.shape[:2]), spectra, small_root(sills), strict=True
+    ):
+        for one, column in zip(keys, loading.T, strict=True):
+            total += unit_field(one, roots, shape, sills.dtype)[..., None] * column
+    return total

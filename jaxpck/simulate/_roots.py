@@ -1,0 +1,38 @@
+"""Square roots of covariance matrices that may be singular."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._core.arrays import divide, epsilon, full_precision, safe_sqrt
+from .._core.geometry import distances
+from .._core.linalg import cholesky
+from .._core.structures import Structure
+
+
+def small_root(matrices: Array) -> Array:
+    """A lower `L` with `L L' = matrix` for `(..., p, p)` matrices of any rank."""
+    p, rest, columns = matrices.shape[-1], matrices, []
+    for a in range(p):
+        pivot = rest[..., a, a]
+        pivot = jnp.where(pivot > 8 * p * epsilon(pivot) * matrices[..., a, a], pivot, 0)
+        column = divide(rest[..., a], safe_sqrt(pivot)[..., None]) * (jnp.arange(p) >= a)
+        rest -= column[..., :, None] * column[..., None, :]
+        columns.append(column)
+    return jnp.stack(columns, axis=-1)
+
+
+def jittered_root(correlation: Array) -> Array:
+    """The Cholesky factor, with just enough jitter for smooth fields and repeated sites."""
+    n = len(correlation)
+    return cholesky(
+        correlation + (8 + n) * epsilon(correlation) * jnp.eye(n, dtype=correlation.dtype)
+    )
+
+
+@jax.jit
+@full_precision
+def correlation_roots(structures: tuple[Structure, ...], points: Array) -> Array:
+    """`(k, n, n)` roots of each structure's correlation between `(n, d)` points."""
+    h = distances(points.T, points.T)
+    return jnp.stack([jittered_root(structure._at(h)) for structure in structures])

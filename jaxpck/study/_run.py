@@ -1,0 +1,201 @@
+"""Running the replicates."""
+
+import os
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+
+from .._core.arrays import full_precision
+from .._core.checks import as_count, as_positive
+from .._core.chunks import (
+    DEFAULT_MEMORY,
+    chunk_size,
+    hot_loop,
+    map_chunks,
+    pad,
+    run_blocks,
+    with_progress,
+)
+from .._core.devices import across_processes, local_mesh, replicate
+from .._core.status import warn
+from ._checkpoint import Checkpoint
+from ._result import Study
+
+_SAVE_EVERY = 10.0  # seconds
+_ARRAYS_ALIVE = 6
+_MAX_BATCH = 2**14
+
+
+def run(
+    function: Callable[..., Any],
+    replicates: int,
+    seed: int = 0,
+    *,
+    args: tuple[Any, ...] = (),
+    checkpoint: str | os.PathLike[str] | None = None,
+    failed: Callable[[Any], np.ndarray] | None = None,
+    memory: float = DEFAULT_MEMORY,
+    batch_size: int | None = None,
+) -> Study:
+    """Call `function(key, *args)` once a replicate, under `vmap`, on every device.
+
+    Replicate `i` gets `jax.random.fold_in(jax.random.key(seed), i)`. Work that does not
+    depend on the key, such as distances between fixed sites, is shared within a batch.
+
+    Args:
+        function: a pure JAX function that returns arrays, in any pytree.
+        replicates: how many.
+        seed: a whole number.
+        args: arrays for every replicate. Other values of the same shapes reuse the
+            compiled code.
+        checkpoint: a folder that keeps finished replicates, so that a study which was
+            stopped, or is to be made longer, goes on from there.
+        failed: from the stacked results to a flag for each replicate. By default one
+            fails if it has a number that is not finite, or a `status` that is not 0.
+        memory: bytes of working arrays on each device; it sets the batch size.
+        batch_size: replicates under one `vmap`, to set it yourself.
+    """
+    count, key = as_count("replicates", replicates), jax.random.key(as_count("seed", seed, least=0))
+    traced = full_precision(jax.jit(function).trace)(key, *args)  # kept for the batched call
+    named, tree = jax.tree.flatten_with_path(traced.out_info)
+    if not named:
+        raise ValueError("the function must return at least one array")
+    if batch_size is None:
+        batch_size = chunk_size(
+            _ARRAYS_ALIVE * _largest(traced.jaxpr), count, float(as_positive("memory", memory)), 4
+        )
+    batch = min(as_count("batch_size", batch_size), count, _MAX_BATCH)
+    mesh = local_mesh()
+    size = batch * (1 if mesh is None else mesh.size)
+    call = partial(_replicates, key, replicate(args, mesh), function=function, mesh=mesh)
+
+    def work(start: int) -> list[np.ndarray]:
+        indices = pad(np.arange(start, min(start + size, count), dtype=np.uint32), size)
+        return [np.asarray(x).reshape(size, *x.shape[2:]) for x in call(indices.reshape(-1, batch))]
+
+    arrays = [np.empty((count, *leaf.shape), leaf.dtype) for _, leaf in named]
+    about = [
+        [jax.tree_util.keystr(path), list(leaf.shape), str(leaf.dtype)] for path, leaf in named
+    ]
+    store = (
+        None
+        if checkpoint is None
+        else Checkpoint(Path(checkpoint), {"seed": int(seed), "arrays": about})
+    )
+    done = 0 if store is None else _resume(store, arrays, work)
+    _fill(arrays, range(done, count, size), work, store, (seed, done, count, args))
+    results = jax.tree.unflatten(tree, arrays)
+    flags = (
+        _failures([path for path, _ in named], arrays)
+        if failed is None
+        else np.asarray(failed(results), bool)
+    )
+    if flags.shape != (count,):
+        raise ValueError(f"failed must return one flag a replicate, got shape {flags.shape}")
+    if flags.any():
+        warn(f"{flags.sum():,} of {count:,} replicates failed, the first being {flags.argmax()}")
+    return Study(results, flags)
+
+
+@hot_loop("function", "mesh")
+def _replicates(
+    key: Array, args: Any, indices: Array, function: Any, mesh: Mesh | None
+) -> list[Array]:
+    def one(shared: tuple[Array, Any], index: Array) -> Any:
+        return jax.jit(function)(jax.random.fold_in(shared[0], index), *shared[1])
+
+    return jax.tree.leaves(
+        map_chunks(jax.vmap(one, (None, 0)), (key, args), indices, len(indices), mesh)
+    )
+
+
+def _largest(jaxpr: Any) -> int:
+    """The bytes of the largest array that one replicate makes."""
+    jaxpr, sizes = getattr(jaxpr, "jaxpr", jaxpr), [8]
+    for equation in jaxpr.eqns:
+        sizes += [
+            getattr(v.aval, "size", 0) * getattr(getattr(v.aval, "dtype", None), "itemsize", 8)
+            for v in equation.outvars
+        ]
+        inner = jax.tree.leaves(equation.params, is_leaf=lambda x: hasattr(x, "eqns"))
+        sizes += [_largest(x) for x in inner if hasattr(x, "eqns")]
+    return max(sizes)
+
+
+def _resume(
+    store: Checkpoint, arrays: list[np.ndarray], work: Callable[[int], list[np.ndarray]]
+) -> int:
+    """Load what is stored, once the first replicates have been seen to come out the same."""
+    done = 0
+    for part in store.read():
+        for array, values in zip(arrays, part, strict=True):
+            array[done : done + len(values)] = values[: len(array) - done]
+        done = min(done + len(part[0]), len(arrays[0]))
+    if done and not _agree([x[:done] for x in arrays], work(0)):
+        raise ValueError(
+            f"the checkpoint {store.folder} belongs to another study: its first replicates "
+            "are not what this function gives. Give another folder."
+        )
+    return done
+
+
+def _agree(stored: list[np.ndarray], fresh: list[np.ndarray]) -> bool:
+    """Equal up to rounding. Whole numbers, such as steps taken, can turn on rounding."""
+    count = min(len(stored[0]), len(fresh[0]))
+    pairs = [(a[:count], b[:count]) for a, b in zip(stored, fresh, strict=True)]
+    if not (floats := [(a, b) for a, b in pairs if a.dtype.kind in "fc"]):
+        return all(np.array_equal(a, b) for a, b in pairs)
+    scales = [
+        np.abs(a[np.isfinite(a)]).max(initial=0) * np.finfo(a.dtype).eps ** 0.5 for a, _ in floats
+    ]
+    return all(
+        np.allclose(b, a, 0, 30 * s, equal_nan=True)
+        for (a, b), s in zip(floats, scales, strict=True)
+    )
+
+
+def _fill(
+    arrays: list[np.ndarray],
+    starts: range,
+    work: Callable[[int], list[np.ndarray]],
+    store: Checkpoint | None,
+    identity: Any,
+) -> None:
+    saved = done = starts.start
+    last = time.monotonic()
+
+    def save() -> None:
+        nonlocal saved, last
+        if store is not None and done > saved and jax.process_index() == 0:
+            store.write(saved, [array[saved:done] for array in arrays])
+        saved, last = done, time.monotonic()
+
+    parts = across_processes(partial(run_blocks, work), starts, lambda: identity)
+    try:
+        for start, part in zip(
+            starts, with_progress(parts, len(starts), "replicates"), strict=True
+        ):
+            for array, values in zip(arrays, part, strict=True):
+                array[start : start + starts.step] = values[: starts.stop - start]
+            done = min(start + starts.step, starts.stop)
+            if time.monotonic() - last > _SAVE_EVERY:
+                save()
+    finally:
+        save()
+
+
+def _failures(paths: list[Any], arrays: list[np.ndarray]) -> np.ndarray:
+    flags = np.zeros(len(arrays[0]), bool)
+    for path, array in zip(paths, arrays, strict=True):
+        is_status = jax.tree_util.keystr(path[-1:], simple=True) == "status"
+        flags |= (
+            (array != 0 if is_status else ~np.isfinite(array)).reshape(len(flags), -1).any(axis=1)
+        )
+    return flags
