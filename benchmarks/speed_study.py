@@ -5,7 +5,8 @@
 Every replicate simulates risks and counts, estimates three variograms, fits the sills and
 makes 280 predictions with variances. All three keep the same 120 target sites throughout,
 and may prepare whatever depends only on the sites. The peers run fewer replicates. gstat
-has no noise in its variograms and no joint term, which spares it a little work.
+has no noise in its variograms and no joint term, which spares it a little work. Both peers
+clip a least-squares fit, which is cheaper than finding the best valid model as jaxpck does.
 """
 
 import time
@@ -60,7 +61,7 @@ def numpy_loop(replicates):
             w = 1 / (1 / n[i] + 1 / n[j])
             terms = w * (z[i, a] - z[j, a]) * (z[i, b] - z[j, b]) - m[a, b]
             gamma[:, a, b] = gamma[:, b, a] = np.bincount(slot, terms) / np.bincount(slot, 2 * w)
-        sills = goulard_voltz(gram, np.einsum("kjab,jab->kab", unit, weights * gamma))
+        sills = clipped_fit(gram, np.einsum("kjab,jab->kab", unit, weights * gamma))
         system = np.zeros((520, 520), order="F")
         for a, b in entries:
             block = (
@@ -88,21 +89,14 @@ def numpy_loop(replicates):
     return (time.perf_counter() - start) / replicates, np.median(np.array(scores)[:, 0])
 
 
-def goulard_voltz(gram, right):
-    """Fit each sill matrix in turn, clipping its eigenvalues, until they settle."""
-    sills = np.zeros((2, 2, 2))
-    for _ in range(500):
-        before = sills.copy()
-        for k in (0, 1):
-            values, axes = np.linalg.eigh((right[k] - gram[k, 1 - k] * sills[1 - k]) / gram[k, k])
-            sills[k] = axes * np.maximum(values, 0) @ axes.T
-        if abs(sills - before).max() < 1e-4 * sills.max():
-            break
-    return sills
+def clipped_fit(gram, right):
+    """As gstat's fit.lmc: least squares for each entry, then clip the eigenvalues."""
+    sills = np.linalg.solve(gram.transpose(2, 3, 0, 1), right.transpose(1, 2, 0)[..., None])
+    values, axes = np.linalg.eigh(sills[..., 0].transpose(2, 0, 1))
+    return axes * np.maximum(values, 0)[:, None] @ axes.mT
 
 
 def peak_memory(replicates):
-    """A smaller problem would hide nothing, so this is the design itself."""
     found = pck.study.run(replicate(True), replicates)
     return harness.peak_gb(), int(found.failed.sum())
 

@@ -1,6 +1,6 @@
 """Poisson cokriging in JAX: risk maps, with their uncertainty, from counts."""
 
-from . import simulate, study
+from . import io, plot, simulate, study
 from ._core.cokriger import Cokriger
 from ._core.counts import Counts
 from ._core.fit_lmc import FitResult, fit_lmc
@@ -50,6 +50,8 @@ __all__ = [
     "condition",
     "fit",
     "fit_lmc",
+    "io",
+    "plot",
     "simulate",
     "study",
     "variogram",

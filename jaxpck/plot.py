@@ -1,24 +1,34 @@
-"""Pictures, drawn with Matplotlib. Each function takes optional axes and returns them."""
+"""Pictures, drawn with Matplotlib. Each function takes optional axes and returns them.
+
+`per` rescales rates, as in "per 100,000". Maps are drawn as the prediction's targets
+were given: an image for a `Grid`, filled shapes for polygons, and dots for points.
+"""
 
 from itertools import combinations
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 
+from ._core.checks import variable_index
+from ._core.cokriger import Cokriger
+from ._core.crs import is_lonlat
+from ._core.export import Place
 from ._core.grid import Grid
 from ._core.lmc import LMC
+from ._core.prediction import Prediction
+from ._core.validation import CrossValidation
 from ._core.variogram import Variogram
 
-__all__ = ["values", "variograms"]
+__all__ = ["diagnostics", "exceedance", "rates", "risk", "uncertainty", "variograms"]
 
 
 def variograms(
     vario: Variogram, model: LMC | None = None, ax: Any = None, *, per: float = 1
 ) -> Any:
-    """Each direct and then each cross variogram, with the model's curve.
+    """Each direct and then each cross variogram, with its pair counts and the model's curve.
 
-    A point's area follows its number of pairs. `ax` holds `p (p + 1) / 2` axes, and
-    `per` rescales the rates.
+    `ax` holds `p (p + 1) / 2` axes.
     """
     names = vario.names
     panels = [(a, a) for a in range(len(names))] + list(combinations(range(len(names)), 2))
@@ -27,26 +37,136 @@ def variograms(
     h = np.linspace(1e-6, 1, 200) * float(vario.edges[-1])
     curves = None if model is None else np.asarray(model.variogram(h)) * per**2
     for panel, (a, b) in zip(np.ravel(ax), panels, strict=True):
-        size = 8 + 60 * pairs[:, a, b] / pairs.max()
-        panel.scatter(distance[:, a, b], gamma[:, a, b] * per**2, size, color="C0")
+        x, y, counts = distance[:, a, b], gamma[:, a, b] * per**2, pairs[:, a, b]
+        panel.scatter(x, y, 8 + 50 * counts / pairs.max(), color="C0")
+        for i in np.flatnonzero(counts):
+            style = {"textcoords": "offset points", "ha": "center", "size": 6, "color": "0.4"}
+            panel.annotate(_short(counts[i]), (x[i], y[i]), (0, 6 if i % 2 else -10), **style)
         if curves is not None:
             panel.plot(h, curves[:, a, b], color="C3")
         panel.axhline(0, color="0.7", linewidth=0.8)
+        panel.margins(y=0.1)
         panel.set_title(names[a] if a == b else f"{names[a]} x {names[b]}", parse_math=False)
-        panel.set(xlabel="distance", ylabel="semivariance", xlim=(0, None))
+        unit = f" ({vario.distance_unit}s)" if vario.distance_unit in ("metre", "kilometre") else ""
+        panel.set(xlabel=f"distance{unit}", ylabel="semivariance", xlim=(0, None))
     return ax
 
 
-def values(grid: Grid, data: Any, ax: Any = None, *, label: str = "", **style: Any) -> Any:
-    """A map of values on a grid, with a colour bar."""
-    ax = _axes(1) if ax is None else ax
-    west, south, east, north = grid.bounds
-    image = ax.imshow(np.asarray(data), extent=(west, east, south, north), **style)
-    ax.figure.colorbar(image, ax=ax, label=label, shrink=0.85)
+def risk(prediction: Prediction, ax: Any = None, *, per: float = 1) -> Any:
+    """A map of the predicted mean."""
+    return _map(
+        prediction._place(), prediction.mean * per, ax, "Predicted risk", _unit(per), cmap="YlOrRd"
+    )
+
+
+def uncertainty(prediction: Prediction, ax: Any = None, *, per: float = 1) -> Any:
+    """A map of the prediction's standard deviation."""
+    deviation = np.sqrt(prediction._variance()) * per
+    return _map(prediction._place(), deviation, ax, "Standard deviation", _unit(per), cmap="Blues")
+
+
+def exceedance(prediction: Prediction, threshold: float, ax: Any = None, *, per: float = 1) -> Any:
+    """A map of the probability that the risk is above `threshold`, itself per `per`."""
+    chance, title = (
+        prediction.exceedance(threshold / per),
+        f"Probability of a risk above {threshold:g}",
+    )
+    return _map(
+        prediction._place(), chance, ax, title, "probability", cmap="RdBu_r", vmin=0, vmax=1
+    )
+
+
+def rates(
+    cokriger: Cokriger,
+    variable: int | str = 0,
+    ax: Any = None,
+    *,
+    per: float = 1,
+    shapes: Any = None,
+) -> Any:
+    """Raw beside smoothed rates at the data's sites, on two axes with one colour scale.
+
+    `shapes` are GeoPandas polygons, one for each row of the data, to draw in place of dots.
+    """
+    data, index = cokriger.data, variable_index(variable, cokriger.data.names)
+    table, ax = data._table(), _axes(2) if ax is None else ax
+    raw = np.where(table.observed[:, index], table.values[:, index], np.nan) * per
+    smoothed = np.asarray(cokriger.predict(data.coords, index, variance=False).mean) * per
+    # A few tiny populations would otherwise take up the whole colour scale.
+    low, high = np.nanpercentile(np.concatenate([raw, smoothed]), [1, 99])
+    place = Place(data.coords if shapes is None else shapes, data.crs)
+    for panel, values, title in zip(
+        np.ravel(ax), (raw, smoothed), ("Raw", "Smoothed"), strict=True
+    ):
+        _map(place, values, panel, f"{title} rate", _unit(per), cmap="YlOrRd", vmin=low, vmax=high)
     return ax
+
+
+def diagnostics(validation: CrossValidation, ax: Any = None, *, per: float = 1) -> Any:
+    """On two axes: held-out rates against predictions, and residuals against normal scores."""
+    ax = _axes(2) if ax is None else ax
+    (first, second), residuals = np.ravel(ax), np.sort(np.asarray(validation.standardized))
+    residuals = residuals[~np.isnan(residuals)]
+    first.scatter(validation.mean * per, validation.observed * per, s=10, alpha=0.6)
+    first.set(title="Held-out sites", xlabel="predicted risk", ylabel="observed rate")
+    second.scatter(ndtri((np.arange(len(residuals)) + 0.5) / len(residuals)), residuals, s=10)
+    second.set(title="Standardised residuals", xlabel="normal score", ylabel="residual")
+    for panel in (first, second):
+        middle = np.mean(panel.get_xlim())
+        panel.axline((middle, middle), slope=1, color="C3", linewidth=1)
+    return ax
+
+
+def _map(place: Place, values: Any, ax: Any, title: str, label: str, **style: Any) -> Any:
+    from matplotlib.cm import ScalarMappable
+    from matplotlib.colors import Normalize
+
+    ax, values, where = _axes(1) if ax is None else ax, np.asarray(values), place.targets
+    low, high = style.pop("vmin", np.nanmin(values)), style.pop("vmax", np.nanmax(values))
+    style["norm"], lonlat = Normalize(low, high), is_lonlat(place.own_crs)
+    if isinstance(where, Grid):
+        west, south, east, north = where.bounds
+        ax.imshow(values, extent=(west, east, south, north), **style)
+    elif hasattr(where, "geom_type") and where.geom_type.str.contains("Polygon").any():
+        shapes = where.geometry.to_frame().assign(value=values)
+        shapes.plot(
+            "value", ax=ax, edgecolor="0.5", linewidth=0.2, missing_kwds={"color": "0.9"}, **style
+        )
+    else:
+        x, y = np.pad(place.coords, [(0, 0), (0, 1)])[:, :2].T
+        x = x % 360 if lonlat and np.ptp(x % 360) < np.ptp(x) - 1 else x
+        size, edge = np.clip(8000 / len(x), 1, 50), 0.3 if len(x) < 2000 else 0
+        order = np.argsort(values)
+        ax.scatter(
+            x[order], y[order], size, values[order], edgecolors="0.5", linewidths=edge, **style
+        )
+    stretch = 1 / max(np.cos(np.radians(np.mean(ax.get_ylim()))), 0.1) if lonlat else 1
+    ax.set(title=title, xlabel=place.axes[0], ylabel=place.axes[1], aspect=stretch)
+    ax.locator_params(nbins=5)
+    beyond = np.nanmin(values) < low, np.nanmax(values) > high
+    extend = ["neither", "min", "max", "both"][beyond[0] + 2 * beyond[1]]
+    ax.figure.colorbar(ScalarMappable(**style), ax=ax, label=label, shrink=0.8, extend=extend)
+    return ax
+
+
+def _unit(per: float) -> str:
+    return "" if per == 1 else f"per {per:,.10g}"
+
+
+def _short(count: float) -> str:
+    size, suffix = next(x for x in [(1e9, "G"), (1e6, "M"), (1e3, "k"), (1, "")] if count >= x[0])
+    return (
+        f"{count / size:.0f}{suffix}"
+        if count >= 10 * size or size == 1
+        else f"{count / size:.1f}{suffix}"
+    )
 
 
 def _axes(count: int) -> Any:
     from matplotlib import pyplot
 
-    return pyplot.subplots(1, count, figsize=(4.5 * count, 3.8), layout="constrained")[1]
+    columns = min(count, 3)
+    rows = -(-count // columns)
+    figure = pyplot.figure(figsize=(4.8 * columns, 4 * rows), layout="constrained")
+    axes = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+    return axes[0] if count == 1 else np.array(axes)

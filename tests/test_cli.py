@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 import jaxpck as pck
 from jaxpck._cli.demo import DATA
 from jaxpck._cli.main import main
-from jaxpck._cli.predict import grid_over
+from jaxpck._cli.extent import grid_over
 
 FLAGS = "--coords x y --counts SID74 SID79 --exposure BIR74 BIR79"
 
@@ -72,7 +72,7 @@ def test_on_a_grid(table):
         ({"y": "north"}, "", "column 'y' must hold numbers"),
         ({"y": ""}, "", "column 'y' must be finite: line 5"),
         ({}, "--joint SID79", "column 'SID79' must not exceed the count of 'SID74'"),
-        ({}, "--joint both", "no column 'both'. It has: county, x, y"),
+        ({}, "--joint both", "no column 'both'. The columns are: county, x, y"),
         ({}, "--resolution 0.0001", "the limit is"),
         ({}, "--at nowhere.csv", "nowhere.csv: No such file"),
         ({}, "--out cases.csv", "is an input file"),
@@ -106,7 +106,7 @@ def test_an_interrupted_write_keeps_the_old_output(table, tmp_path, monkeypatch)
 
 def test_neighbors_are_used_when_asked_for_or_needed(table, monkeypatch, capsys):
     fitted = library(table)
-    monkeypatch.setattr("jaxpck._cli.predict.MAX_GLOBAL", 199)
+    monkeypatch.setattr("jaxpck._cli.modelling.MAX_GLOBAL", 199)
     for flag, neighbors in [("--neighbors 8", 8), ("", pck.Nearest(16, shared=True))]:
         assert predict(f"--resolution 5 {flag}") == 0
         assert ("shared between nearby cells" in capsys.readouterr().out) == (not flag)

@@ -21,11 +21,10 @@ from .. import (
     plot,
     variogram,
 )
-from .._core.text import tabulate
-from .._atomic import replacing
-from .._io.csv_out import write_csv
-from .predict import grid_over
-from .results import beside, result_columns
+from .._core.validation import overall_mean
+from .._io.write_table import write_csv
+from .extent import grid_over
+from .modelling import score_table
 
 DATA = Path(__file__).parent / "data"
 PER = 1000
@@ -44,26 +43,17 @@ def run(args: Namespace) -> None:
     print("Target: 1974-78 (SID74). Related count: 1979-84 (SID79). Distances in km.\n")
     print(result)
     alone = Counts(coords, table["SID74"], table["BIR74"], names=["SID74"])
-    # With no sill, kriging gives the overall mean of the other counties.
     methods = {
-        "overall mean": condition(LMC([Nugget()], [0.0]), alone),
-        "Poisson kriging": fit(alone),
-        "Poisson cokriging": cokriger,
+        "overall mean": overall_mean(alone),
+        "Poisson kriging": fit(alone).cross_validate(),
+        "Poisson cokriging": cokriger.cross_validate(),
     }
-    print(f"\nLeave-one-out cross-validation; RMSE per {PER:,} births\n{_scores(methods)}")
+    print(f"\nLeave-one-out cross-validation, per {PER:,} births\n{score_table(methods, PER)}")
     with replacing(args.out / "predictions.csv") as scratch:
-        write_csv(scratch, [beside(table, result_columns(cokriger.predict(coords), PER))])
+        write_csv(scratch, [cokriger.predict(coords).to_frame(table, per=PER)])
     with replacing(args.out / "map.png") as scratch:
         _picture(vario, cokriger).savefig(scratch, dpi=110)
     print(f"\nWrote {args.out / 'predictions.csv'} and {args.out / 'map.png'}")
-
-
-def _scores(methods: dict[str, Cokriger]) -> str:
-    rows: list[list[str | float]] = [["method", "RMSE", "deviance", "MSSE", "95% coverage"]]
-    for name, cokriger in methods.items():
-        s = {key: float(value) for key, value in cokriger.cross_validate().scores.items()}
-        rows.append([name, PER * s["rmse"], s["deviance"], s["msse"], s["coverage"]])
-    return tabulate(rows)
 
 
 def _picture(vario: Variogram, cokriger: Cokriger) -> Figure:
@@ -72,16 +62,16 @@ def _picture(vario: Variogram, cokriger: Cokriger) -> Figure:
     box = grid_over(np.concatenate(rings), 2.0)
     inside = np.any([Outline(ring).contains_points(box.coords) for ring in rings], axis=0)
     grid = Grid(box.bounds, box.shape, mask=inside.reshape(box.shape))
-    columns = result_columns(cokriger.predict(grid), PER)
+    prediction = cokriger.predict(grid)
     maps = {
-        "Risk of sudden infant death, 1974-78": (columns["mean"], "YlOrRd"),
-        "Standard deviation of the prediction": (np.sqrt(columns["variance"]), "Blues"),
+        "Risk of sudden infant death, 1974-78": plot.risk,
+        "Standard deviation of the prediction": plot.uncertainty,
     }
     figure = Figure(figsize=(10, 10), layout="constrained")
     top, bottom = figure.subfigures(2, 1, height_ratios=[1, 2.6])
     plot.variograms(vario, cokriger.model, top.subplots(1, 3), per=PER)
-    for ax, (title, (values, colours)) in zip(bottom.subplots(2, 1), maps.items(), strict=True):
-        plot.values(grid, values, ax, label=f"per {PER:,} births", cmap=colours)
+    for ax, (title, draw) in zip(bottom.subplots(2, 1), maps.items(), strict=True):
+        draw(prediction, ax, per=PER)
         for ring in rings:
             ax.plot(*ring.T, color="0.3", linewidth=0.6)
         ax.scatter(*cokriger.data.coords.T, s=3, color="0.2")

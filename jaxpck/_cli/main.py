@@ -5,6 +5,7 @@ import signal
 import sys
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from importlib import import_module
 from typing import Any
 
@@ -22,7 +23,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with jax.enable_x64(not args.float32), warnings.catch_warnings():
             warnings.simplefilter("default", JaxpckWarning)
-            warnings.showwarning = _show_warning
+            warnings.filterwarnings("ignore", "'crs' was not provided")  # said in our own words
+            args.warnings = []
+            warnings.showwarning = partial(_show_warning, args.warnings)
             command.run(args)
     except (ValueError, OSError, MemoryError, ImportError) as error:
         named = isinstance(error, OSError) and error.filename
@@ -63,5 +66,6 @@ def _keep_compilations() -> None:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+def _show_warning(seen: list[str], message: Any, *_: Any, **__: Any) -> None:
+    seen.append(str(message))
     print(f"jaxpck: warning: {message}", file=sys.stderr)

@@ -7,74 +7,124 @@ from typing import Any
 
 from .. import __version__
 
+Parser = argparse.ArgumentParser
+COLUMNS: dict[str, Any] = {"nargs": "+", "metavar": "COLUMN"}
+FILE: dict[str, Any] = {"type": Path, "metavar": "FILE"}
 
-def build_parser() -> argparse.ArgumentParser:
+
+def build_parser() -> Parser:
     """Abbreviated flags are refused, so that adding a flag never breaks a script."""
-    parser = argparse.ArgumentParser(
+    parser = Parser(
         "jaxpck", description="Risk maps from counts, by Poisson cokriging.", allow_abbrev=False
     )
     parser.add_argument("--version", action="version", version=f"jaxpck {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(name: str, summary: str) -> argparse.ArgumentParser:
+    def command(name: str, summary: str, *groups: Any) -> Parser:
         sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         sub.add_argument("--float32", action="store_true", help="compute in single precision")
+        for add in groups:
+            add(sub)
         return sub
 
-    demo = command("demo", "Map sudden infant deaths in North Carolina, from bundled data.")
-    demo.add_argument(
-        "--out", type=Path, default=Path("jaxpck-demo"), metavar="DIR", help="default: jaxpck-demo"
+    _folder(
+        command("demo", "Map sudden infant deaths in North Carolina, from bundled data."),
+        "jaxpck-demo",
     )
-    predict = command("predict", "Fit a model to a table of counts, and predict the risk.")
-    _add_input(predict)
-    _add_prediction(predict)
+    command("predict", "Map the risk from tables of counts.", _input, _bins, _cokriging, _targets)
+    fit = command("fit", "Fit a model, for predict --model.", _input, _bins, _model)
+    fit.add_argument("--out", help="the model, as .json", **FILE)
+    variogram = command("variogram", "Estimate the variograms.", _input, _bins)
+    variogram.add_argument("--out", help="a table (.csv) or a picture (.png, .svg, .pdf)", **FILE)
+    validate = command("validate", "Cross-validate the target count.", _input, _bins, _cokriging)
+    validate.add_argument("--folds", type=int, metavar="K", help="by default leave one out")
+    validate.add_argument("--seed", type=int, default=0, help="for the folds; default: 0")
+    validate.add_argument("--out", help="the held-out predictions, as .csv", **FILE)
     study = command("study", "Run the simulation study of Payares-Garcia et al. (2023) again.")
     study.add_argument("--replicates", type=int, default=1000, metavar="N", help="default: 1000")
     study.add_argument("--seed", type=int, default=0, help="default: 0")
-    study.add_argument(
-        "--out",
-        type=Path,
-        default=Path("jaxpck-study"),
-        metavar="DIR",
-        help="default: jaxpck-study",
-    )
+    _folder(study, "jaxpck-study")
     return parser
 
 
-def _add_input(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("input")
-    group.add_argument("table", type=Path, help="a CSV or TSV file, one row a site")
-    columns: dict[str, Any] = {"nargs": "+", "metavar": "COLUMN"}
-    group.add_argument("--coords", required=True, help="one to three coordinates", **columns)
-    group.add_argument("--counts", required=True, help="the target, then related counts", **columns)
-    group.add_argument(
-        "--exposure", required=True, help="population or effort: one, or one a count", **columns
+def _folder(parser: Parser, default: str) -> None:
+    parser.add_argument(
+        "--out", type=Path, default=Path(default), metavar="DIR", help=f"default: {default}"
     )
-    group.add_argument(
-        "--joint", help="cases in two counts at once: one a pair, as 1-2, 1-3, 2-3", **columns
-    )
-    group.add_argument(
-        "--decimal", choices=[".", ","], metavar="MARK", help="'.' or ','; by default detected"
-    )
-    group.add_argument("--encoding", help="such as cp1250; by default detected")
 
 
-def _add_prediction(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("prediction, by default at the input's own sites")
-    where = group.add_mutually_exclusive_group()
-    where.add_argument("--at", type=Path, metavar="FILE", help="sites, with the same --coords")
-    where.add_argument("--resolution", type=_positive, metavar="SIZE", help="cell size of a grid")
+def _input(parser: Parser) -> None:
+    add = parser.add_argument_group("input").add_argument
+    add(
+        "tables",
+        nargs="+",
+        help="CSV, TSV, xlsx, Parquet, GeoJSON, GeoPackage or Shapefile",
+        **FILE,
+    )
+    add("--counts", required=True, help="the target, then related counts", **COLUMNS)
+    add("--exposure", required=True, help="population or effort: one, or one a count", **COLUMNS)
+    add("--joint", help="cases in two counts at once: one a pair, as 1-2, 1-3, 2-3", **COLUMNS)
+    add("--coords", help="by default the shapes, or lon and lat, or x and y", **COLUMNS)
+    add("--crs", help="of the coordinates, such as EPSG:4326 for degrees")
+    add(
+        "--key",
+        help="joins the files: one, or one a file; by default their common column",
+        **COLUMNS,
+    )
+    add("--layer", metavar="NAME", help="the sheet or layer, in a file with several")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ','; by default detected")
+    add("--encoding", help="such as cp1250; by default detected")
+
+
+def _bins(parser: Parser) -> None:
+    add = parser.add_argument_group("variogram").add_argument
+    add("--bins", type=int, default=15, metavar="N", help="default: 15")
+    add(
+        "--max-distance",
+        type=_positive,
+        metavar="D",
+        help="default: a third of the sites' diagonal",
+    )
+
+
+def _model(parser: Parser) -> Any:
+    group = parser.add_argument_group("model")
+    group.add_argument("--method", choices=["poisson"], default="poisson", help="default: poisson")
+    source = group.add_mutually_exclusive_group()
+    source.add_argument(
+        "--structures",
+        nargs="+",
+        metavar="NAME",
+        help="of nugget, exponential, spherical, gaussian, matern:NU and powered_exponential:POWER; "
+        "default: nugget exponential",
+    )
+    return group, source
+
+
+def _cokriging(parser: Parser) -> None:
+    group, source = _model(parser)
+    source.add_argument("--model", help="a model saved by jaxpck fit", **FILE)
     group.add_argument(
         "--neighbors",
         type=int,
         metavar="K",
         help="use the K nearest sites of each count; by default all, or 16 beyond 5,000 counts",
     )
-    group.add_argument("--method", choices=["poisson"], default="poisson", help="default: poisson")
     group.add_argument(
         "--per", type=_positive, default=1.0, metavar="N", help="give rates per N of exposure"
     )
-    group.add_argument("--out", type=Path, required=True, metavar="FILE", help="the result, as CSV")
+
+
+def _targets(parser: Parser) -> None:
+    group = parser.add_argument_group("result, by default at the input's own sites")
+    where, add = group.add_mutually_exclusive_group().add_argument, group.add_argument
+    where("--at", help="other sites or shapes", **FILE)
+    where("--resolution", type=_positive, metavar="SIZE", help="a grid with cells of this size")
+    add("--grid-crs", metavar="CRS", help="of the grid; by default the input's")
+    add("--mask", help="clip to these polygons, or to a table of a ring's corners", **FILE)
+    add("--threshold", type=_positive, metavar="RATE", help="add the probability of exceeding it")
+    add("--out", required=True, help=".csv, .tsv, .parquet, .gpkg, .geojson, .tif or .nc", **FILE)
+    add("--report", help="also a page of maps and checks, as .html", **FILE)
 
 
 def _positive(text: str) -> float:

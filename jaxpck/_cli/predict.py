@@ -1,81 +1,146 @@
 """`jaxpck predict`."""
 
+import shutil
 from argparse import Namespace
 from collections.abc import Iterator
+from contextlib import ExitStack
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._core.counts import Counts
+from .._atomic import replacing
+from .._core.cokriger import Cokriger
+from .._core.crs import reproject
+from .._core.export import Place, beside
 from .._core.grid import Grid
-from .._core.neighbors import Nearest
-from .._core.verbs import fit
-from .._atomic import check_output, replacing
-from .._io.csv_out import write_csv
-from .._io.sheet import read_text
-from .inputs import read_coords, read_counts
-from .results import beside, result_columns
+from .._core.prediction import Prediction
+from .._core.status import warn
+from .._extras import require
+from .._io.write_raster import WRITERS
+from .._io.write_table import DRIVERS, TEXT, write_csv, write_parquet, write_shapes
+from .extent import Area, cover, read_area
+from .inputs import Sites, read_counts, read_places
+from .modelling import obtain_cokriger
+from .outputs import check_target
 
-MAX_CELLS = 100_000_000
-MAX_GLOBAL = 5000
+# The most cells of a grid, and about how many bytes each takes.
+LIMITS = (
+    dict.fromkeys(WRITERS, (500_000_000, 16))
+    | dict.fromkeys((*TEXT, ".parquet"), (50_000_000, 100))
+    | dict.fromkeys(DRIVERS, (2_000_000, 250))
+)
 
 
 def run(args: Namespace) -> None:
     """Read, fit, predict and write."""
-    check_output(args.out)
-    if args.out.exists() and any(
-        p and p.exists() and args.out.samefile(p) for p in (args.table, args.at)
-    ):
-        raise ValueError(f"--out {args.out} is an input file: choose another name")
-    sheet, data = read_counts(args)
-    targets: Any
-    if args.resolution:
-        targets = grid_over(data.coords, args.resolution)
+    check_target(args, "out", list(LIMITS))
+    check_target(args, "report", [".html"])
+    suffix = args.out.suffix.lower()
+    on_grid = bool(args.resolution or args.grid_crs or suffix in WRITERS)
+    if args.at and on_grid:
+        raise ValueError("--at gives sites, so it goes with neither a raster --out nor --grid-crs")
+    sites, data = read_counts(args)
+    area = read_area(args, sites)
+    grid = _grid(args, sites, area) if on_grid else None
+    places = read_places(args.at, args, sites) if args.at else sites
+    if suffix in DRIVERS and places.shapes is None and places.coords.shape[1] != 2:
+        raise ValueError(f"a {suffix} file needs two coordinates")
+    cokriger = obtain_cokriger(args, data, on_grid)
+    with ExitStack() as stack:
+        out = stack.enter_context(replacing(args.out))
+        if grid is None:
+            _write_sites(out, args, cokriger, places, area)
+        else:
+            _write_grid(out, args, cokriger, grid, sites)
+        if args.report:
+            from .report import write_report
+
+            write_report(
+                stack.enter_context(replacing(args.report)), args, cokriger, sites, grid or places
+            )
+    print(
+        f"Wrote the risk of {args.counts[0]} to {args.out}"
+        + (f" and {args.report}" if args.report else "")
+    )
+
+
+def _grid(args: Namespace, sites: Sites, area: Area | None) -> Grid:
+    limit, cell_bytes = LIMITS[args.out.suffix.lower()]
+    grid = cover(sites, area, args.grid_crs, args.resolution, limit)
+    needed, free = (
+        np.prod(grid.shape) * cell_bytes,
+        shutil.disk_usage(args.out.resolve().parent).free,
+    )
+    if needed > free:
+        raise ValueError(
+            f"{args.out} would take about {needed / 1e9:.1f} GB, and {free / 1e9:.1f} are free"
+        )
+    print(f"Grid of {grid.shape[0]:,} x {grid.shape[1]:,} cells of size {grid.resolution[0]:.6g}")
+    return grid
+
+
+def _columns(prediction: Prediction, args: Namespace) -> dict[str, np.ndarray]:
+    return prediction._columns(args.per, args.threshold)
+
+
+def _write_sites(
+    out: Path, args: Namespace, cokriger: Cokriger, places: Sites, area: Area | None
+) -> None:
+    kept = (
+        np.ones(len(places.coords), bool)
+        if area is None
+        else area.contains(places.coords, places.crs)
+    )
+    if not kept.any():
+        raise ValueError(f"no site lies within --mask {args.mask}")
+    prediction = cokriger.predict(reproject(places.coords[kept], places.crs, cokriger.data.crs))
+    frame = places.tables.frame(typed=out.suffix.lower() not in TEXT)[kept]
+    frame, shapes = beside(frame, _columns(prediction, args)), places.shapes
+    if out.suffix.lower() in TEXT:
+        write_csv(out, [frame])
+    elif shapes is not None:
+        write_shapes(out, frame, shapes[kept])
+    elif out.suffix.lower() in DRIVERS:
+        write_shapes(out, frame, _points(places.coords[kept], places.crs))
     else:
-        if args.at:
-            sheet = read_text(args.at, args.coords, args.encoding, args.decimal)
-        targets = read_coords(sheet, args.coords)
-    cokriger = fit(data, neighbors=choose_neighbors(args.neighbors, data, bool(args.resolution)))
-    print(cokriger)
+        write_parquet(out, [frame])
+
+
+def _write_grid(out: Path, args: Namespace, cokriger: Cokriger, grid: Grid, sites: Sites) -> None:
+    suffix, axes = (
+        out.suffix.lower(),
+        sites.axes if sites.axes and grid.crs == sites.crs else Place(grid).axes[:2],
+    )
+    if suffix in WRITERS:
+        _note_missing_crs(grid.crs)
+        bands = ["mean", "variance", "lower", "upper"] + ["exceedance"] * (
+            args.threshold is not None
+        )
+        parts = (_columns(prediction, args) for _, prediction in cokriger.stream(grid))
+        about = f"Risk of {args.counts[0]} per {args.per:,.10g} of {args.exposure[0]}"
+        WRITERS[suffix](out, grid, bands, parts, about)
+        return
 
     def frames() -> Iterator[pd.DataFrame]:
-        for rows, prediction in cokriger.stream(targets):
-            if args.resolution:
-                sites = pd.DataFrame(targets._rows(rows)[0], columns=args.coords)
-            else:
-                sites = sheet.frame.iloc[rows]
-            yield beside(sites, result_columns(prediction, args.per))
+        for rows, prediction in cokriger.stream(grid):
+            coords, kept = grid._rows(rows)
+            frame = beside(pd.DataFrame(coords, columns=axes), _columns(prediction, args))
+            yield frame if kept is None else frame[kept]
 
-    with replacing(args.out) as scratch:
-        write_csv(scratch, frames())
-    print(f"Wrote the risk of {args.counts[0]} to {args.out}")
-
-
-def choose_neighbors(asked: int | None, data: Counts, on_grid: bool) -> Nearest | None:
-    """What the user asked for; otherwise all the data, as long as that is quick."""
-    if asked is not None:
-        return Nearest(asked)
-    if (size := sum(map(len, data._sites.rows))) <= MAX_GLOBAL:
-        return None
-    sharing = ", shared between nearby cells" if on_grid else ""
-    print(
-        f"{size:,} counts are too many for a global solve: using the 16 nearest neighbors{sharing}."
-    )
-    return Nearest(16, shared=on_grid)
+    if suffix in DRIVERS:
+        frame = pd.concat(frames())
+        write_shapes(out, frame, _points(frame.iloc[:, :2].to_numpy(), grid.crs))
+    else:
+        (write_csv if suffix in TEXT else write_parquet)(out, frames())
 
 
-def grid_over(coords: np.ndarray, resolution: float) -> Grid:
-    """The grid that covers the sites, with edges on multiples of the resolution."""
-    if coords.shape[1] != 2:
-        raise ValueError("--resolution needs two --coords; for others list the sites with --at")
-    low = np.floor(coords.min(axis=0) / resolution + 1e-9)
-    high = np.maximum(np.ceil(coords.max(axis=0) / resolution - 1e-9), low + 1)
-    if not (cells := np.prod(high - low)) <= MAX_CELLS:
-        width, height = np.ptp(coords, axis=0)
-        raise ValueError(
-            f"--resolution {resolution:g} makes {cells:.3g} cells, and the limit is {MAX_CELLS:,}. "
-            f"It is in the units of the coordinates, which span {width:g} by {height:g}."
-        )
-    columns, rows = (high - low).astype(int)
-    return Grid((*(low * resolution), *(high * resolution)), (rows, columns))
+def _points(coords: np.ndarray, crs: str | None) -> Any:
+    _note_missing_crs(crs)
+    return require("geopandas").GeoSeries.from_xy(*coords.T, crs=crs)
+
+
+def _note_missing_crs(crs: str | None) -> None:
+    if crs is None:
+        warn("the output has no CRS, so a GIS cannot place it on the globe: give one with --crs")

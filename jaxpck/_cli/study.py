@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from .. import study
 from .._atomic import replacing
 from .._core.text import tabulate
-from .._io.csv_out import write_csv
+from .._io.write_table import write_csv
 from ..study import _paper as paper
 
 SCORES = ("error", "mspe", "coverage", "correlation", "negative")

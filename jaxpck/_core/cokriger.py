@@ -11,10 +11,11 @@ import numpy as np
 from jax import Array
 
 from .arrays import float_dtype, is_concrete, is_eager
-from .checks import as_coordinates, as_positive, variable_index
+from .checks import as_positive, variable_index
 from .chunks import DEFAULT_MEMORY
 from .counts import Counts
 from .data import Data
+from .export import Place
 from .lmc import LMC
 from .prediction import Prediction
 from .solver import Problem
@@ -82,7 +83,7 @@ class Cokriger(eqx.Module):
         values = np.empty((1 + request.variance, *request.targets.shape), float_dtype())
         for block in self._blocks(request):
             values[:, block.where] = block.values
-        return self._as_prediction(values)
+        return self._as_prediction(values)._placed(Place(targets, self.data.crs))
 
     def stream(
         self,
@@ -110,7 +111,7 @@ class Cokriger(eqx.Module):
         """
         raise_on_failure(self.status)
         frame, index = self.data._sites.frame, variable_index(variable, self.data.names)
-        points = frame.points(as_coordinates("targets", targets, frame.dimensions))
+        points = Targets.of(targets, frame).points(slice(None))[0]
         rows, variables, weights = self._weights(points, index)
         cells = jnp.zeros((len(points), *self._problem.table.values.shape), weights.dtype)
         cells = cells.at[np.arange(len(points))[:, None], rows, variables].add(weights)

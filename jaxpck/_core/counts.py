@@ -11,6 +11,7 @@ from jax import Array
 
 from .arrays import as_numbers, divide, is_concrete, on_device, outer, safe_sqrt
 from .checks import refuse_rows
+from .crs import locate
 from .data import Data, Sites, as_columns, per_cell
 from .linalg import eigh
 from .table import Table
@@ -24,15 +25,17 @@ class Counts(Data):
     `m_aa` and overall joint rates `m_ab` (Payares-Garcia et al. 2023).
 
     Args:
-        coords: `(n, d)` sites, `d` from 1 to 3.
+        coords: `(n, d)` sites, `d` from 1 to 3; or GeoPandas shapes, for a point in each.
         counts: `(n,)` or `(n, p)`, NaN where unobserved. They include the joint cases
             and may be fractional.
         exposure: `(n,)` or `(n, p)`. Exposure 0 with count 0 is unobserved.
         joint: cases counted in both of two variables: `(n,)` for `p = 2`, otherwise
             symmetric `(n, p, p)`, whose diagonal is ignored. NaN where unknown.
-        names: a name for each variable.
+        names: a name for each variable; by default a data frame's own.
         observed: `(n, p)` mask; cells outside it are unobserved. When the counts are
             traced, a concrete mask keeps those cells out of the linear system.
+        crs: of the coordinates, as pyproj takes it. With "EPSG:4326" they are longitude
+            and latitude, and distances are in kilometres.
     """
 
     counts: Array
@@ -50,14 +53,16 @@ class Counts(Data):
         names: Sequence[str] | None = None,
         *,
         observed: Any = None,
+        crs: Any = None,
     ) -> None:
+        coords, crs = locate(coords, crs)
         coords, counts, self.names, pattern = as_columns(coords, "counts", counts, names, observed)
         exposure = per_cell("exposure", exposure, counts.shape)
         joint = None if joint is None else _as_joint(joint, *counts.shape)
         _check(counts, exposure, joint, self.names)
         if is_concrete(exposure):
             pattern = (pattern if is_concrete(pattern) else True) & (exposure > 0)
-        self._sites = Sites.of(coords, pattern, self.names)
+        self._sites = Sites.of(coords, crs, pattern, self.names)
         if is_concrete(counts):
             _require_cases(counts, self.names)
         self.counts, self.exposure = on_device(counts), on_device(exposure)

@@ -9,29 +9,36 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .arrays import as_numbers, constant, is_concrete, on_device
+from .arrays import as_numbers, constant, float_dtype, is_concrete, on_device
 from .checks import as_coordinates, as_names
+from .crs import is_lonlat
 from .geometry import Frame
 from .table import Table
 
 
 class Sites(eqx.Module):
-    """Centred sites, with the rows at which each variable may be observed."""
+    """Centred sites, with the rows at which each variable may be observed.
+
+    `degrees` keeps longitude and latitude as given, as a rounded part and its remainder.
+    """
 
     frame: Frame
     points: Array
     rows: tuple[Array, ...]
+    degrees: tuple[Array, Array] | None
 
     @staticmethod
-    def of(coords: Any, observed: Any, names: tuple[str, ...]) -> "Sites":
+    def of(coords: Any, crs: str | None, observed: Any, names: tuple[str, ...]) -> "Sites":
         """From checked coordinates and an `(n, p)` pattern, which may be traced."""
         pattern = np.asarray(observed) if is_concrete(observed) else np.ones(observed.shape, bool)
         for name, column in zip(names, pattern.T, strict=True):
             if not column.any():
                 raise ValueError(f"variable {name!r} is never observed: leave it out")
-        frame = Frame.around(coords)
+        frame = Frame.around(coords, crs)
         rows = tuple(constant(np.flatnonzero(column).astype(np.int32)) for column in pattern.T)
-        return Sites(frame, on_device(frame.points(coords)), rows)
+        rounded = coords.astype(float_dtype())
+        degrees = (on_device(rounded), on_device(coords - rounded)) if is_lonlat(crs) else None
+        return Sites(frame, on_device(frame.points(coords)), rows, degrees)
 
 
 class Data(eqx.Module):
@@ -43,26 +50,34 @@ class Data(eqx.Module):
     @property
     def coords(self) -> Any:
         """The sites, `(n, d)`; in float64 when they are concrete."""
-        points, origin = self._sites.points, self._sites.frame.origin
-        if is_concrete(points, origin):
-            points, origin = np.asarray(points, float), np.asarray(origin, float)  # type: ignore[assignment]
-        return points + origin[..., None, :]
+        parts = self._sites.degrees or (self._sites.points, self._sites.frame.origin[..., None, :])
+        first, second = (np.asarray(x, float) if is_concrete(parts) else x for x in parts)
+        return first + second
+
+    @property
+    def crs(self) -> str | None:
+        """The coordinate reference system, if one was given."""
+        return self._sites.frame.crs
 
     @abc.abstractmethod
     def _table(self) -> Table:
         """The values and their noise. Traced as part of each jitted computation."""
 
     def __repr__(self) -> str:
-        n, d = self._sites.points.shape[-2:]
+        n, d = self._sites.points.shape[-2], self._sites.frame.dimensions
         seen = zip(self.names, self._sites.rows, strict=True)
         variables = ", ".join(f"{name} at {rows.shape[-1]}" for name, rows in seen)
-        return f"{type(self).__name__}({n} sites in {d}-D; {variables})"
+        return f"{type(self).__name__}({n} sites in {(self.crs or f'{d}-D')[:40]}; {variables})"
 
 
 def as_columns(
     coords: Any, argument: str, value: Any, names: Sequence[str] | None, observed: Any
 ) -> tuple[Any, Any, tuple[str, ...], Any]:
     """Checked coordinates, `(n, p)` values with NaN where unobserved, names, pattern."""
+    if names is None and hasattr(value, "iloc"):
+        names = (
+            list(value.columns) if value.ndim == 2 else None if value.name is None else [value.name]
+        )
     coords, cells = as_coordinates("coords", coords), as_numbers(argument, value)
     n = len(coords)
     if cells.ndim not in (1, 2) or len(cells) != n or not cells.size:

@@ -169,7 +169,9 @@ def _fit(
     )
     scales = jnp.array([structures[i].scale for i in plan.free]) * bins.length
     sills = jnp.where(status == 0, jnp.where(np.array(plan.held), values, sills * units), jnp.nan)
-    model = LMC(with_scales(given, plan.free, scales), sills, vario.names)
+    model = LMC(
+        with_scales(given, plan.free, scales), sills, vario.names, distance_unit=vario.distance_unit
+    )
     result = FitResult(model, loss, found.steps, status, bins.weights / units / units)
     return result, jnp.sin(found.params[: len(plan.free)])
 

@@ -9,34 +9,50 @@ import numpy as np
 from jax import Array
 
 from .arrays import float_dtype, is_concrete, on_device, safe_sqrt
+from .checks import refuse_rows
+from .crs import is_lonlat, reproject
+
+_RADIUS, _ECCENTRICITY_SQUARED = 6378.137, 6.69437999014e-3  # WGS 84, in kilometres
 
 
 class Frame(eqx.Module):
-    """The origin that sites and targets are measured from.
+    """How coordinates become points.
 
-    Float32 resolves half a metre at a UTM northing, so coordinates are centred in
-    float64 before they are cast. The origin is itself a float32 number, which makes
-    it exact inside `jit`. Float64 needs no centring and gets none.
+    Longitude and latitude go onto the ellipsoid, in kilometres. Distances are then chords,
+    so every covariance that is valid in three dimensions is valid on the globe.
+
+    Float32 resolves half a metre at a UTM northing, so points are centred in float64
+    before they are cast. The origin is itself a float32 number, which makes it exact
+    inside `jit`. Float64 needs no centring and gets none.
     """
 
     origin: Array
+    crs: str | None = eqx.field(static=True, default=None)
 
     @staticmethod
-    def around(coords: Any) -> "Frame":
+    def around(coords: Any, crs: str | None = None) -> "Frame":
         """The frame for these `(n, d)` sites."""
+        if crs is not None and coords.shape[1] != 2:
+            raise ValueError(f"coordinates with a CRS must have shape (n, 2), got {coords.shape}")
+        points = _on_globe("coords", coords) if is_lonlat(crs) else coords
         if float_dtype() == np.float64:
-            return Frame(on_device(np.zeros(coords.shape[1])))
-        middle = (coords.min(axis=0) + coords.max(axis=0)) / 2
-        return Frame(on_device(middle if is_concrete(middle) else jax.lax.stop_gradient(middle)))
+            return Frame(on_device(np.zeros(points.shape[1])), crs)
+        middle = (points.min(axis=0) + points.max(axis=0)) / 2
+        return Frame(
+            on_device(middle if is_concrete(middle) else jax.lax.stop_gradient(middle)), crs
+        )
 
     @property
     def dimensions(self) -> int:
         """The number of coordinates that the user gives for a point."""
-        return self.origin.shape[-1]
+        return 2 if self.crs else self.origin.shape[-1]
 
-    def points(self, coords: Any) -> Any:
+    def points(self, coords: Any, crs: str | None = None) -> Any:
         """Centred points in the working precision; a NumPy array where possible."""
-        dtype = self.origin.dtype
+        if self.crs is None and is_lonlat(crs):
+            raise ValueError("the targets are in degrees, and the data have no CRS: give them one")
+        coords, dtype = reproject(coords, crs, self.crs), self.origin.dtype
+        coords = _on_globe("targets", coords) if is_lonlat(self.crs) else coords
         if not is_concrete(coords):
             return coords - self.origin
         if is_concrete(self.origin):
@@ -44,6 +60,22 @@ class Frame(eqx.Module):
         high = coords.astype(dtype)
         # The barrier stops XLA from adding the two constants first.
         return jax.lax.optimization_barrier(high - self.origin) + (coords - high).astype(dtype)
+
+
+def require_degrees(name: str, coords: np.ndarray) -> None:
+    """Refuse what cannot be longitude and latitude."""
+    rule = "must be in degrees, longitude (to 360) and then latitude (to 90)"
+    refuse_rows(np.abs(coords) > [540, 90], coords, name, "xy", rule)
+
+
+def _on_globe(name: str, coords: Any) -> Any:
+    xp = np if is_concrete(coords) else jnp
+    if is_concrete(coords):
+        require_degrees(name, coords)
+    lon, lat = xp.radians(coords[:, 0] % 360), xp.radians(coords[:, 1])
+    normal = _RADIUS / xp.sqrt(1 - _ECCENTRICITY_SQUARED * xp.sin(lat) ** 2)
+    ring, height = normal * xp.cos(lat), normal * (1 - _ECCENTRICITY_SQUARED) * xp.sin(lat)
+    return xp.stack([ring * xp.cos(lon), ring * xp.sin(lon), height], axis=1)
 
 
 def squared_distances(a: Array, b: Array) -> Array:

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from .checks import as_count, as_positive
+from .crs import as_crs
 
 
 @jax.tree_util.register_static
@@ -22,11 +23,13 @@ class Grid:
             does not divide the bounds they grow to the east and the south.
         mask: the study area: a boolean array of the grid's shape, or a function of
             arrays `x, y` that returns one. Other cells cost nothing and are NaN.
+        crs: if it is not that of the data; the cells are then reprojected.
     """
 
     bounds: tuple[float, float, float, float]
     shape: tuple[int, int]
     mask: Any = field(repr=False)
+    crs: str | None
 
     def __init__(
         self,
@@ -35,6 +38,7 @@ class Grid:
         *,
         resolution: Any = None,
         mask: Any = None,
+        crs: Any = None,
     ) -> None:
         west, south, east, north = _as_bounds(bounds)
         if (shape is None) == (resolution is None):
@@ -53,6 +57,7 @@ class Grid:
         if mask is not None and not callable(mask):
             mask = _as_mask(np.array(mask), self.shape)
         object.__setattr__(self, "mask", mask)
+        object.__setattr__(self, "crs", as_crs(crs))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Grid) and self._key() == other._key()
@@ -61,7 +66,7 @@ class Grid:
         return hash(self._key())
 
     def _key(self) -> tuple[Any, ...]:
-        return self.bounds, self.shape, id(self.mask)
+        return self.bounds, self.shape, id(self.mask), self.crs
 
     @property
     def resolution(self) -> tuple[float, float]:

@@ -90,6 +90,10 @@ def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
 
 def _substitution(transpose: bool) -> Callable[[Array, Array], Array]:
     def solve(upper: Array, b: Array) -> Array:
+        if b.shape[-1] == 1:
+            return jax.lax.linalg.triangular_solve(
+                upper.mT, b, left_side=True, lower=True, transpose_a=transpose
+            )
         # From the right, which OpenBLAS does two to three times faster for small factors.
         return jax.lax.linalg.triangular_solve(
             upper.mT, b.mT, lower=True, transpose_a=not transpose

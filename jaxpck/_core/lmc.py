@@ -25,15 +25,24 @@ class LMC(eqx.Module):
             squared units of the rates or values. `(k,)` will do for one variable.
         names: the variables' names. A fitted model has them, and is refused for data
             that hold the same names in another order.
+        distance_unit: of the scales. A model fitted to data with a CRS has it, and is
+            refused for data in another unit.
     """
 
     structures: tuple[Structure, ...]
     sills: Array
     names: tuple[str, ...] | None = eqx.field(static=True)
+    distance_unit: str | None = eqx.field(static=True)
 
     def __init__(
-        self, structures: Sequence[Structure], sills: Any, names: Sequence[str] | None = None
+        self,
+        structures: Sequence[Structure],
+        sills: Any,
+        names: Sequence[str] | None = None,
+        *,
+        distance_unit: str | None = None,
     ) -> None:
+        self.distance_unit = distance_unit
         self.structures = as_structures(structures)
         for structure in self.structures:
             if structure.scale is None and not isinstance(structure, Nugget):
@@ -84,7 +93,8 @@ class LMC(eqx.Module):
                 lengths = [scale, scale * float(structure._reach())]
             rows.append([structure._label(), *lengths, *(sill[ab] for ab in pairs)])
         rows.append(["total sill", "", "", *(sills.sum(axis=0)[ab] for ab in pairs)])
-        return "LMC, with partial sills by structure\n" + tabulate(rows)
+        unit = f"; distance unit: {self.distance_unit}" if self.distance_unit else ""
+        return f"LMC, with partial sills by structure{unit}\n" + tabulate(rows)
 
 
 def as_structures(structures: Sequence[Structure] | Structure) -> tuple[Structure, ...]:

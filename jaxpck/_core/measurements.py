@@ -10,6 +10,7 @@ from jax import Array
 
 from .arrays import as_numbers, is_concrete, on_device
 from .checks import refuse_rows
+from .crs import locate
 from .data import Data, Sites, as_columns, per_cell
 from .status import warn
 from .table import Table
@@ -28,6 +29,7 @@ class Measurements(Data):
             `(n, p)`. By default the values are exact.
         names: a name for each variable.
         observed: `(n, p)` mask, as for `Counts`.
+        crs: as for `Counts`.
     """
 
     values: Array
@@ -43,7 +45,9 @@ class Measurements(Data):
         names: Sequence[str] | None = None,
         *,
         observed: Any = None,
+        crs: Any = None,
     ) -> None:
+        coords, crs = locate(coords, crs)
         coords, values, self.names, pattern = as_columns(coords, "values", values, names, observed)
         error = _as_error(error_variance, values.shape)
         if is_concrete(values):
@@ -55,7 +59,7 @@ class Measurements(Data):
         if is_concrete(coords, values, error):
             values = _average_duplicates(coords, values, error, self.names)
             pattern = ~np.isnan(values)
-        self._sites = Sites.of(coords, pattern, self.names)
+        self._sites = Sites.of(coords, crs, pattern, self.names)
         self.values, self.error_variance = on_device(values), on_device(error)
 
     __repr__ = Data.__repr__

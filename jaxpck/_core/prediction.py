@@ -5,9 +5,11 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr, ndtri
 
+from . import export
 from .arrays import as_numbers, divide, on_device, safe_sqrt
 from .checks import as_level
 
@@ -34,6 +36,53 @@ class Prediction(eqx.Module):
         return _exceedance(
             self.mean, self._variance(), on_device(as_numbers("threshold", threshold))
         )
+
+    def to_frame(
+        self, targets: Any = None, *, per: float = 1, threshold: float | None = None
+    ) -> Any:
+        """A pandas or GeoPandas frame: the targets' own columns, then the results.
+
+        Args:
+            targets: needed only for a prediction that came from `stream` or through `jit`.
+            per: gives rates per this much exposure.
+            threshold: adds the probability of exceeding it; it is per `per` too.
+        """
+        return export.to_frame(self._place(targets), self._columns(per, threshold))
+
+    def to_xarray(
+        self, targets: Any = None, *, per: float = 1, threshold: float | None = None
+    ) -> Any:
+        """An xarray dataset with coordinates and CRS; the arguments are those of `to_frame`."""
+        return export.to_xarray(self._place(targets), self._columns(per, threshold))
+
+    def _columns(self, per: float, threshold: float | None) -> dict[str, np.ndarray]:
+        """Mean, variance, 95% interval and exceedance."""
+        columns = {"mean": np.asarray(self.mean) * per}
+        if self.variance is not None:
+            lower, upper = (np.asarray(bound) * per for bound in self.interval(0.95))
+            columns |= {
+                "variance": np.asarray(self.variance) * per**2,
+                "lower": lower,
+                "upper": upper,
+            }
+        if threshold is not None:
+            columns["exceedance"] = np.asarray(self.exceedance(threshold / per))
+        return columns
+
+    def _placed(self, place: export.Place) -> "Prediction":
+        """Remember the targets. They are no field, so they cannot cause a recompilation."""
+        object.__setattr__(self, "_where", place)
+        return self
+
+    def _place(self, targets: Any = None) -> export.Place:
+        place = getattr(self, "_where", None)
+        if targets is not None:
+            return export.Place(targets, place.crs if place else None)
+        if place is None:
+            raise ValueError(
+                "this prediction came from stream or through jit, and has lost its targets: pass them"
+            )
+        return place
 
     def _variance(self) -> Array:
         if self.variance is None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from .arrays import concrete
 from .checks import as_coordinates
+from .crs import is_lonlat, locate
 from .geometry import Frame
 from .grid import Grid
 
@@ -18,18 +19,22 @@ class Targets:
 
     source: Any
     frame: Frame
+    crs: str | None
 
     @staticmethod
     def of(targets: Any, frame: Frame) -> "Targets":
         """From a `Grid` or an `(m, d)` array."""
         if not isinstance(targets, Grid):
-            return Targets(as_coordinates("targets", targets, frame.dimensions), frame)
+            coords, crs = locate(targets, quiet=True)
+            if is_lonlat(frame.crs) and not hasattr(targets, "representative_point"):
+                crs = frame.crs  # columns named as degrees are in the data's own datum
+            return Targets(as_coordinates("targets", coords, frame.dimensions), frame, crs)
         if frame.dimensions != 2:
             raise ValueError(
                 f"a Grid is 2-D and the data are {frame.dimensions}-D: pass the targets as an "
                 f"(m, {frame.dimensions}) array"
             )
-        return Targets(targets, frame)
+        return Targets(targets, frame, targets.crs)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -46,16 +51,18 @@ class Targets:
         if isinstance(self.source, Grid):
             x, y = self.source.x.mean(), self.source.y.mean()
             width, height = self.source.resolution
-            corner, *sides = frame.points(np.array([[x, y], [x + width, y], [x, y + height]]))
-            return float(np.sqrt(np.linalg.norm(sides - corner, axis=1).prod()))
-        extent = np.ptp(self.on_host(frame), axis=0)[-frame.dimensions :]
+            corner, *sides = frame.points(
+                np.array([[x, y], [x + width, y], [x, y - height / 2]]), self.crs
+            )
+            return float(np.sqrt(2 * np.linalg.norm(sides - corner, axis=1).prod()))
+        extent = np.sort(np.ptp(self.on_host(frame), axis=0))[-frame.dimensions :]
         extent = extent[extent > 0].astype(float)
         return (extent.prod() / self.size) ** (1 / len(extent)) if len(extent) else np.inf
 
     def on_host(self, frame: Frame) -> np.ndarray:
         """All the unmasked points as a NumPy array, given a concrete copy of the frame."""
         source = self.source if isinstance(self.source, Grid) else concrete(self.source)
-        return Targets(source, frame).points(slice(None))[0]
+        return Targets(source, frame, self.crs).points(slice(None))[0]
 
     def blocks(self, size: int) -> list[slice]:
         """Blocks of about `size` targets; whole rows of a grid."""
@@ -65,6 +72,6 @@ class Targets:
     def points(self, block: slice) -> tuple[Any, np.ndarray | None]:
         """A block's centred points, and which of its cells they are if some are masked."""
         if not isinstance(self.source, Grid):
-            return self.frame.points(self.source[block]), None
+            return self.frame.points(self.source[block], self.crs), None
         coords, kept = self.source._rows(block)
-        return self.frame.points(coords if kept is None else coords[kept]), kept
+        return self.frame.points(coords if kept is None else coords[kept], self.crs), kept

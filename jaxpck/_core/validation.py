@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import xlogy
 
-from .arrays import divide, is_concrete, safe_sqrt
+from .arrays import divide, is_concrete, on_device, safe_sqrt
 from .checks import as_count
 from .counts import Counts
 from .data import Data
@@ -53,6 +53,14 @@ class CrossValidation(eqx.Module):
     rows: Array
     scores: dict[str, Array]
     status: Array
+
+    def to_frame(self) -> Any:
+        """A pandas data frame, indexed by the rows of the data."""
+        import pandas as pd
+
+        names = "observed", "mean", "variance", "standardized"
+        columns = {name: np.asarray(getattr(self, name)) for name in names}
+        return pd.DataFrame(columns, pd.Index(np.asarray(self.rows), name="row"))
 
     def __repr__(self) -> str:
         if not is_concrete(self) or np.ndim(self.status):
@@ -106,3 +114,19 @@ def score(data: Data, variable: int, held: HeldOut, status: Array) -> CrossValid
     )
     observed = jnp.where(seen, value, jnp.nan)
     return CrossValidation(mean, variance, observed, standardized, rows, scores, status)
+
+
+def overall_mean(data: Data, folds: Any = None, seed: int = 0) -> CrossValidation:
+    """The score to beat: the first variable predicted by its weighted mean in the other folds."""
+    table = jax.tree.map(np.asarray, jax.jit(type(data)._table)(data))
+    rows = table.rows[0]
+    labels = as_folds(folds, rows, len(table.points), seed)
+    weight, value, noise = table.weight[rows, 0], table.values[rows, 0], table.noise[rows, 0, 0]
+
+    def others(x: np.ndarray) -> np.ndarray:
+        return x.sum(dtype=float) - np.bincount(labels, x)[labels]
+
+    variance = others(weight**2 * noise) / others(weight) ** 2
+    held = [others(weight * value) / others(weight), variance, variance + noise]
+    ok = jnp.int32(0)
+    return score(data, 0, HeldOut(*(on_device(x) for x in held), ok), ok)  # type: ignore[call-arg]

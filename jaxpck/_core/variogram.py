@@ -13,6 +13,7 @@ from jax import Array
 
 from .arrays import as_numbers, divide, epsilon, is_concrete, on_device
 from .checks import as_count, as_positive, require_type
+from .crs import distance_unit
 from .data import Data
 from .pair_sums import pair_sums
 from .text import tabulate
@@ -29,6 +30,7 @@ class Variogram(eqx.Module):
         edges: `(bins + 1,)`; a bin is `(low, high]`.
         names: the variables' names.
         sampled: whether it rests on a sample of the pairs.
+        distance_unit: known if the data have a CRS.
     """
 
     gamma: Array
@@ -38,6 +40,19 @@ class Variogram(eqx.Module):
     edges: Array
     names: tuple[str, ...] = eqx.field(static=True)
     sampled: bool = eqx.field(static=True, default=False)
+    distance_unit: str | None = eqx.field(static=True, default=None)
+
+    def to_frame(self) -> Any:
+        """A pandas data frame with a row for each pair of variables and each bin."""
+        import pandas as pd
+
+        first, second = np.triu_indices(len(self.names))
+        edges, names, bins = np.asarray(self.edges), np.array(self.names), len(self.gamma)
+        columns = {"first": names[first].repeat(bins), "second": names[second].repeat(bins)}
+        columns |= {"low": np.tile(edges[:-1], len(first)), "high": np.tile(edges[1:], len(first))}
+        for name in ("distance", "pairs", "gamma"):
+            columns[name] = np.asarray(getattr(self, name))[:, first, second].T.ravel()
+        return pd.DataFrame(columns)
 
     def __repr__(self) -> str:
         if not is_concrete(self) or np.ndim(self.gamma) != 3:
@@ -121,7 +136,7 @@ def _default_edges(data: Data, bins: int, max_distance: Any) -> Any:
     if is_concrete(diagonal) and diagonal == 0:
         raise ValueError("too few sites for a variogram: all rows have the same coordinates")
     # The first edge is at most the spacing of as many sites on a lattice.
-    spacings = len(points) ** (1 / max(points.shape[1], 2)) / 3
+    spacings = len(points) ** (1 / max(data._sites.frame.dimensions, 2)) / 3
     power = max(np.log(spacings) / np.log(max(bins, 2)), 1)
     return diagonal / 3 * steps**power
 
@@ -141,7 +156,16 @@ def _estimate(sums: Array, data: Data, edges: Array, sampled: bool) -> Variogram
     usable = (pairs > 0) & table.valid
     gamma = jnp.where(usable, divide(products, 2 * weight), jnp.nan)
     distance = jnp.where(usable, divide(distance, pairs), jnp.nan)
-    return Variogram(gamma, distance, pairs, table.typical_noise(), edges, data.names, sampled)
+    return Variogram(
+        gamma,
+        distance,
+        pairs,
+        table.typical_noise(),
+        edges,
+        data.names,
+        sampled,
+        distance_unit(data.crs),
+    )
 
 
 def _require_pairs(vario: Variogram) -> None:

@@ -9,6 +9,7 @@ from jax import Array
 from .arrays import as_numbers, is_concrete, on_device
 from .checks import require_type
 from .cokriger import Cokriger
+from .crs import distance_unit
 from .data import Data
 from .fit_lmc import fit_lmc
 from .global_cokriger import condition_globally, require_room
@@ -68,15 +69,15 @@ def fit(
     return condition(model, data, neighbors, means=means)
 
 
-def default_variogram(data: Data) -> Variogram:
+def default_variogram(data: Data, bins: int = 15, max_distance: float | None = None) -> Variogram:
     """The variogram that `fit` uses."""
     if (pairs := most_pairs(data)) <= _MAX_PAIRS or not is_concrete(data._sites):
-        return variogram(data)
+        return variogram(data, bins, max_distance)
     warn(
         f"the data have {pairs:.2g} pairs of sites, so the variogram rests on a sample: "
         f"variogram(data, sample={_SAMPLE:_}, seed=0)"
     )
-    return variogram(data, sample=_SAMPLE)
+    return variogram(data, bins, max_distance, sample=_SAMPLE)
 
 
 def cokrige(
@@ -96,6 +97,11 @@ def cokrige(
 def _require_same_variables(model: LMC, data: Data) -> None:
     if (p := model.sills.shape[-1]) != len(data.names):
         raise ValueError(f"the model has {p} variables and the data have {len(data.names)}")
+    if model.distance_unit not in (None, unit := distance_unit(data.crs)):
+        raise ValueError(
+            f"the model's distance unit is {model.distance_unit} and the data's is "
+            f"{unit or 'unknown'}: give the data the CRS that the model was fitted in"
+        )
     for index, name in enumerate(model.names or ()):
         if name in data.names and data.names[index] != name:
             raise ValueError(

@@ -4,11 +4,11 @@ import re
 
 import pandas as pd
 
-MISSING = frozenset(
-    ["", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "missing", "unknown", "\\n"]
-    + ["-", "--", "\u2013", "\u2014", ".", "..", "...", "?", "nd", "n.d."]
+_WORDS = (
+    "na n/a n.a. #n/a <na> nan null none missing unknown \\n - -- \u2013 \u2014 . .. ... ? nd n.d."
 )
-SUPPRESSED = r"(?i)(?:<=?|\u2264)\s*\d+|\*+|x|s|c|\(.\)|~|supp(?:r|ressed)?\.?|\d+\s*-\s*\d+"
+MISSING = frozenset(["", *_WORDS.split()])
+SUPPRESSED = "(?i)(?:<=?|\u2264)" r"\s*\d+|\*+|x|s|c|\(.\)|~|supp(?:r|ressed)?\.?|\d+\s*-\s*\d+"
 
 _SPACES = "[ \u00a0\u2009\u202f'\u2019]"
 _EXPONENT = r"(?:[eE][+-]?\d+)?"
@@ -49,3 +49,9 @@ def plain(cells: pd.Series, decimal: str) -> pd.Series:
     return cells.str.replace(f"{group}|{_SPACES}", "", regex=True).str.replace(
         ",", ".", regex=False
     )
+
+
+def unambiguous(number: float) -> str:
+    """The number with a decimal point that cannot be taken for a thousands separator."""
+    text = repr(float(number))
+    return text + "0" if re.fullmatch(AMBIGUOUS, text) else text

@@ -12,9 +12,10 @@ from .._core.arrays import concrete, full_precision
 from .._core.checks import as_count, require_type
 from .._core.chunks import DEFAULT_MEMORY
 from .._core.cokriger import Cokriger
+from .._core.crs import is_lonlat
 from .._core.grid import Grid
 from .._core.streaming import Request, predict_traced
-from ._fields import mix, point_roots
+from ._fields import FLAT_ONLY, mix, point_roots
 from ._off_lattice import grid_sampler
 from ._roots import small_root
 
@@ -62,9 +63,11 @@ def _sampler(cokriger: Cokriger, request: Request) -> Callable[[Array], tuple[Ar
     """From a key to the standardised field at the sites, and one variable's at the targets."""
     model, sites, targets = cokriger._problem.model, cokriger.data._sites.points, request.targets
     if isinstance(targets.source, Grid) and len(sites) + targets.size > _EXACT_POINTS:
+        if is_lonlat(targets.frame.crs) or targets.crs not in (None, targets.frame.crs):
+            raise ValueError(FLAT_ONLY)
         return grid_sampler(model, concrete(cokriger.data.coords), targets.source, request.variable)
     places = targets.source.coords if isinstance(targets.source, Grid) else targets.source
-    roots = point_roots(model, jnp.concatenate([sites, targets.frame.points(places)]))
+    roots = point_roots(model, jnp.concatenate([sites, targets.frame.points(places, targets.crs)]))
 
     def sample(key: Array) -> tuple[Array, Array]:
         field = mix(key, roots, model.sills)

@@ -9,12 +9,15 @@ from jax import Array
 
 from .._core.arrays import as_numbers, full_precision, is_concrete, on_device
 from .._core.checks import as_coordinates, require_type
+from .._core.crs import is_lonlat, locate
 from .._core.devices import available_memory
 from .._core.geometry import Frame
 from .._core.grid import Grid
 from .._core.lmc import LMC
 from ._embedding import Lattice, spectrum, unit_field
 from ._roots import correlation_roots, small_root
+
+FLAT_ONLY = "a large grid is simulated by FFT, which needs it and the data in one projected CRS"
 
 
 def gaussian(key: Array, model: LMC, sites: Any, mean: Any = 0.0) -> Array:
@@ -32,8 +35,13 @@ def gaussian(key: Array, model: LMC, sites: Any, mean: Any = 0.0) -> Array:
     require_type("model", model, LMC, "an LMC")
     mean = on_device(as_numbers("mean", mean))
     if not isinstance(sites, Grid):
-        coords = as_coordinates("sites", sites)
-        return mean + mix(key, point_roots(model, Frame.around(coords).points(coords)), model.sills)
+        coords, crs = locate(sites)
+        coords = as_coordinates("sites", coords)
+        return mean + mix(
+            key, point_roots(model, Frame.around(coords, crs).points(coords)), model.sills
+        )
+    if is_lonlat(sites.crs):
+        raise ValueError(FLAT_ONLY)
     lattice = Lattice(sites.shape, sites.resolution[::-1])
     spectra = [spectrum(structure, lattice) for structure in model.structures]
     field = mean + _on_lattice(key, spectra, model.sills, sites.shape)

@@ -1,0 +1,112 @@
+"""The self-contained HTML page of `--report`."""
+
+import base64
+import io
+import warnings
+from argparse import Namespace
+from html import escape
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from .. import __version__, plot
+from .._core.cokriger import Cokriger
+from .._core.crs import reproject
+from .._core.grid import Grid
+from .._core.lmc import LMC
+from .._core.status import JaxpckWarning
+from .._core.variogram import Variogram
+from .inputs import Sites
+from .modelling import compare, estimate, score_table
+
+_MAX_PIXELS = 600
+_PAGE = """<!doctype html>
+<html lang="en"><head><meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<title>{title}</title>
+<style>
+body {{ font: 16px/1.5 system-ui, sans-serif; max-width: 68rem; margin: 2rem auto; padding: 0 1rem; color: #222 }}
+img {{ max-width: 100%; height: auto }}
+pre {{ background: #f4f4f4; padding: 1rem; overflow-x: auto }}
+li {{ color: #8a4500 }}
+</style></head>
+<body><h1>{title}</h1>
+{body}
+</body></html>
+"""
+
+
+def write_report(
+    path: Path, args: Namespace, cokriger: Cokriger, sites: Sites, where: Grid | Sites
+) -> None:
+    """Maps, the model with its variograms, cross-validation, and the run's warnings."""
+    per, notes = args.per, list(args.warnings)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", JaxpckWarning)  # the run itself has given them
+        prediction, results = cokriger.predict(_targets(where, cokriger)), compare(cokriger)
+        maps, axes = _figure(2 + (args.threshold is not None), 2, 4.8)
+        plot.risk(prediction, axes[0], per=per)
+        plot.uncertainty(prediction, axes[1], per=per)
+        if args.threshold is not None:
+            plot.exceedance(prediction, args.threshold, axes[2], per=per)
+        rates, axes = _figure(2, 2, 4.8)
+        plot.rates(cokriger, 0, axes, per=per, shapes=_polygons(sites))
+        fitted = variogram_figure(estimate(args, cokriger.data), cokriger.model, per)  # type: ignore[arg-type]
+    checks, axes = _figure(2, 2, 4)
+    plot.diagnostics(results["this model"], axes, per=per)
+    files = ", ".join(file.name for file in args.tables)
+    about = f"Cases per {per:,.10g} of {args.exposure[0]}, from {files}, by jaxpck {__version__}."
+    body = [
+        f"<p>{escape(about)}</p>",
+        "<h2>Warnings</h2><ul>" + "".join(f"<li>{escape(note)}</li>" for note in notes) + "</ul>"
+        if notes
+        else "",
+        "<h2>Maps</h2>" + _image(maps, "Maps of the risk and of its uncertainty"),
+        "<h2>Raw and smoothed rates</h2>" + _image(rates, "Raw and smoothed rates at the sites"),
+        f"<h2>Model</h2><pre>{escape(repr(cokriger))}</pre>",
+        _image(fitted, "Variograms with the fitted model"),
+        "<p>The small figures count the pairs of sites in each bin.</p>",
+        f"<h2>Leave-one-out cross-validation</h2><pre>{escape(score_table(results, per))}</pre>",
+        "<p>Lower RMSE and deviance are better. Honest variances give an MSSE near 1.</p>",
+        _image(checks, "Held-out predictions and standardised residuals"),
+    ]
+    path.write_text(
+        _PAGE.format(title=escape(f"Risk of {args.counts[0]}"), body="\n".join(body)), "utf-8"
+    )
+
+
+def variogram_figure(vario: Variogram, model: LMC | None, per: float) -> Figure:
+    """Every variogram, three to a row."""
+    p = len(vario.names)
+    figure, axes = _figure(p * (p + 1) // 2, 3, 3.6)
+    plot.variograms(vario, model, axes, per=per)
+    return figure
+
+
+def _targets(where: Grid | Sites, cokriger: Cokriger) -> Any:
+    """A grid no finer than a picture can show, or the sites."""
+    if isinstance(where, Grid):
+        step = -(-max(where.shape) // _MAX_PIXELS)
+        rows, columns = (-(-size // step) for size in where.shape)
+        return Grid(where.bounds, (rows, columns), mask=where.mask, crs=where.crs)
+    if where.shapes is not None and not where.axes:
+        return where.shapes
+    return reproject(where.coords, where.crs, cokriger.data.crs)
+
+
+def _polygons(sites: Sites) -> Any:
+    shapes = sites.shapes
+    return shapes if shapes is not None and shapes.geom_type.str.contains("Polygon").any() else None
+
+
+def _figure(panels: int, columns: int, height: float) -> tuple[Figure, list[Any]]:
+    columns = min(columns, panels)
+    rows = -(-panels // columns)
+    figure = Figure(figsize=(11 if columns > 1 else 6, height * rows), layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(panels)]
+
+
+def _image(figure: Figure, description: str) -> str:
+    figure.savefig(file := io.BytesIO(), format="png", dpi=100, bbox_inches="tight")
+    return f'<img alt="{description}" src="data:image/png;base64,{base64.b64encode(file.getvalue()).decode()}">'

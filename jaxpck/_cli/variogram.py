@@ -1,0 +1,26 @@
+"""`jaxpck variogram`."""
+
+from argparse import Namespace
+
+from .._atomic import replacing
+from .._io.write_table import TEXT, write_csv
+from .inputs import read_counts
+from .modelling import estimate
+from .outputs import check_target
+
+
+def run(args: Namespace) -> None:
+    """Print the empirical variograms, and write them as a table or a picture."""
+    check_target(args, "out", [*TEXT, ".png", ".svg", ".pdf"])
+    vario = estimate(args, read_counts(args)[1])
+    print(vario)
+    if not args.out:
+        return
+    with replacing(args.out) as scratch:
+        if args.out.suffix.lower() in TEXT:
+            write_csv(scratch, [vario.to_frame()])
+        else:
+            from .report import variogram_figure
+
+            variogram_figure(vario, None, 1).savefig(scratch)
+    print(f"Wrote the variograms to {args.out}")

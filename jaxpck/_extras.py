@@ -1,0 +1,28 @@
+"""Heavy libraries, imported when they are needed."""
+
+from importlib import import_module
+from typing import Any
+
+_EXTRAS = {
+    "geopandas": "geo",
+    "pyogrio": "geo",
+    "pyproj": "geo",
+    "rasterio": "geo",
+    "shapely": "geo",
+    "netCDF4": "netcdf",
+    "xarray": "netcdf",
+    "openpyxl": "tables",
+    "pyarrow": "tables",
+}
+
+
+def require(module: str) -> Any:
+    """The module, or an error that says how to install it."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise ImportError(
+            f"this needs {package}, which is in the extra {_EXTRAS[package]!r}. In the jaxpck "
+            f'folder run: pip install ".[{_EXTRAS[package]}]"'
+        ) from error

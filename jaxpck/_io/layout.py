@@ -1,0 +1,72 @@
+"""Finding the table in rows of text: its header, and what is only a title or a note."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+
+import pandas as pd
+
+from .._core.status import warn
+from .delimited import Rows
+
+
+def fold(name: str) -> str:
+    """A column name without its case, spacing or choice of accents' encoding."""
+    return re.sub(r"[\s_]+", " ", unicodedata.normalize("NFKC", name)).strip().casefold()
+
+
+def matches(columns: Sequence[str], wanted: Sequence[str]) -> int:
+    """How many of the wanted names, which may start with "file.", are among the columns."""
+    names = {fold(str(column).lstrip("#")) for column in columns}
+    return sum(fold(name) in names or fold(name.rpartition(".")[2]) in names for name in wanted)
+
+
+def frame_from_rows(source: str, rows: Rows, wanted: Sequence[str]) -> pd.DataFrame:
+    """Find the header, and leave out titles, notes, and empty rows and columns."""
+    rows = [(line, list(map(str.strip, cells))) for line, cells in rows]
+    rows = [(line, cells) for line, cells in rows if any(cells)]
+    if len(rows) < 2:
+        raise ValueError(f"{source} has no rows of data")
+    start = _header_position(rows[:100], wanted)
+    header, body = rows[start][1], rows[start + 1 :]
+    header[0] = header[0].lstrip("# ") or header[0]
+    notes = [line for line, cells in body if _is_note(cells, header)]
+    if notes:
+        warn(
+            f"{source}: left out as notes or repeated headers: line {', '.join(map(str, notes[:5]))}"
+        )
+        skipped = set(notes)
+        body = [row for row in body if row[0] not in skipped]
+    if not body:
+        raise ValueError(f"{source} has no rows of data")
+    width = len(header)
+    needed = max(i for i, name in enumerate(header) if name) + 1
+    for line, cells in body:
+        if len(cells) < needed or any(cells[width:]):
+            raise ValueError(
+                f"{source}, line {line}: {len(cells)} cells under a header of {needed}. Look for "
+                "a missing cell, or a delimiter inside a value that is not in quotes."
+            )
+    cells = [row[:width] + [""] * (width - len(row)) for _, row in body]
+    frame = pd.DataFrame(cells, index=[line for line, _ in body], dtype=object)
+    keep = [i for i, name in enumerate(header) if name or (frame[i] != "").any()]
+    return frame[keep].set_axis([header[i] or f"column {i + 1}" for i in keep], axis=1)
+
+
+def _header_position(rows: Rows, wanted: Sequence[str]) -> int:
+    """The first row with the most of the wanted names, else the first full one."""
+    hits = [matches(cells, wanted) for _, cells in rows]
+    filled = [sum(map(bool, cells)) for _, cells in rows]
+    if max(hits):
+        return max(range(len(rows)), key=lambda i: (hits[i], filled[i] > 1))
+    return next(i for i, count in enumerate(filled) if 2 * count > max(filled))
+
+
+def _is_note(cells: list[str], header: list[str]) -> bool:
+    """A repeated header, a comment line, or words alone in a row."""
+    if len(cells) >= len(header) and cells[-1] and cells[0] != header[0]:
+        return False
+    filled = [cell for cell in cells if cell]
+    short_comment = cells[0].startswith("#") and len(cells) != len(header)
+    lone_words = len(header) > 2 and len(filled) == 1 and any(map(str.isalpha, filled[0]))
+    return cells == header or short_comment or lone_words

@@ -1,0 +1,146 @@
+"""Any supported file as a `Sheet`."""
+
+import zipfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from .._extras import require
+from . import numerals
+from .delimited import Rows, read_rows
+from .layout import frame_from_rows, matches
+from .sheet import Sheet
+
+MAX_BYTES = 1_000_000_000
+VECTOR = (".geojson", ".json", ".gpkg", ".shp")
+
+
+class Options(NamedTuple):
+    """What the user said about the files. The `wanted` columns help to find the table."""
+
+    wanted: Sequence[str] = ()
+    encoding: str | None = None
+    decimal: str | None = None
+    layer: str | None = None
+
+
+def read_sheet(path: Path, options: Options) -> Sheet:
+    """Read a file by its suffix; one that is not known is taken as delimited text."""
+    suffix = path.suffix.lower()
+    _require_small(path, path.stat().st_size)
+    if suffix in (".xls", ".ods"):
+        raise ValueError(f"{path} cannot be read: save it as .xlsx or .csv")
+    if suffix in (".xlsx", ".xlsm"):
+        return _workbook(path, options)
+    if suffix == ".parquet":
+        return _parquet(path, options)
+    if suffix in VECTOR:
+        return _vector(path, options)
+    rows, delimiter = read_rows(path, options.encoding)
+    frame = frame_from_rows(str(path), rows, options.wanted)
+    return Sheet(path, frame, options.decimal, commas=delimiter == ",")
+
+
+def _require_small(path: Path, size: int) -> None:
+    if size > MAX_BYTES:
+        raise ValueError(
+            f"{path} holds {size / 1e9:.1f} GB, and the limit is {MAX_BYTES / 1e9:g} GB: keep "
+            "only the columns that are needed"
+        )
+
+
+@contextmanager
+def _reading(path: Path, kind: str) -> Iterator[None]:
+    """The readers raise many types for a damaged file, and none of them names it."""
+    try:
+        yield
+    except (ImportError, MemoryError):
+        raise
+    except Exception as error:
+        raise ValueError(f"{path} cannot be read as {kind}: {error}") from None
+
+
+def _pick(path: Path, headers: dict[str, Sequence[str]], options: Options) -> str:
+    """The layer that was asked for, or the only one with the most of the wanted columns."""
+    if len(headers) == 1 or options.layer in headers:
+        return options.layer if options.layer in headers else next(iter(headers))  # type: ignore[return-value]
+    scores = {name: matches(columns, options.wanted) for name, columns in headers.items()}
+    best = [name for name, score in scores.items() if score == max(scores.values())]
+    if len(best) != 1 or options.layer:
+        raise ValueError(
+            f"{path} has the layers or sheets {list(headers)}: choose one with --layer"
+        )
+    return best[0]
+
+
+def _workbook(path: Path, options: Options) -> Sheet:
+    openpyxl = require("openpyxl")
+    with _reading(path, "a workbook"), zipfile.ZipFile(path) as archive:
+        size = sum(member.file_size for member in archive.infolist())
+    _require_small(path, size)
+    sheets: dict[str, Rows] = {}
+    with _reading(path, "a workbook"), path.open("rb") as file:
+        for sheet in openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets:
+            sheet.reset_dimensions()  # some writers store wrong ones
+            rows = [[_cell(cell, options.decimal) for cell in row] for row in sheet.iter_rows()]
+            if width := max((len(row) for row in rows if any(row)), default=0):
+                sheets[sheet.title] = [
+                    (i, (r + [""] * width)[:width]) for i, r in enumerate(rows, 1)
+                ]
+    if not sheets:
+        raise ValueError(f"{path} has no rows of data")
+    heads = {name: [cell for _, row in rows[:100] for cell in row] for name, rows in sheets.items()}
+    frame = frame_from_rows(str(path), sheets[_pick(path, dict(heads), options)], options.wanted)
+    return Sheet(path, frame, options.decimal, unit="row")
+
+
+def _cell(cell: Any, decimal: str | None) -> str:
+    """A cell as text that reads back as the same number, with a code's leading zeros."""
+    value = cell.value
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        return "" if value is None else str(value)
+    if value % 1 == 0 and abs(value) < 1e15:
+        layout = cell.number_format or ""
+        return f"{value:.0f}".zfill(len(layout) if set(layout) == {"0"} else 0)
+    return numerals.unambiguous(value).replace(".", decimal or ".")
+
+
+def _parquet(path: Path, options: Options) -> Sheet:
+    parquet = require("pyarrow.parquet")
+    with _reading(path, "Parquet"):
+        about = parquet.read_metadata(path)
+    _require_small(
+        path, sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
+    )
+    read = (
+        require("geopandas").read_parquet if b"geo" in (about.metadata or {}) else pd.read_parquet
+    )
+    with _reading(path, "Parquet"):
+        frame = read(path)
+    return _typed(path, frame.reset_index() if any(frame.index.names) else frame, options, "row")
+
+
+def _vector(path: Path, options: Options) -> Sheet:
+    pyogrio, _ = require("pyogrio"), require("geopandas")
+    source = str(path.resolve())
+    with _reading(path, "shapes"):
+        names = [name for name, _ in pyogrio.list_layers(source)]
+        headers = {name: list(pyogrio.read_info(source, layer=name)["fields"]) for name in names}
+    layer = _pick(path, dict(headers), options)
+    encoding = options.encoding if path.suffix.lower() == ".shp" else None
+    with _reading(path, "shapes"):
+        frame = pyogrio.read_dataframe(source, layer=layer, encoding=encoding)
+    return _typed(path, frame, options, "feature")
+
+
+def _typed(path: Path, frame: Any, options: Options, unit: str) -> Sheet:
+    if not len(frame):
+        raise ValueError(f"{path} has no rows of data")
+    frame, shapes = frame.set_axis(range(1, len(frame) + 1)), None
+    if hasattr(frame, "representative_point"):
+        shapes = frame.geometry if frame.geometry.notna().any() else None
+        frame = pd.DataFrame(frame.drop(columns=frame.geometry.name))
+    return Sheet(path, frame.rename(columns=str), options.decimal, shapes=shapes, unit=unit)

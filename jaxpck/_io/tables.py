@@ -1,0 +1,161 @@
+"""One or more sheets seen as one table, joined on a key."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._core.checks import RowError
+from .._core.status import warn
+from .layout import fold
+from .sheet import Sheet
+
+
+class Tables:
+    """Sheets whose rows are lined up with those of the `base`, which has the sites.
+
+    A column that several files have is named as `file.column`, without the file's suffix.
+    """
+
+    def __init__(self, sheets: Sequence[Sheet]) -> None:
+        self.sheets, self.base = list(sheets), sheets[0]
+        self.keys: dict[Sheet, str] = {}
+        self._rows: dict[Sheet, np.ndarray] = {}
+
+    def find(self, name: str) -> tuple[Sheet, str]:
+        """The sheet and the column that the user means."""
+        found = [(sheet, column) for sheet in self.sheets for column in sheet.named(name)]
+        for sheet in self.sheets if not found else ():
+            for prefix in (f"{sheet.path.name}.", f"{sheet.path.stem}."):
+                if name.casefold().startswith(prefix.casefold()):
+                    found += [(sheet, column) for column in sheet.named(name[len(prefix) :])]
+        if len(found) == 1:
+            return found[0]
+        files = ", ".join(str(sheet.path) for sheet in self.sheets)
+        if found:
+            options = ", ".join(f"{sheet.path.stem}.{column}" for sheet, column in found)
+            advice = f"Say which: {options}" if len({s for s, _ in found}) > 1 else "Rename one"
+            raise ValueError(f"{files}: {len(found)} columns are named {name!r}. {advice}")
+        raise ValueError(
+            f"{files}: there is no column {name!r}. The columns are: {', '.join(self.columns)}"
+        )
+
+    def has(self, name: str) -> bool:
+        """Whether any sheet has this column."""
+        return any(sheet.named(name) for sheet in self.sheets)
+
+    @property
+    def columns(self) -> list[str]:
+        """Every column, as the user can name it."""
+        return [
+            self._label(sheet, column) for sheet in self.sheets for column in sheet.frame.columns
+        ]
+
+    def _label(self, sheet: Sheet, column: str) -> str:
+        shared = any(other.named(column) for other in self.sheets if other is not sheet)
+        is_key = sheet is self.base and self.keys.get(sheet) == column
+        return f"{sheet.path.stem}.{column}" if shared and not is_key else column
+
+    def choose_keys(self, names: Sequence[str] | None) -> None:
+        """One name for all the files, one for each, or the one column that they share."""
+        if len(self.sheets) == 1:
+            return
+        if not names:
+            shared = sorted(set.intersection(*({*map(fold, s.frame.columns)} for s in self.sheets)))
+            if len(shared) != 1:
+                raise ValueError(
+                    f"the files share the columns {shared}: give the one to join on with --key"
+                )
+            names = shared
+        if len(names) not in (1, len(self.sheets)):
+            raise ValueError(
+                f"--key takes one column, or one for each of the {len(self.sheets)} files"
+            )
+        for index, sheet in enumerate(self.sheets):
+            self.keys[sheet] = Tables([sheet]).find(names[index % len(names)])[1]
+
+    def join(self, base: Sheet) -> None:
+        """Line the rows up with those of `base`, and report the keys that find no match."""
+        self.base = base
+        keys = {sheet: _as_keys(sheet, column) for sheet, column in self.keys.items()}
+        for sheet in (sheet for sheet in self.sheets if sheet is not base):
+            self._rows[sheet] = rows = keys[sheet].get_indexer(keys[base])
+            if (rows < 0).all():
+                samples = " and ".join(
+                    f"{s.path} has {s.frame[self.keys[s]].head(3).tolist()}" for s in (base, sheet)
+                )
+                raise ValueError(f"no key matches: {samples}. Check --key.")
+            _report(
+                base,
+                self.keys[base],
+                rows < 0,
+                f"are not in {sheet.path}, so its counts are unobserved there",
+            )
+            _report(
+                sheet,
+                self.keys[sheet],
+                ~keys[sheet].isin(keys[base]),
+                f"have no site in {base.path}, and are left out",
+            )
+
+    def numbers(self, names: Sequence[str], role: str = "value") -> np.ndarray:
+        """Columns as an `(n, len(names))` array."""
+        columns = []
+        for sheet, column in map(self.find, names):
+            values = sheet.numbers(column, role)
+            columns.append(
+                values if sheet is self.base else np.append(values, np.nan)[self._rows[sheet]]
+            )
+        return np.column_stack(columns)
+
+    def unmatched(self, name: str) -> np.ndarray:
+        """The rows for which this column's file has no key."""
+        sheet = self.find(name)[0]
+        return np.zeros(len(self.base.frame), bool) if sheet is self.base else self._rows[sheet] < 0
+
+    def frame(self, typed: bool = False) -> pd.DataFrame:
+        """The users' own columns, with the key once."""
+        parts = []
+        for sheet in [self.base, *(s for s in self.sheets if s is not self.base)]:
+            frame = sheet.tidied(typed).reset_index(drop=True)
+            if sheet is not self.base:
+                frame = (
+                    frame.drop(columns=self.keys[sheet])
+                    .reindex(self._rows[sheet])
+                    .reset_index(drop=True)
+                )
+            parts.append(frame.set_axis([self._label(sheet, c) for c in frame.columns], axis=1))
+        return pd.concat(parts, axis=1)
+
+    @contextmanager
+    def naming(self, columns: dict[tuple[str, str], str]) -> Iterator[None]:
+        """Restate an error about an argument's rows as one about a file's lines."""
+        try:
+            yield
+        except RowError as error:
+            name = columns.get((error.argument, error.column))
+            sheet, column = self.find(name) if name else (self.base, "geometry")
+            rows = error.rows if sheet is self.base else self._rows[sheet][error.rows]
+            cells = sheet.cite(pd.Series(error.values, sheet.frame.index[rows]))
+            message = f"{sheet.path}: column {column!r} {error.rule}: {cells}"
+            raise ValueError(message.replace("has nan", "has no value")) from None
+
+
+def _as_keys(sheet: Sheet, column: str) -> pd.Index:
+    """Keys that match although a spreadsheet has dropped leading zeros or added ".0"."""
+    cells: Any = sheet.frame[column].astype(object).fillna("").astype(str)
+    keys = cells.map(fold).str.replace(r"^'?0*(\d+)(?:\.0+)?$", r"\1", regex=True)
+    if (bad := keys.duplicated(keep=False) | (keys == "")).any():
+        raise ValueError(
+            f"{sheet.path}: the key {column!r} must be present and unique: {sheet.cite(cells[bad])}"
+        )
+    return pd.Index(keys)
+
+
+def _report(sheet: Sheet, column: str, lost: np.ndarray, fate: str) -> None:
+    if lost.any():
+        warn(
+            f"{lost.sum()} keys of {sheet.path} {fate}: {sheet.cite(sheet.frame[column][lost].astype(str))}"
+        )

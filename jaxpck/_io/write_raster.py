@@ -1,0 +1,84 @@
+"""Rasters written as they stream: GeoTIFF and NetCDF, in float32 with NaN for no data."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from .._core.crs import is_lonlat
+from .._core.export import axis_attributes, crs_attributes
+from .._core.grid import Grid
+from .._extras import require
+
+Parts = Iterable[dict[str, np.ndarray]]
+_TILE = 256
+
+
+def _strips(parts: Parts) -> Iterator[tuple[int, np.ndarray]]:
+    """`(bands, rows, columns)` strips one tile high, so that no tile is compressed twice."""
+    held, top = list[np.ndarray](), 0
+    for part in parts:
+        held.append(np.array(list(part.values()), np.float32))
+        while sum(x.shape[1] for x in held) >= _TILE:
+            joined = np.concatenate(held, axis=1)
+            yield top, joined[:, :_TILE]
+            held, top = [joined[:, _TILE:]], top + _TILE
+    if sum(x.shape[1] for x in held):
+        yield top, np.concatenate(held, axis=1)
+
+
+def write_geotiff(path: Path, grid: Grid, bands: Sequence[str], parts: Parts, about: str) -> None:
+    """A tiled, compressed file with one named band for each result."""
+    rasterio, (width, height) = require("rasterio"), grid.resolution
+    profile = {
+        "driver": "GTiff",
+        "height": grid.shape[0],
+        "width": grid.shape[1],
+        "count": len(bands),
+        "dtype": "float32",
+        "crs": grid.crs,
+        "transform": rasterio.Affine(width, 0, grid.bounds[0], 0, -height, grid.bounds[3]),
+        "nodata": np.nan,
+    }
+    layout = {"tiled": True, "blockxsize": _TILE, "blockysize": _TILE, "interleave": "band"}
+    packing = {
+        "compress": "deflate",
+        "predictor": 3,
+        "bigtiff": "if_safer",
+        "photometric": "minisblack",
+    }
+    with (
+        rasterio.Env(GDAL_CACHEMAX=64 * 2**20),
+        rasterio.open(path, "w", **profile, **layout, **packing) as file,
+    ):
+        file.descriptions = tuple(bands)
+        file.update_tags(TIFFTAG_IMAGEDESCRIPTION=about)
+        for top, strip in _strips(parts):
+            file.write(strip, window=((top, top + strip.shape[1]), (0, grid.shape[1])))
+
+
+def write_netcdf(path: Path, grid: Grid, bands: Sequence[str], parts: Parts, about: str) -> None:
+    """A CF file with one variable for each result."""
+    x, y = ("lon", "lat") if is_lonlat(grid.crs) else ("x", "y")
+    with require("netCDF4").Dataset(path, "w") as file:
+        file.setncatts({"Conventions": "CF-1.8", "title": about})
+        for name, axis, attributes in zip(
+            (x, y), (grid.x, grid.y), axis_attributes(grid.crs), strict=True
+        ):
+            file.createDimension(name, len(axis))
+            file.createVariable(name, "f8", (name,)).setncatts(attributes)
+            file[name][:] = axis
+        if grid.crs:
+            file.createVariable("crs", "i4").setncatts(crs_attributes(grid.crs))
+        tile = [min(size, _TILE) for size in grid.shape]
+        for name in bands:
+            layer = file.createVariable(
+                name, "f4", (y, x), zlib=True, chunksizes=tile, fill_value=np.nan
+            )
+            layer.setncatts({"grid_mapping": "crs"} if grid.crs else {})
+        for top, strip in _strips(parts):
+            for name, values in zip(bands, strip, strict=True):
+                file[name][top : top + len(values)] = values
+
+
+WRITERS = {".tif": write_geotiff, ".tiff": write_geotiff, ".nc": write_netcdf}
