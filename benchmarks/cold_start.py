@@ -29,7 +29,8 @@ def main():
         )
     print(f"{harness.hardware()}; the imports take {imports:.2f} s")
     print(
-        f"first run {first:.1f} s ({first / imports:.1f} x), repeated {later:.1f} s ({later / imports:.1f} x)"
+        f"first run {first:.1f} s ({first / imports:.1f} x), repeated {later:.1f} s "
+        f"({later / imports:.1f} x)"
     )
 
 

@@ -24,7 +24,8 @@ def hardware():
     lines = info.read_text().splitlines() if info.exists() else []
     names = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
     cpu = f"{len(names)} x {names[0]}" if names else platform.processor()
-    return f"{jax.device_count()} x {jax.devices()[0].device_kind} (host: {cpu}), JAX {jax.__version__}"
+    devices = f"{jax.device_count()} x {jax.devices()[0].device_kind}"
+    return f"{devices} (host: {cpu}), JAX {jax.__version__}"
 
 
 def workload(sites, side, seed=0):

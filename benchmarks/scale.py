@@ -59,7 +59,8 @@ def main():
         harness.in_fresh_process("benchmarks.scale", "many_pairs", b) for b in (64, 32)
     )
     print(
-        f"{pairs:.3g} pairs: float32 within {abs(np.divide(single, double) - 1).max():.0e} of float64"
+        f"{pairs:.3g} pairs: float32 within {abs(np.divide(single, double) - 1).max():.0e} of "
+        "float64"
     )
 
 

@@ -32,7 +32,8 @@ def main():
     theirs = peer.seconds * STRIDE
     print(f"{harness.hardware()}; {peer.about}: {theirs:.0f} µs a cell")
     print(
-        "| | µs a cell | x gstat | compile, s | peak GB | share of matrix-product rate | gap to gstat |"
+        "| | µs a cell | x gstat | compile, s | peak GB | share of matrix-product rate | gap "
+        "to gstat |"
     )
     for bits in (64, 32):
         for variance in (True, False):
@@ -47,7 +48,8 @@ def main():
             )
             label = f"float{bits}, mean" + " and variance" * variance
             print(
-                f"| {label} | {seconds:.2f} | {theirs / seconds:.0f} | {compile_:.1f} | {peak:.2f} | {share} | {gap:.0e} |"
+                f"| {label} | {seconds:.2f} | {theirs / seconds:.0f} | {compile_:.1f} | "
+                f"{peak:.2f} | {share} | {gap:.0e} |"
             )
 
 

@@ -48,9 +48,9 @@ def neighbourhoods(w):
             lambda n=neighbors: pck.cokrige(harness.model(), data, GRID, neighbors=n)
         )
         ours = np.reshape([result.mean, result.variance], (2, -1))[:, BAND]
-        gap = abs(ours / [peer.mean, peer.variance] - 1).max()
+        gap = f"{abs(ours / [peer.mean, peer.variance] - 1).max():.0e}" if label == "own" else ""
         ratios = f"{10 * peer.seconds / seconds:.1f} | {10 * kit / seconds:.1f}"
-        print(f"| {label} | {seconds:.2f} | {ratios} | {first - seconds:.1f} | {gap:.0e} |")
+        print(f"| {label} | {seconds:.2f} | {ratios} | {first - seconds:.1f} | {gap} |")
 
 
 def variograms(w):

@@ -97,7 +97,20 @@ def clipped_fit(gram, right):
 
 
 def peak_memory(replicates):
-    found = pck.study.run(replicate(True), replicates)
+    """The same chain on every 8th site, so that 100,000 replicates take a minute or two."""
+    sites, model = paper.SITES[ORDER[:50]], harness.model()
+
+    def small(key):
+        first, second = jax.random.split(key)
+        risk = pck.simulate.log_gaussian(first, model, sites)
+        counts, _ = pck.simulate.counts(second, risk, 1000)
+        data = pck.Counts(sites, counts, 1000)
+        fitted = pck.fit_lmc(
+            pck.variogram(data, edges=paper.EDGES), model.structures, fixed_scales=True
+        )
+        return pck.cokrige(fitted.model, data, sites).variance.mean()
+
+    found = pck.study.run(small, replicates)
     return harness.peak_gb(), int(found.failed.sum())
 
 
@@ -120,7 +133,8 @@ def main(many):
         first, seconds, found = harness.timed(lambda f=function: pck.study.run(f, 1000), 1)
         ratios = f"{1e3 * peer.seconds / seconds:.0f} | {1e3 * numpy / seconds:.1f}"
         print(
-            f"| {label} | {seconds:.1f} | {ratios} | {first - seconds:.0f} | {np.nanmedian(found.results):.2f} |",
+            f"| {label} | {seconds:.1f} | {ratios} | {first - seconds:.0f} | "
+            f"{np.nanmedian(found.results):.2f} |",
             flush=True,
         )
     for replicates in many:

@@ -51,5 +51,6 @@ for _ in range(150):
     losses.append(float(loss))
 agreement = np.corrcoef(relative_effort(network), detectability)[0, 1]
 print(
-    f"deviance {losses[0]:.2f} -> {losses[-1]:.2f}; correlation with the true effort {agreement:.3f}"
+    f"deviance {losses[0]:.2f} -> {losses[-1]:.2f}; correlation with the true effort "
+    f"{agreement:.3f}"
 )

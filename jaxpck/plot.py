@@ -5,6 +5,7 @@ were given: an image for a `Grid`, filled shapes for polygons, and dots for poin
 """
 
 from itertools import combinations
+from textwrap import fill
 from typing import Any
 
 import numpy as np
@@ -46,7 +47,8 @@ def variograms(
             panel.plot(h, curves[:, a, b], color="C3")
         panel.axhline(0, color="0.7", linewidth=0.8)
         panel.margins(y=0.1)
-        panel.set_title(names[a] if a == b else f"{names[a]} x {names[b]}", parse_math=False)
+        title = fill(names[a] if a == b else f"{names[a]} x {names[b]}", 34)
+        panel.set_title(title, parse_math=False, size="medium")
         unit = f" ({vario.distance_unit}s)" if vario.distance_unit in ("metre", "kilometre") else ""
         panel.set(xlabel=f"distance{unit}", ylabel="semivariance", xlim=(0, None))
     return ax

@@ -5,8 +5,8 @@ from numpy.testing import assert_allclose
 
 import jaxpck as pck
 from jaxpck._cli.demo import DATA
-from jaxpck._cli.main import main
 from jaxpck._cli.extent import grid_over
+from jaxpck._cli.main import main
 
 FLAGS = "--coords x y --counts SID74 SID79 --exposure BIR74 BIR79"
 

@@ -107,7 +107,8 @@ def test_a_grid_as_xarray_and_as_a_frame():
         variance,
     )
     assert pyproj.CRS.from_cf(dataset["crs"].attrs).to_epsg() == 32631
-    assert len(frame := prediction.to_frame()) == 25
+    frame = prediction.to_frame()
+    assert len(frame) == 25
     assert_allclose(frame.set_index(["x", "y"]).loc[(7, 3), "mean"], mean)
     passed = jax.jit(lambda p: p)(prediction)
     with pytest.raises(ValueError, match="lost its targets"):

@@ -49,7 +49,8 @@ def test_a_geotiff_has_the_right_value_at_a_known_place(counties):
         [shapely.box(-2e5, 3.8e6, 3e5, 4e6).difference(shapely.box(0, 3.9e6, 1e5, 3.95e6))], crs=UTM
     ).to_crs(4267).to_file("area.gpkg")
     run(
-        f"predict cases.csv {COUNTS} --crs {UTM} --resolution 700 --mask area.gpkg --per 1000 --threshold 2 --out risk.tif"
+        f"predict cases.csv {COUNTS} --crs {UTM} --resolution 700 --mask area.gpkg --per 1000 "
+        "--threshold 2 --out risk.tif"
     )
     with rasterio.open("risk.tif") as file:
         assert (file.crs, file.res, file.compression.name) == (UTM, (700, 700), "deflate")
@@ -66,7 +67,8 @@ def test_netcdf_on_a_grid_in_another_crs(counties):
     import xarray
 
     run(
-        f"predict cases.csv {COUNTS} --crs {UTM} --grid-crs EPSG:4326 --resolution 0.1 --out risk.nc"
+        f"predict cases.csv {COUNTS} --crs {UTM} --grid-crs EPSG:4326 --resolution 0.1 --out "
+        "risk.nc"
     )
     place = pyproj.Transformer.from_crs(4326, UTM, always_xy=True).transform(-79.05, 35.55)
     with xarray.open_dataset("risk.nc") as file:
@@ -96,7 +98,8 @@ def test_a_saved_model_and_targets_in_degrees(counties, capsys):
     pd.DataFrame({"lat": lonlat.y, "lon": lonlat.x + 0.1}).to_csv("sites.csv", index=False)
     run(f"fit cases.csv {COUNTS} --crs {UTM} --structures nugget matern:2.5 --out model.json")
     run(
-        f"predict cases.csv {COUNTS} --crs {UTM} --model model.json --at sites.csv --out risk.parquet"
+        f"predict cases.csv {COUNTS} --crs {UTM} --model model.json --at sites.csv --out "
+        "risk.parquet"
     )
     assert "taken as degrees" in capsys.readouterr().err
     model = pck.io.load_model("model.json")
@@ -140,7 +143,8 @@ def test_the_report_in_a_browser(counties, tmp_path):
     assert set(re.findall(r'(?:src|href)="(\w+)', page)) == {"data"}
     if not (browser := shutil.which("chromium")):
         pytest.skip("chromium is not installed")
-    probe = "<script>onload = () => document.body.id = [...document.images].filter(i => i.naturalWidth > 300).length</script>"
+    drawn = "[...document.images].filter(image => image.naturalWidth > 300).length"
+    probe = f"<script>onload = () => document.body.id = {drawn}</script>"
     (tmp_path / "probe.html").write_text(page + probe)
     options = [
         "--headless",

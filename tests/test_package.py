@@ -34,9 +34,11 @@ def python(*args, cwd, **env):
 
 
 def test_public_names():
-    expected = """LMC Cokriger Counts CrossValidation Exponential FitResult Gaussian Grid JaxpckError
-    JaxpckWarning Matern Measurements Nearest Nugget PoweredExponential Prediction Spherical Status Structure
-    Variogram cokrige condition fit fit_lmc io plot simulate study variogram"""
+    expected = """
+    LMC Cokriger Counts CrossValidation Exponential FitResult Gaussian Grid JaxpckError
+    JaxpckWarning Matern Measurements Nearest Nugget PoweredExponential Prediction Spherical
+    Status Structure Variogram cokrige condition fit fit_lmc io plot simulate study variogram
+    """
     assert pck.__all__ == expected.split()
 
 

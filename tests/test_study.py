@@ -73,7 +73,7 @@ from jaxpck.study import _checkpoint, _run
 from tests.test_study import trial
 jax.config.update("jax_enable_x64", True)
 _run._SAVE_EVERY, write = 0, _checkpoint.Checkpoint.write
-_checkpoint.Checkpoint.write = lambda self, start, x: write(self, start, x) if start < 8 else os._exit(9)
+_checkpoint.Checkpoint.write = lambda c, at, x: write(c, at, x) if at < 8 else os._exit(9)
 _run.run(trial, 20, 3, checkpoint=sys.argv[1], batch_size=4)
 """
     assert (

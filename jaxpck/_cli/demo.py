@@ -9,11 +9,9 @@ from matplotlib.figure import Figure
 from matplotlib.path import Path as Outline
 
 from .. import (
-    LMC,
     Cokriger,
     Counts,
     Grid,
-    Nugget,
     Variogram,
     condition,
     fit,
@@ -21,6 +19,7 @@ from .. import (
     plot,
     variogram,
 )
+from .._atomic import replacing
 from .._core.validation import overall_mean
 from .._io.write_table import write_csv
 from .extent import grid_over
@@ -68,7 +67,7 @@ def _picture(vario: Variogram, cokriger: Cokriger) -> Figure:
         "Standard deviation of the prediction": plot.uncertainty,
     }
     figure = Figure(figsize=(10, 10), layout="constrained")
-    top, bottom = figure.subfigures(2, 1, height_ratios=[1, 2.6])
+    top, bottom = np.ravel(np.array(figure.subfigures(2, 1, height_ratios=[1, 2.6])))
     plot.variograms(vario, cokriger.model, top.subplots(1, 3), per=PER)
     for ax, (title, draw) in zip(bottom.subplots(2, 1), maps.items(), strict=True):
         draw(prediction, ax, per=PER)

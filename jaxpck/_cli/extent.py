@@ -96,8 +96,10 @@ def grid_over(
         cells = np.prod(high - low)
     if not cells <= limit:
         raise ValueError(
-            f"--resolution {resolution:g} makes {cells:.3g} cells, and the limit is {limit:,.0f} for "
-            f"this format. It is in the units of the coordinates, which span {width:g} by {height:g}."
+            f"--resolution {resolution:g} makes {cells:.3g} cells, and the limit is "
+            f"{limit:,.0f} for "
+            f"this format. It is in the units of the coordinates, which span {width:g} by "
+            f"{height:g}."
         )
     columns, rows = (high - low).astype(int)
     return Grid((*(low * resolution), *(high * resolution)), (rows, columns), crs=crs)

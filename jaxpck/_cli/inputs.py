@@ -113,7 +113,8 @@ def find_sites(
     ):
         if crs is None:
             warn(
-                f"columns {pair[0]!r} and {pair[1]!r} are taken as degrees ({WGS84}), so distances are in kilometres"
+                f"columns {pair[0]!r} and {pair[1]!r} are taken as degrees ({WGS84}), so "
+                "distances are in kilometres"
             )
         axes, crs = list(pair), crs or WGS84
     coords, crs = (

@@ -12,6 +12,7 @@ from typing import Any
 import jax
 from platformdirs import user_cache_path
 
+from .._core.devices import setting
 from .._core.status import JaxpckWarning
 from .parser import build_parser
 
@@ -28,8 +29,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = partial(_show_warning, args.warnings)
             command.run(args)
     except (ValueError, OSError, MemoryError, ImportError) as error:
-        named = isinstance(error, OSError) and error.filename
-        message = f"{error.filename}: {error.strerror}" if named else error  # type: ignore[attr-defined]
+        message = str(error)
+        if isinstance(error, OSError) and error.filename:
+            message = f"{error.filename}: {error.strerror}"
         print(f"jaxpck: error: {message}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
@@ -50,7 +52,7 @@ def console() -> int:
 
 def _keep_compilations() -> None:
     """Cache compiled code in the user's own folder, unless JAX has been told of another."""
-    if jax.config.jax_compilation_cache_dir is not None:
+    if setting("jax_compilation_cache_dir") is not None:
         return
     folder = user_cache_path("jaxpck", appauthor=False) / "compiled"
     try:

@@ -31,7 +31,8 @@ def obtain_model(args: Namespace, data: Counts) -> LMC:
     model = load_model(args.model)
     if model.names and set(model.names) != set(data.names) and len(model.names) == len(data.names):
         warn(
-            f"the model was fitted to {', '.join(model.names)}, and is used for {', '.join(data.names)}"
+            f"the model was fitted to {', '.join(model.names)}, and is used for "
+            f"{', '.join(data.names)}"
         )
     return model
 
@@ -51,7 +52,8 @@ def obtain_cokriger(args: Namespace, data: Counts, on_grid: bool = False) -> Cok
     if neighbors is None and (size := sum(map(len, data._sites.rows))) > MAX_GLOBAL:
         sharing = ", shared between nearby cells" if on_grid else ""
         print(
-            f"{size:,} counts are too many for a global solve: using the 16 nearest neighbors{sharing}."
+            f"{size:,} counts are too many for a global solve: using the 16 nearest "
+            f"neighbors{sharing}."
         )
         neighbors = Nearest(16, shared=on_grid)
     cokriger = condition(obtain_model(args, data), data, neighbors)

@@ -95,8 +95,8 @@ def _model(parser: Parser) -> Any:
         "--structures",
         nargs="+",
         metavar="NAME",
-        help="of nugget, exponential, spherical, gaussian, matern:NU and powered_exponential:POWER; "
-        "default: nugget exponential",
+        help="of nugget, exponential, spherical, gaussian, matern:NU and "
+        "powered_exponential:POWER; default: nugget exponential",
     )
     return group, source
 

@@ -26,7 +26,8 @@ _PAGE = """<!doctype html>
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <title>{title}</title>
 <style>
-body {{ font: 16px/1.5 system-ui, sans-serif; max-width: 68rem; margin: 2rem auto; padding: 0 1rem; color: #222 }}
+body {{ font: 16px/1.5 system-ui, sans-serif; color: #222 }}
+body {{ max-width: 68rem; margin: 2rem auto; padding: 0 1rem }}
 img {{ max-width: 100%; height: auto }}
 pre {{ background: #f4f4f4; padding: 1rem; overflow-x: auto }}
 li {{ color: #8a4500 }}
@@ -109,4 +110,5 @@ def _figure(panels: int, columns: int, height: float) -> tuple[Figure, list[Any]
 
 def _image(figure: Figure, description: str) -> str:
     figure.savefig(file := io.BytesIO(), format="png", dpi=100, bbox_inches="tight")
-    return f'<img alt="{description}" src="data:image/png;base64,{base64.b64encode(file.getvalue()).decode()}">'
+    encoded = base64.b64encode(file.getvalue()).decode()
+    return f'<img alt="{description}" src="data:image/png;base64,{encoded}">'

@@ -42,7 +42,7 @@ def as_numbers(name: str, value: Any) -> Any:
         return jnp.asarray(value).astype(float_dtype())
     try:
         if isinstance(value, np.ma.MaskedArray):
-            return value.astype(np.float64).filled(np.nan)
+            return np.ma.filled(value.astype(np.float64), np.nan)
         if hasattr(value, "to_numpy") and hasattr(value, "iloc"):
             return value.astype("float64").to_numpy()
         return np.asarray(value, dtype=np.float64)

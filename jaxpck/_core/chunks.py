@@ -19,7 +19,7 @@ from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
 from .arrays import full_precision, is_concrete, is_eager, power_of_two
-from .devices import AXIS, on_cpu, serial_blas, workers
+from .devices import AXIS, on_cpu, serial_blas, setting, workers
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -160,7 +160,7 @@ def run_blocks(function: Callable[[T], U], blocks: Sequence[T]) -> Iterator[U]:
     if len(blocks) == 1:
         yield function(blocks[0])
         return
-    x64, device, count = jax.config.jax_enable_x64, jax.config.jax_default_device, workers()
+    x64, device, count = setting("jax_enable_x64"), setting("jax_default_device"), workers()
 
     def work(block: T) -> U:
         with (

@@ -151,7 +151,7 @@ class Cokriger(eqx.Module):
             return
         negative = unreached = 0
         for block in stream_blocks(self._engine(request), request, self.data):
-            negative += np.count_nonzero(block.values[0] < 0)
+            negative += int(np.count_nonzero(block.values[0] < 0))
             unreached += block.unreached
             yield block
         _warn_unreached(unreached)

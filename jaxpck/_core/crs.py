@@ -17,7 +17,7 @@ _LATITUDE = re.compile(r"(?i)(.*[\W_])?(lat|latitude|decimallatitude)([\W_].*)?"
 def as_crs(value: Any) -> str | None:
     """Anything that pyproj understands, as text. `WGS84` needs no pyproj."""
     if value is None or (isinstance(value, str | int) and str(value).upper() in (WGS84, "4326")):
-        return value and WGS84
+        return None if value is None else WGS84
     pyproj = require("pyproj")
     try:
         crs = pyproj.CRS.from_user_input(value).to_2d()

@@ -18,9 +18,14 @@ AXIS = "jaxpck"
 _MAX_WORKERS = 8
 
 
+def setting(name: str) -> Any:
+    """One of JAX's settings, as this thread sees it."""
+    return getattr(jax.config, name)
+
+
 def local_devices() -> list[Any]:
     """All of this process's devices, or the one that `jax.default_device` names."""
-    chosen = jax.config.jax_default_device
+    chosen = setting("jax_default_device")
     if chosen is None or isinstance(chosen, str):
         return jax.local_devices(backend=chosen)
     return [chosen]

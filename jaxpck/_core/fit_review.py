@@ -61,4 +61,5 @@ def _bound_message(model: LMC, index: int, upper: bool) -> str:
         if upper
         else "lower bound: it acts as a nugget. Use narrower bins, or leave it out"
     )
-    return f"the scale of {structure._label()}, {np.asarray(structure.scale):.4g}, ran to its {advice}."
+    scale = float(structure.scale)
+    return f"the scale of {structure._label()}, {scale:.4g}, ran to its {advice}."

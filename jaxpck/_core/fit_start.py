@@ -40,14 +40,14 @@ def scale_candidates(structures: Sequence[Structure], free: Sequence[int]) -> np
 
     Structures of one kind keep their order, shortest first.
     """
-    kinds = [jax.tree.structure(structures[index]) for index in free]
+    kinds: list[object] = [jax.tree.structure(structures[index]) for index in free]
     twins = [(i, j) for i, j in combinations(range(len(free)), 2) if kinds[i] == kinds[j]]
     points = max(
         2, min(16, int(_MAX_CANDIDATES ** (1 / max(len(free), 1))), 20 // max(len(free), 1))
     )
     axis = (np.arange(points) + 0.5) / points
     rows = [r for r in product(axis, repeat=len(free)) if all(r[i] < r[j] for i, j in twins)]
-    return np.array(rows or [(np.arange(len(free)) + 0.5) / len(free)])
+    return np.array(rows or [tuple((np.arange(len(free)) + 0.5) / len(free))])
 
 
 def rough_sills(unit: Array, bins: Bins, held: np.ndarray, values: Array) -> tuple[Array, Array]:

@@ -94,7 +94,7 @@ def require_room(data: Data) -> None:
 @full_precision
 def factorize_all(
     model: LMC, data: Data, means: Array | None
-) -> tuple[Array, Problem, Slots, System, Array]:
+) -> tuple[Array, Problem, System, Array]:
     """The status, the standardised problem, its factorised system and the dual weights."""
     problem = Problem.of(model, data._table(), means)
     table, sizes = problem.table, tuple(map(len, problem.table.rows))

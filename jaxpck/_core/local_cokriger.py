@@ -126,7 +126,8 @@ class LocalCokriger(Cokriger):
         return replace(self, _problem=self._problem.with_values(values))
 
     def _recondition(self, model: LMC, data: Data) -> "LocalCokriger":
-        return LocalCokriger(model, data, *_prepare(model, data, self._problem.means), self._search)
+        status, problem = _prepare(model, data, self._problem.means)
+        return LocalCokriger(model, data, status, problem, self._search)
 
     def _chunk(self, sizes: tuple[int, ...], count: int, memory: float) -> int:
         """Systems in a chunk."""
@@ -185,7 +186,8 @@ def condition_locally(
     model: LMC, data: Data, means: Array | None, nearest: Nearest
 ) -> LocalCokriger:
     """Index the sites. Nothing is factorised until the targets are known."""
-    return LocalCokriger(model, data, *_prepare(model, data, means), _Search(data, nearest))
+    status, problem = _prepare(model, data, means)
+    return LocalCokriger(model, data, status, problem, _Search(data, nearest))
 
 
 @jax.jit

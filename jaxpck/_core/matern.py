@@ -7,6 +7,7 @@ orders follow from `M_(v+1) = M_v + r^2 M_(v-1) / (4 v (v-1))`, a sum of positiv
 
 import math
 from functools import cache
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -70,7 +71,7 @@ def _coefficients(nu: float) -> tuple[tuple[float, ...], ...]:
         regular = np.concatenate([finite, terms * (digamma(k + 1) + digamma(k + nu + 1))])
         singular = -2 * terms
 
-    def scaled(x: np.ndarray) -> np.ndarray:
+    def scaled(x: Any) -> Any:
         r = 2 * _SPLIT / (x + 1)
         return np.sqrt(r) * kve(nu, r) / (2 ** (nu - 1) * gamma(nu))
 

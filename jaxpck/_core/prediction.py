@@ -80,7 +80,8 @@ class Prediction(eqx.Module):
             return export.Place(targets, place.crs if place else None)
         if place is None:
             raise ValueError(
-                "this prediction came from stream or through jit, and has lost its targets: pass them"
+                "this prediction came from stream or through jit, and has lost its targets: "
+                "pass them"
             )
         return place
 

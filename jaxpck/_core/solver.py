@@ -11,7 +11,7 @@ et al. (2023) without forming the bordered matrix, which is indefinite.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -80,7 +80,7 @@ class Problem(eqx.Module):
 
     def restore(
         self, variable: int, mean: Array, variance: Array | None
-    ) -> tuple[Array, Array | None, Array]:
+    ) -> tuple[Array, Any, Array]:
         """Mean and variance in the user's units, and a status for each: is it wild?."""
         wild = (mean < self.plausible[0, variable]) | (mean > self.plausible[1, variable])
         spread = self.spread[variable]

@@ -27,7 +27,7 @@ class Structure(eqx.Module):
             left out of a structure that is to be fitted.
     """
 
-    scale: Array | None = eqx.field(default=None, converter=_as_scale)
+    scale: Any = eqx.field(default=None, converter=_as_scale)
 
     @abc.abstractmethod
     def correlation(self, r: Array) -> Array:

@@ -33,7 +33,8 @@ def frame_from_rows(source: str, rows: Rows, wanted: Sequence[str]) -> pd.DataFr
     notes = [line for line, cells in body if _is_note(cells, header)]
     if notes:
         warn(
-            f"{source}: left out as notes or repeated headers: line {', '.join(map(str, notes[:5]))}"
+            f"{source}: left out as notes or repeated headers: line "
+            f"{', '.join(map(str, notes[:5]))}"
         )
         skipped = set(notes)
         body = [row for row in body if row[0] not in skipped]
@@ -47,8 +48,8 @@ def frame_from_rows(source: str, rows: Rows, wanted: Sequence[str]) -> pd.DataFr
                 f"{source}, line {line}: {len(cells)} cells under a header of {needed}. Look for "
                 "a missing cell, or a delimiter inside a value that is not in quotes."
             )
-    cells = [row[:width] + [""] * (width - len(row)) for _, row in body]
-    frame = pd.DataFrame(cells, index=[line for line, _ in body], dtype=object)
+    padded = [row[:width] + [""] * (width - len(row)) for _, row in body]
+    frame = pd.DataFrame(padded, index=[line for line, _ in body], dtype=object)
     keep = [i for i, name in enumerate(header) if name or (frame[i] != "").any()]
     return frame[keep].set_axis([header[i] or f"column {i + 1}" for i in keep], axis=1)
 

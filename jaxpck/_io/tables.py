@@ -157,5 +157,6 @@ def _as_keys(sheet: Sheet, column: str) -> pd.Index:
 def _report(sheet: Sheet, column: str, lost: np.ndarray, fate: str) -> None:
     if lost.any():
         warn(
-            f"{lost.sum()} keys of {sheet.path} {fate}: {sheet.cite(sheet.frame[column][lost].astype(str))}"
+            f"{lost.sum()} keys of {sheet.path} {fate}: "
+            f"{sheet.cite(sheet.frame[column][lost].astype(str))}"
         )

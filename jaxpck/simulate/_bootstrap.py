@@ -69,7 +69,7 @@ class Bootstrap(eqx.Module):
             data = _with_cells(cokriger.data, cells)
             true, refitted = predict(cokriger.model, data), predict(model, data)
             good = ~failed & (true.status == 0) & (refitted.status == 0)
-            terms = true.variance + jnp.square(refitted.mean - true.mean), refitted.variance
+            terms = true._variance() + jnp.square(refitted.mean - true.mean), refitted.variance
             return jax.tree.map(lambda a, b: a + jnp.where(good, b, 0), totals, terms), None
 
         zero = jnp.zeros_like(plain.mean)

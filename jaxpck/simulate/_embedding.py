@@ -44,7 +44,7 @@ def spectrum(structure: Structure, lattice: Lattice) -> Array | None:
         if exact:
             return roots
     raise ValueError(
-        f"{structure._label()} with scale {float(structure.scale):g} cannot be simulated on "  # type: ignore[arg-type]
+        f"{structure._label()} with scale {float(structure.scale):g} cannot be simulated on "
         f"{lattice.shape[0]} x {lattice.shape[1]} cells: the grid is too fine for so long a "
         "range. Use a coarser grid, or pass points."
     )
