@@ -11,6 +11,7 @@ for name in [
     "speed_study",
     "speed_gradient",
     "defaults",
+    "estimators",
 ]:
     print(f"\n## {name}", flush=True)
     subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], check=True)

@@ -1,6 +1,6 @@
 """Poisson cokriging in JAX: risk maps, with their uncertainty, from counts."""
 
-from . import io, plot, simulate, study
+from . import io, plot, simulate, study, trend
 from ._core.cokriger import Cokriger
 from ._core.counts import Counts
 from ._core.fit_lmc import FitResult, fit_lmc
@@ -54,5 +54,6 @@ __all__ = [
     "plot",
     "simulate",
     "study",
+    "trend",
     "variogram",
 ]

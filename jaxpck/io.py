@@ -40,6 +40,8 @@ def save_model(model: LMC, path: str | os.PathLike[str]) -> None:
         "method": "poisson",
         "variables": model.names,
         "distance_unit": model.distance_unit,
+        "relative_to_trend": model.relative,
+        "exponentiated": model.exponentiated,
         "structures": [_describe(s) | {"partial_sills": sill.tolist()} for s, sill in parts],
     }
     with replacing(Path(path)) as scratch:
@@ -70,7 +72,14 @@ def load_model(path: str | os.PathLike[str]) -> LMC:
         for structure, part in zip(built, parts, strict=True):
             if missing := _describe(structure).keys() - part.keys():
                 raise KeyError(missing.pop())
-        return LMC(built, sills, content["variables"], distance_unit=content["distance_unit"])
+        return LMC(
+            built,
+            sills,
+            content["variables"],
+            distance_unit=content["distance_unit"],
+            relative=content["relative_to_trend"],
+            exponentiated=content["exponentiated"],
+        )
     except KeyError as error:
         raise ValueError(
             f"the model file {path} is damaged: {error} is missing or unknown"
@@ -83,5 +92,8 @@ def _describe(structure: structures.Structure) -> dict[str, Any]:
     name = next((name for name, kind in _TYPES.items() if type(structure) is kind), None)
     if name is None:
         raise ValueError(f"{type(structure).__name__} is not built in, so a file cannot name it")
-    values = {field: getattr(structure, field, None) for field in ("scale", "nu", "power")}
+    values = {
+        field: getattr(structure, field, None)
+        for field in ("scale", "nu", "power", "angle", "ratio")
+    }
     return {"type": name} | {field: float(x) for field, x in values.items() if x is not None}

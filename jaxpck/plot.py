@@ -12,16 +12,24 @@ import numpy as np
 from scipy.special import ndtri
 
 from ._core.checks import variable_index
-from ._core.cokriger import Cokriger
+from ._core.counts import Counts
 from ._core.crs import is_lonlat
 from ._core.export import Place
 from ._core.grid import Grid
 from ._core.lmc import LMC
 from ._core.prediction import Prediction
 from ._core.validation import CrossValidation
-from ._core.variogram import Variogram
+from ._core.variogram import Variogram, variogram
 
-__all__ = ["diagnostics", "exceedance", "rates", "risk", "uncertainty", "variograms"]
+__all__ = [
+    "diagnostics",
+    "exceedance",
+    "pair_scatter",
+    "rates",
+    "risk",
+    "uncertainty",
+    "variograms",
+]
 
 
 def variograms(
@@ -36,18 +44,36 @@ def variograms(
     ax = _axes(len(panels)) if ax is None else ax
     distance, gamma, pairs = map(np.asarray, (vario.distance, vario.gamma, vario.pairs))
     h = np.linspace(1e-6, 1, 200) * float(vario.edges[-1])
-    curves = None if model is None else np.asarray(model.variogram(h)) * per**2
+    directions = (
+        [None] if vario.direction is None else np.asarray(vario.direction)[:: len(vario.edges) - 1]
+    )
     for panel, (a, b) in zip(np.ravel(ax), panels, strict=True):
-        x, y, counts = distance[:, a, b], gamma[:, a, b] * per**2, pairs[:, a, b]
-        panel.scatter(x, y, 8 + 50 * counts / pairs.max(), color="C0")
-        for i in np.flatnonzero(counts):
-            style = {"textcoords": "offset points", "ha": "center", "size": 6, "color": "0.4"}
-            panel.annotate(_short(counts[i]), (x[i], y[i]), (0, 6 if i % 2 else -10), **style)
-        if curves is not None:
-            panel.plot(h, curves[:, a, b], color="C3")
+        parts = (
+            np.reshape(x[:, a, b], (len(directions), -1)) for x in (distance, gamma * per**2, pairs)
+        )
+        for k, (direction, x, y, counts) in enumerate(zip(directions, *parts, strict=True)):
+            label = None if direction is None else f"{direction:g}\u00b0"
+            panel.scatter(x, y, 8 + 50 * counts / pairs.max(), color=f"C{k}", label=label)
+            for i in np.flatnonzero(counts) if direction is None else ():
+                style = {"textcoords": "offset points", "ha": "center", "size": 6, "color": "0.4"}
+                panel.annotate(_short(counts[i]), (x[i], y[i]), (0, 6 if i % 2 else -10), **style)
+            if model is not None:
+                curve = np.asarray(model.variogram(h, direction))[:, a, b] * per**2
+                if (a, b) in vario.pseudo and counts.any():  # it has a free intercept
+                    curve += np.average(
+                        (y - np.interp(x, h, curve))[counts > 0], weights=(counts / x)[counts > 0]
+                    )
+                panel.plot(h, curve, color="C3" if direction is None else f"C{k}")
+        if vario.direction is not None:
+            panel.legend(fontsize="small")
         panel.axhline(0, color="0.7", linewidth=0.8)
         panel.margins(y=0.1)
-        title = fill(names[a] if a == b else f"{names[a]} x {names[b]}", 34)
+        title = fill(
+            names[a]
+            if a == b
+            else f"{names[a]} x {names[b]}" + " (pseudo)" * ((a, b) in vario.pseudo),
+            34,
+        )
         panel.set_title(title, parse_math=False, size="medium")
         unit = f" ({vario.distance_unit}s)" if vario.distance_unit in ("metre", "kilometre") else ""
         panel.set(xlabel=f"distance{unit}", ylabel="semivariance", xlim=(0, None))
@@ -57,7 +83,7 @@ def variograms(
 def risk(prediction: Prediction, ax: Any = None, *, per: float = 1) -> Any:
     """A map of the predicted mean."""
     return _map(
-        prediction._place(), prediction.mean * per, ax, "Predicted risk", _unit(per), cmap="YlOrRd"
+        prediction._place(), prediction.mean * per, ax, "Prediction", _unit(per), cmap="YlOrRd"
     )
 
 
@@ -71,7 +97,7 @@ def exceedance(prediction: Prediction, threshold: float, ax: Any = None, *, per:
     """A map of the probability that the risk is above `threshold`, itself per `per`."""
     chance, title = (
         prediction.exceedance(threshold / per),
-        f"Probability of a risk above {threshold:g}",
+        f"Probability above {threshold:g}",
     )
     return _map(
         prediction._place(), chance, ax, title, "probability", cmap="RdBu_r", vmin=0, vmax=1
@@ -79,28 +105,30 @@ def exceedance(prediction: Prediction, threshold: float, ax: Any = None, *, per:
 
 
 def rates(
-    cokriger: Cokriger,
+    cokriger: Any,
     variable: int | str = 0,
     ax: Any = None,
     *,
     per: float = 1,
     shapes: Any = None,
+    **terms: Any,
 ) -> Any:
     """Raw beside smoothed rates at the data's sites, on two axes with one colour scale.
 
     `shapes` are GeoPandas polygons, one for each row of the data, to draw in place of dots.
+    `terms` are the sites' `covariates` or `drift`, if `predict` needs them.
     """
     data, index = cokriger.data, variable_index(variable, cokriger.data.names)
     table, ax = data._table(), _axes(2) if ax is None else ax
     raw = np.where(table.observed[:, index], table.values[:, index], np.nan) * per
-    smoothed = np.asarray(cokriger.predict(data.coords, index, variance=False).mean) * per
+    smoothed = np.asarray(cokriger.predict(data.coords, index, variance=False, **terms).mean) * per
     # A few tiny populations would otherwise take up the whole colour scale.
     low, high = np.nanpercentile(np.concatenate([raw, smoothed]), [1, 99])
     place = Place(data.coords if shapes is None else shapes, data.crs)
     for panel, values, title in zip(
         np.ravel(ax), (raw, smoothed), ("Raw", "Smoothed"), strict=True
     ):
-        _map(place, values, panel, f"{title} rate", _unit(per), cmap="YlOrRd", vmin=low, vmax=high)
+        _map(place, values, panel, title, _unit(per), cmap="YlOrRd", vmin=low, vmax=high)
     return ax
 
 
@@ -110,12 +138,56 @@ def diagnostics(validation: CrossValidation, ax: Any = None, *, per: float = 1) 
     (first, second), residuals = np.ravel(ax), np.sort(np.asarray(validation.standardized))
     residuals = residuals[~np.isnan(residuals)]
     first.scatter(validation.mean * per, validation.observed * per, s=10, alpha=0.6)
-    first.set(title="Held-out sites", xlabel="predicted risk", ylabel="observed rate")
+    first.set(title="Held-out sites", xlabel="predicted", ylabel="observed")
     second.scatter(ndtri((np.arange(len(residuals)) + 0.5) / len(residuals)), residuals, s=10)
     second.set(title="Standardised residuals", xlabel="normal score", ylabel="residual")
     for panel in (first, second):
         middle = np.mean(panel.get_xlim())
         panel.axline((middle, middle), slope=1, color="C3", linewidth=1)
+    return ax
+
+
+def pair_scatter(residuals: Counts, edges: Any, variable: int | str = 0, ax: Any = None) -> Any:
+    """De Oliveira's (2013) check of a trend model, on one of the axes `ax` for each bin.
+
+    Each point is a pair of sites. Under the model they scatter about a line whose slope
+    is the bin's semivariance, and whose intercept is the same in every bin. The line
+    drawn has the regression estimator's slope; both axes are logarithmic away from 0.
+    """
+    index, edges = variable_index(variable, residuals.names), np.asarray(edges, float)
+    table, ax = residuals._table(), _axes(len(edges) - 1) if ax is None else ax
+    rows = np.asarray(table.rows[index])[:: len(table.rows[index]) // 1500 + 1]
+    expected, values = (np.asarray(x)[rows, index] for x in (table.weight, table.values))
+    points, noise = (
+        np.asarray(table.points)[rows],
+        np.asarray(table.noise)[rows, index, index] * expected**2,
+    )
+    i, j = np.triu_indices(len(rows), 1)
+    i, j = (x[~np.isclose(expected[i], expected[j], rtol=1e-6)] for x in (i, j))
+    if not len(i):
+        raise ValueError("this plot needs unequal expected counts, and all are the same")
+    gap, h = (expected[i] - expected[j]) ** 2, np.linalg.norm(points[i] - points[j], axis=1)
+    u = 2 * expected[i] * expected[j] / gap
+    z = ((expected[i] * values[i] - expected[j] * values[j]) ** 2 - noise[i] - noise[j]) / gap
+    slopes = np.asarray(variogram(residuals, edges=edges, estimator="regression").gamma)[
+        :, index, index
+    ]
+    for panel, low, high, slope in zip(np.ravel(ax), edges, edges[1:], slopes, strict=False):
+        inside, line = (h > low) & (h <= high), np.geomspace(u.min(), u.max(), 100)
+        panel.scatter(u[inside], z[inside], s=6, alpha=0.4)
+        level = (
+            np.average((z - slope * u)[inside], weights=gap[inside] ** 2)
+            if inside.any()
+            else np.nan
+        )
+        panel.plot(line, level + slope * line, color="C3")
+        panel.set(
+            xscale="log",
+            yscale="symlog",
+            xlabel="u",
+            ylabel="Z",
+            title=f"{low:g} to {high:g}: slope {slope:.3g}",
+        )
     return ax
 
 

@@ -12,7 +12,7 @@ FIXTURE = Path(__file__).parent / "fixtures" / "model-1.json"
 def test_format_1_opens_whole_and_is_written_back(tmp_path):
     model = pck.io.load_model(FIXTURE)
     expected = np.exp(-1) + 2 * 0.3125 + 3 * np.exp(-4) + 4 * 5 * np.exp(-4) + 5 * np.exp(-0.5)
-    assert model.covariance(2.0)[0].tolist() == pytest.approx([expected, 0.5 * np.exp(-1)])
+    assert model.covariance(2.0, 30)[0].tolist() == pytest.approx([expected, 0.5 * np.exp(-1)])
     assert (model.names, model.distance_unit) == (("zika", "dengue"), "kilometre")
     pck.io.save_model(model, tmp_path / "m.json")
     assert json.loads((tmp_path / "m.json").read_text()) == json.loads(FIXTURE.read_text())

@@ -37,7 +37,8 @@ def test_public_names():
     expected = """
     LMC Cokriger Counts CrossValidation Exponential FitResult Gaussian Grid JaxpckError
     JaxpckWarning Matern Measurements Nearest Nugget PoweredExponential Prediction Spherical
-    Status Structure Variogram cokrige condition fit fit_lmc io plot simulate study variogram
+    Status Structure Variogram cokrige condition fit fit_lmc io plot simulate study trend
+    variogram
     """
     assert pck.__all__ == expected.split()
 

@@ -156,7 +156,10 @@ def test_variables_with_no_common_site():
         pck.cokrige(oracles.model(), oracles.counts(c), TARGETS), *oracles.bordered(c, TARGETS)[:2]
     )
     with pytest.warns(pck.JaxpckWarning, match="share too few sites"):
-        assert abs(pck.fit(oracles.counts(c)).model.sills[:, 0, 1]).max() < 1e-9
+        model = pck.fit_lmc(pck.variogram(oracles.counts(c))).model
+    assert abs(model.sills[:, 0, 1]).max() < 1e-9
+    with pytest.warns(pck.JaxpckWarning, match="pseudo cross variogram is used"):
+        assert pck.fit(oracles.counts(c)).model.sills[1, 0, 1] > 0
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import jaxpck as pck
-from jaxpck._cli.inputs import read_counts
+from jaxpck._cli.inputs import read_data
 from jaxpck._cli.parser import build_parser
 
 HEADER = ["code", "name", "x", "y", "cases", "pop"]
@@ -35,7 +35,7 @@ def read(tmp_path, *contents, flags=FLAGS):
     for path, content in zip(paths, contents, strict=True):
         if path is not content:
             path.write_bytes(content.encode() if isinstance(content, str) else content)
-    return read_counts(build_parser().parse_args(["fit", *map(str, paths), *flags.split()]))
+    return read_data(build_parser().parse_args(["fit", *map(str, paths), *flags.split()]))
 
 
 def assert_clean(found):
@@ -182,3 +182,27 @@ def test_an_error_in_a_joined_file_names_that_files_line(tmp_path):
     other = "code,deaths\n08003,1\n08002,-7\n08001,1\n05002,1\n05001,1\n"
     with pytest.raises(ValueError, match=r"t1\.csv: column 'deaths' .* line 3 has -7"):
         read(tmp_path, text(), other, flags="--counts cases deaths --exposure pop")
+
+
+def test_a_column_of_group_labels_marks_no_totals(tmp_path):
+    assert_clean(read(tmp_path, text(end=",Total\n").replace("Total\n", "sex\n", 1)))
+
+
+def test_totals_are_noticed_beside_suppressed_counts(tmp_path):
+    with pytest.warns(pck.JaxpckWarning) as caught:
+        assert_clean(
+            read(tmp_path, text().replace(",,950", ",<5,950") + "0,State,1,1,1392,2384605\n")
+        )
+    assert "totals: line 7" in str(caught[0].message)
+
+
+def test_a_stray_quote_does_not_swallow_rows(tmp_path):
+    with pytest.raises(ValueError, match="line 3: a quotation mark"):
+        read(tmp_path, text().replace("Abe", '"Abe').replace("Ñ", '"Ñ"'))
+
+
+def test_doubtful_readings_are_said(tmp_path):
+    with pytest.warns(pck.JaxpckWarning, match="1 dashes in 'cases'"):
+        assert_clean(read(tmp_path, text().replace(",,950", ",-,950")))
+    with pytest.warns(pck.JaxpckWarning, match="three digits after its mark"):
+        read(tmp_path, "x,y,cases,pop\n0.5,1,2,1.234\n3,4,5,9.500\n")

@@ -3,16 +3,16 @@
 from argparse import Namespace
 
 from ..io import save_model
-from .inputs import read_counts
-from .modelling import obtain_model
+from .inputs import read_data
+from .modelling import obtain
 from .outputs import check_target
 
 
 def run(args: Namespace) -> None:
     """Fit a model, print it and save it."""
     check_target(args, "out", [".json"])
-    model = obtain_model(args, read_counts(args)[1])
-    print(model)
+    trend, model, _ = obtain(args, *read_data(args))
+    print(*([] if trend is None else [trend]), model, sep="\n")
     if args.out:
         save_model(model, args.out)
         print(f"Wrote the model to {args.out}")

@@ -7,12 +7,16 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from .._core.checks import as_coordinates
+from .._core.checks import as_coordinates, refuse_rows
 from .._core.counts import Counts
 from .._core.crs import WGS84, as_crs, is_lonlat, locate, lonlat_columns
+from .._core.data import Data
 from .._core.geometry import require_degrees
+from .._core.measurements import Measurements
 from .._core.status import warn
+from .._io.numerals import MISSING, readable
 from .._io.read import Options, read_sheet
 from .._io.tables import Tables
 
@@ -29,9 +33,9 @@ class Sites(NamedTuple):
     def shapes(self) -> Any:
         """The geometry of each row, or None."""
         shapes = self.tables.base.shapes
-        if shapes is None or shapes.crs is not None or self.axes:
+        if shapes is None or self.axes or as_crs(shapes.crs) == self.crs:
             return shapes
-        return shapes.set_crs(self.crs)
+        return shapes.set_crs(self.crs, allow_override=True)
 
 
 def read_tables(paths: Sequence[Path], args: Namespace, wanted: Sequence[str]) -> Tables:
@@ -40,34 +44,81 @@ def read_tables(paths: Sequence[Path], args: Namespace, wanted: Sequence[str]) -
     return Tables([read_sheet(path, options) for path in paths])
 
 
-def read_counts(args: Namespace) -> tuple[Sites, Counts]:
-    """The input's sites and counts."""
-    p, joints = len(args.counts), args.joint or []
-    pairs, roles = list(combinations(range(p), 2)), dict.fromkeys(args.exposure, "value")
-    if len(args.exposure) not in (1, p):
-        raise ValueError(f"--exposure takes one column, or one for each of the {p} --counts")
-    if joints and len(joints) != len(pairs):
-        raise ValueError(f"--joint takes one column for each pair of --counts, here {len(pairs)}")
-    roles |= dict.fromkeys([*args.counts, *joints], "count")
+def read_data(args: Namespace) -> tuple[Sites, Data]:
+    """The input's sites, and its counts or values."""
+    names, scales, joints = args.counts or args.values, _scale_columns(args), args.joint or []
+    roles = dict.fromkeys(scales, "value") | dict.fromkeys(
+        [*names, *joints], "count" if args.counts else "value"
+    )
     tables = read_tables(args.tables, args, [*(args.coords or []), *roles, *(args.key or [])])
     tables.choose_keys(args.key)
-    sites = find_sites(tables, args.coords, args.crs, roles)
-    counts, exposure = tables.numbers(args.counts, "count"), tables.numbers(args.exposure)
-    joint, columns = np.zeros((len(counts), p, p)), {}
-    for a, name in enumerate(args.counts):
-        columns["counts", name], columns["exposure", name] = (
-            name,
-            args.exposure[a % len(args.exposure)],
-        )
-        counts[tables.unmatched(columns["exposure", name]), a] = np.nan
-    for (a, b), name in zip(pairs, joints, strict=False):
+    # Measurements do not add up, so only a label can mark a row of totals among them.
+    sites = find_sites(tables, args.coords, args.crs, roles if args.counts else {})
+    cells, columns = tables.numbers(names, roles[names[0]]), {}
+    scale = tables.numbers(scales) if scales else None
+    for a, name in enumerate(names):
+        columns["counts", name] = columns["values", name] = name
+        if scales:
+            columns["exposure", name] = columns["error_variance", name] = scales[a % len(scales)]
+            cells[tables.unmatched(scales[a % len(scales)]), a] = np.nan
+    joint = np.zeros((len(cells), len(names), len(names))) if joints else None
+    for (a, b), name in zip(combinations(range(len(names)), 2), joints, strict=False):
+        assert joint is not None
         joint[:, a, b] = joint[:, b, a] = tables.numbers([name], "count")[:, 0]
-        columns["joint", f"{args.counts[a]} and {args.counts[b]}"] = name
+        columns["joint", f"{names[a]} and {names[b]}"] = name
     with tables.naming(columns):
-        data = Counts(
-            sites.coords, counts, exposure, joint if joints else None, args.counts, crs=sites.crs
+        if args.counts:
+            return sites, Counts(sites.coords, cells, scale, joint, names, crs=sites.crs)
+        drift = read_covariates(args, sites)
+        return sites, Measurements(sites.coords, cells, scale, names, crs=sites.crs, drift=drift)
+
+
+def _scale_columns(args: Namespace) -> list[str]:
+    """The exposures or the error variances, once the flags are seen to fit together."""
+    p, flag = len(args.counts or args.values), "--exposure" if args.counts else "--error-variance"
+    if args.counts and (args.error_variance or not args.exposure):
+        raise ValueError("--counts needs --exposure, and takes no --error-variance")
+    if args.values and (args.exposure or args.joint):
+        raise ValueError("--exposure and --joint go with --counts, not with --values")
+    scales = args.exposure or args.error_variance or []
+    if len(scales) not in (0, 1, p):
+        raise ValueError(f"{flag} takes one column, or one for each of the {p} variables")
+    if args.joint and len(args.joint) != p * (p - 1) // 2:
+        raise ValueError(
+            f"--joint takes one column for each pair of --counts, here {p * (p - 1) // 2}"
         )
-    return sites, data
+    if stray := set(args.categorical or ()) - set(args.covariates or ()):
+        raise ValueError(f"--categorical {' '.join(stray)} must also be among --covariates")
+    return scales
+
+
+def read_covariates(args: Namespace, sites: Sites) -> pd.DataFrame | None:
+    """Numbers, or text for a column that is declared categorical or holds no number."""
+    columns: dict[str, Any] = {}
+    for name in args.covariates or ():
+        text = sites.tables.text(name)
+        known = text[~text.str.lower().isin(MISSING)]
+        is_category = (
+            name in (args.categorical or ())
+            or not (readable(known, ".") | readable(known, ",")).any()
+        )
+        values = (
+            np.where(text.index.isin(known.index), 0, np.nan)
+            if is_category
+            else sites.tables.numbers([name], "coordinate")[:, 0]
+        )
+        with sites.tables.naming({("covariates", name): name}):
+            refuse_rows(
+                ~np.isfinite(values[:, None]),
+                values[:, None],
+                "covariates",
+                [name],
+                "must be given",
+            )
+        columns[name] = (
+            text.str.replace(r"^(\d+)\.0$", r"\1", regex=True) if is_category else values
+        )
+    return pd.DataFrame(columns) if columns else None
 
 
 def read_places(path: Path, args: Namespace, like: Sites) -> Sites:

@@ -1,9 +1,12 @@
 """From the model flags to a variogram, a model and a cokriger."""
 
 from argparse import Namespace
+from typing import Any
 
 from .._core.cokriger import Cokriger
 from .._core.counts import Counts
+from .._core.crs import distance_unit
+from .._core.data import Data
 from .._core.fit_lmc import fit_lmc
 from .._core.lmc import LMC
 from .._core.neighbors import Nearest
@@ -14,21 +17,63 @@ from .._core.validation import CrossValidation, overall_mean
 from .._core.variogram import Variogram
 from .._core.verbs import condition, default_variogram
 from ..io import _TYPES, load_model
+from ..trend import Trend, TrendCokriger, fit_trend
+from ..trend._likelihood import refine
+from .inputs import Sites, read_covariates
 
 MAX_GLOBAL = 5000
 
 
-def estimate(args: Namespace, data: Counts) -> Variogram:
+Fitted = Cokriger | TrendCokriger
+
+
+def detrend(args: Namespace, sites: Sites, data: Data) -> tuple[Trend | None, Data]:
+    """The trend of counts with covariates, and the data that the variogram is of."""
+    if not (args.covariates and isinstance(data, Counts)):
+        return None, data
+    trend = fit_trend(data, covariates := read_covariates(args, sites), args.family)
+    return trend, trend.residuals(data, covariates)
+
+
+def estimate(args: Namespace, data: Data) -> Variogram:
     """The empirical variogram."""
-    return default_variogram(data, args.bins, args.max_distance)
+    return default_variogram(data, args.bins, args.max_distance, args.anisotropic)
 
 
-def obtain_model(args: Namespace, data: Counts) -> LMC:
-    """The saved model if there is one, or else a fitted one."""
+def obtain(args: Namespace, sites: Sites, data: Data) -> tuple[Trend | None, LMC, Data]:
+    """The trend if there is one, the model, and the data that the model is of."""
+    if args.likelihood and (getattr(args, "model", None) or not (args.covariates and args.counts)):
+        raise ValueError("--likelihood needs --counts with --covariates, and no --model")
+    trend, residuals = detrend(args, sites, data)
+    model = _obtain_model(args, residuals)
+    if args.likelihood:
+        assert trend is not None and isinstance(data, Counts)
+        covariates = read_covariates(args, sites)
+        trend, model = refine(data, covariates, trend, model, args.likelihood)
+        residuals = trend.residuals(data, covariates)
+    return trend, model, residuals
+
+
+def terms_at(args: Namespace, sites: Sites, kept: Any = slice(None)) -> dict[str, Any]:
+    """The keyword that `predict` needs for the covariates at these sites, if any."""
+    frame = read_covariates(args, sites)
+    return {} if frame is None else {"covariates" if args.counts else "drift": frame[kept]}
+
+
+def subject(args: Namespace) -> str:
+    """What is predicted, in words."""
+    return f"risk of {args.counts[0]}" if args.counts else f"value of {args.values[0]}"
+
+
+def _obtain_model(args: Namespace, data: Data) -> LMC:
     if getattr(args, "model", None) is None:
         structures = args.structures and [_structure(name) for name in args.structures]
         return fit_lmc(estimate(args, data), structures).model
     model = load_model(args.model)
+    if model.distance_unit is None and (unit := distance_unit(data.crs)):
+        warn(
+            f"the model was fitted without a CRS, and its scales are taken to be in the unit {unit}"
+        )
     if model.names and set(model.names) != set(data.names) and len(model.names) == len(data.names):
         warn(
             f"the model was fitted to {', '.join(model.names)}, and is used for "
@@ -46,17 +91,19 @@ def _structure(text: str) -> Structure:
     return _TYPES[name](None, float(shape)) if shape else _TYPES[name]()
 
 
-def obtain_cokriger(args: Namespace, data: Counts, on_grid: bool = False) -> Cokriger:
+def obtain_cokriger(args: Namespace, sites: Sites, data: Data, on_grid: bool = False) -> Fitted:
     """With the neighbours asked for; otherwise with all the data, as long as that is quick."""
     neighbors = None if args.neighbors is None else Nearest(args.neighbors)
     if neighbors is None and (size := sum(map(len, data._sites.rows))) > MAX_GLOBAL:
         sharing = ", shared between nearby cells" if on_grid else ""
         print(
-            f"{size:,} counts are too many for a global solve: using the 16 nearest "
+            f"{size:,} values are too many for a global solve: using the 16 nearest "
             f"neighbors{sharing}."
         )
         neighbors = Nearest(16, shared=on_grid)
-    cokriger = condition(obtain_model(args, data), data, neighbors)
+    trend, model, residuals = obtain(args, sites, data)
+    kriger = condition(model, residuals, neighbors)
+    cokriger = kriger if trend is None else TrendCokriger(trend, kriger)
     print(cokriger)
     return cokriger
 
@@ -67,13 +114,20 @@ def score_table(results: dict[str, CrossValidation], per: float) -> str:
     for name, result in results.items():
         s = {key: float(value) for key, value in result.scores.items()}
         rows.append(
-            [name, per * s["rmse"], per * s["bias"], s["deviance"], s["msse"], s["coverage"]]
+            [
+                name,
+                per * s["rmse"],
+                per * s["bias"],
+                s.get("deviance", "-"),
+                s["msse"],
+                s["coverage"],
+            ]
         )
     return tabulate(rows)
 
 
 def compare(
-    cokriger: Cokriger, folds: int | None = None, seed: int = 0
+    cokriger: Fitted, folds: int | None = None, seed: int = 0
 ) -> dict[str, CrossValidation]:
     """Cross-validation of the target, beside that of the overall mean on the same folds."""
     return {

@@ -61,8 +61,16 @@ def _input(parser: Parser) -> None:
         help="CSV, TSV, xlsx, Parquet, GeoJSON, GeoPackage or Shapefile",
         **FILE,
     )
-    add("--counts", required=True, help="the target, then related counts", **COLUMNS)
-    add("--exposure", required=True, help="population or effort: one, or one a count", **COLUMNS)
+    kind = parser.add_argument_group("variables").add_mutually_exclusive_group(required=True)
+    kind.add_argument("--counts", help="the target, then related counts", **COLUMNS)
+    kind.add_argument("--values", help="measurements instead, for classical cokriging", **COLUMNS)
+    add("--exposure", help="for --counts, population or effort: one, or one a count", **COLUMNS)
+    add("--error-variance", help="for --values: one, or one a value; by default 0", **COLUMNS)
+    add("--covariates", help="a log-linear trend for counts, a linear drift for values", **COLUMNS)
+    add("--categorical", help="covariates whose numbers are codes", **COLUMNS)
+    add(
+        "--family", choices=["poisson", "negative_binomial"], default="poisson", help="of the trend"
+    )
     add("--joint", help="cases in two counts at once: one a pair, as 1-2, 1-3, 2-3", **COLUMNS)
     add("--coords", help="by default the shapes, or lon and lat, or x and y", **COLUMNS)
     add("--crs", help="of the coordinates, such as EPSG:4326 for degrees")
@@ -78,6 +86,7 @@ def _input(parser: Parser) -> None:
 
 def _bins(parser: Parser) -> None:
     add = parser.add_argument_group("variogram").add_argument
+    add("--anisotropic", action="store_true", help="work in four directions")
     add("--bins", type=int, default=15, metavar="N", help="default: 15")
     add(
         "--max-distance",
@@ -90,6 +99,11 @@ def _bins(parser: Parser) -> None:
 def _model(parser: Parser) -> Any:
     group = parser.add_argument_group("model")
     group.add_argument("--method", choices=["poisson"], default="poisson", help="default: poisson")
+    group.add_argument(
+        "--likelihood",
+        choices=["gaussian", "pairwise"],
+        help="fit the trend and the model together by this pseudo-likelihood",
+    )
     source = group.add_mutually_exclusive_group()
     source.add_argument(
         "--structures",
@@ -120,17 +134,24 @@ def _targets(parser: Parser) -> None:
     where, add = group.add_mutually_exclusive_group().add_argument, group.add_argument
     where("--at", help="other sites or shapes", **FILE)
     where("--resolution", type=_positive, metavar="SIZE", help="a grid with cells of this size")
+    add("--block", type=_positive, metavar="SIZE", help="predict means over squares of this side")
     add("--grid-crs", metavar="CRS", help="of the grid; by default the input's")
     add("--mask", help="clip to these polygons, or to a table of a ring's corners", **FILE)
-    add("--threshold", type=_positive, metavar="RATE", help="add the probability of exceeding it")
+    add("--threshold", type=_finite, metavar="RATE", help="add the probability of exceeding it")
     add("--out", required=True, help=".csv, .tsv, .parquet, .gpkg, .geojson, .tif or .nc", **FILE)
     add("--report", help="also a page of maps and checks, as .html", **FILE)
 
 
-def _positive(text: str) -> float:
+def _finite(text: str) -> float:
     try:
-        if 0 < (value := float(text)) < math.inf:
+        if math.isfinite(value := float(text)):
             return value
     except ValueError:
         pass
-    raise argparse.ArgumentTypeError(f"must be a number above 0, got {text!r}")
+    raise argparse.ArgumentTypeError(f"must be a number, got {text!r}")
+
+
+def _positive(text: str) -> float:
+    if (value := _finite(text)) <= 0:
+        raise argparse.ArgumentTypeError(f"must be a number above 0, got {text!r}")
+    return value

@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from .._atomic import replacing
-from .._core.cokriger import Cokriger
 from .._core.crs import reproject
 from .._core.export import Place, beside
 from .._core.grid import Grid
@@ -21,8 +20,8 @@ from .._extras import require
 from .._io.write_raster import WRITERS
 from .._io.write_table import DRIVERS, TEXT, write_csv, write_parquet, write_shapes
 from .extent import Area, cover, read_area
-from .inputs import Sites, read_counts, read_places
-from .modelling import obtain_cokriger
+from .inputs import Sites, read_data, read_places
+from .modelling import Fitted, obtain_cokriger, subject, terms_at
 from .outputs import check_target
 
 # The most cells of a grid, and about how many bytes each takes.
@@ -41,13 +40,19 @@ def run(args: Namespace) -> None:
     on_grid = bool(args.resolution or args.grid_crs or suffix in WRITERS)
     if args.at and on_grid:
         raise ValueError("--at gives sites, so it goes with neither a raster --out nor --grid-crs")
-    sites, data = read_counts(args)
+    if args.covariates and on_grid:
+        raise ValueError("a grid has no covariates: list its cells, with them, in a file for --at")
+    if args.block and args.covariates and args.counts:
+        raise ValueError(
+            "--block cannot average a log-linear trend, which it knows only at the centre"
+        )
+    sites, data = read_data(args)
     area = read_area(args, sites)
     grid = _grid(args, sites, area) if on_grid else None
     places = read_places(args.at, args, sites) if args.at else sites
     if suffix in DRIVERS and places.shapes is None and places.coords.shape[1] != 2:
         raise ValueError(f"a {suffix} file needs two coordinates")
-    cokriger = obtain_cokriger(args, data, on_grid)
+    cokriger = obtain_cokriger(args, sites, data, on_grid)
     with ExitStack() as stack:
         out = stack.enter_context(replacing(args.out))
         if grid is None:
@@ -61,8 +66,7 @@ def run(args: Namespace) -> None:
                 stack.enter_context(replacing(args.report)), args, cokriger, sites, grid or places
             )
     print(
-        f"Wrote the risk of {args.counts[0]} to {args.out}"
-        + (f" and {args.report}" if args.report else "")
+        f"Wrote the {subject(args)} to {args.out}" + (f" and {args.report}" if args.report else "")
     )
 
 
@@ -81,12 +85,16 @@ def _grid(args: Namespace, sites: Sites, area: Area | None) -> Grid:
     return grid
 
 
+def _block(args: Namespace) -> dict[str, Any]:
+    return {"block": args.block} if args.block else {}
+
+
 def _columns(prediction: Prediction, args: Namespace) -> dict[str, np.ndarray]:
     return prediction._columns(args.per, args.threshold)
 
 
 def _write_sites(
-    out: Path, args: Namespace, cokriger: Cokriger, places: Sites, area: Area | None
+    out: Path, args: Namespace, cokriger: Fitted, places: Sites, area: Area | None
 ) -> None:
     kept = (
         np.ones(len(places.coords), bool)
@@ -95,7 +103,11 @@ def _write_sites(
     )
     if not kept.any():
         raise ValueError(f"no site lies within --mask {args.mask}")
-    prediction = cokriger.predict(reproject(places.coords[kept], places.crs, cokriger.data.crs))
+    prediction = cokriger.predict(
+        reproject(places.coords[kept], places.crs, cokriger.data.crs),
+        **terms_at(args, places, kept),
+        **_block(args),
+    )
     frame = places.tables.frame(typed=out.suffix.lower() not in TEXT)[kept]
     frame, shapes = beside(frame, _columns(prediction, args)), places.shapes
     if out.suffix.lower() in TEXT:
@@ -108,7 +120,7 @@ def _write_sites(
         write_parquet(out, [frame])
 
 
-def _write_grid(out: Path, args: Namespace, cokriger: Cokriger, grid: Grid, sites: Sites) -> None:
+def _write_grid(out: Path, args: Namespace, cokriger: Fitted, grid: Grid, sites: Sites) -> None:
     suffix, axes = (
         out.suffix.lower(),
         sites.axes if sites.axes and grid.crs == sites.crs else Place(grid).axes[:2],
@@ -118,13 +130,17 @@ def _write_grid(out: Path, args: Namespace, cokriger: Cokriger, grid: Grid, site
         bands = ["mean", "variance", "lower", "upper"] + ["exceedance"] * (
             args.threshold is not None
         )
-        parts = (_columns(prediction, args) for _, prediction in cokriger.stream(grid))
-        about = f"Risk of {args.counts[0]} per {args.per:,.10g} of {args.exposure[0]}"
+        parts = (
+            _columns(prediction, args) for _, prediction in cokriger.stream(grid, **_block(args))
+        )
+        about = f"The {subject(args)}" + (
+            f" per {args.per:,.10g} of {args.exposure[0]}" if args.counts else ""
+        )
         WRITERS[suffix](out, grid, bands, parts, about)
         return
 
     def frames() -> Iterator[pd.DataFrame]:
-        for rows, prediction in cokriger.stream(grid):
+        for rows, prediction in cokriger.stream(grid, **_block(args)):
             coords, kept = grid._rows(rows)
             frame = beside(pd.DataFrame(coords, columns=axes), _columns(prediction, args))
             yield frame if kept is None else frame[kept]

@@ -11,14 +11,13 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from .. import __version__, plot
-from .._core.cokriger import Cokriger
 from .._core.crs import reproject
 from .._core.grid import Grid
 from .._core.lmc import LMC
 from .._core.status import JaxpckWarning
 from .._core.variogram import Variogram
 from .inputs import Sites
-from .modelling import compare, estimate, score_table
+from .modelling import Fitted, compare, estimate, score_table, subject, terms_at
 
 _MAX_PIXELS = 600
 _PAGE = """<!doctype html>
@@ -39,25 +38,31 @@ li {{ color: #8a4500 }}
 
 
 def write_report(
-    path: Path, args: Namespace, cokriger: Cokriger, sites: Sites, where: Grid | Sites
+    path: Path, args: Namespace, cokriger: Fitted, sites: Sites, where: Grid | Sites
 ) -> None:
     """Maps, the model with its variograms, cross-validation, and the run's warnings."""
     per, notes = args.per, list(args.warnings)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", JaxpckWarning)  # the run itself has given them
-        prediction, results = cokriger.predict(_targets(where, cokriger)), compare(cokriger)
+        terms = {} if isinstance(where, Grid) else terms_at(args, where)
+        prediction, results = (
+            cokriger.predict(_targets(where, cokriger), **terms),
+            compare(cokriger),
+        )
         maps, axes = _figure(2 + (args.threshold is not None), 2, 4.8)
         plot.risk(prediction, axes[0], per=per)
         plot.uncertainty(prediction, axes[1], per=per)
         if args.threshold is not None:
             plot.exceedance(prediction, args.threshold, axes[2], per=per)
         rates, axes = _figure(2, 2, 4.8)
-        plot.rates(cokriger, 0, axes, per=per, shapes=_polygons(sites))
-        fitted = variogram_figure(estimate(args, cokriger.data), cokriger.model, per)  # type: ignore[arg-type]
+        plot.rates(cokriger, 0, axes, per=per, shapes=_polygons(sites), **terms_at(args, sites))
+        vario = estimate(args, getattr(cokriger, "residual", cokriger).data)
+        fitted = variogram_figure(vario, cokriger.model, 1 if vario.relative else per)
     checks, axes = _figure(2, 2, 4)
     plot.diagnostics(results["this model"], axes, per=per)
     files = ", ".join(file.name for file in args.tables)
-    about = f"Cases per {per:,.10g} of {args.exposure[0]}, from {files}, by jaxpck {__version__}."
+    unit = f"Cases per {per:,.10g} of {args.exposure[0]}" if args.counts else "Measurements"
+    about, title = f"{unit}, from {files}, by jaxpck {__version__}.", subject(args)
     body = [
         f"<p>{escape(about)}</p>",
         "<h2>Warnings</h2><ul>" + "".join(f"<li>{escape(note)}</li>" for note in notes) + "</ul>"
@@ -73,7 +78,7 @@ def write_report(
         _image(checks, "Held-out predictions and standardised residuals"),
     ]
     path.write_text(
-        _PAGE.format(title=escape(f"Risk of {args.counts[0]}"), body="\n".join(body)), "utf-8"
+        _PAGE.format(title=escape(title[0].upper() + title[1:]), body="\n".join(body)), "utf-8"
     )
 
 
@@ -85,7 +90,7 @@ def variogram_figure(vario: Variogram, model: LMC | None, per: float) -> Figure:
     return figure
 
 
-def _targets(where: Grid | Sites, cokriger: Cokriger) -> Any:
+def _targets(where: Grid | Sites, cokriger: Fitted) -> Any:
     """A grid no finer than a picture can show, or the sites."""
     if isinstance(where, Grid):
         step = -(-max(where.shape) // _MAX_PIXELS)

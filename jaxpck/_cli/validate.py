@@ -7,7 +7,7 @@ import numpy as np
 from .._atomic import replacing
 from .._core.export import beside
 from .._io.write_table import TEXT, write_csv
-from .inputs import read_counts
+from .inputs import read_data
 from .modelling import compare, obtain_cokriger, score_table
 from .outputs import check_target
 
@@ -15,10 +15,10 @@ from .outputs import check_target
 def run(args: Namespace) -> None:
     """Print cross-validation scores, and write each held-out prediction."""
     check_target(args, "out", TEXT)
-    sites, data = read_counts(args)
-    results = compare(obtain_cokriger(args, data), args.folds, args.seed)
+    sites, data = read_data(args)
+    results = compare(obtain_cokriger(args, sites, data), args.folds, args.seed)
     kind = "Leave-one-out" if args.folds is None else f"{args.folds}-fold"
-    print(f"\n{kind} cross-validation of {args.counts[0]}\n{score_table(results, args.per)}")
+    print(f"\n{kind} cross-validation of {data.names[0]}\n{score_table(results, args.per)}")
     if args.out:
         found = results["this model"]
         scales = {

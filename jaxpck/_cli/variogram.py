@@ -4,15 +4,15 @@ from argparse import Namespace
 
 from .._atomic import replacing
 from .._io.write_table import TEXT, write_csv
-from .inputs import read_counts
-from .modelling import estimate
+from .inputs import read_data
+from .modelling import detrend, estimate
 from .outputs import check_target
 
 
 def run(args: Namespace) -> None:
     """Print the empirical variograms, and write them as a table or a picture."""
     check_target(args, "out", [*TEXT, ".png", ".svg", ".pdf"])
-    vario = estimate(args, read_counts(args)[1])
+    vario = estimate(args, detrend(args, *read_data(args))[1])
     print(vario)
     if not args.out:
         return

@@ -1,6 +1,6 @@
 """A variogram made ready for fitting: standardised, with a weight for each bin."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -8,8 +8,10 @@ import numpy as np
 from jax import Array
 
 from .arrays import as_numbers, diagonal, divide, is_concrete, on_device, outer
+from .structures import Structure
 from .variogram import Variogram
 
+_SECTOR = np.polynomial.legendre.leggauss(3)
 SCHEMES: dict[str, Callable[[Array, Array], Array]] = {
     "pairs": lambda pairs, h: pairs,
     "pairs/distance": lambda pairs, h: pairs / h,
@@ -25,6 +27,8 @@ class Bins(NamedTuple):
         weights: summing to 1 on average over the direct variograms.
         spread: `(p,)` standard deviation of each variable, noise included.
         length: the largest distance, which is the unit of `distance`.
+        angles: `(3, bins, 1, 1)` radians across each bin's sector, or None.
+        pseudo: `(p, p)` mask of the entries that have a free intercept.
     """
 
     gamma: Array
@@ -32,6 +36,29 @@ class Bins(NamedTuple):
     weights: Array
     spread: Array
     length: Array
+    angles: Array | None
+    pseudo: Array
+
+    def basis(self, structures: Sequence[Structure]) -> Array:
+        """The unit variogram of each structure, `(k, bins, p, p)`, averaged over the sectors."""
+
+        def correlation(structure: Structure) -> Array:
+            if structure.ratio is None or self.angles is None:
+                return structure._at(self.distance)
+            lags = [self.distance * part(self.angles) for part in (jnp.sin, jnp.cos)]
+            return sum(
+                w / 2 * x
+                for w, x in zip(_SECTOR[1].tolist(), structure._at_lags(lags), strict=True)
+            )  # type: ignore[return-value]
+
+        return jnp.stack([1 - correlation(structure) for structure in structures])
+
+    def without_intercept(self, curves: Array) -> Array:
+        """`(..., bins, p, p)` curves, the pseudo cross variograms less their weighted mean."""
+        level = divide(
+            (self.weights * curves).sum(axis=-3, keepdims=True), self.weights.sum(axis=0)
+        )
+        return curves - self.pseudo * level
 
 
 def as_weights(weights: Any, shape: tuple[int, ...]) -> str | Array:
@@ -58,7 +85,15 @@ def standardise(vario: Variogram, weights: str | Array) -> Bins:
     raw = SCHEMES[weights](vario.pairs, distance) if isinstance(weights, str) else weights
     raw = jnp.where(used, raw, 0)
     total = diagonal(raw.sum(axis=0)).mean()
-    return Bins(gamma / outer(spread), distance, raw / total, spread, length)
+    angles, pseudo = None, np.zeros(gamma.shape[1:], bool)
+    if vario.direction is not None:
+        across = (vario.tolerance * _SECTOR[0]).astype(gamma.dtype)
+        angles = jnp.radians(vario.direction + across[:, None])[..., None, None]
+    for a, b in vario.pseudo:
+        pseudo[a, b] = pseudo[b, a] = True
+    return Bins(
+        gamma / outer(spread), distance, raw / total, spread, length, angles, jnp.asarray(pseudo)
+    )
 
 
 def require_information(vario: Variogram) -> None:

@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -21,6 +22,7 @@ from .prediction import Prediction
 from .solver import Problem
 from .status import raise_on_failure, warn
 from .streaming import Engine, Request, Streamed, predict_traced, stream_blocks
+from .support import as_quadrature
 from .targets import Targets
 from .validation import CrossValidation, HeldOut, as_folds, score
 
@@ -52,6 +54,10 @@ class Cokriger(eqx.Module):
         """Predict each of a variable's values from those outside its fold."""
 
     @abc.abstractmethod
+    def _error_covariance(self, points: Any) -> Array:
+        """`(m, p, p)`."""
+
+    @abc.abstractmethod
     def _with_values(self, values: Array) -> "Cokriger":
         """The same linear predictor, applied to other standardised `(n, p)` values."""
 
@@ -65,6 +71,8 @@ class Cokriger(eqx.Module):
         variable: int | str = 0,
         variance: bool = True,
         *,
+        drift: Any = None,
+        block: Any = None,
         memory: float = DEFAULT_MEMORY,
     ) -> Prediction:
         """Predict one variable's risk, or its value for measurements.
@@ -73,16 +81,24 @@ class Cokriger(eqx.Module):
             targets: `(m, d)` coordinates, or a `Grid`.
             variable: index or name.
             variance: False for the mean alone, which is faster.
+            drift: the drift terms at the targets, if the data have any. On a grid they
+                have its shape, with the `k` columns last.
+            block: predict means over blocks centred on the targets: their sides, or
+                `(b, d)` offsets of equally weighted points.
             memory: bytes of working arrays on each device; it sets the chunk size.
         """
-        request = self._request(targets, variable, variance, memory)
+        if block is not None:
+            return self._over(block).predict(
+                targets, variable, variance, drift=drift, memory=memory
+            )
+        request = self._request(targets, variable, variance, memory, drift)
         if not request.eager and request.targets.size:
             result = predict_traced(self._engine(request), request, self.status)
             raise_on_failure(result.status)
             return result
         values = np.empty((1 + request.variance, *request.targets.shape), float_dtype())
-        for block in self._blocks(request):
-            values[:, block.where] = block.values
+        for part in self._blocks(request):
+            values[:, part.where] = part.values
         return self._as_prediction(values)._placed(Place(targets, self.data.crs))
 
     def stream(
@@ -91,6 +107,8 @@ class Cokriger(eqx.Module):
         variable: int | str = 0,
         variance: bool = True,
         *,
+        drift: Any = None,
+        block: Any = None,
         memory: float = DEFAULT_MEMORY,
     ) -> Iterator[tuple[slice, Prediction]]:
         """`predict` a part at a time, so that memory does not grow with the targets.
@@ -98,24 +116,36 @@ class Cokriger(eqx.Module):
         Yields `(rows, prediction)` in order, where `rows` is the slice of the points, or
         of the grid's rows, that the prediction is for.
         """
-        request = self._request(targets, variable, variance, memory)
+        if block is not None:
+            return self._over(block).stream(targets, variable, variance, drift=drift, memory=memory)
+        request = self._request(targets, variable, variance, memory, drift)
         if not request.eager:
             raise ValueError("stream cannot run under jit, vmap or grad: use predict there")
-        return ((block.where, self._as_prediction(block.values)) for block in self._blocks(request))
+        return ((part.where, self._as_prediction(part.values)) for part in self._blocks(request))
 
-    def weights(self, targets: Any, variable: int | str = 0) -> Array:
+    def weights(self, targets: Any, variable: int | str = 0, *, drift: Any = None) -> Array:
         """The weight of each rate or value, `(m, n, p)`, at `(m, d)` targets.
 
         The mean is their sum of products with the values; with known means, with the
         departures from those, plus the target's mean. Unused cells have weight 0.
         """
-        raise_on_failure(self.status)
-        frame, index = self.data._sites.frame, variable_index(variable, self.data.names)
-        points = Targets.of(targets, frame).points(slice(None))[0]
+        index, points = (
+            variable_index(variable, self.data.names),
+            self._targets(targets, drift).points(slice(None))[0],
+        )
         rows, variables, weights = self._weights(points, index)
         cells = jnp.zeros((len(points), *self._problem.table.values.shape), weights.dtype)
         cells = cells.at[np.arange(len(points))[:, None], rows, variables].add(weights)
         return cells * self._problem.spread[index] / self._problem.spread
+
+    def error_covariance(self, targets: Any, *, drift: Any = None, block: Any = None) -> Array:
+        """The covariance between the variables' prediction errors, `(m, p, p)`, at each target.
+
+        It gives the variance of a sum or a difference of their predictions. A grid's
+        unmasked cells come row by row; shared neighbourhoods use each target's own.
+        """
+        points = self._targets(targets, drift).points(slice(None))[0]
+        return (self if block is None else self._over(block))._error_covariance(points)
 
     def cross_validate(
         self, variable: int | str = 0, folds: Any = None, *, seed: int = 0
@@ -133,18 +163,35 @@ class Cokriger(eqx.Module):
         """
         raise_on_failure(self.status)
         index = variable_index(variable, self.data.names)
-        labels = as_folds(folds, self.data._sites.rows[index], len(self.data._sites.points), seed)
+        labels = self._folds(index, folds, seed)
         result = score(self.data, index, self._hold_out(index, labels), self.status)
         raise_on_failure(result.status)
         if is_concrete(result):
             _warn_unreached(int(np.isnan(result.mean).sum() - np.isnan(result.observed).sum()))
         return result
 
-    def _request(self, targets: Any, variable: int | str, variance: bool, memory: float) -> Request:
+    def _folds(self, variable: int, folds: Any, seed: int) -> np.ndarray:
+        return as_folds(folds, self.data._sites.rows[variable], len(self.data._sites.points), seed)
+
+    def _over(self, block: Any) -> "Cokriger":
+        quadrature = as_quadrature(block, self.data._sites.frame)
+        return replace(self, _problem=replace(self._problem, block=quadrature))
+
+    def _targets(self, targets: Any, drift: Any) -> Targets:
         raise_on_failure(self.status)
-        where = Targets.of(targets, self.data._sites.frame)
-        index, budget = variable_index(variable, self.data.names), as_positive("memory", memory)
-        return Request(where, index, bool(variance), float(budget), is_eager(self, where.source))
+        where, design = Targets.of(targets, self.data._sites.frame), self.data._sites.design
+        if design is None and drift is not None:
+            raise ValueError("the data have no drift, so the targets can have none")
+        return where if design is None else where.with_columns("drift", design, drift)
+
+    def _request(
+        self, targets: Any, variable: int | str, variance: bool, memory: float, drift: Any = None
+    ) -> Request:
+        where, budget = self._targets(targets, drift), float(as_positive("memory", memory))
+        eager = is_eager(self, where.source, where.terms)
+        return Request(
+            where, variable_index(variable, self.data.names), bool(variance), budget, eager
+        )
 
     def _blocks(self, request: Request) -> Iterator[Streamed]:
         if not request.targets.size:

@@ -36,12 +36,15 @@ class Counts(Data):
             traced, a concrete mask keeps those cells out of the linear system.
         crs: of the coordinates, as pyproj takes it. With "EPSG:4326" they are longitude
             and latitude, and distances are in kilometres.
+        drift: `(n,)`, `(n, k)` or a data frame: terms on which each mean depends linearly,
+            for universal cokriging or an external drift. `predict` then needs them too.
     """
 
     counts: Array
     exposure: Array
     joint: Array | None
     _sites: Sites
+    _trend: Array | None
     names: tuple[str, ...] = eqx.field(static=True)
 
     def __init__(
@@ -54,6 +57,7 @@ class Counts(Data):
         *,
         observed: Any = None,
         crs: Any = None,
+        drift: Any = None,
     ) -> None:
         coords, crs = locate(coords, crs)
         coords, counts, self.names, pattern = as_columns(coords, "counts", counts, names, observed)
@@ -62,13 +66,22 @@ class Counts(Data):
         _check(counts, exposure, joint, self.names)
         if is_concrete(exposure):
             pattern = (pattern if is_concrete(pattern) else True) & (exposure > 0)
-        self._sites = Sites.of(coords, crs, pattern, self.names)
+        self._sites = Sites.of(coords, crs, pattern, self.names, drift)
         if is_concrete(counts):
             _require_cases(counts, self.names)
         self.counts, self.exposure = on_device(counts), on_device(exposure)
+        self._trend = None
         self.joint = None if joint is None else on_device(joint)
 
     __repr__ = Data.__repr__
+
+    @property
+    def _relative(self) -> bool:
+        return self._trend is not None
+
+    def _relative_to(self, trend: Array | None) -> "Counts":
+        """The same counts, whose values are rates over these `(n, p)` mean risks."""
+        return eqx.tree_at(lambda data: data._trend, self, trend, is_leaf=lambda x: x is None)
 
     def _table(self) -> Table:
         given = ~jnp.isnan(self.counts)
@@ -78,26 +91,33 @@ class Counts(Data):
             jnp.where(observed, self.exposure, 0),
         )
         rate = divide(counts.sum(axis=0), exposure.sum(axis=0))
-        variance = divide(rate, exposure)
+        expected = exposure if self._trend is None else exposure * self._trend
+        variance = divide(rate if self._trend is None else 1.0, expected)
         noise = variance[:, :, None] * jnp.eye(len(rate), dtype=rate.dtype)
         usable = jnp.isfinite(self.counts + self.exposure) & (self.counts >= 0)
         usable &= observed | ((self.exposure == 0) & (self.counts == 0))
         valid = (usable | ~given).all() & (rate > 0).all() & jnp.isfinite(self._sites.points).all()
         if self.joint is not None:
             joint = jnp.where(jnp.eye(len(rate), dtype=bool), jnp.nan, self.joint)
-            noise += _joint_noise(joint, exposure, variance)
+            noise += _joint_noise(joint, exposure, variance, self._trend)
             valid &= ~((joint < 0) | (joint > self.counts[:, :, None])).any()
-        values = divide(counts, exposure)
-        return Table(self._sites.points, values, noise, exposure, self._sites.rows, valid)
+        values = divide(counts, expected)
+        return Table(
+            self._sites.points, values, noise, expected, self._sites.rows, valid, self._sites.drift
+        )
 
 
-def _joint_noise(joint: Array, exposure: Array, variance: Array) -> Array:
-    """The off-diagonal noise `(n, p, p)`; the smaller population lies within the larger."""
+def _joint_noise(joint: Array, exposure: Array, variance: Array, trend: Array | None) -> Array:
+    """The off-diagonal noise `(n, p, p)`; the smaller population lies within the larger.
+
+    With a trend, the joint risk follows the geometric mean of the two trends.
+    """
     a, b = exposure[:, :, None], exposure[:, None, :]
-    overlap = jnp.minimum(a, b)
+    level = 1 if trend is None else outer(jnp.sqrt(trend))
+    overlap = jnp.minimum(a, b) * level
     known = ~jnp.isnan(joint) & (overlap > 0)
     rate = divide(jnp.where(known, joint, 0).sum(axis=0), jnp.where(known, overlap, 0).sum(axis=0))
-    cross = jnp.where(overlap > 0, divide(rate, jnp.maximum(a, b)), 0)
+    cross = jnp.where(overlap > 0, divide(rate, jnp.maximum(a, b) * level), 0)
     # The rates come from different sets of sites, so they can imply an impossible
     # correlation. Such a row's cross terms shrink until it is just semi-definite.
     correlation = cross * outer(divide(1.0, safe_sqrt(variance)))

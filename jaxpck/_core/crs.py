@@ -35,6 +35,12 @@ def is_lonlat(crs: str | None) -> bool:
     return crs is not None and (crs == WGS84 or require("pyproj").CRS(crs).is_geographic)
 
 
+def require_plane(what: str, crs: str | None, dimensions: int) -> None:
+    """Refuse coordinates in which a direction has no one meaning."""
+    if dimensions != 2 or is_lonlat(crs):
+        raise ValueError(f"{what} needs two projected coordinates, east and north")
+
+
 def distance_unit(crs: str | None) -> str | None:
     """The unit of scales and distances, if it is known."""
     if crs is None:
@@ -70,6 +76,9 @@ def locate(value: Any, crs: Any = None, quiet: bool = False) -> tuple[Any, str |
     crs = as_crs(crs)
     if hasattr(value, "representative_point"):
         own = as_crs(value.crs)
+        # GDAL calls a GeoJSON file without a CRS degrees, whatever its numbers are.
+        if own == WGS84 and crs and np.abs(value.total_bounds[1::2]).max() > 90:
+            own = None
         if own and crs and own != crs:
             raise ValueError(f"the shapes are in {own}, not {crs}: reproject them, or give no CRS")
         points = value.representative_point()

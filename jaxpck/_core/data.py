@@ -12,6 +12,7 @@ from jax import Array
 from .arrays import as_numbers, constant, float_dtype, is_concrete, on_device
 from .checks import as_coordinates, as_names
 from .crs import is_lonlat
+from .design import Design
 from .geometry import Frame
 from .table import Table
 
@@ -26,9 +27,13 @@ class Sites(eqx.Module):
     points: Array
     rows: tuple[Array, ...]
     degrees: tuple[Array, Array] | None
+    design: Design | None
+    drift: Array | None
 
     @staticmethod
-    def of(coords: Any, crs: str | None, observed: Any, names: tuple[str, ...]) -> "Sites":
+    def of(
+        coords: Any, crs: str | None, observed: Any, names: tuple[str, ...], drift: Any
+    ) -> "Sites":
         """From checked coordinates and an `(n, p)` pattern, which may be traced."""
         pattern = np.asarray(observed) if is_concrete(observed) else np.ones(observed.shape, bool)
         for name, column in zip(names, pattern.T, strict=True):
@@ -38,7 +43,13 @@ class Sites(eqx.Module):
         rows = tuple(constant(np.flatnonzero(column).astype(np.int32)) for column in pattern.T)
         rounded = coords.astype(float_dtype())
         degrees = (on_device(rounded), on_device(coords - rounded)) if is_lonlat(crs) else None
-        return Sites(frame, on_device(frame.points(coords)), rows, degrees)
+        design = None if drift is None else Design.of("drift", drift, len(coords))
+        if design is not None:
+            drift = on_device(
+                design.standardise("drift", design.raw("drift", drift, (len(coords),)))
+            )
+            design.require_independent("drift terms", drift, rows, names)
+        return Sites(frame, on_device(frame.points(coords)), rows, degrees, design, drift)
 
 
 class Data(eqx.Module):
@@ -58,6 +69,11 @@ class Data(eqx.Module):
     def crs(self) -> str | None:
         """The coordinate reference system, if one was given."""
         return self._sites.frame.crs
+
+    @property
+    def _relative(self) -> bool:
+        """Whether the values are relative to a trend."""
+        return False
 
     @abc.abstractmethod
     def _table(self) -> Table:

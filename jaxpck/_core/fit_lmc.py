@@ -10,14 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .arrays import as_numbers, full_precision, is_concrete, on_device, outer
+from .arrays import full_precision, is_concrete, outer
 from .bin_weights import Bins, as_weights, require_information, standardise
-from .checks import as_count, require_semidefinite, require_type
+from .checks import as_count, require_type
+from .fit_params import (
+    Shapes,
+    changed,
+    from_shape_params,
+    major_axis_first,
+    scale_params,
+    with_scales,
+)
 from .fit_review import review
-from .fit_start import basis, interior, rough_sills, scale_candidates, with_scales
+from .fit_start import interior, rough_sills, scale_candidates
 from .lmc import LMC, as_structures
 from .optimize import minimize
-from .sill_factors import Pattern, from_params, to_params
+from .sill_factors import Pattern, as_fixed_sills, from_params, to_params
 from .status import Status, first_failure, raise_on_failure
 from .structures import Exponential, Nugget, Structure
 from .variogram import Variogram
@@ -63,13 +71,16 @@ def fit_lmc(
     weights: Any = "pairs/distance",
     fixed_scales: bool | Sequence[bool] = False,
     fixed_sills: Any = None,
+    fixed_anisotropy: bool = False,
+    exponentiated: bool = False,
     max_steps: int | None = None,
 ) -> FitResult:
     """Fit all sill matrices and scales together, by weighted least squares.
 
     Each variable is standardised first, and each sill matrix is a product `L L'`, so
     it is positive semi-definite at every step. Starting values come from a search over
-    the scales; a scale that a structure already has is one more candidate.
+    the scales; a scale that a structure already has is one more candidate. A pseudo
+    cross variogram has a free intercept, and so says nothing of the cross nugget, which is 0.
 
     Args:
         vario: from `variogram`.
@@ -79,18 +90,32 @@ def fit_lmc(
             (7), "equal" (6), or an array `(bins,)` or `(bins, p, p)`.
         fixed_scales: True to keep every structure's scale, or one flag a structure.
         fixed_sills: `(k, p, p)` sills to keep, with NaN for those to be fitted.
+        fixed_anisotropy: keep the structures' angles and ratios. Otherwise, from
+            variograms in three or more directions, they are fitted with their scales.
+        exponentiated: fit the covariance `exp(C) - 1`, for residuals from a trend.
         max_steps: by default 300 for Newton's method and 50,000 for another optimiser.
     """
     require_type("vario", vario, Variogram, "the result of variogram(data)")
     chosen = as_structures([Nugget(), Exponential()] if structures is None else structures)
     free = _free_scales(chosen, fixed_scales)
-    values, held = _as_fixed_sills(fixed_sills, len(chosen), len(vario.names))
+    values, held = as_fixed_sills(fixed_sills, chosen, len(vario.names), vario.pseudo)
     weights = as_weights(weights, vario.gamma.shape)
     scheme, array = (weights, None) if isinstance(weights, str) else (None, weights)
     limit = None if max_steps is None else as_count("max_steps", max_steps)
     if is_concrete(vario):
         require_information(vario)
-    plan = _Plan(free, held, scheme, optimizer, limit)
+    if exponentiated and not vario.relative:
+        raise ValueError(
+            "exp(C) - 1 is the covariance of a field of mean 1: fit it to a trend's residuals"
+        )
+    plan = _Plan(
+        Shapes(free, _turned(vario, chosen, free, fixed_anisotropy)),
+        held,
+        scheme,
+        optimizer,
+        limit,
+        bool(exponentiated),
+    )
     result, position = _fit(vario, chosen, values, array, plan)
     raise_on_failure(result.status)
     if is_concrete(result):
@@ -101,11 +126,12 @@ def fit_lmc(
 class _Plan(NamedTuple):
     """What is static in a fit."""
 
-    free: tuple[int, ...]
+    shapes: Shapes
     held: Pattern
     scheme: str | None
     optimizer: Any
     max_steps: int | None
+    exponentiated: bool
 
 
 class _Target(NamedTuple):
@@ -120,15 +146,10 @@ class _Target(NamedTuple):
 def _unpack(
     plan: _Plan, params: Array, target: _Target
 ) -> tuple[tuple[Structure, ...], Array, Array]:
-    """The structures, their unit variograms and their sills.
-
-    A scale is the sine of its parameter, so a bound is reached at a smooth minimum.
-    """
-    angles, factors = params[: len(plan.free)], params[len(plan.free) :]
-    low, high = target.log_bounds
-    scales = jnp.exp(low + (high - low) * (1 + jnp.sin(angles)) / 2)
-    structures = with_scales(target.structures, plan.free, scales)
-    unit = basis(structures, target.bins.distance)
+    """The structures, their unit variograms and their sills."""
+    lengths, factors = params[: plan.shapes.size], params[plan.shapes.size :]
+    structures = from_shape_params(plan.shapes, target.structures, target.log_bounds, lengths)
+    unit = target.bins.basis(structures)
     height = _height(unit)
     return structures, unit, from_params(factors, target.sills * height, plan.held) / height
 
@@ -144,7 +165,12 @@ def _height(unit: Array) -> Array:
 def _loss(plan: _Plan, params: Array, target: _Target) -> Array:
     _, unit, sills = _unpack(plan, params, target)
     fitted = (sills[:, None] * unit).sum(axis=0)
-    return (target.bins.weights * jnp.square(fitted - target.bins.gamma)).sum()
+    if plan.exponentiated:
+        units = outer(target.bins.spread)
+        fitted = -jnp.exp(sills.sum(axis=0) * units) * jnp.expm1(-fitted * units) / units
+    return (
+        target.bins.weights * jnp.square(target.bins.without_intercept(fitted - target.bins.gamma))
+    ).sum()
 
 
 @partial(jax.jit, static_argnames="plan")
@@ -167,20 +193,22 @@ def _fit(
     status = first_failure(
         (~jnp.isfinite(loss), Status.INVALID_INPUT), (~found.converged, Status.NOT_CONVERGED)
     )
-    scales = jnp.array([structures[i].scale for i in plan.free]) * bins.length
+    fitted = list(given)
+    for i in plan.shapes.free:
+        fitted[i] = changed(structures[i], scale=structures[i].scale * bins.length)
+        fitted[i] = major_axis_first(fitted[i]) if i in plan.shapes.turned else fitted[i]
     sills = jnp.where(status == 0, jnp.where(np.array(plan.held), values, sills * units), jnp.nan)
-    model = LMC(
-        with_scales(given, plan.free, scales), sills, vario.names, distance_unit=vario.distance_unit
-    )
+    about = {"relative": vario.relative, "exponentiated": plan.exponentiated}
+    model = LMC(fitted, sills, vario.names, distance_unit=vario.distance_unit, **about)
     result = FitResult(model, loss, found.steps, status, bins.weights / units / units)
-    return result, jnp.sin(found.params[: len(plan.free)])
+    return result, jnp.sin(found.params[: len(plan.shapes.free)])
 
 
 def _log_bounds(plan: _Plan, structures: tuple[Structure, ...], bins: Bins) -> Array:
     """`(2, free)` bounds on the log scales, widened to hold any scale that was given."""
     ranges = jnp.log(jnp.array([_SHORTEST * bins.distance.min(), _LONGEST]))
     columns = []
-    for structure in (structures[index] for index in plan.free):
+    for structure in (structures[index] for index in plan.shapes.free):
         low, high = ranges - jnp.log(structure._reach())
         own = low if structure.scale is None else jnp.log(structure.scale)
         columns.append([jnp.minimum(low, own), jnp.maximum(high, own)])
@@ -189,23 +217,52 @@ def _log_bounds(plan: _Plan, structures: tuple[Structure, ...], bins: Bins) -> A
 
 def _start(plan: _Plan, target: _Target) -> Array:
     low, high = target.log_bounds
-    fractions = jnp.asarray(scale_candidates(target.structures, plan.free), low.dtype)
-    own = [target.structures[index].scale for index in plan.free]
+    fractions = jnp.asarray(scale_candidates(target.structures, plan.shapes.free), low.dtype)
+    own = [target.structures[index].scale for index in plan.shapes.free]
     if own and all(scale is not None for scale in own):
         fractions = jnp.vstack([(jnp.log(jnp.array(own)) - low) / (high - low), fractions])
 
-    def attempt(fraction: Array) -> tuple[Array, Array]:
-        structures = with_scales(
-            target.structures, plan.free, jnp.exp(low + (high - low) * fraction)
+    turns: list[list[float]] = [[]]
+    if plan.shapes.turned:
+        turns = [[angle, -0.3] * len(plan.shapes.turned) for angle in np.arange(6) * np.pi / 6]
+    lengths = jnp.repeat(scale_params(fractions), len(turns), axis=0)
+    candidates = (
+        jnp.hstack([lengths, np.tile(np.array(turns, low.dtype), (len(fractions), 1))])
+        if turns[0]
+        else lengths
+    )
+
+    def attempt(params: Array) -> tuple[Array, Array]:
+        unit = target.bins.basis(
+            from_shape_params(plan.shapes, target.structures, target.log_bounds, params)
         )
-        unit = basis(structures, target.bins.distance)
         sills, loss = rough_sills(unit, target.bins, np.array(plan.held), target.sills)
+        if plan.exponentiated:
+            size = jnp.maximum(
+                (jnp.diagonal(sills.sum(axis=0)) * target.bins.spread**2).max(), 1e-3
+            )
+            sills *= jnp.log1p(size) / size
         return sills * _height(unit), loss
 
-    sills, losses = jax.vmap(attempt)(fractions)
+    sills, losses = jax.vmap(attempt)(candidates)
     best = jnp.argmin(losses)
-    angles = jnp.arcsin(jnp.clip(2 * fractions[best] - 1, -0.999, 0.999))
-    return jnp.concatenate([angles, to_params(interior(sills[best]), plan.held)])
+    return jnp.concatenate([candidates[best], to_params(interior(sills[best]), plan.held)])
+
+
+def _turned(
+    vario: Variogram, structures: tuple[Structure, ...], free: tuple[int, ...], fixed: bool
+) -> tuple[int, ...]:
+    """The structures whose anisotropy is fitted."""
+    count = 0 if vario.direction is None else len(vario.direction) // (len(vario.edges) - 1)
+    if not count and any(structure.ratio is not None for structure in structures):
+        raise ValueError(
+            "an anisotropic structure needs variogram(data, directions=[0, 45, 90, 135])"
+        )
+    if count in (1, 2) and free and not fixed:
+        raise ValueError(
+            "anisotropy needs three or more directions to be fitted; or set fixed_anisotropy"
+        )
+    return free if count and not fixed else ()
 
 
 def _free_scales(structures: tuple[Structure, ...], fixed: Any) -> tuple[int, ...]:
@@ -223,30 +280,3 @@ def _free_scales(structures: tuple[Structure, ...], fixed: Any) -> tuple[int, ..
         elif structure.scale is None:
             raise ValueError(f"fixed_scales holds a {type(structure).__name__} that has no scale")
     return tuple(free)
-
-
-def _as_fixed_sills(value: Any, k: int, p: int) -> tuple[Array, Pattern]:
-    """The fixed values, 0 elsewhere, and which they are."""
-    sills = np.full((k, p, p), np.nan) if value is None else as_numbers("fixed_sills", value)
-    if not is_concrete(sills):
-        raise ValueError("fixed_sills must be concrete, since it decides what is fitted")
-    if p == 1 and sills.shape == (k,):
-        sills = sills[:, None, None]
-    if sills.shape != (k, p, p) or not np.array_equal(sills, sills.swapaxes(1, 2), equal_nan=True):
-        raise ValueError(
-            f"fixed_sills must be {k} symmetric {p} x {p} matrices, got {sills.tolist()}"
-        )
-    held = ~np.isnan(sills)
-    for a in range(p):
-        # A variable with no variance in a structure has no covariance there either.
-        absent = (sills[:, a, a] == 0)[:, None] & ~held[:, a]
-        sills = np.where(absent[:, :, None] & (np.arange(p) == a), 0, sills)
-        sills = np.where(absent[:, None, :] & (np.arange(p) == a)[:, None], 0, sills)
-    held = ~np.isnan(sills)
-    for a in range(p):
-        for b in range(a + 1):
-            block = sills[:, [a, b]][:, :, [a, b]]
-            known = ~np.isnan(block).any(axis=(1, 2), keepdims=True)
-            require_semidefinite("fixed_sills", np.where(known, block, 0))
-    pattern = tuple(tuple(map(tuple, matrix)) for matrix in held.tolist())
-    return on_device(np.nan_to_num(sills)), pattern

@@ -3,6 +3,7 @@
 from itertools import combinations
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -17,7 +18,7 @@ _EVIDENCE = 4.0
 def review(vario: Variogram, model: LMC, positions: dict[int, float]) -> None:
     """Warn of what the user should know; `positions` run from -1 to 1 between the bounds."""
     pairs, sills = np.asarray(vario.pairs, float), np.asarray(model.sills, float)
-    curves = np.asarray(_curves(model, vario.distance), float)
+    curves = np.asarray(_curves(model, vario.distance, vario.direction), float)
     structured = []
     for a, name in enumerate(vario.names):
         used = pairs[:, a, a] > 0
@@ -33,7 +34,7 @@ def review(vario: Variogram, model: LMC, positions: dict[int, float]) -> None:
         if not pairs[:, a, b].any():
             warn(
                 f"{vario.names[a]!r} and {vario.names[b]!r} share too few sites for a cross "
-                "variogram, so nothing was learnt about their correlation"
+                "variogram, so nothing was learnt about their correlation: use pseudo=True"
             )
     totals = sills.sum(axis=0).diagonal()
     for index, position in positions.items():
@@ -43,8 +44,10 @@ def review(vario: Variogram, model: LMC, positions: dict[int, float]) -> None:
 
 
 @jax.jit
-def _curves(model: LMC, distance: Array) -> Array:
-    return model._combine(0 * distance, model.sills) - model._combine(distance, model.sills)
+def _curves(model: LMC, distance: Array, direction: Array | None) -> Array:
+    angle = 0.0 if direction is None else jnp.radians(direction)[:, None, None]
+    lags = [distance * jnp.sin(angle), distance * jnp.cos(angle)]
+    return model._total(model.sills) - model._at_lags(lags, model.sills)
 
 
 def _evidence(curve: np.ndarray, pairs: np.ndarray) -> float:

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from itertools import combinations, product
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,23 +15,6 @@ from .structures import Structure
 
 _SWEEPS = 30
 _MAX_CANDIDATES = 500
-
-
-def with_scales(
-    structures: Sequence[Structure], free: Sequence[int], scales: Array
-) -> tuple[Structure, ...]:
-    """The structures, with those at the positions `free` rescaled."""
-    result = list(structures)
-    for index, scale in zip(free, scales, strict=True):
-        result[index] = eqx.tree_at(
-            lambda s: s.scale, result[index], scale, is_leaf=lambda x: x is None
-        )
-    return tuple(result)
-
-
-def basis(structures: Sequence[Structure], distance: Array) -> Array:
-    """The unit variogram of each structure, `(k, bins, p, p)`."""
-    return jnp.stack([1 - structure._at(distance) for structure in structures])
 
 
 def scale_candidates(structures: Sequence[Structure], free: Sequence[int]) -> np.ndarray:
@@ -52,6 +34,7 @@ def scale_candidates(structures: Sequence[Structure], free: Sequence[int]) -> np
 
 def rough_sills(unit: Array, bins: Bins, held: np.ndarray, values: Array) -> tuple[Array, Array]:
     """Sills for fixed scales by projected coordinate descent, and their loss."""
+    unit = bins.without_intercept(unit)
     weighted = unit * bins.weights
     gram = (weighted[:, None] * unit).sum(axis=2)
     right = (weighted * bins.gamma).sum(axis=1)
@@ -64,7 +47,7 @@ def rough_sills(unit: Array, bins: Bins, held: np.ndarray, values: Array) -> tup
         return sills.at[k].set(jnp.clip(sill, -bound, bound))
 
     sills = jax.lax.fori_loop(0, _SWEEPS * len(unit), sweep, jnp.zeros_like(right))
-    misfit = (sills[:, None] * unit).sum(axis=0) - bins.gamma
+    misfit = bins.without_intercept((sills[:, None] * unit).sum(axis=0) - bins.gamma)
     return sills, (bins.weights * misfit**2).sum()
 
 

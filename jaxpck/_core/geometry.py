@@ -1,5 +1,6 @@
 """From the user's coordinates to the points that distances are taken between."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -78,16 +79,15 @@ def _on_globe(name: str, coords: Any) -> Any:
     return xp.stack([ring * xp.cos(lon), ring * xp.sin(lon), height], axis=1)
 
 
-def squared_distances(a: Array, b: Array) -> Array:
-    """Squared distances `(m, n)` between points `(d, m)` and `(d, n)`.
+def lags(a: Array, b: Array) -> list[Array]:
+    """Differences `(m, n)` along each axis between points `(d, m)` and `(d, n)`.
 
-    Taken from differences: the expansion into a matrix product loses close pairs. The
+    Distances come from these: the expansion into a matrix product loses close pairs. The
     axes come first because a CPU vectorises only over contiguous numbers.
     """
-    squares = [jnp.square(x[:, None] - y) for x, y in zip(a, b, strict=True)]
-    return sum(squares[1:], squares[0])
+    return [x[:, None] - y for x, y in zip(a, b, strict=True)]
 
 
-def distances(a: Array, b: Array) -> Array:
-    """Distances `(m, n)`, with a finite gradient where they are 0."""
-    return safe_sqrt(squared_distances(a, b))
+def length(parts: Sequence[Array]) -> Array:
+    """The length of vectors given by axis, with a finite gradient where it is 0."""
+    return safe_sqrt(sum(map(jnp.square, parts[1:]), jnp.square(parts[0])))

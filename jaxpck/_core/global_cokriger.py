@@ -10,13 +10,13 @@ from jax import Array
 from jax.sharding import Mesh
 
 from .arrays import full_precision
-from .chunks import call_size, chunk_size, hot_loop, in_calls, map_chunks, pad
+from .chunks import DEFAULT_MEMORY, call_size, chunk_size, hot_loop, in_calls, map_chunks, pad
 from .cokriger import Cokriger
 from .data import Data
 from .devices import available_memory, local_mesh, replicate
 from .hold_out import hold_out
 from .lmc import LMC
-from .solver import Problem, Slots, System, check, detrend, factorize, weights
+from .solver import Problem, Slots, System, check, detrend, error_covariance, factorize, weights
 from .streaming import Block, Engine, Request
 from .surface import MeanSurface, ProductSurface, SubstitutionSurface, Surface
 from .validation import HeldOut
@@ -35,7 +35,7 @@ class GlobalCokriger(Cokriger):
     def _engine(self, request: Request) -> Engine:
         size, count, variable = len(self._dual), request.targets.size, request.variable
         surface: Surface
-        if not request.variance:
+        if not request.variance and not self.model.exponentiated:
             surface = _mean_surface(self._problem, self._system, self._dual, variable)
         elif count > 2 * size:
             surface = _product_surface(self._problem, self._system, variable)
@@ -59,6 +59,17 @@ class GlobalCokriger(Cokriger):
         stacked = _weights(self._problem, self._system, variable, points.T)
         return *self._problem.table.stacked(), stacked
 
+    def _error_covariance(self, points: Any) -> Array:
+        chunk = min(
+            len(points),
+            chunk_size(16 * len(self._dual) * len(self._system.sizes), len(points), DEFAULT_MEMORY),
+        )
+        chunks = (
+            pad(points, -(-len(points) // chunk) * chunk).reshape(-1, chunk, points.shape[1]).mT
+        )
+        found = _error_covariances(self._problem, self._system, chunks)
+        return found.reshape(-1, *found.shape[2:])[: len(points)]
+
     def _with_values(self, values: Array) -> "GlobalCokriger":
         problem, system = self._problem.with_values(values), self._system
         whitened = system.whiten(problem.table.values[problem.table.stacked()])
@@ -79,14 +90,16 @@ def condition_globally(model: LMC, data: Data, means: Array | None) -> GlobalCok
     return GlobalCokriger(model, data, *factorize_all(model, data, means))
 
 
-def require_room(data: Data) -> None:
+def require_room(
+    data: Data, advice: str = "Pass neighbors=16 to use each target's nearest sites."
+) -> None:
     """Refuse a global solve that cannot fit in memory."""
     size = sum(map(len, data._sites.rows))
     needed, available = _MATRICES * size**2 * data._sites.points.dtype.itemsize, available_memory()
     if needed > available:
         raise MemoryError(
             f"a global solve of {size:,} values needs about {needed / 1e9:,.0f} GB, and there "
-            f"are {available / 1e9:,.0f}. Pass neighbors=16 to use each target's nearest sites."
+            f"are {available / 1e9:,.0f}. {advice}"
         )
 
 
@@ -115,3 +128,10 @@ def evaluate_block(
     """Evaluate the first `used` chunks of `(chunks, d, chunk)` points."""
     moments = map_chunks(type(surface).__call__, surface, points, used, mesh)
     return Block(*surface.problem.restore(variable, *moments))
+
+
+@hot_loop()
+def _error_covariances(problem: Problem, system: System, chunks: Array) -> Array:
+    return map_chunks(
+        lambda shared, x: error_covariance(*shared, x), (problem, system), chunks, len(chunks)
+    )

@@ -11,7 +11,8 @@ from jax import Array
 
 from .arrays import as_numbers, is_concrete, on_device
 from .checks import as_names, require_semidefinite
-from .geometry import distances
+from .crs import distance_unit, require_plane
+from .geometry import lags, length
 from .structures import Nugget, Structure
 from .text import tabulate
 
@@ -27,12 +28,17 @@ class LMC(eqx.Module):
             that hold the same names in another order.
         distance_unit: of the scales. A model fitted to data with a CRS has it, and is
             refused for data in another unit.
+        relative: whether it is the covariance of risk over a trend.
+        exponentiated: make the covariance `exp(C) - 1`, that of a log-Gaussian field of
+            mean 1 (De Oliveira 2013). The sills are then those of its logarithm.
     """
 
     structures: tuple[Structure, ...]
     sills: Array
     names: tuple[str, ...] | None = eqx.field(static=True)
     distance_unit: str | None = eqx.field(static=True)
+    relative: bool = eqx.field(static=True)
+    exponentiated: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -41,7 +47,10 @@ class LMC(eqx.Module):
         names: Sequence[str] | None = None,
         *,
         distance_unit: str | None = None,
+        relative: bool = False,
+        exponentiated: bool = False,
     ) -> None:
+        self.relative, self.exponentiated = bool(relative), bool(exponentiated)
         self.distance_unit = distance_unit
         self.structures = as_structures(structures)
         for structure in self.structures:
@@ -59,22 +68,60 @@ class LMC(eqx.Module):
         self.sills = on_device(sills)
         self.names = None if names is None else as_names(names, sills.shape[1])
 
-    def covariance(self, h: Any) -> Array:
-        """The covariance at distances `h`, with shape `h.shape + (p, p)`."""
-        h = jnp.abs(on_device(as_numbers("h", h)))[..., None, None]
-        return self._combine(h, self.sills)
+    def covariance(self, h: Any, direction: Any = None) -> Array:
+        """The covariance at distances `h`, with shape `h.shape + (p, p)`.
 
-    def variogram(self, h: Any) -> Array:
+        An anisotropic model needs the `direction`, in degrees clockwise from north.
+        """
+        if direction is None and self._anisotropic:
+            raise ValueError("the model is anisotropic: give a direction, in degrees from north")
+        h = on_device(as_numbers("h", h))[..., None, None]
+        angle = jnp.radians(
+            on_device(as_numbers("direction", 0 if direction is None else direction))
+        )[..., None, None]
+        return self._at_lags([h * jnp.sin(angle), h * jnp.cos(angle)], self.sills)
+
+    def variogram(self, h: Any, direction: Any = None) -> Array:
         """`covariance(0) - covariance(h)`."""
-        return self.covariance(0.0) - self.covariance(h)
+        return self._total(self.sills) - self.covariance(h, direction)
+
+    @property
+    def _anisotropic(self) -> bool:
+        return any(structure.ratio is not None for structure in self.structures)
+
+    def _total(self, sills: Array) -> Array:
+        """The covariance at distance 0."""
+        return self._link(sills.sum(axis=0))
+
+    def _link(self, total: Array) -> Array:
+        return jnp.expm1(total) if self.exponentiated else total
 
     def _between(self, a: Array, b: Array, sills: Any) -> Array:
         """Covariances `(m, n)` of points `(d, m)` and `(d, n)`; `sills[k]` broadcasts."""
-        return self._combine(distances(a, b), sills)
+        return self._at_lags(lags(a, b), sills)
 
-    def _combine(self, h: Array, sills: Any) -> Array:
-        terms = [sills[k] * structure._at(h) for k, structure in enumerate(self.structures)]
-        return sum(terms[1:], terms[0])
+    def _at_lags(self, apart: Sequence[Array], sills: Any) -> Array:
+        h = length(apart)
+        terms = [
+            sills[k] * structure._at_lags(apart, h) for k, structure in enumerate(self.structures)
+        ]
+        return self._link(sum(terms[1:], terms[0]))
+
+    def _require_usable(self, crs: str | None, dimensions: int) -> None:
+        """Refuse coordinates that the scales and angles do not apply to."""
+        if self.distance_unit not in (None, unit := distance_unit(crs)):
+            raise ValueError(
+                f"the model's distance unit is {self.distance_unit} and the data's is "
+                f"{unit or 'unknown'}: give the CRS that the model was fitted in"
+            )
+        if self._anisotropic:
+            require_plane("anisotropy", crs, dimensions)
+
+    def _require_linear(self) -> None:
+        if self.exponentiated:
+            raise ValueError(
+                "a field with covariance exp(C) - 1 is log-Gaussian: simulate its logarithm, from C"
+            )
 
     def __repr__(self) -> str:
         if not is_concrete(self) or np.ndim(self.sills) != 3:
@@ -91,10 +138,17 @@ class LMC(eqx.Module):
             if structure.scale is not None:
                 scale = float(structure.scale)
                 lengths = [scale, scale * float(structure._reach())]
-            rows.append([structure._label(), *lengths, *(sill[ab] for ab in pairs)])
+            label = structure._label()
+            if structure.ratio is not None:
+                label += f", ratio {float(structure.ratio):.3g}, "
+                label += f"{float(structure.angle):.0f} degrees clockwise from north"
+            rows.append([label, *lengths, *(sill[ab] for ab in pairs)])
         rows.append(["total sill", "", "", *(sills.sum(axis=0)[ab] for ab in pairs)])
         unit = f"; distance unit: {self.distance_unit}" if self.distance_unit else ""
-        return f"LMC, with partial sills by structure{unit}\n" + tabulate(rows)
+        return (
+            f"LMC{' of exp(C) - 1' * self.exponentiated}, with partial sills by structure{unit}\n"
+            + tabulate(rows)
+        )
 
 
 def as_structures(structures: Sequence[Structure] | Structure) -> tuple[Structure, ...]:

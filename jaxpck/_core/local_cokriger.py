@@ -45,11 +45,12 @@ class _Search:
 
     def own_sets(self, points: np.ndarray) -> list[np.ndarray]:
         """For each variable, the nearest rows of each point."""
+        points = points[:, : self.points.shape[1]]
         return [index.nearest(points, k) for index, k in zip(self.indexes, self.sizes, strict=True)]
 
     def group(self, points: np.ndarray, spacing: float) -> Iterator[tuple[bool, Groups]]:
         """The groups with shared systems, then those whose sets are exactly the nearest."""
-        k, own = self.nearest.k, []
+        k, own, points = self.nearest.k, [], points[:, : self.points.shape[1]]
         cubes, left = by_cubes(self.indexes, self.layout, points, _CUBE_CELLS * spacing)
         if len(cubes.members) and self.nearest.shared:
             yield True, cubes
@@ -92,13 +93,18 @@ class LocalCokriger(Cokriger):
         mesh = local_mesh() if request.eager and count > 64 else None
         problem = replicate(self._problem, mesh)
         spacing = request.targets.spacing(search.frame)
+        per_cube = min((search.layout.width / spacing) ** search.frame.dimensions, count)
 
         def run(groups: Groups, points: Any, shared: bool) -> tuple[np.ndarray, Block]:
             sizes, width = (
                 (search.layout.sizes, _SHARED_WIDTH) if shared else (search.sizes, _OWN_WIDTH)
             )
-            systems = self._chunk(sizes, count, request.memory)
-            packed = pack(groups, systems, systems * (4 if shared else 2), width)
+            systems, least = self._chunk(sizes, count, request.memory), 4 if shared else 2
+            # The finer the targets, the more of them each factorisation in a chunk serves.
+            per_set = per_cube if shared else per_cube * 12 / search.nearest.k**2
+            pieces = max(least, min(power_of_two(int(1.2 * per_set / width)), 256))
+            systems = max(systems * least // pieces, min(systems, 4))
+            packed = pack(groups, systems, systems * pieces, width)
             options = {"variable": request.variable, "radius": search.nearest.radius, "mesh": mesh}
             call = partial(evaluate_packed, problem, sizes=sizes, small_steps=on_cpu(), **options)
             calls = call_size(2 if mesh else -(-count // systems), mesh) if request.eager else None
@@ -122,6 +128,10 @@ class LocalCokriger(Cokriger):
             evaluate, min(block, power_of_two(int(request.memory) // (32 * sum(search.sizes))))
         )
 
+    def _error_covariance(self, points: Any) -> Array:
+        sets = np.concatenate(self._search.own_sets(concrete(points)), axis=1)
+        return jnp.asarray(self._singly(sets, points, None))
+
     def _with_values(self, values: Array) -> "LocalCokriger":
         return replace(self, _problem=self._problem.with_values(values))
 
@@ -135,7 +145,7 @@ class LocalCokriger(Cokriger):
             8 * sum(sizes) ** 2 * self._problem.centre.dtype.itemsize, count, memory, 1
         )
 
-    def _singly(self, sets: np.ndarray, points: Any, variable: int) -> tuple[Block, Array]:
+    def _singly(self, sets: np.ndarray, points: Any, variable: int | None) -> Any:
         sizes = self._search.sizes
         chunk = self._chunk(sizes, len(sets), DEFAULT_MEMORY)
         length = -(-len(sets) // chunk)
@@ -158,6 +168,8 @@ class LocalCokriger(Cokriger):
         parts[variable] = search.without_own_fold(variable, folds)
         sets = np.concatenate(parts, axis=1)
         points = search.points[rows] if is_concrete(table.points) else table.points[rows]
+        if table.drift is not None:
+            points = jnp.concatenate([points, table.drift[rows]], axis=1)
         block, weights = self._singly(sets, points, variable)
         variables = np.repeat(range(len(parts)), search.sizes)
         return _held_out(

@@ -1,6 +1,7 @@
 """Many small kriging systems at once: the solver under `vmap`."""
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +10,8 @@ from jax.sharding import Mesh
 
 from .arrays import epsilon
 from .chunks import hot_loop, map_chunks, staged
-from .geometry import squared_distances
-from .solver import Problem, Slots, System, factorize, solve, weights
+from .geometry import lags, length
+from .solver import Problem, Slots, System, error_covariance, factorize, solve, weights
 from .status import Status, first_failure
 from .streaming import Block
 
@@ -32,7 +33,8 @@ def _predict(
     span = system.span(variable)
     near = system.live[span] & (
         radius is None
-        or squared_distances(targets, system.points[:, span]) <= radius**2 * (1 + 8 * root**2)
+        or length(lags(targets[: len(system.points)], system.points[:, span]))
+        <= radius * (1 + 8 * root**2)
     )
     mean, variance = (jnp.where(near.any(axis=-1), x, jnp.nan) for x in (mean, variance))
     return Block(mean, variance, status.astype(jnp.int8))
@@ -82,12 +84,22 @@ def evaluate_singly(
     chunks: tuple[Array, Array],
     used: Array,
     sizes: tuple[int, ...],
-    variable: int,
-) -> tuple[Block, Array]:
-    """One system a target, with its weights. `chunks` holds the sets and the points."""
+    variable: int | None,
+) -> Any:
+    """One system a target, with its weights. `chunks` holds the sets and the points.
 
-    def one(rows: Array, target: Array) -> tuple[Block, Array]:
+    With no `variable`, the result is the error covariance of all of them.
+    """
+
+    def one(rows: Array, target: Array) -> Any:
         system = factorize(problem, Slots.at(problem.table, rows, sizes), sizes)
+        if variable is None:
+            reached = jnp.stack([system.live[system.span(a)].any() for a in range(len(sizes))])
+            return jnp.where(
+                reached[:, None] & reached,
+                error_covariance(problem, system, target[:, None])[0],
+                jnp.nan,
+            )
         block = jax.tree.map(
             jnp.squeeze, _predict(problem, system, target[:, None], variable, None)
         )

@@ -30,6 +30,7 @@ class Measurements(Data):
         names: a name for each variable.
         observed: `(n, p)` mask, as for `Counts`.
         crs: as for `Counts`.
+        drift: as for `Counts`.
     """
 
     values: Array
@@ -46,6 +47,7 @@ class Measurements(Data):
         *,
         observed: Any = None,
         crs: Any = None,
+        drift: Any = None,
     ) -> None:
         coords, crs = locate(coords, crs)
         coords, values, self.names, pattern = as_columns(coords, "values", values, names, observed)
@@ -59,7 +61,7 @@ class Measurements(Data):
         if is_concrete(coords, values, error):
             values = _average_duplicates(coords, values, error, self.names)
             pattern = ~np.isnan(values)
-        self._sites = Sites.of(coords, crs, pattern, self.names)
+        self._sites = Sites.of(coords, crs, pattern, self.names, drift)
         self.values, self.error_variance = on_device(values), on_device(error)
 
     __repr__ = Data.__repr__
@@ -71,7 +73,15 @@ class Measurements(Data):
         noise = error[:, :, None] * jnp.eye(len(self.names), dtype=error.dtype)
         valid = (jnp.isfinite(values + error) & (error >= 0)).all()
         valid &= observed.any(axis=0).all() & jnp.isfinite(points).all()
-        return Table(points, values, noise, observed.astype(error.dtype), self._sites.rows, valid)
+        return Table(
+            points,
+            values,
+            noise,
+            observed.astype(error.dtype),
+            self._sites.rows,
+            valid,
+            self._sites.drift,
+        )
 
 
 def _as_error(value: Any, shape: tuple[int, int]) -> Any:

@@ -65,17 +65,18 @@ def minimize(
     args: Any,
     optimizer: optax.GradientTransformation | None = None,
     max_steps: int | None = None,
+    patience: int | None = None,
 ) -> Minimum:
     """Minimise `loss(params, args)`, a positive function of order 1 in a flat vector.
 
     The result is differentiable in `args` by the implicit function theorem.
     """
     # Newton's steps only descend; other optimisers may wander before they improve.
-    patience, limit = (3, 300) if optimizer is None else (200, 50_000)
+    idle, limit = (3, 300) if optimizer is None else (200, 50_000)
     chosen = optax.with_extra_args_support(damped_newton() if optimizer is None else optimizer)
     start, fixed = jax.lax.stop_gradient((start, args))
     limit = limit if max_steps is None else max_steps
-    found = _descend(lambda params: loss(params, fixed), start, chosen, patience, limit)
+    found = _descend(lambda params: loss(params, fixed), start, chosen, patience or idle, limit)
     return found._replace(params=_stationary(loss, found.params, args))
 
 

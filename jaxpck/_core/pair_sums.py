@@ -11,10 +11,12 @@ import numpy as np
 from jax import Array
 
 from . import tiles
-from .arrays import divide, epsilon, is_concrete, is_eager, power_of_two, safe_sqrt
+from .arrays import divide, epsilon, full_precision, is_concrete, is_eager, power_of_two, safe_sqrt
 from .chunks import hot_loop, map_chunks, pad, run_blocks, staged, with_progress
 from .data import Data, Sites
 from .devices import on_cpu
+from .estimators import Columns, Terms, columns
+from .geometry import length
 from .tiles import TILE, Visit
 
 _CHUNKS_IN_BLOCK = 64
@@ -24,37 +26,61 @@ class Tiles(NamedTuple):
     """One pair of variables at its sites, as `(tiles, TILE)` arrays.
 
     A pair of sites counts if `first` of one is below `second` of the other. That takes
-    each pair once, and leaves out padding and unobserved cells.
+    each pair once, and leaves out padding and unobserved cells. For a pseudo cross
+    variogram each entry is one variable, its `side`, and only unlike sides pair.
     """
 
     axes: tuple[Array, ...]
-    inverse_exposure: Array
-    a: Array
-    b: Array
-    noise: Array
+    columns: Columns
     first: Array
     second: Array
+    side: Array | None
 
 
-def pair_sums(data: Data, limits: Any, sample: int | None = None, seed: int = 0) -> Any:
-    """`(4, bins, p, p)` sums of `w (dz_a dz_b - E_i - E_j)`, `w`, distance and 1."""
-    p, eager = len(data.names), is_eager(data, limits)
+class Pass(NamedTuple):
+    """What one run of the loop adds up, and over which pairs.
+
+    Attributes:
+        limits: the edges of the bins.
+        sector: the east and north parts of a direction, and the cosine of its tolerance.
+    """
+
+    estimator: str
+    terms: Terms
+    limits: Any
+    sector: Any
+    sample: int | None
+    seed: int
+
+
+def pair_sums(data: Data, job: Pass, pseudo: np.ndarray) -> Any:
+    """`(4, bins, p, p)` sums of the three terms and of 1; `pseudo` marks pairs of variables."""
+    p, eager, limits = len(data.names), is_eager(data, job.limits), job.limits
     xp, sum_visit = (np, _sum_eagerly) if eager else (jnp, _sum_traced)
     # One padded length for every pair of variables, so that they share a compilation.
-    longest = max(map(len, data._sites.rows))
-    sums = {}
+    sites, sums = data._sites, {}
+    longest = max(map(len, sites.rows))
     for a, b in combinations_with_replacement(range(p), 2):
-        rows = _common_rows(data._sites, a, b)
+        rows, side = _both_sides(sites, a, b) if pseudo[a, b] else (_common_rows(sites, a, b), None)
         total = xp.zeros((len(limits) - 1, 4), float if eager else limits.dtype)
-        for visit in _visits(data._sites.points, rows, limits, sample, seed):
-            length = TILE * -(-(longest if eager else len(rows)) // TILE)
-            ordered = pad(rows[visit.order], length)
-            tiled = _tile(data, ordered, np.int32(len(rows)), np.array([a, b], np.int32))
+        for visit in _visits(sites.points, rows, limits, job.sample, job.seed):
+            padded = TILE * -(-max(longest * eager, len(rows)) // TILE)
+            ordered = jax.tree.map(lambda x, i=visit.order, n=padded: pad(x[i], n), (rows, side))
+            tiled = _tile(
+                data, *ordered, np.int32(len(rows)), np.array([a, b], np.int32), job.estimator
+            )
             kept = np.zeros((len(total), 1), bool)
             kept[visit.bins] = True
-            total += kept * sum_visit(tiled, visit.pairs.T.astype(np.int32), limits)
+            total += kept * sum_visit(tiled, visit.pairs.T.astype(np.int32), job)
         sums[a, b] = sums[b, a] = total.T
     return xp.stack([xp.stack([sums[a, b] for b in range(p)], -1) for a in range(p)], -1)
+
+
+def _both_sides(sites: Sites, a: int, b: int) -> tuple[Any, np.ndarray]:
+    """The rows of one variable and then of the other, and the variable of each."""
+    parts = sites.rows[a], sites.rows[b]
+    rows = np.concatenate(parts) if is_concrete(parts) else jnp.concatenate(parts)
+    return rows, np.repeat(np.array([a, b], np.int32), list(map(len, parts)))
 
 
 def _common_rows(sites: Sites, a: int, b: int) -> Any:
@@ -84,27 +110,29 @@ def _chunk() -> int:
     return 4 if on_cpu() else 512
 
 
-def _sum_eagerly(tiled: Tiles, pairs: np.ndarray, limits: np.ndarray) -> np.ndarray:
+def _sum_eagerly(tiled: Tiles, pairs: np.ndarray, job: Pass) -> np.ndarray:
     """Blocks are added in float64, which keeps float32 accurate over any number."""
-    chunk, even = _chunk(), _is_even(limits)
+    chunk, even = _chunk(), _is_even(job.limits)
     size = chunk * _CHUNKS_IN_BLOCK
 
     def work(start: int) -> np.ndarray:
         part = pairs[start : start + size]
-        sums = sum_block(
-            tiled, _as_chunks(part, size, chunk), np.int32(-(-len(part) // chunk)), limits, even
+        chunks, used = _as_chunks(part, size, chunk), np.int32(-(-len(part) // chunk))
+        return np.asarray(
+            sum_block(tiled, chunks, used, job.limits, job.sector, terms=job.terms, even=even),
+            float,
         )
-        return np.asarray(sums, float)
 
     starts = range(0, len(pairs), size)
     return np.sum(list(with_progress(run_blocks(work, starts), len(starts), "variogram")), axis=0)
 
 
-def _sum_traced(tiled: Tiles, pairs: np.ndarray, limits: Any) -> Array:
+def _sum_traced(tiled: Tiles, pairs: np.ndarray, job: Pass) -> Array:
     chunk = min(_chunk(), len(pairs))
-    chunks = -(-len(pairs) // chunk)
+    used = -(-len(pairs) // chunk)
+    chunks = _as_chunks(pairs, used * chunk, chunk)
     return sum_block(
-        tiled, _as_chunks(pairs, chunks * chunk, chunk), np.int32(chunks), limits, False
+        tiled, chunks, np.int32(used), job.limits, job.sector, terms=job.terms, even=False
     )
 
 
@@ -113,21 +141,23 @@ def _as_chunks(pairs: np.ndarray, size: int, chunk: int) -> np.ndarray:
     return np.pad(pairs, [(0, size - len(pairs)), (0, 0)], constant_values=-1).reshape(-1, chunk, 2)
 
 
-@jax.jit
-def _tile(data: Data, rows: Array, count: Array, variables: Array) -> Tiles:
-    table, (a, b) = data._table(), variables
-    exposure = safe_sqrt(table.weight[rows, a]) * safe_sqrt(table.weight[rows, b])
-    index = jnp.arange(len(rows), dtype=jnp.int32)
-    live = (index < count) & (exposure > 0)
-    tiled = Tiles(
-        tuple(table.points[rows].T),
-        jnp.where(live, divide(1.0, exposure), 1),
-        table.values[rows, a],
-        table.values[rows, b],
-        table.noise[rows, a, b],
-        jnp.where(live, index, len(rows)),
-        jnp.where(live, index, -1),
-    )
+@partial(jax.jit, static_argnames="estimator")
+@full_precision
+def _tile(
+    data: Data, rows: Array, side: Array | None, count: Array, variables: Array, estimator: str
+) -> Tiles:
+    table, index = data._table().detrended(), jnp.arange(len(rows), dtype=jnp.int32)
+    a, b = variables if side is None else (side, side)
+    found, live = columns(table, rows, a, b, index < count, estimator)
+    if side is not None:
+        # Standardised, and then in the units of the product of the two variables.
+        level = table.average(table.values)
+        spread = safe_sqrt(table.average(jnp.square(table.values - level)))
+        factor = divide(safe_sqrt(spread[variables].prod()), spread)[side]
+        values = (found.a - level[side]) * factor
+        found = Columns(found.size, values, values, found.noise * factor**2)
+    first, second = jnp.where(live, index, len(rows)), jnp.where(live, index, -1)
+    tiled = Tiles(tuple(table.points[rows].T), found, first, second, side)
     return jax.tree.map(lambda x: x.reshape(-1, TILE), tiled)
 
 
@@ -141,38 +171,49 @@ def _is_even(limits: Any) -> bool:
     return bool(abs(bend).max() <= 2 * rounding and 0 <= widening[0] < 1e3 * rounding)
 
 
-@hot_loop("even")
-def sum_block(tiled: Tiles, pairs: Array, used: Array, limits: Array, even: bool) -> Array:
+@hot_loop("terms", "even")
+def sum_block(
+    tiled: Tiles, pairs: Array, used: Array, limits: Array, sector: Any, terms: Terms, even: bool
+) -> Array:
     """`(bins, 4)` sums over the first `used` chunks of `(chunks, chunk, 2)` tile pairs."""
 
     def chunk_sums(tiled: Tiles, pair: Array) -> Array:
         left, right = (jax.tree.map(lambda x, i=i: x[pair[:, i]], tiled) for i in (0, 1))
         right = right._replace(second=jnp.where(pair[:, 1:] < 0, -1, right.second))
-        return staged(pair[0, 0] >= 0, partial(_bin, pair[0, 0] >= 0, limits, even), left, right)
+        return staged(
+            pair[0, 0] >= 0,
+            partial(_bin, pair[0, 0] >= 0, limits, sector, terms, even),
+            left,
+            right,
+        )
 
     return _pairwise_sum(map_chunks(chunk_sums, tiled, pairs, used))
 
 
-def _bin(always: Array, limits: Array, even: bool, left: Tiles, right: Tiles) -> Array:
+def _bin(
+    always: Array, limits: Array, sector: Any, terms: Terms, even: bool, left: Tiles, right: Tiles
+) -> Array:
     i = jax.tree.map(lambda x: x[:, :, None], left)
     j = jax.tree.map(lambda x: x[:, None, :], right)
-    h = safe_sqrt(sum(jnp.square(x - y) for x, y in zip(i.axes, j.axes, strict=True)))  # type: ignore[arg-type]
-    weight = 1 / (i.inverse_exposure + j.inverse_exposure)
-    product = weight * ((i.a - j.a) * (i.b - j.b) - i.noise - j.noise)
+    apart = [x - y for x, y in zip(i.axes, j.axes, strict=True)]
+    h = length(apart)
+    counted = (i.first < j.second) & (h > 0)
+    if i.side is not None:
+        counted &= i.side != j.side
+    if sector is not None:
+        counted &= jnp.abs(apart[0] * sector[0] + apart[1] * sector[1]) >= h * sector[2]
     # Slot 0 is below the first bin and slot len(limits) beyond the last.
     if even:
         beyond_first = (h - limits[1]) * ((len(limits) - 2) / (limits[-1] - limits[1]))
         slot = 1 + jnp.ceil(jnp.clip(beyond_first, 0, len(limits) - 1)).astype(jnp.int32)
     else:
         slot = sum((h > limit for limit in limits), jnp.int32(0))
-    slot = jnp.where((i.first < j.second) & (h > 0), slot, 0)
+    slot = jnp.where(counted, slot, 0)
     # Each pair of tiles has its own run of slots, which keeps float32 running sums short.
     slot += (len(limits) + 1) * jax.lax.broadcasted_iota(slot.dtype, slot.shape, 0)
     return jax.lax.platform_dependent(
         slot,
-        product,
-        weight,
-        h,
+        *terms(i.columns, j.columns, h),
         cpu=lambda *terms: staged(always, partial(scatter_sums, len(limits) - 1), *terms),
         default=partial(masked_sums, len(limits) - 1),
     )

@@ -1,11 +1,16 @@
 """Sill matrices as products `L L'`, so they are semi-definite, with entries held fixed."""
 
+from itertools import product
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .arrays import divide, safe_sqrt
+from .arrays import as_numbers, divide, is_concrete, on_device, safe_sqrt
+from .checks import require_semidefinite
 from .linalg import cholesky, eigh
+from .structures import Nugget, Structure
 
 Pattern = tuple[tuple[tuple[bool, ...], ...], ...]
 
@@ -70,3 +75,38 @@ def _constrained(factor: Array, values: Array, held: np.ndarray) -> Array:
         rows.append(forced + free)
     factor = jnp.stack(rows)[np.argsort(order)]
     return factor @ factor.T
+
+
+def as_fixed_sills(
+    value: Any, structures: tuple[Structure, ...], p: int, pseudo: tuple[tuple[int, int], ...]
+) -> tuple[Array, Pattern]:
+    """The fixed values, 0 elsewhere, and which they are."""
+    k = len(structures)
+    sills = np.full((k, p, p), np.nan) if value is None else as_numbers("fixed_sills", value)
+    if not is_concrete(sills):
+        raise ValueError("fixed_sills must be concrete, since it decides what is fitted")
+    if p == 1 and sills.shape == (k,):
+        sills = sills[:, None, None]
+    if sills.shape != (k, p, p) or not np.array_equal(sills, sills.swapaxes(1, 2), equal_nan=True):
+        raise ValueError(
+            f"fixed_sills must be {k} symmetric {p} x {p} matrices, got {sills.tolist()}"
+        )
+    sills = sills.copy()
+    for (a, b), sill in product(
+        pseudo, [x for x, s in zip(sills, structures, strict=True) if isinstance(s, Nugget)]
+    ):
+        sill[a, b] = sill[b, a] = np.nan_to_num(sill[a, b])
+    held = ~np.isnan(sills)
+    for a in range(p):
+        # A variable with no variance in a structure has no covariance there either.
+        absent = (sills[:, a, a] == 0)[:, None] & ~held[:, a]
+        sills = np.where(absent[:, :, None] & (np.arange(p) == a), 0, sills)
+        sills = np.where(absent[:, None, :] & (np.arange(p) == a)[:, None], 0, sills)
+    held = ~np.isnan(sills)
+    for a in range(p):
+        for b in range(a + 1):
+            block = sills[:, [a, b]][:, :, [a, b]]
+            known = ~np.isnan(block).any(axis=(1, 2), keepdims=True)
+            require_semidefinite("fixed_sills", np.where(known, block, 0))
+    pattern = tuple(tuple(map(tuple, matrix)) for matrix in held.tolist())
+    return on_device(np.nan_to_num(sills)), pattern

@@ -23,6 +23,8 @@ from .arrays import diagonal, epsilon, outer
 from .linalg import cholesky, solve_lower
 from .lmc import LMC
 from .status import Status, first_failure
+from .structures import Nugget
+from .support import Quadrature
 from .table import Table
 
 _JITTER = 8  # machine epsilons, relative to the diagonal
@@ -35,6 +37,7 @@ class Problem(eqx.Module):
         centre, spread: `(p,)`; a value is `centre + spread * standardised value`.
         plausible: `(2, p)` standardised bounds, outside which a prediction is wild.
         ordinary: whether the means are estimated. Otherwise they equal `centre`.
+        block: if given, each target is the mean over this region around it.
     """
 
     table: Table
@@ -43,12 +46,15 @@ class Problem(eqx.Module):
     spread: Array
     plausible: Array
     ordinary: bool = eqx.field(static=True)
+    block: Quadrature | None = None
 
     @staticmethod
     def of(model: LMC, table: Table, means: Array | None) -> "Problem":
         """Standardise. Results do not depend on how, so no gradient flows through it."""
         size = diagonal(model.sills.sum(axis=0)) + table.typical_noise()
-        spread = jnp.sqrt(jax.lax.stop_gradient(jnp.where(size > 0, size, 1)))
+        spread = jnp.sqrt(
+            jax.lax.stop_gradient(jnp.where((size > 0) & (not model.exponentiated), size, 1))
+        )
         centre = jax.lax.stop_gradient(table.average(table.values)) if means is None else means
         values = jnp.where(table.observed, (table.values - centre) / spread, 0)
         table = replace(table, values=values, noise=table.noise / outer(spread))
@@ -56,6 +62,7 @@ class Problem(eqx.Module):
         low, high = jax.lax.stop_gradient(table.extremes())
         low, high = jnp.minimum(low, 0), jnp.maximum(high, 0)
         margin = 2 * jnp.maximum((high - low).max(), 2)
+        margin *= 1 if table.drift is None else 25  # a drift may rightly extrapolate
         plausible = jnp.stack([low - margin, high + margin])
         return Problem(table, model, centre, spread, plausible, means is None)
 
@@ -74,9 +81,44 @@ class Problem(eqx.Module):
         total = sum(leaf.sum() for leaf in jax.tree.leaves((self.model, self.centre)))
         return self.table.valid & jnp.isfinite(total)
 
-    def sill(self, variable: int) -> Array:
-        """The standardised variance of a variable's field."""
-        return self.model.sills[:, variable, variable].sum()
+    def sill(self, a: int, b: int) -> Array:
+        """The standardised covariance of two variables at one target."""
+        if self.block is None:
+            return self.model._total(self.model.sills[:, a, b])
+        offsets, weights = self.block
+        return (
+            self.model._between(offsets, offsets, self._spread_out(self.model.sills[:, a, b]))
+            * outer(weights)
+        ).sum()
+
+    def reach(
+        self, points: Array, targets: Array, sills: Array, targets_first: bool = False
+    ) -> Array:
+        """Covariances `(N, m)` of `(d, N)` points with targets, for `(k, N)` sills.
+
+        A target is a column: its point, and then its drift terms.
+        """
+
+        def at(places: Array, sills: Array) -> Array:
+            if targets_first:
+                return self.model._between(places, points, sills)
+            return self.model._between(points, places, sills[:, :, None])
+
+        places = targets[: len(points)]
+        if self.block is None:
+            return at(places, sills)
+
+        def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
+            return total + node[1] * at(places + node[0][:, None], self._spread_out(sills)), None
+
+        return jax.lax.scan(
+            add, jnp.zeros_like(at(places, sills)), (self.block.offsets.T, self.block.weights)
+        )[0]
+
+    def _spread_out(self, sills: Array) -> Array:
+        """A nugget averages to nothing over a region."""
+        keep = np.array([not isinstance(s, Nugget) for s in self.model.structures])
+        return (sills.T * keep).T
 
     def restore(
         self, variable: int, mean: Array, variance: Array | None
@@ -133,10 +175,14 @@ class System(eqx.Module):
         """`L^-T columns`."""
         return solve_lower(self.upper.T, columns, transpose=True)
 
-    def target_drift(self, variable: int) -> tuple[Array, Array]:
-        """`f' beta` and `R^-1 f` for a target variable."""
-        f = np.eye(len(self.sizes), len(self.beta), dtype=self.beta.dtype)[variable] * self.ordinary
-        return (f * self.beta).sum(), (self.drift_inverse * f).sum(axis=1)
+    def target_drift(self, variable: int, targets: Array) -> tuple[Array, Array]:
+        """`f' beta` and `R^-1 f`, with a last axis of one or of the targets."""
+        terms = len(targets) - len(self.points) + 1
+        if not self.ordinary:
+            return 0 * self.beta[:1], 0 * self.drift_inverse[:, :1]
+        own = jnp.vstack([self.beta, self.drift_inverse])[:, variable * terms :][:, :terms]
+        total = own[:, :1] if terms == 1 else own[:, :1] + own[:, 1:] @ targets[len(self.points) :]
+        return total[0], total[1:]
 
 
 class Slots(NamedTuple):
@@ -146,12 +192,14 @@ class Slots(NamedTuple):
         points: `(d, N)`.
         noise: `(p, N)` covariance of a value's noise with each variable in its row.
         rows: `(N,)` rows of the table, or -1 for padding.
+        drift: `(k, N)` or None.
     """
 
     points: Array
     values: Array
     noise: Array
     rows: Array
+    drift: Array | None
 
     @staticmethod
     def at(table: Table, rows: Array, sizes: tuple[int, ...]) -> "Slots":
@@ -166,6 +214,7 @@ class Slots(NamedTuple):
             table.values[safe, variables],
             table.noise[safe, variables].T,
             rows,
+            None if table.drift is None else table.drift[safe].T,
         )
 
 
@@ -175,7 +224,10 @@ def factorize(problem: Problem, slots: Slots, sizes: tuple[int, ...]) -> System:
     membership = np.repeat(np.eye(len(sizes), dtype=dtype), sizes, axis=1)
     factor = cholesky(_covariance(problem.model, slots, sizes, membership))
     # Known means have one drift term of zeros: jaxlib 0.10 miscompiles this with empty arrays.
-    drift = membership if problem.ordinary else 0 * membership[:1]
+    drift: Any = membership if problem.ordinary else 0 * membership[:1]
+    if slots.drift is not None:
+        terms = jnp.vstack([jnp.ones_like(slots.values), slots.drift])
+        drift = (membership[:, None] * terms).reshape(-1, len(live))
     whitened = solve_lower(factor, (jnp.vstack([slots.values, drift]) * live).T).T
     basis, inverse = _orthonormalise(whitened[1:])
     residual, beta = detrend(whitened[0], basis.T, inverse)
@@ -215,16 +267,25 @@ def _covariance(model: LMC, slots: Slots, sizes: tuple[int, ...], membership: np
 def _orthonormalise(drift: Array) -> tuple[Array, Array]:
     """`R^-1 G'` and `R^-1` from `G'`, by modified Gram-Schmidt over its few rows.
 
-    A row of zeros, from a variable with no site in a neighbourhood, stays zero.
+    A row that is zero or follows from the others, as can happen in a neighbourhood, drops
+    out. A target for which that term matters then gets a huge variance.
     """
     terms, count = drift.shape
     work = jnp.concatenate([drift, np.eye(terms, dtype=drift.dtype)], axis=1)
     done: list[Array] = []
     for row in work:
+        negligible = 100 * epsilon(row) * jnp.square(row[:count]).sum()
         for unit in done:
             row -= (row[:count] * unit[:count]).sum() * unit
         square = jnp.square(row[:count]).sum()
-        done.append(row * jax.lax.rsqrt(jnp.where(square == 0, 1, square)))
+        dropped = jnp.where(jnp.arange(len(row)) < count, 0, row * epsilon(row) ** -0.25)
+        done.append(
+            jnp.where(
+                square <= negligible,
+                dropped,
+                row * jax.lax.rsqrt(jnp.where(square <= negligible, 1, square)),
+            )
+        )
     work = jnp.stack(done)
     return work[:, :count], work[:, count:]
 
@@ -241,28 +302,40 @@ def check(problem: Problem, system: System, dual: Array) -> Array:
 
 
 def moments(
-    problem: Problem, system: System, variable: int, linear: Array, explained: Array
+    problem: Problem, system: System, variable: int, targets: Array, linear: Array, explained: Array
 ) -> tuple[Array, Array]:
     """Standardised mean and variance from `[residual, drift]' v` and `|v|^2`."""
-    level, target = system.target_drift(variable)
+    level, target = system.target_drift(variable, targets)
     mean_error = sum(jnp.square(goal - got) for goal, got in zip(target, linear[1:], strict=True))
-    return level + linear[0], problem.sill(variable) - explained + mean_error
+    return level + linear[0], problem.sill(variable, variable) - explained + mean_error
 
 
 def solve(problem: Problem, system: System, variable: int, targets: Array) -> tuple[Array, Array]:
     """Standardised mean and variance at `(d, m)` targets, by substitution."""
     whitened = _whitened_covariances(problem, system, variable, targets)
     linear = jnp.column_stack([system.residual, system.drift]).T @ whitened
-    return moments(problem, system, variable, linear, jnp.square(whitened).sum(axis=0))
+    return moments(problem, system, variable, targets, linear, jnp.square(whitened).sum(axis=0))
 
 
 def weights(problem: Problem, system: System, variable: int, targets: Array) -> Array:
     """`(m, N)` weights of the standardised values at `(d, m)` targets."""
     whitened = _whitened_covariances(problem, system, variable, targets)
-    shortfall = system.target_drift(variable)[1][:, None] - system.drift.T @ whitened
+    shortfall = system.target_drift(variable, targets)[1] - system.drift.T @ whitened
     return system.back_solve(whitened + system.drift @ shortfall).T
 
 
 def _whitened_covariances(problem: Problem, system: System, variable: int, targets: Array) -> Array:
-    sills = system.sills_with(problem.model, variable)[:, :, None]
-    return system.whiten(problem.model._between(system.points, targets, sills))
+    return system.whiten(
+        problem.reach(system.points, targets, system.sills_with(problem.model, variable))
+    )
+
+
+def error_covariance(problem: Problem, system: System, targets: Array) -> Array:
+    """`(m, p, p)` covariances of the variables' prediction errors, in the user's units."""
+    variables = range(len(system.sizes))
+    v = jnp.stack([_whitened_covariances(problem, system, a, targets) for a in variables])
+    gap = jnp.stack([system.target_drift(a, targets)[1] - system.drift.T @ v[a] for a in variables])
+    prior = jnp.array([[problem.sill(a, b) for b in variables] for a in variables])
+    return (
+        prior - jnp.einsum("anm,bnm->mab", v, v) + jnp.einsum("aqm,bqm->mab", gap, gap)
+    ) * outer(problem.spread)

@@ -1,6 +1,7 @@
 """Covariance structures: correlation as a function of distance."""
 
 import abc
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -8,8 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .arrays import float_dtype, is_concrete, on_device
+from .arrays import as_numbers, float_dtype, is_concrete, on_device
 from .checks import as_positive
+from .geometry import length
 from .matern import matern
 
 _MAX_NU = 50
@@ -19,15 +21,37 @@ def _as_scale(value: Any) -> Array | None:
     return None if value is None else on_device(as_positive("scale", value))
 
 
+def _as_angle(value: Any) -> Array | None:
+    angle = None if value is None else as_numbers("angle", value)
+    if angle is not None and (angle.ndim or (is_concrete(angle) and not abs(angle) <= 360)):
+        raise ValueError(f"angle must be one number of degrees clockwise from north, got {value!r}")
+    return None if angle is None else on_device(angle)
+
+
+def _as_ratio(value: Any) -> Array | None:
+    ratio = None if value is None else as_positive("ratio", value)
+    if ratio is not None and is_concrete(ratio) and ratio > 1:
+        raise ValueError(f"ratio is the short axis over the long one, so at most 1, got {value!r}")
+    return None if ratio is None else on_device(ratio)
+
+
 class Structure(eqx.Module):
     """A correlation function. Subclass it and write `correlation` to add one.
 
     Args:
         scale: the distance unit of `correlation`; gstat calls it `range`. It may be
             left out of a structure that is to be fitted.
+        angle, ratio: geometric anisotropy in the plane, as in gstat. `scale` holds along
+            `angle`, in degrees clockwise from north, and `scale * ratio` across it.
     """
 
     scale: Any = eqx.field(default=None, converter=_as_scale)
+    angle: Any = eqx.field(default=None, converter=_as_angle, kw_only=True)
+    ratio: Any = eqx.field(default=None, converter=_as_ratio, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if (self.angle is None) != (self.ratio is None):
+            raise ValueError("anisotropy needs both angle and ratio")
 
     @abc.abstractmethod
     def correlation(self, r: Array) -> Array:
@@ -48,6 +72,21 @@ class Structure(eqx.Module):
         """The correlation at distance `h`."""
         assert self.scale is not None
         return self.correlation(h * (1 / self.scale))
+
+    def _at_lags(self, lags: Sequence[Array], h: Array | None = None) -> Array:
+        """The correlation at these differences along each axis, whose length may be given."""
+        if self.ratio is None:
+            return self._at(length(lags) if h is None else h)
+        (east, north), sin, cos = (
+            lags,
+            jnp.sin(jnp.radians(self.angle)),
+            jnp.cos(jnp.radians(self.angle)),
+        )
+        return self._at(
+            length(
+                [east * sin + north * cos, east * (cos / self.ratio) - north * (sin / self.ratio)]
+            )
+        )
 
     def _label(self) -> str:
         return type(self).__name__
@@ -70,7 +109,7 @@ class Nugget(Structure):
     """Variation of the field below the shortest distance: 1 at distance 0, else 0."""
 
     def __init__(self) -> None:
-        self.scale = None
+        self.scale = self.angle = self.ratio = None
 
     def correlation(self, r: Array) -> Array:
         return (r == 0).astype(r.dtype)
@@ -116,7 +155,10 @@ class PoweredExponential(Structure):
 
     power: Array = eqx.field(default=None)
 
-    def __init__(self, scale: Any = None, power: Any = 1.5) -> None:
+    def __init__(
+        self, scale: Any = None, power: Any = 1.5, *, angle: Any = None, ratio: Any = None
+    ) -> None:
+        self.angle, self.ratio = angle, ratio
         power = as_positive("power", power)
         if is_concrete(power) and power > 2:
             raise ValueError(f"power must be at most 2 for a valid covariance, got {power}")
@@ -138,7 +180,10 @@ class Matern(Structure):
 
     nu: float = eqx.field(static=True, default=1.5)
 
-    def __init__(self, scale: Any = None, nu: float = 1.5) -> None:
+    def __init__(
+        self, scale: Any = None, nu: float = 1.5, *, angle: Any = None, ratio: Any = None
+    ) -> None:
+        self.angle, self.ratio = angle, ratio
         if not is_concrete(nu) or as_positive("nu", nu) > _MAX_NU:
             raise ValueError(f"nu must be a plain number of at most {_MAX_NU}, got {nu!r}")
         self.scale, self.nu = scale, float(nu)

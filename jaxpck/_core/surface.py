@@ -19,9 +19,10 @@ class MeanSurface(eqx.Module):
     """The mean alone: a sum over sites, whose variables share one kernel value."""
 
     problem: Problem
-    level: Array
+    system: System
     points: Array
     coefficients: Array
+    variable: int = eqx.field(static=True)
 
     @staticmethod
     def of(problem: Problem, system: System, dual: Array, variable: int) -> "MeanSurface":
@@ -35,11 +36,11 @@ class MeanSurface(eqx.Module):
                     coefficients[:, system.span(a)], unique_indices=True
                 )
             coefficients = folded
-        return MeanSurface(problem, system.target_drift(variable)[0], points, coefficients)
+        return MeanSurface(problem, system, points, coefficients, variable)
 
     def __call__(self, targets: Array) -> Moments:
-        terms = self.problem.model._between(targets, self.points, self.coefficients)
-        return self.level + terms.sum(axis=1), None
+        terms = self.problem.reach(self.points, targets, self.coefficients, targets_first=True)
+        return self.system.target_drift(self.variable, targets)[0] + terms.sum(axis=1), None
 
 
 class SubstitutionSurface(eqx.Module):
@@ -75,13 +76,13 @@ class ProductSurface(eqx.Module):
 
     def __call__(self, targets: Array) -> Moments:
         model, system = self.problem.model, self.system
-        covariances = model._between(
-            targets, system.points, system.sills_with(model, self.variable)
+        covariances = self.problem.reach(
+            system.points, targets, system.sills_with(model, self.variable), targets_first=True
         )
         parts = [jnp.square(covariances[:, : len(p)] @ p).sum(axis=1) for p in self.panels]
         explained = sum(parts[1:], parts[0])
         return moments(
-            self.problem, system, self.variable, (covariances @ self.linear).T, explained
+            self.problem, system, self.variable, targets, (covariances @ self.linear).T, explained
         )
 
 

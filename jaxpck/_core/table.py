@@ -1,11 +1,15 @@
 """The one form in which every method hands its data to the variogram and the solver."""
 
+from dataclasses import replace
+
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .arrays import diagonal, divide
+from .linalg import cholesky, solve_lower
 
 
 class Table(eqx.Module):
@@ -19,6 +23,7 @@ class Table(eqx.Module):
         rows: for each variable, the rows that may be observed. When the pattern was
             concrete these are exactly the observed rows, so the rest cost nothing.
         valid: false if traced input broke a rule that could not be checked at entry.
+        drift: `(n, k)` standardised terms of a linear mean, besides the constant.
     """
 
     points: Array
@@ -27,6 +32,7 @@ class Table(eqx.Module):
     weight: Array
     rows: tuple[Array, ...]
     valid: Array
+    drift: Array | None = None
 
     @property
     def observed(self) -> Array:
@@ -45,6 +51,22 @@ class Table(eqx.Module):
     def typical_noise(self) -> Array:
         """The noise variance `(p,)` of an average observation."""
         return self.average(diagonal(self.noise))
+
+    def detrended(self) -> "Table":
+        """With the least-squares fit of the drift taken off the values."""
+        if self.drift is None:
+            return self
+        design = jnp.column_stack([jnp.ones_like(self.drift[:, 0]), self.drift])
+
+        def residual(values: Array, weight: Array) -> Array:
+            weighted = design.T * (weight / weight.sum())
+            factor = cholesky(weighted @ design)
+            half = solve_lower(factor, weighted @ values)
+            return jnp.where(
+                weight > 0, values - design @ solve_lower(factor, half, transpose=True), 0
+            )
+
+        return replace(self, values=jax.vmap(residual, 1, 1)(self.values, self.weight), drift=None)
 
     def extremes(self) -> tuple[Array, Array]:
         """The smallest and the largest observed value of each variable."""

@@ -1,14 +1,16 @@
 """Prediction targets, whether points or a grid, handed out a block at a time."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
-from .arrays import concrete
+from .arrays import concrete, is_concrete
 from .checks import as_coordinates
 from .crs import is_lonlat, locate
+from .design import Design
 from .geometry import Frame
 from .grid import Grid
 
@@ -20,6 +22,7 @@ class Targets:
     source: Any
     frame: Frame
     crs: str | None
+    terms: tuple[str, Design, Any] | None = None
 
     @staticmethod
     def of(targets: Any, frame: Frame) -> "Targets":
@@ -69,9 +72,31 @@ class Targets:
         length, step = self.shape[0], max(size // math.prod(self.shape[1:]), 1)
         return [slice(start, min(start + step, length)) for start in range(0, length, step)]
 
+    def with_columns(self, argument: str, design: Design, value: Any) -> "Targets":
+        """The same targets with covariates."""
+        return replace(self, terms=(argument, design, design.raw(argument, value, self.shape)))
+
+    def kept(self, block: slice) -> np.ndarray | None:
+        """Which of a block's cells the mask keeps, if there is one."""
+        masked = isinstance(self.source, Grid) and self.source.mask is not None
+        return self.source._rows(block)[1] if masked else None
+
+    def columns(self, block: slice, kept: np.ndarray | None) -> Any:
+        """The standardised covariates of a block's kept cells."""
+        assert self.terms is not None
+        (argument, design, raw), width = self.terms, math.prod(self.shape[1:])
+        raw = raw.reshape(self.shape[0], width, -1)[block].reshape(-1, raw.shape[1])
+        return design.standardise(argument, raw if kept is None else raw[kept])
+
     def points(self, block: slice) -> tuple[Any, np.ndarray | None]:
-        """A block's centred points, and which of its cells they are if some are masked."""
-        if not isinstance(self.source, Grid):
-            return self.frame.points(self.source[block], self.crs), None
-        coords, kept = self.source._rows(block)
-        return self.frame.points(coords if kept is None else coords[kept], self.crs), kept
+        """A block's centred points, each followed by its drift terms, and its kept cells."""
+        coords, kept = (
+            self.source._rows(block)
+            if isinstance(self.source, Grid)
+            else (self.source[block], None)
+        )
+        points = self.frame.points(coords if kept is None else coords[kept], self.crs)
+        if self.terms is None:
+            return points, kept
+        parts = [points, self.columns(block, kept)]
+        return (np if is_concrete(parts) else jnp).concatenate(parts, axis=1), kept

@@ -127,6 +127,9 @@ def overall_mean(data: Data, folds: Any = None, seed: int = 0) -> CrossValidatio
         return x.sum(dtype=float) - np.bincount(labels, x)[labels]
 
     variance = others(weight**2 * noise) / others(weight) ** 2
+    if not isinstance(data, Counts):  # nothing is known of a measurement but the spread of all
+        noise = np.full(len(value), value.var(ddof=1))
+        variance = noise / others(weight)
     held = [others(weight * value) / others(weight), variance, variance + noise]
     ok = jnp.int32(0)
     return score(data, 0, HeldOut(*(on_device(x) for x in held), ok), ok)  # type: ignore[call-arg]

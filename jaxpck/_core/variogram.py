@@ -1,7 +1,6 @@
 """Empirical direct and cross variograms, corrected for the noise of each observation."""
 
 import math
-from functools import partial
 from itertools import combinations_with_replacement
 from typing import Any
 
@@ -12,10 +11,11 @@ import numpy as np
 from jax import Array
 
 from .arrays import as_numbers, divide, epsilon, is_concrete, on_device
-from .checks import as_count, as_positive, require_type
-from .crs import distance_unit
+from .checks import as_choice, as_count, as_positive, require_type
+from .crs import distance_unit, require_plane
 from .data import Data
-from .pair_sums import pair_sums
+from .estimators import PASSES, gamma
+from .pair_sums import Pass, pair_sums
 from .text import tabulate
 
 
@@ -31,6 +31,11 @@ class Variogram(eqx.Module):
         names: the variables' names.
         sampled: whether it rests on a sample of the pairs.
         distance_unit: known if the data have a CRS.
+        direction: `(bins,)` degrees clockwise from north, or None. The bins of the first
+            direction come first.
+        tolerance: degrees either side of a direction.
+        pseudo: the pairs of variables whose entries are pseudo cross variograms.
+        relative: whether it is that of risk over a trend.
     """
 
     gamma: Array
@@ -41,6 +46,10 @@ class Variogram(eqx.Module):
     names: tuple[str, ...] = eqx.field(static=True)
     sampled: bool = eqx.field(static=True, default=False)
     distance_unit: str | None = eqx.field(static=True, default=None)
+    direction: Array | None = None
+    tolerance: float = eqx.field(static=True, default=90.0)
+    pseudo: tuple[tuple[int, int], ...] = eqx.field(static=True, default=())
+    relative: bool = eqx.field(static=True, default=False)
 
     def to_frame(self) -> Any:
         """A pandas data frame with a row for each pair of variables and each bin."""
@@ -49,7 +58,12 @@ class Variogram(eqx.Module):
         first, second = np.triu_indices(len(self.names))
         edges, names, bins = np.asarray(self.edges), np.array(self.names), len(self.gamma)
         columns = {"first": names[first].repeat(bins), "second": names[second].repeat(bins)}
-        columns |= {"low": np.tile(edges[:-1], len(first)), "high": np.tile(edges[1:], len(first))}
+        columns |= {
+            name: np.resize(x, bins * len(first))
+            for name, x in [("low", edges[:-1]), ("high", edges[1:])]
+        }
+        if self.direction is not None:
+            columns["direction"] = np.tile(self.direction, len(first))
         for name in ("distance", "pairs", "gamma"):
             columns[name] = np.asarray(getattr(self, name))[:, first, second].T.ravel()
         return pd.DataFrame(columns)
@@ -61,7 +75,12 @@ class Variogram(eqx.Module):
         rows: list[list[Any]] = [["variogram", "distance", "pairs", "gamma"]]
         for a, b in combinations_with_replacement(range(len(self.names)), 2):
             label = self.names[a] if a == b else f"{self.names[a]} x {self.names[b]}"
-            rows += [[label, h, f"{n:.0f}", gamma] for h, n, gamma in columns[:, a, b] if n]
+            label += " (pseudo)" * ((a, b) in self.pseudo)
+            for index, (h, n, value) in enumerate(columns[:, a, b]):
+                towards = (
+                    "" if self.direction is None else f" at {np.asarray(self.direction)[index]:g}"
+                )
+                rows += [[label + towards, h, f"{n:.0f}", value]] * bool(n)
         return tabulate(rows)
 
 
@@ -71,6 +90,10 @@ def variogram(
     max_distance: Any = None,
     edges: Any = None,
     *,
+    estimator: str = "weighted",
+    directions: Any = None,
+    tolerance: float | None = None,
+    pseudo: Any = False,
     sample: int | None = None,
     seed: int = 0,
 ) -> Variogram:
@@ -79,7 +102,7 @@ def variogram(
     `gamma_ab = sum w (dz_a dz_b - E_ab,i - E_ab,j) / (2 sum w)` over the pairs of sites
     in a bin that both have both variables, with `E` the noise. For counts
     `w = n_i n_j / (n_i + n_j)` and `n = sqrt(n_a n_b)`, which gives (14) and (21) of
-    Payares-Garcia et al. (2023). For measurements `w = 1`.
+    Payares-Garcia et al. (2023). For measurements `w = 1`. A drift is taken off first.
 
     Args:
         data: `Counts` or `Measurements`.
@@ -88,6 +111,13 @@ def variogram(
             of the diagonal of the sites' bounding box, and where sites are dense they
             narrow towards 0 so that the first is about as wide as the sites' spacing.
         edges: increasing bin edges, instead of `bins` and `max_distance`.
+        estimator: "weighted" as above, or De Oliveira's (2013) "unweighted",
+            "regression" or "christensen".
+        directions: degrees clockwise from north; the bins are repeated for each.
+        tolerance: degrees either side of a direction; by default 90 over their number.
+        pseudo: True, or a `(p, p)` mask, for pseudo cross variograms, which need no
+            common site: half the mean squared difference of two standardised variables,
+            times their two standard deviations.
         sample: for very large data, look at about this many pairs for each variogram.
             Short distances get as many of them as long ones.
         seed: for the sample.
@@ -102,9 +132,34 @@ def variogram(
             raise ValueError(f"too few sites for a variogram: {name!r} is observed at only one")
     edges = _as_edges(edges)
     sample = None if sample is None else as_count("sample", sample)
-    sums = pair_sums(data, _limits(data._sites.points, edges), sample, seed)
-    sampled = sample is not None and most_pairs(data) > sample
-    result = _estimate(on_device(sums), data, on_device(edges), sampled)
+    passes, mask = (
+        PASSES[as_choice("estimator", estimator, PASSES)],
+        _as_pseudo(pseudo, len(data.names)),
+    )
+    if mask.any() and estimator not in ("weighted", "unweighted"):
+        raise ValueError(
+            'pseudo cross variograms take the "weighted" or the "unweighted" estimator'
+        )
+    angles, tolerance, sectors = _as_sectors(data, directions, tolerance)
+    limits = _limits(data._sites.points, edges)
+    sums = [
+        [
+            on_device(pair_sums(data, Pass(estimator, terms, limits, s, sample, seed), mask))
+            for s in sectors
+        ]
+        for terms in passes
+    ]
+    result = Variogram(
+        *_estimate(sums, data),
+        edges=on_device(edges),
+        names=data.names,
+        sampled=sample is not None and most_pairs(data) > sample,
+        distance_unit=distance_unit(data.crs),
+        direction=None if angles is None else on_device(np.repeat(angles, len(edges) - 1)),
+        tolerance=tolerance,
+        pseudo=tuple((a, b) for a, b in np.argwhere(np.triu(mask)).tolist()),
+        relative=data._relative,
+    )
     if is_concrete(result):
         _require_pairs(result)
     return result
@@ -113,6 +168,33 @@ def variogram(
 def most_pairs(data: Data) -> int:
     """The number of pairs of sites of the best-observed variable."""
     return math.comb(max(map(len, data._sites.rows)), 2)
+
+
+def _as_pseudo(value: Any, p: int) -> np.ndarray:
+    mask = np.asarray(value)
+    if mask.dtype != bool or mask.shape not in ((), (p, p)):
+        raise ValueError(f"pseudo must be True, False or a ({p}, {p}) mask, got {value!r}")
+    return (mask | mask.T) & ~np.eye(p, dtype=bool)
+
+
+def _as_sectors(
+    data: Data, directions: Any, tolerance: float | None
+) -> tuple[Any, float, list[Any]]:
+    """The directions, their tolerance, and for each the vector that `Pass` takes."""
+    if directions is None:
+        return None, 90.0, [None]
+    require_plane("a directional variogram", data.crs, data._sites.frame.dimensions)
+    angles = np.atleast_1d(as_numbers("directions", directions))
+    if angles.ndim > 1 or not angles.size or not np.isfinite(angles).all():
+        raise ValueError(f"directions must be a list of degrees from north, got {directions!r}")
+    half = min(
+        float(as_positive("tolerance", 90 / len(angles) if tolerance is None else tolerance)), 90
+    )
+    cosine = np.cos(np.radians(half)) - 4 * epsilon(data._sites.points)
+    sectors = np.column_stack(
+        [np.sin(np.radians(angles)), np.cos(np.radians(angles)), np.full(len(angles), cosine)]
+    )
+    return angles, half, list(sectors.astype(data._sites.points.dtype))
 
 
 def _as_edges(value: Any) -> Any:
@@ -149,23 +231,16 @@ def _limits(points: Any, edges: Any) -> Any:
     return limits if is_concrete(limits) else jax.lax.stop_gradient(limits)
 
 
-@partial(jax.jit, static_argnames="sampled")
-def _estimate(sums: Array, data: Data, edges: Array, sampled: bool) -> Variogram:
-    table = data._table()
-    products, weight, distance, pairs = sums
+@jax.jit
+def _estimate(sums: list[list[Array]], data: Data) -> tuple[Array, Array, Array, Array]:
+    """Gamma, distance, pairs and noise, from the sums of each pass and each direction."""
+    table, joined = data._table(), [jnp.concatenate(parts, axis=1) for parts in sums]
+    distance, pairs = joined[0][2:]
     usable = (pairs > 0) & table.valid
-    gamma = jnp.where(usable, divide(products, 2 * weight), jnp.nan)
-    distance = jnp.where(usable, divide(distance, pairs), jnp.nan)
-    return Variogram(
-        gamma,
-        distance,
-        pairs,
-        table.typical_noise(),
-        edges,
-        data.names,
-        sampled,
-        distance_unit(data.crs),
+    found, distance = (
+        jnp.where(usable, x, jnp.nan) for x in (gamma(joined), divide(distance, pairs))
     )
+    return found, distance, pairs, table.typical_noise()
 
 
 def _require_pairs(vario: Variogram) -> None:

@@ -9,7 +9,6 @@ from jax import Array
 from .arrays import as_numbers, is_concrete, on_device
 from .checks import require_type
 from .cokriger import Cokriger
-from .crs import distance_unit
 from .data import Data
 from .fit_lmc import fit_lmc
 from .global_cokriger import condition_globally, require_room
@@ -23,6 +22,7 @@ from .variogram import Variogram, most_pairs, variogram
 
 _MAX_PAIRS = 1_000_000_000
 _SAMPLE = 500_000_000
+_MIN_SHARED = 30
 
 
 def condition(
@@ -42,6 +42,8 @@ def condition(
     require_type("data", data, Data, "Counts or Measurements")
     _require_same_variables(model, data)
     means = _as_means(means, len(data.names))
+    if means is not None and data._sites.design is not None:
+        raise ValueError("give either known means or a drift, not both")
     cokriger: Cokriger
     if neighbors is None:
         cokriger = condition_globally(model, data, means)
@@ -57,27 +59,64 @@ def fit(
     neighbors: int | Nearest | None = None,
     *,
     means: Any = None,
+    anisotropic: bool = False,
 ) -> Cokriger:
     """`variogram`, `fit_lmc` and `condition` in one call, with their defaults.
 
-    Beyond a billion pairs of sites the variogram rests on a sample, with a warning.
+    Beyond a billion pairs of sites the variogram rests on a sample, and variables that
+    share few sites get pseudo cross variograms; both come with a warning. With
+    `anisotropic`, angles and ratios are fitted to variograms in four directions.
     """
     require_type("data", data, Data, "Counts or Measurements")
     if neighbors is None:
         require_room(data)
-    model = fit_lmc(default_variogram(data), structures).model
+    model = default_model(data, structures, anisotropic=anisotropic)
     return condition(model, data, neighbors, means=means)
 
 
-def default_variogram(data: Data, bins: int = 15, max_distance: float | None = None) -> Variogram:
+def default_model(
+    data: Data,
+    structures: Sequence[Structure] | None,
+    anisotropic: bool = False,
+    exponentiated: bool = False,
+) -> LMC:
+    """The model that `fit` finds."""
+    return fit_lmc(
+        default_variogram(data, anisotropic=anisotropic), structures, exponentiated=exponentiated
+    ).model
+
+
+def default_variogram(
+    data: Data, bins: int = 15, max_distance: float | None = None, anisotropic: bool = False
+) -> Variogram:
     """The variogram that `fit` uses."""
-    if (pairs := most_pairs(data)) <= _MAX_PAIRS or not is_concrete(data._sites):
-        return variogram(data, bins, max_distance)
-    warn(
-        f"the data have {pairs:.2g} pairs of sites, so the variogram rests on a sample: "
-        f"variogram(data, sample={_SAMPLE:_}, seed=0)"
+    sample, pseudo = None, _too_few_shared(data)
+    if (pairs := most_pairs(data)) > _MAX_PAIRS and is_concrete(data._sites):
+        sample = _SAMPLE
+        warn(
+            f"the data have {pairs:.2g} pairs of sites, so the variogram rests on a sample: "
+            f"variogram(data, sample={_SAMPLE:_}, seed=0)"
+        )
+    for a, b in np.argwhere(np.triu(pseudo)):
+        warn(
+            f"{data.names[a]!r} and {data.names[b]!r} share too few sites for a cross "
+            "variogram, so the pseudo cross variogram is used"
+        )
+    directions = [0, 45, 90, 135] if anisotropic else None
+    return variogram(data, bins, max_distance, directions=directions, pseudo=pseudo, sample=sample)
+
+
+def _too_few_shared(data: Data) -> np.ndarray:
+    """Pairs of variables that share under `_MIN_SHARED` sites, and under half of the rarer's."""
+    rows = data._sites.rows
+    if not is_concrete(rows):
+        return np.zeros((len(rows),) * 2, bool)
+    shared = np.array(
+        [[np.isin(a, b).sum() for b in map(np.asarray, rows)] for a in map(np.asarray, rows)]
     )
-    return variogram(data, bins, max_distance, sample=_SAMPLE)
+    return (shared < _MIN_SHARED) & (
+        2 * shared < np.minimum.outer(shared.diagonal(), shared.diagonal())
+    )
 
 
 def cokrige(
@@ -89,18 +128,23 @@ def cokrige(
     *,
     means: Any = None,
     variance: bool = True,
+    drift: Any = None,
+    block: Any = None,
 ) -> Prediction:
     """`condition` and `Cokriger.predict` in one call."""
-    return condition(model, data, neighbors, means=means).predict(targets, variable, variance)
+    return condition(model, data, neighbors, means=means).predict(
+        targets, variable, variance, drift=drift, block=block
+    )
 
 
 def _require_same_variables(model: LMC, data: Data) -> None:
     if (p := model.sills.shape[-1]) != len(data.names):
         raise ValueError(f"the model has {p} variables and the data have {len(data.names)}")
-    if model.distance_unit not in (None, unit := distance_unit(data.crs)):
+    model._require_usable(data.crs, data._sites.frame.dimensions)
+    if model.names and model.relative != data._relative:
+        kinds = "the risk itself", "the risk relative to a trend"
         raise ValueError(
-            f"the model's distance unit is {model.distance_unit} and the data's is "
-            f"{unit or 'unknown'}: give the data the CRS that the model was fitted in"
+            f"the model is of {kinds[model.relative]}, and the data are of {kinds[data._relative]}"
         )
     for index, name in enumerate(model.names or ()):
         if name in data.names and data.names[index] != name:

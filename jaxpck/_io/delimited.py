@@ -34,8 +34,10 @@ def read_rows(path: Path, encoding: str | None = None) -> tuple[Rows, str]:
     reader, rows, line = _reader(text, delimiter), [], 1
     try:
         for cells in reader:
-            if reader.line_num - line > 20:
-                raise csv.Error("the cell runs on for many lines")
+            if reader.line_num > line and any(
+                "\n" in cell and cell.count(delimiter) >= max(len(cells) - 1, 2) for cell in cells
+            ):
+                raise csv.Error("a cell holds whole rows")
             rows.append((line, cells))
             line = reader.line_num + 1
     except csv.Error as error:

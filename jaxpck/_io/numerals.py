@@ -7,6 +7,7 @@ import pandas as pd
 _WORDS = (
     "na n/a n.a. #n/a <na> nan null none missing unknown \\n - -- \u2013 \u2014 . .. ... ? nd n.d."
 )
+DASHES = ("-", "--", "\u2013", "\u2014")
 MISSING = frozenset(["", *_WORDS.split()])
 SUPPRESSED = "(?i)(?:<=?|\u2264)" r"\s*\d+|\*+|x|s|c|\(.\)|~|supp(?:r|ressed)?\.?|\d+\s*-\s*\d+"
 

@@ -58,6 +58,12 @@ class Sheet:
                 f"{len(hidden)} suppressed counts in {column!r} are taken as unobserved, which "
                 f"biases the map upward if they are the small ones: {self.cite(hidden)}"
             )
+        dashes = as_text(self.frame[column]).isin(numerals.DASHES).sum() if role == "count" else 0
+        if dashes:
+            warn(
+                f"{dashes} dashes in {column!r} are taken as unobserved: write 0 if they mean "
+                "no cases"
+            )
         return values
 
     def tidied(self, typed: bool) -> pd.DataFrame:
@@ -74,7 +80,7 @@ class Sheet:
     def _parse(self, column: str, role: str) -> tuple[np.ndarray, pd.Series]:
         if pd.api.types.is_numeric_dtype(original := self.frame[column]):
             return original.to_numpy(float, na_value=np.nan), original[:0]
-        original = _as_text(original)
+        original = as_text(original)
         cells = numerals.tidy(original)
         absent = cells.str.lower().isin(numerals.MISSING)
         hidden = ~absent & cells.str.fullmatch(numerals.SUPPRESSED) & (role == "count")
@@ -92,7 +98,7 @@ class Sheet:
     @cached_property
     def _marks(self) -> set[str]:
         """The decimal marks that the whole table gives evidence of."""
-        text = (_as_text(cells) for _, cells in self.frame.items() if cells.dtype.kind in "OT")
+        text = (as_text(cells) for _, cells in self.frame.items() if cells.dtype.kind in "OT")
         return set[str]().union(*map(numerals.evidence, text))
 
     def _decimal_mark(self, column: str, cells: pd.Series, role: str) -> str:
@@ -107,6 +113,12 @@ class Sheet:
         # Other columns settle it, except that 1.234 among whole numbers may well be 1234.
         mixed = role != "coordinate" and len(doubtful) < len(cells) and self._marks == {mark}
         if len(self._marks) == 1 and not (mixed and _looks_grouped(cells, doubtful)):
+            if role != "coordinate" and self._marks == {mark} and len(doubtful) == len(cells):
+                warn(
+                    f"{self.path}: every number in {column!r} has three digits after its mark, "
+                    "which is read as a decimal mark, as in the other columns. --decimal "
+                    "settles it."
+                )
             return next(iter(self._marks))
         if self.commas and role == "coordinate" and mark == ".":
             return "."
@@ -122,18 +134,25 @@ class Sheet:
         """
         placeless = np.zeros(len(self.frame), bool)
         for column in required:
-            placeless |= _as_text(self.frame[column]).str.lower().isin(numerals.MISSING).to_numpy()
+            placeless |= as_text(self.frame[column]).str.lower().isin(numerals.MISSING).to_numpy()
         totals = np.zeros(len(self.frame), bool)
         for row in {0, len(totals) - 1, *np.flatnonzero(placeless)[:1000].tolist()}:
             rule = _PLACELESS_TOTAL if placeless[row] else _TOTAL
-            totals[row] = _as_text(self.frame.iloc[row]).str.fullmatch(f"(?i:{rule})").any()
+            labels = np.flatnonzero(as_text(self.frame.iloc[row]).str.fullmatch(f"(?i:{rule})"))
+            # A column that says "Total" on most rows names a group, such as both sexes.
+            shares = [(self.frame.iloc[:, c] == self.frame.iat[row, c]).sum() for c in labels]
+            totals[row] = any(2 * share <= len(totals) for share in shares)
         self._drop(totals)
         if summed and len(self.frame) > 3:
-            values = np.nan_to_num([self._parse(*item)[0] for item in summed.items()]).T
-            is_sum = np.isclose(2 * values, values.sum(axis=0), rtol=1e-6, atol=0) & (values > 0)
+            parsed = [self._parse(*item) for item in summed.items()]
+            # A column with suppressed cells cannot add up, so the others decide.
+            whole = np.nan_to_num(
+                [x for x, hidden in parsed if not len(hidden)] or [parsed[0][0]]
+            ).T
+            is_sum = np.isclose(2 * whole, whole.sum(axis=0), rtol=1e-6, atol=0) & (whole > 0)
             # One column can match by chance, so then the row must also stand first or last.
-            edge = np.isin(np.arange(len(values)), [0, len(values) - 1])
-            self._drop(is_sum.all(axis=1) & (edge | (len(summed) > 1)))
+            edge = np.isin(np.arange(len(whole)), [0, len(whole) - 1])
+            self._drop(is_sum.all(axis=1) & (edge | (whole.shape[1] > 1)))
 
     def _drop(self, totals: np.ndarray) -> None:
         if totals.any():
@@ -143,10 +162,11 @@ class Sheet:
             self.shapes = None if self.shapes is None else self.shapes[~totals]
 
 
-def _as_text(cells: pd.Series) -> pd.Series:
+def as_text(cells: pd.Series) -> pd.Series:
+    """Cells of any type as text, empty where they are missing."""
     return cells.astype(object).where(cells.notna(), "").astype(str).str.strip()
 
 
 def _looks_grouped(cells: pd.Series, doubtful: pd.Series) -> bool:
-    """Whether every other cell is a whole number below 1000, as with thousands separators."""
-    return bool(cells.drop(doubtful.index).str.fullmatch(r"\d{1,3}").all())
+    """Whether every other cell is a small whole number, as with thousands separators."""
+    return bool(cells.drop(doubtful.index).str.fullmatch(r"\d{1,4}").all())

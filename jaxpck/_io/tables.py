@@ -10,7 +10,7 @@ import pandas as pd
 from .._core.checks import RowError
 from .._core.status import warn
 from .layout import fold
-from .sheet import Sheet
+from .sheet import Sheet, as_text
 
 
 class Tables:
@@ -110,6 +110,12 @@ class Tables:
             )
         return np.column_stack(columns)
 
+    def text(self, name: str) -> pd.Series:
+        """A column as text, empty where it is missing."""
+        sheet, column = self.find(name)
+        cells = np.append(as_text(sheet.frame[column]).to_numpy(object), "")
+        return pd.Series(cells[:-1] if sheet is self.base else cells[self._rows[sheet]], dtype=str)
+
     def unmatched(self, name: str) -> np.ndarray:
         """The rows for which this column's file has no key."""
         sheet = self.find(name)[0]
@@ -138,6 +144,11 @@ class Tables:
             name = columns.get((error.argument, error.column))
             sheet, column = self.find(name) if name else (self.base, "geometry")
             rows = error.rows if sheet is self.base else self._rows[sheet][error.rows]
+            if (lost := error.rows[rows < 0]).size:
+                keys = self.base.cite(self.base.frame[self.keys[self.base]].iloc[lost].astype(str))
+                raise ValueError(
+                    f"{sheet.path} has no {column!r} for these keys of {self.base.path}: {keys}"
+                ) from None
             cells = sheet.cite(pd.Series(error.values, sheet.frame.index[rows]))
             message = f"{sheet.path}: column {column!r} {error.rule}: {cells}"
             raise ValueError(message.replace("has nan", "has no value")) from None

@@ -15,14 +15,14 @@ from .._core.chunks import DEFAULT_MEMORY
 from .._core.cokriger import Cokriger
 from .._core.counts import Counts
 from .._core.data import Data
-from .._core.fit_lmc import fit_lmc
+from .._core.export import Place
 from .._core.global_cokriger import require_room
 from .._core.linalg import eigh
 from .._core.lmc import LMC
 from .._core.prediction import Prediction
 from .._core.status import warn
 from .._core.streaming import predict_traced
-from .._core.variogram import variogram
+from .._core.verbs import default_model
 from ._counts import counts
 from ._roots import small_root
 
@@ -77,7 +77,8 @@ class Bootstrap(eqx.Module):
             add, (zero, zero), (self.models, self._cells, self.failed)
         )
         scaled = plain._variance() * divide(error, claimed)
-        return Prediction(plain.mean, jnp.where(self.failed.all(), jnp.nan, scaled), plain.status)
+        result = Prediction(plain.mean, jnp.where(self.failed.all(), jnp.nan, scaled), plain.status)
+        return result._placed(Place(targets, cokriger.data.crs))
 
     def _percentiles(self, values: Array, level: float) -> tuple[Array, Array]:
         tail = (1 - as_level(level)) / 2
@@ -106,8 +107,12 @@ def bootstrap(
     """
     require_type("cokriger", cokriger, Cokriger, "the result of condition or fit")
     data, model = cokriger.data, cokriger.model
-    require_room(data)
-    refit = refit or (lambda data: fit_lmc(variogram(data), model.structures).model)
+    require_room(data, "The bootstrap simulates all the sites together: use a subset.")
+    if data._sites.design is not None:
+        raise ValueError("the bootstrap takes constant means, and these data have a drift")
+    turned = any(s.ratio is not None for s in model.structures)
+    options = {"anisotropic": turned, "exponentiated": model.exponentiated}
+    refit = refit or (lambda data: default_model(data, model.structures, **options))
     level, root = _field_root(model, data)
 
     def replicate(index: Array) -> tuple[LMC, Any]:

@@ -24,7 +24,13 @@ _CELLS_IN_BATCH = 2**20
 
 
 def conditional(
-    key: Array, cokriger: Cokriger, targets: Any, variable: int | str = 0, draws: int = 1
+    key: Array,
+    cokriger: Cokriger,
+    targets: Any,
+    variable: int | str = 0,
+    draws: int = 1,
+    *,
+    drift: Any = None,
 ) -> Array:
     """Maps of the risk that are consistent with the data, `(draws, m)` or `(draws, *grid.shape)`.
 
@@ -37,9 +43,13 @@ def conditional(
         targets: `(m, d)` coordinates, a few thousand at most, or a `Grid` of any size.
         variable: index or name.
         draws: how many maps.
+        drift: as for `predict`.
     """
     require_type("cokriger", cokriger, Cokriger, "the result of condition or fit")
-    request = cokriger._request(targets, variable, False, DEFAULT_MEMORY)._replace(eager=False)
+    cokriger.model._require_linear()
+    request = cokriger._request(targets, variable, False, DEFAULT_MEMORY, drift)._replace(
+        eager=False
+    )
     sample, problem = _sampler(cokriger, request), cokriger._problem
 
     @full_precision

@@ -46,7 +46,7 @@ def spectrum(structure: Structure, lattice: Lattice) -> Array | None:
     raise ValueError(
         f"{structure._label()} with scale {float(structure.scale):g} cannot be simulated on "
         f"{lattice.shape[0]} x {lattice.shape[1]} cells: the grid is too fine for so long a "
-        "range. Use a coarser grid, or pass points."
+        "range, or for sites spread so far beyond it. Use a coarser grid, or pass points."
     )
 
 
@@ -78,8 +78,12 @@ def _spectrum(
     def distance(rows: np.ndarray, columns: np.ndarray) -> Array:
         return safe_sqrt(jnp.asarray(rows**2, dtype)[:, None] + jnp.asarray(columns**2, dtype))
 
-    if cutoff is None:
-        correlation = structure._at(distance(*lags))
+    if cutoff is None or structure.ratio is not None:
+        south, east = (
+            jnp.asarray(np.fft.fftfreq(n, 1 / n) * step, dtype)
+            for n, step in zip(torus, lattice.steps, strict=True)
+        )
+        correlation = structure._at_lags([east[None], -south[:, None]])
     else:
         edge = _diameter(lattice)
         value, slope = jax.value_and_grad(structure._at)(jnp.asarray(edge, dtype))

@@ -9,7 +9,7 @@ from jax import Array
 
 from .._core.arrays import as_numbers, full_precision, is_concrete, on_device
 from .._core.checks import as_coordinates, require_type
-from .._core.crs import is_lonlat, locate
+from .._core.crs import as_crs, is_lonlat, locate
 from .._core.devices import available_memory
 from .._core.geometry import Frame
 from .._core.grid import Grid
@@ -20,7 +20,7 @@ from ._roots import correlation_roots, small_root
 FLAT_ONLY = "a large grid is simulated by FFT, which needs it and the data in one projected CRS"
 
 
-def gaussian(key: Array, model: LMC, sites: Any, mean: Any = 0.0) -> Array:
+def gaussian(key: Array, model: LMC, sites: Any, mean: Any = 0.0, *, crs: Any = None) -> Array:
     """One Gaussian field of every variable: `(n, p)`, or `(rows, columns, p)` on a `Grid`.
 
     At points it costs a Cholesky factor of each structure; on a grid, FFTs. For concrete
@@ -31,27 +31,42 @@ def gaussian(key: Array, model: LMC, sites: Any, mean: Any = 0.0) -> Array:
         model: the covariance.
         sites: `(n, d)` coordinates, or a `Grid`, whose masked cells are NaN.
         mean: anything that broadcasts to the result.
+        crs: of the sites, unless they carry one.
     """
     require_type("model", model, LMC, "an LMC")
-    mean = on_device(as_numbers("mean", mean))
+    model._require_linear()
     if not isinstance(sites, Grid):
-        coords, crs = locate(sites)
+        coords, crs = locate(sites, crs)
         coords = as_coordinates("sites", coords)
-        return mean + mix(
-            key, point_roots(model, Frame.around(coords, crs).points(coords)), model.sills
-        )
-    if is_lonlat(sites.crs):
+        model._require_usable(crs, coords.shape[1])
+        roots = point_roots(model, Frame.around(coords, crs).points(coords))
+        return _shifted(mix(key, roots, model.sills), mean)
+    if is_lonlat(crs := sites.crs or as_crs(crs)):
         raise ValueError(FLAT_ONLY)
+    model._require_usable(crs, 2)
     lattice = Lattice(sites.shape, sites.resolution[::-1])
     spectra = [spectrum(structure, lattice) for structure in model.structures]
-    field = mean + _on_lattice(key, spectra, model.sills, sites.shape)
+    field = _shifted(_on_lattice(key, spectra, model.sills, sites.shape), mean)
     kept = sites._rows(slice(None))[1] if sites.mask is not None else None
     return field if kept is None else jnp.where(kept.reshape(*sites.shape, 1), field, jnp.nan)
 
 
-def log_gaussian(key: Array, model: LMC, sites: Any, mean: Any = 0.0) -> Array:
+def log_gaussian(key: Array, model: LMC, sites: Any, mean: Any = 0.0, *, crs: Any = None) -> Array:
     """`exp(gaussian(...))`: a positive risk, whose logarithm has this model and mean."""
-    return jnp.exp(gaussian(key, model, sites, mean))
+    return jnp.exp(gaussian(key, model, sites, mean, crs=crs))
+
+
+def _shifted(field: Array, mean: Any) -> Array:
+    mean = on_device(as_numbers("mean", mean))
+    if (
+        any(
+            size not in (1, full)
+            for size, full in zip(mean.shape[::-1], field.shape[::-1], strict=False)
+        )
+        or mean.ndim > field.ndim
+    ):
+        raise ValueError(f"mean must broadcast to the shape {field.shape}, got {mean.shape}")
+    return field + mean
 
 
 def point_roots(model: LMC, points: Any) -> Array:

@@ -15,7 +15,7 @@ from jax import Array
 from scipy.spatial import KDTree
 
 from .._core.arrays import full_precision, on_device
-from .._core.geometry import distances
+from .._core.geometry import lags
 from .._core.grid import Grid
 from .._core.linalg import solve_lower
 from .._core.lmc import LMC
@@ -28,7 +28,7 @@ _EARLIER = 12
 
 
 class _Links(NamedTuple):
-    """For each site: its cells, its earlier sites (-1 for none), and their offsets from it."""
+    """For each site: its cells, its earlier sites (-1 for none), and their offsets in x and y."""
 
     cells: np.ndarray
     earlier: np.ndarray
@@ -82,7 +82,7 @@ def _link(place: np.ndarray, corner: np.ndarray, columns: int, steps: np.ndarray
     )[1]
     earlier = np.where(near < np.arange(len(place))[:, None], near, -1)
     offsets = (np.concatenate([nodes, place[earlier]], axis=1) - place[:, None]) * steps
-    return _Links(nodes @ [columns, 1], earlier, on_device(offsets))
+    return _Links(nodes @ [columns, 1], earlier, on_device(offsets[..., ::-1] * [1, -1]))
 
 
 @jax.jit
@@ -94,7 +94,7 @@ def _regress(structure: Structure, links: _Links) -> tuple[Array, Array]:
         offsets, earlier = item
         live = jnp.concatenate([jnp.ones(_WINDOW**2, bool), earlier >= 0, jnp.ones(1, bool)])
         points = jnp.pad(offsets, [(0, 1), (0, 0)]).T
-        correlation = structure._at(distances(points, points))
+        correlation = structure._at_lags(lags(points, points))
         root = jittered_root(
             jnp.where(live[:, None] & live, correlation, jnp.eye(len(live), dtype=bool))
         )

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core.arrays import divide, epsilon, full_precision, safe_sqrt
-from .._core.geometry import distances
+from .._core.geometry import lags
 from .._core.linalg import cholesky
 from .._core.structures import Structure
 
@@ -34,5 +34,5 @@ def jittered_root(correlation: Array) -> Array:
 @full_precision
 def correlation_roots(structures: tuple[Structure, ...], points: Array) -> Array:
     """`(k, n, n)` roots of each structure's correlation between `(n, d)` points."""
-    h = distances(points.T, points.T)
-    return jnp.stack([jittered_root(structure._at(h)) for structure in structures])
+    apart = lags(points.T, points.T)
+    return jnp.stack([jittered_root(structure._at_lags(apart)) for structure in structures])

@@ -1,7 +1,7 @@
 # Writes the demo data from the R package spData. Run in this folder: Rscript extract.R
 suppressMessages(library(sf))
 data(nc.sids, package = "spData")
-columns <- c("x", "y", "SID74", "BIR74", "SID79", "BIR79")
+columns <- c("x", "y", "SID74", "BIR74", "SID79", "BIR79", "NWBIR74")
 write.csv(cbind(county = rownames(nc.sids), nc.sids[columns]), "nc_sids.csv", row.names = FALSE, quote = FALSE)
 
 # x and y are kilometres in UTM zone 18; the outline is projected to match.

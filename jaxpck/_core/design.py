@@ -1,0 +1,140 @@
+"""Covariates as standardised columns, built the same way at the sites and the targets."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .arrays import as_numbers, is_concrete, on_device
+from .checks import list_rows, refuse_rows
+
+Levels = tuple[str, ...] | None
+
+
+class Design(eqx.Module):
+    """How the user's covariates become `k` columns of mean 0 and variance 1.
+
+    A data frame's text or categorical column becomes one indicator for each level but
+    the first, in sorted order unless it is a pandas category.
+
+    Attributes:
+        sources: each column of a data frame and its levels; None for an array.
+        names: of the `k` columns.
+    """
+
+    centre: Array
+    spread: Array
+    sources: tuple[tuple[Any, Levels], ...] | None = eqx.field(static=True)
+    names: tuple[str, ...] = eqx.field(static=True)
+
+    @staticmethod
+    def of(argument: str, value: Any, n: int) -> "Design":
+        """From the covariates at the `n` sites."""
+        value = value.to_frame() if hasattr(value, "iloc") and value.ndim == 1 else value
+        sources = (
+            tuple((name, _levels(value[name])) for name in value)
+            if hasattr(value, "iloc")
+            else None
+        )
+        raw = _raw(argument, value, sources, (n,))
+        names = [f"x{j}" for j in range(raw.shape[1])]
+        if sources is not None:
+            names = [
+                str(c) if levels is None else f"{c}={x}"
+                for c, levels in sources
+                for x in (levels or (0, 0))[1:]
+            ]
+        _require_finite(argument, raw, names)
+        xp, raw = (np, raw) if is_concrete(raw) else (jnp, jax.lax.stop_gradient(raw))
+        spread = raw.std(axis=0)
+        return Design(
+            on_device(raw.mean(axis=0)),
+            on_device(xp.where(spread > 0, spread, 1)),
+            sources,
+            tuple(names),
+        )
+
+    def raw(self, argument: str, value: Any, shape: tuple[int, ...]) -> Any:
+        """The `(m, k)` columns, not yet standardised, at targets of this shape."""
+        if value is None:
+            raise ValueError(
+                f"the model has the {argument} {', '.join(self.names)}: pass {argument}= for "
+                "the targets"
+            )
+        raw = _raw(argument, value, self.sources, shape)
+        if raw.shape[1] != len(self.names):
+            raise ValueError(
+                f"{argument} must have the {len(self.names)} columns {self.names}, got "
+                f"{raw.shape[1]}"
+            )
+        return raw
+
+    def standardise(self, argument: str, raw: Any) -> Any:
+        """In the working precision; a NumPy array where possible."""
+        _require_finite(argument, raw, self.names)
+        if not is_concrete(raw, self):
+            return (raw - self.centre) / self.spread
+        return ((raw - np.asarray(self.centre, float)) / np.asarray(self.spread, float)).astype(
+            self.centre.dtype
+        )
+
+    def require_independent(
+        self, argument: str, columns: Any, rows: tuple[Any, ...], names: tuple[str, ...]
+    ) -> None:
+        """Refuse a column that the intercept and the earlier ones already give."""
+        for name, own in zip(names, rows, strict=True) if is_concrete(columns, rows) else ():
+            part = np.column_stack([np.ones(len(own)), np.asarray(columns, float)[np.asarray(own)]])
+            if len(part) <= part.shape[1]:
+                raise ValueError(
+                    f"{name!r} has {len(part)} sites, too few for {part.shape[1]} coefficients"
+                )
+            fresh = np.abs(np.linalg.qr(part, mode="r").diagonal()) / len(part) ** 0.5
+            if (flat := np.flatnonzero(fresh[1:] < 3 * np.finfo(columns.dtype).eps ** 0.5)).size:
+                raise ValueError(
+                    f"the {argument} are collinear where {name!r} is observed: "
+                    f"{self.names[flat[0]]!r} is "
+                    "constant, or follows from the columns before it. Leave it out."
+                )
+
+
+def _levels(cells: Any) -> Levels:
+    if cells.dtype.kind in "biuf":
+        return None
+    present = cells.dropna().astype(str).unique()
+    order = cells.cat.categories.astype(str) if hasattr(cells, "cat") else sorted(present)
+    if len(present) < 2:
+        raise ValueError(f"the category {cells.name!r} has only one level: leave it out")
+    return tuple(level for level in order if level in present)
+
+
+def _raw(argument: str, value: Any, sources: Any, shape: tuple[int, ...]) -> Any:
+    value = value.to_frame() if hasattr(value, "iloc") and value.ndim == 1 else value
+    if sources is not None and hasattr(value, "iloc"):
+        value = np.column_stack([_encode(argument, value, *source) for source in sources])
+    raw, count = as_numbers(argument, value), int(np.prod(shape))
+    if raw.shape[: len(shape)] == shape and raw.ndim <= len(shape) + 1 and raw.size:
+        return raw.reshape(count, -1)
+    if raw.ndim in (1, 2) and len(raw) == count and raw.size:
+        return raw.reshape(count, -1)
+    raise ValueError(f"{argument} must have shape {shape} or {(*shape, 'k')}, got {raw.shape}")
+
+
+def _encode(argument: str, frame: Any, name: Any, levels: Levels) -> np.ndarray:
+    if name not in frame:
+        raise ValueError(f"{argument} lack the column {name!r}; they have {list(frame)}")
+    if levels is None:
+        return as_numbers(f"{argument} {name!r}", frame[name])
+    cells = np.array([str(cell) for cell in frame[name]], object)
+    if (unknown := np.flatnonzero(~np.isin(cells, levels))).size:
+        raise ValueError(
+            f"{argument} {name!r} must be one of {levels}: {list_rows(unknown, cells[unknown])}"
+        )
+    return (cells[:, None] == np.array(levels[1:], object)).astype(float)
+
+
+def _require_finite(argument: str, raw: Any, names: Any) -> None:
+    if is_concrete(raw):
+        refuse_rows(~np.isfinite(raw), raw, argument, names, "must be finite")

@@ -1,0 +1,6 @@
+"""Counts with covariates: a log-linear trend times a cokriged residual (De Oliveira 2013)."""
+
+from ._cokriger import TrendCokriger, fit
+from ._regression import Trend, fit_trend, residual_variance
+
+__all__ = ["Trend", "TrendCokriger", "fit", "fit_trend", "residual_variance"]

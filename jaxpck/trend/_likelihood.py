@@ -1,0 +1,183 @@
+"""Trend and covariance together, by the Gaussian or the pairwise pseudo-likelihood."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+from scipy.spatial import KDTree
+
+from .._core.arrays import as_numbers, diagonal, full_precision, is_concrete, on_device, outer
+from .._core.chunks import map_chunks
+from .._core.counts import Counts
+from .._core.fit_params import Shapes, from_shape_params, scale_params
+from .._core.fit_start import interior
+from .._core.global_cokriger import require_room
+from .._core.lmc import LMC
+from .._core.optimize import minimize
+from .._core.sill_factors import from_params, to_params
+from .._core.solver import Problem, Slots, factorize
+from .._core.status import Status, first_failure, raise_on_failure
+from .._core.table import Table
+from ._regression import Trend, mean_risk
+
+_PARTNERS = 30
+_MAX_PAIRS = 100_000_000
+_CHUNK = 2**14
+_SCALE_FACTOR = 30.0  # how far a scale may move from the variogram's
+
+
+class _Setting(NamedTuple):
+    data: Counts
+    columns: Array
+    model: LMC
+    spread: Array
+    pairs: Array | None
+
+
+def close_pairs(data: Counts, cutoff: Any) -> np.ndarray:
+    """`(chunks, 2, chunk)` pairs of stacked values within the cut-off, padded with (0, 0)."""
+    sites = data._sites
+    if cutoff is not None and not as_numbers("cutoff", cutoff) > 0:
+        raise ValueError(f"cutoff must be a distance above 0, got {cutoff!r}")
+    if not is_concrete(sites.points, sites.rows):
+        raise ValueError(
+            "the pairwise likelihood finds its pairs on the host, so the coordinates must be "
+            "constants"
+        )
+    tree = KDTree(np.asarray(sites.points)[np.concatenate(sites.rows)])
+    sample = tree.data[:: tree.n // 500 + 1]
+    if cutoff is None:
+        cutoff = np.median(tree.query(sample, [min(_PARTNERS * len(sites.rows), tree.n)])[0])
+    if (
+        count := tree.query_ball_point(sample, cutoff, return_length=True).mean() * tree.n / 2
+    ) > _MAX_PAIRS:
+        raise ValueError(
+            f"a cutoff of {cutoff:g} gives about {count:.1g} pairs, and the limit is {_MAX_PAIRS:,}"
+        )
+    pairs = tree.query_pairs(cutoff, output_type="ndarray").astype(np.int32)
+    if not len(pairs):
+        raise ValueError(f"no two sites are within the cutoff of {cutoff:g}")
+    chunk = min(_CHUNK, len(pairs))
+    return np.pad(pairs, [(0, -len(pairs) % chunk), (0, 0)]).reshape(-1, chunk, 2).mT
+
+
+def gaussian_loss(model: LMC, table: Table) -> Array:
+    """Twice the negative log-density of the counts, for each value: De Oliveira's (16)."""
+    problem = Problem.of(model, table, jnp.ones_like(table.values[0]))
+    (rows, variables), sizes = table.stacked(), tuple(map(len, table.rows))
+    system = factorize(problem, Slots.at(problem.table, rows, sizes), sizes)
+    units = jnp.where(system.live, table.weight[rows, variables] * problem.spread[variables], 1)
+    total = 2 * jnp.log(diagonal(system.upper) * units).sum() + jnp.square(system.residual).sum()
+    return total / system.live.sum()
+
+
+def pairwise_loss(model: LMC, table: Table, pairs: Array) -> Array:
+    """The same for each pair of values on its own, of one variable or of two."""
+    rows, stacked = table.stacked()
+    variables, sills = jnp.asarray(stacked), model.sills
+    variance = diagonal(model._total(sills))[variables] + table.noise[rows, variables, variables]
+    weight = table.weight[rows, variables]
+    values = (
+        table.values[rows, variables] - 1,
+        variance,
+        jnp.log(jnp.where(weight > 0, weight, 1)),
+        weight > 0,
+        rows,
+        variables,
+    )
+
+    def chunk(_: None, pair: Array) -> Array:
+        (x, u, log_x, seen_x, i, a), (y, v, log_y, seen_y, j, b) = (
+            [c[k] for c in values] for k in pair
+        )
+        used = seen_x & seen_y & (pair[0] != pair[1])
+        field = model._at_lags(list((table.points[i] - table.points[j]).T), sills[:, a, b])
+        covariance = jnp.where(used, field + (i == j) * table.noise[i, a, b], 0)
+        determinant = u * v - covariance**2
+        terms = (
+            2 * (log_x + log_y)
+            + jnp.log(determinant)
+            + (v * x * x + u * y * y - 2 * covariance * x * y) / determinant
+        )
+        return jnp.stack([jnp.where(used, terms, 0).sum(), 2 * used.sum(dtype=terms.dtype)])
+
+    total, count = map_chunks(chunk, None, pairs, len(pairs)).sum(axis=0)
+    return total / count
+
+
+def refine(
+    data: Counts, covariates: Any, trend: Trend, model: LMC, method: str, cutoff: Any = None
+) -> tuple[Trend, LMC]:
+    """The joint estimates by the "gaussian" or the "pairwise" method."""
+    if method == "gaussian":
+        require_room(data, "Use the pairwise likelihood.")
+    columns = on_device(trend._columns(covariates, data.counts.shape[:1]))
+    trend, model = _maximise(
+        data, columns, trend, model, close_pairs(data, cutoff) if method == "pairwise" else None
+    )
+    raise_on_failure(trend.status)
+    return trend, model
+
+
+@jax.jit
+@full_precision
+def _maximise(
+    data: Counts, columns: Array, trend: Trend, model: LMC, pairs: Array | None
+) -> tuple[Trend, LMC]:
+    """From the two-stage estimates to the joint ones. Anisotropy stays as it is."""
+    start, first = jax.lax.stop_gradient((trend._standardised, model))
+    p, k = len(start), len(model.structures)
+    shapes = Shapes(tuple(i for i, s in enumerate(model.structures) if s.scale is not None))
+    held = ((((False,) * p,) * p),) * k
+    spread = jnp.sqrt(diagonal(first.sills.sum(axis=0)) + 0.01)
+    lifted = interior(first.sills / outer(spread)) + 0.02 * jnp.eye(p, dtype=spread.dtype)
+    initial = jnp.concatenate(
+        [
+            start.ravel(),
+            scale_params(jnp.full(shapes.size, 0.5, spread.dtype)),
+            to_params(lifted, held),
+        ]
+    )
+
+    def unpack(params: Array, setting: _Setting) -> tuple[Array, LMC]:
+        coefficients, lengths, factors = jnp.split(params, [start.size, start.size + shapes.size])
+        middle = jnp.log(
+            jnp.array([setting.model.structures[i].scale for i in shapes.free], params.dtype)
+        )
+        bounds = jnp.stack(
+            [middle - np.log(_SCALE_FACTOR).item(), middle + np.log(_SCALE_FACTOR).item()]
+        )
+        structures = from_shape_params(shapes, setting.model.structures, bounds, lengths)
+        sills = from_params(factors, setting.model.sills, held) * outer(setting.spread)
+        return coefficients.reshape(start.shape), eqx.tree_at(
+            lambda m: (m.structures, m.sills), setting.model, (structures, sills)
+        )
+
+    def deviance(params: Array, setting: _Setting) -> Array:
+        coefficients, model = unpack(params, setting)
+        table = setting.data._relative_to(mean_risk(coefficients, setting.columns))._table()
+        return (
+            gaussian_loss(model, table)
+            if setting.pairs is None
+            else pairwise_loss(model, table, setting.pairs)
+        )
+
+    def loss(params: Array, args: tuple[_Setting, Array]) -> Array:
+        return jnp.nan_to_num(deviance(params, args[0]) + args[1], nan=jnp.inf)
+
+    setting = _Setting(data, columns, first, spread, pairs)
+    offset = jax.lax.stop_gradient(deviance(initial, setting))
+    found = minimize(
+        loss, initial, (setting, jnp.abs(offset) + 10), optax.lbfgs(), 1000, patience=3
+    )
+    status = first_failure(
+        (trend.status != 0, trend.status), (~found.converged, Status.NOT_CONVERGED)
+    )
+    coefficients, model = unpack(jnp.where(status == 0, found.params, jnp.nan), setting)
+    dispersion = diagonal(model._total(model.sills))
+    return replace(trend, _standardised=coefficients, dispersion=dispersion, status=status), model

@@ -1,0 +1,187 @@
+"""Log-linear trends by Poisson and negative-binomial pseudo-likelihood."""
+
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gammaln
+
+from .._core.arrays import diagonal, divide, full_precision, is_concrete, on_device
+from .._core.checks import as_choice, require_type
+from .._core.counts import Counts
+from .._core.design import Design
+from .._core.optimize import minimize
+from .._core.status import Status, first_failure, raise_on_failure, warn
+from .._core.text import tabulate
+
+FAMILIES = ("poisson", "negative_binomial")
+_POWERS = {"unweighted": 0, "weighted": 2, "regression": 4}
+
+
+class Trend(eqx.Module):
+    """The mean risk `exp(coefficients @ [1, covariates])` of each variable.
+
+    Attributes:
+        dispersion: `(p,)` variance of risk over trend: `1 / theta` of R's `glm.nb`, and
+            0 for the Poisson family.
+        status: a `Status` code.
+        names: the variables' names.
+    """
+
+    dispersion: Array
+    status: Array
+    _standardised: Array
+    _design: Design
+    names: tuple[str, ...] = eqx.field(static=True)
+
+    @property
+    def coefficients(self) -> Array:
+        """`(p, 1 + k)`, intercept first."""
+        slopes = self._standardised[..., 1:] / self._design.spread[..., None, :]
+        shift = (slopes * self._design.centre[..., None, :]).sum(axis=-1, keepdims=True)
+        return jnp.concatenate([self._standardised[..., :1] - shift, slopes], axis=-1)
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        """The name of each coefficient."""
+        return "intercept", *self._design.names
+
+    def predict(self, covariates: Any) -> Array:
+        """The `(m, p)` mean risks at these covariates."""
+        return mean_risk(self._standardised, self._columns(covariates, (len(covariates),)))
+
+    def residuals(self, data: Counts, covariates: Any) -> Counts:
+        """The counts relative to the trend, for `variogram` and `condition`."""
+        require_type("data", data, Counts, "Counts")
+        columns = self._columns(covariates, data.counts.shape[:1])
+        return data._relative_to(mean_risk(self._standardised, columns))
+
+    def _columns(self, covariates: Any, shape: tuple[int, ...]) -> Any:
+        return self._design.standardise(
+            "covariates", self._design.raw("covariates", covariates, shape)
+        )
+
+    def __repr__(self) -> str:
+        if not is_concrete(self) or np.ndim(self.status):
+            return eqx.tree_pformat(self)
+        rows = [
+            [term, *row]
+            for term, row in zip(self.terms, np.asarray(self.coefficients).T, strict=True)
+        ]
+        return "Log-linear trend\n" + tabulate(
+            [["term", *self.names], *rows, ["dispersion", *np.asarray(self.dispersion)]]
+        )
+
+
+@jax.jit
+@full_precision
+def mean_risk(coefficients: Array, columns: Array) -> Array:
+    """`(m, p)` from standardised coefficients and columns."""
+    return jnp.exp(coefficients[:, 0] + columns @ coefficients[:, 1:].T)
+
+
+def fit_trend(data: Counts, covariates: Any, family: str = "poisson") -> Trend:
+    """Fit each variable's trend as if the sites were independent, as R's `glm` and `glm.nb` do.
+
+    Args:
+        data: the counts.
+        covariates: `(n,)`, `(n, k)` or a data frame, whose text columns are categories.
+            The intercept is added.
+        family: "poisson" or "negative_binomial".
+    """
+    require_type("data", data, Counts, "Counts")
+    design = Design.of("covariates", covariates, n := len(data.counts))
+    columns = design.standardise("covariates", design.raw("covariates", covariates, (n,)))
+    design.require_independent("covariates", columns, data._sites.rows, data.names)
+    coefficients, dispersion, status = _fit(
+        data, on_device(columns), as_choice("family", family, FAMILIES)
+    )
+    raise_on_failure(status)
+    if is_concrete(coefficients, columns):
+        risk = np.asarray(mean_risk(coefficients, columns))
+        if (risk.min(axis=0) < 1e-5 * risk.max(axis=0)).any():
+            warn("the trend is practically 0 at some sites: look for a category with no cases")
+    return Trend(dispersion, status, coefficients, design, data.names)
+
+
+@partial(jax.jit, static_argnames="family")
+@full_precision
+def _fit(data: Counts, columns: Array, family: str) -> tuple[Array, Array, Array]:
+    table, spread = data._table(), family == "negative_binomial"
+
+    def loss(params: Array, args: tuple[Array, ...]) -> Array:
+        """The negative log-likelihood above that of a perfect fit. The dispersion is a square."""
+        counts, exposure, columns, size = args
+        log_mean = params[1] + columns @ params[2:] + jnp.log(jnp.where(exposure > 0, exposure, 1))
+        dispersion, mean = params[0] ** 2, jnp.exp(log_mean)
+        gap = counts * (jnp.log(jnp.where(counts > 0, counts, 1)) - log_mean - 1)
+        if spread:
+            gap += counts * jnp.log1p(dispersion * mean) - _rising(counts, dispersion)
+            mean *= _log1p_over(dispersion * mean)
+        return (
+            1 + jnp.where(exposure > 0, gap + mean, 0).sum() / size + (0 if spread else dispersion)
+        )
+
+    def one(values: Array, exposure: Array, level: Array) -> tuple[Array, Array]:
+        start = (
+            jnp.zeros(2 + columns.shape[1], level.dtype)
+            .at[:2]
+            .set(jnp.stack([0.5 * spread + 0 * level, jnp.log(level)]))
+        )
+        args = values * exposure, exposure, columns
+        size = jax.lax.stop_gradient(loss(start, (*args, jnp.ones_like(level))))
+        found = minimize(loss, start, (*args, size))
+        return found.params, found.converged
+
+    params, converged = jax.vmap(one, (1, 1, 0))(
+        table.values, table.weight, table.average(table.values)
+    )
+    valid = table.valid & jnp.isfinite(columns).all()
+    status = first_failure((~valid, Status.INVALID_INPUT), (~converged.all(), Status.NOT_CONVERGED))
+    params = jnp.where(status == 0, params, jnp.nan)
+    return params[:, 1:], params[:, 0] ** 2, status
+
+
+def _log1p_over(x: Array) -> Array:
+    """`log(1 + x) / x`, which is 1 at 0."""
+    small = x < 1e-3
+    safe = jnp.where(small, 1, x)
+    return jnp.where(
+        small, 1 - x * (1 / 2 - x * (1 / 3 - x * (1 / 4 - x / 5))), jnp.log1p(safe) / safe
+    )
+
+
+def _rising(y: Array, d: Array) -> Array:
+    """`sum_{j < y} log(1 + j d)`. Gamma functions cancel as `d` nears 0, so there by Stirling."""
+
+    def correction(r: Array) -> Array:
+        return r * (1 / 12 - r * r * (1 / 360 - r * r * (1 / 1260 - r * r / 1680)))
+
+    near = (
+        (y - 0.5) * jnp.log1p(y * d)
+        + y * (_log1p_over(y * d) - 1)
+        + correction(d / (1 + y * d))
+        - correction(d)
+    )
+    size = 1 / jnp.where(d < 0.05, 1, d)
+    return jnp.where(d < 0.05, near, gammaln(y + size) - gammaln(size) - y * jnp.log(size))
+
+
+def residual_variance(residuals: Counts, estimator: str = "weighted") -> Array:
+    """The `(p,)` variance of risk over trend, by moments. It can be negative.
+
+    Args:
+        residuals: from `Trend.residuals`.
+        estimator: "unweighted", "weighted" or "regression", which weigh a site by its
+            expected count to the power 0, 2 or 4 (De Oliveira 2013, section 3.3).
+    """
+    if not isinstance(residuals, Counts) or not residuals._relative:
+        raise TypeError("residuals must come from Trend.residuals")
+    table, power = residuals._table(), _POWERS[as_choice("estimator", estimator, _POWERS)]
+    weight = table.observed * (table.weight / table.weight.max(axis=0)) ** power
+    excess = jnp.square(table.values - 1) - diagonal(table.noise)
+    return divide((weight * excess).sum(axis=0), weight.sum(axis=0))
