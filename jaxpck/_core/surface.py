@@ -1,12 +1,15 @@
 """The fast path: one factorised system evaluated at very many `(d, m)` targets."""
 
 from itertools import pairwise
+from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .arrays import full_precision
 from .solver import Problem, System, moments, solve
 
 _PANEL = 128  # narrower panels skip more zeros, but multiply less efficiently
@@ -79,11 +82,30 @@ class ProductSurface(eqx.Module):
         covariances = self.problem.reach(
             system.points, targets, system.sills_with(model, self.variable), targets_first=True
         )
-        parts = [jnp.square(covariances[:, : len(p)] @ p).sum(axis=1) for p in self.panels]
-        explained = sum(parts[1:], parts[0])
-        return moments(
-            self.problem, system, self.variable, targets, (covariances @ self.linear).T, explained
-        )
+        linear, explained = _products(covariances, self.linear, self.panels)
+        return moments(self.problem, system, self.variable, targets, linear.T, explained)
+
+
+@jax.custom_jvp
+def _products(c: Array, linear: Array, panels: tuple[Array, ...]) -> tuple[Array, Array]:
+    """`c linear`, and the squared length of each row of `c L^-T`."""
+    parts = [jnp.square(c[:, : len(panel)] @ panel).sum(axis=1) for panel in panels]
+    return c @ linear, sum(parts[1:], parts[0])
+
+
+@_products.defjvp
+@full_precision
+def _products_jvp(primals: Any, tangents: Any) -> Any:
+    """The plain rule, arranged so that its transpose has only products that a CPU is quick at."""
+    (c, linear, panels), (dc, dlinear, dpanels) = primals, tangents
+    pulled, change = jnp.zeros_like(c), jnp.zeros_like(c[:, 0])
+    for panel, dpanel in zip(panels, dpanels, strict=True):
+        part = c[:, : len(panel)]
+        whitened = part @ panel
+        pulled += jnp.pad(whitened @ panel.T, [(0, 0), (0, c.shape[1] - len(panel))])
+        change += ((dpanel.T @ part.T) * whitened.T).sum(axis=0)
+    moved = dc @ linear + (dlinear.T @ c.T).T
+    return _products(c, linear, panels), (moved, 2 * (change + (pulled * dc).sum(axis=1)))
 
 
 Surface = MeanSurface | SubstitutionSurface | ProductSurface
