@@ -69,7 +69,7 @@ def run(
         raise ValueError("the function must return at least one array")
     if batch_size is None:
         batch_size = chunk_size(
-            _ARRAYS_ALIVE * _largest(traced.jaxpr), count, float(as_positive("memory", memory)), 4
+            _ARRAYS_ALIVE * _largest(traced.jaxpr), count, float(as_positive("memory", memory)), 1
         )
     batch = min(as_count("batch_size", batch_size), count, _MAX_BATCH)
     mesh = local_mesh()
