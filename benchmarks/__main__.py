@@ -12,6 +12,7 @@ for name in [
     "speed_gradient",
     "defaults",
     "estimators",
+    "bootstrap",
 ]:
     print(f"\n## {name}", flush=True)
     subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], check=True)

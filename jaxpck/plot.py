@@ -152,7 +152,8 @@ def pair_scatter(residuals: Counts, edges: Any, variable: int | str = 0, ax: Any
 
     Each point is a pair of sites. Under the model they scatter about a line whose slope
     is the bin's semivariance, and whose intercept is the same in every bin. The line
-    drawn has the regression estimator's slope; both axes are logarithmic away from 0.
+    drawn has the regression estimator's slope. The fifth of the pairs with the most alike
+    expected counts, whose points scatter without bound, is not shown.
     """
     index, edges = variable_index(variable, residuals.names), np.asarray(edges, float)
     table, ax = residuals._table(), _axes(len(edges) - 1) if ax is None else ax
@@ -173,21 +174,12 @@ def pair_scatter(residuals: Counts, edges: Any, variable: int | str = 0, ax: Any
         :, index, index
     ]
     for panel, low, high, slope in zip(np.ravel(ax), edges, edges[1:], slopes, strict=False):
-        inside, line = (h > low) & (h <= high), np.geomspace(u.min(), u.max(), 100)
-        panel.scatter(u[inside], z[inside], s=6, alpha=0.4)
-        level = (
-            np.average((z - slope * u)[inside], weights=gap[inside] ** 2)
-            if inside.any()
-            else np.nan
-        )
-        panel.plot(line, level + slope * line, color="C3")
-        panel.set(
-            xscale="log",
-            yscale="symlog",
-            xlabel="u",
-            ylabel="Z",
-            title=f"{low:g} to {high:g}: slope {slope:.3g}",
-        )
+        inside, end = (h > low) & (h <= high), np.quantile(u, 0.8)
+        panel.scatter(u[inside & (u <= end)], z[inside & (u <= end)], s=6, alpha=0.4)
+        if inside.any():
+            level = np.average((z - slope * u)[inside], weights=gap[inside] ** 2)
+            panel.plot([0, end], [level, level + slope * end], color="C3")
+        panel.set(xlabel="u", ylabel="Z", title=f"{low:g} to {high:g}: slope {slope:.3g}")
     return ax
 
 

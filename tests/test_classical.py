@@ -143,7 +143,10 @@ def test_counts_with_no_common_site_recover_their_model():
     gamma, varios = jax.lax.map(one, rng.poisson(exposure[:, None] * risk).astype(float))
     batches = jax.tree.map(lambda x: x.reshape(10, 30, *x.shape[1:]).mean(axis=1), varios)
     models = jax.lax.map(lambda vario: pck.fit_lmc(vario, [pck.Exponential()]).model, batches)
-    found = np.column_stack([models.sills.reshape(10, 4), models.structures[0].scale]) / [*sill.ravel(), 2]
+    found = np.column_stack([models.sills.reshape(10, 4), models.structures[0].scale]) / [
+        *sill.ravel(),
+        2,
+    ]
     error = found.std(axis=0, ddof=1) / 10**0.5
     assert (abs(found.mean(axis=0) - 1) < 3.5 * error).all()
     assert error.max() < 0.12

@@ -74,3 +74,16 @@ def test_the_readme_example():
     exec(re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S)[1], scope)
     grid, mean = scope["grid"], scope["prediction"].mean
     assert abs(mean.ravel() - scope["risk"](grid.coords)).mean() < 0.25 * mean.mean()
+
+
+def test_imports_point_downward():
+    layers = [
+        ["_core", "_atomic", "_extras"],
+        ["simulate", "study", "trend"],
+        ["_io", "io", "plot"],
+        ["_cli"],
+    ]
+    height = {name: level for level, names in enumerate(layers) for name in names}
+    for path in (ROOT / "jaxpck").glob("*/*.py"):
+        imported = re.findall(r"^\s*from \.\.(\w+)", path.read_text(), re.M)
+        assert all(height[name] <= height[path.parent.name] for name in imported), path

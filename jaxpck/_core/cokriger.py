@@ -19,7 +19,7 @@ from .data import Data
 from .export import Place
 from .lmc import LMC
 from .prediction import Prediction
-from .solver import Problem
+from .problem import Problem
 from .status import raise_on_failure, warn
 from .streaming import Engine, Request, Streamed, predict_traced, stream_blocks
 from .support import as_quadrature

@@ -91,7 +91,7 @@ class Design(eqx.Module):
                 raise ValueError(
                     f"{name!r} has {len(part)} sites, too few for {part.shape[1]} coefficients"
                 )
-            fresh = np.abs(np.linalg.qr(part, mode="r").diagonal()) / len(part) ** 0.5
+            fresh = np.abs(np.diagonal(np.linalg.qr(part)[1])) / len(part) ** 0.5
             if (flat := np.flatnonzero(fresh[1:] < 3 * np.finfo(columns.dtype).eps ** 0.5)).size:
                 raise ValueError(
                     f"the {argument} are collinear where {name!r} is observed: "

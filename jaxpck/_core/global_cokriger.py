@@ -16,7 +16,8 @@ from .data import Data
 from .devices import available_memory, local_mesh, replicate
 from .hold_out import hold_out
 from .lmc import LMC
-from .solver import Problem, Slots, System, check, detrend, error_covariance, factorize, weights
+from .problem import Problem
+from .solver import Slots, System, check, detrend, error_covariance, factorize, weights
 from .streaming import Block, Engine, Request
 from .surface import MeanSurface, ProductSurface, SubstitutionSurface, Surface
 from .validation import HeldOut
@@ -133,5 +134,8 @@ def evaluate_block(
 @hot_loop()
 def _error_covariances(problem: Problem, system: System, chunks: Array) -> Array:
     return map_chunks(
-        lambda shared, x: error_covariance(*shared, x), (problem, system), chunks, len(chunks)
+        lambda shared, x: error_covariance(shared[0], shared[1], x),
+        (problem, system),
+        chunks,
+        len(chunks),
     )

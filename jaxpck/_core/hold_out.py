@@ -16,7 +16,8 @@ from jax import Array
 
 from .arrays import diagonal, full_precision, outer
 from .linalg import cholesky, solve_lower
-from .solver import Problem, System
+from .problem import Problem
+from .solver import System
 from .validation import HeldOut
 
 

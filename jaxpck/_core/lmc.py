@@ -126,7 +126,9 @@ class LMC(eqx.Module):
     def __repr__(self) -> str:
         if not is_concrete(self) or np.ndim(self.sills) != 3:
             return eqx.tree_pformat(self)
-        sills = np.asarray(self.sills)
+        sills = np.asarray(self.sills, float)
+        spread = np.sqrt(sills.sum(axis=0).diagonal())
+        sills = np.where(np.abs(sills) < 1e-9 * np.outer(spread, spread), 0, sills)
         names = as_names(self.names, sills.shape[1])
         pairs = sorted(
             combinations_with_replacement(range(len(names)), 2), key=lambda ab: ab[0] != ab[1]

@@ -11,7 +11,8 @@ from jax.sharding import Mesh
 from .arrays import epsilon
 from .chunks import hot_loop, map_chunks, staged
 from .geometry import lags, length
-from .solver import Problem, Slots, System, error_covariance, factorize, solve, weights
+from .problem import Problem
+from .solver import Slots, System, error_covariance, factorize, solve, weights
 from .status import Status, first_failure
 from .streaming import Block
 

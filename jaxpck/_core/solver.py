@@ -10,7 +10,6 @@ where `beta` is the generalised least-squares mean. This solves (27) of Payares-
 et al. (2023) without forming the bordered matrix, which is indefinite.
 """
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -22,117 +21,11 @@ from jax import Array
 from .arrays import diagonal, epsilon, outer
 from .linalg import cholesky, solve_lower
 from .lmc import LMC
+from .problem import Problem
 from .status import Status, first_failure
-from .structures import Nugget
-from .support import Quadrature
 from .table import Table
 
 _JITTER = 8  # machine epsilons, relative to the diagonal
-
-
-class Problem(eqx.Module):
-    """Data and model with each variable standardised, so that units cannot matter.
-
-    Attributes:
-        centre, spread: `(p,)`; a value is `centre + spread * standardised value`.
-        plausible: `(2, p)` standardised bounds, outside which a prediction is wild.
-        ordinary: whether the means are estimated. Otherwise they equal `centre`.
-        block: if given, each target is the mean over this region around it.
-    """
-
-    table: Table
-    model: LMC
-    centre: Array
-    spread: Array
-    plausible: Array
-    ordinary: bool = eqx.field(static=True)
-    block: Quadrature | None = None
-
-    @staticmethod
-    def of(model: LMC, table: Table, means: Array | None) -> "Problem":
-        """Standardise. Results do not depend on how, so no gradient flows through it."""
-        size = diagonal(model.sills.sum(axis=0)) + table.typical_noise()
-        spread = jnp.sqrt(
-            jax.lax.stop_gradient(jnp.where((size > 0) & (not model.exponentiated), size, 1))
-        )
-        centre = jax.lax.stop_gradient(table.average(table.values)) if means is None else means
-        values = jnp.where(table.observed, (table.values - centre) / spread, 0)
-        table = replace(table, values=values, noise=table.noise / outer(spread))
-        model = eqx.tree_at(lambda m: m.sills, model, model.sills / outer(spread))
-        low, high = jax.lax.stop_gradient(table.extremes())
-        low, high = jnp.minimum(low, 0), jnp.maximum(high, 0)
-        margin = 2 * jnp.maximum((high - low).max(), 2)
-        margin *= 1 if table.drift is None else 25  # a drift may rightly extrapolate
-        plausible = jnp.stack([low - margin, high + margin])
-        return Problem(table, model, centre, spread, plausible, means is None)
-
-    def with_values(self, values: Array) -> "Problem":
-        """Other standardised values, of which no prediction counts as wild."""
-        table = replace(self.table, values=jnp.where(self.table.observed, values, 0))
-        return replace(self, table=table, plausible=self.plausible * jnp.inf)
-
-    @property
-    def means(self) -> Array | None:
-        """The known means, if there are any."""
-        return None if self.ordinary else self.centre
-
-    def is_valid(self) -> Array:
-        """Whether traced input keeps the rules that concrete input is checked against."""
-        total = sum(leaf.sum() for leaf in jax.tree.leaves((self.model, self.centre)))
-        return self.table.valid & jnp.isfinite(total)
-
-    def sill(self, a: int, b: int) -> Array:
-        """The standardised covariance of two variables at one target."""
-        if self.block is None:
-            return self.model._total(self.model.sills[:, a, b])
-        offsets, weights = self.block
-        return (
-            self.model._between(offsets, offsets, self._spread_out(self.model.sills[:, a, b]))
-            * outer(weights)
-        ).sum()
-
-    def reach(
-        self, points: Array, targets: Array, sills: Array, targets_first: bool = False
-    ) -> Array:
-        """Covariances `(N, m)` of `(d, N)` points with targets, for `(k, N)` sills.
-
-        A target is a column: its point, and then its drift terms.
-        """
-
-        def at(places: Array, sills: Array) -> Array:
-            if targets_first:
-                return self.model._between(places, points, sills)
-            return self.model._between(points, places, sills[:, :, None])
-
-        places = targets[: len(points)]
-        if self.block is None:
-            return at(places, sills)
-
-        def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
-            return total + node[1] * at(places + node[0][:, None], self._spread_out(sills)), None
-
-        return jax.lax.scan(
-            add, jnp.zeros_like(at(places, sills)), (self.block.offsets.T, self.block.weights)
-        )[0]
-
-    def _spread_out(self, sills: Array) -> Array:
-        """A nugget averages to nothing over a region."""
-        keep = np.array([not isinstance(s, Nugget) for s in self.model.structures])
-        return (sills.T * keep).T
-
-    def restore(
-        self, variable: int, mean: Array, variance: Array | None
-    ) -> tuple[Array, Any, Array]:
-        """Mean and variance in the user's units, and a status for each: is it wild?."""
-        wild = (mean < self.plausible[0, variable]) | (mean > self.plausible[1, variable])
-        spread = self.spread[variable]
-        # A variance is negative only by rounding, at a site that is known exactly.
-        variance = None if variance is None else jnp.maximum(variance, 0) * spread**2
-        return (
-            self.centre[variable] + spread * mean,
-            variance,
-            wild * jnp.int8(Status.ILL_CONDITIONED.value),
-        )
 
 
 class System(eqx.Module):
@@ -229,7 +122,9 @@ def factorize(problem: Problem, slots: Slots, sizes: tuple[int, ...]) -> System:
         terms = jnp.vstack([jnp.ones_like(slots.values), slots.drift])
         drift = (membership[:, None] * terms).reshape(-1, len(live))
     whitened = solve_lower(factor, (jnp.vstack([slots.values, drift]) * live).T).T
-    basis, inverse = _orthonormalise(whitened[1:])
+    basis, inverse = _orthonormalise(
+        whitened[1:], 0 if slots.drift is None else 100 * epsilon(whitened)
+    )
     residual, beta = detrend(whitened[0], basis.T, inverse)
     return System(
         slots.points, live, factor.T, basis.T, inverse, residual, beta, sizes, problem.ordinary
@@ -264,7 +159,7 @@ def _covariance(model: LMC, slots: Slots, sizes: tuple[int, ...], membership: np
     return jnp.where(jnp.minimum(rows[:, None], rows) >= 0, total, identity)
 
 
-def _orthonormalise(drift: Array) -> tuple[Array, Array]:
+def _orthonormalise(drift: Array, tolerance: float) -> tuple[Array, Array]:
     """`R^-1 G'` and `R^-1` from `G'`, by modified Gram-Schmidt over its few rows.
 
     A row that is zero or follows from the others, as can happen in a neighbourhood, drops
@@ -274,7 +169,7 @@ def _orthonormalise(drift: Array) -> tuple[Array, Array]:
     work = jnp.concatenate([drift, np.eye(terms, dtype=drift.dtype)], axis=1)
     done: list[Array] = []
     for row in work:
-        negligible = 100 * epsilon(row) * jnp.square(row[:count]).sum()
+        negligible = tolerance * jnp.square(row[:count]).sum()
         for unit in done:
             row -= (row[:count] * unit[:count]).sum() * unit
         square = jnp.square(row[:count]).sum()

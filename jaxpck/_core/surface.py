@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 
 from .arrays import full_precision
-from .solver import Problem, System, moments, solve
+from .problem import Problem
+from .solver import System, moments, solve
 
 _PANEL = 128  # narrower panels skip more zeros, but multiply less efficiently
 _MAX_PANELS = 8

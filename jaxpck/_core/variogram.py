@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .arrays import as_numbers, divide, epsilon, is_concrete, on_device
-from .checks import as_choice, as_count, as_positive, require_type
-from .crs import distance_unit, require_plane
+from .arrays import divide, is_concrete, on_device
+from .bins import as_edges, as_sectors, default_edges, widened
+from .checks import as_choice, as_count, require_type
+from .crs import distance_unit
 from .data import Data
 from .estimators import PASSES, gamma
 from .pair_sums import Pass, pair_sums
@@ -124,13 +125,13 @@ def variogram(
     """
     require_type("data", data, Data, "Counts or Measurements")
     if edges is None:
-        edges = _default_edges(data, as_count("bins", bins), max_distance)
+        edges = default_edges(data, as_count("bins", bins), max_distance)
     elif max_distance is not None:
         raise ValueError("give either edges or max_distance, not both")
     for name, rows in zip(data.names, data._sites.rows, strict=True):
         if len(rows) < 2:
             raise ValueError(f"too few sites for a variogram: {name!r} is observed at only one")
-    edges = _as_edges(edges)
+    edges = as_edges(edges)
     sample = None if sample is None else as_count("sample", sample)
     passes, mask = (
         PASSES[as_choice("estimator", estimator, PASSES)],
@@ -140,8 +141,8 @@ def variogram(
         raise ValueError(
             'pseudo cross variograms take the "weighted" or the "unweighted" estimator'
         )
-    angles, tolerance, sectors = _as_sectors(data, directions, tolerance)
-    limits = _limits(data._sites.points, edges)
+    angles, tolerance, sectors = as_sectors(data, directions, tolerance)
+    limits = widened(data._sites.points, edges)
     sums = [
         [
             on_device(pair_sums(data, Pass(estimator, terms, limits, s, sample, seed), mask))
@@ -149,8 +150,12 @@ def variogram(
         ]
         for terms in passes
     ]
+    found, distance, pairs, noise = _estimate(sums, data)
     result = Variogram(
-        *_estimate(sums, data),
+        found,
+        distance,
+        pairs,
+        noise,
         edges=on_device(edges),
         names=data.names,
         sampled=sample is not None and most_pairs(data) > sample,
@@ -175,60 +180,6 @@ def _as_pseudo(value: Any, p: int) -> np.ndarray:
     if mask.dtype != bool or mask.shape not in ((), (p, p)):
         raise ValueError(f"pseudo must be True, False or a ({p}, {p}) mask, got {value!r}")
     return (mask | mask.T) & ~np.eye(p, dtype=bool)
-
-
-def _as_sectors(
-    data: Data, directions: Any, tolerance: float | None
-) -> tuple[Any, float, list[Any]]:
-    """The directions, their tolerance, and for each the vector that `Pass` takes."""
-    if directions is None:
-        return None, 90.0, [None]
-    require_plane("a directional variogram", data.crs, data._sites.frame.dimensions)
-    angles = np.atleast_1d(as_numbers("directions", directions))
-    if angles.ndim > 1 or not angles.size or not np.isfinite(angles).all():
-        raise ValueError(f"directions must be a list of degrees from north, got {directions!r}")
-    half = min(
-        float(as_positive("tolerance", 90 / len(angles) if tolerance is None else tolerance)), 90
-    )
-    cosine = np.cos(np.radians(half)) - 4 * epsilon(data._sites.points)
-    sectors = np.column_stack(
-        [np.sin(np.radians(angles)), np.cos(np.radians(angles)), np.full(len(angles), cosine)]
-    )
-    return angles, half, list(sectors.astype(data._sites.points.dtype))
-
-
-def _as_edges(value: Any) -> Any:
-    edges = as_numbers("edges", value)
-    ordered = edges.ndim == 1 and len(edges) > 1
-    if ordered and is_concrete(edges):
-        ordered = edges[0] >= 0 and np.isfinite(edges).all() and (np.diff(edges) > 0).all()
-    if not ordered:
-        raise ValueError(f"edges must be two or more increasing distances from 0 up, got {value!r}")
-    return edges
-
-
-def _default_edges(data: Data, bins: int, max_distance: Any) -> Any:
-    steps = np.linspace(0, 1, bins + 1)
-    if max_distance is not None:
-        return as_positive("max_distance", max_distance) * steps
-    points: Any = data._sites.points
-    xp = np if is_concrete(points) else jnp
-    points = np.asarray(points, float) if is_concrete(points) else jax.lax.stop_gradient(points)
-    diagonal = xp.linalg.norm(xp.ptp(points, axis=0))
-    if is_concrete(diagonal) and diagonal == 0:
-        raise ValueError("too few sites for a variogram: all rows have the same coordinates")
-    # The first edge is at most the spacing of as many sites on a lattice.
-    spacings = len(points) ** (1 / max(data._sites.frame.dimensions, 2)) / 3
-    power = max(np.log(spacings) / np.log(max(bins, 2)), 1)
-    return diagonal / 3 * steps**power
-
-
-def _limits(points: Any, edges: Any) -> Any:
-    """The edges, widened so that rounding cannot split the pairs that lie on one."""
-    xp = np if is_concrete(points, edges) else jnp
-    slack = 4 * epsilon(points) * (xp.abs(xp.asarray(points)).max() + edges)
-    limits = (edges + xp.where(edges > 0, slack, 0)).astype(points.dtype)
-    return limits if is_concrete(limits) else jax.lax.stop_gradient(limits)
 
 
 @jax.jit

@@ -19,8 +19,9 @@ from .._core.fit_start import interior
 from .._core.global_cokriger import require_room
 from .._core.lmc import LMC
 from .._core.optimize import minimize
+from .._core.problem import Problem
 from .._core.sill_factors import from_params, to_params
-from .._core.solver import Problem, Slots, factorize
+from .._core.solver import Slots, factorize
 from .._core.status import Status, first_failure, raise_on_failure
 from .._core.table import Table
 from ._regression import Trend, mean_risk

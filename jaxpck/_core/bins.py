@@ -1,0 +1,66 @@
+"""The bins of a variogram: their edges and their directions."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .arrays import as_numbers, epsilon, is_concrete
+from .checks import as_positive
+from .crs import require_plane
+from .data import Data
+
+
+def as_sectors(
+    data: Data, directions: Any, tolerance: float | None
+) -> tuple[Any, float, list[Any]]:
+    """The directions, their tolerance, and for each the vector that `Pass` takes."""
+    if directions is None:
+        return None, 90.0, [None]
+    require_plane("a directional variogram", data.crs, data._sites.frame.dimensions)
+    angles = np.atleast_1d(as_numbers("directions", directions))
+    if angles.ndim > 1 or not angles.size or not np.isfinite(angles).all():
+        raise ValueError(f"directions must be a list of degrees from north, got {directions!r}")
+    half = min(
+        float(as_positive("tolerance", 90 / len(angles) if tolerance is None else tolerance)), 90
+    )
+    cosine = np.cos(np.radians(half)) - 4 * epsilon(data._sites.points)
+    sectors = np.column_stack(
+        [np.sin(np.radians(angles)), np.cos(np.radians(angles)), np.full(len(angles), cosine)]
+    )
+    return angles, half, list(sectors.astype(data._sites.points.dtype))
+
+
+def as_edges(value: Any) -> Any:
+    edges = as_numbers("edges", value)
+    ordered = edges.ndim == 1 and len(edges) > 1
+    if ordered and is_concrete(edges):
+        ordered = edges[0] >= 0 and np.isfinite(edges).all() and (np.diff(edges) > 0).all()
+    if not ordered:
+        raise ValueError(f"edges must be two or more increasing distances from 0 up, got {value!r}")
+    return edges
+
+
+def default_edges(data: Data, bins: int, max_distance: Any) -> Any:
+    steps = np.linspace(0, 1, bins + 1)
+    if max_distance is not None:
+        return as_positive("max_distance", max_distance) * steps
+    points: Any = data._sites.points
+    xp = np if is_concrete(points) else jnp
+    points = np.asarray(points, float) if is_concrete(points) else jax.lax.stop_gradient(points)
+    diagonal = xp.linalg.norm(xp.ptp(points, axis=0))
+    if is_concrete(diagonal) and diagonal == 0:
+        raise ValueError("too few sites for a variogram: all rows have the same coordinates")
+    # The first edge is at most the spacing of as many sites on a lattice.
+    spacings = len(points) ** (1 / max(data._sites.frame.dimensions, 2)) / 3
+    power = max(np.log(spacings) / np.log(max(bins, 2)), 1)
+    return diagonal / 3 * steps**power
+
+
+def widened(points: Any, edges: Any) -> Any:
+    """The edges, widened so that rounding cannot split the pairs that lie on one."""
+    xp = np if is_concrete(points, edges) else jnp
+    slack = 4 * epsilon(points) * (xp.abs(xp.asarray(points)).max() + edges)
+    limits = (edges + xp.where(edges > 0, slack, 0)).astype(points.dtype)
+    return limits if is_concrete(limits) else jax.lax.stop_gradient(limits)
