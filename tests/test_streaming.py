@@ -45,6 +45,9 @@ def test_masked_cells_are_skipped(cokriger):
 
 
 def test_a_grid_too_large_for_memory_streams(cokriger):
+    next(
+        cokriger.stream(pck.Grid((0, 0, 20, 20), (2, 10**4)), variance=False, memory=2e6)
+    )  # compile
     tracemalloc.start()
     rows, part = next(
         cokriger.stream(pck.Grid((0, 0, 20, 20), (10**6, 10**4)), variance=False, memory=2e6)

@@ -12,6 +12,8 @@ from jax import Array
 from .arrays import divide, epsilon
 from .linalg import eigh
 
+_TIE = 0.8  # losses within this power of epsilon are equal, given the rounding in their sums
+
 Loss = Callable[[Array, Any], Array]
 
 
@@ -44,7 +46,7 @@ def damped_newton() -> optax.GradientTransformationExtraArgs:
         steps /= jnp.maximum(jnp.abs(steps).max(axis=1, keepdims=True), 1)
         values = jnp.nan_to_num(jax.vmap(value_fn)(params + steps), nan=jnp.inf)
         # Of the steps that tie within rounding the least damped is the most accurate.
-        return steps[jnp.argmax(values <= values.min() * (1 + 8 * eps))], state
+        return steps[jnp.argmax(values <= values.min() * (1 + eps**_TIE))], state
 
     return optax.GradientTransformationExtraArgs(lambda _: optax.EmptyState(), update)
 
@@ -92,7 +94,7 @@ def _descend(
         extra = {"value": value, "grad": grad, "value_fn": value_fn}
         move, state = optimizer.update(grad, loop.state, loop.params, **extra)
         gained = value < loop.value * (1 - flat)
-        better = gained | ((value <= loop.value * (1 + 8 * eps)) & (slope < loop.slope))
+        better = gained | ((value <= loop.value * (1 + eps**_TIE)) & (slope < loop.slope))
         best, value, slope = jax.tree.map(
             partial(jnp.where, better),
             (loop.params, value, slope),
