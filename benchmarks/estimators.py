@@ -104,8 +104,8 @@ def main():
     for options in [
         {"family": "poisson"},
         {"family": "negative_binomial"},
-        {"method": "gaussian"},
-        {"method": "pairwise"},
+        {"method": "gaussian", "family": "poisson"},
+        {"method": "pairwise", "family": "poisson"},
     ]:
         study = pck.study.run(whole_fit(**options), REPLICATES // 2, args=(5.0,), batch_size=1)
         slope, sill, scale, error, coverage = study.results[~study.failed].T

@@ -69,7 +69,10 @@ def _input(parser: Parser) -> None:
     add("--covariates", help="a log-linear trend for counts, a linear drift for values", **COLUMNS)
     add("--categorical", help="covariates whose numbers are codes", **COLUMNS)
     add(
-        "--family", choices=["poisson", "negative_binomial"], default="poisson", help="of the trend"
+        "--family",
+        choices=["poisson", "negative_binomial"],
+        default="negative_binomial",
+        help="of the trend; default: negative_binomial",
     )
     add("--joint", help="cases in two counts at once: one a pair, as 1-2, 1-3, 2-3", **COLUMNS)
     add("--coords", help="by default the shapes, or lon and lat, or x and y", **COLUMNS)

@@ -53,9 +53,9 @@ class Bootstrap(eqx.Module):
     def predict(self, targets: Any, variable: int | str = 0) -> Prediction:
         """The fitted prediction, with a variance that includes estimating the model.
 
-        Over the replicates, the mean squared error is the kriging variance plus the mean
-        squared shift that refitting causes. The fitted variance is scaled by the ratio of
-        that error to the variance which the refitted models claim.
+        In a replicate, the squared error is the kriging variance plus the squared shift
+        that refitting causes. The fitted variance is scaled by the mean ratio of that to
+        the variance which the refitted model claims, so that `interval` is calibrated.
         """
         cokriger, plain = self._cokriger, self._cokriger.predict(targets, variable)
         request = cokriger._request(targets, variable, True, DEFAULT_MEMORY)._replace(eager=False)
@@ -69,15 +69,13 @@ class Bootstrap(eqx.Module):
             data = _with_cells(cokriger.data, cells)
             true, refitted = predict(cokriger.model, data), predict(model, data)
             good = ~failed & (true.status == 0) & (refitted.status == 0)
-            terms = true._variance() + jnp.square(refitted.mean - true.mean), refitted.variance
-            return jax.tree.map(lambda a, b: a + jnp.where(good, b, 0), totals, terms), None
+            error = true._variance() + jnp.square(refitted.mean - true.mean)
+            ratio = jnp.where(good, divide(error, refitted._variance()), 0)
+            return (totals[0] + ratio, totals[1] + good), None
 
-        zero = jnp.zeros_like(plain.mean)
-        (error, claimed), _ = jax.lax.scan(
-            add, (zero, zero), (self.models, self._cells, self.failed)
-        )
-        scaled = plain._variance() * divide(error, claimed)
-        result = Prediction(plain.mean, jnp.where(self.failed.all(), jnp.nan, scaled), plain.status)
+        start = jnp.zeros_like(plain.mean), jnp.int32(0)
+        (ratios, count), _ = jax.lax.scan(add, start, (self.models, self._cells, self.failed))
+        result = Prediction(plain.mean, plain._variance() * ratios / count, plain.status)
         return result._placed(Place(targets, cokriger.data.crs))
 
     def _percentiles(self, values: Array, level: float) -> tuple[Array, Array]:

@@ -137,7 +137,7 @@ def fit(
     structures: Sequence[Structure] | None = None,
     neighbors: int | Nearest | None = None,
     *,
-    family: str = "poisson",
+    family: str = "negative_binomial",
     method: str = "variogram",
     cutoff: float | None = None,
     exponentiated: bool = False,
@@ -147,7 +147,8 @@ def fit(
     """Fit the trend and the covariance of risk over trend, and condition on the data.
 
     Args:
-        data, covariates, family: as for `fit_trend`.
+        data, covariates, family: as for `fit_trend`. The negative binomial is the default
+            here because its coefficients are the more accurate when risk varies.
         structures, neighbors, anisotropic: as for `jaxpck.fit`.
         method: "variogram" fits the trend and then the residuals' variogram. From there,
             "gaussian" maximises the Gaussian pseudo-likelihood in both together, for up
