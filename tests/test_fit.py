@@ -12,7 +12,7 @@ from .oracles import GSTAT
 
 H = np.linspace(0.4, 9, 15)
 UNSCALED = (pck.Nugget(), pck.Exponential(), pck.Spherical())
-pytestmark = pytest.mark.filterwarnings("ignore:the scale of")
+pytestmark = pytest.mark.filterwarnings("ignore:the scale of", "ignore:.*perfectly correlated")
 
 
 def exact_variogram(model):

@@ -52,7 +52,8 @@ def test_a_perfectly_correlated_copy_adds_nothing(kind, bits):
             pck.Measurements(c.coords, y / n),
             pck.Measurements(c.coords, np.c_[y / n, 1 - 3 * y / n]),
         )
-    expected, result = pck.fit(one).predict(TARGETS[:28]), pck.fit(two).predict(TARGETS[:28])
+    with pytest.warns(pck.JaxpckWarning, match="fitted as perfectly correlated"):
+        expected, result = (pck.fit(data).predict(TARGETS[:28]) for data in (one, two))
     assert_allclose(result.mean, expected.mean, rtol=1e-5 if bits == 64 else 1e-2)
     assert_allclose(result.variance, expected.variance, rtol=1e-5 if bits == 64 else 1e-2)
 
@@ -148,7 +149,7 @@ def test_a_scale_at_its_bound_is_reported():
         pck.fit(pck.Measurements(coords, coords[:, 0]))
 
 
-@pytest.mark.filterwarnings("ignore:the scale of", "ignore:the variogram of")
+@pytest.mark.filterwarnings("ignore:the scale of", "ignore:the variogram of", "ignore:.*perfectly")
 def test_variables_with_no_common_site():
     c = oracles.case()
     c.counts[:25, 1] = np.nan
@@ -205,7 +206,7 @@ def test_exposure_0_is_unobserved_and_fractional_counts_are_accepted():
     assert_matches(pck.cokrige(oracles.model(), data, TARGETS), *oracles.bordered(c, TARGETS)[:2])
 
 
-@pytest.mark.filterwarnings("ignore:the scale of", "ignore:the variogram of")
+@pytest.mark.filterwarnings("ignore:the scale of", "ignore:the variogram of", "ignore:.*perfectly")
 @pytest.mark.parametrize(
     "shape", [[[1], [0]], [[1, 2], [0, 0]], [[1, 0, 0.3], [0, 1, -0.8]]], ids=["1-D", "line", "3-D"]
 )

@@ -29,7 +29,9 @@ NC["share"], NC["region"] = (
 XY, Y = NC[["x", "y"]].to_numpy(), NC.SID74.to_numpy(float)
 H = np.linalg.norm(XY[:, None] - XY, axis=-1)
 EDGES = np.array([0, 40, 80, 150])
-pytestmark = pytest.mark.filterwarnings("ignore:the variogram of", "ignore:the scale of")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:the variogram of", "ignore:the scale of", "ignore:.*perfectly correlated"
+)
 
 
 def one():

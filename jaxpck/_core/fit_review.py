@@ -36,7 +36,14 @@ def review(vario: Variogram, model: LMC, positions: dict[int, float]) -> None:
                 f"{vario.names[a]!r} and {vario.names[b]!r} share too few sites for a cross "
                 "variogram, so nothing was learnt about their correlation: use pseudo=True"
             )
-    totals = sills.sum(axis=0).diagonal()
+    total = sills.sum(axis=0)
+    totals = total.diagonal()
+    for a, b in combinations(structured, 2):
+        if total[a, b] ** 2 > 0.98 * totals[a] * totals[b]:
+            warn(
+                f"{vario.names[a]!r} and {vario.names[b]!r} are fitted as perfectly correlated. "
+                "Unless they are, the variances are too small: check them with cross_validate"
+            )
     for index, position in positions.items():
         matters = any(sills[index, a, a] > 0.01 * totals[a] for a in structured)
         if matters and abs(position) > 0.999:
