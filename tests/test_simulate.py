@@ -159,6 +159,15 @@ def test_bootstrap(kind):
         assert_array_equal(found.scale_interval(), [[2], [2]])
         wider, plain = found.predict(oracles.TARGETS), cokriger.predict(oracles.TARGETS)
         assert_array_equal(wider.mean, plain.mean)
-        assert 1.02 < np.mean(wider.variance / plain.variance) < 1.5
+
+        def squared_pivot(replicate):
+            refitted, (counts, joint) = replicate
+            again = pck.Counts(c.coords, counts, c.exposure, joint, observed=~np.isnan(c.counts))
+            true, used = (pck.cokrige(m, again, oracles.TARGETS) for m in (model, refitted))
+            return (true.variance + (used.mean - true.mean) ** 2) / used.variance
+
+        factor = jax.lax.map(squared_pivot, (found.models, found._cells)).mean(axis=0)
+        assert_allclose(wider.variance, plain.variance * factor)
+        assert factor.min() > 1
     else:
         assert found.scale_interval(0.8)[0] < 2 < found.scale_interval(0.8)[1]
