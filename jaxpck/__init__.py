@@ -1,6 +1,6 @@
 """Poisson cokriging in JAX: risk maps, with their uncertainty, from counts."""
 
-from . import io, plot, simulate, study, trend
+from . import io, lognormal, plot, simulate, study, trend
 from ._core.cokriger import Cokriger
 from ._core.counts import Counts
 from ._core.fit_lmc import FitResult, fit_lmc
@@ -51,6 +51,7 @@ __all__ = [
     "fit",
     "fit_lmc",
     "io",
+    "lognormal",
     "plot",
     "simulate",
     "study",

@@ -37,7 +37,7 @@ def save_model(model: LMC, path: str | os.PathLike[str]) -> None:
     content = {
         "format": _FORMAT,
         "version": _VERSION,
-        "method": "poisson",
+        "method": "lognormal" if model.logarithmic else "poisson",
         "variables": model.names,
         "distance_unit": model.distance_unit,
         "relative_to_trend": model.relative,
@@ -58,10 +58,10 @@ def load_model(path: str | os.PathLike[str]) -> LMC:
     if not isinstance(content, dict) or content.get("format") != _FORMAT:
         raise ValueError(f'{path} is not a model file: it lacks "format": "{_FORMAT}"')
     version, method = content.get("version"), content.get("method")
-    if version != _VERSION or method != "poisson":
+    if version != _VERSION or method not in ("poisson", "lognormal"):
         raise ValueError(
             f"{path} has model format {version!r} and method {method!r}, and this jaxpck reads "
-            f"format {_VERSION} of 'poisson'. If the file is newer, upgrade jaxpck."
+            f"format {_VERSION} of 'poisson' and 'lognormal'. If the file is newer, upgrade jaxpck."
         )
     try:
         parts = [dict(part) for part in content["structures"]]
@@ -79,6 +79,7 @@ def load_model(path: str | os.PathLike[str]) -> LMC:
             distance_unit=content["distance_unit"],
             relative=content["relative_to_trend"],
             exponentiated=content["exponentiated"],
+            logarithmic=method == "lognormal",
         )
     except KeyError as error:
         raise ValueError(

@@ -82,11 +82,11 @@ def as_positive(name: str, value: Any) -> Any:
     return number
 
 
-def as_level(value: Any) -> Any:
-    """The probability that an interval is to have."""
-    level = as_numbers("level", value)
+def as_level(value: Any, name: str = "level") -> Any:
+    """A probability, such as the one that an interval is to have."""
+    level = as_numbers(name, value)
     if level.ndim or (is_concrete(level) and not 0 < level < 1):
-        raise ValueError(f"level must be one number between 0 and 1, such as 0.95, got {value!r}")
+        raise ValueError(f"{name} must be one number between 0 and 1, such as 0.95, got {value!r}")
     return level
 
 
@@ -125,7 +125,7 @@ def variable_index(variable: int | str, names: tuple[str, ...]) -> int:
     )
 
 
-def require_type(name: str, value: Any, kind: type, description: str) -> None:
+def require_type(name: str, value: Any, kind: type | tuple[type, ...], description: str) -> None:
     """Refuse an argument of the wrong type, which is most often two arguments swapped."""
     if not isinstance(value, kind):
         raise TypeError(f"{name} must be {description}, got {type(value).__name__}")

@@ -118,10 +118,14 @@ def _joint_noise(joint: Array, exposure: Array, variance: Array, trend: Array | 
     known = ~jnp.isnan(joint) & (overlap > 0)
     rate = divide(jnp.where(known, joint, 0).sum(axis=0), jnp.where(known, overlap, 0).sum(axis=0))
     cross = jnp.where(overlap > 0, divide(rate, jnp.maximum(a, b) * level), 0)
-    # The rates come from different sets of sites, so they can imply an impossible
-    # correlation. Such a row's cross terms shrink until it is just semi-definite.
+    # The rates come from different sets of sites, so they can imply an impossible correlation.
+    return semidefinite(cross, variance)
+
+
+def semidefinite(cross: Array, variance: Array) -> Array:
+    """`(n, p, p)` cross terms, shrunk in the rows where the `(n, p)` variances cannot bear them."""
     correlation = cross * outer(divide(1.0, safe_sqrt(variance)))
-    if joint.shape[-1] == 2:
+    if cross.shape[-1] == 2:
         excess = correlation[:, 0, 1]
     else:
         # The lowest eigenvalue, written with its vector so that it has a gradient.

@@ -43,12 +43,9 @@ class Sites(eqx.Module):
         rows = tuple(constant(np.flatnonzero(column).astype(np.int32)) for column in pattern.T)
         rounded = coords.astype(float_dtype())
         degrees = (on_device(rounded), on_device(coords - rounded)) if is_lonlat(crs) else None
-        design = None if drift is None else Design.of("drift", drift, len(coords))
-        if design is not None:
-            drift = on_device(
-                design.standardise("drift", design.raw("drift", drift, (len(coords),)))
-            )
-            design.require_independent("drift terms", drift, rows, names)
+        design = None
+        if drift is not None:
+            design, drift = Design.at_sites("drift", drift, len(coords), rows, names)
         return Sites(frame, on_device(frame.points(coords)), rows, degrees, design, drift)
 
 
@@ -84,6 +81,17 @@ class Data(eqx.Module):
         seen = zip(self.names, self._sites.rows, strict=True)
         variables = ", ".join(f"{name} at {rows.shape[-1]}" for name, rows in seen)
         return f"{type(self).__name__}({n} sites in {(self.crs or f'{d}-D')[:40]}; {variables})"
+
+
+class Prepared(Data):
+    """Values and noise that a method has worked out itself, such as Newton's working values."""
+
+    _sites: Sites
+    names: tuple[str, ...] = eqx.field(static=True)
+    table: Table
+
+    def _table(self) -> Table:
+        return self.table
 
 
 def as_columns(

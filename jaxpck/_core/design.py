@@ -10,6 +10,7 @@ from jax import Array
 
 from .arrays import as_numbers, is_concrete, on_device
 from .checks import list_rows, refuse_rows
+from .text import tabulate
 
 Levels = tuple[str, ...] | None
 
@@ -57,6 +58,17 @@ class Design(eqx.Module):
             tuple(names),
         )
 
+    @staticmethod
+    def at_sites(
+        argument: str, value: Any, n: int, rows: tuple[Any, ...], names: tuple[str, ...]
+    ) -> tuple["Design", Array]:
+        """The design and its columns, which must be independent on each variable's rows."""
+        design = Design.of(argument, value, n)
+        columns = design.standardise(argument, design.raw(argument, value, (n,)))
+        label = "drift terms" if argument == "drift" else argument
+        design.require_independent(label, columns, rows, names)
+        return design, on_device(columns)
+
     def raw(self, argument: str, value: Any, shape: tuple[int, ...]) -> Any:
         """The `(m, k)` columns, not yet standardised, at targets of this shape."""
         if value is None:
@@ -98,6 +110,21 @@ class Design(eqx.Module):
                     f"{self.names[flat[0]]!r} is "
                     "constant, or follows from the columns before it. Leave it out."
                 )
+
+
+def in_user_units(standardised: Array, design: Design | None) -> Array:
+    """`(..., p, 1 + k)` coefficients of the covariates, from those of the standardised columns."""
+    if design is None:
+        return standardised
+    slopes = standardised[..., 1:] / design.spread[..., None, :]
+    shift = (slopes * design.centre[..., None, :]).sum(axis=-1, keepdims=True)
+    return jnp.concatenate([standardised[..., :1] - shift, slopes], axis=-1)
+
+
+def coefficient_table(terms: tuple[str, ...], names: tuple[str, ...], values: Any) -> str:
+    """`(p, terms)` values, one term a line."""
+    rows = [[term, *row] for term, row in zip(terms, np.asarray(values).T, strict=True)]
+    return tabulate([["term", *names], *rows])
 
 
 def _levels(cells: Any) -> Levels:

@@ -24,7 +24,7 @@ from .fit_params import (
 from .fit_review import review
 from .fit_start import interior, rough_sills, scale_candidates
 from .lmc import LMC, as_structures
-from .optimize import minimize
+from .optimize import Minimum, minimize
 from .sill_factors import Pattern, as_fixed_sills, from_params, to_params
 from .status import Status, first_failure, raise_on_failure
 from .structures import Exponential, Nugget, Structure
@@ -123,6 +123,18 @@ def fit_lmc(
     return result
 
 
+def rough_lmc(vario: Variogram, structures: Sequence[Structure] | None) -> LMC:
+    """The best model in `fit_lmc`'s search over the scales, as a likelihood's start."""
+    chosen = as_structures([Nugget(), Exponential()] if structures is None else structures)
+    free = _free_scales(chosen, False)
+    values, held = as_fixed_sills(None, chosen, len(vario.names), ())
+    if is_concrete(vario):
+        require_information(vario)
+    shapes = Shapes(free, _turned(vario, chosen, free, False))
+    plan = _Plan(shapes, held, "pairs/distance", None, 0, False)
+    return _fit(jax.lax.stop_gradient(vario), chosen, values, None, plan)[0].model
+
+
 class _Plan(NamedTuple):
     """What is static in a fit."""
 
@@ -187,7 +199,9 @@ def _fit(
     units = outer(bins.spread)
     target = _Target(bins, structures, values / units, _log_bounds(plan, structures, bins))
     start = _start(plan, jax.lax.stop_gradient(target))
-    found = minimize(partial(_loss, plan), start, target, plan.optimizer, plan.max_steps)
+    found = Minimum(start, jnp.int32(0), jnp.array(True))
+    if plan.max_steps != 0:
+        found = minimize(partial(_loss, plan), start, target, plan.optimizer, plan.max_steps)
     structures, _, sills = _unpack(plan, found.params, target)
     loss = _loss(plan, found.params, target)
     status = first_failure(

@@ -1,5 +1,6 @@
 """An LMC as a flat vector of unbounded numbers of order 1, for any optimiser."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -72,6 +73,12 @@ def from_shape_params(
 def scale_params(fractions: Array) -> Array:
     """The parameters of scales that lie these fractions of the way between their bounds."""
     return jnp.arcsin(jnp.clip(2 * fractions - 1, -0.999, 0.999))
+
+
+def turn_params(structure: Structure) -> Array:
+    """The two parameters of a structure's anisotropy."""
+    stretch = jnp.log(structure.ratio) / math.log(_MAX_RATIO)
+    return jnp.stack([jnp.radians(structure.angle), jnp.arcsin(jnp.clip(stretch, -0.99, 0.99))])
 
 
 def major_axis_first(structure: Structure) -> Structure:

@@ -126,3 +126,21 @@ def solve_lower(factor: Array, columns: Array, transpose: bool = False) -> Array
         solve=lambda _, b: _SUBSTITUTE[transpose](factor.mT, b),
         transpose_solve=lambda _, b: _SUBSTITUTE[not transpose](factor.mT, b),
     )
+
+
+@jax.custom_jvp
+def gaussian_deviance(covariance: Array, residual: Array) -> Array:
+    """`log det C + r' C^-1 r`. Its gradient takes one inverse, and no pass through the factor."""
+    factor = cholesky(covariance)
+    return 2 * jnp.log(jnp.diagonal(factor)).sum() + jnp.square(solve_lower(factor, residual)).sum()
+
+
+@gaussian_deviance.defjvp
+def _gaussian_deviance_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    factor, residual = cholesky(primals[0]), primals[1]
+    half = solve_lower(factor, jnp.eye(len(factor), dtype=factor.dtype))
+    with jax.default_matmul_precision("highest"):
+        whitened = half @ residual
+        dual, inverse = whitened @ half, half.T @ half
+        change = ((inverse - dual[:, None] * dual) * tangents[0]).sum() + 2 * dual @ tangents[1]
+    return 2 * jnp.log(jnp.diagonal(factor)).sum() + jnp.square(whitened).sum(), change

@@ -31,6 +31,7 @@ class LMC(eqx.Module):
         relative: whether it is the covariance of risk over a trend.
         exponentiated: make the covariance `exp(C) - 1`, that of a log-Gaussian field of
             mean 1 (De Oliveira 2013). The sills are then those of its logarithm.
+        logarithmic: whether it is the covariance of log-risks, for `jaxpck.lognormal`.
     """
 
     structures: tuple[Structure, ...]
@@ -39,6 +40,7 @@ class LMC(eqx.Module):
     distance_unit: str | None = eqx.field(static=True)
     relative: bool = eqx.field(static=True)
     exponentiated: bool = eqx.field(static=True)
+    logarithmic: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -49,7 +51,11 @@ class LMC(eqx.Module):
         distance_unit: str | None = None,
         relative: bool = False,
         exponentiated: bool = False,
+        logarithmic: bool = False,
     ) -> None:
+        if logarithmic and (relative or exponentiated):
+            raise ValueError("a logarithmic model is neither relative nor exponentiated")
+        self.logarithmic = bool(logarithmic)
         self.relative, self.exponentiated = bool(relative), bool(exponentiated)
         self.distance_unit = distance_unit
         self.structures = as_structures(structures)
@@ -88,6 +94,15 @@ class LMC(eqx.Module):
     @property
     def _anisotropic(self) -> bool:
         return any(structure.ratio is not None for structure in self.structures)
+
+    def _of_logarithm(self) -> "LMC":
+        return LMC(
+            self.structures,
+            self.sills,
+            self.names,
+            distance_unit=self.distance_unit,
+            logarithmic=True,
+        )
 
     def _total(self, sills: Array) -> Array:
         """The covariance at distance 0."""
@@ -147,10 +162,8 @@ class LMC(eqx.Module):
             rows.append([label, *lengths, *(sill[ab] for ab in pairs)])
         rows.append(["total sill", "", "", *(sills.sum(axis=0)[ab] for ab in pairs)])
         unit = f"; distance unit: {self.distance_unit}" if self.distance_unit else ""
-        return (
-            f"LMC{' of exp(C) - 1' * self.exponentiated}, with partial sills by structure{unit}\n"
-            + tabulate(rows)
-        )
+        subject = " of exp(C) - 1" * self.exponentiated + " of the log-risk" * self.logarithmic
+        return f"LMC{subject}, with partial sills by structure{unit}\n{tabulate(rows)}"
 
 
 def as_structures(structures: Sequence[Structure] | Structure) -> tuple[Structure, ...]:

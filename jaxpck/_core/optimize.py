@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from .arrays import divide, epsilon
+from .arrays import divide, epsilon, outer
 from .linalg import eigh
 
 _TIE = 0.8  # losses within this power of epsilon are equal, given the rounding in their sums
@@ -51,6 +51,51 @@ def damped_newton() -> optax.GradientTransformationExtraArgs:
     return optax.GradientTransformationExtraArgs(lambda _: optax.EmptyState(), update)
 
 
+class _Trust(NamedTuple):
+    anchor: Array
+    value: Array
+    grad: Array
+    curvature: Array
+    radius: Array
+
+
+def quasi_newton() -> optax.GradientTransformationExtraArgs:
+    """BFGS in a trust region, as an optax optimiser, for a loss that is costly to evaluate.
+
+    Each step takes one value and gradient. A step that does not descend is undone by
+    the next, so there is no inner loop, and the loss is compiled once.
+    """
+
+    def init(params: Any) -> Any:
+        one = jnp.ones((), params.dtype)
+        return _Trust(params, jnp.inf * one, 0 * params, jnp.diag(1 + 0 * params), 0.3 * one)
+
+    def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Array, Any]:
+        value, step, change = extra["value"], params - state.anchor, updates - state.grad
+        usable = jnp.isfinite(value + updates.sum())
+        bent, length = state.curvature @ step, jnp.linalg.norm(step)
+        assumed, seen = step @ bent, step @ change
+        # Powell's damping keeps the curvature positive where the loss is not convex.
+        share = jnp.where(seen < 0.2 * assumed, divide(0.8 * assumed, assumed - seen), 1)
+        change = share * change + (1 - share) * bent
+        learnt = divide(outer(change), step @ change) - divide(outer(bent), assumed)
+        curvature = state.curvature + jnp.where(usable, learnt, 0)
+        quality = divide(value - state.value, state.grad @ step + assumed / 2)
+        radius = jnp.where(quality > 0.6, jnp.clip(2 * length, state.radius, 1), state.radius)
+        radius = jnp.where((length > 0) & ~(usable & (quality > 0.1)), length / 3, radius)
+        anchor, value, grad = jax.tree.map(
+            partial(jnp.where, usable & (value <= state.value)), (params, value, updates), state[:3]
+        )
+        sizes, axes = eigh(curvature)
+        dampings = jnp.linalg.norm(grad) / radius * jnp.geomspace(1e-7, 1, 80, dtype=grad.dtype)
+        moves = -divide(grad @ axes, jnp.abs(sizes) + dampings[:, None])
+        inside = (jnp.linalg.norm(moves, axis=1) <= radius).at[-1].set(True)
+        move = anchor - params + axes @ moves[jnp.argmax(inside)]
+        return move, _Trust(anchor, value, grad, curvature, radius)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
 class _Loop(NamedTuple):
     params: Array
     state: Any
@@ -68,25 +113,32 @@ def minimize(
     optimizer: optax.GradientTransformation | None = None,
     max_steps: int | None = None,
     patience: int | None = None,
+    tolerance: Any = None,
 ) -> Minimum:
     """Minimise `loss(params, args)`, a positive function of order 1 in a flat vector.
 
-    The result is differentiable in `args` by the implicit function theorem.
+    It stops after `patience` steps that gain less than the share `tolerance`, by default
+    rounding. The result is differentiable in `args` by the implicit function theorem.
     """
     # Newton's steps only descend; other optimisers may wander before they improve.
     idle, limit = (3, 300) if optimizer is None else (200, 50_000)
     chosen = optax.with_extra_args_support(damped_newton() if optimizer is None else optimizer)
     start, fixed = jax.lax.stop_gradient((start, args))
     limit = limit if max_steps is None else max_steps
-    found = _descend(lambda params: loss(params, fixed), start, chosen, patience or idle, limit)
+    flat = epsilon(start) ** 0.75 if tolerance is None else jax.lax.stop_gradient(tolerance)
+    found = _descend(lambda x: loss(x, fixed), start, chosen, patience or idle, limit, flat)
     return found._replace(params=_stationary(loss, found.params, args))
 
 
 def _descend(
-    value_fn: Callable[[Array], Array], start: Array, optimizer: Any, patience: int, limit: int
+    value_fn: Callable[[Array], Array],
+    start: Array,
+    optimizer: Any,
+    patience: int,
+    limit: int,
+    flat: Any,
 ) -> Minimum:
     eps = epsilon(start)
-    flat = eps**0.75
 
     def step(loop: _Loop) -> _Loop:
         value, grad = jax.value_and_grad(value_fn)(loop.params)

@@ -1,6 +1,7 @@
 """A predicted map and its uncertainty."""
 
-from typing import Any
+from functools import partial
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -17,6 +18,8 @@ from .checks import as_level
 class Prediction(eqx.Module):
     """The risk (or the value) at each target, free of observation noise.
 
+    Its distribution is normal, or from `jaxpck.lognormal` log-normal, with these moments.
+
     Attributes:
         mean: in cases per unit of exposure; `(m,)`, or the grid's shape.
         variance: the mean squared error of `mean`; None if it was not asked for.
@@ -27,15 +30,22 @@ class Prediction(eqx.Module):
     variance: Array | None
     status: Array
 
+    _skewed: ClassVar[bool] = False
+
+    def quantile(self, probability: Any) -> Array:
+        """The value that the risk is below with this probability."""
+        level = on_device(as_level(probability, "probability"))
+        return _quantiles(self.mean, self._variance(), level, self._skewed)[0]
+
     def interval(self, level: Any = 0.95) -> tuple[Array, Array]:
-        """Lower and upper bounds of a normal interval. The lower is not clipped at 0."""
-        return _interval(self.mean, self._variance(), on_device((1 - as_level(level)) / 2))
+        """Lower and upper bounds with equal tails. The lower is not clipped at 0."""
+        tail = on_device((1 - as_level(level)) / 2)
+        return _quantiles(self.mean, self._variance(), tail, self._skewed)
 
     def exceedance(self, threshold: Any) -> Array:
-        """The probability, for a normal error, that the risk is above `threshold`."""
-        return _exceedance(
-            self.mean, self._variance(), on_device(as_numbers("threshold", threshold))
-        )
+        """The probability that the risk is above `threshold`."""
+        threshold = on_device(as_numbers("threshold", threshold))
+        return _exceedance(self.mean, self._variance(), threshold, self._skewed)
 
     def to_frame(
         self, targets: Any = None, *, per: float = 1, threshold: float | None = None
@@ -91,13 +101,29 @@ class Prediction(eqx.Module):
         return self.variance
 
 
-@jax.jit
-def _interval(mean: Array, variance: Array, tail: Array) -> tuple[Array, Array]:
-    half_width = -ndtri(tail) * safe_sqrt(variance)
-    return mean - half_width, mean + half_width
+class LogNormalPrediction(Prediction):
+    """A `Prediction` whose logarithm is normal."""
+
+    _skewed: ClassVar[bool] = True
 
 
-@jax.jit
-def _exceedance(mean: Array, variance: Array, threshold: Array) -> Array:
+def _of_logarithm(mean: Array, variance: Array) -> tuple[Array, Array]:
+    spread = jnp.log1p(variance / mean / mean)
+    return jnp.log(mean) - spread / 2, spread
+
+
+@partial(jax.jit, static_argnames="skewed")
+def _quantiles(mean: Array, variance: Array, level: Array, skewed: bool) -> tuple[Array, Array]:
+    """Those at `level` and at `1 - level`."""
+    mean, variance = _of_logarithm(mean, variance) if skewed else (mean, variance)
+    step = ndtri(level) * safe_sqrt(variance)
+    return (jnp.exp(mean + step), jnp.exp(mean - step)) if skewed else (mean + step, mean - step)
+
+
+@partial(jax.jit, static_argnames="skewed")
+def _exceedance(mean: Array, variance: Array, threshold: Array, skewed: bool) -> Array:
+    if skewed:
+        mean, variance = _of_logarithm(mean, variance)
+        threshold = jnp.log(jnp.maximum(threshold, 0))
     excess = mean - threshold
     return jnp.where(variance == 0, excess > 0, ndtr(divide(excess, safe_sqrt(variance))))

@@ -113,11 +113,18 @@ class Slots(NamedTuple):
 
 def factorize(problem: Problem, slots: Slots, sizes: tuple[int, ...]) -> System:
     """Factorise the system of these values."""
-    live, dtype = slots.rows >= 0, slots.values.dtype
-    membership = np.repeat(np.eye(len(sizes), dtype=dtype), sizes, axis=1)
-    factor = cholesky(_covariance(problem.model, slots, sizes, membership))
+    total = field_covariance(problem.model, slots, sizes) + noise_covariance(slots, sizes)
+    return factorize_matrix(total, slots, sizes, problem.ordinary)
+
+
+def factorize_matrix(
+    covariance: Array, slots: Slots, sizes: tuple[int, ...], ordinary: bool
+) -> System:
+    """The same, given the `(N, N)` covariance of the values, noise included."""
+    live, membership = slots.rows >= 0, _membership(sizes, slots.values.dtype)
+    factor = cholesky(padded(covariance, slots.rows))
     # Known means have one drift term of zeros: jaxlib 0.10 miscompiles this with empty arrays.
-    drift: Any = membership if problem.ordinary else 0 * membership[:1]
+    drift: Any = membership if ordinary else 0 * membership[:1]
     if slots.drift is not None:
         terms = jnp.vstack([jnp.ones_like(slots.values), slots.drift])
         drift = (membership[:, None] * terms).reshape(-1, len(live))
@@ -126,9 +133,7 @@ def factorize(problem: Problem, slots: Slots, sizes: tuple[int, ...]) -> System:
         whitened[1:], 0 if slots.drift is None else 100 * epsilon(whitened)
     )
     residual, beta = detrend(whitened[0], basis.T, inverse)
-    return System(
-        slots.points, live, factor.T, basis.T, inverse, residual, beta, sizes, problem.ordinary
-    )
+    return System(slots.points, live, factor.T, basis.T, inverse, residual, beta, sizes, ordinary)
 
 
 def detrend(whitened: Array, drift: Array, drift_inverse: Array) -> tuple[Array, Array]:
@@ -142,21 +147,33 @@ def _by_slot(values: Array, sizes: tuple[int, ...]) -> Array:
     return values[..., np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)]
 
 
-def _covariance(model: LMC, slots: Slots, sizes: tuple[int, ...], membership: np.ndarray) -> Array:
-    """Field plus noise, as one elementwise pass. Padding gets a row of the identity."""
+def _membership(sizes: tuple[int, ...], dtype: Any) -> np.ndarray:
+    return np.repeat(np.eye(len(sizes), dtype=dtype), sizes, axis=1)
 
-    def matrix(by_variable: Array) -> Array:
-        """`(N, N)` from `(p, N)`, without a gather."""
-        terms = [member[:, None] * row for member, row in zip(membership, by_variable, strict=True)]
-        return sum(terms[1:], terms[0])
 
-    sills = [matrix(sill) for sill in _by_slot(model.sills, sizes)]
-    rows, identity = slots.rows, jnp.eye(len(slots.rows), dtype=bool)
-    # Noise links two values only if they share a row of the table.
-    noise = jnp.where(rows[:, None] == rows, matrix(slots.noise), 0)
-    total = model._between(slots.points, slots.points, sills) + noise
-    total = jnp.where(identity, total * (1 + _JITTER * epsilon(total)), total)
-    return jnp.where(jnp.minimum(rows[:, None], rows) >= 0, total, identity)
+def by_pair(by_variable: Array, sizes: tuple[int, ...]) -> Array:
+    """`(N, N)` from `(p, N)`, without a gather, so that XLA builds a matrix in one pass."""
+    members = _membership(sizes, by_variable.dtype)
+    terms = [member[:, None] * row for member, row in zip(members, by_variable, strict=True)]
+    return sum(terms[1:], terms[0])
+
+
+def field_covariance(model: LMC, slots: Slots, sizes: tuple[int, ...]) -> Array:
+    """`(N, N)`, without the noise."""
+    sills = [by_pair(sill, sizes) for sill in _by_slot(model.sills, sizes)]
+    return model._between(slots.points, slots.points, sills)
+
+
+def noise_covariance(slots: Slots, sizes: tuple[int, ...]) -> Array:
+    """`(N, N)`. Noise links two values only if they share a row of the table."""
+    return jnp.where(slots.rows[:, None] == slots.rows, by_pair(slots.noise, sizes), 0)
+
+
+def padded(covariance: Array, rows: Array) -> Array:
+    """With the jitter, and with a row of the identity for each slot of padding."""
+    identity = jnp.eye(len(rows), dtype=bool)
+    covariance = jnp.where(identity, covariance * (1 + _JITTER * epsilon(covariance)), covariance)
+    return jnp.where(jnp.minimum(rows[:, None], rows) >= 0, covariance, identity)
 
 
 def _orthonormalise(drift: Array, tolerance: float) -> tuple[Array, Array]:

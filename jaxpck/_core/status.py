@@ -57,12 +57,12 @@ _MESSAGES = {
 class JaxpckError(ValueError):
     """An eager computation failed; `status` says how."""
 
-    def __init__(self, status: Status) -> None:
-        super().__init__(status)
+    def __init__(self, status: Status, message: str | None = None) -> None:
+        super().__init__(status, message)
         self.status = status
 
     def __str__(self) -> str:
-        return self.status.message
+        return self.args[1] or self.status.message
 
 
 class JaxpckWarning(UserWarning):

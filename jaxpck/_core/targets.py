@@ -72,8 +72,12 @@ class Targets:
         length, step = self.shape[0], max(size // math.prod(self.shape[1:]), 1)
         return [slice(start, min(start + step, length)) for start in range(0, length, step)]
 
-    def with_columns(self, argument: str, design: Design, value: Any) -> "Targets":
-        """The same targets with covariates."""
+    def with_columns(self, argument: str, design: Design | None, value: Any) -> "Targets":
+        """The same targets with covariates, if the model has any."""
+        if design is None:
+            if value is not None:
+                raise ValueError(f"the data have no {argument}, so the targets can have none")
+            return self
         return replace(self, terms=(argument, design, design.raw(argument, value, self.shape)))
 
     def kept(self, block: slice) -> np.ndarray | None:

@@ -22,6 +22,7 @@ from .variogram import Variogram, most_pairs, variogram
 
 _MAX_PAIRS = 1_000_000_000
 _SAMPLE = 500_000_000
+_ROUGH = 50_000_000
 _MIN_SHARED = 30
 
 
@@ -40,17 +41,26 @@ def condition(
     """
     require_type("model", model, LMC, "an LMC, such as fit_lmc(...).model")
     require_type("data", data, Data, "Counts or Measurements")
-    _require_same_variables(model, data)
+    if model.logarithmic:
+        raise ValueError(
+            "the model is of the log-risk: use jaxpck.lognormal.condition, or --method lognormal"
+        )
+    require_same_variables(model, data)
     means = _as_means(means, len(data.names))
     if means is not None and data._sites.design is not None:
         raise ValueError("give either known means or a drift, not both")
-    cokriger: Cokriger
-    if neighbors is None:
-        cokriger = condition_globally(model, data, means)
-    else:
-        cokriger = condition_locally(model, data, means, as_nearest(neighbors))
+    cokriger = condition_unchecked(model, data, neighbors, means)
     raise_on_failure(cokriger.status)
     return cokriger
+
+
+def condition_unchecked(
+    model: LMC, data: Data, neighbors: int | Nearest | None, means: Array | None
+) -> Cokriger:
+    """`condition`, for a method that has made its own checks and reads the status."""
+    if neighbors is None:
+        return condition_globally(model, data, means)
+    return condition_locally(model, data, means, as_nearest(neighbors))
 
 
 def fit(
@@ -87,21 +97,27 @@ def default_model(
 
 
 def default_variogram(
-    data: Data, bins: int = 15, max_distance: float | None = None, anisotropic: bool = False
+    data: Data,
+    bins: int = 15,
+    max_distance: float | None = None,
+    anisotropic: bool = False,
+    rough: bool = False,
 ) -> Variogram:
-    """The variogram that `fit` uses."""
-    sample, pseudo = None, _too_few_shared(data)
-    if (pairs := most_pairs(data)) > _MAX_PAIRS and is_concrete(data._sites):
-        sample = _SAMPLE
-        warn(
+    """The variogram that `fit` uses. A `rough` one, for a start, samples sooner and is silent."""
+    sample, pseudo, notes = None, _too_few_shared(data), []
+    if (pairs := most_pairs(data)) > (_ROUGH if rough else _MAX_PAIRS) and is_concrete(data._sites):
+        sample = _ROUGH if rough else _SAMPLE
+        notes.append(
             f"the data have {pairs:.2g} pairs of sites, so the variogram rests on a sample: "
             f"variogram(data, sample={_SAMPLE:_}, seed=0)"
         )
     for a, b in np.argwhere(np.triu(pseudo)):
-        warn(
+        notes.append(
             f"{data.names[a]!r} and {data.names[b]!r} share too few sites for a cross "
             "variogram, so the pseudo cross variogram is used"
         )
+    for note in () if rough else notes:
+        warn(note)
     directions = [0, 45, 90, 135] if anisotropic else None
     return variogram(data, bins, max_distance, directions=directions, pseudo=pseudo, sample=sample)
 
@@ -137,7 +153,8 @@ def cokrige(
     )
 
 
-def _require_same_variables(model: LMC, data: Data) -> None:
+def require_same_variables(model: LMC, data: Data) -> None:
+    """Refuse a model that was made for other data."""
     if (p := model.sills.shape[-1]) != len(data.names):
         raise ValueError(f"the model has {p} variables and the data have {len(data.names)}")
     model._require_usable(data.crs, data._sites.frame.dimensions)

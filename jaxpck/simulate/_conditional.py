@@ -14,6 +14,7 @@ from .._core.chunks import DEFAULT_MEMORY
 from .._core.cokriger import Cokriger
 from .._core.crs import is_lonlat
 from .._core.grid import Grid
+from .._core.linked import Linked
 from .._core.streaming import Request, predict_traced
 from ._fields import FLAT_ONLY, mix, point_roots
 from ._off_lattice import grid_sampler
@@ -25,31 +26,41 @@ _CELLS_IN_BATCH = 2**20
 
 def conditional(
     key: Array,
-    cokriger: Cokriger,
+    cokriger: Cokriger | Linked,
     targets: Any,
     variable: int | str = 0,
     draws: int = 1,
     *,
     drift: Any = None,
+    covariates: Any = None,
 ) -> Array:
     """Maps of the risk that are consistent with the data, `(draws, m)` or `(draws, *grid.shape)`.
 
     Their mean and variance are those of `predict`; unlike it they also give the chance of
-    a statement about a whole region. They are Gaussian, so a risk can be negative.
+    a statement about a whole region. Only those of a log-Gaussian model cannot be negative.
 
     Args:
         key: a JAX random key. Draw `i` does not depend on how many are asked for.
-        cokriger: from `condition` or `fit`, with or without neighbourhoods.
+        cokriger: from `condition` or `fit`, or those of `trend` or `lognormal`.
         targets: `(m, d)` coordinates, a few thousand at most, or a `Grid` of any size.
         variable: index or name.
         draws: how many maps.
-        drift: as for `predict`.
+        drift, covariates: as for `predict`.
     """
-    require_type("cokriger", cokriger, Cokriger, "the result of condition or fit")
+    require_type("cokriger", cokriger, (Cokriger, Linked), "the result of condition or fit")
+    terms, stray = (covariates, drift) if isinstance(cokriger, Linked) else (drift, covariates)
+    if stray is not None:
+        raise ValueError("a linear cokriger takes drift=, and one with a trend covariates=")
+    request = cokriger._request(targets, variable, False, DEFAULT_MEMORY, terms)
+    request, count = request._replace(eager=False), as_count("draws", draws)
+    if isinstance(cokriger, Cokriger):
+        return _draw(key, cokriger, request, count)
+    inner = cokriger._linear_request(request)._replace(variance=False)
+    return cokriger._link_draws(_draw(key, cokriger._linear, inner, count), request)
+
+
+def _draw(key: Array, cokriger: Cokriger, request: Request, count: int) -> Array:
     cokriger.model._require_linear()
-    request = cokriger._request(targets, variable, False, DEFAULT_MEMORY, drift)._replace(
-        eager=False
-    )
     sample, problem = _sampler(cokriger, request), cokriger._problem
 
     @full_precision
@@ -62,7 +73,6 @@ def conditional(
         kriged = predict_traced(mismatch._engine(request), request, cokriger.status).mean
         return kriged + problem.spread[request.variable] * at_targets
 
-    count = as_count("draws", draws)
     most = max(min(count, 64, _CELLS_IN_BATCH // max(request.targets.size, 1)), 1)
     batch = math.ceil(count / math.ceil(count / most))
     indices = jnp.arange(math.ceil(count / batch) * batch, dtype=jnp.int32)

@@ -1,36 +1,30 @@
 """Prediction with a trend: krige the ratio of risk to trend, and multiply."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.arrays import is_concrete
-from .._core.checks import as_choice, variable_index
-from .._core.chunks import DEFAULT_MEMORY
+from .._core.checks import as_choice
 from .._core.cokriger import Cokriger
 from .._core.counts import Counts
-from .._core.export import Place
+from .._core.design import Design
 from .._core.global_cokriger import require_room
+from .._core.linked import Linked, log_trend
 from .._core.lmc import LMC
 from .._core.neighbors import Nearest
-from .._core.prediction import Prediction
-from .._core.status import raise_on_failure
 from .._core.structures import Structure
-from .._core.targets import Targets
-from .._core.validation import CrossValidation, HeldOut, score
+from .._core.validation import HeldOut
 from .._core.verbs import condition, default_model
 from ._likelihood import refine
-from ._regression import Trend, fit_trend, mean_risk
+from ._regression import Trend, fit_trend
 
 METHODS = ("variogram", "gaussian", "pairwise")
 
 
-class TrendCokriger(eqx.Module):
+class TrendCokriger(Linked):
     """A trend, and the cokriger of the risk relative to it. Make one with `trend.fit`.
 
     Variances take the trend as known, as De Oliveira's (2013) do.
@@ -59,73 +53,29 @@ class TrendCokriger(eqx.Module):
         """A `Status` code."""
         return jnp.where(self.trend.status != 0, self.trend.status, self.residual.status)
 
-    def predict(
-        self,
-        targets: Any,
-        variable: int | str = 0,
-        variance: bool = True,
-        *,
-        covariates: Any = None,
-        memory: float = DEFAULT_MEMORY,
-    ) -> Prediction:
-        """As `Cokriger.predict`, with the covariates at the targets.
+    @property
+    def _linear(self) -> Cokriger:
+        return self.residual
 
-        On a grid they have its shape, with the `k` columns last; masked cells may be NaN.
-        """
-        where = self._targets(targets, covariates)
-        ratio = self.residual.predict(targets, variable, variance, memory=memory)
-        result = self._times_trend(ratio, where, slice(0, where.shape[0]), variable)
-        return result._placed(Place(targets, self.data.crs)) if is_concrete(result) else result
+    @property
+    def _design(self) -> Design:
+        return self.trend._design
 
-    def stream(
-        self,
-        targets: Any,
-        variable: int | str = 0,
-        variance: bool = True,
-        *,
-        covariates: Any = None,
-        memory: float = DEFAULT_MEMORY,
-    ) -> Iterator[tuple[slice, Prediction]]:
-        """As `Cokriger.stream`."""
-        where, parts = (
-            self._targets(targets, covariates),
-            self.residual.stream(targets, variable, variance, memory=memory),
-        )
-        return ((rows, self._times_trend(ratio, where, rows, variable)) for rows, ratio in parts)
+    def _link(self, mean: Any, variance: Any, columns: Any, variable: int) -> tuple[Any, Any]:
+        xp = np if isinstance(mean, np.ndarray) else jnp
+        level = xp.exp(log_trend(self.trend._standardised[variable], columns))
+        return mean * level, None if variance is None else variance * level**2
 
-    def cross_validate(
-        self, variable: int | str = 0, folds: Any = None, *, seed: int = 0
-    ) -> CrossValidation:
-        """As `Cokriger.cross_validate`, in rates. The trend is not estimated again."""
-        index, relative = variable_index(variable, self.data.names), self.residual.data
+    def _hold_out(self, variable: int, folds: np.ndarray) -> HeldOut:
+        relative, held = self.residual.data, self.residual._hold_out(variable, folds)
         assert isinstance(relative, Counts) and relative._trend is not None
-        held = self.residual._hold_out(index, self.residual._folds(index, folds, seed))
-        level = relative._trend[relative._sites.rows[index], index]
-        held = HeldOut(
+        level = relative._trend[relative._sites.rows[variable], variable]
+        return HeldOut(
             held.mean * level,
             held.variance * level**2,
             held.residual_variance * level**2,
             held.status,
         )
-        result = score(self.data, index, held, self.status)
-        raise_on_failure(result.status)
-        return result
-
-    def _targets(self, targets: Any, covariates: Any) -> Targets:
-        return Targets.of(targets, self.data._sites.frame).with_columns(
-            "covariates", self.trend._design, covariates
-        )
-
-    def _times_trend(
-        self, ratio: Prediction, where: Targets, rows: slice, variable: int | str
-    ) -> Prediction:
-        kept, index = where.kept(rows), variable_index(variable, self.data.names)
-        level = mean_risk(self.trend._standardised, where.columns(rows, kept))[:, index]
-        if kept is not None:
-            level = jnp.ones(len(kept), level.dtype).at[np.flatnonzero(kept)].set(level)
-        level = level.reshape(ratio.mean.shape)
-        variance = None if ratio.variance is None else ratio.variance * level**2
-        return replace(ratio, mean=ratio.mean * level, variance=variance)
 
     def __repr__(self) -> str:
         return f"{self.trend!r}\nRelative to it: {self.residual!r}"

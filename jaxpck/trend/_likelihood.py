@@ -3,7 +3,6 @@
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,16 +10,14 @@ import optax
 from jax import Array
 from scipy.spatial import KDTree
 
-from .._core.arrays import as_numbers, diagonal, full_precision, is_concrete, on_device, outer
+from .._core.arrays import as_numbers, diagonal, full_precision, is_concrete, on_device
 from .._core.chunks import map_chunks
+from .._core.coding import Coding
 from .._core.counts import Counts
-from .._core.fit_params import Shapes, from_shape_params, scale_params
-from .._core.fit_start import interior
 from .._core.global_cokriger import require_room
 from .._core.lmc import LMC
 from .._core.optimize import minimize
 from .._core.problem import Problem
-from .._core.sill_factors import from_params, to_params
 from .._core.solver import Slots, factorize
 from .._core.status import Status, first_failure, raise_on_failure
 from .._core.table import Table
@@ -29,14 +26,12 @@ from ._regression import Trend, mean_risk
 _PARTNERS = 30
 _MAX_PAIRS = 100_000_000
 _CHUNK = 2**14
-_SCALE_FACTOR = 30.0  # how far a scale may move from the variogram's
 
 
 class _Setting(NamedTuple):
     data: Counts
     columns: Array
-    model: LMC
-    spread: Array
+    coding: Coding
     pairs: Array | None
 
 
@@ -131,32 +126,12 @@ def _maximise(
     data: Counts, columns: Array, trend: Trend, model: LMC, pairs: Array | None
 ) -> tuple[Trend, LMC]:
     """From the two-stage estimates to the joint ones. Anisotropy stays as it is."""
-    start, first = jax.lax.stop_gradient((trend._standardised, model))
-    p, k = len(start), len(model.structures)
-    shapes = Shapes(tuple(i for i, s in enumerate(model.structures) if s.scale is not None))
-    held = ((((False,) * p,) * p),) * k
-    spread = jnp.sqrt(diagonal(first.sills.sum(axis=0)) + 0.01)
-    lifted = interior(first.sills / outer(spread)) + 0.02 * jnp.eye(p, dtype=spread.dtype)
-    initial = jnp.concatenate(
-        [
-            start.ravel(),
-            scale_params(jnp.full(shapes.size, 0.5, spread.dtype)),
-            to_params(lifted, held),
-        ]
-    )
+    start, coding = jax.lax.stop_gradient(trend._standardised), Coding.around(model, 0.01)
+    initial = jnp.concatenate([start.ravel(), coding.start])
 
     def unpack(params: Array, setting: _Setting) -> tuple[Array, LMC]:
-        coefficients, lengths, factors = jnp.split(params, [start.size, start.size + shapes.size])
-        middle = jnp.log(
-            jnp.array([setting.model.structures[i].scale for i in shapes.free], params.dtype)
-        )
-        bounds = jnp.stack(
-            [middle - np.log(_SCALE_FACTOR).item(), middle + np.log(_SCALE_FACTOR).item()]
-        )
-        structures = from_shape_params(shapes, setting.model.structures, bounds, lengths)
-        sills = from_params(factors, setting.model.sills, held) * outer(setting.spread)
-        return coefficients.reshape(start.shape), eqx.tree_at(
-            lambda m: (m.structures, m.sills), setting.model, (structures, sills)
+        return params[: start.size].reshape(start.shape), setting.coding.decode(
+            params[start.size :]
         )
 
     def deviance(params: Array, setting: _Setting) -> Array:
@@ -171,7 +146,7 @@ def _maximise(
     def loss(params: Array, args: tuple[_Setting, Array]) -> Array:
         return jnp.nan_to_num(deviance(params, args[0]) + args[1], nan=jnp.inf)
 
-    setting = _Setting(data, columns, first, spread, pairs)
+    setting = _Setting(data, columns, coding, pairs)
     offset = jax.lax.stop_gradient(deviance(initial, setting))
     found = minimize(
         loss, initial, (setting, jnp.abs(offset) + 10), optax.lbfgs(), 1000, patience=3

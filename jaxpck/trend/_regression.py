@@ -10,13 +10,12 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-from .._core.arrays import diagonal, divide, full_precision, is_concrete, on_device
+from .._core.arrays import diagonal, divide, full_precision, is_concrete
 from .._core.checks import as_choice, require_type
 from .._core.counts import Counts
-from .._core.design import Design
+from .._core.design import Design, coefficient_table, in_user_units
 from .._core.optimize import minimize
 from .._core.status import Status, first_failure, raise_on_failure, warn
-from .._core.text import tabulate
 
 FAMILIES = ("poisson", "negative_binomial")
 _POWERS = {"unweighted": 0, "weighted": 2, "regression": 4}
@@ -41,9 +40,7 @@ class Trend(eqx.Module):
     @property
     def coefficients(self) -> Array:
         """`(p, 1 + k)`, intercept first."""
-        slopes = self._standardised[..., 1:] / self._design.spread[..., None, :]
-        shift = (slopes * self._design.centre[..., None, :]).sum(axis=-1, keepdims=True)
-        return jnp.concatenate([self._standardised[..., :1] - shift, slopes], axis=-1)
+        return in_user_units(self._standardised, self._design)
 
     @property
     def terms(self) -> tuple[str, ...]:
@@ -68,12 +65,9 @@ class Trend(eqx.Module):
     def __repr__(self) -> str:
         if not is_concrete(self) or np.ndim(self.status):
             return eqx.tree_pformat(self)
-        rows = [
-            [term, *row]
-            for term, row in zip(self.terms, np.asarray(self.coefficients).T, strict=True)
-        ]
-        return "Log-linear trend\n" + tabulate(
-            [["term", *self.names], *rows, ["dispersion", *np.asarray(self.dispersion)]]
+        values = np.column_stack([self.coefficients, self.dispersion])
+        return "Log-linear trend\n" + coefficient_table(
+            (*self.terms, "dispersion"), self.names, values
         )
 
 
@@ -94,12 +88,10 @@ def fit_trend(data: Counts, covariates: Any, family: str = "poisson") -> Trend:
         family: "poisson" or "negative_binomial".
     """
     require_type("data", data, Counts, "Counts")
-    design = Design.of("covariates", covariates, n := len(data.counts))
-    columns = design.standardise("covariates", design.raw("covariates", covariates, (n,)))
-    design.require_independent("covariates", columns, data._sites.rows, data.names)
-    coefficients, dispersion, status = _fit(
-        data, on_device(columns), as_choice("family", family, FAMILIES)
+    design, columns = Design.at_sites(
+        "covariates", covariates, len(data.counts), data._sites.rows, data.names
     )
+    coefficients, dispersion, status = _fit(data, columns, as_choice("family", family, FAMILIES))
     raise_on_failure(status)
     if is_concrete(coefficients, columns):
         risk = np.asarray(mean_risk(coefficients, columns))

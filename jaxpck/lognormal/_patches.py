@@ -1,0 +1,163 @@
+"""The counts in patches, each of which is one system for the solver."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.spatial import KDTree
+
+from .._core.arrays import concrete, diagonal, divide, outer, safe_sqrt
+from .._core.chunks import DEFAULT_MEMORY, chunk_size, map_chunks
+from .._core.counts import Counts, semidefinite
+from .._core.solver import Slots
+
+EXACT_VALUES = 2000
+_PATCH_VALUES = 256
+_MOST_FITTED = 128
+_THINNING = 8
+_PRIOR_CASES = 10.0
+_MOST_CORRELATED = 0.95
+
+
+class Layout(NamedTuple):
+    """Which rows make up each patch: `(patches, size)` for each variable, padded with -1."""
+
+    rows: tuple[Any, ...]
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        """The slots that each variable has in a patch."""
+        return tuple(rows.shape[-1] for rows in self.rows)
+
+    @property
+    def variables(self) -> np.ndarray:
+        """The variable of each slot."""
+        return np.repeat(np.arange(len(self.rows), dtype=np.int32), self.sizes)
+
+
+class Patch(NamedTuple):
+    """`N` counts. The slots' values are the counts, and their noise is its correlation.
+
+    Attributes:
+        offset: `(N,)` log exposures.
+        terms: `(N, p (1 + k))`, the design matrix of all the variables' means.
+    """
+
+    slots: Slots
+    offset: Array
+    terms: Array
+
+    @property
+    def live(self) -> Array:
+        """The slots that are not padding."""
+        return self.slots.rows >= 0
+
+
+def whole(data: Counts) -> Layout:
+    """One patch of everything, which is exact."""
+    return Layout(tuple(rows[None] for rows in data._sites.rows))
+
+
+def is_small(data: Counts) -> bool:
+    """Whether one patch is quick enough to be factorised hundreds of times."""
+    return sum(map(len, data._sites.rows)) <= EXACT_VALUES
+
+
+def partition(data: Counts) -> Layout:
+    """Compact patches that hold every count once."""
+    order, count = _ordered_sites(data)
+    return _layout(data, np.array_split(order, count))
+
+
+def for_likelihood(data: Counts) -> tuple[Layout, bool]:
+    """Compact patches, and ever sparser, wider ones for long scales; and if any is left out."""
+    order, count = _ordered_sites(data)
+    groups, sampled = np.array_split(order, count), count > _MOST_FITTED
+    groups, most = _evenly(groups, _MOST_FITTED), _MOST_FITTED
+    while count > 1:
+        step = min(_THINNING, count)
+        order, count, most = order[::step], count // step, max(most // _THINNING, 1)
+        groups += _evenly(np.array_split(order, count), most)
+    return _layout(data, groups), sampled
+
+
+def _evenly(groups: list[np.ndarray], most: int) -> list[np.ndarray]:
+    return groups[:: math.ceil(len(groups) / most)]
+
+
+def _ordered_sites(data: Counts) -> tuple[np.ndarray, int]:
+    """Observed rows in the order of a k-d tree, whose halves and quarters are compact."""
+    rows = np.concatenate([concrete(rows) for rows in data._sites.rows])
+    used = np.unique(rows)
+    order = used[KDTree(concrete(data._sites.points)[used]).indices]
+    return order, 2 ** max(math.ceil(math.log2(len(rows) / _PATCH_VALUES)), 0)
+
+
+def _layout(data: Counts, groups: list[np.ndarray]) -> Layout:
+    result = []
+    for rows in data._sites.rows:
+        seen = np.zeros(len(data.counts), bool)
+        seen[concrete(rows)] = True
+        members = [group[seen[group]] for group in groups]
+        padded = np.full((len(groups), max(1, *map(len, members))), -1, np.int32)
+        for row, own in zip(padded, members, strict=True):
+            row[: len(own)] = own
+        result.append(padded)
+    return Layout(tuple(result))
+
+
+def noise_correlation(data: Counts) -> Array:
+    """`(n, p, p)` correlations of the Poisson noise, which joint cases cause.
+
+    With many cases that is `joint / sqrt(count_a count_b)` at each site, whatever the
+    joint risk does. With few it shrinks to the correlation of the linear method.
+    """
+    table = data._table()
+    identity = jnp.eye(len(data.names), dtype=table.values.dtype)
+    if data.joint is None:
+        return identity + 0 * table.noise
+    pooled = table.noise * outer(divide(1.0, safe_sqrt(diagonal(table.noise))))
+    size = outer(jnp.sqrt(table.values * table.weight + _PRIOR_CASES))
+    own = (jnp.nan_to_num(data.joint) + _PRIOR_CASES * pooled) / size
+    cross = jnp.where(jnp.isnan(data.joint), pooled, own) * (1 - identity) * outer(table.observed)
+    return identity + _MOST_CORRELATED * semidefinite(cross / _MOST_CORRELATED, 1 + 0 * cross[:, 0])
+
+
+def cut(data: Counts, columns: Array | None, layout: Layout) -> Patch:
+    """The patches, stacked along a first axis."""
+    table, variables = data._table(), layout.variables
+    table = type(table)(
+        table.points,
+        jnp.where(table.observed, data.counts, 0),
+        noise_correlation(data),
+        table.weight,
+        table.rows,
+        table.valid,
+    )
+    design = jnp.ones_like(table.values[:, :1])
+    design = design if columns is None else jnp.column_stack([design, columns])
+    membership = np.eye(len(layout.rows), dtype=design.dtype)[variables]
+
+    def one(rows: Array) -> Patch:
+        slots = Slots.at(table, rows, layout.sizes)
+        live = slots.rows >= 0
+        offset = jnp.log(jnp.where(live, table.weight[rows, variables], 1))
+        terms = (membership[:, :, None] * design[rows, None]).reshape(len(rows), -1)
+        return Patch(slots._replace(values=slots.values * live), offset, terms * live[:, None])
+
+    return jax.vmap(one)(jnp.concatenate(layout.rows, axis=1))
+
+
+def over_patches(function: Any, shared: Any, stacked: Any) -> Any:
+    """`function(shared, one)` for each of the stacked patches, a chunk of them at a time."""
+    count, size = jax.tree.leaves(stacked)[0].shape[0], stacked[0].offset.shape[1]
+    if count == 1:
+        return map_chunks(function, shared, stacked, 1)
+    most = chunk_size(100 * size**2, count, DEFAULT_MEMORY, 1)
+    chunk = next(c for c in range(most, 0, -1) if count % c == 0)
+    chunks = jax.tree.map(lambda x: x.reshape(-1, chunk, *x.shape[1:]), stacked)
+    results = map_chunks(jax.vmap(function, (None, 0)), shared, chunks, count // chunk)
+    return jax.tree.map(lambda x: x.reshape(count, *x.shape[2:]), results)
