@@ -13,6 +13,8 @@ for name in [
     "defaults",
     "estimators",
     "bootstrap",
+    "lognormal",
+    "speed_lognormal",
 ]:
     print(f"\n## {name}", flush=True)
     subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], check=True)

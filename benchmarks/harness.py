@@ -46,6 +46,18 @@ def model():
     return pck.LMC([pck.Exponential(2.0), pck.Spherical(5.0)], SILLS)
 
 
+def distances(coords):
+    return np.linalg.norm(coords[:, None] - coords, axis=-1)
+
+
+def run_sections(*sections):
+    """Those named on the command line, or all."""
+    known = {section.__name__: section for section in sections}
+    for name in sys.argv[1:] or known:
+        print(f"\n### {name}", flush=True)
+        known[name]()
+
+
 def timed(function, repeats=3):
     """The first call's time, the median of the later ones, and the result."""
     times = []

@@ -232,7 +232,9 @@ def test_utm_metres_and_tiny_rates(bits):
 
 def test_negative_rates_are_counted_and_kept():
     data = pck.Counts([0, 0.3, 5], [90, 0, 10], 100)
-    with pytest.warns(pck.JaxpckWarning, match="1 of 2 predicted rates are negative.*log-Gaussian"):
+    with pytest.warns(
+        pck.JaxpckWarning, match="1 of 2 predicted rates are negative.*jaxpck.lognormal"
+    ):
         result = pck.cokrige(pck.LMC([pck.Gaussian(1.0)], [1.0]), data, [0.6, 0.0])
     assert result.mean[0] < 0
 

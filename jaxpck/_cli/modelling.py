@@ -10,6 +10,7 @@ from .._core.data import Data
 from .._core.fit_lmc import fit_lmc
 from .._core.lmc import LMC
 from .._core.neighbors import Nearest
+from .._core.predictor import Predictor
 from .._core.status import warn
 from .._core.structures import Structure
 from .._core.text import tabulate
@@ -17,14 +18,24 @@ from .._core.validation import CrossValidation, overall_mean
 from .._core.variogram import Variogram
 from .._core.verbs import condition, default_variogram
 from ..io import _TYPES, load_model
+from ..lognormal import LogCokriger
+from ..lognormal import _verbs as log
 from ..trend import Trend, TrendCokriger, fit_trend
 from ..trend._likelihood import refine
 from .inputs import Sites, read_covariates
 
 MAX_GLOBAL = 5000
+_UNSUITED = {"lognormal": ("values", "likelihood", "block")}
 
 
-Fitted = Cokriger | TrendCokriger
+def method(args: Namespace) -> str:
+    """The method asked for, or else the model file's, once the flags are seen to suit it."""
+    saved = getattr(args, "model", None)
+    name = args.method or ("lognormal" if saved and load_model(saved).logarithmic else "poisson")
+    for flag in _UNSUITED.get(name, ()):
+        if getattr(args, flag, None):
+            raise ValueError(f"--{flag} does not go with --method {name}")
+    return name
 
 
 def detrend(args: Namespace, sites: Sites, data: Data) -> tuple[Trend | None, Data]:
@@ -37,15 +48,17 @@ def detrend(args: Namespace, sites: Sites, data: Data) -> tuple[Trend | None, Da
 
 def estimate(args: Namespace, data: Data) -> Variogram:
     """The empirical variogram."""
-    return default_variogram(data, args.bins, args.max_distance, args.anisotropic)
+    return default_variogram(data, **_bins(args))
 
 
 def obtain(args: Namespace, sites: Sites, data: Data) -> tuple[Trend | None, LMC, Data]:
     """The trend if there is one, the model, and the data that the model is of."""
+    if method(args) == "lognormal":
+        return None, _obtain_log_model(args, sites, data), data
     if args.likelihood and (getattr(args, "model", None) or not (args.covariates and args.counts)):
         raise ValueError("--likelihood needs --counts with --covariates, and no --model")
     trend, residuals = detrend(args, sites, data)
-    model = _obtain_model(args, residuals)
+    model = _saved_model(args, data) or fit_lmc(estimate(args, residuals), _structures(args)).model
     if args.likelihood:
         assert trend is not None and isinstance(data, Counts)
         covariates = read_covariates(args, sites)
@@ -65,10 +78,33 @@ def subject(args: Namespace) -> str:
     return f"risk of {args.counts[0]}" if args.counts else f"value of {args.values[0]}"
 
 
-def _obtain_model(args: Namespace, data: Data) -> LMC:
+def _obtain_log_model(args: Namespace, sites: Sites, data: Data) -> LMC:
+    assert isinstance(data, Counts)
+    covariates = read_covariates(args, sites)
+    return (
+        _saved_model(args, data)
+        or log.estimate(data, _structures(args), covariates, **_bins(args))[0]
+    )
+
+
+def _bins(args: Namespace) -> dict[str, Any]:
+    return {"bins": args.bins, "max_distance": args.max_distance, "anisotropic": args.anisotropic}
+
+
+def evidence(args: Namespace, sites: Sites, fitted: Predictor) -> tuple[Variogram, LMC, float]:
+    """The variogram to draw, the model to draw through it, and the factor for their rates."""
+    if isinstance(fitted, LogCokriger):
+        vario = log.log_variogram(fitted.data, read_covariates(args, sites), **_bins(args))
+        return vario, fitted.model, 1
+    if isinstance(fitted, TrendCokriger):
+        return estimate(args, fitted.residual.data), fitted.model, 1
+    assert isinstance(fitted, Cokriger)
+    return estimate(args, fitted.data), fitted.model, args.per
+
+
+def _saved_model(args: Namespace, data: Data) -> LMC | None:
     if getattr(args, "model", None) is None:
-        structures = args.structures and [_structure(name) for name in args.structures]
-        return fit_lmc(estimate(args, data), structures).model
+        return None
     model = load_model(args.model)
     if model.distance_unit is None and (unit := distance_unit(data.crs)):
         warn(
@@ -82,6 +118,10 @@ def _obtain_model(args: Namespace, data: Data) -> LMC:
     return model
 
 
+def _structures(args: Namespace) -> list[Structure] | None:
+    return args.structures and [_structure(name) for name in args.structures]
+
+
 def _structure(text: str) -> Structure:
     name, _, shape = text.lower().partition(":")
     if name not in _TYPES or (shape and name not in ("matern", "powered_exponential")):
@@ -91,7 +131,7 @@ def _structure(text: str) -> Structure:
     return _TYPES[name](None, float(shape)) if shape else _TYPES[name]()
 
 
-def obtain_cokriger(args: Namespace, sites: Sites, data: Data, on_grid: bool = False) -> Fitted:
+def obtain_cokriger(args: Namespace, sites: Sites, data: Data, on_grid: bool = False) -> Predictor:
     """With the neighbours asked for; otherwise with all the data, as long as that is quick."""
     neighbors = None if args.neighbors is None else Nearest(args.neighbors)
     if neighbors is None and (size := sum(map(len, data._sites.rows))) > MAX_GLOBAL:
@@ -102,8 +142,13 @@ def obtain_cokriger(args: Namespace, sites: Sites, data: Data, on_grid: bool = F
         )
         neighbors = Nearest(16, shared=on_grid)
     trend, model, residuals = obtain(args, sites, data)
-    kriger = condition(model, residuals, neighbors)
-    cokriger = kriger if trend is None else TrendCokriger(trend, kriger)
+    cokriger: Predictor
+    if method(args) == "lognormal":
+        assert isinstance(data, Counts)
+        cokriger = log.condition(model, data, neighbors, covariates=read_covariates(args, sites))
+    else:
+        kriger = condition(model, residuals, neighbors)
+        cokriger = kriger if trend is None else TrendCokriger(trend, kriger)
     print(cokriger)
     return cokriger
 
@@ -127,7 +172,7 @@ def score_table(results: dict[str, CrossValidation], per: float) -> str:
 
 
 def compare(
-    cokriger: Fitted, folds: int | None = None, seed: int = 0
+    cokriger: Predictor, folds: int | None = None, seed: int = 0
 ) -> dict[str, CrossValidation]:
     """Cross-validation of the target, beside that of the overall mean on the same folds."""
     return {

@@ -101,7 +101,11 @@ def _bins(parser: Parser) -> None:
 
 def _model(parser: Parser) -> Any:
     group = parser.add_argument_group("model")
-    group.add_argument("--method", choices=["poisson"], default="poisson", help="default: poisson")
+    group.add_argument(
+        "--method",
+        choices=["poisson", "lognormal"],
+        help="linear, or log-Gaussian and always positive; default: poisson, or the model file's",
+    )
     group.add_argument(
         "--likelihood",
         choices=["gaussian", "pairwise"],

@@ -15,13 +15,14 @@ from .._core.crs import reproject
 from .._core.export import Place, beside
 from .._core.grid import Grid
 from .._core.prediction import Prediction
+from .._core.predictor import Predictor
 from .._core.status import warn
 from .._extras import require
 from .._io.write_raster import WRITERS
 from .._io.write_table import DRIVERS, TEXT, write_csv, write_parquet, write_shapes
 from .extent import Area, cover, read_area
 from .inputs import Sites, read_data, read_places
-from .modelling import Fitted, obtain_cokriger, subject, terms_at
+from .modelling import obtain_cokriger, subject, terms_at
 from .outputs import check_target
 
 # The most cells of a grid, and about how many bytes each takes.
@@ -94,7 +95,7 @@ def _columns(prediction: Prediction, args: Namespace) -> dict[str, np.ndarray]:
 
 
 def _write_sites(
-    out: Path, args: Namespace, cokriger: Fitted, places: Sites, area: Area | None
+    out: Path, args: Namespace, cokriger: Predictor, places: Sites, area: Area | None
 ) -> None:
     kept = (
         np.ones(len(places.coords), bool)
@@ -120,7 +121,7 @@ def _write_sites(
         write_parquet(out, [frame])
 
 
-def _write_grid(out: Path, args: Namespace, cokriger: Fitted, grid: Grid, sites: Sites) -> None:
+def _write_grid(out: Path, args: Namespace, cokriger: Predictor, grid: Grid, sites: Sites) -> None:
     suffix, axes = (
         out.suffix.lower(),
         sites.axes if sites.axes and grid.crs == sites.crs else Place(grid).axes[:2],

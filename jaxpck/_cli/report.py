@@ -14,12 +14,17 @@ from .. import __version__, plot
 from .._core.crs import reproject
 from .._core.grid import Grid
 from .._core.lmc import LMC
+from .._core.predictor import Predictor
 from .._core.status import JaxpckWarning
 from .._core.variogram import Variogram
 from .inputs import Sites
-from .modelling import Fitted, compare, estimate, score_table, subject, terms_at
+from .modelling import compare, evidence, method, score_table, subject, terms_at
 
 _MAX_PIXELS = 600
+_LOG_NOTE = (
+    "<p>These are rough variograms of the log-risk, too flat where counts are small. The model "
+    "is fitted to the counts by likelihood, not to these points.</p>"
+)
 _PAGE = """<!doctype html>
 <html lang="en"><head><meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
@@ -38,7 +43,7 @@ li {{ color: #8a4500 }}
 
 
 def write_report(
-    path: Path, args: Namespace, cokriger: Fitted, sites: Sites, where: Grid | Sites
+    path: Path, args: Namespace, cokriger: Predictor, sites: Sites, where: Grid | Sites
 ) -> None:
     """Maps, the model with its variograms, cross-validation, and the run's warnings."""
     per, notes = args.per, list(args.warnings)
@@ -56,8 +61,7 @@ def write_report(
             plot.exceedance(prediction, args.threshold, axes[2], per=per)
         rates, axes = _figure(2, 2, 4.8)
         plot.rates(cokriger, 0, axes, per=per, shapes=_polygons(sites), **terms_at(args, sites))
-        vario = estimate(args, getattr(cokriger, "residual", cokriger).data)
-        fitted = variogram_figure(vario, cokriger.model, 1 if vario.relative else per)
+        fitted = variogram_figure(*evidence(args, sites, cokriger))
     checks, axes = _figure(2, 2, 4)
     plot.diagnostics(results["this model"], axes, per=per)
     files = ", ".join(file.name for file in args.tables)
@@ -73,6 +77,7 @@ def write_report(
         f"<h2>Model</h2><pre>{escape(repr(cokriger))}</pre>",
         _image(fitted, "Variograms with the fitted model"),
         "<p>The small figures count the pairs of sites in each bin.</p>",
+        _LOG_NOTE * (method(args) == "lognormal"),
         f"<h2>Leave-one-out cross-validation</h2><pre>{escape(score_table(results, per))}</pre>",
         "<p>Lower RMSE and deviance are better. Honest variances give an MSSE near 1.</p>",
         _image(checks, "Held-out predictions and standardised residuals"),
@@ -90,7 +95,7 @@ def variogram_figure(vario: Variogram, model: LMC | None, per: float) -> Figure:
     return figure
 
 
-def _targets(where: Grid | Sites, cokriger: Fitted) -> Any:
+def _targets(where: Grid | Sites, cokriger: Predictor) -> Any:
     """A grid no finer than a picture can show, or the sites."""
     if isinstance(where, Grid):
         step = -(-max(where.shape) // _MAX_PIXELS)

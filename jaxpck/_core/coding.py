@@ -13,7 +13,7 @@ from .fit_start import interior
 from .lmc import LMC
 from .sill_factors import from_params, to_params
 
-_REACH = math.log(30)  # how far a log scale may move from its start
+_REACH = math.log(100)  # how far a log scale may move from its start
 
 
 class Coding(eqx.Module):

@@ -35,6 +35,7 @@ if TYPE_CHECKING:
 
 # A fitted practical range lies between these multiples of the first and the last distance.
 _SHORTEST, _LONGEST = 1.0, 10.0
+_LONGEST_START = 2.0  # a likelihood lengthens a scale more readily than it shortens one
 
 
 class FitResult(eqx.Module):
@@ -220,7 +221,8 @@ def _fit(
 
 def _log_bounds(plan: _Plan, structures: tuple[Structure, ...], bins: Bins) -> Array:
     """`(2, free)` bounds on the log scales, widened to hold any scale that was given."""
-    ranges = jnp.log(jnp.array([_SHORTEST * bins.distance.min(), _LONGEST]))
+    longest = _LONGEST_START if plan.max_steps == 0 else _LONGEST
+    ranges = jnp.log(jnp.array([_SHORTEST * bins.distance.min(), longest]))
     columns = []
     for structure in (structures[index] for index in plan.shapes.free):
         low, high = ranges - jnp.log(structure._reach())

@@ -18,7 +18,7 @@ from ._newton import Linearised, first_guess, iterate
 from ._patches import Layout, Patch, cut, over_patches
 
 _LEAST_SILL = 0.05
-_GAIN = 2e-3  # of the deviance; a gain of 1 moves an estimate by one standard error
+_GAIN = 0.01  # of the deviance; a gain of 1 moves an estimate by one standard error
 
 
 def deviance(model: LMC, beta: Array, patch: Patch, sizes: tuple[int, ...], joint: bool) -> Array:
@@ -90,7 +90,7 @@ def maximise(
         coding, patches, beta, unit, count = args
         shared = coding.decode(params[:split]), beta + unit @ params[split:]
         total = over_patches(one, shared, (patches,)).sum()
-        return jnp.nan_to_num(1 + total / count, nan=jnp.inf)
+        return jnp.nan_to_num(3 + total / count, nan=jnp.inf)  # joint counts can take off 1.2
 
     beta, unit = jax.lax.stop_gradient((beta, beta_root * jnp.sqrt(count / 2)))
     found = minimize(
@@ -99,7 +99,7 @@ def maximise(
         (coding, patches, beta, unit, count),
         quasi_newton(),
         max_steps=500,
-        patience=5,
+        patience=4,
         tolerance=jnp.maximum(_GAIN / count / 5, 10 * epsilon(beta)),
     )
     return coding.decode(found.params[:split]), found.converged, found.steps

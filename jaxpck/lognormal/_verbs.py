@@ -48,8 +48,7 @@ def fit(
             Each mean log-risk is linear in them.
     """
     design, columns = _checked(data, neighbors, covariates)
-    vario = log_variogram(data, covariates, anisotropic=anisotropic)
-    model, status = estimate(data, columns, rough_lmc(vario, structures), anisotropic)
+    model, status = estimate(data, structures, covariates, anisotropic=anisotropic)
     return _condition(model, data, neighbors, design, columns, status)
 
 
@@ -93,8 +92,12 @@ def _log_ratios(data: Counts, columns: Array | None) -> Table:
     return replace(table, values=values, noise=noise, weight=slope, drift=columns)
 
 
-def estimate(data: Counts, columns: Array | None, start: LMC, turn: bool) -> tuple[LMC, Array]:
-    """The model of greatest likelihood, and a status."""
+def estimate(
+    data: Counts, structures: Sequence[Structure] | None, covariates: Any, **options: Any
+) -> tuple[LMC, Array]:
+    """The model of greatest likelihood, and a status. The options are the variogram's."""
+    columns, turn = _checked(data, 1, covariates)[1], bool(options["anisotropic"])
+    start = rough_lmc(log_variogram(data, covariates, **options), structures)._of_logarithm()
     layout, sampled = (
         (_patches.whole(data), False) if _patches.is_small(data) else _patches.for_likelihood(data)
     )
@@ -103,7 +106,6 @@ def estimate(data: Counts, columns: Array | None, start: LMC, turn: bool) -> tup
             f"the model is fitted to {len(layout.rows[0])} patches of sites, spread over the "
             "region. The map uses all the data."
         )
-    start = start._of_logarithm()
     first = settle(*jax.lax.stop_gradient((start, data, columns)), layout)
     _raise_if_unsettled(first)
     model, converged, _ = maximise(data, columns, layout, start, first.beta, first.beta_root, turn)
