@@ -54,7 +54,8 @@ def settle(model: LMC, data: Counts, columns: Array | None, layout: Layout) -> P
         half = (variance + jnp.square(gap @ root).sum(axis=-1)) / 2
         return jnp.stack([smoothed[..., 0] + gap @ beta + half, half]) - state, (beta, root)
 
-    tolerance = epsilon(table.values) ** 0.42
+    # Patches are an approximation in any case.
+    tolerance = epsilon(table.values) ** 0.42 if len(patches.offset) == 1 else 3e-3
     level = jnp.log(table.average(table.values))[layout.variables]
     guess = jax.lax.stop_gradient(jax.vmap(first_guess, (0, None))(patches, level))
 
