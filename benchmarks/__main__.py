@@ -15,6 +15,7 @@ for name in [
     "bootstrap",
     "lognormal",
     "speed_lognormal",
+    "kernel",
 ]:
     print(f"\n## {name}", flush=True)
     subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], check=True)

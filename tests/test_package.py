@@ -37,8 +37,8 @@ def test_public_names():
     expected = """
     LMC Cokriger Counts CrossValidation Exponential FitResult Gaussian Grid JaxpckError
     JaxpckWarning Matern Measurements Nearest Nugget PoweredExponential Prediction Spherical
-    Status Structure Variogram cokrige condition fit fit_lmc io lognormal plot simulate
-    study trend variogram
+    Status Structure Variogram cokrige condition fit fit_lmc io lognormal nonparametric
+    plot simulate study trend variogram
     """
     assert pck.__all__ == expected.split()
 
@@ -79,7 +79,7 @@ def test_the_readme_example():
 def test_imports_point_downward():
     layers = [
         ["_core", "_atomic", "_extras"],
-        ["lognormal", "simulate", "study", "trend"],
+        ["lognormal", "nonparametric", "simulate", "study", "trend"],
         ["_io", "io", "plot"],
         ["_cli"],
     ]

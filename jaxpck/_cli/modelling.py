@@ -3,7 +3,7 @@
 from argparse import Namespace
 from typing import Any
 
-from .._core.cokriger import Cokriger
+from .. import nonparametric
 from .._core.counts import Counts
 from .._core.crs import distance_unit
 from .._core.data import Data
@@ -25,14 +25,18 @@ from ..trend._likelihood import refine
 from .inputs import Sites, read_covariates
 
 MAX_GLOBAL = 5000
-_UNSUITED = {"lognormal": ("values", "likelihood", "block")}
+_UNSUITED = {
+    "poisson": ("bandwidth",),
+    "lognormal": ("bandwidth", "values", "likelihood", "block"),
+    "kernel": ("model", "structures", "covariates", "anisotropic", "likelihood", "block"),
+}
 
 
 def method(args: Namespace) -> str:
     """The method asked for, or else the model file's, once the flags are seen to suit it."""
     saved = getattr(args, "model", None)
     name = args.method or ("lognormal" if saved and load_model(saved).logarithmic else "poisson")
-    for flag in _UNSUITED.get(name, ()):
+    for flag in _UNSUITED[name]:
         if getattr(args, flag, None):
             raise ValueError(f"--{flag} does not go with --method {name}")
     return name
@@ -91,15 +95,16 @@ def _bins(args: Namespace) -> dict[str, Any]:
     return {"bins": args.bins, "max_distance": args.max_distance, "anisotropic": args.anisotropic}
 
 
-def evidence(args: Namespace, sites: Sites, fitted: Predictor) -> tuple[Variogram, LMC, float]:
+def evidence(
+    args: Namespace, sites: Sites, fitted: Predictor
+) -> tuple[Variogram, LMC | None, float]:
     """The variogram to draw, the model to draw through it, and the factor for their rates."""
     if isinstance(fitted, LogCokriger):
         vario = log.log_variogram(fitted.data, read_covariates(args, sites), **_bins(args))
         return vario, fitted.model, 1
     if isinstance(fitted, TrendCokriger):
         return estimate(args, fitted.residual.data), fitted.model, 1
-    assert isinstance(fitted, Cokriger)
-    return estimate(args, fitted.data), fitted.model, args.per
+    return estimate(args, fitted.data), getattr(fitted, "model", None), args.per
 
 
 def _saved_model(args: Namespace, data: Data) -> LMC | None:
@@ -133,6 +138,10 @@ def _structure(text: str) -> Structure:
 
 def obtain_cokriger(args: Namespace, sites: Sites, data: Data, on_grid: bool = False) -> Predictor:
     """With the neighbours asked for; otherwise with all the data, as long as that is quick."""
+    cokriger: Predictor
+    if method(args) == "kernel":
+        print(cokriger := nonparametric.fit(data, args.bandwidth, args.neighbors))
+        return cokriger
     neighbors = None if args.neighbors is None else Nearest(args.neighbors)
     if neighbors is None and (size := sum(map(len, data._sites.rows))) > MAX_GLOBAL:
         sharing = ", shared between nearby cells" if on_grid else ""
@@ -142,7 +151,6 @@ def obtain_cokriger(args: Namespace, sites: Sites, data: Data, on_grid: bool = F
         )
         neighbors = Nearest(16, shared=on_grid)
     trend, model, residuals = obtain(args, sites, data)
-    cokriger: Predictor
     if method(args) == "lognormal":
         assert isinstance(data, Counts)
         cokriger = log.condition(model, data, neighbors, covariates=read_covariates(args, sites))

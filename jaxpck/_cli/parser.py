@@ -99,12 +99,12 @@ def _bins(parser: Parser) -> None:
     )
 
 
-def _model(parser: Parser) -> Any:
+def _model(parser: Parser, *others: str) -> Any:
     group = parser.add_argument_group("model")
     group.add_argument(
         "--method",
-        choices=["poisson", "lognormal"],
-        help="linear, or log-Gaussian and always positive; default: poisson, or the model file's",
+        choices=["poisson", "lognormal", *others],
+        help="poisson is linear cokriging; default: poisson, or the model file's",
     )
     group.add_argument(
         "--likelihood",
@@ -123,13 +123,20 @@ def _model(parser: Parser) -> Any:
 
 
 def _cokriging(parser: Parser) -> None:
-    group, source = _model(parser)
+    group, source = _model(parser, "kernel")
     source.add_argument("--model", help="a model saved by jaxpck fit", **FILE)
     group.add_argument(
         "--neighbors",
         type=int,
         metavar="K",
-        help="use the K nearest sites of each count; by default all, or 16 beyond 5,000 counts",
+        help="use the K nearest sites of each count; by default all, or 16 beyond 5,000 counts. "
+        "With --method kernel, a window that holds K sites",
+    )
+    group.add_argument(
+        "--bandwidth",
+        type=_positive,
+        metavar="D",
+        help="for --method kernel, the window's radius; by default cross-validated",
     )
     group.add_argument(
         "--per", type=_positive, default=1.0, metavar="N", help="give rates per N of exposure"

@@ -110,13 +110,18 @@ def power_of_two(n: int) -> int:
     return 1 << max(n - 1, 0).bit_length()
 
 
+def known(value: Any) -> np.ndarray | None:
+    """The value as a NumPy array, seen through `grad`; None under `jit` or `vmap`."""
+    found = value.to_concrete_value() if isinstance(value, jax.core.Tracer) else value
+    return None if found is None else np.asarray(found)
+
+
 def concrete(value: Any) -> np.ndarray:
-    """The value as a NumPy array, seen through `grad` but not through `jit` or `vmap`."""
-    known = value.to_concrete_value() if isinstance(value, jax.core.Tracer) else value
-    if known is None:
+    """`known`, for a neighbour search that cannot do without."""
+    if (found := known(value)) is None:
         raise ValueError(
             "the search for neighbors runs on the host, so under jit and vmap the coordinates "
             "of the sites and the targets must be constants. Close over them, or use all the "
             "data with neighbors=None."
         )
-    return np.asarray(known)
+    return found

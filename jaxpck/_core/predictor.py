@@ -129,11 +129,13 @@ class Predictor(eqx.Module):
     def _blocks(self, request: Request) -> Iterator[Streamed]:
         if not request.targets.size:
             return
-        negative = unreached = 0
+        negative = unreached = widened = 0
         for block in stream_blocks(self._engine(request), request, self.data):
             negative += int(np.count_nonzero(block.values[0] < 0))
-            unreached += block.unreached
+            unreached, widened = unreached + block.unreached, widened + block.widened
             yield block
+        if widened:
+            warn(f"{widened:,} targets have no site within the bandwidth, and got a wider window")
         _warn_unreached(unreached)
         if negative and isinstance(self.data, Counts):
             warn(

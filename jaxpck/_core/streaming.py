@@ -29,11 +29,15 @@ class Request(NamedTuple):
 
 
 class Block(NamedTuple):
-    """For each of some targets: mean and variance in the user's units, and a status."""
+    """For each of some targets: mean and variance in the user's units, and a status.
+
+    `widened` flags the targets that had to look beyond their window, if there is one.
+    """
 
     mean: Any
     variance: Any
     status: Any
+    widened: Any = None
 
 
 class Engine(NamedTuple):
@@ -44,11 +48,12 @@ class Engine(NamedTuple):
 
 
 class Streamed(NamedTuple):
-    """One block on the host: mean, then variance, and how many unmasked cells are NaN."""
+    """One block on the host: mean, then variance, and counts of NaN and of widened targets."""
 
     where: slice
     values: np.ndarray
     unreached: int
+    widened: int
 
 
 def predict_traced(engine: Engine, request: Request, status: Array) -> Prediction:
@@ -86,21 +91,22 @@ def stream_blocks(engine: Engine, request: Request, identity: Any) -> Iterator[S
         values = np.full((layers, blocks[0].stop * width), np.nan, dtype)
         points, kept = targets.points(block)
         if not len(points):
-            return values, np.zeros(2, np.int32)
+            return values, np.zeros(3, np.int32)
         result = engine.evaluate(points)
         cells = slice(len(points)) if kept is None else np.flatnonzero(kept)
         for layer, part in zip(values, result, strict=False):
             layer[cells] = part
-        return values, np.array([result.status.max(), np.isnan(result.mean).sum()], np.int32)
+        counts = np.isnan(result.mean).sum(), np.count_nonzero(result.widened)
+        return values, np.array([result.status.max(), *counts], np.int32)
 
     def fingerprint() -> Any:
         ends = [targets.points(block)[0] for block in blocks[:1] + blocks[-1:]]
         return identity, ends, request.variable, request.variance
 
     results = across_processes(partial(run_blocks, work), blocks, fingerprint)
-    for block, (values, (status, unreached)) in zip(
+    for block, (values, (status, *counts)) in zip(
         blocks, with_progress(results, len(blocks), "predicting"), strict=True
     ):
         raise_on_failure(status)
         values = values.reshape(layers, -1, *targets.shape[1:])[:, : block.stop - block.start]
-        yield Streamed(block, values, int(unreached))
+        yield Streamed(block, values, *map(int, counts))

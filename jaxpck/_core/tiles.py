@@ -23,7 +23,7 @@ def every_pair(n: int) -> Visit:
 
 def near_pairs(points: np.ndarray, reach: float) -> Visit:
     """Skip the pairs of tiles that are wholly farther apart than `reach`."""
-    order = _spatial_order(points)
+    order = spatial_order(points)
     return Visit(order, _within(points[order], reach))
 
 
@@ -37,7 +37,7 @@ def sampled_pairs(
     part, and all the pairs of one bin are equally likely to be drawn.
     """
     rng, n = np.random.default_rng(seed), len(points)
-    spatial, extent = _spatial_order(points), np.ptp(points, axis=0)
+    spatial, extent = spatial_order(points), np.ptp(points, axis=0)
     octave = np.floor(np.log2(limits[-1] / limits[1:]))
     levels = np.unique(octave)
     share = budget / len(levels)
@@ -54,7 +54,7 @@ def sampled_pairs(
         yield Visit(order, pairs[:, np.sort(kept)], slice(bins[0], bins[-1] + 1))
 
 
-def _spatial_order(points: np.ndarray) -> np.ndarray:
+def spatial_order(points: np.ndarray) -> np.ndarray:
     """The order of a k-d tree whose leaves are exactly the tiles."""
     order, pending = np.arange(len(points)), [(0, len(points))]
     columns = np.array(points.T, order="C")

@@ -1,0 +1,212 @@
+"""From data to a kernel predictor: trends, moments, and the choice of bandwidth."""
+
+import numbers
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._core.arrays import as_numbers, is_concrete, on_device
+from .._core.checks import as_choice, as_count, as_positive, require_type
+from .._core.data import Data
+from .._core.status import Status, first_failure, raise_on_failure, warn
+from .._core.table import Table
+from ._kernels import KERNELS, kernel_at
+from ._moments import ESTIMATORS, LAGS, Moments, estimate_moments, reliability
+from ._predictor import KernelPredictor
+from ._trend import TRENDS, trend_at_sites
+from ._weighted import Options, try_bandwidths
+from ._windows import Reach
+
+_CANDIDATES = 32
+_WIDEST = 1000  # sites in the widest window that is tried, if they are spread evenly
+_MOST_SCORED = 2000
+
+
+class _Scales(NamedTuple):
+    """Default distances, which follow from the extent and the number of the sites."""
+
+    close: Any
+    trend: Any
+    lags: Any
+    candidates: Any
+
+
+def fit(
+    data: Data,
+    bandwidth: Any = None,
+    neighbors: int | float | None = None,
+    *,
+    validation: Any = None,
+    kernel: str = "epanechnikov",
+    trend: str = "constant",
+    trend_bandwidth: float | None = None,
+    covariance: str = "moments",
+    covariance_bandwidth: float | None = None,
+    least_correlation: float = 0.5,
+    empty: str = "widen",
+) -> KernelPredictor:
+    """Estimate what the kernel predictor needs. No argument but the data needs tuning.
+
+    Args:
+        data: `Counts` or `Measurements`.
+        bandwidth: the window's radius, or one for each variable. By default each has the
+            one with the least error when a site at a time is left out.
+        neighbors: instead, a balloon window that holds this many sites, or this share of them.
+        validation: instead, `(n,)` flags: choose the bandwidth that best predicts these
+            rows from the others. All rows are used afterwards.
+        kernel: "epanechnikov", "biweight", "triweight", "tricube", "triangular" or "uniform".
+        trend: "constant", "nadaraya-watson" or "local-linear".
+        trend_bandwidth: by default half the sites' diagonal, or a window of 1,000 sites.
+        covariance: estimate variances and covariances by "moments" or by "kernel".
+        covariance_bandwidth: how close two sites must be to stand for one place; by
+            default about their spacing.
+        least_correlation: a variable counts only if its correlation with the target is
+            larger in size. Below 0.5 its values are worse estimates than the mean is.
+        empty: a target with no site in its window gets a wider one ("widen") or "nan".
+    """
+    require_type("data", data, Data, "Counts or Measurements")
+    if data._sites.design is not None:
+        raise ValueError("the kernel predictor takes no drift: choose a trend= instead")
+    if sum(x is not None for x in (bandwidth, neighbors, validation)) > 1:
+        raise ValueError("give only one of bandwidth, neighbors and validation")
+    least = as_numbers("least_correlation", least_correlation)
+    if least.ndim or (is_concrete(least) and not 0 <= least < 1):
+        raise ValueError(f"least_correlation must be from 0 to below 1, got {least_correlation!r}")
+    options = Options(
+        as_choice("kernel", kernel, KERNELS),
+        _as_rank(neighbors, len(data._sites.points)),
+        as_choice("empty", empty, ("widen", "nan")) == "widen",
+    )
+    as_choice("trend", trend, TRENDS), as_choice("covariance", covariance, ESTIMATORS)
+    scales, table = _scales(data), _table(data)
+    close, smooth = (
+        on_device(default if given is None else as_positive(name, given))
+        for name, given, default in [
+            ("covariance_bandwidth", covariance_bandwidth, scales.close),
+            ("trend_bandwidth", trend_bandwidth, scales.trend),
+        ]
+    )
+    weight = reliability(table)
+    level = trend_at_sites(trend, kernel, table.points, table.values, weight, smooth)
+    moments = estimate_moments(
+        table, table.values - level, weight, covariance, kernel, close, on_device(scales.lags)
+    )
+    shares, status = _shares(table, moments, on_device(least), kernel)
+    raise_on_failure(status)
+    widths = _as_bandwidths(scales.close if bandwidth is None else bandwidth, len(data.names))
+    fitted = KernelPredictor(data, status, shares, widths, table, level, weight, moments, options)
+    if is_concrete(moments, shares):
+        _review(fitted)
+    if bandwidth is not None or neighbors is not None:
+        return fitted
+    flags, candidates = _as_flags(validation, data), on_device(scales.candidates)
+    best = [_best_bandwidth(fitted, a, candidates, flags) for a in range(len(data.names))]
+    return KernelPredictor(
+        data, status, shares, jnp.stack(best), table, level, weight, moments, options
+    )
+
+
+_table = jax.jit(lambda data: data._table())
+
+
+def _scales(data: Data) -> _Scales:
+    points: Any = data._sites.points
+    xp = np if is_concrete(points) else jnp
+    points = np.asarray(points, float) if is_concrete(points) else jax.lax.stop_gradient(points)
+    diagonal, d = xp.linalg.norm(xp.ptp(points, axis=0)), data._sites.frame.dimensions
+    for name, rows in zip(data.names, data._sites.rows, strict=True):
+        if len(rows) < 3 or (is_concrete(diagonal) and diagonal == 0):
+            raise ValueError(
+                f"too few sites for the kernel predictor: {name!r} needs three or more"
+            )
+    spacing = diagonal / d**0.5 / max(map(len, data._sites.rows)) ** (1 / d)
+    widest = xp.minimum(diagonal, spacing * _WIDEST ** (1 / d) / 2)
+    shortest = spacing / 8
+
+    def ladder(last: Any, count: int) -> Any:
+        return shortest * (last / shortest) ** np.linspace(0, 1, count)
+
+    half = xp.minimum(diagonal / 2, widest)
+    return _Scales(0.75 * spacing, half, ladder(half, LAGS), ladder(widest, _CANDIDATES))
+
+
+@partial(jax.jit, static_argnames="kernel")
+def _shares(table: Table, moments: Moments, least: Array, kernel: str) -> tuple[Array, Array]:
+    """The kernel `L` with the bandwidth (9), in which the variances cancel."""
+    shares = kernel_at(kernel, jnp.square((1 - moments.correlation**2) / (1 - least**2)))
+    valid = table.valid & jnp.isfinite(moments.correlation).all()
+    return shares, first_failure((~valid, Status.INVALID_INPUT))
+
+
+def _best_bandwidth(
+    fitted: KernelPredictor, variable: int, candidates: Array, flags: np.ndarray | None
+) -> Array:
+    """Whole sites are left out, since a map's cells have no other variable at hand either."""
+    sources, rows = jax.lax.stop_gradient(fitted._sources(variable)), fitted._table.rows[variable]
+    fold = np.arange(len(sources.values), dtype=np.int32)
+    if flags is not None:
+        fold[flags], rows = len(fold), np.asarray(rows)[flags[rows]]
+    rows = rows[:: len(rows) // _MOST_SCORED + 1]
+    own = fold[rows] if is_concrete(rows) else jnp.asarray(fold)[rows]
+    means = fitted._windows(variable).map(
+        try_bandwidths,
+        fitted._options.kernel,
+        candidates,
+        (*sources[:3], fold),
+        (sources.points[rows], own),
+        Reach(candidates[-1]),
+        folds=(fold, own),
+    )
+    return _least_error(means, sources.values, sources.weight, rows, variable, candidates)
+
+
+@jax.jit
+def _least_error(
+    means: Array, values: Array, weight: Array, rows: Array, variable: int, candidates: Array
+) -> Array:
+    errors = weight[rows, variable, None] * jnp.square(means - values[rows, variable, None])
+    return candidates[jnp.argmin(errors.sum(axis=0))]
+
+
+def _review(fitted: KernelPredictor) -> None:
+    names, paired = fitted.data.names, np.asarray(fitted._moments.paired)
+    for a, b in np.argwhere(np.triu(~paired, 1)):
+        warn(
+            f"no site of {names[a]!r} is close to one of {names[b]!r}, so their correlation is "
+            "taken as 0: raise covariance_bandwidth"
+        )
+
+
+def _as_rank(neighbors: Any, sites: int) -> int | None:
+    if neighbors is None:
+        return None
+    if isinstance(neighbors, numbers.Real) and 0 < float(neighbors) < 1:
+        return max(round(float(neighbors) * sites), 1)
+    return as_count("neighbors, unless it is a share below 1,", neighbors)
+
+
+def _as_bandwidths(value: Any, p: int) -> Array:
+    widths = as_numbers("bandwidth", value)
+    usable = not is_concrete(widths) or ((widths > 0) & np.isfinite(widths)).all()
+    if widths.shape not in ((), (p,)) or not usable:
+        raise ValueError(f"bandwidth must be a distance above 0, or {p} of them, got {value!r}")
+    return on_device(widths + np.zeros(p, widths.dtype))
+
+
+def _as_flags(validation: Any, data: Data) -> np.ndarray | None:
+    if validation is None:
+        return None
+    n = len(data._sites.points)
+    if not is_concrete(validation, data._sites.rows):
+        raise ValueError("validation needs concrete flags, and a concrete observed= pattern")
+    flags = np.asarray(validation)
+    if flags.dtype != bool or flags.shape != (n,):
+        raise ValueError(f"validation must be {n} True or False flags, one a row")
+    for name, rows in zip(data.names, data._sites.rows, strict=True):
+        if len(set(flags[np.asarray(rows)])) < 2:
+            raise ValueError(f"validation must flag some, but not all, of the rows with {name!r}")
+    return flags

@@ -1,0 +1,169 @@
+"""Variances, correlations and covariance curves of the residuals from the trends."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._core.arrays import diagonal, divide, full_precision, is_concrete, outer, safe_sqrt
+from .._core.table import Table
+from ._kernels import kernel_at
+from ._windows import Reach, Windows, squared_distances
+
+ESTIMATORS = ("moments", "kernel")
+LAGS = 16
+_LAG_WIDTH = 0.3  # a lag's window either side, as a share of it
+_MOST_CENTRES = 4000
+_MIN_SHARED = 30
+_LEAST_SIGNAL = 1e-3  # as a share of the noise variance
+
+
+class Moments(NamedTuple):
+    """What the predictor needs of the covariances.
+
+    Attributes:
+        deviation: `(p,)` standard deviations, without the noise.
+        correlation: `(p, p)` at distance 0.
+        lags: `(LAGS,)` distances.
+        curves: `(p, p, LAGS)`; `1 - alpha C_ab(lag) / (sigma_a sigma_b)`, never falling.
+        paired: `(p, p)`; whether any pair of sites was close enough for the correlation.
+    """
+
+    deviation: Array
+    correlation: Array
+    lags: Array
+    curves: Array
+    paired: Array
+
+
+@jax.jit
+def reliability(table: Table) -> Array:
+    """`(n, p)` weights `signal / (signal + noise)`: for counts `n / (n + m / sigma^2)`.
+
+    They are in proportion to exposure while noise dominates, and 1 for an exact value.
+    """
+    noise = diagonal(table.noise)
+    spread = table.average(jnp.square(table.values - table.average(table.values)))
+    signal = _signal(spread - table.typical_noise(), table)
+    return jnp.where(table.observed, signal / (signal + noise), 0)
+
+
+def _signal(estimate: Array, table: Table) -> Array:
+    """An estimated variance, kept above 0."""
+    signal = jnp.maximum(estimate, _LEAST_SIGNAL * table.typical_noise())
+    return jnp.where(signal > 0, signal, jnp.finfo(signal.dtype).tiny ** 0.4)
+
+
+def estimate_moments(
+    table: Table,
+    residuals: Array,
+    weight: Array,
+    estimator: str,
+    kernel: str,
+    close: Any,
+    lags: Any,
+) -> Moments:
+    """From the pairs within `close` of each other, and those about each of `lags` apart."""
+    centres = np.arange(len(residuals))
+    if is_concrete(table.rows):
+        sampled = [np.asarray(rows)[:: len(rows) // _MOST_CENTRES + 1] for rows in table.rows]
+        centres = np.unique(np.concatenate(sampled))
+    sites = table.points, _powers(residuals, weight, table.noise)
+    reach = Reach(jnp.maximum(close, (1 + _LAG_WIDTH) * lags[-1]))
+    sums = Windows(table.points, np.ones(len(residuals), bool)).map(
+        _sums_around,
+        kernel if estimator == "kernel" else "uniform",
+        (close, lags),
+        sites,
+        (table.points[centres], centres.astype(np.int32)),
+        reach,
+    )
+    return _combine(table, residuals, weight, sums, centres, lags, estimator)
+
+
+@jax.jit
+def _powers(residuals: Array, weight: Array, noise: Array) -> Array:
+    """`(n, 3, p)`: the weights times 1, the residuals, and their squares less the noise."""
+    return weight[:, None] * jnp.stack(
+        [jnp.ones_like(residuals), residuals, residuals**2 - diagonal(noise)], axis=1
+    )
+
+
+def _sums_around(kernel: str, shared: Any, near: Any, tile: Any) -> Array:
+    """`(targets, 1 + LAGS, 3, p)` kernel sums of the powers, at lag 0 and then at each lag."""
+    (close, lags), (points, powers) = shared, near
+    apart = safe_sqrt(squared_distances(tile[0], points))
+    middles, widths = jnp.append(0, lags), jnp.append(close, _LAG_WIDTH * lags)
+
+    def at(lag: tuple[Array, Array]) -> Array:
+        return kernel_at(kernel, jnp.square((apart - lag[0]) / lag[1])) @ powers.reshape(
+            len(points), -1
+        )
+
+    return (
+        jax.lax.map(at, (middles, widths)).swapaxes(0, 1).reshape(len(apart), -1, *powers.shape[1:])
+    )
+
+
+@partial(jax.jit, static_argnames="estimator")
+@full_precision
+def _combine(
+    table: Table,
+    residuals: Array,
+    weight: Array,
+    sums: Array,
+    centres: Array,
+    lags: Array,
+    estimator: str,
+) -> Moments:
+    own, same = _powers(residuals, weight, table.noise), outer(weight)
+    totals = jnp.einsum("nia,nkjb->ijkab", own[centres], sums)
+    # A site paired with itself brings the covariance of its noise, which is taken out.
+    near = divide(totals[1, 1, 0] - (same * table.noise)[centres].sum(axis=0), totals[0, 0, 0])
+    covariance, paired = (near + near.T) / 2, totals[0, 0, 0] > 0
+    if estimator == "moments":
+        shared = outer(table.observed).sum(axis=0)
+        enough = (shared >= _MIN_SHARED) | (
+            2 * shared >= jnp.minimum(*jnp.meshgrid(*[diagonal(shared)] * 2))
+        )
+        exact = divide((same * (outer(residuals) - table.noise)).sum(axis=0), same.sum(axis=0))
+        covariance = jnp.where(enough, exact, covariance)
+    deviation = jnp.sqrt(_signal(diagonal(covariance), table))
+    identity = jnp.eye(len(deviation), dtype=bool)
+    correlation = jnp.where(identity, 1, jnp.clip(covariance / outer(deviation), -1, 1))
+    # Half the mean squared difference. Unlike a product, it is precise at short lags.
+    halves = (totals[2, 0] / deviation[:, None] ** 2 + totals[0, 2] / deviation**2) / 2
+    halves -= jnp.sign(correlation) * totals[1, 1] / outer(deviation)
+    curves = _rising(jnp.moveaxis(halves[1:], 0, -1), jnp.moveaxis(totals[0, 0, 1:], 0, -1))
+    return Moments(deviation, correlation, lags, curves, paired)
+
+
+def _rising(sums: Array, weights: Array) -> Array:
+    """The isotonic regression of `sums / weights`, at least 0, by its min-max formula.
+
+    Lags with no pairs take the next estimate up, and beyond the last the sill.
+    """
+    first, last, lag = np.ogrid[:LAGS, :LAGS, :LAGS]
+    inside = ((first <= lag) & (lag <= last)).astype(sums.dtype)
+    total, weight = (jnp.einsum("ijk,...k->...ij", inside, x) for x in (sums, weights))
+    means = jnp.where(weight > 0, divide(total, weight), jnp.inf)
+    lowest = jax.lax.cummin(means, axis=means.ndim - 1, reverse=True)
+    started = (np.arange(LAGS)[:, None] <= np.arange(LAGS)) & jnp.isfinite(lowest)
+    rising = jnp.where(started, lowest, 0).max(axis=-2)
+    return jnp.where(jnp.isfinite(diagonal(lowest)), rising, jnp.maximum(rising, 1))
+
+
+def curve_at(moments: Moments, a: Array, b: int, apart: Array) -> Array:
+    """A curve between its lags. It is flat below the first, and reaches the sill after the last."""
+    values = moments.curves[a, b]
+    values = jnp.append(values, jnp.maximum(values[-1], 1))
+    lags = jnp.append(moments.lags, 2 * moments.lags[-1])
+    slopes, result = jnp.diff(values) / jnp.diff(lags), values[0]
+    for k in range(LAGS):  # a sum of ramps vectorises, and a table look-up does not
+        result += slopes[k] * (jnp.clip(apart, lags[k], lags[k + 1]) - lags[k])
+    return jnp.where(
+        apart > 0, result, jnp.minimum(1 - jnp.abs(moments.correlation[a, b]), values[0])
+    )

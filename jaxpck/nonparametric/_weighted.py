@@ -1,0 +1,106 @@
+"""Predictor (6) and its error (A13), for one tile of targets."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._core.arrays import divide, outer, safe_sqrt
+from .._core.table import Table
+from ._kernels import kernel_at
+from ._moments import Moments, curve_at
+from ._windows import squared_distances, window_squares
+
+
+class Sources(NamedTuple):
+    """Every value, restated as an estimate of the target variable at its site.
+
+    Attributes:
+        values, weight: `(n, p)`; the weight includes the correlation's kernel.
+        noise: `(n, p, p)` of those values.
+        fold: `(n,)`. The target's own value is left out for a target of the same fold.
+    """
+
+    points: Array
+    values: Array
+    weight: Array
+    noise: Array
+    fold: Any
+
+
+class Options(NamedTuple):
+    """What is static in a prediction."""
+
+    kernel: str
+    rank: int | None
+    widen: bool
+    variance: bool = False
+    held_out: bool = False
+
+
+@jax.jit
+def restate(
+    table: Table, trend: Array, weight: Array, moments: Moments, shares: Array, variable: Array
+) -> Sources:
+    """`mu_1 + alpha sigma_1 / sigma_i (Z_i - mu_i)`, with weights `shares[variable]`."""
+    factor = (
+        jnp.sign(moments.correlation[variable]) * moments.deviation[variable] / moments.deviation
+    )
+    values = trend[:, variable, None] + factor * (table.values - trend)
+    none = jnp.full(len(values), -1, jnp.int32)
+    return Sources(
+        table.points, values, weight * shares[variable], table.noise * outer(factor), none
+    )
+
+
+def predict_tile(options: Options, shared: Any, near: Sources, tile: Any) -> tuple[Any, Any, Array]:
+    """Mean, variance and whether the window was widened. A held-out tile has folds too."""
+    (moments, variable, bandwidth), p = shared, near.weight.shape[1]
+    squares = squared_distances(tile[0], near.points)
+    weights: Any = list(near.weight.T)
+    if options.held_out:
+        out = tile[1][:, None] == near.fold
+        weights = [jnp.where(out & (variable == a), 0, w) for a, w in enumerate(weights)]
+    usable = sum(weights) > 0
+    scaled, widened = window_squares(squares, usable, bandwidth, options.rank)
+    kernel = kernel_at(options.kernel, scaled)
+    total = (kernel * sum(weights)).sum(axis=1)
+    mean = divide(
+        (kernel * sum(w * z for w, z in zip(weights, near.values.T, strict=True))).sum(axis=1),
+        total,
+    )
+    lost = (total == 0) | (widened & (not options.widen))
+    if not options.variance:
+        return jnp.where(lost, jnp.nan, mean), None, widened & ~lost
+    shares = [kernel * w * divide(1.0, total)[:, None] for w in weights]
+    apart, between = safe_sqrt(squares), safe_sqrt(squared_distances(near.points, near.points))
+    # (A13), with each covariance written as the variance less a curve.
+    field = sum(
+        (
+            2 * share * curve_at(moments, variable, a, apart)
+            - (share @ curve_at(moments, variable, a, between)) * sum(shares)
+        ).sum(axis=1)
+        for a, share in enumerate(shares)
+    )
+    noise = sum(
+        (shares[a] * shares[b] * near.noise[:, a, b]).sum(axis=1)
+        for a in range(p)
+        for b in range(p)
+    )
+    variance = jnp.maximum(field, 0) * moments.deviation[variable] ** 2 + noise
+    return jnp.where(lost, jnp.nan, mean), jnp.where(lost, jnp.nan, variance), widened & ~lost
+
+
+def try_bandwidths(kernel: str, bandwidths: Array, near: Any, tile: Any) -> Array:
+    """`(targets, bandwidths)` means, each from the sites outside the target's fold."""
+    points, values, weight, fold = near
+    squares, outside = squared_distances(tile[0], points), tile[1][:, None] != fold
+    sums = jnp.stack([(weight * values).sum(axis=1), weight.sum(axis=1)], axis=1)
+    usable = outside & (sums[:, 1] > 0)
+
+    def one(bandwidth: Array) -> Array:
+        scaled = window_squares(squares, usable, bandwidth, None)[0]
+        return divide(*(jnp.where(usable, kernel_at(kernel, scaled), 0) @ sums).T)
+
+    return jax.lax.map(one, bandwidths).T

@@ -1,0 +1,258 @@
+"""The kernel predictor, against the paper's formulas written out in NumPy."""
+
+from functools import cache
+from types import SimpleNamespace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.optimize import isotonic_regression
+
+import jaxpck as pck
+from benchmarks.harness import distances
+from jaxpck._cli.main import main
+
+fit = pck.nonparametric.fit
+KERNELS = {
+    "epanechnikov": lambda u: (1 - u**2) * (abs(u) < 1),
+    "biweight": lambda u: (1 - u**2) ** 2 * (abs(u) < 1),
+    "triweight": lambda u: (1 - u**2) ** 3 * (abs(u) < 1),
+    "tricube": lambda u: (1 - abs(u) ** 3) ** 3 * (abs(u) < 1),
+    "triangular": lambda u: (1 - abs(u)) * (abs(u) < 1),
+    "uniform": lambda u: 1.0 * (abs(u) < 1),
+}
+TARGETS = np.random.default_rng(5).uniform(0, 10, (70, 2))
+
+
+@cache
+def case(n=120, pattern="nested", counts=False):
+    """The second variable falls as the first rises; the third is noise."""
+    rng = np.random.default_rng(n)
+    coords = rng.uniform(0, 10, (n, 2))
+    wave = np.sin(coords[:, 0] / 1.5) + np.cos(coords[:, 1] / 2)
+    values = np.column_stack([3 + wave, 40 - 9 * wave, 5 + 0 * wave])
+    values += rng.normal(0, [0.2, 3, 1], (n, 3))
+    exposure = rng.uniform(1, 30, n)
+    values = rng.poisson(exposure[:, None] * values) / exposure[:, None] if counts else values
+    if pattern != "same":
+        values[n // 3 :, 0] = np.nan
+    if pattern == "apart":
+        values[: n // 3, 1:] = np.nan
+    data = (
+        pck.Counts(coords, values * exposure[:, None], exposure)
+        if counts
+        else pck.Measurements(coords, values)
+    )
+    seen = ~np.isnan(values)
+    mean = exposure @ np.nan_to_num(values) / (exposure @ seen)
+    noise, weight = seen * mean / exposure[:, None] * counts, 1.0 * seen
+    if counts:
+        signal = exposure @ np.nan_to_num((values - mean) ** 2 - noise) / (exposure @ seen)
+        signal = np.maximum(signal, 1e-3 * exposure @ noise / (exposure @ seen))
+        weight = seen * signal / (signal + noise)
+    return SimpleNamespace(
+        data=data, coords=coords, z=np.nan_to_num(values), noise=noise, weight=weight, seen=seen
+    )
+
+
+def literal_trend(c, kind, kernel, g):
+    mu, apart = np.zeros_like(c.z), distances(c.coords)
+    for i, a in np.ndindex(mu.shape):
+        w = c.weight[:, a] * (1 if kind == "constant" else kernel(apart[i] / g))
+        terms = np.column_stack([np.ones(len(w)), c.coords - c.coords[i]])
+        terms = terms if kind == "local-linear" else terms[:, :1]
+        mu[i, a] = np.linalg.solve(terms.T * w @ terms, terms.T * w @ c.z[:, a])[0]
+    return mu
+
+
+def literal(c, lags, kernel="epanechnikov", trend="constant", covariance="moments", close=0.8):
+    """A function that gives (6) and (A13) at one target, for a bandwidth."""
+    k, w, apart = KERNELS[kernel], c.weight, distances(c.coords)
+    mu = literal_trend(c, trend, k, 6.0)
+    r, pair = c.z - mu, k if covariance == "kernel" else KERNELS["uniform"]
+    zero = np.zeros((3, 3))
+    for a, b in np.ndindex(3, 3):
+        shared = covariance == "moments" and (c.seen[:, a] & c.seen[:, b]).any()
+        pairs = (apart == 0 if shared else pair(apart / close)) * np.outer(w[:, a], w[:, b])
+        products = np.outer(r[:, a], r[:, b]) - np.diag(c.noise[:, a]) * (a == b)
+        zero[a, b] = np.average(products, weights=pairs)
+    sigma, alpha = zero.diagonal() ** 0.5, np.sign(zero[0])
+    rho = np.clip(zero[0] / sigma[0] / sigma, -1, 1)
+    share = k((rho**2 - 1) * sigma[0] ** 2 * sigma**2 / (sigma[0] ** 2 * sigma**2 * (1 - 0.25)))
+
+    def cross(a):
+        """`alpha sigma_1 / sigma_a C_1a`, as a function of distance."""
+        half = (r[:, 0, None] / sigma[0] - alpha[a] * r[:, a] / sigma[a]) ** 2
+        half = (half - c.noise[:, 0, None] / sigma[0] ** 2 - c.noise[:, a] / sigma[a] ** 2) / 2
+        pairs = [pair((apart - t) / (0.3 * t)) * np.outer(w[:, 0], w[:, a]) for t in lags]
+        total, sums = np.sum(pairs, axis=(1, 2)), np.sum(pairs * half, axis=(1, 2))
+        used = np.flatnonzero(total)
+        curve = np.maximum(isotonic_regression(sums[used] / total[used], weights=total[used]).x, 0)
+        curve = curve[np.searchsorted(used, np.arange(len(lags)))]
+        knots = [*lags, 2 * lags[-1]], [*curve, max(curve[-1], 1)]
+        at_zero = min(1 - abs(rho[a]), curve[0])
+        return lambda h: sigma[0] ** 2 * (1 - np.where(h > 0, np.interp(h, *knots), at_zero))
+
+    row, variable = np.nonzero(c.seen * share)
+    curves, factor = [cross(a) for a in range(3)], (alpha * sigma[0] / sigma)[variable]
+    values = mu[row, 0] + factor * r[row, variable]
+
+    def predict(target, h=None, rank=None, without=False, variance=True):
+        kept = ~np.broadcast_to(without, c.z.shape)[row, variable]
+        i, v = row[kept], variable[kept]
+        d = np.linalg.norm(c.coords[i] - target, axis=1)
+        if rank:
+            h = np.sort(d[np.unique(i, return_index=True)[1]])[rank]
+        p = share[v] * w[i, v] * k(d / (h if d.min() < h else d.min() + h / 2))
+        p /= p.sum()
+        if not variance:
+            return p @ values[kept]
+        near = p > 0
+        i, v, d, q = i[near], v[near], d[near], p[near]
+        to_target = np.array([curves[a](x) for a, x in zip(v, d, strict=True)])
+        among = np.array([curves[a](apart[j, i]) for a, j in zip(v, i, strict=True)])
+        error = q @ (among - to_target[:, None] - to_target + sigma[0] ** 2) @ q
+        return p @ values[kept], max(error, 0) + (q * factor[kept][near]) ** 2 @ c.noise[i, v]
+
+    return predict, rho
+
+
+def assert_equal(found, expected, tolerance=1e-10):
+    mean, variance = np.transpose(expected)
+    np.testing.assert_allclose(found.mean, mean, rtol=tolerance)
+    np.testing.assert_allclose(found.variance, variance, atol=tolerance * variance.max(), rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("pattern", "counts", "options"),
+    [
+        ("nested", False, {}),
+        ("nested", True, {"trend": "nadaraya-watson"}),
+        ("same", False, {"kernel": "tricube", "trend": "local-linear", "covariance": "kernel"}),
+        ("apart", False, {}),
+        ("apart", True, {"covariance": "kernel"}),
+    ],
+)
+def test_mean_and_error_equal_the_literal_formulas(pattern, counts, options):
+    c = case(120, pattern, counts)
+    fitted = fit(c.data, 2.0, trend_bandwidth=6.0, covariance_bandwidth=0.8, **options)
+    predict, rho = literal(c, np.asarray(fitted._moments.lags), **options)
+    np.testing.assert_allclose(fitted.correlation[0], rho, atol=1e-10)
+    assert rho[1] < -0.5
+    assert fitted.shares[0, 1] > 0 == fitted.shares[0, 2]
+    assert_equal(fitted.predict(TARGETS), [predict(x, 2.0) for x in TARGETS])
+
+
+def test_each_kernel():
+    u = np.linspace(0, 1.5, 31)
+    for name, kernel in KERNELS.items():
+        found = pck.nonparametric._kernels.kernel_at(name, u**2)
+        np.testing.assert_allclose(found, kernel(u), atol=1e-14)
+
+
+@cache
+def large():
+    """Enough sites for the host to search among them."""
+    c = case(700)
+    return c, literal(c, pck.nonparametric._fit._scales(c.data).lags)[0]
+
+
+def test_the_search_misses_no_site_and_empty_windows_are_counted(bits):
+    (c, predict), grid = large(), pck.Grid((-3, -1, 11, 11), (20, 24))
+    data = pck.Measurements(c.coords, np.where(c.seen, c.z, np.nan))
+    empty = np.linalg.norm(grid.coords[:, None] - c.coords, axis=-1).min(axis=1) >= 0.7
+    with pytest.warns(pck.JaxpckWarning, match=f"^{empty.sum()} targets .* wider window"):
+        found = fit(data, 0.7).predict(grid)
+    found = jax.tree.map(np.ravel, found)
+    assert_equal(found, [predict(x, 0.7) for x in grid.coords], 1e-10 if bits == 64 else 1e-3)
+    if bits == 64:
+        with pytest.warns(pck.JaxpckWarning, match=f"^{empty.sum()} targets .* are NaN"):
+            gaps = fit(data, 0.7, empty="nan").predict(grid, variance=False).mean
+        assert np.array_equal(np.isnan(gaps).ravel(), empty)
+
+
+def test_a_balloon_and_its_cross_validation():
+    c, predict = large()
+    fitted = fit(c.data, neighbors=0.02)
+    assert_equal(fitted.predict(TARGETS), [predict(x, rank=14) for x in TARGETS])
+    labels = 1 * (c.coords[:, 0] > 5)
+    rows, own = np.flatnonzero(c.seen[:, 0]), np.eye(3, dtype=bool)[0]
+    expected = [
+        predict(c.coords[i], rank=14, without=np.outer(labels == labels[i], own)) for i in rows
+    ]
+    assert_equal(fitted.cross_validate(folds=labels), expected)
+
+
+@pytest.mark.parametrize("by_set", [False, True])
+def test_the_chosen_bandwidth_has_the_least_held_out_error(by_set):
+    (c, predict), flags = large(), np.arange(700) % 5 == 0
+    rows = np.flatnonzero(c.seen[:, 0] & (flags | (not by_set)))
+    candidates = pck.nonparametric._fit._scales(c.data).candidates
+
+    def error(i, h):
+        out = flags if by_set else np.arange(700) == i
+        return predict(c.coords[i], h, without=out[:, None], variance=False) - c.z[i, 0]
+
+    best = np.argmin([sum(error(i, h) ** 2 for i in rows) for h in candidates])
+    assert 0 < best < len(candidates) - 1
+    assert fit(c.data, validation=flags if by_set else None).bandwidth[0] == candidates[best]
+
+
+def test_one_variable_is_the_nadaraya_watson_estimate_and_differentiates():
+    c = case()
+    shares = KERNELS["epanechnikov"](np.linalg.norm(TARGETS[:, None] - c.coords, axis=-1) / 3)
+    shares /= shares.sum(axis=1, keepdims=True)
+
+    def predict(values, coords, h):
+        found = fit(pck.Measurements(coords, values), h).predict(TARGETS)
+        return jnp.stack([found.mean.sum(), found.variance.sum()])
+
+    both = jax.jit(lambda *x: (predict(*x), jax.jacrev(predict, (0, 1, 2))(*x)))
+    value, (by_values, by_coords, by_width) = both(c.z[:, 1], c.coords, 3.0)
+    assert float(value[0]) == pytest.approx((shares @ c.z[:, 1]).sum(), rel=1e-12)
+    np.testing.assert_allclose(by_values[0], shares.sum(axis=0), atol=1e-10)
+    assert np.isfinite(by_coords).all()
+    up, down = (both(c.z[:, 1], c.coords, 3 + step)[0] for step in (1e-6, -1e-6))
+    np.testing.assert_allclose(by_width, (up - down) / 2e-6, rtol=1e-5)
+
+
+def test_the_command_line(tmp_path, capsys, monkeypatch):
+    c = case()
+    monkeypatch.chdir(tmp_path)
+    columns = np.column_stack([c.coords, c.data.values])
+    pd.DataFrame(columns, columns=["x", "y", "z0", "z1", "z2"]).to_csv("in.csv", index=False)
+    flags = [
+        "predict",
+        "in.csv",
+        "--values",
+        "z0",
+        "z1",
+        "z2",
+        "--bandwidth",
+        "2",
+        "--out",
+        "out.csv",
+    ]
+    assert main(flags) == 1
+    assert "--bandwidth does not go with --method poisson" in capsys.readouterr().err
+    assert main([*flags, "--method", "kernel"]) == 0
+    expected = fit(c.data, 2.0).predict(c.coords).mean
+    np.testing.assert_allclose(pd.read_csv("out.csv")["mean"], expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"bandwidth": 1, "neighbors": 5}, "only one of"),
+        ({"bandwidth": [1, 2]}, "or 3 of them"),
+        ({"neighbors": 2.5}, "whole number"),
+        ({"kernel": "gaussian"}, "kernel must be one of"),
+        ({"least_correlation": 1}, "below 1"),
+        ({"validation": np.arange(120) > 100}, "some, but not all, of the rows with 'z0'"),
+    ],
+)
+def test_refusals(options, message):
+    with pytest.raises(ValueError, match=message):
+        fit(case().data, **options)
