@@ -78,6 +78,11 @@ def literal(c, lags, kernel="epanechnikov", trend="constant", covariance="moment
         pairs = (apart == 0 if shared else pair(apart / close)) * np.outer(w[:, a], w[:, b])
         products = np.outer(r[:, a], r[:, b]) - np.diag(c.noise[:, a]) * (a == b)
         zero[a, b] = np.average(products, weights=pairs)
+        if not (c.seen[:, a] & c.seen[:, b]).any():
+            slope, intercept = np.polyfit(
+                apart.ravel(), products.ravel(), 1, w=pairs.ravel() ** 0.5
+            )
+            zero[a, b] = intercept if slope * zero[a, b] < 0 else zero[a, b]
     sigma, alpha = zero.diagonal() ** 0.5, np.sign(zero[0])
     rho = np.clip(zero[0] / sigma[0] / sigma, -1, 1)
     share = k((rho**2 - 1) * sigma[0] ** 2 * sigma**2 / (sigma[0] ** 2 * sigma**2 * (1 - 0.25)))
@@ -141,7 +146,7 @@ def test_mean_and_error_equal_the_literal_formulas(pattern, counts, options):
     predict, rho = literal(c, np.asarray(fitted._moments.lags), **options)
     np.testing.assert_allclose(fitted.correlation[0], rho, atol=1e-10)
     assert rho[1] < -0.5
-    assert fitted.shares[0, 1] > 0 == fitted.shares[0, 2]
+    assert fitted.shares[0, 1] > 0
     assert_equal(fitted.predict(TARGETS), [predict(x, 2.0) for x in TARGETS])
 
 

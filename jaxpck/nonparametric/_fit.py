@@ -63,7 +63,7 @@ def fit(
         trend_bandwidth: by default half the sites' diagonal, or a window of 1,000 sites.
         covariance: estimate variances and covariances by "moments" or by "kernel".
         covariance_bandwidth: how close two sites must be to stand for one place; by
-            default about their spacing.
+            default 1.5 times their spacing.
         least_correlation: a variable counts only if its correlation with the target is
             larger in size. Below 0.5 its values are worse estimates than the mean is.
         empty: a target with no site in its window gets a wider one ("widen") or "nan".
@@ -131,7 +131,7 @@ def _scales(data: Data) -> _Scales:
         return shortest * (last / shortest) ** np.linspace(0, 1, count)
 
     half = xp.minimum(diagonal / 2, widest)
-    return _Scales(0.75 * spacing, half, ladder(half, LAGS), ladder(widest, _CANDIDATES))
+    return _Scales(1.5 * spacing, half, ladder(half, LAGS), ladder(widest, _CANDIDATES))
 
 
 @partial(jax.jit, static_argnames="kernel")

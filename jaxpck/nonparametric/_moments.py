@@ -93,19 +93,21 @@ def _powers(residuals: Array, weight: Array, noise: Array) -> Array:
 
 
 def _sums_around(kernel: str, shared: Any, near: Any, tile: Any) -> Array:
-    """`(targets, 1 + LAGS, 3, p)` kernel sums of the powers, at lag 0 and then at each lag."""
+    """`(targets, 3 + LAGS, 3, p)` kernel sums of the powers.
+
+    The first three are at lag 0, times the distance over `close` to the power 0, 1 and 2.
+    """
     (close, lags), (points, powers) = shared, near
     apart = safe_sqrt(squared_distances(tile[0], points))
-    middles, widths = jnp.append(0, lags), jnp.append(close, _LAG_WIDTH * lags)
+    middles, widths = jnp.pad(lags, (3, 0)), jnp.append(jnp.full(3, close), _LAG_WIDTH * lags)
 
-    def at(lag: tuple[Array, Array]) -> Array:
-        return kernel_at(kernel, jnp.square((apart - lag[0]) / lag[1])) @ powers.reshape(
-            len(points), -1
-        )
+    def at(lag: tuple[Array, Array, Array]) -> Array:
+        u = (apart - lag[0]) / lag[1]
+        factor = jnp.where(lag[2] == 1, u, jnp.where(lag[2] == 2, u * u, 1))
+        return (factor * kernel_at(kernel, u * u)) @ powers.reshape(len(points), -1)
 
-    return (
-        jax.lax.map(at, (middles, widths)).swapaxes(0, 1).reshape(len(apart), -1, *powers.shape[1:])
-    )
+    sums = jax.lax.map(at, (middles, widths, np.arange(3 + LAGS, dtype=np.int32)))
+    return sums.swapaxes(0, 1).reshape(len(apart), -1, *powers.shape[1:])
 
 
 @partial(jax.jit, static_argnames="estimator")
@@ -124,21 +126,39 @@ def _combine(
     # A site paired with itself brings the covariance of its noise, which is taken out.
     near = divide(totals[1, 1, 0] - (same * table.noise)[centres].sum(axis=0), totals[0, 0, 0])
     covariance, paired = (near + near.T) / 2, totals[0, 0, 0] > 0
+    shared = outer(table.observed).sum(axis=0)
+    enough = (shared >= _MIN_SHARED) | (
+        2 * shared >= jnp.minimum(diagonal(shared)[:, None], diagonal(shared))
+    )
     if estimator == "moments":
-        shared = outer(table.observed).sum(axis=0)
-        enough = (shared >= _MIN_SHARED) | (
-            2 * shared >= jnp.minimum(*jnp.meshgrid(*[diagonal(shared)] * 2))
-        )
         exact = divide((same * (outer(residuals) - table.noise)).sum(axis=0), same.sum(axis=0))
         covariance = jnp.where(enough, exact, covariance)
+    covariance = jnp.where(
+        enough, covariance, _at_distance_zero(totals[0, 0, :3], totals[1, 1, :3])
+    )
     deviation = jnp.sqrt(_signal(diagonal(covariance), table))
     identity = jnp.eye(len(deviation), dtype=bool)
     correlation = jnp.where(identity, 1, jnp.clip(covariance / outer(deviation), -1, 1))
     # Half the mean squared difference. Unlike a product, it is precise at short lags.
     halves = (totals[2, 0] / deviation[:, None] ** 2 + totals[0, 2] / deviation**2) / 2
     halves -= jnp.sign(correlation) * totals[1, 1] / outer(deviation)
-    curves = _rising(jnp.moveaxis(halves[1:], 0, -1), jnp.moveaxis(totals[0, 0, 1:], 0, -1))
+    curves = _rising(jnp.moveaxis(halves[3:], 0, -1), jnp.moveaxis(totals[0, 0, 3:], 0, -1))
     return Moments(deviation, correlation, lags, curves, paired)
+
+
+def _at_distance_zero(weights: Array, products: Array) -> Array:
+    """For variables that share no site: the intercept of a line through the close pairs.
+
+    Distance weakens a covariance, so their plain mean falls short. A line that says
+    otherwise is ignored. Both arguments are sums times the distance to the power 0, 1, 2.
+    """
+    (distance, square), (mean, moment) = (
+        divide(weights[1:], weights[0]),
+        divide(products[:2], weights[0]),
+    )
+    slope = (moment - mean * distance) / jnp.maximum(square - distance**2, 1e-2)
+    found = mean - jnp.where(slope * mean < 0, slope * distance, 0)
+    return (found + found.T) / 2
 
 
 def _rising(sums: Array, weights: Array) -> Array:
