@@ -16,6 +16,7 @@ for name in [
     "lognormal",
     "speed_lognormal",
     "kernel",
+    "bayes",
 ]:
     print(f"\n## {name}", flush=True)
     subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], check=True)

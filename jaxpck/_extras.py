@@ -4,6 +4,8 @@ from importlib import import_module
 from typing import Any
 
 _EXTRAS = {
+    "arviz": "bayes",
+    "numpyro": "bayes",
     "geopandas": "geo",
     "pyogrio": "geo",
     "pyproj": "geo",

@@ -13,19 +13,21 @@ from scipy.special import ndtri
 
 from ._core.checks import variable_index
 from ._core.counts import Counts
-from ._core.crs import is_lonlat
+from ._core.crs import as_crs, is_lonlat
 from ._core.export import Place
 from ._core.grid import Grid
 from ._core.lmc import LMC
 from ._core.prediction import Prediction
 from ._core.validation import CrossValidation
 from ._core.variogram import Variogram, variogram
+from .bayes import Posterior
 
 __all__ = [
     "diagnostics",
     "exceedance",
     "pair_scatter",
     "rates",
+    "relative_risks",
     "risk",
     "uncertainty",
     "variograms",
@@ -132,6 +134,30 @@ def rates(
     return ax
 
 
+def relative_risks(posterior: Posterior, areas: Any, ax: Any = None, *, crs: Any = None) -> Any:
+    """Each disease's mean relative risk and its probability above 1, then any shared component.
+
+    `areas` are polygons or coordinates, one for each row. `ax` holds four or five axes.
+    """
+    from matplotlib.colors import LogNorm
+
+    table, place = posterior.to_frame(), Place(areas, as_crs(crs))
+    ax = _axes(4 + (posterior.shared is not None), 2) if ax is None else ax
+    panels = iter(np.ravel(ax))
+
+    def ratios(values: Any, title: str, label: str) -> None:
+        end = np.exp(min(np.abs(np.log(values)).max(), np.log(20)))
+        _map(place, values, next(panels), title, label, cmap="RdBu_r", norm=LogNorm(1 / end, end))
+
+    for name in posterior.names:
+        ratios(table[f"{name}_mean"], name, "relative risk")
+        chance, style = table[f"{name}_exceedance"], {"cmap": "RdBu_r", "vmin": 0, "vmax": 1}
+        _map(place, chance, next(panels), f"{name}: probability above 1", "probability", **style)
+    if posterior.shared is not None:
+        ratios(np.exp(table["shared"]), "Shared component", "factor")
+    return ax
+
+
 def diagnostics(validation: CrossValidation, ax: Any = None, *, per: float = 1) -> Any:
     """On two axes: held-out rates against predictions, and residuals against normal scores."""
     ax = _axes(2) if ax is None else ax
@@ -189,7 +215,7 @@ def _map(place: Place, values: Any, ax: Any, title: str, label: str, **style: An
 
     ax, values, where = _axes(1) if ax is None else ax, np.asarray(values), place.targets
     low, high = style.pop("vmin", np.nanmin(values)), style.pop("vmax", np.nanmax(values))
-    style["norm"], lonlat = Normalize(low, high), is_lonlat(place.own_crs)
+    norm, lonlat = style.setdefault("norm", Normalize(low, high)), is_lonlat(place.own_crs)
     if isinstance(where, Grid):
         west, south, east, north = where.bounds
         ax.imshow(values, extent=(west, east, south, north), **style)
@@ -209,9 +235,14 @@ def _map(place: Place, values: Any, ax: Any, title: str, label: str, **style: An
     stretch = 1 / max(np.cos(np.radians(np.mean(ax.get_ylim()))), 0.1) if lonlat else 1
     ax.set(title=title, xlabel=place.axes[0], ylabel=place.axes[1], aspect=stretch)
     ax.locator_params(nbins=5)
-    beyond = np.nanmin(values) < low, np.nanmax(values) > high
+    beyond = np.nanmin(values) < norm.vmin, np.nanmax(values) > norm.vmax
     extend = ["neither", "min", "max", "both"][beyond[0] + 2 * beyond[1]]
-    ax.figure.colorbar(ScalarMappable(**style), ax=ax, label=label, shrink=0.8, extend=extend)
+    bar = ax.figure.colorbar(ScalarMappable(**style), ax=ax, label=label, shrink=0.8, extend=extend)
+    if bar.ax.get_yscale() == "log":
+        steps = [1.1, 1.25, 1.5, 2] if norm.vmax < 3 else [2, 5, 10, 20]
+        ticks = [1, *(x for step in steps if step <= norm.vmax for x in (1 / step, step))]
+        bar.set_ticks(ticks, labels=[f"{tick:.3g}" for tick in ticks])
+        bar.minorticks_off()
     return ax
 
 
@@ -228,10 +259,10 @@ def _short(count: float) -> str:
     )
 
 
-def _axes(count: int) -> Any:
+def _axes(count: int, columns: int = 3) -> Any:
     from matplotlib import pyplot
 
-    columns = min(count, 3)
+    columns = min(count, columns)
     rows = -(-count // columns)
     figure = pyplot.figure(figsize=(4.8 * columns, 4 * rows), layout="constrained")
     axes = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]

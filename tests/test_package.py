@@ -37,7 +37,7 @@ def test_public_names():
     expected = """
     LMC Cokriger Counts CrossValidation Exponential FitResult Gaussian Grid JaxpckError
     JaxpckWarning Matern Measurements Nearest Nugget PoweredExponential Prediction Spherical
-    Status Structure Variogram cokrige condition fit fit_lmc io lognormal nonparametric
+    Status Structure Variogram bayes cokrige condition fit fit_lmc io lognormal nonparametric
     plot simulate study trend variogram
     """
     assert pck.__all__ == expected.split()
@@ -50,7 +50,7 @@ before = dict(jax.config.values)
 import jaxpck
 assert before == dict(jax.config.values)
 assert not jax._src.xla_bridge.backends_are_initialized()
-print([name for name in ("matplotlib", "pandas") if name in sys.modules])
+print([name for name in ("matplotlib", "pandas", "numpyro", "arviz") if name in sys.modules])
 """
     assert python("-c", code, cwd=tmp_path).strip() == "[]"
 
@@ -79,7 +79,7 @@ def test_the_readme_example():
 def test_imports_point_downward():
     layers = [
         ["_core", "_atomic", "_extras"],
-        ["lognormal", "nonparametric", "simulate", "study", "trend"],
+        ["bayes", "lognormal", "nonparametric", "simulate", "study", "trend"],
         ["_io", "io", "plot"],
         ["_cli"],
     ]

@@ -37,6 +37,16 @@ class Sites(NamedTuple):
             return shapes
         return shapes.set_crs(self.crs, allow_override=True)
 
+    @property
+    def polygons(self) -> Any:
+        """The shapes, if they are polygons."""
+        shapes = self.shapes
+        return (
+            shapes
+            if shapes is not None and shapes.geom_type.str.contains("Polygon").any()
+            else None
+        )
+
 
 def read_tables(paths: Sequence[Path], args: Namespace, wanted: Sequence[str]) -> Tables:
     """The files, not yet joined."""
@@ -137,11 +147,15 @@ def read_places(path: Path, args: Namespace, like: Sites) -> Sites:
 
 
 def find_sites(
-    tables: Tables, axes: list[str] | None, crs: str | None, roles: dict[str, str]
+    tables: Tables,
+    axes: list[str] | None,
+    crs: str | None,
+    roles: dict[str, str],
+    optional: bool = False,
 ) -> Sites:
-    """Join the files onto the one that has the sites, and read those."""
+    """Join the files onto the one that has the sites, and read those unless they are `optional`."""
     shaped = [sheet for sheet in tables.sheets if sheet.shapes is not None]
-    axes = list(axes or ([] if shaped else _guess_axes(tables)))
+    axes = list(axes or ([] if shaped or optional else _guess_axes(tables)))
     if len(axes) > 3 or len(set(axes)) < len(axes):
         raise ValueError(f"--coords takes one to three different columns, got {axes}")
     for sheet in tables.sheets:
@@ -156,7 +170,9 @@ def find_sites(
         sheet.drop_totals(
             {own[name]: role for name, role in roles.items() if name in own}, required
         )
-    tables.join(shaped[0] if shaped else tables.find(axes[0])[0])
+    tables.join(shaped[0] if shaped else tables.find(axes[0])[0] if axes else tables.base)
+    if not (axes or shaped):
+        return Sites(tables, np.empty((len(tables.base.frame), 0)), None, [])
     if (
         len(axes) == 2
         and (pair := lonlat_columns(axes))

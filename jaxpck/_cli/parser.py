@@ -40,6 +40,7 @@ def build_parser() -> Parser:
     validate.add_argument("--folds", type=int, metavar="K", help="by default leave one out")
     validate.add_argument("--seed", type=int, default=0, help="for the folds; default: 0")
     validate.add_argument("--out", help="the held-out predictions, as .csv", **FILE)
+    command("bayes", "Sample Bayesian joint models of two diseases by area.", _files, _bayes)
     study = command("study", "Run the simulation study of Payares-Garcia et al. (2023) again.")
     study.add_argument("--replicates", type=int, default=1000, metavar="N", help="default: 1000")
     study.add_argument("--seed", type=int, default=0, help="default: 0")
@@ -53,7 +54,7 @@ def _folder(parser: Parser, default: str) -> None:
     )
 
 
-def _input(parser: Parser) -> None:
+def _files(parser: Parser) -> None:
     add = parser.add_argument_group("input").add_argument
     add(
         "tables",
@@ -61,20 +62,8 @@ def _input(parser: Parser) -> None:
         help="CSV, TSV, xlsx, Parquet, GeoJSON, GeoPackage or Shapefile",
         **FILE,
     )
-    kind = parser.add_argument_group("variables").add_mutually_exclusive_group(required=True)
-    kind.add_argument("--counts", help="the target, then related counts", **COLUMNS)
-    kind.add_argument("--values", help="measurements instead, for classical cokriging", **COLUMNS)
-    add("--exposure", help="for --counts, population or effort: one, or one a count", **COLUMNS)
-    add("--error-variance", help="for --values: one, or one a value; by default 0", **COLUMNS)
     add("--covariates", help="a log-linear trend for counts, a linear drift for values", **COLUMNS)
     add("--categorical", help="covariates whose numbers are codes", **COLUMNS)
-    add(
-        "--family",
-        choices=["poisson", "negative_binomial"],
-        default="negative_binomial",
-        help="of the trend; default: negative_binomial",
-    )
-    add("--joint", help="cases in two counts at once: one a pair, as 1-2, 1-3, 2-3", **COLUMNS)
     add("--coords", help="by default the shapes, or lon and lat, or x and y", **COLUMNS)
     add("--crs", help="of the coordinates, such as EPSG:4326 for degrees")
     add(
@@ -85,6 +74,56 @@ def _input(parser: Parser) -> None:
     add("--layer", metavar="NAME", help="the sheet or layer, in a file with several")
     add("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ','; by default detected")
     add("--encoding", help="such as cp1250; by default detected")
+
+
+def _input(parser: Parser) -> None:
+    _files(parser)
+    group = parser.add_argument_group("variables")
+    kind, add = group.add_mutually_exclusive_group(required=True).add_argument, group.add_argument
+    kind("--counts", help="the target, then related counts", **COLUMNS)
+    kind("--values", help="measurements instead, for classical cokriging", **COLUMNS)
+    add("--exposure", help="for --counts, population or effort: one, or one a count", **COLUMNS)
+    add("--error-variance", help="for --values: one, or one a value; by default 0", **COLUMNS)
+    add("--joint", help="cases in two counts at once: one a pair, as 1-2, 1-3, 2-3", **COLUMNS)
+    add(
+        "--family",
+        choices=["poisson", "negative_binomial"],
+        default="negative_binomial",
+        help="of the linear method's trend; default: negative_binomial",
+    )
+
+
+def _bayes(parser: Parser) -> None:
+    group = parser.add_argument_group("variables")
+    group.add_argument("--counts", nargs=2, required=True, metavar="COLUMN", help="two diseases")
+    either = group.add_mutually_exclusive_group(required=True).add_argument
+    either("--expected", help="their expected counts", **COLUMNS)
+    either("--exposure", help="or the population, to compute them from: one, or two", **COLUMNS)
+    group.add_argument(
+        "--strata",
+        metavar="COLUMN",
+        help="such as age, in a file with a row for each area and stratum",
+    )
+    group = parser.add_argument_group("neighbours, by default the polygons that meet")
+    either = group.add_mutually_exclusive_group().add_argument
+    either("--edges", help="two columns of --key values", **FILE)
+    either("--neighbors", type=int, metavar="K", help="the K nearest areas")
+    add = parser.add_argument_group("sampling").add_argument
+    add(
+        "--models",
+        nargs="+",
+        default=["4"],
+        metavar="MODEL",
+        help="numbers from 1 to 8, names, or all; several are compared; default: 4",
+    )
+    for flag, default in {"--chains": 4, "--warmup": 1000, "--draws": 2000, "--seed": 0}.items():
+        add(flag, type=int, default=default, metavar="N", help=f"default: {default}")
+    add("--target-accept", type=_positive, default=0.9, metavar="P", help="default: 0.9")
+    add = parser.add_argument_group(
+        "results, from the best run that passes its checks"
+    ).add_argument
+    add("--out", help="by area, as .csv, .tsv, .parquet, .gpkg or .geojson", **FILE)
+    add("--map", help="maps, as .png, .svg or .pdf", **FILE)
 
 
 def _bins(parser: Parser) -> None:

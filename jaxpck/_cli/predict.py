@@ -16,14 +16,12 @@ from .._core.export import Place, beside
 from .._core.grid import Grid
 from .._core.prediction import Prediction
 from .._core.predictor import Predictor
-from .._core.status import warn
-from .._extras import require
 from .._io.write_raster import WRITERS
 from .._io.write_table import DRIVERS, TEXT, write_csv, write_parquet, write_shapes
 from .extent import Area, cover, read_area
 from .inputs import Sites, read_data, read_places
 from .modelling import obtain_cokriger, subject, terms_at
-from .outputs import check_target
+from .outputs import as_points, check_target, note_missing_crs, write_sites
 
 # The most cells of a grid, and about how many bytes each takes.
 LIMITS = (
@@ -110,15 +108,7 @@ def _write_sites(
         **_block(args),
     )
     frame = places.tables.frame(typed=out.suffix.lower() not in TEXT)[kept]
-    frame, shapes = beside(frame, _columns(prediction, args)), places.shapes
-    if out.suffix.lower() in TEXT:
-        write_csv(out, [frame])
-    elif shapes is not None:
-        write_shapes(out, frame, shapes[kept])
-    elif out.suffix.lower() in DRIVERS:
-        write_shapes(out, frame, _points(places.coords[kept], places.crs))
-    else:
-        write_parquet(out, [frame])
+    write_sites(out, beside(frame, _columns(prediction, args)), places, kept)
 
 
 def _write_grid(out: Path, args: Namespace, cokriger: Predictor, grid: Grid, sites: Sites) -> None:
@@ -127,7 +117,7 @@ def _write_grid(out: Path, args: Namespace, cokriger: Predictor, grid: Grid, sit
         sites.axes if sites.axes and grid.crs == sites.crs else Place(grid).axes[:2],
     )
     if suffix in WRITERS:
-        _note_missing_crs(grid.crs)
+        note_missing_crs(grid.crs)
         bands = ["mean", "variance", "lower", "upper"] + ["exceedance"] * (
             args.threshold is not None
         )
@@ -148,16 +138,6 @@ def _write_grid(out: Path, args: Namespace, cokriger: Predictor, grid: Grid, sit
 
     if suffix in DRIVERS:
         frame = pd.concat(frames())
-        write_shapes(out, frame, _points(frame.iloc[:, :2].to_numpy(), grid.crs))
+        write_shapes(out, frame, as_points(frame.iloc[:, :2].to_numpy(), grid.crs))
     else:
         (write_csv if suffix in TEXT else write_parquet)(out, frames())
-
-
-def _points(coords: np.ndarray, crs: str | None) -> Any:
-    _note_missing_crs(crs)
-    return require("geopandas").GeoSeries.from_xy(*coords.T, crs=crs)
-
-
-def _note_missing_crs(crs: str | None) -> None:
-    if crs is None:
-        warn("the output has no CRS, so a GIS cannot place it on the globe: give one with --crs")

@@ -54,15 +54,15 @@ def write_report(
             cokriger.predict(_targets(where, cokriger), **terms),
             compare(cokriger),
         )
-        maps, axes = _figure(2 + (args.threshold is not None), 2, 4.8)
+        maps, axes = new_figure(2 + (args.threshold is not None), 2, 4.8)
         plot.risk(prediction, axes[0], per=per)
         plot.uncertainty(prediction, axes[1], per=per)
         if args.threshold is not None:
             plot.exceedance(prediction, args.threshold, axes[2], per=per)
-        rates, axes = _figure(2, 2, 4.8)
-        plot.rates(cokriger, 0, axes, per=per, shapes=_polygons(sites), **terms_at(args, sites))
+        rates, axes = new_figure(2, 2, 4.8)
+        plot.rates(cokriger, 0, axes, per=per, shapes=sites.polygons, **terms_at(args, sites))
         fitted = variogram_figure(*evidence(args, sites, cokriger))
-    checks, axes = _figure(2, 2, 4)
+    checks, axes = new_figure(2, 2, 4)
     plot.diagnostics(results["this model"], axes, per=per)
     files = ", ".join(file.name for file in args.tables)
     unit = f"Cases per {per:,.10g} of {args.exposure[0]}" if args.counts else "Measurements"
@@ -90,7 +90,7 @@ def write_report(
 def variogram_figure(vario: Variogram, model: LMC | None, per: float) -> Figure:
     """Every variogram, three to a row."""
     p = len(vario.names)
-    figure, axes = _figure(p * (p + 1) // 2, 3, 3.6)
+    figure, axes = new_figure(p * (p + 1) // 2, 3, 3.6)
     plot.variograms(vario, model, axes, per=per)
     return figure
 
@@ -106,12 +106,8 @@ def _targets(where: Grid | Sites, cokriger: Predictor) -> Any:
     return reproject(where.coords, where.crs, cokriger.data.crs)
 
 
-def _polygons(sites: Sites) -> Any:
-    shapes = sites.shapes
-    return shapes if shapes is not None and shapes.geom_type.str.contains("Polygon").any() else None
-
-
-def _figure(panels: int, columns: int, height: float) -> tuple[Figure, list[Any]]:
+def new_figure(panels: int, columns: int, height: float) -> tuple[Figure, list[Any]]:
+    """A figure that needs no display, and its axes."""
     columns = min(columns, panels)
     rows = -(-panels // columns)
     figure = Figure(figsize=(11 if columns > 1 else 6, height * rows), layout="constrained")

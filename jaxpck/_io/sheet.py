@@ -73,6 +73,11 @@ class Sheet:
             frame[column] = pd.to_numeric(text, errors="coerce") if typed else text
         return frame
 
+    def keep(self, rows: np.ndarray, columns: Any, added: dict[str, np.ndarray]) -> None:
+        """Shrink to some rows and columns, and add or replace others."""
+        self.frame, self._plain = self.frame.iloc[rows][columns].assign(**added), {}
+        self.shapes = None if self.shapes is None else self.shapes.iloc[rows]
+
     def cite(self, cells: pd.Series) -> str:
         """Some cells, by their place in the file."""
         return list_rows(cells.index, cells.to_numpy(object), self.unit)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -60,7 +59,7 @@ class Tables:
 
     def choose_keys(self, names: Sequence[str] | None) -> None:
         """One name for all the files, one for each, or the one column that they share."""
-        if len(self.sheets) == 1:
+        if len(self.sheets) == 1 and not names:
             return
         if not names:
             shared = sorted(set.intersection(*({*map(fold, s.frame.columns)} for s in self.sheets)))
@@ -79,7 +78,7 @@ class Tables:
     def join(self, base: Sheet) -> None:
         """Line the rows up with those of `base`, and report the keys that find no match."""
         self.base = base
-        keys = {sheet: _as_keys(sheet, column) for sheet, column in self.keys.items()}
+        keys = {s: _as_keys(s, column) for s, column in self.keys.items() if len(self.sheets) > 1}
         for sheet in (sheet for sheet in self.sheets if sheet is not base):
             self._rows[sheet] = rows = keys[sheet].get_indexer(keys[base])
             if (rows < 0).all():
@@ -99,6 +98,10 @@ class Tables:
                 ~keys[sheet].isin(keys[base]),
                 f"have no site in {base.path}, and are left out",
             )
+
+    def rows_of(self, cells: pd.Series) -> np.ndarray:
+        """The row that each of these keys names, or -1."""
+        return _as_keys(self.base, self.keys[self.base]).get_indexer(match_keys(cells))
 
     def numbers(self, names: Sequence[str], role: str = "value") -> np.ndarray:
         """Columns as an `(n, len(names))` array."""
@@ -154,10 +157,13 @@ class Tables:
             raise ValueError(message.replace("has nan", "has no value")) from None
 
 
-def _as_keys(sheet: Sheet, column: str) -> pd.Index:
+def match_keys(cells: pd.Series) -> pd.Series:
     """Keys that match although a spreadsheet has dropped leading zeros or added ".0"."""
-    cells: Any = sheet.frame[column].astype(object).fillna("").astype(str)
-    keys = cells.map(fold).str.replace(r"^'?0*(\d+)(?:\.0+)?$", r"\1", regex=True)
+    return as_text(cells).map(fold).str.replace(r"^'?0*(\d+)(?:\.0+)?$", r"\1", regex=True)
+
+
+def _as_keys(sheet: Sheet, column: str) -> pd.Index:
+    cells, keys = as_text(sheet.frame[column]), match_keys(sheet.frame[column])
     if (bad := keys.duplicated(keep=False) | (keys == "")).any():
         raise ValueError(
             f"{sheet.path}: the key {column!r} must be present and unique: {sheet.cite(cells[bad])}"

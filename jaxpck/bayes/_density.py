@@ -1,0 +1,123 @@
+"""The posterior density, in coordinates in which NUTS mixes.
+
+Large counts pin an effect, which calls for a centred form; a small variance squeezes it,
+which calls for a non-centred one. Maps have both. So each effect is written as its rough
+conditional mean plus its rough conditional deviation times a sampled number, as in Kleppe
+(2019). The change of variables is exact, however rough those two are.
+
+An intrinsic field is sampled without its constraint, and the mean of each component is
+then taken out. Those means get a normal density of their own, which leaves the rest as it is.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ._graph import Graph, neighbour_sums, quadratic_form
+from ._models import Field, hyperparameters
+
+Point = dict[str, Array]
+
+
+class Draw(NamedTuple):
+    """What a point stands for. `spare` holds the component means, in standard units."""
+
+    log_risk: Array
+    shared: Array | None
+    parameters: dict[str, Array]
+    spare: list[Array]
+
+
+class Target(eqx.Module):
+    """A model with its data.
+
+    Attributes:
+        counts, expected: `(2, n)`, both 0 where unobserved.
+        columns: `(k, n)` standardised covariates, or None.
+    """
+
+    counts: Array
+    expected: Array
+    columns: Array | None
+    graph: Graph
+    priors: dict[str, Any]
+    information: Array
+    working: Array
+    model: int = eqx.field(static=True)
+
+    @property
+    def terms(self) -> int:
+        """The number of coefficients of each disease, the intercept included."""
+        return 1 + (0 if self.columns is None else len(self.columns))
+
+
+def evaluate(target: Target, point: Point) -> tuple[Array, Draw]:
+    """The log density up to a constant, and the draw.
+
+    `point["hyper"]` holds the coefficients and then the unconstrained hyperparameters, and
+    `point["effects"]` a row for each field.
+    """
+    graph, split = target.graph, 2 * target.terms
+    beta = point["hyper"][:split].reshape(2, -1)
+    fields, parameters, density = hyperparameters(
+        target.model, target.priors, point["hyper"][split:]
+    )
+    intercept, levels = list(beta[:, 0]), list(beta[:, :1])
+    if target.columns is not None:
+        levels = list(beta[:, :1] + (beta[:, 1:, None] * target.columns).sum(axis=1))
+        parameters["coefficients"] = beta[:, 1:]
+        density += target.priors["coefficients"].log_prob(beta[:, 1:].T).sum()
+    effects, spare = [], []
+    for index, (field, white) in enumerate(zip(fields, point["effects"], strict=True)):
+        mean, deviation = _conditional(target, field, fields[index + 1 :], levels)
+        x, shift = mean + deviation * white, 0.0
+        rank = len(x) - (len(graph.sizes) if field.kind == "intrinsic" else 0)
+        density += jnp.log(deviation).sum() - rank * jnp.log(field.sigma)
+        square = (x * x).sum() if field.kind == "iid" else quadratic_form(graph, field.kappa, x)
+        density -= square / field.sigma**2 / 2
+        if field.kind == "proper":
+            density += graph.log_determinant(field.kappa) / 2
+        if field.kind == "intrinsic":
+            means = graph.component_sums(x) / graph.sizes
+            units = jnp.sqrt(graph.component_sums(deviation**2)) / graph.sizes
+            spare.append(means / units)
+            density -= (spare[-1] ** 2 / 2 + jnp.log(units)).sum()
+            # The intercept takes up the largest component's mean, so that the effects which
+            # the counts pin do not move with it.
+            x, shift = x - graph.by_area(means), means[0]
+        for a, loading in field.loadings.items():
+            levels[a], intercept[a] = (
+                levels[a] + loading * (x + shift),
+                intercept[a] + loading * shift,
+            )
+        if field.spill is not None:
+            levels[field.spill[0]] += field.spill[1] * neighbour_sums(graph, x)
+        effects.append(x)
+    log_risk, parameters["intercept"] = jnp.stack(levels), jnp.stack(intercept)
+    density += target.priors["intercept"].log_prob(parameters["intercept"]).sum()
+    # Less its value near the mode, which float32 could not carry.
+    gains = target.counts * (log_risk - target.working + 1) - target.expected * jnp.exp(log_risk)
+    shared = effects[0] if len(effects) == 3 else None
+    return density + gains.sum(), Draw(log_risk.T, shared, parameters, spare)
+
+
+def _degree(graph: Graph, field: Field) -> Any:
+    return 1.0 if field.kind == "iid" else graph.degree
+
+
+def _conditional(
+    target: Target, field: Field, later: list[Field], levels: list[Array]
+) -> tuple[Array, Array]:
+    """Each effect's mean and deviation if its neighbours were 0 and the counts were Gaussian."""
+    precision, pull = _degree(target.graph, field) / field.sigma**2, 0.0
+    for a, loading in field.loadings.items():
+        weight = target.information[a]
+        for other in (other for other in later if a in other.loadings):
+            weight = weight / (1 + weight * (other.sigma**2 / _degree(target.graph, other)))
+        precision += loading**2 * weight
+        pull += loading * weight * (target.working[a] - levels[a])
+    deviation = jax.lax.rsqrt(precision)
+    return pull * deviation**2, deviation

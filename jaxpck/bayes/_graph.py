@@ -1,0 +1,123 @@
+"""The adjacency graph, and the sparse algebra of conditional autoregressions on it."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import splu
+
+from .._core.arrays import constant, on_device
+
+_NODES, _SPAN = 96, 5.0  # a polynomial in atanh(kappa), good to 1e-11 an area up to 0.9999
+
+
+class Graph(NamedTuple):
+    """Neighbour lists, which cost in proportion to the edges.
+
+    Attributes:
+        table: `(width, n)` neighbours of each area, padded with `n`.
+        rest: `(2, r)` the areas with more neighbours than that, and those neighbours.
+        degree: `(n,)`; 1 for an island, whose effect is then independent.
+        component: `(n,)`, 0 for the largest. Islands share the last label.
+        sizes: of the components that are not islands.
+        log_det: Chebyshev coefficients of `log det(D - kappa W)`.
+    """
+
+    table: Array
+    rest: Array | None
+    degree: Array
+    component: Array
+    sizes: Array
+    log_det: Array | None
+
+    @staticmethod
+    def of(edges: np.ndarray, n: int, proper: bool) -> "Graph":
+        """From checked edges. Only a `proper` autoregression needs the determinant."""
+        links = sparse.csr_array(
+            (np.ones(2 * len(edges)), (edges.ravel(), edges[:, ::-1].ravel())), (n, n)
+        )
+        degree = np.diff(links.indptr)
+        area, width = np.repeat(np.arange(n), degree), min(degree.max(), 2 * links.nnz // n + 1)
+        place = np.arange(links.nnz) - links.indptr[area]
+        table, fits = np.full((max(width, 1), n), n, np.int32), place < width
+        table[place[fits], area[fits]] = links.indices[fits]
+        rest = (
+            None
+            if fits.all()
+            else constant(np.stack([area, links.indices])[:, ~fits].astype(np.int32))
+        )
+        labels = connected_components(links, directed=False)[1]
+        sizes = np.bincount(labels)
+        ranks, joined = np.argsort(np.argsort(-sizes, kind="stable")), int((sizes > 1).sum())
+        degree = np.maximum(degree, 1)
+        return Graph(
+            constant(table),
+            rest,
+            on_device(degree),
+            constant(np.minimum(ranks[labels], joined).astype(np.int32)),
+            on_device(np.sort(sizes)[::-1][:joined]),
+            on_device(_log_det_series(links, degree)) if proper else None,
+        )
+
+    def component_sums(self, x: Array) -> Array:
+        """Over each component that is not an island."""
+        if len(self.sizes) <= 8:  # a few masked sums are much quicker than a scatter
+            return jnp.where(self.component == np.arange(len(self.sizes))[:, None], x, 0).sum(
+                axis=1
+            )
+        return jax.ops.segment_sum(x, self.component, len(self.sizes))
+
+    def by_area(self, values: Array) -> Array:
+        """Each area's component's value; 0 for an island."""
+        return jax.linear_transpose(self.component_sums, self.degree)(values)[0]
+
+    def log_determinant(self, kappa: Array) -> Array:
+        """That of `D - kappa W`; NaN beyond 0.9999 in size."""
+        assert self.log_det is not None
+        angle = jnp.arccos(jnp.arctanh(kappa) / _SPAN)
+        return (self.log_det * jnp.cos(np.arange(_NODES, dtype=angle.dtype) * angle)).sum()
+
+
+@jax.custom_vjp
+def neighbour_sums(graph: Graph, x: Array) -> Array:
+    """`W x`. `W` is symmetric, so the gradient is another gather, and not a slow scatter."""
+    total = (
+        jnp.append(x, 0)
+        .at[graph.table]
+        .get(mode="promise_in_bounds", wrap_negative_indices=False)
+        .sum(axis=0)
+    )
+    return total if graph.rest is None else total.at[graph.rest[0]].add(x[graph.rest[1]])
+
+
+neighbour_sums.defvjp(
+    lambda graph, x: (neighbour_sums(graph, x), graph),
+    lambda graph, back: (None, neighbour_sums(graph, back)),
+)
+
+
+@jax.custom_jvp
+def quadratic_form(graph: Graph, kappa: Any, x: Array) -> Array:
+    """`x' (D - kappa W) x`, whose value and gradient share one product."""
+    return (x * (graph.degree * x - kappa * neighbour_sums(graph, x))).sum()
+
+
+@quadratic_form.defjvp
+def _quadratic_form_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (graph, kappa, x), (_, dkappa, dx) = primals, tangents
+    around = neighbour_sums(graph, x)
+    product = graph.degree * x - kappa * around
+    return (x * product).sum(), 2 * (product * dx).sum() - (x * around).sum() * dkappa
+
+
+def _log_det_series(links: sparse.csr_array, degree: np.ndarray) -> np.ndarray:
+    def log_det(t: float) -> float:
+        matrix = sparse.diags_array(degree.astype(float)) - np.tanh(_SPAN * t) * links
+        factor = splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0)
+        return np.log(factor.U.diagonal()).sum()
+
+    return np.polynomial.chebyshev.chebinterpolate(np.vectorize(log_det), _NODES - 1)

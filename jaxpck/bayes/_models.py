@@ -1,0 +1,174 @@
+"""The eight models, each as a few independent fields with loadings on the two diseases."""
+
+import numbers
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._core.arrays import on_device
+from .._extras import require
+
+MODELS = (
+    "independent",
+    "correlated",
+    "independent-car",
+    "correlated-car",
+    "shared",
+    "shared-car",
+    "gmcar-first-given-second",
+    "gmcar-second-given-first",
+)
+
+# Each hyperparameter's number of entries, and a value to start from.
+_SHARED = {"sigma": (2, 0.5), "sigma_shared": (1, 0.5), "gamma": (1, 1.0)}
+_GMCAR = {"sigma": (2, 0.5), "kappa": (2, 0.7), "eta": (2, 0.0)}
+_OWN, _JOINT = {"precision": (2, 4.0)}, {"precision_matrix": (3, 0.0)}
+_HYPER = [_OWN, _JOINT, _OWN, _JOINT, _SHARED, _SHARED, _GMCAR, _GMCAR]
+_RANGES = {"kappa": (-0.9999, 0.9999), "eta": (-np.inf, np.inf)}
+
+
+class Field(NamedTuple):
+    """Effects `x` with precision `Q / sigma^2`, which add `loading x + spill W x` to a log-risk.
+
+    `kind` is "iid" for `Q = I`, "intrinsic" for `D - W` or "proper" for `D - kappa W`.
+    `loadings` has a number for each disease that the field reaches.
+    """
+
+    kind: str
+    sigma: Array
+    loadings: dict[int, Any]
+    kappa: Any = 1.0
+    spill: tuple[int, Array] | None = None
+
+
+class _Wishart(NamedTuple):
+    """The 2 x 2 density up to a constant, without the LAPACK calls that NumPyro's makes."""
+
+    degrees: Array
+    rate: Array
+
+    def log_prob(self, x: Array) -> Array:
+        determinant = x[0, 0] * x[1, 1] - x[0, 1] ** 2
+        return ((self.degrees - 3) * jnp.log(determinant) - (self.rate * x).sum()) / 2
+
+
+def as_model(value: Any) -> int:
+    """The number, from 1 to 8, of a model given by number or by name."""
+    if isinstance(value, str) and value in MODELS:
+        return MODELS.index(value) + 1
+    if isinstance(value, numbers.Integral) and not isinstance(value, bool) and 1 <= int(value) <= 8:
+        return int(value)
+    raise ValueError(f"model must be a number from 1 to 8 or one of {list(MODELS)}, got {value!r}")
+
+
+def as_priors(model: int, given: Mapping[str, Any] | None) -> dict[str, Any]:
+    """The paper's priors, with some replaced. Its normal priors are stated by their variance."""
+    dist = require("numpyro.distributions")
+    location = dist.Normal(0.0, 10.0 if model > 6 else 1000**0.5)
+    paper = {
+        "intercept": location,
+        "coefficients": location,
+        "precision": dist.Gamma(0.01, 0.01),
+        "precision_matrix": _Wishart(on_device(2.0), on_device(np.eye(2) / 5)),
+        "sigma": dist.Uniform(0.0, 10.0),
+        "sigma_shared": dist.Uniform(0.0, 10.0),
+        "gamma": dist.HalfNormal(10.0),
+        "kappa": dist.Uniform(0.0, 0.99),
+        "eta": dist.Normal(0.0, 10**0.5),
+    }
+    priors = {name: paper[name] for name in ["intercept", "coefficients", *_HYPER[model - 1]]}
+    for name, prior in (given or {}).items():
+        if name not in priors:
+            raise ValueError(f"model {model} has the priors {list(priors)}, and no {name!r}")
+        if not isinstance(prior, dist.Distribution):
+            raise TypeError(f"the prior of {name} must be a NumPyro distribution, got {prior!r}")
+        _require_suitable(name, prior, _HYPER[model - 1].get(name, (2,))[0])
+        priors[name] = prior
+    return priors
+
+
+def _require_suitable(name: str, prior: Any, size: int) -> None:
+    if name == "precision_matrix":
+        shapes, fits = "(2, 2)", prior.shape() == prior.event_shape == (2, 2)
+    else:
+        shapes = "()" + " or (2,)" * (size == 2)
+        fits = not prior.event_shape and prior.batch_shape in ((), (size,))
+    if not fits:
+        raise ValueError(f"the prior of {name} must have the shape {shapes}, got {prior.shape()}")
+    if name == "precision_matrix":
+        return
+    low, high = (
+        getattr(prior.support, f"{end}_bound", x)
+        for end, x in [("lower", -np.inf), ("upper", np.inf)]
+    )
+    if name in ("intercept", "coefficients"):
+        if np.isfinite([low, high]).any():
+            raise ValueError(f"the prior of {name} must allow every number, as a Normal does")
+    elif np.min(low) < (allowed := _RANGES.get(name, (0, np.inf)))[0] or np.max(high) > allowed[1]:
+        raise ValueError(f"the prior of {name} must lie between {allowed[0]} and {allowed[1]}")
+
+
+def starting_point(model: int, priors: dict[str, Any]) -> Array:
+    """Unconstrained hyperparameters at moderate values, or in the middle of their priors."""
+    if model in (2, 4):
+        return on_device([-0.7, 0, -0.7])
+    parts = [
+        _constrain(priors[name]).inv(on_device(np.full(size, start)))
+        for name, (size, start) in _HYPER[model - 1].items()
+    ]
+    return jnp.nan_to_num(jnp.concatenate(parts), posinf=0, neginf=0)
+
+
+def _constrain(prior: Any) -> Any:
+    return require("numpyro.distributions").biject_to(prior.support)
+
+
+def hyperparameters(
+    model: int, priors: dict[str, Any], free: Array
+) -> tuple[list[Field], dict[str, Array], Array]:
+    """From unconstrained numbers: the fields, the paper's parameters, and their log density."""
+    if model in (2, 4):
+        return _correlated("iid" if model == 2 else "intrinsic", priors["precision_matrix"], free)
+    values, density, used = {}, jnp.zeros((), free.dtype), 0
+    for name, (size, _) in _HYPER[model - 1].items():
+        part, transform = free[used : used + size], _constrain(priors[name])
+        value, used = transform(part), used + size
+        density += (
+            priors[name].log_prob(value) + transform.log_abs_det_jacobian(part, value)
+        ).sum()
+        values[name] = value if size > 1 else value[0]
+    if model in (1, 3):
+        values = {"sigma": values["precision"] ** -0.5}
+    kind = "iid" if model in (1, 5) else "proper" if model > 6 else "intrinsic"
+    own = [Field(kind, values["sigma"][a], {a: 1.0}) for a in (0, 1)]
+    if model in (5, 6):
+        loadings = {0: values["gamma"], 1: 1 / values["gamma"]}
+        own.insert(0, Field("intrinsic", values["sigma_shared"], loadings))
+    if model > 6:
+        # The paper's index 1 is the conditional disease, and 2 the marginal one.
+        child, (sigma, kappa, eta) = model - 7, (values[name] for name in _GMCAR)
+        own = [
+            Field(kind, sigma[1], {1 - child: 1.0, child: eta[0]}, kappa[1], (child, eta[1])),
+            Field(kind, sigma[0], {child: 1.0}, kappa[0]),
+        ]
+    return own, values, density
+
+
+def _correlated(kind: str, prior: Any, free: Array) -> tuple[list[Field], dict[str, Array], Array]:
+    """The second disease's effects are `slope` times the first's, plus their own."""
+    first, slope, rest = jnp.exp(free[0]), free[1], jnp.exp(free[2])
+    precision = jnp.array([[(rest / first) ** 2 + slope**2, -slope], [-slope, 1]]) / rest**2
+    second = jnp.hypot(slope * first, rest)
+    return (
+        [Field(kind, first, {0: 1.0, 1: slope}), Field(kind, rest, {1: 1.0})],
+        {"sigma": jnp.stack([first, second]), "rho": slope * first / second},
+        prior.log_prob(precision) - 2 * free[0] - 4 * free[2],
+    )
+
+
+def field_count(model: int) -> int:
+    """How many fields a model has."""
+    return 3 if model in (5, 6) else 2

@@ -1,0 +1,159 @@
+"""Posterior draws, their summaries, and the checks of the run."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from scipy.special import gammaln, xlogy
+
+from .._core.arrays import on_device
+from .._core.checks import as_level
+from .._core.text import tabulate
+from .._extras import require
+from ..simulate._counts import poisson
+from ._models import MODELS
+
+_RHAT, _ESS = 1.01, 400
+
+
+def arviz() -> Any:
+    """ArviZ, without the notice of its next version that importing it gives."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)
+        return require("arviz")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Posterior:
+    """Draws from one model, chain after chain, as NumPy arrays. Make one with `bayes.fit`.
+
+    Attributes:
+        relative_risk: `(draws, n, 2)`.
+        shared: `(draws, n)` shared component of models 5 and 6, on the log scale; else None.
+        parameters: the draws of "intercept", "sigma" and the model's other parameters.
+        diagnostics: the largest "rhat" and the least "ess" (bulk) of the relative risks,
+            "parameter_rhat" and "parameter_ess", the "divergences", and the mean "steps".
+        model: its number.
+        observed, expected: `(n, 2)`.
+        names: the diseases' names.
+        terms: the names of the "coefficients".
+        chains: how many chains there were.
+    """
+
+    relative_risk: np.ndarray
+    shared: np.ndarray | None
+    parameters: dict[str, np.ndarray]
+    diagnostics: dict[str, float]
+    model: int
+    observed: np.ndarray
+    expected: np.ndarray
+    names: tuple[str, ...]
+    terms: tuple[str, ...]
+    chains: int
+
+    @property
+    def correlation(self) -> np.ndarray:
+        """`(draws,)` correlation of the two log relative risks across the areas."""
+        logs = np.log(self.relative_risk)
+        logs -= logs.mean(axis=1, keepdims=True)
+        return logs.prod(axis=2).mean(axis=1) / logs.std(axis=1).prod(axis=1)
+
+    @property
+    def problems(self) -> list[str]:
+        """Why the run should not be trusted; empty if it passed every check."""
+        found, notes = self.diagnostics, []
+        for prefix, what in [("", "a relative risk"), ("parameter_", "a parameter")]:
+            if not (rhat := found[f"{prefix}rhat"]) < _RHAT:
+                notes.append(f"{what} has an R-hat of {rhat:.3f}, which should be under {_RHAT}")
+            if not (ess := found[f"{prefix}ess"]) >= _ESS:
+                notes.append(f"{what} has {ess:.0f} effective draws, and should have {_ESS}")
+        return notes + [f"{found['divergences']:.0f} draws diverged"] * bool(found["divergences"])
+
+    def to_frame(self, level: float = 0.95) -> Any:
+        """A pandas frame with a row an area.
+
+        For each disease it has the relative risk's `mean`, `lower` and `upper`, its
+        `exceedance` of 1, and the `fitted` count; then any `shared` component's mean.
+        """
+        import pandas as pd
+
+        tail, columns = (1 - float(as_level(level))) / 2, {}
+        for a, name in enumerate(self.names):
+            risk = self.relative_risk[:, :, a]
+            (lower, upper), mean = np.quantile(risk, [tail, 1 - tail], axis=0), risk.mean(axis=0)
+            own = {
+                "mean": mean,
+                "lower": lower,
+                "upper": upper,
+                "exceedance": (risk > 1).mean(axis=0),
+            }
+            own["fitted"] = mean * self.expected[:, a]
+            columns |= {f"{name}_{label}": values for label, values in own.items()}
+        return pd.DataFrame(
+            columns | ({} if self.shared is None else {"shared": self.shared.mean(axis=0)})
+        )
+
+    def predict_counts(self, key: Array) -> np.ndarray:
+        """`(draws, n, 2)` counts from the posterior predictive, where they are missing too."""
+        return np.asarray(jax.jit(poisson)(key, on_device(self.relative_risk * self.expected)))
+
+    def to_arviz(self) -> Any:
+        """An `InferenceData`, with the log-likelihood of each observed count."""
+        draws = self.parameters | {"relative_risk": self.relative_risk}
+        draws |= {} if self.shared is None else {"shared": self.shared}
+        groups = draws, {"observed": self._log_likelihood(self.relative_risk)}
+        posterior, likelihood = (by_chain(group, self.chains) for group in groups)
+        return arviz().from_dict(posterior=posterior, log_likelihood=likelihood)
+
+    def _log_likelihood(self, risk: np.ndarray) -> np.ndarray:
+        seen = ~np.isnan(self.observed) & (self.expected > 0)
+        counts, mean = self.observed[seen], risk[..., seen] * self.expected[seen]
+        return xlogy(counts, mean) - mean - gammaln(counts + 1)
+
+    def __repr__(self) -> str:
+        rows: list[list[Any]] = [["parameter", "mean", "2.5%", "97.5%"]]
+        for name, draws in (
+            self.parameters | {"correlation of log risks": self.correlation}
+        ).items():
+            roles = (
+                ("conditional", "marginal")
+                if self.model > 6 and name != "intercept"
+                else self.names
+            )
+            labels = {
+                "eta": ["own area", "neighbours"],
+                "coefficients": [f"{a}, {t}" for a in self.names for t in self.terms],
+            }
+            for label, column in zip(
+                labels.get(name, roles), draws.reshape(len(draws), -1).T, strict=False
+            ):
+                rows.append(
+                    [
+                        f"{name}: {label}" if draws.ndim > 1 else name,
+                        column.mean(),
+                        *np.quantile(column, [0.025, 0.975]),
+                    ]
+                )
+        (draws, n, _), found = self.relative_risk.shape, self.diagnostics
+        verdict = "POOR RUN: " + "; ".join(self.problems) if self.problems else "The checks pass."
+        return (
+            f"Model {self.model} ({MODELS[self.model - 1]}) of {n} areas, {draws:,} draws in "
+            f"{self.chains} chains\n{tabulate(rows)}\nRelative risks: R-hat at most "
+            f"{found['rhat']:.3f}, at least {found['ess']:,.0f} effective draws. {verdict}"
+        )
+
+
+def by_chain(draws: dict[str, np.ndarray], chains: int) -> dict[str, np.ndarray]:
+    """With the axes `(chains, draws, ...)`."""
+    return {name: x.reshape(chains, -1, *x.shape[1:]) for name, x in draws.items()}
+
+
+def worst_mixing(draws: np.ndarray) -> tuple[float, float]:
+    """The largest rank-normalised R-hat and the least bulk ESS of `(chains, draws, ...)`."""
+    az, series = arviz(), np.moveaxis(draws.reshape(*draws.shape[:2], -1), -1, 0)
+    with np.errstate(all="ignore"):  # a chain that never moved gives NaN, which fails the check
+        rhat, ess = np.array([[az.rhat(x), az.ess(x)] for x in map(np.ascontiguousarray, series)]).T
+    return float(rhat.max()), float(ess.min())
