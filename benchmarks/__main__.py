@@ -17,6 +17,7 @@ for name in [
     "speed_lognormal",
     "kernel",
     "bayes",
+    "areal",
 ]:
     print(f"\n## {name}", flush=True)
     subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], check=True)

@@ -1,6 +1,6 @@
 """Poisson cokriging in JAX: risk maps, with their uncertainty, from counts."""
 
-from . import bayes, io, lognormal, nonparametric, plot, simulate, study, trend
+from . import areal, bayes, io, lognormal, nonparametric, plot, simulate, study, trend
 from ._core.cokriger import Cokriger
 from ._core.counts import Counts
 from ._core.fit_lmc import FitResult, fit_lmc
@@ -46,6 +46,7 @@ __all__ = [
     "Status",
     "Structure",
     "Variogram",
+    "areal",
     "bayes",
     "cokrige",
     "condition",

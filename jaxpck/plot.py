@@ -60,13 +60,21 @@ def variograms(
                 style = {"textcoords": "offset points", "ha": "center", "size": 6, "color": "0.4"}
                 panel.annotate(_short(counts[i]), (x[i], y[i]), (0, 6 if i % 2 else -10), **style)
             if model is not None:
-                curve = np.asarray(model.variogram(h, direction))[:, a, b] * per**2
+                at, curve = h, np.asarray(model.variogram(h, direction))[:, a, b] * per**2
+                if vario._averaging is not None:
+                    panel.plot(h, curve, "C3--", label="model at points")
+                    at, curve = (
+                        x[counts > 0],
+                        np.asarray(vario._expected(model))[counts > 0, a, b] * per**2,
+                    )
+                    label = "averaged over the areas"
                 if (a, b) in vario.pseudo and counts.any():  # it has a free intercept
                     curve += np.average(
-                        (y - np.interp(x, h, curve))[counts > 0], weights=(counts / x)[counts > 0]
+                        (y - np.interp(x, at, curve))[counts > 0], weights=(counts / x)[counts > 0]
                     )
-                panel.plot(h, curve, color="C3" if direction is None else f"C{k}")
-        if vario.direction is not None:
+                style = {"color": "C3", "label": label} if direction is None else {"color": f"C{k}"}
+                panel.plot(at, curve, **style)
+        if panel.get_legend_handles_labels()[0]:
             panel.legend(fontsize="small")
         panel.axhline(0, color="0.7", linewidth=0.8)
         panel.margins(y=0.1)
@@ -123,7 +131,10 @@ def rates(
     data, index = cokriger.data, variable_index(variable, cokriger.data.names)
     table, ax = data._table(), _axes(2) if ax is None else ax
     raw = np.where(table.observed[:, index], table.values[:, index], np.nan) * per
-    smoothed = np.asarray(cokriger.predict(data.coords, index, variance=False, **terms).mean) * per
+    smoothed = (
+        np.asarray(cokriger.predict(cokriger._own_targets(), index, variance=False, **terms).mean)
+        * per
+    )
     # A few tiny populations would otherwise take up the whole colour scale.
     low, high = np.nanpercentile(np.concatenate([raw, smoothed]), [1, 99])
     place = Place(data.coords if shapes is None else shapes, data.crs)

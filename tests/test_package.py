@@ -37,7 +37,7 @@ def test_public_names():
     expected = """
     LMC Cokriger Counts CrossValidation Exponential FitResult Gaussian Grid JaxpckError
     JaxpckWarning Matern Measurements Nearest Nugget PoweredExponential Prediction Spherical
-    Status Structure Variogram bayes cokrige condition fit fit_lmc io lognormal nonparametric
+    Status Structure Variogram areal bayes cokrige condition fit fit_lmc io lognormal nonparametric
     plot simulate study trend variogram
     """
     assert pck.__all__ == expected.split()
@@ -79,7 +79,7 @@ def test_the_readme_example():
 def test_imports_point_downward():
     layers = [
         ["_core", "_atomic", "_extras"],
-        ["bayes", "lognormal", "nonparametric", "simulate", "study", "trend"],
+        ["areal", "bayes", "lognormal", "nonparametric", "simulate", "study", "trend"],
         ["_io", "io", "plot"],
         ["_cli"],
     ]

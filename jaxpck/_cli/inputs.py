@@ -19,6 +19,8 @@ from .._core.status import warn
 from .._io.numerals import MISSING, readable
 from .._io.read import Options, read_sheet
 from .._io.tables import Tables
+from ..areal import Support
+from .support import read_support
 
 
 class Sites(NamedTuple):
@@ -28,6 +30,7 @@ class Sites(NamedTuple):
     coords: np.ndarray
     crs: str | None
     axes: list[str]
+    support: Support | None = None
 
     @property
     def shapes(self) -> Any:
@@ -56,18 +59,26 @@ def read_tables(paths: Sequence[Path], args: Namespace, wanted: Sequence[str]) -
 
 def read_data(args: Namespace) -> tuple[Sites, Data]:
     """The input's sites, and its counts or values."""
+    args.counts = args.counts or args.rates
     names, scales, joints = args.counts or args.values, _scale_columns(args), args.joint or []
     roles = dict.fromkeys(scales, "value") | dict.fromkeys(
         [*names, *joints], "count" if args.counts else "value"
     )
     tables = read_tables(args.tables, args, [*(args.coords or []), *roles, *(args.key or [])])
     tables.choose_keys(args.key)
-    # Measurements do not add up, so only a label can mark a row of totals among them.
-    sites = find_sites(tables, args.coords, args.crs, roles if args.counts else {})
+    # Rates and measurements do not add up, so only a label can mark a row of totals among them.
+    sites = find_sites(
+        tables, args.coords, args.crs, roles if args.counts and not args.rates else {}
+    )
+    if (support := support_of(args, sites, sites)) is not None:
+        sites = sites._replace(support=support._covering(sites.coords, sites.crs))
     cells, columns = tables.numbers(names, roles[names[0]]), {}
     scale = tables.numbers(scales) if scales else None
+    if args.counts and not scales:
+        assert sites.support is not None
+        scale = sites.support.totals
     for a, name in enumerate(names):
-        columns["counts", name] = columns["values", name] = name
+        columns["counts", name] = columns["rates", name] = columns["values", name] = name
         if scales:
             columns["exposure", name] = columns["error_variance", name] = scales[a % len(scales)]
             cells[tables.unmatched(scales[a % len(scales)]), a] = np.nan
@@ -77,17 +88,33 @@ def read_data(args: Namespace) -> tuple[Sites, Data]:
         joint[:, a, b] = joint[:, b, a] = tables.numbers([name], "count")[:, 0]
         columns["joint", f"{names[a]} and {names[b]}"] = name
     with tables.naming(columns):
+        if args.rates:
+            options = {"per": args.per, "joint": joint, "names": names, "crs": sites.crs}
+            return sites, Counts.from_rates(sites.coords, cells, scale, **options)
         if args.counts:
             return sites, Counts(sites.coords, cells, scale, joint, names, crs=sites.crs)
         drift = read_covariates(args, sites)
         return sites, Measurements(sites.coords, cells, scale, names, crs=sites.crs, drift=drift)
 
 
+def support_of(
+    args: Namespace, areas: Sites, like: Sites, kept: Any = slice(None)
+) -> Support | None:
+    """That of these areas, if `--support` is given."""
+    if args.support is None:
+        if args.support_population:
+            raise ValueError("--support-population needs --support")
+        return None
+    return read_support(args, areas, lambda path: read_places(path, args, like), kept)
+
+
 def _scale_columns(args: Namespace) -> list[str]:
     """The exposures or the error variances, once the flags are seen to fit together."""
     p, flag = len(args.counts or args.values), "--exposure" if args.counts else "--error-variance"
-    if args.counts and (args.error_variance or not args.exposure):
-        raise ValueError("--counts needs --exposure, and takes no --error-variance")
+    peopled = args.support not in (None, "polygons")  # its population is the default exposure
+    if args.counts and (args.error_variance or not (args.exposure or peopled)):
+        flag = "--rates" if args.rates else "--counts"
+        raise ValueError(f"{flag} needs --exposure, and takes no --error-variance")
     if args.values and (args.exposure or args.joint):
         raise ValueError("--exposure and --joint go with --counts, not with --values")
     scales = args.exposure or args.error_variance or []

@@ -3,9 +3,9 @@
 from argparse import Namespace
 from typing import Any
 
-from .. import nonparametric
+from .. import areal, nonparametric
 from .._core.counts import Counts
-from .._core.crs import distance_unit
+from .._core.crs import distance_unit, reproject
 from .._core.data import Data
 from .._core.fit_lmc import fit_lmc
 from .._core.lmc import LMC
@@ -22,13 +22,21 @@ from ..lognormal import LogCokriger
 from ..lognormal import _verbs as log
 from ..trend import Trend, TrendCokriger, fit_trend
 from ..trend._likelihood import refine
-from .inputs import Sites, read_covariates
+from .inputs import Sites, read_covariates, support_of
 
 MAX_GLOBAL = 5000
 _UNSUITED = {
     "poisson": ("bandwidth",),
-    "lognormal": ("bandwidth", "values", "likelihood", "block"),
-    "kernel": ("model", "structures", "covariates", "anisotropic", "likelihood", "block"),
+    "lognormal": ("support", "bandwidth", "values", "likelihood", "block"),
+    "kernel": (
+        "support",
+        "model",
+        "structures",
+        "covariates",
+        "anisotropic",
+        "likelihood",
+        "block",
+    ),
 }
 
 
@@ -50,8 +58,10 @@ def detrend(args: Namespace, sites: Sites, data: Data) -> tuple[Trend | None, Da
     return trend, trend.residuals(data, covariates)
 
 
-def estimate(args: Namespace, data: Data) -> Variogram:
+def estimate(args: Namespace, sites: Sites, data: Data) -> Variogram:
     """The empirical variogram."""
+    if sites.support is not None:
+        return areal.variogram(data, sites.support, args.bins, args.max_distance)
     return default_variogram(data, **_bins(args))
 
 
@@ -62,7 +72,10 @@ def obtain(args: Namespace, sites: Sites, data: Data) -> tuple[Trend | None, LMC
     if args.likelihood and (getattr(args, "model", None) or not (args.covariates and args.counts)):
         raise ValueError("--likelihood needs --counts with --covariates, and no --model")
     trend, residuals = detrend(args, sites, data)
-    model = _saved_model(args, data) or fit_lmc(estimate(args, residuals), _structures(args)).model
+    model = (
+        _saved_model(args, data)
+        or fit_lmc(estimate(args, sites, residuals), _structures(args)).model
+    )
     if args.likelihood:
         assert trend is not None and isinstance(data, Counts)
         covariates = read_covariates(args, sites)
@@ -75,6 +88,20 @@ def terms_at(args: Namespace, sites: Sites, kept: Any = slice(None)) -> dict[str
     """The keyword that `predict` needs for the covariates at these sites, if any."""
     frame = read_covariates(args, sites)
     return {} if frame is None else {"covariates" if args.counts else "drift": frame[kept]}
+
+
+def targets_at(args: Namespace, sites: Sites, places: Sites, kept: Any = slice(None)) -> Any:
+    """What `predict` takes for these places: their support if they are areas, or else points."""
+    if places is sites and sites.support is not None:
+        return sites.support._subset(kept)
+    if sites.support is not None and places.polygons is not None:
+        return support_of(args, places, sites, kept)
+    return reproject(places.coords[kept], places.crs, sites.crs)
+
+
+def unit(args: Namespace) -> str:
+    """What rates are per, in words."""
+    return f"per {args.per:,.10g} of {(args.exposure or ['population'])[0]}"
 
 
 def subject(args: Namespace) -> str:
@@ -103,17 +130,18 @@ def evidence(
         vario = log.log_variogram(fitted.data, read_covariates(args, sites), **_bins(args))
         return vario, fitted.model, 1
     if isinstance(fitted, TrendCokriger):
-        return estimate(args, fitted.residual.data), fitted.model, 1
-    return estimate(args, fitted.data), getattr(fitted, "model", None), args.per
+        return estimate(args, sites, fitted.residual.data), fitted.model, 1
+    return estimate(args, sites, fitted.data), getattr(fitted, "model", None), args.per
 
 
 def _saved_model(args: Namespace, data: Data) -> LMC | None:
     if getattr(args, "model", None) is None:
         return None
     model = load_model(args.model)
-    if model.distance_unit is None and (unit := distance_unit(data.crs)):
+    if model.distance_unit is None and (length := distance_unit(data.crs)):
         warn(
-            f"the model was fitted without a CRS, and its scales are taken to be in the unit {unit}"
+            "the model was fitted without a CRS, and its scales are taken to be in the unit "
+            f"{length}"
         )
     if model.names and set(model.names) != set(data.names) and len(model.names) == len(data.names):
         warn(
@@ -144,7 +172,7 @@ def obtain_cokriger(args: Namespace, sites: Sites, data: Data, on_grid: bool = F
         return cokriger
     neighbors = None if args.neighbors is None else Nearest(args.neighbors)
     if neighbors is None and (size := sum(map(len, data._sites.rows))) > MAX_GLOBAL:
-        sharing = ", shared between nearby cells" if on_grid else ""
+        sharing = ", shared between nearby cells" if on_grid and sites.support is None else ""
         print(
             f"{size:,} values are too many for a global solve: using the 16 nearest "
             f"neighbors{sharing}."
@@ -154,6 +182,8 @@ def obtain_cokriger(args: Namespace, sites: Sites, data: Data, on_grid: bool = F
     if method(args) == "lognormal":
         assert isinstance(data, Counts)
         cokriger = log.condition(model, data, neighbors, covariates=read_covariates(args, sites))
+    elif sites.support is not None:
+        cokriger = areal.condition(model, data, sites.support, neighbors)
     else:
         kriger = condition(model, residuals, neighbors)
         cokriger = kriger if trend is None else TrendCokriger(trend, kriger)

@@ -38,6 +38,7 @@ def check_target(args: Namespace, flag: str, suffixes: Sequence[str]) -> None:
         *args.tables,
         *(getattr(args, name, None) for name in ("at", "mask", "model", "edges")),
     ]
+    inputs += [Path(args.support)] if getattr(args, "support", None) else []
     if path.exists() and any(other and other.exists() and path.samefile(other) for other in inputs):
         raise ValueError(f"--{flag} {path} is an input file: choose another name")
 

@@ -81,8 +81,16 @@ def _input(parser: Parser) -> None:
     group = parser.add_argument_group("variables")
     kind, add = group.add_mutually_exclusive_group(required=True).add_argument, group.add_argument
     kind("--counts", help="the target, then related counts", **COLUMNS)
+    kind("--rates", help="rates instead, in the units of --per", **COLUMNS)
     kind("--values", help="measurements instead, for classical cokriging", **COLUMNS)
     add("--exposure", help="for --counts, population or effort: one, or one a count", **COLUMNS)
+    add(
+        "--per",
+        type=_positive,
+        default=1.0,
+        metavar="N",
+        help="rates are per N of exposure, in the results too",
+    )
     add("--error-variance", help="for --values: one, or one a value; by default 0", **COLUMNS)
     add("--joint", help="cases in two counts at once: one a pair, as 1-2, 1-3, 2-3", **COLUMNS)
     add(
@@ -91,6 +99,13 @@ def _input(parser: Parser) -> None:
         default="negative_binomial",
         help="of the linear method's trend; default: negative_binomial",
     )
+    add = parser.add_argument_group("rows as areas, not points").add_argument
+    add(
+        "--support",
+        metavar="FILE",
+        help="where their people live: a table of points, a GeoTIFF, or polygons for evenly",
+    )
+    add("--support-population", metavar="COLUMN", help="in that table of points")
 
 
 def _bayes(parser: Parser) -> None:
@@ -156,7 +171,7 @@ def _model(parser: Parser, *others: str) -> Any:
         nargs="+",
         metavar="NAME",
         help="of nugget, exponential, spherical, gaussian, matern:NU and "
-        "powered_exponential:POWER; default: nugget exponential",
+        "powered_exponential:POWER; default: nugget exponential, or with --support exponential",
     )
     return group, source
 
@@ -176,9 +191,6 @@ def _cokriging(parser: Parser) -> None:
         type=_positive,
         metavar="D",
         help="for --method kernel, the window's radius; by default cross-validated",
-    )
-    group.add_argument(
-        "--per", type=_positive, default=1.0, metavar="N", help="give rates per N of exposure"
     )
 
 

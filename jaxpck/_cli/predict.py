@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from .._atomic import replacing
-from .._core.crs import reproject
 from .._core.export import Place, beside
 from .._core.grid import Grid
 from .._core.prediction import Prediction
@@ -20,7 +19,7 @@ from .._io.write_raster import WRITERS
 from .._io.write_table import DRIVERS, TEXT, write_csv, write_parquet, write_shapes
 from .extent import Area, cover, read_area
 from .inputs import Sites, read_data, read_places
-from .modelling import obtain_cokriger, subject, terms_at
+from .modelling import obtain_cokriger, subject, targets_at, terms_at, unit
 from .outputs import as_points, check_target, note_missing_crs, write_sites
 
 # The most cells of a grid, and about how many bytes each takes.
@@ -41,7 +40,7 @@ def run(args: Namespace) -> None:
         raise ValueError("--at gives sites, so it goes with neither a raster --out nor --grid-crs")
     if args.covariates and on_grid:
         raise ValueError("a grid has no covariates: list its cells, with them, in a file for --at")
-    if args.block and args.covariates and args.counts:
+    if args.block and args.covariates and not args.values:
         raise ValueError(
             "--block cannot average a log-linear trend, which it knows only at the centre"
         )
@@ -55,7 +54,7 @@ def run(args: Namespace) -> None:
     with ExitStack() as stack:
         out = stack.enter_context(replacing(args.out))
         if grid is None:
-            _write_sites(out, args, cokriger, places, area)
+            _write_sites(out, args, cokriger, sites, places, area)
         else:
             _write_grid(out, args, cokriger, grid, sites)
         if args.report:
@@ -93,7 +92,7 @@ def _columns(prediction: Prediction, args: Namespace) -> dict[str, np.ndarray]:
 
 
 def _write_sites(
-    out: Path, args: Namespace, cokriger: Predictor, places: Sites, area: Area | None
+    out: Path, args: Namespace, cokriger: Predictor, sites: Sites, places: Sites, area: Area | None
 ) -> None:
     kept = (
         np.ones(len(places.coords), bool)
@@ -103,7 +102,7 @@ def _write_sites(
     if not kept.any():
         raise ValueError(f"no site lies within --mask {args.mask}")
     prediction = cokriger.predict(
-        reproject(places.coords[kept], places.crs, cokriger.data.crs),
+        targets_at(args, sites, places, kept),
         **terms_at(args, places, kept),
         **_block(args),
     )
@@ -124,9 +123,7 @@ def _write_grid(out: Path, args: Namespace, cokriger: Predictor, grid: Grid, sit
         parts = (
             _columns(prediction, args) for _, prediction in cokriger.stream(grid, **_block(args))
         )
-        about = f"The {subject(args)}" + (
-            f" per {args.per:,.10g} of {args.exposure[0]}" if args.counts else ""
-        )
+        about = f"The {subject(args)}" + (f" {unit(args)}" if args.counts else "")
         WRITERS[suffix](out, grid, bands, parts, about)
         return
 

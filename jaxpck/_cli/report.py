@@ -11,14 +11,13 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from .. import __version__, plot
-from .._core.crs import reproject
 from .._core.grid import Grid
 from .._core.lmc import LMC
 from .._core.predictor import Predictor
 from .._core.status import JaxpckWarning
 from .._core.variogram import Variogram
 from .inputs import Sites
-from .modelling import compare, evidence, method, score_table, subject, terms_at
+from .modelling import compare, evidence, method, score_table, subject, targets_at, terms_at, unit
 
 _MAX_PIXELS = 600
 _LOG_NOTE = (
@@ -51,7 +50,7 @@ def write_report(
         warnings.simplefilter("ignore", JaxpckWarning)  # the run itself has given them
         terms = {} if isinstance(where, Grid) else terms_at(args, where)
         prediction, results = (
-            cokriger.predict(_targets(where, cokriger), **terms),
+            cokriger.predict(_targets(args, sites, where), **terms),
             compare(cokriger),
         )
         maps, axes = new_figure(2 + (args.threshold is not None), 2, 4.8)
@@ -65,8 +64,8 @@ def write_report(
     checks, axes = new_figure(2, 2, 4)
     plot.diagnostics(results["this model"], axes, per=per)
     files = ", ".join(file.name for file in args.tables)
-    unit = f"Cases per {per:,.10g} of {args.exposure[0]}" if args.counts else "Measurements"
-    about, title = f"{unit}, from {files}, by jaxpck {__version__}.", subject(args)
+    kind = f"Cases {unit(args)}" if args.counts else "Measurements"
+    about, title = f"{kind}, from {files}, by jaxpck {__version__}.", subject(args)
     body = [
         f"<p>{escape(about)}</p>",
         "<h2>Warnings</h2><ul>" + "".join(f"<li>{escape(note)}</li>" for note in notes) + "</ul>"
@@ -95,15 +94,15 @@ def variogram_figure(vario: Variogram, model: LMC | None, per: float) -> Figure:
     return figure
 
 
-def _targets(where: Grid | Sites, cokriger: Predictor) -> Any:
+def _targets(args: Namespace, sites: Sites, where: Grid | Sites) -> Any:
     """A grid no finer than a picture can show, or the sites."""
     if isinstance(where, Grid):
         step = -(-max(where.shape) // _MAX_PIXELS)
         rows, columns = (-(-size // step) for size in where.shape)
         return Grid(where.bounds, (rows, columns), mask=where.mask, crs=where.crs)
-    if where.shapes is not None and not where.axes:
+    if where.shapes is not None and not where.axes and sites.support is None:
         return where.shapes
-    return reproject(where.coords, where.crs, cokriger.data.crs)
+    return targets_at(args, sites, where)
 
 
 def new_figure(panels: int, columns: int, height: float) -> tuple[Figure, list[Any]]:

@@ -12,7 +12,8 @@ from .outputs import check_target
 def run(args: Namespace) -> None:
     """Print the empirical variograms, and write them as a table or a picture."""
     check_target(args, "out", [*TEXT, ".png", ".svg", ".pdf"])
-    vario = estimate(args, detrend(args, *read_data(args))[1])
+    sites, data = read_data(args)
+    vario = estimate(args, sites, detrend(args, sites, data)[1])
     print(vario)
     if not args.out:
         return

@@ -9,7 +9,7 @@ from jax import Array
 
 from .arrays import as_numbers, diagonal, divide, is_concrete, on_device, outer
 from .structures import Structure
-from .variogram import Variogram
+from .variogram import Averaging, Variogram
 
 _SECTOR = np.polynomial.legendre.leggauss(3)
 SCHEMES: dict[str, Callable[[Array, Array], Array]] = {
@@ -29,6 +29,7 @@ class Bins(NamedTuple):
         length: the largest distance, which is the unit of `distance`.
         angles: `(3, bins, 1, 1)` radians across each bin's sector, or None.
         pseudo: `(p, p)` mask of the entries that have a free intercept.
+        averaging: for areas, in the unit of `distance`.
     """
 
     gamma: Array
@@ -38,9 +39,12 @@ class Bins(NamedTuple):
     length: Array
     angles: Array | None
     pseudo: Array
+    averaging: Averaging | None
 
     def basis(self, structures: Sequence[Structure]) -> Array:
         """The unit variogram of each structure, `(k, bins, p, p)`, averaged over the sectors."""
+        if self.averaging is not None:
+            return jnp.stack([self.averaging.basis(structure) for structure in structures])
 
         def correlation(structure: Structure) -> Array:
             if structure.ratio is None or self.angles is None:
@@ -91,8 +95,18 @@ def standardise(vario: Variogram, weights: str | Array) -> Bins:
         angles = jnp.radians(vario.direction + across[:, None])[..., None, None]
     for a, b in vario.pseudo:
         pseudo[a, b] = pseudo[b, a] = True
+    averaging = vario._averaging and vario._averaging._replace(
+        distances=vario._averaging.distances / length
+    )
     return Bins(
-        gamma / outer(spread), distance, raw / total, spread, length, angles, jnp.asarray(pseudo)
+        gamma / outer(spread),
+        distance,
+        raw / total,
+        spread,
+        length,
+        angles,
+        jnp.asarray(pseudo),
+        averaging,
     )
 
 

@@ -39,6 +39,12 @@ def list_rows(rows: Any, values: Any, word: str = "row") -> str:
     return ", ".join(shown + more)
 
 
+def some_rows(rows: np.ndarray) -> str:
+    """For instance "row 3, 8, 9, 11, 20 and 4 more"."""
+    more = f" and {len(rows) - _SHOWN} more" * (len(rows) > _SHOWN)
+    return f"row {', '.join(map(str, rows[:_SHOWN]))}{more}"
+
+
 def refuse_rows(
     bad: np.ndarray, values: np.ndarray, argument: str, columns: Sequence[str], rule: str
 ) -> None:

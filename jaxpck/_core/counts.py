@@ -10,10 +10,11 @@ import numpy as np
 from jax import Array
 
 from .arrays import as_numbers, divide, is_concrete, on_device, outer, safe_sqrt
-from .checks import refuse_rows
+from .checks import as_positive, refuse_rows, some_rows
 from .crs import locate
 from .data import Data, Sites, as_columns, per_cell
 from .linalg import eigh
+from .status import warn
 from .table import Table
 
 
@@ -74,6 +75,35 @@ class Counts(Data):
         self.joint = None if joint is None else on_device(joint)
 
     __repr__ = Data.__repr__
+
+    @classmethod
+    def from_rates(
+        cls, coords: Any, rates: Any, exposure: Any, *, per: float = 1, **options: Any
+    ) -> "Counts":
+        """From rates per `per` of exposure. The other options are those of `Counts`.
+
+        Results are still per unit of exposure. A rate with no exposure is left out, with a warning.
+        """
+        _, cells, names, _ = as_columns(
+            locate(coords, quiet=True)[0], "rates", rates, options.pop("names", None), None
+        )
+        exposure = per_cell("exposure", exposure, cells.shape)
+        if is_concrete(cells, exposure):
+            refuse_rows(
+                (cells < 0) | np.isinf(cells),
+                cells,
+                "rates",
+                names,
+                "must be finite and not negative",
+            )
+            if len(lost := np.flatnonzero(((cells > 0) & (exposure == 0)).any(axis=1))):
+                warn(f"a rate with an exposure of 0 is left out: {some_rows(lost)}")
+        xp = np if is_concrete(cells, exposure) else jnp
+        # A bad exposure is to be refused as itself, not as a bad count.
+        counts = (
+            cells * xp.where(xp.isfinite(exposure), xp.abs(exposure), 0) / as_positive("per", per)
+        )
+        return cls(coords, counts, exposure, names=names, **options)
 
     @property
     def _relative(self) -> bool:

@@ -58,9 +58,9 @@ class Data(eqx.Module):
     @property
     def coords(self) -> Any:
         """The sites, `(n, d)`; in float64 when they are concrete."""
-        parts = self._sites.degrees or (self._sites.points, self._sites.frame.origin[..., None, :])
+        parts = self._sites.degrees or (self._sites.points, self._sites.frame.origin)
         first, second = (np.asarray(x, float) if is_concrete(parts) else x for x in parts)
-        return first + second
+        return first + (second if self._sites.degrees else second[..., None, :])
 
     @property
     def crs(self) -> str | None:

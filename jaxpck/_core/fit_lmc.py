@@ -85,7 +85,7 @@ def fit_lmc(
 
     Args:
         vario: from `variogram`.
-        structures: by default a `Nugget` and an `Exponential`.
+        structures: by default a `Nugget` and an `Exponential`; for areas, no `Nugget`.
         optimizer: any optax optimiser; by default a damped Newton method.
         weights: "pairs/distance", "pairs" (gstat's `fit.method` 1), "pairs/distance^2"
             (7), "equal" (6), or an array `(bins,)` or `(bins, p, p)`.
@@ -97,7 +97,7 @@ def fit_lmc(
         max_steps: by default 300 for Newton's method and 50,000 for another optimiser.
     """
     require_type("vario", vario, Variogram, "the result of variogram(data)")
-    chosen = as_structures([Nugget(), Exponential()] if structures is None else structures)
+    chosen = _as_chosen(vario, structures)
     free = _free_scales(chosen, fixed_scales)
     values, held = as_fixed_sills(fixed_sills, chosen, len(vario.names), vario.pseudo)
     weights = as_weights(weights, vario.gamma.shape)
@@ -126,7 +126,7 @@ def fit_lmc(
 
 def rough_lmc(vario: Variogram, structures: Sequence[Structure] | None) -> LMC:
     """The best model in `fit_lmc`'s search over the scales, as a likelihood's start."""
-    chosen = as_structures([Nugget(), Exponential()] if structures is None else structures)
+    chosen = _as_chosen(vario, structures)
     free = _free_scales(chosen, False)
     values, held = as_fixed_sills(None, chosen, len(vario.names), ())
     if is_concrete(vario):
@@ -134,6 +134,12 @@ def rough_lmc(vario: Variogram, structures: Sequence[Structure] | None) -> LMC:
     shapes = Shapes(free, _turned(vario, chosen, free, False))
     plan = _Plan(shapes, held, "pairs/distance", None, 0, False)
     return _fit(jax.lax.stop_gradient(vario), chosen, values, None, plan)[0].model
+
+
+def _as_chosen(vario: Variogram, structures: Sequence[Structure] | None) -> tuple[Structure, ...]:
+    """A nugget would hold the areas' differences at their support points, unseen in any map."""
+    default = [Nugget(), Exponential()] if vario._averaging is None else [Exponential()]
+    return as_structures(default if structures is None else structures)
 
 
 class _Plan(NamedTuple):

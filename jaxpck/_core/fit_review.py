@@ -2,6 +2,7 @@
 
 from itertools import combinations
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +10,7 @@ from jax import Array
 
 from .lmc import LMC
 from .status import warn
+from .structures import Nugget
 from .variogram import Variogram
 
 # Without spatial structure the statistic of `_evidence` is below this 19 times in 20.
@@ -18,7 +20,7 @@ _EVIDENCE = 4.0
 def review(vario: Variogram, model: LMC, positions: dict[int, float]) -> None:
     """Warn of what the user should know; `positions` run from -1 to 1 between the bounds."""
     pairs, sills = np.asarray(vario.pairs, float), np.asarray(model.sills, float)
-    curves = np.asarray(_curves(model, vario.distance, vario.direction), float)
+    curves = np.asarray(_curves(vario, model), float)
     structured = []
     for a, name in enumerate(vario.names):
         used = pairs[:, a, a] > 0
@@ -51,10 +53,11 @@ def review(vario: Variogram, model: LMC, positions: dict[int, float]) -> None:
 
 
 @jax.jit
-def _curves(model: LMC, distance: Array, direction: Array | None) -> Array:
-    angle = 0.0 if direction is None else jnp.radians(direction)[:, None, None]
-    lags = [distance * jnp.sin(angle), distance * jnp.cos(angle)]
-    return model._total(model.sills) - model._at_lags(lags, model.sills)
+def _curves(vario: Variogram, model: LMC) -> Array:
+    """The fitted values. A nugget's, which vary with the sizes of areas, are made level."""
+    spatial = np.array([not isinstance(s, Nugget) for s in model.structures])[:, None, None]
+    rising = vario._expected(eqx.tree_at(lambda m: m.sills, model, model.sills * spatial))
+    return rising + jnp.nanmean(vario._expected(model) - rising, axis=0)
 
 
 def _evidence(curve: np.ndarray, pairs: np.ndarray) -> float:

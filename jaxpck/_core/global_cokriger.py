@@ -42,19 +42,7 @@ class GlobalCokriger(Cokriger):
             surface = _product_surface(self._problem, self._system, variable)
         else:
             surface = SubstitutionSurface(self._problem, self._system, variable)
-        chunk = chunk_size(3 * size * self._dual.dtype.itemsize, count, request.memory)
-        chunk = chunk if request.eager else min(chunk, count)
-        mesh = local_mesh() if request.eager and count > chunk else None
-        calls = call_size(-(-count // chunk), mesh) if request.eager else None
-        call = partial(evaluate_block, replicate(surface, mesh), variable=variable, mesh=mesh)
-
-        def evaluate(points: Any) -> Block:
-            chunks = (
-                pad(points, -(-len(points) // chunk) * chunk).reshape(-1, chunk, points.shape[1]).mT
-            )
-            return jax.tree.map(lambda x: x.ravel()[: len(points)], in_calls(call, chunks, calls))
-
-        return Engine(evaluate, 4 * chunk * (calls or 1))
+        return surface_engine(surface, 3 * size * self._dual.dtype.itemsize, request)
 
     def _weights(self, points: Any, variable: int) -> tuple[Array, np.ndarray, Array]:
         stacked = _weights(self._problem, self._system, variable, points.T)
@@ -83,6 +71,24 @@ class GlobalCokriger(Cokriger):
 
     def _hold_out(self, variable: int, folds: np.ndarray) -> HeldOut:
         return hold_out(self._problem, self._system, variable, folds)
+
+
+def surface_engine(surface: Any, item_bytes: int, request: Request) -> Engine:
+    """Chunk and shard one surface, which holds `item_bytes` for each target."""
+    count, variable = request.targets.size, request.variable
+    chunk = chunk_size(item_bytes, count, request.memory)
+    chunk = chunk if request.eager else min(chunk, count)
+    mesh = local_mesh() if request.eager and count > chunk else None
+    calls = call_size(-(-count // chunk), mesh) if request.eager else None
+    call = partial(evaluate_block, replicate(surface, mesh), variable=variable, mesh=mesh)
+
+    def evaluate(points: Any) -> Block:
+        chunks = (
+            pad(points, -(-len(points) // chunk) * chunk).reshape(-1, chunk, points.shape[1]).mT
+        )
+        return jax.tree.map(lambda x: x.ravel()[: len(points)], in_calls(call, chunks, calls))
+
+    return Engine(evaluate, 4 * chunk * (calls or 1))
 
 
 def condition_globally(model: LMC, data: Data, means: Array | None) -> GlobalCokriger:

@@ -85,7 +85,7 @@ class LocalCokriger(Cokriger):
         return replace(self, _problem=self._problem.with_values(values))
 
     def _recondition(self, model: LMC, data: Data) -> "LocalCokriger":
-        status, problem = _prepare(model, data, self._problem.means)
+        status, problem = prepare_locally(model, data, self._problem.means)
         return LocalCokriger(model, data, status, problem, self._search)
 
     def _chunk(self, sizes: tuple[int, ...], count: int, memory: float) -> int:
@@ -112,18 +112,12 @@ class LocalCokriger(Cokriger):
 
     def _hold_out(self, variable: int, folds: np.ndarray) -> HeldOut:
         search, table = self._search, self._problem.table
-        rows = search.indexes[variable].rows[:-1]
-        parts = search.own_sets(search.points[rows])
-        parts[variable] = search.without_own_fold(variable, folds)
-        sets = np.concatenate(parts, axis=1)
+        rows, sets = search.held_out_sets(variable, folds)
         points = search.points[rows] if is_concrete(table.points) else table.points[rows]
         if table.drift is not None:
             points = jnp.concatenate([points, table.drift[rows]], axis=1)
         block, weights = self._singly(sets, points, variable)
-        variables = np.repeat(range(len(parts)), search.sizes)
-        return _held_out(
-            self._problem, block, weights * (sets == rows[:, None]), variables, variable
-        )
+        return held_out_near(self._problem, block, weights, sets, search.sizes, variable)
 
 
 def _take(points: Any, members: np.ndarray) -> Any:
@@ -132,11 +126,18 @@ def _take(points: Any, members: np.ndarray) -> Any:
     return xp.stack([axis[members] for axis in points.T], axis=-2)
 
 
-@partial(jax.jit, static_argnames="variable")
-def _held_out(
-    problem: Problem, block: Block, own: Array, variables: Array, variable: int
+@partial(jax.jit, static_argnames=("sizes", "variable"))
+def held_out_near(
+    problem: Problem,
+    block: Block,
+    weights: Array,
+    sets: Array,
+    sizes: tuple[int, ...],
+    variable: int,
 ) -> HeldOut:
-    """`own` holds the weights of the held-out site's other counts, whose noise it shares."""
+    """A held-out count shares its noise with its site's other counts, which have weight."""
+    own = weights * (sets == problem.table.rows[variable][:, None])
+    variables = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
     noise = problem.table.noise[problem.table.rows[variable], variable]
     added = noise[:, variable] - 2 * (own * noise[:, variables]).sum(axis=1)
     total = block.variance + added * problem.spread[variable] ** 2
@@ -147,12 +148,13 @@ def condition_locally(
     model: LMC, data: Data, means: Array | None, nearest: Nearest
 ) -> LocalCokriger:
     """Index the sites. Nothing is factorised until the targets are known."""
-    status, problem = _prepare(model, data, means)
+    status, problem = prepare_locally(model, data, means)
     return LocalCokriger(model, data, status, problem, Search(data, nearest))
 
 
 @jax.jit
-def _prepare(model: LMC, data: Data, means: Array | None) -> tuple[Array, Problem]:
+def prepare_locally(model: LMC, data: Data, means: Array | None) -> tuple[Array, Problem]:
+    """The status, and the standardised problem."""
     problem = Problem.of(model, data._table(), means)
     rows, variables = problem.table.stacked()
     # The search cannot see a traced NaN, and would pick that site as a neighbour.

@@ -19,9 +19,10 @@ from .streaming import Block
 _TARGETS_IN_STEP = 512
 
 
-def _predict(
+def predict_near(
     problem: Problem, system: System, targets: Array, variable: int, radius: float | None
 ) -> Block:
+    """From one small system. A target with no site of its variable in reach is NaN."""
     mean, variance, status = problem.restore(variable, *solve(problem, system, variable, targets))
     # The residual grows as one over the root of the jitter where only that holds a system up.
     root = epsilon(mean) ** 0.5
@@ -67,7 +68,7 @@ def evaluate_packed(
 
         def pieces(owner: Array, targets: Array) -> Block:
             picked = jax.tree.map(lambda x: x[jnp.maximum(owner, 0)], systems)
-            predict = partial(_predict, problem, variable=variable, radius=radius)
+            predict = partial(predict_near, problem, variable=variable, radius=radius)
             return staged(owner[0] >= 0, jax.vmap(predict), picked, targets)
 
         step = (
@@ -102,7 +103,7 @@ def evaluate_singly(
                 jnp.nan,
             )
         block = jax.tree.map(
-            jnp.squeeze, _predict(problem, system, target[:, None], variable, None)
+            jnp.squeeze, predict_near(problem, system, target[:, None], variable, None)
         )
         found = weights(problem, system, variable, target[:, None])[0]
         return block, jnp.where(jnp.isnan(block.mean), jnp.nan, found)

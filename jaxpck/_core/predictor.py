@@ -94,6 +94,10 @@ class Predictor(eqx.Module):
             _warn_unreached(int(np.isnan(result.mean).sum() - np.isnan(result.observed).sum()))
         return result
 
+    def _own_targets(self) -> Any:
+        """What the data's rows are of."""
+        return self.data.coords
+
     def _targets(self, targets: Any, terms: Any = None) -> Targets:
         """The targets, with the drift or the covariates that the method needs there."""
         return Targets.of(targets, self.data._sites.frame)

@@ -25,6 +25,8 @@ class Problem(eqx.Module):
         plausible: `(2, p)` standardised bounds, outside which a prediction is wild.
         ordinary: whether the means are estimated. Otherwise they equal `centre`.
         block: if given, each target is the mean over this region around it.
+        averaged: if given, the values or the targets are means over areas, with these
+            correlations: `(k, N, m)` between them, and `(k, m)` of each target with itself.
     """
 
     table: Table
@@ -34,6 +36,7 @@ class Problem(eqx.Module):
     plausible: Array
     ordinary: bool = eqx.field(static=True)
     block: Quadrature | None = None
+    averaged: tuple[Array, Array] | None = None
 
     @staticmethod
     def of(model: LMC, table: Table, means: Array | None) -> "Problem":
@@ -70,6 +73,8 @@ class Problem(eqx.Module):
 
     def sill(self, a: int, b: int) -> Array:
         """The standardised covariance of two variables at one target."""
+        if self.averaged is not None:
+            return (self.model.sills[:, a, b, None] * self.averaged[1]).sum(axis=0)
         if self.block is None:
             return self.model._total(self.model.sills[:, a, b])
         offsets, weights = self.block
@@ -85,6 +90,8 @@ class Problem(eqx.Module):
 
         A target is a column: its point, and then its drift terms.
         """
+        if self.averaged is not None:
+            return (sills[:, :, None] * self.averaged[0]).sum(axis=0)
 
         def at(places: Array, sills: Array) -> Array:
             if targets_first:

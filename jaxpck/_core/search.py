@@ -11,9 +11,6 @@ from .geometry import Frame
 from .grouping import Groups, by_cubes, cube_layout, merge, narrow
 from .neighbors import Nearest, SiteIndex
 
-_OWN_WIDTH, _SHARED_WIDTH = 4, 32  # targets in a piece
-_OWN_BLOCK, _SHARED_BLOCK = 2**16, 2**17  # targets in a block
-
 _CUBE_CELLS = 2.5  # a cube fewer targets wide than this is not worth a larger system
 
 
@@ -51,7 +48,14 @@ class Search:
         if own:
             yield False, merge(own, self.sizes)
 
-    def without_own_fold(self, variable: int, folds: np.ndarray) -> np.ndarray:
+    def held_out_sets(self, variable: int, folds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A variable's rows, and the set that predicts each of them without its fold."""
+        rows = self.indexes[variable].rows[:-1]
+        parts = self.own_sets(self.points[rows])
+        parts[variable] = self._without_own_fold(variable, folds)
+        return rows, np.concatenate(parts, axis=1)
+
+    def _without_own_fold(self, variable: int, folds: np.ndarray) -> np.ndarray:
         """The nearest rows of each of a variable's sites, among those of other folds."""
         index, k = self.indexes[variable], self.sizes[variable]
         rows = index.rows[:-1]

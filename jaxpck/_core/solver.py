@@ -117,6 +117,17 @@ def factorize(problem: Problem, slots: Slots, sizes: tuple[int, ...]) -> System:
     return factorize_matrix(total, slots, sizes, problem.ordinary)
 
 
+def factorize_averaged(
+    problem: Problem, slots: Slots, sizes: tuple[int, ...], correlations: Array
+) -> System:
+    """The same for means over areas, with these `(k, N, N)` correlations."""
+    sills = _by_slot(problem.model.sills, sizes)
+    total = noise_covariance(slots, sizes)
+    for sill, correlation in zip(sills, correlations, strict=True):
+        total += _by_pair(sill, sizes) * correlation
+    return factorize_matrix(total, slots, sizes, problem.ordinary)
+
+
 def factorize_matrix(
     covariance: Array, slots: Slots, sizes: tuple[int, ...], ordinary: bool
 ) -> System:
@@ -151,7 +162,7 @@ def _membership(sizes: tuple[int, ...], dtype: Any) -> np.ndarray:
     return np.repeat(np.eye(len(sizes), dtype=dtype), sizes, axis=1)
 
 
-def by_pair(by_variable: Array, sizes: tuple[int, ...]) -> Array:
+def _by_pair(by_variable: Array, sizes: tuple[int, ...]) -> Array:
     """`(N, N)` from `(p, N)`, without a gather, so that XLA builds a matrix in one pass."""
     members = _membership(sizes, by_variable.dtype)
     terms = [member[:, None] * row for member, row in zip(members, by_variable, strict=True)]
@@ -160,13 +171,13 @@ def by_pair(by_variable: Array, sizes: tuple[int, ...]) -> Array:
 
 def field_covariance(model: LMC, slots: Slots, sizes: tuple[int, ...]) -> Array:
     """`(N, N)`, without the noise."""
-    sills = [by_pair(sill, sizes) for sill in _by_slot(model.sills, sizes)]
+    sills = [_by_pair(sill, sizes) for sill in _by_slot(model.sills, sizes)]
     return model._between(slots.points, slots.points, sills)
 
 
 def noise_covariance(slots: Slots, sizes: tuple[int, ...]) -> Array:
     """`(N, N)`. Noise links two values only if they share a row of the table."""
-    return jnp.where(slots.rows[:, None] == slots.rows, by_pair(slots.noise, sizes), 0)
+    return jnp.where(slots.rows[:, None] == slots.rows, _by_pair(slots.noise, sizes), 0)
 
 
 def padded(covariance: Array, rows: Array) -> Array:

@@ -54,15 +54,15 @@ def sampled_pairs(
         yield Visit(order, pairs[:, np.sort(kept)], slice(bins[0], bins[-1] + 1))
 
 
-def spatial_order(points: np.ndarray) -> np.ndarray:
-    """The order of a k-d tree whose leaves are exactly the tiles."""
+def spatial_order(points: np.ndarray, leaf: int = TILE) -> np.ndarray:
+    """The order of a k-d tree whose leaves are exactly the runs of `leaf` points."""
     order, pending = np.arange(len(points)), [(0, len(points))]
     columns = np.array(points.T, order="C")
     while pending:
         start, stop = pending.pop()
-        if stop - start > TILE:
+        if stop - start > leaf:
             part = columns[:, start:stop]
-            half = TILE * (-(-(stop - start) // TILE) // 2)
+            half = leaf * (-(-(stop - start) // leaf) // 2)
             moved = np.argpartition(part[np.ptp(part, axis=1).argmax()], half)
             order[start:stop], columns[:, start:stop] = order[start:stop][moved], part[:, moved]
             pending += [(start, start + half), (start + half, stop)]

@@ -2,7 +2,7 @@
 
 import math
 from itertools import combinations_with_replacement
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,8 +16,21 @@ from .checks import as_choice, as_count, require_type
 from .crs import distance_unit
 from .data import Data
 from .estimators import PASSES, gamma
+from .lmc import LMC
 from .pair_sums import Pass, pair_sums
+from .structures import Structure
 from .text import tabulate
+
+
+class Averaging(NamedTuple):
+    """For areas, a bin's semivariance sums `weights` times the covariance at `distances`."""
+
+    distances: Array
+    weights: Array
+
+    def basis(self, structure: Structure) -> Array:
+        """`(bins, p, p)` for a sill of 1."""
+        return (self.weights * structure._at(self.distances)).sum(axis=-1)
 
 
 class Variogram(eqx.Module):
@@ -51,6 +64,16 @@ class Variogram(eqx.Module):
     tolerance: float = eqx.field(static=True, default=90.0)
     pseudo: tuple[tuple[int, int], ...] = eqx.field(static=True, default=())
     relative: bool = eqx.field(static=True, default=False)
+    _averaging: Averaging | None = None
+
+    def _expected(self, model: LMC) -> Array:
+        """`(bins, p, p)` values of the model, averaged over the areas if these are of areas."""
+        if self._averaging is not None:
+            basis = jnp.stack([self._averaging.basis(s) for s in model.structures])
+            return (model.sills[:, None] * basis).sum(axis=0)
+        angle = 0.0 if self.direction is None else jnp.radians(self.direction)[:, None, None]
+        lags = [self.distance * jnp.sin(angle), self.distance * jnp.cos(angle)]
+        return model._total(model.sills) - model._at_lags(lags, model.sills)
 
     def to_frame(self) -> Any:
         """A pandas data frame with a row for each pair of variables and each bin."""

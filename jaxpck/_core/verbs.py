@@ -39,6 +39,14 @@ def condition(
         means: `(p,)` known means, for simple cokriging. By default the means are
             unknown: ordinary cokriging.
     """
+    means = checked_means(model, data, means)
+    cokriger = condition_unchecked(model, data, neighbors, means)
+    raise_on_failure(cokriger.status)
+    return cokriger
+
+
+def checked_means(model: LMC, data: Data, means: Any) -> Array | None:
+    """The means, once the three are seen to go together."""
     require_type("model", model, LMC, "an LMC, such as fit_lmc(...).model")
     require_type("data", data, Data, "Counts or Measurements")
     if model.logarithmic:
@@ -49,9 +57,7 @@ def condition(
     means = _as_means(means, len(data.names))
     if means is not None and data._sites.design is not None:
         raise ValueError("give either known means or a drift, not both")
-    cokriger = condition_unchecked(model, data, neighbors, means)
-    raise_on_failure(cokriger.status)
-    return cokriger
+    return means
 
 
 def condition_unchecked(

@@ -1,0 +1,104 @@
+"""A support in the frame of the data, arranged for averaging."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from .._core.arrays import constant, float_dtype, on_device
+from .._core.geometry import Frame
+from ._support import Support
+
+WIDTH = 4
+
+
+class Pieces(NamedTuple):
+    """Each area's points in pieces of one width, padded with weight 0.
+
+    Attributes:
+        points: `(width, d, pieces)`.
+        weights: `(width, pieces)`; an area's sum to 1.
+        owner: `(pieces,)` area, in ascending order.
+    """
+
+    points: Array
+    weights: Array
+    owner: Array
+
+
+class Areas:
+    """Inhabited points in the order of their areas. A host object, held by identity."""
+
+    def __init__(self, points: np.ndarray, weights: np.ndarray, sizes: np.ndarray) -> None:
+        self.points, self.weights, self.sizes = points, weights, sizes
+        self.starts, self.owner = np.cumsum(sizes) - sizes, np.repeat(np.arange(len(sizes)), sizes)
+        self.width = 1 if sizes.max() == 1 else WIDTH
+        self.piece_counts = -(-sizes // self.width)
+        self.piece_starts = np.cumsum(self.piece_counts) - self.piece_counts
+
+    @staticmethod
+    def of(support: Support, frame: Frame) -> "Areas":
+        """From a support in which every area has a point."""
+        if support.coords.shape[1] != frame.dimensions:
+            raise ValueError(
+                f"the support is {support.coords.shape[1]}-D and the data are {frame.dimensions}-D"
+            )
+        if len(empty := support._empty(len(support))):
+            raise ValueError(f"the areas {empty[:5].tolist()} have no support point")
+        weights = np.where(support.totals[support.area] > 0, support.population, 1)
+        kept = np.flatnonzero(weights)
+        kept = kept[np.argsort(support.area[kept], kind="stable")]
+        area, weights = support.area[kept], weights[kept]
+        points = frame.points(support.coords[kept], support.crs)
+        return Areas(points, weights / np.bincount(area, weights)[area], np.bincount(area))
+
+    @staticmethod
+    def single(points: np.ndarray) -> "Areas":
+        """Each point as an area."""
+        return Areas(points, np.ones(len(points)), np.ones(len(points), int))
+
+    def __len__(self) -> int:
+        return len(self.sizes)
+
+    def take(self, rows: np.ndarray) -> "Areas":
+        """Some of the areas."""
+        sizes = self.sizes[rows]
+        kept = np.arange(sizes.sum()) + np.repeat(
+            self.starts[rows] - np.cumsum(sizes) + sizes, sizes
+        )
+        return Areas(self.points[kept], self.weights[kept], sizes)
+
+    @cached_property
+    def centres(self) -> np.ndarray:
+        """`(areas, d)` centres of population."""
+        return np.add.reduceat(self.points * self.weights[:, None], self.starts).astype(
+            float_dtype()
+        )
+
+    @cached_property
+    def pieces(self) -> Pieces:
+        """On the device."""
+        owner = np.repeat(np.arange(len(self), dtype=np.int32), self.piece_counts)
+        place = (np.arange(len(owner)) - self.piece_starts[owner]) * self.width + np.arange(
+            self.width
+        )[:, None]
+        index = self.starts[owner] + np.minimum(place, self.sizes[owner] - 1)
+        weights = self.weights[index] * (place < self.sizes[owner])
+        return Pieces(
+            on_device(self.points[index].swapaxes(1, 2)), on_device(weights), constant(owner)
+        )
+
+
+def all_pairs(first: np.ndarray, second: np.ndarray, size: int) -> Iterator[tuple[np.ndarray, ...]]:
+    """For sets of these two sizes, pair by pair: `(pair, i, j)` of all their members, in chunks."""
+    counts = first.astype(np.int64) * second
+    ends = np.cumsum(counts)
+    for start in range(0, int(ends[-1]), size):
+        stop = min(start + size, int(ends[-1]))
+        low, high = np.searchsorted(ends, [start, stop - 1], "right")
+        pair = np.repeat(
+            np.arange(low, high + 1), np.diff(np.minimum(ends[low : high + 1], stop), prepend=start)
+        )
+        yield pair, *np.divmod(np.arange(start, stop) - (ends - counts)[pair], second[pair])

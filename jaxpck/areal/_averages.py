@@ -1,0 +1,103 @@
+"""Each structure's correlation, averaged over the people of areas, a chunk at a time."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._core.arrays import float_dtype, power_of_two
+from .._core.chunks import chunk_size, hot_loop, pad, staged
+from .._core.geometry import lags, length
+from .._core.structures import Structure
+from ._areas import Areas, Pieces, all_pairs
+
+Structures = tuple[Structure, ...]
+
+_PAIRS_IN_CALL = 2**15
+
+
+def _correlations(structures: Structures, apart: Sequence[Array]) -> list[Array]:
+    h = length(apart)
+    return [structure._at_lags(apart, h) for structure in structures]
+
+
+def to_points(structures: Structures, pieces: Pieces, count: int, targets: Array) -> Array:
+    """`(k, count, m)` between the areas and `(d, m)` points."""
+    totals: list[Any] = [0] * len(structures)
+    for points, weights in zip(pieces.points, pieces.weights, strict=True):
+        found = _correlations(structures, lags(points, targets))
+        totals = [total + weights[:, None] * x for total, x in zip(totals, found, strict=True)]
+    if len(pieces.owner) > count:
+        totals = [
+            jax.ops.segment_sum(x, pieces.owner, count, indices_are_sorted=True) for x in totals
+        ]
+    return jnp.stack(totals)
+
+
+def bytes_per_point(structures: Structures, areas: Areas) -> int:
+    """What `to_points` holds for each target."""
+    return 2 * len(structures) * int(areas.piece_counts.sum()) * float_dtype().itemsize
+
+
+def between(structures: Structures, areas: Areas, others: Areas, memory: float) -> Array:
+    """`(k, areas, others)`."""
+    count = len(others.weights)
+    chunk = min(chunk_size(bytes_per_point(structures, areas), count, memory, 32), count)
+    total, dtype = -(-count // chunk) * chunk, float_dtype()
+    chunks = (
+        pad(others.points, total).reshape(-1, chunk, others.points.shape[1]).mT,
+        np.pad(others.weights.astype(dtype), (0, total - count)).reshape(-1, chunk),
+        pad(others.owner.astype(np.int32), total).reshape(-1, chunk),
+    )
+    return _between(structures, areas.pieces, chunks, shape=(len(areas), len(others)))
+
+
+@hot_loop("shape")
+def _between(structures: Structures, pieces: Pieces, chunks: Any, shape: tuple[int, int]) -> Array:
+    @jax.checkpoint
+    def add(total: Array, chunk: Any) -> tuple[Array, None]:
+        points, weights, owner = chunk
+        found = jnp.moveaxis(to_points(structures, pieces, shape[0], points) * weights, 2, 0)
+        return total.at[owner].add(found, indices_are_sorted=True), None
+
+    start = jnp.zeros((shape[1], len(structures), shape[0]), pieces.weights.dtype)
+    return jnp.moveaxis(jax.lax.scan(add, start, chunks)[0], 0, 2)
+
+
+def for_pairs(
+    structures: Structures, areas: Areas, i: np.ndarray, others: Areas, j: np.ndarray
+) -> Array:
+    """`(k, size)` between `areas[i]` and `others[j]`, pair by pair, padded to a power of two."""
+    size = max(power_of_two(len(i) + 1), 1024)
+    total: Any = np.zeros((len(structures), size), float_dtype())
+    for pair, a, b in all_pairs(areas.piece_counts[i], others.piece_counts[j], _PAIRS_IN_CALL):
+        index = np.stack([pair, areas.piece_starts[i[pair]] + a, others.piece_starts[j[pair]] + b])
+        index = np.pad(index.astype(np.int32), [(0, 0), (0, _PAIRS_IN_CALL - len(pair))])
+        index[0, len(pair) :] = size - 1
+        total = _add_pairs(total, structures, areas.pieces, others.pieces, index)
+    return total
+
+
+@hot_loop()
+def _add_pairs(
+    total: Array, structures: Structures, first: Pieces, second: Pieces, index: Array
+) -> Array:
+    def means(structures: Structures, x: Array, u: Array, y: Array, v: Array) -> Array:
+        apart = [x[:, None, axis] - y[:, axis] for axis in range(x.shape[1])]
+        return jnp.stack(
+            [(u[:, None] * v * c).sum(axis=(0, 1)) for c in _correlations(structures, apart)]
+        )
+
+    picked = [
+        x[..., own] for pieces, own in [(first, index[1]), (second, index[2])] for x in pieces[:2]
+    ]
+    return total.at[:, index[0]].add(staged(index[0, 0] >= 0, means, structures, *picked))
+
+
+def within(structures: Structures, areas: Areas) -> Array:
+    """`(k, areas)`, each area with itself."""
+    rows = np.arange(len(areas))
+    return for_pairs(structures, areas, rows, areas, rows)[:, : len(rows)]

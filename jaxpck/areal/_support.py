@@ -1,0 +1,156 @@
+"""Where the people of each area live."""
+
+import os
+from typing import Any
+
+import numpy as np
+
+from .._core.arrays import as_numbers, is_concrete
+from .._core.checks import as_coordinates, as_count, refuse_rows, some_rows
+from .._core.crs import as_crs, is_lonlat, locate, reproject
+from .._core.geometry import require_degrees
+from .._core.status import warn
+from . import _sources
+
+
+class Support:
+    """Points with populations. An area's risk is the population-weighted mean over its points.
+
+    Areas may overlap: list a point once for each area that it is in. In an area whose
+    points have no population at all, they count equally.
+
+    Args:
+        coords: `(s, d)` points, or GeoPandas points.
+        population: `(s,)`, or one number. Only its shares within an area matter.
+        area: `(s,)` row of the data that each point belongs to.
+        crs: of the coordinates; by default that of the data.
+        shapes: a GeoPandas polygon for each area. They are used for maps, and an area
+            with no point is spread evenly over its own, with a warning.
+
+    Attributes:
+        coords, population, area: as given, followed by any points that were filled in.
+    """
+
+    def __init__(
+        self, coords: Any, population: Any, area: Any, *, crs: Any = None, shapes: Any = None
+    ) -> None:
+        if not is_concrete(coords, population, area):
+            raise ValueError("a Support is arranged on the host, so it cannot be traced")
+        coords, self.crs = locate(coords, crs)
+        self.shapes = None if shapes is None else _sources.as_polygons(shapes)
+        self.crs = self.crs or (None if shapes is None else as_crs(self.shapes.crs))
+        self.coords = as_coordinates("support coords", coords).copy()
+        if is_lonlat(self.crs):
+            require_degrees("support coords", self.coords)
+        self.population, self.area = _checked(population, area, len(self.coords), self.shapes)
+        self._count = self.area.max(initial=-1) + 1 if shapes is None else len(self.shapes)
+        if shapes is not None and len(empty := self._empty(self._count)):
+            warn(
+                f"an area with no support point is spread over its own polygon: {some_rows(empty)}"
+            )
+            points, _, own = _sources.even_points(self.shapes.iloc[empty], _sources.POINTS)
+            self._append(reproject(points, as_crs(self.shapes.crs), self.crs), empty[own])
+        if not self._count:
+            raise ValueError("a Support needs at least one point")
+
+    @classmethod
+    def from_polygons(cls, shapes: Any, points: int = _sources.POINTS) -> "Support":
+        """People spread evenly over GeoPandas polygons, with about `points` points in each."""
+        shapes = _sources.as_polygons(shapes)
+        return cls(*_sources.even_points(shapes, as_count("points", points)), shapes=shapes)
+
+    @classmethod
+    def from_points(
+        cls, shapes: Any, coords: Any, population: Any, *, crs: Any = None
+    ) -> "Support":
+        """Each polygon gets the population points within it. Those in none are left out."""
+        shapes, (coords, crs) = _sources.as_polygons(shapes), locate(coords, crs)
+        coords = as_coordinates("support coords", coords, 2)
+        population = _checked(population, np.zeros(len(coords)), len(coords), None)[0]
+        point, area = _sources.points_within(shapes, reproject(coords, crs, as_crs(shapes.crs)))
+        if not len(point):
+            raise ValueError("no support point lies in any polygon: check their units and CRS")
+        outside = ~np.isin(np.arange(len(coords)), point)
+        if population[outside].any():
+            share = population[outside].sum() / population.sum()
+            warn(
+                f"{outside.sum():,} support points, with {share:.1%} of the population, lie in no "
+                "polygon and are left out"
+            )
+        return cls(coords[point], population[point], area, crs=crs, shapes=shapes)
+
+    @classmethod
+    def from_raster(cls, shapes: Any, path: str | os.PathLike[str], points: int = 100) -> "Support":
+        """From the first band of a raster of people per cell, such as a GeoTIFF.
+
+        A polygon gets the cells whose centres it holds, merged into at most `points` points.
+        """
+        shapes = _sources.as_polygons(shapes)
+        *found, crs = _sources.raster_points(shapes, path, as_count("points", points))
+        return cls(*found, crs=crs, shapes=shapes)
+
+    @property
+    def totals(self) -> np.ndarray:
+        """The population of each area."""
+        return np.bincount(self.area, self.population, self._count)
+
+    def __len__(self) -> int:
+        return int(self._count)
+
+    def __repr__(self) -> str:
+        return f"Support({len(self):,} areas, {len(self.area):,} points)"
+
+    def _empty(self, count: int) -> np.ndarray:
+        return np.flatnonzero(np.bincount(self.area, minlength=count) == 0)
+
+    def _append(self, coords: np.ndarray, area: np.ndarray) -> None:
+        self.coords, self.area = np.vstack([self.coords, coords]), np.append(self.area, area)
+        self.population = np.append(self.population, np.zeros(len(area)))
+
+    def _subset(self, kept: Any) -> "Support":
+        """The areas that a mask or a slice keeps."""
+        if len(rows := np.arange(len(self))[kept]) == len(self):
+            return self
+        own, shapes = (
+            np.isin(self.area, rows),
+            None if self.shapes is None else self.shapes.iloc[rows],
+        )
+        area = np.searchsorted(rows, self.area[own])
+        return Support(self.coords[own], self.population[own], area, crs=self.crs, shapes=shapes)
+
+    def _covering(self, sites: np.ndarray, crs: str | None) -> "Support":
+        """With the data's own site for each row that has no point."""
+        if len(self) > len(sites) or (self.shapes is not None and len(self) < len(sites)):
+            raise ValueError(
+                f"the support has {len(self)} areas and the data have {len(sites)} rows: `area` "
+                "must number those rows, from 0"
+            )
+        if not len(empty := self._empty(len(sites))):
+            return self
+        warn(
+            "an area with no support point and no polygon is put at its own site: "
+            f"{some_rows(empty)}"
+        )
+        result = Support(self.coords, self.population, self.area, crs=self.crs)
+        result._append(reproject(sites[empty], crs, self.crs), empty)
+        result._count = len(sites)
+        return result
+
+
+def _checked(population: Any, area: Any, count: int, shapes: Any) -> tuple[np.ndarray, np.ndarray]:
+    population, area = as_numbers("population", population), as_numbers("area", area)
+    if population.shape not in ((), (count,)) or area.shape != (count,):
+        raise ValueError(
+            f"population and area must have one entry for each of the {count} support points, "
+            f"got {population.shape} and {area.shape}"
+        )
+    population, limit = population + np.zeros(count), 2**31 if shapes is None else len(shapes)
+    bad = ~((population >= 0) & np.isfinite(population))
+    refuse_rows(
+        bad[:, None], population[:, None], "population", [""], "must be finite and not negative"
+    )
+    bad = ~((area >= 0) & (area < limit) & (area == np.round(area)))
+    refuse_rows(
+        bad[:, None], area[:, None], "area", [""], "must be a row number of the data, from 0"
+    )
+    return population, area.astype(np.int32)

@@ -1,0 +1,98 @@
+"""The one solver, fed with averaged correlations."""
+
+from dataclasses import replace
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._core.arrays import full_precision
+from .._core.chunks import hot_loop
+from .._core.local_solver import predict_near
+from .._core.problem import Problem
+from .._core.solver import Slots, System, check, factorize_averaged, solve, weights
+from .._core.streaming import Block
+from .._core.surface import Moments
+from ._areas import Pieces
+from ._averages import to_points
+
+
+@jax.jit
+@full_precision
+def factorize_areas(problem: Problem, correlations: Array) -> tuple[Array, System]:
+    """The status and the system of all the data, from `(k, n, n)` correlations."""
+    table, sizes = problem.table, tuple(map(len, problem.table.rows))
+    rows = table.stacked()[0]
+    system = factorize_averaged(
+        problem, Slots.at(table, rows, sizes), sizes, correlations[:, rows][:, :, rows]
+    )
+    return check(problem, system, system.back_solve(system.residual)), system
+
+
+def _solve(problem: Problem, system: System, reach: Array, own: Array, variable: int) -> Moments:
+    """For targets with `(k, n, m)` correlations with the areas and `(k, m)` with themselves."""
+    problem = replace(problem, averaged=(reach[:, problem.table.stacked()[0]], own))
+    return solve(
+        problem, system, variable, jnp.zeros((len(system.points), own.shape[1]), own.dtype)
+    )
+
+
+@hot_loop("variable")
+def solve_areas(problem: Problem, system: System, reach: Array, own: Array, variable: int) -> Block:
+    """Area to area, from all the data."""
+    return Block(*problem.restore(variable, *_solve(problem, system, reach, own, variable)))
+
+
+class PointSurface(eqx.Module):
+    """Area to point, from all the data."""
+
+    problem: Problem
+    system: System
+    pieces: Pieces
+    variable: int = eqx.field(static=True)
+    variance: bool = eqx.field(static=True)
+
+    def __call__(self, targets: Array) -> Moments:
+        problem, system, model = self.problem, self.system, self.problem.model
+        reach = to_points(model.structures, self.pieces, len(problem.table.values), targets)
+        if self.variance:
+            return _solve(problem, system, reach, jnp.ones_like(reach[:, 0]), self.variable)
+        dual = system.sills_with(model, self.variable) * system.back_solve(system.residual)
+        folded = jnp.zeros_like(reach[:, :, 0]).at[:, problem.table.stacked()[0]].add(dual)
+        return system.target_drift(self.variable, targets)[0] + jnp.tensordot(folded, reach), None
+
+
+@hot_loop("sizes", "variable", "radius", "with_weights")
+def solve_near(
+    problem: Problem,
+    sets: tuple[Array, Array, Array],
+    targets: tuple[Array, Array, Array, Array],
+    sizes: tuple[int, ...],
+    variable: int,
+    radius: float | None,
+    with_weights: bool,
+) -> tuple[Block, Any]:
+    """Each target from its own neighbourhood. Equal neighbourhoods are factorised once.
+
+    `sets` holds `(u, K)` rows, `(k, pairs)` correlations, and `(u, K, K)` indices into those.
+    `targets` holds each one's set, its place, and its correlations with the set and with itself.
+    """
+    (rows, among, pairs), (owner, places, reach, own) = sets, targets
+
+    def factorize(rows: Array, pairs: Array) -> System:
+        return factorize_averaged(
+            problem, Slots.at(problem.table, rows, sizes), sizes, among[:, pairs]
+        )
+
+    systems = jax.vmap(factorize)(rows, pairs)
+
+    def one(owner: Array, place: Array, reach: Array, own: Array) -> Any:
+        system, target = jax.tree.map(lambda x: x[owner], systems), place[:, None]
+        given = replace(problem, averaged=(reach[:, :, None], own[:, None]))
+        block = jax.tree.map(jnp.squeeze, predict_near(given, system, target, variable, radius))
+        return block, weights(given, system, variable, target)[0] if with_weights else None
+
+    reach = reach[:, : len(owner) * sum(sizes)].reshape(len(reach), len(owner), -1)
+    return jax.vmap(one, (0, 0, 1, 1))(owner, places, reach, own)
