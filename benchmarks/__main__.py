@@ -18,6 +18,7 @@ for name in [
     "kernel",
     "bayes",
     "areal",
+    "choosing",
 ]:
     print(f"\n## {name}", flush=True)
     subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], check=True)

@@ -121,7 +121,9 @@ def test_points_average_to_their_area(neighbors):
 def test_one_point_an_area_is_the_point_method(neighbors):
     c = oracles.case(joint=True)
     data, rows = oracles.counts(c), np.arange(len(c.coords))
-    ours = pck.areal.fit(data, Support(c.coords, 7.0, rows), neighbors=neighbors)
+    ours = pck.areal.fit(
+        data, Support(np.tile(c.coords, (2, 1)), 7.0, np.tile(rows, 2)), neighbors=neighbors
+    )
     plain = pck.fit(data, neighbors=neighbors)
     expected = plain.predict(oracles.TARGETS)
     oracles.assert_matches(ours.predict(oracles.TARGETS), expected.mean, expected.variance)
@@ -196,6 +198,8 @@ def test_supports_from_polygons_points_and_a_raster(tmp_path):
     assert "its own polygon: row 2" in str(caught[1].message)
     assert found.totals.tolist() == [30, 20, 0]
     np.testing.assert_allclose(found.coords[found.area == 2].mean(axis=0), [7.5, 0.5])
+    halves = geopandas.GeoSeries([shapely.box(0, 0, 1, 1), shapely.box(1, 0, 2, 1)])
+    assert Support.from_points(halves, [[1, 0.5], [0.5, 0.5]], [8, 1]).totals.tolist() == [5, 4]
     people = np.arange(32.0).reshape(4, 8)
     layout = {"crs": "EPSG:32618", "transform": rasterio.Affine(1, 0, 0, 0, -1, 4), "nodata": 9}
     with rasterio.open(
@@ -245,6 +249,7 @@ def test_refusals():
     for support, message in [
         (Support(c.points, c.people, c.area + 1), "30 areas and the data have 29"),
         (Support(1000 * c.points, c.people, c.area), "far from the data's sites"),
+        (Support(c.points, c.people, 28 - c.area), "the same order"),
         (Support(c.points[:, 0], c.people, c.area), "1-D and the data are 2-D"),
     ]:
         with pytest.raises(ValueError, match=message):

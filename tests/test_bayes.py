@@ -35,7 +35,7 @@ def dense(model, parameters, log_risk, shared, column):
     links += links.T
     degree = np.diag(np.maximum(links.sum(axis=1), 1))
     car, iid = np.linalg.pinv(degree - links), np.eye(N)
-    alpha, beta, sigma = (parameters[name] for name in ("intercept", "coefficients", "sigma"))
+    alpha, beta, sigma = (parameters[name] for name in ("intercept", "slopes", "sigma"))
     phi, spread = log_risk - alpha - np.outer(column, beta), 10 if model > 6 else 1000**0.5
     counts = stats.poisson.logpmf(OBSERVED[:N], EXPECTED[:N] * np.exp(log_risk))
     total = np.nansum(counts) + stats.norm.logpdf([alpha, beta[:, 0]], 0, spread).sum()
@@ -117,7 +117,7 @@ def test_means_agree_with_jags(model):
 
 def test_the_summaries():
     result = fitted(5)
-    table, risk = result.to_frame(0.8), result.relative_risk
+    table, risk = result.to_frame(level=0.8), result.relative_risk
     assert risk.shape == (2000, 16, 2)
     assert np.mean(risk[:, :, 1] < table["z1_lower"].to_numpy()) == pytest.approx(0.1, abs=1e-3)
     assert table["z0_exceedance"][3] == np.mean(risk[:, 3, 0] > 1)
@@ -165,7 +165,8 @@ def test_recovery_with_a_covariate_and_a_prior_in_float32(monkeypatch):
             warmup=150,
             draws=150,
         )
-    truths = {"sigma": sigma, "coefficients": [[0.03], [-0.02]], "intercept": [-1.5, 1]}
+    assert result.coefficients.shape == (300, 2, len(result.terms)) == (300, 2, 2)
+    truths = {"sigma": sigma, "slopes": [[0.03], [-0.02]], "intercept": [-1.5, 1]}
     for name, truth in truths.items():
         draws = result.parameters[name]
         assert (abs(draws.mean(axis=0) - truth) < 3 * draws.std(axis=0)).all()

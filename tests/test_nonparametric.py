@@ -23,6 +23,7 @@ KERNELS = {
     "triangular": lambda u: (1 - abs(u)) * (abs(u) < 1),
     "uniform": lambda u: 1.0 * (abs(u) < 1),
 }
+pytestmark = pytest.mark.filterwarnings("ignore:'z2' varies no more")
 TARGETS = np.random.default_rng(5).uniform(0, 10, (70, 2))
 
 
@@ -85,6 +86,9 @@ def literal(c, lags, kernel="epanechnikov", trend="constant", covariance="moment
             zero[a, b] = intercept if slope * zero[a, b] < 0 else zero[a, b]
     sigma, alpha = zero.diagonal() ** 0.5, np.sign(zero[0])
     rho = np.clip(zero[0] / sigma[0] / sigma, -1, 1)
+    error = (2 * ((w * c.noise) ** 2).sum(axis=0)) ** 0.5 / w.sum(axis=0)
+    rho, alpha = (x * (sigma**2 > 2 * error) for x in (rho, alpha))
+    final = c.seen * sigma**2 / (sigma**2 + c.noise)
     share = k((rho**2 - 1) * sigma[0] ** 2 * sigma**2 / (sigma[0] ** 2 * sigma**2 * (1 - 0.25)))
 
     def cross(a):
@@ -110,7 +114,7 @@ def literal(c, lags, kernel="epanechnikov", trend="constant", covariance="moment
         d = np.linalg.norm(c.coords[i] - target, axis=1)
         if rank:
             h = np.sort(d[np.unique(i, return_index=True)[1]])[rank]
-        p = share[v] * w[i, v] * k(d / (h if d.min() < h else d.min() + h / 2))
+        p = share[v] * final[i, v] * k(d / (h if d.min() < h else d.min() + h / 2))
         p /= p.sum()
         if not variance:
             return p @ values[kept]
@@ -221,6 +225,23 @@ def test_one_variable_is_the_nadaraya_watson_estimate_and_differentiates():
     assert np.isfinite(by_coords).all()
     up, down = (both(c.z[:, 1], c.coords, 3 + step)[0] for step in (1e-6, -1e-6))
     np.testing.assert_allclose(by_width, (up - down) / 2e-6, rtol=1e-5)
+
+
+def test_a_count_without_signal_gets_no_weight():
+    c = case(counts=True)
+    for seed in range(20):
+        counts = np.array(c.data.counts)
+        counts[:, 2] = np.random.default_rng(seed).poisson(np.asarray(c.data.exposure[:, 2]))
+        assert fit(pck.Counts(c.coords, counts, c.data.exposure), 2.0).shares[0, 2] == 0
+
+
+def test_a_remote_site_does_not_set_the_bandwidth():
+    c = case(700)
+    coords = np.vstack([c.coords[:-1], [1e5, 1e5]])
+    moved, plain = (
+        fit(pck.Measurements(x, c.data.values)).bandwidth[0] for x in (coords, c.coords)
+    )
+    assert float(moved) == pytest.approx(float(plain), rel=0.3)
 
 
 def test_the_command_line(tmp_path, capsys, monkeypatch):

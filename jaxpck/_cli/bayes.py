@@ -40,7 +40,7 @@ def run(args: Namespace) -> None:
         print(f"{fits[model]}\n", flush=True)
     best = models[0]
     if len(models) > 1:
-        table = bayes.compare(fits.values())
+        table = bayes.compare(fits)
         best = table["checks_pass"].idxmax()
         print(f"{table.round(1).to_string()}\nResults are from model {best}.")
     _write(args, sites, fits[best])
@@ -110,6 +110,16 @@ def _collapse_strata(args: Namespace, tables: Tables) -> list[str]:
     cubes[:, area, group] = rows
     expected, first = bayes.expected_counts(*cubes), np.unique(area, return_index=True)[1]
     constant = sheet.frame.groupby(area).nunique(dropna=False).max() == 1
+    for name in args.covariates or ():
+        if (found := tables.find(name))[0] is sheet and not constant[found[1]]:
+            raise ValueError(
+                f"{sheet.path}: the covariate {name!r} must be the same in all of an area's strata"
+            )
+    if (partial := np.isnan(cubes[0]).any(axis=1) & (cubes[0] > 0).any(axis=1)).any():
+        cells = sheet.cite(sheet.frame[key].iloc[first[partial.any(axis=1)]].astype(str))
+        warn(
+            f"an area's count is unknown if that of any stratum is, and is then predicted: {cells}"
+        )
     labels = [f"{name}_expected" for name in counts]
     totals = dict(zip(counts + labels, [*cubes[0].sum(axis=1).T, *expected.T], strict=True))
     sheet.keep(first, sheet.frame.columns[constant], totals)

@@ -59,7 +59,9 @@ def read_tables(paths: Sequence[Path], args: Namespace, wanted: Sequence[str]) -
 
 def read_data(args: Namespace) -> tuple[Sites, Data]:
     """The input's sites, and its counts or values."""
-    args.counts = args.counts or args.rates
+    if args.rates and args.per is None:
+        raise ValueError("--rates needs --per, such as --per 100000: it sets how noisy they are")
+    args.counts, args.per = args.counts or args.rates, args.per or 1.0
     names, scales, joints = args.counts or args.values, _scale_columns(args), args.joint or []
     roles = dict.fromkeys(scales, "value") | dict.fromkeys(
         [*names, *joints], "count" if args.counts else "value"
@@ -77,6 +79,13 @@ def read_data(args: Namespace) -> tuple[Sites, Data]:
     if args.counts and not scales:
         assert sites.support is not None
         scale = sites.support.totals
+        if not args.rates and len(bare := np.flatnonzero((scale == 0) & (cells > 0).any(axis=1))):
+            rows = tables.base.cite(
+                pd.Series(np.nanmax(cells[bare], axis=1), tables.base.frame.index[bare])
+            )
+            raise ValueError(
+                f"some areas have cases and nobody in --support, so give --exposure: {rows}"
+            )
     for a, name in enumerate(names):
         columns["counts", name] = columns["rates", name] = columns["values", name] = name
         if scales:
@@ -87,13 +96,13 @@ def read_data(args: Namespace) -> tuple[Sites, Data]:
         assert joint is not None
         joint[:, a, b] = joint[:, b, a] = tables.numbers([name], "count")[:, 0]
         columns["joint", f"{names[a]} and {names[b]}"] = name
+    drift = read_covariates(args, sites)
     with tables.naming(columns):
         if args.rates:
             options = {"per": args.per, "joint": joint, "names": names, "crs": sites.crs}
             return sites, Counts.from_rates(sites.coords, cells, scale, **options)
         if args.counts:
             return sites, Counts(sites.coords, cells, scale, joint, names, crs=sites.crs)
-        drift = read_covariates(args, sites)
         return sites, Measurements(sites.coords, cells, scale, names, crs=sites.crs, drift=drift)
 
 
@@ -111,8 +120,7 @@ def support_of(
 def _scale_columns(args: Namespace) -> list[str]:
     """The exposures or the error variances, once the flags are seen to fit together."""
     p, flag = len(args.counts or args.values), "--exposure" if args.counts else "--error-variance"
-    peopled = args.support not in (None, "polygons")  # its population is the default exposure
-    if args.counts and (args.error_variance or not (args.exposure or peopled)):
+    if args.counts and (args.error_variance or not (args.exposure or args.support_population)):
         flag = "--rates" if args.rates else "--counts"
         raise ValueError(f"{flag} needs --exposure, and takes no --error-variance")
     if args.values and (args.exposure or args.joint):
@@ -124,13 +132,13 @@ def _scale_columns(args: Namespace) -> list[str]:
         raise ValueError(
             f"--joint takes one column for each pair of --counts, here {p * (p - 1) // 2}"
         )
-    if stray := set(args.categorical or ()) - set(args.covariates or ()):
-        raise ValueError(f"--categorical {' '.join(stray)} must also be among --covariates")
     return scales
 
 
 def read_covariates(args: Namespace, sites: Sites) -> pd.DataFrame | None:
     """Numbers, or text for a column that is declared categorical or holds no number."""
+    if stray := set(args.categorical or ()) - set(args.covariates or ()):
+        raise ValueError(f"--categorical {' '.join(stray)} must also be among --covariates")
     columns: dict[str, Any] = {}
     for name in args.covariates or ():
         text = sites.tables.text(name)

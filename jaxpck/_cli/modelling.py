@@ -27,8 +27,9 @@ from .inputs import Sites, read_covariates, support_of
 MAX_GLOBAL = 5000
 _UNSUITED = {
     "poisson": ("bandwidth",),
-    "lognormal": ("support", "bandwidth", "values", "likelihood", "block"),
+    "lognormal": ("family", "support", "bandwidth", "values", "likelihood", "block"),
     "kernel": (
+        "family",
         "support",
         "model",
         "structures",
@@ -54,7 +55,9 @@ def detrend(args: Namespace, sites: Sites, data: Data) -> tuple[Trend | None, Da
     """The trend of counts with covariates, and the data that the variogram is of."""
     if not (args.covariates and isinstance(data, Counts)):
         return None, data
-    trend = fit_trend(data, covariates := read_covariates(args, sites), args.family)
+    trend = fit_trend(
+        data, covariates := read_covariates(args, sites), args.family or "negative_binomial"
+    )
     return trend, trend.residuals(data, covariates)
 
 

@@ -87,7 +87,6 @@ def _input(parser: Parser) -> None:
     add(
         "--per",
         type=_positive,
-        default=1.0,
         metavar="N",
         help="rates are per N of exposure, in the results too",
     )
@@ -96,7 +95,6 @@ def _input(parser: Parser) -> None:
     add(
         "--family",
         choices=["poisson", "negative_binomial"],
-        default="negative_binomial",
         help="of the linear method's trend; default: negative_binomial",
     )
     add = parser.add_argument_group("rows as areas, not points").add_argument

@@ -78,7 +78,7 @@ class Counts(Data):
 
     @classmethod
     def from_rates(
-        cls, coords: Any, rates: Any, exposure: Any, *, per: float = 1, **options: Any
+        cls, coords: Any, rates: Any, exposure: Any, *, per: float, **options: Any
     ) -> "Counts":
         """From rates per `per` of exposure. The other options are those of `Counts`.
 

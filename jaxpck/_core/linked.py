@@ -2,7 +2,7 @@
 
 import abc
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -22,8 +22,17 @@ from .targets import Targets
 class Linked(Predictor):
     """The risk is a function of a linear cokriger's field and of the covariates."""
 
-    _linear: eqx.AbstractVar[Cokriger]
-    _design: eqx.AbstractVar[Design | None]
+    if TYPE_CHECKING:
+
+        @property
+        def _linear(self) -> Cokriger: ...
+
+        @property
+        def _design(self) -> Design | None: ...
+
+    else:
+        _linear: eqx.AbstractVar[Cokriger]
+        _design: eqx.AbstractVar[Design | None]
 
     @abc.abstractmethod
     def _link(self, mean: Any, variance: Any, columns: Any, variable: int) -> tuple[Any, Any]:

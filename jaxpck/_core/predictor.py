@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -27,8 +27,17 @@ Parts = Iterator[tuple[slice, Prediction]]
 class Predictor(eqx.Module):
     """A method supplies an `Engine` and held-out predictions, and inherits the rest."""
 
-    data: eqx.AbstractVar[Data]
-    status: eqx.AbstractVar[Array]
+    if TYPE_CHECKING:  # a checker would take abstract variables for the first fields
+
+        @property
+        def data(self) -> Data: ...
+
+        @property
+        def status(self) -> Array: ...
+
+    else:
+        data: eqx.AbstractVar[Data]
+        status: eqx.AbstractVar[Array]
 
     @abc.abstractmethod
     def _engine(self, request: Request) -> Engine:
@@ -138,8 +147,7 @@ class Predictor(eqx.Module):
             negative += int(np.count_nonzero(block.values[0] < 0))
             unreached, widened = unreached + block.unreached, widened + block.widened
             yield block
-        if widened:
-            warn(f"{widened:,} targets have no site within the bandwidth, and got a wider window")
+        warn_widened(widened)
         _warn_unreached(unreached)
         if negative and isinstance(self.data, Counts):
             warn(
@@ -156,3 +164,9 @@ class Predictor(eqx.Module):
 def _warn_unreached(count: int) -> None:
     if count:
         warn(f"{count:,} targets have no site within the radius, and are NaN")
+
+
+def warn_widened(count: Any) -> None:
+    """Count the targets that looked beyond their window."""
+    if count:
+        warn(f"{count:,} targets have no site within the bandwidth, and got a wider window")

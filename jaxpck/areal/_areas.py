@@ -48,10 +48,11 @@ class Areas:
         if len(empty := support._empty(len(support))):
             raise ValueError(f"the areas {empty[:5].tolist()} have no support point")
         weights = np.where(support.totals[support.area] > 0, support.population, 1)
-        kept = np.flatnonzero(weights)
-        kept = kept[np.argsort(support.area[kept], kind="stable")]
-        area, weights = support.area[kept], weights[kept]
-        points = frame.points(support.coords[kept], support.crs)
+        # Sorted by area, with a point that an area lists twice made one.
+        listed = np.column_stack([support.area, support.coords])[weights > 0]
+        listed, place = np.unique(listed, axis=0, return_inverse=True)
+        area, weights = listed[:, 0].astype(int), np.bincount(place.ravel(), weights[weights > 0])
+        points = frame.points(listed[:, 1:], support.crs)
         return Areas(points, weights / np.bincount(area, weights)[area], np.bincount(area))
 
     @staticmethod

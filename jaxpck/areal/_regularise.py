@@ -63,7 +63,7 @@ def _binned_pairs(vario: Variogram, data: Data, a: int, b: int) -> tuple[np.ndar
     exposure = concrete(getattr(data, "exposure", np.ones((len(points), len(vario.names)))))
     sizes = [exposure[:, x] / exposure[own, x].mean() for x, own in zip((a, b), rows, strict=True)]
     if not (pseudo := (a, b) in vario.pseudo):
-        rows, sizes = [np.intersect1d(*rows)] * 2, [np.sqrt(sizes[0] * sizes[1])] * 2
+        rows, sizes = [np.intersect1d(rows[0], rows[1])] * 2, [np.sqrt(sizes[0] * sizes[1])] * 2
     rng, step = np.random.default_rng(0), len(rows[0]) * len(rows[1]) // _MOST_DISTANCES + 1
     anchors, limits = rows[0][::step], widened(points, concrete(vario.edges))
     slot = np.searchsorted(limits, cdist(points[anchors], points[rows[1]])) - 1
@@ -86,7 +86,7 @@ def _distance_counts(areas: Areas, i: np.ndarray, j: np.ndarray, nodes: np.ndarr
         *(np.split(x.astype(float), areas.starts[1:]) for x in (areas.points, areas.weights)),
         strict=True,
     )
-    merged = [merge_points(*part, _MOST_POINTS) for part in parts]
+    merged = [merge_points(x, w, _MOST_POINTS) for x, w in parts]
     sizes = np.array([len(part[0]) for part in merged])
     (points, weights, spreads), starts = (
         map(np.concatenate, zip(*merged, strict=True)),

@@ -43,11 +43,14 @@ def even_points(shapes: Any, count: int) -> tuple[np.ndarray, np.ndarray, np.nda
     return found[:, :2], found[:, 2] * narrowing, found[:, 3].astype(int)
 
 
-def points_within(shapes: Any, coords: np.ndarray) -> np.ndarray:
-    """`(2, pairs)`: a point, and a polygon that holds it or has it on its border."""
+def points_within(shapes: Any, coords: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A point, a polygon that holds it, and its share: a point on a common border is split."""
     shapely = require("shapely")
-    tree = shapely.STRtree(shapely.points(coords))
-    return tree.query(shapely.make_valid(shapes.to_numpy()), "intersects")[::-1]
+    polygons = shapely.make_valid(shapes.to_numpy())
+    area, point = shapely.STRtree(shapely.points(coords)).query(polygons, "intersects")
+    shapely.prepare(polygons)
+    border = ~shapely.contains_xy(polygons[area], *coords[point].T)
+    return point, area, 1 / np.where(border, np.bincount(point, border)[point], 1)
 
 
 def raster_points(shapes: Any, path: str | os.PathLike[str], most: int) -> tuple[Any, ...]:

@@ -37,19 +37,19 @@ class Support:
         if not is_concrete(coords, population, area):
             raise ValueError("a Support is arranged on the host, so it cannot be traced")
         coords, self.crs = locate(coords, crs)
-        self.shapes = None if shapes is None else _sources.as_polygons(shapes)
-        self.crs = self.crs or (None if shapes is None else as_crs(self.shapes.crs))
+        self.shapes = shapes = None if shapes is None else _sources.as_polygons(shapes)
+        self.crs = self.crs or (None if shapes is None else as_crs(shapes.crs))
         self.coords = as_coordinates("support coords", coords).copy()
         if is_lonlat(self.crs):
             require_degrees("support coords", self.coords)
         self.population, self.area = _checked(population, area, len(self.coords), self.shapes)
-        self._count = self.area.max(initial=-1) + 1 if shapes is None else len(self.shapes)
+        self._count = self.area.max(initial=-1) + 1 if shapes is None else len(shapes)
         if shapes is not None and len(empty := self._empty(self._count)):
             warn(
                 f"an area with no support point is spread over its own polygon: {some_rows(empty)}"
             )
-            points, _, own = _sources.even_points(self.shapes.iloc[empty], _sources.POINTS)
-            self._append(reproject(points, as_crs(self.shapes.crs), self.crs), empty[own])
+            points, _, own = _sources.even_points(shapes.iloc[empty], _sources.POINTS)
+            self._append(reproject(points, as_crs(shapes.crs), self.crs), empty[own])
         if not self._count:
             raise ValueError("a Support needs at least one point")
 
@@ -67,7 +67,9 @@ class Support:
         shapes, (coords, crs) = _sources.as_polygons(shapes), locate(coords, crs)
         coords = as_coordinates("support coords", coords, 2)
         population = _checked(population, np.zeros(len(coords)), len(coords), None)[0]
-        point, area = _sources.points_within(shapes, reproject(coords, crs, as_crs(shapes.crs)))
+        point, area, shares = _sources.points_within(
+            shapes, reproject(coords, crs, as_crs(shapes.crs))
+        )
         if not len(point):
             raise ValueError("no support point lies in any polygon: check their units and CRS")
         outside = ~np.isin(np.arange(len(coords)), point)
@@ -77,7 +79,7 @@ class Support:
                 f"{outside.sum():,} support points, with {share:.1%} of the population, lie in no "
                 "polygon and are left out"
             )
-        return cls(coords[point], population[point], area, crs=crs, shapes=shapes)
+        return cls(coords[point], population[point] * shares, area, crs=crs, shapes=shapes)
 
     @classmethod
     def from_raster(cls, shapes: Any, path: str | os.PathLike[str], points: int = 100) -> "Support":

@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
+from scipy.spatial import KDTree
 
 from .._core.arrays import concrete, is_concrete, known, on_device
 from .._core.checks import require_type
@@ -75,9 +76,8 @@ def condition(
         )
     else:
         search = Search(centred, as_nearest(neighbors))
-        result = LocalArealCokriger(
-            model, data, *prepare_locally(model, centred, means), support, areas, search
-        )
+        status, problem = prepare_locally(model, centred, means)
+        result = LocalArealCokriger(model, data, status, problem, support, areas, search)
     raise_on_failure(result.status)
     return result
 
@@ -111,8 +111,14 @@ def _arrange(data: Data, support: Support) -> tuple[Support, Areas, Data]:
         raise ValueError("areas are arranged on the host: close over the coordinates, as constants")
     support = support._covering(concrete(data.coords), data.crs)
     areas, sites = Areas.of(support, data._sites.frame), concrete(data._sites.points)
-    extent = np.linalg.norm(np.ptp(sites, axis=0))
-    if extent and np.median(np.linalg.norm(areas.centres - sites, axis=1)) > 2 * extent:
-        raise ValueError("the support lies far from the data's sites: check its units and CRS")
+    gaps = np.minimum.reduceat(
+        np.linalg.norm(areas.points - sites[areas.owner], axis=1), areas.starts
+    )
+    spacing = np.median(KDTree(sites).query(sites, [2])[0])
+    if np.median(gaps) > 2 * spacing > 0:
+        raise ValueError(
+            "the support's areas lie far from the data's sites: check that both are in the same "
+            "order, units and CRS"
+        )
     centred = replace(data._sites, points=on_device(areas.centres))
     return support, areas, eqx.tree_at(lambda x: x._sites, data, centred)

@@ -1,7 +1,7 @@
 """Information criteria of fitted models."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,18 +12,19 @@ from ._models import MODELS
 from ._result import Posterior, arviz
 
 
-def compare(fits: Iterable[Posterior]) -> Any:
+def compare(fits: Iterable[Posterior] | Mapping[Any, Posterior]) -> Any:
     """A pandas frame of DIC, WAIC and PSIS-LOO, with the best LOO first. Lower is better.
 
     All three are on the deviance scale, each with its effective number of parameters.
     `loo_gap` is the distance from the best model, and `loo_gap_error` its standard error.
     `unreliable` counts the observations whose Pareto k exceeds 0.7, and `checks_pass` is
-    false for a poor run. `fits` may be a generator, so that one is in memory at a time.
+    false for a poor run. `fits` may be a generator, so that one is in memory at a time. Rows
+    are labelled by model number, or by the keys of a mapping.
     """
     import pandas as pd
 
     rows, pointwise, first = [], [], None
-    for fitted in fits:
+    for fitted in fits.values() if isinstance(fits, Mapping) else fits:
         require_type("each fit", fitted, Posterior, "the result of bayes.fit")
         data = np.stack([fitted.observed, fitted.expected])
         if not np.array_equal(data, first := data if first is None else first, equal_nan=True):
@@ -34,6 +35,8 @@ def compare(fits: Iterable[Posterior]) -> Any:
     if not rows:
         raise ValueError("compare needs at least one fit")
     table = pd.DataFrame(rows).set_index("model")
+    if isinstance(fits, Mapping):
+        table.index = pd.Index(list(fits), name="model")
     gaps = np.array(pointwise) - pointwise[int(table["loo"].argmin())]
     table.insert(7, "loo_gap", gaps.sum(axis=1))
     table.insert(8, "loo_gap_error", gaps.std(axis=1) * gaps.shape[1] ** 0.5)

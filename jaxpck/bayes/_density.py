@@ -68,12 +68,12 @@ def evaluate(target: Target, point: Point) -> tuple[Array, Draw]:
     intercept, levels = list(beta[:, 0]), list(beta[:, :1])
     if target.columns is not None:
         levels = list(beta[:, :1] + (beta[:, 1:, None] * target.columns).sum(axis=1))
-        parameters["coefficients"] = beta[:, 1:]
-        density += target.priors["coefficients"].log_prob(beta[:, 1:].T).sum()
+        parameters["slopes"] = beta[:, 1:]
+        density += target.priors["slopes"].log_prob(beta[:, 1:].T).sum()
     effects, spare = [], []
     for index, (field, white) in enumerate(zip(fields, point["effects"], strict=True)):
         mean, deviation = _conditional(target, field, fields[index + 1 :], levels)
-        x, shift = mean + deviation * white, 0.0
+        x, shift = mean + deviation * white, jnp.zeros((), white.dtype)
         rank = len(x) - (len(graph.sizes) if field.kind == "intrinsic" else 0)
         density += jnp.log(deviation).sum() - rank * jnp.log(field.sigma)
         square = (x * x).sum() if field.kind == "iid" else quadratic_form(graph, field.kappa, x)

@@ -44,7 +44,7 @@ def fit(
         model: 1 to 8, or a name from `MODELS`.
         covariates: `(n,)`, `(n, k)` or a data frame, with a coefficient for each disease.
         priors: NumPyro distributions by name, in place of the paper's. Those of the
-            intercept and the coefficients apply to standardised covariates.
+            intercept and the slopes apply to standardised covariates.
         names: of the diseases; by default a data frame's own.
         chains, warmup, draws: the last two are for each chain.
         target_accept: raise it towards 1 if draws diverge.
@@ -72,11 +72,9 @@ def fit(
     checks = (*worst_mixing(found.log_risk), *worst_mixing(flat), diverged.sum(), steps.mean())
     labels = "rhat", "ess", "parameter_rhat", "parameter_ess", "divergences", "steps"
     if design is not None:
-        joined = np.concatenate(
-            [parameters["intercept"][..., None], parameters["coefficients"]], axis=2
-        )
+        joined = np.concatenate([parameters["intercept"][..., None], parameters["slopes"]], axis=2)
         joined = np.asarray(in_user_units(on_device(joined), design))
-        parameters |= {"intercept": joined[..., 0], "coefficients": joined[..., 1:]}
+        parameters |= {"intercept": joined[..., 0], "slopes": joined[..., 1:]}
     result = Posterior(
         np.exp(found.log_risk).reshape(-1, *observed.shape),
         None if found.shared is None else found.shared.reshape(-1, len(observed)),
@@ -86,7 +84,7 @@ def fit(
         observed,
         expected,
         names,
-        design.names if design else (),
+        ("intercept", *(design.names if design else ())),
         chains,
     )
     if result.problems:

@@ -70,7 +70,7 @@ def as_priors(model: int, given: Mapping[str, Any] | None) -> dict[str, Any]:
     location = dist.Normal(0.0, 10.0 if model > 6 else 1000**0.5)
     paper = {
         "intercept": location,
-        "coefficients": location,
+        "slopes": location,
         "precision": dist.Gamma(0.01, 0.01),
         "precision_matrix": _Wishart(on_device(2.0), on_device(np.eye(2) / 5)),
         "sigma": dist.Uniform(0.0, 10.0),
@@ -79,7 +79,7 @@ def as_priors(model: int, given: Mapping[str, Any] | None) -> dict[str, Any]:
         "kappa": dist.Uniform(0.0, 0.99),
         "eta": dist.Normal(0.0, 10**0.5),
     }
-    priors = {name: paper[name] for name in ["intercept", "coefficients", *_HYPER[model - 1]]}
+    priors = {name: paper[name] for name in ["intercept", "slopes", *_HYPER[model - 1]]}
     for name, prior in (given or {}).items():
         if name not in priors:
             raise ValueError(f"model {model} has the priors {list(priors)}, and no {name!r}")
@@ -104,7 +104,7 @@ def _require_suitable(name: str, prior: Any, size: int) -> None:
         getattr(prior.support, f"{end}_bound", x)
         for end, x in [("lower", -np.inf), ("upper", np.inf)]
     )
-    if name in ("intercept", "coefficients"):
+    if name in ("intercept", "slopes"):
         if np.isfinite([low, high]).any():
             raise ValueError(f"the prior of {name} must allow every number, as a Normal does")
     elif np.min(low) < (allowed := _RANGES.get(name, (0, np.inf)))[0] or np.max(high) > allowed[1]:

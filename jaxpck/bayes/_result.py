@@ -39,7 +39,7 @@ class Posterior:
         model: its number.
         observed, expected: `(n, 2)`.
         names: the diseases' names.
-        terms: the names of the "coefficients".
+        terms: the names of the `coefficients`.
         chains: how many chains there were.
     """
 
@@ -53,6 +53,14 @@ class Posterior:
     names: tuple[str, ...]
     terms: tuple[str, ...]
     chains: int
+
+    @property
+    def coefficients(self) -> np.ndarray:
+        """`(draws, 2, 1 + k)` of the mean log relative risk, intercept first."""
+        intercept = self.parameters["intercept"][..., None]
+        return np.concatenate(
+            [intercept, self.parameters.get("slopes", intercept[..., :0])], axis=2
+        )
 
     @property
     def correlation(self) -> np.ndarray:
@@ -72,7 +80,7 @@ class Posterior:
                 notes.append(f"{what} has {ess:.0f} effective draws, and should have {_ESS}")
         return notes + [f"{found['divergences']:.0f} draws diverged"] * bool(found["divergences"])
 
-    def to_frame(self, level: float = 0.95) -> Any:
+    def to_frame(self, *, level: float = 0.95) -> Any:
         """A pandas frame with a row an area.
 
         For each disease it has the relative risk's `mean`, `lower` and `upper`, its
@@ -80,7 +88,7 @@ class Posterior:
         """
         import pandas as pd
 
-        tail, columns = (1 - float(as_level(level))) / 2, {}
+        tail, columns = (1 - float(as_level(level))) / 2, dict[str, np.ndarray]()
         for a, name in enumerate(self.names):
             risk = self.relative_risk[:, :, a]
             (lower, upper), mean = np.quantile(risk, [tail, 1 - tail], axis=0), risk.mean(axis=0)
@@ -125,7 +133,7 @@ class Posterior:
             )
             labels = {
                 "eta": ["own area", "neighbours"],
-                "coefficients": [f"{a}, {t}" for a in self.names for t in self.terms],
+                "slopes": [f"{a}, {t}" for a in self.names for t in self.terms[1:]],
             }
             for label, column in zip(
                 labels.get(name, roles), draws.reshape(len(draws), -1).T, strict=False

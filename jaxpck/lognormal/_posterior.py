@@ -33,10 +33,13 @@ class Posterior(NamedTuple):
 
 @jax.jit
 @full_precision
-def settle(model: LMC, data: Counts, columns: Array | None, layout: Layout) -> Posterior:
+def settle(
+    model: LMC, data: Counts, columns: Array | None, layout: Layout, ridge: float
+) -> Posterior:
     """Iterate to the fixed point. The means have a flat prior, and are common to the patches.
 
-    The state holds each count's log mean risk `m + v / 2`, and `v / 2`.
+    The state holds each count's log mean risk `m + v / 2`, and `v / 2`. A `ridge` is a prior
+    precision of the means, for a sample of patches that may miss a category.
     """
     patches, table = cut(data, columns, layout), data._table()
 
@@ -46,7 +49,7 @@ def settle(model: LMC, data: Counts, columns: Array | None, layout: Layout) -> P
             lambda model, x: _krige(model, x[0], x[1], x[2], sizes), shared, (patches, *state)
         )
         smoothed, variance, products = moments
-        products = products.sum(axis=0)
+        products = products.sum(axis=0) + ridge * jnp.eye(products.shape[-1], dtype=state.dtype)
         root = solve_lower(
             cholesky(products[1:, 1:]), jnp.eye(len(products) - 1, dtype=state.dtype)
         ).T
@@ -71,7 +74,8 @@ def settle(model: LMC, data: Counts, columns: Array | None, layout: Layout) -> P
         (~(table.valid & jnp.isfinite(model.sills).all()), Status.INVALID_INPUT),
         (found == 0, Status.NOT_CONVERGED),
     )
-    return Posterior(_working_table(data, layout, patches, state), *update(state)[1], status)
+    beta, root = update(state)[1]
+    return Posterior(_working_table(data, layout, patches, state), beta, root, status)
 
 
 def _krige(

@@ -106,11 +106,13 @@ def estimate(
             f"the model is fitted to {len(layout.rows[0])} patches of sites, spread over the "
             "region. The map uses all the data."
         )
-    first = settle(*jax.lax.stop_gradient((start, data, columns)), layout)
+    first = settle(*jax.lax.stop_gradient((start, data, columns)), layout, 0.1 * sampled)
     _raise_if_unsettled(first)
     model, converged, _ = maximise(data, columns, layout, start, first.beta, first.beta_root, turn)
     status = first_failure((first.status != 0, first.status), (~converged, Status.NOT_CONVERGED))
-    raise_on_failure(status)
+    if is_concrete(status) and status:
+        advice = "Use fewer structures, or add a Nugget to a smooth one."
+        raise JaxpckError(Status.NOT_CONVERGED, f"The likelihood's maximum was not found. {advice}")
     return model, status
 
 
@@ -136,7 +138,7 @@ def _condition(
 ) -> LogCokriger:
     exact = neighbors is None or _patches.is_small(data)
     posterior = settle(
-        model, data, columns, _patches.whole(data) if exact else _patches.partition(data)
+        model, data, columns, _patches.whole(data) if exact else _patches.partition(data), 0.0
     )
     _raise_if_unsettled(posterior)
     table, beta = posterior.table, posterior.beta.reshape(len(data.names), -1)

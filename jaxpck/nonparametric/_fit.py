@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.spatial import KDTree
 
-from .._core.arrays import as_numbers, is_concrete, on_device
+from .._core.arrays import as_numbers, is_concrete, known, on_device
 from .._core.checks import as_choice, as_count, as_positive, require_type
 from .._core.data import Data
 from .._core.status import Status, first_failure, raise_on_failure, warn
@@ -19,7 +20,7 @@ from ._moments import ESTIMATORS, LAGS, Moments, estimate_moments, reliability
 from ._predictor import KernelPredictor
 from ._trend import TRENDS, trend_at_sites
 from ._weighted import Options, try_bandwidths
-from ._windows import Reach
+from ._windows import Reach, squared_distances
 
 _CANDIDATES = 32
 _WIDEST = 1000  # sites in the widest window that is tried, if they are spread evenly
@@ -95,6 +96,7 @@ def fit(
     moments = estimate_moments(
         table, table.values - level, weight, covariance, kernel, close, on_device(scales.lags)
     )
+    weight = reliability(table, moments.deviation)
     shares, status = _shares(table, moments, on_device(least), kernel)
     raise_on_failure(status)
     widths = _as_bandwidths(scales.close if bandwidth is None else bandwidth, len(data.names))
@@ -115,8 +117,10 @@ _table = jax.jit(lambda data: data._table())
 
 def _scales(data: Data) -> _Scales:
     points: Any = data._sites.points
-    xp = np if is_concrete(points) else jnp
-    points = np.asarray(points, float) if is_concrete(points) else jax.lax.stop_gradient(points)
+    xp = np if is_concrete(data._sites) else jnp
+    points = (
+        np.asarray(points, float) if is_concrete(data._sites) else jax.lax.stop_gradient(points)
+    )
     diagonal, d = xp.linalg.norm(xp.ptp(points, axis=0)), data._sites.frame.dimensions
     for name, rows in zip(data.names, data._sites.rows, strict=True):
         if len(rows) < 3 or (is_concrete(diagonal) and diagonal == 0):
@@ -124,6 +128,10 @@ def _scales(data: Data) -> _Scales:
                 f"too few sites for the kernel predictor: {name!r} needs three or more"
             )
     spacing = diagonal / d**0.5 / max(map(len, data._sites.rows)) ** (1 / d)
+    rows = max(data._sites.rows, key=len)
+    # A remote site, or the gap between two towns, would make that far too wide.
+    local = 1.5 * _local_spacing(points[np.asarray(rows) if is_concrete(rows) else rows], d)
+    spacing = xp.where((local > 0) & (local < spacing), local, spacing)
     widest = xp.minimum(diagonal, spacing * _WIDEST ** (1 / d) / 2)
     shortest = spacing / 8
 
@@ -132,6 +140,16 @@ def _scales(data: Data) -> _Scales:
 
     half = xp.minimum(diagonal / 2, widest)
     return _Scales(1.5 * spacing, half, ladder(half, LAGS), ladder(widest, _CANDIDATES))
+
+
+def _local_spacing(points: Any, d: int) -> Any:
+    """That of a lattice with as many sites near a typical one."""
+    anchors, rank = points[:: len(points) // 128 + 1], min(16, len(points) - 1)
+    if is_concrete(points):
+        reach = np.median(KDTree(points).query(anchors, [rank + 1])[0])
+    else:
+        reach = jnp.median(jnp.sqrt(jnp.sort(squared_distances(anchors, points))[:, rank]))
+    return reach * ((2, np.pi, 4 * np.pi / 3)[d - 1] / rank) ** (1 / d)
 
 
 @partial(jax.jit, static_argnames="kernel")
@@ -148,6 +166,8 @@ def _best_bandwidth(
     """Whole sites are left out, since a map's cells have no other variable at hand either."""
     sources, rows = jax.lax.stop_gradient(fitted._sources(variable)), fitted._table.rows[variable]
     fold = np.arange(len(sources.values), dtype=np.int32)
+    if (places := known(fitted.data._sites.points)) is not None:  # rows at one place go together
+        fold = np.unique(places, axis=0, return_inverse=True)[1].ravel().astype(np.int32)
     if flags is not None:
         fold[flags], rows = len(fold), np.asarray(rows)[flags[rows]]
     rows = rows[:: len(rows) // _MOST_SCORED + 1]
@@ -176,8 +196,12 @@ def _review(fitted: KernelPredictor) -> None:
     names, paired = fitted.data.names, np.asarray(fitted._moments.paired)
     for a, b in np.argwhere(np.triu(~paired, 1)):
         warn(
-            f"no site of {names[a]!r} is close to one of {names[b]!r}, so their correlation is "
-            "taken as 0: raise covariance_bandwidth"
+            f"too few sites of {names[a]!r} are close to one of {names[b]!r}, so their correlation "
+            "is taken as 0: raise covariance_bandwidth"
+        )
+    for a in np.flatnonzero(~np.asarray(fitted._moments.varying)):
+        warn(
+            f"{names[a]!r} varies no more than its noise, so it neither lends nor borrows strength"
         )
 
 

@@ -18,6 +18,7 @@ LAGS = 16
 _LAG_WIDTH = 0.3  # a lag's window either side, as a share of it
 _MOST_CENTRES = 4000
 _MIN_SHARED = 30
+_MIN_PAIRS = 10
 _LEAST_SIGNAL = 1e-3  # as a share of the noise variance
 
 
@@ -29,7 +30,9 @@ class Moments(NamedTuple):
         correlation: `(p, p)` at distance 0.
         lags: `(LAGS,)` distances.
         curves: `(p, p, LAGS)`; `1 - alpha C_ab(lag) / (sigma_a sigma_b)`, never falling.
-        paired: `(p, p)`; whether any pair of sites was close enough for the correlation.
+        paired: `(p, p)`; whether enough pairs of sites were close enough for the correlation.
+        varying: `(p,)`; whether the variance exceeds twice its error from the noise. If
+            either is false, the correlation is 0.
     """
 
     deviation: Array
@@ -37,18 +40,19 @@ class Moments(NamedTuple):
     lags: Array
     curves: Array
     paired: Array
+    varying: Array
 
 
 @jax.jit
-def reliability(table: Table) -> Array:
+def reliability(table: Table, deviation: Array | None = None) -> Array:
     """`(n, p)` weights `signal / (signal + noise)`: for counts `n / (n + m / sigma^2)`.
 
     They are in proportion to exposure while noise dominates, and 1 for an exact value.
+    Until the `deviation` is known, that about the overall mean stands in.
     """
-    noise = diagonal(table.noise)
     spread = table.average(jnp.square(table.values - table.average(table.values)))
-    signal = _signal(spread - table.typical_noise(), table)
-    return jnp.where(table.observed, signal / (signal + noise), 0)
+    signal = _signal(spread - table.typical_noise(), table) if deviation is None else deviation**2
+    return jnp.where(table.observed, signal / (signal + diagonal(table.noise)), 0)
 
 
 def _signal(estimate: Array, table: Table) -> Array:
@@ -125,7 +129,7 @@ def _combine(
     totals = jnp.einsum("nia,nkjb->ijkab", own[centres], sums)
     # A site paired with itself brings the covariance of its noise, which is taken out.
     near = divide(totals[1, 1, 0] - (same * table.noise)[centres].sum(axis=0), totals[0, 0, 0])
-    covariance, paired = (near + near.T) / 2, totals[0, 0, 0] > 0
+    covariance = (near + near.T) / 2
     shared = outer(table.observed).sum(axis=0)
     enough = (shared >= _MIN_SHARED) | (
         2 * shared >= jnp.minimum(diagonal(shared)[:, None], diagonal(shared))
@@ -138,12 +142,19 @@ def _combine(
     )
     deviation = jnp.sqrt(_signal(diagonal(covariance), table))
     identity = jnp.eye(len(deviation), dtype=bool)
-    correlation = jnp.where(identity, 1, jnp.clip(covariance / outer(deviation), -1, 1))
+    typical = outer(weight.sum(axis=0) / table.observed.sum(axis=0))
+    paired = enough | (totals[0, 0, 0] + totals[0, 0, 0].T >= 2 * _MIN_PAIRS * typical)
+    error = safe_sqrt(2 * jnp.square(weight * diagonal(table.noise)).sum(axis=0)) / weight.sum(
+        axis=0
+    )
+    varying = diagonal(covariance) > 2 * error
+    correlation = jnp.clip(covariance / outer(deviation), -1, 1) * (paired & outer(varying))
+    correlation = jnp.where(identity, 1, correlation)
     # Half the mean squared difference. Unlike a product, it is precise at short lags.
     halves = (totals[2, 0] / deviation[:, None] ** 2 + totals[0, 2] / deviation**2) / 2
     halves -= jnp.sign(correlation) * totals[1, 1] / outer(deviation)
     curves = _rising(jnp.moveaxis(halves[3:], 0, -1), jnp.moveaxis(totals[0, 0, 3:], 0, -1))
-    return Moments(deviation, correlation, lags, curves, paired)
+    return Moments(deviation, correlation, lags, curves, paired, varying)
 
 
 def _at_distance_zero(weights: Array, products: Array) -> Array:

@@ -11,7 +11,7 @@ from .._core.arrays import is_concrete, known
 from .._core.chunks import DEFAULT_MEMORY
 from .._core.data import Data
 from .._core.devices import local_mesh, replicate
-from .._core.predictor import Predictor
+from .._core.predictor import Predictor, warn_widened
 from .._core.streaming import Block, Engine, Request
 from .._core.table import Table
 from .._core.text import tabulate
@@ -78,7 +78,11 @@ class KernelPredictor(Predictor):
         windows, reach = self._windows(variable), self._reach(variable)
         shared = replicate((self._moments, np.int32(variable), reach.distance), mesh)
         sources = replicate(self._sources(variable), mesh)
-        limits = {"squared": request.variance, "memory": request.memory, "mesh": mesh}
+        limits: dict[str, Any] = {
+            "squared": request.variance,
+            "memory": request.memory,
+            "mesh": mesh,
+        }
 
         def evaluate(points: Any) -> Block:
             mean, variance, widened = windows.map(
@@ -93,7 +97,7 @@ class KernelPredictor(Predictor):
         rows, labels = table.rows[variable], folds.astype(np.int32)
         sources = self._sources(variable)
         sources = sources._replace(fold=sources.fold.at[rows].set(labels))
-        mean, variance, _ = self._windows(variable).map(
+        mean, variance, widened = self._windows(variable).map(
             predict_tile,
             self._options._replace(variance=True, held_out=True),
             (self._moments, np.int32(variable), reach.distance),
@@ -103,6 +107,8 @@ class KernelPredictor(Predictor):
             folds=(sources.fold, labels),
             squared=True,
         )
+        if is_concrete(widened):
+            warn_widened(np.count_nonzero(widened))
         return HeldOut(
             mean, variance, variance + table.noise[rows, variable, variable], jnp.int32(0)
         )

@@ -62,7 +62,7 @@ def predict_tile(options: Options, shared: Any, near: Sources, tile: Any) -> tup
     if options.held_out:
         out = tile[1][:, None] == near.fold
         weights = [jnp.where(out & (variable == a), 0, w) for a, w in enumerate(weights)]
-    usable = sum(weights) > 0
+    usable: Any = sum(weights) > 0
     scaled, widened = window_squares(squares, usable, bandwidth, options.rank)
     kernel = kernel_at(options.kernel, scaled)
     total = (kernel * sum(weights)).sum(axis=1)
@@ -97,7 +97,7 @@ def try_bandwidths(kernel: str, bandwidths: Array, near: Any, tile: Any) -> Arra
     points, values, weight, fold = near
     squares, outside = squared_distances(tile[0], points), tile[1][:, None] != fold
     sums = jnp.stack([(weight * values).sum(axis=1), weight.sum(axis=1)], axis=1)
-    usable = outside & (sums[:, 1] > 0)
+    usable = outside & (squares > 0) & (sums[:, 1] > 0)
 
     def one(bandwidth: Array) -> Array:
         scaled = window_squares(squares, usable, bandwidth, None)[0]

@@ -1,0 +1,134 @@
+"""Every method, with its defaults, on the same folds of each public count set.
+
+    python -m benchmarks.choosing [held_out] [thinned]
+
+`held_out` hides the target's count at a fifth of the sites in turn, fits everything again,
+and predicts it there; the related count stays. `thinned` judges smoothing: each case goes
+at random to one of two halves, and each half is predicted from the other, at the same sites.
+Scores are mean Poisson deviances, relative to that of the overall mean.
+"""
+
+import warnings
+
+import jax
+import numpy as np
+from scipy.special import xlogy
+
+import jaxpck as pck
+from benchmarks import harness, real_sets
+
+jax.config.update("jax_enable_x64", True)
+warnings.simplefilter("ignore", pck.JaxpckWarning)
+FOLDS = 5
+POLYGONS = {
+    "north carolina": ("nc_sids", "fips", "fips"),
+    "indiana": ("indiana", "fips", "fips"),
+    "santander": ("santander", "code", "code"),
+}
+
+
+def overall_mean(name, data):
+    seen = ~np.isnan(data.counts[:, 0])
+    return np.full(len(seen), data.counts[seen, 0].sum() / data.exposure[seen, 0].sum())
+
+
+def empirical_bayes(name, data):
+    """Marshall's (1991) global estimator. Without a count it is the overall mean."""
+    mean, n = overall_mean(name, data), np.asarray(data.exposure[:, 0])
+    gap, seen = np.nan_to_num(data.counts[:, 0] / n - mean), ~np.isnan(data.counts[:, 0])
+    signal = max(np.average(gap**2, weights=n * seen) - mean[0] / n[seen].mean(), 0)
+    return mean + gap * signal / (signal + mean / n)
+
+
+def from_points(module):
+    return lambda name, data: module.fit(data).predict(data.coords).mean
+
+
+def polygons(name):
+    import geopandas
+    import pandas as pd
+
+    file, key, column = POLYGONS[name]
+    shapes = geopandas.read_file(real_sets.FOLDER / f"{file}.geojson")
+    keys = pd.read_csv(real_sets.FOLDER / f"{real_sets.SETS[name][0]}.csv")[column]
+    return shapes.set_index(shapes[key].astype(int)).loc[keys].geometry
+
+
+def areal(name, data):
+    if name not in POLYGONS:
+        return np.nan
+    support = pck.areal.Support.from_polygons(shapes := polygons(name))
+    data = pck.Counts(shapes, data.counts, data.exposure, data.joint)
+    return pck.areal.fit(data, support).predict(support).mean
+
+
+def bayes(name, data):
+    """Model 4, with shorter chains than the default: only the means are needed."""
+    if len(data.names) == 1:
+        return np.nan
+    if name in POLYGONS:
+        edges = pck.bayes.edges_from_polygons(polygons(name))
+    else:
+        edges = pck.bayes.edges_from_points(data.coords)
+    expected = pck.bayes.expected_counts(data.counts, data.exposure)
+    fitted = pck.bayes.fit(
+        jax.random.key(0), data.counts, expected, edges, chains=2, warmup=200, draws=200
+    )
+    return fitted.relative_risk[:, :, 0].mean(axis=0) * overall_mean(name, data)
+
+
+METHODS = {
+    "overall mean": overall_mean,
+    "empirical Bayes": empirical_bayes,
+    "poisson": from_points(pck),
+    "lognormal": from_points(pck.lognormal),
+    "kernel": from_points(pck.nonparametric),
+    "areal": areal,
+    "bayes": bayes,
+}
+
+
+def folds(coords, counts, exposure, joint, names):
+    """The data to learn from, the rows to score, and their counts and exposures."""
+    labels = np.random.default_rng(0).permutation(len(counts)) % FOLDS
+    for fold in range(FOLDS):
+        out = labels == fold
+        rest = np.where(np.outer(out, np.arange(len(names)) == 0), np.nan, counts)
+        both = None if joint is None else np.where(out, np.nan, joint)
+        yield pck.Counts(coords, rest, exposure, both, names), out, counts[out, 0], exposure[out, 0]
+
+
+def halves(coords, counts, exposure, joint, names):
+    rng, both = np.random.default_rng(0), np.zeros(len(counts)) if joint is None else joint
+    shared = rng.binomial(both.astype(int), 0.5)
+    first = rng.binomial((counts - both[:, None]).astype(int), 0.5) + shared[:, None]
+    for half, own in [(first, shared), (counts - first, both - shared)]:
+        data = pck.Counts(coords, half, exposure / 2, None if joint is None else own, names)
+        yield data, slice(None), (counts - half)[:, 0], exposure[:, 0] / 2
+
+
+def table(splits):
+    print(f"| Set | Deviance of the {' | '.join(METHODS)} |")
+    for name in real_sets.SETS:
+        totals = np.zeros(len(METHODS))
+        for data, rows, counts, exposure in splits(*real_sets.arrays(name)):
+            floor = 0.01 * overall_mean(name, data)  # a linear prediction can be negative
+            for k, method in enumerate(METHODS.values()):
+                mean = np.maximum(np.asarray(method(name, data)), floor)[rows] * exposure
+                totals[k] += 2 * (xlogy(counts, counts / mean) - counts + mean).sum()
+        scored = len(floor) * (1 if splits is folds else 2)
+        cells = [f"{totals[0] / scored:.4g}", *(f"{x:.3f}" for x in totals[1:] / totals[0])]
+        print(f"| {name} | {' | '.join(cells).replace('nan', '-')} |", flush=True)
+        jax.clear_caches()
+
+
+def held_out():
+    table(folds)
+
+
+def thinned():
+    table(halves)
+
+
+if __name__ == "__main__":
+    harness.run_sections(held_out, thinned)
