@@ -16,6 +16,8 @@ def results():
     for name, neighbors in [("global", None), ("shared", pck.Nearest(4, shared=True))]:
         result = pck.condition(oracles.model(), data, neighbors).predict(grid, memory=2e5)
         found[name] = np.stack([result.mean, result.variance])
+    result = pck.nonparametric.fit(data, 30.0).predict(grid)
+    found["kernel"] = np.stack([result.mean, result.variance])
     found["study"] = pck.study.run(
         lambda key: jax.random.normal(key, (2,)), 37, 5, batch_size=4
     ).results

@@ -102,13 +102,22 @@ def hot_functions(c):
     def gradient(counts):
         return jax.grad(lambda y: pck.cokrige(fit(y), data(y), grid).variance.sum())(counts)
 
-    return {f.__name__: f for f in (fit, everywhere, nearby, gradient)}
+    def other_methods(counts):
+        homes = pck.areal.Support(np.vstack([c.coords, c.coords + 0.3]), 1, 2 * [*range(len(c.coords))])
+        fits = [
+            pck.lognormal.fit(data(counts)),
+            pck.nonparametric.fit(data(counts), trend="local-linear"),
+            *(pck.areal.condition(oracles.model(3), data(counts), homes, k) for k in (None, 4)),
+        ]
+        return [(f.predict(oracles.TARGETS), f.cross_validate()) for f in fits]
+
+    return {f.__name__: f for f in (fit, everywhere, nearby, gradient, other_methods)}
 
 
-@pytest.mark.parametrize("name", ["fit", "everywhere", "nearby", "gradient"])
+@pytest.mark.parametrize("name", ["fit", "everywhere", "nearby", "gradient", "other_methods"])
 def test_lowers_for_cuda_in_float32(name):
     c = oracles.case(3, joint=True)
     with jax.enable_x64(False):
         faults = gpu_faults(hot_functions(c)[name], c.counts.astype(np.float32))
-    # The derivative of a gather is a scatter, which only gradients may have.
-    assert faults <= ({"scatter"} if name == "gradient" else set())
+    # The derivative of a gather is a scatter, and so is a sum by area.
+    assert faults <= ({"scatter"} if name in ("gradient", "other_methods") else set())

@@ -20,13 +20,13 @@ def write_csv(path: Path, frames: Iterable[pd.DataFrame]) -> None:
     with path.open("w", encoding="utf-8", newline="") as file:
         for index, frame in enumerate(frames):
             text = {
-                name: _as_text(cells) for name, cells in frame.items() if cells.dtype.kind in "OT"
+                name: _defused(cells) for name, cells in frame.items() if cells.dtype.kind in "OT"
             }
-            header = list(_as_text(pd.Series(frame.columns))) if index == 0 else False
+            header = list(_defused(pd.Series(frame.columns))) if index == 0 else False
             frame.assign(**text).to_csv(file, index=False, header=header, **style)
 
 
-def _as_text(cells: pd.Series) -> pd.Series:
+def _defused(cells: pd.Series) -> pd.Series:
     """Put an apostrophe before text that a spreadsheet would run as a formula."""
     cells = cells.astype(object).where(cells.notna(), "").astype(str)
     risky = cells[cells.str.match(_FORMULA) & (cells != "-")]
