@@ -1,6 +1,7 @@
 """pyinterpolate's side of benchmarks.areal. It reads the GeoPackage that is named, and prints JSON.
 
-The bins and the eight neighbours are those of its own tutorial on these data.
+The settings are those of its own examples on these data. They cut the deconvolution to five
+iterations, from a default of up to 25.
 """
 
 import json
@@ -19,8 +20,8 @@ support = peer.PointSupport(
     blocks, points, points_value_column="pop2010", points_geometry_column="geometry"
 )
 deconvolution = peer.Deconvolution(verbose=False)
-deconvolution.fit(blocks, support, step_size=20_000, max_range=300_001)
-deconvolution.transform()
+deconvolution.fit(blocks, support, step_size=40_000, max_range=300_001)
+deconvolution.transform(max_iters=5)
 model, fitted = deconvolution.final_theoretical_model, time.perf_counter() - start
 found = peer.smooth_blocks(model, support, 8, verbose=False, **lenient)
 seconds = time.perf_counter() - start

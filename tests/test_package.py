@@ -87,3 +87,21 @@ def test_imports_point_downward():
     for path in (ROOT / "jaxpck").glob("*/*.py"):
         imported = re.findall(r"^\s*from \.\.(\w+)", path.read_text(), re.M)
         assert all(height[name] <= height[path.parent.name] for name in imported), path
+
+
+def test_the_reference_lists_every_public_name():
+    text = (ROOT / "docs" / "api.md").read_text()
+    for name in pck.__all__:
+        inner = getattr(getattr(pck, name), "__all__", None)
+        for public in [name] if inner is None else [f"{name}.{x}" for x in inner]:
+            assert re.search(rf"`{re.escape(public)}[`(]", text), public
+
+
+def test_links_in_the_docs_lead_somewhere():
+    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+        for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+            assert (target := page.parent / path if path else page).exists(), (page, path)
+            if anchor:
+                titles = re.findall(r"^#+ (.*)", target.read_text().lower(), re.M)
+                slugs = [re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in titles]
+                assert anchor in slugs, (page, anchor)
