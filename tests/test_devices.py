@@ -103,7 +103,9 @@ def hot_functions(c):
         return jax.grad(lambda y: pck.cokrige(fit(y), data(y), grid).variance.sum())(counts)
 
     def other_methods(counts):
-        homes = pck.areal.Support(np.vstack([c.coords, c.coords + 0.3]), 1, 2 * [*range(len(c.coords))])
+        homes = pck.areal.Support(
+            np.vstack([c.coords, c.coords + 0.3]), 1, 2 * [*range(len(c.coords))]
+        )
         fits = [
             pck.lognormal.fit(data(counts)),
             pck.nonparametric.fit(data(counts), trend="local-linear"),

@@ -18,6 +18,15 @@ def test_format_1_opens_whole_and_is_written_back(tmp_path):
     assert json.loads((tmp_path / "m.json").read_text()) == json.loads(FIXTURE.read_text())
 
 
+def test_a_model_of_log_risks_stays_one(tmp_path):
+    fixture = FIXTURE.with_name("model-1-lognormal.json")
+    model = pck.io.load_model(fixture)
+    assert model.logarithmic
+    assert model.covariance(2.0).item() == pytest.approx(0.5 * np.exp(-1))
+    pck.io.save_model(model, tmp_path / "m.json")
+    assert json.loads((tmp_path / "m.json").read_text()) == json.loads(fixture.read_text())
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_file_saved_again_by_an_editor(tmp_path, encoding):
     (tmp_path / "m.json").write_text(FIXTURE.read_text(), encoding, newline="\r\n")

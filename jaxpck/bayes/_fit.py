@@ -51,9 +51,9 @@ def fit(
     """
     if not is_eager(key, observed, expected, edges):
         raise ValueError("bayes.fit checks its run on the host, so it cannot be under jit or vmap")
-    names = as_names(
-        getattr(observed, "columns", None) if names is None else names, _width(observed)
-    )
+    if len(shape := np.shape(observed)) != 2 or shape[1] != 2 or shape[0] < 3:
+        raise ValueError(f"observed must have shape (n, 2), for three areas or more, got {shape}")
+    names = as_names(getattr(observed, "columns", None) if names is None else names, 2)
     observed, expected = check_counts(observed, expected, names)
     _review_totals(observed, expected, names)
     design, columns = None, None
@@ -128,12 +128,6 @@ def prepare(
         on_device(working),
         model,
     )
-
-
-def _width(observed: Any) -> int:
-    if len(shape := np.shape(observed)) != 2 or shape[1] != 2 or shape[0] < 3:
-        raise ValueError(f"observed must have shape (n, 2), for three areas or more, got {shape}")
-    return 2
 
 
 def check_counts(observed: Any, expected: Any, names: tuple[str, ...]) -> tuple[Any, Any]:

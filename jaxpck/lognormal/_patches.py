@@ -1,6 +1,7 @@
 """The counts in patches, each of which is one system for the solver."""
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -129,14 +130,8 @@ def noise_correlation(data: Counts) -> Array:
 def cut(data: Counts, columns: Array | None, layout: Layout) -> Patch:
     """The patches, stacked along a first axis."""
     table, variables = data._table(), layout.variables
-    table = type(table)(
-        table.points,
-        jnp.where(table.observed, data.counts, 0),
-        noise_correlation(data),
-        table.weight,
-        table.rows,
-        table.valid,
-    )
+    counts = jnp.where(table.observed, data.counts, 0)
+    table = replace(table, values=counts, noise=noise_correlation(data))
     design = jnp.ones_like(table.values[:, :1])
     design = design if columns is None else jnp.column_stack([design, columns])
     membership = np.eye(len(layout.rows), dtype=design.dtype)[variables]

@@ -6,6 +6,7 @@ nearest to the posterior in Kullback-Leibler divergence (Opper and Archambeau 20
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -44,11 +45,9 @@ def settle(
     patches, table = cut(data, columns, layout), data._table()
 
     def update(state: Array) -> tuple[Array, tuple[Array, Array]]:
-        shared, sizes = model, layout.sizes
-        moments = over_patches(
-            lambda model, x: _krige(model, x[0], x[1], x[2], sizes), shared, (patches, *state)
+        smoothed, variance, products = over_patches(
+            partial(_krige, sizes=layout.sizes), model, (patches, *state)
         )
-        smoothed, variance, products = moments
         products = products.sum(axis=0) + ridge * jnp.eye(products.shape[-1], dtype=state.dtype)
         root = solve_lower(
             cholesky(products[1:, 1:]), jnp.eye(len(products) - 1, dtype=state.dtype)
@@ -79,12 +78,13 @@ def settle(
 
 
 def _krige(
-    model: LMC, patch: Patch, log_risk: Array, half: Array, sizes: tuple[int, ...]
+    model: LMC, item: tuple[Patch, Array, Array], sizes: tuple[int, ...]
 ) -> tuple[Array, Array, Array]:
     """Simple kriging at the patch's own sites, of the working values and of each mean term.
 
     Returns those `(N, 1 + q)` predictions, their variance, and the columns' inner products.
     """
+    patch, log_risk, half = item
     parts = Linearised.of(model, patch, sizes)
     excess, deviation = parts.working(log_risk)
     system = parts.system(log_risk - half + excess, deviation, sizes)

@@ -82,7 +82,8 @@ def fit(
         _as_rank(neighbors, len(data._sites.points)),
         as_choice("empty", empty, ("widen", "nan")) == "widen",
     )
-    as_choice("trend", trend, TRENDS), as_choice("covariance", covariance, ESTIMATORS)
+    as_choice("trend", trend, TRENDS)
+    as_choice("covariance", covariance, ESTIMATORS)
     scales, table = _scales(data), _table(data)
     close, smooth = (
         on_device(default if given is None else as_positive(name, given))
