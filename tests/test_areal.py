@@ -166,6 +166,7 @@ def test_deconvolution_recovers_the_model_from_the_expected_variogram(side, tole
     assert float(found.structures[1].scale) == pytest.approx(1.5, rel=tolerance)
 
 
+@pytest.mark.slow
 def test_by_simulation_the_map_beats_centroids():
     rng, grid = np.random.default_rng(2), pck.Grid((0, 0, 24, 24), (36, 36))
     area, sill = (grid.coords // 2 @ [12, 1]).astype(int), np.full((1, 1, 1), 0.8)
@@ -229,6 +230,7 @@ def test_the_command_line_with_rates_and_keyed_points(tmp_path, monkeypatch):
 
 
 @pytest.mark.skipif(not real_sets.FOLDER.exists(), reason="JAXPCK_DATA names no folder of data")
+@pytest.mark.slow
 def test_breast_cancer_from_files_to_a_map(tmp_path, capsys):
     areas, points = (
         str(real_sets.FOLDER / f"ne_breast_cancer{x}") for x in (".geojson", "_support.csv")

@@ -147,6 +147,7 @@ def test_a_poor_run_says_so():
     assert "POOR RUN" in repr(result)
 
 
+@pytest.mark.slow
 def test_recovery_with_a_covariate_and_a_prior_in_float32(monkeypatch):
     monkeypatch.setattr("jaxpck.bayes._sample.on_cpu", lambda: False)
     rng, sigma = np.random.default_rng(0), np.array([0.3, 0.6])

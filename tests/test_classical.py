@@ -160,6 +160,7 @@ def test_counts_with_no_common_site_recover_their_model():
 
 
 @pytest.mark.parametrize("angle", [30.0, 110.0])
+@pytest.mark.slow
 def test_anisotropy_is_recovered_from_simulated_fields(angle):
     model, grid = (
         pck.LMC([pck.Exponential(4.0, angle=angle, ratio=0.4)], [1.0]),

@@ -147,12 +147,14 @@ def test_new_values_of_the_same_shape_compile_nothing(caplog):
     assert (first.mean != second.mean).all()
 
 
+@pytest.mark.slow
 def test_the_survey_design_example():
     found = runpy.run_path(str(EXAMPLES / "survey_design.py"))
     assert found["losses"][-1] < 0.85 * found["losses"][0]
     assert (found["new"][:, 0] > 6).all()
 
 
+@pytest.mark.slow
 def test_the_learned_exposure_example():
     found = runpy.run_path(str(EXAMPLES / "learned_exposure.py"))
     assert found["losses"][-1] < 1.5

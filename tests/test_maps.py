@@ -185,6 +185,7 @@ REAL = {
 
 @pytest.mark.skipif(not FOLDER.exists(), reason="no public data: set JAXPCK_DATA")
 @pytest.mark.parametrize("name", REAL)
+@pytest.mark.slow
 def test_real_files_to_a_map_in_one_command(name, tmp_path):
     files, flags, sites, rate = REAL[name]
     assert (

@@ -106,3 +106,15 @@ def test_links_in_the_docs_lead_somewhere():
                 titles = re.findall(r"^#+ (.*)", target.read_text().lower(), re.M)
                 slugs = [re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in titles]
                 assert anchor in slugs, (page, anchor)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxpck.JaxpckWarning")
+def test_the_tutorial():
+    from matplotlib import pyplot
+
+    scope, text = {}, (ROOT / "docs" / "tutorial.md").read_text()
+    exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.S)), scope)
+    pyplot.close("all")
+    truth = scope["truth"](scope["grid"].coords)
+    assert ((scope["lower"].ravel() < truth) & (truth < scope["upper"].ravel())).mean() > 0.9

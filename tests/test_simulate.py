@@ -132,6 +132,7 @@ def test_conditional_draws_have_the_joint_law_of_the_errors():
 
 @pytest.mark.filterwarnings("ignore::jaxpck.JaxpckWarning")
 @pytest.mark.parametrize("kind", ["counts", "measurements"])
+@pytest.mark.slow
 def test_bootstrap(kind):
     c = oracles.case(joint=True)
     data = (

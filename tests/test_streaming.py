@@ -44,6 +44,7 @@ def test_masked_cells_are_skipped(cokriger):
         pck.Grid(GRID.bounds, GRID.shape, mask=inside.T)
 
 
+@pytest.mark.slow
 def test_a_grid_too_large_for_memory_streams(cokriger):
     next(
         cokriger.stream(pck.Grid((0, 0, 20, 20), (2, 10**4)), variance=False, memory=2e6)

@@ -109,6 +109,7 @@ def test_a_format_1_checkpoint_opens_and_is_guarded(tmp_path):
         study.run(trial, 20, 3, checkpoint=tmp_path)
 
 
+@pytest.mark.slow
 def test_the_command(tmp_path, monkeypatch):
     chosen = [("1", "poisson", "Poisson", 0.6, None), ("latent", "poisson", "tiny", 0.6, 0.95)]
     monkeypatch.setattr("jaxpck._cli.study.scenarios", lambda: chosen)

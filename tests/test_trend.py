@@ -190,6 +190,7 @@ def test_both_likelihoods_with_joint_counts_equal_normal_densities():
 @pytest.mark.parametrize(
     ("method", "sites"), [("variogram", 3000), ("pairwise", 3000), ("gaussian", 300)]
 )
+@pytest.mark.slow
 def test_recovery_from_simulation(method, sites):
     rng, sill = np.random.default_rng(0), np.array([[0.2, 0.12], [0.12, 0.15]])
     grid = pck.Grid((0, 0, 1.5 * sites**0.5, 1.5 * sites**0.5), (150, 150))
@@ -208,6 +209,7 @@ def test_recovery_from_simulation(method, sites):
     assert_allclose(np.log(found.model.structures[0].scale / 2), 0, atol=0.25 * error)
 
 
+@pytest.mark.slow
 def test_a_gradient_through_the_trend_and_its_map():
     def total(counts):
         found = trend.fit(
@@ -238,6 +240,7 @@ def test_covariates_on_the_command_line(tmp_path, capsys, monkeypatch):
     assert "the model is of the risk relative to a trend" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_the_north_carolina_example(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     found = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "north_carolina.py"))
@@ -245,6 +248,7 @@ def test_the_north_carolina_example(tmp_path, monkeypatch):
 
 
 @pytest.mark.skipif(not FOLDER.exists(), reason="no public data: set JAXPCK_DATA")
+@pytest.mark.slow
 def test_the_rongelap_example(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("sys.argv", ["rongelap.py", str(FOLDER / "rongelap.csv")])
