@@ -26,10 +26,15 @@ def _correlations(structures: Structures, apart: Sequence[Array]) -> list[Array]
 
 def to_points(structures: Structures, pieces: Pieces, count: int, targets: Array) -> Array:
     """`(k, count, m)` between the areas and `(d, m)` points."""
-    totals: list[Any] = [0] * len(structures)
-    for points, weights in zip(pieces.points, pieces.weights, strict=True):
-        found = _correlations(structures, lags(points, targets))
-        totals = [total + weights[:, None] * x for total, x in zip(totals, found, strict=True)]
+
+    def add(totals: list[Array], row: Any) -> tuple[list[Array], None]:
+        found = _correlations(structures, lags(row[0], axes))
+        return [x + row[1][:, None] * y for x, y in zip(totals, found, strict=True)], None
+
+    # A loop, with the axes apart: unrolled, a CPU does not vectorise it.
+    axes: Any = list(targets)
+    start = [jnp.zeros((len(pieces.owner), targets.shape[1]), targets.dtype)] * len(structures)
+    totals = jax.lax.scan(add, start, (list(pieces.points.swapaxes(0, 1)), pieces.weights))[0]
     if len(pieces.owner) > count:
         totals = [
             jax.ops.segment_sum(x, pieces.owner, count, indices_are_sorted=True) for x in totals
