@@ -23,7 +23,7 @@ from .variogram import Variogram, most_pairs, variogram
 _MAX_PAIRS = 1_000_000_000
 _SAMPLE = 500_000_000
 _ROUGH = 50_000_000
-_MIN_SHARED = 30
+MIN_SHARED = 30
 
 
 def condition(
@@ -129,14 +129,14 @@ def default_variogram(
 
 
 def _too_few_shared(data: Data) -> np.ndarray:
-    """Pairs of variables that share under `_MIN_SHARED` sites, and under half of the rarer's."""
+    """Pairs of variables that share under `MIN_SHARED` sites, and under half of the rarer's."""
     rows = data._sites.rows
     if not is_concrete(rows):
         return np.zeros((len(rows),) * 2, bool)
     shared = np.array(
         [[np.isin(a, b).sum() for b in map(np.asarray, rows)] for a in map(np.asarray, rows)]
     )
-    return (shared < _MIN_SHARED) & (
+    return (shared < MIN_SHARED) & (
         2 * shared < np.minimum.outer(shared.diagonal(), shared.diagonal())
     )
 

@@ -64,7 +64,18 @@ def condition(
     means = checked_means(model, data, means)
     if model.exponentiated:
         raise ValueError("the areal method needs a plain LMC, not one of exp(C) - 1")
-    support, areas, centred = _arrange(data, support)
+    return _condition(model, data, _arrange(data, support), neighbors, means, memory)
+
+
+def _condition(
+    model: LMC,
+    data: Data,
+    arranged: tuple[Support, Areas, Data],
+    neighbors: int | Nearest | None,
+    means: Any,
+    memory: float,
+) -> ArealCokriger:
+    support, areas, centred = arranged
     result: ArealCokriger
     if neighbors is None:
         require_room(data)
@@ -91,11 +102,12 @@ def fit(
     means: Any = None,
 ) -> ArealCokriger:
     """`areal.variogram`, `jaxpck.fit_lmc` and `areal.condition` in one call."""
-    support = _arrange(data, support)[0]
+    _, areas, centred = arranged = _arrange(data, support)
     if neighbors is None:
         require_room(data)
-    model = fit_lmc(variogram(data, support), structures).model
-    return condition(model, data, support, neighbors, means=means)
+    model = fit_lmc(regularised(default_variogram(centred), centred, areas), structures).model
+    means = checked_means(model, data, means)
+    return _condition(model, data, arranged, neighbors, means, DEFAULT_MEMORY)
 
 
 _problem = jax.jit(lambda model, data, means: Problem.of(model, data._table(), means))

@@ -10,6 +10,7 @@ from jax import Array
 
 from .._core.arrays import diagonal, divide, full_precision, is_concrete, outer, safe_sqrt
 from .._core.table import Table
+from .._core.verbs import MIN_SHARED
 from ._kernels import kernel_at
 from ._windows import Reach, Windows, squared_distances
 
@@ -17,7 +18,6 @@ ESTIMATORS = ("moments", "kernel")
 LAGS = 16
 _LAG_WIDTH = 0.3  # a lag's window either side, as a share of it
 _MOST_CENTRES = 4000
-_MIN_SHARED = 30
 _MIN_PAIRS = 10
 _LEAST_SIGNAL = 1e-3  # as a share of the noise variance
 
@@ -131,7 +131,7 @@ def _combine(
     near = divide(totals[1, 1, 0] - (same * table.noise)[centres].sum(axis=0), totals[0, 0, 0])
     covariance = (near + near.T) / 2
     shared = outer(table.observed).sum(axis=0)
-    enough = (shared >= _MIN_SHARED) | (
+    enough = (shared >= MIN_SHARED) | (
         2 * shared >= jnp.minimum(diagonal(shared)[:, None], diagonal(shared))
     )
     if estimator == "moments":
