@@ -1,24 +1,81 @@
-"""Run every benchmark, one after another, each in its own process."""
+"""Run every benchmark, each in its own process, into benchmarks/results.
 
+    python -m benchmarks [accuracy] [speed]
+
+Those of accuracy run side by side, longest first. Those of speed run one at a time, and
+need an idle machine.
+"""
+
+import os
 import subprocess
 import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
-for name in [
+RESULTS = Path(__file__).parent / "results"
+ACCURACY = [
+    "kernel tables_1_2",
+    "lognormal design",
+    "choosing held_out",
+    "kernel tables_3_5",
+    "bayes santander germany recovery",
+    "defaults",
+    "paper",
+    "choosing thinned losses",
+    "estimators accuracy",
+    "lognormal sparse real",
+    "kernel meuse counts",
+    "bootstrap",
+    "areal simulation",
+]
+SPEED = [
     "speed_global",
     "speed_local",
-    "scale",
     "cold_start",
-    "speed_study",
     "speed_gradient",
-    "defaults",
-    "estimators",
-    "bootstrap",
-    "lognormal",
+    "speed_study",
     "speed_lognormal",
-    "kernel",
-    "bayes",
-    "areal",
-    "choosing",
-]:
-    print(f"\n## {name}", flush=True)
-    subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], check=True)
+    "kernel speed",
+    "scale",
+    "bayes speed",
+    "lognormal patches",
+    "estimators scale",
+    "areal scale",
+    "areal peer",
+]
+# Side by side, idle BLAS threads only spin; and these studies mostly wait for the compiler.
+CROWDED = {
+    "OPENBLAS_NUM_THREADS": "1",
+    "XLA_FLAGS": "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1",
+}
+
+
+def run(job, settings=None):
+    module, *sections = job.split()
+    path, start = RESULTS / f"{'-'.join(job.split())}.txt", time.monotonic()
+    with path.open("w") as file:
+        code = subprocess.call(
+            [sys.executable, "-u", "-m", f"benchmarks.{module}", *sections],
+            stdout=file,
+            stderr=subprocess.STDOUT,
+            env=(settings or {}) | os.environ,
+        )
+    ending = "FAILED after" if code else "took"
+    print(f"{job} {ending} {time.monotonic() - start:.0f} s: {path}", flush=True)
+    return code
+
+
+def accuracy():
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:
+        return list(pool.map(lambda job: run(job, CROWDED), ACCURACY))
+
+
+def speed():
+    return [run(job) for job in SPEED]
+
+
+if __name__ == "__main__":
+    RESULTS.mkdir(exist_ok=True)
+    parts = {"accuracy": accuracy, "speed": speed}
+    sys.exit(any([code for name in sys.argv[1:] or parts for code in parts[name]()]))

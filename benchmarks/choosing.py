@@ -1,10 +1,11 @@
 """Every method, with its defaults, on the same folds of each public count set.
 
-    python -m benchmarks.choosing [held_out] [thinned]
+    python -m benchmarks.choosing [held_out] [thinned] [losses]
 
 `held_out` hides the target's count at a fifth of the sites in turn, fits everything again,
 and predicts it there; the related count stays. `thinned` judges smoothing: each case goes
 at random to one of two halves, and each half is predicted from the other, at the same sites.
+`losses` looks closer, over six splits, at the sets where a default loses, and tries remedies.
 Scores are mean Poisson deviances, relative to that of the overall mean.
 """
 
@@ -88,9 +89,9 @@ METHODS = {
 }
 
 
-def folds(coords, counts, exposure, joint, names):
+def folds(coords, counts, exposure, joint, names, seed=0):
     """The data to learn from, the rows to score, and their counts and exposures."""
-    labels = np.random.default_rng(0).permutation(len(counts)) % FOLDS
+    labels = np.random.default_rng(seed).permutation(len(counts)) % FOLDS
     for fold in range(FOLDS):
         out = labels == fold
         rest = np.where(np.outer(out, np.arange(len(names)) == 0), np.nan, counts)
@@ -98,8 +99,8 @@ def folds(coords, counts, exposure, joint, names):
         yield pck.Counts(coords, rest, exposure, both, names), out, counts[out, 0], exposure[out, 0]
 
 
-def halves(coords, counts, exposure, joint, names):
-    rng, both = np.random.default_rng(0), np.zeros(len(counts)) if joint is None else joint
+def halves(coords, counts, exposure, joint, names, seed=0):
+    rng, both = np.random.default_rng(seed), np.zeros(len(counts)) if joint is None else joint
     shared = rng.binomial(both.astype(int), 0.5)
     first = rng.binomial((counts - both[:, None]).astype(int), 0.5) + shared[:, None]
     for half, own in [(first, shared), (counts - first, both - shared)]:
@@ -107,19 +108,63 @@ def halves(coords, counts, exposure, joint, names):
         yield data, slice(None), (counts - half)[:, 0], exposure[:, 0] / 2
 
 
+def deviances(name, methods, splits, seed=0):
+    """`(methods, sites)`."""
+    arrays = real_sets.arrays(name)
+    found = np.zeros((len(methods), len(arrays[0])))
+    for data, rows, counts, exposure in splits(*arrays, seed):
+        floor = 0.01 * overall_mean(name, data)  # a linear prediction can be negative
+        for own, method in zip(found, methods.values(), strict=True):
+            mean = np.maximum(np.asarray(method(name, data)), floor)[rows] * exposure
+            own[rows] += 2 * (xlogy(counts, counts / mean) - counts + mean)
+    return found / (1 if splits is folds else 2)
+
+
 def table(splits):
     print(f"| Set | Deviance of the {' | '.join(METHODS)} |")
     for name in real_sets.SETS:
-        totals = np.zeros(len(METHODS))
-        for data, rows, counts, exposure in splits(*real_sets.arrays(name)):
-            floor = 0.01 * overall_mean(name, data)  # a linear prediction can be negative
-            for k, method in enumerate(METHODS.values()):
-                mean = np.maximum(np.asarray(method(name, data)), floor)[rows] * exposure
-                totals[k] += 2 * (xlogy(counts, counts / mean) - counts + mean).sum()
-        scored = len(floor) * (1 if splits is folds else 2)
-        cells = [f"{totals[0] / scored:.4g}", *(f"{x:.3f}" for x in totals[1:] / totals[0])]
+        means = deviances(name, METHODS, splits).mean(axis=1)
+        cells = [f"{means[0]:.4g}", *(f"{x:.3f}" for x in means[1:] / means[0])]
         print(f"| {name} | {' | '.join(cells).replace('nan', '-')} |", flush=True)
         jax.clear_caches()
+
+
+def about_the_overall_rates(name, data):
+    counts, exposure = np.asarray(data.counts), np.asarray(data.exposure)
+    means = np.nansum(counts, axis=0) / (exposure * ~np.isnan(counts)).sum(axis=0)
+    return pck.fit(data, means=means).predict(data.coords).mean
+
+
+def capped(share):
+    """The model is fitted to rates that are cut off at a quantile, and used on the real ones."""
+
+    def method(name, data):
+        rates = np.asarray(data.counts / data.exposure)
+        counts = np.minimum(rates, np.nanquantile(rates, share, axis=0)) * data.exposure
+        model = pck.fit(pck.Counts(data.coords, counts, data.exposure, names=data.names)).model
+        return pck.condition(model, data).predict(data.coords).mean
+
+    return method
+
+
+def losses():
+    methods = {key: METHODS[key] for key in ("overall mean", "poisson", "lognormal", "kernel")}
+    methods |= {"poisson, known means": about_the_overall_rates}
+    methods |= {f"poisson, capped at {share:.0%}": capped(share) for share in (0.98, 0.95, 0.9)}
+    print("| Set | Method | Held out ± its error over sites | Without the worst site | Thinned |")
+    for name in ("santander", "rongelap"):
+        hidden, thin = (
+            np.mean([deviances(name, methods, splits, seed) for seed in range(6)], axis=0)
+            for splits in (folds, halves)
+        )
+        for label, own, smooth in list(zip(methods, hidden, thin, strict=True))[1:]:
+            gap, base = own - hidden[0], hidden[0]
+            error, rest = gap.std(ddof=1) * len(gap) ** 0.5 / base.sum(), gap < gap.max()
+            print(
+                f"| {name} | {label} | {own.sum() / base.sum():.2f} ± {error:.2f} | "
+                f"{own[rest].sum() / base[rest].sum():.2f} | {smooth.sum() / thin[0].sum():.3f} |",
+                flush=True,
+            )
 
 
 def held_out():
@@ -131,4 +176,4 @@ def thinned():
 
 
 if __name__ == "__main__":
-    harness.run_sections(held_out, thinned)
+    harness.run_sections(held_out, thinned, losses)

@@ -1,6 +1,6 @@
 """The simulation that De Oliveira (2013) plans: which estimators should be the default?
 
-    python -m benchmarks.estimators
+    python -m benchmarks.estimators [accuracy] [scale]
 
 150 sites on 20 x 20, log-risk 0.5 x + a field of sill 0.3 and exponential scale 2, and
 log-normal exposures with a mean of 5 or 50. Every estimator sees the same replicates.
@@ -80,12 +80,12 @@ def at_scale():
     w = harness.workload(100_000, 316)
     data = pck.Counts(w.coords, w.counts[:, 1], w.exposure)
     seconds, _, found = harness.timed(
-        lambda: trend.fit(data, w.coords[:, 0], neighbors=16, method="pairwise"), 0
+        lambda: trend.fit(data, w.coords[:, 0], neighbors=16, likelihood="pairwise"), 0
     )
     return seconds, harness.peak_gb(), int(found.status)
 
 
-def main():
+def accuracy():
     print("| relative error | bias, mean 5 | RMSE | bias, mean 50 | RMSE |")
     found = [
         pck.study.run(moments, REPLICATES, args=(level,), batch_size=20).summary()
@@ -104,8 +104,8 @@ def main():
     for options in [
         {"family": "poisson"},
         {"family": "negative_binomial"},
-        {"method": "gaussian", "family": "poisson"},
-        {"method": "pairwise", "family": "poisson"},
+        {"likelihood": "gaussian", "family": "poisson"},
+        {"likelihood": "pairwise", "family": "poisson"},
     ]:
         study = pck.study.run(whole_fit(**options), REPLICATES // 2, args=(5.0,), batch_size=1)
         slope, sill, scale, error, coverage = study.results[~study.failed].T
@@ -116,9 +116,12 @@ def main():
             f"| {next(iter(options.values()))} | {middle} | {risk} | {study.failed.sum()} |",
             flush=True,
         )
+
+
+def scale():
     seconds, peak, status = harness.in_fresh_process("benchmarks.estimators", "at_scale")
     print(f"pairwise fit of 100,000 sites: {seconds:.0f} s, {peak:.2f} GB, status {status}")
 
 
 if __name__ == "__main__":
-    main()
+    harness.run_sections(accuracy, scale)

@@ -109,13 +109,12 @@ def sparse():
 
 
 def real():
-    print("| Set | Leave-one-out deviance, linear | log | Coverage, linear | log | Fit, s |")
+    print("| Set | Leave-one-out deviance, linear | log | Coverage, linear | log |")
     for name in ["north carolina", "colombia", "germany", "rongelap"]:
         data = real_sets.load(name)
-        seconds, _, fitted = harness.timed(lambda d=data: pck.lognormal.fit(d), 0)
-        scores = [f.cross_validate().scores for f in (pck.fit(data), fitted)]
+        scores = [method.fit(data).cross_validate().scores for method in (pck, pck.lognormal)]
         cells = [f"{float(s[key]):.4g}" for key in ("deviance", "coverage") for s in scores]
-        print(f"| {name} | {' | '.join(cells)} | {seconds:.0f} |", flush=True)
+        print(f"| {name} | {' | '.join(cells)} |", flush=True)
 
 
 def patches():

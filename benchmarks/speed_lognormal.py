@@ -3,7 +3,8 @@
     python -m benchmarks.speed_lognormal [cells] [nuts]
 
 NUTS samples the same model, with weak priors, in the centred form that suits large counts.
-It starts at our estimate and makes one short chain, so the ratio is a lower bound.
+It starts at our estimate, and makes one short chain or as much of it as fits in five minutes,
+so the ratio is a lower bound.
 """
 
 import time
@@ -21,6 +22,7 @@ from jaxpck.study import _paper as paper
 jax.config.update("jax_enable_x64", True)
 warnings.simplefilter("ignore", pck.JaxpckWarning)
 WARMUP = DRAWS = 150
+PATIENCE = 300  # seconds
 
 
 def cells():
@@ -81,13 +83,13 @@ def nuts():
         "white": 0 * centre,
     }
     kernel = numpyro.infer.NUTS(model, init_strategy=numpyro.infer.init_to_value(values=start))
-    chain = numpyro.infer.MCMC(kernel, num_warmup=WARMUP, num_samples=DRAWS, progress_bar=False)
-    begun = time.perf_counter()
-    chain.run(jax.random.key(0), extra_fields=["num_steps"])
-    steps, spent = float(chain.get_extra_fields()["num_steps"].mean()), time.perf_counter() - begun
-    least = numpyro.diagnostics.effective_sample_size(chain.get_samples(True)["scales"]).min()
-    print(f"NUTS, {WARMUP} + {DRAWS} draws of {steps:.0f} steps: {spent:.0f} s, ", end="")
-    print(f"{least:.0f} effective draws of a scale")
+    begun, step = time.perf_counter(), jax.jit(lambda state: kernel.sample(state, (), {}))
+    state, steps = kernel.init(jax.random.key(0), WARMUP, None, (), {}), []
+    while len(steps) < WARMUP + DRAWS and time.perf_counter() - begun < PATIENCE:
+        state = step(state)
+        steps.append(int(state.num_steps))
+    spent = time.perf_counter() - begun
+    print(f"NUTS: {len(steps)} of {WARMUP} + {DRAWS} draws, {sum(steps)} gradients, {spent:.0f} s")
     print(f"ratio {spent / seconds:.0f}, or {spent / first:.0f} with our compilation")
 
 

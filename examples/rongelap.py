@@ -19,7 +19,7 @@ data = pck.Counts(sites, table["count"], table["time_s"])
 east = table["x_m"] / 1000
 
 fitted = pck.trend.fit(
-    data, east, family="negative_binomial", method="gaussian", exponentiated=True
+    data, east, family="negative_binomial", likelihood="gaussian", exponentiated=True
 )
 print(fitted, fitted.cross_validate(), sep="\n")
 

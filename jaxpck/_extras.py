@@ -25,6 +25,6 @@ def require(module: str) -> Any:
     except ImportError as error:
         package = module.partition(".")[0]
         raise ImportError(
-            f"this needs {package}, which is in the extra {_EXTRAS[package]!r}. In the jaxpck "
-            f'folder run: pip install ".[{_EXTRAS[package]}]"'
+            f"this needs {package}, which is in the extra {_EXTRAS[package]!r}. Run: "
+            f'pip install "jaxpck[{_EXTRAS[package]}]"'
         ) from error

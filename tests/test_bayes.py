@@ -64,9 +64,8 @@ def dense(model, parameters, log_risk, shared, column):
             phi.T[:: 1 if model == 7 else -1],
             *map(parameters.get, ["kappa", "eta"]),
         )
-        pairs = zip(
-            [child - (eta[0] * iid + eta[1] * links) @ parent, parent], sigma, kappa, strict=True
-        )
+        own_parts = [child - (eta[0] * iid + eta[1] * links) @ parent, parent]
+        pairs = zip(own_parts[:: 1 if model == 7 else -1], sigma, kappa, strict=True)
         total += sum(normal(x, s**2 * np.linalg.inv(degree - k * links)) for x, s, k in pairs)
         total += stats.norm.logpdf(eta, 0, 10**0.5).sum()
         free += [kappa, eta]

@@ -140,7 +140,12 @@ def test_the_three_variance_estimators(fitted):
 @pytest.mark.parametrize(("simple", "neighbors"), [(False, None), (True, None), (False, 100)])
 def test_the_ordinary_and_the_simple_predictor(simple, neighbors):
     found = trend.fit(
-        one(), NC.share, [pck.Exponential()], neighbors, exponentiated=True, simple=simple
+        one(),
+        NC.share,
+        [pck.Exponential()],
+        neighbors,
+        exponentiated=True,
+        means=1 if simple else None,
     )
     beta, sill, scale = (
         np.ravel(found.trend.coefficients),
@@ -188,10 +193,10 @@ def test_both_likelihoods_with_joint_counts_equal_normal_densities():
 
 
 @pytest.mark.parametrize(
-    ("method", "sites"), [("variogram", 3000), ("pairwise", 3000), ("gaussian", 300)]
+    ("likelihood", "sites"), [(None, 3000), ("pairwise", 3000), ("gaussian", 300)]
 )
 @pytest.mark.slow
-def test_recovery_from_simulation(method, sites):
+def test_recovery_from_simulation(likelihood, sites):
     rng, sill = np.random.default_rng(0), np.array([[0.2, 0.12], [0.12, 0.15]])
     grid = pck.Grid((0, 0, 1.5 * sites**0.5, 1.5 * sites**0.5), (150, 150))
     cells, x = rng.permutation(150**2)[:sites], rng.normal(size=sites)
@@ -202,7 +207,7 @@ def test_recovery_from_simulation(method, sites):
     risk = np.exp([0.5, 1] + np.outer(x, [0.4, -0.3]) + field[cells] - sill.diagonal() / 2)
     counts, joint = designs.shared_counts(rng, risk, exposure := rng.uniform(1, 10, sites), 0.3)
     data = pck.Counts(grid.coords[cells], counts, exposure, joint)
-    found = trend.fit(data, x, [pck.Exponential()], 8, method=method, exponentiated=True)
+    found = trend.fit(data, x, [pck.Exponential()], 8, likelihood=likelihood, exponentiated=True)
     error = (3000 / sites) ** 0.5
     assert_allclose(found.trend.coefficients, [[0.5, 0.4], [1, -0.3]], atol=0.08 * error)
     assert_allclose(found.model.sills[0], sill, atol=0.04 * error)

@@ -17,7 +17,7 @@ from .._extras import require
 from .._io.tables import Tables, match_keys
 from .._io.write_table import DRIVERS, TEXT
 from ..bayes._fit import check_counts
-from ..bayes._models import as_model
+from ..bayes._models import MODELS, as_model
 from .inputs import Sites, find_sites, read_covariates, read_tables
 from .outputs import check_target, write_sites
 
@@ -27,7 +27,7 @@ def run(args: Namespace) -> None:
     check_target(args, "out", [*TEXT, ".parquet", *DRIVERS])
     check_target(args, "map", [".png", ".svg", ".pdf"])
     require("numpyro")
-    chosen = bayes.MODELS if args.models == ["all"] else args.models
+    chosen = MODELS if args.models == ["all"] else args.models
     models = sorted({as_model(int(name) if name.isdecimal() else name) for name in chosen})
     sites, observed, expected = _read(args, models)
     edges = _edges(args, sites) if models[-1] > 2 else None

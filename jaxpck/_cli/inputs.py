@@ -11,7 +11,7 @@ import pandas as pd
 
 from .._core.checks import as_coordinates, refuse_rows
 from .._core.counts import Counts
-from .._core.crs import WGS84, as_crs, is_lonlat, locate, lonlat_columns
+from .._core.crs import WGS84, as_crs, has_polygons, is_lonlat, locate, lonlat_columns
 from .._core.data import Data
 from .._core.geometry import require_degrees
 from .._core.measurements import Measurements
@@ -43,12 +43,7 @@ class Sites(NamedTuple):
     @property
     def polygons(self) -> Any:
         """The shapes, if they are polygons."""
-        shapes = self.shapes
-        return (
-            shapes
-            if shapes is not None and shapes.geom_type.str.contains("Polygon").any()
-            else None
-        )
+        return self.shapes if has_polygons(self.shapes) else None
 
 
 def read_tables(paths: Sequence[Path], args: Namespace, wanted: Sequence[str]) -> Tables:

@@ -114,10 +114,9 @@ def subject(args: Namespace) -> str:
 
 def _obtain_log_model(args: Namespace, sites: Sites, data: Data) -> LMC:
     assert isinstance(data, Counts)
-    covariates = read_covariates(args, sites)
+    means = log.Means.of(data, read_covariates(args, sites))
     return (
-        _saved_model(args, data)
-        or log.estimate(data, _structures(args), covariates, **_bins(args))[0]
+        _saved_model(args, data) or log.estimate(data, _structures(args), means, **_bins(args))[0]
     )
 
 
@@ -130,7 +129,9 @@ def evidence(
 ) -> tuple[Variogram, LMC | None, float]:
     """The variogram to draw, the model to draw through it, and the factor for their rates."""
     if isinstance(fitted, LogCokriger):
-        vario = log.log_variogram(fitted.data, read_covariates(args, sites), **_bins(args))
+        vario = log.log_variogram(
+            fitted.data, log.Means(fitted._design, fitted._columns), **_bins(args)
+        )
         return vario, fitted.model, 1
     if isinstance(fitted, TrendCokriger):
         return estimate(args, sites, fitted.residual.data), fitted.model, 1

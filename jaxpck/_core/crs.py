@@ -71,6 +71,11 @@ def lonlat_columns(names: Any) -> tuple[str, str] | None:
     return (lon[0], lat[0]) if len(lon) == len(lat) == 1 and lon != lat else None
 
 
+def has_polygons(value: Any) -> bool:
+    """Whether these are GeoPandas shapes with an area among them."""
+    return hasattr(value, "geom_type") and bool(value.geom_type.str.contains("Polygon").any())
+
+
 def locate(value: Any, crs: Any = None, quiet: bool = False) -> tuple[Any, str | None]:
     """Coordinates and their CRS, from an array, a data frame or GeoPandas shapes."""
     crs = as_crs(crs)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -92,6 +93,12 @@ class Prepared(Data):
 
     def _table(self) -> Table:
         return self.table
+
+
+@jax.jit
+def table_of(data: Data) -> Table:
+    """The table in one compiled call, for code that runs on the host."""
+    return data._table()
 
 
 def as_columns(

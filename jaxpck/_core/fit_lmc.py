@@ -132,7 +132,7 @@ def rough_lmc(vario: Variogram, structures: Sequence[Structure] | None) -> LMC:
     if is_concrete(vario):
         require_information(vario)
     shapes = Shapes(free, _turned(vario, chosen, free, False))
-    plan = _Plan(shapes, held, "pairs/distance", None, 0, False)
+    plan = _Plan(shapes, held, "pairs/distance", None, None, False, start_only=True)
     return _fit(jax.lax.stop_gradient(vario), chosen, values, None, plan)[0].model
 
 
@@ -151,6 +151,7 @@ class _Plan(NamedTuple):
     optimizer: Any
     max_steps: int | None
     exponentiated: bool
+    start_only: bool = False
 
 
 class _Target(NamedTuple):
@@ -207,7 +208,7 @@ def _fit(
     target = _Target(bins, structures, values / units, _log_bounds(plan, structures, bins))
     start = _start(plan, jax.lax.stop_gradient(target))
     found = Minimum(start, jnp.int32(0), jnp.array(True))
-    if plan.max_steps != 0:
+    if not plan.start_only:
         found = minimize(partial(_loss, plan), start, target, plan.optimizer, plan.max_steps)
     structures, _, sills = _unpack(plan, found.params, target)
     loss = _loss(plan, found.params, target)
@@ -227,7 +228,7 @@ def _fit(
 
 def _log_bounds(plan: _Plan, structures: tuple[Structure, ...], bins: Bins) -> Array:
     """`(2, free)` bounds on the log scales, widened to hold any scale that was given."""
-    longest = _LONGEST_START if plan.max_steps == 0 else _LONGEST
+    longest = _LONGEST_START if plan.start_only else _LONGEST
     ranges = jnp.log(jnp.array([_SHORTEST * bins.distance.min(), longest]))
     columns = []
     for structure in (structures[index] for index in plan.shapes.free):

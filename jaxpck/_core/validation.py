@@ -13,7 +13,7 @@ from jax.scipy.special import xlogy
 from .arrays import divide, is_concrete, on_device, safe_sqrt
 from .checks import as_count
 from .counts import Counts
-from .data import Data
+from .data import Data, table_of
 from .status import first_failure
 from .text import tabulate
 
@@ -118,7 +118,7 @@ def score(data: Data, variable: int, held: HeldOut, status: Array) -> CrossValid
 
 def overall_mean(data: Data, folds: Any = None, seed: int = 0) -> CrossValidation:
     """The score to beat: the first variable predicted by its weighted mean in the other folds."""
-    table = jax.tree.map(np.asarray, jax.jit(type(data)._table)(data))
+    table = jax.tree.map(np.asarray, table_of(data))
     rows = table.rows[0]
     labels = as_folds(folds, rows, len(table.points), seed)
     weight, value, noise = table.weight[rows, 0], table.values[rows, 0], table.noise[rows, 0, 0]

@@ -12,6 +12,7 @@ from .cokriger import Cokriger
 from .data import Data
 from .fit_lmc import fit_lmc
 from .global_cokriger import condition_globally, require_room
+from .influence import dominant_sites
 from .lmc import LMC
 from .local_cokriger import condition_locally
 from .neighbors import Nearest, as_nearest
@@ -36,8 +37,8 @@ def condition(
         data: `Counts` or `Measurements`.
         neighbors: None for all the data, a number of nearest sites for each variable,
             or a `Nearest`.
-        means: `(p,)` known means, for simple cokriging. By default the means are
-            unknown: ordinary cokriging.
+        means: known means, `(p,)` or one for all, for simple cokriging. By default
+            they are unknown: ordinary cokriging.
     """
     means = checked_means(model, data, means)
     cokriger = condition_unchecked(model, data, neighbors, means)
@@ -122,7 +123,7 @@ def default_variogram(
             f"{data.names[a]!r} and {data.names[b]!r} share too few sites for a cross "
             "variogram, so the pseudo cross variogram is used"
         )
-    for note in () if rough else notes:
+    for note in () if rough else [*notes, *dominant_sites(data)]:
         warn(note)
     directions = [0, 45, 90, 135] if anisotropic else None
     return variogram(data, bins, max_distance, directions=directions, pseudo=pseudo, sample=sample)
@@ -181,6 +182,6 @@ def _as_means(value: Any, p: int) -> Array | None:
     if value is None:
         return None
     means = as_numbers("means", value)
-    if means.size != p or means.ndim > 1 or (is_concrete(means) and not np.isfinite(means).all()):
-        raise ValueError(f"means must be {p} finite numbers, one a variable, got {value!r}")
-    return on_device(means.reshape(p))
+    if means.shape not in ((), (p,)) or (is_concrete(means) and not np.isfinite(means).all()):
+        raise ValueError(f"means must be a finite number, or {p}, one a variable, got {value!r}")
+    return on_device(means + np.zeros(p, means.dtype))

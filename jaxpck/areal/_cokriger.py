@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 
 from .._core.arrays import concrete, float_dtype, is_eager, power_of_two
 from .._core.chunks import DEFAULT_MEMORY, pad
-from .._core.crs import reproject
+from .._core.crs import has_polygons, reproject
 from .._core.data import Data
 from .._core.global_cokriger import surface_engine
 from .._core.hold_out import hold_out
@@ -80,7 +80,7 @@ class ArealCokriger(Predictor):
         return self.support
 
     def _targets(self, targets: Any, terms: Any = None) -> Targets:
-        if hasattr(targets, "geom_type") and targets.geom_type.str.contains("Polygon").any():
+        if has_polygons(targets):
             raise ValueError(
                 "to predict for polygons, say where their people live: pass a Support, such as "
                 "Support.from_polygons(shapes)"

@@ -83,8 +83,8 @@ def _cells_within(raster: Any, shape: Any, path: Any) -> tuple[np.ndarray, np.nd
     found, step = [np.empty((0, 3))], _CELLS_IN_READ // max(right - left, 1) + 1
     for first in range(top, bottom if right > left else top, step):
         window = windows.Window(left, first, right - left, min(step, bottom - first))
-        people = raster.read(1, window=window, masked=True).astype(float).filled(0)
-        people = np.nan_to_num(people) * raster.scales[0]
+        stored = raster.read(1, window=window, masked=True).astype(float).filled(np.nan)
+        people = np.nan_to_num(stored * raster.scales[0] + raster.offsets[0])
         moved = forward @ [[1, 0, left], [0, 1, first], [0, 0, 1]]
         transform = type(raster.transform)(*moved[:2].ravel())
         people[features.geometry_mask([shape], people.shape, transform)] = 0

@@ -4,11 +4,9 @@ from ._compare import compare
 from ._edges import edges_from_points, edges_from_polygons
 from ._expected import expected_counts
 from ._fit import fit
-from ._models import MODELS
 from ._result import Posterior
 
 __all__ = [
-    "MODELS",
     "Posterior",
     "compare",
     "edges_from_points",

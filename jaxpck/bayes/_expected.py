@@ -9,40 +9,40 @@ from .._core.checks import refuse_rows
 from .._core.data import per_cell
 
 
-def expected_counts(counts: Any, population: Any) -> np.ndarray:
+def expected_counts(counts: Any, exposure: Any) -> np.ndarray:
     """`(n, p)` counts that the areas would have if all had the overall rates.
 
     Args:
         counts: `(n, p)`, or `(n, strata, p)` to give each stratum its own rates. A NaN
             takes no part in the rates, and still gets an expected count.
-        population: of the same shape, or without the last axis.
+        exposure: populations, of the same shape, or without the last axis.
     """
-    counts, population = as_numbers("counts", counts), as_numbers("population", population)
-    if counts.ndim not in (2, 3) or population.shape not in (counts.shape, counts.shape[:-1]):
+    counts, exposure = as_numbers("counts", counts), as_numbers("exposure", exposure)
+    if counts.ndim not in (2, 3) or exposure.shape not in (counts.shape, counts.shape[:-1]):
         raise ValueError(
-            "counts must have shape (n, p) or (n, strata, p), and population that shape or "
-            f"that without p, got {counts.shape} and {population.shape}"
+            "counts must have shape (n, p) or (n, strata, p), and exposure that shape or "
+            f"that without p, got {counts.shape} and {exposure.shape}"
         )
     n, p = len(counts), counts.shape[-1]
     counts = counts.reshape(n, -1, p)
-    population = per_cell(
-        "population", population.reshape(n * counts.shape[1], -1), (n * counts.shape[1], p)
+    exposure = per_cell(
+        "exposure", exposure.reshape(n * counts.shape[1], -1), (n * counts.shape[1], p)
     )
-    population, seen = population.reshape(counts.shape), ~np.isnan(counts)
+    exposure, seen = exposure.reshape(counts.shape), ~np.isnan(counts)
     for name, values, bad, rule in [
         ("counts", counts, (counts < 0) | np.isinf(counts), "must be finite and not negative"),
         (
-            "population",
-            population,
-            ~np.isfinite(population) | (population < 0),
+            "exposure",
+            exposure,
+            ~np.isfinite(exposure) | (exposure < 0),
             "must be finite and not negative",
         ),
-        ("counts", counts, (counts > 0) & (population == 0), "must be 0 where the population is 0"),
+        ("counts", counts, (counts > 0) & (exposure == 0), "must be 0 where the exposure is 0"),
     ]:
         refuse_rows(bad.reshape(n, -1), values.reshape(n, -1), name, [""] * bad[0].size, rule)
-    at_risk = (population * seen).sum(axis=0)
-    if len(unknown := np.argwhere((at_risk == 0) & (population.sum(axis=0) > 0))):
+    at_risk = (exposure * seen).sum(axis=0)
+    if len(unknown := np.argwhere((at_risk == 0) & (exposure.sum(axis=0) > 0))):
         raise ValueError(
             f"stratum {unknown[0, 0]} has no count of variable {unknown[0, 1]}, and so no rate"
         )
-    return (population * np.nansum(counts, axis=0) / np.where(at_risk > 0, at_risk, 1)).sum(axis=1)
+    return (exposure * np.nansum(counts, axis=0) / np.where(at_risk > 0, at_risk, 1)).sum(axis=1)

@@ -41,7 +41,7 @@ def fit(
         observed: `(n, 2)` counts, NaN where missing.
         expected: `(n, 2)`, as from `expected_counts`.
         edges: `(e, 2)` rows of neighbouring areas. Models 1 and 2 do not use them.
-        model: 1 to 8, or a name from `MODELS`.
+        model: 1 to 8, or its name, such as "correlated-car".
         covariates: `(n,)`, `(n, k)` or a data frame, with a coefficient for each disease.
         priors: NumPyro distributions by name, in place of the paper's. Those of the
             intercept and the slopes apply to standardised covariates.

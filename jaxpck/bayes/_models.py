@@ -148,11 +148,13 @@ def hyperparameters(
         loadings = {0: values["gamma"], 1: 1 / values["gamma"]}
         own.insert(0, Field("intrinsic", values["sigma_shared"], loadings))
     if model > 6:
-        # The paper's index 1 is the conditional disease, and 2 the marginal one.
         child, (sigma, kappa, eta) = model - 7, (values[name] for name in _GMCAR)
+        parent = 1 - child
         own = [
-            Field(kind, sigma[1], {1 - child: 1.0, child: eta[0]}, kappa[1], (child, eta[1])),
-            Field(kind, sigma[0], {child: 1.0}, kappa[0]),
+            Field(
+                kind, sigma[parent], {parent: 1.0, child: eta[0]}, kappa[parent], (child, eta[1])
+            ),
+            Field(kind, sigma[child], {child: 1.0}, kappa[child]),
         ]
     return own, values, density
 

@@ -33,7 +33,8 @@ class Posterior:
     Attributes:
         relative_risk: `(draws, n, 2)`.
         shared: `(draws, n)` shared component of models 5 and 6, on the log scale; else None.
-        parameters: the draws of "intercept", "sigma" and the model's other parameters.
+        parameters: the draws of "intercept", "sigma" and the model's other parameters. One
+            that each disease has lists them in the order of `names`.
         diagnostics: the largest "rhat" and the least "ess" (bulk) of the relative risks,
             "parameter_rhat" and "parameter_ess", the "divergences", and the mean "steps".
         model: its number.
@@ -126,17 +127,12 @@ class Posterior:
         for name, draws in (
             self.parameters | {"correlation of log risks": self.correlation}
         ).items():
-            roles = (
-                ("conditional", "marginal")
-                if self.model > 6 and name != "intercept"
-                else self.names
-            )
             labels = {
                 "eta": ["own area", "neighbours"],
                 "slopes": [f"{a}, {t}" for a in self.names for t in self.terms[1:]],
             }
             for label, column in zip(
-                labels.get(name, roles), draws.reshape(len(draws), -1).T, strict=False
+                labels.get(name, self.names), draws.reshape(len(draws), -1).T, strict=False
             ):
                 rows.append(
                     [

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +29,26 @@ from ._laplace import maximise
 from ._posterior import Posterior, settle
 
 
+class Means(NamedTuple):
+    """The design of the mean log-risks and its columns at the sites; None for constants."""
+
+    design: Design | None = None
+    columns: Array | None = None
+
+    @staticmethod
+    def of(data: Counts, covariates: Any) -> "Means":
+        """Once the data are seen to suit the method."""
+        require_type("data", data, Counts, "Counts")
+        if data._sites.design is not None or data._relative:
+            raise ValueError(
+                "give this method plain Counts, and their drift or trend as covariates="
+            )
+        if covariates is None:
+            return Means()
+        rows = data._sites.rows
+        return Means(*Design.at_sites("covariates", covariates, len(data.counts), rows, data.names))
+
+
 def fit(
     data: Counts,
     structures: Sequence[Structure] | None = None,
@@ -47,9 +67,11 @@ def fit(
         covariates: `(n,)`, `(n, k)` or a data frame, whose text columns are categories.
             Each mean log-risk is linear in them.
     """
-    design, columns = _checked(data, neighbors, covariates)
-    model, status = estimate(data, structures, covariates, anisotropic=anisotropic)
-    return _condition(model, data, neighbors, design, columns, status)
+    means = Means.of(data, covariates)
+    if neighbors is None:
+        require_room(data)
+    model, status = estimate(data, structures, means, anisotropic=anisotropic)
+    return _condition(model, data, neighbors, means, status)
 
 
 def condition(
@@ -62,21 +84,22 @@ def condition(
         data, neighbors, covariates: as for `fit`.
     """
     require_type("model", model, LMC, "an LMC, such as lognormal.fit(data).model")
-    design, columns = _checked(data, neighbors, covariates)
+    means = Means.of(data, covariates)
+    if neighbors is None:
+        require_room(data)
     if model.exponentiated or (model.names and not model.logarithmic):
         raise ValueError(
             "the model is of the risk itself, and this method needs one of its logarithm: "
             "take it from lognormal.fit, or from jaxpck fit --method lognormal"
         )
     require_same_variables(model, data)
-    return _condition(model, data, neighbors, design, columns, np.int32(0))
+    return _condition(model, data, neighbors, means, np.int32(0))
 
 
-def log_variogram(data: Counts, covariates: Any = None, **options: Any) -> Variogram:
+def log_variogram(data: Counts, means: Means, **options: Any) -> Variogram:
     """A rough variogram of the log-risks, which is too flat where counts are mostly 0."""
-    design, columns = _checked(data, 1, covariates)
-    sites = replace(data._sites, design=design, drift=columns)
-    ratios = Prepared(sites, data.names, _log_ratios(data, columns))
+    sites = replace(data._sites, design=means.design, drift=means.columns)
+    ratios = Prepared(sites, data.names, _log_ratios(data, means.columns))
     return default_variogram(ratios, rough=True, **options)
 
 
@@ -93,11 +116,11 @@ def _log_ratios(data: Counts, columns: Array | None) -> Table:
 
 
 def estimate(
-    data: Counts, structures: Sequence[Structure] | None, covariates: Any, **options: Any
+    data: Counts, structures: Sequence[Structure] | None, means: Means, **options: Any
 ) -> tuple[LMC, Array]:
     """The model of greatest likelihood, and a status. The options are the variogram's."""
-    columns, turn = _checked(data, 1, covariates)[1], bool(options["anisotropic"])
-    start = rough_lmc(log_variogram(data, covariates, **options), structures)._of_logarithm()
+    columns, turn = means.columns, bool(options["anisotropic"])
+    start = rough_lmc(log_variogram(data, means, **options), structures)._of_logarithm()
     layout, sampled = (
         (_patches.whole(data), False) if _patches.is_small(data) else _patches.for_likelihood(data)
     )
@@ -116,26 +139,14 @@ def estimate(
     return model, status
 
 
-def _checked(data: Counts, neighbors: Any, covariates: Any) -> tuple[Design | None, Array | None]:
-    """The design of the covariates and its columns at the sites, once all is seen to be usable."""
-    require_type("data", data, Counts, "Counts")
-    if data._sites.design is not None or data._relative:
-        raise ValueError("give this method plain Counts, and their drift or trend as covariates=")
-    if neighbors is None:
-        require_room(data)
-    if covariates is None:
-        return None, None
-    return Design.at_sites("covariates", covariates, len(data.counts), data._sites.rows, data.names)
-
-
 def _condition(
     model: LMC,
     data: Counts,
     neighbors: int | Nearest | None,
-    design: Design | None,
-    columns: Array | None,
+    means: Means,
     status: Any,
 ) -> LogCokriger:
+    design, columns = means
     exact = neighbors is None or _patches.is_small(data)
     posterior = settle(
         model, data, columns, _patches.whole(data) if exact else _patches.partition(data), 0.0
@@ -143,13 +154,13 @@ def _condition(
     _raise_if_unsettled(posterior)
     table, beta = posterior.table, posterior.beta.reshape(len(data.names), -1)
     if neighbors is None:
-        sites, means = replace(data._sites, design=design, drift=columns), None
+        sites, known = replace(data._sites, design=design, drift=columns), None
         table = replace(table, drift=columns)
     else:
         # A neighbourhood with no case could not estimate a mean of its own.
-        sites, means = data._sites, on_device(np.zeros(len(beta)))
+        sites, known = data._sites, on_device(np.zeros(len(beta)))
         table = _without_trend(table, beta, columns)
-    linear = condition_unchecked(model, Prepared(sites, data.names, table), neighbors, means)
+    linear = condition_unchecked(model, Prepared(sites, data.names, table), neighbors, known)
     status = first_failure(*((x != 0, x) for x in (status, posterior.status, linear.status)))
     raise_on_failure(status)
     return LogCokriger(model, data, status, linear, design, columns, beta)

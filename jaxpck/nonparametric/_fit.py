@@ -12,7 +12,8 @@ from scipy.spatial import KDTree
 
 from .._core.arrays import as_numbers, is_concrete, known, on_device
 from .._core.checks import as_choice, as_count, as_positive, require_type
-from .._core.data import Data
+from .._core.data import Data, table_of
+from .._core.neighbors import Nearest
 from .._core.status import Status, first_failure, raise_on_failure, warn
 from .._core.table import Table
 from ._kernels import KERNELS, kernel_at
@@ -39,7 +40,7 @@ class _Scales(NamedTuple):
 def fit(
     data: Data,
     bandwidth: Any = None,
-    neighbors: int | float | None = None,
+    neighbors: int | float | Nearest | None = None,
     *,
     validation: Any = None,
     kernel: str = "epanechnikov",
@@ -57,6 +58,7 @@ def fit(
         bandwidth: the window's radius, or one for each variable. By default each has the
             one with the least error when a site at a time is left out.
         neighbors: instead, a balloon window that holds this many sites, or this share of them.
+            One window serves all the variables, so a site counts whichever it has.
         validation: instead, `(n,)` flags: choose the bandwidth that best predicts these
             rows from the others. All rows are used afterwards.
         kernel: "epanechnikov", "biweight", "triweight", "tricube", "triangular" or "uniform".
@@ -84,7 +86,7 @@ def fit(
     )
     as_choice("trend", trend, TRENDS)
     as_choice("covariance", covariance, ESTIMATORS)
-    scales, table = _scales(data), _table(data)
+    scales, table = _scales(data), table_of(data)
     close, smooth = (
         on_device(default if given is None else as_positive(name, given))
         for name, given, default in [
@@ -111,9 +113,6 @@ def fit(
     return KernelPredictor(
         data, status, shares, jnp.stack(best), table, level, weight, moments, options
     )
-
-
-_table = jax.jit(lambda data: data._table())
 
 
 def _scales(data: Data) -> _Scales:
@@ -209,6 +208,10 @@ def _review(fitted: KernelPredictor) -> None:
 def _as_rank(neighbors: Any, sites: int) -> int | None:
     if neighbors is None:
         return None
+    if isinstance(neighbors, Nearest):
+        if neighbors.radius is not None:
+            raise ValueError("a window has either a radius or a number of sites: use bandwidth=")
+        return neighbors.k
     if isinstance(neighbors, numbers.Real) and 0 < float(neighbors) < 1:
         return max(round(float(neighbors) * sites), 1)
     return as_count("neighbors, unless it is a share below 1,", neighbors)

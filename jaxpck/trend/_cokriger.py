@@ -21,7 +21,7 @@ from .._core.verbs import condition, default_model
 from ._likelihood import refine
 from ._regression import Trend, fit_trend
 
-METHODS = ("variogram", "gaussian", "pairwise")
+LIKELIHOODS = ("gaussian", "pairwise")
 
 
 class TrendCokriger(Linked):
@@ -88,11 +88,11 @@ def fit(
     neighbors: int | Nearest | None = None,
     *,
     family: str = "negative_binomial",
-    method: str = "variogram",
+    likelihood: str | None = None,
     cutoff: float | None = None,
     exponentiated: bool = False,
     anisotropic: bool = False,
-    simple: bool = False,
+    means: Any = None,
 ) -> TrendCokriger:
     """Fit the trend and the covariance of risk over trend, and condition on the data.
 
@@ -100,14 +100,17 @@ def fit(
         data, covariates, family: as for `fit_trend`. The negative binomial is the default
             here because its coefficients are the more accurate when risk varies.
         structures, neighbors, anisotropic: as for `jaxpck.fit`.
-        method: "variogram" fits the trend and then the residuals' variogram. From there,
-            "gaussian" maximises the Gaussian pseudo-likelihood in both together, for up
-            to a few thousand counts, and "pairwise" its sum over pairs of counts.
+        likelihood: by default the trend is fitted, and then the residuals' variogram. From
+            there, "gaussian" maximises the Gaussian pseudo-likelihood in both together, for
+            up to a few thousand counts, and "pairwise" its sum over pairs of counts.
         cutoff: the largest distance within a pair; by default about 30 sites are in reach.
         exponentiated: use the covariance `exp(C) - 1`, which a positive field can have.
-        simple: take the residual's mean to be 1. By default it is estimated.
+        means: 1 takes the mean of risk over trend as known. By default it is estimated.
     """
-    as_choice("method", method, METHODS)
+    if likelihood is not None:
+        as_choice("likelihood", likelihood, LIKELIHOODS)
+    if cutoff is not None and likelihood != "pairwise":
+        raise ValueError('cutoff goes with likelihood="pairwise"')
     trend = fit_trend(data, covariates, family)
     if neighbors is None:
         require_room(data)
@@ -115,10 +118,7 @@ def fit(
     model = default_model(
         residuals, structures, anisotropic=anisotropic, exponentiated=exponentiated
     )
-    if method != "variogram":
-        trend, model = refine(data, covariates, trend, model, method, cutoff)
+    if likelihood is not None:
+        trend, model = refine(data, covariates, trend, model, likelihood, cutoff)
         residuals = trend.residuals(data, covariates)
-    return TrendCokriger(
-        trend,
-        condition(model, residuals, neighbors, means=np.ones(len(data.names)) if simple else None),
-    )
+    return TrendCokriger(trend, condition(model, residuals, neighbors, means=means))

@@ -107,14 +107,14 @@ def pairwise_loss(model: LMC, table: Table, pairs: Array) -> Array:
 
 
 def refine(
-    data: Counts, covariates: Any, trend: Trend, model: LMC, method: str, cutoff: Any = None
+    data: Counts, covariates: Any, trend: Trend, model: LMC, likelihood: str, cutoff: Any = None
 ) -> tuple[Trend, LMC]:
-    """The joint estimates by the "gaussian" or the "pairwise" method."""
-    if method == "gaussian":
+    """The joint estimates by the "gaussian" or the "pairwise" likelihood."""
+    if likelihood == "gaussian":
         require_room(data, "Use the pairwise likelihood.")
     columns = on_device(trend._columns(covariates, data.counts.shape[:1]))
     trend, model = _maximise(
-        data, columns, trend, model, close_pairs(data, cutoff) if method == "pairwise" else None
+        data, columns, trend, model, close_pairs(data, cutoff) if likelihood == "pairwise" else None
     )
     raise_on_failure(trend.status)
     return trend, model

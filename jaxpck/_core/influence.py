@@ -1,0 +1,35 @@
+"""Whether one site decides a variogram, as an isolated outbreak does."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .arrays import is_concrete
+from .counts import Counts
+from .data import Data
+
+# Of 30 normal values, one holds half the sum of squares about once in 4,500 samples.
+_LEAST_SITES, _SHARE = 30, 0.5
+
+
+def dominant_sites(data: Data) -> Iterator[str]:
+    """A warning for each count whose variation is mostly that of one site."""
+    if not isinstance(data, Counts) or not is_concrete(data):
+        return
+    trend = np.ones(data.counts.shape) if data._trend is None else data._trend
+    columns = (np.asarray(x, float).T for x in (data.counts, data.exposure, trend))
+    for name, counts, exposure, level in zip(data.names, *columns, strict=True):
+        if (seen := ~np.isnan(counts) & (exposure * level > 0)).sum() < _LEAST_SITES:
+            continue
+        counts, exposure, expected = counts[seen], exposure[seen], (exposure * level)[seen]
+        weight = 1 / (1 / expected + 1 / np.median(expected))  # of a pair with a typical site
+        rates = counts / expected
+        squares = weight * (rates - np.average(rates, weights=weight)) ** 2
+        if squares[top := squares.argmax()] > _SHARE * squares.sum():
+            yield (
+                f"one site, with a count of {counts[top]:,.10g} over an exposure of "
+                f"{exposure[top]:,.6g}, holds {squares[top] / squares.sum():.0%} of the variation "
+                f"of {name!r}. The variogram follows it, so away from the sites the map may be no "
+                "better than the overall mean. Check that count, and try jaxpck.lognormal "
+                "(--method lognormal)."
+            )
