@@ -18,6 +18,11 @@ def results():
         found[name] = np.stack([result.mean, result.variance])
     result = pck.nonparametric.fit(data, 30.0).predict(grid)
     found["kernel"] = np.stack([result.mean, result.variance])
+    homes = pck.areal.Support(
+        np.vstack([data.coords, data.coords + 0.3]), 1, 2 * [*range(len(data.coords))]
+    )
+    result = pck.areal.condition(oracles.model(), data, homes).predict(grid, memory=2e6)
+    found["areal"] = np.stack([result.mean, result.variance])
     found["study"] = pck.study.run(
         lambda key: jax.random.normal(key, (2,)), 37, 5, batch_size=4
     ).results

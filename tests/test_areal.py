@@ -229,6 +229,28 @@ def test_the_command_line_with_rates_and_keyed_points(tmp_path, monkeypatch):
     np.testing.assert_allclose(pd.read_csv("o.csv")["mean"], expected, rtol=1e-9)
 
 
+@pytest.mark.parametrize("source", ["polygons", "people.tif"])
+def test_the_command_line_from_polygons_to_other_polygons(tmp_path, monkeypatch, source):
+    """The other polygon is the first two together, so its risk is their weighted mean."""
+    monkeypatch.chdir(tmp_path)
+    cells = [shapely.box(x, 0, x + 2, 4) for x in (0, 2, 4, 6)]
+    areas = geopandas.GeoDataFrame({"a": [9, 30, 14, 2], "n": 5}, geometry=cells, crs=32618)
+    areas.to_file("in.gpkg")
+    geopandas.GeoDataFrame(geometry=[shapely.box(0, 0, 4, 4)], crs=32618).to_file("at.gpkg")
+    layout = {"crs": "EPSG:32618", "transform": rasterio.Affine(1, 0, 0, 0, -1, 4)}
+    with rasterio.open("people.tif", "w", "GTiff", 8, 4, 1, dtype="uint8", **layout) as file:
+        file.write(np.tile(np.arange(8, dtype="uint8"), (4, 1)), 1)
+        file.scales, file.offsets = [2], [1]  # so the columns hold 1, 3, 5, 7 and so on
+    pck.io.save_model(pck.LMC([pck.Exponential(3.0)], [4.0]), "m.json")
+    command = f"predict in.gpkg --counts a --exposure n --model m.json --support {source}"
+    assert main(f"{command} --out own.csv".split()) == 0
+    assert main(f"{command} --at at.gpkg --out other.csv".split()) == 0
+    own, other = (pd.read_csv(f"{name}.csv")["mean"] for name in ("own", "other"))
+    # Even points lie on another lattice in the larger polygon.
+    weights, tolerance = ([1, 1], 0.01) if source == "polygons" else ([4, 12], 1e-9)
+    assert other[0] == pytest.approx(np.average(own[:2], weights=weights), rel=tolerance)
+
+
 @pytest.mark.skipif(not real_sets.FOLDER.exists(), reason="JAXPCK_DATA names no folder of data")
 @pytest.mark.slow
 def test_breast_cancer_from_files_to_a_map(tmp_path, capsys):

@@ -16,7 +16,7 @@ from scipy.special import logsumexp
 
 import jaxpck as pck
 from jaxpck._cli.main import main
-from jaxpck.bayes import _density, _fit, _graph, _models
+from jaxpck.bayes import _density, _fit, _graph, _models, _sample
 from jaxpck.bayes._result import arviz
 
 JAGS = json.loads((Path(__file__).parent / "fixtures" / "jags.json").read_text())
@@ -238,3 +238,12 @@ def test_refusals(change, message):
     given = {"observed": OBSERVED, "expected": EXPECTED, "edges": EDGES} | change
     with pytest.raises(ValueError, match=message):
         pck.bayes.fit(jax.random.key(0), **given)
+
+
+def test_numpyro_keeps_the_blocks_of_the_metric():
+    target = _fit.prepare(OBSERVED, EXPECTED, EDGES, 4, None, None)
+    state = _sample._begin.eval_shape(
+        jax.random.key(0), target, np.zeros(5), _sample.Settings(10, 0.9)
+    )
+    shapes = {key: x.shape for key, x in state.adapt_state.inverse_mass_matrix.items()}
+    assert shapes == {("hyper",): (5, 5), ("effects",): (32,)}

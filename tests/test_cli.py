@@ -113,3 +113,31 @@ def test_neighbors_are_used_when_asked_for_or_needed(table, monkeypatch, capsys)
         grid = grid_over(table[["x", "y"]].to_numpy(), 5)
         expected = pck.cokrige(fitted.model, fitted.data, grid, neighbors=neighbors)
         assert_allclose(pd.read_csv("risk.csv")["mean"], expected.mean.ravel())
+
+
+def test_the_variogram_is_in_the_units_of_per(table):
+    assert main(f"variogram cases.csv {FLAGS} --per 1000 --out v.csv".split()) == 0
+    expected = pck.variogram(library(table).data).to_frame()["gamma"]
+    assert_allclose(pd.read_csv("v.csv")["gamma"], 1e6 * expected)
+
+
+@pytest.mark.parametrize(
+    ("extra", "message"),
+    [
+        ("--family poisson", "--family needs"),
+        ("--likelihood gaussian", "--likelihood needs"),
+        ("--bandwidth 5", "does not go with --method poisson"),
+    ],
+)
+def test_a_flag_with_no_effect_is_refused(table, capsys, extra, message):
+    assert predict(extra) == 1
+    assert message in capsys.readouterr().err
+
+
+def test_one_outbreak_that_decides_the_variogram_is_named(table, capsys):
+    assert predict() == 0
+    assert "one site" not in capsys.readouterr().err
+    table.loc[4, "SID74"] = 90
+    table.to_csv("cases.csv", index=False)
+    assert predict() == 0
+    assert f"count of 90 over an exposure of {table.BIR74[4]:,}" in capsys.readouterr().err

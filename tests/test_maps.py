@@ -130,7 +130,7 @@ def test_a_grid_across_the_date_line_is_narrow():
 def test_a_missing_extra_gives_its_install_command(counties, monkeypatch, capsys):
     monkeypatch.setitem(sys.modules, "rasterio", None)
     assert main(f"predict cases.csv {COUNTS} --out risk.tif".split()) == 1
-    assert 'pip install ".[geo]"' in capsys.readouterr().err
+    assert 'pip install "jaxpck[geo]"' in capsys.readouterr().err
 
 
 def test_the_report_in_a_browser(counties, tmp_path):

@@ -282,3 +282,10 @@ def test_the_command_line(tmp_path, capsys, monkeypatch):
 def test_refusals(options, message):
     with pytest.raises(ValueError, match=message):
         fit(case().data, **options)
+
+
+def test_nearest_names_a_number_of_sites():
+    data = oracles.counts(oracles.case())
+    assert "7 sites" in repr(pck.nonparametric.fit(data, neighbors=pck.Nearest(7)))
+    with pytest.raises(ValueError, match="use bandwidth="):
+        pck.nonparametric.fit(data, neighbors=pck.Nearest(7, radius=2.0))

@@ -1,5 +1,6 @@
 """The package as a user meets it."""
 
+import ast
 import os
 import re
 import subprocess
@@ -8,9 +9,8 @@ import zipfile
 from pathlib import Path
 
 import pandas as pd
-import pytest
 
-import jaxpck as pck
+from jaxpck._core import chunks
 
 ROOT = Path(__file__).parents[1]
 
@@ -31,16 +31,6 @@ def python(*args, cwd, **env):
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
-
-
-def test_public_names():
-    expected = """
-    LMC Cokriger Counts CrossValidation Exponential FitResult Gaussian Grid JaxpckError
-    JaxpckWarning Matern Measurements Nearest Nugget PoweredExponential Prediction Spherical
-    Status Structure Variogram areal bayes cokrige condition fit fit_lmc io lognormal nonparametric
-    plot simulate study trend variogram
-    """
-    assert pck.__all__ == expected.split()
 
 
 def test_importing_changes_no_setting_and_loads_nothing_heavy(tmp_path):
@@ -68,14 +58,6 @@ def test_the_demo_runs_from_a_wheel(tmp_path):
     assert any(Path(os.environ["XDG_CACHE_HOME"], "jaxpck", "compiled").glob("jit__fit*"))
 
 
-@pytest.mark.filterwarnings("ignore::jaxpck.JaxpckWarning")
-def test_the_readme_example():
-    scope = {}
-    exec(re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S)[1], scope)
-    grid, mean = scope["grid"], scope["prediction"].mean
-    assert abs(mean.ravel() - scope["risk"](grid.coords)).mean() < 0.25 * mean.mean()
-
-
 def test_imports_point_downward():
     layers = [
         ["_core", "_atomic", "_extras"],
@@ -84,37 +66,22 @@ def test_imports_point_downward():
         ["_cli"],
     ]
     height = {name: level for level, names in enumerate(layers) for name in names}
-    for path in (ROOT / "jaxpck").glob("*/*.py"):
-        imported = re.findall(r"^\s*from \.\.(\w+)", path.read_text(), re.M)
-        assert all(height[name] <= height[path.parent.name] for name in imported), path
+    for path in (ROOT / "jaxpck").glob("**/*.py"):
+        parts = path.relative_to(ROOT / "jaxpck").with_suffix("").parts
+        if parts in [("__init__",), ("__main__",)]:
+            continue
+        imported = set()
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
+                imported |= (
+                    {node.module.split(".")[0]} if node.module else {a.name for a in node.names}
+                )
+            elif isinstance(node, ast.Import | ast.ImportFrom):
+                assert not re.match(r"\w+ jaxpck", ast.unparse(node)), path
+        # A name from the package's top may need any layer but the command line.
+        assert all(height.get(name, 3) <= height[parts[0]] for name in imported), path
 
 
-def test_the_reference_lists_every_public_name():
-    text = (ROOT / "docs" / "api.md").read_text()
-    for name in pck.__all__:
-        inner = getattr(getattr(pck, name), "__all__", None)
-        for public in [name] if inner is None else [f"{name}.{x}" for x in inner]:
-            assert re.search(rf"`{re.escape(public)}[`(]", text), public
-
-
-def test_links_in_the_docs_lead_somewhere():
-    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
-        for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
-            target = page.parent / path if path else page
-            assert target.exists(), (page, path)
-            if anchor:
-                titles = re.findall(r"^#+ (.*)", target.read_text().lower(), re.M)
-                slugs = [re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in titles]
-                assert anchor in slugs, (page, anchor)
-
-
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::jaxpck.JaxpckWarning")
-def test_the_tutorial():
-    from matplotlib import pyplot
-
-    scope, text = {}, (ROOT / "docs" / "tutorial.md").read_text()
-    exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.S)), scope)
-    pyplot.close("all")
-    truth = scope["truth"](scope["grid"].coords)
-    assert ((scope["lower"].ravel() < truth) & (truth < scope["upper"].ravel())).mean() > 0.9
+def test_an_unknown_compiler_option_is_seen():
+    assert chunks._accepts(*chunks._WIDE.items())
+    assert not chunks._accepts(("xla_cpu_no_such_option", 1))

@@ -23,7 +23,7 @@ from .._atomic import replacing
 from .._core.validation import overall_mean
 from .._io.write_table import write_csv
 from .extent import grid_over
-from .modelling import score_table
+from .scores import score_table
 
 DATA = Path(__file__).parent / "data"
 PER = 1000

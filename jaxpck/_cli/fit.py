@@ -4,13 +4,14 @@ from argparse import Namespace
 
 from ..io import save_model
 from .inputs import read_data
-from .modelling import obtain
+from .modelling import obtain, settle_method
 from .outputs import check_target
 
 
 def run(args: Namespace) -> None:
     """Fit a model, print it and save it."""
     check_target(args, "out", [".json"])
+    settle_method(args)
     trend, model, _ = obtain(args, *read_data(args))
     print(*([] if trend is None else [trend]), model, sep="\n")
     if args.out:

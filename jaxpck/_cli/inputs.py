@@ -31,6 +31,7 @@ class Sites(NamedTuple):
     crs: str | None
     axes: list[str]
     support: Support | None = None
+    covariates: pd.DataFrame | None = None
 
     @property
     def shapes(self) -> Any:
@@ -56,6 +57,8 @@ def read_data(args: Namespace) -> tuple[Sites, Data]:
     """The input's sites, and its counts or values."""
     if args.rates and args.per is None:
         raise ValueError("--rates needs --per, such as --per 100000: it sets how noisy they are")
+    if args.family and (args.values or not args.covariates):
+        raise ValueError("--family needs --counts with --covariates")
     args.counts, args.per = args.counts or args.rates, args.per or 1.0
     names, scales, joints = args.counts or args.values, _scale_columns(args), args.joint or []
     roles = dict.fromkeys(scales, "value") | dict.fromkeys(
@@ -91,14 +94,16 @@ def read_data(args: Namespace) -> tuple[Sites, Data]:
         assert joint is not None
         joint[:, a, b] = joint[:, b, a] = tables.numbers([name], "count")[:, 0]
         columns["joint", f"{names[a]} and {names[b]}"] = name
-    drift = read_covariates(args, sites)
+    sites = sites._replace(covariates=read_covariates(args, sites))
     with tables.naming(columns):
         if args.rates:
             options = {"per": args.per, "joint": joint, "names": names, "crs": sites.crs}
             return sites, Counts.from_rates(sites.coords, cells, scale, **options)
         if args.counts:
             return sites, Counts(sites.coords, cells, scale, joint, names, crs=sites.crs)
-        return sites, Measurements(sites.coords, cells, scale, names, crs=sites.crs, drift=drift)
+        return sites, Measurements(
+            sites.coords, cells, scale, names, crs=sites.crs, drift=sites.covariates
+        )
 
 
 def support_of(

@@ -13,8 +13,6 @@ from .._core.neighbors import Nearest
 from .._core.predictor import Predictor
 from .._core.status import warn
 from .._core.structures import Structure
-from .._core.text import tabulate
-from .._core.validation import CrossValidation, overall_mean
 from .._core.variogram import Variogram
 from .._core.verbs import condition, default_variogram
 from ..io import _TYPES, load_model
@@ -22,7 +20,7 @@ from ..lognormal import LogCokriger
 from ..lognormal import _verbs as log
 from ..trend import Trend, TrendCokriger, fit_trend
 from ..trend._likelihood import refine
-from .inputs import Sites, read_covariates, support_of
+from .inputs import Sites, support_of
 
 MAX_GLOBAL = 5000
 _UNSUITED = {
@@ -41,24 +39,25 @@ _UNSUITED = {
 }
 
 
-def method(args: Namespace) -> str:
-    """The method asked for, or else the model file's, once the flags are seen to suit it."""
-    saved = getattr(args, "model", None)
-    name = args.method or ("lognormal" if saved and load_model(saved).logarithmic else "poisson")
-    for flag in _UNSUITED[name]:
+def settle_method(args: Namespace) -> None:
+    """Read any model file, take its method unless one is named, and refuse unsuited flags."""
+    args.saved = load_model(args.model) if getattr(args, "model", None) else None
+    args.method = args.method or (
+        "lognormal" if args.saved and args.saved.logarithmic else "poisson"
+    )
+    for flag in _UNSUITED[args.method]:
         if getattr(args, flag, None):
-            raise ValueError(f"--{flag} does not go with --method {name}")
-    return name
+            raise ValueError(f"--{flag} does not go with --method {args.method}")
+    if args.likelihood and (args.saved or not (args.covariates and (args.counts or args.rates))):
+        raise ValueError("--likelihood needs --counts with --covariates, and no --model")
 
 
 def detrend(args: Namespace, sites: Sites, data: Data) -> tuple[Trend | None, Data]:
     """The trend of counts with covariates, and the data that the variogram is of."""
     if not (args.covariates and isinstance(data, Counts)):
         return None, data
-    trend = fit_trend(
-        data, covariates := read_covariates(args, sites), args.family or "negative_binomial"
-    )
-    return trend, trend.residuals(data, covariates)
+    trend = fit_trend(data, sites.covariates, args.family or "negative_binomial")
+    return trend, trend.residuals(data, sites.covariates)
 
 
 def estimate(args: Namespace, sites: Sites, data: Data) -> Variogram:
@@ -70,10 +69,8 @@ def estimate(args: Namespace, sites: Sites, data: Data) -> Variogram:
 
 def obtain(args: Namespace, sites: Sites, data: Data) -> tuple[Trend | None, LMC, Data]:
     """The trend if there is one, the model, and the data that the model is of."""
-    if method(args) == "lognormal":
+    if args.method == "lognormal":
         return None, _obtain_log_model(args, sites, data), data
-    if args.likelihood and (getattr(args, "model", None) or not (args.covariates and args.counts)):
-        raise ValueError("--likelihood needs --counts with --covariates, and no --model")
     trend, residuals = detrend(args, sites, data)
     model = (
         _saved_model(args, data)
@@ -81,15 +78,14 @@ def obtain(args: Namespace, sites: Sites, data: Data) -> tuple[Trend | None, LMC
     )
     if args.likelihood:
         assert trend is not None and isinstance(data, Counts)
-        covariates = read_covariates(args, sites)
-        trend, model = refine(data, covariates, trend, model, args.likelihood)
-        residuals = trend.residuals(data, covariates)
+        trend, model = refine(data, sites.covariates, trend, model, args.likelihood)
+        residuals = trend.residuals(data, sites.covariates)
     return trend, model, residuals
 
 
 def terms_at(args: Namespace, sites: Sites, kept: Any = slice(None)) -> dict[str, Any]:
     """The keyword that `predict` needs for the covariates at these sites, if any."""
-    frame = read_covariates(args, sites)
+    frame = sites.covariates
     return {} if frame is None else {"covariates" if args.counts else "drift": frame[kept]}
 
 
@@ -114,7 +110,7 @@ def subject(args: Namespace) -> str:
 
 def _obtain_log_model(args: Namespace, sites: Sites, data: Data) -> LMC:
     assert isinstance(data, Counts)
-    means = log.Means.of(data, read_covariates(args, sites))
+    means = log.Means.of(data, sites.covariates)
     return (
         _saved_model(args, data) or log.estimate(data, _structures(args), means, **_bins(args))[0]
     )
@@ -139,9 +135,8 @@ def evidence(
 
 
 def _saved_model(args: Namespace, data: Data) -> LMC | None:
-    if getattr(args, "model", None) is None:
+    if (model := args.saved) is None:
         return None
-    model = load_model(args.model)
     if model.distance_unit is None and (length := distance_unit(data.crs)):
         warn(
             "the model was fitted without a CRS, and its scales are taken to be in the unit "
@@ -171,7 +166,7 @@ def _structure(text: str) -> Structure:
 def obtain_cokriger(args: Namespace, sites: Sites, data: Data, on_grid: bool = False) -> Predictor:
     """With the neighbours asked for; otherwise with all the data, as long as that is quick."""
     cokriger: Predictor
-    if method(args) == "kernel":
+    if args.method == "kernel":
         print(cokriger := nonparametric.fit(data, args.bandwidth, args.neighbors))
         return cokriger
     neighbors = None if args.neighbors is None else Nearest(args.neighbors)
@@ -183,9 +178,9 @@ def obtain_cokriger(args: Namespace, sites: Sites, data: Data, on_grid: bool = F
         )
         neighbors = Nearest(16, shared=on_grid)
     trend, model, residuals = obtain(args, sites, data)
-    if method(args) == "lognormal":
+    if args.method == "lognormal":
         assert isinstance(data, Counts)
-        cokriger = log.condition(model, data, neighbors, covariates=read_covariates(args, sites))
+        cokriger = log.condition(model, data, neighbors, covariates=sites.covariates)
     elif sites.support is not None:
         cokriger = areal.condition(model, data, sites.support, neighbors)
     else:
@@ -193,31 +188,3 @@ def obtain_cokriger(args: Namespace, sites: Sites, data: Data, on_grid: bool = F
         cokriger = kriger if trend is None else TrendCokriger(trend, kriger)
     print(cokriger)
     return cokriger
-
-
-def score_table(results: dict[str, CrossValidation], per: float) -> str:
-    """The scores of each method."""
-    rows: list[list[str | float]] = [["method", "RMSE", "bias", "deviance", "MSSE", "95% coverage"]]
-    for name, result in results.items():
-        s = {key: float(value) for key, value in result.scores.items()}
-        rows.append(
-            [
-                name,
-                per * s["rmse"],
-                per * s["bias"],
-                s.get("deviance", "-"),
-                s["msse"],
-                s["coverage"],
-            ]
-        )
-    return tabulate(rows)
-
-
-def compare(
-    cokriger: Predictor, folds: int | None = None, seed: int = 0
-) -> dict[str, CrossValidation]:
-    """Cross-validation of the target, beside that of the overall mean on the same folds."""
-    return {
-        "overall mean": overall_mean(cokriger.data, folds, seed),
-        "this model": cokriger.cross_validate(0, folds, seed=seed),
-    }

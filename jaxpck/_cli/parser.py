@@ -38,12 +38,14 @@ def build_parser() -> Parser:
     variogram.add_argument("--out", help="a table (.csv) or a picture (.png, .svg, .pdf)", **FILE)
     validate = command("validate", "Cross-validate the target count.", _input, _bins, _cokriging)
     validate.add_argument("--folds", type=int, metavar="K", help="by default leave one out")
-    validate.add_argument("--seed", type=int, default=0, help="for the folds; default: 0")
+    validate.add_argument(
+        "--seed", type=int, default=0, metavar="N", help="for the folds; default: 0"
+    )
     validate.add_argument("--out", help="the held-out predictions, as .csv", **FILE)
     command("bayes", "Sample Bayesian joint models of two diseases by area.", _files, _bayes)
     study = command("study", "Run the simulation study of Payares-Garcia et al. (2023) again.")
     study.add_argument("--replicates", type=int, default=1000, metavar="N", help="default: 1000")
-    study.add_argument("--seed", type=int, default=0, help="default: 0")
+    study.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")
     _folder(study, "jaxpck-study")
     return parser
 
@@ -88,20 +90,21 @@ def _input(parser: Parser) -> None:
         "--per",
         type=_positive,
         metavar="N",
-        help="rates are per N of exposure, in the results too",
+        help="--rates and results are per N of exposure; a model is always per 1",
     )
     add("--error-variance", help="for --values: one, or one a value; by default 0", **COLUMNS)
     add("--joint", help="cases in two counts at once: one a pair, as 1-2, 1-3, 2-3", **COLUMNS)
     add(
         "--family",
         choices=["poisson", "negative_binomial"],
-        help="of the linear method's trend; default: negative_binomial",
+        help="of the trend in --covariates; default: negative_binomial",
     )
     add = parser.add_argument_group("rows as areas, not points").add_argument
     add(
         "--support",
         metavar="FILE",
-        help="where their people live: a table of points, a GeoTIFF, or polygons for evenly",
+        help="where their people live: a table of points, a GeoTIFF of people per cell, "
+        "or the word 'polygons' to spread them evenly over the input's shapes",
     )
     add("--support-population", metavar="COLUMN", help="in that table of points")
 
@@ -141,7 +144,7 @@ def _bayes(parser: Parser) -> None:
 
 def _bins(parser: Parser) -> None:
     add = parser.add_argument_group("variogram").add_argument
-    add("--anisotropic", action="store_true", help="work in four directions")
+    add("--anisotropic", action="store_true", help="let the range depend on the direction")
     add("--bins", type=int, default=15, metavar="N", help="default: 15")
     add(
         "--max-distance",
@@ -156,7 +159,8 @@ def _model(parser: Parser, *others: str) -> Any:
     group.add_argument(
         "--method",
         choices=["poisson", "lognormal", *others],
-        help="poisson is linear cokriging; default: poisson, or the model file's",
+        help="poisson is linear cokriging, and lognormal is always positive; default: poisson"
+        + ", or the model file's" * bool(others),
     )
     group.add_argument(
         "--likelihood",

@@ -18,8 +18,8 @@ from .._core.predictor import Predictor
 from .._io.write_raster import WRITERS
 from .._io.write_table import DRIVERS, TEXT, write_csv, write_parquet, write_shapes
 from .extent import Area, cover, read_area
-from .inputs import Sites, read_data, read_places
-from .modelling import obtain_cokriger, subject, targets_at, terms_at, unit
+from .inputs import Sites, read_covariates, read_data, read_places
+from .modelling import obtain_cokriger, settle_method, subject, targets_at, terms_at, unit
 from .outputs import as_points, check_target, note_missing_crs, write_sites
 
 # The most cells of a grid, and about how many bytes each takes.
@@ -44,10 +44,14 @@ def run(args: Namespace) -> None:
         raise ValueError(
             "--block cannot average a log-linear trend, which it knows only at the centre"
         )
+    settle_method(args)
     sites, data = read_data(args)
     area = read_area(args, sites)
     grid = _grid(args, sites, area) if on_grid else None
-    places = read_places(args.at, args, sites) if args.at else sites
+    places = sites
+    if args.at:
+        places = read_places(args.at, args, sites)
+        places = places._replace(covariates=read_covariates(args, places))
     if suffix in DRIVERS and places.shapes is None and places.coords.shape[1] != 2:
         raise ValueError(f"a {suffix} file needs two coordinates")
     cokriger = obtain_cokriger(args, sites, data, on_grid)

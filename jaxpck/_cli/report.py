@@ -17,7 +17,8 @@ from .._core.predictor import Predictor
 from .._core.status import JaxpckWarning
 from .._core.variogram import Variogram
 from .inputs import Sites
-from .modelling import compare, evidence, method, score_table, subject, targets_at, terms_at, unit
+from .modelling import evidence, subject, targets_at, terms_at, unit
+from .scores import compare, score_table
 
 _MAX_PIXELS = 600
 _LOG_NOTE = (
@@ -76,7 +77,7 @@ def write_report(
         f"<h2>Model</h2><pre>{escape(repr(cokriger))}</pre>",
         _image(fitted, "Variograms with the fitted model"),
         "<p>The small figures count the pairs of sites in each bin.</p>",
-        _LOG_NOTE * (method(args) == "lognormal"),
+        _LOG_NOTE * (args.method == "lognormal"),
         f"<h2>Leave-one-out cross-validation</h2><pre>{escape(score_table(results, per))}</pre>",
         "<p>Lower RMSE and deviance are better. Honest variances give an MSSE near 1.</p>",
         _image(checks, "Held-out predictions and standardised residuals"),

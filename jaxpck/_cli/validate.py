@@ -8,13 +8,15 @@ from .._atomic import replacing
 from .._core.export import beside
 from .._io.write_table import TEXT, write_csv
 from .inputs import read_data
-from .modelling import compare, obtain_cokriger, score_table
+from .modelling import obtain_cokriger, settle_method
 from .outputs import check_target
+from .scores import compare, score_table
 
 
 def run(args: Namespace) -> None:
     """Print cross-validation scores, and write each held-out prediction."""
     check_target(args, "out", TEXT)
+    settle_method(args)
     sites, data = read_data(args)
     results = compare(obtain_cokriger(args, sites, data), args.folds, args.seed)
     kind = "Leave-one-out" if args.folds is None else f"{args.folds}-fold"

@@ -1,6 +1,7 @@
 """`jaxpck variogram`."""
 
 from argparse import Namespace
+from dataclasses import replace
 
 from .._atomic import replacing
 from .._io.write_table import TEXT, write_csv
@@ -14,6 +15,8 @@ def run(args: Namespace) -> None:
     check_target(args, "out", [*TEXT, ".png", ".svg", ".pdf"])
     sites, data = read_data(args)
     vario = estimate(args, sites, detrend(args, sites, data)[1])
+    if not vario.relative:
+        vario = replace(vario, gamma=vario.gamma * args.per**2, noise=vario.noise * args.per**2)
     print(vario)
     if not args.out:
         return

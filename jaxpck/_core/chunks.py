@@ -9,7 +9,7 @@ import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from functools import partial, wraps
+from functools import cache, partial, wraps
 from typing import Any, TypeVar
 
 import jax
@@ -27,6 +27,7 @@ U = TypeVar("U")
 DEFAULT_MEMORY = 2**29
 _PATIENCE = 2  # seconds before a progress bar appears
 _CACHE_BYTES = 2**24  # on a CPU, larger chunks fall out of the cache
+_WIDE = {"xla_cpu_prefer_vector_width": 512}
 
 
 def hot_loop(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
@@ -37,15 +38,27 @@ def hot_loop(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
         compile_ = partial(jax.jit, full_precision(function), static_argnames=static)
-        plain, wide = compile_(), compile_(compiler_options={"xla_cpu_prefer_vector_width": 512})
+        plain, wide = compile_(), compile_(compiler_options=_WIDE)
 
         @wraps(function)
         def call(*args: Any, **options: Any) -> T:
-            return (wide if is_eager(args) else plain)(*args, **options)
+            return (wide if is_eager(args) and _accepts(*_WIDE.items()) else plain)(
+                *args, **options
+            )
 
         return call
 
     return decorate
+
+
+@cache
+def _accepts(*options: tuple[str, Any]) -> bool:
+    """XLA keeps no option from one version to the next for sure, and refuses an unknown one."""
+    try:
+        jax.jit(lambda: None, compiler_options=dict(options)).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
 def chunk_size(item_bytes: int, count: int, memory: float, least: int = 256) -> int:

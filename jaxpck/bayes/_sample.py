@@ -60,6 +60,7 @@ def _kernel(target: Target, key: Array, point: Point, settings: Settings) -> tup
     # Rough variances. With a unit metric, the first hundred draws would take half the run.
     coefficients = jnp.repeat(4 / target.counts.sum(axis=1), target.terms)
     others = jnp.full(len(point["hyper"]) - len(coefficients), 4 / target.counts.shape[1])
+    # NumPyro documents named blocks only for a model, so a test holds them for a potential.
     metric = {
         ("hyper",): jnp.diag(jnp.append(coefficients, others)),
         ("effects",): jnp.ones_like(point["effects"]).ravel(),

@@ -1,0 +1,19 @@
+"""Pictures, drawn with Matplotlib. Each function takes optional axes and returns them.
+
+`per` rescales rates, as in "per 100,000". Maps are drawn as the prediction's targets
+were given: an image for a `Grid`, filled shapes for polygons, and dots for points.
+"""
+
+from ._checks import diagnostics, pair_scatter, variograms
+from ._maps import exceedance, rates, relative_risks, risk, uncertainty
+
+__all__ = [
+    "diagnostics",
+    "exceedance",
+    "pair_scatter",
+    "rates",
+    "relative_risks",
+    "risk",
+    "uncertainty",
+    "variograms",
+]

@@ -1,0 +1,131 @@
+"""Pictures that check a model."""
+
+from itertools import combinations
+from textwrap import fill
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from .._core.checks import variable_index
+from .._core.counts import Counts
+from .._core.lmc import LMC
+from .._core.validation import CrossValidation
+from .._core.variogram import Variogram, variogram
+from ._axes import new_axes
+
+
+def variograms(
+    vario: Variogram, model: LMC | None = None, ax: Any = None, *, per: float = 1
+) -> Any:
+    """Each direct and then each cross variogram, with its pair counts and the model's curve.
+
+    `ax` holds `p (p + 1) / 2` axes.
+    """
+    names = vario.names
+    panels = [(a, a) for a in range(len(names))] + list(combinations(range(len(names)), 2))
+    ax = new_axes(len(panels)) if ax is None else ax
+    distance, gamma, pairs = map(np.asarray, (vario.distance, vario.gamma, vario.pairs))
+    h = np.linspace(1e-6, 1, 200) * float(vario.edges[-1])
+    directions = (
+        [None] if vario.direction is None else np.asarray(vario.direction)[:: len(vario.edges) - 1]
+    )
+    for panel, (a, b) in zip(np.ravel(ax), panels, strict=True):
+        parts = (
+            np.reshape(x[:, a, b], (len(directions), -1)) for x in (distance, gamma * per**2, pairs)
+        )
+        for k, (direction, x, y, counts) in enumerate(zip(directions, *parts, strict=True)):
+            label = None if direction is None else f"{direction:g}\u00b0"
+            panel.scatter(x, y, 8 + 50 * counts / pairs.max(), color=f"C{k}", label=label)
+            for i in np.flatnonzero(counts) if direction is None else ():
+                style = {"textcoords": "offset points", "ha": "center", "size": 6, "color": "0.4"}
+                panel.annotate(_short(counts[i]), (x[i], y[i]), (0, 6 if i % 2 else -10), **style)
+            if model is not None:
+                at, curve = h, np.asarray(model.variogram(h, direction))[:, a, b] * per**2
+                if vario._averaging is not None:
+                    panel.plot(h, curve, "C3--", label="model at points")
+                    at, curve = (
+                        x[counts > 0],
+                        np.asarray(vario._expected(model))[counts > 0, a, b] * per**2,
+                    )
+                    label = "averaged over the areas"
+                if (a, b) in vario.pseudo and counts.any():  # it has a free intercept
+                    curve += np.average(
+                        (y - np.interp(x, at, curve))[counts > 0], weights=(counts / x)[counts > 0]
+                    )
+                style = {"color": "C3", "label": label} if direction is None else {"color": f"C{k}"}
+                panel.plot(at, curve, **style)
+        if panel.get_legend_handles_labels()[0]:
+            panel.legend(fontsize="small")
+        panel.axhline(0, color="0.7", linewidth=0.8)
+        panel.margins(y=0.1)
+        title = fill(
+            names[a]
+            if a == b
+            else f"{names[a]} x {names[b]}" + " (pseudo)" * ((a, b) in vario.pseudo),
+            34,
+        )
+        panel.set_title(title, parse_math=False, size="medium")
+        unit = f" ({vario.distance_unit}s)" if vario.distance_unit in ("metre", "kilometre") else ""
+        panel.set(xlabel=f"distance{unit}", ylabel="semivariance", xlim=(0, None))
+    return ax
+
+
+def diagnostics(validation: CrossValidation, ax: Any = None, *, per: float = 1) -> Any:
+    """On two axes: held-out rates against predictions, and residuals against normal scores."""
+    ax = new_axes(2) if ax is None else ax
+    (first, second), residuals = np.ravel(ax), np.sort(np.asarray(validation.standardized))
+    residuals = residuals[~np.isnan(residuals)]
+    first.scatter(validation.mean * per, validation.observed * per, s=10, alpha=0.6)
+    first.set(title="Held-out sites", xlabel="predicted", ylabel="observed")
+    second.scatter(ndtri((np.arange(len(residuals)) + 0.5) / len(residuals)), residuals, s=10)
+    second.set(title="Standardised residuals", xlabel="normal score", ylabel="residual")
+    for panel in (first, second):
+        middle = np.mean(panel.get_xlim())
+        panel.axline((middle, middle), slope=1, color="C3", linewidth=1)
+    return ax
+
+
+def pair_scatter(residuals: Counts, edges: Any, variable: int | str = 0, ax: Any = None) -> Any:
+    """De Oliveira's (2013) check of a trend model, on one of the axes `ax` for each bin.
+
+    Each point is a pair of sites. Under the model they scatter about a line whose slope
+    is the bin's semivariance, and whose intercept is the same in every bin. The line
+    drawn has the regression estimator's slope. The fifth of the pairs with the most alike
+    expected counts, whose points scatter without bound, is not shown.
+    """
+    index, edges = variable_index(variable, residuals.names), np.asarray(edges, float)
+    table, ax = residuals._table(), new_axes(len(edges) - 1) if ax is None else ax
+    rows = np.asarray(table.rows[index])[:: len(table.rows[index]) // 1500 + 1]
+    expected, values = (np.asarray(x)[rows, index] for x in (table.weight, table.values))
+    points, noise = (
+        np.asarray(table.points)[rows],
+        np.asarray(table.noise)[rows, index, index] * expected**2,
+    )
+    i, j = np.triu_indices(len(rows), 1)
+    i, j = (x[~np.isclose(expected[i], expected[j], rtol=1e-6)] for x in (i, j))
+    if not len(i):
+        raise ValueError("this plot needs unequal expected counts, and all are the same")
+    gap, h = (expected[i] - expected[j]) ** 2, np.linalg.norm(points[i] - points[j], axis=1)
+    u = 2 * expected[i] * expected[j] / gap
+    z = ((expected[i] * values[i] - expected[j] * values[j]) ** 2 - noise[i] - noise[j]) / gap
+    slopes = np.asarray(variogram(residuals, edges=edges, estimator="regression").gamma)[
+        :, index, index
+    ]
+    for panel, low, high, slope in zip(np.ravel(ax), edges, edges[1:], slopes, strict=False):
+        inside, end = (h > low) & (h <= high), np.quantile(u, 0.8)
+        panel.scatter(u[inside & (u <= end)], z[inside & (u <= end)], s=6, alpha=0.4)
+        if inside.any():
+            level = np.average((z - slope * u)[inside], weights=gap[inside] ** 2)
+            panel.plot([0, end], [level, level + slope * end], color="C3")
+        panel.set(xlabel="u", ylabel="Z", title=f"{low:g} to {high:g}: slope {slope:.3g}")
+    return ax
+
+
+def _short(count: float) -> str:
+    size, suffix = next(x for x in [(1e9, "G"), (1e6, "M"), (1e3, "k"), (1, "")] if count >= x[0])
+    return (
+        f"{count / size:.0f}{suffix}"
+        if count >= 10 * size or size == 1
+        else f"{count / size:.1f}{suffix}"
+    )

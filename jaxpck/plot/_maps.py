@@ -1,0 +1,135 @@
+"""Maps of predictions, rates and relative risks."""
+
+from typing import Any
+
+import numpy as np
+
+from .._core.checks import variable_index
+from .._core.crs import as_crs, has_polygons, is_lonlat
+from .._core.export import Place
+from .._core.grid import Grid
+from .._core.prediction import Prediction
+from ..bayes import Posterior
+from ._axes import new_axes
+
+
+def risk(prediction: Prediction, ax: Any = None, *, per: float = 1) -> Any:
+    """A map of the predicted mean."""
+    return _map(
+        prediction._place(), prediction.mean * per, ax, "Prediction", _unit(per), cmap="YlOrRd"
+    )
+
+
+def uncertainty(prediction: Prediction, ax: Any = None, *, per: float = 1) -> Any:
+    """A map of the prediction's standard deviation."""
+    deviation = np.sqrt(prediction._variance()) * per
+    return _map(prediction._place(), deviation, ax, "Standard deviation", _unit(per), cmap="Blues")
+
+
+def exceedance(prediction: Prediction, threshold: float, ax: Any = None, *, per: float = 1) -> Any:
+    """A map of the probability that the risk is above `threshold`, itself per `per`."""
+    chance, title = (
+        prediction.exceedance(threshold / per),
+        f"Probability above {threshold:g}",
+    )
+    return _map(
+        prediction._place(), chance, ax, title, "probability", cmap="RdBu_r", vmin=0, vmax=1
+    )
+
+
+def rates(
+    cokriger: Any,
+    variable: int | str = 0,
+    ax: Any = None,
+    *,
+    per: float = 1,
+    shapes: Any = None,
+    covariates: Any = None,
+    drift: Any = None,
+) -> Any:
+    """Raw beside smoothed rates at the data's sites, on two axes with one colour scale.
+
+    `shapes` are GeoPandas polygons, one for each row of the data, to draw in place of dots.
+    `covariates` or `drift` are the sites' own, if `predict` needs them.
+    """
+    data, index = cokriger.data, variable_index(variable, cokriger.data.names)
+    terms = {k: v for k, v in [("covariates", covariates), ("drift", drift)] if v is not None}
+    table, ax = data._table(), new_axes(2) if ax is None else ax
+    raw = np.where(table.observed[:, index], table.values[:, index], np.nan) * per
+    smoothed = (
+        np.asarray(cokriger.predict(cokriger._own_targets(), index, variance=False, **terms).mean)
+        * per
+    )
+    # A few tiny populations would otherwise take up the whole colour scale.
+    low, high = np.nanpercentile(np.concatenate([raw, smoothed]), [1, 99])
+    place = Place(data.coords if shapes is None else shapes, data.crs)
+    for panel, values, title in zip(
+        np.ravel(ax), (raw, smoothed), ("Raw", "Smoothed"), strict=True
+    ):
+        _map(place, values, panel, title, _unit(per), cmap="YlOrRd", vmin=low, vmax=high)
+    return ax
+
+
+def relative_risks(posterior: Posterior, areas: Any, ax: Any = None, *, crs: Any = None) -> Any:
+    """Each disease's mean relative risk and its probability above 1, then any shared component.
+
+    `areas` are polygons or coordinates, one for each row. `ax` holds four or five axes.
+    """
+    from matplotlib.colors import LogNorm
+
+    table, place = posterior.to_frame(), Place(areas, as_crs(crs))
+    ax = new_axes(4 + (posterior.shared is not None), 2) if ax is None else ax
+    panels = iter(np.ravel(ax))
+
+    def ratios(values: Any, title: str, label: str) -> None:
+        end = np.exp(min(np.abs(np.log(values)).max(), np.log(20)))
+        _map(place, values, next(panels), title, label, cmap="RdBu_r", norm=LogNorm(1 / end, end))
+
+    for name in posterior.names:
+        ratios(table[f"{name}_mean"], name, "relative risk")
+        chance, style = table[f"{name}_exceedance"], {"cmap": "RdBu_r", "vmin": 0, "vmax": 1}
+        _map(place, chance, next(panels), f"{name}: probability above 1", "probability", **style)
+    if posterior.shared is not None:
+        ratios(np.exp(table["shared"]), "Shared component", "factor")
+    return ax
+
+
+def _map(place: Place, values: Any, ax: Any, title: str, label: str, **style: Any) -> Any:
+    from matplotlib.cm import ScalarMappable
+    from matplotlib.colors import Normalize
+
+    ax, values, where = new_axes(1) if ax is None else ax, np.asarray(values), place.targets
+    low, high = style.pop("vmin", np.nanmin(values)), style.pop("vmax", np.nanmax(values))
+    norm, lonlat = style.setdefault("norm", Normalize(low, high)), is_lonlat(place.own_crs)
+    if isinstance(where, Grid):
+        west, south, east, north = where.bounds
+        ax.imshow(values, extent=(west, east, south, north), **style)
+    elif has_polygons(where):
+        shapes = where.geometry.to_frame().assign(value=values)
+        shapes.plot(
+            "value", ax=ax, edgecolor="0.5", linewidth=0.2, missing_kwds={"color": "0.9"}, **style
+        )
+    else:
+        x, y = np.pad(place.coords, [(0, 0), (0, 1)])[:, :2].T
+        x = x % 360 if lonlat and np.ptp(x % 360) < np.ptp(x) - 1 else x
+        size, edge = np.clip(8000 / len(x), 1, 50), 0.3 if len(x) < 2000 else 0
+        order = np.argsort(values)
+        ax.scatter(
+            x[order], y[order], size, values[order], edgecolors="0.5", linewidths=edge, **style
+        )
+    stretch = 1 / max(np.cos(np.radians(np.mean(ax.get_ylim()))), 0.1) if lonlat else 1
+    ax.set(title=title, xlabel=place.axes[0], ylabel=place.axes[1], aspect=stretch)
+    ax.locator_params(nbins=5)
+    beyond = np.nanmin(values) < norm.vmin, np.nanmax(values) > norm.vmax
+    extend = ["neither", "min", "max", "both"][beyond[0] + 2 * beyond[1]]
+    bar = ax.figure.colorbar(ScalarMappable(**style), ax=ax, label=label, shrink=0.8, extend=extend)
+    if bar.ax.get_yscale() == "log":
+        steps = [1.1, 1.25, 1.5, 2] if norm.vmax < 3 else [2, 5, 10, 20]
+        ticks = [1, *(x for step in steps if step <= norm.vmax for x in (1 / step, step))]
+        bar.set_ticks(ticks, labels=[f"{tick:.3g}" for tick in ticks])
+        bar.minorticks_off()
+    return ax
+
+
+def _unit(per: float) -> str:
+    return "" if per == 1 else f"per {per:,.10g}"
