@@ -285,7 +285,7 @@ def test_refusals(options, message):
 
 
 def test_nearest_names_a_number_of_sites():
-    data = oracles.counts(oracles.case())
+    data = pck.Measurements(np.arange(40.0), np.sin(np.arange(40) / 4))
     assert "7 sites" in repr(pck.nonparametric.fit(data, neighbors=pck.Nearest(7)))
     with pytest.raises(ValueError, match="use bandwidth="):
         pck.nonparametric.fit(data, neighbors=pck.Nearest(7, radius=2.0))
