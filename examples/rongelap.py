@@ -13,6 +13,8 @@ from matplotlib.figure import Figure
 
 import jaxpck as pck
 
+if len(sys.argv) != 2:
+    sys.exit(__doc__)
 table = pd.read_csv(sys.argv[1])
 sites = table[["x_m", "y_m"]]
 data = pck.Counts(sites, table["count"], table["time_s"])
