@@ -247,3 +247,10 @@ def test_numpyro_keeps_the_blocks_of_the_metric():
     )
     shapes = {key: x.shape for key, x in state.adapt_state.inverse_mass_matrix.items()}
     assert shapes == {("hyper",): (5, 5), ("effects",): (32,)}
+
+
+def test_a_stratum_with_no_population_is_named_by_its_line(tmp_path, capsys):
+    (path := tmp_path / "in.csv").write_text("id,age,a,b,n\nA,y,1,2,90\nA,o,,,\nB,y,3,5,70\n")
+    flags = "--counts a b --exposure n --strata age --key id --models 1"
+    assert main(["bayes", str(path), *flags.split()]) == 1
+    assert "column 'n' must be given in every stratum: line 3" in capsys.readouterr().err

@@ -11,6 +11,7 @@ import pandas as pd
 
 from .. import bayes, plot
 from .._atomic import replacing
+from .._core.checks import refuse_rows
 from .._core.export import beside
 from .._core.status import warn
 from .._extras import require
@@ -106,6 +107,9 @@ def _collapse_strata(args: Namespace, tables: Tables) -> list[str]:
     names |= {("expected", c): people[a % len(people)] for a, c in enumerate(counts)}
     with own.naming(names):
         rows = check_counts(own.numbers(counts, "count"), own.numbers(people), tuple(counts))
+        refuse_rows(
+            np.isnan(rows[1]), rows[1], "expected", counts, "must be given in every stratum"
+        )
     cubes = np.zeros((2, area.max() + 1, group.max() + 1, 2))
     cubes[:, area, group] = rows
     expected, first = bayes.expected_counts(*cubes), np.unique(area, return_index=True)[1]

@@ -15,8 +15,8 @@ from .lmc import LMC
 from .prediction import Prediction
 from .predictor import Parts, Predictor
 from .problem import Problem
+from .quadrature import as_quadrature
 from .status import raise_on_failure
-from .support import as_quadrature
 from .targets import Targets
 
 

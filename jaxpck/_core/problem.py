@@ -11,9 +11,9 @@ from jax import Array
 
 from .arrays import diagonal, outer
 from .lmc import LMC
+from .quadrature import Quadrature
 from .status import Status
 from .structures import Nugget
-from .support import Quadrature
 from .table import Table
 
 
@@ -117,7 +117,7 @@ class Problem(eqx.Module):
     def restore(
         self, variable: int, mean: Array, variance: Array | None
     ) -> tuple[Array, Any, Array]:
-        """Mean and variance in the user's units, and a status for each: is it wild?."""
+        """Mean and variance in the user's units, and a status for each: is it wild?"""
         wild = (mean < self.plausible[0, variable]) | (mean > self.plausible[1, variable])
         spread = self.spread[variable]
         # A variance is negative only by rounding, at a site that is known exactly.
