@@ -183,5 +183,5 @@ def _as_means(value: Any, p: int) -> Array | None:
         return None
     means = as_numbers("means", value)
     if means.shape not in ((), (p,)) or (is_concrete(means) and not np.isfinite(means).all()):
-        raise ValueError(f"means must be a finite number, or {p}, one a variable, got {value!r}")
+        raise ValueError(f"means must be {p} finite numbers, or one for all, got {value!r}")
     return on_device(means + np.zeros(p, means.dtype))
