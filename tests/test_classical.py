@@ -13,7 +13,7 @@ import jaxpck as pck
 from benchmarks import designs
 from benchmarks.real_sets import FOLDER
 from jaxpck._cli.main import main
-from jaxpck._core.support import Quadrature, as_quadrature
+from jaxpck._core.quadrature import Quadrature, as_quadrature
 
 from . import oracles
 from .oracles import TARGETS, assert_matches

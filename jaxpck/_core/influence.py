@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.special import gammainc, gammaincc
 
 from .arrays import is_concrete
 from .counts import Counts
@@ -10,10 +11,11 @@ from .data import Data
 
 # Of 30 normal values, one holds half the sum of squares about once in 4,500 samples.
 _LEAST_SITES, _SHARE = 30, 0.5
+_CHANCE = 1e-3  # that noise alone puts any site so far out
 
 
 def dominant_sites(data: Data) -> Iterator[str]:
-    """A warning for each count whose variation is mostly that of one site."""
+    """A warning for each count whose variation is mostly that of one site, beyond noise."""
     if not isinstance(data, Counts) or not is_concrete(data):
         return
     trend = np.ones(data.counts.shape) if data._trend is None else data._trend
@@ -25,9 +27,12 @@ def dominant_sites(data: Data) -> Iterator[str]:
         weight = 1 / (1 / expected + 1 / np.median(expected))  # of a pair with a typical site
         rates = counts / expected
         squares = weight * (rates - np.average(rates, weights=weight)) ** 2
-        if squares[top := squares.argmax()] > _SHARE * squares.sum():
+        top = squares.argmax()
+        count, due = counts[top], expected[top] * counts.sum() / expected.sum()
+        tail = gammainc(count, due) if count > due else gammaincc(count + 1, due)  # Poisson's
+        if squares[top] > _SHARE * squares.sum() and tail * len(counts) < _CHANCE:
             yield (
-                f"one site, with a count of {counts[top]:,.10g} over an exposure of "
+                f"one site, with a count of {count:,.10g} over an exposure of "
                 f"{exposure[top]:,.6g}, holds {squares[top] / squares.sum():.0%} of the variation "
                 f"of {name!r}. The variogram follows it, so away from the sites the map may be no "
                 "better than the overall mean. Check that count, and try jaxpck.lognormal "
