@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -127,17 +129,49 @@ def test_the_variogram_is_in_the_units_of_per(table):
         ("--family poisson", "--family needs"),
         ("--likelihood gaussian", "--likelihood needs"),
         ("--bandwidth 5", "does not go with --method poisson"),
+        ("--model m.json --anisotropic", "m.json is isotropic"),
     ],
 )
 def test_a_flag_with_no_effect_is_refused(table, capsys, extra, message):
+    pck.io.save_model(pck.LMC([pck.Exponential(50.0)], [1e-6 * np.eye(2)]), "m.json")
     assert predict(extra) == 1
     assert message in capsys.readouterr().err
 
 
 def test_one_outbreak_that_decides_the_variogram_is_named(table, capsys):
     assert predict() == 0
-    assert "one site" not in capsys.readouterr().err
+    assert "of the variation" not in capsys.readouterr().err
     table.loc[4, "SID74"] = 90
     table.to_csv("cases.csv", index=False)
     assert predict() == 0
-    assert f"count of 90 over an exposure of {table.BIR74[4]:,}" in capsys.readouterr().err
+    assert (
+        f"row 4, with a count of 90 over an exposure of {table.BIR74[4]:,}"
+        in capsys.readouterr().err
+    )
+
+
+def test_measurements_are_not_per_anything(table, capsys):
+    assert main(["variogram", "cases.csv", "--values", "SID74", "--per", "1000"]) == 1
+    assert "--per goes with --counts" in capsys.readouterr().err
+
+
+def test_targets_in_other_units_are_warned_of(table, capsys):
+    table[["x", "y"]].mul(1000).to_csv("metres.csv", index=False)
+    assert predict("--at metres.csv") == 0
+    assert "far from all the sites" in capsys.readouterr().err
+    with pytest.warns(pck.JaxpckWarning, match="far from all the sites"):
+        library(table).predict(pck.Grid((-84, 34, -75, 37), (10, 10)))
+
+
+def test_the_report_maps_what_the_output_holds(table, monkeypatch):
+    drawn = []
+    monkeypatch.setattr(pck.plot, "uncertainty", lambda found, *_, **__: drawn.append(found))
+    Path("west.csv").write_text("x,y\n-400,3000\n0,3000\n0,5000\n-400,5000\n")
+    assert predict("--block 60 --mask west.csv --report r.html") == 0
+    assert_allclose(drawn[0].variance, pd.read_csv("risk.csv")["variance"])
+
+
+def test_bins_beside_a_saved_model_are_warned_of(table, capsys):
+    pck.io.save_model(library(table).model, "m.json")
+    assert predict("--model m.json --max-distance 90") == 0
+    assert "no variogram is fitted" in capsys.readouterr().err

@@ -11,6 +11,7 @@ from pathlib import Path
 import jaxpck as pck
 from jaxpck._cli.parser import build_parser
 
+UNSET = ("None", "False")
 FIXTURE = Path(__file__).parent / "fixtures" / "interface.txt"
 
 
@@ -27,7 +28,7 @@ def of_class(path, kind):
     built = "Args:" in inspect.getdoc(kind) or issubclass(kind, pck.Structure)
     yield path + (arguments(kind.__init__) if built else "")
     ours = [base for base in kind.__mro__ if base.__module__.startswith("jaxpck")]
-    names = {name for base in ours for name in vars(base)}
+    names = {name for base in ours for name in [*vars(base), *inspect.get_annotations(base)]}
     names |= {f.name for f in dataclasses.fields(kind)} if dataclasses.is_dataclass(kind) else set()
     for name in sorted(name for name in names if name[0] != "_"):
         if not isinstance(member := getattr(kind, name, None), enum.Enum):
@@ -48,8 +49,12 @@ def of_module(module, prefix=""):
 def of_commands():
     (commands,) = (a for a in build_parser()._actions if isinstance(a, argparse._SubParsersAction))
     for command, parser in commands.choices.items():
-        flags = [flag for action in parser._actions[1:] for flag in action.option_strings]
-        yield " ".join(["jaxpck", command, *sorted(flags)])
+        for action in parser._actions[1:]:
+            facts = {
+                key: getattr(action, key) for key in ("nargs", "choices", "default", "required")
+            }
+            shown = [f"{key}={value}" for key, value in facts.items() if str(value) not in UNSET]
+            yield " ".join(["jaxpck", command, *(action.option_strings or ["FILE"]), *shown])
 
 
 def interface():

@@ -170,6 +170,12 @@ def test_the_fit_reaches_the_maximum_of_a_literal_likelihood():
     assert "log-risk" in repr(fitted)
 
 
+def test_a_saved_model_remembers_that_it_had_covariates(tmp_path):
+    pck.io.save_model(model()._of_logarithm(relative=True), tmp_path / "m.json")
+    loaded = pck.io.load_model(tmp_path / "m.json")
+    assert loaded.logarithmic and loaded.relative
+
+
 def test_covariates_with_all_the_data_and_with_neighbours():
     c = case(30.0)
     column, at = c.coords[:, 0] * 100 + 5000, TARGETS[:3, 0] * 100 + 5000

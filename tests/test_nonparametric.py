@@ -146,7 +146,8 @@ def assert_equal(found, expected, tolerance=1e-10):
 )
 def test_mean_and_error_equal_the_literal_formulas(pattern, counts, options):
     c = case(120, pattern, counts)
-    fitted = fit(c.data, 2.0, trend_bandwidth=6.0, covariance_bandwidth=0.8, **options)
+    smooth = None if options.get("trend", "constant") == "constant" else 6.0
+    fitted = fit(c.data, 2.0, trend_bandwidth=smooth, covariance_bandwidth=0.8, **options)
     predict, rho = literal(c, np.asarray(fitted._moments.lags), **options)
     np.testing.assert_allclose(fitted.correlation[0], rho, atol=1e-10)
     assert rho[1] < -0.5

@@ -268,3 +268,23 @@ def test_grids():
         pck.Grid((0, 5, 0, 5), (2, 2))
     with pytest.raises(ValueError, match="either shape"):
         pck.Grid((0, 0, 5, 5))
+
+
+def test_options_that_would_mislead_are_refused():
+    c = oracles.case()
+    data, model = oracles.counts(c), oracles.model()
+    about_a_trend = pck.LMC(model.structures, model.sills, relative=True, logarithmic=True)
+    residuals = data._relative_to(np.ones(c.counts.shape))
+    for call, message in [
+        (lambda: pck.condition(model, data, means=1.0), "2 finite numbers"),
+        (lambda: pck.condition(model, residuals, means=0.001), "near 1"),
+        (
+            lambda: pck.condition(pck.LMC(model.structures, model.sills, relative=True), data),
+            "trend",
+        ),
+        (lambda: pck.lognormal.condition(about_a_trend, data), "with the covariates"),
+        (lambda: pck.variogram(data, tolerance=10), "give directions"),
+        (lambda: pck.nonparametric.fit(data, trend_bandwidth=3), "needs a trend"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            call()

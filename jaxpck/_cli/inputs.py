@@ -57,6 +57,8 @@ def read_data(args: Namespace) -> tuple[Sites, Data]:
     """The input's sites, and its counts or values."""
     if args.rates and args.per is None:
         raise ValueError("--rates needs --per, such as --per 100000: it sets how noisy they are")
+    if args.values and args.per:
+        raise ValueError("--per goes with --counts or --rates, not with --values")
     if args.family and (args.values or not args.covariates):
         raise ValueError("--family needs --counts with --covariates")
     args.counts, args.per = args.counts or args.rates, args.per or 1.0

@@ -21,6 +21,7 @@ from ..lognormal import _verbs as log
 from ..trend import Trend, TrendCokriger, fit_trend
 from ..trend._likelihood import refine
 from .inputs import Sites, support_of
+from .parser import BINS
 
 MAX_GLOBAL = 5000
 _UNSUITED = {
@@ -48,6 +49,13 @@ def settle_method(args: Namespace) -> None:
     for flag in _UNSUITED[args.method]:
         if getattr(args, flag, None):
             raise ValueError(f"--{flag} does not go with --method {args.method}")
+    binned = args.bins != BINS or args.max_distance
+    if binned and (args.saved or args.method == "kernel") and not getattr(args, "report", None):
+        warn("--bins and --max-distance have no effect here: no variogram is fitted")
+    if args.saved and args.anisotropic and not args.saved._anisotropic:
+        raise ValueError(f"{args.model} is isotropic: give --anisotropic to jaxpck fit")
+    if args.saved and not args.support:
+        args.anisotropic = args.saved._anisotropic  # for the report's variograms
     if args.likelihood and (args.saved or not (args.covariates and (args.counts or args.rates))):
         raise ValueError("--likelihood needs --counts with --covariates, and no --model")
 
@@ -87,6 +95,11 @@ def terms_at(args: Namespace, sites: Sites, kept: Any = slice(None)) -> dict[str
     """The keyword that `predict` needs for the covariates at these sites, if any."""
     frame = sites.covariates
     return {} if frame is None else {"covariates" if args.counts else "drift": frame[kept]}
+
+
+def block_of(args: Namespace) -> dict[str, Any]:
+    """The keyword that `predict` needs for block means, if they are asked for."""
+    return {"block": args.block} if args.block else {}
 
 
 def targets_at(args: Namespace, sites: Sites, places: Sites, kept: Any = slice(None)) -> Any:

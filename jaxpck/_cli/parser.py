@@ -7,6 +7,7 @@ from typing import Any
 
 from .. import __version__
 
+BINS = 15
 Parser = argparse.ArgumentParser
 COLUMNS: dict[str, Any] = {"nargs": "+", "metavar": "COLUMN"}
 FILE: dict[str, Any] = {"type": Path, "metavar": "FILE"}
@@ -145,7 +146,7 @@ def _bayes(parser: Parser) -> None:
 def _bins(parser: Parser) -> None:
     add = parser.add_argument_group("variogram").add_argument
     add("--anisotropic", action="store_true", help="let the range depend on the direction")
-    add("--bins", type=int, default=15, metavar="N", help="default: 15")
+    add("--bins", type=int, default=BINS, metavar="N", help=f"default: {BINS}")
     add(
         "--max-distance",
         type=_positive,

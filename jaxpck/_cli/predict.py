@@ -5,7 +5,6 @@ from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,7 +18,7 @@ from .._io.write_raster import WRITERS
 from .._io.write_table import DRIVERS, TEXT, write_csv, write_parquet, write_shapes
 from .extent import Area, cover, read_area
 from .inputs import Sites, read_covariates, read_data, read_places
-from .modelling import obtain_cokriger, settle_method, subject, targets_at, terms_at, unit
+from .modelling import block_of, obtain_cokriger, settle_method, subject, targets_at, terms_at, unit
 from .outputs import as_points, check_target, note_missing_crs, write_sites
 
 # The most cells of a grid, and about how many bytes each takes.
@@ -54,19 +53,23 @@ def run(args: Namespace) -> None:
         places = places._replace(covariates=read_covariates(args, places))
     if suffix in DRIVERS and places.shapes is None and places.coords.shape[1] != 2:
         raise ValueError(f"a {suffix} file needs two coordinates")
+    kept = np.ones(len(places.coords), bool)
+    if area is not None and grid is None:
+        kept = area.contains(places.coords, places.crs)
+    if not kept.any():
+        raise ValueError(f"no site lies within --mask {args.mask}")
     cokriger = obtain_cokriger(args, sites, data, on_grid)
     with ExitStack() as stack:
         out = stack.enter_context(replacing(args.out))
         if grid is None:
-            _write_sites(out, args, cokriger, sites, places, area)
+            _write_sites(out, args, cokriger, sites, places, kept)
         else:
             _write_grid(out, args, cokriger, grid, sites)
         if args.report:
             from .report import write_report
 
-            write_report(
-                stack.enter_context(replacing(args.report)), args, cokriger, sites, grid or places
-            )
+            page = stack.enter_context(replacing(args.report))
+            write_report(page, args, cokriger, sites, grid or places, kept)
     print(
         f"Wrote the {subject(args)} to {args.out}" + (f" and {args.report}" if args.report else "")
     )
@@ -87,28 +90,17 @@ def _grid(args: Namespace, sites: Sites, area: Area | None) -> Grid:
     return grid
 
 
-def _block(args: Namespace) -> dict[str, Any]:
-    return {"block": args.block} if args.block else {}
-
-
 def _columns(prediction: Prediction, args: Namespace) -> dict[str, np.ndarray]:
     return prediction._columns(args.per, args.threshold)
 
 
 def _write_sites(
-    out: Path, args: Namespace, cokriger: Predictor, sites: Sites, places: Sites, area: Area | None
+    out: Path, args: Namespace, cokriger: Predictor, sites: Sites, places: Sites, kept: np.ndarray
 ) -> None:
-    kept = (
-        np.ones(len(places.coords), bool)
-        if area is None
-        else area.contains(places.coords, places.crs)
-    )
-    if not kept.any():
-        raise ValueError(f"no site lies within --mask {args.mask}")
     prediction = cokriger.predict(
         targets_at(args, sites, places, kept),
         **terms_at(args, places, kept),
-        **_block(args),
+        **block_of(args),
     )
     frame = places.tables.frame(typed=out.suffix.lower() not in TEXT)[kept]
     write_sites(out, beside(frame, _columns(prediction, args)), places, kept)
@@ -125,14 +117,14 @@ def _write_grid(out: Path, args: Namespace, cokriger: Predictor, grid: Grid, sit
             args.threshold is not None
         )
         parts = (
-            _columns(prediction, args) for _, prediction in cokriger.stream(grid, **_block(args))
+            _columns(prediction, args) for _, prediction in cokriger.stream(grid, **block_of(args))
         )
         about = f"The {subject(args)}" + (f" {unit(args)}" if args.counts else "")
         WRITERS[suffix](out, grid, bands, parts, about)
         return
 
     def frames() -> Iterator[pd.DataFrame]:
-        for rows, prediction in cokriger.stream(grid, **_block(args)):
+        for rows, prediction in cokriger.stream(grid, **block_of(args)):
             coords, kept = grid._rows(rows)
             frame = beside(pd.DataFrame(coords, columns=axes), _columns(prediction, args))
             yield frame if kept is None else frame[kept]

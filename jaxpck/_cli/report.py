@@ -17,7 +17,7 @@ from .._core.predictor import Predictor
 from .._core.status import JaxpckWarning
 from .._core.variogram import Variogram
 from .inputs import Sites
-from .modelling import evidence, subject, targets_at, terms_at, unit
+from .modelling import block_of, evidence, subject, targets_at, terms_at, unit
 from .scores import compare, score_table
 
 _MAX_PIXELS = 600
@@ -43,17 +43,15 @@ li {{ color: #8a4500 }}
 
 
 def write_report(
-    path: Path, args: Namespace, cokriger: Predictor, sites: Sites, where: Grid | Sites
+    path: Path, args: Namespace, cokriger: Predictor, sites: Sites, where: Grid | Sites, kept: Any
 ) -> None:
     """Maps, the model with its variograms, cross-validation, and the run's warnings."""
     per, notes = args.per, list(args.warnings)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", JaxpckWarning)  # the run itself has given them
-        terms = {} if isinstance(where, Grid) else terms_at(args, where)
-        prediction, results = (
-            cokriger.predict(_targets(args, sites, where), **terms),
-            compare(cokriger),
-        )
+        terms = {} if isinstance(where, Grid) else terms_at(args, where, kept)
+        prediction = cokriger.predict(_targets(args, sites, where, kept), **terms, **block_of(args))
+        results = compare(cokriger)
         maps, axes = new_figure(2 + (args.threshold is not None), 2, 4.8)
         plot.risk(prediction, axes[0], per=per)
         plot.uncertainty(prediction, axes[1], per=per)
@@ -95,15 +93,15 @@ def variogram_figure(vario: Variogram, model: LMC | None, per: float) -> Figure:
     return figure
 
 
-def _targets(args: Namespace, sites: Sites, where: Grid | Sites) -> Any:
+def _targets(args: Namespace, sites: Sites, where: Grid | Sites, kept: Any) -> Any:
     """A grid no finer than a picture can show, or the sites."""
     if isinstance(where, Grid):
         step = -(-max(where.shape) // _MAX_PIXELS)
         rows, columns = (-(-size // step) for size in where.shape)
         return Grid(where.bounds, (rows, columns), mask=where.mask, crs=where.crs)
     if where.shapes is not None and not where.axes and sites.support is None:
-        return where.shapes
-    return targets_at(args, sites, where)
+        return where.shapes[kept]
+    return targets_at(args, sites, where, kept)
 
 
 def new_figure(panels: int, columns: int, height: float) -> tuple[Figure, list[Any]]:

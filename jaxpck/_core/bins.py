@@ -17,6 +17,8 @@ def as_sectors(
 ) -> tuple[Any, float, list[Any]]:
     """The directions, their tolerance, and for each the vector that `Pass` takes."""
     if directions is None:
+        if tolerance is not None:
+            raise ValueError("tolerance is the angle either side of a direction: give directions")
         return None, 90.0, [None]
     require_plane("a directional variogram", data.crs, data._sites.frame.dimensions)
     angles = np.atleast_1d(as_numbers("directions", directions))

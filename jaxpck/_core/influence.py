@@ -32,9 +32,9 @@ def dominant_sites(data: Data) -> Iterator[str]:
         tail = gammainc(count, due) if count > due else gammaincc(count + 1, due)  # Poisson's
         if squares[top] > _SHARE * squares.sum() and tail * len(counts) < _CHANCE:
             yield (
-                f"one site, with a count of {count:,.10g} over an exposure of "
-                f"{exposure[top]:,.6g}, holds {squares[top] / squares.sum():.0%} of the variation "
-                f"of {name!r}. The variogram follows it, so away from the sites the map may be no "
-                "better than the overall mean. Check that count, and try jaxpck.lognormal "
-                "(--method lognormal)."
+                f"row {np.flatnonzero(seen)[top]}, with a count of {count:,.10g} over an exposure "
+                f"of {exposure[top]:,.6g}, holds {squares[top] / squares.sum():.0%} of the "
+                f"variation of {name!r}. The variogram follows it, so away from the sites the map "
+                "may be no better than the overall mean. Check that count. For counts at points, "
+                "try jaxpck.lognormal (--method lognormal)."
             )

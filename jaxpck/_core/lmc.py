@@ -28,7 +28,7 @@ class LMC(eqx.Module):
             that hold the same names in another order.
         distance_unit: of the scales. A model fitted to data with a CRS has it, and is
             refused for data in another unit.
-        relative: whether it is the covariance of risk over a trend.
+        relative: whether it is the covariance of risk over a trend, or of its logarithm.
         exponentiated: make the covariance `exp(C) - 1`, that of a log-Gaussian field of
             mean 1 (De Oliveira 2013). The sills are then those of its logarithm.
         logarithmic: whether it is the covariance of log-risks, for `jaxpck.lognormal`.
@@ -53,8 +53,8 @@ class LMC(eqx.Module):
         exponentiated: bool = False,
         logarithmic: bool = False,
     ) -> None:
-        if logarithmic and (relative or exponentiated):
-            raise ValueError("a logarithmic model is neither relative nor exponentiated")
+        if logarithmic and exponentiated:
+            raise ValueError("a logarithmic model cannot be exponentiated")
         self.logarithmic = bool(logarithmic)
         self.relative, self.exponentiated = bool(relative), bool(exponentiated)
         self.distance_unit = distance_unit
@@ -95,12 +95,13 @@ class LMC(eqx.Module):
     def _anisotropic(self) -> bool:
         return any(structure.ratio is not None for structure in self.structures)
 
-    def _of_logarithm(self) -> "LMC":
+    def _of_logarithm(self, relative: bool) -> "LMC":
         return LMC(
             self.structures,
             self.sills,
             self.names,
             distance_unit=self.distance_unit,
+            relative=relative,
             logarithmic=True,
         )
 

@@ -142,6 +142,8 @@ class Predictor(eqx.Module):
     def _blocks(self, request: Request) -> Iterator[Streamed]:
         if not request.targets.size:
             return
+        if request.targets.lie_far_from(np.asarray(self.data._sites.points)):
+            warn("every target lies far from all the sites: check their units, order and CRS")
         negative = unreached = widened = 0
         for block in stream_blocks(self._engine(request), request, self.data):
             negative += int(np.count_nonzero(block.values[0] < 0))

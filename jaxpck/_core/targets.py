@@ -14,6 +14,8 @@ from .design import Design
 from .geometry import Frame
 from .grid import Grid
 
+_MAP, _FAR = 10, 3  # the fewest targets of a map, and a gap in widths of the sites
+
 
 @dataclass(frozen=True)
 class Targets:
@@ -61,6 +63,18 @@ class Targets:
         extent = np.sort(np.ptp(self.on_host(frame), axis=0))[-frame.dimensions :]
         extent = extent[extent > 0].astype(float)
         return (extent.prod() / self.size) ** (1 / len(extent)) if len(extent) else np.inf
+
+    def lie_far_from(self, sites: np.ndarray) -> bool:
+        """Whether a whole map misses the sites by so much that its units must be others."""
+        if self.size < _MAP or self.crs not in (None, self.frame.crs):
+            return False
+        if isinstance(source := self.source, Grid):
+            sample = Grid(source.bounds, (min(source.shape[0], 9), min(source.shape[1], 9))).coords
+        else:
+            sample = source[:: len(source) // 1000 + 1]
+        points, low, high = self.frame.points(sample), sites.min(axis=0), sites.max(axis=0)
+        gap = np.maximum(points.min(axis=0) - high, low - points.max(axis=0)).max()
+        return bool(0 < _FAR * (high - low).max() < gap)
 
     def on_host(self, frame: Frame) -> np.ndarray:
         """All the unmasked points as a NumPy array, given a concrete copy of the frame."""

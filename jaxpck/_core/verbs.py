@@ -37,8 +37,8 @@ def condition(
         data: `Counts` or `Measurements`.
         neighbors: None for all the data, a number of nearest sites for each variable,
             or a `Nearest`.
-        means: known means, `(p,)` or one for all, for simple cokriging. By default
-            they are unknown: ordinary cokriging.
+        means: `(p,)` known means, for simple cokriging. By default the means are
+            unknown: ordinary cokriging.
     """
     means = checked_means(model, data, means)
     cokriger = condition_unchecked(model, data, neighbors, means)
@@ -54,8 +54,8 @@ def checked_means(model: LMC, data: Data, means: Any) -> Array | None:
         raise ValueError(
             "the model is of the log-risk: use jaxpck.lognormal.condition, or --method lognormal"
         )
-    require_same_variables(model, data)
-    means = _as_means(means, len(data.names))
+    require_same_variables(model, data, data._relative)
+    means = _as_means(means, data)
     if means is not None and data._sites.design is not None:
         raise ValueError("give either known means or a drift, not both")
     return means
@@ -160,15 +160,16 @@ def cokrige(
     )
 
 
-def require_same_variables(model: LMC, data: Data) -> None:
-    """Refuse a model that was made for other data."""
+def require_same_variables(model: LMC, data: Data, relative: bool) -> None:
+    """Refuse a model that was made for other data. Those that are `relative` have a trend."""
     if (p := model.sills.shape[-1]) != len(data.names):
         raise ValueError(f"the model has {p} variables and the data have {len(data.names)}")
     model._require_usable(data.crs, data._sites.frame.dimensions)
-    if model.names and model.relative != data._relative:
+    if (model.names or model.relative) and model.relative != relative:
         kinds = "the risk itself", "the risk relative to a trend"
         raise ValueError(
-            f"the model is of {kinds[model.relative]}, and the data are of {kinds[data._relative]}"
+            f"the model is of {kinds[model.relative]}, and the data are of {kinds[relative]}: "
+            "use it with the covariates that it was fitted with, if any"
         )
     for index, name in enumerate(model.names or ()):
         if name in data.names and data.names[index] != name:
@@ -178,10 +179,14 @@ def require_same_variables(model: LMC, data: Data) -> None:
             )
 
 
-def _as_means(value: Any, p: int) -> Array | None:
+def _as_means(value: Any, data: Data) -> Array | None:
+    """One number serves for all the variables only where each is relative to its own trend."""
     if value is None:
         return None
-    means = as_numbers("means", value)
-    if means.shape not in ((), (p,)) or (is_concrete(means) and not np.isfinite(means).all()):
-        raise ValueError(f"means must be {p} finite numbers, or one for all, got {value!r}")
+    means, p = as_numbers("means", value), len(data.names)
+    shapes = [(p,), ()] if p == 1 or data._relative else [(p,)]
+    if means.shape not in shapes or (is_concrete(means) and not np.isfinite(means).all()):
+        raise ValueError(f"means must be {p} finite numbers, one a variable, got {value!r}")
+    if data._relative and is_concrete(means) and not ((means > 0.1) & (means < 10)).all():
+        raise ValueError(f"means are here of the risk over its trend, so near 1, got {value!r}")
     return on_device(means + np.zeros(p, means.dtype))

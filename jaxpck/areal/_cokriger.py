@@ -1,7 +1,7 @@
 """Predictions at points and for areas, from counts by area."""
 
 import abc
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import equinox as eqx
@@ -41,6 +41,10 @@ class _AreaTargets(Targets):
 
     def points(self, block: slice) -> tuple[Any, None]:
         return np.arange(len(self.areas))[block, None], None
+
+    def lie_far_from(self, sites: np.ndarray) -> bool:
+        coords = self.source + self.frame.origin  # the centres are already points of the frame
+        return Targets(coords, replace(self.frame, crs=None), None).lie_far_from(sites)
 
 
 class ArealCokriger(Predictor):

@@ -31,6 +31,10 @@ class Support:
         coords, population, area: as given, followed by any points that were filled in.
     """
 
+    coords: np.ndarray
+    population: np.ndarray
+    area: np.ndarray
+
     def __init__(
         self, coords: Any, population: Any, area: Any, *, crs: Any = None, shapes: Any = None
     ) -> None:

@@ -92,7 +92,7 @@ def condition(
             "the model is of the risk itself, and this method needs one of its logarithm: "
             "take it from lognormal.fit, or from jaxpck fit --method lognormal"
         )
-    require_same_variables(model, data)
+    require_same_variables(model, data, covariates is not None)
     return _condition(model, data, neighbors, means, np.int32(0))
 
 
@@ -120,7 +120,8 @@ def estimate(
 ) -> tuple[LMC, Array]:
     """The model of greatest likelihood, and a status. The options are the variogram's."""
     columns, turn = means.columns, bool(options["anisotropic"])
-    start = rough_lmc(log_variogram(data, means, **options), structures)._of_logarithm()
+    start = rough_lmc(log_variogram(data, means, **options), structures)
+    start = start._of_logarithm(relative=columns is not None)
     layout, sampled = (
         (_patches.whole(data), False) if _patches.is_small(data) else _patches.for_likelihood(data)
     )

@@ -58,7 +58,8 @@ def fit(
         bandwidth: the window's radius, or one for each variable. By default each has the
             one with the least error when a site at a time is left out.
         neighbors: instead, a balloon window that holds this many sites, or this share of them.
-            One window serves all the variables, so a site counts whichever it has.
+            One window serves all the variables, so a site counts whichever it has, and
+            `Nearest`'s `shared` changes nothing.
         validation: instead, `(n,)` flags: choose the bandwidth that best predicts these
             rows from the others. All rows are used afterwards.
         kernel: "epanechnikov", "biweight", "triweight", "tricube", "triangular" or "uniform".
@@ -84,7 +85,8 @@ def fit(
         _as_rank(neighbors, len(data._sites.points)),
         as_choice("empty", empty, ("widen", "nan")) == "widen",
     )
-    as_choice("trend", trend, TRENDS)
+    if as_choice("trend", trend, TRENDS) == "constant" and trend_bandwidth is not None:
+        raise ValueError(f"trend_bandwidth needs a trend= of {TRENDS[1:]}")
     as_choice("covariance", covariance, ESTIMATORS)
     scales, table = _scales(data), table_of(data)
     close, smooth = (

@@ -70,14 +70,14 @@ def rates(
     return ax
 
 
-def relative_risks(posterior: Posterior, areas: Any, ax: Any = None, *, crs: Any = None) -> Any:
+def relative_risks(posterior: Posterior, shapes: Any, ax: Any = None, *, crs: Any = None) -> Any:
     """Each disease's mean relative risk and its probability above 1, then any shared component.
 
-    `areas` are polygons or coordinates, one for each row. `ax` holds four or five axes.
+    `shapes` are polygons or coordinates, one for each row. `ax` holds four or five axes.
     """
     from matplotlib.colors import LogNorm
 
-    table, place = posterior.to_frame(), Place(areas, as_crs(crs))
+    table, place = posterior.to_frame(), Place(shapes, as_crs(crs))
     ax = new_axes(4 + (posterior.shared is not None), 2) if ax is None else ax
     panels = iter(np.ravel(ax))
 
