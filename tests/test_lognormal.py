@@ -265,3 +265,29 @@ def test_refusals():
         pck.lognormal.fit(pck.Counts(c.coords, c.counts, c.exposure, drift=c.coords[:, 0]))
     with pytest.raises(pck.JaxpckError, match="category of a covariate that has no cases"):
         pck.lognormal.condition(model(), data, covariates=1.0 * (c.counts[:, 1] == 0))
+
+
+@pytest.mark.filterwarnings("ignore::jaxpck.JaxpckWarning")
+@pytest.mark.parametrize("method", ["lognormal", "pairwise"])
+def test_with_no_common_site_a_likelihood_leaves_the_cross_nugget_at_0(method):
+    c = case(30.0)
+    data = pck.Counts(
+        c.coords, c.counts, c.exposure, observed=np.arange(40)[:, None] // 20 == [0, 1]
+    )
+    if method == "lognormal":
+        sills = pck.lognormal.fit(data).model.sills
+    else:
+        sills = pck.trend.fit(data, c.coords[:, 0], likelihood=method).model.sills
+    assert sills[0, 0, 1] == 0 != sills[1, 0, 1]
+
+
+def test_standardised_residuals_allow_for_joint_cases():
+    rng, sill = np.random.default_rng(0), 0.03 * np.array([[1, 0.9], [0.9, 1]])
+    coords, truth = case().coords, pck.LMC([pck.Nugget(), pck.Exponential(SCALE)], [sill, sill])
+    kernels = [lambda h: 1.0 * (h == 0), lambda h: np.exp(-h / SCALE)]
+    risk = np.exp(designs.gaussian_fields(rng, coords, kernels, np.array([sill, sill]), 40))
+    found = [
+        pck.lognormal.condition(truth, pck.Counts(coords, y, 40.0, both)).cross_validate()
+        for y, both in zip(*designs.shared_counts(rng, risk, np.full(40, 40.0), 0.8), strict=True)
+    ]
+    assert np.mean([x.scores["msse"] for x in found]) == pytest.approx(1, abs=0.12)

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -145,3 +146,50 @@ def test_wrong_arguments_are_named():
         pck.condition(oracles.model(), data, means=[1.0])
     with pytest.raises(ValueError, match=r"one of \['a', 'b'\]"):
         pck.cokrige(oracles.model(), data, TARGETS, "c")
+
+
+def test_named_columns_are_matched_by_name():
+    c = oracles.case()
+    sites, targets = (pd.DataFrame(x, columns=["east", "north"]) for x in (c.coords, TARGETS))
+    counts, exposure = (pd.DataFrame(x, columns=["a", "b"]) for x in (c.counts, c.exposure))
+    cokriger = pck.condition(oracles.model(), pck.Counts(sites, counts, exposure[["b", "a"]]))
+    shuffled = targets.assign(id=1)[["north", "id", "east"]].rename(columns=str.upper)
+    assert_matches(cokriger.predict(shuffled), *oracles.bordered(c, TARGETS)[:2])
+    with pytest.raises(ValueError, match="the targets have the columns"):
+        cokriger.predict(targets.set_axis(["north", "x"], axis=1))
+    with pytest.warns(pck.JaxpckWarning, match="taken in that order"):
+        cokriger.predict(targets.set_axis(["y", "x"], axis=1))
+    turned = pck.condition(oracles.model(), pck.Counts(sites[["north", "east"]], counts, exposure))
+    assert_matches(turned.predict(targets), *oracles.bordered(c, TARGETS)[:2])
+    with pytest.raises(ValueError, match="the other way round"):
+        turned.predict(pck.Grid((0, 0, 20, 20), (2, 2)))
+    with pytest.warns(pck.JaxpckWarning, match="the other way round"):
+        data = pck.Counts(sites[["north", "east"]], counts, exposure, crs=4326)
+    assert_allclose(data.coords, c.coords)
+
+
+def test_processes_compare_all_that_a_map_depends_on(monkeypatch):
+    def stop(checksum):
+        raise InterruptedError(int(checksum))
+
+    def checksum(fitted, targets=TARGETS, **options):
+        with monkeypatch.context() as patch, pytest.raises(InterruptedError) as caught:
+            patch.setattr("jax.process_count", lambda: 2)
+            patch.setattr("jax.experimental.multihost_utils.process_allgather", stop)
+            fitted.predict(targets, **options)
+        return caught.value.args[0]
+
+    data, model = oracles.counts(oracles.case()), oracles.model()
+    plain = pck.condition(model, data)
+    others = [
+        pck.condition(oracles.model(2, pck.Gaussian(2.0)), data),
+        pck.condition(model, data, means=[1.2, 0.9]),
+        *(pck.condition(model, data, k) for k in (8, pck.Nearest(8, shared=True))),
+    ]
+    found = [
+        *map(checksum, [plain, *others]),
+        checksum(plain, block=1.0),
+        checksum(plain, TARGETS + 1),
+    ]
+    assert len(set(found)) == 7
+    assert checksum(pck.condition(oracles.model(), data, 8)) == found[3]

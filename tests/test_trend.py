@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import optimize, stats
 
 import jaxpck as pck
 from benchmarks import designs
@@ -259,3 +259,32 @@ def test_the_rongelap_example(tmp_path, monkeypatch):
     monkeypatch.setattr("sys.argv", ["rongelap.py", str(FOLDER / "rongelap.csv")])
     found = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "rongelap.py"))
     assert 0.7 < found["fitted"].cross_validate().scores["msse"] < 1.5
+
+
+@pytest.mark.parametrize("dispersion", [0, 0.1])
+@pytest.mark.parametrize("mean", [3, 1e3, 1e7])
+def test_the_negative_binomial_in_float32_at_any_size_of_count(mean, dispersion):
+    rng, share = np.random.default_rng(0), NC.share.to_numpy()
+    extra = rng.gamma(1 / dispersion, dispersion, 100) if dispersion else 1
+    y = rng.poisson(mean * np.exp(share) * extra).astype(float)
+
+    def cost(x):
+        size = np.exp(-x[2])
+        return -stats.nbinom.logpmf(
+            y, size, size / (size + mean * np.exp(x[0] + x[1] * share))
+        ).sum()
+
+    with jax.enable_x64(False):
+        found = trend.fit_trend(pck.Counts(XY, y, mean), share, "negative_binomial")
+    if not dispersion:
+        assert_allclose(found.coefficients[0], [0, 1], atol=2 / mean**0.5)
+        assert found.dispersion < 1 / mean
+        return
+    best = optimize.minimize(cost, [0, 1, -2.3], method="Nelder-Mead", tol=1e-8).x
+    assert_allclose(found.coefficients[0], best[:2], atol=2e-3)
+    assert_allclose(found.dispersion, np.exp(best[2]), rtol=0.01)
+
+
+def test_a_trend_and_a_drift_together_are_refused():
+    with pytest.raises(ValueError, match="cannot have a trend too"):
+        trend.fit(pck.Counts(XY, Y, NC.BIR74, drift=NC.x), NC.share)

@@ -63,6 +63,11 @@ def constant(value: np.ndarray) -> Array:
         return jax.device_put(np.array(value))
 
 
+def without_gradient(tree: T) -> T:
+    """`stop_gradient`, which leaves concrete arrays concrete even inside `jit`."""
+    return jax.tree.map(lambda x: x if is_concrete(x) else jax.lax.stop_gradient(x), tree)
+
+
 def full_precision(function: Callable[P, T]) -> Callable[P, T]:
     """Make every matrix product traced in `function` ask for the highest precision.
 

@@ -10,6 +10,8 @@ from .arrays import as_numbers, epsilon, is_concrete
 from .checks import as_positive
 from .crs import require_plane
 from .data import Data
+from .spacing import Spacing, name_strays, spacing
+from .status import warn
 
 
 def as_sectors(
@@ -48,16 +50,29 @@ def default_edges(data: Data, bins: int, max_distance: Any) -> Any:
     steps = np.linspace(0, 1, bins + 1)
     if max_distance is not None:
         return as_positive("max_distance", max_distance) * steps
-    points: Any = data._sites.points
-    xp = np if is_concrete(points) else jnp
-    points = np.asarray(points, float) if is_concrete(points) else jax.lax.stop_gradient(points)
-    diagonal = xp.linalg.norm(xp.ptp(points, axis=0))
-    if is_concrete(diagonal) and diagonal == 0:
-        raise ValueError("too few sites for a variogram: all rows have the same coordinates")
+    found = spacing(data._sites)
+    xp = np if is_concrete(found) else jnp
+    if is_concrete(found):
+        _review(data, found)
     # The first edge is at most the spacing of as many sites on a lattice.
-    spacings = len(points) ** (1 / max(data._sites.frame.dimensions, 2)) / 3
-    power = max(np.log(spacings) / np.log(max(bins, 2)), 1)
-    return diagonal / 3 * steps**power
+    spacings = found.count ** (1 / max(data._sites.frame.dimensions, 2)) / 3
+    even = found.reach * steps ** max(np.log(spacings) / np.log(max(bins, 2)), 1)
+    uneven = (found.crowded < even[1]) & (found.roomy > 0) & (bins > 1)
+    # Clusters need every scale: equal bins at first, and then each a multiple of the last.
+    first, index = xp.where(uneven, found.roomy, even[1]), np.arange(bins + 1)
+    growing = first * (found.reach / first) ** ((index - 1) / max(bins - 1, 1)) * (index > 0)
+    return xp.where(uneven, xp.maximum(first * index, growing), even)
+
+
+def _review(data: Data, found: Spacing) -> None:
+    if found.reach == 0:
+        raise ValueError("too few sites for a variogram: all rows have the same coordinates")
+    name_strays(data._sites)
+    if found.grouped:
+        warn(
+            "the sites lie in groups that are far apart, so the variogram is of distances "
+            f"within them, up to {found.reach:.4g}. Between the groups the map is only a guess."
+        )
 
 
 def widened(points: Any, edges: Any) -> Any:

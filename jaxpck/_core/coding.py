@@ -11,7 +11,7 @@ from .arrays import diagonal, outer
 from .fit_params import Shapes, from_shape_params, major_axis_first, turn_params
 from .fit_start import interior
 from .lmc import LMC
-from .sill_factors import from_params, to_params
+from .sill_factors import Pairs, Pattern, as_fixed_sills, from_params, to_params
 
 _REACH = math.log(100)  # how far a log scale may move from its start
 
@@ -26,10 +26,16 @@ class Coding(eqx.Module):
     spread: Array
     start: Array
     shapes: Shapes = eqx.field(static=True)
+    held: Pattern = eqx.field(static=True)
 
     @staticmethod
-    def around(model: LMC, least: float, turn: bool = False) -> "Coding":
-        """Every variance starts at `least` or more. With `turn`, anisotropy is free too."""
+    def around(model: LMC, least: float, unshared: Pairs, turn: bool = False) -> "Coding":
+        """Every variance starts at `least` or more. With `turn`, anisotropy is free too.
+
+        The `unshared` pairs of variables have too few common sites to show a cross nugget,
+        which stays 0.
+        """
+        held = as_fixed_sills(None, model.structures, model.sills.shape[-1], unshared)[1]
         model = jax.lax.stop_gradient(model)
         free = tuple(i for i, s in enumerate(model.structures) if s.scale is not None)
         shapes = Shapes(free, free if turn else ())
@@ -39,9 +45,9 @@ class Coding(eqx.Module):
         parts = [
             jnp.zeros(len(free), spread.dtype),
             *(turn_params(model.structures[i]) for i in shapes.turned),
-            to_params(lifted, _nothing_held(model)),
+            to_params(lifted, held),
         ]
-        return Coding(model, spread, jnp.concatenate(parts), shapes)
+        return Coding(model, spread, jnp.concatenate(parts), shapes, held)
 
     def decode(self, params: Array) -> LMC:
         """The model that a vector stands for."""
@@ -56,12 +62,7 @@ class Coding(eqx.Module):
         structures = tuple(
             major_axis_first(s) if i in shapes.turned else s for i, s in enumerate(structures)
         )
-        sills = from_params(params[shapes.size :], self.model.sills, _nothing_held(self.model))
+        sills = from_params(params[shapes.size :], jnp.zeros_like(self.model.sills), self.held)
         return eqx.tree_at(
             lambda m: (m.structures, m.sills), self.model, (structures, sills * outer(self.spread))
         )
-
-
-def _nothing_held(model: LMC) -> tuple[tuple[tuple[bool, ...], ...], ...]:
-    k, p, _ = model.sills.shape
-    return (((False,) * p,) * p,) * k

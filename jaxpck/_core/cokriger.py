@@ -101,6 +101,8 @@ class Cokriger(Predictor):
         rows, variables, weights = self._weights(points, index)
         cells = jnp.zeros((len(points), *self._problem.table.values.shape), weights.dtype)
         cells = cells.at[np.arange(len(points))[:, None], rows, variables].add(weights)
+        if (repeats := self.data._sites.repeats) is not None:
+            cells = cells[:, repeats.pool] * self.data._row_table().shares(repeats.pool)
         return cells * self._problem.spread[index] / self._problem.spread
 
     def error_covariance(self, targets: Any, *, drift: Any = None, block: Any = None) -> Array:
@@ -111,6 +113,9 @@ class Cokriger(Predictor):
         """
         points = self._targets(targets, drift).points(slice(None))[0]
         return self._over(block)._error_covariance(points)
+
+    def _identity(self) -> Any:
+        return self.model, self.data, self._problem.means, self._problem.block
 
     def _over(self, block: Any) -> "Cokriger":
         if block is None:

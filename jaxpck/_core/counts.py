@@ -12,8 +12,10 @@ from jax import Array
 from .arrays import as_numbers, divide, is_concrete, on_device, outer, safe_sqrt
 from .checks import as_positive, refuse_rows, some_rows
 from .crs import locate
-from .data import Data, Sites, as_columns, per_cell
+from .data import Data, as_columns, by_name, per_cell
+from .geometry import Frame, sites_of
 from .linalg import eigh
+from .sites import Sites
 from .status import warn
 from .table import Table
 
@@ -24,6 +26,9 @@ class Counts(Data):
     The rate `counts / exposure` is the risk plus Poisson noise. Within a row the noise
     has covariance `m_ab min(n_a, n_b) / (n_a n_b)`, for exposures `n`, overall rates
     `m_aa` and overall joint rates `m_ab` (Payares-Garcia et al. 2023).
+
+    Rows at the same coordinates, such as one a year, give the result of their sum, unless
+    their drift differs or their joint counts have exposures in different ratios.
 
     Args:
         coords: `(n, d)` sites, `d` from 1 to 3; or GeoPandas shapes, for a point in each.
@@ -60,14 +65,16 @@ class Counts(Data):
         crs: Any = None,
         drift: Any = None,
     ) -> None:
-        coords, crs = locate(coords, crs)
+        coords, crs, axes = sites_of(coords, crs)
+        exposure = by_name(exposure, getattr(counts, "columns", ()))
         coords, counts, self.names, pattern = as_columns(coords, "counts", counts, names, observed)
         exposure = per_cell("exposure", exposure, counts.shape)
         joint = None if joint is None else _as_joint(joint, *counts.shape)
         _check(counts, exposure, joint, self.names)
         if is_concrete(exposure):
             pattern = (pattern if is_concrete(pattern) else True) & (exposure > 0)
-        self._sites = Sites.of(coords, crs, pattern, self.names, drift)
+        sites = Sites.of(coords, Frame.around(coords, crs, axes), pattern, self.names, drift)
+        self._sites = sites if joint is None else sites.apart(_exposure_ratios(exposure, pattern))
         if is_concrete(counts):
             _require_cases(counts, self.names)
         self.counts, self.exposure = on_device(counts), on_device(exposure)
@@ -84,6 +91,7 @@ class Counts(Data):
 
         Results are still per unit of exposure. A rate with no exposure is left out, with a warning.
         """
+        exposure = by_name(exposure, getattr(rates, "columns", ()))
         _, cells, names, _ = as_columns(
             locate(coords, quiet=True)[0], "rates", rates, options.pop("names", None), None
         )
@@ -113,7 +121,7 @@ class Counts(Data):
         """The same counts, whose values are rates over these `(n, p)` mean risks."""
         return eqx.tree_at(lambda data: data._trend, self, trend, is_leaf=lambda x: x is None)
 
-    def _table(self) -> Table:
+    def _row_table(self) -> Table:
         given = ~jnp.isnan(self.counts)
         observed = given & (self.exposure > 0)
         counts, exposure = (
@@ -133,8 +141,17 @@ class Counts(Data):
             valid &= ~((joint < 0) | (joint > self.counts[:, :, None])).any()
         values = divide(counts, expected)
         return Table(
-            self._sites.points, values, noise, expected, self._sites.rows, valid, self._sites.drift
+            self._sites.points, values, noise, expected, self._sites.seen, valid, self._sites.drift
         )
+
+
+def _exposure_ratios(exposure: Any, pattern: Any) -> Any:
+    """Where these agree, the noise of two rows differs only in size."""
+    if not is_concrete(exposure):
+        return exposure
+    exposure = np.where(pattern, exposure, 0)
+    largest = exposure.max(axis=1, keepdims=True)
+    return np.round(exposure / np.where(largest > 0, largest, 1), 12)
 
 
 def _joint_noise(joint: Array, exposure: Array, variance: Array, trend: Array | None) -> Array:

@@ -1,53 +1,20 @@
 """What `Counts` and `Measurements` share: sites, names and the observed pattern."""
 
 import abc
+import copy
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from .arrays import as_numbers, constant, float_dtype, is_concrete, on_device
+from .arrays import as_numbers, full_precision, is_concrete
 from .checks import as_coordinates, as_names
-from .crs import is_lonlat
-from .design import Design
-from .geometry import Frame
+from .sites import Sites
 from .table import Table
-
-
-class Sites(eqx.Module):
-    """Centred sites, with the rows at which each variable may be observed.
-
-    `degrees` keeps longitude and latitude as given, as a rounded part and its remainder.
-    """
-
-    frame: Frame
-    points: Array
-    rows: tuple[Array, ...]
-    degrees: tuple[Array, Array] | None
-    design: Design | None
-    drift: Array | None
-
-    @staticmethod
-    def of(
-        coords: Any, crs: str | None, observed: Any, names: tuple[str, ...], drift: Any
-    ) -> "Sites":
-        """From checked coordinates and an `(n, p)` pattern, which may be traced."""
-        pattern = np.asarray(observed) if is_concrete(observed) else np.ones(observed.shape, bool)
-        for name, column in zip(names, pattern.T, strict=True):
-            if not column.any():
-                raise ValueError(f"variable {name!r} is never observed: leave it out")
-        frame = Frame.around(coords, crs)
-        rows = tuple(constant(np.flatnonzero(column).astype(np.int32)) for column in pattern.T)
-        rounded = coords.astype(float_dtype())
-        degrees = (on_device(rounded), on_device(coords - rounded)) if is_lonlat(crs) else None
-        design = None
-        if drift is not None:
-            design, drift = Design.at_sites("drift", drift, len(coords), rows, names)
-        return Sites(frame, on_device(frame.points(coords)), rows, degrees, design, drift)
 
 
 class Data(eqx.Module):
@@ -74,14 +41,37 @@ class Data(eqx.Module):
         return False
 
     @abc.abstractmethod
+    def _row_table(self) -> Table:
+        """The values and their noise, row by row. Traced as part of each jitted computation."""
+
     def _table(self) -> Table:
-        """The values and their noise. Traced as part of each jitted computation."""
+        """The same, with each pool's rows summed into its first."""
+        table, repeats = self._row_table(), self._sites.repeats
+        if repeats is None:
+            return replace(table, rows=self._sites.rows)
+        return table.pooled(repeats.pool, self._sites.rows)
+
+    def _place_table(self) -> Table:
+        """One value of each variable at a place, less any drift."""
+        table, repeats = self._row_table().detrended(), self._sites.repeats
+        return table if repeats is None else table.pooled(repeats.place, repeats.place_rows)
+
+    def _at(self, sites: Sites) -> Self:
+        """The same observations, with their sites arranged otherwise."""
+        object.__setattr__(result := copy.copy(self), "_sites", sites)
+        return result
+
+    def _apart(self, keys: Any) -> Self:
+        """With rows whose `(n, k)` keys differ never summed."""
+        return self._at(self._sites.apart(keys))
 
     def __repr__(self) -> str:
-        n, d = self._sites.points.shape[-2], self._sites.frame.dimensions
-        seen = zip(self.names, self._sites.rows, strict=True)
+        sites = self._sites
+        n, d = sites.points.shape[-2], sites.frame.dimensions
+        size = f"{n} sites" if sites.places == n else f"{n} rows at {sites.places} places"
+        seen = zip(self.names, sites.by_place().rows, strict=True)
         variables = ", ".join(f"{name} at {rows.shape[-1]}" for name, rows in seen)
-        return f"{type(self).__name__}({n} sites in {(self.crs or f'{d}-D')[:40]}; {variables})"
+        return f"{type(self).__name__}({size} in {(self.crs or f'{d}-D')[:40]}; {variables})"
 
 
 class Prepared(Data):
@@ -91,7 +81,7 @@ class Prepared(Data):
     names: tuple[str, ...] = eqx.field(static=True)
     table: Table
 
-    def _table(self) -> Table:
+    def _row_table(self) -> Table:
         return self.table
 
 
@@ -99,6 +89,13 @@ class Prepared(Data):
 def table_of(data: Data) -> Table:
     """The table in one compiled call, for code that runs on the host."""
     return data._table()
+
+
+@jax.jit
+@full_precision
+def place_table_of(data: Data) -> Table:
+    """The same, by place."""
+    return data._place_table()
 
 
 def as_columns(
@@ -119,12 +116,21 @@ def as_columns(
     cells = cells.reshape(n, -1)
     xp = np if is_concrete(cells, observed) else jnp
     if observed is not None:
-        observed = per_cell("observed", observed, cells.shape) != 0
+        observed = (
+            per_cell("observed", by_name(observed, getattr(value, "columns", ())), cells.shape) != 0
+        )
         cells = xp.where(observed, cells, np.nan)
     pattern = ~xp.isnan(cells)
     if observed is not None and not is_concrete(pattern):
         pattern = observed
     return coords, cells, as_names(names, cells.shape[1]), pattern
+
+
+def by_name(value: Any, names: Sequence[Any]) -> Any:
+    """A data frame with these columns in another order is put into theirs."""
+    columns = {str(column): column for column in getattr(value, "columns", ())}
+    wanted = [str(name) for name in names]
+    return value[[columns[x] for x in wanted]] if columns and set(wanted) == set(columns) else value
 
 
 def per_cell(name: str, value: Any, shape: tuple[int, ...]) -> Any:

@@ -1,6 +1,7 @@
 """Where work runs: the local devices, and the processes of a `jax.distributed` job."""
 
 import os
+import re
 import threading
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -99,7 +100,7 @@ def across_processes(
     """`run(blocks)`, with the blocks dealt out to the processes and every result shared.
 
     Results must have one shape. All processes must make the same call, and `identity()`
-    gives the arrays that prove it.
+    gives the arrays and the text that prove it.
     """
     count, rank = jax.process_count(), jax.process_index()
     if count == 1:
@@ -107,8 +108,11 @@ def across_processes(
         return
     from jax.experimental.multihost_utils import process_allgather
 
+    leaves, tree = jax.tree.flatten((identity(), len(blocks)))
     checksum = 0
-    for leaf in jax.tree.leaves((identity(), len(blocks))):
+    for leaf in [str(tree), *leaves]:
+        # Addresses in a description differ from one process to the next.
+        leaf = re.sub(r"0x[0-9a-f]+", "", leaf) if isinstance(leaf, str) else leaf
         checksum = zlib.crc32(np.asarray(leaf).tobytes(), checksum)
     if len(set(process_allgather(np.uint32(checksum)).ravel().tolist())) > 1:
         raise ValueError(

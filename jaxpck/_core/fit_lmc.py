@@ -128,7 +128,7 @@ def rough_lmc(vario: Variogram, structures: Sequence[Structure] | None) -> LMC:
     """The best model in `fit_lmc`'s search over the scales, as a likelihood's start."""
     chosen = _as_chosen(vario, structures)
     free = _free_scales(chosen, False)
-    values, held = as_fixed_sills(None, chosen, len(vario.names), ())
+    values, held = as_fixed_sills(None, chosen, len(vario.names), vario.pseudo)
     if is_concrete(vario):
         require_information(vario)
     shapes = Shapes(free, _turned(vario, chosen, free, False))

@@ -22,7 +22,7 @@ from .streaming import Block, Engine, Request
 from .surface import MeanSurface, ProductSurface, SubstitutionSurface, Surface
 from .validation import HeldOut
 
-_MATRICES = 5  # N x N arrays alive at once, in the factorisation and its inversion
+MATRICES = 6.5  # N x N arrays alive at once; a cross-validation holds the most
 
 
 class GlobalCokriger(Cokriger):
@@ -98,11 +98,13 @@ def condition_globally(model: LMC, data: Data, means: Array | None) -> GlobalCok
 
 
 def require_room(
-    data: Data, advice: str = "Pass neighbors=16 to use each target's nearest sites."
+    data: Data,
+    matrices: float = MATRICES,
+    advice: str = "Pass neighbors=16 to use each target's nearest sites.",
 ) -> None:
-    """Refuse a global solve that cannot fit in memory."""
-    size = sum(map(len, data._sites.rows))
-    needed, available = _MATRICES * size**2 * data._sites.points.dtype.itemsize, available_memory()
+    """Refuse a global solve whose `N x N` matrices cannot fit in memory."""
+    size = data._sites.size
+    needed, available = matrices * size**2 * data._sites.points.dtype.itemsize, available_memory()
     if needed > available:
         raise MemoryError(
             f"a global solve of {size:,} values needs about {needed / 1e9:,.0f} GB, and there "

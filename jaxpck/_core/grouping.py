@@ -86,7 +86,7 @@ def merge(parts: Sequence[Groups], sizes: Sequence[int]) -> Groups:
     for rows in np.split(sets, np.cumsum(sizes)[:-1], axis=1):
         rows.sort(axis=1)
     order, starts = _equal_runs(sets)
-    moved = np.repeat((np.cumsum(counts) - counts)[order], counts[order]) + _ranks(counts[order])
+    moved = np.repeat((np.cumsum(counts) - counts)[order], counts[order]) + ranks(counts[order])
     return Groups(sets[order[starts]], np.add.reduceat(counts[order], starts), members[moved])
 
 
@@ -147,7 +147,7 @@ def by_cubes(
         cubes = ((cubes[~good, None] << d) + np.arange(2**d)).ravel()
     empty = np.zeros((0, sum(sizes)), np.int32), np.zeros(0, int), np.zeros(0, int)
     sets, start, counts = map(np.concatenate, zip(empty, *found, strict=True))
-    members = order[np.repeat(start, counts) + _ranks(counts)]
+    members = order[np.repeat(start, counts) + ranks(counts)]
     left = np.ones(len(points), bool)
     left[members] = False
     return Groups(sets, counts, members), np.flatnonzero(left)
@@ -176,7 +176,7 @@ def _morton(cells: np.ndarray) -> np.ndarray:
     return sum(parts, np.zeros(cells.shape[1], np.int64))
 
 
-def _ranks(counts: np.ndarray) -> np.ndarray:
+def ranks(counts: np.ndarray) -> np.ndarray:
     """0, 1, ... counted afresh within each run of these lengths."""
     return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
 
@@ -187,7 +187,7 @@ def pack(groups: Groups, systems: int, pieces: int, width: int) -> Packed:
     owner = np.repeat(np.arange(len(shares)), shares)
     first = np.cumsum(shares) - shares
     members = np.full(len(owner) * width, -1, np.int32)
-    members[np.repeat(first * width, groups.counts) + _ranks(groups.counts)] = groups.members
+    members[np.repeat(first * width, groups.counts) + ranks(groups.counts)] = groups.members
     cuts = [0]
     while cuts[-1] < len(owner):
         following = owner[cuts[-1]] + systems

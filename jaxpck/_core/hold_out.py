@@ -61,12 +61,11 @@ def _hold_out(
         gain = coupling @ inverse
         error = step + u @ system.residual - coupling @ step
         leak = jnp.square(u).sum(axis=1) - (gain * coupling).sum(axis=1)
-        base = diagonal(inverse)
-        return error, base - 2 * diagonal(gain) - leak, base + leak
+        return error, diagonal(inverse) - 2 * diagonal(gain) - leak, -diagonal(gain) - leak
 
-    error, variance, total = (x.ravel()[position] for x in jax.vmap(fold)(members))
+    error, variance, shared = (x.ravel()[position] for x in jax.vmap(fold)(members))
     variance -= table.noise[rows, variable, variable]
     mean, variance, status = problem.restore(
         variable, table.values[rows, variable] - error, variance
     )
-    return HeldOut(mean, variance, total * problem.spread[variable] ** 2, (status * live).max())
+    return HeldOut(mean, variance, shared * problem.spread[variable] ** 2, (status * live).max())

@@ -18,12 +18,18 @@ def dominant_sites(data: Data) -> Iterator[str]:
     """A warning for each count whose variation is mostly that of one site, beyond noise."""
     if not isinstance(data, Counts) or not is_concrete(data):
         return
-    trend = np.ones(data.counts.shape) if data._trend is None else data._trend
-    columns = (np.asarray(x, float).T for x in (data.counts, data.exposure, trend))
-    for name, counts, exposure, level in zip(data.names, *columns, strict=True):
-        if (seen := ~np.isnan(counts) & (exposure * level > 0)).sum() < _LEAST_SITES:
+    counted = np.where(np.isnan(data.counts), 0, np.asarray([data.counts, data.exposure], float))
+    trend = 1 if data._trend is None else np.asarray(data._trend, float)
+    columns = np.array([*counted, counted[1] * trend])
+    if (repeats := data._sites.repeats) is not None:
+        rows, columns = columns, np.zeros_like(columns)
+        np.add.at(columns, (slice(None), np.asarray(repeats.place)), rows)
+    for name, (counts, exposure, expected) in zip(
+        data.names, np.moveaxis(columns, 2, 0), strict=True
+    ):
+        if (seen := expected > 0).sum() < _LEAST_SITES:
             continue
-        counts, exposure, expected = counts[seen], exposure[seen], (exposure * level)[seen]
+        counts, exposure, expected = counts[seen], exposure[seen], expected[seen]
         weight = 1 / (1 / expected + 1 / np.median(expected))  # of a pair with a typical site
         rates = counts / expected
         squares = weight * (rates - np.average(rates, weights=weight)) ** 2

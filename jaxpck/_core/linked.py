@@ -17,6 +17,7 @@ from .prediction import Prediction
 from .predictor import Parts, Predictor
 from .streaming import Block, Engine, Request
 from .targets import Targets
+from .validation import HeldOut
 
 
 class Linked(Predictor):
@@ -40,6 +41,10 @@ class Linked(Predictor):
 
         With no variance the field is known. NumPy arrays stay on the host.
         """
+
+    def _hold_out(self, variable: int, folds: np.ndarray) -> HeldOut:
+        """On the field's scale."""
+        return self._linear._hold_out(variable, folds)
 
     def predict(
         self,
@@ -71,6 +76,9 @@ class Linked(Predictor):
 
     def _targets(self, targets: Any, terms: Any = None) -> Targets:
         return super()._targets(targets).with_columns("covariates", self._design, terms)
+
+    def _identity(self) -> Any:
+        return type(self).__name__, self.data, self._design, self._linear._identity()
 
     def _linear_request(self, request: Request) -> Request:
         """The covariates reach the cokriger only if they are its drift."""

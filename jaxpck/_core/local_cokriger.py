@@ -46,7 +46,7 @@ class LocalCokriger(Cokriger):
 
         def run(groups: Groups, points: Any, shared: bool) -> tuple[np.ndarray, Block]:
             sizes, width = (
-                (search.layout.sizes, _SHARED_WIDTH) if shared else (search.sizes, _OWN_WIDTH)
+                (search.shared_sizes, _SHARED_WIDTH) if shared else (search.sizes, _OWN_WIDTH)
             )
             systems, least = self._chunk(sizes, count, request.memory), 4 if shared else 2
             # The finer the targets, the more of them each factorisation in a chunk serves.
@@ -76,6 +76,9 @@ class LocalCokriger(Cokriger):
         return Engine(
             evaluate, min(block, power_of_two(int(request.memory) // (32 * sum(search.sizes))))
         )
+
+    def _identity(self) -> Any:
+        return super()._identity(), self._search.nearest
 
     def _error_covariance(self, points: Any) -> Array:
         sets = np.concatenate(self._search.own_sets(concrete(points)), axis=1)
@@ -139,9 +142,8 @@ def held_out_near(
     own = weights * (sets == problem.table.rows[variable][:, None])
     variables = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
     noise = problem.table.noise[problem.table.rows[variable], variable]
-    added = noise[:, variable] - 2 * (own * noise[:, variables]).sum(axis=1)
-    total = block.variance + added * problem.spread[variable] ** 2
-    return HeldOut(block.mean, block.variance, total, block.status.max())
+    shared = (own * noise[:, variables]).sum(axis=1) * problem.spread[variable] ** 2
+    return HeldOut(block.mean, block.variance, shared, block.status.max())
 
 
 def condition_locally(

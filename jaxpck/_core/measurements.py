@@ -9,9 +9,11 @@ import numpy as np
 from jax import Array
 
 from .arrays import as_numbers, is_concrete, on_device
-from .checks import refuse_rows
-from .crs import locate
-from .data import Data, Sites, as_columns, per_cell
+from .checks import refuse_rows, some_rows
+from .data import Data, as_columns, by_name, per_cell
+from .design import Design
+from .geometry import Frame, sites_of
+from .sites import Sites
 from .status import warn
 from .table import Table
 
@@ -49,7 +51,8 @@ class Measurements(Data):
         crs: Any = None,
         drift: Any = None,
     ) -> None:
-        coords, crs = locate(coords, crs)
+        coords, crs, axes = sites_of(coords, crs)
+        error_variance = by_name(error_variance, getattr(values, "columns", ()))
         coords, values, self.names, pattern = as_columns(coords, "values", values, names, observed)
         error = _as_error(error_variance, values.shape)
         if is_concrete(values):
@@ -59,14 +62,16 @@ class Measurements(Data):
             bad = (error < 0) | np.isinf(error) | (np.isnan(error) & needed)
             refuse_rows(bad, error, "error_variance", self.names, "must be finite and not negative")
         if is_concrete(coords, values, error):
-            values = _average_duplicates(coords, values, error, self.names)
+            terms = None if drift is None else Design.of("drift", drift, len(coords))
+            terms = terms and terms.raw("drift", drift, (len(coords),))
+            values = _average_duplicates(coords, values, error, terms, self.names)
             pattern = ~np.isnan(values)
-        self._sites = Sites.of(coords, crs, pattern, self.names, drift)
+        self._sites = Sites.of(coords, Frame.around(coords, crs, axes), pattern, self.names, drift)
         self.values, self.error_variance = on_device(values), on_device(error)
 
     __repr__ = Data.__repr__
 
-    def _table(self) -> Table:
+    def _row_table(self) -> Table:
         observed, points = ~jnp.isnan(self.values), self._sites.points
         values = jnp.where(observed, self.values, 0)
         error = jnp.where(observed, self.error_variance, 0)
@@ -78,9 +83,10 @@ class Measurements(Data):
             values,
             noise,
             observed.astype(error.dtype),
-            self._sites.rows,
+            self._sites.seen,
             valid,
             self._sites.drift,
+            counted=False,
         )
 
 
@@ -95,7 +101,7 @@ def _as_error(value: Any, shape: tuple[int, int]) -> Any:
 
 
 def _average_duplicates(
-    coords: np.ndarray, values: np.ndarray, error: np.ndarray, names: tuple[str, ...]
+    coords: np.ndarray, values: np.ndarray, error: np.ndarray, terms: Any, names: tuple[str, ...]
 ) -> np.ndarray:
     """Two different exact values at one site contradict the model, so they become one."""
     values = values.copy()
@@ -103,6 +109,13 @@ def _average_duplicates(
         rows = np.flatnonzero(~np.isnan(values[:, a]) & (error[:, a] == 0))
         _, first, site = np.unique(coords[rows], axis=0, return_index=True, return_inverse=True)
         if len(first) < len(rows):
+            if terms is not None and is_concrete(terms):
+                differ = (terms[rows] != terms[rows[first[site.ravel()]]]).any(axis=1)
+                if differ.any():
+                    raise ValueError(
+                        f"exact values of {name!r} at one place differ in their drift, so they "
+                        f"cannot be averaged: {some_rows(rows[differ])}. Give an error_variance."
+                    )
             means = np.bincount(site.ravel(), values[rows, a]) / np.bincount(site.ravel())
             values[rows, a] = np.nan
             values[rows[first], a] = means

@@ -13,10 +13,11 @@ from jax import Array
 from . import tiles
 from .arrays import divide, epsilon, full_precision, is_concrete, is_eager, power_of_two, safe_sqrt
 from .chunks import hot_loop, map_chunks, pad, run_blocks, staged, with_progress
-from .data import Data, Sites
+from .data import Data
 from .devices import on_cpu
 from .estimators import Columns, Terms, columns
 from .geometry import length
+from .sites import Sites
 from .tiles import TILE, Visit
 
 _CHUNKS_IN_BLOCK = 64
@@ -58,7 +59,7 @@ def pair_sums(data: Data, job: Pass, pseudo: np.ndarray) -> Any:
     p, eager, limits = len(data.names), is_eager(data, job.limits), job.limits
     xp, sum_visit = (np, _sum_eagerly) if eager else (jnp, _sum_traced)
     # One padded length for every pair of variables, so that they share a compilation.
-    sites, sums = data._sites, {}
+    sites, sums = data._sites.by_place(), {}
     longest = max(map(len, sites.rows))
     for a, b in combinations_with_replacement(range(p), 2):
         rows, side = _both_sides(sites, a, b) if pseudo[a, b] else (_common_rows(sites, a, b), None)
@@ -146,7 +147,7 @@ def _as_chunks(pairs: np.ndarray, size: int, chunk: int) -> np.ndarray:
 def _tile(
     data: Data, rows: Array, side: Array | None, count: Array, variables: Array, estimator: str
 ) -> Tiles:
-    table, index = data._table().detrended(), jnp.arange(len(rows), dtype=jnp.int32)
+    table, index = data._place_table(), jnp.arange(len(rows), dtype=jnp.int32)
     a, b = variables if side is None else (side, side)
     found, live = columns(table, rows, a, b, index < count, estimator)
     if side is not None:

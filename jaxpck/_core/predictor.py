@@ -19,7 +19,7 @@ from .prediction import Prediction
 from .status import raise_on_failure, warn
 from .streaming import Engine, Request, Streamed, predict_traced, stream_blocks
 from .targets import Targets
-from .validation import CrossValidation, HeldOut, as_folds, score
+from .validation import CrossValidation, HeldOut, as_folds, by_pool, score
 
 Parts = Iterator[tuple[slice, Prediction]]
 
@@ -45,7 +45,12 @@ class Predictor(eqx.Module):
 
     @abc.abstractmethod
     def _hold_out(self, variable: int, folds: np.ndarray) -> HeldOut:
-        """Predict each of a variable's values from those outside its fold."""
+        """Predict each of a variable's pools from those outside its fold."""
+
+    def _hold_out_rows(self, variable: int, folds: np.ndarray) -> HeldOut:
+        """The same for each row, given the fold of each place."""
+        sites = self.data._sites
+        return self._hold_out(variable, by_pool(folds, sites, variable)).by_row(sites, variable)
 
     def predict(
         self,
@@ -86,7 +91,8 @@ class Predictor(eqx.Module):
         """Predict each observation of one variable without it.
 
         The other variables stay in place, at the held-out site too. The model, any trend
-        and the overall rates that set the noise are not estimated again.
+        and the overall rates that set the noise are not estimated again. Rows at one
+        place are held out together.
 
         Args:
             variable: index or name.
@@ -95,13 +101,17 @@ class Predictor(eqx.Module):
             seed: for random folds.
         """
         raise_on_failure(self.status)
-        index, sites = variable_index(variable, self.data.names), self.data._sites
-        labels = as_folds(folds, sites.rows[index], len(sites.points), seed)
-        result = score(self.data, index, self._hold_out(index, labels), self.status)
+        index = variable_index(variable, self.data.names)
+        labels = as_folds(folds, self.data._sites, index, seed)
+        result = score(self.data, index, self._hold_out_rows(index, labels), self.status)
         raise_on_failure(result.status)
         if is_concrete(result):
             _warn_unreached(int(np.isnan(result.mean).sum() - np.isnan(result.observed).sum()))
         return result
+
+    @abc.abstractmethod
+    def _identity(self) -> Any:
+        """All that a map depends on, for processes to compare."""
 
     def _own_targets(self) -> Any:
         """What the data's rows are of."""
@@ -145,7 +155,7 @@ class Predictor(eqx.Module):
         if request.targets.lie_far_from(np.asarray(self.data._sites.points)):
             warn("every target lies far from all the sites: check their units, order and CRS")
         negative = unreached = widened = 0
-        for block in stream_blocks(self._engine(request), request, self.data):
+        for block in stream_blocks(self._engine(request), request, self._identity):
             negative += int(np.count_nonzero(block.values[0] < 0))
             unreached, widened = unreached + block.unreached, widened + block.widened
             yield block

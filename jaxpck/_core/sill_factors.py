@@ -15,6 +15,9 @@ from .structures import Nugget, Structure
 Pattern = tuple[tuple[tuple[bool, ...], ...], ...]
 
 
+Pairs = tuple[tuple[int, int], ...]
+
+
 def to_params(sills: Array, held: Pattern) -> Array:
     """Parameters near positive definite `(k, p, p)` sills."""
     rows, columns = np.tril_indices(sills.shape[-1])
@@ -78,7 +81,7 @@ def _constrained(factor: Array, values: Array, held: np.ndarray) -> Array:
 
 
 def as_fixed_sills(
-    value: Any, structures: tuple[Structure, ...], p: int, pseudo: tuple[tuple[int, int], ...]
+    value: Any, structures: tuple[Structure, ...], p: int, pseudo: Pairs
 ) -> tuple[Array, Pattern]:
     """The fixed values, 0 elsewhere, and which they are."""
     k = len(structures)

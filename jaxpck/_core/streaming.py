@@ -81,7 +81,9 @@ def _assemble(block: Block, status: Array, cells: Any, shape: tuple[int, ...]) -
     return Prediction(mean, variance, status)
 
 
-def stream_blocks(engine: Engine, request: Request, identity: Any) -> Iterator[Streamed]:
+def stream_blocks(
+    engine: Engine, request: Request, identity: Callable[[], Any]
+) -> Iterator[Streamed]:
     """The blocks in order, spread over threads, devices and processes."""
     targets, layers, dtype = request.targets, 1 + request.variance, float_dtype()
     blocks, width = targets.blocks(engine.block), math.prod(targets.shape[1:])
@@ -101,7 +103,7 @@ def stream_blocks(engine: Engine, request: Request, identity: Any) -> Iterator[S
 
     def fingerprint() -> Any:
         ends = [targets.points(block)[0] for block in blocks[:1] + blocks[-1:]]
-        return identity, ends, request.variable, request.variance
+        return identity(), targets.identity(), ends, request.variable, request.variance
 
     results = across_processes(partial(run_blocks, work), blocks, fingerprint)
     for block, (values, (status, *counts)) in zip(

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .arrays import diagonal, divide
+from .arrays import diagonal, divide, outer
 from .linalg import cholesky, solve_lower
 
 
@@ -24,6 +24,7 @@ class Table(eqx.Module):
             concrete these are exactly the observed rows, so the rest cost nothing.
         valid: false if traced input broke a rule that could not be checked at entry.
         drift: `(n, k)` standardised terms of a linear mean, besides the constant.
+        counted: whether the weights are exposures, which add up.
     """
 
     points: Array
@@ -33,6 +34,7 @@ class Table(eqx.Module):
     rows: tuple[Array, ...]
     valid: Array
     drift: Array | None = None
+    counted: bool = eqx.field(static=True, default=True)
 
     @property
     def observed(self) -> Array:
@@ -51,6 +53,26 @@ class Table(eqx.Module):
     def typical_noise(self) -> Array:
         """The noise variance `(p,)` of an average observation."""
         return self.average(diagonal(self.noise))
+
+    def shares(self, first: Array) -> Array:
+        """`(n, p)` share of each value in the best mean of the rows with the same `first` row."""
+        precision = self.weight
+        if not self.counted:
+            exact = self.observed & (diagonal(self.noise) == 0)
+            outdone = sum_into(first, exact.astype(jnp.int32))[first] > 0
+            precision = jnp.where(outdone, exact, divide(self.weight, diagonal(self.noise)))
+        return divide(precision, sum_into(first, precision)[first])
+
+    def pooled(self, first: Array, rows: tuple[Array, ...]) -> "Table":
+        """With those means in the first rows, and the other rows unobserved."""
+        shares, weight = self.shares(first), sum_into(first, self.weight)
+        return replace(
+            self,
+            values=sum_into(first, shares * self.values),
+            noise=sum_into(first, outer(shares) * self.noise),
+            weight=weight if self.counted else jnp.minimum(weight, 1),
+            rows=rows,
+        )
 
     def detrended(self) -> "Table":
         """With the least-squares fit of the drift taken off the values."""
@@ -72,3 +94,8 @@ class Table(eqx.Module):
         """The smallest and the largest observed value of each variable."""
         low = jnp.where(self.observed, self.values, jnp.inf).min(axis=0)
         return low, jnp.where(self.observed, self.values, -jnp.inf).max(axis=0)
+
+
+def sum_into(first: Array, cells: Array) -> Array:
+    """Each row added into the row that `first` names."""
+    return jax.ops.segment_sum(cells, first, len(cells))

@@ -11,7 +11,7 @@ from .arrays import concrete, is_concrete
 from .checks import as_coordinates
 from .crs import is_lonlat, locate
 from .design import Design
-from .geometry import Frame
+from .geometry import Frame, is_north_first
 from .grid import Grid
 
 _MAP, _FAR = 10, 3  # the fewest targets of a map, and a gap in widths of the sites
@@ -30,7 +30,7 @@ class Targets:
     def of(targets: Any, frame: Frame) -> "Targets":
         """From a `Grid` or an `(m, d)` array."""
         if not isinstance(targets, Grid):
-            coords, crs = locate(targets, quiet=True)
+            coords, crs = locate(frame.in_order(targets), quiet=True)
             if is_lonlat(frame.crs) and not hasattr(targets, "representative_point"):
                 crs = frame.crs  # columns named as degrees are in the data's own datum
             return Targets(as_coordinates("targets", coords, frame.dimensions), frame, crs)
@@ -38,6 +38,11 @@ class Targets:
             raise ValueError(
                 f"a Grid is 2-D and the data are {frame.dimensions}-D: pass the targets as an "
                 f"(m, {frame.dimensions}) array"
+            )
+        if frame.axes and is_north_first(frame.axes):
+            raise ValueError(
+                f"a Grid runs east and then north, and the sites' columns are {frame.axes}: "
+                "put them the other way round"
             )
         return Targets(targets, frame, targets.crs)
 
@@ -66,15 +71,24 @@ class Targets:
 
     def lie_far_from(self, sites: np.ndarray) -> bool:
         """Whether a whole map misses the sites by so much that its units must be others."""
-        if self.size < _MAP or self.crs not in (None, self.frame.crs):
+        if self.size < _MAP:
             return False
         if isinstance(source := self.source, Grid):
             sample = Grid(source.bounds, (min(source.shape[0], 9), min(source.shape[1], 9))).coords
         else:
             sample = source[:: len(source) // 1000 + 1]
-        points, low, high = self.frame.points(sample), sites.min(axis=0), sites.max(axis=0)
+        try:
+            points = self.frame.points(sample, self.crs)
+        except ValueError:  # a mask may yet leave out the cells that cannot be projected
+            return False
+        low, high = sites.min(axis=0), sites.max(axis=0)
         gap = np.maximum(points.min(axis=0) - high, low - points.max(axis=0)).max()
         return bool(0 < _FAR * (high - low).max() < gap)
+
+    def identity(self) -> Any:
+        """The arrays behind the targets, for processes to compare."""
+        own = self.source.mask if isinstance(self.source, Grid) else self.source
+        return None if callable(own) else own, self.terms and self.terms[2]
 
     def on_host(self, frame: Frame) -> np.ndarray:
         """All the unmasked points as a NumPy array, given a concrete copy of the frame."""

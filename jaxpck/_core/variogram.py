@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .arrays import divide, is_concrete, on_device
+from .arrays import divide, full_precision, is_concrete, on_device
 from .bins import as_edges, as_sectors, default_edges, widened
 from .checks import as_choice, as_count, require_type
 from .crs import distance_unit
@@ -134,6 +134,7 @@ def variogram(
         max_distance: the end of equally wide bins. By default the bins end at a third
             of the diagonal of the sites' bounding box, and where sites are dense they
             narrow towards 0 so that the first is about as wide as the sites' spacing.
+            Stray sites and the gaps between distant regions do not count.
         edges: increasing bin edges, instead of `bins` and `max_distance`.
         estimator: "weighted" as above, or De Oliveira's (2013) "unweighted",
             "regression" or "christensen".
@@ -151,7 +152,7 @@ def variogram(
         edges = default_edges(data, as_count("bins", bins), max_distance)
     elif max_distance is not None:
         raise ValueError("give either edges or max_distance, not both")
-    for name, rows in zip(data.names, data._sites.rows, strict=True):
+    for name, rows in zip(data.names, data._sites.by_place().rows, strict=True):
         if len(rows) < 2:
             raise ValueError(f"too few sites for a variogram: {name!r} is observed at only one")
     edges = as_edges(edges)
@@ -195,7 +196,7 @@ def variogram(
 
 def most_pairs(data: Data) -> int:
     """The number of pairs of sites of the best-observed variable."""
-    return math.comb(max(map(len, data._sites.rows)), 2)
+    return math.comb(max(map(len, data._sites.by_place().rows)), 2)
 
 
 def _as_pseudo(value: Any, p: int) -> np.ndarray:
@@ -206,9 +207,10 @@ def _as_pseudo(value: Any, p: int) -> np.ndarray:
 
 
 @jax.jit
+@full_precision
 def _estimate(sums: list[list[Array]], data: Data) -> tuple[Array, Array, Array, Array]:
     """Gamma, distance, pairs and noise, from the sums of each pass and each direction."""
-    table, joined = data._table(), [jnp.concatenate(parts, axis=1) for parts in sums]
+    table, joined = data._place_table(), [jnp.concatenate(parts, axis=1) for parts in sums]
     distance, pairs = joined[0][2:]
     usable = (pairs > 0) & table.valid
     found, distance = (

@@ -20,6 +20,7 @@ from .prediction import Prediction
 from .status import raise_on_failure, warn
 from .structures import Structure
 from .variogram import Variogram, most_pairs, variogram
+from .vetting import vetted
 
 _MAX_PAIRS = 1_000_000_000
 _SAMPLE = 500_000_000
@@ -82,13 +83,16 @@ def fit(
 
     Beyond a billion pairs of sites the variogram rests on a sample, and variables that
     share few sites get pseudo cross variograms; both come with a warning. With
-    `anisotropic`, angles and ratios are fitted to variograms in four directions.
+    `anisotropic`, angles and ratios are fitted to variograms in four directions. A model
+    whose own errors refute it gets a larger nugget, with a warning.
     """
     require_type("data", data, Data, "Counts or Measurements")
     if neighbors is None:
         require_room(data)
     model = default_model(data, structures, anisotropic=anisotropic)
-    return condition(model, data, neighbors, means=means)
+    return condition(
+        vetted(model, data, checked_means(model, data, means)), data, neighbors, means=means
+    )
 
 
 def default_model(
@@ -111,7 +115,7 @@ def default_variogram(
     rough: bool = False,
 ) -> Variogram:
     """The variogram that `fit` uses. A `rough` one, for a start, samples sooner and is silent."""
-    sample, pseudo, notes = None, _too_few_shared(data), []
+    sample, pseudo, notes = None, too_few_shared(data), []
     if (pairs := most_pairs(data)) > (_ROUGH if rough else _MAX_PAIRS) and is_concrete(data._sites):
         sample = _ROUGH if rough else _SAMPLE
         notes.append(
@@ -129,9 +133,9 @@ def default_variogram(
     return variogram(data, bins, max_distance, directions=directions, pseudo=pseudo, sample=sample)
 
 
-def _too_few_shared(data: Data) -> np.ndarray:
+def too_few_shared(data: Data) -> np.ndarray:
     """Pairs of variables that share under `MIN_SHARED` sites, and under half of the rarer's."""
-    rows = data._sites.rows
+    rows = data._sites.by_place().rows
     if not is_concrete(rows):
         return np.zeros((len(rows),) * 2, bool)
     shared = np.array(

@@ -71,6 +71,13 @@ class Areas:
         )
         return Areas(self.points[kept], self.weights[kept], sizes)
 
+    def kinds(self) -> np.ndarray:
+        """A number for each area, the same for those with the same points and weights."""
+        rows = np.column_stack([self.points, self.weights.round(12)])
+        labels: dict[bytes, int] = {}
+        parts = np.split(rows, self.starts[1:])
+        return np.array([labels.setdefault(part.tobytes(), len(labels)) for part in parts])
+
     @cached_property
     def centres(self) -> np.ndarray:
         """`(areas, d)` centres of population."""

@@ -42,6 +42,9 @@ class _AreaTargets(Targets):
     def points(self, block: slice) -> tuple[Any, None]:
         return np.arange(len(self.areas))[block, None], None
 
+    def identity(self) -> Any:
+        return self.areas.points, self.areas.weights, self.areas.sizes
+
     def lie_far_from(self, sites: np.ndarray) -> bool:
         coords = self.source + self.frame.origin  # the centres are already points of the frame
         return Targets(coords, replace(self.frame, crs=None), None).lie_far_from(sites)
@@ -79,6 +82,9 @@ class ArealCokriger(Predictor):
         if isinstance(request.targets, _AreaTargets):
             return self._for_areas(request, request.targets.areas)
         return self._at_points(request)
+
+    def _identity(self) -> Any:
+        return self.model, self.data, self._problem.means, self._areas.points, self._areas.weights
 
     def _own_targets(self) -> Any:
         return self.support
@@ -159,6 +165,9 @@ class LocalArealCokriger(ArealCokriger):
 
     def __repr__(self) -> str:
         return f"{ArealCokriger.__repr__(self)}\n{self._search.nearest!r}"
+
+    def _identity(self) -> Any:
+        return super()._identity(), self._search.nearest
 
     def _at_points(self, request: Request) -> Engine:
         # A point is searched from as if its nearest support point were at its area's centre.

@@ -14,6 +14,7 @@ from scipy.spatial.distance import cdist
 
 from .._core.arrays import concrete, on_device
 from .._core.bins import widened
+from .._core.counts import Counts
 from .._core.data import Data
 from .._core.variogram import Averaging, Variogram
 from ._areas import Areas, all_pairs
@@ -59,9 +60,9 @@ def regularised(vario: Variogram, data: Data, areas: Areas) -> Variogram:
 
 def _binned_pairs(vario: Variogram, data: Data, a: int, b: int) -> tuple[np.ndarray, ...]:
     """The variogram's pairs of rows, or a sample of each bin's, with their bins and weights."""
-    points, rows = concrete(data._sites.points), [concrete(data._sites.rows[x]) for x in (a, b)]
-    exposure = concrete(getattr(data, "exposure", np.ones((len(points), len(vario.names)))))
-    sizes = [exposure[:, x] / exposure[own, x].mean() for x, own in zip((a, b), rows, strict=True)]
+    sites = data._sites.by_place()
+    points, rows = concrete(sites.points), [concrete(sites.rows[x]) for x in (a, b)]
+    sizes = [_relative_exposure(data, x) for x in (a, b)]
     if not (pseudo := (a, b) in vario.pseudo):
         rows, sizes = [np.intersect1d(rows[0], rows[1])] * 2, [np.sqrt(sizes[0] * sizes[1])] * 2
     rng, step = np.random.default_rng(0), len(rows[0]) * len(rows[1]) // _MOST_DISTANCES + 1
@@ -78,6 +79,17 @@ def _binned_pairs(vario: Variogram, data: Data, a: int, b: int) -> tuple[np.ndar
     chance[np.bincount(slot)[slot] <= _PAIRS_IN_BIN] = 1
     kept = rng.random(len(slot)) < chance
     return np.minimum(i, j)[kept], np.maximum(i, j)[kept], slot[kept], (weight / chance)[kept]
+
+
+def _relative_exposure(data: Data, variable: int) -> np.ndarray:
+    """By row: that of the place which the row stands for, over the mean."""
+    sites = data._sites.by_place()
+    if not isinstance(data, Counts):
+        return np.ones(len(sites.points))
+    seen = concrete(sites.seen[variable])
+    first = seen if sites.repeats is None else concrete(sites.repeats.place)[seen]
+    total = np.bincount(first, concrete(data.exposure)[seen, variable], len(sites.points))
+    return total * len(sites.rows[variable]) / total.sum()
 
 
 def _distance_counts(areas: Areas, i: np.ndarray, j: np.ndarray, nodes: np.ndarray) -> np.ndarray:

@@ -21,12 +21,12 @@ from ._averages import to_points
 
 @jax.jit
 @full_precision
-def factorize_areas(problem: Problem, correlations: Array) -> tuple[Array, System]:
-    """The status and the system of all the data, from `(k, n, n)` correlations."""
+def factorize_areas(problem: Problem, correlations: Array, index: Array) -> tuple[Array, System]:
+    """The status and the system, from `(k, n, n)` correlations and each value's index in them."""
     table, sizes = problem.table, tuple(map(len, problem.table.rows))
     rows = table.stacked()[0]
     system = factorize_averaged(
-        problem, Slots.at(table, rows, sizes), sizes, correlations[:, rows][:, :, rows]
+        problem, Slots.at(table, rows, sizes), sizes, correlations[:, index][:, :, index]
     )
     return check(problem, system, system.back_solve(system.residual)), system
 

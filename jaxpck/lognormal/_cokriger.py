@@ -1,13 +1,15 @@
 """Predictions of the risk, from a cokriger of its logarithm."""
 
+from functools import partial
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.arrays import is_concrete
+from .._core.arrays import divide, is_concrete, safe_sqrt
 from .._core.cokriger import Cokriger
 from .._core.counts import Counts
 from .._core.design import Design, coefficient_table, in_user_units
@@ -60,17 +62,8 @@ class LogCokriger(Linked):
         risk = xp.exp(mean + variance / 2)
         return risk, risk**2 * xp.expm1(variance)
 
-    def _hold_out(self, variable: int, folds: np.ndarray) -> HeldOut:
-        held, rows = self._linear._hold_out(variable, folds), self.data._sites.rows[variable]
-        columns = (
-            np.zeros((len(rows), 0), held.mean.dtype)
-            if self._columns is None
-            else self._columns[rows]
-        )
-        mean, variance = self._link(held.mean, held.variance, columns, variable)
-        exposure = self.data.exposure[rows, variable]
-        noise = mean / jnp.where(exposure > 0, exposure, 1)
-        return HeldOut(mean, variance, variance + noise, held.status)
+    def _hold_out_rows(self, variable: int, folds: np.ndarray) -> HeldOut:
+        return _as_risk(self, self._linear._hold_out_rows(variable, folds), variable)
 
     def _prediction(self, mean: Array, variance: Array | None, status: Array) -> Prediction:
         return LogNormalPrediction(mean, variance, status)
@@ -80,3 +73,18 @@ class LogCokriger(Linked):
             return eqx.tree_pformat(self)
         means = coefficient_table(self.terms, self.data.names, self.coefficients)
         return f"Log-Gaussian cokriger of {self.data!r}\nMean log-risk\n{means}\n{self.model!r}"
+
+
+@partial(jax.jit, static_argnames="variable")
+def _as_risk(fitted: LogCokriger, held: HeldOut, variable: int) -> HeldOut:
+    """Held-out predictions of the risk, from those of its logarithm."""
+    sites, columns = fitted.data._sites, fitted._columns
+    rows = sites.seen[variable]
+    terms = jnp.zeros((len(rows), 0), held.mean.dtype) if columns is None else columns[rows]
+    mean, variance = fitted._link(held.mean, held.variance, terms, variable)
+    pools = rows if sites.repeats is None else sites.repeats.pool[rows]
+    # The working values' noise is that at the fitted risk, and a held-out count's at `mean`.
+    risk = divide(fitted._linear.data._row_table().weight, fitted.data._table().weight)
+    shared = held.shared * mean * safe_sqrt(mean * risk[pools, variable])
+    noise = divide(mean, fitted.data._row_table().weight[rows, variable])
+    return HeldOut(mean, variance, shared, held.status, noise)

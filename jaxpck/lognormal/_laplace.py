@@ -13,6 +13,7 @@ from .._core.counts import Counts
 from .._core.linalg import gaussian_deviance, solve_lower
 from .._core.lmc import LMC
 from .._core.optimize import minimize, quasi_newton
+from .._core.sill_factors import Pairs
 from .._core.solver import padded
 from ._newton import Linearised, first_guess, iterate
 from ._patches import Layout, Patch, cut, over_patches
@@ -64,7 +65,7 @@ def _mode(parts: Linearised, level: Array, sizes: tuple[int, ...], joint: bool) 
     return jnp.where(found, level + parts.field @ dual, jnp.nan)
 
 
-@partial(jax.jit, static_argnames="turn")
+@partial(jax.jit, static_argnames=("unshared", "turn"))
 @full_precision
 def maximise(
     data: Counts,
@@ -73,13 +74,14 @@ def maximise(
     model: LMC,
     beta: Array,
     beta_root: Array,
+    unshared: Pairs,
     turn: bool,
 ) -> tuple[LMC, Array, Array]:
     """The best model, whether it was reached, and the steps taken.
 
     The means start at `beta`, and `beta_root` is a root of their covariance.
     """
-    coding, patches = Coding.around(model, _LEAST_SILL, turn), cut(data, columns, layout)
+    coding, patches = Coding.around(model, _LEAST_SILL, unshared, turn), cut(data, columns, layout)
     count = patches.live.sum(dtype=beta.dtype)
     split = len(coding.start)
 

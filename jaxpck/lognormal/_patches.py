@@ -14,6 +14,7 @@ from .._core.arrays import concrete, diagonal, divide, outer, safe_sqrt
 from .._core.chunks import DEFAULT_MEMORY, chunk_size, map_chunks
 from .._core.counts import Counts, semidefinite
 from .._core.solver import Slots
+from .._core.table import sum_into
 
 EXACT_VALUES = 2000
 _PATCH_VALUES = 256
@@ -64,7 +65,7 @@ def whole(data: Counts) -> Layout:
 
 def is_small(data: Counts) -> bool:
     """Whether one patch is quick enough to be factorised hundreds of times."""
-    return sum(map(len, data._sites.rows)) <= EXACT_VALUES
+    return data._sites.size <= EXACT_VALUES
 
 
 def partition(data: Counts) -> Layout:
@@ -122,15 +123,19 @@ def noise_correlation(data: Counts) -> Array:
         return identity + 0 * table.noise
     pooled = table.noise * outer(divide(1.0, safe_sqrt(diagonal(table.noise))))
     size = outer(jnp.sqrt(table.values * table.weight + _PRIOR_CASES))
-    own = (jnp.nan_to_num(data.joint) + _PRIOR_CASES * pooled) / size
-    cross = jnp.where(jnp.isnan(data.joint), pooled, own) * (1 - identity) * outer(table.observed)
+    repeats = data._sites.repeats
+    joint = data.joint if repeats is None else sum_into(repeats.pool, data.joint)
+    own = (jnp.nan_to_num(joint) + _PRIOR_CASES * pooled) / size
+    cross = jnp.where(jnp.isnan(joint), pooled, own) * (1 - identity) * outer(table.observed)
     return identity + _MOST_CORRELATED * semidefinite(cross / _MOST_CORRELATED, 1 + 0 * cross[:, 0])
 
 
 def cut(data: Counts, columns: Array | None, layout: Layout) -> Patch:
     """The patches, stacked along a first axis."""
     table, variables = data._table(), layout.variables
-    counts = jnp.where(table.observed, data.counts, 0)
+    counts = jnp.where(data._row_table().observed, data.counts, 0)
+    if (repeats := data._sites.repeats) is not None:
+        counts = sum_into(repeats.pool, counts)
     table = replace(table, values=counts, noise=noise_correlation(data))
     design = jnp.ones_like(table.values[:, :1])
     design = design if columns is None else jnp.column_stack([design, columns])

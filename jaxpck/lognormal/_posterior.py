@@ -22,6 +22,8 @@ from .._core.table import Table
 from ._newton import Linearised, first_guess, iterate
 from ._patches import Layout, Patch, cut, noise_correlation, over_patches
 
+MATRICES = 7  # N x N arrays that `settle` holds at once
+
 
 class Posterior(NamedTuple):
     """The working values, and the `(p (1 + k),)` coefficients with a root of their covariance."""

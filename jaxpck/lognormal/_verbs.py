@@ -26,7 +26,7 @@ from .._core.verbs import condition_unchecked, default_variogram, require_same_v
 from . import _patches
 from ._cokriger import LogCokriger
 from ._laplace import maximise
-from ._posterior import Posterior, settle
+from ._posterior import MATRICES, Posterior, settle
 
 
 class Means(NamedTuple):
@@ -45,7 +45,7 @@ class Means(NamedTuple):
             )
         if covariates is None:
             return Means()
-        rows = data._sites.rows
+        rows = data._sites.seen
         return Means(*Design.at_sites("covariates", covariates, len(data.counts), rows, data.names))
 
 
@@ -69,7 +69,7 @@ def fit(
     """
     means = Means.of(data, covariates)
     if neighbors is None:
-        require_room(data)
+        require_room(data._apart(means.columns), MATRICES)
     model, status = estimate(data, structures, means, anisotropic=anisotropic)
     return _condition(model, data, neighbors, means, status)
 
@@ -86,7 +86,7 @@ def condition(
     require_type("model", model, LMC, "an LMC, such as lognormal.fit(data).model")
     means = Means.of(data, covariates)
     if neighbors is None:
-        require_room(data)
+        require_room(data._apart(means.columns), MATRICES)
     if model.exponentiated or (model.names and not model.logarithmic):
         raise ValueError(
             "the model is of the risk itself, and this method needs one of its logarithm: "
@@ -98,6 +98,7 @@ def condition(
 
 def log_variogram(data: Counts, means: Means, **options: Any) -> Variogram:
     """A rough variogram of the log-risks, which is too flat where counts are mostly 0."""
+    data = data._apart(means.columns)
     sites = replace(data._sites, design=means.design, drift=means.columns)
     ratios = Prepared(sites, data.names, _log_ratios(data, means.columns))
     return default_variogram(ratios, rough=True, **options)
@@ -120,8 +121,9 @@ def estimate(
 ) -> tuple[LMC, Array]:
     """The model of greatest likelihood, and a status. The options are the variogram's."""
     columns, turn = means.columns, bool(options["anisotropic"])
-    start = rough_lmc(log_variogram(data, means, **options), structures)
-    start = start._of_logarithm(relative=columns is not None)
+    vario = log_variogram(data, means, **options)
+    start = rough_lmc(vario, structures)
+    start, data = start._of_logarithm(relative=columns is not None), data._apart(columns)
     layout, sampled = (
         (_patches.whole(data), False) if _patches.is_small(data) else _patches.for_likelihood(data)
     )
@@ -132,7 +134,9 @@ def estimate(
         )
     first = settle(*jax.lax.stop_gradient((start, data, columns)), layout, 0.1 * sampled)
     _raise_if_unsettled(first)
-    model, converged, _ = maximise(data, columns, layout, start, first.beta, first.beta_root, turn)
+    model, converged, _ = maximise(
+        data, columns, layout, start, first.beta, first.beta_root, vario.pseudo, turn
+    )
     status = first_failure((first.status != 0, first.status), (~converged, Status.NOT_CONVERGED))
     if is_concrete(status) and status:
         advice = "Use fewer structures, or add a Nugget to a smooth one."
@@ -148,6 +152,7 @@ def _condition(
     status: Any,
 ) -> LogCokriger:
     design, columns = means
+    by_place, data = data._sites, data._apart(columns)
     exact = neighbors is None or _patches.is_small(data)
     posterior = settle(
         model, data, columns, _patches.whole(data) if exact else _patches.partition(data), 0.0
@@ -159,7 +164,7 @@ def _condition(
         table = replace(table, drift=columns)
     else:
         # A neighbourhood with no case could not estimate a mean of its own.
-        sites, known = data._sites, on_device(np.zeros(len(beta)))
+        sites, known = by_place, on_device(np.zeros(len(beta)))
         table = _without_trend(table, beta, columns)
     linear = condition_unchecked(model, Prepared(sites, data.names, table), neighbors, known)
     status = first_failure(*((x != 0, x) for x in (status, posterior.status, linear.status)))

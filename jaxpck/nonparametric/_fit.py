@@ -75,6 +75,7 @@ def fit(
     require_type("data", data, Data, "Counts or Measurements")
     if data._sites.design is not None:
         raise ValueError("the kernel predictor takes no drift: choose a trend= instead")
+    data = data._at(data._sites.by_place())
     if sum(x is not None for x in (bandwidth, neighbors, validation)) > 1:
         raise ValueError("give only one of bandwidth, neighbors and validation")
     least = as_numbers("least_correlation", least_correlation)
@@ -82,7 +83,7 @@ def fit(
         raise ValueError(f"least_correlation must be from 0 to below 1, got {least_correlation!r}")
     options = Options(
         as_choice("kernel", kernel, KERNELS),
-        _as_rank(neighbors, len(data._sites.points)),
+        _as_rank(neighbors, data._sites.places),
         as_choice("empty", empty, ("widen", "nan")) == "widen",
     )
     if as_choice("trend", trend, TRENDS) == "constant" and trend_bandwidth is not None:

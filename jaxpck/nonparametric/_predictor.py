@@ -58,6 +58,16 @@ class KernelPredictor(Predictor):
         """`(p, p)` between the variables at one place."""
         return self._moments.correlation
 
+    def _identity(self) -> Any:
+        return (
+            self.data,
+            self.shares,
+            self._bandwidth,
+            self._trend,
+            self._moments,
+            str(self._options),
+        )
+
     def _sources(self, variable: int) -> Sources:
         parts = self._table, self._trend, self._weight, self._moments, self.shares
         return restate(*parts, np.int32(variable))
@@ -109,9 +119,7 @@ class KernelPredictor(Predictor):
         )
         if is_concrete(widened):
             warn_widened(np.count_nonzero(widened))
-        return HeldOut(
-            mean, variance, variance + table.noise[rows, variable, variable], jnp.int32(0)
-        )
+        return HeldOut(mean, variance, 0 * mean, jnp.int32(0))
 
     def __repr__(self) -> str:
         if not is_concrete(self) or np.ndim(self.status):

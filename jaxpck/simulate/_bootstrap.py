@@ -9,22 +9,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.arrays import diagonal, divide, full_precision, is_concrete, outer
+from .._core.arrays import concrete, diagonal, divide, full_precision, is_concrete, outer
 from .._core.checks import as_count, as_level, require_type
 from .._core.chunks import DEFAULT_MEMORY
 from .._core.cokriger import Cokriger
 from .._core.counts import Counts
 from .._core.data import Data
 from .._core.export import Place
-from .._core.global_cokriger import require_room
+from .._core.global_cokriger import MATRICES, require_room
 from .._core.linalg import eigh
 from .._core.lmc import LMC
 from .._core.prediction import Prediction
 from .._core.status import warn
 from .._core.streaming import predict_traced
 from .._core.verbs import default_model
+from .._core.vetting import vetted
 from ._counts import counts
 from ._roots import small_root
+
+_ROOT_MATRICES = 7  # that the eigenvectors of all the cells take
 
 
 class Bootstrap(eqx.Module):
@@ -105,16 +108,22 @@ def bootstrap(
     """
     require_type("cokriger", cokriger, Cokriger, "the result of condition or fit")
     data, model = cokriger.data, cokriger.model
-    require_room(data, "The bootstrap simulates all the sites together: use a subset.")
+    places, place = np.arange(len(data._sites.points)), slice(None)
+    if data._sites.repeats is not None:
+        places, place = np.unique(concrete(data._sites.repeats.place), return_inverse=True)
+    cells = len(places) * len(data.names) / data._sites.size
+    advice = "The bootstrap simulates all the sites together: use a subset."
+    require_room(data, MATRICES + _ROOT_MATRICES * cells**2, advice)
     if data._sites.design is not None:
         raise ValueError("the bootstrap takes constant means, and these data have a drift")
     turned = any(s.ratio is not None for s in model.structures)
     options = {"anisotropic": turned, "exponentiated": model.exponentiated}
-    refit = refit or (lambda data: default_model(data, model.structures, **options))
-    level, root = _field_root(model, data)
+    means = cokriger._problem.means
+    refit = refit or (lambda x: vetted(default_model(x, model.structures, **options), x, means))
+    level, root = _field_root(model, data, places)
 
     def replicate(index: Array) -> tuple[LMC, Any]:
-        cells = _simulate(jax.random.fold_in(key, index), data, level, root)
+        cells = _simulate(jax.random.fold_in(key, index), data, level, root, place)
         return refit(_with_cells(data, cells)), cells
 
     indices = jnp.arange(as_count("replicates", replicates), dtype=jnp.int32)
@@ -134,12 +143,12 @@ def _with_cells(data: Data, cells: Any) -> Data:
 
 @jax.jit
 @full_precision
-def _field_root(model: LMC, data: Data) -> tuple[Array, Array]:
-    """The means, and a root of the covariance of all `n p` cells; of their logs for counts."""
-    table = data._table()
-    level, (n, p) = table.average(table.values), table.values.shape
+def _field_root(model: LMC, data: Data, places: Array) -> tuple[Array, Array]:
+    """The means, and a root of the covariance of the risks by place; of their logs for counts."""
+    table = data._row_table()
+    level, n, p = table.average(table.values), len(places), len(data.names)
     points, variables = (
-        jnp.repeat(table.points, p, axis=0).T,
+        jnp.repeat(table.points[places], p, axis=0).T,
         np.tile(np.arange(p, dtype=np.int32), n),
     )
     covariance = model._between(points, points, model.sills[:, variables[:, None], variables])
@@ -153,14 +162,14 @@ def _field_root(model: LMC, data: Data) -> tuple[Array, Array]:
 
 
 @full_precision
-def _simulate(key: Array, data: Data, level: Array, root: Array) -> Any:
-    table, (first, second) = data._table(), jax.random.split(key)
+def _simulate(key: Array, data: Data, level: Array, root: Array, place: Any) -> Any:
+    table, (first, second) = data._row_table(), jax.random.split(key)
     shape, dtype = table.values.shape, root.dtype
-    field = (root @ jax.random.normal(first, (len(root),), dtype)).reshape(shape)
+    field = (root @ jax.random.normal(first, (len(root),), dtype)).reshape(-1, shape[1])[place]
     if not isinstance(data, Counts):
         noise = small_root(table.noise) @ jax.random.normal(second, (*shape, 1), dtype)
         return jnp.where(table.observed, level + field + noise[..., 0], jnp.nan)
-    risk = level * jnp.exp(field - jnp.square(root).sum(axis=1).reshape(shape) / 2)
+    risk = level * jnp.exp(field - jnp.square(root).sum(axis=1).reshape(-1, shape[1])[place] / 2)
     if data.joint is None:
         return jnp.where(table.observed, counts(second, risk, table.weight)[0], jnp.nan), None
     # A joint risk is a fixed share of the smaller risk, set to give the observed total.

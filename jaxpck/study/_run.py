@@ -90,7 +90,11 @@ def run(
         else Checkpoint(Path(checkpoint), {"seed": int(seed), "arrays": about})
     )
     done = 0 if store is None else _resume(store, arrays, work)
-    _fill(arrays, range(done, count, size), work, store, (seed, done, count, args))
+
+    def identity() -> Any:
+        return seed, done, count, args, str(traced.jaxpr), traced.jaxpr.consts
+
+    _fill(arrays, range(done, count, size), work, store, identity)
     results = jax.tree.unflatten(tree, arrays)
     flags = (
         _failures([path for path, _ in named], arrays)
@@ -166,7 +170,7 @@ def _fill(
     starts: range,
     work: Callable[[int], list[np.ndarray]],
     store: Checkpoint | None,
-    identity: Any,
+    identity: Callable[[], Any],
 ) -> None:
     saved = done = starts.start
     last = time.monotonic()
@@ -177,7 +181,7 @@ def _fill(
             store.write(saved, [array[saved:done] for array in arrays])
         saved, last = done, time.monotonic()
 
-    parts = across_processes(partial(run_blocks, work), starts, lambda: identity)
+    parts = across_processes(partial(run_blocks, work), starts, identity)
     try:
         for start, part in zip(
             starts, with_progress(parts, len(starts), "replicates"), strict=True

@@ -1,15 +1,18 @@
 """Prediction with a trend: krige the ratio of risk to trend, and multiply."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.checks import as_choice
+from .._core.checks import as_choice, require_type
 from .._core.cokriger import Cokriger
 from .._core.counts import Counts
+from .._core.data import Data
 from .._core.design import Design
 from .._core.global_cokriger import require_room
 from .._core.linked import Linked, log_trend
@@ -17,7 +20,8 @@ from .._core.lmc import LMC
 from .._core.neighbors import Nearest
 from .._core.structures import Structure
 from .._core.validation import HeldOut
-from .._core.verbs import condition, default_model
+from .._core.verbs import checked_means, condition, default_model
+from .._core.vetting import vetted
 from ._likelihood import refine
 from ._regression import Trend, fit_trend
 
@@ -36,6 +40,9 @@ class TrendCokriger(Linked):
 
     trend: Trend
     residual: Cokriger
+
+    def __check_init__(self) -> None:
+        require_no_drift(self.residual.data)
 
     @property
     def model(self) -> LMC:
@@ -66,19 +73,31 @@ class TrendCokriger(Linked):
         level = xp.exp(log_trend(self.trend._standardised[variable], columns))
         return mean * level, None if variance is None else variance * level**2
 
-    def _hold_out(self, variable: int, folds: np.ndarray) -> HeldOut:
-        relative, held = self.residual.data, self.residual._hold_out(variable, folds)
-        assert isinstance(relative, Counts) and relative._trend is not None
-        level = relative._trend[relative._sites.rows[variable], variable]
-        return HeldOut(
-            held.mean * level,
-            held.variance * level**2,
-            held.residual_variance * level**2,
-            held.status,
-        )
+    def _hold_out_rows(self, variable: int, folds: np.ndarray) -> HeldOut:
+        relative, held = self.residual.data, self.residual._hold_out_rows(variable, folds)
+        assert isinstance(relative, Counts)
+        return _times_trend(relative, held, variable)
 
     def __repr__(self) -> str:
         return f"{self.trend!r}\nRelative to it: {self.residual!r}"
+
+
+def require_no_drift(data: Data) -> None:
+    """`predict` takes one set of terms at the targets."""
+    if data._sites.design is not None:
+        raise ValueError(
+            "counts with a drift cannot have a trend too: leave out drift=, and add its "
+            "columns to the covariates"
+        )
+
+
+@partial(jax.jit, static_argnames="variable")
+def _times_trend(relative: Counts, held: HeldOut, variable: int) -> HeldOut:
+    assert relative._trend is not None
+    rows = relative._sites.seen[variable]
+    level, noise = relative._trend[rows, variable], relative._row_table().noise
+    variance, shared, own = (x * level**2 for x in (*held[1:3], noise[rows, variable, variable]))
+    return HeldOut(held.mean * level, variance, shared, held.status, own)
 
 
 def fit(
@@ -111,6 +130,8 @@ def fit(
         as_choice("likelihood", likelihood, LIKELIHOODS)
     if cutoff is not None and likelihood != "pairwise":
         raise ValueError('cutoff goes with likelihood="pairwise"')
+    require_type("data", data, Counts, "Counts")
+    require_no_drift(data)
     trend = fit_trend(data, covariates, family)
     if neighbors is None:
         require_room(data)
@@ -121,4 +142,5 @@ def fit(
     if likelihood is not None:
         trend, model = refine(data, covariates, trend, model, likelihood, cutoff)
         residuals = trend.residuals(data, covariates)
+    model = vetted(model, residuals, checked_means(model, residuals, means))
     return TrendCokriger(trend, condition(model, residuals, neighbors, means=means))

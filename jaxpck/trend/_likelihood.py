@@ -1,6 +1,7 @@
 """Trend and covariance together, by the Gaussian or the pairwise pseudo-likelihood."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -18,14 +19,17 @@ from .._core.global_cokriger import require_room
 from .._core.lmc import LMC
 from .._core.optimize import minimize
 from .._core.problem import Problem
+from .._core.sill_factors import Pairs
 from .._core.solver import Slots, factorize
 from .._core.status import Status, first_failure, raise_on_failure
 from .._core.table import Table
+from .._core.verbs import too_few_shared
 from ._regression import Trend, mean_risk
 
 _PARTNERS = 30
 _MAX_PAIRS = 100_000_000
 _CHUNK = 2**14
+MATRICES = 12  # N x N arrays that the Gaussian likelihood and its gradient hold at once
 
 
 class _Setting(NamedTuple):
@@ -48,7 +52,8 @@ def close_pairs(data: Counts, cutoff: Any) -> np.ndarray:
     tree = KDTree(np.asarray(sites.points)[np.concatenate(sites.rows)])
     sample = tree.data[:: tree.n // 500 + 1]
     if cutoff is None:
-        cutoff = np.median(tree.query(sample, [min(_PARTNERS * len(sites.rows), tree.n)])[0])
+        places = KDTree(np.asarray(sites.points)[np.concatenate(sites.by_place().rows)])
+        cutoff = np.median(places.query(sample, [min(_PARTNERS * len(sites.rows), places.n)])[0])
     if (
         count := tree.query_ball_point(sample, cutoff, return_length=True).mean() * tree.n / 2
     ) > _MAX_PAIRS:
@@ -110,23 +115,24 @@ def refine(
     data: Counts, covariates: Any, trend: Trend, model: LMC, likelihood: str, cutoff: Any = None
 ) -> tuple[Trend, LMC]:
     """The joint estimates by the "gaussian" or the "pairwise" likelihood."""
-    if likelihood == "gaussian":
-        require_room(data, "Use the pairwise likelihood.")
     columns = on_device(trend._columns(covariates, data.counts.shape[:1]))
-    trend, model = _maximise(
-        data, columns, trend, model, close_pairs(data, cutoff) if likelihood == "pairwise" else None
-    )
+    data = data._apart(columns)
+    if likelihood == "gaussian":
+        require_room(data, MATRICES, "Use the pairwise likelihood.")
+    pairs = close_pairs(data, cutoff) if likelihood == "pairwise" else None
+    unshared = tuple(map(tuple, np.argwhere(np.triu(too_few_shared(data))).tolist()))
+    trend, model = _maximise(data, columns, trend, model, pairs, unshared)
     raise_on_failure(trend.status)
     return trend, model
 
 
-@jax.jit
+@partial(jax.jit, static_argnames="unshared")
 @full_precision
 def _maximise(
-    data: Counts, columns: Array, trend: Trend, model: LMC, pairs: Array | None
+    data: Counts, columns: Array, trend: Trend, model: LMC, pairs: Array | None, unshared: Pairs
 ) -> tuple[Trend, LMC]:
     """From the two-stage estimates to the joint ones. Anisotropy stays as it is."""
-    start, coding = jax.lax.stop_gradient(trend._standardised), Coding.around(model, 0.01)
+    start, coding = jax.lax.stop_gradient(trend._standardised), Coding.around(model, 0.01, unshared)
     initial = jnp.concatenate([start.ravel(), coding.start])
 
     def unpack(params: Array, setting: _Setting) -> tuple[Array, LMC]:

@@ -1,5 +1,6 @@
 """Log-linear trends by Poisson and negative-binomial pseudo-likelihood."""
 
+import math
 from functools import partial
 from typing import Any
 
@@ -81,6 +82,8 @@ def mean_risk(coefficients: Array, columns: Array) -> Array:
 def fit_trend(data: Counts, covariates: Any, family: str = "poisson") -> Trend:
     """Fit each variable's trend as if the sites were independent, as R's `glm` and `glm.nb` do.
 
+    Rows with the same place and covariates are summed first.
+
     Args:
         data: the counts.
         covariates: `(n,)`, `(n, k)` or a data frame, whose text columns are categories.
@@ -89,9 +92,12 @@ def fit_trend(data: Counts, covariates: Any, family: str = "poisson") -> Trend:
     """
     require_type("data", data, Counts, "Counts")
     design, columns = Design.at_sites(
-        "covariates", covariates, len(data.counts), data._sites.rows, data.names
+        "covariates", covariates, len(data.counts), data._sites.seen, data.names
     )
-    coefficients, dispersion, status = _fit(data, columns, as_choice("family", family, FAMILIES))
+    family = as_choice("family", family, FAMILIES)
+    coefficients, dispersion, status = _fit(
+        data._at(data._sites.by_place().apart(columns)), columns, family
+    )
     raise_on_failure(status)
     if is_concrete(coefficients, columns):
         risk = np.asarray(mean_risk(coefficients, columns))
@@ -107,27 +113,18 @@ def _fit(data: Counts, columns: Array, family: str) -> tuple[Array, Array, Array
 
     def loss(params: Array, args: tuple[Array, ...]) -> Array:
         """The negative log-likelihood above that of a perfect fit. The dispersion is a square."""
-        counts, exposure, columns, size = args
-        log_mean = params[1] + columns @ params[2:] + jnp.log(jnp.where(exposure > 0, exposure, 1))
-        dispersion, mean = params[0] ** 2, jnp.exp(log_mean)
-        gap = counts * (jnp.log(jnp.where(counts > 0, counts, 1)) - log_mean - 1)
-        if spread:
-            gap += counts * jnp.log1p(dispersion * mean) - _rising(counts, dispersion)
-            mean *= _log1p_over(dispersion * mean)
-        return (
-            1 + jnp.where(exposure > 0, gap + mean, 0).sum() / size + (0 if spread else dispersion)
-        )
+        counts, expected, columns, size = args
+        dispersion, level = params[0] ** 2, params[1] + columns @ params[2:]
+        terms = _misfit(counts, jnp.where(expected > 0, expected, 1), level, dispersion * spread)
+        return 1 + jnp.where(expected > 0, terms, 0).sum() / size + (0 if spread else dispersion)
 
     def one(values: Array, exposure: Array, level: Array) -> tuple[Array, Array]:
-        start = (
-            jnp.zeros(2 + columns.shape[1], level.dtype)
-            .at[:2]
-            .set(jnp.stack([0.5 * spread + 0 * level, jnp.log(level)]))
-        )
-        args = values * exposure, exposure, columns
+        start = jnp.zeros(2 + columns.shape[1], level.dtype).at[0].set(0.5 * spread)
+        level = jax.lax.stop_gradient(level)
+        args = values * exposure, level * exposure, columns
         size = jax.lax.stop_gradient(loss(start, (*args, jnp.ones_like(level))))
         found = minimize(loss, start, (*args, size))
-        return found.params, found.converged
+        return found.params.at[1].add(jnp.log(level)), found.converged
 
     params, converged = jax.vmap(one, (1, 1, 0))(
         table.values, table.weight, table.average(table.values)
@@ -138,29 +135,37 @@ def _fit(data: Counts, columns: Array, family: str) -> tuple[Array, Array, Array
     return params[:, 1:], params[:, 0] ** 2, status
 
 
+def _misfit(y: Array, expected: Array, level: Array, d: Array) -> Array:
+    """Minus the log-density of a count of mean `expected exp(level)` and dispersion `d`.
+
+    That of a Poisson count at its own mean is taken off. What is left is written in terms
+    that are each small, since float32 cannot take one `y log y` from another.
+    """
+    gap, mean = level - jnp.log(jnp.where(y > 0, y / expected, 1)), expected * jnp.exp(level)
+    wide, rest = d * y > 1, 1 / (1 + d * y)
+    share, signed = jnp.where(wide, rest, d * y * rest), jnp.where(wide, -gap, gap)
+    excess = jnp.expm1(signed)
+    size = jnp.where(wide, 1 / jnp.where(wide, d, 1), y)
+    deviance = size * (excess * _log1p_over(share * excess) - signed)
+    spread = jnp.log1p(d * y) / 2 + _stirling(d) - _stirling(d * rest)
+    return jnp.where(y > 0, deviance + spread, mean * _log1p_over(d * mean))
+
+
 def _log1p_over(x: Array) -> Array:
     """`log(1 + x) / x`, which is 1 at 0."""
-    small = x < 1e-3
+    small = jnp.abs(x) < 1e-3
     safe = jnp.where(small, 1, x)
     return jnp.where(
         small, 1 - x * (1 / 2 - x * (1 / 3 - x * (1 / 4 - x / 5))), jnp.log1p(safe) / safe
     )
 
 
-def _rising(y: Array, d: Array) -> Array:
-    """`sum_{j < y} log(1 + j d)`. Gamma functions cancel as `d` nears 0, so there by Stirling."""
-
-    def correction(r: Array) -> Array:
-        return r * (1 / 12 - r * r * (1 / 360 - r * r * (1 / 1260 - r * r / 1680)))
-
-    near = (
-        (y - 0.5) * jnp.log1p(y * d)
-        + y * (_log1p_over(y * d) - 1)
-        + correction(d / (1 + y * d))
-        - correction(d)
-    )
-    size = 1 / jnp.where(d < 0.05, 1, d)
-    return jnp.where(d < 0.05, near, gammaln(y + size) - gammaln(size) - y * jnp.log(size))
+def _stirling(r: Array) -> Array:
+    """What Stirling's formula lacks of `log Gamma(1 / r)`."""
+    z = 1 / jnp.where(r < 0.1, 1, r)
+    series = r * (1 / 12 - r * r * (1 / 360 - r * r * (1 / 1260 - r * r / 1680)))
+    direct = gammaln(z) - (z - 0.5) * jnp.log(z) + z - math.log(2 * math.pi) / 2
+    return jnp.where(r < 0.1, series, direct)
 
 
 def residual_variance(residuals: Counts, estimator: str = "weighted") -> Array:
