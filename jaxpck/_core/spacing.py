@@ -21,6 +21,7 @@ _LEAST = 10  # places, below which nothing can be told of their spread
 # Of the pairs within a third of the diagonal, nine in ten are within 0.93 of it on a
 # square and 0.88 on a line. Below this share, the pairs stop short.
 _SHORT = 0.7
+_GAP = 1.7, 2.1  # multiples of that distance, just past a region's diameter
 _CROWDED, _ROOMY = 12, 4  # neighbours in a first bin that is too wide, and in one that is not
 _GOLDEN = (5**0.5 - 1) / 2
 
@@ -54,7 +55,8 @@ def spacing(sites: Sites) -> Spacing:
     anchors, partners = (points[_spread_over(n, count)] for count in (_ANCHORS, _PARTNERS))
     apart = xp.sort(xp.linalg.norm(anchors[:, None] - partners, axis=-1).ravel())
     most = apart[((apart == 0).sum() + 9 * (apart <= third).sum()) // 10]
-    grouped = (most > 0) & (most < _SHORT * third)
+    beyond = ((apart > _GAP[0] * most) & (apart <= _GAP[1] * most)).sum()
+    grouped = (most > 0) & (most < _SHORT * third) & (200 * beyond < (apart <= most).sum())
     ranks = [min(rank, n - 1) for rank in (_CROWDED, _ROOMY)]
     if xp is np:
         near = KDTree(points, balanced_tree=False).query(anchors, [k + 1 for k in ranks])[0]
