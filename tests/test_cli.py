@@ -9,6 +9,8 @@ import jaxpck as pck
 from jaxpck._cli.demo import DATA
 from jaxpck._cli.extent import grid_over
 from jaxpck._cli.main import main
+from jaxpck._cli.parser import build_parser
+from jaxpck._cli.wording import restate
 
 FLAGS = "--coords x y --counts SID74 SID79 --exposure BIR74 BIR79"
 
@@ -145,7 +147,7 @@ def test_one_outbreak_that_decides_the_variogram_is_named(table, capsys):
     table.to_csv("cases.csv", index=False)
     assert predict() == 0
     assert (
-        f"row 4, with a count of 90 over an exposure of {table.BIR74[4]:,}"
+        f"line 6, with a count of 90 over an exposure of {table.BIR74[4]:,}"
         in capsys.readouterr().err
     )
 
@@ -175,3 +177,68 @@ def test_bins_beside_a_saved_model_are_warned_of(table, capsys):
     pck.io.save_model(library(table).model, "m.json")
     assert predict("--model m.json --max-distance 90") == 0
     assert "no variogram is fitted" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("library_says", "said"),
+    [
+        ("Pass neighbors=16 to use the nearest.", "Pass --neighbors 16 to use the nearest."),
+        (
+            "Raise max_distance. Give an error_variance",
+            "Raise --max-distance. Give --error-variance",
+        ),
+        ("nothing was learnt: use pseudo=True", "nothing was learnt"),
+        ("check them with cross_validate", "check them with jaxpck validate"),
+        (
+            "'max_distance' of max_distance.csv, 'row 3'",
+            "'max_distance' of max_distance.csv, 'row 3'",
+        ),
+        ("left out: row 3, 8", "left out: row 3, 8 (counting from 0)"),
+        ('in PROJCRS["Site grid",ID["a",1]], not EPSG:4326', "in Site grid, not EPSG:4326"),
+    ],
+)
+def test_messages_are_in_the_terms_of_the_command_line(library_says, said):
+    args = build_parser().parse_args(f"validate cases.csv {FLAGS}".split())
+    assert restate(library_says, vars(args)) == said
+
+
+@pytest.mark.parametrize(
+    ("extra", "message"),
+    [("--max-distance 0.001", "Raise --max-distance"), ("--bins 0", "--bins must be")],
+)
+def test_the_library_s_errors_name_flags(table, capsys, extra, message):
+    assert predict(extra) == 1
+    assert message in capsys.readouterr().err
+
+
+def printed(out, *terms):
+    rows = {line.split()[0]: line.split()[1:] for line in out.splitlines() if line.strip()}
+    return np.array([rows[term] for term in terms], float)
+
+
+def test_fit_prints_the_drift(table, capsys, monkeypatch):
+    z = np.log(table.BIR74)
+    table.assign(z=z).to_csv("cases.csv", index=False)
+    command = "fit cases.csv --values z --covariates y --out m.json"
+    assert main(command.split()) == 0
+    model, xy = pck.io.load_model("m.json"), table[["x", "y"]].to_numpy()
+    apart = np.linalg.norm(xy[:, None] - xy, axis=2)
+    nugget, sill = np.ravel(model.sills)
+    covariance = nugget * np.eye(100) + sill * np.exp(-apart / float(model.structures[1].scale))
+    columns = np.column_stack([np.ones(100), table.y])
+    weighted = np.linalg.solve(covariance, columns).T
+    expected = np.linalg.solve(weighted @ columns, weighted @ z)
+    assert_allclose(printed(capsys.readouterr().out, "intercept", "y")[:, 0], expected, rtol=1e-3)
+    monkeypatch.setattr("jaxpck._cli.modelling.MAX_GLOBAL", 99)
+    assert main(command.split()) == 0
+    found = printed(capsys.readouterr().out, "y", "intercept")[:, 0]
+    assert_allclose(found, np.polyfit(table.y, z, 1), rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_fit_prints_the_mean_log_risk(table, capsys):
+    flags = "--counts SID74 --exposure BIR74 --covariates y --method lognormal"
+    assert main(["fit", "cases.csv", *flags.split()]) == 0
+    data = pck.Counts(table[["x", "y"]], table.SID74, table.BIR74)
+    expected = pck.lognormal.fit(data, covariates=table.y).coefficients
+    assert_allclose(printed(capsys.readouterr().out, "intercept", "y").T, expected, rtol=1e-3)

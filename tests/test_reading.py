@@ -1,14 +1,21 @@
 """Tables as people save them give the numbers of the clean one, or an error that says why."""
 
+import re
+import zipfile
+
+import geopandas as gpd
 import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+import shapely
 from numpy.testing import assert_array_equal
 
 import jaxpck as pck
-from jaxpck._cli.inputs import read_data
+from jaxpck._cli.inputs import read_covariates, read_data, read_places
 from jaxpck._cli.parser import build_parser
+from jaxpck._core.checks import is_fill
+from jaxpck._core.design import Design
 
 HEADER = ["code", "name", "x", "y", "cases", "pop"]
 ROWS = [
@@ -60,6 +67,7 @@ SAME = {
     "empty rows and columns": text(end=",,\n").replace("\n05002", "\n,,,\n\n05002"),
     "case and spaces": text(" , ", header=[name.upper() for name in HEADER]),
     "NA": text().replace(",,950", ",N/A,950"),
+    "a title that names columns": "mapped,x,y,cases,pop\n" + text(),
     "minus sign": text().replace("-", "\u2212"),
 }
 
@@ -78,6 +86,12 @@ def test_the_same_table(tmp_path, name):
         (text() + "Source: a ministry\n", "notes.*line 7"),
         (text().replace(",,950", ",<5,950"), "1 suppressed counts in 'cases'.*line 4 has '<5'"),
         (text().replace(",,950", ",*,950"), "1 suppressed"),
+        (text().replace(",,950", ",#DIV/0!,950"), "1 spreadsheet errors in 'cases'.*line 4"),
+        (text().replace(",,950", ",-9999,950"), "1 fill values in 'cases'.*line 4"),
+        (text().replace(",,950", ",9.96921e36,950"), "1 fill values"),
+        (text().replace("pop\n", "pop\n,,m,m,1,persons\n"), "units: line 2"),
+        (text().replace("pop\n", "pop\nid,,,,[-],(people)\n"), "units: line 2"),
+        (text() + '"---"\nQuery date: May 3, 2021\n2021\n"---"\n', "notes.*line 7, 8, 9, 10"),
     ],
 )
 def test_the_same_table_with_a_warning(tmp_path, content, message):
@@ -206,3 +220,118 @@ def test_doubtful_readings_are_said(tmp_path):
         assert_clean(read(tmp_path, text().replace(",,950", ",-,950")))
     with pytest.warns(pck.JaxpckWarning, match="three digits after its mark"):
         read(tmp_path, "x,y,cases,pop\n0.5,1,2,1.234\n3,4,5,9.500\n")
+
+
+@pytest.mark.parametrize("unused", ["3", '"1,2"', "0.5", "Total", "a;b|c"])
+def test_an_unused_column_decides_nothing(tmp_path, unused):
+    content = f"x,y,r,pop,u;v|w\n0,1,12.345,900,{unused}\n3,4,2.500,950,{unused}\n5,4,7.125,800,3\n"
+    with pytest.warns(pck.JaxpckWarning, match="commas separate the cells"):
+        _, data = read(tmp_path, content, flags="--values r")
+    assert_array_equal(data.values[:, 0], [12.345, 2.5, 7.125])
+    with pytest.raises(ValueError, match="'r' is ambiguous"):
+        read(tmp_path, content, flags="--counts pop --exposure r")
+
+
+def test_what_a_publisher_withholds_is_unobserved(tmp_path):
+    rows = ["0\t0\t5000\t20.0", "1\t0\t4000\tUnreliable", "2\t0\tSuppressed\t30.0"]
+    content = "\n".join(["x\ty\tpop\tr", *rows, "3\t0\t1000\t50.0 (Unreliable)"])
+    with pytest.warns(pck.JaxpckWarning, match="1 suppressed (rates|exposures)"):
+        _, data = read(tmp_path, content, flags="--rates r --per 1000 --exposure pop")
+    assert_array_equal(data.counts[:, 0], [100, np.nan, np.nan, 50])
+
+
+@pytest.mark.parametrize("stored", ["", "0", "9"])
+def test_formulas_are_read_by_their_stored_value_or_refused(tmp_path, stored):
+    book = openpyxl.Workbook()
+    for row in [["x", "y", "cases", "pop", "more"], [0, 0, 4, 90, 1], [1, 0, 5, 80, "=C2+C3"]]:
+        book.active.append(row)
+    book.save(tmp_path / "raw.xlsx")
+    path = tmp_path / "t.xlsx"
+    with zipfile.ZipFile(tmp_path / "raw.xlsx") as old, zipfile.ZipFile(path, "w") as new:
+        for name in old.namelist():
+            xml = re.sub(r"</f><v ?/?>(</v>)?", f"</f><v>{stored}</v>", old.read(name).decode())
+            new.writestr(name, xml)
+    assert_array_equal(read(tmp_path, path)[1].counts[:, 0], [4, 5])
+    flags = "--counts more --exposure pop"
+    if stored == "9":
+        assert_array_equal(read(tmp_path, path, flags=flags)[1].counts[:, 0], [1, 9])
+    else:
+        with pytest.raises(ValueError, match=r"formulas with no stored value.*row 3 has '=C2\+C3'"):
+            read(tmp_path, path, flags=flags)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(
+    "code", [-9999, -999, -999.9, -99.9, -32768, 65535, 1e20, -3.4e38, 9.97e36]
+)
+def test_fill_values_are_recognised(code, dtype):
+    assert is_fill(np.array([-3, code, 0, 2500, np.nan], dtype)).tolist() == [0, 1, 0, 0, 0]
+
+
+@pytest.mark.parametrize(
+    "values", [[-1200, -999, -700], [-99, -98.5, -80], [9999, 4200, 50], [99, 1, 2], [3e22, 1e21]]
+)
+def test_values_among_their_like_are_not_fills(values):
+    assert not is_fill(np.array(values)).any()
+
+
+def test_a_fill_value_is_no_coordinate(tmp_path):
+    pd.DataFrame({"x": [1, -9999, 3], "y": 0, "v": 1.5}).to_parquet(path := tmp_path / "t.parquet")
+    with pytest.warns(pck.JaxpckWarning, match="fill"), pytest.raises(ValueError, match="row 2"):
+        read(tmp_path, path, flags="--values v")
+
+
+@pytest.mark.parametrize("shape", [None, shapely.Polygon()])
+def test_a_feature_without_a_shape_is_named(tmp_path, shape):
+    shapes = [shapely.box(0, 0, 1, 1), shape]
+    gpd.GeoDataFrame({"v": [1, 2]}, geometry=shapes, crs=32617).to_file(tmp_path / "t.gpkg")
+    with pytest.raises(ValueError, match="missing or empty in feature 2"):
+        read(tmp_path, tmp_path / "t.gpkg", flags="--values v")
+
+
+def with_covariate(cells):
+    return "x,y,cases,pop,c\n" + "".join(f"{i},0,3,90,{c}\n" for i, c in enumerate(cells))
+
+
+COVARIATE = FLAGS + " --covariates c"
+
+
+def test_words_for_missing_are_levels(tmp_path):
+    cells = ["ND", "NA", "None", "-", "SD"] * 2
+    assert read(tmp_path, with_covariate(cells), flags=COVARIATE)[0].covariates.c.tolist() == cells
+
+
+def test_a_few_numbers_among_words_are_levels_at_the_targets_too(tmp_path):
+    with pytest.warns(pck.JaxpckWarning, match="taken as 3 categories"):
+        sites, _ = read(tmp_path, with_covariate(["1", "2", "3a"] * 3), flags=COVARIATE)
+    (path := tmp_path / "at.csv").write_text(with_covariate([2, 1]))
+    args = build_parser().parse_args(["fit", "t.csv", *COVARIATE.split()])
+    assert read_covariates(args, read_places(path, args, sites)).c.tolist() == ["2", "1"]
+
+
+@pytest.mark.parametrize(
+    "cells", [["1O", *range(30), "2O"], ["1O", 1, 2, 1, 2], ["NA", 1, 2, 3], ["", "a", "b"]]
+)
+def test_a_slip_makes_no_categories(tmp_path, cells):
+    with pytest.raises(ValueError, match=r"column 'c' must .*: line 2 has"):
+        read(tmp_path, with_covariate(cells), flags=COVARIATE)
+
+
+def test_a_design_matches_columns_by_name_and_levels_by_value():
+    sites = pd.DataFrame({"depth": [5, 7.5, 9], "zone": pd.Categorical([1, 2, 10])})
+    design = Design.of("covariates", sites.astype({"depth": object}), 3)
+    assert design.names == ("depth", "zone=2", "zone=10")
+    targets = {"zone": [10.0, 1.0], "depth": [6, 8]}
+    for form in (targets, pd.DataFrame(targets), pd.DataFrame(targets).to_records()):
+        assert_array_equal(design.raw("covariates", form, (2,)), [[6, 0, 1], [8, 0, 0]])
+    with pytest.raises(ValueError, match="several columns named 'depth'"):
+        Design.of("covariates", sites[["depth", "depth"]], 3)
+
+
+def test_a_design_refuses_fill_values():
+    with pytest.raises(ValueError, match=r"fill value.*row 1 has -9999"):
+        Design.of("covariates", [3.0, -9999, 4], 3)
+    with pytest.raises(ValueError, match=r"fill value.*row 0 has -999"):
+        Design.of("covariates", [3.0, 9, 4], 3).standardise("covariates", np.array([[-999.0]]))
+    longitude = Design.of("covariates", [-101.0, -97], 2)
+    assert longitude.standardise("covariates", np.array([[-99.0]])) == 0

@@ -11,15 +11,15 @@ import pandas as pd
 
 from .. import bayes, plot
 from .._atomic import replacing
-from .._core.checks import refuse_rows
 from .._core.export import beside
 from .._core.status import warn
 from .._extras import require
-from .._io.tables import Tables, match_keys
+from .._io.areas import area_of_rows, read_counts, sum_areas
+from .._io.cells import Role
+from .._io.tables import Tables
 from .._io.write_table import DRIVERS, TEXT
-from ..bayes._fit import check_counts
 from ..bayes._models import MODELS, as_model
-from .inputs import Sites, find_sites, read_covariates, read_tables
+from .inputs import Sites, find_sites, read_covariates, read_tables, usual_axes
 from .outputs import check_target, write_sites
 
 
@@ -71,63 +71,69 @@ def _read(args: Namespace, models: list[int]) -> tuple[Sites, np.ndarray, np.nda
         raise ValueError("--expected takes two columns, and --exposure one or two")
     if (args.edges or args.strata) and not args.key:
         raise ValueError("--edges and --strata need --key, the column that names the areas")
-    roles = dict.fromkeys(scales, "value") | dict.fromkeys(args.counts, "count")
-    tables = read_tables(args.tables, args, [*(args.coords or []), *roles, *(args.key or [])])
+    roles: dict[str, Role] = dict.fromkeys(scales, "exposure")
+    roles |= dict.fromkeys(args.counts, "count")
+    wanted = [*(args.coords or []), *roles, *(args.key or []), *filter(None, [args.strata])]
+    tables = read_tables(args.tables, args, wanted)
     tables.choose_keys(args.key)
-    if args.strata:
-        scales = _collapse_strata(args, tables)
-        roles = dict.fromkeys(scales, "value") | dict.fromkeys(args.counts, "count")
-    placed = args.map or (args.out and args.out.suffix.lower() in DRIVERS)
-    placed = placed or (models[-1] > 2 and not args.edges)
-    sites = find_sites(tables, args.coords, args.crs, roles, optional=not placed)
-    observed, scale = tables.numbers(args.counts, "count"), tables.numbers(scales)
-    columns = {("observed", name): name for name in args.counts}
-    columns |= {("expected", name): scales[a % len(scales)] for a, name in enumerate(args.counts)}
-    with tables.naming(columns):
-        observed, scale = check_counts(observed, scale, tuple(args.counts))
-    if args.expected or args.strata:
+    located = models[-1] > 2 and not args.edges
+    placed = located or args.map or (args.out and args.out.suffix.lower() in DRIVERS)
+    shaped = any(sheet.shapes is not None for sheet in tables.sheets)
+    unneeded = shaped or (tables.keys and not placed)
+    axes = list(args.coords or ([] if unneeded else usual_axes(tables)))
+    tables.use(axes, roles)
+    summed = _sum_rows(args, tables, axes)
+    sites = find_sites(tables, args.coords, args.crs, None, optional=not placed)
+    args.sheet = tables.base
+    if located or shaped:
+        _require_own_places(sites)
+    observed, scale = read_counts(tables, args.counts, summed or scales)
+    if args.expected or summed:
         return sites, observed, scale
     return sites, observed, bayes.expected_counts(observed, np.nan_to_num(scale)) + 0 * scale
 
 
-def _collapse_strata(args: Namespace, tables: Tables) -> list[str]:
-    """Turn the file with a row for each area and stratum into one with a row an area."""
-    sheet, stratum = tables.find(args.strata)
-    if args.expected or any(tables.find(c)[0] is not sheet for c in [*args.counts, *args.exposure]):
+def _sum_rows(args: Namespace, tables: Tables, axes: list[str]) -> list[str] | None:
+    """If areas have several rows, leave one each, and return the columns of expected counts."""
+    scales, sheet = args.expected or args.exposure, tables.find(args.counts[0])[0]
+
+    def own(names: list[str]) -> list[str]:
+        return [column for home, column in map(tables.find, names) if home is sheet]
+
+    together = len(own([*args.counts, *scales])) == len(args.counts) + len(scales)
+    if args.strata and (args.expected or not together or not own([args.strata])):
         raise ValueError("--strata needs --exposure, in one file with it and the counts")
-    counts, people = ([tables.find(c)[1] for c in names] for names in (args.counts, args.exposure))
-    key = tables.keys[sheet]
-    sheet.drop_totals(dict.fromkeys(people, "value") | dict.fromkeys(counts, "count"), [key])
-    area, group = (pd.factorize(match_keys(sheet.frame[c]))[0] for c in (key, stratum))
-    if (twice := pd.DataFrame({0: area, 1: group}).duplicated(keep=False).to_numpy()).any():
-        cells = sheet.cite(sheet.frame[key][twice].astype(str))
-        raise ValueError(f"{sheet.path}: an area has the same {stratum!r} twice: {cells}")
-    own = Tables([sheet])
-    names = {("observed", c): c for c in counts}
-    names |= {("expected", c): people[a % len(people)] for a, c in enumerate(counts)}
-    with own.naming(names):
-        rows = check_counts(own.numbers(counts, "count"), own.numbers(people), tuple(counts))
-        refuse_rows(
-            np.isnan(rows[1]), rows[1], "expected", counts, "must be given in every stratum"
+    area = area_of_rows(sheet, own(axes), tables.keys.get(sheet))
+    if not args.strata and area.max() + 1 == len(area):
+        return None
+    if not together:
+        raise ValueError(
+            f"{sheet.path} has several rows for an area. To have them summed, put both counts "
+            "and their exposures in that file."
         )
-    cubes = np.zeros((2, area.max() + 1, group.max() + 1, 2))
-    cubes[:, area, group] = rows
-    expected, first = bayes.expected_counts(*cubes), np.unique(area, return_index=True)[1]
-    constant = sheet.frame.groupby(area).nunique(dropna=False).max() == 1
-    for name in args.covariates or ():
-        if (found := tables.find(name))[0] is sheet and not constant[found[1]]:
-            raise ValueError(
-                f"{sheet.path}: the covariate {name!r} must be the same in all of an area's strata"
-            )
-    if (partial := np.isnan(cubes[0]).any(axis=1) & (cubes[0] > 0).any(axis=1)).any():
-        cells = sheet.cite(sheet.frame[key].iloc[first[partial.any(axis=1)]].astype(str))
-        warn(
-            f"an area's count is unknown if that of any stratum is, and is then predicted: {cells}"
+    labels = sum_areas(
+        sheet,
+        area,
+        own(args.counts),
+        own(scales),
+        stratum=own([args.strata])[0] if args.strata else None,
+        standardised=bool(args.expected),
+        covariates=own(args.covariates or []),
+        axes=own(axes),
+    )
+    return scales if args.expected else labels
+
+
+def _require_own_places(sites: Sites) -> None:
+    """Refuse different keys at one place, which would each be the other's neighbour."""
+    sheet = sites.tables.base
+    shapes = None if sites.axes else sheet.shapes
+    where = pd.DataFrame(sites.coords) if shapes is None else shapes.normalize().to_wkb()
+    if (shared := where.duplicated(keep=False).to_numpy()).any():
+        raise ValueError(
+            f"{sheet.path}: different areas have the same place: {sheet.lines(shared)}. If they "
+            "are one area, give as --key a column that names it, and its rows are summed."
         )
-    labels = [f"{name}_expected" for name in counts]
-    totals = dict(zip(counts + labels, [*cubes[0].sum(axis=1).T, *expected.T], strict=True))
-    sheet.keep(first, sheet.frame.columns[constant], totals)
-    return labels
 
 
 def _edges(args: Namespace, sites: Sites) -> np.ndarray:

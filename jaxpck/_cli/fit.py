@@ -4,7 +4,7 @@ from argparse import Namespace
 
 from ..io import save_model
 from .inputs import read_data
-from .modelling import obtain, settle_method
+from .modelling import coefficients, obtain, settle_method
 from .outputs import check_target
 
 
@@ -12,8 +12,9 @@ def run(args: Namespace) -> None:
     """Fit a model, print it and save it."""
     check_target(args, "out", [".json"])
     settle_method(args)
-    trend, model, _ = obtain(args, *read_data(args))
-    print(*([] if trend is None else [trend]), model, sep="\n")
+    sites, data = read_data(args)
+    trend, model, _ = obtain(args, sites, data)
+    print(*filter(None, [coefficients(args, sites, data, trend, model)]), model, sep="\n")
     if args.out:
         save_model(model, args.out)
         print(f"Wrote the model to {args.out}")

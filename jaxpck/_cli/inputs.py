@@ -1,7 +1,7 @@
 """From the input flags to sites and `Counts`, with errors in the terms of the user's files."""
 
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import combinations
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,14 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._core.checks import as_coordinates, refuse_rows
+from .._core.checks import as_coordinates
 from .._core.counts import Counts
 from .._core.crs import WGS84, as_crs, has_polygons, is_lonlat, locate, lonlat_columns
 from .._core.data import Data
 from .._core.geometry import require_degrees
 from .._core.measurements import Measurements
 from .._core.status import warn
-from .._io.numerals import MISSING, readable
+from .._io.cells import Role
+from .._io.covariates import covariates_of
 from .._io.read import Options, read_sheet
 from .._io.tables import Tables
 from ..areal import Support
@@ -32,6 +33,7 @@ class Sites(NamedTuple):
     axes: list[str]
     support: Support | None = None
     covariates: pd.DataFrame | None = None
+    like: "Sites | None" = None  # the input, if these are from another file
 
     @property
     def shapes(self) -> Any:
@@ -63,19 +65,18 @@ def read_data(args: Namespace) -> tuple[Sites, Data]:
         raise ValueError("--family needs --counts with --covariates")
     args.counts, args.per = args.counts or args.rates, args.per or 1.0
     names, scales, joints = args.counts or args.values, _scale_columns(args), args.joint or []
-    roles = dict.fromkeys(scales, "value") | dict.fromkeys(
-        [*names, *joints], "count" if args.counts else "value"
-    )
+    role: Role = "rate" if args.rates else "count" if args.counts else "value"
+    scale_role: Role = "exposure" if args.counts else "value"
+    roles: dict[str, Role] = dict.fromkeys(scales, scale_role) | dict.fromkeys(names, role)
+    roles |= dict.fromkeys(joints, "count")
     tables = read_tables(args.tables, args, [*(args.coords or []), *roles, *(args.key or [])])
     tables.choose_keys(args.key)
-    # Rates and measurements do not add up, so only a label can mark a row of totals among them.
-    sites = find_sites(
-        tables, args.coords, args.crs, roles if args.counts and not args.rates else {}
-    )
+    sites = find_sites(tables, args.coords, args.crs, roles)
+    args.sheet = tables.base
     if (support := support_of(args, sites, sites)) is not None:
         sites = sites._replace(support=support._covering(sites.coords, sites.crs))
-    cells, columns = tables.numbers(names, roles[names[0]]), {}
-    scale = tables.numbers(scales) if scales else None
+    cells, columns = tables.numbers(names, role), {}
+    scale = tables.numbers(scales, scale_role) if scales else None
     if args.counts and not scales:
         assert sites.support is not None
         scale = sites.support.totals
@@ -90,7 +91,7 @@ def read_data(args: Namespace) -> tuple[Sites, Data]:
         columns["counts", name] = columns["rates", name] = columns["values", name] = name
         if scales:
             columns["exposure", name] = columns["error_variance", name] = scales[a % len(scales)]
-            cells[tables.unmatched(scales[a % len(scales)]), a] = np.nan
+            cells[tables.withheld(scales[a % len(scales)], scale_role), a] = np.nan
     joint = np.zeros((len(cells), len(names), len(names))) if joints else None
     for (a, b), name in zip(combinations(range(len(names)), 2), joints, strict=False):
         assert joint is not None
@@ -138,42 +139,23 @@ def _scale_columns(args: Namespace) -> list[str]:
 
 
 def read_covariates(args: Namespace, sites: Sites) -> pd.DataFrame | None:
-    """Numbers, or text for a column that is declared categorical or holds no number."""
+    """Numbers, or text for a category."""
     if stray := set(args.categorical or ()) - set(args.covariates or ()):
         raise ValueError(f"--categorical {' '.join(stray)} must also be among --covariates")
-    columns: dict[str, Any] = {}
-    for name in args.covariates or ():
-        text = sites.tables.text(name)
-        known = text[~text.str.lower().isin(MISSING)]
-        is_category = (
-            name in (args.categorical or ())
-            or not (readable(known, ".") | readable(known, ",")).any()
-        )
-        values = (
-            np.where(text.index.isin(known.index), 0, np.nan)
-            if is_category
-            else sites.tables.numbers([name], "coordinate")[:, 0]
-        )
-        with sites.tables.naming({("covariates", name): name}):
-            refuse_rows(
-                ~np.isfinite(values[:, None]),
-                values[:, None],
-                "covariates",
-                [name],
-                "must be given",
-            )
-        columns[name] = (
-            text.str.replace(r"^(\d+)\.0$", r"\1", regex=True) if is_category else values
-        )
-    return pd.DataFrame(columns) if columns else None
+    if not args.covariates:
+        return None
+    like = None if sites.like is None else sites.like.covariates
+    return covariates_of(sites.tables, args.covariates, args.categorical or (), like)
 
 
 def read_places(path: Path, args: Namespace, like: Sites) -> Sites:
     """Sites from another file: its shapes, the input's own coordinates, or degrees."""
     tables = read_tables([path], args, like.axes)
+    people = getattr(args, "support_population", None)
+    roles: dict[str, Role] = {people: "value"} if people and path == Path(args.support) else {}
     if like.axes and tables.base.shapes is None and all(map(tables.has, like.axes)):
-        return find_sites(tables, like.axes, like.crs, {})
-    sites = find_sites(tables, None, None, {})
+        return find_sites(tables, like.axes, like.crs, roles)._replace(like=like)
+    sites = find_sites(tables, None, None, roles)._replace(like=like)
     if like.crs is None and is_lonlat(sites.crs):
         raise ValueError(
             f"{path} is in degrees, and the input's CRS is not known: give it with --crs"
@@ -187,26 +169,19 @@ def find_sites(
     tables: Tables,
     axes: list[str] | None,
     crs: str | None,
-    roles: dict[str, str],
+    roles: Mapping[str, Role] | None,
     optional: bool = False,
 ) -> Sites:
-    """Join the files onto the one that has the sites, and read those unless they are `optional`."""
+    """Join the files onto the one that has the sites, and read those unless they are `optional`.
+
+    `roles` are the other columns of numbers; None if the tables have been told of them.
+    """
     shaped = [sheet for sheet in tables.sheets if sheet.shapes is not None]
     axes = list(axes or ([] if shaped or optional else _guess_axes(tables)))
     if len(axes) > 3 or len(set(axes)) < len(axes):
         raise ValueError(f"--coords takes one to three different columns, got {axes}")
-    for sheet in tables.sheets:
-        own = {
-            name: column
-            for name in [*axes, *roles]
-            for home, column in [tables.find(name)]
-            if home is sheet
-        }
-        required = [own[name] for name in axes if name in own]
-        required += [tables.keys[sheet]] if tables.keys else []
-        sheet.drop_totals(
-            {own[name]: role for name, role in roles.items() if name in own}, required
-        )
+    if roles is not None:
+        tables.use(axes, roles)
     tables.join(shaped[0] if shaped else tables.find(axes[0])[0] if axes else tables.base)
     if not (axes or shaped):
         return Sites(tables, np.empty((len(tables.base.frame), 0)), None, [])
@@ -221,23 +196,31 @@ def find_sites(
                 "distances are in kilometres"
             )
         axes, crs = list(pair), crs or WGS84
-    coords, crs = (
-        (tables.numbers(axes, "coordinate"), as_crs(crs))
-        if axes
-        else locate(tables.base.shapes, crs)
-    )
+    if not axes and (bare := tables.base.shapeless).any():
+        raise ValueError(
+            f"{tables.base.path}: the geometry is missing or empty in {tables.base.lines(bare)}. "
+            "Give each a shape, or remove it."
+        )
     with tables.naming({("coords", axis): name for axis, name in zip("xyz", axes, strict=False)}):
+        if axes:
+            coords, crs = tables.numbers(axes, "coordinate"), as_crs(crs)
+        else:
+            coords, crs = locate(tables.base.shapes, crs)
         coords = as_coordinates("coords", coords)
         if is_lonlat(crs):
             require_degrees("coords", coords)
     return Sites(tables, coords, crs, axes)
 
 
+def usual_axes(tables: Tables) -> Sequence[str]:
+    """The columns lon and lat, or x and y, or none."""
+    plane = ("x", "y") if tables.has("x") and tables.has("y") else ()
+    return lonlat_columns(tables.columns) or plane
+
+
 def _guess_axes(tables: Tables) -> Sequence[str]:
-    if pair := lonlat_columns(tables.columns):
-        return pair
-    if tables.has("x") and tables.has("y"):
-        return "x", "y"
+    if axes := usual_axes(tables):
+        return axes
     raise ValueError(
         f"{tables.base.path} has no shapes, and no columns lon and lat or x and y: name the "
         f"coordinates with --coords. The columns are: {', '.join(tables.columns)}"

@@ -4,6 +4,7 @@ import os
 import signal
 import sys
 import warnings
+from argparse import Namespace
 from collections.abc import Sequence
 from functools import partial
 from importlib import import_module
@@ -21,15 +22,16 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit code."""
     args = build_parser().parse_args(argv)
     command = import_module(f"{__package__}.{args.command}")
+    args.sheet = None  # the input, once it is read: its lines stand for the library's rows
     try:
         with jax.enable_x64(not args.float32), warnings.catch_warnings():
             warnings.simplefilter("default", JaxpckWarning)
             warnings.filterwarnings("ignore", "'crs' was not provided")  # said in our own words
             args.warnings = []
-            warnings.showwarning = partial(_show_warning, args.warnings)
+            warnings.showwarning = partial(_show_warning, args)
             command.run(args)
     except (ValueError, OSError, MemoryError, ImportError) as error:
-        message = str(error)
+        message = _restated(args, error)
         if isinstance(error, OSError) and error.filename:
             message = f"{error.filename}: {error.strerror}"
         print(f"jaxpck: error: {message}", file=sys.stderr)
@@ -68,6 +70,12 @@ def _keep_compilations() -> None:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
-def _show_warning(seen: list[str], message: Any, *_: Any, **__: Any) -> None:
-    seen.append(str(message))
-    print(f"jaxpck: warning: {message}", file=sys.stderr)
+def _restated(args: Namespace, message: object) -> str:
+    from .wording import restate
+
+    return restate(str(message), vars(args), args.sheet, bool(getattr(args, "at", None)))
+
+
+def _show_warning(args: Namespace, message: Warning | str, *_: Any, **__: Any) -> None:
+    args.warnings.append(_restated(args, message))
+    print(f"jaxpck: warning: {args.warnings[-1]}", file=sys.stderr)

@@ -7,6 +7,8 @@ from .. import areal, nonparametric
 from .._core.counts import Counts
 from .._core.crs import distance_unit, reproject
 from .._core.data import Data
+from .._core.design import coefficient_table
+from .._core.drift import drift_table
 from .._core.fit_lmc import fit_lmc
 from .._core.lmc import LMC
 from .._core.neighbors import Nearest
@@ -22,6 +24,7 @@ from ..trend import Trend, TrendCokriger, fit_trend
 from ..trend._likelihood import refine
 from .inputs import Sites, support_of
 from .parser import BINS
+from .wording import without_wkt
 
 MAX_GLOBAL = 5000
 _UNSUITED = {
@@ -89,6 +92,20 @@ def obtain(args: Namespace, sites: Sites, data: Data) -> tuple[Trend | None, LMC
         trend, model = refine(data, sites.covariates, trend, model, args.likelihood)
         residuals = trend.residuals(data, sites.covariates)
     return trend, model, residuals
+
+
+def coefficients(
+    args: Namespace, sites: Sites, data: Data, trend: Trend | None, model: LMC
+) -> str | None:
+    """The table of the mean's coefficients, if the method has any."""
+    if args.method == "lognormal":
+        assert isinstance(data, Counts)
+        neighbors = 16 if sum(map(len, data._sites.rows)) > MAX_GLOBAL else None
+        fitted = log.condition(model, data, neighbors, covariates=sites.covariates)
+        return f"Mean log-risk\n{coefficient_table(fitted.terms, data.names, fitted.coefficients)}"
+    if args.values and args.covariates:
+        return drift_table(model, data, MAX_GLOBAL)
+    return None if trend is None else str(trend)
 
 
 def terms_at(args: Namespace, sites: Sites, kept: Any = slice(None)) -> dict[str, Any]:
@@ -180,7 +197,8 @@ def obtain_cokriger(args: Namespace, sites: Sites, data: Data, on_grid: bool = F
     """With the neighbours asked for; otherwise with all the data, as long as that is quick."""
     cokriger: Predictor
     if args.method == "kernel":
-        print(cokriger := nonparametric.fit(data, args.bandwidth, args.neighbors))
+        cokriger = nonparametric.fit(data, args.bandwidth, args.neighbors)
+        print(without_wkt(str(cokriger)))
         return cokriger
     neighbors = None if args.neighbors is None else Nearest(args.neighbors)
     if neighbors is None and (size := sum(map(len, data._sites.rows))) > MAX_GLOBAL:
@@ -199,5 +217,5 @@ def obtain_cokriger(args: Namespace, sites: Sites, data: Data, on_grid: bool = F
     else:
         kriger = condition(model, residuals, neighbors)
         cokriger = kriger if trend is None else TrendCokriger(trend, kriger)
-    print(cokriger)
+    print(without_wkt(str(cokriger)))
     return cokriger

@@ -9,6 +9,8 @@ import numpy as np
 from .arrays import as_numbers, is_concrete
 
 _SHOWN = 5
+_NINES = [10.0**digits - last for digits in range(2, 10) for last in (1, 0.1, 0.01)]
+_CODES = [*_NINES, 8888, 2**15 - 1, 2**15, 2**16 - 1, 2**31 - 1, 2**31, 2**32 - 1, 1e15]
 
 
 class RowError(ValueError):
@@ -39,10 +41,10 @@ def list_rows(rows: Any, values: Any, word: str = "row") -> str:
     return ", ".join(shown + more)
 
 
-def some_rows(rows: np.ndarray) -> str:
+def some_rows(rows: np.ndarray | Sequence[int], word: str = "row") -> str:
     """For instance "row 3, 8, 9, 11, 20 and 4 more"."""
     more = f" and {len(rows) - _SHOWN} more" * (len(rows) > _SHOWN)
-    return f"row {', '.join(map(str, rows[:_SHOWN]))}{more}"
+    return f"{word} {', '.join(map(str, rows[:_SHOWN]))}{more}"
 
 
 def refuse_rows(
@@ -52,6 +54,33 @@ def refuse_rows(
     for index, column in enumerate(columns):
         if len(rows := np.flatnonzero(bad[:, index])):
             raise RowError(argument, column, rule, rows, values[rows, index])
+
+
+def is_fill(values: np.ndarray) -> np.ndarray:
+    """Which values of one variable are codes for "no data", in single or double precision.
+
+    1e20 and finite sizes from 1e30 always are. A code such as -9999 or 65535 is one if it
+    stands apart from the other values, since among them it may be a true coordinate or count.
+    """
+    values = np.asarray(values, float)
+    sizes = np.abs(values)
+    fill = np.isfinite(values) & ((sizes >= 1e30) | (np.abs(sizes - 1e20) < 1e13))
+    coded = np.isin(sizes, [*_CODES, *np.array(_CODES, np.float32).tolist()])
+    if not coded.any():
+        return fill
+    rest = values[np.isfinite(values) & ~fill & ~coded]
+    lowest, largest = rest.min(initial=0), np.abs(rest).max(initial=0)
+    for code in np.unique(values[coded]):
+        own = values == code
+        if code > 0:
+            apart = code >= 999 and code > 10 * largest > 0
+        elif code > -999:
+            apart = lowest > code / 4
+        else:
+            repeated = own.sum() > 2 and len(np.unique(rest)) > 0.9 * len(rest)
+            apart = lowest > code / 2 or repeated
+        fill |= own & apart
+    return fill
 
 
 def as_coordinates(name: str, value: Any, dimensions: int | None = None) -> Any:

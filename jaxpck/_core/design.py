@@ -1,5 +1,8 @@
 """Covariates as standardised columns, built the same way at the sites and the targets."""
 
+import numbers
+import re
+from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
@@ -9,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from .arrays import as_numbers, is_concrete, on_device
-from .checks import list_rows, refuse_rows
+from .checks import is_fill, list_rows, refuse_rows
 from .text import tabulate
 
 Levels = tuple[str, ...] | None
@@ -19,7 +22,8 @@ class Design(eqx.Module):
     """How the user's covariates become `k` columns of mean 0 and variance 1.
 
     A data frame's text or categorical column becomes one indicator for each level but
-    the first, in sorted order unless it is a pandas category.
+    the first, in sorted order unless it is a pandas category. Named columns are found by
+    their names at the targets, in any order.
 
     Attributes:
         sources: each column of a data frame and its levels; None for an array.
@@ -34,12 +38,9 @@ class Design(eqx.Module):
     @staticmethod
     def of(argument: str, value: Any, n: int) -> "Design":
         """From the covariates at the `n` sites."""
-        value = value.to_frame() if hasattr(value, "iloc") and value.ndim == 1 else value
-        sources = (
-            tuple((name, _levels(value[name])) for name in value)
-            if hasattr(value, "iloc")
-            else None
-        )
+        value, sources = _as_frame(value), None
+        if hasattr(value, "iloc"):
+            sources = tuple((name, _levels(_column(argument, value, name))) for name in value)
         raw = _raw(argument, value, sources, (n,))
         names = [f"x{j}" for j in range(raw.shape[1])]
         if sources is not None:
@@ -49,6 +50,8 @@ class Design(eqx.Module):
                 for x in (levels or (0, 0))[1:]
             ]
         _require_finite(argument, raw, names)
+        if is_concrete(raw):
+            _refuse_fills(argument, raw, names, np.ones(raw.shape, bool))
         xp, raw = (np, raw) if is_concrete(raw) else (jnp, jax.lax.stop_gradient(raw))
         spread = raw.std(axis=0)
         return Design(
@@ -89,9 +92,10 @@ class Design(eqx.Module):
         _require_finite(argument, raw, self.names)
         if not is_concrete(raw, self):
             return (raw - self.centre) / self.spread
-        return ((raw - np.asarray(self.centre, float)) / np.asarray(self.spread, float)).astype(
-            self.centre.dtype
-        )
+        columns = (raw - np.asarray(self.centre, float)) / np.asarray(self.spread, float)
+        # A few targets are too few to tell a code from a value, so the sites' spread decides.
+        _refuse_fills(argument, raw, self.names, np.abs(columns) > 5)
+        return columns.astype(self.centre.dtype)
 
     def require_independent(
         self, argument: str, columns: Any, rows: tuple[Any, ...], names: tuple[str, ...]
@@ -127,18 +131,48 @@ def coefficient_table(terms: tuple[str, ...], names: tuple[str, ...], values: An
     return tabulate([["term", *names], *rows])
 
 
+def _as_frame(value: Any) -> Any:
+    """A pandas data frame for anything that has named columns; other values as they are."""
+    if hasattr(value, "iloc"):
+        return value.to_frame() if value.ndim == 1 else value
+    names = getattr(getattr(value, "dtype", None), "names", None)
+    names = names or getattr(value, "column_names", getattr(value, "columns", None))
+    names = list(value) if isinstance(value, Mapping) else names
+    if names is None:
+        return value
+    import pandas as pd
+
+    return pd.DataFrame({name: np.ravel(value[name]) for name in names})
+
+
+def _column(argument: str, frame: Any, name: Any) -> Any:
+    if name not in frame:
+        raise ValueError(f"{argument} lack the column {name!r}; they have {list(frame)}")
+    if frame[name].ndim > 1:
+        raise ValueError(f"{argument} have several columns named {name!r}: rename or drop one")
+    return frame[name]
+
+
+def _label(cell: Any) -> str:
+    """A level's name, which is the same for 1 and 1.0."""
+    return re.sub(r"^(-?\d+)\.0+$", r"\1", str(cell))
+
+
 def _levels(cells: Any) -> Levels:
     if cells.dtype.kind in "biuf":
         return None
-    present = cells.dropna().astype(str).unique()
-    order = cells.cat.categories.astype(str) if hasattr(cells, "cat") else sorted(present)
+    distinct = cells.dropna().unique()
+    if not hasattr(cells, "cat") and all(isinstance(x, numbers.Number) for x in distinct):
+        return None
+    present = set(map(_label, distinct))
+    order = map(_label, cells.cat.categories) if hasattr(cells, "cat") else sorted(present)
     if len(present) < 2:
         raise ValueError(f"the category {cells.name!r} has only one level: leave it out")
-    return tuple(level for level in order if level in present)
+    return tuple(level for level in dict.fromkeys(order) if level in present)
 
 
 def _raw(argument: str, value: Any, sources: Any, shape: tuple[int, ...]) -> Any:
-    value = value.to_frame() if hasattr(value, "iloc") and value.ndim == 1 else value
+    value = _as_frame(value)
     if sources is not None and hasattr(value, "iloc"):
         value = np.column_stack([_encode(argument, value, *source) for source in sources])
     raw, count = as_numbers(argument, value), int(np.prod(shape))
@@ -150,16 +184,22 @@ def _raw(argument: str, value: Any, sources: Any, shape: tuple[int, ...]) -> Any
 
 
 def _encode(argument: str, frame: Any, name: Any, levels: Levels) -> np.ndarray:
-    if name not in frame:
-        raise ValueError(f"{argument} lack the column {name!r}; they have {list(frame)}")
+    column = _column(argument, frame, name)
     if levels is None:
-        return as_numbers(f"{argument} {name!r}", frame[name])
-    cells = np.array([str(cell) for cell in frame[name]], object)
-    if (unknown := np.flatnonzero(~np.isin(cells, levels))).size:
+        return as_numbers(f"{argument} {name!r}", column.where(column.notna(), np.nan))
+    codes, distinct = column.factorize()
+    cells = np.array([*map(_label, distinct), "nan"], object)[codes]
+    if (unknown := np.flatnonzero(~np.isin(cells, levels) | (codes < 0))).size:
         raise ValueError(
             f"{argument} {name!r} must be one of {levels}: {list_rows(unknown, cells[unknown])}"
         )
     return (cells[:, None] == np.array(levels[1:], object)).astype(float)
+
+
+def _refuse_fills(argument: str, raw: np.ndarray, names: Any, suspect: np.ndarray) -> None:
+    if suspect.any():
+        fills = np.column_stack([is_fill(column) for column in raw.T]) & suspect
+        refuse_rows(fills, raw, argument, names, 'must not be a fill value, which means "no data"')
 
 
 def _require_finite(argument: str, raw: Any, names: Any) -> None:

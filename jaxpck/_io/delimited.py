@@ -5,12 +5,12 @@ import csv
 import io
 import re
 from collections import Counter
+from collections.abc import Sequence
 from itertools import islice
 from pathlib import Path
 
 from .._core.status import warn
-
-Rows = list[tuple[int, list[str]]]
+from .layout import Rows, matches
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -23,14 +23,16 @@ _MARKS = (
 _DELIMITERS = "\t;|,"
 
 
-def read_rows(path: Path, encoding: str | None = None) -> tuple[Rows, str]:
+def read_rows(
+    path: Path, encoding: str | None = None, wanted: Sequence[str] = ()
+) -> tuple[Rows, str]:
     """Each row with its line number, and the delimiter."""
     text = _decode(path, encoding).replace("\ufeff", "").rstrip("\x1a")
     if "\0" in text:
         raise ValueError(f"{path} is not a text table: it has binary content")
     declared = re.match(r'"?sep=(.)"?[ \t,;]*(?=[\r\n])', text, re.IGNORECASE)
     text = text[declared.end() :] if declared else text
-    delimiter = declared[1] if declared else _delimiter(text[:200_000])
+    delimiter = declared[1] if declared else _delimiter(text[:200_000], wanted)
     reader, rows, line = _reader(text, delimiter), [], 1
     try:
         for cells in reader:
@@ -70,8 +72,12 @@ def _decode(path: Path, encoding: str | None) -> str:
     return text
 
 
-def _delimiter(sample: str) -> str:
-    """The delimiter that splits the most lines into one same number of cells."""
+def _delimiter(sample: str, wanted: Sequence[str]) -> str:
+    """The one that sets the most wanted names apart, then that splits the most lines alike."""
+
+    def names(delimiter: str) -> int:
+        lines = sample.splitlines()[:100]
+        return max((matches(x.replace('"', "").split(delimiter), wanted) for x in lines), default=0)
 
     def regularity(delimiter: str) -> int:
         try:
@@ -80,5 +86,5 @@ def _delimiter(sample: str) -> str:
             return 0
         return max((count for width, count in widths.items() if width > 1), default=0)
 
-    best = max(_DELIMITERS, key=regularity)
+    best = max(_DELIMITERS, key=lambda mark: (regularity(mark) > 1, names(mark), regularity(mark)))
     return best if regularity(best) > 1 or not regularity(" ") > 1 else " "

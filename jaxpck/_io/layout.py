@@ -6,13 +6,23 @@ from collections.abc import Sequence
 
 import pandas as pd
 
+from .._core.checks import some_rows
 from .._core.status import warn
-from .delimited import Rows
+from .cells import as_text
+from .numerals import is_number
+
+Rows = list[tuple[int, list[str]]]
+_RULE = re.compile(r"[-=_*]{3,}")
 
 
 def fold(name: str) -> str:
     """A column name without its case, spacing or choice of accents' encoding."""
     return re.sub(r"[\s_]+", " ", unicodedata.normalize("NFKC", name)).strip().casefold()
+
+
+def match_keys(cells: pd.Series) -> pd.Series:
+    """Keys that match although a spreadsheet has dropped leading zeros or added ".0"."""
+    return as_text(cells).map(fold).str.replace(r"^'?0*(\d+)(?:\.0+)?$", r"\1", regex=True)
 
 
 def matches(columns: Sequence[str], wanted: Sequence[str]) -> int:
@@ -30,12 +40,11 @@ def frame_from_rows(source: str, rows: Rows, wanted: Sequence[str]) -> pd.DataFr
     start = _header_position(rows[:100], wanted)
     header, body = rows[start][1], rows[start + 1 :]
     header[0] = header[0].lstrip("# ") or header[0]
-    notes = [line for line, cells in body if _is_note(cells, header)]
+    end = _footer_position(body, header)
+    notes = [line for line, cells in body[:end] if _is_note(cells, header)]
+    notes += [line for line, _ in body[end:]]
     if notes:
-        warn(
-            f"{source}: left out as notes or repeated headers: line "
-            f"{', '.join(map(str, notes[:5]))}"
-        )
+        warn(f"{source}: left out as notes or repeated headers: {some_rows(notes, 'line')}")
         skipped = set(notes)
         body = [row for row in body if row[0] not in skipped]
     if not body:
@@ -59,15 +68,38 @@ def _header_position(rows: Rows, wanted: Sequence[str]) -> int:
     hits = [matches(cells, wanted) for _, cells in rows]
     filled = [sum(map(bool, cells)) for _, cells in rows]
     if max(hits):
-        return max(range(len(rows)), key=lambda i: (hits[i], filled[i] > 1))
+        best = [i for i, count in enumerate(hits) if count == max(hits)]
+        return max(best, key=lambda i: (filled[i] > 1, _numbers_below(rows[i : i + 3], wanted)))
     return next(i for i, count in enumerate(filled) if 2 * count > max(filled))
 
 
+def _numbers_below(rows: Rows, wanted: Sequence[str]) -> int:
+    """How many numbers stand under the wanted names of the first row. A title has few."""
+    columns = [i for i, name in enumerate(rows[0][1]) if matches([name], wanted)]
+    below = [cells[i] for _, cells in rows[1:] for i in columns if i < len(cells)]
+    return int(is_number(pd.Series(below, dtype=str)).sum())
+
+
+def _footer_position(body: Rows, header: list[str]) -> int:
+    """Where the closing notes start: short rows of words, or any short rows under a rule."""
+    start = len(body)
+    while start and len(body[start - 1][1]) < len(header):
+        start -= 1
+    tail = [cells for _, cells in body[start:]]
+    if start == 0:
+        return len(body)
+    rule = next((i for i, cells in enumerate(tail) if _RULE.fullmatch("".join(cells))), len(tail))
+    while rule and not is_number(pd.Series(tail[rule - 1], dtype=str)).any():
+        rule -= 1
+    return start + rule
+
+
 def _is_note(cells: list[str], header: list[str]) -> bool:
-    """A repeated header, a comment line, or words alone in a row."""
-    if len(cells) >= len(header) and cells[-1] and cells[0] != header[0]:
+    """A repeated header, a comment line, a rule, or words alone in a row."""
+    if len(cells) >= len(header) and cells[-1] and cells[0] != header[0] and "---" not in cells[-1]:
         return False
     filled = [cell for cell in cells if cell]
     short_comment = cells[0].startswith("#") and len(cells) != len(header)
-    lone_words = len(header) > 2 and len(filled) == 1 and any(map(str.isalpha, filled[0]))
-    return cells == header or short_comment or lone_words
+    alone = len(filled) == 1 and (len(header) > 2 or len(cells) < len(header))
+    lone_words = alone and any(map(str.isalpha, filled[0]))
+    return cells == header or short_comment or lone_words or all(map(_RULE.fullmatch, filled))

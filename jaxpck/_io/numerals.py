@@ -9,7 +9,18 @@ _WORDS = (
 )
 DASHES = ("-", "--", "\u2013", "\u2014")
 MISSING = frozenset(["", *_WORDS.split()])
-SUPPRESSED = "(?i)(?:<=?|\u2264)" r"\s*\d+|\*+|x|s|c|\(.\)|~|supp(?:r|ressed)?\.?|\d+\s*-\s*\d+"
+_UNSAID = r"\*+|x|s|c|\(.\)|~|supp(?:r|ressed)?\.?|not (?:applicable|available|reported)"
+_BOUNDED = "(?:<=?|\u2264)" r"\s*\d+|\d+\s*-\s*\d+"
+# The marks that publishers put in place of a number, by the role of the column.
+WITHHELD = {
+    "count": f"(?i){_UNSAID}|{_BOUNDED}",
+    "exposure": f"(?i){_UNSAID}|{_BOUNDED}",
+    "rate": f"(?i){_UNSAID}|{_BOUNDED}|unreliable|unstable",
+    "value": "(?i)suppressed|not (?:applicable|available|reported)",
+    "coordinate": "(?i)suppressed|not (?:applicable|available|reported)",
+}
+SPREADSHEET_ERROR = r"#(?:N/A|NAME\?|(?:DIV/0|VALUE|REF|NUM|NULL|SPILL|CALC)!)|Err:\d{3}"
+FORMULA = r'(?s)=[^"].*'
 
 _SPACES = "[ \u00a0\u2009\u202f'\u2019]"
 _EXPONENT = r"(?:[eE][+-]?\d+)?"
@@ -27,7 +38,8 @@ def _pattern(decimal: str) -> str:
 
 
 def tidy(cells: pd.Series) -> pd.Series:
-    """Undo what spreadsheets do to keep a number as text, and typographic minus signs."""
+    """Undo what spreadsheets do to keep a number as text, typographic minus signs, and flags."""
+    cells = cells.str.replace(r"\s*\(Unreliable\)$", "", regex=True)
     cells = cells.str.replace("\u2212", "-", regex=False)
     return cells.str.replace(r"""^'(.*)$|^="(.*)"$""", r"\1\2", regex=True)
 
@@ -35,6 +47,11 @@ def tidy(cells: pd.Series) -> pd.Series:
 def readable(cells: pd.Series, decimal: str) -> pd.Series:
     """Which cells are numbers with this decimal mark."""
     return cells.str.fullmatch(_pattern(decimal))
+
+
+def is_number(cells: pd.Series) -> pd.Series:
+    """Which cells are numbers with either decimal mark."""
+    return readable(cells, ".") | readable(cells, ",")
 
 
 def evidence(cells: pd.Series) -> set[str]:

@@ -1,17 +1,18 @@
 """Any supported file as a `Sheet`."""
 
+import re
 import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import pandas as pd
 
 from .._extras import require
 from . import numerals
-from .delimited import Rows, read_rows
-from .layout import frame_from_rows, matches
+from .delimited import read_rows
+from .layout import Rows, frame_from_rows, matches
 from .sheet import Sheet
 
 MAX_BYTES = 1_000_000_000
@@ -39,7 +40,7 @@ def read_sheet(path: Path, options: Options) -> Sheet:
         return _parquet(path, options)
     if suffix in VECTOR:
         return _vector(path, options)
-    rows, delimiter = read_rows(path, options.encoding)
+    rows, delimiter = read_rows(path, options.encoding, options.wanted)
     frame = frame_from_rows(str(path), rows, options.wanted)
     return Sheet(path, frame, options.decimal, commas=delimiter == ",")
 
@@ -83,9 +84,12 @@ def _workbook(path: Path, options: Options) -> Sheet:
     _require_small(path, size)
     sheets: dict[str, Rows] = {}
     with _reading(path, "a workbook"), path.open("rb") as file:
+        formulas, stale = _formulas(file)
         for sheet in openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets:
             sheet.reset_dimensions()  # some writers store wrong ones
             rows = [[_cell(cell, options.decimal) for cell in row] for row in sheet.iter_rows()]
+            for (row, column), formula in _uncomputed(sheet, formulas, stale).items():
+                rows[row][column] = formula
             if width := max((len(row) for row in rows if any(row)), default=0):
                 sheets[sheet.title] = [
                     (i, (r + [""] * width)[:width]) for i, r in enumerate(rows, 1)
@@ -94,7 +98,39 @@ def _workbook(path: Path, options: Options) -> Sheet:
         raise ValueError(f"{path} has no rows of data")
     heads = {name: [cell for _, row in rows[:100] for cell in row] for name, rows in sheets.items()}
     frame = frame_from_rows(str(path), sheets[_pick(path, dict(heads), options)], options.wanted)
-    return Sheet(path, frame, options.decimal, unit="row")
+    return Sheet(path, frame, options.decimal, unit="sheet row")
+
+
+def _formulas(file: BinaryIO) -> tuple[Any, bool]:
+    """The workbook with its formulas, if it has any, and whether it asks to be recalculated."""
+    with zipfile.ZipFile(file) as archive:
+        parts = [name for name in archive.namelist() if name.endswith(".xml")]
+        if not any(re.search(rb"<(?:\w+:)?f[ >]", archive.read(name)) for name in parts):
+            return None, False
+        books = (archive.read(name) for name in parts if name.endswith("workbook.xml"))
+        stale = any(b'fullCalcOnLoad="1"' in book for book in books)
+    return require("openpyxl").load_workbook(file, read_only=True), stale
+
+
+def _uncomputed(sheet: Any, formulas: Any, stale: bool) -> dict[tuple[int, int], str]:
+    """The formulas that no program has computed, by row and column."""
+    if formulas is None:
+        return {}
+    written = formulas[sheet.title]
+    written.reset_dimensions()
+    found = {
+        (i, j): (cell, source.value if isinstance(source.value, str) else "=formula")
+        for i, rows in enumerate(zip(sheet.iter_rows(), written.iter_rows(), strict=True))
+        for j, (cell, source) in enumerate(zip(*rows, strict=True))
+        if source.data_type == "f"
+    }
+    # Some writers store 0 for every formula. One that gave empty text is of the type "str".
+    zeros = stale and all(cell.value in (0, None) for cell, _ in found.values())
+    return {
+        position: formula
+        for position, (cell, formula) in found.items()
+        if zeros or (cell.value is None and cell.data_type == "n")
+    }
 
 
 def _cell(cell: Any, decimal: str | None) -> str:
@@ -120,7 +156,9 @@ def _parquet(path: Path, options: Options) -> Sheet:
     )
     with _reading(path, "Parquet"):
         frame = read(path)
-    return _typed(path, frame.reset_index() if any(frame.index.names) else frame, options, "row")
+    return _typed(
+        path, frame.reset_index() if any(frame.index.names) else frame, options, "table row"
+    )
 
 
 def _vector(path: Path, options: Options) -> Sheet:
@@ -141,6 +179,6 @@ def _typed(path: Path, frame: Any, options: Options, unit: str) -> Sheet:
         raise ValueError(f"{path} has no rows of data")
     frame, shapes = frame.set_axis(range(1, len(frame) + 1)), None
     if hasattr(frame, "representative_point"):
-        shapes = frame.geometry if frame.geometry.notna().any() else None
+        shapes = None if frame.geometry.isna().all() else frame.geometry
         frame = pd.DataFrame(frame.drop(columns=frame.geometry.name))
     return Sheet(path, frame.rename(columns=str), options.decimal, shapes=shapes, unit=unit)

@@ -1,6 +1,6 @@
 """One or more sheets seen as one table, joined on a key."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
 import numpy as np
@@ -8,8 +8,10 @@ import pandas as pd
 
 from .._core.checks import RowError
 from .._core.status import warn
-from .layout import fold
-from .sheet import Sheet, as_text
+from .cells import Role, as_text
+from .extra_rows import leave_out_extra_rows
+from .layout import fold, match_keys
+from .sheet import Sheet
 
 
 class Tables:
@@ -75,6 +77,18 @@ class Tables:
         for index, sheet in enumerate(self.sheets):
             self.keys[sheet] = Tables([sheet]).find(names[index % len(names)])[1]
 
+    def use(self, axes: Sequence[str], roles: Mapping[str, Role]) -> None:
+        """Say which columns are read as numbers, and leave out the rows that are not data."""
+        placed = [self.find(axis) for axis in axes]
+        for sheet, column in placed:
+            sheet.roles[column] = "coordinate"
+        for name, role in roles.items():
+            sheet, column = self.find(name)
+            sheet.roles[column] = role
+        for sheet in self.sheets:
+            own = [column for home, column in placed if home is sheet]
+            leave_out_extra_rows(sheet, own, self.keys.get(sheet))
+
     def join(self, base: Sheet) -> None:
         """Line the rows up with those of `base`, and report the keys that find no match."""
         self.base = base
@@ -103,7 +117,7 @@ class Tables:
         """The row that each of these keys names, or -1."""
         return _as_keys(self.base, self.keys[self.base]).get_indexer(match_keys(cells))
 
-    def numbers(self, names: Sequence[str], role: str = "value") -> np.ndarray:
+    def numbers(self, names: Sequence[str], role: Role = "value") -> np.ndarray:
         """Columns as an `(n, len(names))` array."""
         columns = []
         for sheet, column in map(self.find, names):
@@ -116,13 +130,22 @@ class Tables:
     def text(self, name: str) -> pd.Series:
         """A column as text, empty where it is missing."""
         sheet, column = self.find(name)
-        cells = np.append(as_text(sheet.frame[column]).to_numpy(object), "")
+        return self._lined_up(sheet, as_text(sheet.frame[column]))
+
+    def labels(self, name: str) -> pd.Series:
+        """As `text`, but a formula or a spreadsheet's error is refused."""
+        sheet, column = self.find(name)
+        return self._lined_up(sheet, sheet.labels(column))
+
+    def _lined_up(self, sheet: Sheet, text: pd.Series) -> pd.Series:
+        cells = np.append(text.to_numpy(object), "")
         return pd.Series(cells[:-1] if sheet is self.base else cells[self._rows[sheet]], dtype=str)
 
-    def unmatched(self, name: str) -> np.ndarray:
-        """The rows for which this column's file has no key."""
-        sheet = self.find(name)[0]
-        return np.zeros(len(self.base.frame), bool) if sheet is self.base else self._rows[sheet] < 0
+    def withheld(self, name: str, role: Role) -> np.ndarray:
+        """The rows for which this column is suppressed, or its file has no key."""
+        sheet, column = self.find(name)
+        flags = sheet.reading(column, role).withheld
+        return flags if sheet is self.base else np.append(flags, True)[self._rows[sheet]]
 
     def frame(self, typed: bool = False) -> pd.DataFrame:
         """The users' own columns, with the key once."""
@@ -153,20 +176,17 @@ class Tables:
                     f"{sheet.path} has no {column!r} for these keys of {self.base.path}: {keys}"
                 ) from None
             cells = sheet.cite(pd.Series(error.values, sheet.frame.index[rows]))
-            message = f"{sheet.path}: column {column!r} {error.rule}: {cells}"
+            subject = f"column {column!r}" if name else "the geometry"
+            message = f"{sheet.path}: {subject} {error.rule}: {cells}"
             raise ValueError(message.replace("has nan", "has no value")) from None
 
 
-def match_keys(cells: pd.Series) -> pd.Series:
-    """Keys that match although a spreadsheet has dropped leading zeros or added ".0"."""
-    return as_text(cells).map(fold).str.replace(r"^'?0*(\d+)(?:\.0+)?$", r"\1", regex=True)
-
-
 def _as_keys(sheet: Sheet, column: str) -> pd.Index:
-    cells, keys = as_text(sheet.frame[column]), match_keys(sheet.frame[column])
+    cells, keys = sheet.labels(column), match_keys(sheet.frame[column])
     if (bad := keys.duplicated(keep=False) | (keys == "")).any():
         raise ValueError(
-            f"{sheet.path}: the key {column!r} must be present and unique: {sheet.cite(cells[bad])}"
+            f"{sheet.path}: the key {column!r} must be present and unique: "
+            f"{sheet.cite(cells[bad])}. To join files, give each one row for each key."
         )
     return pd.Index(keys)
 

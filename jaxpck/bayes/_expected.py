@@ -7,6 +7,8 @@ import numpy as np
 from .._core.arrays import as_numbers
 from .._core.checks import refuse_rows
 from .._core.data import per_cell
+from .._core.status import warn
+from .._core.totals import rounding, summed_strata
 
 
 def expected_counts(counts: Any, exposure: Any) -> np.ndarray:
@@ -14,7 +16,8 @@ def expected_counts(counts: Any, exposure: Any) -> np.ndarray:
 
     Args:
         counts: `(n, p)`, or `(n, strata, p)` to give each stratum its own rates. A NaN
-            takes no part in the rates, and still gets an expected count.
+            takes no part in the rates, and still gets an expected count. A stratum that
+            is the sum of others is left out, with a warning.
         exposure: populations, of the same shape, or without the last axis.
     """
     counts, exposure = as_numbers("counts", counts), as_numbers("exposure", exposure)
@@ -40,9 +43,24 @@ def expected_counts(counts: Any, exposure: Any) -> np.ndarray:
         ("counts", counts, (counts > 0) & (exposure == 0), "must be 0 where the exposure is 0"),
     ]:
         refuse_rows(bad.reshape(n, -1), values.reshape(n, -1), name, [""] * bad[0].size, rule)
+    exposure = exposure * ~_totals(counts, exposure)[:, None]
     at_risk = (exposure * seen).sum(axis=0)
     if len(unknown := np.argwhere((at_risk == 0) & (exposure.sum(axis=0) > 0))):
         raise ValueError(
             f"stratum {unknown[0, 0]} has no count of variable {unknown[0, 1]}, and so no rate"
         )
     return (exposure * np.nansum(counts, axis=0) / np.where(at_risk > 0, at_risk, 1)).sum(axis=1)
+
+
+def _totals(counts: np.ndarray, exposure: np.ndarray) -> np.ndarray:
+    """Which strata add up others."""
+    cube = np.concatenate([counts, np.unique(exposure, axis=2)], axis=2)
+    counted = np.arange(cube.shape[2]) < counts.shape[2]
+    found = np.zeros(cube.shape[1], bool)
+    for total, parts, _ in summed_strata(cube, rounding(cube.reshape(-1, len(counted)), counted)):
+        warn(
+            f"stratum {total} is the sum of the strata {parts.tolist()}, and is left out. Leave it "
+            "out of the observed counts too, or its cases count twice."
+        )
+        found[total] = True
+    return found

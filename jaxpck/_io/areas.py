@@ -1,0 +1,139 @@
+"""From a table with several rows for an area, such as ages or years, to one row an area."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from .._core.checks import refuse_rows
+from .._core.status import warn
+from ..bayes import expected_counts
+from ..bayes._fit import check_counts
+from .cells import as_text
+from .extra_rows import places
+from .layout import match_keys
+from .sheet import Sheet
+from .tables import Tables
+
+
+def area_of_rows(sheet: Sheet, axes: Sequence[str], key: str | None) -> np.ndarray:
+    """A number for each row's area, by its key or else by its place."""
+    if key is None:
+        bare = np.any([as_text(sheet.frame[axis]) == "" for axis in axes], axis=0) | sheet.shapeless
+        own = -1 - np.arange(len(bare))  # rows with no place are not of one area
+        return pd.factorize(np.where(bare, own, places(sheet, axes, None)))[0]
+    keys = sheet.labels(key)
+    if (blank := (keys == "").to_numpy()).any():
+        raise ValueError(f"{sheet.path}: the key {key!r} is empty in {sheet.lines(blank)}")
+    return pd.factorize(match_keys(keys))[0]
+
+
+def read_counts(
+    tables: Tables, counts: Sequence[str], scales: Sequence[str]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Checked `(n, 2)` counts, and their exposures or expected counts."""
+    observed, scale = tables.numbers(counts, "count"), tables.numbers(scales, "exposure")
+    columns = {("observed", name): name for name in counts}
+    for a, name in enumerate(counts):
+        columns["expected", name] = scales[a % len(scales)]
+        observed[tables.withheld(scales[a % len(scales)], "exposure"), a] = np.nan
+    with tables.naming(columns):
+        return check_counts(observed, scale, tuple(counts))
+
+
+def sum_areas(
+    sheet: Sheet,
+    area: np.ndarray,
+    counts: Sequence[str],
+    scales: Sequence[str],
+    *,
+    stratum: str | None,
+    standardised: bool,
+    covariates: Sequence[str],
+    axes: Sequence[str],
+) -> list[str]:
+    """Shrink the sheet to a row an area, and return its columns of expected counts.
+
+    `scales` are populations, or expected counts if they are `standardised`.
+    """
+    observed, scale = read_counts(Tables([sheet]), counts, scales)
+    constant = (sheet.frame.apply(as_text).groupby(area).nunique().max() == 1).to_numpy()
+    if varying := [name for name in [*covariates, *axes] if name in sheet.frame.columns[~constant]]:
+        raise ValueError(
+            f"{sheet.path}: column {varying[0]!r} must be the same in all of an area's rows"
+        )
+    if not axes and sheet.shapes is not None:
+        outlines = pd.Series(places(sheet, [], None)).groupby(area).transform("nunique")
+        if (split := outlines.to_numpy() > 1).any():
+            raise ValueError(
+                f"{sheet.path}: an area has different shapes in {sheet.lines(split)}. Dissolve "
+                "them into one feature, or give each a key of its own."
+            )
+    if stratum is None:
+        warn(
+            f"{sheet.path}: {len(area):,} rows are of {area.max() + 1:,} areas, and those of an "
+            "area are summed. If they are strata such as ages, name their column with --strata."
+        )
+        if not standardised:
+            scale = expected_counts(observed, np.nan_to_num(scale))
+        total, expected = _sum_observed(area, observed, scale)
+    else:
+        total, expected = _standardise(sheet, area, stratum, observed, scale, counts, scales)
+    labels = list(scales) if standardised else [f"{name}_expected" for name in counts]
+    kept = constant & ~sheet.frame.columns.isin(scales)
+    added = dict(zip([*counts, *labels], [*total.T, *expected.T], strict=True))
+    sheet.keep(np.unique(area, return_index=True)[1], kept, added)
+    return labels
+
+
+def _sum_by(group: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return np.column_stack([np.bincount(group, column) for column in values.T])
+
+
+def _sum_observed(
+    area: np.ndarray, observed: np.ndarray, expected: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Sums over the rows that have a count. An area with none keeps all that is expected of it."""
+    seen, expected = ~np.isnan(observed), np.nan_to_num(expected)
+    known = _sum_by(area, seen) > 0
+    return (
+        np.where(known, _sum_by(area, np.nan_to_num(observed)), np.nan),
+        np.where(known, _sum_by(area, expected * seen), _sum_by(area, expected)),
+    )
+
+
+def _standardise(
+    sheet: Sheet,
+    area: np.ndarray,
+    stratum: str,
+    observed: np.ndarray,
+    people: np.ndarray,
+    counts: Sequence[str],
+    scales: Sequence[str],
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each area's counts, and those expected from the rates of its strata."""
+    names = [scales[a % len(scales)] for a in range(len(counts))]
+    with Tables([sheet]).naming({("expected", name): name for name in names}):
+        refuse_rows(np.isnan(people), people, "expected", names, "must be given in every stratum")
+    labels = sheet.labels(stratum)
+    group = pd.factorize(match_keys(labels))[0]
+    if (twice := pd.DataFrame({0: area, 1: group}).duplicated(keep=False).to_numpy()).any():
+        warn(f"{sheet.path}: rows of one area and {stratum!r} are summed: {sheet.lines(twice)}")
+    cubes = np.zeros((2, area.max() + 1, group.max() + 1, len(counts)))
+    for cube, values in zip(cubes, (observed, people), strict=True):
+        np.add.at(cube, (area, group), values)
+    present = np.zeros(cubes.shape[1:3], bool)
+    present[area, group] = True
+    alone = present.sum(axis=1) == 1
+    if not alone.all() and (apart := ~present[~alone].any(axis=0)[group]).any():
+        raise ValueError(
+            f"{sheet.path}: some areas have only a {stratum!r} that no divided area has, so they "
+            f"cannot be standardised with the others: {sheet.cite(labels[apart])}. Give their "
+            "strata, or leave out --strata."
+        )
+    if (partial := np.isnan(observed) & (cubes[0] > 0).any(axis=1)[area]).any():
+        warn(
+            f"{sheet.path}: an area's count is unknown if that of any stratum is, and is then "
+            f"predicted: {sheet.lines(partial.any(axis=1))}"
+        )
+    return cubes[0].sum(axis=1), expected_counts(*cubes)

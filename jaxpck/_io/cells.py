@@ -1,0 +1,160 @@
+"""The one step that decides how a column of text is read, and says why."""
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._core.checks import is_fill
+from . import numerals
+
+Role = Literal["count", "exposure", "rate", "value", "coordinate"]
+_SUPPRESSED = "unobserved, which biases the map upward if they are the small ones"
+
+
+class Context(NamedTuple):
+    """All that bears on a column besides its own cells.
+
+    Attributes:
+        declared: the decimal mark that the user gave.
+        marks: those that the file's other used columns prove.
+        commas: whether commas separate the cells, which makes a decimal point likely.
+    """
+
+    declared: str | None
+    marks: frozenset[str]
+    commas: bool
+
+
+class Mark(NamedTuple):
+    """A decimal mark, or None if nothing settles it; the reason; and whether it is a guess."""
+
+    mark: str | None
+    reason: str
+    guessed: bool = False
+
+
+class Finding(NamedTuple):
+    """Some cells, and what is to be said of them."""
+
+    cells: pd.Series
+    message: str
+
+
+class Reading(NamedTuple):
+    """What was decided about a column.
+
+    Attributes:
+        values: floats, NaN where there is no number.
+        text: the numbers in the plain form, with the marks of withheld cells.
+        withheld: which cells the publisher has suppressed.
+        decimal: the decimal mark, and why.
+        remarks: decisions that the user must hear of.
+        fault: why the column cannot be read, if so; `values` is then empty.
+    """
+
+    values: np.ndarray
+    text: pd.Series
+    withheld: np.ndarray
+    decimal: Mark
+    remarks: list[Finding]
+    fault: Finding | None = None
+
+
+def as_text(cells: pd.Series) -> pd.Series:
+    """Cells of any type as text, empty where they are missing."""
+    return cells.astype(object).where(cells.notna(), "").astype(str).str.strip()
+
+
+def read_column(column: pd.Series, role: Role, context: Context) -> Reading:
+    """Read a column as numbers. Nothing is raised or warned of here."""
+    if pd.api.types.is_numeric_dtype(column):
+        values = column.to_numpy(float, na_value=np.nan)
+        reading = Reading(values, column, np.zeros(len(column), bool), Mark(".", "it is typed"), [])
+    else:
+        reading = _read_text(as_text(column), role, context)
+    if not (fill := is_fill(reading.values)).any():
+        return reading
+    said = f"{fill.sum()} fill values in {column.name!r} are taken as missing"
+    return reading._replace(
+        values=np.where(fill, np.nan, reading.values),
+        text=reading.text.mask(fill),
+        remarks=[*reading.remarks, Finding(column[fill], said)],
+    )
+
+
+def _read_text(original: pd.Series, role: Role, context: Context) -> Reading:
+    name, cells = repr(original.name), numerals.tidy(original)
+    absent = cells.str.lower().isin(numerals.MISSING)
+    failed = cells.str.fullmatch(numerals.SPREADSHEET_ERROR)
+    withheld = ~absent & cells.str.fullmatch(numerals.WITHHELD[role])
+    dashes = cells.isin(numerals.DASHES if role in ("count", "rate") else ())
+    cells = cells[~(absent | failed | withheld)]
+    mark, reason, guessed = decimal = decimal_mark(cells, role, context)
+    if fault := uncomputed(cells) or _unreadable(cells, mark, reason):
+        return Reading(np.empty(0), original, withheld.to_numpy(bool), decimal, [], fault)
+    assert mark is not None
+    remarks = [
+        Finding(original[flags], f"{flags.sum()} {what} in {name} are taken as {fate}")
+        for flags, what, fate in [
+            (withheld, f"suppressed {role}s", _SUPPRESSED),
+            (dashes, "dashes", "unobserved (write 0 if they mean no cases)"),
+            (failed, "spreadsheet errors", "missing"),
+        ]
+        if flags.any()
+    ]
+    if guessed:
+        said = (
+            f"every number in {name} has three digits after its mark, which is read as a decimal "
+            f"mark, since {reason}. --decimal settles it"
+        )
+        remarks.append(Finding(cells[:1], said))
+    text = numerals.plain(cells, mark).reindex(original.index, fill_value="")
+    values = np.array(text.replace("", "nan").to_numpy(object), dtype=float)
+    text = text.where(~withheld, original)
+    return Reading(values, text, withheld.to_numpy(bool), decimal, remarks)
+
+
+def uncomputed(cells: pd.Series) -> Finding | None:
+    """The cells that hold a formula in place of its value."""
+    if not (formulas := cells.str.fullmatch(numerals.FORMULA)).any():
+        return None
+    said = (
+        f"column {cells.name!r} has formulas with no stored value, so open the file in a "
+        "spreadsheet program, recalculate and save it"
+    )
+    return Finding(cells[formulas], said)
+
+
+def _unreadable(cells: pd.Series, mark: str | None, reason: str) -> Finding | None:
+    if mark is None:
+        said = f"column {cells.name!r} is ambiguous, since {reason}"
+        return Finding(cells[cells.str.fullmatch(numerals.AMBIGUOUS)], said)
+    if (good := numerals.readable(cells, mark)).all():
+        return None
+    said = f"column {cells.name!r} must hold numbers, with the decimal mark {mark!r}"
+    return Finding(cells[~good], said)
+
+
+def decimal_mark(cells: pd.Series, role: Role, context: Context) -> Mark:
+    """The first of these that speaks: the user, the cells, other used columns, the delimiter."""
+    if context.declared:
+        return Mark(context.declared, "it was given")
+    if own := numerals.evidence(cells):
+        best = max(own, key=lambda mark: (numerals.readable(cells, mark).sum(), mark))
+        return Mark(best, "some cells read in no other way")
+    doubtful = cells.str.fullmatch(numerals.AMBIGUOUS)
+    if not doubtful.any():
+        return Mark(".", "no cell depends on it")
+    seen = "." if "." in cells[doubtful].iloc[0] else ","
+    if len(context.marks) == 1 and seen not in context.marks:
+        return Mark(min(context.marks), "the other columns have this one")
+    # 1.234 among small whole numbers may well be 1234, whatever the rest of the file says.
+    grouped = not doubtful.all() and cells[~doubtful].str.fullmatch(r"\d{1,4}").all()
+    guessed = role != "coordinate" and bool(doubtful.all())
+    if role == "coordinate" or not grouped:
+        if context.marks == {seen}:
+            return Mark(seen, "the other columns have it as one", guessed)
+        if context.commas and seen == "." and role not in ("count", "exposure"):
+            return Mark(".", "commas separate the cells", guessed)
+    return Mark(None, "its mark may separate decimals or thousands")
