@@ -56,7 +56,7 @@ def summed_strata(cube: np.ndarray, steps: np.ndarray) -> list[Sum]:
         for parts in _candidates(sample / scale, sizes, total, np.flatnonzero(plain)):
             if len(parts) > 1 and _is_sum(sample[:, total], sample[:, parts], steps):
                 wrong = _compare(cube[:, total], cube[:, parts], steps)[1]
-                found.append(Sum(total, parts, ~wrong.all(axis=1)))
+                found.append(Sum(total, parts, np.logical_not(wrong.all(axis=1))))
                 break
         else:
             plain[total] = True
@@ -152,8 +152,9 @@ def summed_rows(values: np.ndarray, unknown: np.ndarray, steps: np.ndarray) -> n
     rest = np.delete(np.arange(len(values)), top)
     found[rest] = _subtotals(values[rest], unknown[rest], steps)
     rest = rest[~found[rest]]
-    # One column can match a few rows by chance, unless the total stands first or last.
-    lenient = top in (0, len(values) - 1) or len(values) > 8
+    # One column can match a few rows by chance, above all in round numbers.
+    least = 50 if top in (0, len(values) - 1) else 5000
+    lenient = len(values) > 8 or bool((values[top] > least * np.where(steps > 0, steps, 1)).any())
     if _is_grand_total(values[top], unknown[top], values[rest], unknown[rest], steps, lenient):
         found[top] = True
         return found
