@@ -275,6 +275,10 @@ def test_values_among_their_like_are_not_fills(values):
     assert not is_fill(np.array(values)).any()
 
 
+def test_a_code_beyond_negative_values_is_a_fill():
+    assert is_fill(np.array([-6100, -9999, -20])).tolist() == [0, 1, 0]
+
+
 def test_a_fill_value_is_no_coordinate(tmp_path):
     pd.DataFrame({"x": [1, -9999, 3], "y": 0, "v": 1.5}).to_parquet(path := tmp_path / "t.parquet")
     with pytest.warns(pck.JaxpckWarning, match="fill"), pytest.raises(ValueError, match="row 2"):

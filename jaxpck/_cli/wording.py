@@ -28,6 +28,7 @@ _PHRASES = {
     r"\ba smaller bandwidth": "a smaller --bandwidth",
     r"^neighbors, unless it is a share below 1,": "neighbors",
     r"pass a Support, such as Support\.from_polygons\(shapes\)": "give --support",
+    r"\bthe areas (?=\[)": "the areas of rows ",
     r"\bdrift=": "covariates=",
     r"\bdrift terms\b": "covariates",
 }
@@ -62,7 +63,7 @@ def without_wkt(text: str) -> str:
     """With each definition of a CRS cut down to its name."""
     while found := _WKT.search(text):
         depth, end = 1, found.end()
-        while depth and end < len(text):
+        while depth and text[end : end + 1] not in ("", "\n"):  # it may have been cut short
             depth += {"[": 1, "]": -1}.get(text[end], 0)
             end += 1
         name = re.match(r'"([^"]*)"', text[found.end() :])

@@ -78,7 +78,7 @@ def is_fill(values: np.ndarray) -> np.ndarray:
             apart = lowest > code / 4
         else:
             repeated = own.sum() > 2 and len(np.unique(rest)) > 0.9 * len(rest)
-            apart = lowest > code / 2 or repeated
+            apart = code < 1.05 * lowest or repeated
         fill |= own & apart
     return fill
 

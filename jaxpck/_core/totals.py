@@ -8,7 +8,6 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import nnls
 
 _AGREEING = 0.9  # the share of places at which a column must add up
 # Evidence against chance, in bits: if every column adds up, and if only some do.
@@ -80,6 +79,8 @@ def _candidates(
         yield smaller
     if len(smaller) > _MOST_SEARCHED or np.sort(sizes[smaller])[:2].sum() > 1.5 * sizes[total]:
         return
+    from scipy.optimize import nnls  # slow to import, and seldom needed
+
     matrix = cube[:, smaller].swapaxes(1, 2).reshape(-1, len(smaller))
     target = cube[:, total].ravel()
     given = ~np.isnan(target)

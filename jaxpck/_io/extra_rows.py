@@ -69,7 +69,7 @@ def _units(sheet: Sheet, axes: Sequence[str], key: str | None) -> np.ndarray:
     word = ~(numeric.iloc[0] | damaged | first.str.lower().isin(numerals.MISSING))
     word &= ~first.str.match("[=#].") & numeric.iloc[1:].any()
     told = word & ~first.str.fullmatch(numerals.WITHHELD["rate"])
-    unplaced = bool(axes) and word[list(axes)].all()
+    unplaced = len(axes) > 1 and word[list(axes)].all()
     found[0] = unplaced or (told.any() and not (numeric.iloc[0] | damaged).any())
     found[0] &= not first.str.fullmatch(_TOTAL).any()
     return found
