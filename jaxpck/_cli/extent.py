@@ -1,33 +1,20 @@
 """The study area, and the grid that covers it."""
 
 from argparse import Namespace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from .._core.crs import as_crs, is_lonlat, reproject
 from .._core.grid import Grid
+from .._core.longitudes import together
+from .._core.outlines import reproject_shapes
+from .._core.shapes import side_by_side
+from .._core.study_area import Area
 from .._extras import require
 from .inputs import Sites, read_places
 
 _DEFAULT_CELLS = 400  # along the longer side, at least
-
-
-class Area(NamedTuple):
-    """A boundary and its CRS."""
-
-    shape: Any
-    crs: str | None
-
-    def contains(self, coords: np.ndarray, crs: str | None) -> np.ndarray:
-        """Which of these `(m, 2)` points are inside or on the boundary."""
-        x, y = reproject(coords, crs, self.crs).T
-        turns = (0, -360, 360) if is_lonlat(self.crs) else (0,)
-        shapely = require("shapely")
-        # A prepared geometry is not safe to share between threads, so each call has its own.
-        shape = shapely.from_wkb(self.shape.wkb)
-        shapely.prepare(shape)
-        return np.any([shapely.intersects_xy(shape, x + turn, y) for turn in turns], axis=0)
 
 
 def read_area(args: Namespace, sites: Sites) -> Area | None:
@@ -39,17 +26,13 @@ def read_area(args: Namespace, sites: Sites) -> Area | None:
         raise ValueError(
             f"--mask needs polygons, or three or more corners in 2-D; {args.mask} has neither"
         )
+    if sites.coords.shape[1] != 2:
+        raise ValueError("--mask needs sites with two coordinates")
     parts = [shapely.Polygon(found.coords)] if found.shapes is None else found.shapes.to_numpy()
-    area = Area(shapely.union_all(shapely.make_valid(parts)), found.crs)
+    area = Area.of(np.asarray(parts), found.crs, sites.coords, sites.crs)
     if not area.shape.area:
         raise ValueError(f"--mask needs polygons, and {args.mask} has none")
-    low, high = sites.coords.min(axis=0), sites.coords.max(axis=0)
-    outline = reproject(shapely.get_coordinates(area.shape), area.crs, sites.crs)
-    reach = (high - low).max()
-    if (
-        not is_lonlat(sites.crs)
-        and ((outline.min(axis=0) > high + reach) | (outline.max(axis=0) < low - reach)).any()
-    ):
+    if area.lies_far_from(sites.coords, sites.crs):
         raise ValueError(f"--mask {args.mask} lies far from every site: check the units and --crs")
     return area
 
@@ -62,12 +45,14 @@ def cover(
         raise ValueError("a grid needs two coordinates; for others list the sites with --at")
     if crs and not sites.crs:
         raise ValueError("--grid-crs needs the input's own CRS: give it with --crs")
-    crs, outline, source = as_crs(crs) or sites.crs, sites.coords, sites.crs
+    crs = as_crs(crs) or sites.crs
     if area is not None:
-        outline, source = require("shapely").get_coordinates(area.shape), area.crs
+        points = _diagonal(np.array([area.shape]), area.crs, crs)
     elif sites.shapes is not None and not sites.axes:
-        outline = require("shapely").get_coordinates(sites.shapes.to_numpy())
-    grid = grid_over(reproject(outline, source, crs), resolution, limit, crs)
+        points = _diagonal(sites.shapes.to_numpy(), sites.crs, crs)
+    else:
+        points = reproject(sites.coords, sites.crs, crs)
+    grid = grid_over(points, resolution, limit, crs)
     if area is None:
         return grid
 
@@ -77,12 +62,20 @@ def cover(
     return Grid(grid.bounds, grid.shape, mask=inside, crs=crs)
 
 
+def _diagonal(shapes: np.ndarray, source: str | None, crs: str | None) -> np.ndarray:
+    """The diagonal of the shapes' box in `crs`. Its two ends alone could be joined either way."""
+    shapely = require("shapely")
+    parts = shapely.get_parts(reproject_shapes(shapes, source, crs))
+    parts = parts[~shapely.is_empty(parts)]
+    bounds = shapely.total_bounds(side_by_side(parts) if is_lonlat(crs) else parts)
+    return np.linspace(bounds[:2], bounds[2:], 361)
+
+
 def grid_over(
     coords: np.ndarray, resolution: float | None, limit: float = np.inf, crs: str | None = None
 ) -> Grid:
     """The grid that covers the points, with edges on multiples of a round resolution."""
-    if is_lonlat(crs) and np.ptp(coords[:, 0] % 360) < np.ptp(coords[:, 0]) - 1:
-        coords = np.column_stack([coords[:, 0] % 360, coords[:, 1]])  # across the date line
+    coords = together(coords) if is_lonlat(crs) else coords
     width, height = np.ptp(coords, axis=0)
     if resolution is None:
         rough = (max(width, height) or 1) / _DEFAULT_CELLS
@@ -93,6 +86,9 @@ def grid_over(
     with np.errstate(over="ignore", invalid="ignore"):
         low = np.floor(coords.min(axis=0) / resolution + 1e-9)
         high = np.maximum(np.ceil(coords.max(axis=0) / resolution - 1e-9), low + 1)
+        if is_lonlat(crs):  # no centre may lie beyond a pole
+            rows = max(np.floor(90 / resolution + 0.5), 1)
+            low[1], high[1] = np.clip(low[1], -rows, rows - 1), np.clip(high[1], 1 - rows, rows)
         cells = np.prod(high - low)
     if not cells <= limit:
         raise ValueError(

@@ -5,13 +5,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from .._atomic import check_output
-from .._core.status import warn
 from .._extras import require
-from .._io.write_table import DRIVERS, TEXT, write_csv, write_parquet, write_shapes
+from .._io.write_table import TEXT, write_points, write_shapes
 from .inputs import Sites
 
 _NEEDS = {
@@ -45,23 +43,8 @@ def check_target(args: Namespace, flag: str, suffixes: Sequence[str]) -> None:
 
 def write_sites(out: Path, frame: pd.DataFrame, places: Sites, kept: Any = slice(None)) -> None:
     """A row for each kept site, with its shape if the format has shapes."""
-    if out.suffix.lower() in TEXT:
-        write_csv(out, [frame])
-    elif places.shapes is not None:
-        write_shapes(out, frame, places.shapes[kept])
-    elif out.suffix.lower() in DRIVERS:
-        write_shapes(out, frame, as_points(places.coords[kept], places.crs))
+    if places.shapes is None or out.suffix.lower() in TEXT:
+        crs = places.crs if places.coords.shape[1] == 2 else None
+        write_points(out, [(frame, places.coords[kept])], crs)
     else:
-        write_parquet(out, [frame])
-
-
-def as_points(coords: np.ndarray, crs: str | None) -> Any:
-    """GeoPandas points."""
-    note_missing_crs(crs)
-    return require("geopandas").GeoSeries.from_xy(*coords.T, crs=crs)
-
-
-def note_missing_crs(crs: str | None) -> None:
-    """Warn that a GIS will not know where the output lies."""
-    if crs is None:
-        warn("the output has no CRS, so a GIS cannot place it on the globe: give one with --crs")
+        write_shapes(out, frame, places.shapes[kept])

@@ -15,11 +15,11 @@ from .._core.grid import Grid
 from .._core.prediction import Prediction
 from .._core.predictor import Predictor
 from .._io.write_raster import WRITERS
-from .._io.write_table import DRIVERS, TEXT, write_csv, write_parquet, write_shapes
+from .._io.write_table import DRIVERS, TEXT, note_missing_crs, write_points
 from .extent import Area, cover, read_area
 from .inputs import Sites, read_covariates, read_data, read_places
 from .modelling import block_of, obtain_cokriger, settle_method, subject, targets_at, terms_at, unit
-from .outputs import as_points, check_target, note_missing_crs, write_sites
+from .outputs import check_target, write_sites
 
 # The most cells of a grid, and about how many bytes each takes.
 LIMITS = (
@@ -123,14 +123,10 @@ def _write_grid(out: Path, args: Namespace, cokriger: Predictor, grid: Grid, sit
         WRITERS[suffix](out, grid, bands, parts, about)
         return
 
-    def frames() -> Iterator[pd.DataFrame]:
+    def cells() -> Iterator[tuple[pd.DataFrame, np.ndarray]]:
         for rows, prediction in cokriger.stream(grid, **block_of(args)):
             coords, kept = grid._rows(rows)
             frame = beside(pd.DataFrame(coords, columns=axes), _columns(prediction, args))
-            yield frame if kept is None else frame[kept]
+            yield (frame, coords) if kept is None else (frame[kept], coords[kept])
 
-    if suffix in DRIVERS:
-        frame = pd.concat(frames())
-        write_shapes(out, frame, as_points(frame.iloc[:, :2].to_numpy(), grid.crs))
-    else:
-        (write_csv if suffix in TEXT else write_parquet)(out, frames())
+    write_points(out, cells(), grid.crs)

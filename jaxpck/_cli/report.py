@@ -16,6 +16,7 @@ from .._core.lmc import LMC
 from .._core.predictor import Predictor
 from .._core.status import JaxpckWarning
 from .._core.variogram import Variogram
+from ..plot._places import DIFFERING
 from .inputs import Sites
 from .modelling import block_of, evidence, subject, targets_at, terms_at, unit
 from .scores import compare, score_table
@@ -46,9 +47,10 @@ def write_report(
     path: Path, args: Namespace, cokriger: Predictor, sites: Sites, where: Grid | Sites, kept: Any
 ) -> None:
     """Maps, the model with its variograms, cross-validation, and the run's warnings."""
-    per, notes = args.per, list(args.warnings)
+    per = args.per
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", JaxpckWarning)  # the run itself has given them
+        warnings.filterwarnings("default", DIFFERING, JaxpckWarning)
         terms = {} if isinstance(where, Grid) else terms_at(args, where, kept)
         prediction = cokriger.predict(_targets(args, sites, where, kept), **terms, **block_of(args))
         results = compare(cokriger)
@@ -60,6 +62,7 @@ def write_report(
         rates, axes = new_figure(2, 2, 4.8)
         plot.rates(cokriger, 0, axes, per=per, shapes=sites.polygons, **terms_at(args, sites))
         fitted = variogram_figure(*evidence(args, sites, cokriger))
+    notes = list(dict.fromkeys(args.warnings))
     checks, axes = new_figure(2, 2, 4)
     plot.diagnostics(results["this model"], axes, per=per)
     files = ", ".join(file.name for file in args.tables)

@@ -5,9 +5,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from .._core.status import warn
-from .._io.tables import Tables
+from .._io.tables import Tables, match_keys
 from ..areal import Support
 
 if TYPE_CHECKING:
@@ -41,23 +42,41 @@ def read_support(args: Namespace, areas: "Sites", read: Any, kept: Any = slice(N
     people = points.tables.numbers([args.support_population])[:, 0]
     with points.tables.naming({("population", ""): args.support_population}):
         everyone = Support(points.coords, people, np.zeros(len(people)), crs=points.crs)
-    area = _by_key(points.tables, areas.tables, shapes is None) if keyed else None
-    if area is None:
-        return Support.from_points(shapes, everyone.coords, people, crs=points.crs)
-    return Support(
-        points.coords[area >= 0], people[area >= 0], area[area >= 0], crs=points.crs, shapes=shapes
-    )
+    pairs = _by_key(points.tables, areas.tables, shapes is None) if keyed else None
+    if pairs is None:
+        support = Support.from_points(shapes, everyone.coords, people, crs=points.crs)
+    else:
+        point, area = pairs
+        support = Support(points.coords[point], people[point], area, crs=points.crs, shapes=shapes)
+    if args.counts and not args.exposure and areas.tables.base.path in args.tables:
+        _note_repeats(areas.coords)
+    return support
 
 
-def _by_key(points: Tables, areas: Tables, required: bool) -> np.ndarray | None:
-    """Each point's row of the input, or -1; None if the points have no key."""
+def _note_repeats(coords: np.ndarray) -> None:
+    if (places := len(np.unique(coords, axis=0))) < len(coords):
+        warn(
+            f"{len(coords):,} rows are of {places:,} areas, and each row's exposure is taken to be "
+            "its area's whole population, as for years. For groups of people give --exposure"
+        )
+
+
+def _by_key(points: Tables, areas: Tables, required: bool) -> tuple[np.ndarray, np.ndarray] | None:
+    """Each point with every row of the input that has its key; None if the points have no key."""
     key, path = areas.keys[areas.base], points.base.path
     if not (required or points.has(key)):
         return None
-    area = areas.rows_of(cells := points.text(key))
-    if (lost := area < 0).any():
+    cells = points.text(key)
+    theirs, ours = (match_keys(x).to_numpy() for x in (cells, areas.base.frame[key]))
+    if (blank := ours == "").any():
+        listed = areas.base.cite(areas.base.frame[key][blank].astype(str))
+        raise ValueError(f"{areas.base.path}: the key {key!r} must be present: {listed}")
+    pairs = pd.DataFrame({"key": theirs, "point": range(len(theirs))}).merge(
+        pd.DataFrame({"key": ours, "row": range(len(ours))})
+    )
+    if (lost := ~np.isin(np.arange(len(cells)), pairs["point"])).any():
         listed = points.base.cite(cells.set_axis(points.base.frame.index)[lost])
         if lost.all():
             raise ValueError(f"no {key!r} of {path} is an area of the input: {listed}")
         warn(f"{lost.sum():,} points of {path} are of an unknown area, and are left out: {listed}")
-    return area
+    return pairs["point"].to_numpy(), pairs["row"].to_numpy()

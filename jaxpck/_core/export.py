@@ -6,7 +6,7 @@ import numpy as np
 
 from .._extras import require
 from .checks import as_coordinates
-from .crs import is_lonlat, locate
+from .crs import as_crs, is_lonlat, locate
 from .grid import Grid
 
 
@@ -19,12 +19,11 @@ class Place(NamedTuple):
     @property
     def own_crs(self) -> str | None:
         """The CRS that the targets are in."""
-        own = (
-            self.targets.crs
-            if isinstance(self.targets, Grid)
-            else locate(self.targets, quiet=True)[1]
-        )
-        return own or self.crs
+        if isinstance(self.targets, Grid) or hasattr(self.targets, "representative_point"):
+            return as_crs(self.targets.crs) or self.crs
+        # Columns named as degrees are in the data's own datum, if that has degrees.
+        named = None if is_lonlat(self.crs) else locate(self.targets, quiet=True)[1]
+        return named or self.crs
 
     @property
     def axes(self) -> list[str]:
@@ -46,7 +45,12 @@ def beside(sites: Any, columns: dict[str, np.ndarray]) -> Any:
         while name in names or name in columns:
             name = f"{name}_input"
         names.append(name)
-    return sites.set_axis(names, axis=1).assign(**{k: v.ravel() for k, v in columns.items()})
+    frame = sites.set_axis(names, axis=1).copy()
+    if hasattr(sites, "representative_point"):
+        frame = frame.set_geometry(names[list(sites.columns).index(sites.geometry.name)])
+    for name, values in columns.items():
+        frame[name] = values.ravel()
+    return frame
 
 
 def to_frame(place: Place, columns: dict[str, np.ndarray]) -> Any:
@@ -56,6 +60,8 @@ def to_frame(place: Place, columns: dict[str, np.ndarray]) -> Any:
     targets = place.targets
     if hasattr(targets, "representative_point") and not hasattr(targets, "columns"):
         targets = require("geopandas").GeoDataFrame(geometry=targets)
+    if hasattr(targets, "representative_point") and targets.crs is None and place.crs:
+        targets = targets.set_crs(place.crs)
     if hasattr(targets, "columns"):
         return beside(targets, columns)
     frame = beside(pd.DataFrame(dict(zip(place.axes, place.coords.T, strict=False))), columns)
@@ -89,7 +95,15 @@ def axis_attributes(crs: str | None) -> list[dict[str, str]]:
             {"axis": axis, "standard_name": f"projection_{axis.lower()}_coordinate"}
             for axis in "XY"
         ]
-    return sorted(require("pyproj").CRS(crs).cs_to_cf()[:2], key=lambda a: a["axis"])
+    system = require("pyproj").CRS(crs)
+    first, second = system.cs_to_cf()[:2]
+    directions = [axis.direction for axis in system.axis_info[:2]]
+    swapped = second["axis"] == "X" or directions == ["north", "east"]
+    axes = [second, first] if swapped else [first, second]
+    if system.is_geographic:
+        return axes
+    # pyproj calls every axis Y but an easting, so both of a westing and a southing.
+    return [own | plain for own, plain in zip(axes, axis_attributes(None), strict=True)]
 
 
 def crs_attributes(crs: str) -> dict[str, Any]:

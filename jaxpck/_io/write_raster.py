@@ -1,13 +1,15 @@
 """Rasters written as they stream: GeoTIFF and NetCDF, in float32 with NaN for no data."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from html import escape
 from pathlib import Path
 
 import numpy as np
 
-from .._core.crs import is_lonlat
+from .._core.crs import as_crs, crs_label, is_lonlat, reproject_or_nan
 from .._core.export import axis_attributes, crs_attributes
 from .._core.grid import Grid
+from .._core.status import warn
 from .._extras import require
 
 Parts = Iterable[dict[str, np.ndarray]]
@@ -55,6 +57,27 @@ def write_geotiff(path: Path, grid: Grid, bands: Sequence[str], parts: Parts, ab
         file.update_tags(TIFFTAG_IMAGEDESCRIPTION=about)
         for top, strip in _strips(parts):
             file.write(strip, window=((top, top + strip.shape[1]), (0, grid.shape[1])))
+    if grid.crs and not _holds_crs(path, grid):
+        wkt = escape(require("pyproj").CRS(grid.crs).to_wkt(), quote=False)
+        Path(f"{path}.aux.xml").write_text(f"<PAMDataset><SRS>{wkt}</SRS></PAMDataset>\n", "utf-8")
+        warn(
+            f"a GeoTIFF cannot hold {crs_label(grid.crs)}, so that is in {path.name}.aux.xml: "
+            "keep the two files together"
+        )
+
+
+def _holds_crs(path: Path, grid: Grid) -> bool:
+    """Whether the file's own keys put the grid where its CRS does."""
+    rasterio = require("rasterio")
+    with rasterio.Env(GDAL_PAM_ENABLED="NO"), rasterio.open(path) as file:
+        found = file.crs
+    if not found or not (found.is_projected or found.is_geographic):
+        return bool(found) and not require("pyproj").CRS(grid.crs).geodetic_crs
+    if found.to_string() == grid.crs:
+        return True
+    sample = Grid(grid.bounds, (3, 3)).coords
+    moved = reproject_or_nan(sample, grid.crs, as_crs(found.to_wkt()))
+    return bool((np.abs(moved - sample) < np.multiply(grid.resolution, 0.01)).all(axis=1).sum() > 4)
 
 
 def write_netcdf(path: Path, grid: Grid, bands: Sequence[str], parts: Parts, about: str) -> None:

@@ -1,13 +1,25 @@
 """Results with one row a site: delimited text, Parquet, GeoPackage and GeoJSON."""
 
+import json
+import warnings
 from collections.abc import Iterable
+from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 
+from .._core.crs import WGS84, as_crs, crs_label
+from .._core.outlines import reproject_shapes
+from .._core.shapes import cut
+from .._core.status import warn
 from .._extras import require
 from . import numerals
+
+if TYPE_CHECKING:
+    from geopandas import GeoSeries
+    from pyarrow import Table
 
 TEXT = (".csv", ".tsv", ".txt")
 DRIVERS = {".gpkg": "GPKG", ".geojson": "GeoJSON"}
@@ -19,11 +31,10 @@ def write_csv(path: Path, frames: Iterable[pd.DataFrame]) -> None:
     style = {"sep": "\t" if path.suffix.lower() == ".tsv" else ",", "lineterminator": "\n"}
     with path.open("w", encoding="utf-8", newline="") as file:
         for index, frame in enumerate(frames):
-            text = {
-                name: _defused(cells) for name, cells in frame.items() if cells.dtype.kind in "OT"
-            }
-            header = list(_defused(pd.Series(frame.columns))) if index == 0 else False
-            frame.assign(**text).to_csv(file, index=False, header=header, **style)
+            header = list(_defused(pd.Series(list(frame.columns)))) if index == 0 else False
+            columns = [cells for _, cells in frame.reset_index(drop=True).items()]
+            safe = [_defused(cells) if cells.dtype.kind in "OT" else cells for cells in columns]
+            pd.DataFrame(dict(enumerate(safe))).to_csv(file, index=False, header=header, **style)
 
 
 def _defused(cells: pd.Series) -> pd.Series:
@@ -36,32 +47,114 @@ def _defused(cells: pd.Series) -> pd.Series:
 
 def write_parquet(path: Path, frames: Iterable[pd.DataFrame]) -> None:
     """One row group a frame."""
-    arrow, parquet, writer = require("pyarrow"), require("pyarrow.parquet"), None
-    try:
-        for frame in frames:
-            table = arrow.Table.from_pandas(frame, preserve_index=False)
-            writer = writer or parquet.ParquetWriter(path, table.schema)
-            writer.write_table(table.cast(writer.schema))
-    finally:
-        if writer is not None:
-            writer.close()
+    _write_tables(path, map(_as_table, frames))
 
 
-def write_shapes(path: Path, frame: pd.DataFrame, shapes: Any) -> None:
-    """The frame with a geometry for each row. Field names must differ by more than case."""
-    taken, names = {"fid", "geom", "geometry"}, []
-    for name in frame.columns[::-1]:
-        while name.casefold() in taken:
-            name += "_input"
-        taken.add(name.casefold())
-        names.append(name)
-    frame = frame.set_axis(names[::-1], axis=1).reset_index(drop=True)
+def write_points(
+    path: Path, parts: Iterable[tuple[pd.DataFrame, np.ndarray]], crs: str | None
+) -> None:
+    """Frames with the coordinates of their rows, in any format; GeoParquet if it can be."""
+    suffix = path.suffix.lower()
+    if suffix in DRIVERS:
+        frames, coords = zip(*parts, strict=True)
+        points = require("geopandas").GeoSeries.from_xy(*np.vstack(coords).T, crs=crs)
+        write_shapes(path, pd.concat(frames), points)
+    elif suffix in TEXT or crs is None:
+        (write_csv if suffix in TEXT else write_parquet)(path, (frame for frame, _ in parts))
+    else:
+        _write_tables(path, (_with_points(frame, coords, crs) for frame, coords in parts))
+
+
+def write_shapes(path: Path, frame: pd.DataFrame, shapes: "GeoSeries") -> None:
+    """The frame with a geometry for each row."""
+    suffix = path.suffix.lower()
+    if suffix == ".geojson":
+        shapes = _for_geojson(shapes)
+    else:
+        note_missing_crs(as_crs(shapes.crs))
+    frame = _with_field_names(frame, {"fid", "geom", "geometry"}).reset_index(drop=True)
     layer = require("geopandas").GeoDataFrame(frame, geometry=shapes.reset_index(drop=True))
-    if path.suffix.lower() == ".parquet":
+    if suffix == ".parquet":
         layer.to_parquet(path)
         return
     pyogrio = require("pyogrio")
     try:
-        pyogrio.write_dataframe(layer, path, driver=DRIVERS[path.suffix.lower()])
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "'crs' was not provided")  # said in our own words
+            pyogrio.write_dataframe(layer, path, driver=DRIVERS[suffix])
     except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
         raise OSError(f"cannot write {path.name}: {error}") from None
+
+
+def note_missing_crs(crs: str | None) -> None:
+    """Warn that a GIS will not know where the output lies."""
+    if crs is None:
+        warn("the output has no CRS, so a GIS cannot place it on the globe: give one with --crs")
+
+
+def _for_geojson(shapes: "GeoSeries") -> "GeoSeries":
+    """GeoJSON can name an EPSG code. Without one it means WGS 84, from -180 to 180."""
+    crs = as_crs(shapes.crs)
+    if crs is None:
+        warn(
+            "the output has no CRS, and a GIS will take the coordinates of such a GeoJSON file for "
+            "degrees: give one with --crs, or write a .gpkg"
+        )
+        return shapes
+    if crs != WGS84 and crs.startswith("EPSG:"):
+        return shapes.set_crs(crs, allow_override=True)
+    if crs != WGS84:
+        warn(f"GeoJSON cannot name {crs_label(crs)}, so the output's shapes are in {WGS84}")
+    elif not _at_date_line(shapes):
+        return shapes
+    moved = cut(reproject_shapes(shapes.to_numpy(), crs, WGS84))
+    return require("geopandas").GeoSeries(moved, crs=WGS84)
+
+
+def _at_date_line(shapes: "GeoSeries") -> bool:
+    west, _, east, _ = shapes.bounds.to_numpy().T
+    return bool(((west < -180) | (east > 180) | (east - west > 180)).any())
+
+
+def _with_field_names(frame: pd.DataFrame, reserved: set[str]) -> pd.DataFrame:
+    """Text that differs by more than case. The results, which are last, keep their names."""
+    taken, names = set(reserved), []
+    for name in map(str, frame.columns[::-1]):
+        while name.casefold() in taken:
+            name += "_input"
+        taken.add(name.casefold())
+        names.append(name)
+    return frame.set_axis(names[::-1], axis=1)
+
+
+def _as_table(frame: pd.DataFrame) -> "Table":
+    named = frame.set_axis(list(map(str, frame.columns)), axis=1)
+    return require("pyarrow").Table.from_pandas(named, preserve_index=False)
+
+
+def _with_points(frame: pd.DataFrame, coords: np.ndarray, crs: str) -> "Table":
+    """A GeoParquet table. GeoPandas cannot write one in parts, and is in another extra."""
+    arrow = require("pyarrow")
+    points = np.empty(len(coords), [("little_endian", "u1"), ("type", "<u4"), ("xy", "<f8", 2)])
+    points["little_endian"], points["type"], points["xy"] = 1, 1, coords
+    wkb = arrow.Array.from_buffers(
+        arrow.binary(points.itemsize), len(points), [None, arrow.py_buffer(points.tobytes())]
+    )
+    column = {"encoding": "WKB", "geometry_types": ["Point"]}
+    if crs != WGS84 or find_spec("pyproj"):  # WGS 84 is the format's default
+        column["crs"] = require("pyproj").CRS(crs).to_json_dict()
+    about = {"version": "1.0.0", "primary_column": "geometry", "columns": {"geometry": column}}
+    table = _as_table(frame.rename(columns={"geometry": "geometry_input"}))
+    table = table.append_column("geometry", wkb.cast(arrow.binary()))
+    return table.replace_schema_metadata(table.schema.metadata | {b"geo": json.dumps(about)})
+
+
+def _write_tables(path: Path, tables: Iterable["Table"]) -> None:
+    writer = None
+    try:
+        for table in tables:
+            writer = writer or require("pyarrow.parquet").ParquetWriter(path, table.schema)
+            writer.write_table(table.cast(writer.schema))
+    finally:
+        if writer is not None:
+            writer.close()

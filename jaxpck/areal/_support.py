@@ -10,7 +10,11 @@ from .._core.checks import as_coordinates, as_count, refuse_rows, some_rows
 from .._core.crs import as_crs, is_lonlat, locate, reproject
 from .._core.geometry import require_degrees
 from .._core.status import warn
+from .._core.study_area import gap_and_width
 from . import _sources
+from ._raster import raster_points
+
+_FAR = 3  # a gap, in widths of the sites
 
 
 class Support:
@@ -41,7 +45,7 @@ class Support:
         if not is_concrete(coords, population, area):
             raise ValueError("a Support is arranged on the host, so it cannot be traced")
         coords, self.crs = locate(coords, crs)
-        self.shapes = shapes = None if shapes is None else _sources.as_polygons(shapes)
+        self.shapes = shapes = None if shapes is None else _sources.as_polygons(shapes, self.crs)
         self.crs = self.crs or (None if shapes is None else as_crs(shapes.crs))
         self.coords = as_coordinates("support coords", coords).copy()
         if is_lonlat(self.crs):
@@ -68,7 +72,8 @@ class Support:
         cls, shapes: Any, coords: Any, population: Any, *, crs: Any = None
     ) -> "Support":
         """Each polygon gets the population points within it. Those in none are left out."""
-        shapes, (coords, crs) = _sources.as_polygons(shapes), locate(coords, crs)
+        coords, crs = locate(coords, crs)
+        shapes = _sources.as_polygons(shapes, crs)
         coords = as_coordinates("support coords", coords, 2)
         population = _checked(population, np.zeros(len(coords)), len(coords), None)[0]
         point, area, shares = _sources.points_within(
@@ -92,7 +97,7 @@ class Support:
         A polygon gets the cells whose centres it holds, merged into at most `points` points.
         """
         shapes = _sources.as_polygons(shapes)
-        *found, crs = _sources.raster_points(shapes, path, as_count("points", points))
+        *found, crs = raster_points(shapes, path, as_count("points", points))
         return cls(*found, crs=crs, shapes=shapes)
 
     @property
@@ -124,6 +129,13 @@ class Support:
         area = np.searchsorted(rows, self.area[own])
         return Support(self.coords[own], self.population[own], area, crs=self.crs, shapes=shapes)
 
+    def _note_distance(self, sites: np.ndarray, crs: str | None) -> None:
+        if sites.shape[1] != self.coords.shape[1] or (crs is None and is_lonlat(self.crs)):
+            return  # refused where the points are used
+        gap, width = gap_and_width(reproject(self.coords, self.crs, crs), sites, crs)
+        if 0 < _FAR * width < gap:
+            warn("the support lies far from every site of the data: check its units and CRS")
+
     def _covering(self, sites: np.ndarray, crs: str | None) -> "Support":
         """With the data's own site for each row that has no point."""
         if len(self) > len(sites) or (self.shapes is not None and len(self) < len(sites)):
@@ -131,6 +143,7 @@ class Support:
                 f"the support has {len(self)} areas and the data have {len(sites)} rows: `area` "
                 "must number those rows, from 0"
             )
+        self._note_distance(sites, crs)
         if not len(empty := self._empty(len(sites))):
             return self
         warn(

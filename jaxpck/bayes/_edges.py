@@ -7,8 +7,9 @@ from scipy.spatial import KDTree
 
 from .._core.arrays import as_numbers
 from .._core.checks import as_choice, as_coordinates, as_count, refuse_rows
-from .._core.crs import locate
+from .._core.crs import in_degrees, locate
 from .._core.geometry import Frame
+from .._core.shapes import as_areas, cut, shifted
 from .._extras import require
 
 
@@ -19,32 +20,56 @@ def edges_from_polygons(shapes: Any, rule: str = "queen", tolerance: float = 0.0
         shapes: GeoPandas or Shapely polygons.
         rule: "queen" for any common point, or "rook" for a common stretch of border.
         tolerance: gaps up to this wide count as borders, in the units of the coordinates.
-            Simplified boundaries often have such gaps.
+            Simplified boundaries often have such gaps. Those left by rounding always count.
     """
     shapely, rule = require("shapely"), as_choice("rule", rule, ("queen", "rook"))
-    shapes = np.asarray(getattr(shapes, "geometry", shapes), object)
     if not 0 <= tolerance < np.inf:
         raise ValueError(f"tolerance must be a distance of 0 or more, got {tolerance!r}")
-    polygon = shapely.is_geometry(shapes)
-    polygon[polygon] = shapely.area(shapes[polygon]) > 0
-    if shapes.ndim != 1 or not polygon.all():
-        raise ValueError(
-            f"shapes must be polygons, and rows {np.flatnonzero(~polygon)[:5]} are not"
-        )
-    shapes = shapely.make_valid(shapes)
-    tree = shapely.STRtree(shapes)
-    pairs = (
-        tree.query(shapes, "dwithin", tolerance) if tolerance else tree.query(shapes, "intersects")
-    )
-    edges = as_edges(pairs.T[pairs[0] < pairs[1]], len(shapes))
-    if rule == "queen":
-        return edges
-    first, second = shapes[edges.T]
-    second = shapely.buffer(second, tolerance) if tolerance else second
-    # Around a common corner, the buffer takes in a little of the border.
-    return edges[
-        shapely.length(shapely.intersection(shapely.boundary(first), second)) > 4 * tolerance
-    ]
+    lonlat = in_degrees(shapes)
+    shapes = as_areas(np.asarray(getattr(shapes, "geometry", shapes), object), lonlat)
+    if not (n := len(shapes)):
+        return as_edges([], 0)
+    slack, rows = _rounding(shapes), np.arange(n)
+    if lonlat:  # those that reach the date line from the east stand on its other side too
+        shapes = cut(shapes)
+        twice = np.flatnonzero(shapely.bounds(shapes)[:, 0] <= -180 + tolerance + slack)
+        shapes, rows = np.append(shapes, shifted(shapes[twice], 360)), np.append(rows, twice)
+    pairs = shapely.STRtree(shapes).query(shapes, "dwithin", tolerance + slack).T
+    pairs = pairs[rows[pairs[:, 0]] < rows[pairs[:, 1]]]
+    if rule == "rook":
+        pairs = pairs[_share_a_border(shapes, pairs, tolerance, slack)]
+    elif lonlat:
+        pairs = np.vstack([pairs, *_at_a_pole(shapes[:n], slack)])
+    return as_edges(rows[pairs], n)
+
+
+def _rounding(shapes: np.ndarray) -> float:
+    """The widest gap put down to rounding: that of float32, if it is tiny beside a polygon."""
+    shapely = require("shapely")
+    magnitude, size = np.abs(shapely.bounds(shapes)).max(), np.median(shapely.area(shapes)) ** 0.5
+    return float(max(min(2.5e-7 * magnitude, 1e-4 * size), 1e-14 * magnitude))
+
+
+def _share_a_border(
+    shapes: np.ndarray, pairs: np.ndarray, tolerance: float, slack: float
+) -> np.ndarray:
+    shapely, (first, second) = require("shapely"), pairs.T
+    borders = shapely.boundary(shapely.buffer(shapes, 0))[first]
+
+    def length_within(reach: float) -> np.ndarray:
+        return shapely.length(shapely.intersection(borders, shapely.buffer(shapes, reach)[second]))
+
+    # Around a common corner a buffer takes in a little of the border, in proportion to its width.
+    # So the length is extrapolated to a buffer with no slack.
+    length = 2 * length_within(tolerance + 2 * slack) - length_within(tolerance + 4 * slack)
+    return length > 4 * tolerance + 16 * slack
+
+
+def _at_a_pole(shapes: np.ndarray, slack: float) -> list[np.ndarray]:
+    """For each pole, the pairs of polygons that reach it."""
+    _, south, _, north = require("shapely").bounds(shapes).T
+    reaching = (np.flatnonzero(latitude >= 90 - slack) for latitude in (north, -south))
+    return [rows[np.column_stack(np.triu_indices(len(rows), 1))] for rows in reaching]
 
 
 def edges_from_points(coords: Any, neighbors: int = 5, *, crs: Any = None) -> np.ndarray:

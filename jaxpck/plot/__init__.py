@@ -1,7 +1,8 @@
 """Pictures, drawn with Matplotlib. Each function takes optional axes and returns them.
 
 `per` rescales rates, as in "per 100,000". Maps are drawn as the prediction's targets
-were given: an image for a `Grid`, filled shapes for polygons, and dots for points.
+were given: an image for a `Grid`, filled shapes for polygons, and dots for points. Rows
+that repeat a place are drawn once, with their mean.
 """
 
 from ._checks import diagnostics, pair_scatter, variograms

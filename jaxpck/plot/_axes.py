@@ -1,8 +1,11 @@
-"""Axes for a picture that was given none."""
+"""Axes for a picture that was given none, and the style of its text."""
 
 from typing import Any
 
 import numpy as np
+
+# For any text that holds a user's name, in which "$" and "_" mean nothing.
+PLAIN = {"parse_math": False, "usetex": False}
 
 
 def new_axes(count: int, columns: int = 3) -> Any:

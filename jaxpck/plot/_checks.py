@@ -12,7 +12,7 @@ from .._core.counts import Counts
 from .._core.lmc import LMC
 from .._core.validation import CrossValidation
 from .._core.variogram import Variogram, variogram
-from ._axes import new_axes
+from ._axes import PLAIN, new_axes
 
 
 def variograms(
@@ -65,7 +65,7 @@ def variograms(
             else f"{names[a]} x {names[b]}" + " (pseudo)" * ((a, b) in vario.pseudo),
             34,
         )
-        panel.set_title(title, parse_math=False, size="medium")
+        panel.set_title(title, size="medium", **PLAIN)
         unit = f" ({vario.distance_unit}s)" if vario.distance_unit in ("metre", "kilometre") else ""
         panel.set(xlabel=f"distance{unit}", ylabel="semivariance", xlim=(0, None))
     return ax

@@ -5,12 +5,15 @@ from typing import Any
 import numpy as np
 
 from .._core.checks import variable_index
-from .._core.crs import as_crs, has_polygons, is_lonlat
+from .._core.counts import Counts
+from .._core.crs import as_crs, is_lonlat
 from .._core.export import Place
 from .._core.grid import Grid
 from .._core.prediction import Prediction
+from .._extras import require
 from ..bayes import Posterior
-from ._axes import new_axes
+from ._axes import PLAIN, new_axes
+from ._places import Places
 
 
 def risk(prediction: Prediction, ax: Any = None, *, per: float = 1) -> Any:
@@ -51,23 +54,41 @@ def rates(
 
     `shapes` are GeoPandas polygons, one for each row of the data, to draw in place of dots.
     `covariates` or `drift` are the sites' own, if `predict` needs them.
+    The raw rate of rows at one place is their summed counts over their summed exposure.
     """
     data, index = cokriger.data, variable_index(variable, cokriger.data.names)
     terms = {k: v for k, v in [("covariates", covariates), ("drift", drift)] if v is not None}
-    table, ax = data._table(), new_axes(2) if ax is None else ax
-    raw = np.where(table.observed[:, index], table.values[:, index], np.nan) * per
+    ax = new_axes(2) if ax is None else ax
+    place = Place(data.coords if shapes is None else shapes, data.crs)
+    places = _places(place, len(data.coords))
+    raw = places.ratio(*_raw(data, index))[places.of_row] * per
     smoothed = (
         np.asarray(cokriger.predict(cokriger._own_targets(), index, variance=False, **terms).mean)
         * per
     )
     # A few tiny populations would otherwise take up the whole colour scale.
-    low, high = np.nanpercentile(np.concatenate([raw, smoothed]), [1, 99])
-    place = Place(data.coords if shapes is None else shapes, data.crs)
+    once = np.unique(places.of_row, return_index=True)[1]
+    low, high = np.nanpercentile(np.concatenate([raw[once], smoothed[once]]), [1, 99])
     for panel, values, title in zip(
         np.ravel(ax), (raw, smoothed), ("Raw", "Smoothed"), strict=True
     ):
         _map(place, values, panel, title, _unit(per), cmap="YlOrRd", vmin=low, vmax=high)
     return ax
+
+
+def _raw(data: Any, index: int) -> tuple[np.ndarray, np.ndarray]:
+    """The numerator and the denominator of each row's raw value."""
+    if not isinstance(data, Counts):
+        return np.asarray(data.values, float)[:, index], np.ones(len(data.values))
+    trend = 1 if data._trend is None else np.asarray(data._trend)
+    expected = np.asarray(data.exposure, float) * trend
+    return np.asarray(data.counts, float)[:, index], expected[:, index]
+
+
+def _places(place: Place, rows: int) -> Places:
+    if len((places := Places.of(place)).of_row) != rows:
+        raise ValueError(f"shapes must have one for each of {rows} rows, got {len(places.of_row)}")
+    return places
 
 
 def relative_risks(posterior: Posterior, shapes: Any, ax: Any = None, *, crs: Any = None) -> Any:
@@ -99,26 +120,26 @@ def _map(place: Place, values: Any, ax: Any, title: str, label: str, **style: An
     from matplotlib.colors import Normalize
 
     ax, values, where = new_axes(1) if ax is None else ax, np.asarray(values), place.targets
+    if not isinstance(where, Grid):
+        places = _places(place, len(values))
+        drawn, values = places.drawn, places.mean(values)
     low, high = style.pop("vmin", np.nanmin(values)), style.pop("vmax", np.nanmax(values))
     norm, lonlat = style.setdefault("norm", Normalize(low, high)), is_lonlat(place.own_crs)
     if isinstance(where, Grid):
         west, south, east, north = where.bounds
         ax.imshow(values, extent=(west, east, south, north), **style)
-    elif has_polygons(where):
-        shapes = where.geometry.to_frame().assign(value=values)
-        shapes.plot(
-            "value", ax=ax, edgecolor="0.5", linewidth=0.2, missing_kwds={"color": "0.9"}, **style
-        )
+    elif drawn.dtype == object:
+        _fill(ax, drawn, values, style)
     else:
-        x, y = np.pad(place.coords, [(0, 0), (0, 1)])[:, :2].T
-        x = x % 360 if lonlat and np.ptp(x % 360) < np.ptp(x) - 1 else x
+        x, y = drawn.T
         size, edge = np.clip(8000 / len(x), 1, 50), 0.3 if len(x) < 2000 else 0
         order = np.argsort(values)
         ax.scatter(
             x[order], y[order], size, values[order], edgecolors="0.5", linewidths=edge, **style
         )
     stretch = 1 / max(np.cos(np.radians(np.mean(ax.get_ylim()))), 0.1) if lonlat else 1
-    ax.set(title=title, xlabel=place.axes[0], ylabel=place.axes[1], aspect=stretch)
+    ax.set_title(title, **PLAIN)
+    ax.set(xlabel=place.axes[0], ylabel=place.axes[1], aspect=stretch)
     ax.locator_params(nbins=5)
     beyond = np.nanmin(values) < norm.vmin, np.nanmax(values) > norm.vmax
     extend = ["neither", "min", "max", "both"][beyond[0] + 2 * beyond[1]]
@@ -129,6 +150,18 @@ def _map(place: Place, values: Any, ax: Any, title: str, label: str, **style: An
         bar.set_ticks(ticks, labels=[f"{tick:.3g}" for tick in ticks])
         bar.minorticks_off()
     return ax
+
+
+def _fill(ax: Any, shapes: np.ndarray, values: np.ndarray, style: dict[str, Any]) -> None:
+    """Where polygons overlap, those without a value lie lowest, and then the largest."""
+    layer = require("geopandas").GeoDataFrame({"value": values}, geometry=shapes)
+    layer = layer.iloc[np.argsort(-layer.area.to_numpy(), kind="stable")]
+    layer = layer[layer.length.notna() & ~layer.is_empty]
+    lines, known = {"edgecolor": "0.5", "linewidth": 0.2}, layer["value"].notna()
+    if not known.all():
+        layer[~known].plot(ax=ax, color="0.9", **lines)
+    if known.any():
+        layer[known].plot("value", ax=ax, **lines, **style)
 
 
 def _unit(per: float) -> str:

@@ -1,0 +1,53 @@
+"""The different places among a table's rows, so that a map draws each once."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core.crs import has_polygons, is_lonlat
+from .._core.export import Place
+from .._core.longitudes import together
+from .._core.shapes import distinct, joined, mended, side_by_side
+from .._core.status import warn
+
+DIFFERING = "rows at one place have different predictions"
+
+
+class Places(NamedTuple):
+    """What to draw, as polygons or `(places, 2)` points, and the place of each row."""
+
+    drawn: np.ndarray
+    of_row: np.ndarray
+
+    @staticmethod
+    def of(place: Place) -> "Places":
+        """From targets that are no grid."""
+        lonlat = is_lonlat(place.own_crs)
+        if has_polygons(place.targets):
+            shapes = mended(place.targets.geometry.to_numpy(), lonlat)
+            present = ~(place.targets.geometry.isna() | place.targets.geometry.is_empty).to_numpy()
+            if lonlat:
+                shapes[present] = side_by_side(joined(shapes[present]))
+            first, of_row = distinct(shapes)
+            return Places(shapes[first], of_row)
+        points = np.pad(place.coords, [(0, 0), (0, 1)])[:, :2]
+        points, of_row = np.unique(
+            together(points) if lonlat else points, axis=0, return_inverse=True
+        )
+        return Places(points, of_row.ravel())
+
+    def ratio(self, top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+        """Sum over sum at each place, of the rows that have both; NaN where there is none."""
+        known = ~np.isnan(top) & (bottom > 0)
+        top, bottom = (np.bincount(self.of_row, np.where(known, x, 0)) for x in (top, bottom))
+        return top / np.where(bottom > 0, bottom, np.nan)
+
+    def mean(self, values: np.ndarray) -> np.ndarray:
+        """Of the predictions at each place, with a warning if they differ."""
+        means = self.ratio(values, np.ones(len(values)))
+        if (np.abs(values - means[self.of_row]) > 1e-4 * np.abs(np.nan_to_num(means)).max()).any():
+            warn(
+                f"{DIFFERING}, and the map shows their mean: {len(values):,} rows are at "
+                f"{len(means):,} places"
+            )
+        return means
