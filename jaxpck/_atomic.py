@@ -48,9 +48,8 @@ def replacing(path: Path) -> Iterator[Path]:
         moves = [(old, Path(folder) / f"old-{i}") for i, old in enumerate(stale)]
         if (about := Path(f"{scratch}{_ABOUT}")).exists():
             for i, name in enumerate(names):
-                moves.append(
-                    (shutil.copy(about, Path(folder) / f"new-{i}"), Path(f"{name}{_ABOUT}"))
-                )
+                shutil.copy(about, copy := Path(folder) / f"new-{i}")
+                moves.append((copy, Path(f"{name}{_ABOUT}")))
         _move_then_replace(moves, scratch, target)
 
 

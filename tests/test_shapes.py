@@ -89,7 +89,7 @@ def test_long_edges_are_read_as_drawn_or_with_a_word():
     assert_allclose(
         locate(degrees(box(-180, -60, 180, 80), box(-100, 0, 120, 8)))[0][:, 0], [0, 10]
     )
-    with pytest.warns(pck.JaxpckWarning, match="340 degrees of longitude is taken to cross"):
+    with pytest.warns(pck.JaxpckWarning, match="340 degrees, is taken to cross"):
         assert_allclose(locate(degrees(box(-165, 0, 175, 2)))[0], [[-175, 1]])
 
 
@@ -194,14 +194,6 @@ def test_packed_and_declared_values_need_no_word(tmp_path):
     assert Support.from_raster(shapes, path).totals == 1
     with pytest.raises(ValueError, match="population -5: declare it"):
         Support.from_raster(shapes, raster(tmp_path, cells, 5, 7, 1, 32631))
-
-
-@pytest.mark.parametrize("crs", [None, 4326])
-def test_a_support_far_from_the_sites_is_reported(crs):
-    sites = np.array([[10.0, 50], [11, 51]])
-    data, model = pck.Counts(sites, [3, 4], 100, crs=crs), pck.LMC([pck.Exponential(9.0)], [1e-4])
-    with pytest.warns(pck.JaxpckWarning, match="support lies far from every site"):
-        pck.areal.condition(model, data, Support(sites[:, ::-1], 1, [0, 1]))
 
 
 def test_messages_name_a_crs_briefly():

@@ -1,5 +1,6 @@
 """The study area, and the grid that covers it."""
 
+import warnings
 from argparse import Namespace
 from typing import Any
 
@@ -9,7 +10,7 @@ from .._core.crs import as_crs, is_lonlat, reproject
 from .._core.grid import Grid
 from .._core.longitudes import together
 from .._core.outlines import reproject_shapes
-from .._core.shapes import side_by_side
+from .._core.shapes import LONG_EDGE, side_by_side
 from .._core.study_area import Area
 from .._extras import require
 from .inputs import Sites, read_places
@@ -21,7 +22,10 @@ def read_area(args: Namespace, sites: Sites) -> Area | None:
     """The polygons of `--mask`, or the ring of the points that it lists."""
     if args.mask is None:
         return None
-    shapely, found = require("shapely"), read_places(args.mask, args, sites)
+    shapely = require("shapely")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", LONG_EDGE)  # a mask's is settled by the sites
+        found = read_places(args.mask, args, sites)
     if found.coords.shape[1] != 2 or (found.shapes is None and len(found.coords) < 3):
         raise ValueError(
             f"--mask needs polygons, or three or more corners in 2-D; {args.mask} has neither"
@@ -47,7 +51,7 @@ def cover(
         raise ValueError("--grid-crs needs the input's own CRS: give it with --crs")
     crs = as_crs(crs) or sites.crs
     if area is not None:
-        points = _diagonal(np.array([area.shape]), area.crs, crs)
+        points = _diagonal(area.parts, area.crs, crs)
     elif sites.shapes is not None and not sites.axes:
         points = _diagonal(sites.shapes.to_numpy(), sites.crs, crs)
     else:
@@ -68,6 +72,8 @@ def _diagonal(shapes: np.ndarray, source: str | None, crs: str | None) -> np.nda
     parts = shapely.get_parts(reproject_shapes(shapes, source, crs))
     parts = parts[~shapely.is_empty(parts)]
     bounds = shapely.total_bounds(side_by_side(parts) if is_lonlat(crs) else parts)
+    if is_lonlat(crs) and bounds[0] < -180 - 1e-6:
+        bounds += [360, 0, 360, 0]
     return np.linspace(bounds[:2], bounds[2:], 361)
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from .._extras import require
-from .crs import WGS84, is_lonlat, reproject
-from .shapes import cut, mended
+from .crs import WGS84, crs_label, is_lonlat, reproject
+from .shapes import cut, fit_the_globe, mended
 
 _STEP_METRES, _STEP_DEGREES = 1000, 0.01  # a chord this long strays by centimetres
 _MOST_CORNERS = 2_000_000
@@ -16,12 +16,16 @@ def reproject_shapes(shapes: np.ndarray, source: str | None, target: str | None)
     shapes = mended(shapes, is_lonlat(source or target))
     if source is None or target is None or source == target:
         return shapes
+    if is_lonlat(source) and not fit_the_globe(shapes):
+        raise ValueError(
+            f"the shapes are said to be in {crs_label(source)}, and are not in degrees"
+        )
     if is_lonlat(target):
         return mended(_moved(shapes, source, target), True, longest=180)
     west = _central_meridian(target) - 180
     if is_lonlat(source):
-        return mended(_moved(cut(shapes, west), source, target), False)
-    degrees = cut(reproject_shapes(shapes, source, WGS84), west)
+        return mended(_moved(_within_map(shapes, west), source, target), False)
+    degrees = _within_map(reproject_shapes(shapes, source, WGS84), west)
     low, _, high, _ = require("shapely").bounds(degrees).T
     torn, moved = high - low > 359, _moved(shapes, source, target)
     moved[torn] = _moved(degrees[torn], WGS84, target)
@@ -34,6 +38,12 @@ def densified(shapes: np.ndarray, crs: str) -> np.ndarray:
     metres = require("pyproj").CRS(crs).axis_info[0].unit_conversion_factor
     step = _STEP_DEGREES if is_lonlat(crs) else _STEP_METRES / metres
     return shapely.segmentize(shapes, max(step, np.nansum(shapely.length(shapes)) / _MOST_CORNERS))
+
+
+def _within_map(shapes: np.ndarray, west: float) -> np.ndarray:
+    """Cut, and kept off the very edges, which rounding could throw to the other side."""
+    low, high = [west + 1e-9, -90], [west + 360 - 1e-9, 90]
+    return require("shapely").transform(cut(shapes, west), lambda xy: np.clip(xy, low, high))
 
 
 def _moved(shapes: np.ndarray, source: str, target: str) -> np.ndarray:

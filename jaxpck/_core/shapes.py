@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 # Degrees of longitude along one edge. Beyond the first it is taken to go the short way round,
 # and beyond the second nobody could have meant the long way.
 _LONGEST_EDGE, _PLAIN_JUMP = 270, 350
+LONG_EDGE = "a polygon's long edge"
 
 
 def mended(shapes: np.ndarray, lonlat: bool, longest: float = _LONGEST_EDGE) -> np.ndarray:
@@ -118,7 +119,7 @@ def _unwrapped(polygon: "Geometry", longest: float) -> "Geometry":
 
 
 def _is_world_wide(x: np.ndarray, y: np.ndarray) -> bool:
-    """Whether a ring is 360 degrees wide and runs along the edge of the map, as Antarctica's does."""
+    """Whether a ring is 360 degrees wide and runs along the map's edge, like Antarctica's."""
     on_edge = np.isin(x, [x.min(), x.max()]) & (np.ptp(x) > 360 - 1e-9)
     sides = on_edge[1:] & (np.diff(x) == 0) & (np.diff(y) != 0)
     return bool(sides.any())
@@ -137,8 +138,8 @@ def _within(ring: "Geometry", longest: float) -> "Geometry":
         return shapely.union_all(_polygons(shapely.make_valid(drawn)))
     if drawn.is_valid and longest == _LONGEST_EDGE and jump < _PLAIN_JUMP:
         warn(
-            f"a polygon's edge of {jump:g} degrees of longitude is taken to cross the date line. "
-            "If it goes the long way round, give it a corner on the way"
+            f"{LONG_EDGE}, {jump:g} degrees, is taken to cross the date line. If it goes the long "
+            "way round, give it a corner on the way"
         )
     x = x - 360 * np.append(0, np.cumsum(np.round(np.diff(x) / 360)))
     if abs(x[-1] - x[0]) > 180:  # it goes round the world, so it holds the nearer pole

@@ -19,9 +19,13 @@ _ROUND_TRIP = 1000  # metres or feet; a change of datum is undone far more close
 
 
 class Area(NamedTuple):
-    """A valid boundary and its CRS; in degrees, from -180 to 180."""
+    """A valid boundary and its CRS.
+
+    In degrees, `shape` is from -180 to 180, and its `parts` keep the longitudes they were given.
+    """
 
     shape: "Geometry"
+    parts: np.ndarray
     crs: str | None
 
     @staticmethod
@@ -37,17 +41,17 @@ class Area(NamedTuple):
             parts = mended(shapes, lonlat, longest=180)
             parts = parts[shapely.area(parts) > 0]
             # Short edges cannot be read in another way later.
-            parts = shapely.segmentize(cut(parts), 90) if is_lonlat(crs) else parts
-            return Area(shapely.union_all(parts), crs)
+            parts = shapely.segmentize(parts, 90) if is_lonlat(crs) else parts
+            return Area(shapely.union_all(cut(parts) if is_lonlat(crs) else parts), parts, crs)
 
         drawn = reading(False)
         if not is_lonlat(crs) or (short := reading(True)).shape.equals(drawn.shape):
             return drawn
         long_way, short_way = (area.contains(sites, sites_crs) for area in (drawn, short))
-        held = reproject(sites[long_way | short_way], sites_crs, crs)
         if long_way.sum() > short_way.sum() and shapely.is_valid(shapes).all():
-            world_wide = np.ptp(together(held)[:, 0]) > 180
-            if world_wide or not (short_way & ~long_way).any():
+            x = together(reproject(sites, sites_crs, crs))[:, 0]
+            astride = (x.min() - 180) // 360 != (x.max() - 180) // 360
+            if np.ptp(x) > 180 or not (astride or (short_way & ~long_way).any()):
                 return drawn
         warn("the mask has an edge of over 180 degrees, which is taken to cross the date line")
         return short
@@ -82,15 +86,9 @@ class Area(NamedTuple):
         outline = outline[~np.isnan(outline[:, 0])]
         if not len(outline):
             return True
-        gap, width = gap_and_width(outline, sites, crs)
-        return gap > width
-
-
-def gap_and_width(points: np.ndarray, sites: np.ndarray, crs: str | None) -> tuple[float, float]:
-    """The gap between the boxes around the points and the sites, and the width of the latter."""
-    if is_lonlat(crs):
-        frame = Frame(np.zeros(3), crs)  # type: ignore[arg-type]
-        points, sites = frame.points(points), frame.points(sites)
-    low, high = sites.min(axis=0), sites.max(axis=0)
-    gap = np.maximum(points.min(axis=0) - high, low - points.max(axis=0)).max()
-    return float(gap), float((high - low).max())
+        if is_lonlat(crs):
+            frame = Frame.around(sites, crs)
+            outline, sites = frame.points(outline), frame.points(sites)
+        low, high = sites.min(axis=0), sites.max(axis=0)
+        gap = np.maximum(outline.min(axis=0) - high, low - outline.max(axis=0)).max()
+        return bool(gap > (high - low).max())

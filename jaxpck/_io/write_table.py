@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from .._core.crs import WGS84, as_crs, crs_label
+from .._core.crs import WGS84, as_crs, crs_label, in_degrees
 from .._core.outlines import reproject_shapes
 from .._core.shapes import cut
 from .._core.status import warn
@@ -105,7 +105,7 @@ def _for_geojson(shapes: "GeoSeries") -> "GeoSeries":
         return shapes.set_crs(crs, allow_override=True)
     if crs != WGS84:
         warn(f"GeoJSON cannot name {crs_label(crs)}, so the output's shapes are in {WGS84}")
-    elif not _at_date_line(shapes):
+    elif not (in_degrees(shapes) and _at_date_line(shapes)):
         return shapes
     moved = cut(reproject_shapes(shapes.to_numpy(), crs, WGS84))
     return require("geopandas").GeoSeries(moved, crs=WGS84)

@@ -10,11 +10,8 @@ from .._core.checks import as_coordinates, as_count, refuse_rows, some_rows
 from .._core.crs import as_crs, is_lonlat, locate, reproject
 from .._core.geometry import require_degrees
 from .._core.status import warn
-from .._core.study_area import gap_and_width
 from . import _sources
 from ._raster import raster_points
-
-_FAR = 3  # a gap, in widths of the sites
 
 
 class Support:
@@ -129,13 +126,6 @@ class Support:
         area = np.searchsorted(rows, self.area[own])
         return Support(self.coords[own], self.population[own], area, crs=self.crs, shapes=shapes)
 
-    def _note_distance(self, sites: np.ndarray, crs: str | None) -> None:
-        if sites.shape[1] != self.coords.shape[1] or (crs is None and is_lonlat(self.crs)):
-            return  # refused where the points are used
-        gap, width = gap_and_width(reproject(self.coords, self.crs, crs), sites, crs)
-        if 0 < _FAR * width < gap:
-            warn("the support lies far from every site of the data: check its units and CRS")
-
     def _covering(self, sites: np.ndarray, crs: str | None) -> "Support":
         """With the data's own site for each row that has no point."""
         if len(self) > len(sites) or (self.shapes is not None and len(self) < len(sites)):
@@ -143,7 +133,6 @@ class Support:
                 f"the support has {len(self)} areas and the data have {len(sites)} rows: `area` "
                 "must number those rows, from 0"
             )
-        self._note_distance(sites, crs)
         if not len(empty := self._empty(len(sites))):
             return self
         warn(
