@@ -104,6 +104,30 @@ def test_a_far_mask_is_refused_in_any_crs(crs, out, capsys):
     assert "lies far from every site" in capsys.readouterr().err
 
 
+def test_a_mask_between_the_cells_is_refused(capsys):
+    cases(10, 50, 12, 52)
+    gpd.GeoSeries([box(11, 51, 11.1, 51.1)], crs=4326).to_file("mask.gpkg")
+    assert run("--crs EPSG:4326 --mask mask.gpkg --resolution 1 --out risk.tif") == 1
+    assert "no cell of size 1 has its centre within --mask" in capsys.readouterr().err
+
+
+def test_a_local_crs_is_not_passed_off_as_degrees():
+    shapes = gpd.GeoSeries([box(0, 0, 9, 9)], crs='LOCAL_CS["quarry",UNIT["metre",1]]')
+    with pytest.raises(ValueError, match="from quarry to EPSG:4326"):
+        write_shapes(Path("risk.geojson"), pd.DataFrame({"mean": [1.0]}), shapes)
+
+
+@pytest.mark.slow
+def test_the_report_says_once_that_it_averages_rows(capsys):
+    table = cases(0, 0, 40, 30, 10.0)
+    years = [table.assign(year=0), table.assign(year=1, n=2 * table["n"])]
+    pd.concat(years).to_csv("cases.csv", index=False)
+    command = "predict cases.csv --counts n --exposure people --covariates year --out risk.csv"
+    assert main(f"{command} --max-distance 40 --report page.html".split()) == 0
+    for text in (capsys.readouterr().err, Path("page.html").read_text()):
+        assert text.count("the map shows their mean") == 1
+
+
 @pytest.mark.parametrize("flags", ["", "--resolution 2e4"], ids=["sites", "grid"])
 @pytest.mark.parametrize("suffix", ["geojson", "gpkg", "parquet"])
 def test_points_lie_in_the_right_place(suffix, flags):

@@ -63,6 +63,11 @@ def cover(
     def inside(x: np.ndarray, y: np.ndarray) -> np.ndarray:
         return area.contains(np.column_stack([x.ravel(), y.ravel()]), crs).reshape(x.shape)
 
+    if not any(inside(grid.x, np.full(len(grid.x), y)).any() for y in grid.y):
+        raise ValueError(
+            f"no cell of size {grid.resolution[0]:g} has its centre within --mask: give a finer "
+            "--resolution"
+        )
     return Grid(grid.bounds, grid.shape, mask=inside, crs=crs)
 
 

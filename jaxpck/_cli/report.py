@@ -14,7 +14,7 @@ from .. import __version__, plot
 from .._core.grid import Grid
 from .._core.lmc import LMC
 from .._core.predictor import Predictor
-from .._core.status import JaxpckWarning
+from .._core.status import JaxpckWarning, warn
 from .._core.variogram import Variogram
 from ..plot._places import DIFFERING
 from .inputs import Sites
@@ -48,7 +48,7 @@ def write_report(
 ) -> None:
     """Maps, the model with its variograms, cross-validation, and the run's warnings."""
     per = args.per
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(record=True) as seen:
         warnings.simplefilter("ignore", JaxpckWarning)  # the run itself has given them
         warnings.filterwarnings("default", DIFFERING, JaxpckWarning)
         terms = {} if isinstance(where, Grid) else terms_at(args, where, kept)
@@ -62,6 +62,8 @@ def write_report(
         rates, axes = new_figure(2, 2, 4.8)
         plot.rates(cokriger, 0, axes, per=per, shapes=sites.polygons, **terms_at(args, sites))
         fitted = variogram_figure(*evidence(args, sites, cokriger))
+    for message in dict.fromkeys(str(each.message) for each in seen):
+        warn(message)
     notes = list(dict.fromkeys(args.warnings))
     checks, axes = new_figure(2, 2, 4)
     plot.diagnostics(results["this model"], axes, per=per)

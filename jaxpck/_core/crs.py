@@ -101,7 +101,14 @@ def reproject_or_nan(coords: np.ndarray, source: str | None, target: str | None)
 
 @cache
 def _transformer(source: str, target: str) -> Any:
-    return require("pyproj").Transformer.from_crs(source, target, always_xy=True)
+    pyproj = require("pyproj")
+    try:
+        return pyproj.Transformer.from_crs(source, target, always_xy=True)
+    except pyproj.exceptions.ProjError:
+        raise ValueError(
+            f"nothing can be projected from {crs_label(source)} to {crs_label(target)}: one of "
+            "them has no place on the Earth"
+        ) from None
 
 
 def lonlat_columns(names: Any) -> tuple[str, str] | None:

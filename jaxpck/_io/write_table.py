@@ -103,11 +103,11 @@ def _for_geojson(shapes: "GeoSeries") -> "GeoSeries":
         return shapes
     if crs != WGS84 and crs.startswith("EPSG:"):
         return shapes.set_crs(crs, allow_override=True)
-    if crs != WGS84:
-        warn(f"GeoJSON cannot name {crs_label(crs)}, so the output's shapes are in {WGS84}")
-    elif not (in_degrees(shapes) and _at_date_line(shapes)):
+    if crs == WGS84 and not (in_degrees(shapes) and _at_date_line(shapes)):
         return shapes
     moved = cut(reproject_shapes(shapes.to_numpy(), crs, WGS84))
+    if crs != WGS84:
+        warn(f"GeoJSON cannot name {crs_label(crs)}, so the output's shapes are in {WGS84}")
     return require("geopandas").GeoSeries(moved, crs=WGS84)
 
 
