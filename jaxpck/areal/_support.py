@@ -11,6 +11,7 @@ from .._core.crs import as_crs, is_lonlat, locate, reproject
 from .._core.geometry import require_degrees
 from .._core.status import warn
 from . import _sources
+from ._raster import raster_points
 
 
 class Support:
@@ -41,7 +42,7 @@ class Support:
         if not is_concrete(coords, population, area):
             raise ValueError("a Support is arranged on the host, so it cannot be traced")
         coords, self.crs = locate(coords, crs)
-        self.shapes = shapes = None if shapes is None else _sources.as_polygons(shapes)
+        self.shapes = shapes = None if shapes is None else _sources.as_polygons(shapes, self.crs)
         self.crs = self.crs or (None if shapes is None else as_crs(shapes.crs))
         self.coords = as_coordinates("support coords", coords).copy()
         if is_lonlat(self.crs):
@@ -68,7 +69,8 @@ class Support:
         cls, shapes: Any, coords: Any, population: Any, *, crs: Any = None
     ) -> "Support":
         """Each polygon gets the population points within it. Those in none are left out."""
-        shapes, (coords, crs) = _sources.as_polygons(shapes), locate(coords, crs)
+        coords, crs = locate(coords, crs)
+        shapes = _sources.as_polygons(shapes, crs)
         coords = as_coordinates("support coords", coords, 2)
         population = _checked(population, np.zeros(len(coords)), len(coords), None)[0]
         point, area, shares = _sources.points_within(
@@ -92,7 +94,7 @@ class Support:
         A polygon gets the cells whose centres it holds, merged into at most `points` points.
         """
         shapes = _sources.as_polygons(shapes)
-        *found, crs = _sources.raster_points(shapes, path, as_count("points", points))
+        *found, crs = raster_points(shapes, path, as_count("points", points))
         return cls(*found, crs=crs, shapes=shapes)
 
     @property
