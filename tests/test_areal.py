@@ -260,7 +260,7 @@ def test_breast_cancer_from_files_to_a_map(tmp_path, capsys):
     flags = "--rates rate --per 100000 --key fips --support-population pop2010 --resolution 0.2"
     files = ["--support", points, "--mask", areas, "--out", str(tmp_path / "map.tif")]
     assert main(["predict", areas, *flags.split(), *files]) == 0
-    assert "its own polygon: row 56" in capsys.readouterr().err
+    assert "its own polygon: feature 57" in capsys.readouterr().err
     with rasterio.open(tmp_path / "map.tif") as file:
         mean = file.read(1)
     rates = geopandas.read_file(areas)["rate"]

@@ -288,3 +288,11 @@ def test_options_that_would_mislead_are_refused():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_a_fill_value_in_an_array_is_never_data():
+    for fill in (-9999, 9.96921e36, np.float32(-3.4e38)):
+        with pytest.raises(ValueError, match=r"must not be a fill value.*row 1"):
+            pck.Measurements(range(4), [3.1, fill, -2.5, 7])
+    with pytest.warns(pck.JaxpckWarning, match="exposure of 'z0' may hold a code.*row 2 has 99999"):
+        pck.Counts(range(4), [1, 2, 3, 4], [50, 70, 99999, 20])

@@ -155,6 +155,7 @@ def test_named_columns_are_matched_by_name():
     cokriger = pck.condition(oracles.model(), pck.Counts(sites, counts, exposure[["b", "a"]]))
     shuffled = targets.assign(id=1)[["north", "id", "east"]].rename(columns=str.upper)
     assert_matches(cokriger.predict(shuffled), *oracles.bordered(c, TARGETS)[:2])
+    assert_allclose(cokriger.predict(shuffled).to_xarray()["x"], TARGETS[:, 0])
     with pytest.raises(ValueError, match="the targets have the columns"):
         cokriger.predict(targets.set_axis(["north", "x"], axis=1))
     with pytest.warns(pck.JaxpckWarning, match="taken in that order"):

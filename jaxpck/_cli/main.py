@@ -26,7 +26,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with jax.enable_x64(not args.float32), warnings.catch_warnings():
             warnings.simplefilter("default", JaxpckWarning)
-            warnings.filterwarnings("ignore", "'crs' was not provided")  # said in our own words
             args.warnings = []
             warnings.showwarning = partial(_show_warning, args)
             command.run(args)

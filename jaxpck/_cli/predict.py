@@ -14,9 +14,10 @@ from .._core.export import Place, beside
 from .._core.grid import Grid
 from .._core.prediction import Prediction
 from .._core.predictor import Predictor
+from .._core.study_area import Area
 from .._io.write_raster import WRITERS
 from .._io.write_table import DRIVERS, TEXT, note_missing_crs, write_points
-from .extent import Area, cover, read_area
+from .extent import cover, read_area
 from .inputs import Sites, read_covariates, read_data, read_places
 from .modelling import block_of, obtain_cokriger, settle_method, subject, targets_at, terms_at, unit
 from .outputs import check_target, write_sites

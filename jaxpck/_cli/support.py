@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from .._core.status import warn
-from .._io.tables import Tables, match_keys
+from .._io.layout import match_keys
+from .._io.tables import Tables
 from ..areal import Support
 
 if TYPE_CHECKING:

@@ -12,7 +12,7 @@ from jax import Array
 from .arrays import as_numbers, divide, is_concrete, on_device, outer, safe_sqrt
 from .checks import as_positive, refuse_rows, some_rows
 from .crs import locate
-from .data import Data, as_columns, by_name, per_cell
+from .data import Data, as_columns, by_name, per_cell, review_fills
 from .geometry import Frame, sites_of
 from .linalg import eigh
 from .sites import Sites
@@ -202,6 +202,7 @@ def _check(counts: Any, exposure: Any, joint: Any, names: tuple[str, ...]) -> No
         needed = ~np.isnan(counts) if is_concrete(counts) else False
         bad = (exposure < 0) | np.isinf(exposure) | (np.isnan(exposure) & needed)
         refuse_rows(bad, exposure, "exposure", names, "must be finite and not negative")
+        review_fills("exposure", exposure, names)
     if is_concrete(counts, exposure):
         bad = (exposure == 0) & (counts > 0)
         refuse_rows(bad, counts, "counts", names, "must be 0 where the exposure is 0")

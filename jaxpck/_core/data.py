@@ -12,8 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from .arrays import as_numbers, full_precision, is_concrete
-from .checks import as_coordinates, as_names
+from .checks import as_coordinates, as_names, is_fill, list_rows, refuse_rows
+from .crs import crs_label
 from .sites import Sites
+from .status import warn
 from .table import Table
 
 
@@ -71,7 +73,7 @@ class Data(eqx.Module):
         size = f"{n} sites" if sites.places == n else f"{n} rows at {sites.places} places"
         seen = zip(self.names, sites.by_place().rows, strict=True)
         variables = ", ".join(f"{name} at {rows.shape[-1]}" for name, rows in seen)
-        return f"{type(self).__name__}({size} in {(self.crs or f'{d}-D')[:40]}; {variables})"
+        return f"{type(self).__name__}({size} in {crs_label(self.crs) if self.crs else f'{d}-D'}; {variables})"
 
 
 class Prepared(Data):
@@ -120,10 +122,27 @@ def as_columns(
             per_cell("observed", by_name(observed, getattr(value, "columns", ())), cells.shape) != 0
         )
         cells = xp.where(observed, cells, np.nan)
+    if is_concrete(cells):
+        review_fills(argument, cells, as_names(names, cells.shape[1]))
+    if is_concrete(coords):
+        review_fills("coords", coords, "xyz"[: coords.shape[1]], codes=False)
     pattern = ~xp.isnan(cells)
     if observed is not None and not is_concrete(pattern):
         pattern = observed
     return coords, cells, as_names(names, cells.shape[1]), pattern
+
+
+def review_fills(
+    argument: str, cells: np.ndarray, names: Sequence[str], codes: bool = True
+) -> None:
+    """Refuse a code for "no data". One such as 9999 can be true, and only gets a warning."""
+    fills = np.column_stack([is_fill(column) for column in cells.T])
+    sure = fills & ((np.abs(cells) > 1e19) | (codes & (cells < 0)))
+    refuse_rows(sure, cells, argument, names, 'must not be a fill value: "no data" is NaN')
+    for name, column, rows in zip(names, cells.T, map(np.flatnonzero, fills.T), strict=True):
+        if codes and len(rows):
+            found = list_rows(rows, column[rows])
+            warn(f'{argument} of {name!r} may hold a code for "no data", and are used: {found}')
 
 
 def by_name(value: Any, names: Sequence[Any]) -> Any:

@@ -7,6 +7,7 @@ import numpy as np
 from .._extras import require
 from .checks import as_coordinates
 from .crs import as_crs, is_lonlat, locate
+from .geometry import Frame
 from .grid import Grid
 
 
@@ -15,6 +16,7 @@ class Place(NamedTuple):
 
     targets: Any
     crs: str | None = None
+    frame: Frame | None = None
 
     @property
     def own_crs(self) -> str | None:
@@ -22,8 +24,12 @@ class Place(NamedTuple):
         if isinstance(self.targets, Grid) or hasattr(self.targets, "representative_point"):
             return as_crs(self.targets.crs) or self.crs
         # Columns named as degrees are in the data's own datum, if that has degrees.
-        named = None if is_lonlat(self.crs) else locate(self.targets, quiet=True)[1]
+        named = None if is_lonlat(self.crs) else locate(self._ordered, quiet=True)[1]
         return named or self.crs
+
+    @property
+    def _ordered(self) -> Any:
+        return self.targets if self.frame is None else self.frame.in_order(self.targets, quiet=True)
 
     @property
     def axes(self) -> list[str]:
@@ -35,7 +41,7 @@ class Place(NamedTuple):
         """`(m, d)`, every cell of a grid included."""
         if isinstance(self.targets, Grid):
             return self.targets.coords
-        return as_coordinates("targets", locate(self.targets, quiet=True)[0])
+        return as_coordinates("targets", locate(self._ordered, quiet=True)[0])
 
 
 def beside(sites: Any, columns: dict[str, np.ndarray]) -> Any:

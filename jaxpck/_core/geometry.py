@@ -56,7 +56,7 @@ class Frame(eqx.Module):
         """The number of coordinates that the user gives for a point."""
         return 2 if self.crs else self.origin.shape[-1]
 
-    def in_order(self, targets: Any) -> Any:
+    def in_order(self, targets: Any, quiet: bool = False) -> Any:
         """A data frame of targets, with the sites' own columns if it has them."""
         if (names := axis_names(targets)) is None:
             return targets
@@ -66,7 +66,7 @@ class Frame(eqx.Module):
             x in self.axes and x != y for x, y in zip(names, self.axes, strict=False)
         ):
             raise ValueError(f"the targets have the columns {names}, and the sites {self.axes}")
-        if is_north_first(names) and not (self.axes and is_north_first(self.axes)):
+        if not quiet and is_north_first(names) and not (self.axes and is_north_first(self.axes)):
             warn(f"the targets' columns {names} are taken in that order, as east and then north")
         return targets
 

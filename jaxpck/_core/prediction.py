@@ -87,7 +87,7 @@ class Prediction(eqx.Module):
     def _place(self, targets: Any = None) -> export.Place:
         place = getattr(self, "_where", None)
         if targets is not None:
-            return export.Place(targets, place.crs if place else None)
+            return place._replace(targets=targets) if place else export.Place(targets)
         if place is None:
             raise ValueError(
                 "this prediction came from stream or through jit, and has lost its targets: "

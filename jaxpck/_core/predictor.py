@@ -142,7 +142,9 @@ class Predictor(eqx.Module):
         values = np.empty((1 + request.variance, *request.targets.shape), float_dtype())
         for part in self._blocks(request):
             values[:, part.where] = part.values
-        return self._from_host(values)._placed(Place(targets, self.data.crs))
+        return self._from_host(values)._placed(
+            Place(targets, self.data.crs, self.data._sites.frame)
+        )
 
     def _stream(self, request: Request) -> Parts:
         if not request.eager:

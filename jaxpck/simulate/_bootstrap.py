@@ -79,7 +79,7 @@ class Bootstrap(eqx.Module):
         start = jnp.zeros_like(plain.mean), jnp.int32(0)
         (ratios, count), _ = jax.lax.scan(add, start, (self.models, self._cells, self.failed))
         result = Prediction(plain.mean, plain._variance() * ratios / count, plain.status)
-        return result._placed(Place(targets, cokriger.data.crs))
+        return result._placed(Place(targets, cokriger.data.crs, cokriger.data._sites.frame))
 
     def _percentiles(self, values: Array, level: float) -> tuple[Array, Array]:
         tail = (1 - as_level(level)) / 2
