@@ -1,5 +1,6 @@
 """The kernel predictor, against the paper's formulas written out in NumPy."""
 
+import warnings
 from functools import cache
 from types import SimpleNamespace
 
@@ -7,12 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+import pyproj
 import pytest
 from scipy.optimize import isotonic_regression
 
 import jaxpck as pck
 from benchmarks.harness import distances
 from jaxpck._cli.main import main
+from jaxpck.nonparametric._scales import default_scales, like_a_map
 
 fit = pck.nonparametric.fit
 KERNELS = {
@@ -200,14 +203,106 @@ def test_the_chosen_bandwidth_has_the_least_held_out_error(by_set):
     (c, predict), flags = large(), np.arange(700) % 5 == 0
     rows = np.flatnonzero(c.seen[:, 0] & (flags | (not by_set)))
     candidates = pck.nonparametric._fit._scales(c.data).candidates
+    weights, buffers = like_a_map(c.coords, [np.flatnonzero(x) for x in c.seen.T], 0, rows)
+    apart = distances(c.coords)
 
-    def error(i, h):
-        out = flags if by_set else np.arange(700) == i
-        return predict(c.coords[i], h, without=out[:, None], variance=False) - c.z[i, 0]
+    def error(k, h):
+        i = rows[k]
+        out = flags[:, None] if by_set else apart[i, :, None] < buffers[k]
+        miss = predict(c.coords[i], h, without=out, variance=False) - c.z[i, 0]
+        return miss**2 * (1 if by_set else weights[k])
 
-    best = np.argmin([sum(error(i, h) ** 2 for i in rows) for h in candidates])
+    best = np.argmin([sum(error(k, h) for k in range(len(rows))) for h in candidates])
     assert 0 < best < len(candidates) - 1
     assert fit(c.data, validation=flags if by_set else None).bandwidth[0] == candidates[best]
+
+
+def villages(rng, count=30):
+    return rng.uniform(0, 10, (count, 2))[np.arange(120) % count] + rng.normal(0, 0.02, (120, 2))
+
+
+@pytest.mark.parametrize("count", [30, 120])
+def test_buffers_leave_a_site_as_far_from_the_rest_as_a_cell_is(count):
+    coords, rows = villages(np.random.default_rng(0), count), np.arange(120)
+    apart = distances(coords) + np.diag(np.full(120, np.inf))
+    left = np.where(apart < like_a_map(coords, [rows], 0, rows)[1], np.inf, apart).min(axis=1)
+    cells = pck.Grid((0, 0, 10, 10), (30, 30)).coords
+    gaps = np.linalg.norm(cells[:, None] - coords, axis=-1).min(axis=1)
+    assert np.median(left) == pytest.approx(np.median(gaps), rel=0.3)
+
+
+def test_clusters_get_the_bandwidth_of_the_map_between_them():
+    errors = []
+    for rng in map(np.random.default_rng, range(8)):
+        coords = villages(rng)
+        apart = distances(np.vstack([coords, TARGETS]))
+        covariance = 0.6 * np.exp(-apart / 0.15) + 0.4 * np.exp(-apart / 3)
+        z = np.linalg.cholesky(covariance) @ rng.normal(size=190)
+        fits = [fit(pck.Measurements(coords, z[:120]), h) for h in (None, 0.1, 2.0, 4.0, 8.0)]
+        with warnings.catch_warnings(action="ignore", category=pck.JaxpckWarning):
+            errors.append([f.predict(TARGETS, variance=False).mean - z[120:] for f in fits])
+    chosen, *fixed = np.mean(np.square(errors), axis=(0, 2))
+    assert chosen < 1.1 * min(fixed) < fixed[0]
+
+
+@pytest.mark.parametrize("others", ["a region", "a stray", "ten strays"])
+def test_distant_sites_leave_the_default_distances_alone(others):
+    rng = np.random.default_rng(1)
+    near = rng.uniform(0, 10, (300, 2))
+    far = {
+        "a region": rng.uniform(0, 10, (300, 2)) + 700,
+        "a stray": [[900, -400]],
+        "ten strays": rng.normal(0, 2000, (10, 2)),
+    }[others]
+    alone, together = (
+        default_scales(x, (np.arange(len(x)),), 2) for x in (near, np.vstack([far, near]))
+    )
+    assert alone.close == pytest.approx(1.5 * 10 / 300**0.5, rel=0.1)
+    np.testing.assert_allclose(np.hstack(together), np.hstack(alone), rtol=0.1)
+
+
+def test_the_default_is_the_same_when_traced_and_in_any_order(bits):
+    rng = np.random.default_rng(2)
+    coords = villages(rng)
+    z = np.sin(coords[:, 0]) + rng.normal(0, 0.3, 120)
+
+    def chosen(coords, z):
+        return fit(pck.Measurements(coords, z)).bandwidth[0]
+
+    both = jax.jit(jax.vmap(chosen))(np.stack([coords, coords[::-1]]), np.stack([z, z[::-1]]))
+    np.testing.assert_allclose(both, chosen(coords, z), rtol=1e-3)
+
+
+def test_a_local_linear_trend_in_degrees_is_that_of_the_plane(bits):
+    c = case()
+    plane = pyproj.Proj(proj="aeqd", lat_0=52, lon_0=180, ellps="WGS84", units="km")
+    degrees = np.column_stack(plane(*(c.coords - 5).T, inverse=True))
+    data = pck.Measurements(degrees, c.z[:, 1], crs=4326)
+    found = fit(data, 2.0, trend="local-linear", trend_bandwidth=6.0).variances[0]
+    trend = literal_trend(c, "local-linear", KERNELS["epanechnikov"], 6.0)[:, 1]
+    assert float(found) == pytest.approx(np.mean((c.z[:, 1] - trend) ** 2), rel=1e-3)
+
+
+def with_joint_cases(seed):
+    rng, coords = np.random.default_rng(seed), case().coords
+    due = 15 * np.exp(0.3 * np.sin(coords[:, 0] / 1.5) + 0.3 * np.cos(coords[:, 1] / 2))
+    joint = rng.poisson(0.9 * due)
+    counts = joint[:, None] + rng.poisson(np.outer(due, [0.1, 0.4]))
+    return pck.Counts(coords, counts, 100.0, joint)
+
+
+def test_held_out_residuals_allow_for_the_noise_of_joint_cases():
+    data = with_joint_cases(0)
+    fitted, rate = fit(data, 1.0), np.mean(data.counts, axis=0) / 100
+    variances, found = np.asarray(fitted.variances), fitted.cross_validate()
+    weight = fitted.shares[0] * variances / (variances + rate / 100)
+    window = KERNELS["epanechnikov"](distances(case().coords)).sum(axis=1)
+    own = weight[1] / (window * weight.sum() - weight[0]) * (variances[0] / variances[1]) ** 0.5
+    residual = found.variance + rate[0] / 100 - 2 * own * np.mean(data.joint[:, 0, 1]) / 100**2
+    expected = (found.observed - found.mean) / residual**0.5
+    np.testing.assert_allclose(found.standardized, expected, rtol=1e-9)
+    scores = [fit(with_joint_cases(k), 1.0).cross_validate().scores["msse"] for k in range(12)]
+    assert np.mean(scores) == pytest.approx(1, abs=0.2)
 
 
 def test_one_variable_is_the_nadaraya_watson_estimate_and_differentiates():

@@ -2,39 +2,29 @@
 
 import numbers
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.spatial import KDTree
 
 from .._core.arrays import as_numbers, is_concrete, known, on_device
 from .._core.checks import as_choice, as_count, as_positive, require_type
+from .._core.crs import is_lonlat
 from .._core.data import Data, table_of
 from .._core.neighbors import Nearest
 from .._core.status import Status, first_failure, raise_on_failure, warn
 from .._core.table import Table
 from ._kernels import KERNELS, kernel_at
-from ._moments import ESTIMATORS, LAGS, Moments, estimate_moments, reliability
+from ._moments import ESTIMATORS, Moments, estimate_moments, reliability
 from ._predictor import KernelPredictor
+from ._scales import Scales, default_scales, like_a_map
 from ._trend import TRENDS, trend_at_sites
-from ._weighted import Options, try_bandwidths
-from ._windows import Reach, squared_distances
+from ._weighted import Options, Sources, try_bandwidths
+from ._windows import Reach
 
-_CANDIDATES = 32
-_WIDEST = 1000  # sites in the widest window that is tried, if they are spread evenly
 _MOST_SCORED = 2000
-
-
-class _Scales(NamedTuple):
-    """Default distances, which follow from the extent and the number of the sites."""
-
-    close: Any
-    trend: Any
-    lags: Any
-    candidates: Any
 
 
 def fit(
@@ -56,7 +46,8 @@ def fit(
     Args:
         data: `Counts` or `Measurements`.
         bandwidth: the window's radius, or one for each variable. By default each has the
-            one with the least error when a site at a time is left out.
+            one with the least error when a site at a time is left out, and with it those
+            nearer to it than sites are to the cells of a map.
         neighbors: instead, a balloon window that holds this many sites, or this share of them.
             One window serves all the variables, so a site counts whichever it has, and
             `Nearest`'s `shared` changes nothing.
@@ -64,10 +55,11 @@ def fit(
             rows from the others. All rows are used afterwards.
         kernel: "epanechnikov", "biweight", "triweight", "tricube", "triangular" or "uniform".
         trend: "constant", "nadaraya-watson" or "local-linear".
-        trend_bandwidth: by default half the sites' diagonal, or a window of 1,000 sites.
+        trend_bandwidth: by default half the diameter of the sites' largest region, or a
+            window of 1,000 sites.
         covariance: estimate variances and covariances by "moments" or by "kernel".
         covariance_bandwidth: how close two sites must be to stand for one place; by
-            default 1.5 times their spacing.
+            default 1.5 times the spacing that they would have if spread evenly over it.
         least_correlation: a variable counts only if its correlation with the target is
             larger in size. Below 0.5 its values are worse estimates than the mean is.
         empty: a target with no site in its window gets a wider one ("widen") or "nan".
@@ -97,7 +89,9 @@ def fit(
         ]
     )
     weight = reliability(table)
-    level = trend_at_sites(trend, kernel, table.points, table.values, weight, smooth)
+    frame = data._sites.frame
+    earth = -frame.origin if is_lonlat(frame.crs) else None
+    level = trend_at_sites(trend, kernel, table.points, table.values, weight, smooth, earth)
     moments = estimate_moments(
         table, table.values - level, weight, covariance, kernel, close, on_device(scales.lags)
     )
@@ -117,41 +111,15 @@ def fit(
     )
 
 
-def _scales(data: Data) -> _Scales:
-    points: Any = data._sites.points
-    xp = np if is_concrete(data._sites) else jnp
-    points = (
-        np.asarray(points, float) if is_concrete(data._sites) else jax.lax.stop_gradient(points)
-    )
-    diagonal, d = xp.linalg.norm(xp.ptp(points, axis=0)), data._sites.frame.dimensions
-    for name, rows in zip(data.names, data._sites.rows, strict=True):
-        if len(rows) < 3 or (is_concrete(diagonal) and diagonal == 0):
+def _scales(data: Data) -> Scales:
+    sites = data._sites
+    one_place = is_concrete(sites.points) and not np.ptp(np.asarray(sites.points), axis=0).any()
+    for name, rows in zip(data.names, sites.rows, strict=True):
+        if len(rows) < 3 or one_place:
             raise ValueError(
                 f"too few sites for the kernel predictor: {name!r} needs three or more"
             )
-    spacing = diagonal / d**0.5 / max(map(len, data._sites.rows)) ** (1 / d)
-    rows = max(data._sites.rows, key=len)
-    # A remote site, or the gap between two towns, would make that far too wide.
-    local = 1.5 * _local_spacing(points[np.asarray(rows) if is_concrete(rows) else rows], d)
-    spacing = xp.where((local > 0) & (local < spacing), local, spacing)
-    widest = xp.minimum(diagonal, spacing * _WIDEST ** (1 / d) / 2)
-    shortest = spacing / 8
-
-    def ladder(last: Any, count: int) -> Any:
-        return shortest * (last / shortest) ** np.linspace(0, 1, count)
-
-    half = xp.minimum(diagonal / 2, widest)
-    return _Scales(1.5 * spacing, half, ladder(half, LAGS), ladder(widest, _CANDIDATES))
-
-
-def _local_spacing(points: Any, d: int) -> Any:
-    """That of a lattice with as many sites near a typical one."""
-    anchors, rank = points[:: len(points) // 128 + 1], min(16, len(points) - 1)
-    if is_concrete(points):
-        reach = np.median(KDTree(points).query(anchors, [rank + 1])[0])
-    else:
-        reach = jnp.median(jnp.sqrt(jnp.sort(squared_distances(anchors, points))[:, rank]))
-    return reach * ((2, np.pi, 4 * np.pi / 3)[d - 1] / rank) ** (1 / d)
+    return default_scales(sites.points, sites.rows, sites.frame.dimensions)
 
 
 @partial(jax.jit, static_argnames="kernel")
@@ -174,24 +142,30 @@ def _best_bandwidth(
         fold[flags], rows = len(fold), np.asarray(rows)[flags[rows]]
     rows = rows[:: len(rows) // _MOST_SCORED + 1]
     own = fold[rows] if is_concrete(rows) else jnp.asarray(fold)[rows]
+    sites = fitted.data._sites
+    plain = np.ones(len(rows)), np.zeros((len(rows), len(sites.rows)))
+    weight, radii = map(
+        on_device, like_a_map(sites.points, sites.rows, variable, rows) if flags is None else plain
+    )
     means = fitted._windows(variable).map(
         try_bandwidths,
         fitted._options.kernel,
         candidates,
         (*sources[:3], fold),
-        (sources.points[rows], own),
-        Reach(candidates[-1]),
+        (sources.points[rows], own, radii),
+        Reach(candidates[-1] + radii.max()),
         folds=(fold, own),
     )
-    return _least_error(means, sources.values, sources.weight, rows, variable, candidates)
+    return _least_error(means, weight, sources, rows, variable, candidates)
 
 
 @jax.jit
 def _least_error(
-    means: Array, values: Array, weight: Array, rows: Array, variable: int, candidates: Array
+    means: Array, weight: Array, sources: Sources, rows: Array, variable: int, candidates: Array
 ) -> Array:
-    errors = weight[rows, variable, None] * jnp.square(means - values[rows, variable, None])
-    return candidates[jnp.argmin(errors.sum(axis=0))]
+    weight *= sources.weight[rows, variable]
+    errors = weight[:, None] * jnp.square(means - sources.values[rows, variable, None])
+    return candidates[jnp.argmin(jnp.nansum(errors, axis=0))]
 
 
 def _review(fitted: KernelPredictor) -> None:

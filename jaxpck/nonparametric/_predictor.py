@@ -85,7 +85,7 @@ class KernelPredictor(Predictor):
         }
 
         def evaluate(points: Any) -> Block:
-            mean, variance, widened = windows.map(
+            mean, variance, widened, _ = windows.map(
                 predict_tile, options, shared, sources, (points,), reach, **limits
             )
             return Block(mean, variance, np.zeros(len(points), np.int8), widened)
@@ -97,21 +97,20 @@ class KernelPredictor(Predictor):
         rows, labels = table.rows[variable], folds.astype(np.int32)
         sources = self._sources(variable)
         sources = sources._replace(fold=sources.fold.at[rows].set(labels))
-        mean, variance, widened = self._windows(variable).map(
+        mean, variance, widened, shared = self._windows(variable).map(
             predict_tile,
             self._options._replace(variance=True, held_out=True),
             (self._moments, np.int32(variable), reach.distance),
             sources,
-            (table.points[rows], labels),
+            (table.points[rows], labels, rows),
             reach,
             folds=(sources.fold, labels),
             squared=True,
         )
         if is_concrete(widened):
             warn_widened(np.count_nonzero(widened))
-        return HeldOut(
-            mean, variance, variance + table.noise[rows, variable, variable], jnp.int32(0)
-        )
+        residual = variance + table.noise[rows, variable, variable] - 2 * shared
+        return HeldOut(mean, variance, residual, jnp.int32(0))
 
     def __repr__(self) -> str:
         if not is_concrete(self) or np.ndim(self.status):

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.arrays import divide, epsilon
+from .._core.arrays import divide, epsilon, outer
 from .._core.linalg import cholesky, solve_lower
 from ._kernels import kernel_at
 from ._windows import Reach, Windows, squared_distances, window_squares
@@ -15,14 +15,25 @@ TRENDS = ("constant", "nadaraya-watson", "local-linear")
 
 
 def trend_at_sites(
-    kind: str, kernel: str, points: Array, values: Array, weight: Array, bandwidth: Any
+    kind: str,
+    kernel: str,
+    points: Array,
+    values: Array,
+    weight: Array,
+    bandwidth: Array,
+    earth: Array | None,
 ) -> Any:
-    """`(n, p)`, or `(1, p)` for a constant."""
+    """`(n, p)`, or `(1, p)` for a constant. `earth` is its centre, if the points lie on it."""
     if kind == "constant":
         return _weighted_mean(values, weight)
     columns = [
         Windows(points, own > 0).map(
-            _smooth, (kind, kernel), bandwidth, (points, column, own), (points,), Reach(bandwidth)
+            _smooth,
+            (kind, kernel),
+            (bandwidth, earth),
+            (points, column, own),
+            (points,),
+            Reach(bandwidth),
         )
         for column, own in zip(values.T, weight.T, strict=True)
     ]
@@ -34,8 +45,9 @@ def _weighted_mean(values: Array, weight: Array) -> Array:
     return (weight * values).sum(axis=0, keepdims=True) / weight.sum(axis=0)
 
 
-def _smooth(options: tuple[str, str], bandwidth: Array, near: Any, tile: Any) -> Array:
+def _smooth(options: tuple[str, str], shared: Any, near: Any, tile: Any) -> Array:
     (kind, kernel), (points, values, weight), (targets,) = options, near, tile
+    bandwidth, earth = shared
     squares = window_squares(squared_distances(targets, points), weight > 0, bandwidth, None)[0]
     shares = kernel_at(kernel, squares) * weight
     shares = divide(shares, shares.sum(axis=1, keepdims=True))
@@ -44,10 +56,15 @@ def _smooth(options: tuple[str, str], bandwidth: Array, near: Any, tile: Any) ->
         return level
     centre = shares @ points
     offsets = (points - centre[:, None]) / bandwidth
-    weighted = offsets * shares[:, :, None]
+    step = (targets - centre) / bandwidth
     # Where the sites lie on a line, the slope across it is 0.
     ridge = epsilon(level) ** 0.85 * jnp.eye(points.shape[1], dtype=level.dtype)
+    if earth is not None:  # in the tangent plane, since a slope along the vertical is a bowl
+        up = (targets - earth) / jnp.linalg.norm(targets - earth, axis=1, keepdims=True)
+        offsets -= (offsets * up[:, None]).sum(axis=2, keepdims=True) * up[:, None]
+        step -= (step * up).sum(axis=1, keepdims=True) * up
+        ridge += outer(up)
+    weighted = offsets * shares[:, :, None]
     factor = cholesky(weighted.mT @ offsets + ridge)
     slope = solve_lower(factor, weighted.mT @ (values - level[:, None])[:, :, None])
-    step = solve_lower(factor, ((targets - centre) / bandwidth)[:, :, None])
-    return level + (slope * step).sum(axis=(1, 2))
+    return level + (slope * solve_lower(factor, step[:, :, None])).sum(axis=(1, 2))

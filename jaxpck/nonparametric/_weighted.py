@@ -20,6 +20,7 @@ class Sources(NamedTuple):
         values, weight: `(n, p)`; the weight includes the correlation's kernel.
         noise: `(n, p, p)` of those values.
         fold: `(n,)`. The target's own value is left out for a target of the same fold.
+        row: `(n,)` in the table.
     """
 
     points: Array
@@ -27,6 +28,16 @@ class Sources(NamedTuple):
     weight: Array
     noise: Array
     fold: Any
+    row: Array
+
+
+class Estimate(NamedTuple):
+    """For each target. `shared` is the covariance of the mean with a held-out value's noise."""
+
+    mean: Array
+    variance: Array | None
+    widened: Array
+    shared: Array | None = None
 
 
 class Options(NamedTuple):
@@ -49,13 +60,14 @@ def restate(
     )
     values = trend[:, variable, None] + factor * (table.values - trend)
     none = jnp.full(len(values), -1, jnp.int32)
+    row = jnp.arange(len(values), dtype=jnp.int32)
     return Sources(
-        table.points, values, weight * shares[variable], table.noise * outer(factor), none
+        table.points, values, weight * shares[variable], table.noise * outer(factor), none, row
     )
 
 
-def predict_tile(options: Options, shared: Any, near: Sources, tile: Any) -> tuple[Any, Any, Array]:
-    """Mean, variance and whether the window was widened. A held-out tile has folds too."""
+def predict_tile(options: Options, shared: Any, near: Sources, tile: Any) -> Estimate:
+    """The tile holds the targets' points and, if they are held out, their folds and rows."""
     (moments, variable, bandwidth), p = shared, near.weight.shape[1]
     squares = squared_distances(tile[0], near.points)
     weights: Any = list(near.weight.T)
@@ -72,7 +84,7 @@ def predict_tile(options: Options, shared: Any, near: Sources, tile: Any) -> tup
     )
     lost = (total == 0) | (widened & (not options.widen))
     if not options.variance:
-        return jnp.where(lost, jnp.nan, mean), None, widened & ~lost
+        return Estimate(jnp.where(lost, jnp.nan, mean), None, widened & ~lost)
     shares = [kernel * w * divide(1.0, total)[:, None] for w in weights]
     apart, between = safe_sqrt(squares), safe_sqrt(squared_distances(near.points, near.points))
     # (A13), with each covariance written as the variance less a curve.
@@ -89,18 +101,31 @@ def predict_tile(options: Options, shared: Any, near: Sources, tile: Any) -> tup
         for b in range(p)
     )
     variance = jnp.maximum(field, 0) * moments.deviation[variable] ** 2 + noise
-    return jnp.where(lost, jnp.nan, mean), jnp.where(lost, jnp.nan, variance), widened & ~lost
+    mean, variance = (jnp.where(lost, jnp.nan, x) for x in (mean, variance))
+    if not options.held_out:
+        return Estimate(mean, variance, widened & ~lost)
+    joint = sum(share * near.noise[:, variable, a] for a, share in enumerate(shares))
+    own = jnp.where(tile[2][:, None] == near.row, joint, 0).sum(axis=1)
+    return Estimate(mean, variance, widened & ~lost, own)
 
 
 def try_bandwidths(kernel: str, bandwidths: Array, near: Any, tile: Any) -> Array:
-    """`(targets, bandwidths)` means, each from the sites outside the target's fold."""
-    points, values, weight, fold = near
-    squares, outside = squared_distances(tile[0], points), tile[1][:, None] != fold
-    sums = jnp.stack([(weight * values).sum(axis=1), weight.sum(axis=1)], axis=1)
-    usable = outside & (squares > 0) & (sums[:, 1] > 0)
+    """`(targets, bandwidths)` means, each from the values outside the target's fold and buffers.
+
+    They are NaN if there are none.
+    """
+    (points, values, weight, fold), (targets, own, radii) = near, tile
+    squares = squared_distances(targets, points)
+    others = (own[:, None] != fold) & (squares > 0)
+    total = weights = jnp.zeros_like(squares)
+    for z, w, radius in zip(values.T, weight.T, radii.T, strict=True):
+        kept = jnp.where(others & (squares >= radius[:, None] ** 2), w, 0)
+        total += kept * z
+        weights += kept
 
     def one(bandwidth: Array) -> Array:
-        scaled = window_squares(squares, usable, bandwidth, None)[0]
-        return divide(*(jnp.where(usable, kernel_at(kernel, scaled), 0) @ sums).T)
+        window = kernel_at(kernel, window_squares(squares, weights > 0, bandwidth, None)[0])
+        return divide((window * total).sum(axis=1), (window * weights).sum(axis=1))
 
-    return jax.lax.map(one, bandwidths).T
+    means = jax.lax.map(one, bandwidths).T
+    return jnp.where(weights.any(axis=1)[:, None], means, jnp.nan)
