@@ -115,6 +115,35 @@ def test_conditional_draws_match_predict(neighbors, by_fft, monkeypatch):
     assert abs(np.mean(z**2, axis=0) - 1).max() < 4 * (2 / 1500) ** 0.5
 
 
+def towns(structures, sills, noise):
+    """Two towns, in rows from west to east, with repeated places and sites on cells' centres."""
+    rng, grid = np.random.default_rng(3), pck.Grid((0, 0, 1.2, 1.2), (12, 12))
+    coords = np.repeat([[0.32, 0.41], [0.83, 0.77]], 100, axis=0) + rng.normal(0, 0.04, (200, 2))
+    coords[:30], coords[30:32] = coords[40], grid.coords[[14, 18]]
+    coords[32:44] = grid.coords[24:36].round(2)  # some of which miss the centre by a rounding
+    coords = coords[np.argsort(coords[:, 0])]
+    data = pck.Measurements(coords, rng.normal(size=200), noise)
+    return pck.condition(pck.LMC(structures, sills), data), grid
+
+
+@pytest.mark.parametrize(
+    ("structures", "sills", "noise"),
+    [
+        ([pck.Exponential(0.1)], [1.0], 0.2),
+        ([pck.Nugget(), pck.Gaussian(0.12)], [0.1, 0.9], 0.01),
+        ([pck.Matern(0.3, nu=1.5, angle=60.0, ratio=0.1)], [1.0], 0.01),
+    ],
+    ids=["rough", "smooth with a nugget", "anisotropic"],
+)
+def test_draws_by_fft_match_predict_where_sites_cluster(structures, sills, noise, monkeypatch):
+    monkeypatch.setattr(_conditional, "_EXACT_POINTS", 0)
+    cokriger, grid = towns(structures, sills, noise)
+    draws = simulate.conditional(jax.random.key(0), cokriger, grid, draws=1500)
+    expected = cokriger.predict(grid)
+    ratio = np.mean((draws - expected.mean) ** 2, axis=0) / expected.variance
+    assert abs(ratio - 1).max() < 4 * (2 / 1500) ** 0.5
+
+
 def test_conditional_draws_have_the_joint_law_of_the_errors():
     c, targets = oracles.case(), np.array([[5.0, 5], [5.5, 5], [9, 9]])
     cokriger = pck.condition(oracles.model(), oracles.counts(c))

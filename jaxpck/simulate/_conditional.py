@@ -85,7 +85,8 @@ def _sampler(cokriger: Cokriger, request: Request) -> Callable[[Array], tuple[Ar
     if isinstance(targets.source, Grid) and len(sites) + targets.size > _EXACT_POINTS:
         if is_lonlat(targets.frame.crs) or targets.crs not in (None, targets.frame.crs):
             raise ValueError(FLAT_ONLY)
-        return grid_sampler(model, concrete(cokriger.data.coords), targets.source, request.variable)
+        coords = concrete(cokriger.data.coords)
+        return grid_sampler(model, coords, targets.frame, targets.source, request.variable)
     places = targets.source.coords if isinstance(targets.source, Grid) else targets.source
     roots = point_roots(model, jnp.concatenate([sites, targets.frame.points(places, targets.crs)]))
 

@@ -1,7 +1,9 @@
 """A field on a grid and at scattered sites together.
 
-The grid, widened to hold the sites, is drawn by FFT. Each site is then drawn given the
-cells around it and the nearest earlier sites (Vecchia 1988), which screen off the rest.
+The grid, widened to hold the sites, is drawn by FFT. Each place is then drawn given the
+nearest cells and the nearest earlier places (Vecchia 1988), which screen off the rest.
+Nearness is by the structure's own distance, and the order is a fixed shuffle, so that the
+first places of a cluster span it whatever the order of the rows.
 """
 
 from collections.abc import Callable
@@ -14,100 +16,149 @@ import numpy as np
 from jax import Array
 from scipy.spatial import KDTree
 
-from .._core.arrays import full_precision, on_device
-from .._core.geometry import lags
+from .._core.arrays import concrete, full_precision, known, on_device
+from .._core.geometry import Frame, lags
 from .._core.grid import Grid
 from .._core.linalg import solve_lower
 from .._core.lmc import LMC
-from .._core.structures import Structure
+from .._core.structures import Nugget, Structure
 from ._embedding import Lattice, spectrum, unit_field
 from ._roots import jittered_root, small_root
 
-_WINDOW = 6
-_EARLIER = 12
+_CELLS = 36
+_EARLIER = 30
+_FARTHEST = 24  # in rows or columns, of a cell that a place is drawn from
 
 
 class _Links(NamedTuple):
-    """For each site: its cells, its earlier sites (-1 for none), and their offsets in x and y."""
+    """For each place: its cells by row and column, and its earlier places (-1 for none)."""
 
     cells: np.ndarray
     earlier: np.ndarray
-    offsets: Array
+
+
+class _Regression(NamedTuple):
+    """For each place: its weights on its cells and earlier places, and the deviation left over."""
+
+    weights: Array
+    deviation: Array
 
 
 def grid_sampler(
-    model: LMC, coords: np.ndarray, grid: Grid, variable: int
+    model: LMC, coords: np.ndarray, frame: Frame, grid: Grid, variable: int
 ) -> Callable[[Array], tuple[Array, Array]]:
     """A function from a key to the `(n, p)` field at the sites and one variable's on the grid."""
-    steps = np.array(grid.resolution[::-1])
-    place = np.column_stack([grid.y[0] - coords[:, 1], coords[:, 0] - grid.x[0]]) / steps
-    place = np.where(np.abs(place - place.round()) < 1e-9, place.round(), place)
-    corner = np.floor(place).astype(int) - (_WINDOW // 2 - 1)
-    low = np.minimum(corner.min(axis=0), 0)
-    rows, columns = (np.maximum(corner.max(axis=0) + _WINDOW, grid.shape) - low).tolist()
-    lattice = Lattice((rows, columns), grid.resolution[::-1])
+    frame = Frame(concrete(frame.origin), frame.crs)  # type: ignore[arg-type]
+    rows, place_of = _shuffled_places(frame.points(coords))
+    width, height = grid.resolution
+    to_lags = np.array([[0, -height], [width, 0]])  # from rows and columns to x and y
+    place = (coords[rows] - [grid.x[0], grid.y[0]]) @ np.linalg.inv(to_lags)
+    links, regressions = [], []
+    for structure in model.structures:
+        if isinstance(structure, Nugget):
+            link, regression = _on_centres(place, coords[rows], frame, grid)
+        else:
+            link = _link(place, to_lags @ _to_isotropic(structure))
+            offsets = np.concatenate([link.cells, place[link.earlier]], axis=1) - place[:, None]
+            regression = _regress(structure, on_device(offsets @ to_lags), link.earlier)
+        links.append(link)
+        regressions.append(regression)
+    low = np.min([link.cells.min(axis=(0, 1), initial=0) for link in links], axis=0)
+    high = np.max([grid.shape, *(link.cells.max(axis=(0, 1)) + 1 for link in links)], axis=0)
+    lattice = Lattice(tuple((high - low).tolist()), (height, width))
+    links = [link._replace(cells=(link.cells - low).astype(np.int32)) for link in links]
     spectra = [spectrum(structure, lattice) for structure in model.structures]
-    links = _link(place - low, corner - low, columns, steps)
-    regressions = [_regress(structure, links) for structure in model.structures]
     window = tuple(slice(-start, size - start) for start, size in zip(low, grid.shape, strict=True))
 
     def sample(key: Array) -> tuple[Array, Array]:
         sills = model.sills
-        at_sites, on_grid = (
-            jnp.zeros((len(coords), len(sills[0])), sills.dtype),
-            jnp.zeros(grid.shape, sills.dtype),
-        )
-        parts = zip(
-            jax.random.split(key, sills.shape[:2]),
-            spectra,
-            regressions,
-            small_root(sills),
-            strict=True,
-        )
-        for keys, roots, regression, loading in parts:
+        at_places = jnp.zeros((len(place), len(sills[0])), sills.dtype)
+        on_grid = jnp.zeros(grid.shape, sills.dtype)
+        each = jax.random.split(key, sills.shape[:2])
+        parts = zip(each, spectra, links, regressions, small_root(sills), strict=True)
+        for keys, roots, link, regression, loading in parts:
             for one, column in zip(keys, loading.T, strict=True):
                 first, second = jax.random.split(one)
                 field = unit_field(first, roots, lattice.shape, sills.dtype)
-                at_sites += _extend(second, field, links, *regression)[:, None] * column
+                at_places += _extend(second, field, link, regression)[:, None] * column
                 on_grid += field[window] * column[variable]
-        return at_sites, on_grid
+        return at_places[place_of], on_grid
 
     return sample
 
 
-def _link(place: np.ndarray, corner: np.ndarray, columns: int, steps: np.ndarray) -> _Links:
-    nodes = corner[:, None] + np.indices((_WINDOW, _WINDOW)).reshape(2, -1).T
-    near = KDTree(place * steps).query(
-        place * steps, list(range(1, min(_EARLIER, len(place)) + 1))
-    )[1]
-    earlier = np.where(near < np.arange(len(place))[:, None], near, -1)
-    offsets = (np.concatenate([nodes, place[earlier]], axis=1) - place[:, None]) * steps
-    return _Links(nodes @ [columns, 1], earlier, on_device(offsets[..., ::-1] * [1, -1]))
+def _shuffled_places(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A row at each distinct place, and each row's place."""
+    _, rows, place_of = np.unique(points, axis=0, return_index=True, return_inverse=True)
+    order = np.random.default_rng(0).permutation(len(rows))
+    return rows[order], np.argsort(order)[place_of.ravel()].astype(np.int32)
+
+
+def _on_centres(
+    place: np.ndarray, coords: np.ndarray, frame: Frame, grid: Grid
+) -> tuple[_Links, _Regression]:
+    """A nugget is a cell's only where the solver too finds no distance to its centre."""
+    cell = np.clip(place.round(), 0, np.subtract(grid.shape, 1)).astype(int)
+    centres = np.column_stack([grid.x[cell[:, 1]], grid.y[cell[:, 0]]])
+    same = (frame.points(centres) == frame.points(coords)).all(axis=1)
+    links = _Links(cell[:, None], np.empty((len(cell), 0), np.int32))
+    return links, _Regression(on_device(same[:, None]), on_device(~same))
+
+
+def _to_isotropic(structure: Structure) -> np.ndarray:
+    """From x and y to axes in which the structure is round; unchanged if it is traced."""
+    angle, ratio = known(structure.angle), known(structure.ratio)
+    if angle is None or ratio is None:
+        return np.eye(2)
+    sin, cos = np.sin(np.radians(angle)), np.cos(np.radians(angle))
+    return np.array([[sin, cos / ratio], [cos, -sin / ratio]])
+
+
+def _link(place: np.ndarray, metric: np.ndarray) -> _Links:
+    around = np.indices((2 * _FARTHEST, 2 * _FARTHEST)).reshape(2, -1).T - (_FARTHEST - 1)
+    corner = np.floor(place).astype(int)
+    nearest = KDTree(around @ metric).query((place - corner) @ metric, _CELLS)[1]
+    return _Links(corner[:, None] + around[nearest], _nearest_earlier(place @ metric))
+
+
+def _nearest_earlier(points: np.ndarray) -> np.ndarray:
+    """`(n, _EARLIER)`. Each block is searched with all before it, which are four times as many."""
+    earlier, start = np.full((len(points), _EARLIER), -1, np.int32), 0
+    while start < len(points):
+        stop = min(max(2 * _EARLIER, start + start // 4), len(points))
+        near = KDTree(points[:stop]).query(points[start:stop], 2 * _EARLIER)[1]
+        later = near >= np.arange(start, stop)[:, None]
+        first = np.argsort(later, axis=1, kind="stable")[:, :_EARLIER]
+        earlier[start:stop] = np.take_along_axis(np.where(later, -1, near), first, axis=1)
+        start = stop
+    return earlier
 
 
 @jax.jit
 @full_precision
-def _regress(structure: Structure, links: _Links) -> tuple[Array, Array]:
-    """Each site's weights on its cells and earlier sites, and the deviation left over."""
-
-    def one(item: tuple[Array, Array]) -> tuple[Array, Array]:
+def _regress(structure: Structure, offsets: Array, earlier: Array) -> _Regression:
+    def one(item: tuple[Array, Array]) -> _Regression:
         offsets, earlier = item
-        live = jnp.concatenate([jnp.ones(_WINDOW**2, bool), earlier >= 0, jnp.ones(1, bool)])
+        live = jnp.concatenate([jnp.ones(_CELLS, bool), earlier >= 0, jnp.ones(1, bool)])
         points = jnp.pad(offsets, [(0, 1), (0, 0)]).T
         correlation = structure._at_lags(lags(points, points))
         root = jittered_root(
             jnp.where(live[:, None] & live, correlation, jnp.eye(len(live), dtype=bool))
         )
-        return solve_lower(root[:-1, :-1], root[-1, :-1], transpose=True), root[-1, -1]
+        return _Regression(solve_lower(root[:-1, :-1], root[-1, :-1], transpose=True), root[-1, -1])
 
-    return jax.lax.map(one, (links.offsets, links.earlier))
+    return jax.lax.map(one, (offsets, earlier))
 
 
-def _extend(key: Array, field: Array, links: _Links, weights: Array, deviation: Array) -> Array:
-    from_cells = (weights[:, : _WINDOW**2] * field.ravel()[links.cells]).sum(axis=1)
-    start = from_cells + deviation * jax.random.normal(key, deviation.shape, deviation.dtype)
+def _extend(key: Array, field: Array, links: _Links, regression: _Regression) -> Array:
+    on_cells, on_earlier = jnp.split(regression.weights, [links.cells.shape[1]], axis=1)
+    white = jax.random.normal(key, regression.deviation.shape, field.dtype)
+    from_cells = (on_cells * field[links.cells[..., 0], links.cells[..., 1]]).sum(axis=1)
+    start = from_cells + regression.deviation * white
+    if not links.earlier.size:
+        return start
 
     def add_earlier(earlier: Array, i: Array, values: Array) -> Array:
-        return values.at[i].set(values[i] + (weights[i, _WINDOW**2 :] * values[earlier[i]]).sum())
+        return values.at[i].set(values[i] + (on_earlier[i] * values[earlier[i]]).sum())
 
     return jax.lax.fori_loop(0, len(start), partial(add_earlier, jnp.asarray(links.earlier)), start)
