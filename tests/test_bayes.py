@@ -28,8 +28,8 @@ N = 12
 pytestmark = pytest.mark.filterwarnings("ignore:POOR RUN", "ignore:the graph has")
 
 
-def dense(model, parameters, log_risk, shared, column):
-    """The paper's log density, and its free coordinates."""
+def dense(model, parameters, log_risk, shared, offsets, column):
+    """The paper's log density with an offset for the smaller part, and its free coordinates."""
     links = np.zeros((N, N))
     links[tuple(BROKEN.T)] = 1
     links += links.T
@@ -42,6 +42,10 @@ def dense(model, parameters, log_risk, shared, column):
     kept = np.setdiff1d(range(N), [part[0] for part in PARTS])
     structure, own = (car, kept) if model in (3, 4, 6) else (iid, np.arange(N))
     free = [alpha, beta, sigma]
+    if 3 <= model <= 6:
+        phi[PARTS[1]] -= offsets[:, 0]
+        total += stats.norm.logpdf(offsets).sum()
+        free += [offsets]
 
     def normal(x, covariance):
         return stats.multivariate_normal.logpdf(x, cov=covariance, allow_singular=True)
@@ -80,14 +84,17 @@ def test_the_density_is_the_papers(model):
     column = rng.normal(size=N)
     target = _fit.prepare(OBSERVED[:N], EXPECTED[:N], BROKEN, model, column[:, None], None)
     sizes = 4 + len(_models.starting_point(model, target.priors)), (_models.field_count(model), N)
-    flat, unravel = ravel_pytree({"hyper": np.zeros(sizes[0]), "effects": np.zeros(sizes[1])})
+    point = {"hyper": np.zeros(sizes[0]), "effects": np.zeros(sizes[1])}
+    flat, unravel = ravel_pytree(point | ({"offsets": np.zeros((2, 1))} if 3 <= model <= 6 else {}))
     ours = jax.jit(
         jax.value_and_grad(lambda x: _density.evaluate(target, unravel(x)), has_aux=True)
     )
 
     def literal(x):
         (density, draw), _ = jax.tree.map(np.asarray, ours(x))
-        total, free = dense(model, draw.parameters, draw.log_risk, draw.shared, column)
+        total, free = dense(
+            model, draw.parameters, draw.log_risk, draw.shared, draw.offsets, column
+        )
         spare = np.concatenate([[], *draw.spare])
         return np.r_[density, total + stats.norm.logpdf(spare).sum(), free, spare]
 
@@ -112,6 +119,25 @@ def test_means_agree_with_jags(model):
     scores = (draws.mean(axis=0) - theirs["mean"]) / np.hypot(errors, theirs["error"])
     assert abs(scores).max() < 4
     np.testing.assert_allclose(draws.std(axis=0), theirs["sd"], rtol=0.15)
+
+
+@pytest.mark.parametrize(
+    "model", [3, *(pytest.param(k, marks=pytest.mark.slow) for k in (4, 5, 6))]
+)
+def test_each_part_of_the_graph_has_the_level_of_its_counts(model):
+    """A flat mainland makes `sigma` small, which must not hold the other parts to its level."""
+    sizes, levels = [40, 3, 2], np.array([[1, 1], [0.4, 1.5], [2.5, 0.6]])
+    part = np.repeat(range(3), sizes)
+    edges = [(i, i + 1) for i in range(44) if part[i] == part[i + 1]]
+    observed = np.random.default_rng(0).poisson(150 * levels[part])
+    result = pck.bayes.fit(
+        jax.random.key(0), observed, 150, edges, model, chains=2, warmup=200, draws=200
+    )
+    for k in range(3):
+        cases = observed[part == k].sum(axis=0)
+        totals = 150 * result.relative_risk[:, part == k].sum(axis=1)
+        assert (abs(totals.mean(axis=0) - cases) < 0.4 * cases**0.5).all()
+        np.testing.assert_allclose(totals.std(axis=0), cases**0.5, rtol=0.25)
 
 
 def test_the_summaries():

@@ -7,6 +7,9 @@ conditional mean plus its rough conditional deviation times a sampled number, as
 
 An intrinsic field is sampled without its constraint, and the mean of each component is
 then taken out. Those means get a normal density of their own, which leaves the rest as it is.
+
+An intrinsic field says nothing of how one component's level compares with another's. So the
+intercept is the level of the largest, and each other one has an offset from it for each disease.
 """
 
 from typing import Any, NamedTuple
@@ -21,14 +24,21 @@ from ._models import Field, hyperparameters
 
 Point = dict[str, Array]
 
+_OFFSET_DEVIATION = 1.0  # of the normal prior: a risk within a factor of 7 of the largest part's
+
 
 class Draw(NamedTuple):
-    """What a point stands for. `spare` holds the component means, in standard units."""
+    """What a point stands for.
+
+    `spare` holds the component means, in standard units, and `offsets` the `(2, detached)`
+    levels of the other components above the largest.
+    """
 
     log_risk: Array
     shared: Array | None
     parameters: dict[str, Array]
     spare: list[Array]
+    offsets: Array | None
 
 
 class Target(eqx.Module):
@@ -53,12 +63,18 @@ class Target(eqx.Module):
         """The number of coefficients of each disease, the intercept included."""
         return 1 + (0 if self.columns is None else len(self.columns))
 
+    @property
+    def detached(self) -> int:
+        """The number of components that have an offset."""
+        return len(self.graph.sizes) - 1 if 3 <= self.model <= 6 else 0
+
 
 def evaluate(target: Target, point: Point) -> tuple[Array, Draw]:
     """The log density up to a constant, and the draw.
 
     `point["hyper"]` holds the coefficients and then the unconstrained hyperparameters, and
-    `point["effects"]` a row for each field.
+    `point["effects"]` a row for each field. If components are detached, `point["offsets"]`
+    has a row for each disease.
     """
     graph, split = target.graph, 2 * target.terms
     beta = point["hyper"][:split].reshape(2, -1)
@@ -70,6 +86,9 @@ def evaluate(target: Target, point: Point) -> tuple[Array, Draw]:
         levels = list(beta[:, :1] + (beta[:, 1:, None] * target.columns).sum(axis=1))
         parameters["slopes"] = beta[:, 1:]
         density += target.priors["slopes"].log_prob(beta[:, 1:].T).sum()
+    offsets = _rough_offsets(target, point["offsets"], beta[:, 0]) if target.detached else None
+    if offsets is not None:
+        levels = [x + _on_detached(graph, own) for x, own in zip(levels, offsets, strict=True)]
     effects, spare = [], []
     for index, (field, white) in enumerate(zip(fields, point["effects"], strict=True)):
         mean, deviation = _conditional(target, field, fields[index + 1 :], levels)
@@ -88,6 +107,11 @@ def evaluate(target: Target, point: Point) -> tuple[Array, Draw]:
             # The intercept takes up the largest component's mean, so that the effects which
             # the counts pin do not move with it.
             x, shift = x - graph.by_area(means), means[0]
+            if offsets is not None:  # and the offsets take up the other means
+                for a, loading in field.loadings.items():
+                    step = loading * (means[1:] - shift)
+                    levels[a] += _on_detached(graph, step)
+                    offsets = offsets + jnp.where(jnp.arange(2)[:, None] == a, step, 0)
         for a, loading in field.loadings.items():
             levels[a], intercept[a] = (
                 levels[a] + loading * (x + shift),
@@ -98,10 +122,24 @@ def evaluate(target: Target, point: Point) -> tuple[Array, Draw]:
         effects.append(x)
     log_risk, parameters["intercept"] = jnp.stack(levels), jnp.stack(intercept)
     density += target.priors["intercept"].log_prob(parameters["intercept"]).sum()
+    if offsets is not None:
+        density -= jnp.square(offsets / _OFFSET_DEVIATION).sum() / 2
     # Less its value near the mode, which float32 could not carry.
     gains = target.counts * (log_risk - target.working + 1) - target.expected * jnp.exp(log_risk)
     shared = effects[0] if len(effects) == 3 else None
-    return density + gains.sum(), Draw(log_risk.T, shared, parameters, spare)
+    return density + gains.sum(), Draw(log_risk.T, shared, parameters, spare, offsets)
+
+
+def _rough_offsets(target: Target, white: Array, intercept: Array) -> Array:
+    """Where the counts put each detached component, plus `white` times the doubt about that."""
+    sums = jax.vmap(target.graph.component_sums)
+    precision = sums(target.information)[:, 1:] + _OFFSET_DEVIATION**-2
+    pull = sums(target.information * (target.working - intercept[:, None]))[:, 1:]
+    return pull / precision + white * jax.lax.rsqrt(precision)
+
+
+def _on_detached(graph: Graph, values: Array) -> Array:
+    return graph.by_area(jnp.pad(values, (1, 0)))
 
 
 def _degree(graph: Graph, field: Field) -> Any:

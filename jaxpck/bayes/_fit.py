@@ -109,7 +109,7 @@ def prepare(
     if model > 2 and (islands or parts > 1):
         warn(
             f"the graph has {parts} connected parts and {islands} islands. An island's effect is "
-            "independent" + ", and the effects sum to 0 within each part" * (model < 7)
+            "independent" + ", and each part has a level of its own" * (model < 7 and parts > 1)
         )
     seen = ~np.isnan(observed)
     counts, exposed = (np.where(seen, x, 0).T for x in (observed, expected))

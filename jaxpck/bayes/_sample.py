@@ -65,6 +65,8 @@ def _kernel(target: Target, key: Array, point: Point, settings: Settings) -> tup
         ("hyper",): jnp.diag(jnp.append(coefficients, others)),
         ("effects",): jnp.ones_like(point["effects"]).ravel(),
     }
+    if target.detached:
+        metric["offsets",] = jnp.ones_like(point["offsets"]).ravel()
     kernel = require("numpyro.infer").NUTS(
         potential_fn=lambda point: -evaluate(target, point)[0],
         step_size=0.1,
@@ -85,6 +87,9 @@ def _begin(key: Array, target: Target, start: Array, settings: Settings) -> Any:
             "hyper": start + _DISPERSION * jax.random.uniform(first, start.shape, start.dtype, -1),
             "effects": jax.random.uniform(second, shape, start.dtype, -1),
         }
+        if target.detached:
+            third, shape = jax.random.fold_in(second, 1), (2, target.detached)
+            point["offsets"] = jax.random.uniform(third, shape, start.dtype, -1)
         return _kernel(target, own, point, settings)[1]
 
     return jax.vmap(one)(key) if settings.vectorised else one(key)
@@ -98,7 +103,7 @@ def _advance(target: Target, state: Any, settings: Settings) -> Any:
 
         def step(state: Any, _: None) -> Any:
             state = kernel.sample(state, (), {})
-            draw = evaluate(target, state.z)[1]._replace(spare=[])
+            draw = evaluate(target, state.z)[1]._replace(spare=[], offsets=None)
             return state, (draw, state.diverging, state.num_steps)
 
         return jax.lax.scan(step, state, length=_STRETCH)
