@@ -16,7 +16,7 @@ import numpy as np
 
 import jaxpck as pck
 from benchmarks import harness
-from jaxpck._core.linalg import gaussian_deviance
+from jaxpck._core.runtime.linalg import gaussian_deviance
 from jaxpck.study import _paper as paper
 
 jax.config.update("jax_enable_x64", True)

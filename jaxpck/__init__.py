@@ -1,16 +1,11 @@
 """Poisson cokriging in JAX: risk maps, with their uncertainty, from counts."""
 
 from . import areal, bayes, io, lognormal, nonparametric, plot, simulate, study, trend
-from ._core.cokriger import Cokriger
-from ._core.counts import Counts
-from ._core.fit_lmc import FitResult, fit_lmc
-from ._core.grid import Grid
-from ._core.lmc import LMC
-from ._core.measurements import Measurements
-from ._core.neighbors import Nearest
-from ._core.prediction import Prediction
-from ._core.status import JaxpckError, JaxpckWarning, Status
-from ._core.structures import (
+from ._core.data.counts import Counts
+from ._core.data.measurements import Measurements
+from ._core.fitting.fit_lmc import FitResult, fit_lmc
+from ._core.model.lmc import LMC
+from ._core.model.structures import (
     Exponential,
     Gaussian,
     Matern,
@@ -19,9 +14,15 @@ from ._core.structures import (
     Spherical,
     Structure,
 )
-from ._core.validation import CrossValidation
-from ._core.variogram import Variogram, variogram
-from ._core.verbs import cokrige, condition, fit
+from ._core.neighborhoods.neighbors import Nearest
+from ._core.predictors.cokriger import Cokriger
+from ._core.predictors.linear import cokrige, condition, fit
+from ._core.results.prediction import Prediction
+from ._core.results.validation import CrossValidation
+from ._core.runtime.messages import JaxpckWarning
+from ._core.runtime.status import JaxpckError, Status
+from ._core.space.grid import Grid
+from ._core.variography.variogram import Variogram, variogram
 
 __version__ = "0.1.0"
 

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from ._atomic import replacing
-from ._core import structures
-from ._core.checks import require_type
-from ._core.lmc import LMC
+from ._core.model import structures
+from ._core.model.lmc import LMC
+from ._core.runtime.checks import require_type
 
 __all__ = ["load_model", "save_model"]
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from jaxpck._core import chunks
+from jaxpck._core.runtime import chunks
 
 ROOT = Path(__file__).parents[1]
 

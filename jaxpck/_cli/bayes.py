@@ -11,8 +11,8 @@ import pandas as pd
 
 from .. import bayes, plot
 from .._atomic import replacing
-from .._core.export import beside
-from .._core.status import warn
+from .._core.results.export import beside
+from .._core.runtime.messages import warn
 from .._extras import require
 from .._io.areas import area_of_rows, read_counts, sum_areas
 from .._io.cells import Role

@@ -8,19 +8,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.path import Path as Outline
 
-from .. import (
-    Cokriger,
-    Counts,
-    Grid,
-    Variogram,
-    condition,
-    fit,
-    fit_lmc,
-    plot,
-    variogram,
-)
+from .. import Cokriger, Counts, Grid, Variogram, condition, fit, fit_lmc, plot, variogram
 from .._atomic import replacing
-from .._core.validation import overall_mean
+from .._core.results.validation import overall_mean
 from .._io.write_table import write_csv
 from .extent import grid_over
 from .scores import score_table

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from .._core.crs import as_crs, is_lonlat, reproject
-from .._core.grid import Grid
-from .._core.longitudes import together
-from .._core.outlines import reproject_shapes
-from .._core.shapes import LONG_EDGE, side_by_side
-from .._core.study_area import Area
+from .._core.space.crs import as_crs, is_lonlat, reproject
+from .._core.space.grid import Grid
+from .._core.space.longitudes import together
+from .._core.space.outlines import reproject_shapes
+from .._core.space.shapes import LONG_EDGE, side_by_side
+from .._core.space.study_area import Area
 from .._extras import require
 from .inputs import Sites, read_places
 

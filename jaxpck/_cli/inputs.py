@@ -9,18 +9,19 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._core.checks import as_coordinates
-from .._core.counts import Counts
-from .._core.crs import WGS84, as_crs, has_polygons, is_lonlat, locate, lonlat_columns
-from .._core.data import Data
-from .._core.geometry import require_degrees
-from .._core.measurements import Measurements
-from .._core.status import warn
+from .._core.data.base import Data
+from .._core.data.counts import Counts
+from .._core.data.measurements import Measurements
+from .._core.runtime.checks import as_coordinates
+from .._core.runtime.messages import warn
+from .._core.space.crs import WGS84, as_crs, has_polygons, is_lonlat, locate, lonlat_columns
+from .._core.space.geometry import require_degrees
 from .._io.cells import Role
 from .._io.covariates import covariates_of
 from .._io.read import Options, read_sheet
 from .._io.tables import Tables
 from ..areal import Support
+from ..areal._support import covering
 from .support import read_support
 
 
@@ -74,7 +75,7 @@ def read_data(args: Namespace) -> tuple[Sites, Data]:
     sites = find_sites(tables, args.coords, args.crs, roles)
     args.sheet = tables.base
     if (support := support_of(args, sites, sites)) is not None:
-        sites = sites._replace(support=support._covering(sites.coords, sites.crs))
+        sites = sites._replace(support=covering(support, sites.coords, sites.crs))
     cells, columns = tables.numbers(names, role), {}
     scale = tables.numbers(scales, scale_role) if scales else None
     if args.counts and not scales:

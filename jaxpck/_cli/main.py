@@ -13,8 +13,8 @@ from typing import Any
 import jax
 from platformdirs import user_cache_path
 
-from .._core.devices import setting
-from .._core.status import JaxpckWarning
+from .._core.runtime.devices import setting
+from .._core.runtime.messages import JaxpckWarning
 from .parser import build_parser
 
 

@@ -4,22 +4,24 @@ from argparse import Namespace
 from typing import Any
 
 from .. import areal, nonparametric
-from .._core.counts import Counts
-from .._core.crs import distance_unit, reproject
-from .._core.data import Data
-from .._core.design import coefficient_table
-from .._core.drift import drift_table
-from .._core.fit_lmc import fit_lmc
-from .._core.lmc import LMC
-from .._core.neighbors import Nearest
-from .._core.predictor import Predictor
-from .._core.status import warn
-from .._core.structures import Structure
-from .._core.variogram import Variogram
-from .._core.verbs import condition, default_variogram
+from .._core.data.base import Data, sites_of
+from .._core.data.counts import Counts
+from .._core.data.design import coefficient_table
+from .._core.fitting.fit_lmc import fit_lmc
+from .._core.methods.drift import drift_table
+from .._core.model.lmc import LMC, is_anisotropic
+from .._core.model.structures import Structure
+from .._core.neighborhoods.neighbors import Nearest
+from .._core.predictors.linear import condition
+from .._core.predictors.predictor import Predictor
+from .._core.runtime.messages import warn
+from .._core.space.crs import distance_unit, reproject
+from .._core.variography.defaults import default_variogram
+from .._core.variography.variogram import Variogram
+from ..areal._support import some_areas
 from ..io import _TYPES, load_model
 from ..lognormal import LogCokriger
-from ..lognormal import _verbs as log
+from ..lognormal import _fit as log
 from ..trend import Trend, TrendCokriger, fit_trend
 from ..trend._likelihood import refine
 from .inputs import Sites, support_of
@@ -55,10 +57,10 @@ def settle_method(args: Namespace) -> None:
     binned = args.bins != BINS or args.max_distance
     if binned and (args.saved or args.method == "kernel") and not getattr(args, "report", None):
         warn("--bins and --max-distance have no effect here: no variogram is fitted")
-    if args.saved and args.anisotropic and not args.saved._anisotropic:
+    if args.saved and args.anisotropic and not is_anisotropic(args.saved):
         raise ValueError(f"{args.model} is isotropic: give --anisotropic to jaxpck fit")
     if args.saved and not args.support:
-        args.anisotropic = args.saved._anisotropic  # for the report's variograms
+        args.anisotropic = is_anisotropic(args.saved)  # for the report's variograms
     if args.likelihood and (args.saved or not (args.covariates and (args.counts or args.rates))):
         raise ValueError("--likelihood needs --counts with --covariates, and no --model")
 
@@ -100,7 +102,7 @@ def coefficients(
     """The table of the mean's coefficients, if the method has any."""
     if args.method == "lognormal":
         assert isinstance(data, Counts)
-        neighbors = 16 if sum(map(len, data._sites.rows)) > MAX_GLOBAL else None
+        neighbors = 16 if sum(map(len, sites_of(data).rows)) > MAX_GLOBAL else None
         fitted = log.condition(model, data, neighbors, covariates=sites.covariates)
         return f"Mean log-risk\n{coefficient_table(fitted.terms, data.names, fitted.coefficients)}"
     if args.values and args.covariates:
@@ -122,7 +124,7 @@ def block_of(args: Namespace) -> dict[str, Any]:
 def targets_at(args: Namespace, sites: Sites, places: Sites, kept: Any = slice(None)) -> Any:
     """What `predict` takes for these places: their support if they are areas, or else points."""
     if places is sites and sites.support is not None:
-        return sites.support._subset(kept)
+        return some_areas(sites.support, kept)
     if sites.support is not None and places.polygons is not None:
         return support_of(args, places, sites, kept)
     return reproject(places.coords[kept], places.crs, sites.crs)
@@ -201,7 +203,7 @@ def obtain_cokriger(args: Namespace, sites: Sites, data: Data, on_grid: bool = F
         print(without_wkt(str(cokriger)))
         return cokriger
     neighbors = None if args.neighbors is None else Nearest(args.neighbors)
-    if neighbors is None and (size := sum(map(len, data._sites.rows))) > MAX_GLOBAL:
+    if neighbors is None and (size := sum(map(len, sites_of(data).rows))) > MAX_GLOBAL:
         sharing = ", shared between nearby cells" if on_grid and sites.support is None else ""
         print(
             f"{size:,} values are too many for a global solve: using the 16 nearest "

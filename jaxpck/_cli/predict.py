@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from .._atomic import replacing
-from .._core.export import Place, beside
-from .._core.grid import Grid
-from .._core.prediction import Prediction
-from .._core.predictor import Predictor
-from .._core.study_area import Area
+from .._core.predictors.predictor import Predictor
+from .._core.results.export import Place, beside
+from .._core.results.prediction import Prediction, result_columns
+from .._core.space.grid import Grid, cells_of
+from .._core.space.study_area import Area
 from .._io.write_raster import WRITERS
 from .._io.write_table import DRIVERS, TEXT, note_missing_crs, write_points
 from .extent import cover, read_area
@@ -92,7 +92,7 @@ def _grid(args: Namespace, sites: Sites, area: Area | None) -> Grid:
 
 
 def _columns(prediction: Prediction, args: Namespace) -> dict[str, np.ndarray]:
-    return prediction._columns(args.per, args.threshold)
+    return result_columns(prediction, args.per, args.threshold)
 
 
 def _write_sites(
@@ -126,7 +126,7 @@ def _write_grid(out: Path, args: Namespace, cokriger: Predictor, grid: Grid, sit
 
     def cells() -> Iterator[tuple[pd.DataFrame, np.ndarray]]:
         for rows, prediction in cokriger.stream(grid, **block_of(args)):
-            coords, kept = grid._rows(rows)
+            coords, kept = cells_of(grid, rows)
             frame = beside(pd.DataFrame(coords, columns=axes), _columns(prediction, args))
             yield (frame, coords) if kept is None else (frame[kept], coords[kept])
 

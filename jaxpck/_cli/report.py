@@ -11,11 +11,11 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from .. import __version__, plot
-from .._core.grid import Grid
-from .._core.lmc import LMC
-from .._core.predictor import Predictor
-from .._core.status import JaxpckWarning, warn
-from .._core.variogram import Variogram
+from .._core.model.lmc import LMC
+from .._core.predictors.predictor import Predictor
+from .._core.runtime.messages import JaxpckWarning, warn
+from .._core.space.grid import Grid
+from .._core.variography.variogram import Variogram
 from ..plot._places import DIFFERING
 from .inputs import Sites
 from .modelling import block_of, evidence, subject, targets_at, terms_at, unit

@@ -1,8 +1,8 @@
 """Cross-validation beside the overall mean, as the commands show it."""
 
-from .._core.predictor import Predictor
-from .._core.text import tabulate
-from .._core.validation import CrossValidation, overall_mean
+from .._core.predictors.predictor import Predictor
+from .._core.results.validation import CrossValidation, overall_mean
+from .._core.runtime.text import tabulate
 
 
 def score_table(results: dict[str, CrossValidation], per: float) -> str:

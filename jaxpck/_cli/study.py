@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from .. import study
 from .._atomic import replacing
-from .._core.text import tabulate
+from .._core.runtime.text import tabulate
 from .._io.write_table import write_csv
 from ..study import _paper as paper
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._core.status import warn
+from .._core.runtime.messages import warn
 from .._io.layout import match_keys
 from .._io.tables import Tables
 from ..areal import Support

@@ -5,7 +5,7 @@ from argparse import Namespace
 import numpy as np
 
 from .._atomic import replacing
-from .._core.export import beside
+from .._core.results.export import beside
 from .._io.write_table import TEXT, write_csv
 from .inputs import read_data
 from .modelling import obtain_cokriger, settle_method

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from .._core.totals import rounding, summed_rows, summed_strata
+from .._core.data.totals import rounding, summed_rows, summed_strata
 from . import numerals
 from .cells import as_text
 from .layout import match_keys

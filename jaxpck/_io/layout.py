@@ -6,8 +6,7 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from .._core.checks import some_rows
-from .._core.status import warn
+from .._core.runtime.messages import some_rows, warn
 from .cells import as_text
 from .numerals import is_number
 

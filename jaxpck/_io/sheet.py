@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.checks import list_rows, some_rows
-from .._core.status import warn
+from .._core.runtime.messages import list_rows, some_rows, warn
 from . import numerals
 from .cells import Context, Finding, Reading, Role, as_text, read_column, uncomputed
 from .layout import fold

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from .._core.crs import as_crs, crs_label, is_lonlat, reproject_or_nan
-from .._core.export import axis_attributes, crs_attributes
-from .._core.grid import Grid
-from .._core.status import warn
+from .._core.results.export import axis_attributes, crs_attributes
+from .._core.runtime.messages import warn
+from .._core.space.crs import as_crs, crs_label, is_lonlat, reproject_or_nan
+from .._core.space.grid import Grid
 from .._extras import require
 
 Parts = Iterable[dict[str, np.ndarray]]

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from .._core.crs import WGS84, as_crs, crs_label, in_degrees
-from .._core.outlines import reproject_shapes
-from .._core.shapes import cut
-from .._core.status import warn
+from .._core.runtime.messages import warn
+from .._core.space.crs import WGS84, as_crs, crs_label, in_degrees
+from .._core.space.outlines import reproject_shapes
+from .._core.space.shapes import cut
 from .._extras import require
 from . import numerals
 

@@ -1,7 +1,7 @@
 """Counts by area: area-to-area and area-to-point cokriging, with deconvolution."""
 
 from ._cokriger import ArealCokriger
+from ._fit import condition, fit, variogram
 from ._support import Support
-from ._verbs import condition, fit, variogram
 
 __all__ = ["ArealCokriger", "Support", "condition", "fit", "variogram"]

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from .._core.arrays import constant, float_dtype, on_device
-from .._core.geometry import Frame
-from ._support import Support
+from .._core.runtime.arrays import constant, float_dtype, on_device
+from .._core.space.geometry import Frame
+from ._support import Support, empty_areas
 
 WIDTH = 4
 
@@ -45,7 +45,7 @@ class Areas:
             raise ValueError(
                 f"the support is {support.coords.shape[1]}-D and the data are {frame.dimensions}-D"
             )
-        if len(empty := support._empty(len(support))):
+        if len(empty := empty_areas(support, len(support))):
             raise ValueError(f"the areas {empty[:5].tolist()} have no support point")
         weights = np.where(support.totals[support.area] > 0, support.population, 1)
         # Sorted by area, with a point that an area lists twice made one.

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.arrays import float_dtype, power_of_two
-from .._core.chunks import chunk_size, hot_loop, pad, staged
-from .._core.geometry import lags, length
-from .._core.structures import Structure
+from .._core.model.structures import Structure, correlation_at_lags
+from .._core.runtime.arrays import float_dtype, power_of_two
+from .._core.runtime.chunks import chunk_size, hot_loop, pad, staged
+from .._core.space.geometry import lags, length
 from ._areas import Areas, Pieces, all_pairs
 
 Structures = tuple[Structure, ...]
@@ -21,7 +21,7 @@ _PAIRS_IN_CALL = 2**15
 
 def _correlations(structures: Structures, apart: Sequence[Array]) -> list[Array]:
     h = length(apart)
-    return [structure._at_lags(apart, h) for structure in structures]
+    return [correlation_at_lags(structure, apart, h) for structure in structures]
 
 
 def to_points(structures: Structures, pieces: Pieces, count: int, targets: Array) -> Array:

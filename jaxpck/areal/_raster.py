@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._core.crs import as_crs, is_lonlat
-from .._core.outlines import reproject_shapes
-from .._core.shapes import joined, shifted
-from .._core.status import warn
+from .._core.runtime.messages import warn
+from .._core.space.crs import as_crs, is_lonlat
+from .._core.space.outlines import reproject_shapes
+from .._core.space.shapes import joined, shifted
 from .._extras import require
 from ._sources import merge_points
 

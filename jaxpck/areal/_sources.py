@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from .._core.crs import in_degrees
-from .._core.longitudes import wrap
-from .._core.shapes import as_areas, cut, distinct, joined, mended
-from .._core.tiles import spatial_order
+from .._core.space.crs import in_degrees
+from .._core.space.longitudes import wrap
+from .._core.space.shapes import as_areas, cut, distinct, joined, mended
+from .._core.space.tiles import spatial_order
 from .._extras import require
 
 POINTS = 32

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from .._core.arrays import as_numbers, is_concrete
-from .._core.checks import as_coordinates, as_count, refuse_rows, some_rows
-from .._core.crs import as_crs, is_lonlat, locate, reproject
-from .._core.geometry import require_degrees
-from .._core.status import warn
+from .._core.runtime.arrays import as_numbers, is_concrete
+from .._core.runtime.checks import as_coordinates, as_count
+from .._core.runtime.messages import refuse_rows, some_rows, warn
+from .._core.space.crs import as_crs, is_lonlat, locate, reproject
+from .._core.space.geometry import require_degrees
 from . import _sources
 from ._raster import raster_points
 
@@ -49,7 +49,7 @@ class Support:
             require_degrees("support coords", self.coords)
         self.population, self.area = _checked(population, area, len(self.coords), self.shapes)
         self._count = self.area.max(initial=-1) + 1 if shapes is None else len(shapes)
-        if shapes is not None and len(empty := self._empty(self._count)):
+        if shapes is not None and len(empty := empty_areas(self, self._count)):
             warn(
                 f"an area with no support point is spread over its own polygon: {some_rows(empty)}"
             )
@@ -108,41 +108,43 @@ class Support:
     def __repr__(self) -> str:
         return f"Support({len(self):,} areas, {len(self.area):,} points)"
 
-    def _empty(self, count: int) -> np.ndarray:
-        return np.flatnonzero(np.bincount(self.area, minlength=count) == 0)
-
     def _append(self, coords: np.ndarray, area: np.ndarray) -> None:
         self.coords, self.area = np.vstack([self.coords, coords]), np.append(self.area, area)
         self.population = np.append(self.population, np.zeros(len(area)))
 
-    def _subset(self, kept: Any) -> "Support":
-        """The areas that a mask or a slice keeps."""
-        if len(rows := np.arange(len(self))[kept]) == len(self):
-            return self
-        own, shapes = (
-            np.isin(self.area, rows),
-            None if self.shapes is None else self.shapes.iloc[rows],
-        )
-        area = np.searchsorted(rows, self.area[own])
-        return Support(self.coords[own], self.population[own], area, crs=self.crs, shapes=shapes)
 
-    def _covering(self, sites: np.ndarray, crs: str | None) -> "Support":
-        """With the data's own site for each row that has no point."""
-        if len(self) > len(sites) or (self.shapes is not None and len(self) < len(sites)):
-            raise ValueError(
-                f"the support has {len(self)} areas and the data have {len(sites)} rows: `area` "
-                "must number those rows, from 0"
-            )
-        if not len(empty := self._empty(len(sites))):
-            return self
-        warn(
-            "an area with no support point and no polygon is put at its own site: "
-            f"{some_rows(empty)}"
+def empty_areas(support: Support, count: int) -> np.ndarray:
+    return np.flatnonzero(np.bincount(support.area, minlength=count) == 0)
+
+
+def some_areas(support: Support, kept: Any) -> Support:
+    """The areas that a mask or a slice keeps."""
+    if len(rows := np.arange(len(support))[kept]) == len(support):
+        return support
+    own, shapes = (
+        np.isin(support.area, rows),
+        None if support.shapes is None else support.shapes.iloc[rows],
+    )
+    area = np.searchsorted(rows, support.area[own])
+    return Support(
+        support.coords[own], support.population[own], area, crs=support.crs, shapes=shapes
+    )
+
+
+def covering(support: Support, sites: np.ndarray, crs: str | None) -> Support:
+    """With the data's own site for each row that has no point."""
+    if len(support) > len(sites) or (support.shapes is not None and len(support) < len(sites)):
+        raise ValueError(
+            f"the support has {len(support)} areas and the data have {len(sites)} rows: `area` "
+            "must number those rows, from 0"
         )
-        result = Support(self.coords, self.population, self.area, crs=self.crs)
-        result._append(reproject(sites[empty], crs, self.crs), empty)
-        result._count = len(sites)
-        return result
+    if not len(empty := empty_areas(support, len(sites))):
+        return support
+    warn(f"an area with no support point and no polygon is put at its own site: {some_rows(empty)}")
+    result = Support(support.coords, support.population, support.area, crs=support.crs)
+    result._append(reproject(sites[empty], crs, support.crs), empty)
+    result._count = len(sites)
+    return result
 
 
 def _checked(population: Any, area: Any, count: int, shapes: Any) -> tuple[np.ndarray, np.ndarray]:

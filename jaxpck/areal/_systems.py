@@ -8,20 +8,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.arrays import full_precision
-from .._core.chunks import hot_loop
-from .._core.local_solver import predict_near
-from .._core.problem import Problem
-from .._core.solver import Slots, System, check, factorize_averaged, solve, weights
-from .._core.streaming import Block
-from .._core.surface import Moments
+from .._core.model.support import OverAreas
+from .._core.results.streaming import Evaluated
+from .._core.runtime.arrays import full_precision
+from .._core.runtime.chunks import hot_loop
+from .._core.solving.local_solver import predict_near
+from .._core.solving.solver import Slots, System, check, factorize_averaged, solve, weights
+from .._core.solving.standardised import Standardised
+from .._core.solving.surface import Moments
 from ._areas import Pieces
 from ._averages import to_points
 
 
 @jax.jit
 @full_precision
-def factorize_areas(problem: Problem, correlations: Array, index: Array) -> tuple[Array, System]:
+def factorize_areas(
+    problem: Standardised, correlations: Array, index: Array
+) -> tuple[Array, System]:
     """The status and the system, from `(k, n, n)` correlations and each value's index in them."""
     table, sizes = problem.table, tuple(map(len, problem.table.rows))
     rows = table.stacked()[0]
@@ -31,24 +34,28 @@ def factorize_areas(problem: Problem, correlations: Array, index: Array) -> tupl
     return check(problem, system, system.back_solve(system.residual)), system
 
 
-def _solve(problem: Problem, system: System, reach: Array, own: Array, variable: int) -> Moments:
+def _solve(
+    problem: Standardised, system: System, targets: Array, reach: Array, own: Array, variable: int
+) -> Moments:
     """For targets with `(k, n, m)` correlations with the areas and `(k, m)` with themselves."""
-    problem = replace(problem, averaged=(reach[:, problem.table.stacked()[0]], own))
-    return solve(
-        problem, system, variable, jnp.zeros((len(system.points), own.shape[1]), own.dtype)
-    )
+    support = OverAreas(reach[:, problem.table.stacked()[0]], own)
+    return solve(replace(problem, support=support), system, variable, targets)
 
 
 @hot_loop("variable")
-def solve_areas(problem: Problem, system: System, reach: Array, own: Array, variable: int) -> Block:
+def solve_areas(
+    problem: Standardised, system: System, targets: Array, reach: Array, own: Array, variable: int
+) -> Evaluated:
     """Area to area, from all the data."""
-    return Block(*problem.restore(variable, *_solve(problem, system, reach, own, variable)))
+    return Evaluated(
+        *problem.restore(variable, *_solve(problem, system, targets.T, reach, own, variable))
+    )
 
 
 class PointSurface(eqx.Module):
     """Area to point, from all the data."""
 
-    problem: Problem
+    problem: Standardised
     system: System
     pieces: Pieces
     variable: int = eqx.field(static=True)
@@ -56,9 +63,12 @@ class PointSurface(eqx.Module):
 
     def __call__(self, targets: Array) -> Moments:
         problem, system, model = self.problem, self.system, self.problem.model
-        reach = to_points(model.structures, self.pieces, len(problem.table.values), targets)
+        places = targets[: len(system.points)]
+        reach = to_points(model.structures, self.pieces, len(problem.table.values), places)
         if self.variance:
-            return _solve(problem, system, reach, jnp.ones_like(reach[:, 0]), self.variable)
+            return _solve(
+                problem, system, targets, reach, jnp.ones_like(reach[:, 0]), self.variable
+            )
         dual = system.sills_with(model, self.variable) * system.back_solve(system.residual)
         folded = jnp.zeros_like(reach[:, :, 0]).at[:, problem.table.stacked()[0]].add(dual)
         return system.target_drift(self.variable, targets)[0] + jnp.tensordot(folded, reach), None
@@ -66,14 +76,14 @@ class PointSurface(eqx.Module):
 
 @hot_loop("sizes", "variable", "radius", "with_weights")
 def solve_near(
-    problem: Problem,
+    problem: Standardised,
     sets: tuple[Array, Array, Array],
     targets: tuple[Array, Array, Array, Array],
     sizes: tuple[int, ...],
     variable: int,
     radius: float | None,
     with_weights: bool,
-) -> tuple[Block, Any]:
+) -> tuple[Evaluated, Any]:
     """Each target from its own neighbourhood. Equal neighbourhoods are factorised once.
 
     `sets` holds `(u, K)` rows, `(k, pairs)` correlations, and `(u, K, K)` indices into those.
@@ -90,7 +100,7 @@ def solve_near(
 
     def one(owner: Array, place: Array, reach: Array, own: Array) -> Any:
         system, target = jax.tree.map(lambda x: x[owner], systems), place[:, None]
-        given = replace(problem, averaged=(reach[:, :, None], own[:, None]))
+        given = replace(problem, support=OverAreas(reach[:, :, None], own[:, None]))
         block = jax.tree.map(jnp.squeeze, predict_near(given, system, target, variable, radius))
         return block, weights(given, system, variable, target)[0] if with_weights else None
 

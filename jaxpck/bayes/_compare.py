@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from .._core.checks import require_type
-from .._core.status import warn
+from .._core.runtime.checks import require_type
+from .._core.runtime.messages import warn
 from ._models import MODELS
-from ._result import Posterior, arviz
+from ._result import Posterior, arviz, log_likelihood
 
 
 def compare(fits: Iterable[Posterior] | Mapping[Any, Posterior]) -> Any:
@@ -53,7 +53,7 @@ def _criteria(fitted: Posterior) -> tuple[dict[str, Any], np.ndarray]:
     """DIC plugs in the posterior mean of the log relative risks."""
     az, data = arviz(), fitted.to_arviz()
     mean = -2 * float(data.log_likelihood["observed"].mean(["chain", "draw"]).sum())
-    plugged = -2 * fitted._log_likelihood(np.exp(np.log(fitted.relative_risk).mean(axis=0))).sum()
+    plugged = -2 * log_likelihood(fitted, np.exp(np.log(fitted.relative_risk).mean(axis=0))).sum()
     efficiency = min(fitted.diagnostics["ess"] / len(fitted.relative_risk), 1)
     with warnings.catch_warnings(), np.errstate(over="ignore"):
         warnings.simplefilter("ignore", UserWarning)  # `compare` counts these cases

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 from scipy.special import gammaln, xlogy
 
-from .._core.arrays import on_device
-from .._core.checks import as_level
-from .._core.text import tabulate
+from .._core.runtime.arrays import on_device
+from .._core.runtime.checks import as_level
+from .._core.runtime.text import tabulate
 from .._extras import require
 from ..simulate._counts import poisson
 from ._models import MODELS
@@ -113,14 +113,9 @@ class Posterior:
         """An `InferenceData`, with the log-likelihood of each observed count."""
         draws = self.parameters | {"relative_risk": self.relative_risk}
         draws |= {} if self.shared is None else {"shared": self.shared}
-        groups = draws, {"observed": self._log_likelihood(self.relative_risk)}
+        groups = draws, {"observed": log_likelihood(self, self.relative_risk)}
         posterior, likelihood = (by_chain(group, self.chains) for group in groups)
         return arviz().from_dict(posterior=posterior, log_likelihood=likelihood)
-
-    def _log_likelihood(self, risk: np.ndarray) -> np.ndarray:
-        seen = ~np.isnan(self.observed) & (self.expected > 0)
-        counts, mean = self.observed[seen], risk[..., seen] * self.expected[seen]
-        return xlogy(counts, mean) - mean - gammaln(counts + 1)
 
     def __repr__(self) -> str:
         rows: list[list[Any]] = [["parameter", "mean", "2.5%", "97.5%"]]
@@ -148,6 +143,13 @@ class Posterior:
             f"{self.chains} chains\n{tabulate(rows)}\nRelative risks: R-hat at most "
             f"{found['rhat']:.3f}, at least {found['ess']:,.0f} effective draws. {verdict}"
         )
+
+
+def log_likelihood(posterior: Posterior, risk: np.ndarray) -> np.ndarray:
+    """That of each observed count, at these `(..., n, 2)` relative risks."""
+    seen = ~np.isnan(posterior.observed) & (posterior.expected > 0)
+    counts, mean = posterior.observed[seen], risk[..., seen] * posterior.expected[seen]
+    return xlogy(counts, mean) - mean - gammaln(counts + 1)
 
 
 def by_chain(draws: dict[str, np.ndarray], chains: int) -> dict[str, np.ndarray]:

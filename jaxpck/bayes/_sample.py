@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.arrays import full_precision
-from .._core.chunks import run_blocks, with_progress
-from .._core.devices import on_cpu
+from .._core.runtime.arrays import full_precision
+from .._core.runtime.chunks import run_blocks, with_progress
+from .._core.runtime.devices import on_cpu
 from .._extras import require
 from ._density import Point, Target, evaluate
 from ._models import field_count, starting_point

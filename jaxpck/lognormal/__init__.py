@@ -1,6 +1,6 @@
 """Log-Gaussian cokriging: counts are Poisson, given log-risks that follow an LMC."""
 
 from ._cokriger import LogCokriger
-from ._verbs import condition, fit
+from ._fit import condition, fit
 
 __all__ = ["LogCokriger", "condition", "fit"]

@@ -1,7 +1,8 @@
-"""Predictions of the risk, from a cokriger of its logarithm."""
+"""Predictions of the risk, from kriging its logarithm."""
 
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -9,18 +10,77 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.arrays import divide, is_concrete, safe_sqrt
-from .._core.cokriger import Cokriger
-from .._core.counts import Counts
-from .._core.design import Design, coefficient_table, in_user_units
-from .._core.linked import Linked, log_trend
-from .._core.lmc import LMC
-from .._core.prediction import LogNormalPrediction, Prediction
-from .._core.streaming import Request
-from .._core.validation import HeldOut
+from .._core.data.base import row_table_of, sites_of, table_of
+from .._core.data.counts import Counts
+from .._core.data.design import coefficient_table, in_user_units
+from .._core.methods.log_linear import LogLinear
+from .._core.model.lmc import LMC
+from .._core.model.support import OverBlocks
+from .._core.predictors.predictor import Job, Predictor, Stream
+from .._core.results.prediction import LogNormalPrediction, Prediction
+from .._core.results.streaming import Request
+from .._core.results.validation import HeldOut
+from .._core.runtime.arrays import is_concrete, safe_sqrt
+from .._core.runtime.chunks import DEFAULT_MEMORY
+from .._core.variography.defaults import Binning
+from .._core.variography.variogram import Variogram
+from ._family import Family
+from ._start import log_variogram
 
 
-class LogCokriger(Linked):
+class Latent(LogLinear):
+    """The risk follows from the field through a family.
+
+    Attributes:
+        counts: with rows that differ in their covariates kept apart.
+        columns: `(n, k)` standardised covariates at the sites, or None.
+        information: `(n, p)` precision of each pool's working value.
+    """
+
+    family: Family
+    counts: Counts
+    columns: Array | None
+    information: Array
+
+    def field_request(self, request: Request) -> Request:
+        return super().field_request(request)._replace(variance=True)
+
+    def link(self, mean: Any, variance: Any, columns: Any, variable: int) -> tuple[Any, Any]:
+        if not self.field.problem.ordinary:  # the trend was taken off the working values
+            mean = mean + self.log_trend(columns, variable)
+        if variance is None:
+            return self.family.risk(mean, 0 * mean)[0], None
+        return self.family.risk(mean, variance)
+
+    def over(self, support: OverBlocks) -> "Latent":
+        return replace(self, field=self.field.over(replace(support, of_exponential=True)))
+
+    def hold_out(self, variable: int, folds: np.ndarray) -> HeldOut:
+        return _as_risk(self, self.field.hold_out(variable, folds), variable)
+
+    def prediction(self, mean: Array, variance: Array | None, status: Array) -> Prediction:
+        return LogNormalPrediction(mean, variance, status)
+
+
+@partial(jax.jit, static_argnames="variable")
+def _as_risk(latent: Latent, held: HeldOut, variable: int) -> HeldOut:
+    """Held-out predictions of the risk, from those of the field."""
+    data, columns = latent.counts, latent.columns
+    rows, repeats = sites_of(data).seen[variable], sites_of(data).repeats
+    terms = jnp.zeros((len(rows), 0), held.mean.dtype) if columns is None else columns[rows]
+    mean, variance = latent.link(held.mean, held.variance, terms, variable)
+    pools = rows if repeats is None else repeats.pool[rows]
+    own, pooled = (
+        latent.family.noise(mean, variance, jnp.where(n > 0, n, 1))
+        for n in (row_table_of(data).weight[rows, variable], table_of(data).weight[pools, variable])
+    )
+    # The correlation of the prediction's error with the noise carries over from the field.
+    ratio = pooled * latent.information[pools, variable] * variance / held.variance
+    shared = held.shared * safe_sqrt(jnp.where(held.variance > 0, ratio, 0))
+    return HeldOut(mean, variance, shared, held.status, own)
+
+
+class LogCokriger(Predictor):
     """A log-Gaussian model conditioned on counts. Make one with `fit` or `condition`.
 
     Predictions are of the risk itself, with log-normal intervals. Their mean needs the
@@ -35,56 +95,62 @@ class LogCokriger(Linked):
     model: LMC
     data: Counts
     status: Array
-    _linear: Cokriger
-    _design: Design | None
-    _columns: Array | None
-    _beta: Array
+    _method: Latent
+
+    _name: ClassVar[str] = "lognormal"
 
     @property
     def coefficients(self) -> Array:
         """`(p, 1 + k)` of the mean log-risk, intercept first."""
-        return in_user_units(self._beta, self._design)
+        return in_user_units(self._method.coefficients, self._method.design)
 
     @property
     def terms(self) -> tuple[str, ...]:
         """The name of each coefficient."""
-        return "intercept", *(self._design.names if self._design else ())
+        return "intercept", *(self._method.design.names if self._method.design else ())
 
-    def _linear_request(self, request: Request) -> Request:
-        return super()._linear_request(request)._replace(variance=True)
+    def predict(
+        self,
+        targets: Any,
+        variable: int | str = 0,
+        variance: bool = True,
+        *,
+        covariates: Any = None,
+        memory: float = DEFAULT_MEMORY,
+        block: Any = None,
+    ) -> Prediction:
+        """As `Cokriger.predict`, with the covariates at the targets if the fit had any.
 
-    def _link(self, mean: Any, variance: Any, columns: Any, variable: int) -> tuple[Any, Any]:
-        xp = np if isinstance(mean, np.ndarray) else jnp
-        if not self._linear._problem.ordinary:  # the trend was taken off the working values
-            mean = mean + log_trend(self._beta[variable], columns)
-        if variance is None:
-            return xp.exp(mean), None
-        risk = xp.exp(mean + variance / 2)
-        return risk, risk**2 * xp.expm1(variance)
+        On a grid they have its shape, with the `k` columns last; masked cells may be NaN.
+        A block's mean risk has its exact mean and variance, and is taken as log-normal.
+        """
+        return Job.of(
+            self, targets, variable, variance, memory, block, covariates=covariates
+        ).predict()
 
-    def _hold_out_rows(self, variable: int, folds: np.ndarray) -> HeldOut:
-        return _as_risk(self, self._linear._hold_out_rows(variable, folds), variable)
+    def stream(
+        self,
+        targets: Any,
+        variable: int | str = 0,
+        variance: bool = True,
+        *,
+        covariates: Any = None,
+        memory: float = DEFAULT_MEMORY,
+        block: Any = None,
+    ) -> Stream:
+        """As `Cokriger.stream`."""
+        return Job.of(
+            self, targets, variable, variance, memory, block, covariates=covariates
+        ).stream()
 
-    def _prediction(self, mean: Array, variance: Array | None, status: Array) -> Prediction:
-        return LogNormalPrediction(mean, variance, status)
+    def _variogram(self, binning: Binning) -> Variogram:
+        return log_variogram(
+            self._method.counts, self._method.design, self._method.columns, binning
+        )
 
     def __repr__(self) -> str:
         if not is_concrete(self) or np.ndim(self.status):
             return eqx.tree_pformat(self)
         means = coefficient_table(self.terms, self.data.names, self.coefficients)
-        return f"Log-Gaussian cokriger of {self.data!r}\nMean log-risk\n{means}\n{self.model!r}"
-
-
-@partial(jax.jit, static_argnames="variable")
-def _as_risk(fitted: LogCokriger, held: HeldOut, variable: int) -> HeldOut:
-    """Held-out predictions of the risk, from those of its logarithm."""
-    sites, columns = fitted.data._sites, fitted._columns
-    rows = sites.seen[variable]
-    terms = jnp.zeros((len(rows), 0), held.mean.dtype) if columns is None else columns[rows]
-    mean, variance = fitted._link(held.mean, held.variance, terms, variable)
-    pools = rows if sites.repeats is None else sites.repeats.pool[rows]
-    # The working values' noise is that at the fitted risk, and a held-out count's at `mean`.
-    risk = divide(fitted._linear.data._row_table().weight, fitted.data._table().weight)
-    shared = held.shared * mean * safe_sqrt(mean * risk[pools, variable])
-    noise = divide(mean, fitted.data._row_table().weight[rows, variable])
-    return HeldOut(mean, variance, shared, held.status, noise)
+        title = f"Log-Gaussian cokriger of {self.data!r}"
+        return f"{title}\nMean log-risk\n{means}\n{self.model!r}{self._method.field.note}"

@@ -7,14 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.arrays import epsilon, full_precision
-from .._core.coding import Coding
-from .._core.counts import Counts
-from .._core.linalg import gaussian_deviance, solve_lower
-from .._core.lmc import LMC
-from .._core.optimize import minimize, quasi_newton
-from .._core.sill_factors import Pairs
-from .._core.solver import padded
+from .._core.data.counts import Counts
+from .._core.fitting.model_params import ModelParams
+from .._core.fitting.sill_factors import Pairs
+from .._core.model.lmc import LMC
+from .._core.runtime.arrays import epsilon, full_precision
+from .._core.runtime.linalg import gaussian_deviance, solve_lower
+from .._core.runtime.optimize import minimize, quasi_newton
+from .._core.solving.solver import padded
+from ._family import Family
 from ._newton import Linearised, first_guess, iterate
 from ._patches import Layout, Patch, cut, over_patches
 
@@ -22,21 +23,22 @@ _LEAST_SILL = 0.05
 _GAIN = 0.01  # of the deviance; a gain of 1 moves an estimate by one standard error
 
 
-def deviance(model: LMC, beta: Array, patch: Patch, sizes: tuple[int, ...], joint: bool) -> Array:
+def deviance(
+    model: LMC, family: Family, beta: Array, patch: Patch, sizes: tuple[int, ...], joint: bool
+) -> Array:
     """Minus twice the log-likelihood of one patch, less that of the saturated model.
 
     It is the Gaussian deviance of the working values at the mode, plus the difference
-    between the Poisson and the Gaussian deviance of each count.
+    between the true and the Gaussian deviance of each count.
     """
-    parts, level = Linearised.of(model, patch, sizes), patch.terms @ beta
+    parts, level = Linearised.of(model, family, patch, sizes), patch.terms @ beta
     log_risk = _mode(parts, level, sizes, joint)
     excess, deviation = parts.working(log_risk)
     covariance = padded(parts.covariance(deviation), patch.slots.rows)
     gaussian = gaussian_deviance(covariance, log_risk + excess - level)
-    counts, log_mean = patch.slots.values, log_risk + patch.offset
-    gap = log_mean - jnp.log(jnp.where(counts > 0, counts, 1))
-    poisson = 2 * jnp.where(counts > 0, counts * (jnp.expm1(gap) - gap), jnp.exp(log_mean))
-    return gaussian + ((poisson - jnp.square(excess / deviation) + log_mean) * patch.live).sum()
+    own = family.deviance(patch.slots.values, patch.exposure, log_risk)
+    gap = own - jnp.square(excess / deviation) - 2 * jnp.log(deviation)
+    return gaussian + (gap * patch.live).sum()
 
 
 def _mode(parts: Linearised, level: Array, sizes: tuple[int, ...], joint: bool) -> Array:
@@ -54,7 +56,9 @@ def _mode(parts: Linearised, level: Array, sizes: tuple[int, ...], joint: bool) 
         dual = system.back_solve(system.residual)
         return fixed_level + fixed.field @ dual - log_risk, (system.upper, dual)
 
-    _, (upper, dual), found = iterate(newton, first_guess(fixed.patch, fixed_level), 1e-2)
+    _, (upper, dual), found = iterate(
+        newton, first_guess(fixed.family, fixed.patch, fixed_level), 1e-2
+    )
 
     def polish(dual: Array, _: None) -> tuple[Array, None]:
         excess, deviation = parts.working(level + parts.field @ dual)
@@ -72,6 +76,7 @@ def maximise(
     columns: Array | None,
     layout: Layout,
     model: LMC,
+    family: Family,
     beta: Array,
     beta_root: Array,
     unshared: Pairs,
@@ -81,16 +86,19 @@ def maximise(
 
     The means start at `beta`, and `beta_root` is a root of their covariance.
     """
-    coding, patches = Coding.around(model, _LEAST_SILL, unshared, turn), cut(data, columns, layout)
+    coding, patches = (
+        ModelParams.around(model, _LEAST_SILL, unshared, turn),
+        cut(data, columns, layout),
+    )
     count = patches.live.sum(dtype=beta.dtype)
     split = len(coding.start)
 
-    def one(shared: tuple[LMC, Array], stacked: tuple[Patch]) -> Array:
+    def one(shared: tuple[LMC, Family, Array], stacked: tuple[Patch]) -> Array:
         return deviance(*shared, *stacked, layout.sizes, data.joint is not None)
 
     def loss(params: Array, args: Any) -> Array:
         coding, patches, beta, unit, count = args
-        shared = coding.decode(params[:split]), beta + unit @ params[split:]
+        shared = coding.decode(params[:split]), family, beta + unit @ params[split:]
         total = over_patches(one, shared, (patches,)).sum()
         return jnp.nan_to_num(3 + total / count, nan=jnp.inf)  # joint counts can take off 1.2
 

@@ -1,7 +1,7 @@
-"""Newton's step for Poisson counts, as one call of the kriging solver.
+"""Newton's step for counts, as one call of the kriging solver.
 
-At log-risks `x` with expected counts `mu`, a count `y` acts as the working value
-`x + y / mu - 1` with noise `1 / mu`. Kriging those values gives the next `x`.
+At latent values `x`, a count whose log-density has the slope `g` and the curvature `-w` acts
+as the working value `x + g / w` with noise `1 / w`. Kriging those values gives the next `x`.
 """
 
 from collections.abc import Callable
@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.arrays import outer
-from .._core.lmc import LMC
-from .._core.solver import System, factorize_matrix, field_covariance, noise_covariance
+from .._core.model.lmc import LMC, oriented
+from .._core.runtime.arrays import outer
+from .._core.solving.solver import System, factorize_matrix, field_covariance, noise_covariance
+from ._family import Family
 from ._patches import Patch
 
 _MAX_STEPS = 200
@@ -22,21 +23,27 @@ _MAX_STEPS = 200
 class Linearised(NamedTuple):
     """A patch with the parts of its system that no step changes."""
 
+    family: Family
     patch: Patch
     field: Array
     correlation: Array
 
     @staticmethod
-    def of(model: LMC, patch: Patch, sizes: tuple[int, ...]) -> "Linearised":
+    def of(model: LMC, family: Family, patch: Patch, sizes: tuple[int, ...]) -> "Linearised":
         """Build the two matrices."""
         live = outer(patch.live)
-        field = jnp.where(live, field_covariance(model, patch.slots, sizes), 0)
-        return Linearised(patch, field, jnp.where(live, noise_covariance(patch.slots, sizes), 0))
+        field = jnp.where(
+            live, field_covariance(oriented(model, patch.axes), patch.slots, sizes), 0
+        )
+        return Linearised(
+            family, patch, field, jnp.where(live, noise_covariance(patch.slots, sizes), 0)
+        )
 
-    def working(self, log_risk: Array) -> tuple[Array, Array]:
-        """`y / mu - 1`, and the standard deviation of the noise."""
-        deviation = jnp.exp(-(log_risk + self.patch.offset) / 2)
-        return (self.patch.slots.values * deviation**2 - 1) * self.patch.live, deviation
+    def working(self, latent: Array, variance: Any = 0) -> tuple[Array, Array]:
+        """`g / w`, and the standard deviation of the noise."""
+        patch = self.patch
+        slope, weight = self.family.slopes(patch.slots.values, patch.exposure, latent, variance)
+        return slope / weight * patch.live, jax.lax.rsqrt(weight)
 
     def covariance(self, deviation: Array) -> Array:
         """That of the working values."""
@@ -48,10 +55,9 @@ class Linearised(NamedTuple):
         return factorize_matrix(self.covariance(deviation), slots, sizes, ordinary=False)
 
 
-def first_guess(patch: Patch, level: Array) -> Array:
-    """Log-risks between the raw rates and their prior mean `level`."""
-    counts, expected = patch.slots.values, jnp.exp(level + patch.offset)
-    return (level + jnp.log((counts + 0.5) / (expected + 0.5))) * patch.live
+def first_guess(family: Family, patch: Patch, level: Array) -> Array:
+    """Latent values between the counts' own and their prior mean `level`."""
+    return family.first_guess(patch.slots.values, patch.exposure, level) * patch.live
 
 
 def iterate(

@@ -10,11 +10,12 @@ import numpy as np
 from jax import Array
 from scipy.spatial import KDTree
 
-from .._core.arrays import concrete, diagonal, divide, outer, safe_sqrt
-from .._core.chunks import DEFAULT_MEMORY, chunk_size, map_chunks
-from .._core.counts import Counts, semidefinite
-from .._core.solver import Slots
-from .._core.table import sum_into
+from .._core.data.base import row_table_of, sites_of, table_of
+from .._core.data.counts import Counts, semidefinite
+from .._core.data.observations import sum_into
+from .._core.runtime.arrays import concrete, diagonal, divide, outer, safe_sqrt
+from .._core.runtime.chunks import DEFAULT_MEMORY, chunk_size, map_chunks
+from .._core.solving.solver import Slots
 
 EXACT_VALUES = 2000
 _PATCH_VALUES = 256
@@ -44,13 +45,15 @@ class Patch(NamedTuple):
     """`N` counts. The slots' values are the counts, and their noise is its correlation.
 
     Attributes:
-        offset: `(N,)` log exposures.
+        exposure: `(N,)`; 1 for padding.
+        axes: the frame's, if the points are on the globe.
         terms: `(N, p (1 + k))`, the design matrix of all the variables' means.
     """
 
     slots: Slots
-    offset: Array
+    exposure: Array
     terms: Array
+    axes: Array | None
 
     @property
     def live(self) -> Array:
@@ -60,12 +63,12 @@ class Patch(NamedTuple):
 
 def whole(data: Counts) -> Layout:
     """One patch of everything, which is exact."""
-    return Layout(tuple(rows[None] for rows in data._sites.rows))
+    return Layout(tuple(rows[None] for rows in sites_of(data).rows))
 
 
 def is_small(data: Counts) -> bool:
     """Whether one patch is quick enough to be factorised hundreds of times."""
-    return data._sites.size <= EXACT_VALUES
+    return sites_of(data).size <= EXACT_VALUES
 
 
 def partition(data: Counts) -> Layout:
@@ -92,15 +95,15 @@ def _evenly(groups: list[np.ndarray], most: int) -> list[np.ndarray]:
 
 def _ordered_sites(data: Counts) -> tuple[np.ndarray, int]:
     """Observed rows in the order of a k-d tree, whose halves and quarters are compact."""
-    rows = np.concatenate([concrete(rows) for rows in data._sites.rows])
+    rows = np.concatenate([concrete(rows) for rows in sites_of(data).rows])
     used = np.unique(rows)
-    order = used[KDTree(concrete(data._sites.points)[used]).indices]
+    order = used[KDTree(concrete(sites_of(data).points)[used]).indices]
     return order, 2 ** max(math.ceil(math.log2(len(rows) / _PATCH_VALUES)), 0)
 
 
 def _layout(data: Counts, groups: list[np.ndarray]) -> Layout:
     result = []
-    for rows in data._sites.rows:
+    for rows in sites_of(data).rows:
         seen = np.zeros(len(data.counts), bool)
         seen[concrete(rows)] = True
         members = [group[seen[group]] for group in groups]
@@ -117,13 +120,13 @@ def noise_correlation(data: Counts) -> Array:
     With many cases that is `joint / sqrt(count_a count_b)` at each site, whatever the
     joint risk does. With few it shrinks to the correlation of the linear method.
     """
-    table = data._table()
+    table = table_of(data)
     identity = jnp.eye(len(data.names), dtype=table.values.dtype)
     if data.joint is None:
         return identity + 0 * table.noise
     pooled = table.noise * outer(divide(1.0, safe_sqrt(diagonal(table.noise))))
     size = outer(jnp.sqrt(table.values * table.weight + _PRIOR_CASES))
-    repeats = data._sites.repeats
+    repeats = sites_of(data).repeats
     joint = data.joint if repeats is None else sum_into(repeats.pool, data.joint)
     own = (jnp.nan_to_num(joint) + _PRIOR_CASES * pooled) / size
     cross = jnp.where(jnp.isnan(joint), pooled, own) * (1 - identity) * outer(table.observed)
@@ -132,9 +135,9 @@ def noise_correlation(data: Counts) -> Array:
 
 def cut(data: Counts, columns: Array | None, layout: Layout) -> Patch:
     """The patches, stacked along a first axis."""
-    table, variables = data._table(), layout.variables
-    counts = jnp.where(data._row_table().observed, data.counts, 0)
-    if (repeats := data._sites.repeats) is not None:
+    table, variables = table_of(data), layout.variables
+    counts = jnp.where(row_table_of(data).observed, data.counts, 0)
+    if (repeats := sites_of(data).repeats) is not None:
         counts = sum_into(repeats.pool, counts)
     table = replace(table, values=counts, noise=noise_correlation(data))
     design = jnp.ones_like(table.values[:, :1])
@@ -144,16 +147,17 @@ def cut(data: Counts, columns: Array | None, layout: Layout) -> Patch:
     def one(rows: Array) -> Patch:
         slots = Slots.at(table, rows, layout.sizes)
         live = slots.rows >= 0
-        offset = jnp.log(jnp.where(live, table.weight[rows, variables], 1))
+        exposure = jnp.where(live, table.weight[rows, variables], 1)
         terms = (membership[:, :, None] * design[rows, None]).reshape(len(rows), -1)
-        return Patch(slots._replace(values=slots.values * live), offset, terms * live[:, None])
+        slots = slots._replace(values=slots.values * live)
+        return Patch(slots, exposure, terms * live[:, None], table.axes)
 
     return jax.vmap(one)(jnp.concatenate(layout.rows, axis=1))
 
 
 def over_patches(function: Any, shared: Any, stacked: Any) -> Any:
     """`function(shared, one)` for each of the stacked patches, a chunk of them at a time."""
-    count, size = jax.tree.leaves(stacked)[0].shape[0], stacked[0].offset.shape[1]
+    count, size = jax.tree.leaves(stacked)[0].shape[0], stacked[0].exposure.shape[1]
     if count == 1:
         return map_chunks(function, shared, stacked, 1)
     most = chunk_size(100 * size**2, count, DEFAULT_MEMORY, 1)

@@ -13,12 +13,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.arrays import diagonal, divide, epsilon, full_precision, outer
-from .._core.counts import Counts
-from .._core.linalg import cholesky, solve_lower
-from .._core.lmc import LMC
-from .._core.status import Status, first_failure
-from .._core.table import Table
+from .._core.data.base import table_of
+from .._core.data.counts import Counts
+from .._core.data.observations import Observations
+from .._core.model.lmc import LMC
+from .._core.runtime.arrays import diagonal, divide, epsilon, full_precision, outer
+from .._core.runtime.linalg import cholesky, solve_lower
+from .._core.runtime.status import Status, first_failure
+from ._family import Family
 from ._newton import Linearised, first_guess, iterate
 from ._patches import Layout, Patch, cut, noise_correlation, over_patches
 
@@ -28,7 +30,7 @@ MATRICES = 7  # N x N arrays that `settle` holds at once
 class Posterior(NamedTuple):
     """The working values, and the `(p (1 + k),)` coefficients with a root of their covariance."""
 
-    table: Table
+    table: Observations
     beta: Array
     beta_root: Array
     status: Array
@@ -37,18 +39,18 @@ class Posterior(NamedTuple):
 @jax.jit
 @full_precision
 def settle(
-    model: LMC, data: Counts, columns: Array | None, layout: Layout, ridge: float
+    model: LMC, family: Family, data: Counts, columns: Array | None, layout: Layout, ridge: float
 ) -> Posterior:
     """Iterate to the fixed point. The means have a flat prior, and are common to the patches.
 
     The state holds each count's log mean risk `m + v / 2`, and `v / 2`. A `ridge` is a prior
     precision of the means, for a sample of patches that may miss a category.
     """
-    patches, table = cut(data, columns, layout), data._table()
+    patches, table = cut(data, columns, layout), table_of(data)
 
     def update(state: Array) -> tuple[Array, tuple[Array, Array]]:
         smoothed, variance, products = over_patches(
-            partial(_krige, sizes=layout.sizes), model, (patches, *state)
+            partial(_krige, sizes=layout.sizes), (model, family), (patches, *state)
         )
         products = products.sum(axis=0) + ridge * jnp.eye(products.shape[-1], dtype=state.dtype)
         root = solve_lower(
@@ -59,9 +61,9 @@ def settle(
         return jnp.stack([smoothed[..., 0] + gap @ beta + half, half]) - state, (beta, root)
 
     # Patches are an approximation in any case.
-    tolerance = epsilon(table.values) ** 0.42 if len(patches.offset) == 1 else 3e-3
-    level = jnp.log(table.average(table.values))[layout.variables]
-    guess = jax.lax.stop_gradient(jax.vmap(first_guess, (0, None))(patches, level))
+    tolerance = epsilon(table.values) ** 0.42 if len(patches.exposure) == 1 else 3e-3
+    level = family.level(table.average(table.values))[layout.variables]
+    guess = jax.lax.stop_gradient(jax.vmap(first_guess, (None, 0, None))(family, patches, level))
 
     def solve(move: Callable[[Array], Array], start: Array) -> tuple[Array, Array]:
         state, _, found = iterate(lambda x: (move(x), None), start, tolerance)
@@ -76,19 +78,19 @@ def settle(
         (found == 0, Status.NOT_CONVERGED),
     )
     beta, root = update(state)[1]
-    return Posterior(_working_table(data, layout, patches, state), beta, root, status)
+    return Posterior(_working_table(family, data, layout, patches, state), beta, root, status)
 
 
 def _krige(
-    model: LMC, item: tuple[Patch, Array, Array], sizes: tuple[int, ...]
+    shared: tuple[LMC, Family], item: tuple[Patch, Array, Array], sizes: tuple[int, ...]
 ) -> tuple[Array, Array, Array]:
     """Simple kriging at the patch's own sites, of the working values and of each mean term.
 
     Returns those `(N, 1 + q)` predictions, their variance, and the columns' inner products.
     """
     patch, log_risk, half = item
-    parts = Linearised.of(model, patch, sizes)
-    excess, deviation = parts.working(log_risk)
+    parts = Linearised.of(*shared, patch, sizes)
+    excess, deviation = parts.working(log_risk - half, 2 * half)
     system = parts.system(log_risk - half + excess, deviation, sizes)
     columns = jnp.column_stack([system.residual, system.whiten(patch.terms)])
     reach = system.whiten(parts.field)
@@ -108,14 +110,18 @@ def _solve_linear(jacobian: Callable[[Array], Array], right: Array) -> Array:
     return jax.lax.custom_linear_solve(jacobian, right, solve, solve)
 
 
-def _working_table(data: Counts, layout: Layout, patches: Patch, state: Array) -> Table:
-    table = data._table()
+def _working_table(
+    family: Family, data: Counts, layout: Layout, patches: Patch, state: Array
+) -> Observations:
+    table = table_of(data)
     rows = jnp.where(patches.live, patches.slots.rows, len(table.values))
     log_risk, half = (
         jnp.zeros_like(table.values).at[rows, layout.variables].set(x, mode="drop") for x in state
     )
-    expected = table.weight * jnp.exp(log_risk)
-    values = jnp.where(table.observed, log_risk - half + table.values / jnp.exp(log_risk) - 1, 0)
-    deviation = jnp.where(table.observed, jax.lax.rsqrt(jnp.where(table.observed, expected, 1)), 0)
-    noise = noise_correlation(data) * outer(deviation)
-    return Table(table.points, values, noise, expected, table.rows, table.valid)
+    exposure = jnp.where(table.observed, table.weight, 1)
+    slope, weight = family.slopes(table.values * exposure, exposure, log_risk - half, 2 * half)
+    values = (log_risk - half + slope / weight) * table.observed
+    noise = noise_correlation(data) * outer(jax.lax.rsqrt(weight) * table.observed)
+    return Observations(
+        table.points, values, noise, weight * table.observed, table.rows, table.valid
+    )

@@ -1,6 +1,7 @@
 """From data to a kernel predictor: trends, moments, and the choice of bandwidth."""
 
 import numbers
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,16 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.arrays import as_numbers, is_concrete, known, on_device
-from .._core.checks import as_choice, as_count, as_positive, require_type
-from .._core.crs import is_lonlat
-from .._core.data import Data, table_of
-from .._core.neighbors import Nearest
-from .._core.status import Status, first_failure, raise_on_failure, warn
-from .._core.table import Table
+from .._core.data.base import Data, host_table, sites_of, with_sites
+from .._core.data.observations import Observations
+from .._core.data.spacing import name_strays
+from .._core.neighborhoods.neighbors import Nearest
+from .._core.runtime.arrays import as_numbers, is_concrete, on_device
+from .._core.runtime.checks import as_choice, as_count, as_positive, require_type
+from .._core.runtime.messages import warn
+from .._core.runtime.status import Status, first_failure, raise_on_failure
+from .._core.space.crs import is_lonlat
+from .._limits import require_allowed
 from ._kernels import KERNELS, kernel_at
 from ._moments import ESTIMATORS, Moments, estimate_moments, reliability
-from ._predictor import KernelPredictor
+from ._predictor import Kernel, KernelPredictor
 from ._scales import Scales, default_scales, like_a_map
 from ._trend import TRENDS, trend_at_sites
 from ._weighted import Options, Sources, try_bandwidths
@@ -65,9 +69,9 @@ def fit(
         empty: a target with no site in its window gets a wider one ("widen") or "nan".
     """
     require_type("data", data, Data, "Counts or Measurements")
-    if data._sites.design is not None:
-        raise ValueError("the kernel predictor takes no drift: choose a trend= instead")
-    data = data._at(data._sites.by_place())
+    require_allowed("kernel", "a drift", sites_of(data).design is not None)
+    data = with_sites(data, sites_of(data).by_place())
+    name_strays(sites_of(data))
     if sum(x is not None for x in (bandwidth, neighbors, validation)) > 1:
         raise ValueError("give only one of bandwidth, neighbors and validation")
     least = as_numbers("least_correlation", least_correlation)
@@ -75,13 +79,13 @@ def fit(
         raise ValueError(f"least_correlation must be from 0 to below 1, got {least_correlation!r}")
     options = Options(
         as_choice("kernel", kernel, KERNELS),
-        _as_rank(neighbors, data._sites.places),
+        _as_rank(neighbors, sites_of(data).places),
         as_choice("empty", empty, ("widen", "nan")) == "widen",
     )
     if as_choice("trend", trend, TRENDS) == "constant" and trend_bandwidth is not None:
         raise ValueError(f"trend_bandwidth needs a trend= of {TRENDS[1:]}")
     as_choice("covariance", covariance, ESTIMATORS)
-    scales, table = _scales(data), table_of(data)
+    scales, table = _scales(data), host_table(data)
     close, smooth = (
         on_device(default if given is None else as_positive(name, given))
         for name, given, default in [
@@ -90,7 +94,7 @@ def fit(
         ]
     )
     weight = reliability(table)
-    frame = data._sites.frame
+    frame = sites_of(data).frame
     earth = -frame.origin if is_lonlat(frame.crs) else None
     level = trend_at_sites(trend, kernel, table.points, table.values, weight, smooth, earth)
     moments = estimate_moments(
@@ -100,20 +104,18 @@ def fit(
     shares, status = _shares(table, moments, on_device(least), kernel)
     raise_on_failure(status)
     widths = _as_bandwidths(scales.close if bandwidth is None else bandwidth, len(data.names))
-    fitted = KernelPredictor(data, status, shares, widths, table, level, weight, moments, options)
+    fitted = Kernel(sites_of(data), shares, widths, table, level, weight, moments, options)
     if is_concrete(moments, shares):
-        _review(fitted)
-    if bandwidth is not None or neighbors is not None:
-        return fitted
-    flags, candidates = _as_flags(validation, data), on_device(scales.candidates)
-    best = [_best_bandwidth(fitted, a, candidates, flags) for a in range(len(data.names))]
-    return KernelPredictor(
-        data, status, shares, jnp.stack(best), table, level, weight, moments, options
-    )
+        _review(moments, data.names)
+    if bandwidth is None and neighbors is None:
+        flags, candidates = _as_flags(validation, data), on_device(scales.candidates)
+        best = [_best_bandwidth(fitted, a, candidates, flags) for a in range(len(data.names))]
+        fitted = replace(fitted, bandwidth=jnp.stack(best))
+    return KernelPredictor(data, status, fitted)
 
 
 def _scales(data: Data) -> Scales:
-    sites = data._sites
+    sites = sites_of(data)
     one_place = is_concrete(sites.points) and not np.ptp(np.asarray(sites.points), axis=0).any()
     for name, rows in zip(data.names, sites.rows, strict=True):
         if len(rows) < 3 or one_place:
@@ -124,7 +126,9 @@ def _scales(data: Data) -> Scales:
 
 
 @partial(jax.jit, static_argnames="kernel")
-def _shares(table: Table, moments: Moments, least: Array, kernel: str) -> tuple[Array, Array]:
+def _shares(
+    table: Observations, moments: Moments, least: Array, kernel: str
+) -> tuple[Array, Array]:
     """The kernel `L` with the bandwidth (9), in which the variances cancel."""
     shares = kernel_at(kernel, jnp.square((1 - moments.correlation**2) / (1 - least**2)))
     valid = table.valid & jnp.isfinite(moments.correlation).all()
@@ -132,25 +136,23 @@ def _shares(table: Table, moments: Moments, least: Array, kernel: str) -> tuple[
 
 
 def _best_bandwidth(
-    fitted: KernelPredictor, variable: int, candidates: Array, flags: np.ndarray | None
+    fitted: Kernel, variable: int, candidates: Array, flags: np.ndarray | None
 ) -> Array:
     """Whole sites are left out, since a map's cells have no other variable at hand either."""
-    sources, rows = jax.lax.stop_gradient(fitted._sources(variable)), fitted._table.rows[variable]
+    sources, rows = jax.lax.stop_gradient(fitted.sources(variable)), fitted.table.rows[variable]
     fold = np.arange(len(sources.values), dtype=np.int32)
-    if (places := known(fitted.data._sites.points)) is not None:  # rows at one place go together
-        fold = np.unique(places, axis=0, return_inverse=True)[1].ravel().astype(np.int32)
     if flags is not None:
         fold[flags], rows = len(fold), np.asarray(rows)[flags[rows]]
     rows = rows[:: len(rows) // _MOST_SCORED + 1]
     own = fold[rows] if is_concrete(rows) else jnp.asarray(fold)[rows]
-    sites = fitted.data._sites
+    sites = fitted.sites
     plain = np.ones(len(rows)), np.zeros((len(rows), len(sites.rows)))
     weight, radii = map(
         on_device, like_a_map(sites.points, sites.rows, variable, rows) if flags is None else plain
     )
-    means = fitted._windows(variable).map(
+    means = fitted.windows(variable).map(
         try_bandwidths,
-        fitted._options.kernel,
+        fitted.options.kernel,
         candidates,
         (*sources[:3], fold),
         (sources.points[rows], own, radii),
@@ -169,14 +171,14 @@ def _least_error(
     return candidates[jnp.argmin(jnp.nansum(errors, axis=0))]
 
 
-def _review(fitted: KernelPredictor) -> None:
-    names, paired = fitted.data.names, np.asarray(fitted._moments.paired)
+def _review(moments: Moments, names: tuple[str, ...]) -> None:
+    paired = np.asarray(moments.paired)
     for a, b in np.argwhere(np.triu(~paired, 1)):
         warn(
             f"too few sites of {names[a]!r} are close to one of {names[b]!r}, so their correlation "
             "is taken as 0: raise covariance_bandwidth"
         )
-    for a in np.flatnonzero(~np.asarray(fitted._moments.varying)):
+    for a in np.flatnonzero(~np.asarray(moments.varying)):
         warn(
             f"{names[a]!r} varies no more than its noise, so it neither lends nor borrows strength"
         )
@@ -205,13 +207,13 @@ def _as_bandwidths(value: Any, p: int) -> Array:
 def _as_flags(validation: Any, data: Data) -> np.ndarray | None:
     if validation is None:
         return None
-    n = len(data._sites.points)
-    if not is_concrete(validation, data._sites.rows):
+    n = len(sites_of(data).points)
+    if not is_concrete(validation, sites_of(data).rows):
         raise ValueError("validation needs concrete flags, and a concrete observed= pattern")
     flags = np.asarray(validation)
     if flags.dtype != bool or flags.shape != (n,):
         raise ValueError(f"validation must be {n} True or False flags, one a row")
-    for name, rows in zip(data.names, data._sites.rows, strict=True):
+    for name, rows in zip(data.names, sites_of(data).rows, strict=True):
         if len(set(flags[np.asarray(rows)])) < 2:
             raise ValueError(f"validation must flag some, but not all, of the rows with {name!r}")
     return flags

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.arrays import diagonal, divide, full_precision, is_concrete, outer, safe_sqrt
-from .._core.table import Table
-from .._core.verbs import MIN_SHARED
+from .._core.data.observations import Observations
+from .._core.runtime.arrays import diagonal, divide, full_precision, is_concrete, outer, safe_sqrt
+from .._core.variography.defaults import MIN_SHARED
 from ._kernels import kernel_at
 from ._windows import Reach, Windows, squared_distances
 
@@ -44,7 +44,7 @@ class Moments(NamedTuple):
 
 
 @jax.jit
-def reliability(table: Table, deviation: Array | None = None) -> Array:
+def reliability(table: Observations, deviation: Array | None = None) -> Array:
     """`(n, p)` weights `signal / (signal + noise)`: for counts `n / (n + m / sigma^2)`.
 
     They are in proportion to exposure while noise dominates, and 1 for an exact value.
@@ -55,14 +55,14 @@ def reliability(table: Table, deviation: Array | None = None) -> Array:
     return jnp.where(table.observed, signal / (signal + diagonal(table.noise)), 0)
 
 
-def _signal(estimate: Array, table: Table) -> Array:
+def _signal(estimate: Array, table: Observations) -> Array:
     """An estimated variance, kept above 0."""
     signal = jnp.maximum(estimate, _LEAST_SIGNAL * table.typical_noise())
     return jnp.where(signal > 0, signal, jnp.finfo(signal.dtype).tiny ** 0.4)
 
 
 def estimate_moments(
-    table: Table,
+    table: Observations,
     residuals: Array,
     weight: Array,
     estimator: str,
@@ -117,7 +117,7 @@ def _sums_around(kernel: str, shared: Any, near: Any, tile: Any) -> Array:
 @partial(jax.jit, static_argnames="estimator")
 @full_precision
 def _combine(
-    table: Table,
+    table: Observations,
     residuals: Array,
     weight: Array,
     sums: Array,

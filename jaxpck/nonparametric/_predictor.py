@@ -1,21 +1,23 @@
 """A fitted kernel predictor."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.arrays import is_concrete, known
-from .._core.chunks import DEFAULT_MEMORY
-from .._core.data import Data
-from .._core.devices import local_mesh, replicate
-from .._core.predictor import Predictor, warn_widened
-from .._core.streaming import Block, Engine, Request
-from .._core.table import Table
-from .._core.text import tabulate
-from .._core.validation import HeldOut
+from .._core.data.base import Data
+from .._core.data.observations import Observations
+from .._core.data.sites import Sites
+from .._core.methods.method import Method
+from .._core.predictors.predictor import Predictor, warn_widened
+from .._core.results.streaming import Engine, Evaluated, Request
+from .._core.results.validation import HeldOut
+from .._core.runtime.arrays import is_concrete, known
+from .._core.runtime.chunks import DEFAULT_MEMORY
+from .._core.runtime.devices import local_mesh, replicate
+from .._core.runtime.text import tabulate
 from ._moments import Moments
 from ._weighted import Options, Sources, predict_tile, restate
 from ._windows import Reach, Windows
@@ -23,87 +25,64 @@ from ._windows import Reach, Windows
 _BLOCK = 2**16
 
 
-class KernelPredictor(Predictor):
-    """Weighted means of all the variables' values. Make one with `nonparametric.fit`.
+class Kernel(Method):
+    """Weighted means within a window, of values that are pooled by place."""
 
-    Attributes:
-        data: the `Counts` or `Measurements`.
-        status: a `Status` code.
-        shares: `(p, p)`; the weight of a value of each column's variable, beside one of
-            the row's own, when the row's variable is predicted.
-    """
-
-    data: Data
-    status: Array
+    sites: Sites
     shares: Array
-    _bandwidth: Array
-    _table: Table
-    _trend: Array
-    _weight: Array
-    _moments: Moments
-    _options: Options = eqx.field(static=True)
+    bandwidth: Array
+    table: Observations
+    trend: Array
+    weight: Array
+    moments: Moments
+    options: Options = eqx.field(static=True)
 
-    @property
-    def bandwidth(self) -> Array | None:
-        """`(p,)` radius of the window for each variable; None if it follows the neighbours."""
-        return None if self._options.rank else self._bandwidth
+    def identity(self) -> Any:
+        return self.shares, self.bandwidth, self.trend, self.moments, str(self.options)
 
-    @property
-    def variances(self) -> Array:
-        """`(p,)` of the risks or values about their trends, without the noise."""
-        return self._moments.deviation**2
-
-    @property
-    def correlation(self) -> Array:
-        """`(p, p)` between the variables at one place."""
-        return self._moments.correlation
-
-    def _identity(self) -> Any:
-        return self.data, self.shares, self._bandwidth, self._trend, self._moments
-
-    def _sources(self, variable: int) -> Sources:
-        parts = self._table, self._trend, self._weight, self._moments, self.shares
+    def sources(self, variable: int) -> Sources:
+        parts = self.table, self.trend, self.weight, self.moments, self.shares
         return restate(*parts, np.int32(variable))
 
-    def _windows(self, variable: int) -> Windows:
+    def windows(self, variable: int) -> Windows:
         """Over the sites that have a value with any weight in this variable's prediction."""
-        weight, shares = known(self._weight), known(self.shares)
+        weight, shares = known(self.weight), known(self.shares)
         usable = None if weight is None or shares is None else weight @ shares[variable] > 0
-        return Windows(self._table.points, usable)
+        return Windows(self.table.points, usable)
 
     def _reach(self, variable: int) -> Reach:
-        xp = np if is_concrete(self._bandwidth) else jnp
-        return Reach(xp.asarray(self._bandwidth)[variable], self._options.rank)
+        xp = np if is_concrete(self.bandwidth) else jnp
+        return Reach(xp.asarray(self.bandwidth)[variable], self.options.rank)
 
-    def _engine(self, request: Request) -> Engine:
-        variable, options = request.variable, self._options._replace(variance=request.variance)
+    def engine(self, request: Request) -> Engine:
+        variable, options = request.variable, self.options._replace(variance=request.variance)
         mesh = local_mesh() if request.eager and request.targets.size > 4096 else None
-        windows, reach = self._windows(variable), self._reach(variable)
-        shared = replicate((self._moments, np.int32(variable), reach.distance), mesh)
-        sources = replicate(self._sources(variable), mesh)
+        windows, reach = self.windows(variable), self._reach(variable)
+        shared = replicate((self.moments, np.int32(variable), reach.distance), mesh)
+        sources = replicate(self.sources(variable), mesh)
         limits: dict[str, Any] = {
             "squared": request.variance,
             "memory": request.memory,
             "mesh": mesh,
         }
 
-        def evaluate(points: Any) -> Block:
+        def evaluate(points: Any) -> Evaluated:
             mean, variance, widened, _ = windows.map(
                 predict_tile, options, shared, sources, (points,), reach, **limits
             )
-            return Block(mean, variance, np.zeros(len(points), np.int8), widened)
+            return Evaluated(mean, variance, np.zeros(len(points), np.int8), widened)
 
         return Engine(evaluate, min(_BLOCK, int(request.memory) * _BLOCK // DEFAULT_MEMORY + 1))
 
-    def _hold_out(self, variable: int, folds: np.ndarray) -> HeldOut:
-        table, reach = self._table, self._reach(variable)
+    def hold_out(self, variable: int, folds: np.ndarray) -> HeldOut:
+        table, reach = self.table, self._reach(variable)
         rows, labels = table.rows[variable], folds.astype(np.int32)
-        sources = self._sources(variable)
+        sources = self.sources(variable)
         sources = sources._replace(fold=sources.fold.at[rows].set(labels))
-        mean, variance, widened, shared = self._windows(variable).map(
+        mean, variance, widened, shared = self.windows(variable).map(
             predict_tile,
-            self._options._replace(variance=True, held_out=True),
-            (self._moments, np.int32(variable), reach.distance),
+            self.options._replace(variance=True, held_out=True),
+            (self.moments, np.int32(variable), reach.distance),
             sources,
             (table.points[rows], labels, rows),
             reach,
@@ -112,15 +91,53 @@ class KernelPredictor(Predictor):
         )
         if is_concrete(widened):
             warn_widened(np.count_nonzero(widened))
-        return HeldOut(mean, variance, shared, jnp.int32(0))
+        return HeldOut(mean, variance, shared, jnp.int32(0)).by_row(self.sites, variable)
+
+
+class KernelPredictor(Predictor):
+    """Weighted means of all the variables' values. Make one with `nonparametric.fit`.
+
+    Attributes:
+        data: the `Counts` or `Measurements`.
+        status: a `Status` code.
+    """
+
+    data: Data
+    status: Array
+    _method: Kernel
+
+    _name: ClassVar[str] = "kernel"
+
+    @property
+    def shares(self) -> Array:
+        """`(p, p)`; the weight of a value of each column's variable, beside one of the row's
+        own, when the row's variable is predicted."""
+        return self._method.shares
+
+    @property
+    def bandwidth(self) -> Array | None:
+        """`(p,)` radius of the window for each variable; None if it follows the neighbours."""
+        return None if self._method.options.rank else self._method.bandwidth
+
+    @property
+    def variances(self) -> Array:
+        """`(p,)` of the risks or values about their trends, without the noise."""
+        return self._method.moments.deviation**2
+
+    @property
+    def correlation(self) -> Array:
+        """`(p, p)` between the variables at one place."""
+        return self._method.moments.correlation
 
     def __repr__(self) -> str:
         if not is_concrete(self) or np.ndim(self.status):
             return eqx.tree_pformat(self)
-        rank, first = self._options.rank, self.data.names[0]
+        rank, first = self._method.options.rank, self.data.names[0]
         header = ["variable", "bandwidth", "variance", f"correlation with {first}", "share in it"]
-        widths = [f"{rank} sites"] * len(self.shares) if rank else np.asarray(self._bandwidth)
+        widths = (
+            [f"{rank} sites"] * len(self.shares) if rank else np.asarray(self._method.bandwidth)
+        )
         numbers = map(np.asarray, (self.variances, self.correlation[0], self.shares[0]))
         rows = map(list, zip(self.data.names, widths, *numbers, strict=True))
-        title = f"Kernel predictor ({self._options.kernel}) of {self.data!r}"
+        title = f"Kernel predictor ({self._method.options.kernel}) of {self.data!r}"
         return f"{title}\n{tabulate([header, *rows])}"

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.arrays import divide, epsilon, outer
-from .._core.linalg import cholesky, solve_lower
+from .._core.runtime.arrays import divide, epsilon, outer
+from .._core.runtime.linalg import cholesky, solve_lower
 from ._kernels import kernel_at
 from ._windows import Reach, Windows, squared_distances, window_squares
 

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.arrays import divide, outer, safe_sqrt
-from .._core.table import Table
+from .._core.data.observations import Observations
+from .._core.runtime.arrays import divide, outer, safe_sqrt
 from ._kernels import kernel_at
 from ._moments import Moments, curve_at
 from ._windows import squared_distances, window_squares
@@ -52,7 +52,12 @@ class Options(NamedTuple):
 
 @jax.jit
 def restate(
-    table: Table, trend: Array, weight: Array, moments: Moments, shares: Array, variable: Array
+    table: Observations,
+    trend: Array,
+    weight: Array,
+    moments: Moments,
+    shares: Array,
+    variable: Array,
 ) -> Sources:
     """`mu_1 + alpha sigma_1 / sigma_i (Z_i - mu_i)`, with weights `shares[variable]`."""
     factor = (

@@ -16,8 +16,8 @@ from jax import Array
 from jax.sharding import Mesh
 from scipy.spatial import KDTree
 
-from .._core.arrays import is_concrete, is_eager, known
-from .._core.chunks import (
+from .._core.runtime.arrays import is_concrete, is_eager, known
+from .._core.runtime.chunks import (
     DEFAULT_MEMORY,
     call_size,
     chunk_size,
@@ -27,9 +27,9 @@ from .._core.chunks import (
     pad,
     staged,
 )
-from .._core.devices import available_memory
-from .._core.geometry import lags
-from .._core.tiles import TILE, spatial_order
+from .._core.runtime.devices import available_memory
+from .._core.space.geometry import lags
+from .._core.space.tiles import TILE, spatial_order
 
 _FEW_SITES = 300
 _SMALLEST_SET = 64

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from .._core.checks import variable_index
-from .._core.counts import Counts
-from .._core.lmc import LMC
-from .._core.validation import CrossValidation
-from .._core.variogram import Variogram, variogram
+from .._core.data.base import table_of
+from .._core.data.counts import Counts
+from .._core.model.lmc import LMC
+from .._core.results.validation import CrossValidation
+from .._core.runtime.checks import variable_index
+from .._core.variography.variogram import Variogram, averaging_of, expected_gamma, variogram
 from ._axes import PLAIN, new_axes
 
 
@@ -42,11 +43,11 @@ def variograms(
                 panel.annotate(_short(counts[i]), (x[i], y[i]), (0, 6 if i % 2 else -10), **style)
             if model is not None:
                 at, curve = h, np.asarray(model.variogram(h, direction))[:, a, b] * per**2
-                if vario._averaging is not None:
+                if averaging_of(vario) is not None:
                     panel.plot(h, curve, "C3--", label="model at points")
                     at, curve = (
                         x[counts > 0],
-                        np.asarray(vario._expected(model))[counts > 0, a, b] * per**2,
+                        np.asarray(expected_gamma(vario, model))[counts > 0, a, b] * per**2,
                     )
                     label = "averaged over the areas"
                 if (a, b) in vario.pseudo and counts.any():  # it has a free intercept
@@ -95,7 +96,7 @@ def pair_scatter(residuals: Counts, edges: Any, variable: int | str = 0, ax: Any
     expected counts, whose points scatter without bound, is not shown.
     """
     index, edges = variable_index(variable, residuals.names), np.asarray(edges, float)
-    table, ax = residuals._table(), new_axes(len(edges) - 1) if ax is None else ax
+    table, ax = table_of(residuals), new_axes(len(edges) - 1) if ax is None else ax
     rows = np.asarray(table.rows[index])[:: len(table.rows[index]) // 1500 + 1]
     expected, values = (np.asarray(x)[rows, index] for x in (table.weight, table.values))
     points, noise = (

@@ -4,12 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from .._core.checks import variable_index
-from .._core.counts import Counts
-from .._core.crs import as_crs, is_lonlat
-from .._core.export import Place
-from .._core.grid import Grid
-from .._core.prediction import Prediction
+from .._core.data.counts import Counts, trend_of
+from .._core.predictors.predictor import own_targets
+from .._core.results.export import Place
+from .._core.results.prediction import Prediction, place_of, variance_of
+from .._core.runtime.checks import variable_index
+from .._core.space.crs import as_crs, is_lonlat
+from .._core.space.grid import Grid
 from .._extras import require
 from ..bayes import Posterior
 from ._axes import PLAIN, new_axes
@@ -19,14 +20,14 @@ from ._places import Places
 def risk(prediction: Prediction, ax: Any = None, *, per: float = 1) -> Any:
     """A map of the predicted mean."""
     return _map(
-        prediction._place(), prediction.mean * per, ax, "Prediction", _unit(per), cmap="YlOrRd"
+        place_of(prediction), prediction.mean * per, ax, "Prediction", _unit(per), cmap="YlOrRd"
     )
 
 
 def uncertainty(prediction: Prediction, ax: Any = None, *, per: float = 1) -> Any:
     """A map of the prediction's standard deviation."""
-    deviation = np.sqrt(prediction._variance()) * per
-    return _map(prediction._place(), deviation, ax, "Standard deviation", _unit(per), cmap="Blues")
+    deviation = np.sqrt(variance_of(prediction)) * per
+    return _map(place_of(prediction), deviation, ax, "Standard deviation", _unit(per), cmap="Blues")
 
 
 def exceedance(prediction: Prediction, threshold: float, ax: Any = None, *, per: float = 1) -> Any:
@@ -36,7 +37,7 @@ def exceedance(prediction: Prediction, threshold: float, ax: Any = None, *, per:
         f"Probability above {threshold:g}",
     )
     return _map(
-        prediction._place(), chance, ax, title, "probability", cmap="RdBu_r", vmin=0, vmax=1
+        place_of(prediction), chance, ax, title, "probability", cmap="RdBu_r", vmin=0, vmax=1
     )
 
 
@@ -63,7 +64,7 @@ def rates(
     places = _places(place, len(data.coords))
     raw = places.ratio(*_raw(data, index))[places.of_row] * per
     smoothed = (
-        np.asarray(cokriger.predict(cokriger._own_targets(), index, variance=False, **terms).mean)
+        np.asarray(cokriger.predict(own_targets(cokriger), index, variance=False, **terms).mean)
         * per
     )
     # A few tiny populations would otherwise take up the whole colour scale.
@@ -80,7 +81,7 @@ def _raw(data: Any, index: int) -> tuple[np.ndarray, np.ndarray]:
     """The numerator and the denominator of each row's raw value."""
     if not isinstance(data, Counts):
         return np.asarray(data.values, float)[:, index], np.ones(len(data.values))
-    trend = 1 if data._trend is None else np.asarray(data._trend)
+    trend = 1 if trend_of(data) is None else np.asarray(trend_of(data))
     expected = np.asarray(data.exposure, float) * trend
     return np.asarray(data.counts, float)[:, index], expected[:, index]
 

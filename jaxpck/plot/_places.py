@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.crs import has_polygons, is_lonlat
-from .._core.export import Place
-from .._core.longitudes import together
-from .._core.shapes import distinct, joined, mended, side_by_side
-from .._core.status import warn
+from .._core.results.export import Place
+from .._core.runtime.messages import warn
+from .._core.space.crs import has_polygons, is_lonlat
+from .._core.space.longitudes import together
+from .._core.space.shapes import distinct, joined, mended, side_by_side
 
 DIFFERING = "rows at one place have different predictions"
 

@@ -9,24 +9,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.arrays import concrete, diagonal, divide, full_precision, is_concrete, outer
-from .._core.checks import as_count, as_level, require_type
-from .._core.chunks import DEFAULT_MEMORY
-from .._core.cokriger import Cokriger
-from .._core.counts import Counts
-from .._core.data import Data
-from .._core.export import Place
-from .._core.global_cokriger import MATRICES, require_room
-from .._core.linalg import eigh
-from .._core.lmc import LMC
-from .._core.prediction import Prediction
-from .._core.status import warn
-from .._core.streaming import predict_traced
-from .._core.verbs import default_model
-from .._core.vetting import vetted
+from .._core.data.base import Data, row_table_of, sites_of
+from .._core.data.counts import Counts
+from .._core.methods.from_all import MATRICES, require_room
+from .._core.model.lmc import LMC, covariance_between, is_anisotropic, oriented
+from .._core.predictors.cokriger import Cokriger, kriging_of
+from .._core.predictors.linear import vetted_fit
+from .._core.predictors.predictor import Job, Predictor, name_of
+from .._core.results.prediction import Prediction, placed, variance_of
+from .._core.results.streaming import predict_traced
+from .._core.runtime.arrays import concrete, diagonal, divide, full_precision, is_concrete, outer
+from .._core.runtime.checks import as_count, as_level, require_type
+from .._core.runtime.linalg import eigh
+from .._core.runtime.messages import warn
+from .._core.variography.defaults import Binning, default_variogram
+from .._limits import require_allowed
 from ._counts import counts
 from ._roots import small_root
 
+_LEAST_LEVEL = 0.05  # of the overall rate, where a linear drift falls below it
 _ROOT_MATRICES = 7  # that the eigenvectors of all the cells take
 
 
@@ -53,33 +54,34 @@ class Bootstrap(eqx.Module):
         scales = [zero if s.scale is None else s.scale for s in self.models.structures]
         return self._percentiles(jnp.stack(scales, axis=1), level)
 
-    def predict(self, targets: Any, variable: int | str = 0) -> Prediction:
+    def predict(self, targets: Any, variable: int | str = 0, *, drift: Any = None) -> Prediction:
         """The fitted prediction, with a variance that includes estimating the model.
 
         In a replicate, the squared error is the kriging variance plus the squared shift
         that refitting causes. The fitted variance is scaled by the mean ratio of that to
         the variance which the refitted model claims, so that `interval` is calibrated.
         """
-        cokriger, plain = self._cokriger, self._cokriger.predict(targets, variable)
-        request = cokriger._request(targets, variable, True, DEFAULT_MEMORY)._replace(eager=False)
+        cokriger = self._cokriger
+        job = Job.of(cokriger, targets, variable, drift=drift)
+        plain, request = job.predict(), job.request._replace(eager=False)
 
         def predict(model: LMC, data: Data) -> Prediction:
-            other = cokriger._recondition(model, data)
-            return predict_traced(other._engine(request), request, other.status)
+            other = kriging_of(cokriger).again(model, data)
+            return predict_traced(other.engine(request), request, other.status)
 
         def add(totals: Any, item: Any) -> tuple[Any, None]:
             model, cells, failed = item
             data = _with_cells(cokriger.data, cells)
             true, refitted = predict(cokriger.model, data), predict(model, data)
             good = ~failed & (true.status == 0) & (refitted.status == 0)
-            error = true._variance() + jnp.square(refitted.mean - true.mean)
-            ratio = jnp.where(good, divide(error, refitted._variance()), 0)
+            error = variance_of(true) + jnp.square(refitted.mean - true.mean)
+            ratio = jnp.where(good, divide(error, variance_of(refitted)), 0)
             return (totals[0] + ratio, totals[1] + good), None
 
         start = jnp.zeros_like(plain.mean), jnp.int32(0)
         (ratios, count), _ = jax.lax.scan(add, start, (self.models, self._cells, self.failed))
-        result = Prediction(plain.mean, plain._variance() * ratios / count, plain.status)
-        return result._placed(Place(targets, cokriger.data.crs, cokriger.data._sites.frame))
+        result = Prediction(plain.mean, variance_of(plain) * ratios / count, plain.status)
+        return placed(result, job.place)
 
     def _percentiles(self, values: Array, level: float) -> tuple[Array, Array]:
         tail = (1 - as_level(level)) / 2
@@ -97,7 +99,7 @@ def bootstrap(
     """Simulate data from the fitted model at the same sites, and fit each set again.
 
     Measurements are Gaussian. Counts are Poisson, from log-Gaussian risks with the
-    model's covariance and the data's overall rates, and keep their joint part.
+    model's covariance and the data's overall rates or drift, and keep their joint part.
 
     Args:
         key: a JAX random key.
@@ -106,20 +108,23 @@ def bootstrap(
         refit: from data to a model; give it if the original fit had other than the
             default bins and weights. By default the same structures are fitted.
     """
+    if isinstance(cokriger, Predictor):
+        require_allowed(name_of(cokriger), "the bootstrap")
     require_type("cokriger", cokriger, Cokriger, "the result of condition or fit")
     data, model = cokriger.data, cokriger.model
-    places, place = np.arange(len(data._sites.points)), slice(None)
-    if data._sites.repeats is not None:
-        places, place = np.unique(concrete(data._sites.repeats.place), return_inverse=True)
-    cells = len(places) * len(data.names) / data._sites.size
+    sites = sites_of(data)
+    first = np.arange(len(sites.points)) if sites.repeats is None else concrete(sites.repeats.place)
+    places, place = np.unique(first, return_inverse=True)
+    cells = len(places) * len(data.names) / sites_of(data).size
     advice = "The bootstrap simulates all the sites together: use a subset."
     require_room(data, MATRICES + _ROOT_MATRICES * cells**2, advice)
-    if data._sites.design is not None:
-        raise ValueError("the bootstrap takes constant means, and these data have a drift")
-    turned = any(s.ratio is not None for s in model.structures)
-    options = {"anisotropic": turned, "exponentiated": model.exponentiated}
-    means = cokriger._problem.means
-    refit = refit or (lambda x: vetted(default_model(x, model.structures, **options), x, means))
+    binning, means = Binning(anisotropic=is_anisotropic(model)), kriging_of(cokriger).problem.means
+
+    def by_default(data: Data) -> LMC:
+        vario = default_variogram(data, binning)
+        return vetted_fit(vario, data, model.structures, means, model.exponentiated)
+
+    refit = refit or by_default
     level, root = _field_root(model, data, places)
 
     def replicate(index: Array) -> tuple[LMC, Any]:
@@ -144,17 +149,21 @@ def _with_cells(data: Data, cells: Any) -> Data:
 @jax.jit
 @full_precision
 def _field_root(model: LMC, data: Data, places: Array) -> tuple[Array, Array]:
-    """The means, and a root of the covariance of the risks by place; of their logs for counts."""
-    table = data._row_table()
-    level, n, p = table.average(table.values), len(places), len(data.names)
+    """The `(n, p)` means, and a root of the risks' covariance by place; for counts, the logs'."""
+    table = row_table_of(data)
+    level, n, p = table.fitted_drift(), len(places), len(data.names)
+    model = oriented(model, table.axes)
     points, variables = (
         jnp.repeat(table.points[places], p, axis=0).T,
         np.tile(np.arange(p, dtype=np.int32), n),
     )
-    covariance = model._between(points, points, model.sills[:, variables[:, None], variables])
+    covariance = covariance_between(
+        model, points, points, model.sills[:, variables[:, None], variables]
+    )
     if isinstance(data, Counts):
         # Strong negative covariances cannot be matched by a positive field, only approached.
-        covariance = jnp.log1p(jnp.maximum(covariance / outer(level[variables]), -0.95))
+        level = jnp.maximum(level, _LEAST_LEVEL * table.average(table.values))
+        covariance = jnp.log1p(jnp.maximum(covariance / outer(level[places].ravel()), -0.95))
     spread = jnp.sqrt(diagonal(covariance))
     values, axes = eigh(divide(covariance, outer(spread)))
     root = axes * jnp.sqrt(jnp.maximum(values, 0))
@@ -163,7 +172,7 @@ def _field_root(model: LMC, data: Data, places: Array) -> tuple[Array, Array]:
 
 @full_precision
 def _simulate(key: Array, data: Data, level: Array, root: Array, place: Any) -> Any:
-    table, (first, second) = data._row_table(), jax.random.split(key)
+    table, (first, second) = row_table_of(data), jax.random.split(key)
     shape, dtype = table.values.shape, root.dtype
     field = (root @ jax.random.normal(first, (len(root),), dtype)).reshape(-1, shape[1])[place]
     if not isinstance(data, Counts):

@@ -8,15 +8,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.arrays import concrete, full_precision
-from .._core.checks import as_count, require_type
-from .._core.chunks import DEFAULT_MEMORY
-from .._core.cokriger import Cokriger
-from .._core.crs import is_lonlat
-from .._core.grid import Grid
-from .._core.linked import Linked
-from .._core.streaming import Request, predict_traced
-from ._fields import FLAT_ONLY, mix, point_roots
+from .._core.data.base import Data, sites_of
+from .._core.methods.kriging import PointKriging
+from .._core.methods.log_linear import LogLinear
+from .._core.methods.method import Method
+from .._core.model.lmc import LMC, require_linear, unoriented
+from .._core.predictors.predictor import Job, Predictor, name_of
+from .._core.results.streaming import Request, predict_traced
+from .._core.runtime.arrays import concrete, full_precision
+from .._core.runtime.checks import as_count, require_type
+from .._core.space.crs import is_lonlat
+from .._core.space.geometry import Frame
+from .._core.space.grid import Grid
+from .._limits import require_allowed
+from ._fields import mix, point_roots
+from ._flatten import Plane
 from ._off_lattice import grid_sampler
 from ._roots import small_root
 
@@ -26,7 +32,7 @@ _CELLS_IN_BATCH = 2**20
 
 def conditional(
     key: Array,
-    cokriger: Cokriger | Linked,
+    cokriger: Predictor,
     targets: Any,
     variable: int | str = 0,
     draws: int = 1,
@@ -47,21 +53,22 @@ def conditional(
         draws: how many maps.
         drift, covariates: as for `predict`.
     """
-    require_type("cokriger", cokriger, (Cokriger, Linked), "the result of condition or fit")
-    terms, stray = (covariates, drift) if isinstance(cokriger, Linked) else (drift, covariates)
-    if stray is not None:
-        raise ValueError("a linear cokriger takes drift=, and one with a trend covariates=")
-    request = cokriger._request(targets, variable, False, DEFAULT_MEMORY, terms)
+    require_type("cokriger", cokriger, Predictor, "the result of condition or fit")
+    require_allowed(name_of(cokriger), "conditional simulation")
+    _, method, request, _ = Job.of(
+        cokriger, targets, variable, False, drift=drift, covariates=covariates
+    )
     request, count = request._replace(eager=False), as_count("draws", draws)
-    if isinstance(cokriger, Cokriger):
-        return _draw(key, cokriger, request, count)
-    inner = cokriger._linear_request(request)._replace(variance=False)
-    return cokriger._link_draws(_draw(key, cokriger._linear, inner, count), request)
+    if not isinstance(method, LogLinear):
+        return _draw(key, cokriger, method, request, count)
+    inner = method.field_request(request)._replace(variance=False)
+    return method.link_draws(_draw(key, cokriger, method.field, inner, count), request)
 
 
-def _draw(key: Array, cokriger: Cokriger, request: Request, count: int) -> Array:
-    cokriger.model._require_linear()
-    sample, problem = _sampler(cokriger, request), cokriger._problem
+def _draw(key: Array, cokriger: Predictor, kriging: Method, request: Request, count: int) -> Array:
+    assert isinstance(kriging, PointKriging)
+    require_linear(kriging.problem.model)
+    sample, problem = _sampler(kriging.problem.model, cokriger.data, request), kriging.problem
 
     @full_precision
     def draw(index: Array) -> Array:
@@ -69,8 +76,8 @@ def _draw(key: Array, cokriger: Cokriger, request: Request, count: int) -> Array
         at_sites, at_targets = sample(field_key)
         white = jax.random.normal(noise_key, at_sites.shape, at_sites.dtype)
         noisy = at_sites + (small_root(problem.table.noise) * white[:, None]).sum(axis=-1)
-        mismatch = cokriger._with_values(problem.table.values - noisy)
-        kriged = predict_traced(mismatch._engine(request), request, cokriger.status).mean
+        mismatch = kriging.with_values(problem.table.values - noisy)
+        kriged = predict_traced(mismatch.engine(request), request, cokriger.status).mean
         return kriged + problem.spread[request.variable] * at_targets
 
     most = max(min(count, 64, _CELLS_IN_BATCH // max(request.targets.size, 1)), 1)
@@ -79,14 +86,16 @@ def _draw(key: Array, cokriger: Cokriger, request: Request, count: int) -> Array
     return jax.lax.map(draw, indices, batch_size=batch if batch > 1 else None)[:count]
 
 
-def _sampler(cokriger: Cokriger, request: Request) -> Callable[[Array], tuple[Array, Array]]:
+def _sampler(model: LMC, data: Data, request: Request) -> Callable[[Array], tuple[Array, Array]]:
     """From a key to the standardised field at the sites, and one variable's at the targets."""
-    model, sites, targets = cokriger._problem.model, cokriger.data._sites.points, request.targets
-    if isinstance(targets.source, Grid) and len(sites) + targets.size > _EXACT_POINTS:
-        if is_lonlat(targets.frame.crs) or targets.crs not in (None, targets.frame.crs):
-            raise ValueError(FLAT_ONLY)
-        coords = concrete(cokriger.data.coords)
-        return grid_sampler(model, coords, targets.frame, targets.source, request.variable)
+    sites, targets = sites_of(data).points, request.targets
+    if isinstance(grid := targets.source, Grid) and len(sites) + targets.size > _EXACT_POINTS:
+        coords, frame = concrete(data.coords), targets.frame
+        if is_lonlat(frame.crs) or targets.crs not in (None, frame.crs):
+            plane = Plane.of(grid, frame)
+            model, grid = plane.model(unoriented(model)), plane.grid
+            frame = Frame.around(coords := plane.coords(coords, frame.crs))
+        return grid_sampler(model, coords, frame, grid, request.variable)
     places = targets.source.coords if isinstance(targets.source, Grid) else targets.source
     roots = point_roots(model, jnp.concatenate([sites, targets.frame.points(places, targets.crs)]))
 

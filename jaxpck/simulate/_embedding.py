@@ -10,8 +10,14 @@ import numpy as np
 from jax import Array
 from scipy.fft import next_fast_len
 
-from .._core.arrays import epsilon, is_concrete, safe_sqrt
-from .._core.structures import Nugget, Structure
+from .._core.model.structures import (
+    Nugget,
+    Structure,
+    correlation_at,
+    correlation_at_lags,
+    label_of,
+)
+from .._core.runtime.arrays import epsilon, is_concrete, safe_sqrt
 
 _MAX_CELLS = 2**27
 _TOLERANCE = 1e-4  # on the covariance, as a share of the sill
@@ -44,7 +50,7 @@ def spectrum(structure: Structure, lattice: Lattice) -> Array | None:
         if exact:
             return roots
     raise ValueError(
-        f"{structure._label()} with scale {float(structure.scale):g} cannot be simulated on "
+        f"{label_of(structure)} with scale {float(structure.scale):g} cannot be simulated on "
         f"{lattice.shape[0]} x {lattice.shape[1]} cells: the grid is too fine for so long a "
         "range, or for sites spread so far beyond it. Use a coarser grid, or pass points."
     )
@@ -83,16 +89,18 @@ def _spectrum(
             jnp.asarray(np.fft.fftfreq(n, 1 / n) * step, dtype)
             for n, step in zip(torus, lattice.steps, strict=True)
         )
-        correlation = structure._at_lags([east[None], -south[:, None]])
+        correlation = correlation_at_lags(structure, [east[None], -south[:, None]])
     else:
         edge = _diameter(lattice)
-        value, slope = jax.value_and_grad(structure._at)(jnp.asarray(edge, dtype))
+        value, slope = jax.value_and_grad(partial(correlation_at, structure))(
+            jnp.asarray(edge, dtype)
+        )
         run = (cutoff - 1) * edge
         floor = value + slope * run / 2
 
         def above_floor(h: Array) -> Array:
             tail = -slope / (2 * run) * jnp.maximum(edge + run - h, 0) ** 2
-            return jnp.where(h <= edge, structure._at(h) - floor, tail)
+            return jnp.where(h <= edge, correlation_at(structure, h) - floor, tail)
 
         ways = [
             (lag, n * step - lag) for lag, n, step in zip(lags, torus, lattice.steps, strict=True)

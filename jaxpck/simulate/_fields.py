@@ -7,17 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.arrays import as_numbers, full_precision, is_concrete, on_device
-from .._core.checks import as_coordinates, require_type
-from .._core.crs import as_crs, is_lonlat, locate
-from .._core.devices import available_memory
-from .._core.geometry import Frame
-from .._core.grid import Grid
-from .._core.lmc import LMC
+from .._core.model.lmc import LMC, oriented, require_linear, require_usable
+from .._core.runtime.arrays import as_numbers, full_precision, is_concrete, on_device
+from .._core.runtime.checks import as_coordinates, require_type
+from .._core.runtime.devices import available_memory
+from .._core.space.crs import as_crs, is_lonlat, locate
+from .._core.space.geometry import Frame
+from .._core.space.grid import Grid, cells_of
 from ._embedding import Lattice, spectrum, unit_field
+from ._flatten import Plane
 from ._roots import correlation_roots, small_root
-
-FLAT_ONLY = "a large grid is simulated by FFT, which needs it and the data in one projected CRS"
 
 
 def gaussian(key: Array, model: LMC, sites: Any, mean: Any = 0.0, *, crs: Any = None) -> Array:
@@ -34,20 +33,24 @@ def gaussian(key: Array, model: LMC, sites: Any, mean: Any = 0.0, *, crs: Any = 
         crs: of the sites, unless they carry one.
     """
     require_type("model", model, LMC, "an LMC")
-    model._require_linear()
+    require_linear(model)
     if not isinstance(sites, Grid):
         coords, crs = locate(sites, crs)
         coords = as_coordinates("sites", coords)
-        model._require_usable(crs, coords.shape[1])
-        roots = point_roots(model, Frame.around(coords, crs).points(coords))
+        frame = Frame.around(coords, crs)
+        require_usable(model, frame, points := frame.points(coords))
+        roots = point_roots(oriented(model, frame.axes), points)
         return _shifted(mix(key, roots, model.sills), mean)
-    if is_lonlat(crs := sites.crs or as_crs(crs)):
-        raise ValueError(FLAT_ONLY)
-    model._require_usable(crs, 2)
-    lattice = Lattice(sites.shape, sites.resolution[::-1])
+    corners, flat = Grid(sites.bounds, (3, 3)).coords, sites
+    frame = Frame.around(corners, sites.crs or as_crs(crs))
+    require_usable(model, frame, frame.points(corners))
+    if is_lonlat(frame.crs):
+        plane = Plane.of(sites, frame)
+        model, flat = plane.model(model), plane.grid
+    lattice = Lattice(sites.shape, flat.resolution[::-1])
     spectra = [spectrum(structure, lattice) for structure in model.structures]
     field = _shifted(_on_lattice(key, spectra, model.sills, sites.shape), mean)
-    kept = sites._rows(slice(None))[1] if sites.mask is not None else None
+    kept = cells_of(sites, slice(None))[1] if sites.mask is not None else None
     return field if kept is None else jnp.where(kept.reshape(*sites.shape, 1), field, jnp.nan)
 
 

@@ -16,12 +16,12 @@ import numpy as np
 from jax import Array
 from scipy.spatial import KDTree
 
-from .._core.arrays import concrete, full_precision, known, on_device
-from .._core.geometry import Frame, lags
-from .._core.grid import Grid
-from .._core.linalg import solve_lower
-from .._core.lmc import LMC
-from .._core.structures import Nugget, Structure
+from .._core.model.lmc import LMC
+from .._core.model.structures import Nugget, Structure, correlation_at_lags
+from .._core.runtime.arrays import concrete, full_precision, known, on_device
+from .._core.runtime.linalg import solve_lower
+from .._core.space.geometry import Frame, lags
+from .._core.space.grid import Grid
 from ._embedding import Lattice, spectrum, unit_field
 from ._roots import jittered_root, small_root
 
@@ -141,7 +141,7 @@ def _regress(structure: Structure, offsets: Array, earlier: Array) -> _Regressio
         offsets, earlier = item
         live = jnp.concatenate([jnp.ones(_CELLS, bool), earlier >= 0, jnp.ones(1, bool)])
         points = jnp.pad(offsets, [(0, 1), (0, 0)]).T
-        correlation = structure._at_lags(lags(points, points))
+        correlation = correlation_at_lags(structure, lags(points, points))
         root = jittered_root(
             jnp.where(live[:, None] & live, correlation, jnp.eye(len(live), dtype=bool))
         )

@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.arrays import divide, epsilon, full_precision, safe_sqrt
-from .._core.geometry import lags
-from .._core.linalg import cholesky
-from .._core.structures import Structure
+from .._core.model.structures import Structure, correlation_at_lags
+from .._core.runtime.arrays import divide, epsilon, full_precision, safe_sqrt
+from .._core.runtime.linalg import cholesky
+from .._core.space.geometry import lags
 
 
 def small_root(matrices: Array) -> Array:
@@ -35,4 +35,6 @@ def jittered_root(correlation: Array) -> Array:
 def correlation_roots(structures: tuple[Structure, ...], points: Array) -> Array:
     """`(k, n, n)` roots of each structure's correlation between `(n, d)` points."""
     apart = lags(points.T, points.T)
-    return jnp.stack([jittered_root(structure._at_lags(apart)) for structure in structures])
+    return jnp.stack(
+        [jittered_root(correlation_at_lags(structure, apart)) for structure in structures]
+    )

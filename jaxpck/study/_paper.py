@@ -8,15 +8,15 @@ import numpy as np
 from jax import Array
 
 from .. import simulate
-from .._core.arrays import float_dtype
-from .._core.counts import Counts
-from .._core.data import Data
-from .._core.fit_lmc import fit_lmc
-from .._core.lmc import LMC
-from .._core.measurements import Measurements
-from .._core.structures import Exponential, Spherical
-from .._core.variogram import variogram
-from .._core.verbs import cokrige
+from .._core.data.base import Data
+from .._core.data.counts import Counts
+from .._core.data.measurements import Measurements
+from .._core.fitting.fit_lmc import fit_lmc
+from .._core.model.lmc import LMC
+from .._core.model.structures import Exponential, Spherical
+from .._core.predictors.linear import cokrige
+from .._core.runtime.arrays import float_dtype
+from .._core.variography.variogram import variogram
 from ..simulate._counts import poisson
 
 SITES = np.stack(np.meshgrid(*[np.linspace(-10, 10, 20)] * 2), axis=-1).reshape(-1, 2)

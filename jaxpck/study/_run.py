@@ -12,9 +12,9 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from .._core.arrays import full_precision
-from .._core.checks import as_count, as_positive
-from .._core.chunks import (
+from .._core.runtime.arrays import full_precision
+from .._core.runtime.checks import as_count, as_positive
+from .._core.runtime.chunks import (
     DEFAULT_MEMORY,
     chunk_size,
     hot_loop,
@@ -23,8 +23,8 @@ from .._core.chunks import (
     run_blocks,
     with_progress,
 )
-from .._core.devices import across_processes, local_mesh, replicate
-from .._core.status import warn
+from .._core.runtime.devices import across_processes, local_mesh, replicate
+from .._core.runtime.messages import warn
 from ._checkpoint import Checkpoint
 from ._result import Study
 

@@ -2,33 +2,67 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.checks import as_choice, require_type
-from .._core.cokriger import Cokriger
-from .._core.counts import Counts
-from .._core.data import Data
-from .._core.design import Design
-from .._core.global_cokriger import require_room
-from .._core.linked import Linked, log_trend
-from .._core.lmc import LMC
-from .._core.neighbors import Nearest
-from .._core.structures import Structure
-from .._core.validation import HeldOut
-from .._core.verbs import checked_means, condition, default_model
-from .._core.vetting import vetted
+from .._core.data.base import Data, row_table_of, sites_of
+from .._core.data.counts import Counts, relative_to, trend_of
+from .._core.methods.from_all import require_room
+from .._core.methods.kriging import Kriging
+from .._core.methods.log_linear import LogLinear
+from .._core.model.lmc import LMC
+from .._core.model.structures import Structure
+from .._core.neighborhoods.neighbors import Nearest
+from .._core.predictors.cokriger import Cokriger, kriging_of
+from .._core.predictors.linear import as_means, condition, vetted_fit
+from .._core.predictors.predictor import Job, Predictor, Stream
+from .._core.predictors.vetting import vetted
+from .._core.results.prediction import Prediction
+from .._core.results.validation import HeldOut
+from .._core.runtime.checks import as_choice
+from .._core.runtime.chunks import DEFAULT_MEMORY
+from .._core.variography.defaults import Binning, default_variogram
+from .._core.variography.variogram import Variogram
+from .._limits import require_allowed
 from ._likelihood import refine
-from ._regression import Trend, fit_trend
+from ._regression import Trend, fit_trend, standardised
 
 LIKELIHOODS = ("gaussian", "pairwise")
 
 
-class TrendCokriger(Linked):
+class TimesTrend(LogLinear):
+    """The risk is the trend times the field, which is kriged from these `relative` counts."""
+
+    relative: Data
+
+    @staticmethod
+    def of(trend: Trend, field: Kriging, relative: Data) -> "TimesTrend":
+        """From a fitted trend."""
+        return TimesTrend(field, *standardised(trend), relative)
+
+    def link(self, mean: Any, variance: Any, columns: Any, variable: int) -> tuple[Any, Any]:
+        xp = np if isinstance(mean, np.ndarray) else jnp
+        level = xp.exp(self.log_trend(columns, variable))
+        return mean * level, None if variance is None else variance * level**2
+
+    def hold_out(self, variable: int, folds: np.ndarray) -> HeldOut:
+        return _times_trend(self.relative, self.field.hold_out(variable, folds), variable)
+
+
+@partial(jax.jit, static_argnames="variable")
+def _times_trend(relative: Counts, held: HeldOut, variable: int) -> HeldOut:
+    rows, trend = sites_of(relative).seen[variable], trend_of(relative)
+    assert trend is not None
+    level, noise = trend[rows, variable], row_table_of(relative).noise[rows, variable, variable]
+    variance, shared, noise = (x * level**2 for x in (held.variance, held.shared, noise))
+    return HeldOut(held.mean * level, variance, shared, held.status, noise)
+
+
+class TrendCokriger(Predictor):
     """A trend, and the cokriger of the risk relative to it. Make one with `trend.fit`.
 
     Variances take the trend as known, as De Oliveira's (2013) do.
@@ -41,8 +75,10 @@ class TrendCokriger(Linked):
     trend: Trend
     residual: Cokriger
 
+    _name: ClassVar[str] = "trend"
+
     def __check_init__(self) -> None:
-        require_no_drift(self.residual.data)
+        require_suitable(self.residual.data)
 
     @property
     def model(self) -> LMC:
@@ -53,7 +89,7 @@ class TrendCokriger(Linked):
     def data(self) -> Counts:
         """The counts."""
         assert isinstance(self.residual.data, Counts)
-        return self.residual.data._relative_to(None)
+        return relative_to(self.residual.data, None)
 
     @property
     def status(self) -> Array:
@@ -61,43 +97,48 @@ class TrendCokriger(Linked):
         return jnp.where(self.trend.status != 0, self.trend.status, self.residual.status)
 
     @property
-    def _linear(self) -> Cokriger:
-        return self.residual
+    def _method(self) -> TimesTrend:
+        return TimesTrend.of(self.trend, kriging_of(self.residual), self.residual.data)
 
-    @property
-    def _design(self) -> Design:
-        return self.trend._design
+    def predict(
+        self,
+        targets: Any,
+        variable: int | str = 0,
+        variance: bool = True,
+        *,
+        covariates: Any = None,
+        memory: float = DEFAULT_MEMORY,
+    ) -> Prediction:
+        """As `Cokriger.predict`, with the covariates at the targets.
 
-    def _link(self, mean: Any, variance: Any, columns: Any, variable: int) -> tuple[Any, Any]:
-        xp = np if isinstance(mean, np.ndarray) else jnp
-        level = xp.exp(log_trend(self.trend._standardised[variable], columns))
-        return mean * level, None if variance is None else variance * level**2
+        On a grid they have its shape, with the `k` columns last; masked cells may be NaN.
+        """
+        return Job.of(self, targets, variable, variance, memory, covariates=covariates).predict()
 
-    def _hold_out_rows(self, variable: int, folds: np.ndarray) -> HeldOut:
-        relative, held = self.residual.data, self.residual._hold_out_rows(variable, folds)
-        assert isinstance(relative, Counts)
-        return _times_trend(relative, held, variable)
+    def stream(
+        self,
+        targets: Any,
+        variable: int | str = 0,
+        variance: bool = True,
+        *,
+        covariates: Any = None,
+        memory: float = DEFAULT_MEMORY,
+    ) -> Stream:
+        """As `Cokriger.stream`."""
+        return Job.of(self, targets, variable, variance, memory, covariates=covariates).stream()
+
+    def _variogram(self, binning: Binning) -> Variogram:
+        return default_variogram(self.residual.data, binning)
 
     def __repr__(self) -> str:
         return f"{self.trend!r}\nRelative to it: {self.residual!r}"
 
 
-def require_no_drift(data: Data) -> None:
-    """`predict` takes one set of terms at the targets."""
-    if data._sites.design is not None:
-        raise ValueError(
-            "counts with a drift cannot have a trend too: leave out drift=, and add its "
-            "columns to the covariates"
-        )
-
-
-@partial(jax.jit, static_argnames="variable")
-def _times_trend(relative: Counts, held: HeldOut, variable: int) -> HeldOut:
-    assert relative._trend is not None
-    rows = relative._sites.seen[variable]
-    level, noise = relative._trend[rows, variable], relative._row_table().noise
-    variance, shared, own = (x * level**2 for x in (*held[1:3], noise[rows, variable, variable]))
-    return HeldOut(held.mean * level, variance, shared, held.status, own)
+def require_suitable(data: Data) -> None:
+    """Refuse data that cannot have a log-linear trend."""
+    require_allowed(
+        "trend", "a drift", isinstance(data, Data) and sites_of(data).design is not None
+    )
 
 
 def fit(
@@ -112,13 +153,15 @@ def fit(
     exponentiated: bool = False,
     anisotropic: bool = False,
     means: Any = None,
+    bins: int = 15,
+    max_distance: float | None = None,
 ) -> TrendCokriger:
     """Fit the trend and the covariance of risk over trend, and condition on the data.
 
     Args:
         data, covariates, family: as for `fit_trend`. The negative binomial is the default
             here because its coefficients are the more accurate when risk varies.
-        structures, neighbors, anisotropic: as for `jaxpck.fit`.
+        structures, neighbors, anisotropic, bins, max_distance: as for `jaxpck.fit`.
         likelihood: by default the trend is fitted, and then the residuals' variogram. From
             there, "gaussian" maximises the Gaussian pseudo-likelihood in both together, for
             up to a few thousand counts, and "pairwise" its sum over pairs of counts.
@@ -130,17 +173,17 @@ def fit(
         as_choice("likelihood", likelihood, LIKELIHOODS)
     if cutoff is not None and likelihood != "pairwise":
         raise ValueError('cutoff goes with likelihood="pairwise"')
-    require_type("data", data, Counts, "Counts")
-    require_no_drift(data)
+    require_suitable(data)
     trend = fit_trend(data, covariates, family)
     if neighbors is None:
         require_room(data)
     residuals = trend.residuals(data, covariates)
-    model = default_model(
-        residuals, structures, anisotropic=anisotropic, exponentiated=exponentiated
+    vario = default_variogram(residuals, Binning(bins, max_distance, anisotropic))
+    model = vetted_fit(
+        vario, residuals, structures, known := as_means(means, residuals), exponentiated
     )
     if likelihood is not None:
         trend, model = refine(data, covariates, trend, model, likelihood, cutoff)
         residuals = trend.residuals(data, covariates)
-    model = vetted(model, residuals, checked_means(model, residuals, means))
+        model = vetted(model, residuals, known)
     return TrendCokriger(trend, condition(model, residuals, neighbors, means=means))

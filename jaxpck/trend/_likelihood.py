@@ -11,20 +11,21 @@ import optax
 from jax import Array
 from scipy.spatial import KDTree
 
-from .._core.arrays import as_numbers, diagonal, full_precision, is_concrete, on_device
-from .._core.chunks import map_chunks
-from .._core.coding import Coding
-from .._core.counts import Counts
-from .._core.global_cokriger import require_room
-from .._core.lmc import LMC
-from .._core.optimize import minimize
-from .._core.problem import Problem
-from .._core.sill_factors import Pairs
-from .._core.solver import Slots, factorize
-from .._core.status import Status, first_failure, raise_on_failure
-from .._core.table import Table
-from .._core.verbs import too_few_shared
-from ._regression import Trend, mean_risk
+from .._core.data.base import kept_apart, sites_of, table_of
+from .._core.data.counts import Counts, relative_to
+from .._core.data.observations import Observations
+from .._core.fitting.model_params import ModelParams
+from .._core.fitting.sill_factors import Pairs
+from .._core.methods.from_all import require_room
+from .._core.model.lmc import LMC, covariance_at, oriented, total_sill
+from .._core.runtime.arrays import as_numbers, diagonal, full_precision, is_concrete, on_device
+from .._core.runtime.chunks import map_chunks
+from .._core.runtime.optimize import minimize
+from .._core.runtime.status import Status, first_failure, raise_on_failure
+from .._core.solving.solver import Slots, factorize
+from .._core.solving.standardised import Standardised
+from .._core.variography.defaults import too_few_shared
+from ._regression import Trend, mean_risk, standardised
 
 _PARTNERS = 30
 _MAX_PAIRS = 100_000_000
@@ -35,13 +36,13 @@ MATRICES = 12  # N x N arrays that the Gaussian likelihood and its gradient hold
 class _Setting(NamedTuple):
     data: Counts
     columns: Array
-    coding: Coding
+    coding: ModelParams
     pairs: Array | None
 
 
 def close_pairs(data: Counts, cutoff: Any) -> np.ndarray:
     """`(chunks, 2, chunk)` pairs of stacked values within the cut-off, padded with (0, 0)."""
-    sites = data._sites
+    sites = sites_of(data)
     if cutoff is not None and not as_numbers("cutoff", cutoff) > 0:
         raise ValueError(f"cutoff must be a distance above 0, got {cutoff!r}")
     if not is_concrete(sites.points, sites.rows):
@@ -67,9 +68,9 @@ def close_pairs(data: Counts, cutoff: Any) -> np.ndarray:
     return np.pad(pairs, [(0, -len(pairs) % chunk), (0, 0)]).reshape(-1, chunk, 2).mT
 
 
-def gaussian_loss(model: LMC, table: Table) -> Array:
+def gaussian_loss(model: LMC, table: Observations) -> Array:
     """Twice the negative log-density of the counts, for each value: De Oliveira's (16)."""
-    problem = Problem.of(model, table, jnp.ones_like(table.values[0]))
+    problem = Standardised.of(model, table, jnp.ones_like(table.values[0]))
     (rows, variables), sizes = table.stacked(), tuple(map(len, table.rows))
     system = factorize(problem, Slots.at(problem.table, rows, sizes), sizes)
     units = jnp.where(system.live, table.weight[rows, variables] * problem.spread[variables], 1)
@@ -77,11 +78,14 @@ def gaussian_loss(model: LMC, table: Table) -> Array:
     return total / system.live.sum()
 
 
-def pairwise_loss(model: LMC, table: Table, pairs: Array) -> Array:
+def pairwise_loss(model: LMC, table: Observations, pairs: Array) -> Array:
     """The same for each pair of values on its own, of one variable or of two."""
     rows, stacked = table.stacked()
+    model = oriented(model, table.axes)
     variables, sills = jnp.asarray(stacked), model.sills
-    variance = diagonal(model._total(sills))[variables] + table.noise[rows, variables, variables]
+    variance = (
+        diagonal(total_sill(model, sills))[variables] + table.noise[rows, variables, variables]
+    )
     weight = table.weight[rows, variables]
     values = (
         table.values[rows, variables] - 1,
@@ -97,7 +101,7 @@ def pairwise_loss(model: LMC, table: Table, pairs: Array) -> Array:
             [c[k] for c in values] for k in pair
         )
         used = seen_x & seen_y & (pair[0] != pair[1])
-        field = model._at_lags(list((table.points[i] - table.points[j]).T), sills[:, a, b])
+        field = covariance_at(model, list((table.points[i] - table.points[j]).T), sills[:, a, b])
         covariance = jnp.where(used, field + (i == j) * table.noise[i, a, b], 0)
         determinant = u * v - covariance**2
         terms = (
@@ -115,8 +119,8 @@ def refine(
     data: Counts, covariates: Any, trend: Trend, model: LMC, likelihood: str, cutoff: Any = None
 ) -> tuple[Trend, LMC]:
     """The joint estimates by the "gaussian" or the "pairwise" likelihood."""
-    columns = on_device(trend._columns(covariates, data.counts.shape[:1]))
-    data = data._apart(columns)
+    columns = on_device(standardised(trend)[0].columns("covariates", covariates, len(data.counts)))
+    data = kept_apart(data, columns)
     if likelihood == "gaussian":
         require_room(data, MATRICES, "Use the pairwise likelihood.")
     pairs = close_pairs(data, cutoff) if likelihood == "pairwise" else None
@@ -132,7 +136,10 @@ def _maximise(
     data: Counts, columns: Array, trend: Trend, model: LMC, pairs: Array | None, unshared: Pairs
 ) -> tuple[Trend, LMC]:
     """From the two-stage estimates to the joint ones. Anisotropy stays as it is."""
-    start, coding = jax.lax.stop_gradient(trend._standardised), Coding.around(model, 0.01, unshared)
+    start, coding = (
+        jax.lax.stop_gradient(standardised(trend)[1]),
+        ModelParams.around(model, 0.01, unshared),
+    )
     initial = jnp.concatenate([start.ravel(), coding.start])
 
     def unpack(params: Array, setting: _Setting) -> tuple[Array, LMC]:
@@ -142,7 +149,7 @@ def _maximise(
 
     def deviance(params: Array, setting: _Setting) -> Array:
         coefficients, model = unpack(params, setting)
-        table = setting.data._relative_to(mean_risk(coefficients, setting.columns))._table()
+        table = table_of(relative_to(setting.data, mean_risk(coefficients, setting.columns)))
         return (
             gaussian_loss(model, table)
             if setting.pairs is None
@@ -161,5 +168,5 @@ def _maximise(
         (trend.status != 0, trend.status), (~found.converged, Status.NOT_CONVERGED)
     )
     coefficients, model = unpack(jnp.where(status == 0, found.params, jnp.nan), setting)
-    dispersion = diagonal(model._total(model.sills))
+    dispersion = diagonal(total_sill(model, model.sills))
     return replace(trend, _standardised=coefficients, dispersion=dispersion, status=status), model

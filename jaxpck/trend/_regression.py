@@ -11,12 +11,14 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-from .._core.arrays import diagonal, divide, full_precision, is_concrete
-from .._core.checks import as_choice, require_type
-from .._core.counts import Counts
-from .._core.design import Design, coefficient_table, in_user_units
-from .._core.optimize import minimize
-from .._core.status import Status, first_failure, raise_on_failure, warn
+from .._core.data.base import is_relative, sites_of, table_of, with_sites
+from .._core.data.counts import Counts, relative_to, require_counts
+from .._core.data.design import Design, coefficient_table, in_user_units
+from .._core.runtime.arrays import diagonal, divide, full_precision, is_concrete
+from .._core.runtime.checks import as_choice, require_type
+from .._core.runtime.messages import warn
+from .._core.runtime.optimize import minimize
+from .._core.runtime.status import Status, first_failure, raise_on_failure
 
 FAMILIES = ("poisson", "negative_binomial")
 _POWERS = {"unweighted": 0, "weighted": 2, "regression": 4}
@@ -50,18 +52,15 @@ class Trend(eqx.Module):
 
     def predict(self, covariates: Any) -> Array:
         """The `(m, p)` mean risks at these covariates."""
-        return mean_risk(self._standardised, self._columns(covariates, (len(covariates),)))
+        return mean_risk(
+            self._standardised, self._design.columns("covariates", covariates, len(covariates))
+        )
 
     def residuals(self, data: Counts, covariates: Any) -> Counts:
         """The counts relative to the trend, for `variogram` and `condition`."""
         require_type("data", data, Counts, "Counts")
-        columns = self._columns(covariates, data.counts.shape[:1])
-        return data._relative_to(mean_risk(self._standardised, columns))
-
-    def _columns(self, covariates: Any, shape: tuple[int, ...]) -> Any:
-        return self._design.standardise(
-            "covariates", self._design.raw("covariates", covariates, shape)
-        )
+        columns = self._design.columns("covariates", covariates, len(data.counts))
+        return relative_to(data, mean_risk(self._standardised, columns))
 
     def __repr__(self) -> str:
         if not is_concrete(self) or np.ndim(self.status):
@@ -70,6 +69,11 @@ class Trend(eqx.Module):
         return "Log-linear trend\n" + coefficient_table(
             (*self.terms, "dispersion"), self.names, values
         )
+
+
+def standardised(trend: Trend) -> tuple[Design, Array]:
+    """A trend's design, and its `(p, 1 + k)` coefficients of that design's columns."""
+    return trend._design, trend._standardised
 
 
 @jax.jit
@@ -90,13 +94,13 @@ def fit_trend(data: Counts, covariates: Any, family: str = "poisson") -> Trend:
             The intercept is added.
         family: "poisson" or "negative_binomial".
     """
-    require_type("data", data, Counts, "Counts")
+    require_counts("trend", data)
     design, columns = Design.at_sites(
-        "covariates", covariates, len(data.counts), data._sites.seen, data.names
+        "covariates", covariates, len(data.counts), sites_of(data).seen, data.names
     )
     family = as_choice("family", family, FAMILIES)
     coefficients, dispersion, status = _fit(
-        data._at(data._sites.by_place().apart(columns)), columns, family
+        with_sites(data, sites_of(data).by_place().apart(columns)), columns, family
     )
     raise_on_failure(status)
     if is_concrete(coefficients, columns):
@@ -109,7 +113,7 @@ def fit_trend(data: Counts, covariates: Any, family: str = "poisson") -> Trend:
 @partial(jax.jit, static_argnames="family")
 @full_precision
 def _fit(data: Counts, columns: Array, family: str) -> tuple[Array, Array, Array]:
-    table, spread = data._table(), family == "negative_binomial"
+    table, spread = table_of(data), family == "negative_binomial"
 
     def loss(params: Array, args: tuple[Array, ...]) -> Array:
         """The negative log-likelihood above that of a perfect fit. The dispersion is a square."""
@@ -176,9 +180,9 @@ def residual_variance(residuals: Counts, estimator: str = "weighted") -> Array:
         estimator: "unweighted", "weighted" or "regression", which weigh a site by its
             expected count to the power 0, 2 or 4 (De Oliveira 2013, section 3.3).
     """
-    if not isinstance(residuals, Counts) or not residuals._relative:
+    if not isinstance(residuals, Counts) or not is_relative(residuals):
         raise TypeError("residuals must come from Trend.residuals")
-    table, power = residuals._table(), _POWERS[as_choice("estimator", estimator, _POWERS)]
+    table, power = table_of(residuals), _POWERS[as_choice("estimator", estimator, _POWERS)]
     weight = table.observed * (table.weight / table.weight.max(axis=0)) ** power
     excess = jnp.square(table.values - 1) - diagonal(table.noise)
     return divide((weight * excess).sum(axis=0), weight.sum(axis=0))

@@ -1,0 +1,1 @@
+"""The observation and mean axes: rows, their noise, and their covariates."""

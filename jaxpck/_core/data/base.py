@@ -1,0 +1,165 @@
+"""What `Counts` and `Measurements` share: sites, names and the observed pattern."""
+
+import abc
+import copy
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..runtime.arrays import as_numbers, is_concrete
+from ..runtime.checks import as_coordinates, as_names
+from ..space.crs import crs_label
+from .fills import review_fills
+from .observations import Observations
+from .sites import Sites
+
+
+class Data(eqx.Module):
+    """Observations of `p` variables at `n` sites."""
+
+    _sites: eqx.AbstractVar[Sites]
+    names: eqx.AbstractVar[tuple[str, ...]]
+
+    @property
+    def coords(self) -> Any:
+        """The sites, `(n, d)`; in float64 when they are concrete."""
+        parts = self._sites.degrees or (self._sites.points, self._sites.frame.origin)
+        first, second = (np.asarray(x, float) if is_concrete(parts) else x for x in parts)
+        return first + (second if self._sites.degrees else second[..., None, :])
+
+    @property
+    def crs(self) -> str | None:
+        """The coordinate reference system, if one was given."""
+        return self._sites.frame.crs
+
+    @property
+    def _relative(self) -> bool:
+        """Whether the values are relative to a trend."""
+        return False
+
+    @abc.abstractmethod
+    def _observations(self) -> Observations:
+        """The values and their noise, row by row. Traced as part of each jitted computation."""
+
+    def __repr__(self) -> str:
+        sites = self._sites
+        n, d = sites.points.shape[-2], sites.frame.dimensions
+        where = crs_label(self.crs) if self.crs else f"{d}-D"
+        size = f"{n} sites" if sites.places == n else f"{n} rows at {sites.places} places"
+        seen = zip(self.names, sites.by_place().rows, strict=True)
+        variables = ", ".join(f"{name} at {rows.shape[-1]}" for name, rows in seen)
+        return f"{type(self).__name__}({size} in {where}; {variables})"
+
+
+D = TypeVar("D", bound=Data)
+
+
+def sites_of(data: Data) -> Sites:
+    """Where the rows are, and how they are pooled."""
+    return data._sites
+
+
+def is_relative(data: Data) -> bool:
+    """Whether the values are relative to a trend."""
+    return data._relative
+
+
+def row_table_of(data: Data) -> Observations:
+    """The observations row by row, with the drift and the geometry of their sites."""
+    return replace(data._observations(), drift=data._sites.drift, axes=data._sites.frame.axes)
+
+
+def table_of(data: Data) -> Observations:
+    """The same, with each pool's rows summed into its first."""
+    table, repeats = row_table_of(data), data._sites.repeats
+    if repeats is None:
+        return replace(table, rows=data._sites.rows)
+    return table.pooled(repeats.pool, data._sites.rows)
+
+
+def place_table_of(data: Data) -> Observations:
+    """One value of each variable at a place, less any drift."""
+    table, repeats = row_table_of(data).detrended(), data._sites.repeats
+    return table if repeats is None else table.pooled(repeats.place, repeats.place_rows)
+
+
+def with_sites(data: D, sites: Sites) -> D:
+    """The same observations, with their sites arranged otherwise."""
+    object.__setattr__(result := copy.copy(data), "_sites", sites)
+    return result
+
+
+def kept_apart(data: D, keys: Any) -> D:
+    """With rows whose `(n, k)` keys differ never summed."""
+    return with_sites(data, data._sites.apart(keys))
+
+
+class WorkingData(Data):
+    """Values and noise that a method has worked out itself, such as Newton's working values."""
+
+    _sites: Sites
+    names: tuple[str, ...] = eqx.field(static=True)
+    table: Observations
+
+    def _observations(self) -> Observations:
+        return self.table
+
+
+@jax.jit
+def host_table(data: Data) -> Observations:
+    """The table in one compiled call, for code that runs on the host."""
+    return table_of(data)
+
+
+def as_columns(
+    coords: Any, argument: str, value: Any, names: Sequence[str] | None, observed: Any
+) -> tuple[Any, Any, tuple[str, ...], Any]:
+    """Checked coordinates, `(n, p)` values with NaN where unobserved, names, pattern."""
+    if names is None and hasattr(value, "iloc"):
+        names = (
+            list(value.columns) if value.ndim == 2 else None if value.name is None else [value.name]
+        )
+    coords, cells = as_coordinates("coords", coords), as_numbers(argument, value)
+    n = len(coords)
+    if cells.ndim not in (1, 2) or len(cells) != n or not cells.size:
+        raise ValueError(
+            f"{argument} must have shape (n,) or (n, p), one row for each of the n = {n} rows "
+            f"of coords {coords.shape}, and at least one, got {cells.shape}"
+        )
+    cells = cells.reshape(n, -1)
+    xp = np if is_concrete(cells, observed) else jnp
+    if observed is not None:
+        observed = (
+            per_cell("observed", by_name(observed, getattr(value, "columns", ())), cells.shape) != 0
+        )
+        cells = xp.where(observed, cells, np.nan)
+    if is_concrete(cells):
+        review_fills(argument, cells, as_names(names, cells.shape[1]))
+    if is_concrete(coords):
+        review_fills("coords", coords, "xyz"[: coords.shape[1]], codes=False)
+    pattern = ~xp.isnan(cells)
+    if observed is not None and not is_concrete(pattern):
+        pattern = observed
+    return coords, cells, as_names(names, cells.shape[1]), pattern
+
+
+def by_name(value: Any, names: Sequence[Any]) -> Any:
+    """A data frame with these columns in another order is put into theirs."""
+    columns = {str(column): column for column in getattr(value, "columns", ())}
+    wanted = [str(name) for name in names]
+    return value[[columns[x] for x in wanted]] if columns and set(wanted) == set(columns) else value
+
+
+def per_cell(name: str, value: Any, shape: tuple[int, ...]) -> Any:
+    """An `(n, p)` array from a scalar, one value a row, or one a cell."""
+    array = as_numbers(name, value)
+    n, p = shape
+    if array.shape not in ((), (n,), (n, 1), (n, p)):
+        raise ValueError(f"{name} must have shape ({n},) or ({n}, {p}), got {array.shape}")
+    xp = np if is_concrete(array) else jnp
+    return xp.broadcast_to(array[:, None] if array.ndim == 1 else array, shape)

@@ -1,0 +1,242 @@
+"""Counts over exposures, and the Poisson noise of their rates."""
+
+from collections.abc import Sequence
+from itertools import combinations
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._limits import REFUSED
+from ..runtime.arrays import as_numbers, divide, is_concrete, on_device, outer, safe_sqrt
+from ..runtime.checks import as_positive, require_type
+from ..runtime.linalg import eigh
+from ..runtime.messages import refuse_rows, some_rows, warn
+from ..space.crs import locate
+from ..space.geometry import Frame, located
+from .base import Data, as_columns, by_name, per_cell
+from .fills import review_fills
+from .observations import Observations
+from .sites import Sites
+
+
+class Counts(Data):
+    """Counts of one or more variables, each over an exposure (population, effort).
+
+    The rate `counts / exposure` is the risk plus Poisson noise. Within a row the noise
+    has covariance `m_ab min(n_a, n_b) / (n_a n_b)`, for exposures `n`, overall rates
+    `m_aa` and overall joint rates `m_ab` (Payares-Garcia et al. 2023).
+
+    Rows at the same coordinates, such as one a year, give the result of their sum, unless
+    their drift differs or their joint counts have exposures in different ratios.
+
+    Args:
+        coords: `(n, d)` sites, `d` from 1 to 3; or GeoPandas shapes, for a point in each.
+        counts: `(n,)` or `(n, p)`, NaN where unobserved. They include the joint cases
+            and may be fractional.
+        exposure: `(n,)` or `(n, p)`. Exposure 0 with count 0 is unobserved.
+        joint: cases counted in both of two variables: `(n,)` for `p = 2`, otherwise
+            symmetric `(n, p, p)`, whose diagonal is ignored. NaN where unknown.
+        names: a name for each variable; by default a data frame's own.
+        observed: `(n, p)` mask; cells outside it are unobserved. When the counts are
+            traced, a concrete mask keeps those cells out of the linear system.
+        crs: of the coordinates, as pyproj takes it. With "EPSG:4326" they are longitude
+            and latitude, and distances are in kilometres.
+        drift: `(n,)`, `(n, k)` or a data frame: terms on which each mean depends linearly,
+            for universal cokriging or an external drift. `predict` then needs them too.
+    """
+
+    counts: Array
+    exposure: Array
+    joint: Array | None
+    _sites: Sites
+    _trend: Array | None
+    names: tuple[str, ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        coords: Any,
+        counts: Any,
+        exposure: Any,
+        joint: Any = None,
+        names: Sequence[str] | None = None,
+        *,
+        observed: Any = None,
+        crs: Any = None,
+        drift: Any = None,
+    ) -> None:
+        coords, crs, columns = located(coords, crs)
+        exposure = by_name(exposure, getattr(counts, "columns", ()))
+        coords, counts, self.names, pattern = as_columns(coords, "counts", counts, names, observed)
+        exposure = per_cell("exposure", exposure, counts.shape)
+        joint = None if joint is None else _as_joint(joint, *counts.shape)
+        _check(counts, exposure, joint, self.names)
+        if is_concrete(exposure):
+            pattern = (pattern if is_concrete(pattern) else True) & (exposure > 0)
+        sites = Sites.of(coords, Frame.around(coords, crs, columns), pattern, self.names, drift)
+        self._sites = sites if joint is None else sites.apart(_exposure_ratios(exposure, pattern))
+        if is_concrete(counts):
+            _require_cases(counts, self.names)
+        self.counts, self.exposure = on_device(counts), on_device(exposure)
+        self._trend = None
+        self.joint = None if joint is None else on_device(joint)
+
+    __repr__ = Data.__repr__
+
+    @classmethod
+    def from_rates(
+        cls, coords: Any, rates: Any, exposure: Any, *, per: float, **options: Any
+    ) -> "Counts":
+        """From rates per `per` of exposure. The other options are those of `Counts`.
+
+        Results are still per unit of exposure. A rate with no exposure is left out, with a warning.
+        """
+        exposure = by_name(exposure, getattr(rates, "columns", ()))
+        _, cells, names, _ = as_columns(
+            locate(coords, quiet=True)[0], "rates", rates, options.pop("names", None), None
+        )
+        exposure = per_cell("exposure", exposure, cells.shape)
+        if is_concrete(cells, exposure):
+            refuse_rows(
+                (cells < 0) | np.isinf(cells),
+                cells,
+                "rates",
+                names,
+                "must be finite and not negative",
+            )
+            if len(lost := np.flatnonzero(((cells > 0) & (exposure == 0)).any(axis=1))):
+                warn(f"a rate with an exposure of 0 is left out: {some_rows(lost)}")
+        xp = np if is_concrete(cells, exposure) else jnp
+        # A bad exposure is to be refused as itself, not as a bad count.
+        counts = (
+            cells * xp.where(xp.isfinite(exposure), xp.abs(exposure), 0) / as_positive("per", per)
+        )
+        return cls(coords, counts, exposure, names=names, **options)
+
+    @property
+    def _relative(self) -> bool:
+        return self._trend is not None
+
+    def _observations(self) -> Observations:
+        given = ~jnp.isnan(self.counts)
+        observed = given & (self.exposure > 0)
+        counts, exposure = (
+            jnp.where(observed, self.counts, 0),
+            jnp.where(observed, self.exposure, 0),
+        )
+        rate = divide(counts.sum(axis=0), exposure.sum(axis=0))
+        expected = exposure if self._trend is None else exposure * self._trend
+        variance = divide(rate if self._trend is None else 1.0, expected)
+        noise = variance[:, :, None] * jnp.eye(len(rate), dtype=rate.dtype)
+        usable = jnp.isfinite(self.counts + self.exposure) & (self.counts >= 0)
+        usable &= observed | ((self.exposure == 0) & (self.counts == 0))
+        valid = (usable | ~given).all() & (rate > 0).all() & jnp.isfinite(self._sites.points).all()
+        if self.joint is not None:
+            joint = jnp.where(jnp.eye(len(rate), dtype=bool), jnp.nan, self.joint)
+            noise += _joint_noise(joint, exposure, variance, self._trend)
+            valid &= ~((joint < 0) | (joint > self.counts[:, :, None])).any()
+        values = divide(counts, expected)
+        return Observations(self._sites.points, values, noise, expected, self._sites.seen, valid)
+
+
+def trend_of(data: Counts) -> Array | None:
+    """The `(n, p)` mean risks that the counts are relative to, if any."""
+    return data._trend
+
+
+def relative_to(data: Counts, trend: Array | None) -> Counts:
+    """The same counts, whose values are rates over these `(n, p)` mean risks."""
+    return eqx.tree_at(lambda data: data._trend, data, trend, is_leaf=lambda x: x is None)
+
+
+def require_counts(method: str, data: Any) -> Counts:
+    """Refuse anything else, as a `TypeError` that says why."""
+    why = f" for the {method} method, since {REFUSED['measurements'][method]}"
+    require_type("data", data, Counts, "Counts" + why * isinstance(data, Data))
+    return data
+
+
+def _exposure_ratios(exposure: Any, pattern: Any) -> Any:
+    """Where these agree, the noise of two rows differs only in size."""
+    if not is_concrete(exposure):
+        return exposure
+    exposure = np.where(pattern, exposure, 0)
+    largest = exposure.max(axis=1, keepdims=True)
+    return np.round(exposure / np.where(largest > 0, largest, 1), 12)
+
+
+def _joint_noise(joint: Array, exposure: Array, variance: Array, trend: Array | None) -> Array:
+    """The off-diagonal noise `(n, p, p)`; the smaller population lies within the larger.
+
+    With a trend, the joint risk follows the geometric mean of the two trends.
+    """
+    a, b = exposure[:, :, None], exposure[:, None, :]
+    level = 1 if trend is None else outer(jnp.sqrt(trend))
+    overlap = jnp.minimum(a, b) * level
+    known = ~jnp.isnan(joint) & (overlap > 0)
+    rate = divide(jnp.where(known, joint, 0).sum(axis=0), jnp.where(known, overlap, 0).sum(axis=0))
+    cross = jnp.where(overlap > 0, divide(rate, jnp.maximum(a, b) * level), 0)
+    # The rates come from different sets of sites, so they can imply an impossible correlation.
+    return semidefinite(cross, variance)
+
+
+def semidefinite(cross: Array, variance: Array) -> Array:
+    """`(n, p, p)` cross terms, shrunk in the rows where the `(n, p)` variances cannot bear them."""
+    correlation = cross * outer(divide(1.0, safe_sqrt(variance)))
+    if cross.shape[-1] == 2:
+        excess = correlation[:, 0, 1]
+    else:
+        # The lowest eigenvalue, written with its vector so that it has a gradient.
+        lowest = eigh(correlation)[1][:, :, 0]
+        excess = -(correlation * outer(lowest)).sum(axis=(1, 2))
+    return cross / jnp.maximum(excess, 1)[:, None, None]
+
+
+def _as_joint(value: Any, n: int, p: int) -> Any:
+    joint = as_numbers("joint", value)
+    if p == 1:
+        raise ValueError("joint counts need at least two variables, and counts has one")
+    if p == 2 and joint.shape in ((n,), (n, 1)):
+        return joint.reshape(n, 1, 1) * (1 - np.eye(2, dtype=joint.dtype))
+    if joint.shape != (n, p, p):
+        expected = f"({n},) or " * (p == 2) + f"({n}, {p}, {p})"
+        raise ValueError(f"joint must have shape {expected}, got {joint.shape}")
+    return joint
+
+
+def _check(counts: Any, exposure: Any, joint: Any, names: tuple[str, ...]) -> None:
+    """Check whichever of the arrays are concrete."""
+    if is_concrete(counts):
+        bad = (counts < 0) | np.isinf(counts)
+        refuse_rows(bad, counts, "counts", names, "must be finite and not negative")
+    if is_concrete(exposure):
+        needed = ~np.isnan(counts) if is_concrete(counts) else False
+        bad = (exposure < 0) | np.isinf(exposure) | (np.isnan(exposure) & needed)
+        refuse_rows(bad, exposure, "exposure", names, "must be finite and not negative")
+        review_fills("exposure", exposure, names)
+    if is_concrete(counts, exposure):
+        bad = (exposure == 0) & (counts > 0)
+        refuse_rows(bad, counts, "counts", names, "must be 0 where the exposure is 0")
+    if joint is not None and is_concrete(joint):
+        _check_joint(joint, counts if is_concrete(counts) else np.full(counts.shape, np.nan), names)
+
+
+def _check_joint(joint: np.ndarray, counts: np.ndarray, names: tuple[str, ...]) -> None:
+    for a, b in combinations(range(len(names)), 2):
+        both, mirror = joint[:, a, b, None], joint[:, b, a, None]
+        faults = {
+            "must be finite and not negative": (both < 0) | np.isinf(both + mirror),
+            "must be symmetric": (both != mirror) & ~(np.isnan(both) & np.isnan(mirror)),
+            f"must not exceed the count of {names[a]!r}": both > counts[:, a, None],
+            f"must not exceed the count of {names[b]!r}": both > counts[:, b, None],
+        }
+        for rule, bad in faults.items():
+            refuse_rows(bad, both, "joint", [f"{names[a]} and {names[b]}"], rule)
+
+
+def _require_cases(counts: np.ndarray, names: tuple[str, ...]) -> None:
+    for name, total in zip(names, np.nansum(counts, axis=0), strict=True):
+        if total == 0:
+            raise ValueError(f"all counts of {name!r} are zero, so its risk cannot be mapped")

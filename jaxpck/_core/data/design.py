@@ -1,0 +1,212 @@
+"""Covariates as standardised columns, built the same way at the sites and the targets."""
+
+import numbers
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..runtime.arrays import as_numbers, is_concrete, on_device
+from ..runtime.messages import list_rows, refuse_rows
+from ..runtime.text import tabulate
+from .fills import is_fill
+
+Levels = tuple[str, ...] | None
+
+
+class Design(eqx.Module):
+    """How the user's covariates become `k` columns of mean 0 and variance 1.
+
+    A data frame's text or categorical column becomes one indicator for each level but
+    the first, in sorted order unless it is a pandas category. Named columns are found by
+    their names at the targets, in any order.
+
+    Attributes:
+        sources: each column of a data frame and its levels; None for an array.
+        names: of the `k` columns.
+    """
+
+    centre: Array
+    spread: Array
+    sources: tuple[tuple[Any, Levels], ...] | None = eqx.field(static=True)
+    names: tuple[str, ...] = eqx.field(static=True)
+
+    @staticmethod
+    def of(argument: str, value: Any, n: int) -> "Design":
+        """From the covariates at the `n` sites."""
+        value, sources = _as_frame(value), None
+        if hasattr(value, "iloc"):
+            sources = tuple((name, _levels(_column(argument, value, name))) for name in value)
+        raw = _raw(argument, value, sources, (n,))
+        names = [f"x{j}" for j in range(raw.shape[1])]
+        if sources is not None:
+            names = [
+                str(c) if levels is None else f"{c}={x}"
+                for c, levels in sources
+                for x in (levels or (0, 0))[1:]
+            ]
+        _require_finite(argument, raw, names)
+        if is_concrete(raw):
+            _refuse_fills(argument, raw, names, np.ones(raw.shape, bool))
+        xp, raw = (np, raw) if is_concrete(raw) else (jnp, jax.lax.stop_gradient(raw))
+        spread = raw.std(axis=0)
+        return Design(
+            on_device(raw.mean(axis=0)),
+            on_device(xp.where(spread > 0, spread, 1)),
+            sources,
+            tuple(names),
+        )
+
+    @staticmethod
+    def at_sites(
+        argument: str, value: Any, n: int, rows: tuple[Any, ...], names: tuple[str, ...]
+    ) -> tuple["Design", Array]:
+        """The design and its columns, which must be independent on each variable's rows."""
+        design = Design.of(argument, value, n)
+        columns = design.columns(argument, value, n)
+        label = "drift terms" if argument == "drift" else argument
+        design.require_independent(label, columns, rows, names)
+        return design, on_device(columns)
+
+    def raw(self, argument: str, value: Any, shape: tuple[int, ...]) -> Any:
+        """The `(m, k)` columns, not yet standardised, at targets of this shape."""
+        if value is None:
+            raise ValueError(
+                f"the model has the {argument} {', '.join(self.names)}: pass {argument}= for "
+                "the targets"
+            )
+        raw = _raw(argument, value, self.sources, shape)
+        if raw.shape[1] != len(self.names):
+            raise ValueError(
+                f"{argument} must have the {len(self.names)} columns {self.names}, got "
+                f"{raw.shape[1]}"
+            )
+        return raw
+
+    def standardise(self, argument: str, raw: Any) -> Any:
+        """In the working precision; a NumPy array where possible."""
+        _require_finite(argument, raw, self.names)
+        if not is_concrete(raw, self):
+            return (raw - self.centre) / self.spread
+        columns = (raw - np.asarray(self.centre, float)) / np.asarray(self.spread, float)
+        # A few targets are too few to tell a code from a value, so the sites' spread decides.
+        _refuse_fills(argument, raw, self.names, np.abs(columns) > 5)
+        return columns.astype(self.centre.dtype)
+
+    def columns(self, argument: str, value: Any, count: int) -> Any:
+        """The standardised columns of so many rows."""
+        return self.standardise(argument, self.raw(argument, value, (count,)))
+
+    def require_independent(
+        self, argument: str, columns: Any, rows: tuple[Any, ...], names: tuple[str, ...]
+    ) -> None:
+        """Refuse a column that the intercept and the earlier ones already give."""
+        for name, own in zip(names, rows, strict=True) if is_concrete(columns, rows) else ():
+            part = np.column_stack([np.ones(len(own)), np.asarray(columns, float)[np.asarray(own)]])
+            if len(part) <= part.shape[1]:
+                raise ValueError(
+                    f"{name!r} has {len(part)} sites, too few for {part.shape[1]} coefficients"
+                )
+            fresh = np.abs(np.diagonal(np.linalg.qr(part)[1])) / len(part) ** 0.5
+            if (flat := np.flatnonzero(fresh[1:] < 3 * np.finfo(columns.dtype).eps ** 0.5)).size:
+                raise ValueError(
+                    f"the {argument} are collinear where {name!r} is observed: "
+                    f"{self.names[flat[0]]!r} is "
+                    "constant, or follows from the columns before it. Leave it out."
+                )
+
+
+def in_user_units(standardised: Array, design: Design | None) -> Array:
+    """`(..., p, 1 + k)` coefficients of the covariates, from those of the standardised columns."""
+    if design is None:
+        return standardised
+    slopes = standardised[..., 1:] / design.spread[..., None, :]
+    shift = (slopes * design.centre[..., None, :]).sum(axis=-1, keepdims=True)
+    return jnp.concatenate([standardised[..., :1] - shift, slopes], axis=-1)
+
+
+def coefficient_table(terms: tuple[str, ...], names: tuple[str, ...], values: Any) -> str:
+    """`(p, terms)` values, one term a line."""
+    rows = [[term, *row] for term, row in zip(terms, np.asarray(values).T, strict=True)]
+    return tabulate([["term", *names], *rows])
+
+
+def _as_frame(value: Any) -> Any:
+    """A pandas data frame for anything that has named columns; other values as they are."""
+    if hasattr(value, "iloc"):
+        return value.to_frame() if value.ndim == 1 else value
+    names = getattr(getattr(value, "dtype", None), "names", None)
+    names = names or getattr(value, "column_names", getattr(value, "columns", None))
+    names = list(value) if isinstance(value, Mapping) else names
+    if names is None:
+        return value
+    import pandas as pd
+
+    return pd.DataFrame({name: np.ravel(value[name]) for name in names})
+
+
+def _column(argument: str, frame: Any, name: Any) -> Any:
+    if name not in frame:
+        raise ValueError(f"{argument} lack the column {name!r}; they have {list(frame)}")
+    if frame[name].ndim > 1:
+        raise ValueError(f"{argument} have several columns named {name!r}: rename or drop one")
+    return frame[name]
+
+
+def _label(cell: Any) -> str:
+    """A level's name, which is the same for 1 and 1.0."""
+    return re.sub(r"^(-?\d+)\.0+$", r"\1", str(cell))
+
+
+def _levels(cells: Any) -> Levels:
+    if cells.dtype.kind in "biuf":
+        return None
+    distinct = cells.dropna().unique()
+    if not hasattr(cells, "cat") and all(isinstance(x, numbers.Number) for x in distinct):
+        return None
+    present = set(map(_label, distinct))
+    order = map(_label, cells.cat.categories) if hasattr(cells, "cat") else sorted(present)
+    if len(present) < 2:
+        raise ValueError(f"the category {cells.name!r} has only one level: leave it out")
+    return tuple(level for level in dict.fromkeys(order) if level in present)
+
+
+def _raw(argument: str, value: Any, sources: Any, shape: tuple[int, ...]) -> Any:
+    value = _as_frame(value)
+    if sources is not None and hasattr(value, "iloc"):
+        value = np.column_stack([_encode(argument, value, *source) for source in sources])
+    raw, count = as_numbers(argument, value), int(np.prod(shape))
+    if raw.shape[: len(shape)] == shape and raw.ndim <= len(shape) + 1 and raw.size:
+        return raw.reshape(count, -1)
+    if raw.ndim in (1, 2) and len(raw) == count and raw.size:
+        return raw.reshape(count, -1)
+    raise ValueError(f"{argument} must have shape {shape} or {(*shape, 'k')}, got {raw.shape}")
+
+
+def _encode(argument: str, frame: Any, name: Any, levels: Levels) -> np.ndarray:
+    column = _column(argument, frame, name)
+    if levels is None:
+        return as_numbers(f"{argument} {name!r}", column.where(column.notna(), np.nan))
+    codes, distinct = column.factorize()
+    cells = np.array([*map(_label, distinct), "nan"], object)[codes]
+    if (unknown := np.flatnonzero(~np.isin(cells, levels) | (codes < 0))).size:
+        raise ValueError(
+            f"{argument} {name!r} must be one of {levels}: {list_rows(unknown, cells[unknown])}"
+        )
+    return (cells[:, None] == np.array(levels[1:], object)).astype(float)
+
+
+def _refuse_fills(argument: str, raw: np.ndarray, names: Any, suspect: np.ndarray) -> None:
+    if suspect.any():
+        fills = np.column_stack([is_fill(column) for column in raw.T]) & suspect
+        refuse_rows(fills, raw, argument, names, 'must not be a fill value, which means "no data"')
+
+
+def _require_finite(argument: str, raw: Any, names: Any) -> None:
+    if is_concrete(raw):
+        refuse_rows(~np.isfinite(raw), raw, argument, names, "must be finite")

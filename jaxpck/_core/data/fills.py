@@ -1,0 +1,50 @@
+"""Numbers that stand for "no data"."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..runtime.checks import _NINES
+from ..runtime.messages import list_rows, refuse_rows, warn
+
+_CODES = [*_NINES, 8888, 2**15 - 1, 2**15, 2**16 - 1, 2**31 - 1, 2**31, 2**32 - 1, 1e15]
+
+
+def is_fill(values: np.ndarray) -> np.ndarray:
+    """Which values of one variable are codes for "no data", in single or double precision.
+
+    1e20 and finite sizes from 1e30 always are. A code such as -9999 or 65535 is one if it
+    stands apart from the other values, since among them it may be a true coordinate or count.
+    """
+    values = np.asarray(values, float)
+    sizes = np.abs(values)
+    fill = np.isfinite(values) & ((sizes >= 1e30) | (np.abs(sizes - 1e20) < 1e13))
+    coded = np.isin(sizes, [*_CODES, *np.array(_CODES, np.float32).tolist()])
+    if not coded.any():
+        return fill
+    rest = values[np.isfinite(values) & ~fill & ~coded]
+    lowest, largest = rest.min(initial=0), np.abs(rest).max(initial=0)
+    for code in np.unique(values[coded]):
+        own = values == code
+        if code > 0:
+            apart = code >= 999 and code > 10 * largest > 0
+        elif code > -999:
+            apart = lowest > code / 4
+        else:
+            repeated = own.sum() > 2 and len(np.unique(rest)) > 0.9 * len(rest)
+            apart = code < 1.05 * lowest or repeated
+        fill |= own & apart
+    return fill
+
+
+def review_fills(
+    argument: str, cells: np.ndarray, names: Sequence[str], codes: bool = True
+) -> None:
+    """Refuse a code for "no data". One such as 9999 can be true, and only gets a warning."""
+    fills = np.column_stack([is_fill(column) for column in cells.T])
+    sure = fills & ((np.abs(cells) > 1e19) | (codes & (cells < 0)))
+    refuse_rows(sure, cells, argument, names, 'must not be a fill value: "no data" is NaN')
+    for name, column, rows in zip(names, cells.T, map(np.flatnonzero, fills.T), strict=True):
+        if codes and len(rows):
+            found = list_rows(rows, column[rows])
+            warn(f'{argument} of {name!r} may hold a code for "no data", and are used: {found}')

@@ -1,0 +1,126 @@
+"""Continuous measurements, exact or with a known error variance."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..runtime.arrays import as_numbers, is_concrete, on_device
+from ..runtime.messages import refuse_rows, some_rows, warn
+from ..space.geometry import Frame, located
+from .base import Data, as_columns, by_name, per_cell
+from .design import Design
+from .observations import Observations
+from .sites import Sites
+
+
+class Measurements(Data):
+    """Measured values of one or more variables, for classical (co)kriging.
+
+    Exact values at the same coordinates are averaged into the first of their rows,
+    with a warning.
+
+    Args:
+        coords: `(n, d)` sites, `d` from 1 to 3.
+        values: `(n,)` or `(n, p)`, NaN where unobserved.
+        error_variance: variance of the measurement error: a scalar, `(p,)`, `(n,)` or
+            `(n, p)`. By default the values are exact.
+        names: a name for each variable.
+        observed: `(n, p)` mask, as for `Counts`.
+        crs: as for `Counts`.
+        drift: as for `Counts`.
+    """
+
+    values: Array
+    error_variance: Array
+    _sites: Sites
+    names: tuple[str, ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        coords: Any,
+        values: Any,
+        error_variance: Any = None,
+        names: Sequence[str] | None = None,
+        *,
+        observed: Any = None,
+        crs: Any = None,
+        drift: Any = None,
+    ) -> None:
+        coords, crs, columns = located(coords, crs)
+        error_variance = by_name(error_variance, getattr(values, "columns", ()))
+        coords, values, self.names, pattern = as_columns(coords, "values", values, names, observed)
+        error = _as_error(error_variance, values.shape)
+        if is_concrete(values):
+            refuse_rows(np.isinf(values), values, "values", self.names, "must be finite")
+        if is_concrete(error):
+            needed = np.asarray(pattern) if is_concrete(values) else False
+            bad = (error < 0) | np.isinf(error) | (np.isnan(error) & needed)
+            refuse_rows(bad, error, "error_variance", self.names, "must be finite and not negative")
+        if is_concrete(coords, values, error):
+            terms = None if drift is None else Design.of("drift", drift, len(coords))
+            terms = terms and terms.raw("drift", drift, (len(coords),))
+            values = _average_duplicates(coords, values, error, terms, self.names)
+            pattern = ~np.isnan(values)
+        self._sites = Sites.of(
+            coords, Frame.around(coords, crs, columns), pattern, self.names, drift
+        )
+        self.values, self.error_variance = on_device(values), on_device(error)
+
+    __repr__ = Data.__repr__
+
+    def _observations(self) -> Observations:
+        observed, points = ~jnp.isnan(self.values), self._sites.points
+        values = jnp.where(observed, self.values, 0)
+        error = jnp.where(observed, self.error_variance, 0)
+        noise = error[:, :, None] * jnp.eye(len(self.names), dtype=error.dtype)
+        valid = (jnp.isfinite(values + error) & (error >= 0)).all()
+        valid &= observed.any(axis=0).all() & jnp.isfinite(points).all()
+        return Observations(
+            points,
+            values,
+            noise,
+            observed.astype(error.dtype),
+            self._sites.seen,
+            valid,
+            counted=False,
+        )
+
+
+def _as_error(value: Any, shape: tuple[int, int]) -> Any:
+    error = as_numbers("error_variance", 0.0 if value is None else value)
+    n, p = shape
+    if error.shape == (p,):
+        if n == p > 1:
+            raise ValueError(f"error_variance of shape ({p},) is ambiguous: give it as ({n}, {p})")
+        error = error + np.zeros(shape, error.dtype)
+    return per_cell("error_variance", error, shape)
+
+
+def _average_duplicates(
+    coords: np.ndarray, values: np.ndarray, error: np.ndarray, terms: Any, names: tuple[str, ...]
+) -> np.ndarray:
+    """Two different exact values at one site contradict the model, so they become one."""
+    values = values.copy()
+    for a, name in enumerate(names):
+        rows = np.flatnonzero(~np.isnan(values[:, a]) & (error[:, a] == 0))
+        _, first, site = np.unique(coords[rows], axis=0, return_index=True, return_inverse=True)
+        if len(first) < len(rows):
+            if terms is not None and is_concrete(terms):
+                differ = (terms[rows] != terms[rows[first[site.ravel()]]]).any(axis=1)
+                if differ.any():
+                    raise ValueError(
+                        f"exact values of {name!r} at one place differ in their drift, so they "
+                        f"cannot be averaged: {some_rows(rows[differ])}. Give an error_variance."
+                    )
+            means = np.bincount(site.ravel(), values[rows, a]) / np.bincount(site.ravel())
+            values[rows, a] = np.nan
+            values[rows[first], a] = means
+            warn(
+                f"{len(rows) - len(first)} exact values of {name!r} are at duplicate coordinates "
+                "and were averaged. Give an error_variance to keep them apart."
+            )
+    return values

@@ -1,0 +1,132 @@
+"""The rows of a data set: where each is, and which of them are summed.
+
+Rows at one *place* see one value of the field, so their weighted mean tells as much as they
+all do. Those that can be replaced by it form a *pool*, which its first row stands for. Rows
+that differ in a covariate stay in separate pools, and still count as one place.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..runtime.arrays import constant, float_dtype, is_concrete, on_device
+from ..space.crs import is_lonlat
+from ..space.geometry import Frame
+from .design import Design
+
+Rows = tuple[Array, ...]
+
+
+class Repeats(NamedTuple):
+    """How rows repeat places.
+
+    Attributes:
+        place, pool: `(n,)` first row of each row's place, and of its pool.
+        seen: for each variable, every row that may be observed.
+        place_rows: for each variable, the first rows of its places.
+    """
+
+    place: Array
+    pool: Array
+    seen: Rows
+    place_rows: Rows
+
+
+class Sites(eqx.Module):
+    """Centred sites.
+
+    Attributes:
+        rows: for each variable, the first rows of the pools in which it may be observed.
+        degrees: longitude and latitude as given, as a rounded part and its remainder.
+        repeats: None if every row has a place of its own, or the coordinates were traced.
+    """
+
+    frame: Frame
+    points: Array
+    rows: Rows
+    degrees: tuple[Array, Array] | None
+    design: Design | None
+    drift: Array | None
+    repeats: Repeats | None = None
+
+    @staticmethod
+    def of(coords: Any, frame: Frame, observed: Any, names: tuple[str, ...], drift: Any) -> "Sites":
+        """From checked coordinates and an `(n, p)` pattern, which may be traced."""
+        pattern = np.asarray(observed) if is_concrete(observed) else np.ones(observed.shape, bool)
+        for name, column in zip(names, pattern.T, strict=True):
+            if not column.any():
+                raise ValueError(f"variable {name!r} is never observed: leave it out")
+        rows = tuple(constant(np.flatnonzero(column).astype(np.int32)) for column in pattern.T)
+        rounded = coords.astype(float_dtype())
+        degrees = (
+            (on_device(rounded), on_device(coords - rounded)) if is_lonlat(frame.crs) else None
+        )
+        design = None
+        if drift is not None:
+            design, drift = Design.at_sites("drift", drift, len(coords), rows, names)
+        points = frame.points(coords)
+        sites = Sites(frame, on_device(points), rows, degrees, design, drift)
+        if not is_concrete(points) or len(np.unique(place := first_alike(points))) == len(points):
+            return sites
+        return sites._pooled(place, place).apart(drift)
+
+    @property
+    def seen(self) -> Rows:
+        """For each variable, every row that may be observed."""
+        return self.rows if self.repeats is None else self.repeats.seen
+
+    @property
+    def size(self) -> int:
+        """The number of values in a system of all the data."""
+        return sum(rows.shape[-1] for rows in self.rows)
+
+    @property
+    def places(self) -> int:
+        """The number of places, as far as it can be known."""
+        known = self.repeats is not None and is_concrete(self.repeats)
+        return len(np.unique(self.repeats.place)) if known else self.points.shape[-2]  # type: ignore[union-attr]
+
+    def by_place(self) -> "Sites":
+        """With one pool at each place."""
+        if (repeats := self.repeats) is None:
+            return self
+        return replace(self, rows=repeats.place_rows, repeats=repeats._replace(pool=repeats.place))
+
+    def apart(self, keys: Any, places: bool = False) -> "Sites":
+        """With rows whose `(n, k)` keys differ in separate pools, or even in separate places."""
+        if (repeats := self.repeats) is None or keys is None:
+            return self
+        if not is_concrete(keys, repeats):
+            alone = constant(np.arange(len(self.points), dtype=np.int32))
+            return replace(self, rows=repeats.seen, repeats=repeats._replace(pool=alone))
+        place, pool = (first_alike(np.column_stack([x, keys])) for x in repeats[:2])
+        return self._pooled(place if places else np.asarray(repeats.place), pool)
+
+    def position(self, variable: int) -> Any:
+        """Where the pool of each of a variable's `seen` rows stands among its `rows`."""
+        if self.repeats is None:
+            return slice(None)
+        parts = self.rows[variable], self.repeats.pool, self.seen[variable]
+        xp = np if is_concrete(parts) else jnp
+        rows, pool, seen = map(xp.asarray, parts)
+        return xp.searchsorted(rows, pool[seen])
+
+    def _pooled(self, place: np.ndarray, pool: np.ndarray) -> "Sites":
+        def first_rows(first: np.ndarray) -> Rows:
+            return tuple(constant(np.unique(first[np.asarray(rows)])) for rows in self.seen)
+
+        repeats = Repeats(constant(place), constant(pool), self.seen, first_rows(place))
+        return replace(self, rows=first_rows(pool), repeats=repeats)
+
+
+def first_alike(keys: np.ndarray) -> np.ndarray:
+    """For each row of an `(n, k)` array, the first row that equals it."""
+    order = np.lexsort(keys.T)
+    fresh = np.r_[True, (keys[order[1:]] != keys[order[:-1]]).any(axis=1)]
+    first = np.empty(len(keys), np.int32)
+    first[order] = order[fresh][np.cumsum(fresh) - 1]
+    return first

@@ -1,0 +1,1 @@
+"""Fitting a model to variograms, and its parameters for any optimiser."""

@@ -1,0 +1,163 @@
+"""Cokriging from a moving neighbourhood. The search runs on the host, the algebra in JAX."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..data.base import Data, sites_of, table_of
+from ..model.lmc import LMC
+from ..neighborhoods.grouping import Groups, pack
+from ..neighborhoods.neighbors import Nearest
+from ..neighborhoods.search import Search
+from ..results.streaming import Engine, Evaluated, Request
+from ..results.validation import HeldOut
+from ..runtime.arrays import concrete, is_concrete, is_eager, power_of_two
+from ..runtime.chunks import DEFAULT_MEMORY, call_size, chunk_size, in_calls, pad
+from ..runtime.devices import local_mesh, on_cpu, replicate
+from ..runtime.status import Status, first_failure
+from ..solving.local_solver import evaluate_packed, evaluate_singly
+from ..solving.standardised import Standardised
+from .kriging import PointKriging
+
+_OWN_WIDTH, _SHARED_WIDTH = 4, 32  # targets in a piece
+_OWN_BLOCK, _SHARED_BLOCK = 2**16, 2**17  # targets in a block
+
+
+class FromNearest(PointKriging):
+    """Kriging that predicts each target from its nearest sites."""
+
+    search: Search = eqx.field(static=True)
+
+    def engine(self, request: Request) -> Engine:
+        search, count = self.search, request.targets.size
+        mesh = local_mesh() if request.eager and count > 64 else None
+        problem = replicate(self.problem, mesh)
+        spacing = request.targets.spacing(search.frame)
+        per_cube = min((search.layout.width / spacing) ** search.frame.dimensions, count)
+
+        def run(groups: Groups, points: Any, shared: bool) -> tuple[np.ndarray, Evaluated]:
+            sizes, width = (
+                (search.shared_sizes, _SHARED_WIDTH) if shared else (search.sizes, _OWN_WIDTH)
+            )
+            systems, least = self._chunk(sizes, count, request.memory), 4 if shared else 2
+            # The finer the targets, the more of them each factorisation in a chunk serves.
+            per_set = per_cube if shared else per_cube * 12 / search.nearest.k**2
+            pieces = max(least, min(power_of_two(int(1.2 * per_set / width)), 256))
+            systems = max(systems * least // pieces, min(systems, 4))
+            packed = pack(groups, systems, systems * pieces, width)
+            options = {"variable": request.variable, "radius": search.nearest.radius, "mesh": mesh}
+            call = partial(evaluate_packed, problem, sizes=sizes, small_steps=on_cpu(), **options)
+            calls = call_size(2 if mesh else -(-count // systems), mesh) if request.eager else None
+            block = in_calls(
+                call, (packed.sets, packed.system, _take(points, packed.members)), calls
+            )
+            return packed.members.ravel(), jax.tree.map(lambda x: x.ravel(), block)
+
+        def evaluate(points: Any) -> Evaluated:
+            # Under a transformation the frame may be traced; the search has its own copy.
+            host = points if is_concrete(points) else request.targets.on_host(search.frame)
+            parts = [run(groups, points, shared) for shared, groups in search.group(host, spacing)]
+            members, blocks = zip(*parts, strict=True)
+            position = np.empty(len(points) + 1, np.int32)
+            position[np.concatenate(members)] = np.arange(sum(map(len, members)))
+            xp = np if request.eager else jnp
+            return jax.tree.map(lambda *x: xp.concatenate(x)[position[:-1]], *blocks)
+
+        block = _SHARED_BLOCK if search.nearest.shared else _OWN_BLOCK
+        return Engine(
+            evaluate, min(block, power_of_two(int(request.memory) // (32 * sum(search.sizes))))
+        )
+
+    @property
+    def note(self) -> str:
+        return f"\n{self.search.nearest!r}"
+
+    def identity(self) -> Any:
+        return super().identity(), self.search.nearest
+
+    def error_covariance(self, points: Any) -> Array:
+        sets = np.concatenate(self.search.own_sets(concrete(points)), axis=1)
+        return jnp.asarray(self._singly(sets, points, None))
+
+    def with_values(self, values: Array) -> "FromNearest":
+        return replace(self, problem=self.problem.with_values(values))
+
+    def again(self, model: LMC, data: Data) -> "FromNearest":
+        status, problem = prepare_locally(model, data, self.problem.means)
+        return FromNearest(sites_of(data), status, problem, self.search)
+
+    def _chunk(self, sizes: tuple[int, ...], count: int, memory: float) -> int:
+        """Systems in a chunk."""
+        return chunk_size(
+            8 * sum(sizes) ** 2 * self.problem.centre.dtype.itemsize, count, memory, 1
+        )
+
+    def _singly(self, sets: np.ndarray, points: Any, variable: int | None) -> Any:
+        sizes = self.search.sizes
+        chunk = self._chunk(sizes, len(sets), DEFAULT_MEMORY)
+        length = -(-len(sets) // chunk)
+        chunks = tuple(pad(x, length * chunk).reshape(length, chunk, -1) for x in (sets, points))
+        call = partial(evaluate_singly, self.problem, sizes=sizes, variable=variable)
+        result = in_calls(call, chunks, call_size(length, None) if is_eager(self, points) else None)
+        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[: len(sets)], result)
+
+    def weights(self, points: Any, variable: int) -> tuple[np.ndarray, np.ndarray, Array]:
+        sets, sizes = (
+            np.concatenate(self.search.own_sets(concrete(points)), axis=1),
+            self.search.sizes,
+        )
+        return sets, np.repeat(range(len(sizes)), sizes), self._singly(sets, points, variable)[1]
+
+    def hold_out_pools(self, variable: int, folds: np.ndarray) -> HeldOut:
+        search, table = self.search, self.problem.table
+        rows, sets = search.held_out_sets(variable, folds)
+        points = search.points[rows] if is_concrete(table.points) else table.points[rows]
+        if table.drift is not None:
+            points = jnp.concatenate([points, table.drift[rows]], axis=1)
+        block, weights = self._singly(sets, points, variable)
+        return held_out_near(self.problem, block, weights, sets, search.sizes, variable)
+
+
+def _take(points: Any, members: np.ndarray) -> Any:
+    """`(chunks, pieces, d, width)` points."""
+    xp = np if is_concrete(points) else jnp
+    return xp.stack([axis[members] for axis in points.T], axis=-2)
+
+
+@partial(jax.jit, static_argnames=("sizes", "variable"))
+def held_out_near(
+    problem: Standardised,
+    block: Evaluated,
+    weights: Array,
+    sets: Array,
+    sizes: tuple[int, ...],
+    variable: int,
+) -> HeldOut:
+    """A held-out count shares its noise with its site's other counts, which have weight."""
+    own = weights * (sets == problem.table.rows[variable][:, None])
+    variables = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
+    noise = problem.table.noise[problem.table.rows[variable], variable]
+    shared = (own * noise[:, variables]).sum(axis=1) * problem.spread[variable] ** 2
+    return HeldOut(block.mean, block.variance, shared, block.status.max())
+
+
+def condition_locally(model: LMC, data: Data, means: Array | None, nearest: Nearest) -> FromNearest:
+    """Index the sites. Nothing is factorised until the targets are known."""
+    status, problem = prepare_locally(model, data, means)
+    return FromNearest(sites_of(data), status, problem, Search(data, nearest))
+
+
+@jax.jit
+def prepare_locally(model: LMC, data: Data, means: Array | None) -> tuple[Array, Standardised]:
+    """The status, and the standardised problem."""
+    problem = Standardised.of(model, table_of(data), means)
+    rows, variables = problem.table.stacked()
+    # The search cannot see a traced NaN, and would pick that site as a neighbour.
+    valid = problem.is_valid() & problem.table.observed[rows, variables].all()
+    return first_failure((~valid, Status.INVALID_INPUT)), problem

@@ -1,0 +1,60 @@
+"""What stands behind a fitted object, and does its work."""
+
+import abc
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import numpy as np
+from jax import Array
+
+from ..data.design import Design
+from ..data.sites import Sites
+from ..model.support import OverBlocks
+from ..results.prediction import Prediction
+from ..results.streaming import Engine, Request
+from ..results.targets import Targets
+from ..results.validation import HeldOut
+
+
+class Method(eqx.Module):
+    """A method supplies an `Engine` and held-out predictions. `Predictor` does the rest."""
+
+    if TYPE_CHECKING:  # a checker would take abstract variables for the first fields
+
+        @property
+        def sites(self) -> Sites: ...
+    else:
+        sites: eqx.AbstractVar[Sites]
+
+    @abc.abstractmethod
+    def engine(self, request: Request) -> Engine:
+        """Prepare for a request of at least one target."""
+
+    @abc.abstractmethod
+    def hold_out(self, variable: int, folds: np.ndarray) -> HeldOut:
+        """Predict each of a variable's rows from those outside the fold of its place."""
+
+    @abc.abstractmethod
+    def identity(self) -> Any:
+        """What a map depends on besides the data and the model, for processes to compare."""
+
+    @property
+    def terms(self) -> tuple[str, Design | None]:
+        """The keyword for what the mean needs at the targets, and the design of that."""
+        return "drift", self.sites.design
+
+    def targets(self, targets: Any) -> Targets:
+        """The user's targets, checked."""
+        return Targets.of(targets, self.sites.frame)
+
+    def over(self, support: OverBlocks) -> "Method":
+        """For targets that are means over blocks, if the table of limits allows them."""
+        raise NotImplementedError
+
+    def own_targets(self) -> Any:
+        """What the data's rows are of, if not of their points."""
+        return None
+
+    def prediction(self, mean: Array, variance: Array | None, status: Array) -> Prediction:
+        """A result with this method's distribution."""
+        return Prediction(mean, variance, status)

@@ -1,0 +1,1 @@
+"""Covariance models, and the support axis: what they are averaged over."""

@@ -1,0 +1,199 @@
+"""The linear model of coregionalisation."""
+
+from collections.abc import Sequence
+from itertools import combinations_with_replacement
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..runtime.arrays import as_numbers, is_concrete, on_device
+from ..runtime.checks import as_names, require_semidefinite
+from ..runtime.text import tabulate
+from ..space.crs import distance_unit
+from ..space.geometry import Frame, lags, length, require_directions
+from .structures import Nugget, OnGlobe, Structure, correlation_at_lags, label_of, reach_of
+
+
+class LMC(eqx.Module):
+    """The covariance `C_ab(h) = sum_k sills[k, a, b] * correlation_k(h)`.
+
+    Args:
+        structures: `k` structures, each with its scale.
+        sills: `(k, p, p)` partial sills, each matrix positive semi-definite, in the
+            squared units of the rates or values. `(k,)` will do for one variable.
+        names: the variables' names. A fitted model has them, and is refused for data
+            that hold the same names in another order.
+        distance_unit: of the scales. A model fitted to data with a CRS has it, and is
+            refused for data in another unit.
+        relative: whether it is the covariance of risk over a trend, or of its logarithm.
+        exponentiated: make the covariance `exp(C) - 1`, that of a log-Gaussian field of
+            mean 1 (De Oliveira 2013). The sills are then those of its logarithm.
+        logarithmic: whether it is the covariance of log-risks, for `jaxpck.lognormal`.
+    """
+
+    structures: tuple[Structure, ...]
+    sills: Array
+    names: tuple[str, ...] | None = eqx.field(static=True)
+    distance_unit: str | None = eqx.field(static=True)
+    relative: bool = eqx.field(static=True)
+    exponentiated: bool = eqx.field(static=True)
+    logarithmic: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        structures: Sequence[Structure],
+        sills: Any,
+        names: Sequence[str] | None = None,
+        *,
+        distance_unit: str | None = None,
+        relative: bool = False,
+        exponentiated: bool = False,
+        logarithmic: bool = False,
+    ) -> None:
+        if logarithmic and exponentiated:
+            raise ValueError("a logarithmic model cannot be exponentiated")
+        self.logarithmic = bool(logarithmic)
+        self.relative, self.exponentiated = bool(relative), bool(exponentiated)
+        self.distance_unit = distance_unit
+        self.structures = as_structures(structures)
+        for structure in self.structures:
+            if structure.scale is None and not isinstance(structure, Nugget):
+                raise ValueError(f"{type(structure).__name__} needs a scale to be part of an LMC")
+        sills, k = as_numbers("sills", sills), len(self.structures)
+        if sills.shape == (k,):
+            sills = sills[:, None, None]
+        if sills.ndim != 3 or len(sills) != k or sills.shape[1] != sills.shape[2]:
+            raise ValueError(
+                f"sills must have shape ({k}, p, p), one matrix a structure, got {sills.shape}"
+            )
+        if is_concrete(sills):
+            require_semidefinite("sills", sills)
+        self.sills = on_device(sills)
+        self.names = None if names is None else as_names(names, sills.shape[1])
+
+    def covariance(self, h: Any, direction: Any = None) -> Array:
+        """The covariance at distances `h`, with shape `h.shape + (p, p)`.
+
+        An anisotropic model needs the `direction`, in degrees clockwise from north.
+        """
+        if direction is None and is_anisotropic(self):
+            raise ValueError("the model is anisotropic: give a direction, in degrees from north")
+        h = on_device(as_numbers("h", h))[..., None, None]
+        angle = jnp.radians(
+            on_device(as_numbers("direction", 0 if direction is None else direction))
+        )[..., None, None]
+        return covariance_at(self, [h * jnp.sin(angle), h * jnp.cos(angle)], self.sills)
+
+    def variogram(self, h: Any, direction: Any = None) -> Array:
+        """`covariance(0) - covariance(h)`."""
+        return total_sill(self, self.sills) - self.covariance(h, direction)
+
+    def __repr__(self) -> str:
+        if not is_concrete(self) or np.ndim(self.sills) != 3:
+            return eqx.tree_pformat(self)
+        sills = np.asarray(self.sills, float)
+        spread = np.sqrt(sills.sum(axis=0).diagonal())
+        sills = np.where(np.abs(sills) < 1e-9 * np.outer(spread, spread), 0, sills)
+        names = as_names(self.names, sills.shape[1])
+        pairs = sorted(
+            combinations_with_replacement(range(len(names)), 2), key=lambda ab: ab[0] != ab[1]
+        )
+        labels = [names[a] if a == b else f"{names[a]} x {names[b]}" for a, b in pairs]
+        rows: list[list[Any]] = [["structure", "scale", "practical range", *labels]]
+        for structure, sill in zip(self.structures, sills, strict=True):
+            lengths: list[Any] = ["-", "-"]
+            if structure.scale is not None:
+                scale = float(structure.scale)
+                lengths = [scale, scale * float(reach_of(structure))]
+            label = label_of(structure)
+            if structure.ratio is not None:
+                label += f", ratio {float(structure.ratio):.3g}, "
+                label += f"{float(structure.angle):.0f} degrees clockwise from north"
+            rows.append([label, *lengths, *(sill[ab] for ab in pairs)])
+        rows.append(["total sill", "", "", *(sills.sum(axis=0)[ab] for ab in pairs)])
+        unit = f"; distance unit: {self.distance_unit}" if self.distance_unit else ""
+        subject = " of exp(C) - 1" * self.exponentiated + " of the log-risk" * self.logarithmic
+        return f"LMC{subject}, with partial sills by structure{unit}\n{tabulate(rows)}"
+
+
+def is_anisotropic(model: LMC) -> bool:
+    return any(structure.ratio is not None for structure in model.structures)
+
+
+def of_logarithm(model: LMC, relative: bool) -> LMC:
+    return LMC(
+        model.structures,
+        model.sills,
+        model.names,
+        distance_unit=model.distance_unit,
+        relative=relative,
+        logarithmic=True,
+    )
+
+
+def total_sill(model: LMC, sills: Array) -> Array:
+    """The covariance at distance 0."""
+    return _link(model, sills.sum(axis=0))
+
+
+def _link(model: LMC, total: Array) -> Array:
+    return jnp.expm1(total) if model.exponentiated else total
+
+
+def covariance_between(model: LMC, a: Array, b: Array, sills: Any) -> Array:
+    """Covariances `(m, n)` of points `(d, m)` and `(d, n)`; `sills[k]` broadcasts."""
+    return covariance_at(model, lags(a, b), sills)
+
+
+def covariance_at(model: LMC, apart: Sequence[Array], sills: Any) -> Array:
+    h = length(apart)
+    terms = [
+        sills[k] * correlation_at_lags(structure, apart, h)
+        for k, structure in enumerate(model.structures)
+    ]
+    return _link(model, sum(terms[1:], terms[0]))
+
+
+def require_usable(model: LMC, frame: Frame, points: Any) -> None:
+    """Refuse coordinates that the scales and angles do not apply to."""
+    if model.distance_unit not in (None, unit := distance_unit(frame.crs)):
+        raise ValueError(
+            f"the model's distance unit is {model.distance_unit} and the data's is "
+            f"{unit or 'unknown'}: give the CRS that the model was fitted in"
+        )
+    if is_anisotropic(model):
+        require_directions("anisotropy", frame, points)
+
+
+def require_linear(model: LMC) -> None:
+    if model.exponentiated:
+        raise ValueError(
+            "a field with covariance exp(C) - 1 is log-Gaussian: simulate its logarithm, from C"
+        )
+
+
+def oriented(model: LMC, axes: Array | None) -> LMC:
+    """The model for the points of a frame with these axes. Only the solver's copy is so."""
+    if axes is None or not is_anisotropic(model):
+        return model
+    structures = tuple(s if s.ratio is None else OnGlobe(s, axes) for s in model.structures)
+    return eqx.tree_at(lambda m: m.structures, model, structures)
+
+
+def unoriented(model: LMC) -> LMC:
+    """The reverse of `oriented`."""
+    structures = tuple(s.inner if isinstance(s, OnGlobe) else s for s in model.structures)
+    return eqx.tree_at(lambda m: m.structures, model, structures)
+
+
+def as_structures(structures: Sequence[Structure] | Structure) -> tuple[Structure, ...]:
+    """A tuple of at least one structure."""
+    result = tuple(structures) if isinstance(structures, Sequence) else (structures,)
+    if not result or not all(isinstance(structure, Structure) for structure in result):
+        raise TypeError(
+            f"structures must be a list such as [Nugget(), Exponential()], got {structures!r}"
+        )
+    return result

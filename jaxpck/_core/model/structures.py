@@ -1,0 +1,229 @@
+"""Covariance structures: correlation as a function of distance."""
+
+import abc
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..runtime.arrays import as_numbers, float_dtype, is_concrete, on_device
+from ..runtime.checks import as_positive
+from ..space.geometry import length
+from .matern import matern
+
+_MAX_NU = 50
+
+
+def _as_scale(value: Any) -> Array | None:
+    return None if value is None else on_device(as_positive("scale", value))
+
+
+def _as_angle(value: Any) -> Array | None:
+    angle = None if value is None else as_numbers("angle", value)
+    if angle is not None and (angle.ndim or (is_concrete(angle) and not abs(angle) <= 360)):
+        raise ValueError(f"angle must be one number of degrees clockwise from north, got {value!r}")
+    return None if angle is None else on_device(angle)
+
+
+def _as_ratio(value: Any) -> Array | None:
+    ratio = None if value is None else as_positive("ratio", value)
+    if ratio is not None and is_concrete(ratio) and ratio > 1:
+        raise ValueError(f"ratio is the short axis over the long one, so at most 1, got {value!r}")
+    return None if ratio is None else on_device(ratio)
+
+
+class Structure(eqx.Module):
+    """A correlation function. Subclass it and write `correlation` to add one.
+
+    Args:
+        scale: the distance unit of `correlation`; gstat calls it `range`. It may be
+            left out of a structure that is to be fitted.
+        angle, ratio: geometric anisotropy in the plane, as in gstat. `scale` holds along
+            `angle`, in degrees clockwise from north, and `scale * ratio` across it.
+    """
+
+    scale: Any = eqx.field(default=None, converter=_as_scale)
+    angle: Any = eqx.field(default=None, converter=_as_angle, kw_only=True)
+    ratio: Any = eqx.field(default=None, converter=_as_ratio, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if (self.angle is None) != (self.ratio is None):
+            raise ValueError("anisotropy needs both angle and ratio")
+
+    @abc.abstractmethod
+    def correlation(self, r: Array) -> Array:
+        """The correlation at `r = distance / scale`, elementwise; 1 at `r = 0`."""
+
+    @property
+    def practical_range(self) -> Array:
+        """The distance where the correlation falls to 0.05, or to 0 if it gets there."""
+        if self.scale is None:
+            raise ValueError(f"{type(self).__name__} has no scale yet: give one, or fit it")
+        return self.scale * self._reach()
+
+    def _reach(self) -> Any:
+        """The practical range at scale 1."""
+        return _find_reach(self)
+
+    def _at(self, h: Array) -> Array:
+        """The correlation at distance `h`."""
+        assert self.scale is not None
+        return self.correlation(h * (1 / self.scale))
+
+    def _at_lags(self, lags: Sequence[Array], h: Array | None = None) -> Array:
+        """The correlation at these differences along each axis, whose length may be given."""
+        if self.ratio is None:
+            return self._at(length(lags) if h is None else h)
+        east, north, *up = lags
+        sin, cos = jnp.sin(jnp.radians(self.angle)), jnp.cos(jnp.radians(self.angle))
+        across = east * (cos / self.ratio) - north * (sin / self.ratio)
+        return self._at(length([east * sin + north * cos, across, *up]))
+
+    def _label(self) -> str:
+        return type(self).__name__
+
+
+def correlation_at(structure: Structure, h: Array) -> Array:
+    """The correlation at distances `h`, along the long axis."""
+    return structure._at(h)
+
+
+def correlation_at_lags(
+    structure: Structure, lags: Sequence[Array], h: Array | None = None
+) -> Array:
+    """The correlation at these differences along each axis, whose length may be given."""
+    return structure._at_lags(lags, h)
+
+
+def reach_of(structure: Structure) -> Any:
+    """The practical range at scale 1."""
+    return structure._reach()
+
+
+def label_of(structure: Structure) -> str:
+    """The structure's name, with its fixed shape."""
+    return structure._label()
+
+
+class OnGlobe(Structure):
+    """An anisotropic structure for lags through the globe, whose `(3, 3)` axes set its plane."""
+
+    inner: Structure = eqx.field(default=None)
+    axes: Array = eqx.field(default=None)
+
+    def __init__(self, inner: Structure, axes: Array) -> None:
+        self.scale = self.angle = self.ratio = None
+        self.inner, self.axes = inner, axes
+
+    def correlation(self, r: Array) -> Array:
+        return self.inner.correlation(r)
+
+    def _at_lags(self, lags: Sequence[Array], h: Array | None = None) -> Array:
+        x, y, z = lags
+        return self.inner._at_lags([a * x + b * y + c * z for a, b, c in self.axes])
+
+
+@jax.jit
+def _find_reach(structure: Structure) -> Array:
+    """The first crossing of 0.05, by repeated scans so that a hole effect is no trouble."""
+    steps = jnp.linspace(0, 1, 129, dtype=float_dtype())
+
+    def narrow(_: Any, ends: Array) -> Array:
+        log_r = ends[0] + steps * (ends[1] - ends[0])
+        above = jnp.cumprod(structure.correlation(jnp.exp(log_r)) > 0.05).sum()
+        return log_r[jnp.clip(above, 1, len(steps) - 1) + jnp.arange(-1, 1)]
+
+    return jnp.exp(jax.lax.fori_loop(0, 8, narrow, jnp.array([-10, 30], steps.dtype)).mean())
+
+
+class Nugget(Structure):
+    """Variation of the field below the shortest distance: 1 at distance 0, else 0."""
+
+    def __init__(self) -> None:
+        self.scale = self.angle = self.ratio = None
+
+    def correlation(self, r: Array) -> Array:
+        return (r == 0).astype(r.dtype)
+
+    @property
+    def practical_range(self) -> Array:
+        return on_device(0.0)
+
+    def _at(self, h: Array) -> Array:
+        return self.correlation(h)
+
+
+class Exponential(Structure):
+    """`exp(-r)`."""
+
+    def correlation(self, r: Array) -> Array:
+        return jnp.exp(-r)
+
+    def _reach(self) -> float:
+        return 2.995732273553991  # -log(0.05)
+
+
+class Spherical(Structure):
+    """`1 - 3r/2 + r^3/2` up to `r = 1`, then 0."""
+
+    def correlation(self, r: Array) -> Array:
+        r = jnp.minimum(r, 1)
+        return 1 - r * (1.5 - 0.5 * r * r)
+
+    def _reach(self) -> float:
+        return 1.0
+
+
+class Gaussian(Structure):
+    """`exp(-r^2)`. So smooth that exact data need a nugget beside it."""
+
+    def correlation(self, r: Array) -> Array:
+        return jnp.exp(-r * r)
+
+
+class PoweredExponential(Structure):
+    """`exp(-r^power)`, for `power` above 0 and at most 2. The power is not fitted."""
+
+    power: Array = eqx.field(default=None)
+
+    def __init__(
+        self, scale: Any = None, power: Any = 1.5, *, angle: Any = None, ratio: Any = None
+    ) -> None:
+        self.angle, self.ratio = angle, ratio
+        power = as_positive("power", power)
+        if is_concrete(power) and power > 2:
+            raise ValueError(f"power must be at most 2 for a valid covariance, got {power}")
+        self.scale, self.power = scale, on_device(power)
+
+    def correlation(self, r: Array) -> Array:
+        return jnp.where(r == 0, 1, jnp.exp(-(jnp.where(r == 0, 1, r) ** self.power)))
+
+    def _label(self) -> str:
+        return f"PoweredExponential(power={float(self.power):g})"
+
+
+class Matern(Structure):
+    """`r^nu K_nu(r) / (2^(nu-1) Gamma(nu))`, as gstat's "Mat".
+
+    The smoothness `nu` is a plain number up to 50, and is not fitted. Half-integers
+    have closed forms and are the fastest.
+    """
+
+    nu: float = eqx.field(static=True, default=1.5)
+
+    def __init__(
+        self, scale: Any = None, nu: float = 1.5, *, angle: Any = None, ratio: Any = None
+    ) -> None:
+        self.angle, self.ratio = angle, ratio
+        if not is_concrete(nu) or as_positive("nu", nu) > _MAX_NU:
+            raise ValueError(f"nu must be a plain number of at most {_MAX_NU}, got {nu!r}")
+        self.scale, self.nu = scale, float(nu)
+
+    def correlation(self, r: Array) -> Array:
+        return matern(r, self.nu)
+
+    def _label(self) -> str:
+        return f"Matern(nu={self.nu:g})"

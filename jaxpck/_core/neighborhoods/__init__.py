@@ -1,0 +1,1 @@
+"""The neighbourhood axis: which rows predict a target."""

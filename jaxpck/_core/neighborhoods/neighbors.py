@@ -1,0 +1,100 @@
+"""Which sites a target is predicted from."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from scipy.spatial import KDTree
+
+from ..runtime.checks import as_count, as_positive
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Nearest:
+    """A moving neighbourhood: the `k` nearest sites of each variable.
+
+    Args:
+        k: gstat's `nmax`. A variable with fewer sites gives all of them.
+        radius: gstat's `maxdist`. A target with no site of its own variable this close
+            is NaN.
+        shared: let nearby targets share one system of up to `2 k` sites a variable,
+            which holds each one's own `k` nearest. It is several times faster on a fine
+            grid, and its variance is never larger.
+    """
+
+    k: int
+    radius: float | None = None
+    shared: bool = False
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "k", as_count("the number of neighbors", self.k))
+        if self.radius is not None:
+            object.__setattr__(self, "radius", float(as_positive("radius", self.radius)))
+
+
+def as_nearest(neighbors: Any) -> Nearest:
+    """From a `Nearest` or its `k`."""
+    return neighbors if isinstance(neighbors, Nearest) else Nearest(neighbors)
+
+
+class SiteIndex:
+    """A k-d tree over one variable's sites. It answers in table rows, -1 for none."""
+
+    def __init__(self, points: np.ndarray, rows: np.ndarray, radius: float | None) -> None:
+        self.rows = np.append(rows, -1).astype(np.int32)
+        self.tree = KDTree(points[rows], balanced_tree=False)
+        # The tree's bound is strict, and a site exactly at the radius belongs.
+        self.reach = np.inf if radius is None else radius * (1 + 1e-12)
+
+    def __len__(self) -> int:
+        return len(self.rows) - 1
+
+    def nearest(self, targets: np.ndarray, k: int) -> np.ndarray:
+        """`(m, k)` rows within the radius, nearest first."""
+        found = self.tree.query(targets, k, distance_upper_bound=self.reach)[1]
+        return self.rows[found.reshape(len(targets), k)]
+
+    def typical_reach(self, k: int) -> float:
+        """The median distance from a site to its `k`-th neighbour."""
+        sample = self.tree.data[:: len(self) // 64 + 1]
+        return float(np.median(self.tree.query(sample, [min(k + 1, len(self))])[0]))
+
+    def covering(
+        self, centres: np.ndarray, half: float, k: int, size: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """`size` rows for each cube, and whether they hold the `k` nearest of all its points."""
+        count = min(3 * size // 2 + 2, len(self))
+        distance, found = (x.reshape(len(centres), count) for x in self.tree.query(centres, count))
+        corner = half * centres.shape[1] ** 0.5
+        rows = np.where(distance <= self.reach + corner, self.rows[found], -1)
+        if count <= size:
+            return rows, np.ones(len(centres), bool)
+        # Moving to a corner brings a site nearer, and the k-th farther, by at most `corner`.
+        bound = np.minimum(distance[:, k - 1] + 2 * corner, self.reach + corner) * (1 + 1e-9)
+        good = (distance[:, -1] > bound) | (count == len(self))
+        needed = distance <= bound[:, None]
+        doubt = np.flatnonzero(good & needed[:, size:].any(axis=1))
+        offsets = self.tree.data[found[doubt]] - centres[doubt, None]
+        needed[doubt, size:] &= ~_outranked(offsets, half, k, slice(size, None))
+        # A needed site beyond the first `size` can take the place of one that is not.
+        doubt = np.flatnonzero(good & needed[:, size:].any(axis=1))
+        offsets = self.tree.data[found[doubt]] - centres[doubt, None]
+        needed[doubt, k:size] &= ~_outranked(offsets, half, k, slice(k, size))
+        chosen = np.argsort(~needed, axis=1, kind="stable")[:, :size]
+        return np.take_along_axis(rows, chosen, axis=1), good & (needed.sum(axis=1) <= size)
+
+
+def _outranked(offsets: np.ndarray, half: float, k: int, which: slice) -> np.ndarray:
+    """Whether `k` other sites are nearer than a site to every point of a cube about 0.
+
+    The difference of two squared distances is linear in the point, so a corner decides.
+    """
+    rivals = slice(0, 3 * k // 2 + 1)
+    offsets = (offsets / half).astype(np.float32)
+    squares = np.square(offsets).sum(axis=-1)
+    lead = squares[:, which, None] * np.float32(1 - 1e-5) - squares[:, None, rivals]
+    for axis in 2 * np.moveaxis(offsets, -1, 0):
+        lead -= np.abs(axis[:, which, None] - axis[:, None, rivals])
+    return np.count_nonzero(lead > 0, axis=-1) >= k

@@ -1,0 +1,121 @@
+"""The neighbour search of one data set."""
+
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+
+from ..data.base import Data, sites_of
+from ..runtime.arrays import concrete
+from ..space.geometry import Frame
+from .grouping import Groups, by_cubes, cube_layout, merge, narrow, ranks
+from .neighbors import Nearest, SiteIndex
+
+_CUBE_CELLS = 2.5  # a cube fewer targets wide than this is not worth a larger system
+
+
+class Search:
+    """The spatial indexes. They are host objects, so a pytree holds them by identity.
+
+    They hold one row for each place. A set then gets all the rows of its places.
+
+    Attributes:
+        sizes, shared_sizes: each variable's slots in a target's own set, and in a shared one.
+    """
+
+    def __init__(self, data: Data, nearest: Nearest) -> None:
+        sites, self.nearest = sites_of(data), nearest
+        self.frame: Frame = jax.tree.map(concrete, sites.frame)
+        self.points = concrete(sites.points)
+        self.rows = [concrete(rows) for rows in sites.rows]
+        place = np.arange(len(self.points)) if sites.repeats is None else sites.repeats.place
+        self._places = [_Places(rows, concrete(place)) for rows in self.rows]
+        self.indexes = [SiteIndex(self.points, x.first, nearest.radius) for x in self._places]
+        self._counts = tuple(min(nearest.k, len(index)) for index in self.indexes)
+        self.layout = cube_layout(self.indexes, nearest.k)
+        self.sizes, self.shared_sizes = (
+            tuple(map(_Places.room, self._places, counts))
+            for counts in (self._counts, self.layout.sizes)
+        )
+
+    def own_sets(self, points: np.ndarray) -> list[np.ndarray]:
+        """For each variable, the rows of each point's nearest places."""
+        return list(map(_Places.spread, self._places, self._nearest(points)))
+
+    def _nearest(self, points: np.ndarray) -> list[np.ndarray]:
+        points = points[:, : self.points.shape[1]]
+        return [x.nearest(points, k) for x, k in zip(self.indexes, self._counts, strict=True)]
+
+    def _spread(self, groups: Groups, counts: tuple[int, ...]) -> Groups:
+        parts = np.split(groups.sets, np.cumsum(counts)[:-1], axis=1)
+        return groups._replace(sets=np.hstack(list(map(_Places.spread, self._places, parts))))
+
+    def group(self, points: np.ndarray, spacing: float) -> Iterator[tuple[bool, Groups]]:
+        """The groups with shared systems, then those whose sets are exactly the nearest."""
+        k, own, points = self.nearest.k, [], points[:, : self.points.shape[1]]
+        cubes, left = by_cubes(self.indexes, self.layout, points, _CUBE_CELLS * spacing)
+        if len(cubes.members) and self.nearest.shared:
+            yield True, self._spread(cubes, self.layout.sizes)
+        elif len(cubes.members):
+            groups, tied = narrow(
+                cubes, self.points, self.layout.sizes, k, points, self.indexes[0].reach
+            )
+            own, left = [groups], np.concatenate([left, tied])
+        if len(left):
+            sets = np.concatenate(self._nearest(points[left]), axis=1)
+            own.append(Groups(sets, np.ones(len(left), int), left))
+        if own:
+            yield False, self._spread(merge(own, self._counts), self._counts)
+
+    def held_out_sets(self, variable: int, folds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A variable's rows, and the set that predicts each of them without its fold."""
+        rows, places = self.rows[variable], self._places[variable]
+        parts = self.own_sets(self.points[rows])
+        found = self._without_own_fold(variable, folds[np.searchsorted(rows, places.first)])
+        parts[variable] = places.spread(found[places.label[rows]])
+        return rows, np.concatenate(parts, axis=1)
+
+    def _without_own_fold(self, variable: int, folds: np.ndarray) -> np.ndarray:
+        """The nearest places to each of a variable's, among those of other folds."""
+        index, k = self.indexes[variable], self._counts[variable]
+        rows = index.rows[:-1]
+        if folds.max() + 1 == len(rows):
+            found = index.nearest(self.points[rows], k + 1)
+            others = np.argsort(found == rows[:, None], axis=1, kind="stable")[:, :k]
+            return np.take_along_axis(found, others, axis=1)
+        found = np.empty((len(rows), k), np.int32)
+        for fold in range(folds.max() + 1):
+            rest = SiteIndex(self.points, rows[folds != fold], self.nearest.radius)
+            found[folds == fold] = rest.nearest(self.points[rows[folds == fold]], k)
+        return found
+
+
+class _Places:
+    """One variable's rows by place.
+
+    Attributes:
+        first: a row of each place.
+        label: each row's place, by row. The last entry, for the row -1, is an empty place.
+    """
+
+    def __init__(self, rows: np.ndarray, place: np.ndarray) -> None:
+        _, first, own = np.unique(place[rows], return_index=True, return_inverse=True)
+        self.first, self.label = rows[first], np.full(len(place) + 1, len(first))
+        self.label[rows] = own
+        self._members = rows[np.argsort(own, kind="stable")]
+        self._sizes = np.append(np.bincount(own), 0)
+
+    def room(self, count: int) -> int:
+        """The most rows that this many places have."""
+        return max(int(np.sort(self._sizes)[-count:].sum()), count)
+
+    def spread(self, sets: np.ndarray) -> np.ndarray:
+        """From `(m, k)` sets of places to sets of all their rows, padded with -1."""
+        if len(self._members) == len(self.first):
+            return sets
+        places = self.label[sets]
+        sizes, starts = self._sizes[places], (np.cumsum(self._sizes) - self._sizes)[places]
+        result = np.full((len(sets), self.room(sets.shape[1])), -1, np.int32)
+        used = np.arange(result.shape[1]) < sizes.sum(axis=1, keepdims=True)
+        result[used] = self._members[starts.repeat(sizes.ravel()) + ranks(sizes.ravel())]
+        return result

@@ -1,0 +1,1 @@
+"""The fitted objects, and the functions that make them."""

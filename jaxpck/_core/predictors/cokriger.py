@@ -1,0 +1,110 @@
+"""A linear model conditioned on data."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..data.base import Data, row_table_of, sites_of
+from ..methods.drift import drift_table
+from ..methods.kriging import PointKriging
+from ..model.lmc import LMC
+from ..results.prediction import Prediction
+from ..runtime.arrays import is_concrete
+from ..runtime.chunks import DEFAULT_MEMORY
+from .predictor import Job, Predictor, Stream
+
+
+class Cokriger(Predictor):
+    """A model conditioned on data. Make one with `condition` or `fit`.
+
+    Attributes:
+        model: the `LMC`.
+        data: the `Counts` or `Measurements`.
+        status: a `Status` code.
+    """
+
+    model: LMC
+    data: Data
+    status: Array
+    _method: PointKriging
+
+    _name: ClassVar[str] = "poisson"
+
+    def predict(
+        self,
+        targets: Any,
+        variable: int | str = 0,
+        variance: bool = True,
+        *,
+        drift: Any = None,
+        block: Any = None,
+        memory: float = DEFAULT_MEMORY,
+    ) -> Prediction:
+        """Predict one variable's risk, or its value for measurements.
+
+        Args:
+            targets: `(m, d)` coordinates, or a `Grid`.
+            variable: index or name.
+            variance: False for the mean alone, which is faster.
+            drift: the drift terms at the targets, if the data have any. On a grid they
+                have its shape, with the `k` columns last.
+            block: predict means over blocks centred on the targets: their sides, or
+                `(b, d)` offsets of equally weighted points. For sites in degrees, kilometres.
+            memory: bytes of working arrays on each device; it sets the chunk size.
+        """
+        return Job.of(self, targets, variable, variance, memory, block, drift=drift).predict()
+
+    def stream(
+        self,
+        targets: Any,
+        variable: int | str = 0,
+        variance: bool = True,
+        *,
+        drift: Any = None,
+        block: Any = None,
+        memory: float = DEFAULT_MEMORY,
+    ) -> Stream:
+        """`predict` a part at a time; yields `(rows, prediction)` in order."""
+        return Job.of(self, targets, variable, variance, memory, block, drift=drift).stream()
+
+    def weights(self, targets: Any, variable: int | str = 0, *, drift: Any = None) -> Array:
+        """The weight of each rate or value, `(m, n, p)`, at `(m, d)` targets.
+
+        The mean is their sum of products with the values; with known means, with the
+        departures from those, plus the target's mean. Unused cells have weight 0.
+        """
+        request, problem = (
+            Job.of(self, targets, variable, drift=drift).request,
+            self._method.problem,
+        )
+        index, points = request.variable, request.targets.points(slice(None))[0]
+        rows, variables, weights = self._method.weights(points, index)
+        cells = jnp.zeros((len(points), *problem.table.values.shape), weights.dtype)
+        cells = cells.at[np.arange(len(points))[:, None], rows, variables].add(weights)
+        if (repeats := sites_of(self.data).repeats) is not None:
+            cells = cells[:, repeats.pool] * row_table_of(self.data).shares(repeats.pool)
+        return cells * problem.spread[index] / problem.spread
+
+    def error_covariance(self, targets: Any, *, drift: Any = None, block: Any = None) -> Array:
+        """The covariance between the variables' prediction errors, `(m, p, p)`, at each target.
+
+        It gives the variance of a sum or a difference of their predictions. A grid's
+        unmasked cells come row by row; shared neighbourhoods use each target's own.
+        """
+        job = Job.of(self, targets, block=block, drift=drift)
+        assert isinstance(job.method, PointKriging)
+        return job.method.error_covariance(job.request.targets.points(slice(None))[0])
+
+    def __repr__(self) -> str:
+        drifting = (
+            self._method.sites.design is not None and is_concrete(self) and not np.ndim(self.status)
+        )
+        drift = f"{drift_table(self._method, self.data.names)}\n" if drifting else ""
+        return f"Cokriger of {self.data!r}\n{drift}{self.model!r}{self._method.note}"
+
+
+def kriging_of(cokriger: Cokriger) -> PointKriging:
+    """What does a cokriger's work."""
+    return cokriger._method

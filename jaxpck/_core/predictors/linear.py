@@ -1,0 +1,153 @@
+"""The entry points that lead to a `Cokriger` or a `Prediction`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from ..data.base import Data, is_relative, sites_of
+from ..fitting.fit_lmc import fit_lmc
+from ..methods.from_all import condition_globally, require_room
+from ..methods.from_nearest import condition_locally
+from ..methods.kriging import PointKriging
+from ..model.lmc import LMC, require_usable
+from ..model.structures import Structure
+from ..neighborhoods.neighbors import Nearest, as_nearest
+from ..results.prediction import Prediction
+from ..runtime.arrays import as_numbers, is_concrete, on_device
+from ..runtime.checks import require_type
+from ..runtime.status import raise_on_failure
+from ..variography.defaults import Binning, default_variogram
+from ..variography.variogram import Variogram
+from .cokriger import Cokriger
+from .vetting import vetted
+
+
+def condition(
+    model: LMC, data: Data, neighbors: int | Nearest | None = None, *, means: Any = None
+) -> Cokriger:
+    """Condition a model on data, factorising once for any number of predictions.
+
+    Args:
+        model: the covariance of the risks.
+        data: `Counts` or `Measurements`.
+        neighbors: None for all the data, a number of nearest sites for each variable,
+            or a `Nearest`.
+        means: `(p,)` known means, for simple cokriging. By default the means are
+            unknown: ordinary cokriging.
+    """
+    means = checked_means(model, data, means)
+    kriging = krige(model, data, neighbors, means)
+    raise_on_failure(kriging.status)
+    return Cokriger(model, data, kriging.status, kriging)
+
+
+def checked_means(model: LMC, data: Data, means: Any) -> Array | None:
+    """The means, once the three are seen to go together."""
+    require_type("model", model, LMC, "an LMC, such as fit_lmc(...).model")
+    require_type("data", data, Data, "Counts or Measurements")
+    if model.logarithmic:
+        raise ValueError(
+            "the model is of the log-risk: use jaxpck.lognormal.condition, or --method lognormal"
+        )
+    require_same_variables(model, data, is_relative(data))
+    return as_means(means, data)
+
+
+def krige(
+    model: LMC, data: Data, neighbors: int | Nearest | None, means: Array | None
+) -> PointKriging:
+    """`condition`, for a method that has made its own checks and reads the status."""
+    if neighbors is None:
+        return condition_globally(model, data, means)
+    return condition_locally(model, data, means, as_nearest(neighbors))
+
+
+def fit(
+    data: Data,
+    structures: Sequence[Structure] | None = None,
+    neighbors: int | Nearest | None = None,
+    *,
+    means: Any = None,
+    anisotropic: bool = False,
+    bins: int = 15,
+    max_distance: float | None = None,
+) -> Cokriger:
+    """`variogram`, `fit_lmc` and `condition` in one call, with their defaults.
+
+    Beyond a billion pairs of sites the variogram rests on a sample, and variables that
+    share few sites get pseudo cross variograms; both come with a warning. With
+    `anisotropic`, angles and ratios are fitted to variograms in four directions. A model
+    whose own errors refute it gets a larger nugget, with a warning. `bins` and
+    `max_distance` are those of `variogram`.
+    """
+    require_type("data", data, Data, "Counts or Measurements")
+    if neighbors is None:
+        require_room(data)
+    vario = default_variogram(data, Binning(bins, max_distance, anisotropic))
+    model = vetted_fit(vario, data, structures, as_means(means, data))
+    return condition(model, data, neighbors, means=means)
+
+
+def vetted_fit(
+    vario: Variogram,
+    data: Data,
+    structures: Sequence[Structure] | None,
+    means: Array | None,
+    exponentiated: bool = False,
+) -> LMC:
+    """The model that `fit` finds, from the variogram of these data."""
+    return vetted(fit_lmc(vario, structures, exponentiated=exponentiated).model, data, means)
+
+
+def cokrige(
+    model: LMC,
+    data: Data,
+    targets: Any,
+    variable: int | str = 0,
+    neighbors: int | Nearest | None = None,
+    *,
+    means: Any = None,
+    variance: bool = True,
+    drift: Any = None,
+    block: Any = None,
+) -> Prediction:
+    """`condition` and `Cokriger.predict` in one call."""
+    return condition(model, data, neighbors, means=means).predict(
+        targets, variable, variance, drift=drift, block=block
+    )
+
+
+def require_same_variables(model: LMC, data: Data, relative: bool) -> None:
+    """Refuse a model that was made for other data. Those that are `relative` have a trend."""
+    if (p := model.sills.shape[-1]) != len(data.names):
+        raise ValueError(f"the model has {p} variables and the data have {len(data.names)}")
+    require_usable(model, sites_of(data).frame, sites_of(data).points)
+    if (model.names or model.relative) and model.relative != relative:
+        kinds = "the risk itself", "the risk relative to a trend"
+        raise ValueError(
+            f"the model is of {kinds[model.relative]}, and the data are of {kinds[relative]}: "
+            "use it with the covariates that it was fitted with, if any"
+        )
+    for index, name in enumerate(model.names or ()):
+        if name in data.names and data.names[index] != name:
+            raise ValueError(
+                f"the model's variables are {model.names} and the data's are {data.names}: "
+                "put the columns in the model's order"
+            )
+
+
+def as_means(value: Any, data: Data) -> Array | None:
+    """One number serves for all the variables only where each is relative to its own trend."""
+    if value is None:
+        return None
+    if sites_of(data).design is not None:
+        raise ValueError("give either known means or a drift, not both")
+    means, p = as_numbers("means", value), len(data.names)
+    shapes = [(p,), ()] if p == 1 or is_relative(data) else [(p,)]
+    if means.shape not in shapes or (is_concrete(means) and not np.isfinite(means).all()):
+        raise ValueError(f"means must be {p} finite numbers, one a variable, got {value!r}")
+    if is_relative(data) and is_concrete(means) and not ((means > 0.1) & (means < 10)).all():
+        raise ValueError(f"means are here of the risk over its trend, so near 1, got {value!r}")
+    return on_device(means + np.zeros(p, means.dtype))

@@ -1,0 +1,1 @@
+"""Targets, what is predicted for them, and its scores."""

@@ -1,0 +1,116 @@
+"""Running a predictor over targets: in one traced call, or eagerly block by block."""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..runtime.arrays import float_dtype
+from ..runtime.chunks import run_blocks, with_progress
+from ..runtime.devices import across_processes
+from ..runtime.status import first_failure, raise_on_failure
+from .prediction import Prediction
+from .targets import Targets
+
+
+class Request(NamedTuple):
+    """What is to be predicted. Unless `eager`, all the targets come in one block."""
+
+    targets: Targets
+    variable: int
+    variance: bool
+    memory: float
+    eager: bool
+
+
+class Evaluated(NamedTuple):
+    """For each of some targets: mean and variance in the user's units, and a status.
+
+    `widened` flags the targets that had to look beyond their window, if there is one.
+    """
+
+    mean: Any
+    variance: Any
+    status: Any
+    widened: Any = None
+
+
+class Engine(NamedTuple):
+    """A function from points to their `Evaluated`, and how many it likes at once."""
+
+    evaluate: Callable[[Any], Evaluated]
+    block: int
+
+
+class Streamed(NamedTuple):
+    """One block on the host: mean, then variance, and counts of NaN and of widened targets."""
+
+    where: slice
+    values: np.ndarray
+    unreached: int
+    widened: int
+
+
+def predict_traced(engine: Engine, request: Request, status: Array) -> Prediction:
+    """All the targets as part of the caller's computation."""
+    points, kept = request.targets.points(slice(None))
+    if len(points):
+        block = engine.evaluate(points)
+    else:
+        block = Evaluated(
+            np.zeros(0, float_dtype()), np.zeros(0, float_dtype()), np.zeros(0, np.int8)
+        )
+    block = block if request.variance else block._replace(variance=None)
+    cells = None if kept is None else np.flatnonzero(kept)
+    return _assemble(block, status, cells, request.targets.shape)
+
+
+@partial(jax.jit, static_argnames="shape")
+def _assemble(block: Evaluated, status: Array, cells: Any, shape: tuple[int, ...]) -> Prediction:
+    status = first_failure((status != 0, status), (True, block.status.max(initial=0)))
+
+    def place(values: Array) -> Array:
+        if cells is not None:
+            values = jnp.full(math.prod(shape), jnp.nan, values.dtype).at[cells].set(values)
+        return jnp.where(status == 0, values, jnp.nan).reshape(shape)
+
+    mean, variance = jax.tree.map(place, (block.mean, block.variance))
+    return Prediction(mean, variance, status)
+
+
+def stream_blocks(
+    engine: Engine, request: Request, identity: Callable[[], Any]
+) -> Iterator[Streamed]:
+    """The blocks in order, spread over threads, devices and processes."""
+    targets, layers, dtype = request.targets, 1 + request.variance, float_dtype()
+    blocks, width = targets.blocks(engine.block), math.prod(targets.shape[1:])
+
+    def work(block: slice) -> tuple[np.ndarray, np.ndarray]:
+        # Every result has the shape of a full block, which is what processes can exchange.
+        values = np.full((layers, blocks[0].stop * width), np.nan, dtype)
+        points, kept = targets.points(block)
+        if not len(points):
+            return values, np.zeros(3, np.int32)
+        result = engine.evaluate(points)
+        cells = slice(len(points)) if kept is None else np.flatnonzero(kept)
+        for layer, part in zip(values, result, strict=False):
+            layer[cells] = part
+        counts = np.isnan(result.mean).sum(), np.count_nonzero(result.widened)
+        return values, np.array([result.status.max(), *counts], np.int32)
+
+    def fingerprint() -> Any:
+        ends = [targets.points(block)[0] for block in blocks[:1] + blocks[-1:]]
+        return identity(), targets.identity(), ends, request.variable, request.variance
+
+    results = across_processes(partial(run_blocks, work), blocks, fingerprint)
+    for block, (values, (status, *counts)) in zip(
+        blocks, with_progress(results, len(blocks), "predicting"), strict=True
+    ):
+        raise_on_failure(status)
+        values = values.reshape(layers, -1, *targets.shape[1:])[:, : block.stop - block.start]
+        yield Streamed(block, values, *map(int, counts))

@@ -1,0 +1,138 @@
+"""Prediction targets, whether points or a grid, handed out a block at a time."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..data.design import Design
+from ..runtime.arrays import concrete, is_concrete
+from ..runtime.checks import as_coordinates
+from ..space.crs import is_lonlat, locate
+from ..space.geometry import Frame, is_north_first
+from ..space.grid import Grid, cells_of
+
+_MAP, _FAR = 10, 3  # the fewest targets of a map, and a gap in widths of the sites
+
+
+@dataclass(frozen=True)
+class Targets:
+    """Checked targets in the frame of the data. A block is a slice of the first axis."""
+
+    source: Any
+    frame: Frame
+    crs: str | None
+    terms: tuple[str, Design, Any] | None = None
+
+    @staticmethod
+    def of(targets: Any, frame: Frame) -> "Targets":
+        """From a `Grid` or an `(m, d)` array."""
+        if not isinstance(targets, Grid):
+            coords, crs = locate(frame.in_order(targets), quiet=True)
+            if is_lonlat(frame.crs) and not hasattr(targets, "representative_point"):
+                crs = frame.crs  # columns named as degrees are in the data's own datum
+            return Targets(as_coordinates("targets", coords, frame.dimensions), frame, crs)
+        if frame.dimensions != 2:
+            raise ValueError(
+                f"a Grid is 2-D and the data are {frame.dimensions}-D: pass the targets as an "
+                f"(m, {frame.dimensions}) array"
+            )
+        if frame.columns and is_north_first(frame.columns):
+            raise ValueError(
+                f"a Grid runs east and then north, and the sites' columns are {frame.columns}: "
+                "put them the other way round"
+            )
+        return Targets(targets, frame, targets.crs)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of a result."""
+        return self.source.shape if isinstance(self.source, Grid) else self.source.shape[:1]
+
+    @property
+    def size(self) -> int:
+        """The number of targets."""
+        return math.prod(self.shape)
+
+    def spacing(self, frame: Frame) -> float:
+        """The typical distance between neighbouring targets."""
+        if isinstance(self.source, Grid):
+            x, y = self.source.x.mean(), self.source.y.mean()
+            width, height = self.source.resolution
+            corner, *sides = frame.points(
+                np.array([[x, y], [x + width, y], [x, y - height / 2]]), self.crs
+            )
+            return float(np.sqrt(2 * np.linalg.norm(sides - corner, axis=1).prod()))
+        extent = np.sort(np.ptp(self.on_host(frame), axis=0))[-frame.dimensions :]
+        extent = extent[extent > 0].astype(float)
+        return (extent.prod() / self.size) ** (1 / len(extent)) if len(extent) else np.inf
+
+    def lie_far_from(self, sites: np.ndarray) -> bool:
+        """Whether a whole map misses the sites by so much that its units must be others."""
+        if self.size < _MAP:
+            return False
+        if isinstance(source := self.source, Grid):
+            sample = Grid(source.bounds, (min(source.shape[0], 9), min(source.shape[1], 9))).coords
+        else:
+            sample = source[:: len(source) // 1000 + 1]
+        try:
+            points = self.frame.points(sample, self.crs)
+        except ValueError:  # a mask may yet leave out the cells that cannot be projected
+            return False
+        low, high = sites.min(axis=0), sites.max(axis=0)
+        gap = np.maximum(points.min(axis=0) - high, low - points.max(axis=0)).max()
+        return bool(0 < _FAR * (high - low).max() < gap)
+
+    def shown(self, given: Any) -> Any:
+        """What stands for these targets in a table or on a map."""
+        return given
+
+    def identity(self) -> Any:
+        """The arrays behind the targets, for processes to compare."""
+        own = self.source.mask if isinstance(self.source, Grid) else self.source
+        return None if callable(own) else own, self.terms and self.terms[2]
+
+    def on_host(self, frame: Frame) -> np.ndarray:
+        """All the unmasked points as a NumPy array, given a concrete copy of the frame."""
+        source = self.source if isinstance(self.source, Grid) else concrete(self.source)
+        return Targets(source, frame, self.crs).points(slice(None))[0]
+
+    def blocks(self, size: int) -> list[slice]:
+        """Blocks of about `size` targets; whole rows of a grid."""
+        length, step = self.shape[0], max(size // math.prod(self.shape[1:]), 1)
+        return [slice(start, min(start + step, length)) for start in range(0, length, step)]
+
+    def with_columns(self, argument: str, design: Design | None, value: Any) -> "Targets":
+        """The same targets with covariates, if the model has any."""
+        if design is None:
+            if value is not None:
+                raise ValueError(f"the data have no {argument}, so the targets can have none")
+            return self
+        return replace(self, terms=(argument, design, design.raw(argument, value, self.shape)))
+
+    def kept(self, block: slice) -> np.ndarray | None:
+        """Which of a block's cells the mask keeps, if there is one."""
+        masked = isinstance(self.source, Grid) and self.source.mask is not None
+        return cells_of(self.source, block)[1] if masked else None
+
+    def columns(self, block: slice, kept: np.ndarray | None) -> Any:
+        """The standardised covariates of a block's kept cells."""
+        assert self.terms is not None
+        (argument, design, raw), width = self.terms, math.prod(self.shape[1:])
+        raw = raw.reshape(self.shape[0], width, -1)[block].reshape(-1, raw.shape[1])
+        return design.standardise(argument, raw if kept is None else raw[kept])
+
+    def points(self, block: slice) -> tuple[Any, np.ndarray | None]:
+        """A block's centred points, each followed by its drift terms, and its kept cells."""
+        coords, kept = (
+            cells_of(self.source, block)
+            if isinstance(self.source, Grid)
+            else (self.source[block], None)
+        )
+        points = self.frame.points(coords if kept is None else coords[kept], self.crs)
+        if self.terms is None:
+            return points, kept
+        parts = [points, self.columns(block, kept)]
+        return (np if is_concrete(parts) else jnp).concatenate(parts, axis=1), kept

@@ -1,0 +1,209 @@
+"""Cross-validation results, their scores, and the folds."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import xlogy
+
+from ..data.base import Data, host_table, row_table_of, sites_of, with_sites
+from ..data.observations import Observations, sum_into
+from ..data.sites import Sites
+from ..runtime.arrays import divide, is_concrete, on_device, safe_sqrt
+from ..runtime.checks import as_count
+from ..runtime.messages import some_rows, warn
+from ..runtime.status import first_failure
+from ..runtime.text import tabulate
+
+_Z95 = 1.959963984540054
+_RATE_FLOOR = 0.01
+
+
+class HeldOut(NamedTuple):
+    """Predictions of the risk at held-out values.
+
+    Attributes:
+        shared: the covariance of each with its value's noise, through the site's other counts.
+        noise: the variance of that noise, if it is not the table's.
+    """
+
+    mean: Array
+    variance: Array
+    shared: Array
+    status: Array
+    noise: Array | None = None
+
+    def by_row(self, sites: Sites, variable: int) -> "HeldOut":
+        """From one prediction a pool to one a row."""
+        if sites.repeats is None:
+            return self
+        mean, variance, shared = (x[sites.position(variable)] for x in self[:3])
+        return HeldOut(mean, variance, shared, self.status)
+
+
+class CrossValidation(eqx.Module):
+    """Held-out predictions at a variable's observed sites, in the order of the rows.
+
+    Attributes:
+        mean, variance: of the risk, as from `predict`.
+        observed: the held-out rate or value.
+        standardized: `observed - mean` over its standard deviation, which includes the
+            site's own noise and that noise's covariance with the site's other counts.
+        rows: the rows of the data.
+        scores: "rmse" and "bias" (`mean - observed`), both weighted by exposure;
+            "msse", the mean squared standardised residual (1 is right); "coverage" of
+            95% intervals; and for counts "deviance", the mean Poisson deviance, in
+            which a predicted rate counts as at least 1% of the overall rate.
+            Rows at one place are scored as their sum.
+        status: a `Status` code.
+    """
+
+    mean: Array
+    variance: Array
+    observed: Array
+    standardized: Array
+    rows: Array
+    scores: dict[str, Array]
+    status: Array
+
+    def to_frame(self) -> Any:
+        """A pandas data frame, indexed by the rows of the data."""
+        import pandas as pd
+
+        names = "observed", "mean", "variance", "standardized"
+        columns = {name: np.asarray(getattr(self, name)) for name in names}
+        return pd.DataFrame(columns, pd.Index(np.asarray(self.rows), name="row"))
+
+    def __repr__(self) -> str:
+        if not is_concrete(self) or np.ndim(self.status):
+            return eqx.tree_pformat(self)
+        table = tabulate([[name, float(value)] for name, value in self.scores.items()])
+        return f"Cross-validation of {len(self.rows)} rows\n{table}"
+
+
+def as_folds(folds: Any, sites: Sites, variable: int, seed: int) -> np.ndarray:
+    """A fold number from 0 up for each of a variable's places."""
+    n, count = len(sites.points), len(sites.by_place().rows[variable])
+    if folds is None:
+        labels = np.arange(count)
+    elif np.ndim(folds) == 0:
+        if as_count("folds", folds, least=2) > count:
+            raise ValueError(f"folds must be at most the {count} observed sites, got {folds}")
+        labels = np.random.default_rng(seed).permutation(count) % folds
+    elif np.shape(folds) != (n,):
+        raise ValueError(f"folds must be a number or {n} labels, got shape {np.shape(folds)}")
+    elif not is_concrete(folds, sites.rows):
+        raise ValueError("fold labels need concrete data and labels; under jit give a number")
+    else:
+        labels = _labels_by_place(np.asarray(folds), sites, variable)
+    if labels.max() == 0:
+        raise ValueError("cross-validation needs the variable's sites in at least two folds")
+    return labels
+
+
+def _labels_by_place(folds: np.ndarray, sites: Sites, variable: int) -> np.ndarray:
+    seen = np.asarray(sites.seen[variable])
+    own = np.unique(folds[seen], return_inverse=True)[1]
+    place = np.arange(len(seen))[sites.by_place().position(variable)]
+    labels = own[np.unique(place, return_index=True)[1]]
+    if len(moved := seen[labels[place] != own]):
+        warn(
+            "a place is held out whole, in the fold of its first row, and these rows had "
+            f"another: {some_rows(moved)}"
+        )
+    return np.unique(labels, return_inverse=True)[1]
+
+
+def by_pool(folds: np.ndarray, sites: Sites, variable: int) -> np.ndarray:
+    """The folds of a variable's pools, from those of its places."""
+    if sites.repeats is None or len(rows := sites.rows[variable]) == len(folds):
+        return folds
+    if not is_concrete(sites.repeats):
+        raise ValueError("to cross-validate rows that repeat a place, close over the coordinates")
+    place = np.asarray(sites.repeats.place)[np.asarray(rows)]
+    return folds[np.unique(place, return_inverse=True)[1]]
+
+
+class _Compared(NamedTuple):
+    """Values beside their predictions. Where the weight is 0, so is the rest."""
+
+    weight: Array
+    value: Array
+    mean: Array
+    deviation: Array
+    shared: Array
+    noise: Array
+
+    @property
+    def standardized(self) -> Array:
+        total = jnp.maximum(self.deviation**2 + self.noise - 2 * self.shared, 0)
+        return divide(self.value - self.mean, safe_sqrt(total))
+
+
+@partial(jax.jit, static_argnames="variable")
+def score(data: Data, variable: int, held: HeldOut, status: Array) -> CrossValidation:
+    """Score the predictions of each row. Those that are NaN are left out of the scores."""
+    table, status = row_table_of(data), first_failure((status != 0, status), (True, held.status))
+    rows = table.rows[variable]
+    value, seen = table.values[rows, variable], table.observed[rows, variable]
+    live = seen & ~jnp.isnan(held.mean) & (status == 0)
+    noise = table.noise[rows, variable, variable] if held.noise is None else held.noise
+    parts = table.weight[rows, variable], value, held.mean, held.variance, held.shared, noise
+    each = _Compared(*(jnp.where(live, x, 0) for x in parts))
+    each = each._replace(deviation=safe_sqrt(each.deviation))
+    scores = _scores(_by_place(each, table, sites_of(data), variable), table, variable)
+    mean, variance, standardized = (
+        jnp.where(live, x, jnp.nan) for x in (held.mean, held.variance, each.standardized)
+    )
+    observed = jnp.where(seen, value, jnp.nan)
+    return CrossValidation(mean, variance, observed, standardized, rows, scores, status)
+
+
+def _by_place(each: _Compared, table: Observations, sites: Sites, variable: int) -> _Compared:
+    if sites.repeats is None:
+        return each
+    share = table.shares(sites.repeats.place)[table.rows[variable], variable]
+    factors = 1 if table.counted else share, share, share, share, share, share**2
+    place = sites.by_place().position(variable)
+    return _Compared(*(sum_into(place, f * x) for f, x in zip(factors, each, strict=True)))
+
+
+def _scores(found: _Compared, table: Observations, variable: int) -> dict[str, Array]:
+    weight, value, error = found.weight, found.value, found.mean - found.value
+    live, standardized = weight > 0, found.standardized
+    scores = {
+        "rmse": jnp.sqrt((weight * error**2).sum() / weight.sum()),
+        "bias": (weight * error).sum() / weight.sum(),
+        "msse": jnp.square(standardized).sum() / live.sum(),
+        "coverage": (live & (jnp.abs(standardized) <= _Z95)).sum(dtype=value.dtype) / live.sum(),
+    }
+    if table.counted:
+        rate = jnp.maximum(found.mean, _RATE_FLOOR * table.average(table.values)[variable])
+        unit = xlogy(value, jnp.where(value > 0, value, rate) / rate) - (value - rate)
+        scores["deviance"] = 2 * (weight * unit).sum() / live.sum()
+    return scores
+
+
+def overall_mean(data: Data, folds: Any = None, seed: int = 0) -> CrossValidation:
+    """The score to beat: the first variable predicted by its weighted mean in the other folds."""
+    data = with_sites(data, sites_of(data).by_place())
+    table, labels = (
+        jax.tree.map(np.asarray, host_table(data)),
+        as_folds(folds, sites_of(data), 0, seed),
+    )
+    rows = table.rows[0]
+    weight, value, noise = table.weight[rows, 0], table.values[rows, 0], table.noise[rows, 0, 0]
+
+    def others(x: np.ndarray) -> np.ndarray:
+        return x.sum(dtype=float) - np.bincount(labels, x)[labels]
+
+    variance = others(weight**2 * noise) / others(weight) ** 2
+    if not table.counted:  # nothing is known of a measurement but the spread of all
+        variance = np.maximum(value.var(ddof=1) * (1 + 1 / others(weight)) - noise, 0)
+    mean, ok = on_device(others(weight * value) / others(weight)), jnp.int32(0)
+    held = HeldOut(mean, on_device(variance), on_device(0 * variance), ok)
+    return score(data, 0, held.by_row(sites_of(data), 0), ok)

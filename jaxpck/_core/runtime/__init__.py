@@ -1,0 +1,1 @@
+"""Arrays, checks, failure, and how work is cut up and placed."""

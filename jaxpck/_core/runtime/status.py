@@ -1,0 +1,76 @@
+"""Failure as a value: codes that survive `jit` and `vmap`, and their eager form."""
+
+import enum
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .arrays import is_concrete
+
+
+class Status(enum.IntEnum):
+    """How a computation ended. Results hold it as an integer array; 0 is success."""
+
+    OK = 0
+    INVALID_INPUT = 1
+    NOT_CONVERGED = 2
+    NOT_POSITIVE_DEFINITE = 3
+    ILL_CONDITIONED = 4
+
+    @property
+    def message(self) -> str:
+        """The cause and the remedy."""
+        return _MESSAGES[self]
+
+
+_STABILISE = (
+    "Typical causes are a smooth structure (Gaussian, Matern) with close sites and no "
+    "noise, or exact measurements that contradict perfectly correlated variables. Add a "
+    "Nugget or an error_variance, choose a rougher structure, or work in float64."
+)
+_MESSAGES = {
+    Status.OK: "Success.",
+    Status.INVALID_INPUT: (
+        "The input has a value that is not finite or not allowed, or too little "
+        "information. Build it outside jit and vmap to have the values named. With "
+        "neighbors, traced data that have gaps need observed=."
+    ),
+    Status.NOT_CONVERGED: (
+        "The fit did not converge. Raise max_steps, use fewer structures, or use the "
+        "default optimizer."
+    ),
+    Status.NOT_POSITIVE_DEFINITE: (
+        f"The covariance matrix of the data is not positive definite. {_STABILISE}"
+    ),
+    Status.ILL_CONDITIONED: (
+        f"The kriging system is ill-conditioned, so the map would be wild. {_STABILISE}"
+    ),
+}
+
+
+class JaxpckError(ValueError):
+    """An eager computation failed; `status` says how."""
+
+    def __init__(self, status: Status, message: str | None = None) -> None:
+        super().__init__(status, message)
+        self.status = status
+
+    def __str__(self) -> str:
+        return self.args[1] or self.status.message
+
+
+def first_failure(*checks: tuple[Any, Any]) -> Array:
+    """The status of the first `(failed, status)` pair that failed, or OK."""
+    result = jnp.int32(0)
+    for failed, status in reversed(checks):
+        code = int(status) if isinstance(status, Status) else status
+        result = jnp.where(failed, jnp.asarray(code, jnp.int32), result)
+    return result
+
+
+def raise_on_failure(status: Any) -> None:
+    """Raise if a concrete status holds a failure. A traced one is left to the caller."""
+    if is_concrete(status) and (code := int(np.max(np.asarray(status), initial=0))):
+        raise JaxpckError(Status(code))

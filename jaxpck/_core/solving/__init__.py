@@ -1,0 +1,1 @@
+"""The one kriging system, and its evaluation at many targets."""

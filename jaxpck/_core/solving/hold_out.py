@@ -1,0 +1,71 @@
+"""Leave-one-out and k-fold predictions in closed form, from one factorisation.
+
+Let `Q` be the data block of the inverse bordered matrix and `alpha = Q z`. Dropping a
+set `S` predicts its noisy values as `z_S - Q_SS^-1 alpha_S` (Dubrule 1983). That
+prediction also uses the noise which `S` shares with the other variables at its sites,
+and the risk has none of it. With `U` the columns of that shared noise, the terms in `U`
+below take it out again.
+"""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..results.validation import HeldOut
+from ..runtime.arrays import diagonal, full_precision, outer
+from ..runtime.linalg import cholesky, solve_lower
+from .solver import System
+from .standardised import Standardised
+
+
+def hold_out(problem: Standardised, system: System, variable: int, folds: np.ndarray) -> HeldOut:
+    """Predict each value of `variable` from the values outside its fold."""
+    sizes = np.bincount(folds)
+    order = np.argsort(folds, kind="stable")
+    place = np.empty_like(order)
+    place[order] = np.arange(len(folds)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+    members = np.full((len(sizes), sizes.max()), -1, np.int32)
+    members[folds, place] = np.arange(len(folds))
+    position = (folds * sizes.max() + place).astype(np.int32)
+    return _hold_out(problem, system, members, position, variable)
+
+
+@partial(jax.jit, static_argnames="variable")
+@full_precision
+def _hold_out(
+    problem: Standardised, system: System, members: Array, position: Array, variable: int
+) -> HeldOut:
+    table, span = problem.table, system.span(variable)
+    rows, (all_rows, variables) = table.rows[variable], table.stacked()
+    live = system.live[span]
+
+    def root(columns: Array) -> Array:
+        """Rows whose inner products are `columns' Q columns`."""
+        whitened = system.whiten(columns * system.live[:, None]).T
+        return whitened - whitened @ system.drift @ system.drift.T
+
+    shared = table.noise[all_rows, variables, variable] * (variables != variable)
+    own = root(jnp.eye(len(all_rows), len(rows), -span.start, dtype=shared.dtype))
+    link = root(shared[:, None] * (all_rows[:, None] == rows))
+
+    def fold(member: Array) -> tuple[Array, Array, Array]:
+        used = (member >= 0) & live[member]
+        a, u = own[member] * used[:, None], link[member] * used[:, None]
+        identity = jnp.eye(len(a), dtype=a.dtype)
+        half = solve_lower(cholesky(jnp.where(outer(used), a @ a.T, identity)), identity)
+        inverse = half.T @ half
+        coupling, step = u @ a.T, inverse @ (a @ system.residual)
+        gain = coupling @ inverse
+        error = step + u @ system.residual - coupling @ step
+        leak = jnp.square(u).sum(axis=1) - (gain * coupling).sum(axis=1)
+        return error, diagonal(inverse) - 2 * diagonal(gain) - leak, -diagonal(gain) - leak
+
+    error, variance, shared = (x.ravel()[position] for x in jax.vmap(fold)(members))
+    variance -= table.noise[rows, variable, variable]
+    mean, variance, status = problem.restore(
+        variable, table.values[rows, variable] - error, variance
+    )
+    return HeldOut(mean, variance, shared * problem.spread[variable] ** 2, (status * live).max())

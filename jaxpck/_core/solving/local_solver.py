@@ -1,0 +1,111 @@
+"""Many small kriging systems at once: the solver under `vmap`."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import Mesh
+
+from ..results.streaming import Evaluated
+from ..runtime.arrays import epsilon
+from ..runtime.chunks import hot_loop, map_chunks, staged
+from ..runtime.status import Status, first_failure
+from ..space.geometry import lags, length
+from .solver import Slots, System, error_covariance, factorize, solve, weights
+from .standardised import Standardised
+
+_TARGETS_IN_STEP = 512
+
+
+def predict_near(
+    problem: Standardised, system: System, targets: Array, variable: int, radius: float | None
+) -> Evaluated:
+    """From one small system. A target with no site of its variable in reach is NaN."""
+    mean, variance, status = problem.restore(variable, *solve(problem, system, variable, targets))
+    # The residual grows as one over the root of the jitter where only that holds a system up.
+    root = epsilon(mean) ** 0.5
+    shaky = root * jnp.abs(system.residual).max() > max(100 * root, 1e-3) * problem.plausible.max()
+    status = first_failure(
+        (~jnp.isfinite(system.upper[-1, -1]), Status.NOT_POSITIVE_DEFINITE),
+        (shaky, Status.ILL_CONDITIONED),
+        (True, status),
+    )
+    span = system.span(variable)
+    near = system.live[span] & (
+        radius is None
+        or length(lags(targets[: len(system.points)], system.points[:, span]))
+        <= radius * (1 + 8 * root**2)
+    )
+    mean, variance = (jnp.where(near.any(axis=-1), x, jnp.nan) for x in (mean, variance))
+    return Evaluated(mean, variance, status.astype(jnp.int8))
+
+
+@hot_loop("sizes", "variable", "radius", "mesh", "small_steps")
+def evaluate_packed(
+    problem: Standardised,
+    chunks: tuple[Array, Array, Array],
+    used: Array,
+    sizes: tuple[int, ...],
+    variable: int,
+    radius: float | None,
+    mesh: Mesh | None,
+    small_steps: bool,
+) -> Evaluated:
+    """Factorise each chunk's sets once, then solve its pieces.
+
+    `chunks` holds a `Packed`'s sets and systems, and the points of its members. With
+    `small_steps`, for a CPU, pieces are solved a few at a time and padding is skipped.
+    """
+
+    def chunk(problem: Standardised, item: tuple[Array, Array, Array]) -> Evaluated:
+        sets, owners, points = item
+        slots = jax.vmap(lambda rows: Slots.at(problem.table, rows, sizes))(sets)
+        systems = staged(
+            sets[0, 0] >= -1, jax.vmap(partial(factorize, problem, sizes=sizes)), slots
+        )
+
+        def pieces(owner: Array, targets: Array) -> Evaluated:
+            picked = jax.tree.map(lambda x: x[jnp.maximum(owner, 0)], systems)
+            predict = partial(predict_near, problem, variable=variable, radius=radius)
+            return staged(owner[0] >= 0, jax.vmap(predict), picked, targets)
+
+        step = (
+            min(_TARGETS_IN_STEP // points.shape[-1], len(owners)) if small_steps else len(owners)
+        )
+        steps = owners.reshape(-1, step), points.reshape(-1, step, *points.shape[1:])
+        return map_chunks(lambda _, x: pieces(*x), None, steps, (steps[0][:, 0] >= 0).sum())
+
+    return map_chunks(chunk, problem, chunks, used, mesh)
+
+
+@hot_loop("sizes", "variable")
+def evaluate_singly(
+    problem: Standardised,
+    chunks: tuple[Array, Array],
+    used: Array,
+    sizes: tuple[int, ...],
+    variable: int | None,
+) -> Any:
+    """One system a target, with its weights. `chunks` holds the sets and the points.
+
+    With no `variable`, the result is the error covariance of all of them.
+    """
+
+    def one(rows: Array, target: Array) -> Any:
+        system = factorize(problem, Slots.at(problem.table, rows, sizes), sizes)
+        if variable is None:
+            reached = jnp.stack([system.live[system.span(a)].any() for a in range(len(sizes))])
+            return jnp.where(
+                reached[:, None] & reached,
+                error_covariance(problem, system, target[:, None])[0],
+                jnp.nan,
+            )
+        block = jax.tree.map(
+            jnp.squeeze, predict_near(problem, system, target[:, None], variable, None)
+        )
+        found = weights(problem, system, variable, target[:, None])[0]
+        return block, jnp.where(jnp.isnan(block.mean), jnp.nan, found)
+
+    return map_chunks(lambda _, x: jax.vmap(one)(*x), None, chunks, used)

@@ -1,0 +1,93 @@
+"""A model and its data, standardised for the solver."""
+
+from dataclasses import replace
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..data.observations import Observations
+from ..model.lmc import LMC, oriented
+from ..model.support import AtPoints
+from ..runtime.arrays import diagonal, outer
+from ..runtime.status import Status
+
+
+class Standardised(eqx.Module):
+    """Data and model with each variable standardised, so that units cannot matter.
+
+    Attributes:
+        centre, spread: `(p,)`; a value is `centre + spread * standardised value`.
+        plausible: `(2, p)` standardised bounds, outside which a prediction is wild.
+        ordinary: whether the means are estimated. Otherwise they equal `centre`.
+        support: what each target is the mean over.
+    """
+
+    table: Observations
+    model: LMC
+    centre: Array
+    spread: Array
+    plausible: Array
+    ordinary: bool = eqx.field(static=True)
+    support: AtPoints = eqx.field(default_factory=AtPoints)
+
+    @staticmethod
+    def of(model: LMC, table: Observations, means: Array | None) -> "Standardised":
+        """Standardise. Results do not depend on how, so no gradient flows through it."""
+        size = diagonal(model.sills.sum(axis=0)) + table.typical_noise()
+        spread = jnp.sqrt(
+            jax.lax.stop_gradient(jnp.where((size > 0) & (not model.exponentiated), size, 1))
+        )
+        centre = jax.lax.stop_gradient(table.average(table.values)) if means is None else means
+        values = jnp.where(table.observed, (table.values - centre) / spread, 0)
+        table = replace(table, values=values, noise=table.noise / outer(spread))
+        model = eqx.tree_at(
+            lambda m: m.sills, oriented(model, table.axes), model.sills / outer(spread)
+        )
+        low, high = jax.lax.stop_gradient(table.extremes())
+        low, high = jnp.minimum(low, 0), jnp.maximum(high, 0)
+        margin = 2 * jnp.maximum((high - low).max(), 2)
+        margin *= 1 if table.drift is None else 25  # a drift may rightly extrapolate
+        plausible = jnp.stack([low - margin, high + margin])
+        return Standardised(table, model, centre, spread, plausible, means is None)
+
+    def with_values(self, values: Array) -> "Standardised":
+        """Other standardised values, of which no prediction counts as wild."""
+        table = replace(self.table, values=jnp.where(self.table.observed, values, 0))
+        return replace(self, table=table, plausible=self.plausible * jnp.inf)
+
+    @property
+    def means(self) -> Array | None:
+        """The known means, if there are any."""
+        return None if self.ordinary else self.centre
+
+    def is_valid(self) -> Array:
+        """Whether traced input keeps the rules that concrete input is checked against."""
+        total = sum(leaf.sum() for leaf in jax.tree.leaves((self.model, self.centre)))
+        return self.table.valid & jnp.isfinite(total)
+
+    def sill(self, a: int, b: int) -> Array:
+        """The standardised covariance of two variables at one target."""
+        return self.support.sill(self.model, a, b)
+
+    def reach(
+        self, points: Array, targets: Array, sills: Array, targets_first: bool = False
+    ) -> Array:
+        """Covariances `(N, m)` of `(d, N)` points with targets, for `(k, N)` sills."""
+        return self.support.reach(self.model, points, targets, sills, targets_first)
+
+    def restore(
+        self, variable: int, mean: Array, variance: Array | None
+    ) -> tuple[Array, Any, Array]:
+        """Mean and variance in the user's units, and a status for each: is it wild?"""
+        wild = (mean < self.plausible[0, variable]) | (mean > self.plausible[1, variable])
+        spread = self.spread[variable]
+        # A variance is negative only by rounding, at a site that is known exactly.
+        variance = None if variance is None else jnp.maximum(variance, 0) * spread**2
+        return (
+            self.centre[variable] + spread * mean,
+            variance,
+            wild * jnp.int8(Status.ILL_CONDITIONED.value),
+        )

@@ -1,0 +1,112 @@
+"""The fast path: one factorised system evaluated at very many `(d, m)` targets."""
+
+from itertools import pairwise
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..runtime.arrays import full_precision
+from .solver import System, moments, solve
+from .standardised import Standardised
+
+_PANEL = 128  # narrower panels skip more zeros, but multiply less efficiently
+_MAX_PANELS = 8
+
+Moments = tuple[Array, Array | None]
+
+
+class MeanSurface(eqx.Module):
+    """The mean alone: a sum over sites, whose variables share one kernel value."""
+
+    problem: Standardised
+    system: System
+    points: Array
+    coefficients: Array
+    variable: int = eqx.field(static=True)
+
+    @staticmethod
+    def of(problem: Standardised, system: System, dual: Array, variable: int) -> "MeanSurface":
+        """Fold the dual weights and the sills into `(k, sites)` coefficients."""
+        points, coefficients = system.points, system.sills_with(problem.model, variable) * dual
+        if len(problem.table.points) < len(dual):
+            points = problem.table.points.T
+            folded = jnp.zeros_like(coefficients[:, : points.shape[1]])
+            for a, rows in enumerate(problem.table.rows):
+                folded = folded.at[:, rows].add(
+                    coefficients[:, system.span(a)], unique_indices=True
+                )
+            coefficients = folded
+        return MeanSurface(problem, system, points, coefficients, variable)
+
+    def __call__(self, targets: Array) -> Moments:
+        terms = self.problem.reach(self.points, targets, self.coefficients, targets_first=True)
+        return self.system.target_drift(self.variable, targets)[0] + terms.sum(axis=1), None
+
+
+class SubstitutionSurface(eqx.Module):
+    """Mean and variance for targets too few to repay inverting the factor."""
+
+    problem: Standardised
+    system: System
+    variable: int = eqx.field(static=True)
+
+    def __call__(self, targets: Array) -> Moments:
+        return solve(self.problem, self.system, self.variable, targets)
+
+
+class ProductSurface(eqx.Module):
+    """Mean and variance from products with `L^-1`, in panels that skip its zero half."""
+
+    problem: Standardised
+    system: System
+    panels: tuple[Array, ...]
+    linear: Array
+    variable: int = eqx.field(static=True)
+
+    @staticmethod
+    def of(problem: Standardised, system: System, variable: int) -> "ProductSurface":
+        """Invert the factor, once."""
+        size = len(system.live)
+        inverse = system.whiten(jnp.eye(size, dtype=system.upper.dtype))
+        count = int(np.clip(size // _PANEL, 1, _MAX_PANELS))
+        cuts = [16 * round(size * i / count / 16) for i in range(count)] + [size]
+        panels = tuple(inverse[low:high, :high].T for low, high in pairwise(cuts))
+        linear = system.back_solve(jnp.column_stack([system.residual, system.drift]))
+        return ProductSurface(problem, system, panels, linear, variable)
+
+    def __call__(self, targets: Array) -> Moments:
+        model, system = self.problem.model, self.system
+        covariances = self.problem.reach(
+            system.points, targets, system.sills_with(model, self.variable), targets_first=True
+        )
+        linear, explained = _products(covariances, self.linear, self.panels)
+        return moments(self.problem, system, self.variable, targets, linear.T, explained)
+
+
+@jax.custom_jvp
+def _products(c: Array, linear: Array, panels: tuple[Array, ...]) -> tuple[Array, Array]:
+    """`c linear`, and the squared length of each row of `c L^-T`."""
+    parts = [jnp.square(c[:, : len(panel)] @ panel).sum(axis=1) for panel in panels]
+    return c @ linear, sum(parts[1:], parts[0])
+
+
+@_products.defjvp
+@full_precision
+def _products_jvp(primals: Any, tangents: Any) -> Any:
+    """The plain rule, arranged so that its transpose has only products that a CPU is quick at."""
+    (c, linear, panels), (dc, dlinear, dpanels) = primals, tangents
+    pulled, change = jnp.zeros_like(c), jnp.zeros_like(c[:, 0])
+    for panel, dpanel in zip(panels, dpanels, strict=True):
+        part = c[:, : len(panel)]
+        whitened = part @ panel
+        pulled += jnp.pad(whitened @ panel.T, [(0, 0), (0, c.shape[1] - len(panel))])
+        change += ((dpanel.T @ part.T) * whitened.T).sum(axis=0)
+    moved = dc @ linear + (dlinear.T @ c.T).T
+    return _products(c, linear, panels), (moved, 2 * (change + (pulled * dc).sum(axis=1)))
+
+
+Surface = MeanSurface | SubstitutionSurface | ProductSurface

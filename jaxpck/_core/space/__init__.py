@@ -1,0 +1,1 @@
+"""The geometry axis: from coordinates and shapes to points and lags."""

@@ -1,0 +1,182 @@
+"""From the user's coordinates to the points that distances are taken between."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..runtime.arrays import float_dtype, is_concrete, on_device, safe_sqrt, without_gradient
+from ..runtime.messages import refuse_rows, warn
+from .crs import is_lonlat, locate, reproject
+
+_RADIUS, _ECCENTRICITY_SQUARED = 6378.137, 6.69437999014e-3  # WGS 84, in kilometres
+
+
+_NORTH_THEN_EAST = r"(.*[\W_])?(y|north(ing)?)([\W_].*)?", r"(.*[\W_])?(x|east(ing)?)([\W_].*)?"
+
+
+_MOST_TURN = 30
+
+
+class Frame(eqx.Module):
+    """How coordinates become points.
+
+    Longitude and latitude go onto the ellipsoid, in kilometres. Distances are then chords,
+    so every covariance that is valid in three dimensions is valid on the globe.
+
+    Float32 resolves half a metre at a UTM northing, so points are centred in float64
+    before they are cast. The origin is itself a float32 number, which makes it exact
+    inside `jit`. Float64 needs no centring and gets none.
+
+    Attributes:
+        columns: the names of the sites' columns, if they came as a data frame.
+        axes: on the globe, `(3, 3)` directions of east, north and up amid the sites.
+    """
+
+    origin: Array
+    crs: str | None = eqx.field(static=True, default=None)
+    columns: tuple[str, ...] | None = eqx.field(static=True, default=None)
+    axes: Any = None
+
+    @staticmethod
+    def around(
+        coords: Any, crs: str | None = None, columns: tuple[str, ...] | None = None
+    ) -> "Frame":
+        """The frame for these `(n, d)` sites."""
+        if crs is not None and coords.shape[1] != 2:
+            raise ValueError(f"coordinates with a CRS must have shape (n, 2), got {coords.shape}")
+        points = without_gradient(_on_globe("coords", coords) if is_lonlat(crs) else coords)
+        middle = (points.min(axis=0) + points.max(axis=0)) / 2
+        axes = on_device(local_axes(middle)) if is_lonlat(crs) else None
+        origin = np.zeros(points.shape[1]) if float_dtype() == np.float64 else middle
+        return Frame(on_device(origin), crs, columns, axes)
+
+    @property
+    def dimensions(self) -> int:
+        """The number of coordinates that the user gives for a point."""
+        return 2 if self.crs else self.origin.shape[-1]
+
+    def in_order(self, targets: Any, quiet: bool = False) -> Any:
+        """A data frame of targets, with the sites' own columns if it has them."""
+        if (names := axis_names(targets)) is None:
+            return targets
+        if self.columns and all(names.count(axis) == 1 for axis in self.columns):
+            return targets.iloc[:, [names.index(axis) for axis in self.columns]]
+        if self.columns and any(
+            x in self.columns and x != y for x, y in zip(names, self.columns, strict=False)
+        ):
+            raise ValueError(f"the targets have the columns {names}, and the sites {self.columns}")
+        if (
+            not quiet
+            and is_north_first(names)
+            and not (self.columns and is_north_first(self.columns))
+        ):
+            warn(f"the targets' columns {names} are taken in that order, as east and then north")
+        return targets
+
+    def points(self, coords: Any, crs: str | None = None) -> Any:
+        """Centred points in the working precision; a NumPy array where possible."""
+        if self.crs is None and is_lonlat(crs):
+            raise ValueError("the targets are in degrees, and the data have no CRS: give them one")
+        coords, dtype = reproject(coords, crs, self.crs), self.origin.dtype
+        coords = _on_globe("targets", coords) if is_lonlat(self.crs) else coords
+        if not is_concrete(coords):
+            return coords - self.origin
+        if is_concrete(self.origin):
+            return (coords - np.asarray(self.origin, np.float64)).astype(dtype)
+        high = coords.astype(dtype)
+        # The barrier stops XLA from adding the two constants first.
+        return jax.lax.optimization_barrier(high - self.origin) + (coords - high).astype(dtype)
+
+
+def axis_names(value: Any) -> tuple[str, ...] | None:
+    """The names of a data frame's columns, whatever their case; None for shapes or arrays."""
+    if hasattr(value, "representative_point") or not hasattr(value, "columns"):
+        return None
+    names = tuple(value.columns)
+    return (
+        tuple(x.strip().casefold() for x in names)
+        if all(isinstance(x, str) for x in names)
+        else None
+    )
+
+
+def is_north_first(names: tuple[str, ...]) -> bool:
+    """Whether the first two names read as y and then x."""
+    return len(names) > 1 and all(map(re.fullmatch, _NORTH_THEN_EAST, names))
+
+
+def located(value: Any, crs: Any) -> tuple[Any, str | None, tuple[str, ...] | None]:
+    """The sites' coordinates, their CRS and the names of their columns."""
+    coords, crs = locate(value, crs)
+    names = axis_names(coords)
+    if crs and names and len(names) == 2 and is_north_first(names):
+        warn(
+            f"a CRS runs east and then north, so the columns {names} are taken the other way round"
+        )
+        return coords.iloc[:, ::-1], crs, names[::-1]
+    return coords, crs, names
+
+
+def require_degrees(name: str, coords: np.ndarray) -> None:
+    """Refuse what cannot be longitude and latitude."""
+    rule = "must be in degrees, longitude (to 360) and then latitude (to 90)"
+    refuse_rows(np.abs(coords) > [540, 90], coords, name, "xy", rule)
+
+
+def _on_globe(name: str, coords: Any) -> Any:
+    xp = np if is_concrete(coords) else jnp
+    if is_concrete(coords):
+        require_degrees(name, coords)
+    lon, lat = xp.radians(coords[:, 0] % 360), xp.radians(coords[:, 1])
+    normal = _RADIUS / xp.sqrt(1 - _ECCENTRICITY_SQUARED * xp.sin(lat) ** 2)
+    ring, height = normal * xp.cos(lat), normal * (1 - _ECCENTRICITY_SQUARED) * xp.sin(lat)
+    return xp.stack([ring * xp.cos(lon), ring * xp.sin(lon), height], axis=1)
+
+
+def local_axes(points: Any) -> Any:
+    """`(3, 3, ...)` unit vectors east, north and up, at `(3, ...)` points on the globe."""
+    xp, (x, y, z) = np if is_concrete(points) else jnp, points
+    lon, lat = xp.arctan2(y, x), xp.arctan2(z, xp.hypot(x, y) * (1 - _ECCENTRICITY_SQUARED))
+    (sin, cos), (rise, run) = ((xp.sin(angle), xp.cos(angle)) for angle in (lon, lat))
+    return xp.array(
+        [[-sin, cos, 0 * sin], [-rise * cos, -rise * sin, run], [run * cos, run * sin, rise]]
+    )
+
+
+def require_directions(what: str, frame: Frame, points: Any) -> None:
+    """Refuse sites among which north has no one meaning, and on the globe say which it has."""
+    if frame.dimensions != 2:
+        raise ValueError(f"{what} needs two coordinates, east and north")
+    if frame.axes is None or not is_concrete(frame, points):
+        return
+    north = local_axes((np.asarray(points, float) + np.asarray(frame.origin)).T)[1]
+    turn = np.degrees(np.arccos(np.clip(np.asarray(frame.axes)[1] @ north, -1, 1).min()))
+    if turn > _MOST_TURN:
+        raise ValueError(
+            f"{what} needs one north, and among these sites it turns by {turn:.0f} degrees: "
+            "project their coordinates"
+        )
+    warn(
+        f"the sites are in degrees, so {what} takes its directions from a plane that touches the "
+        f"globe amid them. North at a site is up to {turn:.1f} degrees from that plane's."
+    )
+
+
+def lags(a: Array, b: Array) -> list[Array]:
+    """Differences `(m, n)` along each axis between points `(d, m)` and `(d, n)`.
+
+    Distances come from these: the expansion into a matrix product loses close pairs. The
+    axes come first because a CPU vectorises only over contiguous numbers.
+    """
+    return [x[:, None] - y for x, y in zip(a, b, strict=True)]
+
+
+def length(parts: Sequence[Array]) -> Array:
+    """The length of vectors given by axis, with a finite gradient where it is 0."""
+    return safe_sqrt(sum(map(jnp.square, parts[1:]), jnp.square(parts[0])))

@@ -1,0 +1,131 @@
+"""A north-up raster of prediction targets."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..runtime.checks import as_count, as_positive
+from .crs import as_crs
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True, init=False, eq=False)
+class Grid:
+    """The centres of a raster's cells. Row 0 is the northernmost; results have `shape`.
+
+    Args:
+        bounds: `(xmin, ymin, xmax, ymax)`, the outer edges of the cells.
+        shape: `(rows, columns)`.
+        resolution: instead of `shape`, the cell size, or `(width, height)`. Where it
+            does not divide the bounds they grow to the east and the south.
+        mask: the study area: a boolean array of the grid's shape, or a function of
+            arrays `x, y` that returns one. Other cells cost nothing and are NaN.
+        crs: if it is not that of the data; the cells are then reprojected.
+    """
+
+    bounds: tuple[float, float, float, float]
+    shape: tuple[int, int]
+    mask: Any = field(repr=False)
+    crs: str | None
+
+    def __init__(
+        self,
+        bounds: Any,
+        shape: tuple[int, int] | None = None,
+        *,
+        resolution: Any = None,
+        mask: Any = None,
+        crs: Any = None,
+    ) -> None:
+        west, south, east, north = _as_bounds(bounds)
+        if (shape is None) == (resolution is None):
+            raise ValueError("a Grid takes either shape=(rows, columns) or resolution=")
+        if shape is None:
+            sizes = _pair(
+                "resolution", [resolution] * 2 if np.ndim(resolution) == 0 else resolution
+            )
+            width, height = (float(as_positive("resolution", size)) for size in sizes)
+            columns, east = _cover(west, east, width)
+            rows, south = _cover(north, south, -height)
+        else:
+            rows, columns = (as_count("shape", size) for size in _pair("shape", shape))
+        object.__setattr__(self, "bounds", (west, south, east, north))
+        object.__setattr__(self, "shape", (rows, columns))
+        if mask is not None and not callable(mask):
+            mask = _as_mask(np.array(mask), self.shape)
+        object.__setattr__(self, "mask", mask)
+        object.__setattr__(self, "crs", as_crs(crs))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Grid) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def _key(self) -> tuple[Any, ...]:
+        return self.bounds, self.shape, id(self.mask), self.crs
+
+    @property
+    def resolution(self) -> tuple[float, float]:
+        """A cell's width and height."""
+        west, south, east, north = self.bounds
+        return (east - west) / self.shape[1], (north - south) / self.shape[0]
+
+    @property
+    def x(self) -> np.ndarray:
+        """The centres of the columns, west to east."""
+        return self.bounds[0] + (np.arange(self.shape[1]) + 0.5) * self.resolution[0]
+
+    @property
+    def y(self) -> np.ndarray:
+        """The centres of the rows, north to south."""
+        return self.bounds[3] - (np.arange(self.shape[0]) + 0.5) * self.resolution[1]
+
+    @property
+    def coords(self) -> np.ndarray:
+        """Every centre, `(rows * columns, 2)`, row by row."""
+        return np.stack(np.meshgrid(self.x, self.y), axis=-1).reshape(-1, 2)
+
+
+def cells_of(grid: Grid, rows: slice) -> tuple[np.ndarray, np.ndarray | None]:
+    """The centres in some rows, and which of them the mask keeps."""
+    x, y = np.meshgrid(grid.x, grid.y[rows])
+    coords = np.column_stack([x.ravel(), y.ravel()])
+    if grid.mask is None:
+        return coords, None
+    kept = (
+        _as_mask(np.asarray(grid.mask(x, y)), x.shape) if callable(grid.mask) else grid.mask[rows]
+    )
+    return coords, kept.ravel()
+
+
+def _as_mask(mask: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    if mask.dtype != bool or mask.shape != shape:
+        raise ValueError(f"mask must be boolean with shape {shape}, got {mask.dtype} {mask.shape}")
+    return mask
+
+
+def _pair(name: str, value: Any) -> Any:
+    if np.shape(value) != (2,):
+        raise ValueError(f"{name} must be two numbers, got {value!r}")
+    return value
+
+
+def _as_bounds(value: Any) -> list[float]:
+    bounds = np.asarray(value, dtype=float)
+    if bounds.shape != (4,) or not np.isfinite(bounds).all() or (bounds[:2] >= bounds[2:]).any():
+        raise ValueError(
+            f"bounds must be (xmin, ymin, xmax, ymax), each max above its min, got {value!r}"
+        )
+    return bounds.tolist()
+
+
+def _cover(start: float, end: float, step: float) -> tuple[int, float]:
+    """The cells needed from `start` to `end`, and where they end. 0.3 / 0.1 is 3."""
+    cells = (end - start) / step
+    if round(cells) and abs(cells - round(cells)) < 1e-6:
+        return round(cells), end
+    return math.ceil(cells), start + math.ceil(cells) * step

@@ -1,0 +1,241 @@
+"""Empirical direct and cross variograms, corrected for the noise of each observation."""
+
+import math
+from itertools import combinations_with_replacement
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..data.base import Data, is_relative, place_table_of, sites_of
+from ..model.lmc import LMC, covariance_at, total_sill
+from ..model.structures import Structure, correlation_at_lags
+from ..runtime.arrays import divide, full_precision, is_concrete, on_device
+from ..runtime.checks import as_choice, as_count, require_type
+from ..runtime.text import tabulate
+from ..space.crs import distance_unit
+from .bins import as_edges, as_sectors, default_edges, widened
+from .estimators import PASSES, gamma
+from .pair_sums import Pass, pair_sums
+
+
+class Averaging(NamedTuple):
+    """For areas, a bin's semivariance sums `weights` times the covariance at `distances`.
+
+    Each distance has an angle, in radians clockwise from north.
+    """
+
+    distances: Array
+    weights: Array
+    angles: Array
+
+    def basis(self, structure: Structure) -> Array:
+        """`(bins, p, p)` for a sill of 1."""
+        h, angles = self.distances, self.angles
+        correlation = correlation_at_lags(structure, [h * jnp.sin(angles), h * jnp.cos(angles)], h)
+        return (self.weights * correlation).sum(axis=-1)
+
+
+class Variogram(eqx.Module):
+    """Empirical variograms. A bin with no pairs has NaN for `gamma` and `distance`.
+
+    Attributes:
+        gamma: `(bins, p, p)` semivariance of the risk. It can be negative.
+        distance: `(bins, p, p)` mean distance of the pairs.
+        pairs: `(bins, p, p)` number of pairs of sites, each counted once.
+        noise: `(p,)` noise variance of an average observation.
+        edges: `(bins + 1,)`; a bin is `(low, high]`.
+        names: the variables' names.
+        sampled: whether it rests on a sample of the pairs.
+        distance_unit: known if the data have a CRS.
+        direction: `(bins,)` degrees clockwise from north, or None. The bins of the first
+            direction come first.
+        tolerance: degrees either side of a direction.
+        pseudo: the pairs of variables whose entries are pseudo cross variograms.
+        relative: whether it is that of risk over a trend.
+    """
+
+    gamma: Array
+    distance: Array
+    pairs: Array
+    noise: Array
+    edges: Array
+    names: tuple[str, ...] = eqx.field(static=True)
+    sampled: bool = eqx.field(static=True, default=False)
+    distance_unit: str | None = eqx.field(static=True, default=None)
+    direction: Array | None = None
+    tolerance: float = eqx.field(static=True, default=90.0)
+    pseudo: tuple[tuple[int, int], ...] = eqx.field(static=True, default=())
+    relative: bool = eqx.field(static=True, default=False)
+    _averaging: Averaging | None = None
+
+    def to_frame(self) -> Any:
+        """A pandas data frame with a row for each pair of variables and each bin."""
+        import pandas as pd
+
+        first, second = np.triu_indices(len(self.names))
+        edges, names, bins = np.asarray(self.edges), np.array(self.names), len(self.gamma)
+        columns = {"first": names[first].repeat(bins), "second": names[second].repeat(bins)}
+        columns |= {
+            name: np.resize(x, bins * len(first))
+            for name, x in [("low", edges[:-1]), ("high", edges[1:])]
+        }
+        if self.direction is not None:
+            columns["direction"] = np.tile(self.direction, len(first))
+        for name in ("distance", "pairs", "gamma"):
+            columns[name] = np.asarray(getattr(self, name))[:, first, second].T.ravel()
+        return pd.DataFrame(columns)
+
+    def __repr__(self) -> str:
+        if not is_concrete(self) or np.ndim(self.gamma) != 3:
+            return eqx.tree_pformat(self)
+        columns = np.stack([self.distance, self.pairs, self.gamma], axis=-1)
+        rows: list[list[Any]] = [["variogram", "distance", "pairs", "gamma"]]
+        for a, b in combinations_with_replacement(range(len(self.names)), 2):
+            label = self.names[a] if a == b else f"{self.names[a]} x {self.names[b]}"
+            label += " (pseudo)" * ((a, b) in self.pseudo)
+            for index, (h, n, value) in enumerate(columns[:, a, b]):
+                towards = (
+                    "" if self.direction is None else f" at {np.asarray(self.direction)[index]:g}"
+                )
+                rows += [[label + towards, h, f"{n:.0f}", value]] * bool(n)
+        return tabulate(rows)
+
+
+def averaging_of(vario: Variogram) -> Averaging | None:
+    """How the model is averaged, if the variogram is of areas."""
+    return vario._averaging
+
+
+def expected_gamma(vario: Variogram, model: LMC) -> Array:
+    """`(bins, p, p)` values of the model, averaged over the areas if these are of areas."""
+    if vario._averaging is not None:
+        basis = jnp.stack([vario._averaging.basis(s) for s in model.structures])
+        return (model.sills[:, None] * basis).sum(axis=0)
+    angle = 0.0 if vario.direction is None else jnp.radians(vario.direction)[:, None, None]
+    lags = [vario.distance * jnp.sin(angle), vario.distance * jnp.cos(angle)]
+    return total_sill(model, model.sills) - covariance_at(model, lags, model.sills)
+
+
+def variogram(
+    data: Data,
+    bins: int = 15,
+    max_distance: Any = None,
+    edges: Any = None,
+    *,
+    estimator: str = "weighted",
+    directions: Any = None,
+    tolerance: float | None = None,
+    pseudo: Any = False,
+    sample: int | None = None,
+    seed: int = 0,
+) -> Variogram:
+    """Estimate every direct and cross variogram of the data.
+
+    `gamma_ab = sum w (dz_a dz_b - E_ab,i - E_ab,j) / (2 sum w)` over the pairs of sites
+    in a bin that both have both variables, with `E` the noise. For counts
+    `w = n_i n_j / (n_i + n_j)` and `n = sqrt(n_a n_b)`, which gives (14) and (21) of
+    Payares-Garcia et al. (2023). For measurements `w = 1`. A drift is taken off first.
+
+    Args:
+        data: `Counts` or `Measurements`.
+        bins: the number of bins.
+        max_distance: the end of equally wide bins. By default the bins end at a third
+            of the diagonal of the sites' bounding box, and where sites are dense they
+            narrow towards 0 so that the first is about as wide as the sites' spacing.
+            Stray sites and the gaps between distant regions do not count.
+        edges: increasing bin edges, instead of `bins` and `max_distance`.
+        estimator: "weighted" as above, or De Oliveira's (2013) "unweighted",
+            "regression" or "christensen".
+        directions: degrees clockwise from north; the bins are repeated for each.
+        tolerance: degrees either side of a direction; by default 90 over their number.
+        pseudo: True, or a `(p, p)` mask, for pseudo cross variograms, which need no
+            common site: half the mean squared difference of two standardised variables,
+            times their two standard deviations.
+        sample: for very large data, look at about this many pairs for each variogram.
+            Short distances get as many of them as long ones.
+        seed: for the sample.
+    """
+    require_type("data", data, Data, "Counts or Measurements")
+    if edges is None:
+        edges = default_edges(data, as_count("bins", bins), max_distance)
+    elif max_distance is not None:
+        raise ValueError("give either edges or max_distance, not both")
+    for name, rows in zip(data.names, sites_of(data).by_place().rows, strict=True):
+        if len(rows) < 2:
+            raise ValueError(f"too few sites for a variogram: {name!r} is observed at only one")
+    edges = as_edges(edges)
+    sample = None if sample is None else as_count("sample", sample)
+    passes, mask = (
+        PASSES[as_choice("estimator", estimator, PASSES)],
+        _as_pseudo(pseudo, len(data.names)),
+    )
+    if mask.any() and estimator not in ("weighted", "unweighted"):
+        raise ValueError(
+            'pseudo cross variograms take the "weighted" or the "unweighted" estimator'
+        )
+    angles, tolerance, sectors = as_sectors(data, directions, tolerance)
+    limits = widened(sites_of(data).points, edges)
+    sums = [
+        [
+            on_device(pair_sums(data, Pass(estimator, terms, limits, s, sample, seed), mask))
+            for s in sectors
+        ]
+        for terms in passes
+    ]
+    found, distance, pairs, noise = _estimate(sums, data)
+    result = Variogram(
+        found,
+        distance,
+        pairs,
+        noise,
+        edges=on_device(edges),
+        names=data.names,
+        sampled=sample is not None and most_pairs(data) > sample,
+        distance_unit=distance_unit(data.crs),
+        direction=None if angles is None else on_device(np.repeat(angles, len(edges) - 1)),
+        tolerance=tolerance,
+        pseudo=tuple((a, b) for a, b in np.argwhere(np.triu(mask)).tolist()),
+        relative=is_relative(data),
+    )
+    if is_concrete(result):
+        _require_pairs(result)
+    return result
+
+
+def most_pairs(data: Data) -> int:
+    """The number of pairs of sites of the best-observed variable."""
+    return math.comb(max(map(len, sites_of(data).by_place().rows)), 2)
+
+
+def _as_pseudo(value: Any, p: int) -> np.ndarray:
+    mask = np.asarray(value)
+    if mask.dtype != bool or mask.shape not in ((), (p, p)):
+        raise ValueError(f"pseudo must be True, False or a ({p}, {p}) mask, got {value!r}")
+    return (mask | mask.T) & ~np.eye(p, dtype=bool)
+
+
+@jax.jit
+@full_precision
+def _estimate(sums: list[list[Array]], data: Data) -> tuple[Array, Array, Array, Array]:
+    """Gamma, distance, pairs and noise, from the sums of each pass and each direction."""
+    table, joined = place_table_of(data), [jnp.concatenate(parts, axis=1) for parts in sums]
+    distance, pairs = joined[0][2:]
+    usable = (pairs > 0) & table.valid
+    found, distance = (
+        jnp.where(usable, x, jnp.nan) for x in (gamma(joined), divide(distance, pairs))
+    )
+    return found, distance, pairs, table.typical_noise()
+
+
+def _require_pairs(vario: Variogram) -> None:
+    totals, edges = np.asarray(vario.pairs).sum(axis=0).diagonal(), np.asarray(vario.edges)
+    for name, total in zip(vario.names, totals, strict=True):
+        if not total:
+            raise ValueError(
+                f"too few sites for a variogram: no two sites of {name!r} are between "
+                f"{edges[0]:g} and {edges[-1]:g} apart. Raise max_distance, or add sites."
+            )

@@ -1,0 +1,57 @@
+"""Which methods take which features. Every refused combination is refused from here."""
+
+METHODS = ("poisson", "trend", "lognormal", "kernel", "areal", "bayes")
+_NO_COVARIANCE = "it has no covariance model"
+_ON_A_GRAPH = "it knows the areas only by their neighbours"
+_AT_THE_CENTRE = "a log-linear trend is known only at the centre of a block"
+_USE_COVARIATES = "give the drift's columns as covariates"
+
+# For each feature, the methods that refuse it and why. The manual's table is tested against it.
+REFUSED: dict[str, dict[str, str]] = {
+    "measurements": dict.fromkeys(("trend", "lognormal", "bayes"), "it is a model of counts"),
+    "joint counts": {"bayes": "its two counts are independent given the risks"},
+    "covariates": {"kernel": "choose one of its own trends"},
+    "a drift": {
+        "trend": _USE_COVARIATES,
+        "lognormal": _USE_COVARIATES,
+        "kernel": "choose one of its own trends",
+        "bayes": _USE_COVARIATES,
+    },
+    "anisotropy": {"kernel": _NO_COVARIANCE, "bayes": _ON_A_GRAPH},
+    "block means": {
+        "trend": _AT_THE_CENTRE,
+        "kernel": _NO_COVARIANCE,
+        "areal": "predict for a Support of those blocks",
+        "bayes": _ON_A_GRAPH,
+    },
+    "block means with covariates": {
+        "trend": _AT_THE_CENTRE,
+        "lognormal": _AT_THE_CENTRE,
+        "kernel": _NO_COVARIANCE,
+        "areal": "predict for a Support of those blocks",
+        "bayes": _ON_A_GRAPH,
+    },
+    "a support": {
+        "lognormal": "the mean of a risk over an area is not log-Gaussian",
+        "kernel": _NO_COVARIANCE,
+        "bayes": _ON_A_GRAPH,
+    },
+    "conditional simulation": {
+        "kernel": _NO_COVARIANCE,
+        "areal": "fields are drawn at points, not averaged over areas",
+        "bayes": "its posterior draws serve",
+    },
+    "the bootstrap": {
+        "trend": "it would have to fit the trend again",
+        "lognormal": "it refits variograms, not likelihoods",
+        "kernel": _NO_COVARIANCE,
+        "areal": "fields are drawn at points, not averaged over areas",
+        "bayes": "its posterior draws serve",
+    },
+}
+
+
+def require_allowed(method: str, feature: str, wanted: object = True) -> None:
+    """Refuse a feature, if it is `wanted` and the method cannot have it."""
+    if wanted and (reason := REFUSED[feature].get(method)):
+        raise ValueError(f"the {method} method does not go with {feature}: {reason}")

@@ -1,0 +1,195 @@
+"""`variogram`, `condition` and `fit` for counts by area."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+from scipy.spatial import KDTree
+
+from .._core.data.base import Data, sites_of, with_sites
+from .._core.data.counts import require_counts
+from .._core.fitting.fit_lmc import fit_lmc
+from .._core.methods.from_all import MATRICES, require_room
+from .._core.methods.from_nearest import prepare_locally
+from .._core.model.lmc import LMC, as_structures
+from .._core.model.structures import Exponential, Structure
+from .._core.neighborhoods.neighbors import Nearest, as_nearest
+from .._core.neighborhoods.search import Search
+from .._core.predictors.linear import checked_means
+from .._core.predictors.vetting import vetted
+from .._core.runtime.arrays import concrete, is_concrete, known, on_device
+from .._core.runtime.checks import require_type
+from .._core.runtime.chunks import DEFAULT_MEMORY
+from .._core.runtime.status import first_failure, raise_on_failure
+from .._core.solving.solver import System
+from .._core.solving.standardised import Standardised
+from .._core.variography.defaults import Binning
+from .._core.variography.variogram import Variogram
+from ..trend import Trend, fit_trend
+from ..trend._cokriger import require_suitable
+from ._areas import Areas
+from ._averages import between
+from ._cokriger import ArealCokriger
+from ._kriging import ByArea, FromAllAreas, FromNearestAreas
+from ._regularise import areal_variogram
+from ._support import Support, covering
+from ._systems import factorize_areas
+
+
+class _Arranged(NamedTuple):
+    """A support with every row in it, its areas, and the data at the centres of population.
+
+    With a `trend`, those are relative to it.
+    """
+
+    support: Support
+    areas: Areas
+    centred: Data
+    trend: Trend | None
+
+
+def variogram(
+    data: Data,
+    support: Support,
+    bins: int = 15,
+    max_distance: float | None = None,
+    *,
+    anisotropic: bool = False,
+) -> Variogram:
+    """The variogram between the areas' centres of population; if `anisotropic`, in four directions.
+
+    `jaxpck.fit_lmc` deconvolves it: the result is the model at points that, averaged over
+    these areas, fits it best.
+    """
+    _, areas, centred, _ = _arrange(data, support)
+    return areal_variogram(centred, areas, Binning(bins, max_distance, anisotropic))
+
+
+def condition(
+    model: LMC,
+    data: Data,
+    support: Support,
+    neighbors: int | Nearest | None = None,
+    *,
+    means: Any = None,
+    memory: float = DEFAULT_MEMORY,
+    covariates: Any = None,
+    family: str = "negative_binomial",
+) -> ArealCokriger:
+    """Condition a point-scale model on data by area.
+
+    Args:
+        model, data, means: as for `jaxpck.condition`. Each row of the data is an area, and
+            its drift is the mean over that area.
+        support: where each area's people live.
+        neighbors: None for all the areas, or how many of each variable's, or a `Nearest`.
+        memory: bytes of working arrays while the covariances are averaged.
+        covariates, family: a log-linear trend, as for `trend.fit`, with a row for each area.
+    """
+    arranged = _arrange(data, support, covariates, family)
+    means = checked_means(model, arranged.centred, means)
+    if model.exponentiated:
+        raise ValueError("the areal method needs a plain LMC, not one of exp(C) - 1")
+    return _condition(model, data, arranged, neighbors, means, memory)
+
+
+def fit(
+    data: Data,
+    support: Support,
+    structures: Sequence[Structure] | None = None,
+    neighbors: int | Nearest | None = None,
+    *,
+    means: Any = None,
+    covariates: Any = None,
+    family: str = "negative_binomial",
+    anisotropic: bool = False,
+    bins: int = 15,
+    max_distance: float | None = None,
+) -> ArealCokriger:
+    """`areal.variogram`, `jaxpck.fit_lmc` and `areal.condition` in one call."""
+    _, areas, centred, _ = arranged = _arrange(data, support, covariates, family)
+    if neighbors is None:
+        _require_room(centred, structures or [Exponential()])
+    vario = areal_variogram(centred, areas, Binning(bins, max_distance, anisotropic))
+    model = fit_lmc(vario, structures).model
+    means = checked_means(model, centred, means)
+    model = vetted(model, centred, means, partial(_factorise_some, areas, means))
+    return _condition(model, data, arranged, neighbors, means, DEFAULT_MEMORY)
+
+
+def _condition(
+    model: LMC,
+    data: Data,
+    arranged: _Arranged,
+    neighbors: int | Nearest | None,
+    means: Array | None,
+    memory: float,
+) -> ArealCokriger:
+    support, areas, centred, trend = arranged
+    data = with_sites(data, replace(sites_of(centred), points=sites_of(data).points))
+    status, problem = prepare_locally(model, centred, means)
+    kriging: ByArea
+    if neighbors is None:
+        _require_room(data, model.structures)
+        correlations = between(problem.model.structures, areas, areas, memory)
+        status, system = factorize_areas(problem, correlations, problem.table.stacked()[0])
+        kriging = FromAllAreas(
+            sites_of(centred), status, problem, support, areas, correlations, system
+        )
+    else:
+        search = Search(centred, as_nearest(neighbors))
+        kriging = FromNearestAreas(sites_of(centred), status, problem, support, areas, search)
+    if trend is not None:
+        status = first_failure((trend.status != 0, trend.status), (True, status))
+    raise_on_failure(status)
+    return ArealCokriger(model, data, status, support, trend, kriging, centred)
+
+
+def _require_room(data: Data, structures: Sequence[Structure] | Structure) -> None:
+    """Each structure has correlations between all the rows, and again between the values."""
+    rows = len(sites_of(data).points) / sites_of(data).size
+    require_room(data, MATRICES + len(as_structures(structures)) * (1 + 2 * rows**2))
+
+
+def _factorise_some(
+    areas: Areas, means: Array | None, model: LMC, data: Data
+) -> tuple[Array, Standardised, System]:
+    """The system of the rows that these data list, averaging over no other area."""
+    rows = np.concatenate([concrete(rows) for rows in sites_of(data).rows])
+    used, index = np.unique(rows, return_inverse=True)
+    some, problem = areas.take(used), prepare_locally(model, data, means)[1]
+    correlations = between(problem.model.structures, some, some, DEFAULT_MEMORY)
+    status, system = factorize_areas(problem, correlations, index.astype(np.int32))
+    return status, problem, system
+
+
+def _arrange(data: Data, support: Support, covariates: Any = None, family: str = "") -> _Arranged:
+    require_type("data", data, Data, "Counts or Measurements")
+    require_type("support", support, Support, "an areal.Support")
+    if known(sites_of(data).points) is None or not is_concrete(sites_of(data).frame):
+        raise ValueError("areas are arranged on the host: close over the coordinates, as constants")
+    support = covering(support, concrete(data.coords), data.crs)
+    areas, sites = Areas.of(support, sites_of(data).frame), concrete(sites_of(data).points)
+    gaps = np.minimum.reduceat(
+        np.linalg.norm(areas.points - sites[areas.owner], axis=1), areas.starts
+    )
+    places = np.unique(sites, axis=0)
+    spacing = np.median(KDTree(places).query(places, [2])[0])
+    if np.median(gaps) > 2 * spacing > 0:
+        raise ValueError(
+            "the support's areas lie far from the data's sites: check that both are in the same "
+            "order, units and CRS"
+        )
+    # Rows are of one place only if their people live alike.
+    arranged = sites_of(data)
+    if arranged.repeats is not None:
+        arranged = arranged.apart(areas.kinds()[:, None], places=True)
+    centred, trend = with_sites(data, replace(arranged, points=on_device(areas.centres))), None
+    if covariates is not None:
+        require_suitable(counts := require_counts("trend", centred))
+        trend = fit_trend(counts, covariates, family)
+        centred = trend.residuals(counts, covariates)
+    return _Arranged(support, areas, centred, trend)

@@ -1,0 +1,221 @@
+"""Kriging from values by area, at points and for other areas."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.spatial import KDTree
+
+from .._core.methods.from_all import surface_engine
+from .._core.methods.from_nearest import held_out_near
+from .._core.methods.kriging import Kriging
+from .._core.neighborhoods.search import Search
+from .._core.results.streaming import Engine, Evaluated, Request
+from .._core.results.targets import Targets
+from .._core.results.validation import HeldOut
+from .._core.runtime.arrays import concrete, float_dtype, is_concrete, is_eager, power_of_two
+from .._core.runtime.chunks import DEFAULT_MEMORY, pad
+from .._core.solving.hold_out import hold_out
+from .._core.solving.solver import System
+from .._core.space.crs import has_polygons, reproject
+from ._areas import Areas
+from ._averages import between, bytes_per_point, for_pairs, within
+from ._support import Support
+from ._systems import PointSurface, solve_areas, solve_near
+
+
+@dataclass(frozen=True)
+class AreaTargets(Targets):
+    """Areas as targets, whose `source` is their centres. A block's "points" are their numbers."""
+
+    areas: Any = None
+
+    def points(self, block: slice) -> tuple[Any, None]:
+        numbers = np.arange(len(self.areas), dtype=float_dtype())[block, None]
+        return (
+            numbers if self.terms is None else _beside(numbers, self.columns(block, None))
+        ), None
+
+    def shown(self, given: Support) -> Any:
+        """The polygons, or else the most populous point of each area."""
+        if given.shapes is not None:
+            return given.shapes
+        order = np.argsort(-given.population, kind="stable")
+        chosen = order[np.unique(given.area[order], return_index=True)[1]]
+        return reproject(given.coords[chosen], given.crs, self.frame.crs)
+
+    def identity(self) -> Any:
+        return self.areas.points, self.areas.weights, self.areas.sizes, super().identity()
+
+    def lie_far_from(self, sites: np.ndarray) -> bool:
+        coords = self.source + self.frame.origin  # the centres are already points of the frame
+        return Targets(coords, replace(self.frame, crs=None), None).lie_far_from(sites)
+
+
+def _beside(places: Any, drift: Any) -> Any:
+    """Targets as the solver takes them: each one's place, and then its drift terms."""
+    return (np if is_concrete(places, drift) else jnp).concatenate([places, drift], axis=1)
+
+
+def _numbers(request: Request, points: Any) -> np.ndarray:
+    """Those of a block of areas. Under a transformation the one block holds them all."""
+    return points[:, 0].astype(int) if request.eager else np.arange(len(points))
+
+
+class ByArea(Kriging):
+    """Kriging whose values are the means over `areas`."""
+
+    support: Support = eqx.field(static=True)
+    areas: Areas = eqx.field(static=True)
+
+    def targets(self, targets: Any) -> Targets:
+        if has_polygons(targets):
+            raise ValueError(
+                "to predict for polygons, say where their people live: pass a Support, such as "
+                "Support.from_polygons(shapes)"
+            )
+        if not isinstance(targets, Support):
+            return super().targets(targets)
+        frame = jax.tree.map(concrete, self.sites.frame)
+        areas = self.areas if targets is self.support else Areas.of(targets, frame)
+        return AreaTargets(areas.centres, frame, None, areas=areas)
+
+    def own_targets(self) -> Support:
+        return self.support
+
+    def identity(self) -> Any:
+        return super().identity(), self.areas.points, self.areas.weights
+
+
+class FromAllAreas(ByArea):
+    """From all the areas, with their `(k, n, n)` correlations."""
+
+    correlations: Array
+    system: System
+
+    def engine(self, request: Request) -> Engine:
+        structures, count = self.problem.model.structures, len(self.system.live)
+        if not isinstance(request.targets, AreaTargets):
+            parts = self.areas.pieces, request.variable, request.variance
+            size = bytes_per_point(structures, self.areas) + 24 * count
+            return surface_engine(PointSurface(self.problem, self.system, *parts), size, request)
+        areas = request.targets.areas
+
+        def evaluate(points: Any) -> Evaluated:
+            rows = _numbers(request, points)
+            if areas is self.areas:
+                reach, own = self.correlations[:, :, rows], self.correlations[:, rows, rows]
+            else:
+                some = areas.take(rows)
+                reach = between(structures, self.areas, some, request.memory)
+                own = within(structures, some)
+            targets = _beside(areas.centres[rows], points[:, 1:])
+            return solve_areas(
+                self.problem, self.system, targets, reach, own, variable=request.variable
+            )
+
+        return Engine(evaluate, int(request.memory) // (64 * len(structures) * count) + 1)
+
+    def hold_out_pools(self, variable: int, folds: np.ndarray) -> HeldOut:
+        return hold_out(self.problem, self.system, variable, folds)
+
+
+class FromNearestAreas(ByArea):
+    """From the areas whose centres of population are nearest."""
+
+    search: Search = eqx.field(static=True)
+
+    @property
+    def note(self) -> str:
+        return f"\n{self.search.nearest!r}"
+
+    def identity(self) -> Any:
+        return super().identity(), self.search.nearest
+
+    def engine(self, request: Request) -> Engine:
+        if not isinstance(request.targets, AreaTargets):
+            return self._at_points(request)
+        areas = request.targets.areas
+
+        def evaluate(points: Any) -> Evaluated:
+            places = areas.centres[rows := _numbers(request, points)]
+            sets, targets = self.search.own_sets(places), _beside(places, points[:, 1:])
+            return self._solve(sets, targets, areas, rows, request.variable)[0]
+
+        return Engine(evaluate, self._block(request.memory))
+
+    def _at_points(self, request: Request) -> Engine:
+        # A point is searched from as if its nearest support point were at its area's centre.
+        # An area's people then share the area's neighbourhood, which keeps the two coherent.
+        own = self.areas.take(self.search.rows[request.variable])
+        tree, d = KDTree(own.points, balanced_tree=False), own.points.shape[1]
+
+        def evaluate(given: Any) -> Evaluated:
+            points = (
+                given[:, :d] if is_concrete(given) else request.targets.on_host(self.search.frame)
+            )
+            nearest = tree.query(points)[1]
+            places = own.centres[own.owner[nearest]] + (points - own.points[nearest])
+            areas = Areas.single(pad(points, max(power_of_two(len(points)), 32)))
+            sets, targets = self.search.own_sets(places), _beside(places, given[:, d:])
+            return self._solve(sets, targets, areas, np.arange(len(points)), request.variable)[0]
+
+        return Engine(evaluate, self._block(request.memory))
+
+    def hold_out_pools(self, variable: int, folds: np.ndarray) -> HeldOut:
+        search, step, drift = self.search, self._block(DEFAULT_MEMORY), self.sites.drift
+        rows, sets = search.held_out_sets(variable, folds)
+        places = (search.points if drift is None else _beside(search.points, drift))[rows]
+        parts = [
+            self._solve([sets[part]], places[part], self.areas, rows[part], variable, True)
+            for part in (slice(k, k + step) for k in range(0, len(rows), step))
+        ]
+        block, weights = jax.tree.map(lambda *x: jnp.concatenate(x), *parts)
+        return held_out_near(self.problem, block, weights, sets, search.sizes, variable)
+
+    def _block(self, memory: float) -> int:
+        return power_of_two(int(memory) // (128 * sum(self.search.sizes) ** 2) + 1)
+
+    def _solve(
+        self,
+        parts: list[np.ndarray],
+        places: np.ndarray,
+        targets: Areas,
+        rows: np.ndarray,
+        variable: int,
+        with_weights: bool = False,
+    ) -> tuple[Evaluated, Any]:
+        """`targets[rows]`, each from its set of rows. Sorted sets are more often equal."""
+        count, n, structures = len(rows), len(self.areas), self.problem.model.structures
+        sets = np.concatenate(parts if with_weights else [np.sort(x) for x in parts], axis=1)
+        sets, places, rows = (pad(x, max(power_of_two(count), 32)) for x in (sets, places, rows))
+        distinct, owner = np.unique(sets, axis=0, return_inverse=True)
+        distinct = pad(distinct, min(4 ** -(-(len(distinct) - 1).bit_length() // 2), len(sets)))
+        live = np.maximum(distinct, 0).astype(np.int64)
+        low, high = (end(live[:, :, None], live[:, None]) for end in (np.minimum, np.maximum))
+        keys, pairs = np.unique(low * n + high, return_inverse=True)
+        among = for_pairs(structures, self.areas, keys // n, self.areas, keys % n)
+        reach = for_pairs(
+            structures,
+            self.areas,
+            np.maximum(sets, 0).ravel(),
+            targets,
+            rows.repeat(sets.shape[1]),
+        )
+        own: Any = np.ones((len(structures), len(rows)), float_dtype())
+        if targets.width > 1:
+            own = for_pairs(structures, targets, rows, targets, rows)[:, : len(rows)]
+        found = solve_near(
+            self.problem,
+            (distinct, among, pairs.reshape(low.shape).astype(np.int32)),
+            (owner.ravel().astype(np.int32), places, reach, own),
+            sizes=self.search.sizes,
+            variable=variable,
+            radius=self.search.nearest.radius,
+            with_weights=with_weights,
+        )
+        return jax.tree.map(lambda x: (np.asarray(x) if is_eager(x) else x)[:count], found)

@@ -1,0 +1,35 @@
+"""The variogram of the log-risks, from which the likelihood starts."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._core.data.base import WorkingData, sites_of, table_of
+from .._core.data.counts import Counts
+from .._core.data.design import Design
+from .._core.data.observations import Observations
+from .._core.runtime.arrays import divide
+from .._core.variography.defaults import Binning, default_variogram
+from .._core.variography.variogram import Variogram
+
+
+def log_variogram(
+    data: Counts, design: Design | None, columns: Array | None, binning: Binning
+) -> Variogram:
+    """A rough variogram of the log-risks, which is too flat where counts are mostly 0."""
+    sites = replace(sites_of(data), design=design, drift=columns)
+    return default_variogram(WorkingData(sites, data.names, _log_ratios(data)), binning, rough=True)
+
+
+@jax.jit
+def _log_ratios(data: Counts) -> Observations:
+    """`log((count + 1) / (expected + 1))`, over its slope in the log-risk."""
+    table = jax.lax.stop_gradient(table_of(data))
+    counts, expected = table.values * table.weight, table.average(table.values) * table.weight
+    slope = expected / (expected + 1)
+    values = divide(jnp.log((counts + 1) / (expected + 1)), slope)
+    noise = divide(jnp.minimum(counts, 1) / (counts + 1), slope**2)
+    noise = noise[:, :, None] * jnp.eye(len(data.names), dtype=noise.dtype)
+    return replace(table, values=values, noise=noise, weight=slope)

@@ -1,0 +1,60 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jaxpck as pck
+
+FIXTURE = Path(__file__).parents[1] / "fixtures" / "model-1.json"
+
+
+def test_format_1_opens_whole_and_is_written_back(tmp_path):
+    model = pck.io.load_model(FIXTURE)
+    expected = np.exp(-1) + 2 * 0.3125 + 3 * np.exp(-4) + 4 * 5 * np.exp(-4) + 5 * np.exp(-0.5)
+    assert model.covariance(2.0, 30)[0].tolist() == pytest.approx([expected, 0.5 * np.exp(-1)])
+    assert (model.names, model.distance_unit) == (("zika", "dengue"), "kilometre")
+    pck.io.save_model(model, tmp_path / "m.json")
+    assert json.loads((tmp_path / "m.json").read_text()) == json.loads(FIXTURE.read_text())
+
+
+def test_a_model_of_log_risks_stays_one(tmp_path):
+    fixture = FIXTURE.with_name("model-1-lognormal.json")
+    model = pck.io.load_model(fixture)
+    assert model.logarithmic
+    assert model.covariance(2.0).item() == pytest.approx(0.5 * np.exp(-1))
+    pck.io.save_model(model, tmp_path / "m.json")
+    assert json.loads((tmp_path / "m.json").read_text()) == json.loads(fixture.read_text())
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_file_saved_again_by_an_editor(tmp_path, encoding):
+    (tmp_path / "m.json").write_text(FIXTURE.read_text(), encoding, newline="\r\n")
+    assert repr(pck.io.load_model(tmp_path / "m.json")) == repr(pck.io.load_model(FIXTURE))
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ('"version": 1', '"version": 2', "upgrade jaxpck"),
+        ("jaxpck-model", "other", "not a model file"),
+        ("]\n}", "", "not valid JSON"),
+        ('"gaussian"', '"cubic"', "'cubic' is missing or unknown"),
+        ('"nu"', '"smoothness"', "damaged"),
+        ('"nu": 1.5, ', "", "damaged"),
+        ("0.5], [0.5", "1.5], [1.5", "semi-definite"),
+    ],
+)
+def test_refused(tmp_path, old, new, message):
+    (tmp_path / "m.json").write_text(FIXTURE.read_text().replace(old, new))
+    with pytest.raises(ValueError, match=message):
+        pck.io.load_model(tmp_path / "m.json")
+
+
+def test_a_users_structure_is_not_saved_as_another(tmp_path):
+    class Mine(pck.Exponential):
+        pass
+
+    with pytest.raises(ValueError, match="Mine is not built in"):
+        pck.io.save_model(pck.LMC([Mine(1.0)], [1.0]), tmp_path / "m.json")
+    assert not list(tmp_path.iterdir())
