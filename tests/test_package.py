@@ -13,6 +13,10 @@ import pandas as pd
 from jaxpck._core.runtime import chunks
 
 ROOT = Path(__file__).parents[1]
+ROOMS = (
+    *("runtime", "space", "data", "model", "neighborhoods", "variography", "fitting"),
+    *("results", "solving", "methods", "predictors"),
+)
 
 
 def clean_environment():
@@ -58,28 +62,61 @@ def test_the_demo_runs_from_a_wheel(tmp_path):
     assert any(Path(os.environ["XDG_CACHE_HOME"], "jaxpck", "compiled").glob("jit__fit*"))
 
 
-def test_imports_point_downward():
-    layers = [
-        ["_core", "_atomic", "_extras"],
-        ["areal", "bayes", "lognormal", "nonparametric", "simulate", "study", "trend"],
-        ["_io", "io", "plot"],
-        ["_cli"],
-    ]
-    height = {name: level for level, names in enumerate(layers) for name in names}
+LAYERS = [
+    ["_atomic", "_extras", "_limits"],
+    *([f"_core.{room}"] for room in ROOMS),
+    ["simulate", "trend", "lognormal", "nonparametric"],
+    ["areal", "bayes", "study"],
+    ["_io", "io", "plot"],
+    ["_cli"],
+]
+HEIGHT = {name: level for level, names in enumerate(LAYERS) for name in names}
+
+
+def modules():
     for path in (ROOT / "jaxpck").glob("**/*.py"):
-        parts = path.relative_to(ROOT / "jaxpck").with_suffix("").parts
-        if parts in [("__init__",), ("__main__",)]:
-            continue
-        imported = set()
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
-                imported |= (
-                    {node.module.split(".")[0]} if node.module else {a.name for a in node.names}
-                )
+        yield path.relative_to(ROOT / "jaxpck").with_suffix("").parts, ast.parse(path.read_text())
+
+
+def height(parts):
+    """A name from the package's top may need any layer but the command line."""
+    return HEIGHT.get(".".join(parts[: 1 + (parts[0] == "_core")]), HEIGHT["_cli"])
+
+
+def test_imports_point_downward():
+    for parts, tree in modules():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                base = parts[: -node.level] + tuple(filter(None, (node.module or "").split(".")))
+                assert all(height((*base, x.name)) <= height(parts) for x in node.names), parts
             elif isinstance(node, ast.Import | ast.ImportFrom):
-                assert not re.match(r"\w+ jaxpck", ast.unparse(node)), path
-        # A name from the package's top may need any layer but the command line.
-        assert all(height.get(name, 3) <= height[parts[0]] for name in imported), path
+                assert not re.match(r"\w+ jaxpck", ast.unparse(node)), parts
+
+
+def test_the_core_has_small_rooms_and_the_manual_lists_them():
+    core, manual = ROOT / "jaxpck" / "_core", (ROOT / "docs" / "architecture.md").read_text()
+    assert {path.relative_to(core).parts[0] for path in core.glob("**/[!_]*.py")} == set(ROOMS)
+    for room in ROOMS:
+        assert len(list((core / room).glob("[!_]*.py"))) <= 11
+        assert f"`{room}`" in manual
+
+
+def test_no_module_uses_the_private_attributes_of_another():
+    for parts, tree in modules():
+        nodes = list(ast.walk(tree))
+        own = {x.name for x in nodes if isinstance(x, ast.FunctionDef)}
+        own |= {
+            getattr(x, "id", None) or x.attr
+            for x in nodes
+            if isinstance(x, ast.Name | ast.Attribute) and isinstance(x.ctx, ast.Store)
+        }
+        used = {
+            x.attr
+            for x in nodes
+            if isinstance(x, ast.Attribute) and re.match("_[a-z]", x.attr)
+            if ast.unparse(x.value) not in ("self", "super()", "sys", "csv")
+        }
+        assert used <= own | {"_replace", "_asdict", "_fields"}, parts
 
 
 def test_an_unknown_compiler_option_is_seen():

@@ -287,3 +287,37 @@ def test_refusals():
     with pytest.warns(pck.JaxpckWarning, match="exposure of 0 is left out: row 1"):
         data = pck.Counts.from_rates(TARGETS, [5, 6, 7, 8], [100, 0, 200, 50], per=100)
     assert np.asarray(data.counts).ravel().tolist() == [5, 0, 14, 4]
+
+
+def test_deconvolution_recovers_anisotropy_from_the_expected_variogram():
+    grid, truth = pck.Grid((0, 0, 16, 16), (24, 24)), pck.Exponential(3.0, angle=30, ratio=0.4)
+    area = (grid.coords // 2 @ [8, 1]).astype(int)
+    shares = (area == np.arange(64)[:, None]) / 9
+    data = pck.Measurements(centres := shares @ grid.coords, np.arange(64))
+    vario = pck.areal.variogram(data, Support(grid.coords, 1, area), 4, 9.0, anisotropic=True)
+    turned = grid.coords @ np.array([[0.5, 3**0.5 / 2 / 0.4], [3**0.5 / 2, -0.5 / 0.4]])
+    means = shares @ np.exp(-distances(turned) / 3) @ shares.T
+    towards = np.degrees(np.arctan2(*(centres[:, None] - centres).transpose(2, 0, 1)))
+    slots = np.searchsorted(np.asarray(vario.edges), distances(centres)) - 1
+    halves, sector = np.diag(means)[:, None] - means, np.round(towards / 45) % 4
+    members = [(sector == s) & (slots == k) for s in range(4) for k in range(4)]
+    gamma = np.array([halves[x].mean() if x.any() else np.nan for x in members])
+    exact = jax.tree.map(lambda x: gamma[:, None, None] if x is vario.gamma else x, vario)
+    found = pck.fit_lmc(exact, [pck.Exponential()]).model
+    np.testing.assert_allclose(*map(jax.tree.leaves, (found.structures, truth)), rtol=0.04)
+    assert found.sills.item() == pytest.approx(1, rel=0.04)
+
+
+@pytest.mark.parametrize("neighbors", [None, 8])
+def test_with_covariates_points_still_average_to_their_area(neighbors):
+    c = case()
+    column = c.shares @ c.points[:, 1]
+    fitted = pck.areal.fit(counts(c), c.support, None, neighbors, covariates=column)
+    own = fitted.predict(c.support, covariates=column).mean[:20]
+    points = fitted.predict(c.points[:150], covariates=column[c.area[:150]]).mean
+    np.testing.assert_allclose(c.shares[:20, :150] @ points, own, rtol=1e-10)
+    np.testing.assert_allclose(fitted.cross_validate().observed, (c.cases / c.exposure)[:20])
+    plane = pck.Measurements(c.shares @ c.points, 3 + 2 * column, 0.1, drift=column)
+    fitted = pck.areal.condition(oracles.model(1), plane, c.support, neighbors)
+    np.testing.assert_allclose(fitted.predict(c.support, drift=column).mean, 3 + 2 * column)
+    np.testing.assert_allclose(fitted.cross_validate().mean, 3 + 2 * column)

@@ -295,3 +295,11 @@ def test_standardised_residuals_allow_for_joint_cases():
         for y, both in zip(*designs.shared_counts(rng, risk, np.full(40, 40.0), 0.8), strict=True)
     ]
     assert np.mean([x.scores["msse"] for x in found]) == pytest.approx(1, abs=0.12)
+
+
+def test_a_block_has_the_moments_of_the_mean_of_conditional_draws():
+    fitted, offsets = pck.lognormal.condition(model(), counts(case(30.0))), TARGETS[:3] / 4 - 0.7
+    draws = pck.simulate.conditional(jax.random.key(0), fitted, TARGETS[1] + offsets, draws=20_000)
+    block = fitted.predict(TARGETS[1:2], block=offsets)
+    assert block.mean.item() == pytest.approx(draws.mean(), rel=0.01)
+    assert block.variance.item() == pytest.approx(draws.mean(axis=1).var(), rel=0.05)

@@ -200,3 +200,27 @@ def test_bootstrap(kind):
         assert factor.min() > 1
     else:
         assert found.scale_interval(0.8)[0] < 2 < found.scale_interval(0.8)[1]
+
+
+@pytest.mark.parametrize("kind", ["counts", "measurements"])
+def test_the_bootstrap_keeps_a_drift(kind):
+    rng, coords = np.random.default_rng(0), oracles.case().coords
+    column, truth = rng.uniform(0, 1, 60), pck.LMC([pck.Exponential(1.0)], [0.04])
+    values = rng.poisson(200 * (1 + 2 * column))
+    if kind == "counts":
+        data = pck.Counts(coords, values, 200, drift=column)
+    else:
+        data = pck.Measurements(coords, values / 200, 0.01, drift=column)
+
+    def refit(data):
+        """The true model, with the least-squares slope as its scale."""
+        rates = data.counts[:, 0] / 200 if kind == "counts" else data.values[:, 0]
+        return pck.LMC(
+            [pck.Exponential(np.linalg.pinv(np.c_[column, column**0])[0] @ rates)], [0.04]
+        )
+
+    boot = pck.simulate.bootstrap(jax.random.key(0), pck.condition(truth, data), 100, refit)
+    assert boot.models.structures[0].scale.mean() == pytest.approx(2, abs=0.1)
+    assert boot.predict(coords[:3] + 0.1, drift=[0, 0.5, 1]).mean.tolist() == pytest.approx(
+        [1, 2, 3], abs=0.2
+    )
