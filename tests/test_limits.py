@@ -67,4 +67,6 @@ def test_a_method_refuses_what_the_table_says_and_nothing_else(feature, method):
         with pytest.raises((ValueError, TypeError), match=re.escape(reason)):
             USES[feature](method)
     else:
-        assert np.isfinite(jax.tree.leaves(USES[feature](method))[0]).all()
+        found = USES[feature](method)
+        codes = getattr(found, "status", getattr(found, "failed", None))
+        assert np.isfinite(found).all() if codes is None else not codes.any()

@@ -301,5 +301,5 @@ def test_a_block_has_the_moments_of_the_mean_of_conditional_draws():
     fitted, offsets = pck.lognormal.condition(model(), counts(case(30.0))), TARGETS[:3] / 4 - 0.7
     draws = pck.simulate.conditional(jax.random.key(0), fitted, TARGETS[1] + offsets, draws=20_000)
     block = fitted.predict(TARGETS[1:2], block=offsets)
-    assert block.mean.item() == pytest.approx(draws.mean(), rel=0.01)
-    assert block.variance.item() == pytest.approx(draws.mean(axis=1).var(), rel=0.05)
+    assert block.mean.item() == pytest.approx(draws.mean().item(), rel=0.01)
+    assert block.variance.item() == pytest.approx(draws.mean(axis=1).var().item(), rel=0.05)

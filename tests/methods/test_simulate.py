@@ -220,7 +220,7 @@ def test_the_bootstrap_keeps_a_drift(kind):
         )
 
     boot = pck.simulate.bootstrap(jax.random.key(0), pck.condition(truth, data), 100, refit)
-    assert boot.models.structures[0].scale.mean() == pytest.approx(2, abs=0.1)
+    assert boot.models.structures[0].scale.mean().item() == pytest.approx(refit(data).structures[0].scale.item(), abs=0.03)
     assert boot.predict(coords[:3] + 0.1, drift=[0, 0.5, 1]).mean.tolist() == pytest.approx(
         [1, 2, 3], abs=0.2
     )
