@@ -7,6 +7,7 @@ from scipy import stats
 import jaxpck as pck
 from benchmarks.designs import SILLS
 from jaxpck import simulate
+from jaxpck._core.arrays import on_device
 from jaxpck.simulate import _conditional, _embedding
 from jaxpck.simulate._counts import poisson_quantile
 
@@ -127,20 +128,21 @@ def towns(structures, sills, noise):
 
 
 @pytest.mark.parametrize(
-    ("structures", "sills", "noise"),
+    ("structures", "sills", "noise", "x64"),
     [
-        ([pck.Exponential(0.1)], [1.0], 0.2),
-        ([pck.Nugget(), pck.Gaussian(0.12)], [0.1, 0.9], 0.01),
-        ([pck.Matern(0.3, nu=1.5, angle=60.0, ratio=0.1)], [1.0], 0.01),
+        ([pck.Exponential(0.1)], [1.0], 0.2, False),
+        ([pck.Nugget(), pck.Gaussian(0.12)], [0.1, 0.9], 0.01, True),
+        ([pck.Matern(0.3, nu=1.5, angle=60.0, ratio=0.1)], [1.0], 0.01, True),
     ],
-    ids=["rough", "smooth with a nugget", "anisotropic"],
+    ids=["rough in float32", "smooth with a nugget", "anisotropic"],
 )
-def test_draws_by_fft_match_predict_where_sites_cluster(structures, sills, noise, monkeypatch):
+def test_draws_by_fft_match_predict_where_sites_cluster(structures, sills, noise, x64, monkeypatch):
     monkeypatch.setattr(_conditional, "_EXACT_POINTS", 0)
-    cokriger, grid = towns(structures, sills, noise)
-    draws = simulate.conditional(jax.random.key(0), cokriger, grid, draws=1500)
-    expected = cokriger.predict(grid)
-    ratio = np.mean((draws - expected.mean) ** 2, axis=0) / expected.variance
+    with jax.enable_x64(x64):
+        cokriger, grid = towns(jax.tree.map(on_device, structures), sills, noise)
+        draws = simulate.conditional(jax.random.key(0), cokriger, grid, draws=1500)
+        expected = cokriger.predict(grid)
+        ratio = np.asarray(np.mean((draws - expected.mean) ** 2, axis=0) / expected.variance)
     assert abs(ratio - 1).max() < 4 * (2 / 1500) ** 0.5
 
 

@@ -2,12 +2,13 @@
 
 The grid, widened to hold the sites, is drawn by FFT. Each place is then drawn given the
 nearest cells and the nearest earlier places (Vecchia 1988), which screen off the rest.
-Nearness is by the structure's own distance, and the order is a fixed shuffle, so that the
-first places of a cluster span it whatever the order of the rows.
+Nearness is by the structure's own distance, and the order runs from coarse to fine, so that a
+place's earlier ones surround it however the sites cluster.
 """
 
 from collections.abc import Callable
 from functools import partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import jax
@@ -26,7 +27,8 @@ from ._embedding import Lattice, spectrum, unit_field
 from ._roots import jittered_root, small_root
 
 _CELLS = 36
-_EARLIER = 30
+_EARLIER = 60
+_LEVELS = 30
 _FARTHEST = 24  # in rows or columns, of a cell that a place is drawn from
 
 
@@ -49,7 +51,7 @@ def grid_sampler(
 ) -> Callable[[Array], tuple[Array, Array]]:
     """A function from a key to the `(n, p)` field at the sites and one variable's on the grid."""
     frame = Frame(concrete(frame.origin), frame.crs)  # type: ignore[arg-type]
-    rows, place_of = _shuffled_places(frame.points(coords))
+    rows, place_of, ends = _coarse_to_fine(frame.points(coords))
     width, height = grid.resolution
     to_lags = np.array([[0, -height], [width, 0]])  # from rows and columns to x and y
     place = (coords[rows] - [grid.x[0], grid.y[0]]) @ np.linalg.inv(to_lags)
@@ -58,7 +60,7 @@ def grid_sampler(
         if isinstance(structure, Nugget):
             link, regression = _on_centres(place, coords[rows], frame, grid)
         else:
-            link = _link(place, to_lags @ _to_isotropic(structure))
+            link = _link(place, ends, to_lags @ _to_isotropic(structure))
             offsets = np.concatenate([link.cells, place[link.earlier]], axis=1) - place[:, None]
             regression = _regress(structure, on_device(offsets @ to_lags), link.earlier)
         links.append(link)
@@ -66,7 +68,7 @@ def grid_sampler(
     low = np.min([link.cells.min(axis=(0, 1), initial=0) for link in links], axis=0)
     high = np.max([grid.shape, *(link.cells.max(axis=(0, 1)) + 1 for link in links)], axis=0)
     lattice = Lattice(tuple((high - low).tolist()), (height, width))
-    links = [link._replace(cells=(link.cells - low).astype(np.int32)) for link in links]
+    links = [link._replace(cells=link.cells - low) for link in links]
     spectra = [spectrum(structure, lattice) for structure in model.structures]
     window = tuple(slice(-start, size - start) for start, size in zip(low, grid.shape, strict=True))
 
@@ -87,11 +89,23 @@ def grid_sampler(
     return sample
 
 
-def _shuffled_places(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A row at each distinct place, and each row's place."""
-    _, rows, place_of = np.unique(points, axis=0, return_index=True, return_inverse=True)
+def _coarse_to_fine(points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A row at each distinct place, each row's place, and where each level of places ends.
+
+    A level halves the squares of the one before, and adds a place to each that has none.
+    """
+    places, rows, place_of = np.unique(points, axis=0, return_index=True, return_inverse=True)
     order = np.random.default_rng(0).permutation(len(rows))
-    return rows[order], np.argsort(order)[place_of.ravel()].astype(np.int32)
+    places = places[order].astype(float) - places.min(axis=0)
+    places /= places.max() or 1
+    level = np.full(len(rows), _LEVELS)
+    for depth in range(_LEVELS):
+        squares = (places * 2**depth).astype(np.int64) @ [2**_LEVELS, 1]
+        first = np.unique(squares, return_index=True)[1]
+        level[first] = np.minimum(level[first], depth)
+    order = order[np.argsort(level, kind="stable")]
+    ends = np.unique(level, return_counts=True)[1].cumsum()
+    return rows[order], np.argsort(order)[place_of.ravel()].astype(np.int32), ends
 
 
 def _on_centres(
@@ -114,23 +128,21 @@ def _to_isotropic(structure: Structure) -> np.ndarray:
     return np.array([[sin, cos / ratio], [cos, -sin / ratio]])
 
 
-def _link(place: np.ndarray, metric: np.ndarray) -> _Links:
+def _link(place: np.ndarray, ends: np.ndarray, metric: np.ndarray) -> _Links:
     around = np.indices((2 * _FARTHEST, 2 * _FARTHEST)).reshape(2, -1).T - (_FARTHEST - 1)
     corner = np.floor(place).astype(int)
     nearest = KDTree(around @ metric).query((place - corner) @ metric, _CELLS)[1]
-    return _Links(corner[:, None] + around[nearest], _nearest_earlier(place @ metric))
+    return _Links(corner[:, None] + around[nearest], _nearest_earlier(place @ metric, ends))
 
 
-def _nearest_earlier(points: np.ndarray) -> np.ndarray:
-    """`(n, _EARLIER)`. Each block is searched with all before it, which are four times as many."""
-    earlier, start = np.full((len(points), _EARLIER), -1, np.int32), 0
-    while start < len(points):
-        stop = min(max(2 * _EARLIER, start + start // 4), len(points))
-        near = KDTree(points[:stop]).query(points[start:stop], 2 * _EARLIER)[1]
+def _nearest_earlier(points: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """`(n, _EARLIER)`. Up to the end of a place's level, a quarter or more come before it."""
+    earlier = np.empty((len(points), _EARLIER), np.int32)
+    for start, stop in pairwise([0, *ends]):
+        near = KDTree(points[:stop]).query(points[start:stop], 4 * _EARLIER)[1]
         later = near >= np.arange(start, stop)[:, None]
         first = np.argsort(later, axis=1, kind="stable")[:, :_EARLIER]
         earlier[start:stop] = np.take_along_axis(np.where(later, -1, near), first, axis=1)
-        start = stop
     return earlier
 
 
@@ -153,7 +165,9 @@ def _regress(structure: Structure, offsets: Array, earlier: Array) -> _Regressio
 def _extend(key: Array, field: Array, links: _Links, regression: _Regression) -> Array:
     on_cells, on_earlier = jnp.split(regression.weights, [links.cells.shape[1]], axis=1)
     white = jax.random.normal(key, regression.deviation.shape, field.dtype)
-    from_cells = (on_cells * field[links.cells[..., 0], links.cells[..., 1]]).sum(axis=1)
+    cells = (links.cells @ [field.shape[1], 1]).astype(np.int32)
+    # Not a sum of products, which XLA without its fusion emitters gets wrong here in float32.
+    from_cells = jnp.vecdot(on_cells, field.ravel()[cells], precision="highest")
     start = from_cells + regression.deviation * white
     if not links.earlier.size:
         return start
