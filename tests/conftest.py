@@ -17,6 +17,8 @@ import pytest  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_traceback_in_locations_limit", 0)
+jax.devices()  # XLA reads its flags once, here, so they can be kept from every subprocess
+os.environ.pop("XLA_FLAGS", None)
 gc.set_threshold(100_000, 20, 100)  # tracing makes many objects, and few are garbage
 
 

@@ -1,5 +1,6 @@
 """A job for test_devices.py: python -m tests.device_job OUT [PORT RANK]."""
 
+import os
 import sys
 
 import jax
@@ -45,5 +46,9 @@ if __name__ == "__main__":
         address = f"127.0.0.1:{sys.argv[2]}"
         jax.distributed.initialize(address, 2, int(sys.argv[3]), coordinator_bind_address=address)
     np.savez(
-        sys.argv[1], devices=jax.device_count(), refused=refuses_different_inputs(), **results()
+        sys.argv[1],
+        flags=os.environ.get("XLA_FLAGS", ""),
+        devices=jax.device_count(),
+        refused=refuses_different_inputs(),
+        **results(),
     )

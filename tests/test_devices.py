@@ -8,11 +8,14 @@ import sys
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.extend import core, source_info_util
 from numpy.testing import assert_allclose
 
 import jaxpck as pck
+from jaxpck._core.arrays import on_device
 
 from . import device_job, oracles
 
@@ -40,6 +43,7 @@ def test_the_same_answer_as_one_device(tmp_path, processes, devices):
             job.kill()
     for out in outs:
         with np.load(out) as found:
+            assert found["flags"] == ""
             assert found["devices"] == processes * devices
             assert found["refused"] == (processes > 1)
             for name, values in expected.items():
@@ -54,7 +58,6 @@ def gpu_faults(function, *args):
         name
         for name, found in {
             "callback": re.search(r"custom_call @\w*callback|stablehlo\.(send|recv)", text),
-            "float64": re.search(r"[<x]f64>", text),
             "precision": any("HIGHEST, HIGHEST" not in line for line in products),
             "scatter": any(
                 "stablehlo.add" in s and "f32" in s and "unique_indices = true" not in s
@@ -68,7 +71,6 @@ def gpu_faults(function, *args):
 def test_the_check_for_gpu_faults_finds_them():
     x = np.ones((3, 3), np.float32)
     assert gpu_faults(lambda x: x @ x, x) == {"precision"}
-    assert gpu_faults(lambda x: x.astype(float), x) == {"float64"}
     assert gpu_faults(lambda x, i: x.at[i].add(1), x, np.zeros(3, np.int32)) == {"scatter"}
     with pytest.raises(
         (NotImplementedError, ValueError), match=r"host_callbacks|lowering platform"
@@ -116,10 +118,65 @@ def hot_functions(c):
     return {f.__name__: f for f in (fit, everywhere, nearby, gradient, other_methods)}
 
 
-@pytest.mark.parametrize("name", ["fit", "everywhere", "nearby", "gradient", "other_methods"])
+HOT = ["fit", "everywhere", "nearby", "gradient", "other_methods"]
+
+
+@pytest.mark.parametrize("name", HOT)
 def test_lowers_for_cuda_in_float32(name):
     c = oracles.case(3, joint=True)
     with jax.enable_x64(False):
         faults = gpu_faults(hot_functions(c)[name], c.counts.astype(np.float32))
     # The derivative of a gather is a scatter, and so is a sum by area.
     assert faults <= ({"scatter"} if name in ("gradient", "other_methods") else set())
+
+
+@pytest.fixture
+def float32_by_choice(monkeypatch):
+    """The library works in float32 while x64 is on, without which JAX would hide a stray."""
+    for name, module in list(sys.modules.items()):
+        if name.startswith("jaxpck") and "float_dtype" in vars(module):
+            monkeypatch.setattr(module, "float_dtype", lambda: np.dtype(np.float32))
+    limit = jax.config.jax_traceback_in_locations_limit
+    jax.config.update("jax_traceback_in_locations_limit", -1)
+    jax.clear_caches()
+    yield
+    jax.clear_caches()
+    jax.config.update("jax_traceback_in_locations_limit", limit)
+
+
+def float64_sources(jaxpr):
+    """The lines that bring in float64. A Python number is weak, and promotes nothing."""
+
+    def wide(variables):
+        types = [x.aval for x in variables]
+        return any(getattr(x, "dtype", None) == np.float64 and not x.weak_type for x in types)
+
+    found, made = set(), set()
+    for step in jaxpr.eqns:
+        inputs = [x for x in step.invars if isinstance(x, core.Literal) or x not in made]
+        if wide(inputs) or (wide(step.outvars) and not wide(step.invars)):
+            found.add(source_info_util.summarize(step.source_info))
+        made.update(step.outvars)
+        for inner in core.jaxprs_in_params(step.params):
+            found |= float64_sources(inner)
+    return found
+
+
+@pytest.mark.usefixtures("float32_by_choice")
+def test_the_check_for_float64_finds_it():
+    def strays(function):
+        return float64_sources(jax.make_jaxpr(jax.jit(function))(np.ones(3, np.float32)))
+
+    assert not strays(lambda x: 2.0 * x + on_device(np.ones(3)))
+    assert strays(lambda x: x * np.ones(3))
+    assert strays(lambda x: x * np.sqrt(2))
+    assert strays(lambda x: x + jnp.zeros(3))
+    assert strays(lambda x: x.astype(float).astype(x.dtype))
+
+
+@pytest.mark.usefixtures("float32_by_choice")
+@pytest.mark.parametrize("name", HOT)
+def test_no_stray_float64(name):
+    c = oracles.case(3, joint=True)
+    traced = jax.make_jaxpr(hot_functions(c)[name])(c.counts.astype(np.float32))
+    assert not (found := float64_sources(traced)), sorted(found)

@@ -3,11 +3,13 @@
 import re
 import shlex
 from pathlib import Path
+from types import SimpleNamespace
 
 import geopandas
 import jax
 import numpy as np
 import pandas as pd
+import pyproj
 import pytest
 import rasterio
 import shapely
@@ -23,7 +25,8 @@ def test_the_readme_example():
     scope = {}
     exec(re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S)[1], scope)
     grid, mean = scope["grid"], scope["prediction"].mean
-    assert abs(mean.ravel() - scope["risk"](grid.coords)).mean() < 0.25 * mean.mean()
+    truth = scope["risk"](grid.coords)
+    assert abs(mean.ravel() - truth).mean() < 0.5 * abs(truth - truth.mean()).mean()
 
 
 def test_the_reference_lists_every_public_name():
@@ -54,6 +57,8 @@ def test_the_tutorial():
     pyplot.close("all")
     truth = scope["truth"](scope["grid"].coords)
     assert ((scope["lower"].ravel() < truth) & (truth < scope["upper"].ravel())).mean() > 0.9
+    middle = (scope["lower"] + scope["upper"]).ravel() / 2
+    assert np.corrcoef(middle, truth)[0, 1] > 0.8
 
 
 def snippets(language):
@@ -76,8 +81,77 @@ def region():
     return geopandas.GeoDataFrame(columns, geometry=shapes, crs=3116), homes
 
 
-def assert_is_the_regions(risk):
-    assert np.nanmean(risk) / 0.0011 == pytest.approx(1, abs=0.25)
+def assert_is_the_regions(risk, coords):
+    """The level, and the rise to the east."""
+    risk, truth = np.ravel(risk), 0.001 * np.exp((np.asarray(coords)[:, 0] - 1.016e6) / 20_000)
+    risk, truth = risk[~np.isnan(risk)], truth[~np.isnan(risk)]
+    assert risk.mean() / truth.mean() == pytest.approx(1, abs=0.25)
+    assert np.polyfit(truth, risk, 1)[0] == pytest.approx(1, abs=0.3)
+    assert np.corrcoef(truth, risk)[0, 1] > 0.8
+
+
+def check_fitted(s):
+    terms = {"covariates": s.at_targets} if "covariates=at_targets" in s.code else {}
+    assert_is_the_regions(s.fitted.predict(s.coords, **terms).mean, s.coords)
+
+
+def check_prediction(s):
+    assert_is_the_regions(s.prediction.mean, s.grid.coords if "(grid" in s.code else s.targets)
+
+
+def check_posterior(s):
+    assert_is_the_regions(0.0011 * s.posterior.relative_risk[..., 0].mean(axis=0), s.coords)
+
+
+def check_raster(s):
+    assert np.array_equal(np.isnan(s.raster).ravel(), s.grid.coords.sum(axis=1) >= 5000)
+    assert_is_the_regions(s.raster, 1e6 + s.grid.coords * 32 / 3)
+
+
+def check_maps(s):
+    assert_is_the_regions(s.maps.mean(axis=0), s.grid.coords)
+    expected = getattr(s, "fitted", s.cokriger).predict(s.grid).variance
+    assert np.mean(s.maps.var(axis=0) / expected) == pytest.approx(1, abs=0.15)
+
+
+def check_counts(s):
+    covariance = np.exp(-np.linalg.norm(s.coords[:, None] - s.coords, axis=-1) / 9000) / 9
+    white = np.linalg.solve(np.linalg.cholesky(covariance), np.log(s.risk) + 6)
+    due = s.risk * s.population.to_numpy()[:, None]
+    for residuals in (white, (s.data.counts - due) / due**0.5):
+        assert np.mean(residuals**2) == pytest.approx(1, abs=0.4)
+    assert s.joint.sum() / due.min(axis=1).sum() == pytest.approx(0.2, rel=0.15)
+
+
+def check_bootstrap(s):
+    assert_is_the_regions(s.boot.predict(s.targets).mean, s.targets)
+    lower, upper = (x.sum(axis=0)[0, 0] for x in s.boot.sill_interval())
+    assert lower < s.cokriger.model.sills.sum(axis=0)[0, 0] < upper
+
+
+def check_study(s):
+    summary = s.study.summary()
+    assert summary.standard_error == pytest.approx(100_000**-0.5, rel=0.02)
+    assert abs(summary.mean) < 4 * summary.standard_error
+
+
+def check_structure(s):
+    assert np.ravel(pck.LMC([s.Cauchy(2.0)], [5.0]).covariance(4.0)) == pytest.approx(1)
+    assert_is_the_regions(pck.fit(s.data, [s.Cauchy()]).predict(s.coords).mean, s.coords)
+
+
+# By the name that a snippet defines.
+CHECKS = {
+    "fitted": check_fitted,
+    "prediction": check_prediction,
+    "posterior": check_posterior,
+    "part": check_raster,
+    "maps": check_maps,
+    "counts": check_counts,
+    "boot": check_bootstrap,
+    "study": check_study,
+    "Cauchy": check_structure,
+}
 
 
 @pytest.mark.slow
@@ -96,7 +170,7 @@ def test_python_snippets(page, code):
     coords, observed = areas[["x", "y"]].to_numpy(), areas[["zika", "dengue"]].to_numpy()
     data = pck.Counts(coords, observed, areas["population"])
     scope = {"pck": pck, "jax": jax, "key": jax.random.key(0), "areas": areas, "table": areas}
-    scope |= {"coords": coords, "data": data, "observed": observed, "homes": homes, "people": 100}
+    scope |= {"coords": coords, "data": data, "observed": observed, "homes": homes, "people": 7000}
     scope |= {"population": areas["population"], "rates": 1e5 * areas["zika"] / areas["population"]}
     scope |= {"grid": pck.Grid(areas.total_bounds, (10, 10)), "districts": areas.dissolve("region")}
     scope |= {
@@ -107,11 +181,14 @@ def test_python_snippets(page, code):
     scope |= {"model": pck.LMC([pck.Exponential(9000.0)], [np.eye(2) / 9])}
     scope |= {"district": np.eye(10, dtype=bool), "function": jax.random.normal}
     scope |= {"bounds": (0, 0, 3000, 3000), "raster": np.empty((300, 300))}
+    if page == "large-data":  # the region, shrunk to those bounds
+        scope["cokriger"] = pck.fit(pck.Counts((coords - 1e6) * 3 / 32, observed, data.exposure))
     exec(code, scope)
     pyplot.close("all")
-    if "fitted" in scope:
-        terms = {"covariates": scope["at_targets"]} if page == "covariates" else {}
-        assert_is_the_regions(scope["fitted"].predict(coords, **terms).mean)
+    checks = [check for name, check in CHECKS.items() if name in scope]
+    assert checks, "nothing checks what this snippet yields"
+    for check in checks:
+        check(SimpleNamespace(**scope, code=code))
 
 
 def commands():
@@ -149,8 +226,11 @@ def test_commands(words):
     out, per = words[words.index("--out") + 1], 1e5 if "--per" in words else 1
     if out.endswith(".tif"):
         with rasterio.open(out) as file:
-            assert_is_the_regions(file.read(1) / per)
-    elif words[0] == "bayes":
-        assert_is_the_regions(0.0011 * geopandas.read_file(out)["zika_mean"])
+            risk, crs = file.read(1), file.crs
+            x, y = file.xy(*np.indices(risk.shape).reshape(2, -1))
     else:
-        assert_is_the_regions(geopandas.read_file(out)["mean"] / per)
+        found = geopandas.read_file(out)
+        risk = 0.0011 * found["zika_mean"] if words[0] == "bayes" else found["mean"]
+        (x, y), crs = shapely.get_coordinates(found.representative_point()).T, found.crs
+    to_region = pyproj.Transformer.from_crs(crs, 3116, always_xy=True)
+    assert_is_the_regions(risk / per, np.column_stack(to_region.transform(x, y)))
