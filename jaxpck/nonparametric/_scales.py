@@ -131,7 +131,7 @@ def _largest_region(xp: ModuleType, points: Numbers) -> tuple[Numbers, Numbers]:
     anchors, radius = _cover(xp, points)
     linked = _between(xp, anchors, anchors) <= _LINK * radius
     for _ in range(_ANCHORS.bit_length()):
-        linked = (linked[:, :, None] & linked).any(axis=1)
+        linked = xp.any(linked[:, :, None] & linked, axis=1)
     distance = _between(xp, points, anchors)
     inside = linked[distance.argmin(axis=1)] & (distance.min(axis=1) <= _LINK * radius)[:, None]
     for _ in range(2):  # the site farthest from the farthest one
