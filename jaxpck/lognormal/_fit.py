@@ -158,7 +158,11 @@ def _condition(
         sites, known = replace(sites_of(counts), design=design, drift=columns), None
     else:
         # A neighbourhood with no case could not estimate a mean of its own.
-        sites, known = sites_of(data), on_device(np.zeros(len(beta)))
+        # Without the trend, rows at one place can be summed, unless their noise is unlike.
+        sites, known = (
+            sites_of(data if data.joint is None else counts),
+            on_device(np.zeros(len(beta))),
+        )
         table = _without_trend(table, beta, columns)
     field = krige(model, WorkingData(sites, data.names, table), neighbors, known)
     status = first_failure(*((x != 0, x) for x in (status, posterior.status, field.status)))
