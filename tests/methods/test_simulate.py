@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 import pytest
-from jaxpck._core.arrays import on_device
+from jaxpck._core.runtime.arrays import on_device
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 

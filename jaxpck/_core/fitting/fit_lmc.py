@@ -202,7 +202,7 @@ def _fit(
     bins = standardise(vario, plan.scheme or array)
     scaled = [i for i, structure in enumerate(given) if structure.scale is not None]
     structures = with_scales(
-        given, scaled, jnp.array([given[i].scale for i in scaled]) / bins.length
+        given, scaled, jnp.array([given[i].scale for i in scaled], values.dtype) / bins.length
     )
     units = outer(bins.spread)
     target = _Target(bins, structures, values / units, _log_bounds(plan, structures, bins))
