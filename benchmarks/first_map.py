@@ -40,7 +40,8 @@ suppressMessages(library(gstat))
 d <- read.csv("cases.csv"); g <- NULL
 for (v in c("rare", "common")) {
   own <- d[!is.na(d[[v]]), ]; own$z <- own[[v]] / own$people
-  g <- gstat(g, v, z ~ 1, locations = ~x + y, data = own, weights = own$people / weighted.mean(own$z, own$people))
+  w <- own$people / weighted.mean(own$z, own$people)
+  g <- gstat(g, v, z ~ 1, locations = ~x + y, data = own, weights = w)
 }
 g <- fit.lmc(variogram(g), g, vgm(1, "Exp", 3, 1), correct.diagonal = 1.01)
 cells <- expand.grid(x = seq(0.1, 19.9, 0.2), y = seq(0.1, 19.9, 0.2))

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from jaxpck._core.runtime import chunks
+from jaxpck._core.runtime import programs
 
 ROOT = Path(__file__).parents[1]
 ROOMS = (
@@ -120,5 +120,6 @@ def test_no_module_uses_the_private_attributes_of_another():
 
 
 def test_an_unknown_compiler_option_is_seen():
-    assert chunks._accepts(*chunks._WIDE.items())
-    assert not chunks._accepts(("xla_cpu_no_such_option", 1))
+    assert programs.accepts(*programs.WIDE.items())
+    assert programs.accepts(*programs.QUICK.items())
+    assert not programs.accepts(("xla_cpu_no_such_option", 1))

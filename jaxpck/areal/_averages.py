@@ -10,7 +10,8 @@ from jax import Array
 
 from .._core.model.structures import Structure, correlation_at_lags
 from .._core.runtime.arrays import float_dtype, power_of_two
-from .._core.runtime.chunks import chunk_size, hot_loop, pad, staged
+from .._core.runtime.chunks import chunk_size, pad, staged
+from .._core.runtime.programs import program
 from .._core.space.geometry import lags, length
 from ._areas import Areas, Pieces, all_pairs
 
@@ -60,7 +61,7 @@ def between(structures: Structures, areas: Areas, others: Areas, memory: float) 
     return _between(structures, areas.pieces, chunks, shape=(len(areas), len(others)))
 
 
-@hot_loop("shape")
+@program("shape")
 def _between(structures: Structures, pieces: Pieces, chunks: Any, shape: tuple[int, int]) -> Array:
     @jax.checkpoint
     def add(total: Array, chunk: Any) -> tuple[Array, None]:
@@ -86,7 +87,7 @@ def for_pairs(
     return total
 
 
-@hot_loop()
+@program()
 def _add_pairs(
     total: Array, structures: Structures, first: Pieces, second: Pieces, index: Array
 ) -> Array:

@@ -23,7 +23,8 @@ from .._core.predictors.vetting import vetted
 from .._core.runtime.arrays import concrete, is_concrete, known, on_device
 from .._core.runtime.checks import require_type
 from .._core.runtime.chunks import DEFAULT_MEMORY
-from .._core.runtime.status import first_failure, raise_on_failure
+from .._core.runtime.progress import waiting
+from .._core.runtime.status import first_status, raise_on_failure
 from .._core.solving.solver import System
 from .._core.solving.standardised import Standardised
 from .._core.variography.defaults import Binning
@@ -96,6 +97,7 @@ def condition(
     return _condition(model, data, arranged, neighbors, means, memory)
 
 
+@waiting("fitting")
 def fit(
     data: Data,
     support: Support,
@@ -143,7 +145,7 @@ def _condition(
         search = Search(centred, as_nearest(neighbors))
         kriging = FromNearestAreas(sites_of(centred), status, problem, support, areas, search)
     if trend is not None:
-        status = first_failure((trend.status != 0, trend.status), (True, status))
+        status = first_status(trend.status, status)
     raise_on_failure(status)
     return ArealCokriger(model, data, status, support, trend, kriging, centred)
 

@@ -11,7 +11,7 @@ from jax import Array
 from .._core.model.support import OverAreas
 from .._core.results.streaming import Evaluated
 from .._core.runtime.arrays import full_precision
-from .._core.runtime.chunks import hot_loop
+from .._core.runtime.programs import program
 from .._core.solving.local_solver import predict_near
 from .._core.solving.solver import Slots, System, check, factorize_averaged, solve, weights
 from .._core.solving.standardised import Standardised
@@ -42,7 +42,7 @@ def _solve(
     return solve(replace(problem, support=support), system, variable, targets)
 
 
-@hot_loop("variable")
+@program("variable")
 def solve_areas(
     problem: Standardised, system: System, targets: Array, reach: Array, own: Array, variable: int
 ) -> Evaluated:
@@ -74,7 +74,7 @@ class PointSurface(eqx.Module):
         return system.target_drift(self.variable, targets)[0] + jnp.tensordot(folded, reach), None
 
 
-@hot_loop("sizes", "variable", "radius", "with_weights")
+@program("sizes", "variable", "radius", "with_weights")
 def solve_near(
     problem: Standardised,
     sets: tuple[Array, Array, Array],

@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 
 from .._core.runtime.arrays import full_precision
-from .._core.runtime.chunks import run_blocks, with_progress
+from .._core.runtime.chunks import run_blocks
 from .._core.runtime.devices import on_cpu
+from .._core.runtime.progress import with_progress
 from .._extras import require
 from ._density import Point, Target, evaluate
 from ._models import field_count, starting_point

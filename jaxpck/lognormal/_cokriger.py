@@ -1,12 +1,9 @@
 """Predictions of the risk, from kriging its logarithm."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any, ClassVar
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -20,8 +17,9 @@ from .._core.predictors.predictor import Job, Predictor, Stream
 from .._core.results.prediction import LogNormalPrediction, Prediction
 from .._core.results.streaming import Request
 from .._core.results.validation import HeldOut
-from .._core.runtime.arrays import is_concrete, safe_sqrt
+from .._core.runtime.arrays import is_concrete, namespace, safe_sqrt
 from .._core.runtime.chunks import DEFAULT_MEMORY
+from .._core.runtime.programs import light
 from .._core.variography.defaults import Binning
 from .._core.variography.variogram import Variogram
 from ._family import Family
@@ -62,21 +60,22 @@ class Latent(LogLinear):
         return LogNormalPrediction(mean, variance, status)
 
 
-@partial(jax.jit, static_argnames="variable")
+@light("variable")
 def _as_risk(latent: Latent, held: HeldOut, variable: int) -> HeldOut:
     """Held-out predictions of the risk, from those of the field."""
+    xp = namespace(held.mean)
     data, columns = latent.counts, latent.columns
     rows, repeats = sites_of(data).seen[variable], sites_of(data).repeats
-    terms = jnp.zeros((len(rows), 0), held.mean.dtype) if columns is None else columns[rows]
+    terms = xp.zeros((len(rows), 0), held.mean.dtype) if columns is None else columns[rows]
     mean, variance = latent.link(held.mean, held.variance, terms, variable)
     pools = rows if repeats is None else repeats.pool[rows]
     own, pooled = (
-        latent.family.noise(mean, variance, jnp.where(n > 0, n, 1))
+        latent.family.noise(mean, variance, xp.where(n > 0, n, 1))
         for n in (row_table_of(data).weight[rows, variable], table_of(data).weight[pools, variable])
     )
     # The correlation of the prediction's error with the noise carries over from the field.
     ratio = pooled * latent.information[pools, variable] * variance / held.variance
-    shared = held.shared * safe_sqrt(jnp.where(held.variance > 0, ratio, 0))
+    shared = held.shared * safe_sqrt(xp.where(held.variance > 0, ratio, 0))
     return HeldOut(mean, variance, shared, held.status, own)
 
 

@@ -4,9 +4,9 @@ import abc
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
+
+from .._core.runtime.arrays import namespace
 
 
 class Family(eqx.Module):
@@ -41,21 +41,25 @@ class Poisson(Family):
     """`y` is Poisson with mean `n exp(x)`."""
 
     def slopes(self, y: Array, n: Array, x: Array, variance: Any) -> tuple[Array, Array]:
-        expected = n * jnp.exp(x + variance / 2)
+        xp = namespace(x)
+        expected = n * xp.exp(x + variance / 2)
         return y - expected, expected
 
     def deviance(self, y: Array, n: Array, x: Array) -> Array:
-        gap = x - jnp.log(jnp.where(y > 0, y / n, 1))
-        return 2 * jnp.where(y > 0, y * (jnp.expm1(gap) - gap), n * jnp.exp(x))
+        xp = namespace(x)
+        gap = x - xp.log(xp.where(y > 0, y / n, 1))
+        return 2 * xp.where(y > 0, y * (xp.expm1(gap) - gap), n * xp.exp(x))
 
     def first_guess(self, y: Array, n: Array, level: Array) -> Array:
-        return level + jnp.log((y + 0.5) / (n * jnp.exp(level) + 0.5))
+        xp = namespace(level)
+        return level + xp.log((y + 0.5) / (n * xp.exp(level) + 0.5))
 
     def level(self, rate: Array) -> Array:
-        return jnp.log(rate)
+        xp = namespace(rate)
+        return xp.log(rate)
 
     def risk(self, mean: Any, variance: Any) -> tuple[Any, Any]:
-        xp = np if isinstance(mean, np.ndarray) else jnp
+        xp = namespace(mean)
         risk = xp.exp(mean + variance / 2)
         return risk, risk**2 * xp.expm1(variance)
 

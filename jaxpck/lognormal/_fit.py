@@ -4,32 +4,39 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.data.base import WorkingData, is_relative, kept_apart, sites_of
+from .._core.data.base import WorkingData, is_relative, kept_apart, sites_of, with_sites
 from .._core.data.counts import Counts, require_counts
 from .._core.data.design import Design
 from .._core.data.observations import Observations
-from .._core.fitting.fit_lmc import rough_lmc
-from .._core.methods.from_all import require_room
-from .._core.model.lmc import LMC, of_logarithm
+from .._core.fitting.fit_lmc import chosen_structures, rough_lmc
+from .._core.methods.from_all import compiling_ahead, require_room
+from .._core.model.lmc import LMC, labelled, unlabelled
 from .._core.model.structures import Structure
 from .._core.neighborhoods.neighbors import Nearest
 from .._core.predictors.linear import krige, require_same_variables
-from .._core.runtime.arrays import is_concrete, on_device
+from .._core.runtime.arrays import is_concrete, namespace, on_device, to_host, without_gradient
 from .._core.runtime.checks import require_type
 from .._core.runtime.messages import warn
-from .._core.runtime.status import JaxpckError, Status, first_failure, raise_on_failure
+from .._core.runtime.programs import light
+from .._core.runtime.progress import waiting
+from .._core.runtime.status import (
+    JaxpckError,
+    Status,
+    first_failure,
+    first_status,
+    negation,
+    raise_on_failure,
+)
 from .._core.variography.defaults import Binning
 from .._limits import require_allowed
 from . import _patches
 from ._cokriger import Latent, LogCokriger
 from ._family import Family, Poisson
 from ._laplace import maximise
-from ._posterior import MATRICES, Posterior, settle
+from ._posterior import MATRICES, Posterior, settle, working_table
 from ._start import log_variogram
 
 
@@ -62,6 +69,7 @@ class _Input(NamedTuple):
         return _Input(data, counts, design, columns)
 
 
+@waiting("fitting")
 def fit(
     data: Counts,
     structures: Sequence[Structure] | None = None,
@@ -84,12 +92,15 @@ def fit(
         bins, max_distance: of the variogram that gives the start.
     """
     given = _Input.of(data, covariates, neighbors)
-    model, status = _estimate(
-        given, Poisson(), structures, Binning(bins, max_distance, anisotropic)
-    )
+    sites = replace(sites_of(given.counts), design=given.design, drift=given.columns)
+    wanted = neighbors is None and not anisotropic
+    with compiling_ahead(chosen_structures(structures), with_sites(data, sites), None, wanted):
+        binning = Binning(bins, max_distance, anisotropic)
+        model, status = _estimate(given, Poisson(), structures, binning)
     return _condition(model, Poisson(), given, neighbors, status)
 
 
+@waiting("conditioning")
 def condition(
     model: LMC, data: Counts, neighbors: int | Nearest | None = None, *, covariates: Any = None
 ) -> LogCokriger:
@@ -116,7 +127,7 @@ def _estimate(
     """The model of greatest likelihood, and a status."""
     _, data, design, columns = given
     vario = log_variogram(data, design, columns, binning)
-    start = of_logarithm(rough_lmc(vario, structures), relative=columns is not None)
+    start = unlabelled(rough_lmc(vario, structures))
     layout, sampled = (
         (_patches.whole(data), False) if _patches.is_small(data) else _patches.for_likelihood(data)
     )
@@ -125,21 +136,14 @@ def _estimate(
             f"the model is fitted to {len(layout.rows[0])} patches of sites, spread over the "
             "region. The map uses all the data."
         )
-    first = settle(*jax.lax.stop_gradient((start, family, data, columns)), layout, 0.1 * sampled)
+    patches = _patches.cut(data, columns, layout)
+    first = settle(*without_gradient((start, family, data, patches)), layout, 0.1 * sampled, True)
     _raise_if_unsettled(first)
-    model, converged, _ = maximise(
-        data,
-        columns,
-        layout,
-        start,
-        family,
-        first.beta,
-        first.beta_root,
-        vario.pseudo,
-        bool(binning.anisotropic),
-    )
-    status = first_failure((first.status != 0, first.status), (~converged, Status.NOT_CONVERGED))
-    if is_concrete(status) and status:
+    options = layout.sizes, data.joint is not None, vario.pseudo, bool(binning.anisotropic)
+    model, converged = maximise(start, family, patches, first, *options, **layout.cost(20))
+    model = labelled(model, data.names, vario.distance_unit, columns is not None, logarithmic=True)
+    status = first_status(first.status, first_failure((negation(converged), Status.NOT_CONVERGED)))
+    if is_concrete(status) and np.asarray(status):
         advice = "Use fewer structures, or add a Nugget to a smooth one."
         raise JaxpckError(Status.NOT_CONVERGED, f"The likelihood's maximum was not found. {advice}")
     return model, status
@@ -151,9 +155,15 @@ def _condition(
     data, counts, design, columns = given
     exact = neighbors is None or _patches.is_small(counts)
     layout = _patches.whole(counts) if exact else _patches.partition(counts)
-    posterior = settle(model, family, counts, columns, layout, 0.0)
+    patches = _patches.cut(counts, columns, layout)
+    posterior = settle(model, family, counts, patches, layout)
     _raise_if_unsettled(posterior)
-    table, beta = posterior.table, posterior.beta.reshape(len(data.names), -1)
+    table = working_table(family, counts, layout, patches, posterior.state)
+    beta = on_device(
+        (to_host(posterior.beta) if is_concrete(posterior) else posterior.beta).reshape(
+            len(data.names), -1
+        )
+    )
     if neighbors is None:
         sites, known = replace(sites_of(counts), design=design, drift=columns), None
     else:
@@ -165,20 +175,21 @@ def _condition(
         )
         table = _without_trend(table, beta, columns)
     field = krige(model, WorkingData(sites, data.names, table), neighbors, known)
-    status = first_failure(*((x != 0, x) for x in (status, posterior.status, field.status)))
+    status = first_status(status, posterior.status, field.status)
     raise_on_failure(status)
     latent = Latent(field, design, beta, family, counts, columns, table.weight)
     return LogCokriger(model, data, status, latent)
 
 
-@jax.jit
+@light()
 def _without_trend(table: Observations, beta: Array, columns: Array | None) -> Observations:
+    xp = namespace(beta)
     trend = beta[:, 0] + (0 if columns is None else (columns[:, None] * beta[:, 1:]).sum(axis=-1))
-    return replace(table, values=jnp.where(table.observed, table.values - trend, 0))
+    return replace(table, values=xp.where(table.observed, table.values - trend, 0))
 
 
 def _raise_if_unsettled(posterior: Posterior) -> None:
-    if is_concrete(posterior.status) and posterior.status == Status.NOT_CONVERGED:
+    if is_concrete(posterior.status) and np.asarray(posterior.status) == Status.NOT_CONVERGED:
         raise JaxpckError(
             Status.NOT_CONVERGED,
             "The log-risks did not settle. Look for a category of a covariate that has no "

@@ -1,30 +1,36 @@
 """The Laplace approximation to the marginal likelihood, and its maximum."""
 
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.data.counts import Counts
 from .._core.fitting.model_params import ModelParams
 from .._core.fitting.sill_factors import Pairs
 from .._core.model.lmc import LMC
-from .._core.runtime.arrays import epsilon, full_precision
+from .._core.runtime.arrays import epsilon
 from .._core.runtime.linalg import gaussian_deviance, solve_lower
 from .._core.runtime.optimize import minimize, quasi_newton
+from .._core.runtime.programs import program
 from .._core.solving.solver import padded
 from ._family import Family
 from ._newton import Linearised, first_guess, iterate
-from ._patches import Layout, Patch, cut, over_patches
+from ._patches import Patch, over_patches
+from ._posterior import Posterior
 
 _LEAST_SILL = 0.05
 _GAIN = 0.01  # of the deviance; a gain of 1 moves an estimate by one standard error
 
 
 def deviance(
-    model: LMC, family: Family, beta: Array, patch: Patch, sizes: tuple[int, ...], joint: bool
+    model: LMC,
+    family: Family,
+    beta: Array,
+    patch: Patch,
+    sizes: tuple[int, ...],
+    joint: bool,
+    guess: Array | None = None,
 ) -> Array:
     """Minus twice the log-likelihood of one patch, less that of the saturated model.
 
@@ -32,7 +38,9 @@ def deviance(
     between the true and the Gaussian deviance of each count.
     """
     parts, level = Linearised.of(model, family, patch, sizes), patch.terms @ beta
-    log_risk = _mode(parts, level, sizes, joint)
+    log_risk = _mode(
+        parts, level, first_guess(family, patch, level) if guess is None else guess, sizes, joint
+    )
     excess, deviation = parts.working(log_risk)
     covariance = padded(parts.covariance(deviation), patch.slots.rows)
     gaussian = gaussian_deviance(covariance, log_risk + excess - level)
@@ -41,7 +49,9 @@ def deviance(
     return gaussian + (gap * patch.live).sum()
 
 
-def _mode(parts: Linearised, level: Array, sizes: tuple[int, ...], joint: bool) -> Array:
+def _mode(
+    parts: Linearised, level: Array, guess: Array, sizes: tuple[int, ...], joint: bool
+) -> Array:
     """The most probable log-risks, with their implicit derivatives.
 
     Newton's loop is hidden from differentiation. A few more steps with its last factor
@@ -56,9 +66,7 @@ def _mode(parts: Linearised, level: Array, sizes: tuple[int, ...], joint: bool) 
         dual = system.back_solve(system.residual)
         return fixed_level + fixed.field @ dual - log_risk, (system.upper, dual)
 
-    _, (upper, dual), found = iterate(
-        newton, first_guess(fixed.family, fixed.patch, fixed_level), 1e-2
-    )
+    _, (upper, dual), found = iterate(newton, jax.lax.stop_gradient(guess), 1e-2)
 
     def polish(dual: Array, _: None) -> tuple[Array, None]:
         excess, deviation = parts.working(level + parts.field @ dual)
@@ -69,47 +77,40 @@ def _mode(parts: Linearised, level: Array, sizes: tuple[int, ...], joint: bool) 
     return jnp.where(found, level + parts.field @ dual, jnp.nan)
 
 
-@partial(jax.jit, static_argnames=("unshared", "turn"))
-@full_precision
+@program("sizes", "joint", "unshared", "turn", doing="maximising the likelihood")
 def maximise(
-    data: Counts,
-    columns: Array | None,
-    layout: Layout,
     model: LMC,
     family: Family,
-    beta: Array,
-    beta_root: Array,
+    patches: Patch,
+    first: Posterior,
+    sizes: tuple[int, ...],
+    joint: bool,
     unshared: Pairs,
     turn: bool,
-) -> tuple[LMC, Array, Array]:
-    """The best model, whether it was reached, and the steps taken.
-
-    The means start at `beta`, and `beta_root` is a root of their covariance.
-    """
-    coding, patches = (
-        ModelParams.around(model, _LEAST_SILL, unshared, turn),
-        cut(data, columns, layout),
-    )
+) -> tuple[LMC, Array]:
+    """The best model, and whether it was reached, from a starting one and its posterior."""
+    coding = ModelParams.around(model, _LEAST_SILL, unshared, turn)
+    state, beta, beta_root, _ = jax.lax.stop_gradient(first)
     count = patches.live.sum(dtype=beta.dtype)
     split = len(coding.start)
 
-    def one(shared: tuple[LMC, Family, Array], stacked: tuple[Patch]) -> Array:
-        return deviance(*shared, *stacked, layout.sizes, data.joint is not None)
+    def one(shared: tuple[LMC, Family, Array], stacked: tuple[Patch, Array]) -> Array:
+        return deviance(*shared, stacked[0], sizes, joint, stacked[1])
 
     def loss(params: Array, args: Any) -> Array:
-        coding, patches, beta, unit, count = args
+        coding, patches, beta, unit, count, guess = args
         shared = coding.decode(params[:split]), family, beta + unit @ params[split:]
-        total = over_patches(one, shared, (patches,)).sum()
+        total = over_patches(one, shared, (patches, guess)).sum()
         return jnp.nan_to_num(3 + total / count, nan=jnp.inf)  # joint counts can take off 1.2
 
-    beta, unit = jax.lax.stop_gradient((beta, beta_root * jnp.sqrt(count / 2)))
+    unit = beta_root * jnp.sqrt(count / 2)
     found = minimize(
         loss,
         jnp.concatenate([coding.start, 0 * beta]),
-        (coding, patches, beta, unit, count),
+        (coding, patches, beta, unit, count, state[0] - state[1]),
         quasi_newton(),
         max_steps=500,
         patience=4,
         tolerance=jnp.maximum(_GAIN / count / 5, 10 * epsilon(beta)),
     )
-    return coding.decode(found.params[:split]), found.converged, found.steps
+    return coding.decode(found.params[:split]), found.converged

@@ -61,7 +61,7 @@ def first_guess(family: Family, patch: Patch, level: Array) -> Array:
 
 
 def iterate(
-    update: Callable[[Array], tuple[Array, Any]], start: Array, tolerance: float
+    update: Callable[[Array], tuple[Array, Any]], start: Array, tolerance: float | Array
 ) -> tuple[Array, Any, Array]:
     """Follow `update`'s moves until one is within the tolerance.
 

@@ -1,11 +1,9 @@
 """The counts in patches, each of which is one system for the solver."""
 
 import math
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy.spatial import KDTree
@@ -13,8 +11,18 @@ from scipy.spatial import KDTree
 from .._core.data.base import row_table_of, sites_of, table_of
 from .._core.data.counts import Counts, semidefinite
 from .._core.data.observations import sum_into
-from .._core.runtime.arrays import concrete, diagonal, divide, outer, safe_sqrt
-from .._core.runtime.chunks import DEFAULT_MEMORY, chunk_size, map_chunks
+from .._core.runtime.arrays import (
+    concrete,
+    diagonal,
+    divide,
+    is_eager,
+    namespace,
+    outer,
+    safe_sqrt,
+    to_host,
+)
+from .._core.runtime.chunks import DEFAULT_MEMORY, chunk_size, map_chunks, pad_with
+from .._core.runtime.programs import light, size_class
 from .._core.solving.solver import Slots
 
 EXACT_VALUES = 2000
@@ -34,6 +42,10 @@ class Layout(NamedTuple):
     def sizes(self) -> tuple[int, ...]:
         """The slots that each variable has in a patch."""
         return tuple(rows.shape[-1] for rows in self.rows)
+
+    def cost(self, passes: int) -> dict[str, int]:
+        """The size of a job that builds each patch's matrix so often, as a `program` takes it."""
+        return {"work": passes * len(self.rows[0]) * sum(self.sizes) ** 2, "order": sum(self.sizes)}
 
     @property
     def variables(self) -> np.ndarray:
@@ -63,7 +75,10 @@ class Patch(NamedTuple):
 
 def whole(data: Counts) -> Layout:
     """One patch of everything, which is exact."""
-    return Layout(tuple(rows[None] for rows in sites_of(data).rows))
+    rows: Any = sites_of(data).rows
+    if is_eager(data):
+        rows = [pad_with(x, size_class(len(x)), -1) for x in to_host(rows)]
+    return Layout(tuple(x[None] for x in rows))
 
 
 def is_small(data: Counts) -> bool:
@@ -120,39 +135,42 @@ def noise_correlation(data: Counts) -> Array:
     With many cases that is `joint / sqrt(count_a count_b)` at each site, whatever the
     joint risk does. With few it shrinks to the correlation of the linear method.
     """
+    xp = namespace(data.counts)
     table = table_of(data)
-    identity = jnp.eye(len(data.names), dtype=table.values.dtype)
+    identity = xp.eye(len(data.names), dtype=table.values.dtype)
     if data.joint is None:
         return identity + 0 * table.noise
     pooled = table.noise * outer(divide(1.0, safe_sqrt(diagonal(table.noise))))
-    size = outer(jnp.sqrt(table.values * table.weight + _PRIOR_CASES))
+    size = outer(xp.sqrt(table.values * table.weight + _PRIOR_CASES))
     repeats = sites_of(data).repeats
     joint = data.joint if repeats is None else sum_into(repeats.pool, data.joint)
-    own = (jnp.nan_to_num(joint) + _PRIOR_CASES * pooled) / size
-    cross = jnp.where(jnp.isnan(joint), pooled, own) * (1 - identity) * outer(table.observed)
+    own = (xp.nan_to_num(joint) + _PRIOR_CASES * pooled) / size
+    cross = xp.where(xp.isnan(joint), pooled, own) * (1 - identity) * outer(table.observed)
     return identity + _MOST_CORRELATED * semidefinite(cross / _MOST_CORRELATED, 1 + 0 * cross[:, 0])
 
 
+@light()
 def cut(data: Counts, columns: Array | None, layout: Layout) -> Patch:
     """The patches, stacked along a first axis."""
-    table, variables = table_of(data), layout.variables
-    counts = jnp.where(row_table_of(data).observed, data.counts, 0)
+    xp, table, variables = namespace(data.counts), table_of(data), layout.variables
+    counts = xp.where(row_table_of(data).observed, data.counts, 0)
     if (repeats := sites_of(data).repeats) is not None:
         counts = sum_into(repeats.pool, counts)
-    table = replace(table, values=counts, noise=noise_correlation(data))
-    design = jnp.ones_like(table.values[:, :1])
-    design = design if columns is None else jnp.column_stack([design, columns])
-    membership = np.eye(len(layout.rows), dtype=design.dtype)[variables]
-
-    def one(rows: Array) -> Patch:
-        slots = Slots.at(table, rows, layout.sizes)
-        live = slots.rows >= 0
-        exposure = jnp.where(live, table.weight[rows, variables], 1)
-        terms = (membership[:, :, None] * design[rows, None]).reshape(len(rows), -1)
-        slots = slots._replace(values=slots.values * live)
-        return Patch(slots, exposure, terms * live[:, None], table.axes)
-
-    return jax.vmap(one)(jnp.concatenate(layout.rows, axis=1))
+    design = xp.ones_like(counts[:, :1])
+    design = design if columns is None else xp.column_stack([design, columns])
+    rows = xp.concatenate(layout.rows, axis=1)
+    live = (rows >= 0) & table.observed[rows, variables]
+    membership = np.eye(len(layout.rows), dtype=design.dtype)[variables] * live[..., None]
+    terms = (membership[..., None] * design[rows][:, :, None]).reshape(*rows.shape, -1)
+    slots = Slots(
+        table.points[rows].mT,
+        counts[rows, variables] * live,
+        noise_correlation(data)[rows, variables].mT,
+        xp.where(live, rows, -1),
+        None,
+    )
+    axes = None if table.axes is None else xp.broadcast_to(table.axes, (len(rows), 3, 3))
+    return Patch(slots, xp.where(live, table.weight[rows, variables], 1), terms, axes)
 
 
 def over_patches(function: Any, shared: Any, stacked: Any) -> Any:

@@ -15,42 +15,98 @@ from jax import Array
 
 from .._core.data.base import table_of
 from .._core.data.counts import Counts
-from .._core.data.observations import Observations
-from .._core.model.lmc import LMC
-from .._core.runtime.arrays import diagonal, divide, epsilon, full_precision, outer
+from .._core.data.observations import Observations, sum_into
+from .._core.model.lmc import LMC, unlabelled
+from .._core.runtime.arrays import (
+    diagonal,
+    divide,
+    epsilon,
+    is_concrete,
+    namespace,
+    on_device,
+    outer,
+    without_gradient,
+)
 from .._core.runtime.linalg import cholesky, solve_lower
-from .._core.runtime.status import Status, first_failure
+from .._core.runtime.programs import light, program
+from .._core.runtime.status import Status, first_failure, negation
 from ._family import Family
 from ._newton import Linearised, first_guess, iterate
-from ._patches import Layout, Patch, cut, noise_correlation, over_patches
+from ._patches import Layout, Patch, noise_correlation, over_patches
 
 MATRICES = 7  # N x N arrays that `settle` holds at once
 
 
 class Posterior(NamedTuple):
-    """The working values, and the `(p (1 + k),)` coefficients with a root of their covariance."""
+    """The fixed point.
 
-    table: Observations
+    Attributes:
+        state: `(2, patches, N)`: each count's `m + v / 2`, and `v / 2`.
+        beta, beta_root: the `(p (1 + k),)` coefficients, and a root of their covariance.
+    """
+
+    state: Array
     beta: Array
     beta_root: Array
     status: Array
 
 
-@jax.jit
-@full_precision
 def settle(
-    model: LMC, family: Family, data: Counts, columns: Array | None, layout: Layout, ridge: float
+    model: LMC,
+    family: Family,
+    data: Counts,
+    patches: Patch,
+    layout: Layout,
+    ridge: float = 0,
+    rough: bool = False,
 ) -> Posterior:
     """Iterate to the fixed point. The means have a flat prior, and are common to the patches.
 
-    The state holds each count's log mean risk `m + v / 2`, and `v / 2`. A `ridge` is a prior
-    precision of the means, for a sample of patches that may miss a category.
+    A `ridge` is a prior precision of the means, for a sample of patches that may miss a category.
     """
-    patches, table = cut(data, columns, layout), table_of(data)
+    guess, valid = _first_state(model, family, data, patches, layout)
+    # Patches are an approximation in any case.
+    tolerance = 3e-3 if rough or len(patches.exposure) > 1 else epsilon(guess) ** 0.42
+    args = unlabelled(model), family, patches, guess, on_device(ridge), on_device(tolerance)
+    state, beta, root, found = _settle(
+        *args, layout.sizes, not is_concrete(args), **layout.cost(20)
+    )
+    return Posterior(
+        state,
+        beta,
+        root,
+        first_failure(
+            (negation(valid), Status.INVALID_INPUT), (negation(found), Status.NOT_CONVERGED)
+        ),
+    )
+
+
+@light()
+def _first_state(
+    model: LMC, family: Family, data: Counts, patches: Patch, layout: Layout
+) -> tuple[Array, Array]:
+    xp, table = namespace(data.counts), table_of(data)
+    level = family.level(table.average(table.values))[layout.variables]
+    guess = without_gradient(first_guess(family, patches, level))
+    return xp.stack([guess, 0 * guess]), table.valid & xp.isfinite(model.sills).all()
+
+
+@program("sizes", "traced", doing="settling the risks")
+def _settle(
+    model: LMC,
+    family: Family,
+    patches: Patch,
+    guess: Array,
+    ridge: Array,
+    tolerance: Array,
+    sizes: tuple[int, ...],
+    traced: bool,
+) -> tuple[Array, Array, Array, Array]:
+    """Only a `traced` call may be differentiated, and needs the means to do so."""
 
     def update(state: Array) -> tuple[Array, tuple[Array, Array]]:
         smoothed, variance, products = over_patches(
-            partial(_krige, sizes=layout.sizes), (model, family), (patches, *state)
+            partial(_krige, sizes=sizes), (model, family), (patches, *state)
         )
         products = products.sum(axis=0) + ridge * jnp.eye(products.shape[-1], dtype=state.dtype)
         root = solve_lower(
@@ -60,10 +116,9 @@ def settle(
         half = (variance + jnp.square(gap @ root).sum(axis=-1)) / 2
         return jnp.stack([smoothed[..., 0] + gap @ beta + half, half]) - state, (beta, root)
 
-    # Patches are an approximation in any case.
-    tolerance = epsilon(table.values) ** 0.42 if len(patches.exposure) == 1 else 3e-3
-    level = family.level(table.average(table.values))[layout.variables]
-    guess = jax.lax.stop_gradient(jax.vmap(first_guess, (None, 0, None))(family, patches, level))
+    if not traced:
+        state, (beta, root), found = iterate(update, guess, tolerance)
+        return state, beta, root, found
 
     def solve(move: Callable[[Array], Array], start: Array) -> tuple[Array, Array]:
         state, _, found = iterate(lambda x: (move(x), None), start, tolerance)
@@ -71,14 +126,9 @@ def settle(
 
     update = jax.jit(update)
     state, found = jax.lax.custom_root(
-        lambda x: update(x)[0], jnp.stack([guess, 0 * guess]), solve, _solve_linear, has_aux=True
+        lambda x: update(x)[0], guess, solve, _solve_linear, has_aux=True
     )
-    status = first_failure(
-        (~(table.valid & jnp.isfinite(model.sills).all()), Status.INVALID_INPUT),
-        (found == 0, Status.NOT_CONVERGED),
-    )
-    beta, root = update(state)[1]
-    return Posterior(_working_table(family, data, layout, patches, state), beta, root, status)
+    return state, *update(state)[1], found
 
 
 def _krige(
@@ -110,18 +160,21 @@ def _solve_linear(jacobian: Callable[[Array], Array], right: Array) -> Array:
     return jax.lax.custom_linear_solve(jacobian, right, solve, solve)
 
 
-def _working_table(
+@light()
+def working_table(
     family: Family, data: Counts, layout: Layout, patches: Patch, state: Array
 ) -> Observations:
-    table = table_of(data)
-    rows = jnp.where(patches.live, patches.slots.rows, len(table.values))
+    """The working values at the fixed point, by row."""
+    xp, table = namespace(state), table_of(data)
+    n, p = table.values.shape
+    cells = (xp.maximum(patches.slots.rows, 0) * p + layout.variables).ravel()
     log_risk, half = (
-        jnp.zeros_like(table.values).at[rows, layout.variables].set(x, mode="drop") for x in state
+        sum_into(cells, (x * patches.live).ravel(), n * p).reshape(n, p) for x in state
     )
-    exposure = jnp.where(table.observed, table.weight, 1)
+    exposure = xp.where(table.observed, table.weight, 1)
     slope, weight = family.slopes(table.values * exposure, exposure, log_risk - half, 2 * half)
     values = (log_risk - half + slope / weight) * table.observed
-    noise = noise_correlation(data) * outer(jax.lax.rsqrt(weight) * table.observed)
+    noise = noise_correlation(data) * outer(weight**-0.5 * table.observed)
     return Observations(
         table.points, values, noise, weight * table.observed, table.rows, table.valid
     )

@@ -2,15 +2,14 @@
 
 from dataclasses import replace
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
 from .._core.data.base import WorkingData, sites_of, table_of
 from .._core.data.counts import Counts
 from .._core.data.design import Design
 from .._core.data.observations import Observations
-from .._core.runtime.arrays import divide
+from .._core.runtime.arrays import divide, namespace, without_gradient
+from .._core.runtime.programs import light
 from .._core.variography.defaults import Binning, default_variogram
 from .._core.variography.variogram import Variogram
 
@@ -23,13 +22,14 @@ def log_variogram(
     return default_variogram(WorkingData(sites, data.names, _log_ratios(data)), binning, rough=True)
 
 
-@jax.jit
+@light()
 def _log_ratios(data: Counts) -> Observations:
     """`log((count + 1) / (expected + 1))`, over its slope in the log-risk."""
-    table = jax.lax.stop_gradient(table_of(data))
+    xp = namespace(data.counts)
+    table = without_gradient(table_of(data))
     counts, expected = table.values * table.weight, table.average(table.values) * table.weight
     slope = expected / (expected + 1)
-    values = divide(jnp.log((counts + 1) / (expected + 1)), slope)
-    noise = divide(jnp.minimum(counts, 1) / (counts + 1), slope**2)
-    noise = noise[:, :, None] * jnp.eye(len(data.names), dtype=noise.dtype)
+    values = divide(xp.log((counts + 1) / (expected + 1)), slope)
+    noise = divide(xp.minimum(counts, 1) / (counts + 1), slope**2)
+    noise = noise[:, :, None] * xp.eye(len(data.names), dtype=noise.dtype)
     return replace(table, values=values, noise=noise, weight=slope)

@@ -17,6 +17,7 @@ from .._core.neighborhoods.neighbors import Nearest
 from .._core.runtime.arrays import as_numbers, is_concrete, on_device
 from .._core.runtime.checks import as_choice, as_count, as_positive, require_type
 from .._core.runtime.messages import warn
+from .._core.runtime.progress import waiting
 from .._core.runtime.status import Status, first_failure, raise_on_failure
 from .._core.space.crs import is_lonlat
 from .._limits import require_allowed
@@ -31,6 +32,7 @@ from ._windows import Reach
 _MOST_SCORED = 2000
 
 
+@waiting("fitting")
 def fit(
     data: Data,
     bandwidth: Any = None,

@@ -21,13 +21,13 @@ from .._core.runtime.chunks import (
     DEFAULT_MEMORY,
     call_size,
     chunk_size,
-    hot_loop,
     in_calls,
     map_chunks,
     pad,
     staged,
 )
 from .._core.runtime.devices import available_memory
+from .._core.runtime.programs import program
 from .._core.space.geometry import lags
 from .._core.space.tiles import TILE, spatial_order
 
@@ -147,7 +147,7 @@ def _in_tiles(targets: np.ndarray) -> np.ndarray:
     return pad(targets, -(-len(targets) // TILE) * TILE).reshape(-1, TILE)
 
 
-@hot_loop("function", "options", "mesh")
+@program("function", "options", "mesh")
 def _evaluate(
     shared: Any,
     sites: Any,

@@ -14,17 +14,11 @@ from jax.sharding import Mesh
 
 from .._core.runtime.arrays import full_precision
 from .._core.runtime.checks import as_count, as_positive
-from .._core.runtime.chunks import (
-    DEFAULT_MEMORY,
-    chunk_size,
-    hot_loop,
-    map_chunks,
-    pad,
-    run_blocks,
-    with_progress,
-)
+from .._core.runtime.chunks import DEFAULT_MEMORY, chunk_size, map_chunks, pad, run_blocks
 from .._core.runtime.devices import across_processes, local_mesh, replicate
 from .._core.runtime.messages import warn
+from .._core.runtime.programs import program
+from .._core.runtime.progress import with_progress
 from ._checkpoint import Checkpoint
 from ._result import Study
 
@@ -108,7 +102,7 @@ def run(
     return Study(results, flags)
 
 
-@hot_loop("function", "mesh")
+@program("function", "mesh")
 def _replicates(
     key: Array, args: Any, indices: Array, function: Any, mesh: Mesh | None
 ) -> list[Array]:

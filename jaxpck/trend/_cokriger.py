@@ -1,10 +1,8 @@
 """Prediction with a trend: krige the ratio of risk to trend, and multiply."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -25,6 +23,9 @@ from .._core.results.prediction import Prediction
 from .._core.results.validation import HeldOut
 from .._core.runtime.checks import as_choice
 from .._core.runtime.chunks import DEFAULT_MEMORY
+from .._core.runtime.programs import light
+from .._core.runtime.progress import waiting
+from .._core.runtime.status import first_status
 from .._core.variography.defaults import Binning, default_variogram
 from .._core.variography.variogram import Variogram
 from .._limits import require_allowed
@@ -53,7 +54,7 @@ class TimesTrend(LogLinear):
         return _times_trend(self.relative, self.field.hold_out(variable, folds), variable)
 
 
-@partial(jax.jit, static_argnames="variable")
+@light("variable")
 def _times_trend(relative: Counts, held: HeldOut, variable: int) -> HeldOut:
     rows, trend = sites_of(relative).seen[variable], trend_of(relative)
     assert trend is not None
@@ -94,7 +95,7 @@ class TrendCokriger(Predictor):
     @property
     def status(self) -> Array:
         """A `Status` code."""
-        return jnp.where(self.trend.status != 0, self.trend.status, self.residual.status)
+        return first_status(self.trend.status, self.residual.status)
 
     @property
     def _method(self) -> TimesTrend:
@@ -141,6 +142,7 @@ def require_suitable(data: Data) -> None:
     )
 
 
+@waiting("fitting")
 def fit(
     data: Counts,
     covariates: Any,

@@ -1,7 +1,6 @@
 """Trend and covariance together, by the Gaussian or the pairwise pseudo-likelihood."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -18,9 +17,10 @@ from .._core.fitting.model_params import ModelParams
 from .._core.fitting.sill_factors import Pairs
 from .._core.methods.from_all import require_room
 from .._core.model.lmc import LMC, covariance_at, oriented, total_sill
-from .._core.runtime.arrays import as_numbers, diagonal, full_precision, is_concrete, on_device
+from .._core.runtime.arrays import as_numbers, diagonal, is_concrete, on_device
 from .._core.runtime.chunks import map_chunks
 from .._core.runtime.optimize import minimize
+from .._core.runtime.programs import program
 from .._core.runtime.status import Status, first_failure, raise_on_failure
 from .._core.solving.solver import Slots, factorize
 from .._core.solving.standardised import Standardised
@@ -125,13 +125,20 @@ def refine(
         require_room(data, MATRICES, "Use the pairwise likelihood.")
     pairs = close_pairs(data, cutoff) if likelihood == "pairwise" else None
     unshared = tuple(map(tuple, np.argwhere(np.triu(too_few_shared(data))).tolist()))
-    trend, model = _maximise(data, columns, trend, model, pairs, unshared)
+    trend, model = _maximise(
+        data,
+        columns,
+        trend,
+        model,
+        pairs,
+        unshared,
+        work=100 * (sites_of(data).size ** 2 if pairs is None else pairs.size),
+    )
     raise_on_failure(trend.status)
     return trend, model
 
 
-@partial(jax.jit, static_argnames="unshared")
-@full_precision
+@program("unshared", doing="maximising the likelihood")
 def _maximise(
     data: Counts, columns: Array, trend: Trend, model: LMC, pairs: Array | None, unshared: Pairs
 ) -> tuple[Trend, LMC]:

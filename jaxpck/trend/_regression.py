@@ -1,7 +1,7 @@
 """Log-linear trends by Poisson and negative-binomial pseudo-likelihood."""
 
 import math
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -11,13 +11,15 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-from .._core.data.base import is_relative, sites_of, table_of, with_sites
+from .._core.data.base import host_table, is_relative, sites_of, table_of, with_sites
 from .._core.data.counts import Counts, relative_to, require_counts
 from .._core.data.design import Design, coefficient_table, in_user_units
-from .._core.runtime.arrays import diagonal, divide, full_precision, is_concrete
+from .._core.data.observations import Observations
+from .._core.runtime.arrays import diagonal, divide, is_concrete, is_eager, namespace
 from .._core.runtime.checks import as_choice, require_type
 from .._core.runtime.messages import warn
 from .._core.runtime.optimize import minimize
+from .._core.runtime.programs import light, program
 from .._core.runtime.status import Status, first_failure, raise_on_failure
 
 FAMILIES = ("poisson", "negative_binomial")
@@ -76,11 +78,11 @@ def standardised(trend: Trend) -> tuple[Design, Array]:
     return trend._design, trend._standardised
 
 
-@jax.jit
-@full_precision
+@light()
 def mean_risk(coefficients: Array, columns: Array) -> Array:
     """`(m, p)` from standardised coefficients and columns."""
-    return jnp.exp(coefficients[:, 0] + columns @ coefficients[:, 1:].T)
+    xp = namespace(columns)
+    return xp.exp(coefficients[:, 0] + columns @ coefficients[:, 1:].T)
 
 
 def fit_trend(data: Counts, covariates: Any, family: str = "poisson") -> Trend:
@@ -99,8 +101,12 @@ def fit_trend(data: Counts, covariates: Any, family: str = "poisson") -> Trend:
         "covariates", covariates, len(data.counts), sites_of(data).seen, data.names
     )
     family = as_choice("family", family, FAMILIES)
+    table = host_table(with_sites(data, sites_of(data).by_place().apart(columns)))
+    table = replace(table, rows=(), drift=columns)
     coefficients, dispersion, status = _fit(
-        with_sites(data, sites_of(data).by_place().apart(columns)), columns, family
+        table.padded() if is_eager(table) else table,
+        family,
+        work=100 * len(columns) * columns.shape[1],
     )
     raise_on_failure(status)
     if is_concrete(coefficients, columns):
@@ -110,10 +116,9 @@ def fit_trend(data: Counts, covariates: Any, family: str = "poisson") -> Trend:
     return Trend(dispersion, status, coefficients, design, data.names)
 
 
-@partial(jax.jit, static_argnames="family")
-@full_precision
-def _fit(data: Counts, columns: Array, family: str) -> tuple[Array, Array, Array]:
-    table, spread = table_of(data), family == "negative_binomial"
+@program("family", doing="fitting the trend")
+def _fit(table: Observations, family: str) -> tuple[Array, Array, Array]:
+    columns, spread = table.drift, family == "negative_binomial"
 
     def loss(params: Array, args: tuple[Array, ...]) -> Array:
         """The negative log-likelihood above that of a perfect fit. The dispersion is a square."""

@@ -13,7 +13,7 @@ from scipy import optimize, stats
 import jaxpck as pck
 from benchmarks import designs
 from jaxpck._cli.main import main
-from jaxpck._core.model.lmc import of_logarithm
+from jaxpck._core.model.lmc import labelled
 from jaxpck.lognormal import _laplace, _patches
 from jaxpck.lognormal._family import Poisson
 
@@ -175,7 +175,9 @@ def test_the_fit_reaches_the_maximum_of_a_literal_likelihood():
 
 
 def test_a_saved_model_remembers_that_it_had_covariates(tmp_path):
-    pck.io.save_model(of_logarithm(model(), relative=True), tmp_path / "m.json")
+    pck.io.save_model(
+        labelled(model(), None, None, relative=True, logarithmic=True), tmp_path / "m.json"
+    )
     loaded = pck.io.load_model(tmp_path / "m.json")
     assert loaded.logarithmic and loaded.relative
 

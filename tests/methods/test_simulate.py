@@ -1,13 +1,13 @@
 import jax
 import numpy as np
 import pytest
-from jaxpck._core.runtime.arrays import on_device
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import jaxpck as pck
 from benchmarks.designs import SILLS
 from jaxpck import simulate
+from jaxpck._core.runtime.arrays import on_device
 from jaxpck.simulate import _conditional, _embedding
 from jaxpck.simulate._counts import poisson_quantile
 from tests import oracles

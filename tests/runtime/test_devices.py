@@ -16,7 +16,6 @@ from numpy.testing import assert_allclose
 
 import jaxpck as pck
 from jaxpck._core.runtime.arrays import on_device
-
 from tests import device_job, oracles
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxpck.JaxpckWarning")

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxpck as pck
-from jaxpck._core.runtime import chunks
+from jaxpck._core.runtime import chunks, progress
 from tests import oracles
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*rates are negative")
@@ -70,6 +70,6 @@ def test_progress_shows_only_on_a_terminal(cokriger, monkeypatch, terminal):
     screen = io.StringIO()
     screen.isatty = lambda: terminal
     monkeypatch.setattr("sys.stderr", screen)
-    monkeypatch.setattr(chunks, "_PATIENCE", 0)
+    monkeypatch.setattr(progress, "_PATIENCE", 0)
     cokriger.predict(GRID, memory=2e5)
     assert ("predicting" in screen.getvalue()) == terminal

@@ -7,12 +7,12 @@ from dataclasses import replace
 from typing import Any, TypeVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ..runtime.arrays import as_numbers, is_concrete
 from ..runtime.checks import as_coordinates, as_names
+from ..runtime.programs import light
 from ..space.crs import crs_label
 from .fills import review_fills
 from .observations import Observations
@@ -110,7 +110,7 @@ class WorkingData(Data):
         return self.table
 
 
-@jax.jit
+@light()
 def host_table(data: Data) -> Observations:
     """The table in one compiled call, for code that runs on the host."""
     return table_of(data)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from ..._limits import REFUSED
-from ..runtime.arrays import as_numbers, divide, is_concrete, on_device, outer, safe_sqrt
+from ..runtime.arrays import as_numbers, divide, is_concrete, namespace, on_device, outer, safe_sqrt
 from ..runtime.checks import as_positive, require_type
 from ..runtime.linalg import eigh
 from ..runtime.messages import refuse_rows, some_rows, warn
@@ -120,21 +120,22 @@ class Counts(Data):
         return self._trend is not None
 
     def _observations(self) -> Observations:
-        given = ~jnp.isnan(self.counts)
+        xp = namespace(self.counts)
+        given = ~xp.isnan(self.counts)
         observed = given & (self.exposure > 0)
         counts, exposure = (
-            jnp.where(observed, self.counts, 0),
-            jnp.where(observed, self.exposure, 0),
+            xp.where(observed, self.counts, 0),
+            xp.where(observed, self.exposure, 0),
         )
         rate = divide(counts.sum(axis=0), exposure.sum(axis=0))
         expected = exposure if self._trend is None else exposure * self._trend
         variance = divide(rate if self._trend is None else 1.0, expected)
-        noise = variance[:, :, None] * jnp.eye(len(rate), dtype=rate.dtype)
-        usable = jnp.isfinite(self.counts + self.exposure) & (self.counts >= 0)
+        noise = variance[:, :, None] * xp.eye(len(rate), dtype=rate.dtype)
+        usable = xp.isfinite(self.counts + self.exposure) & (self.counts >= 0)
         usable &= observed | ((self.exposure == 0) & (self.counts == 0))
-        valid = (usable | ~given).all() & (rate > 0).all() & jnp.isfinite(self._sites.points).all()
+        valid = (usable | ~given).all() & (rate > 0).all() & xp.isfinite(self._sites.points).all()
         if self.joint is not None:
-            joint = jnp.where(jnp.eye(len(rate), dtype=bool), jnp.nan, self.joint)
+            joint = xp.where(xp.eye(len(rate), dtype=bool), xp.nan, self.joint)
             noise += _joint_noise(joint, exposure, variance, self._trend)
             valid &= ~((joint < 0) | (joint > self.counts[:, :, None])).any()
         values = divide(counts, expected)
@@ -172,18 +173,20 @@ def _joint_noise(joint: Array, exposure: Array, variance: Array, trend: Array | 
 
     With a trend, the joint risk follows the geometric mean of the two trends.
     """
+    xp = namespace(joint)
     a, b = exposure[:, :, None], exposure[:, None, :]
-    level = 1 if trend is None else outer(jnp.sqrt(trend))
-    overlap = jnp.minimum(a, b) * level
-    known = ~jnp.isnan(joint) & (overlap > 0)
-    rate = divide(jnp.where(known, joint, 0).sum(axis=0), jnp.where(known, overlap, 0).sum(axis=0))
-    cross = jnp.where(overlap > 0, divide(rate, jnp.maximum(a, b) * level), 0)
+    level = 1 if trend is None else outer(xp.sqrt(trend))
+    overlap = xp.minimum(a, b) * level
+    known = ~xp.isnan(joint) & (overlap > 0)
+    rate = divide(xp.where(known, joint, 0).sum(axis=0), xp.where(known, overlap, 0).sum(axis=0))
+    cross = xp.where(overlap > 0, divide(rate, xp.maximum(a, b) * level), 0)
     # The rates come from different sets of sites, so they can imply an impossible correlation.
     return semidefinite(cross, variance)
 
 
 def semidefinite(cross: Array, variance: Array) -> Array:
     """`(n, p, p)` cross terms, shrunk in the rows where the `(n, p)` variances cannot bear them."""
+    xp = namespace(cross)
     correlation = cross * outer(divide(1.0, safe_sqrt(variance)))
     if cross.shape[-1] == 2:
         excess = correlation[:, 0, 1]
@@ -191,7 +194,7 @@ def semidefinite(cross: Array, variance: Array) -> Array:
         # The lowest eigenvalue, written with its vector so that it has a gradient.
         lowest = eigh(correlation)[1][:, :, 0]
         excess = -(correlation * outer(lowest)).sum(axis=(1, 2))
-    return cross / jnp.maximum(excess, 1)[:, None, None]
+    return cross / xp.maximum(excess, 1)[:, None, None]
 
 
 def _as_joint(value: Any, n: int, p: int) -> Any:

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..runtime.arrays import as_numbers, is_concrete, on_device
+from ..runtime.arrays import as_numbers, is_concrete, namespace, on_device
 from ..runtime.messages import list_rows, refuse_rows
+from ..runtime.programs import light
 from ..runtime.text import tabulate
 from .fills import is_fill
 
@@ -121,13 +122,15 @@ class Design(eqx.Module):
                 )
 
 
+@light()
 def in_user_units(standardised: Array, design: Design | None) -> Array:
     """`(..., p, 1 + k)` coefficients of the covariates, from those of the standardised columns."""
+    xp = namespace(standardised)
     if design is None:
         return standardised
     slopes = standardised[..., 1:] / design.spread[..., None, :]
     shift = (slopes * design.centre[..., None, :]).sum(axis=-1, keepdims=True)
-    return jnp.concatenate([standardised[..., :1] - shift, slopes], axis=-1)
+    return xp.concatenate([standardised[..., :1] - shift, slopes], axis=-1)
 
 
 def coefficient_table(terms: tuple[str, ...], names: tuple[str, ...], values: Any) -> str:

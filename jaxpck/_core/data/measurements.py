@@ -4,11 +4,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..runtime.arrays import as_numbers, is_concrete, on_device
+from ..runtime.arrays import as_numbers, is_concrete, namespace, on_device
 from ..runtime.messages import refuse_rows, some_rows, warn
 from ..space.geometry import Frame, located
 from .base import Data, as_columns, by_name, per_cell
@@ -73,12 +72,13 @@ class Measurements(Data):
     __repr__ = Data.__repr__
 
     def _observations(self) -> Observations:
-        observed, points = ~jnp.isnan(self.values), self._sites.points
-        values = jnp.where(observed, self.values, 0)
-        error = jnp.where(observed, self.error_variance, 0)
-        noise = error[:, :, None] * jnp.eye(len(self.names), dtype=error.dtype)
-        valid = (jnp.isfinite(values + error) & (error >= 0)).all()
-        valid &= observed.any(axis=0).all() & jnp.isfinite(points).all()
+        xp = namespace(self.values)
+        observed, points = ~xp.isnan(self.values), self._sites.points
+        values = xp.where(observed, self.values, 0)
+        error = xp.where(observed, self.error_variance, 0)
+        noise = error[:, :, None] * xp.eye(len(self.names), dtype=error.dtype)
+        valid = (xp.isfinite(values + error) & (error >= 0)).all()
+        valid &= observed.any(axis=0).all() & xp.isfinite(points).all()
         return Observations(
             points,
             values,

@@ -4,12 +4,13 @@ from dataclasses import replace
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..runtime.arrays import diagonal, divide, outer
-from ..runtime.linalg import cholesky, solve_lower
+from ..runtime.arrays import diagonal, divide, namespace, outer, to_host
+from ..runtime.chunks import pad, pad_with
+from ..runtime.linalg import solve_positive
+from ..runtime.programs import size_class
 
 
 class Observations(eqx.Module):
@@ -45,8 +46,9 @@ class Observations(eqx.Module):
 
     def stacked(self) -> tuple[Array, np.ndarray]:
         """The row and the variable of each value, variable by variable."""
+        xp = namespace(self.values)
         sizes = [len(rows) for rows in self.rows]
-        return jnp.concatenate(self.rows), np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
+        return xp.concatenate(self.rows), np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
 
     def average(self, cells: Array) -> Array:
         """The weighted mean `(p,)` of an `(n, p)` array over the observed cells."""
@@ -58,52 +60,70 @@ class Observations(eqx.Module):
 
     def shares(self, first: Array) -> Array:
         """`(n, p)` share of each value in the best mean of the rows with the same `first` row."""
+        xp = namespace(self.values)
         precision = self.weight
         if not self.counted:
             exact = self.observed & (diagonal(self.noise) == 0)
-            outdone = sum_into(first, exact.astype(jnp.int32))[first] > 0
-            precision = jnp.where(outdone, exact, divide(self.weight, diagonal(self.noise)))
+            outdone = sum_into(first, exact.astype(xp.int32))[first] > 0
+            precision = xp.where(outdone, exact, divide(self.weight, diagonal(self.noise)))
         return divide(precision, sum_into(first, precision)[first])
 
     def pooled(self, first: Array, rows: tuple[Array, ...]) -> "Observations":
         """With those means in the first rows, and the other rows unobserved."""
+        xp = namespace(self.values)
         shares, weight = self.shares(first), sum_into(first, self.weight)
         return replace(
             self,
             values=sum_into(first, shares * self.values),
             noise=sum_into(first, outer(shares) * self.noise),
-            weight=weight if self.counted else jnp.minimum(weight, 1),
+            weight=weight if self.counted else xp.minimum(weight, 1),
             rows=rows,
         )
 
     def fitted_drift(self) -> Array:
         """`(n, p)` weighted least-squares fit of the means."""
+        xp = namespace(self.values)
         if self.drift is None:
-            return jnp.broadcast_to(self.average(self.values), self.values.shape)
-        design = jnp.column_stack([jnp.ones_like(self.drift[:, 0]), self.drift])
-
-        def fit(values: Array, weight: Array) -> Array:
-            weighted = design.T * (weight / weight.sum())
-            factor = cholesky(weighted @ design)
-            return design @ solve_lower(
-                factor, solve_lower(factor, weighted @ values), transpose=True
-            )
-
-        return jax.vmap(fit, 1, 1)(self.values, self.weight)
+            return xp.broadcast_to(self.average(self.values), self.values.shape)
+        design = xp.column_stack([xp.ones_like(self.drift[:, 0]), self.drift])
+        weighted = design.T * (self.weight / self.weight.sum(axis=0)).T[:, None]
+        slopes = solve_positive(weighted @ design, weighted @ self.values.T[:, :, None])
+        return design @ slopes[:, :, 0].T
 
     def detrended(self) -> "Observations":
         """With that fit taken off the values, if there is a drift."""
+        xp = namespace(self.values)
         if self.drift is None:
             return self
-        values = jnp.where(self.observed, self.values - self.fitted_drift(), 0)
+        values = xp.where(self.observed, self.values - self.fitted_drift(), 0)
         return replace(self, values=values, drift=None)
+
+    def padded(self) -> "Observations":
+        """On the host, in its size classes. A variable's padding is the row -1."""
+        table, n = to_host(self), size_class(len(self.points))
+        values, noise, weight = (pad_with(x, n) for x in (table.values, table.noise, table.weight))
+        return replace(
+            table,
+            points=pad(table.points, n),
+            values=values,
+            noise=noise,
+            weight=weight,
+            rows=tuple(pad_with(rows, size_class(len(rows)), -1) for rows in table.rows),
+            drift=None if table.drift is None else pad(table.drift, n),
+        )
 
     def extremes(self) -> tuple[Array, Array]:
         """The smallest and the largest observed value of each variable."""
-        low = jnp.where(self.observed, self.values, jnp.inf).min(axis=0)
-        return low, jnp.where(self.observed, self.values, -jnp.inf).max(axis=0)
+        xp = namespace(self.values)
+        low = xp.where(self.observed, self.values, xp.inf).min(axis=0)
+        return low, xp.where(self.observed, self.values, -xp.inf).max(axis=0)
 
 
-def sum_into(first: Array, cells: Array) -> Array:
+def sum_into(first: Array, cells: Array, count: int | None = None) -> Array:
     """Each row added into the row that `first` names."""
-    return jax.ops.segment_sum(cells, first, len(cells))
+    count = len(cells) if count is None else count
+    if namespace(first, cells) is not np:
+        return jax.ops.segment_sum(cells, first, count)
+    total = np.zeros((count, *cells.shape[1:]), cells.dtype)
+    np.add.at(total, first, cells)
+    return total  # type: ignore[return-value]

@@ -28,7 +28,7 @@ class Bins(NamedTuple):
         spread: `(p,)` standard deviation of each variable, noise included.
         length: the largest distance, which is the unit of `distance`.
         angles: `(3, bins, 1, 1)` radians across each bin's sector, or None.
-        pseudo: `(p, p)` mask of the entries that have a free intercept.
+        pseudo: `(p, p)` mask of the entries that have a free intercept, if any has.
         averaging: for areas, in the unit of `distance`.
     """
 
@@ -38,7 +38,7 @@ class Bins(NamedTuple):
     spread: Array
     length: Array
     angles: Array | None
-    pseudo: Array
+    pseudo: Array | None
     averaging: Averaging | None
 
     def basis(self, structures: Sequence[Structure]) -> Array:
@@ -61,6 +61,8 @@ class Bins(NamedTuple):
 
     def without_intercept(self, curves: Array) -> Array:
         """`(..., bins, p, p)` curves, the pseudo cross variograms less their weighted mean."""
+        if self.pseudo is None:
+            return curves
         level = divide(
             (self.weights * curves).sum(axis=-3, keepdims=True), self.weights.sum(axis=0)
         )
@@ -81,7 +83,7 @@ def as_weights(weights: Any, shape: tuple[int, ...]) -> str | Array:
     return on_device(array.reshape(len(array), *(shape[1:] if array.ndim > 1 else (1, 1))))
 
 
-def standardise(vario: Variogram, weights: str | Array) -> Bins:
+def standard_bins(vario: Variogram, weights: str | Array) -> Bins:
     """Divide each variable by its spread, so that none swamps another."""
     used = vario.pairs > 0
     gamma, distance = jnp.where(used, vario.gamma, 0), jnp.where(used, vario.distance, 0)
@@ -106,7 +108,7 @@ def standardise(vario: Variogram, weights: str | Array) -> Bins:
         spread,
         length,
         angles,
-        jnp.asarray(pseudo),
+        jnp.asarray(pseudo) if vario.pseudo else None,
         averaging,
     )
 

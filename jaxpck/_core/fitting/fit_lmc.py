@@ -1,6 +1,8 @@
 """Weighted least-squares fit of a linear model of coregionalisation."""
 
+import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -10,14 +12,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..model.lmc import LMC, as_structures
+from ..model.lmc import LMC, as_structures, labelled
 from ..model.structures import Exponential, Nugget, Structure, reach_of
-from ..runtime.arrays import full_precision, is_concrete, outer
+from ..runtime.arrays import (
+    divide,
+    is_concrete,
+    is_eager,
+    on_device,
+    outer,
+    power_of_two,
+    to_host,
+    without_gradient,
+)
 from ..runtime.checks import as_count, require_type
+from ..runtime.chunks import pad_with
 from ..runtime.optimize import Minimum, minimize
+from ..runtime.programs import program
+from ..runtime.progress import waiting
 from ..runtime.status import Status, first_failure, raise_on_failure
 from ..variography.variogram import Variogram, averaging_of
-from .bin_weights import Bins, as_weights, require_information, standardise
+from .bin_weights import Bins, as_weights, require_information, standard_bins
 from .review import review
 from .shape_params import (
     Shapes,
@@ -36,6 +50,9 @@ if TYPE_CHECKING:
 # A fitted practical range lies between these multiples of the first and the last distance.
 _SHORTEST, _LONGEST = 1.0, 10.0
 _LONGEST_START = 2.0  # a likelihood lengthens a scale more readily than it shortens one
+
+
+_BINS = 15  # times a power of two, for their size classes
 
 
 class FitResult(eqx.Module):
@@ -64,6 +81,7 @@ class FitResult(eqx.Module):
         )
 
 
+@waiting("fitting")
 def fit_lmc(
     vario: Variogram,
     structures: Sequence[Structure] | None = None,
@@ -97,7 +115,7 @@ def fit_lmc(
         max_steps: by default 300 for Newton's method and 50,000 for another optimiser.
     """
     require_type("vario", vario, Variogram, "the result of variogram(data)")
-    chosen = _as_chosen(vario, structures)
+    chosen = chosen_structures(structures, averaging_of(vario) is not None)
     free = _free_scales(chosen, fixed_scales)
     values, held = as_fixed_sills(fixed_sills, chosen, len(vario.names), vario.pseudo)
     weights = as_weights(weights, vario.gamma.shape)
@@ -117,28 +135,35 @@ def fit_lmc(
         limit,
         bool(exponentiated),
     )
-    result, position = _fit(vario, chosen, values, array, plan)
+    result, position, curves = _run(vario, chosen, values, array, plan)
     raise_on_failure(result.status)
     if is_concrete(result):
-        review(vario, result.model, dict(zip(free, np.asarray(position), strict=True)))
+        review(
+            vario,
+            result.model,
+            np.asarray(curves),
+            dict(zip(free, np.asarray(position), strict=True)),
+        )
     return result
 
 
 def rough_lmc(vario: Variogram, structures: Sequence[Structure] | None) -> LMC:
     """The best model in `fit_lmc`'s search over the scales, as a likelihood's start."""
-    chosen = _as_chosen(vario, structures)
+    chosen = chosen_structures(structures, averaging_of(vario) is not None)
     free = _free_scales(chosen, False)
     values, held = as_fixed_sills(None, chosen, len(vario.names), vario.pseudo)
     if is_concrete(vario):
         require_information(vario)
     shapes = Shapes(free, _turned(vario, chosen, free, False))
     plan = _Plan(shapes, held, "pairs/distance", None, None, False, start_only=True)
-    return _fit(jax.lax.stop_gradient(vario), chosen, values, None, plan)[0].model
+    return _run(without_gradient(vario), chosen, values, None, plan)[0].model
 
 
-def _as_chosen(vario: Variogram, structures: Sequence[Structure] | None) -> tuple[Structure, ...]:
+def chosen_structures(
+    structures: Sequence[Structure] | None, areas: bool = False
+) -> tuple[Structure, ...]:
     """A nugget would hold the areas' differences at their support points, unseen in any map."""
-    default = [Nugget(), Exponential()] if averaging_of(vario) is None else [Exponential()]
+    default = [Exponential()] if areas else [Nugget(), Exponential()]
     return as_structures(default if structures is None else structures)
 
 
@@ -182,24 +207,62 @@ def _height(unit: Array) -> Array:
     return unit.mean(axis=(1, 2, 3))[:, None, None]
 
 
-def _loss(plan: _Plan, params: Array, target: _Target) -> Array:
-    _, unit, sills = _unpack(plan, params, target)
+def _curves(plan: _Plan, unit: Array, sills: Array, bins: Bins) -> Array:
     fitted = (sills[:, None] * unit).sum(axis=0)
-    if plan.exponentiated:
-        units = outer(target.bins.spread)
-        fitted = -jnp.exp(sills.sum(axis=0) * units) * jnp.expm1(-fitted * units) / units
-    return (
-        target.bins.weights * jnp.square(target.bins.without_intercept(fitted - target.bins.gamma))
-    ).sum()
+    if not plan.exponentiated:
+        return fitted
+    units = outer(bins.spread)
+    return -jnp.exp(sills.sum(axis=0) * units) * jnp.expm1(-fitted * units) / units
 
 
-@partial(jax.jit, static_argnames="plan")
-@full_precision
+def _level_curves(
+    plan: _Plan, structures: tuple[Structure, ...], unit: Array, sills: Array, bins: Bins
+) -> Array:
+    """A nugget's values, which vary with the sizes of areas, are made level."""
+    nugget = np.array([isinstance(s, Nugget) for s in structures])[:, None, None, None]
+    used = bins.weights > 0
+    level = divide((unit * used).sum(axis=1, keepdims=True), used.sum(axis=0, dtype=unit.dtype))
+    return _curves(plan, jnp.where(nugget, level, unit), sills, bins)
+
+
+def _misfit(plan: _Plan, unit: Array, sills: Array, bins: Bins) -> Array:
+    gaps = bins.without_intercept(_curves(plan, unit, sills, bins) - bins.gamma)
+    return (bins.weights * jnp.square(gaps)).sum()
+
+
+def _loss(plan: _Plan, params: Array, target: _Target) -> Array:
+    return _misfit(plan, *_unpack(plan, params, target)[1:], target.bins)
+
+
+def _run(
+    vario: Variogram, given: tuple[Structure, ...], values: Array, array: Any, plan: _Plan
+) -> tuple[FitResult, Array, Array]:
+    """`_fit`, without the labels and with the bins in a size class."""
+    count, averaging = len(vario.gamma), averaging_of(vario)
+    bare = replace(vario, names=(), edges=None, sampled=False, distance_unit=None, relative=False)
+    length = _BINS * power_of_two(-(-count // _BINS))
+    if padded := length > count and averaging is None and is_eager(vario, given, array):
+        bare, array = to_host((bare, array))
+        parts = {x: getattr(bare, x) for x in ("gamma", "distance", "pairs", "direction")}
+        parts, array = jax.tree.map(lambda x: pad_with(x, length), (parts, array))
+        bare = replace(bare, **parts)
+    work = 0 if averaging is None else 1000 * averaging.weights.size
+    result, position, curves = _fit(
+        bare, given, values, array, plan, work=work if plan.optimizer is None else math.inf
+    )
+    model = labelled(result.model, vario.names, vario.distance_unit, vario.relative)
+    weights, curves = (
+        on_device(np.asarray(x)[:count]) if padded else x for x in (result.weights, curves)
+    )
+    return replace(result, model=model, weights=weights), position, curves
+
+
+@program("plan", doing="fitting the variograms")
 def _fit(
     vario: Variogram, given: tuple[Structure, ...], values: Array, array: Any, plan: _Plan
-) -> tuple[FitResult, Array]:
-    """The result, and where each fitted scale lies between its bounds, from -1 to 1."""
-    bins = standardise(vario, plan.scheme or array)
+) -> tuple[FitResult, Array, Array]:
+    """The result, where each fitted scale lies between its bounds, from -1 to 1, and the curves."""
+    bins = standard_bins(vario, plan.scheme or array)
     scaled = [i for i, structure in enumerate(given) if structure.scale is not None]
     structures = with_scales(
         given, scaled, jnp.array([given[i].scale for i in scaled], values.dtype) / bins.length
@@ -210,8 +273,11 @@ def _fit(
     found = Minimum(start, jnp.int32(0), jnp.array(True))
     if not plan.start_only:
         found = minimize(partial(_loss, plan), start, target, plan.optimizer, plan.max_steps)
-    structures, _, sills = _unpack(plan, found.params, target)
-    loss = _loss(plan, found.params, target)
+    structures, unit, sills = _unpack(plan, found.params, target)
+    loss, curves = (
+        _misfit(plan, unit, sills, bins),
+        _level_curves(plan, structures, unit, sills, bins),
+    )
     status = first_failure(
         (~jnp.isfinite(loss), Status.INVALID_INPUT), (~found.converged, Status.NOT_CONVERGED)
     )
@@ -220,10 +286,9 @@ def _fit(
         fitted[i] = changed(structures[i], scale=structures[i].scale * bins.length)
         fitted[i] = major_axis_first(fitted[i]) if i in plan.shapes.turned else fitted[i]
     sills = jnp.where(status == 0, jnp.where(np.array(plan.held), values, sills * units), jnp.nan)
-    about = {"relative": vario.relative, "exponentiated": plan.exponentiated}
-    model = LMC(fitted, sills, vario.names, distance_unit=vario.distance_unit, **about)
+    model = LMC(fitted, sills, exponentiated=plan.exponentiated)
     result = FitResult(model, loss, found.steps, status, bins.weights / units / units)
-    return result, jnp.sin(found.params[: len(plan.shapes.free)])
+    return result, jnp.sin(found.params[: len(plan.shapes.free)]), curves * units
 
 
 def _log_bounds(plan: _Plan, structures: tuple[Structure, ...], bins: Bins) -> Array:

@@ -2,25 +2,20 @@
 
 from itertools import combinations
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from ..model.lmc import LMC
-from ..model.structures import Nugget, label_of
+from ..model.structures import label_of
 from ..runtime.messages import warn
-from ..variography.variogram import Variogram, expected_gamma
+from ..variography.variogram import Variogram
 
 # Without spatial structure the statistic of `_evidence` is below this 19 times in 20.
 _EVIDENCE = 4.0
 
 
-def review(vario: Variogram, model: LMC, positions: dict[int, float]) -> None:
+def review(vario: Variogram, model: LMC, curves: np.ndarray, positions: dict[int, float]) -> None:
     """Warn of what the user should know; `positions` run from -1 to 1 between the bounds."""
     pairs, sills = np.asarray(vario.pairs, float), np.asarray(model.sills, float)
-    curves = np.asarray(_curves(vario, model), float)
     structured = []
     for a, name in enumerate(vario.names):
         used = pairs[:, a, a] > 0
@@ -50,14 +45,6 @@ def review(vario: Variogram, model: LMC, positions: dict[int, float]) -> None:
         matters = any(sills[index, a, a] > 0.01 * totals[a] for a in structured)
         if matters and abs(position) > 0.999:
             warn(_bound_message(model, index, position > 0))
-
-
-@jax.jit
-def _curves(vario: Variogram, model: LMC) -> Array:
-    """The fitted values. A nugget's, which vary with the sizes of areas, are made level."""
-    spatial = np.array([not isinstance(s, Nugget) for s in model.structures])[:, None, None]
-    rising = expected_gamma(vario, eqx.tree_at(lambda m: m.sills, model, model.sills * spatial))
-    return rising + jnp.nanmean(expected_gamma(vario, model) - rising, axis=0)
 
 
 def _evidence(curve: np.ndarray, pairs: np.ndarray) -> float:

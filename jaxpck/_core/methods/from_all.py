@@ -1,5 +1,7 @@
 """Cokriging from all the data: factorise once, then stream the targets."""
 
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -9,29 +11,27 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from ..data.base import Data, sites_of, table_of
+from ..data.base import Data, sites_of
+from ..fitting.shape_params import changed
 from ..model.lmc import LMC
+from ..model.structures import Nugget, Structure
 from ..model.support import OverBlocks
 from ..results.streaming import Engine, Evaluated, Request
 from ..results.validation import HeldOut
-from ..runtime.arrays import full_precision
-from ..runtime.chunks import (
-    DEFAULT_MEMORY,
-    call_size,
-    chunk_size,
-    hot_loop,
-    in_calls,
-    map_chunks,
-    pad,
-)
+from ..runtime.arrays import float_dtype, is_eager, on_device, to_device
+from ..runtime.chunks import DEFAULT_MEMORY, call_size, chunk_size, in_calls, map_chunks, pad
 from ..runtime.devices import available_memory, local_mesh, replicate
+from ..runtime.programs import SMALL, program, rehearsing, size_class
 from ..solving.hold_out import hold_out
 from ..solving.solver import Slots, System, check, detrend, error_covariance, factorize, weights
-from ..solving.standardised import Standardised
+from ..solving.standardised import MOST_PADDED, Standardised, is_padded, standardise
 from ..solving.surface import MeanSurface, ProductSurface, SubstitutionSurface, Surface
 from .kriging import PointKriging
 
 MATRICES = 6.5  # N x N arrays alive at once; a cross-validation holds the most
+
+
+_SMALL_CHUNK = 512
 
 
 class FromAll(PointKriging):
@@ -43,19 +43,36 @@ class FromAll(PointKriging):
     def engine(self, request: Request) -> Engine:
         size, count, variable = len(self.dual), request.targets.size, request.variable
         surface: Surface
-        if isinstance(blocks := self.problem.support, OverBlocks) and blocks.of_exponential:
+        blocks = self.problem.support
+        nodes = len(blocks.weights) if isinstance(blocks, OverBlocks) else 1
+        if request.eager and count * size * nodes <= SMALL and is_padded(self.problem):
+            return self.small_engine(variable, request.memory, nodes)
+        if isinstance(blocks, OverBlocks) and blocks.of_exponential:
             surface = SubstitutionSurface(self.problem, self.system, variable)
-            size *= len(blocks.weights)
+            size *= nodes
         elif not request.variance and not self.problem.model.exponentiated:
-            surface = _mean_surface(self.problem, self.system, self.dual, variable)
+            surface = _mean_surface(self.problem, self.system, self.dual, variable, work=size)
         elif count > 2 * size:
-            surface = _product_surface(self.problem, self.system, variable)
+            surface = _product_surface(
+                self.problem, self.system, variable, work=size**2, order=size
+            )
         else:
             surface = SubstitutionSurface(self.problem, self.system, variable)
         return surface_engine(surface, 3 * size * self.dual.dtype.itemsize, request)
 
+    def small_engine(self, variable: int, memory: float, nodes: int = 1) -> Engine:
+        """One cheap program, whatever the number of the targets."""
+        system = to_device(self.system.resized(tuple(map(size_class, self.system.sizes))))
+        surface = SubstitutionSurface(replace(self.problem, table=None), system, variable)
+        item_bytes = 3 * len(system.live) * nodes * self.dual.dtype.itemsize
+        chunk = chunk_size(item_bytes, _SMALL_CHUNK, memory)
+        call = partial(evaluate_block, surface, variable=variable, mesh=None, work=0)
+        return Engine(partial(_in_chunks, call, chunk, 1), 4 * chunk)
+
     def weights(self, points: Any, variable: int) -> tuple[Array, np.ndarray, Array]:
-        stacked = _weights(self.problem, self.system, variable, points.T)
+        stacked = _weights(
+            self.problem, self.system, variable, points.T, work=points.size * len(self.dual)
+        )
         return *self.problem.table.stacked(), stacked
 
     def error_covariance(self, points: Any) -> Array:
@@ -66,7 +83,9 @@ class FromAll(PointKriging):
         chunks = (
             pad(points, -(-len(points) // chunk) * chunk).reshape(-1, chunk, points.shape[1]).mT
         )
-        found = _error_covariances(self.problem, self.system, chunks)
+        found = _error_covariances(
+            self.problem, self.system, chunks, work=chunks.size * len(self.dual)
+        )
         return found.reshape(-1, *found.shape[2:])[: len(points)]
 
     def with_values(self, values: Array) -> "FromAll":
@@ -90,21 +109,48 @@ def surface_engine(surface: Any, item_bytes: int, request: Request) -> Engine:
     chunk = chunk if request.eager else min(chunk, count)
     mesh = local_mesh() if request.eager and count > chunk else None
     calls = call_size(-(-count // chunk), mesh) if request.eager else None
-    call = partial(evaluate_block, replicate(surface, mesh), variable=variable, mesh=mesh)
+    call = partial(
+        evaluate_block,
+        replicate(surface, mesh),
+        variable=variable,
+        mesh=mesh,
+        work=count * item_bytes / 24,
+    )
 
-    def evaluate(points: Any) -> Evaluated:
-        chunks = (
-            pad(points, -(-len(points) // chunk) * chunk).reshape(-1, chunk, points.shape[1]).mT
-        )
-        return jax.tree.map(lambda x: x.ravel()[: len(points)], in_calls(call, chunks, calls))
+    return Engine(partial(_in_chunks, call, chunk, calls), 4 * chunk * (calls or 1))
 
-    return Engine(evaluate, 4 * chunk * (calls or 1))
+
+def _in_chunks(
+    call: Callable[..., Evaluated], chunk: int, calls: int | None, points: Any
+) -> Evaluated:
+    chunks = pad(points, -(-len(points) // chunk) * chunk).reshape(-1, chunk, points.shape[1]).mT
+    return jax.tree.map(lambda x: x.ravel()[: len(points)], in_calls(call, chunks, calls))
 
 
 def condition_globally(model: LMC, data: Data, means: Array | None) -> FromAll:
     """Factorise, unless the matrix cannot fit in memory."""
     require_room(data)
     return FromAll(sites_of(data), *factorize_all(model, data, means))
+
+
+def compiling_ahead(
+    structures: tuple[Structure, ...], data: Data, means: Array | None, wanted: bool
+) -> AbstractContextManager[None]:
+    """While a model of these structures is fitted, compile what will condition on it and map it."""
+    sites = sites_of(data)
+    if not (wanted and is_eager(structures, data, means)) or sites.size > MOST_PADDED:
+        return nullcontext()
+    scaled = [x if isinstance(x, Nugget) else changed(x, scale=on_device(1.0)) for x in structures]
+    model = LMC(scaled, [np.eye(len(data.names))] * len(scaled))
+    width = sites.points.shape[1] + (0 if sites.drift is None else sites.drift.shape[1])
+
+    def rehearsal() -> None:
+        engine = condition_globally(model, data, means).small_engine(0, DEFAULT_MEMORY)
+        engine.evaluate(np.zeros((1, width), float_dtype()))
+
+    sizes = tuple(size_class(len(rows)) for rows in (sites.points, *sites.rows))
+    kind = jax.tree.structure((model, means)), type(data), float_dtype(), width
+    return rehearsing(rehearsal, (kind, sizes))
 
 
 def require_room(
@@ -125,25 +171,34 @@ def require_room(
         )
 
 
-@jax.jit
-@full_precision
 def factorize_all(
     model: LMC, data: Data, means: Array | None
 ) -> tuple[Array, Standardised, System, Array]:
     """The status, the standardised problem, its factorised system and the dual weights."""
-    problem = Standardised.of(model, table_of(data), means)
+    problem, sizes = standardise(model, data, means), tuple(map(len, sites_of(data).rows))
+    size = {"work": 10 * sum(sizes) ** 2, "order": sum(sizes)}
+    if not is_padded(problem):
+        status, system, dual = _factorize(problem, **size)
+        return status, problem, system, dual
+    status, system, dual = _factorize(problem.padded(), **size)
+    kept = np.concatenate([np.arange(size_class(n)) < n for n in sizes])
+    return status, problem, *to_device((system.resized(sizes), np.asarray(dual)[kept]))
+
+
+@program(doing="factorising")
+def _factorize(problem: Standardised) -> tuple[Array, System, Array]:
     table, sizes = problem.table, tuple(map(len, problem.table.rows))
     system = factorize(problem, Slots.at(table, table.stacked()[0], sizes), sizes)
     dual = system.back_solve(system.residual)
-    return check(problem, system, dual), problem, system, dual
+    return check(problem, system, dual), system, dual
 
 
-_mean_surface = jax.jit(full_precision(MeanSurface.of), static_argnames="variable")
-_weights = jax.jit(full_precision(weights), static_argnames="variable")
-_product_surface = jax.jit(full_precision(ProductSurface.of), static_argnames="variable")
+_mean_surface = program("variable")(MeanSurface.of)
+_weights = program("variable")(weights)
+_product_surface = program("variable")(ProductSurface.of)
 
 
-@hot_loop("variable", "mesh")
+@program("variable", "mesh")
 def evaluate_block(
     surface: Surface, points: Array, used: Array, variable: int, mesh: Mesh | None
 ) -> Evaluated:
@@ -152,7 +207,7 @@ def evaluate_block(
     return Evaluated(*surface.problem.restore(variable, *moments))
 
 
-@hot_loop()
+@program()
 def _error_covariances(problem: Standardised, system: System, chunks: Array) -> Array:
     return map_chunks(
         lambda shared, x: error_covariance(shared[0], shared[1], x),

@@ -17,9 +17,10 @@ from ..neighborhoods.neighbors import Nearest
 from ..neighborhoods.search import Search
 from ..results.streaming import Engine, Evaluated, Request
 from ..results.validation import HeldOut
-from ..runtime.arrays import concrete, is_concrete, is_eager, power_of_two
+from ..runtime.arrays import concrete, is_concrete, is_eager, power_of_two, to_device
 from ..runtime.chunks import DEFAULT_MEMORY, call_size, chunk_size, in_calls, pad
 from ..runtime.devices import local_mesh, on_cpu, replicate
+from ..runtime.programs import light, size_class
 from ..runtime.status import Status, first_failure
 from ..solving.local_solver import evaluate_packed, evaluate_singly
 from ..solving.standardised import Standardised
@@ -37,7 +38,7 @@ class FromNearest(PointKriging):
     def engine(self, request: Request) -> Engine:
         search, count = self.search, request.targets.size
         mesh = local_mesh() if request.eager and count > 64 else None
-        problem = replicate(self.problem, mesh)
+        problem = replicate(self._bare(request.eager), mesh)
         spacing = request.targets.spacing(search.frame)
         per_cube = min((search.layout.width / spacing) ** search.frame.dimensions, count)
 
@@ -52,6 +53,7 @@ class FromNearest(PointKriging):
             systems = max(systems * least // pieces, min(systems, 4))
             packed = pack(groups, systems, systems * pieces, width)
             options = {"variable": request.variable, "radius": search.nearest.radius, "mesh": mesh}
+            options["work"] = count * _work(sizes)
             call = partial(evaluate_packed, problem, sizes=sizes, small_steps=on_cpu(), **options)
             calls = call_size(2 if mesh else -(-count // systems), mesh) if request.eager else None
             block = in_calls(
@@ -92,6 +94,16 @@ class FromNearest(PointKriging):
         status, problem = prepare_locally(model, data, self.problem.means)
         return FromNearest(sites_of(data), status, problem, self.search)
 
+    def _bare(self, eager: bool) -> Standardised:
+        """The problem without its pattern of rows, and with its table in a size class."""
+        table = replace(self.problem.table, rows=())
+        return replace(
+            self.problem,
+            table=to_device(table.padded())
+            if eager and size_class(len(table.points)) > len(table.points)
+            else table,
+        )
+
     def _chunk(self, sizes: tuple[int, ...], count: int, memory: float) -> int:
         """Systems in a chunk."""
         return chunk_size(
@@ -103,7 +115,13 @@ class FromNearest(PointKriging):
         chunk = self._chunk(sizes, len(sets), DEFAULT_MEMORY)
         length = -(-len(sets) // chunk)
         chunks = tuple(pad(x, length * chunk).reshape(length, chunk, -1) for x in (sets, points))
-        call = partial(evaluate_singly, self.problem, sizes=sizes, variable=variable)
+        call = partial(
+            evaluate_singly,
+            self._bare(is_eager(self, points)),
+            sizes=sizes,
+            variable=variable,
+            work=len(sets) * _work(sizes),
+        )
         result = in_calls(call, chunks, call_size(length, None) if is_eager(self, points) else None)
         return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[: len(sets)], result)
 
@@ -117,11 +135,16 @@ class FromNearest(PointKriging):
     def hold_out_pools(self, variable: int, folds: np.ndarray) -> HeldOut:
         search, table = self.search, self.problem.table
         rows, sets = search.held_out_sets(variable, folds)
-        points = search.points[rows] if is_concrete(table.points) else table.points[rows]
-        if table.drift is not None:
-            points = jnp.concatenate([points, table.drift[rows]], axis=1)
+        parts = [table.points, *([] if table.drift is None else [table.drift])]
+        parts = [search.points, *parts[1:]] if is_concrete(table.points) else parts
+        points = (np if is_concrete(parts) else jnp).concatenate(parts, axis=1)[rows]
         block, weights = self._singly(sets, points, variable)
         return held_out_near(self.problem, block, weights, sets, search.sizes, variable)
+
+
+def _work(sizes: tuple[int, ...]) -> int:
+    """The covariances that a target takes, if a few share each system."""
+    return sum(sizes) ** 2 // 2
 
 
 def _take(points: Any, members: np.ndarray) -> Any:
@@ -130,7 +153,7 @@ def _take(points: Any, members: np.ndarray) -> Any:
     return xp.stack([axis[members] for axis in points.T], axis=-2)
 
 
-@partial(jax.jit, static_argnames=("sizes", "variable"))
+@light("sizes", "variable")
 def held_out_near(
     problem: Standardised,
     block: Evaluated,
@@ -153,7 +176,7 @@ def condition_locally(model: LMC, data: Data, means: Array | None, nearest: Near
     return FromNearest(sites_of(data), status, problem, Search(data, nearest))
 
 
-@jax.jit
+@light()
 def prepare_locally(model: LMC, data: Data, means: Array | None) -> tuple[Array, Standardised]:
     """The status, and the standardised problem."""
     problem = Standardised.of(model, table_of(data), means)

@@ -1,5 +1,6 @@
 """The linear model of coregionalisation."""
 
+import copy
 from collections.abc import Sequence
 from itertools import combinations_with_replacement
 from typing import Any
@@ -123,17 +124,6 @@ def is_anisotropic(model: LMC) -> bool:
     return any(structure.ratio is not None for structure in model.structures)
 
 
-def of_logarithm(model: LMC, relative: bool) -> LMC:
-    return LMC(
-        model.structures,
-        model.sills,
-        model.names,
-        distance_unit=model.distance_unit,
-        relative=relative,
-        logarithmic=True,
-    )
-
-
 def total_sill(model: LMC, sills: Array) -> Array:
     """The covariance at distance 0."""
     return _link(model, sills.sum(axis=0))
@@ -173,6 +163,31 @@ def require_linear(model: LMC) -> None:
         raise ValueError(
             "a field with covariance exp(C) - 1 is log-Gaussian: simulate its logarithm, from C"
         )
+
+
+def labelled(
+    model: LMC,
+    names: tuple[str, ...] | None,
+    unit: str | None,
+    relative: bool,
+    logarithmic: bool = False,
+) -> LMC:
+    """The same numbers with other labels, unchecked."""
+    result = copy.copy(model)
+    labels = {
+        "names": names,
+        "distance_unit": unit,
+        "relative": relative,
+        "logarithmic": logarithmic,
+    }
+    for field, value in labels.items():
+        object.__setattr__(result, field, value)
+    return result
+
+
+def unlabelled(model: LMC) -> LMC:
+    """Without what only describes it, which must not decide what is compiled."""
+    return labelled(model, None, None, False)
 
 
 def oriented(model: LMC, axes: Array | None) -> LMC:

@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 
 from ..data.base import Data, is_relative, sites_of
-from ..fitting.fit_lmc import fit_lmc
-from ..methods.from_all import condition_globally, require_room
+from ..fitting.fit_lmc import chosen_structures, fit_lmc
+from ..methods.from_all import compiling_ahead, condition_globally, require_room
 from ..methods.from_nearest import condition_locally
 from ..methods.kriging import PointKriging
 from ..model.lmc import LMC, require_usable
@@ -17,6 +17,7 @@ from ..neighborhoods.neighbors import Nearest, as_nearest
 from ..results.prediction import Prediction
 from ..runtime.arrays import as_numbers, is_concrete, on_device
 from ..runtime.checks import require_type
+from ..runtime.progress import waiting
 from ..runtime.status import raise_on_failure
 from ..variography.defaults import Binning, default_variogram
 from ..variography.variogram import Variogram
@@ -64,6 +65,7 @@ def krige(
     return condition_locally(model, data, means, as_nearest(neighbors))
 
 
+@waiting("fitting")
 def fit(
     data: Data,
     structures: Sequence[Structure] | None = None,
@@ -86,7 +88,12 @@ def fit(
     if neighbors is None:
         require_room(data)
     vario = default_variogram(data, Binning(bins, max_distance, anisotropic))
-    model = vetted_fit(vario, data, structures, as_means(means, data))
+    known = as_means(means, data)
+    with compiling_ahead(
+        chosen_structures(structures), data, known, neighbors is None and not anisotropic
+    ):
+        model = fit_lmc(vario, structures).model
+    model = vetted(model, data, known)
     return condition(model, data, neighbors, means=means)
 
 

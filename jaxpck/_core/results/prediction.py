@@ -1,17 +1,17 @@
 """A predicted map and its uncertainty."""
 
-from functools import partial
 from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
+import jax.scipy.special
 import numpy as np
+import scipy.special
 from jax import Array
-from jax.scipy.special import ndtr, ndtri
 
-from ..runtime.arrays import as_numbers, divide, on_device, safe_sqrt
+from ..runtime.arrays import as_numbers, divide, namespace, on_device, safe_sqrt
 from ..runtime.checks import as_level
+from ..runtime.programs import light
 from . import export
 
 
@@ -113,22 +113,31 @@ class LogNormalPrediction(Prediction):
 
 
 def _of_logarithm(mean: Array, variance: Array) -> tuple[Array, Array]:
-    spread = jnp.log1p(variance / mean / mean)
-    return jnp.log(mean) - spread / 2, spread
+    xp = namespace(mean)
+    spread = xp.log1p(variance / mean / mean)
+    return xp.log(mean) - spread / 2, spread
 
 
-@partial(jax.jit, static_argnames="skewed")
+def _special(x: Array) -> Any:
+    return scipy.special if namespace(x) is np else jax.scipy.special
+
+
+@light("skewed")
 def _quantiles(mean: Array, variance: Array, level: Array, skewed: bool) -> tuple[Array, Array]:
     """Those at `level` and at `1 - level`."""
+    xp = namespace(mean)
     mean, variance = _of_logarithm(mean, variance) if skewed else (mean, variance)
-    step = ndtri(level) * safe_sqrt(variance)
-    return (jnp.exp(mean + step), jnp.exp(mean - step)) if skewed else (mean + step, mean - step)
+    step = _special(mean).ndtri(level) * safe_sqrt(variance)
+    return (xp.exp(mean + step), xp.exp(mean - step)) if skewed else (mean + step, mean - step)
 
 
-@partial(jax.jit, static_argnames="skewed")
+@light("skewed")
 def _exceedance(mean: Array, variance: Array, threshold: Array, skewed: bool) -> Array:
+    xp = namespace(mean)
     if skewed:
         mean, variance = _of_logarithm(mean, variance)
-        threshold = jnp.log(jnp.maximum(threshold, 0))
+        threshold = xp.log(xp.maximum(threshold, 0))
     excess = mean - threshold
-    return jnp.where(variance == 0, excess > 0, ndtr(divide(excess, safe_sqrt(variance))))
+    return xp.where(
+        variance == 0, excess > 0, _special(mean).ndtr(divide(excess, safe_sqrt(variance)))
+    )

@@ -1,22 +1,20 @@
 """Cross-validation results, their scores, and the folds."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import xlogy
 
 from ..data.base import Data, host_table, row_table_of, sites_of, with_sites
 from ..data.observations import Observations, sum_into
 from ..data.sites import Sites
-from ..runtime.arrays import divide, is_concrete, on_device, safe_sqrt
+from ..runtime.arrays import divide, is_concrete, namespace, on_device, safe_sqrt
 from ..runtime.checks import as_count
 from ..runtime.messages import some_rows, warn
-from ..runtime.status import first_failure
+from ..runtime.programs import light
+from ..runtime.status import first_status
 from ..runtime.text import tabulate
 
 _Z95 = 1.959963984540054
@@ -41,8 +39,12 @@ class HeldOut(NamedTuple):
         """From one prediction a pool to one a row."""
         if sites.repeats is None:
             return self
-        mean, variance, shared = (x[sites.position(variable)] for x in self[:3])
-        return HeldOut(mean, variance, shared, self.status)
+        return HeldOut(*_at(self[:3], sites.position(variable)), self.status)
+
+
+@light()
+def _at(arrays: tuple[Array, ...], index: Array) -> tuple[Array, ...]:
+    return tuple(x[index] for x in arrays)
 
 
 class CrossValidation(eqx.Module):
@@ -140,26 +142,28 @@ class _Compared(NamedTuple):
 
     @property
     def standardized(self) -> Array:
-        total = jnp.maximum(self.deviation**2 + self.noise - 2 * self.shared, 0)
+        xp = namespace(self.value)
+        total = xp.maximum(self.deviation**2 + self.noise - 2 * self.shared, 0)
         return divide(self.value - self.mean, safe_sqrt(total))
 
 
-@partial(jax.jit, static_argnames="variable")
+@light("variable")
 def score(data: Data, variable: int, held: HeldOut, status: Array) -> CrossValidation:
     """Score the predictions of each row. Those that are NaN are left out of the scores."""
-    table, status = row_table_of(data), first_failure((status != 0, status), (True, held.status))
+    xp = namespace(held.mean)
+    table, status = row_table_of(data), first_status(status, held.status)
     rows = table.rows[variable]
     value, seen = table.values[rows, variable], table.observed[rows, variable]
-    live = seen & ~jnp.isnan(held.mean) & (status == 0)
+    live = seen & ~xp.isnan(held.mean) & (xp.asarray(status) == 0)
     noise = table.noise[rows, variable, variable] if held.noise is None else held.noise
     parts = table.weight[rows, variable], value, held.mean, held.variance, held.shared, noise
-    each = _Compared(*(jnp.where(live, x, 0) for x in parts))
+    each = _Compared(*(xp.where(live, x, 0) for x in parts))
     each = each._replace(deviation=safe_sqrt(each.deviation))
     scores = _scores(_by_place(each, table, sites_of(data), variable), table, variable)
     mean, variance, standardized = (
-        jnp.where(live, x, jnp.nan) for x in (held.mean, held.variance, each.standardized)
+        xp.where(live, x, xp.nan) for x in (held.mean, held.variance, each.standardized)
     )
-    observed = jnp.where(seen, value, jnp.nan)
+    observed = xp.where(seen, value, xp.nan)
     return CrossValidation(mean, variance, observed, standardized, rows, scores, status)
 
 
@@ -173,17 +177,18 @@ def _by_place(each: _Compared, table: Observations, sites: Sites, variable: int)
 
 
 def _scores(found: _Compared, table: Observations, variable: int) -> dict[str, Array]:
+    xp = namespace(found.value)
     weight, value, error = found.weight, found.value, found.mean - found.value
     live, standardized = weight > 0, found.standardized
     scores = {
-        "rmse": jnp.sqrt((weight * error**2).sum() / weight.sum()),
+        "rmse": xp.sqrt((weight * error**2).sum() / weight.sum()),
         "bias": (weight * error).sum() / weight.sum(),
-        "msse": jnp.square(standardized).sum() / live.sum(),
-        "coverage": (live & (jnp.abs(standardized) <= _Z95)).sum(dtype=value.dtype) / live.sum(),
+        "msse": xp.square(standardized).sum() / live.sum(),
+        "coverage": (live & (xp.abs(standardized) <= _Z95)).sum(dtype=value.dtype) / live.sum(),
     }
     if table.counted:
-        rate = jnp.maximum(found.mean, _RATE_FLOOR * table.average(table.values)[variable])
-        unit = xlogy(value, jnp.where(value > 0, value, rate) / rate) - (value - rate)
+        rate = xp.maximum(found.mean, _RATE_FLOOR * table.average(table.values)[variable])
+        unit = value * xp.log(xp.where(value > 0, value, rate) / rate) - (value - rate)
         scores["deviance"] = 2 * (weight * unit).sum() / live.sum()
     return scores
 
@@ -204,6 +209,6 @@ def overall_mean(data: Data, folds: Any = None, seed: int = 0) -> CrossValidatio
     variance = others(weight**2 * noise) / others(weight) ** 2
     if not table.counted:  # nothing is known of a measurement but the spread of all
         variance = np.maximum(value.var(ddof=1) * (1 + 1 / others(weight)) - noise, 0)
-    mean, ok = on_device(others(weight * value) / others(weight)), jnp.int32(0)
+    mean, ok = on_device(others(weight * value) / others(weight)), np.int32(0)
     held = HeldOut(mean, on_device(variance), on_device(0 * variance), ok)
     return score(data, 0, held.by_row(sites_of(data), 0), ok)

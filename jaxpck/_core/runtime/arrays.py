@@ -63,6 +63,27 @@ def constant(value: np.ndarray) -> Array:
         return jax.device_put(np.array(value))
 
 
+def namespace(*arrays: Any) -> Any:
+    """NumPy, unless JAX holds one of these."""
+    return jnp if any(isinstance(x, jax.Array) for x in jax.tree.leaves(arrays)) else np
+
+
+def to_host(tree: T) -> T:
+    """Concrete arrays as NumPy's."""
+    return jax.tree.map(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, tree)
+
+
+def to_device(tree: T) -> T:
+    """NumPy's arrays as JAX's, their floats in the working precision."""
+
+    def put(x: Any) -> Any:
+        if not isinstance(x, np.ndarray | np.generic):
+            return x
+        return constant(np.asarray(x, float_dtype() if x.dtype.kind == "f" else None))
+
+    return jax.tree.map(put, tree)
+
+
 def without_gradient(tree: T) -> T:
     """`stop_gradient`, which leaves concrete arrays concrete even inside `jit`."""
     return jax.tree.map(lambda x: x if is_concrete(x) else jax.lax.stop_gradient(x), tree)
@@ -82,27 +103,33 @@ def full_precision(function: Callable[P, T]) -> Callable[P, T]:
     return wrapped
 
 
-@jax.custom_jvp
 def safe_sqrt(x: Array) -> Array:
     """The square root, with its derivative at 0 taken as 0."""
+    return np.sqrt(x) if namespace(x) is np else _safe_sqrt(x)  # type: ignore[return-value]
+
+
+@jax.custom_jvp
+def _safe_sqrt(x: Array) -> Array:
     return jnp.sqrt(x)
 
 
-@safe_sqrt.defjvp
+@_safe_sqrt.defjvp
 def _safe_sqrt_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    root = safe_sqrt(primals[0])
+    root = _safe_sqrt(primals[0])
     return root, tangents[0] * divide(0.5, root)
 
 
 def divide(top: Any, bottom: Array) -> Array:
     """`top / bottom`, and 0 with a finite gradient where `bottom` is 0."""
+    xp = namespace(top, bottom)
     empty = bottom == 0
-    return jnp.where(empty, 0, top / jnp.where(empty, 1, bottom))
+    return xp.where(empty, 0, top / xp.where(empty, 1, bottom))
 
 
 def diagonal(matrices: Array) -> Array:
     """The diagonals of a stack of matrices."""
-    return jnp.diagonal(matrices, axis1=-2, axis2=-1)
+    xp = namespace(matrices)
+    return xp.diagonal(matrices, axis1=-2, axis2=-1)
 
 
 def outer(x: Array) -> Array:

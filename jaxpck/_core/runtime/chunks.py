@@ -5,11 +5,10 @@ budget. A *block* is what the host handles at once. Calls have fixed, padded sha
 that the amount of work does not decide what is compiled.
 """
 
-import sys
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from functools import cache, partial, wraps
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -18,47 +17,15 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
-from .arrays import full_precision, is_concrete, is_eager, power_of_two
-from .devices import AXIS, on_cpu, serial_blas, setting, workers
+from .arrays import is_concrete, power_of_two
+from .blas import blas_threads
+from .devices import AXIS, inheriting, on_cpu, workers
 
 T = TypeVar("T")
 U = TypeVar("U")
 
 DEFAULT_MEMORY = 2**29
-_PATIENCE = 2  # seconds before a progress bar appears
 _CACHE_BYTES = 2**24  # on a CPU, larger chunks fall out of the cache
-_WIDE = {"xla_cpu_prefer_vector_width": 512}
-
-
-def hot_loop(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
-    """`jit` at full precision, asking a CPU for its widest vectors.
-
-    Only an outermost `jit` may set compiler options, so a traced call goes without.
-    """
-
-    def decorate(function: Callable[..., T]) -> Callable[..., T]:
-        compile_ = partial(jax.jit, full_precision(function), static_argnames=static)
-        plain, wide = compile_(), compile_(compiler_options=_WIDE)
-
-        @wraps(function)
-        def call(*args: Any, **options: Any) -> T:
-            return (wide if is_eager(args) and _accepts(*_WIDE.items()) else plain)(
-                *args, **options
-            )
-
-        return call
-
-    return decorate
-
-
-@cache
-def _accepts(*options: tuple[str, Any]) -> bool:
-    """XLA keeps no option from one version to the next for sure, and refuses an unknown one."""
-    try:
-        jax.jit(lambda: None, compiler_options=dict(options)).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
 
 
 def chunk_size(item_bytes: int, count: int, memory: float, least: int = 256) -> int:
@@ -79,6 +46,13 @@ def pad(items: Any, length: int) -> Any:
     xp = np if is_concrete(items) else jnp
     filler = xp.broadcast_to(items[-1:], (length - len(items), *items.shape[1:]))
     return xp.concatenate([items, filler])
+
+
+def pad_with(items: np.ndarray, length: int, filler: float = 0) -> np.ndarray:
+    """`items` lengthened by rows of one value."""
+    return np.pad(
+        items, [(0, length - len(items))] + [(0, 0)] * (items.ndim - 1), constant_values=filler
+    )
 
 
 def map_chunks(
@@ -173,14 +147,11 @@ def run_blocks(function: Callable[[T], U], blocks: Sequence[T]) -> Iterator[U]:
     if len(blocks) == 1:
         yield function(blocks[0])
         return
-    x64, device, count = setting("jax_enable_x64"), setting("jax_default_device"), workers()
+    count = workers()
 
+    @inheriting
     def work(block: T) -> U:
-        with (
-            jax.enable_x64(x64),
-            jax.default_device(device),
-            serial_blas(),
-        ):  # thread-local settings
+        with blas_threads():
             return jax.block_until_ready(function(block))
 
     pending: deque[Future[U]] = deque()
@@ -194,13 +165,3 @@ def run_blocks(function: Callable[[T], U], blocks: Sequence[T]) -> Iterator[U]:
                 yield pending.popleft().result()
         finally:
             pool.shutdown(cancel_futures=True)
-
-
-def with_progress(items: Iterable[T], total: int, label: str) -> Iterable[T]:
-    """Show a bar on a terminal, once the work has taken a while."""
-    if total < 2 or not (sys.stderr and sys.stderr.isatty()) or jax.process_index():
-        return items
-    from tqdm import tqdm
-
-    layout = "{l_bar}{bar}| {elapsed}, {remaining} left"
-    return tqdm(items, label, total, leave=False, delay=_PATIENCE, bar_format=layout)

@@ -2,11 +2,8 @@
 
 import os
 import re
-import threading
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from functools import cache
 from typing import Any, TypeVar
 
 import jax
@@ -43,29 +40,15 @@ def workers() -> int:
     return min(cores or 1, _MAX_WORKERS)
 
 
-_blas_lock = threading.Lock()
-_blas_limits: list[Any] = []
+def inheriting(function: Callable[..., T]) -> Callable[..., T]:
+    """For another thread, with the settings that JAX keeps for this one."""
+    x64, device = setting("jax_enable_x64"), setting("jax_default_device")
 
+    def call(*args: Any) -> T:
+        with jax.enable_x64(x64), jax.default_device(device):
+            return function(*args)
 
-@contextmanager
-def serial_blas() -> Iterator[None]:
-    """Keep BLAS to one thread while any worker runs: its idle threads spin on their cores."""
-    with _blas_lock:
-        _blas_limits.append(None if _blas_limits else _blas().limit(limits=1, user_api="blas"))
-    try:
-        yield
-    finally:
-        with _blas_lock:
-            if (limit := _blas_limits.pop()) is not None:
-                limit.restore_original_limits()
-
-
-@cache
-def _blas() -> Any:
-    import scipy.linalg  # noqa: F401  (loads the BLAS that jaxlib calls)
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()
+    return call
 
 
 def local_mesh() -> Mesh | None:

@@ -13,8 +13,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.custom_batching import custom_vmap
+
+from .arrays import namespace
+from .blas import note_factorisation
+from .devices import on_cpu
 
 _UNSPLIT_FLOPS = 200_000
 
@@ -71,12 +76,16 @@ _eigh = _on_stacks(lambda x: tuple(jnp.linalg.eigh(x, symmetrize_input=False)), 
 
 def eigh(matrices: Array) -> tuple[Array, Array]:
     """Ascending eigenvalues, and eigenvectors as columns. No gradient flows through."""
+    if namespace(matrices) is np:
+        return tuple(np.linalg.eigh(np.nan_to_num(matrices)))  # type: ignore[return-value]
     return _eigh(jax.lax.stop_gradient(matrices))
 
 
 @jax.custom_jvp
 def cholesky(matrices: Array) -> Array:
     """The lower factor of symmetric matrices; NaN where one is not positive definite."""
+    if on_cpu():
+        note_factorisation(matrices.shape[-1])
     return _upper_factor(matrices).mT
 
 
@@ -126,6 +135,14 @@ def solve_lower(factor: Array, columns: Array, transpose: bool = False) -> Array
         solve=lambda _, b: _SUBSTITUTE[transpose](factor.mT, b),
         transpose_solve=lambda _, b: _SUBSTITUTE[not transpose](factor.mT, b),
     )
+
+
+def solve_positive(matrices: Array, columns: Array) -> Array:
+    """For positive definite matrices; NumPy arrays stay on the host."""
+    if namespace(matrices, columns) is np:
+        return np.linalg.pinv(np.nan_to_num(matrices), hermitian=True, rtol=0) @ columns
+    factor = cholesky(matrices)
+    return solve_lower(factor, solve_lower(factor, columns), transpose=True)
 
 
 @jax.custom_jvp

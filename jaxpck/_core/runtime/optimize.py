@@ -35,7 +35,7 @@ def damped_newton() -> optax.GradientTransformationExtraArgs:
 
     def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Array, Any]:
         grad, value_fn, eps = updates, extra["value_fn"], epsilon(updates)
-        curvature, axes = eigh(jax.hessian(value_fn)(params))
+        curvature, axes = eigh(extra["hessian"])
         slope, size = grad @ axes, jnp.abs(curvature)
         dampings = size.max() * jnp.geomspace(10 * eps, 1e3, 24, dtype=grad.dtype)
         moves = -divide(slope, size + dampings[:, None])
@@ -126,7 +126,9 @@ def minimize(
     start, fixed = jax.lax.stop_gradient((start, args))
     limit = limit if max_steps is None else max_steps
     flat = epsilon(start) ** 0.75 if tolerance is None else jax.lax.stop_gradient(tolerance)
-    found = _descend(lambda x: loss(x, fixed), start, chosen, patience or idle, limit, flat)
+    found = _descend(
+        lambda x: loss(x, fixed), start, chosen, patience or idle, limit, flat, optimizer is None
+    )
     return found._replace(params=_stationary(loss, found.params, args))
 
 
@@ -137,13 +139,22 @@ def _descend(
     patience: int,
     limit: int,
     flat: Any,
+    curved: bool,
 ) -> Minimum:
     eps = epsilon(start)
 
+    def with_slope(params: Array) -> tuple[Array, tuple[Array, Array]]:
+        value, grad = jax.value_and_grad(value_fn)(params)
+        return grad, (value, grad)
+
     def step(loop: _Loop) -> _Loop:
-        value, grad = jax.value_and_grad(value_fn)(loop.params)
+        extra: dict[str, Any] = {"value_fn": value_fn}
+        if curved:  # one pass gives all three
+            extra["hessian"], (value, grad) = jax.jacfwd(with_slope, has_aux=True)(loop.params)
+        else:
+            value, grad = with_slope(loop.params)[1]
         slope = jnp.abs(grad).max()
-        extra = {"value": value, "grad": grad, "value_fn": value_fn}
+        extra |= {"value": value, "grad": grad}
         move, state = optimizer.update(grad, loop.state, loop.params, **extra)
         gained = value < loop.value * (1 - flat)
         better = gained | ((value <= loop.value * (1 + eps**_TIE)) & (slope < loop.slope))

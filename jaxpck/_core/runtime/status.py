@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .arrays import is_concrete
+from .arrays import constant, is_concrete, to_host
 
 
 class Status(enum.IntEnum):
@@ -63,11 +63,22 @@ class JaxpckError(ValueError):
 
 def first_failure(*checks: tuple[Any, Any]) -> Array:
     """The status of the first `(failed, status)` pair that failed, or OK."""
-    result = jnp.int32(0)
-    for failed, status in reversed(checks):
+    on_host = is_concrete(checks)
+    xp, result = np if on_host else jnp, np.int32(0)
+    for failed, status in reversed(to_host(checks) if on_host else checks):
         code = int(status) if isinstance(status, Status) else status
-        result = jnp.where(failed, jnp.asarray(code, jnp.int32), result)
-    return result
+        result = xp.where(failed, xp.asarray(code, np.int32), result)
+    return constant(result) if on_host else result
+
+
+def negation(flag: Any) -> Any:
+    """`not flag`, without compiling a program for it."""
+    return (np.asarray(flag) if is_concrete(flag) else flag) == 0
+
+
+def first_status(*codes: Any) -> Array:
+    """The first of these that is a failure, or OK."""
+    return first_failure(*((x != 0, x) for x in (to_host(codes) if is_concrete(codes) else codes)))
 
 
 def raise_on_failure(status: Any) -> None:

@@ -7,18 +7,20 @@ and the risk has none of it. With `U` the columns of that shared noise, the term
 below take it out again.
 """
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..results.validation import HeldOut
-from ..runtime.arrays import diagonal, full_precision, outer
+from ..runtime.arrays import diagonal, is_concrete, outer, power_of_two, to_device, to_host
+from ..runtime.chunks import pad
 from ..runtime.linalg import cholesky, solve_lower
+from ..runtime.programs import program, size_class
 from .solver import System
-from .standardised import Standardised
+from .standardised import Standardised, is_padded
+
+_FEW = 20  # folds, whose number the user chose
 
 
 def hold_out(problem: Standardised, system: System, variable: int, folds: np.ndarray) -> HeldOut:
@@ -27,14 +29,23 @@ def hold_out(problem: Standardised, system: System, variable: int, folds: np.nda
     order = np.argsort(folds, kind="stable")
     place = np.empty_like(order)
     place[order] = np.arange(len(folds)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
-    members = np.full((len(sizes), sizes.max()), -1, np.int32)
-    members[folds, place] = np.arange(len(folds))
-    position = (folds * sizes.max() + place).astype(np.int32)
-    return _hold_out(problem, system, members, position, variable)
+    shape, count, size = (len(sizes), sizes.max()), len(folds), len(system.live)
+    if padded := is_padded(problem) and is_concrete(system):
+        problem = problem.padded()
+        system = system.resized(tuple(map(len, problem.table.rows)))
+        shape = (size_class(shape[0]) if shape[0] > _FEW else shape[0], power_of_two(int(shape[1])))
+    members = np.full(shape, -1, np.int32)
+    members[folds, place] = np.arange(count)
+    position = pad((folds * shape[1] + place).astype(np.int32), system.sizes[variable])
+    held = _hold_out(problem, system, members, position, variable, work=10 * size**2, order=size)
+    return (
+        to_device(jax.tree.map(lambda x: x[:count] if x.ndim else x, to_host(held)))
+        if padded
+        else held
+    )
 
 
-@partial(jax.jit, static_argnames="variable")
-@full_precision
+@program("variable")
 def _hold_out(
     problem: Standardised, system: System, members: Array, position: Array, variable: int
 ) -> HeldOut:

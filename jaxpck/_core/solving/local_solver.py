@@ -10,7 +10,8 @@ from jax.sharding import Mesh
 
 from ..results.streaming import Evaluated
 from ..runtime.arrays import epsilon
-from ..runtime.chunks import hot_loop, map_chunks, staged
+from ..runtime.chunks import map_chunks, staged
+from ..runtime.programs import program
 from ..runtime.status import Status, first_failure
 from ..space.geometry import lags, length
 from .solver import Slots, System, error_covariance, factorize, solve, weights
@@ -42,7 +43,7 @@ def predict_near(
     return Evaluated(mean, variance, status.astype(jnp.int8))
 
 
-@hot_loop("sizes", "variable", "radius", "mesh", "small_steps")
+@program("sizes", "variable", "radius", "mesh", "small_steps")
 def evaluate_packed(
     problem: Standardised,
     chunks: tuple[Array, Array, Array],
@@ -80,7 +81,7 @@ def evaluate_packed(
     return map_chunks(chunk, problem, chunks, used, mesh)
 
 
-@hot_loop("sizes", "variable")
+@program("sizes", "variable")
 def evaluate_singly(
     problem: Standardised,
     chunks: tuple[Array, Array],

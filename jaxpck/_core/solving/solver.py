@@ -10,6 +10,7 @@ where `beta` is the generalised least-squares mean. This solves (27) of Payares-
 et al. (2023) without forming the bordered matrix, which is indefinite.
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -21,7 +22,7 @@ from jax import Array
 from ..data.observations import Observations
 from ..model.lmc import LMC, covariance_between
 from ..model.support import AtPoints, OverBlocks, without_nugget
-from ..runtime.arrays import diagonal, epsilon, outer
+from ..runtime.arrays import diagonal, epsilon, outer, to_host
 from ..runtime.linalg import cholesky, solve_lower
 from ..runtime.status import Status, first_failure
 from .standardised import Standardised
@@ -56,6 +57,30 @@ class System(eqx.Module):
     def span(self, variable: int) -> slice:
         """The slots of one variable."""
         return slice(sum(self.sizes[:variable]), sum(self.sizes[: variable + 1]))
+
+    def resized(self, sizes: tuple[int, ...]) -> "System":
+        """On the host, with dead slots added at the end of each variable's, or taken off there."""
+        old, count = to_host(self), sum(sizes)
+        kept = np.minimum(sizes, self.sizes)
+        source, goal = (
+            np.concatenate(
+                [start + np.arange(n) for start, n in zip(np.cumsum(x) - x, kept, strict=True)]
+            )
+            for x in (self.sizes, sizes)
+        )
+
+        def moved(x: Any) -> Any:
+            result = np.zeros((count, *x.shape[1:]), x.dtype)
+            result[goal] = x[source]
+            return result
+
+        upper = np.eye(count, dtype=old.upper.dtype)
+        upper[np.ix_(goal, goal)] = old.upper[np.ix_(source, source)]
+        live, drift, residual = map(moved, (old.live, old.drift, old.residual))
+        points = moved(old.points.T).T
+        return replace(
+            old, points=points, live=live, upper=upper, drift=drift, residual=residual, sizes=sizes
+        )
 
     def sills_with(self, model: LMC, variable: int) -> Array:
         """`(k, N)` partial sills between each slot and a target variable."""

@@ -8,11 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..data.base import Data, table_of
 from ..data.observations import Observations
-from ..model.lmc import LMC, oriented
+from ..model.lmc import LMC, oriented, unlabelled
 from ..model.support import AtPoints
-from ..runtime.arrays import diagonal, outer
+from ..runtime.arrays import diagonal, is_eager, namespace, outer, without_gradient
+from ..runtime.programs import light
 from ..runtime.status import Status
+
+MOST_PADDED = 1400
 
 
 class Standardised(eqx.Module):
@@ -36,22 +40,27 @@ class Standardised(eqx.Module):
     @staticmethod
     def of(model: LMC, table: Observations, means: Array | None) -> "Standardised":
         """Standardise. Results do not depend on how, so no gradient flows through it."""
+        xp = namespace(table.values)
         size = diagonal(model.sills.sum(axis=0)) + table.typical_noise()
-        spread = jnp.sqrt(
-            jax.lax.stop_gradient(jnp.where((size > 0) & (not model.exponentiated), size, 1))
+        spread = xp.sqrt(
+            without_gradient(xp.where((size > 0) & (not model.exponentiated), size, 1))
         )
-        centre = jax.lax.stop_gradient(table.average(table.values)) if means is None else means
-        values = jnp.where(table.observed, (table.values - centre) / spread, 0)
+        centre = without_gradient(table.average(table.values)) if means is None else means
+        values = xp.where(table.observed, (table.values - centre) / spread, 0)
         table = replace(table, values=values, noise=table.noise / outer(spread))
         model = eqx.tree_at(
-            lambda m: m.sills, oriented(model, table.axes), model.sills / outer(spread)
+            lambda m: m.sills, oriented(unlabelled(model), table.axes), model.sills / outer(spread)
         )
-        low, high = jax.lax.stop_gradient(table.extremes())
-        low, high = jnp.minimum(low, 0), jnp.maximum(high, 0)
-        margin = 2 * jnp.maximum((high - low).max(), 2)
+        low, high = without_gradient(table.extremes())
+        low, high = xp.minimum(low, 0), xp.maximum(high, 0)
+        margin = 2 * xp.maximum((high - low).max(), 2)
         margin *= 1 if table.drift is None else 25  # a drift may rightly extrapolate
-        plausible = jnp.stack([low - margin, high + margin])
+        plausible = xp.stack([low - margin, high + margin])
         return Standardised(table, model, centre, spread, plausible, means is None)
+
+    def padded(self) -> "Standardised":
+        """With its table in the size classes."""
+        return replace(self, table=self.table.padded())
 
     def with_values(self, values: Array) -> "Standardised":
         """Other standardised values, of which no prediction counts as wild."""
@@ -65,8 +74,9 @@ class Standardised(eqx.Module):
 
     def is_valid(self) -> Array:
         """Whether traced input keeps the rules that concrete input is checked against."""
+        xp = namespace(self.centre)
         total = sum(leaf.sum() for leaf in jax.tree.leaves((self.model, self.centre)))
-        return self.table.valid & jnp.isfinite(total)
+        return self.table.valid & xp.isfinite(total)
 
     def sill(self, a: int, b: int) -> Array:
         """The standardised covariance of two variables at one target."""
@@ -91,3 +101,14 @@ class Standardised(eqx.Module):
             variance,
             wild * jnp.int8(Status.ILL_CONDITIONED.value),
         )
+
+
+@light()
+def standardise(model: LMC, data: Data, means: Array | None) -> Standardised:
+    """The problem that these pose."""
+    return Standardised.of(model, table_of(data), means)
+
+
+def is_padded(problem: Standardised) -> bool:
+    """Whether a system of all its values is worked on in its size classes."""
+    return is_eager(problem) and sum(map(len, problem.table.rows)) <= MOST_PADDED

@@ -10,7 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..runtime.arrays import float_dtype, is_concrete, on_device, safe_sqrt, without_gradient
+from ..runtime.arrays import (
+    float_dtype,
+    is_concrete,
+    namespace,
+    on_device,
+    safe_sqrt,
+    without_gradient,
+)
 from ..runtime.messages import refuse_rows, warn
 from .crs import is_lonlat, locate, reproject
 
@@ -179,4 +186,5 @@ def lags(a: Array, b: Array) -> list[Array]:
 
 def length(parts: Sequence[Array]) -> Array:
     """The length of vectors given by axis, with a finite gradient where it is 0."""
-    return safe_sqrt(sum(map(jnp.square, parts[1:]), jnp.square(parts[0])))
+    first, *rest = map(namespace(parts).square, parts)
+    return safe_sqrt(sum(rest, first))

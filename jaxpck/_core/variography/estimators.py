@@ -6,11 +6,10 @@ The four for counts are those of De Oliveira (2013), extended to cross variogram
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from ..data.observations import Observations
-from ..runtime.arrays import divide, epsilon, safe_sqrt
+from ..runtime.arrays import divide, epsilon, namespace, safe_sqrt
 
 
 class Columns(NamedTuple):
@@ -33,9 +32,10 @@ def differences(i: Columns, j: Columns, h: Array) -> tuple[Array, Array, Array]:
 
 def _regressors(i: Columns, j: Columns) -> tuple[Array, Array, Array]:
     """`V`, `u_1` and `u_2` of De Oliveira's (13)."""
+    xp = namespace(i)
     n, m = 1 / i.size, 1 / j.size
     response = (n * i.a - m * j.a) * (n * i.b - m * j.b) - n * n * i.noise - m * m * j.noise
-    return response, 2 * n * m, jnp.square(n - m)
+    return response, 2 * n * m, xp.square(n - m)
 
 
 def first_regressor(i: Columns, j: Columns, h: Array) -> tuple[Array, Array, Array]:
@@ -62,20 +62,22 @@ def columns(
     table: Observations, rows: Array, a: Array, b: Array, used: Array, estimator: str
 ) -> tuple[Columns, Array]:
     """The columns at these rows, and which of the `used` ones have both variables."""
+    xp = namespace(table.values)
     typical = table.weight.sum(axis=0) / table.observed.sum(axis=0)
     exposure = safe_sqrt(table.weight[rows, a] / typical[a]) * safe_sqrt(
         table.weight[rows, b] / typical[b]
     )
     live, noise = used & (exposure > 0), table.noise[rows, a, b]
     if estimator == "christensen":
-        noise = jnp.full_like(noise, divide((noise * live).sum(), live.sum(dtype=noise.dtype)))
+        noise = xp.full_like(noise, divide((noise * live).sum(), live.sum(dtype=noise.dtype)))
     weighted = estimator in ("weighted", "regression")
-    size = jnp.where(live & weighted, divide(1.0, exposure), 1)
+    size = xp.where(live & weighted, divide(1.0, exposure), 1)
     return Columns(size, table.values[rows, a], table.values[rows, b], noise), live
 
 
 def gamma(sums: list[Array]) -> Array:
     """The estimate from each pass's sums."""
+    xp = namespace(sums)
     top, bottom = sums[0][:2]
     if len(sums) == 1:
         return divide(top, bottom)
@@ -84,4 +86,4 @@ def gamma(sums: list[Array]) -> Array:
     share = divide(product, square)
     apart = bottom - share * product
     both = (square > epsilon(top) * bottom) & (apart > 100 * epsilon(top) * bottom)
-    return jnp.where(both, divide(top - share * response, apart), divide(top, bottom))
+    return xp.where(both, divide(top - share * response, apart), divide(top, bottom))

@@ -15,20 +15,24 @@ from ..data.sites import Sites
 from ..runtime.arrays import (
     divide,
     epsilon,
-    full_precision,
     is_concrete,
     is_eager,
+    namespace,
     power_of_two,
     safe_sqrt,
+    to_host,
 )
-from ..runtime.chunks import hot_loop, map_chunks, pad, run_blocks, staged, with_progress
+from ..runtime.chunks import map_chunks, pad, run_blocks, staged
 from ..runtime.devices import on_cpu
+from ..runtime.programs import light, program
+from ..runtime.progress import with_progress
 from ..space import tiles
 from ..space.geometry import length
 from ..space.tiles import TILE, Visit
 from .estimators import Columns, Terms, columns
 
 _CHUNKS_IN_BLOCK = 64
+_FEW_TILES = 300  # pairs of them, as about 1,500 sites have
 
 
 class Tiles(NamedTuple):
@@ -121,6 +125,8 @@ def _chunk() -> int:
 
 def _sum_eagerly(tiled: Tiles, pairs: np.ndarray, job: Pass) -> np.ndarray:
     """Blocks are added in float64, which keeps float32 accurate over any number."""
+    if len(pairs) <= _FEW_TILES:
+        return _sum_on_host(to_host(tiled), pairs, job)
     chunk, even = _chunk(), _is_even(job.limits)
     size = chunk * _CHUNKS_IN_BLOCK
 
@@ -128,12 +134,32 @@ def _sum_eagerly(tiled: Tiles, pairs: np.ndarray, job: Pass) -> np.ndarray:
         part = pairs[start : start + size]
         chunks, used = _as_chunks(part, size, chunk), np.int32(-(-len(part) // chunk))
         return np.asarray(
-            sum_block(tiled, chunks, used, job.limits, job.sector, terms=job.terms, even=even),
+            sum_block(
+                tiled,
+                chunks,
+                used,
+                job.limits,
+                job.sector,
+                terms=job.terms,
+                even=even,
+                work=len(pairs) * TILE**2,
+            ),
             float,
         )
 
     starts = range(0, len(pairs), size)
     return np.sum(list(with_progress(run_blocks(work, starts), len(starts), "variogram")), axis=0)
+
+
+def _sum_on_host(tiled: Tiles, pairs: np.ndarray, job: Pass) -> np.ndarray:
+    """So few pairs take less time than compiling would."""
+    i, j = _facing(*(jax.tree.map(lambda x, k=k: x[pairs[:, k]], tiled) for k in (0, 1)))
+    h, counted = _counted(i, j, job.sector)
+    slot = np.searchsorted(job.limits, h[counted])
+    terms = [x[counted] for x in job.terms(i.columns, j.columns, h)]
+    return np.column_stack(
+        [np.bincount(slot, x, len(job.limits) + 1)[1:-1] for x in (*terms, None)]
+    )
 
 
 def _sum_traced(tiled: Tiles, pairs: np.ndarray, job: Pass) -> Array:
@@ -150,22 +176,22 @@ def _as_chunks(pairs: np.ndarray, size: int, chunk: int) -> np.ndarray:
     return np.pad(pairs, [(0, size - len(pairs)), (0, 0)], constant_values=-1).reshape(-1, chunk, 2)
 
 
-@partial(jax.jit, static_argnames="estimator")
-@full_precision
+@light("estimator")
 def _tile(
     data: Data, rows: Array, side: Array | None, count: Array, variables: Array, estimator: str
 ) -> Tiles:
-    table, index = place_table_of(data), jnp.arange(len(rows), dtype=jnp.int32)
+    xp = namespace(rows)
+    table, index = place_table_of(data), xp.arange(len(rows), dtype=xp.int32)
     a, b = variables if side is None else (side, side)
     found, live = columns(table, rows, a, b, index < count, estimator)
     if side is not None:
         # Standardised, and then in the units of the product of the two variables.
         level = table.average(table.values)
-        spread = safe_sqrt(table.average(jnp.square(table.values - level)))
+        spread = safe_sqrt(table.average(xp.square(table.values - level)))
         factor = divide(safe_sqrt(spread[variables].prod()), spread)[side]
         values = (found.a - level[side]) * factor
         found = Columns(found.size, values, values, found.noise * factor**2)
-    first, second = jnp.where(live, index, len(rows)), jnp.where(live, index, -1)
+    first, second = xp.where(live, index, len(rows)), xp.where(live, index, -1)
     tiled = Tiles(tuple(table.points[rows].T), found, first, second, side)
     return jax.tree.map(lambda x: x.reshape(-1, TILE), tiled)
 
@@ -180,7 +206,7 @@ def _is_even(limits: Any) -> bool:
     return bool(abs(bend).max() <= 2 * rounding and 0 <= widening[0] < 1e3 * rounding)
 
 
-@hot_loop("terms", "even")
+@program("terms", "even")
 def sum_block(
     tiled: Tiles, pairs: Array, used: Array, limits: Array, sector: Any, terms: Terms, even: bool
 ) -> Array:
@@ -199,18 +225,28 @@ def sum_block(
     return _pairwise_sum(map_chunks(chunk_sums, tiled, pairs, used))
 
 
-def _bin(
-    always: Array, limits: Array, sector: Any, terms: Terms, even: bool, left: Tiles, right: Tiles
-) -> Array:
-    i = jax.tree.map(lambda x: x[:, :, None], left)
-    j = jax.tree.map(lambda x: x[:, None, :], right)
+def _facing(left: Tiles, right: Tiles) -> tuple[Tiles, Tiles]:
+    """Shaped so that every site of one tile meets every site of the other."""
+    return jax.tree.map(lambda x: x[:, :, None], left), jax.tree.map(lambda x: x[:, None], right)
+
+
+def _counted(i: Tiles, j: Tiles, sector: Any) -> tuple[Array, Array]:
+    """The distances, and which pairs count."""
     apart = [x - y for x, y in zip(i.axes, j.axes, strict=True)]
     h = length(apart)
     counted = (i.first < j.second) & (h > 0)
     if i.side is not None:
         counted &= i.side != j.side
     if sector is not None:
-        counted &= jnp.abs(sum(x * sector[k] for k, x in enumerate(apart))) >= h * sector[-1]
+        counted &= abs(sum(x * sector[k] for k, x in enumerate(apart))) >= h * sector[-1]
+    return h, counted
+
+
+def _bin(
+    always: Array, limits: Array, sector: Any, terms: Terms, even: bool, left: Tiles, right: Tiles
+) -> Array:
+    i, j = _facing(left, right)
+    h, counted = _counted(i, j, sector)
     # Slot 0 is below the first bin and slot len(limits) beyond the last.
     if even:
         beyond_first = (h - limits[1]) * ((len(limits) - 2) / (limits[-1] - limits[1]))

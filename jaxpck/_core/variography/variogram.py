@@ -5,7 +5,6 @@ from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,8 +12,9 @@ from jax import Array
 from ..data.base import Data, is_relative, place_table_of, sites_of
 from ..model.lmc import LMC, covariance_at, total_sill
 from ..model.structures import Structure, correlation_at_lags
-from ..runtime.arrays import divide, full_precision, is_concrete, on_device
+from ..runtime.arrays import divide, is_concrete, namespace, on_device
 from ..runtime.checks import as_choice, as_count, require_type
+from ..runtime.programs import light
 from ..runtime.text import tabulate
 from ..space.crs import distance_unit
 from .bins import as_edges, as_sectors, default_edges, widened
@@ -218,15 +218,15 @@ def _as_pseudo(value: Any, p: int) -> np.ndarray:
     return (mask | mask.T) & ~np.eye(p, dtype=bool)
 
 
-@jax.jit
-@full_precision
+@light()
 def _estimate(sums: list[list[Array]], data: Data) -> tuple[Array, Array, Array, Array]:
     """Gamma, distance, pairs and noise, from the sums of each pass and each direction."""
-    table, joined = place_table_of(data), [jnp.concatenate(parts, axis=1) for parts in sums]
+    xp = namespace(sums)
+    table, joined = place_table_of(data), [xp.concatenate(parts, axis=1) for parts in sums]
     distance, pairs = joined[0][2:]
     usable = (pairs > 0) & table.valid
     found, distance = (
-        jnp.where(usable, x, jnp.nan) for x in (gamma(joined), divide(distance, pairs))
+        xp.where(usable, x, xp.nan) for x in (gamma(joined), divide(distance, pairs))
     )
     return found, distance, pairs, table.typical_noise()
 

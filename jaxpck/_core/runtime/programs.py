@@ -1,0 +1,116 @@
+"""What is compiled, and how. For most data the wait is for the compiler, not the arithmetic.
+
+A `light` function takes time in proportion to the rows, and runs in NumPy unless it is traced.
+A `program` is compiled: for a small job cheaply, and at one of a short ladder of sizes.
+"""
+
+import math
+from collections.abc import Callable, Hashable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from functools import cache, partial, wraps
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from .arrays import full_precision, is_concrete, is_eager, to_device, to_host
+from .blas import blas_threads
+from .devices import inheriting, on_cpu, workers
+from .progress import stage
+
+T = TypeVar("T")
+Decorator = Callable[[Callable[..., T]], Callable[..., T]]
+
+SMALL = 20_000_000  # covariances worked out, below which optimising takes longer than it saves
+_LADDER = (64, 128, 184, 256, 360, *range(416, 1057, 64))
+WIDE = {"xla_cpu_prefer_vector_width": 512}
+QUICK = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 0,
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_cpu_parallel_codegen_split_count": 1,
+    # Its fused reductions have given wrong sums in jaxlib 0.10.2.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+}
+
+
+def size_class(count: int) -> int:
+    """The size that so many rows are padded to. Beyond the ladder the arithmetic dominates."""
+    return next((size for size in _LADDER if size >= count), count)
+
+
+def program(*static: str, doing: str = "") -> Decorator[T]:
+    """`jit` at full precision. A call may say how large the whole job is, by two more keywords.
+
+    `work` is the number of covariances, or the like, and `order` that of the largest matrix.
+    Only an outermost `jit` may set compiler options, so a traced call goes without.
+    """
+
+    def decorate(function: Callable[..., T]) -> Callable[..., T]:
+        compile_ = partial(jax.jit, full_precision(function), static_argnames=static)
+        plain, wide, quick = (compile_(compiler_options=x) for x in (None, WIDE, QUICK))
+
+        @wraps(function)
+        def call(*args: Any, work: float = math.inf, order: int = 0, **options: Any) -> T:
+            if not (is_eager(args) and on_cpu()):
+                return plain(*args, **options)
+            chosen = quick if work <= SMALL and accepts(*QUICK.items()) else None
+            chosen = chosen or (wide if accepts(*WIDE.items()) else plain)
+            with blas_threads(order), stage(doing):
+                return jax.block_until_ready(chosen(*args, **options))
+
+        return call
+
+    return decorate
+
+
+@cache
+def accepts(*options: tuple[str, Any]) -> bool:
+    """XLA keeps no option from one version to the next for sure, and refuses an unknown one."""
+    try:
+        jax.jit(lambda: None, compiler_options=dict(options)).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def light(*static: str) -> Decorator[T]:
+    """For a function that is written with `namespace`. Its results are JAX's either way."""
+
+    def decorate(function: Callable[..., T]) -> Callable[..., T]:
+        traced = jax.jit(full_precision(function), static_argnames=static)
+
+        @wraps(function)
+        def call(*args: Any) -> T:
+            if not is_concrete(args):
+                return traced(*args)
+            with np.errstate(all="ignore"):  # JAX is silent too, and a status tells
+                return to_device(function(*to_host(args)))
+
+        return call
+
+    return decorate
+
+
+_rehearsed: set[Any] = set()
+
+
+@contextmanager
+def rehearsing(rehearsal: Callable[[], Any], key: Hashable) -> Iterator[None]:
+    """Compile later steps beside this one, by running them on stand-ins in another thread.
+
+    That is done once for each `key`, which names what is compiled.
+    """
+    if key in _rehearsed or workers() < 2:
+        yield
+        return
+    _rehearsed.add(key)
+
+    def quietly() -> None:
+        with suppress(Exception):  # the real run will meet it too, and can say why
+            rehearsal()
+
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(inheriting(quietly))
+        yield
