@@ -1,28 +1,32 @@
 """Poisson cokriging in JAX: risk maps, with their uncertainty, from counts."""
 
-from . import areal, bayes, io, lognormal, nonparametric, plot, simulate, study, trend
-from ._core.data.counts import Counts
-from ._core.data.measurements import Measurements
-from ._core.fitting.fit_lmc import FitResult, fit_lmc
-from ._core.model.lmc import LMC
-from ._core.model.structures import (
-    Exponential,
-    Gaussian,
-    Matern,
-    Nugget,
-    PoweredExponential,
-    Spherical,
-    Structure,
-)
-from ._core.neighborhoods.neighbors import Nearest
-from ._core.predictors.cokriger import Cokriger
-from ._core.predictors.linear import cokrige, condition, fit
-from ._core.results.prediction import Prediction
-from ._core.results.validation import CrossValidation
-from ._core.runtime.messages import JaxpckWarning
-from ._core.runtime.status import JaxpckError, Status
-from ._core.space.grid import Grid
-from ._core.variography.variogram import Variogram, variogram
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from . import areal, bayes, io, lognormal, nonparametric, plot, simulate, study, trend
+    from ._core.data.counts import Counts
+    from ._core.data.measurements import Measurements
+    from ._core.fitting.fit_lmc import FitResult, fit_lmc
+    from ._core.model.lmc import LMC
+    from ._core.model.structures import (
+        Exponential,
+        Gaussian,
+        Matern,
+        Nugget,
+        PoweredExponential,
+        Spherical,
+        Structure,
+    )
+    from ._core.neighborhoods.neighbors import Nearest
+    from ._core.predictors.cokriger import Cokriger
+    from ._core.predictors.linear import cokrige, condition, fit
+    from ._core.results.prediction import Prediction
+    from ._core.results.validation import CrossValidation
+    from ._core.runtime.messages import JaxpckWarning
+    from ._core.runtime.status import JaxpckError, Status
+    from ._core.space.grid import Grid
+    from ._core.variography.variogram import Variogram, variogram
 
 __version__ = "0.1.0"
 
@@ -62,3 +66,46 @@ __all__ = [
     "trend",
     "variogram",
 ]
+
+# Names are loaded when they are first used, since JAX takes seconds. The others are modules.
+_HOMES = {
+    "Counts": "data.counts",
+    "Measurements": "data.measurements",
+    "FitResult": "fitting.fit_lmc",
+    "fit_lmc": "fitting.fit_lmc",
+    "LMC": "model.lmc",
+    "Exponential": "model.structures",
+    "Gaussian": "model.structures",
+    "Matern": "model.structures",
+    "Nugget": "model.structures",
+    "PoweredExponential": "model.structures",
+    "Spherical": "model.structures",
+    "Structure": "model.structures",
+    "Nearest": "neighborhoods.neighbors",
+    "Cokriger": "predictors.cokriger",
+    "cokrige": "predictors.linear",
+    "condition": "predictors.linear",
+    "fit": "predictors.linear",
+    "Prediction": "results.prediction",
+    "CrossValidation": "results.validation",
+    "JaxpckWarning": "runtime.messages",
+    "JaxpckError": "runtime.status",
+    "Status": "runtime.status",
+    "Grid": "space.grid",
+    "Variogram": "variography.variogram",
+    "variogram": "variography.variogram",
+}
+
+if not TYPE_CHECKING:  # a checker would accept any name
+
+    def __getattr__(name: str) -> object:
+        if name not in __all__:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        if name not in _HOMES:
+            return _import_module(f".{name}", __name__)
+        globals()[name] = getattr(_import_module(f"._core.{_HOMES[name]}", __name__), name)
+        return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

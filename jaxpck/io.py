@@ -1,100 +1,25 @@
-"""Fitted models as readable, versioned JSON files."""
+"""Files: tables and shapes in, maps out, and fitted models as versioned JSON."""
 
-import json
-import os
-from pathlib import Path
-from typing import Any
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING
 
-import numpy as np
+from ._io.table import Table, read
 
-from ._atomic import replacing
-from ._core.model import structures
-from ._core.model.lmc import LMC
-from ._core.runtime.checks import require_type
+__all__ = ["Table", "load_model", "read", "save_model", "write"]
 
-__all__ = ["load_model", "save_model"]
+# These import JAX, and `read` refuses a wrong file or column before it does.
+_HOMES = {"load_model": "model_file", "save_model": "model_file", "write": "results"}
 
-_FORMAT, _VERSION = "jaxpck-model", 1
-_MAX_BYTES = 10_000_000
-_TYPES: dict[str, Any] = {
-    "nugget": structures.Nugget,
-    "exponential": structures.Exponential,
-    "spherical": structures.Spherical,
-    "gaussian": structures.Gaussian,
-    "matern": structures.Matern,
-    "powered_exponential": structures.PoweredExponential,
-}
+if TYPE_CHECKING:
+    from ._io.model_file import load_model, save_model
+    from ._io.results import write
+else:
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(_import_module(f"._io.{_HOMES[name]}", __package__), name)
 
 
-def save_model(model: LMC, path: str | os.PathLike[str]) -> None:
-    """Write a model of built-in structures. An existing file survives a failure."""
-    require_type("model", model, LMC, "an LMC, such as cokriger.model")
-    if np.ndim(model.sills) != 3 or not np.isfinite(model.sills).all():
-        raise ValueError(
-            "only one model with finite sills can be saved, not a batch or a failed fit"
-        )
-    parts = zip(model.structures, np.asarray(model.sills, float), strict=True)
-    content = {
-        "format": _FORMAT,
-        "version": _VERSION,
-        "method": "lognormal" if model.logarithmic else "poisson",
-        "variables": model.names,
-        "distance_unit": model.distance_unit,
-        "relative_to_trend": model.relative,
-        "exponentiated": model.exponentiated,
-        "structures": [_describe(s) | {"partial_sills": sill.tolist()} for s, sill in parts],
-    }
-    with replacing(Path(path)) as scratch:
-        scratch.write_text(json.dumps(content, indent=2, ensure_ascii=False) + "\n", "utf-8")
-
-
-def load_model(path: str | os.PathLike[str]) -> LMC:
-    """Read a model that `save_model` or `jaxpck fit` wrote."""
-    path = Path(path)
-    try:
-        content = json.loads(path.read_bytes()) if path.stat().st_size <= _MAX_BYTES else None
-    except (ValueError, RecursionError) as error:
-        raise ValueError(f"{path} is not a model file: it is not valid JSON ({error})") from None
-    if not isinstance(content, dict) or content.get("format") != _FORMAT:
-        raise ValueError(f'{path} is not a model file: it lacks "format": "{_FORMAT}"')
-    version, method = content.get("version"), content.get("method")
-    if version != _VERSION or method not in ("poisson", "lognormal"):
-        raise ValueError(
-            f"{path} has model format {version!r} and method {method!r}, and this jaxpck reads "
-            f"format {_VERSION} of 'poisson' and 'lognormal'. If the file is newer, upgrade jaxpck."
-        )
-    try:
-        parts = [dict(part) for part in content["structures"]]
-        sills = [part.pop("partial_sills") for part in parts]
-        built = [
-            _TYPES[part["type"]](**{k: v for k, v in part.items() if k != "type"}) for part in parts
-        ]
-        for structure, part in zip(built, parts, strict=True):
-            if missing := _describe(structure).keys() - part.keys():
-                raise KeyError(missing.pop())
-        return LMC(
-            built,
-            sills,
-            content["variables"],
-            distance_unit=content["distance_unit"],
-            relative=content["relative_to_trend"],
-            exponentiated=content["exponentiated"],
-            logarithmic=method == "lognormal",
-        )
-    except KeyError as error:
-        raise ValueError(
-            f"the model file {path} is damaged: {error} is missing or unknown"
-        ) from None
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"the model file {path} is damaged: {error}") from None
-
-
-def _describe(structure: structures.Structure) -> dict[str, Any]:
-    name = next((name for name, kind in _TYPES.items() if type(structure) is kind), None)
-    if name is None:
-        raise ValueError(f"{type(structure).__name__} is not built in, so a file cannot name it")
-    values = {
-        field: getattr(structure, field, None)
-        for field in ("scale", "nu", "power", "angle", "ratio")
-    }
-    return {"type": name} | {field: float(x) for field, x in values.items() if x is not None}
+def __dir__() -> list[str]:
+    return list(__all__)

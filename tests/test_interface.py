@@ -1,12 +1,16 @@
-"""Everything that a program may rely on. Lines are added to the fixture, and never changed
-but for new optional arguments at the end: python -m tests.test_interface writes it.
+"""Everything that a program may rely on. The fixture only grows, and each of its lines holds for
+good: python -m tests.test_interface appends what is missing.
 """
 
 import argparse
+import ast
 import dataclasses
 import enum
 import inspect
+import re
 from pathlib import Path
+
+import pytest
 
 import jaxpck as pck
 from jaxpck._cli.parser import build_parser
@@ -61,9 +65,63 @@ def interface():
     return [*of_module(pck), *of_commands()]
 
 
-def test_the_public_interface_is_the_released_one():
-    assert interface() == FIXTURE.read_text().splitlines()
+def parameters(signature):
+    """The positional and the other parameters, each with its default or None."""
+    found = ast.parse(f"def f{signature}: pass").body[0].args
+    named = [*found.posonlyargs, *found.args]
+    defaults = [None] * (len(named) - len(found.defaults)) + found.defaults
+    stars = [("*", found.vararg), ("**", found.kwarg)]
+    return [
+        [(x.arg, value and ast.unparse(value)) for x, value in zip(*pair, strict=True)]
+        for pair in [(named, defaults), (found.kwonlyargs, found.kw_defaults)]
+    ], [star for star, present in stars if present]
+
+
+def holds(released, current):
+    """Whether the lines are the same, but for optional arguments at the end."""
+    old, new = (re.fullmatch(r"([\w.]+)(\(.*\))", line) for line in (released, current))
+    if released == current or not (old and new and old[1] == new[1]):
+        return released == current
+    (before, stars), (after, stars_after) = parameters(old[2]), parameters(new[2])
+    return stars == stars_after and all(
+        now[: len(was)] == was and all(default for _, default in now[len(was) :])
+        for was, now in zip(before, after, strict=True)
+    )
+
+
+def missing():
+    recorded = FIXTURE.read_text().splitlines()
+    return [line for line in interface() if line not in recorded]
+
+
+def test_every_released_line_still_holds():
+    current = interface()
+    lines = FIXTURE.read_text().splitlines()
+    assert [line for line in lines if not any(holds(line, now) for now in current)] == []
+
+
+def test_every_public_name_is_recorded():
+    assert missing() == []
+
+
+@pytest.mark.parametrize(
+    ("current", "expected"),
+    [
+        ("f(a, b=1, *, c=2, d=3)", True),
+        ("f(a, b=1, d=None, *, c=2)", True),
+        ("f(a, b=1, *, c=2, d)", False),
+        ("f(a, d=0, b=1, *, c=2)", False),
+        ("f(a, b=10, *, c=2)", False),
+        ("f(a, *, b=1, c=2)", False),
+        ("f(a, b=1)", False),
+        ("g(a, b=1, *, c=2)", False),
+    ],
+)
+def test_only_optional_arguments_may_be_added(current, expected):
+    assert holds("f(a, b=1, *, c=2)", current) == expected
 
 
 if __name__ == "__main__":
-    FIXTURE.write_text("\n".join(interface()) + "\n")
+    added = missing()
+    with FIXTURE.open("a") as file:
+        file.writelines(f"{line}\n" for line in added)

@@ -1,6 +1,5 @@
 """`jaxpck demo`: sudden infant deaths in North Carolina."""
 
-from argparse import Namespace
 from pathlib import Path
 
 import numpy as np
@@ -10,18 +9,20 @@ from matplotlib.path import Path as Outline
 
 from .. import Cokriger, Counts, Grid, Variogram, condition, fit, fit_lmc, plot, variogram
 from .._atomic import replacing
-from .._core.results.validation import overall_mean
+from .._io.extent import grid_over
+from .._io.summaries import compare, score_table
 from .._io.write_table import write_csv
-from .extent import grid_over
-from .scores import score_table
+from .options import Options
+from .wording import Messages
 
 DATA = Path(__file__).parent / "data"
 PER = 1000
 
 
-def run(args: Namespace) -> None:
+def run(options: Options, _: Messages) -> None:
     """Map the risk of 1974-78, with the deaths of 1979-84 as the related count."""
-    args.out.mkdir(parents=True, exist_ok=True)
+    assert options.out is not None
+    options.out.mkdir(parents=True, exist_ok=True)
     table = pd.read_csv(DATA / "nc_sids.csv")
     coords, names = table[["x", "y"]], ["SID74", "SID79"]
     data = Counts(coords, table[names], table[["BIR74", "BIR79"]], names=names)
@@ -32,17 +33,18 @@ def run(args: Namespace) -> None:
     print("Target: 1974-78 (SID74). Related count: 1979-84 (SID79). Distances in km.\n")
     print(result)
     alone = Counts(coords, table["SID74"], table["BIR74"], names=["SID74"])
+    baseline, kriging = compare(fit(alone)).values()
     methods = {
-        "overall mean": overall_mean(alone),
-        "Poisson kriging": fit(alone).cross_validate(),
+        "overall mean": baseline,
+        "Poisson kriging": kriging,
         "Poisson cokriging": cokriger.cross_validate(),
     }
     print(f"\nLeave-one-out cross-validation, per {PER:,} births\n{score_table(methods, PER)}")
-    with replacing(args.out / "predictions.csv") as scratch:
+    with replacing(options.out / "predictions.csv") as scratch:
         write_csv(scratch, [cokriger.predict(coords).to_frame(table, per=PER)])
-    with replacing(args.out / "map.png") as scratch:
+    with replacing(options.out / "map.png") as scratch:
         _picture(vario, cokriger).savefig(scratch, dpi=110)
-    print(f"\nWrote {args.out / 'predictions.csv'} and {args.out / 'map.png'}")
+    print(f"\nWrote {options.out / 'predictions.csv'} and {options.out / 'map.png'}")
 
 
 def _picture(vario: Variogram, cokriger: Cokriger) -> Figure:

@@ -1,20 +1,15 @@
 """`jaxpck fit`."""
 
-from argparse import Namespace
-
-from ..io import save_model
-from .inputs import read_data
-from .modelling import coefficients, obtain, settle_method
-from .outputs import check_target
+from .. import io
+from .modelling import obtain, read_input
+from .options import Options
+from .wording import Messages
 
 
-def run(args: Namespace) -> None:
+def run(options: Options, messages: Messages) -> None:
     """Fit a model, print it and save it."""
-    check_target(args, "out", [".json"])
-    settle_method(args)
-    sites, data = read_data(args)
-    trend, model, _ = obtain(args, sites, data)
-    print(*filter(None, [coefficients(args, sites, data, trend, model)]), model, sep="\n")
-    if args.out:
-        save_model(model, args.out)
-        print(f"Wrote the model to {args.out}")
+    fitted = obtain(options, read_input(options, messages))
+    if options.out:
+        assert hasattr(fitted, "model")  # this command has no --method kernel
+        io.save_model(fitted.model, options.out)
+        print(f"Wrote the model to {options.out}")

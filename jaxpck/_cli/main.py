@@ -1,39 +1,46 @@
-"""Start-up of the command line, and how it reports trouble."""
+"""Start-up of the command line, and how it reports trouble.
+
+JAX takes seconds to import. So each command imports what needs it only after its input is open,
+and wrong flags, files and columns are answered at once.
+"""
 
 import os
 import signal
 import sys
 import warnings
-from argparse import Namespace
 from collections.abc import Sequence
-from functools import partial
+from contextlib import AbstractContextManager, nullcontext
 from importlib import import_module
-from typing import Any
 
-import jax
-from platformdirs import user_cache_path
-
-from .._core.runtime.devices import setting
-from .._core.runtime.messages import JaxpckWarning
+from .cache import TROUBLE, keeping_compilations, settle_trouble
+from .options import Options
 from .parser import build_parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit code."""
-    args = build_parser().parse_args(argv)
-    command = import_module(f"{__package__}.{args.command}")
-    args.sheet = None  # the input, once it is read: its lines stand for the library's rows
+    flags = vars(build_parser().parse_args(argv))
+    from .. import JaxpckWarning
+    from .wording import Messages
+
+    messages = Messages(flags)
+
+    def show(message: Warning | str, *_: object, **__: object) -> None:
+        if not settle_trouble(str(message)):
+            messages.show("warning", message)
+
     try:
-        with jax.enable_x64(not args.float32), warnings.catch_warnings():
+        options = Options.of(flags)
+        with _precision(double=not options.float32), warnings.catch_warnings():
             warnings.simplefilter("default", JaxpckWarning)
-            args.warnings = []
-            warnings.showwarning = partial(_show_warning, args)
-            command.run(args)
+            warnings.filterwarnings("always", TROUBLE)
+            warnings.showwarning = show
+            import_module(f"{__package__}.{options.command}").run(options, messages)
     except (ValueError, OSError, MemoryError, ImportError) as error:
-        message = _restated(args, error)
         if isinstance(error, OSError) and error.filename:
-            message = f"{error.filename}: {error.strerror}"
-        print(f"jaxpck: error: {message}", file=sys.stderr)
+            print(f"jaxpck: error: {error.filename}: {error.strerror}", file=sys.stderr)
+        else:
+            messages.show("error", error)
         return 1
     except KeyboardInterrupt:
         print("jaxpck: interrupted", file=sys.stderr)
@@ -47,34 +54,13 @@ def console() -> int:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")
-    _keep_compilations()
-    return main()
+    with keeping_compilations():
+        return main()
 
 
-def _keep_compilations() -> None:
-    """Cache compiled code in the user's own folder, unless JAX has been told of another."""
-    if setting("jax_compilation_cache_dir") is not None:
-        return
-    folder = user_cache_path("jaxpck", appauthor=False) / "compiled"
-    try:
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except OSError:
-        return
-    # The cache holds code that will be run, so nobody else may be able to write to it.
-    status = folder.stat()
-    if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022):
-        return
-    if os.access(folder, os.W_OK):
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-
-
-def _restated(args: Namespace, message: object) -> str:
-    from .wording import restate
-
-    return restate(str(message), vars(args), args.sheet, bool(getattr(args, "at", None)))
-
-
-def _show_warning(args: Namespace, message: Warning | str, *_: Any, **__: Any) -> None:
-    args.warnings.append(_restated(args, message))
-    print(f"jaxpck: warning: {args.warnings[-1]}", file=sys.stderr)
+def _precision(double: bool) -> AbstractContextManager[object]:
+    """Until JAX is imported, it can only be told through the environment."""
+    if jax := sys.modules.get("jax"):
+        return jax.enable_x64(double)
+    os.environ["JAX_ENABLE_X64"] = str(int(double))
+    return nullcontext()

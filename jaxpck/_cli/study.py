@@ -1,8 +1,6 @@
 """`jaxpck study`: the simulation study of Payares-Garcia et al. (2023), run again."""
 
-from argparse import Namespace
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,9 +8,11 @@ from matplotlib.figure import Figure
 
 from .. import study
 from .._atomic import replacing
-from .._core.runtime.text import tabulate
+from .._io.summaries import study_table
 from .._io.write_table import write_csv
 from ..study import _paper as paper
+from .options import Options
+from .wording import Messages
 
 SCORES = ("error", "mspe", "coverage", "correlation", "negative")
 METHODS = {"poisson": paper.poisson_cokriging, "ordinary": paper.ordinary_cokriging}
@@ -30,22 +30,25 @@ def scenarios() -> Iterator[tuple[str, str, str, float, float | None]]:
         yield "latent", "poisson", "uniform", 0.6, latent
 
 
-def run(args: Namespace) -> None:
+def run(options: Options, _: Messages) -> None:
     """Run every scenario on the same random numbers, resuming from earlier checkpoints."""
-    args.out.mkdir(parents=True, exist_ok=True)
+    assert options.out is not None
+    options.out.mkdir(parents=True, exist_ok=True)
     rows, figure = [], None
     for table, method, population, rho, latent in scenarios():
         sills = paper.SILLS if latent is None else paper.latent_sills(latent)
         scenario = paper.Scenario(
             np.array(rho), np.int32(paper.POPULATIONS.index(population)), sills
         )
-        name = f"{method}-{population}-{rho}-{latent}-{args.seed}-{32 if args.float32 else 64}"
+        name = (
+            f"{method}-{population}-{rho}-{latent}-{options.seed}-{32 if options.float32 else 64}"
+        )
         found = study.run(
             METHODS[method],
-            args.replicates,
-            args.seed,
+            options.replicates,
+            options.seed,
             args=(scenario,),
-            checkpoint=args.out / "checkpoints" / name,
+            checkpoint=options.out / "checkpoints" / name,
         )
         summary = found.summary()
         row = {
@@ -60,24 +63,16 @@ def run(args: Namespace) -> None:
         rows.append(row | {"failed": found.failed.sum()})
         if (table, population, rho) == ("1", "Poisson", 0.6):
             figure = _figure(summary)
-    print(_as_text(rows))
-    with replacing(args.out / "tables.csv") as scratch:
+    print(study_table(rows, SCORES))
+    with replacing(options.out / "tables.csv") as scratch:
         write_csv(scratch, [pd.DataFrame(rows)])
     assert figure is not None
-    with replacing(args.out / "variograms.png") as scratch:
+    with replacing(options.out / "variograms.png") as scratch:
         figure.savefig(scratch, dpi=100)
-    print(f"\nMeans (standard errors) of {args.replicates:,} replicates. Wrote them to {args.out}")
-
-
-def _as_text(rows: list[dict[str, Any]]) -> str:
-    labels = ["table", "method", "population", "rho", "latent"]
-    lines = [[*labels, *SCORES, "failed"]]
-    for row in rows:
-        scores = [f"{row[score]:.3f} ({row[f'{score}_se']:.3f})" for score in SCORES]
-        lines.append(
-            [*("-" if row[k] is None else str(row[k]) for k in labels), *scores, str(row["failed"])]
-        )
-    return tabulate(lines)
+    print(
+        f"\nMeans (standard errors) of {options.replicates:,} replicates. "
+        f"Wrote them to {options.out}"
+    )
 
 
 def _figure(summary: dict[str, study.Estimate]) -> Figure:

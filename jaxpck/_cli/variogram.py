@@ -1,30 +1,39 @@
 """`jaxpck variogram`."""
 
-from argparse import Namespace
 from dataclasses import replace
 
 from .._atomic import replacing
-from .._io.write_table import TEXT, write_csv
-from .inputs import read_data
-from .modelling import detrend, estimate
-from .outputs import check_target
+from .._io.formats import TEXT
+from .._io.write_table import write_csv
+from .modelling import detrend, read_input
+from .options import Options
+from .wording import Messages
 
 
-def run(args: Namespace) -> None:
+def run(options: Options, messages: Messages) -> None:
     """Print the empirical variograms, and write them as a table or a picture."""
-    check_target(args, "out", [*TEXT, ".png", ".svg", ".pdf"])
-    sites, data = read_data(args)
-    vario = estimate(args, sites, detrend(args, sites, data)[1])
+    table = read_input(options, messages)
+    from .. import areal
+    from .._io.summaries import fits_variogram
+
+    data = detrend(options, table)[1] if options.has_trend else table.data
+    assert data is not None
+    bins = options.bins, options.max_distance
+    if table.support is None:
+        vario = fits_variogram(data, *bins, anisotropic=options.anisotropic)
+    else:
+        vario = areal.variogram(data, table.support, *bins, anisotropic=options.anisotropic)
     if not vario.relative:
-        vario = replace(vario, gamma=vario.gamma * args.per**2, noise=vario.noise * args.per**2)
+        scale = options.per**2
+        vario = replace(vario, gamma=vario.gamma * scale, noise=vario.noise * scale)
     print(vario)
-    if not args.out:
+    if not options.out:
         return
-    with replacing(args.out) as scratch:
-        if args.out.suffix.lower() in TEXT:
+    with replacing(options.out) as scratch:
+        if options.out.suffix.lower() in TEXT:
             write_csv(scratch, [vario.to_frame()])
         else:
-            from .report import variogram_figure
+            from ..plot._report import variogram_figure
 
             variogram_figure(vario, None, 1).savefig(scratch)
-    print(f"Wrote the variograms to {args.out}")
+    print(f"Wrote the variograms to {options.out}")

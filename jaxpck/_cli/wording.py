@@ -1,9 +1,15 @@
 """The library's messages in the terms of the command line: flags, file lines and no WKT."""
 
 import re
-from collections.abc import Collection
+import sys
+from collections.abc import Collection, Mapping
+from typing import TYPE_CHECKING
 
-from .._io.sheet import Sheet
+from .._io.lines import reworded, with_lines
+
+if TYPE_CHECKING:
+    from .._io.sheet import Sheet
+    from ..io import Table
 
 # Advice that a flag's name alone does not put right.
 _PHRASES = {
@@ -29,34 +35,50 @@ _PHRASES = {
     r"^neighbors, unless it is a share below 1,": "neighbors",
     r"pass a Support, such as Support\.from_polygons\(shapes\)": "give --support",
     r"\bthe areas (?=\[)": "the areas of rows ",
+    r"predict for a Support of those blocks": "give the blocks as polygons to --at",
+    r"choose one of its own trends": "it has trends of its own",
     r"\bdrift=": "covariates=",
     r"\bdrift terms\b": "covariates",
 }
-# Quoted names and lists of columns are the user's own words.
-_OWN = re.compile(r"""((?<!\w)'[^']*'(?!\w)|(?<!\w)"[^"]*"(?!\w)|The columns are: .*)""")
 _WKT = re.compile(r"\b(?:[A-Z]+CRS|[A-Z]+_?CS)\[")
 _ARGUMENT = re.compile(
     r"(?<![\w/.\\-])([a-z][a-z_]*[a-z])(?![\w/\\-]|\.\w)(=(?:\w+(?:\.\d+)?)?)?(?=( must\b)?)"
 )
-_ROWS = re.compile(r"(?<!sheet )(?<!table )\b(rows?) (\[[\d, ]+\]|\d+(?:, \d+)*)")
+
+
+class Messages:
+    """What a run has warned of, and what it needs to say things in the user's terms."""
+
+    def __init__(self, flags: Mapping[str, object]) -> None:
+        self.warnings: list[str] = []
+        self._flags = flags
+        self._sheet: Sheet | None = None
+
+    def cite(self, table: "Table") -> None:
+        """From here on, the library's rows are the lines of this table's file."""
+        from .._io.table import source_of
+
+        self._sheet = source_of(table).sites.tables.base
+
+    def show(self, kind: str, message: object) -> None:
+        """Print an "error" or a "warning"."""
+        text = restate(str(message), self._flags, self._sheet, bool(self._flags.get("at")))
+        self.warnings += [text] * (kind == "warning")
+        print(f"jaxpck: {kind}: {text}", file=sys.stderr)
 
 
 def restate(
-    message: str, arguments: Collection[str], sheet: Sheet | None = None, others: bool = False
+    message: str, arguments: Collection[str], sheet: "Sheet | None" = None, others: bool = False
 ) -> str:
-    """A message for a command that has flags for these `arguments`.
+    """A message for a command that has flags for these `arguments`; the rest is `with_lines`."""
 
-    Rows, which the library counts from 0, become lines of the input's `sheet`. If there are
-    `others` that they could be of, such as targets, they are said to count from 0.
-    """
-    parts = _OWN.split(without_wkt(message))
-    for index in range(0, len(parts), 2):
-        text = parts[index]
+    def with_flags(text: str) -> str:
         for pattern, wording in _PHRASES.items():
             text = re.sub(pattern, wording, text)
-        text = _ARGUMENT.sub(lambda found: _flag(found, arguments), text)
-        parts[index] = _ROWS.sub(lambda found: _lines(found, sheet, others), text)
-    return "".join(parts)
+        return _ARGUMENT.sub(lambda found: _flag(found, arguments), text)
+
+    message = re.sub(r"\b(decimal|encoding)='([^']*)'", r"--\1 \2", without_wkt(message))
+    return with_lines(reworded(message, with_flags), sheet, others)
 
 
 def without_wkt(text: str) -> str:
@@ -79,13 +101,3 @@ def _flag(found: re.Match[str], arguments: Collection[str]) -> str:
         return found[0]
     value = (value or "=")[1:]
     return f"--{name.replace('_', '-')}" + f" {value}" * (value not in ("", "True"))
-
-
-def _lines(found: re.Match[str], sheet: Sheet | None, others: bool) -> str:
-    rows = list(map(int, re.findall(r"\d+", found[2])))
-    has_count = found.string.startswith(", with a count", found.end())  # only the input has any
-    if sheet is None or (others and not has_count) or max(rows) >= len(sheet.frame):
-        return f"{found[0]} (counting from 0)"
-    return (
-        f"{sheet.unit}{'s' * (found[1] == 'rows')} {', '.join(map(str, sheet.frame.index[rows]))}"
-    )

@@ -13,8 +13,11 @@ _MOST_CODES = 10  # numbers that may stand among words as the levels of a catego
 
 
 def covariates_of(
-    tables: Tables, names: Sequence[str], categorical: Collection[str], like: pd.DataFrame | None
-) -> pd.DataFrame:
+    tables: Tables,
+    names: Sequence[str],
+    categorical: Collection[str],
+    like: pd.DataFrame | None = None,
+) -> pd.DataFrame | None:
     """The named columns. At targets, each is of the kind that it has in `like`, at the sites."""
     columns: dict[str, pd.Series | np.ndarray] = {}
     for name in names:
@@ -29,10 +32,10 @@ def covariates_of(
             values, rule = np.where(levels == "", np.nan, 0), "must be given"
         else:
             columns[name] = values = tables.numbers([name], "coordinate")[:, 0]
-            rule = "must be given, or be named in --categorical"
+            rule = "must be given, or be named in categorical="
         with tables.naming({("covariates", name): name}):
             refuse_rows(~np.isfinite(values[:, None]), values[:, None], "covariates", [name], rule)
-    return pd.DataFrame(columns)
+    return pd.DataFrame(columns) if names else None
 
 
 def _is_category(tables: Tables, name: str) -> bool:
@@ -47,12 +50,12 @@ def _is_category(tables: Tables, name: str) -> bool:
     if word.sum() == 1 or cells[number].nunique() > max(_MOST_CODES, cells[word].nunique()):
         own = sheet.labels(column)
         raise ValueError(
-            f"{sheet.path}: column {column!r} must hold numbers, or be named in --categorical: "
+            f"{sheet.path}: column {column!r} must hold numbers, or be named in categorical=: "
             f"{sheet.cite(own[numerals.tidy(own).isin(cells[word])])}"
         )
     warn(
         f"{sheet.path}: column {column!r} has both numbers and text, such as "
         f"{cells[number].iloc[0]!r} and {cells[word].iloc[0]!r}, and is taken as "
-        f"{cells.nunique()} categories. --categorical says so without this warning."
+        f"{cells.nunique()} categories. categorical= says so without this warning."
     )
     return True

@@ -60,15 +60,15 @@ def _decode(path: Path, encoding: str | None) -> str:
     try:
         return raw.decode(encoding or "utf-8")
     except LookupError:
-        raise ValueError(f"--encoding {encoding} is not known; try cp1252 or utf-8") from None
+        raise ValueError(f"encoding={encoding!r} is not known; try cp1252 or utf-8") from None
     except UnicodeDecodeError as error:
         if encoding:
             raise ValueError(f"{path} is not valid {encoding}: {error}") from None
     try:
         text = raw.decode("cp1252")
     except UnicodeDecodeError:
-        raise ValueError(f"{path} is neither UTF-8 nor Windows-1252: give --encoding") from None
-    warn(f"{path} is not UTF-8 and was read as Windows-1252. If names look wrong, give --encoding.")
+        raise ValueError(f"{path} is neither UTF-8 nor Windows-1252: give encoding=") from None
+    warn(f"{path} is not UTF-8 and was read as Windows-1252. If names look wrong, give encoding=")
     return text
 
 

@@ -71,9 +71,7 @@ def _pick(path: Path, headers: dict[str, Sequence[str]], options: Options) -> st
     scores = {name: matches(columns, options.wanted) for name, columns in headers.items()}
     best = [name for name, score in scores.items() if score == max(scores.values())]
     if len(best) != 1 or options.layer:
-        raise ValueError(
-            f"{path} has the layers or sheets {list(headers)}: choose one with --layer"
-        )
+        raise ValueError(f"{path} has the layers or sheets {list(headers)}: choose one with layer=")
     return best[0]
 
 

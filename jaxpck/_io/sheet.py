@@ -52,7 +52,7 @@ class Sheet:
         if (column, role) not in self._readings:
             reading = read_column(self.frame[column], role, self._context())
             if reading.fault:
-                remedy = ". Give --decimal . or --decimal ," * (reading.decimal.mark is None)
+                remedy = ". Give decimal='.' or decimal=','" * (reading.decimal.mark is None)
                 raise ValueError(self._state(reading.fault) + remedy)
             self._readings[column, role] = reading
         return self._readings[column, role]
@@ -87,6 +87,21 @@ class Sheet:
         frame = self.frame.copy()
         for (column, _), reading in self._readings.items():
             frame[column] = pd.to_numeric(reading.text, errors="coerce") if typed else reading.text
+        return frame
+
+    def numeric(self) -> pd.DataFrame:
+        """As `tidied`, with every other column of numbers too, but for codes such as 007."""
+        frame = self.tidied(typed=True)
+        for position, (column, cells) in enumerate(list(frame.items())):
+            if cells.dtype.kind not in "OT" or as_text(cells).str.match(r"'?0\d").any():
+                continue
+            if not numerals.is_number(numerals.tidy(as_text(cells))).any():
+                continue
+            reading = read_column(cells.rename(column), "coordinate", self._context())
+            if not reading.fault:
+                for remark in reading.remarks:
+                    warn(self._state(remark))
+                frame.isetitem(position, pd.to_numeric(reading.text, errors="coerce"))
         return frame
 
     def keep(self, rows: np.ndarray, columns: Any, added: Mapping[str, np.ndarray]) -> None:

@@ -1,6 +1,6 @@
 """One or more sheets seen as one table, joined on a key."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
 import numpy as np
@@ -66,12 +66,12 @@ class Tables:
             shared = sorted(set.intersection(*({*map(fold, s.frame.columns)} for s in self.sheets)))
             if len(shared) != 1:
                 raise ValueError(
-                    f"the files share the columns {shared}: give the one to join on with --key"
+                    f"the files share the columns {shared}: give the one to join on with key="
                 )
             names = shared
         if len(names) not in (1, len(self.sheets)):
             raise ValueError(
-                f"--key takes one column, or one for each of the {len(self.sheets)} files"
+                f"key= takes one column, or one for each of the {len(self.sheets)} files"
             )
         for index, sheet in enumerate(self.sheets):
             self.keys[sheet] = Tables([sheet]).find(names[index % len(names)])[1]
@@ -98,7 +98,7 @@ class Tables:
                 samples = " and ".join(
                     f"{s.path} has {s.frame[self.keys[s]].head(3).tolist()}" for s in (base, sheet)
                 )
-                raise ValueError(f"no key matches: {samples}. Check --key.")
+                raise ValueError(f"no key matches: {samples}. Check key=")
             _report(
                 base,
                 self.keys[base],
@@ -146,11 +146,11 @@ class Tables:
         flags = sheet.reading(column, role).withheld
         return flags if sheet is self.base else np.append(flags, True)[self._rows[sheet]]
 
-    def frame(self, typed: bool = False) -> pd.DataFrame:
-        """The users' own columns, with the key once."""
+    def frame(self, cells: Callable[[Sheet], pd.DataFrame]) -> pd.DataFrame:
+        """The users' own columns, in the form that `cells` gives each sheet, with the key once."""
         parts = []
         for sheet in [self.base, *(s for s in self.sheets if s is not self.base)]:
-            frame = sheet.tidied(typed).reset_index(drop=True)
+            frame = cells(sheet).reset_index(drop=True)
             if sheet is not self.base:
                 frame = (
                     frame.drop(columns=self.keys[sheet])

@@ -102,6 +102,3 @@ def write_netcdf(path: Path, grid: Grid, bands: Sequence[str], parts: Parts, abo
         for top, strip in _strips(parts):
             for name, values in zip(bands, strip, strict=True):
                 file[name][top : top + len(values)] = values
-
-
-WRITERS = {".tif": write_geotiff, ".tiff": write_geotiff, ".nc": write_netcdf}

@@ -16,13 +16,12 @@ from .._core.space.outlines import reproject_shapes
 from .._core.space.shapes import cut
 from .._extras import require
 from . import numerals
+from .formats import DRIVERS, TEXT
 
 if TYPE_CHECKING:
     from geopandas import GeoSeries
     from pyarrow import Table
 
-TEXT = (".csv", ".tsv", ".txt")
-DRIVERS = {".gpkg": "GPKG", ".geojson": "GeoJSON"}
 _FORMULA = r"[=+\-@\t\r]"
 
 
@@ -45,11 +44,6 @@ def _defused(cells: pd.Series) -> pd.Series:
     return cells.mask(cells.index.isin(risky.index), "'" + cells)
 
 
-def write_parquet(path: Path, frames: Iterable[pd.DataFrame]) -> None:
-    """One row group a frame."""
-    _write_tables(path, map(_as_table, frames))
-
-
 def write_points(
     path: Path, parts: Iterable[tuple[pd.DataFrame, np.ndarray]], crs: str | None
 ) -> None:
@@ -59,8 +53,10 @@ def write_points(
         frames, coords = zip(*parts, strict=True)
         points = require("geopandas").GeoSeries.from_xy(*np.vstack(coords).T, crs=crs)
         write_shapes(path, pd.concat(frames), points)
-    elif suffix in TEXT or crs is None:
-        (write_csv if suffix in TEXT else write_parquet)(path, (frame for frame, _ in parts))
+    elif suffix in TEXT:
+        write_csv(path, (frame for frame, _ in parts))
+    elif crs is None:
+        _write_tables(path, (_as_table(frame) for frame, _ in parts))
     else:
         _write_tables(path, (_with_points(frame, coords, crs) for frame, coords in parts))
 
@@ -89,7 +85,7 @@ def write_shapes(path: Path, frame: pd.DataFrame, shapes: "GeoSeries") -> None:
 def note_missing_crs(crs: str | None) -> None:
     """Warn that a GIS will not know where the output lies."""
     if crs is None:
-        warn("the output has no CRS, so a GIS cannot place it on the globe: give one with --crs")
+        warn("the output has no CRS, so a GIS cannot place it on the globe: give one with crs=")
 
 
 def _for_geojson(shapes: "GeoSeries") -> "GeoSeries":
@@ -98,7 +94,7 @@ def _for_geojson(shapes: "GeoSeries") -> "GeoSeries":
     if crs is None:
         warn(
             "the output has no CRS, and a GIS will take the coordinates of such a GeoJSON file for "
-            "degrees: give one with --crs, or write a .gpkg"
+            "degrees: give one with crs=, or write a .gpkg"
         )
         return shapes
     if crs != WGS84 and crs.startswith("EPSG:"):

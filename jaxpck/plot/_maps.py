@@ -1,6 +1,6 @@
 """Maps of predictions, rates and relative risks."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,9 +12,11 @@ from .._core.runtime.checks import variable_index
 from .._core.space.crs import as_crs, is_lonlat
 from .._core.space.grid import Grid
 from .._extras import require
-from ..bayes import Posterior
 from ._axes import PLAIN, new_axes
 from ._places import Places
+
+if TYPE_CHECKING:
+    from ..bayes import Posterior
 
 
 def risk(prediction: Prediction, ax: Any = None, *, per: float = 1) -> Any:
@@ -92,7 +94,7 @@ def _places(place: Place, rows: int) -> Places:
     return places
 
 
-def relative_risks(posterior: Posterior, shapes: Any, ax: Any = None, *, crs: Any = None) -> Any:
+def relative_risks(posterior: "Posterior", shapes: Any, ax: Any = None, *, crs: Any = None) -> Any:
     """Each disease's mean relative risk and its probability above 1, then any shared component.
 
     `shapes` are polygons or coordinates, one for each row. `ax` holds four or five axes.

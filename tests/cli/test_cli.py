@@ -7,10 +7,10 @@ from numpy.testing import assert_allclose
 
 import jaxpck as pck
 from jaxpck._cli.demo import DATA
-from jaxpck._cli.extent import grid_over
 from jaxpck._cli.main import main
 from jaxpck._cli.parser import build_parser
 from jaxpck._cli.wording import restate
+from jaxpck._io.extent import grid_over
 
 FLAGS = "--coords x y --counts SID74 SID79 --exposure BIR74 BIR79"
 
@@ -242,3 +242,57 @@ def test_fit_prints_the_mean_log_risk(table, capsys):
     data = pck.Counts(table[["x", "y"]], table.SID74, table.BIR74)
     expected = pck.lognormal.fit(data, covariates=table.y).coefficients
     assert_allclose(printed(capsys.readouterr().out, "intercept", "y").T, expected, rtol=1e-3)
+
+
+def test_the_switch_to_neighbors_counts_places(table, monkeypatch, capsys):
+    pd.concat([table.assign(year=0), table.assign(year=1)]).to_csv("cases.csv", index=False)
+    pck.io.save_model(pck.LMC([pck.Exponential(50.0)], [1.0]), "m.json")
+    monkeypatch.setattr("jaxpck._cli.modelling.MAX_GLOBAL", 150)
+    command = "predict cases.csv --model m.json --out risk.csv"
+    for flags, switched in [
+        ("--counts SID74 --exposure BIR74 --covariates year", False),
+        ("--counts SID74 --exposure BIR74 --covariates year --method lognormal", True),
+        ("--values SID74 --error-variance BIR74 --covariates year", True),
+    ]:
+        assert main(f"{command} {flags}".split()) == 0
+        out = capsys.readouterr().out
+        assert "200 rows at 100 places" in out
+        assert ("200 values, from 200 rows at 100 places, are too many" in out) == switched
+
+
+@pytest.mark.parametrize(
+    ("extra", "message"),
+    [
+        ("--method lognormal --support polygons", "lognormal method does not go with a support"),
+        ("--method kernel --anisotropic", "kernel method does not go with anisotropy"),
+        ("--covariates y --block 3", "trend method does not go with block means"),
+        ("--support polygons --block 3", "give the blocks as polygons to --at"),
+        ("--support polygons --covariates y --likelihood gaussian", "no --model or --support"),
+    ],
+)
+def test_combinations_are_refused_before_any_file_is_read(capsys, extra, message):
+    assert main(f"predict absent.csv {FLAGS} --out risk.csv {extra}".split()) == 1
+    assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("extra", "message"),
+    [
+        ("--encoding elvish", "--encoding elvish is not known"),
+        ("--categorical y", "--categorical y must also be among --covariates"),
+        ("--support-population n", "--support-population needs --support"),
+        ("--error-variance y", "--counts needs --exposure, and takes no --error-variance"),
+    ],
+)
+def test_the_reader_s_errors_name_flags(table, capsys, extra, message):
+    assert predict(extra) == 1
+    assert message in capsys.readouterr().err
+
+
+def test_block_means_of_the_log_gaussian_method(table):
+    model = pck.LMC([pck.Exponential(50.0)], [0.1 * np.eye(2)], logarithmic=True)
+    pck.io.save_model(model, "m.json")
+    assert predict("--model m.json --block 30") == 0
+    data = pck.Counts(table[["x", "y"]], table[["SID74", "SID79"]], table[["BIR74", "BIR79"]])
+    expected = pck.lognormal.condition(model, data).predict(data.coords, block=30)
+    assert_allclose(pd.read_csv("risk.csv")["variance"], expected.variance)

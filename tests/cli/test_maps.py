@@ -17,8 +17,8 @@ from numpy.testing import assert_allclose
 import jaxpck as pck
 from benchmarks.real_sets import FOLDER
 from jaxpck._cli.demo import DATA
-from jaxpck._cli.extent import grid_over
 from jaxpck._cli.main import main
+from jaxpck._io.extent import grid_over
 
 UTM = "EPSG:26718"
 COUNTS = "--counts SID74 SID79 --exposure BIR74 BIR79"
@@ -204,3 +204,17 @@ def test_real_files_to_a_map_in_one_command(name, tmp_path):
     assert len(found) == sites
     assert 0.5 * rate < found["mean"].mean() < 1.5 * rate
     assert (found["variance"] > 0).all()
+
+
+@pytest.mark.slow
+def test_areas_with_covariates_and_anisotropy(counties):
+    counties.assign(size=np.log(counties["BIR74"])).to_file("cases.gpkg")
+    flags = "cases.gpkg --counts SID74 --exposure BIR74 --support polygons --covariates size"
+    run(f"predict {flags} --anisotropic --out risk.csv --report r.html")
+    run(f"variogram {flags} --anisotropic --out v.csv")
+    data = pck.Counts(counties, counties["SID74"], counties["BIR74"])
+    support, size = pck.areal.Support.from_polygons(counties), np.log(counties["BIR74"])
+    fitted = pck.areal.fit(data, support, covariates=size, anisotropic=True)
+    expected = fitted.predict(support, covariates=size).mean
+    assert_allclose(pd.read_csv("risk.csv")["mean"], expected, rtol=1e-6)
+    assert_allclose(pd.read_csv("v.csv")["gamma"], fitted.variogram().to_frame()["gamma"])

@@ -9,9 +9,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxpck as pck
 from jaxpck._cli import bayes
-from jaxpck._cli.inputs import find_sites
+from jaxpck._cli.options import Options as Flags
 from jaxpck._cli.parser import build_parser
 from jaxpck._io.read import Options, read_sheet
+from jaxpck._io.sites import find_sites
 from jaxpck._io.tables import Tables
 
 AGES = {"0-19": 0.002, "20-39": 0.004, "40-64": 0.01, "65+": 0.03}
@@ -142,7 +143,8 @@ def areas(tmp_path, table, flags, *others, model=1):
     else:
         table.to_csv(path := tmp_path / "t.csv", index=False)
     words = ["bayes", str(path), *others, "--counts", "a", "b", *flags.split()]
-    return bayes._read(build_parser().parse_args(words), [model])[1:]
+    found = build_parser().parse_args([*words, "--models", str(model)])
+    return bayes.read_input(Flags.of(vars(found)))[2:]
 
 
 def test_strata_are_standardised_without_their_totals(tmp_path):

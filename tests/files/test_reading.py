@@ -2,6 +2,7 @@
 
 import re
 import zipfile
+from dataclasses import fields
 
 import geopandas as gpd
 import numpy as np
@@ -12,10 +13,10 @@ import shapely
 from numpy.testing import assert_array_equal
 
 import jaxpck as pck
-from jaxpck._cli.inputs import read_covariates, read_data, read_places
 from jaxpck._cli.parser import build_parser
 from jaxpck._core.data.design import Design
 from jaxpck._core.data.fills import is_fill
+from jaxpck._io.columns import Columns
 
 HEADER = ["code", "name", "x", "y", "cases", "pop"]
 ROWS = [
@@ -42,14 +43,16 @@ def read(tmp_path, *contents, flags=FLAGS):
     for path, content in zip(paths, contents, strict=True):
         if path is not content:
             path.write_bytes(content.encode() if isinstance(content, str) else content)
-    return read_data(build_parser().parse_args(["fit", *map(str, paths), *flags.split()]))
+    given = vars(build_parser().parse_args(["fit", "any", *flags.split()]))
+    table = pck.io.read(*paths, **{field.name: given[field.name] for field in fields(Columns)})
+    return table, table.data
 
 
 def assert_clean(found):
     sites, data = found
     expected = np.array([[float(cell or "nan") for cell in row[2:]] for row in ROWS])
     assert_array_equal(np.column_stack([data.coords, data.counts, data.exposure]), expected)
-    assert sites.tables.frame().iloc[:, :2].to_numpy().tolist() == [row[:2] for row in ROWS]
+    assert sites.frame.iloc[:, :2].to_numpy().tolist() == [row[:2] for row in ROWS]
 
 
 SAME = {
@@ -113,7 +116,7 @@ def test_the_same_table_with_a_warning(tmp_path, content, message):
             text().replace("cases", "deaths"),
             "no column 'cases'. The columns are: code, name, x, y, deaths",
         ),
-        ("x,y,cases,pop\n0.5,1,2,1.234\n3,4,5,950\n", "'pop' is ambiguous.*--decimal"),
+        ("x,y,cases,pop\n0.5,1,2,1.234\n3,4,5,950\n", "'pop' is ambiguous.*decimal="),
     ],
 )
 def test_refused(tmp_path, content, message):
@@ -123,7 +126,7 @@ def test_refused(tmp_path, content, message):
 
 def test_the_flag_settles_an_ambiguous_number(tmp_path):
     content = "x;y;cases;pop\n0;1;2;1.234\n3;4;5;2.500\n"
-    with pytest.raises(ValueError, match=r"line 2 has '1\.234'.*--decimal"):
+    with pytest.raises(ValueError, match=r"line 2 has '1\.234'.*decimal="):
         read(tmp_path, content)
     assert read(tmp_path, content, flags=FLAGS + " --decimal ,")[1].exposure[0] == 1234
     assert read(tmp_path, content, flags=FLAGS + " --decimal .")[1].exposure[0] == 1.234
@@ -168,7 +171,7 @@ def test_a_file_beyond_the_limit(tmp_path):
 def test_tables_join_on_a_key_and_report_what_is_unmatched(tmp_path):
     other = "CODE;cases\n8002;7\n5001.0;9\n99999;1\n8001;3\n8003;4\n"
     flags = "--coords x y --counts t0.cases t1.cases --exposure pop"
-    with pytest.raises(ValueError, match="--key"):
+    with pytest.raises(ValueError, match="key="):
         read(tmp_path, text(), other, flags=flags)
     with pytest.warns(pck.JaxpckWarning) as caught:
         sites, data = read(tmp_path, text(), other, flags=flags + " --key code")
@@ -177,7 +180,7 @@ def test_tables_join_on_a_key_and_report_what_is_unmatched(tmp_path):
         "line 3 has '05002'",
         "line 4 has '99999'",
     ]
-    assert list(sites.tables.frame().columns) == [
+    assert list(sites.frame.columns) == [
         "code",
         "name",
         "x",
@@ -309,8 +312,7 @@ def test_a_few_numbers_among_words_are_levels_at_the_targets_too(tmp_path):
     with pytest.warns(pck.JaxpckWarning, match="taken as 3 categories"):
         sites, _ = read(tmp_path, with_covariate(["1", "2", "3a"] * 3), flags=COVARIATE)
     (path := tmp_path / "at.csv").write_text(with_covariate([2, 1]))
-    args = build_parser().parse_args(["fit", "t.csv", *COVARIATE.split()])
-    assert read_covariates(args, read_places(path, args, sites)).c.tolist() == ["2", "1"]
+    assert pck.io.read(path, like=sites).covariates.c.tolist() == ["2", "1"]
 
 
 @pytest.mark.parametrize(

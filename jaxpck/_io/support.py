@@ -1,47 +1,35 @@
-"""From `--support` to a `Support`."""
+"""From polygons, a raster or a table of points to a `Support`."""
 
-from argparse import Namespace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from .._core.runtime.messages import warn
-from .._io.layout import match_keys
-from .._io.tables import Tables
 from ..areal import Support
+from .columns import Columns
+from .layout import match_keys
+from .sites import Sites, read_places
+from .tables import Tables
 
-if TYPE_CHECKING:
-    from .inputs import Sites
 
-_RASTERS = (".tif", ".tiff")
-
-
-def read_support(args: Namespace, areas: "Sites", read: Any, kept: Any = slice(None)) -> Support:
-    """For the input's areas or for those of `--at`. `read` gives a file's sites."""
-    for flag in ("covariates", "anisotropic", "block"):
-        if getattr(args, flag, None):
-            raise ValueError(f"--{flag} does not go with --support")
-    path, shapes = Path(args.support), areas.polygons
-    shapes = None if shapes is None else shapes[kept]
-    is_table = args.support != "polygons" and path.suffix.lower() not in _RASTERS
-    if is_table != bool(args.support_population):
-        raise ValueError("--support-population goes with a table of points, which needs it")
-    keyed = is_table and areas.tables.keys
+def read_support(
+    columns: Columns, areas: Sites, like: Sites, kept: np.ndarray | slice = slice(None)
+) -> Support:
+    """For the areas of the input, which is `like`, or for the `kept` polygons of another file."""
+    assert columns.support is not None
+    path, column = Path(columns.support), columns.support_population
+    shapes = None if areas.polygons is None else areas.polygons.iloc[kept]
+    keyed = column and areas.tables.keys
     if shapes is None and not keyed:
-        raise ValueError(
-            "--support needs polygons among the inputs, or a table of points and --key"
-        )
-    if not is_table:
-        return (
-            Support.from_polygons(shapes)
-            if args.support == "polygons"
-            else Support.from_raster(shapes, path)
-        )
-    points = read(path)
-    people = points.tables.numbers([args.support_population])[:, 0]
-    with points.tables.naming({("population", ""): args.support_population}):
+        raise ValueError("support= needs polygons among the inputs, or a table of points and key=")
+    if columns.support == "polygons":
+        return Support.from_polygons(shapes)
+    if not column:
+        return Support.from_raster(shapes, path)
+    points = read_places(path, columns, like, (column,))
+    people = points.tables.numbers([column])[:, 0]
+    with points.tables.naming({("population", ""): column}):
         everyone = Support(points.coords, people, np.zeros(len(people)), crs=points.crs)
     pairs = _by_key(points.tables, areas.tables, shapes is None) if keyed else None
     if pairs is None:
@@ -49,7 +37,7 @@ def read_support(args: Namespace, areas: "Sites", read: Any, kept: Any = slice(N
     else:
         point, area = pairs
         support = Support(points.coords[point], people[point], area, crs=points.crs, shapes=shapes)
-    if args.counts and not args.exposure and areas.tables.base.path in args.tables:
+    if (columns.counts or columns.rates) and not columns.exposure and areas is like:
         _note_repeats(areas.coords)
     return support
 
@@ -58,7 +46,7 @@ def _note_repeats(coords: np.ndarray) -> None:
     if (places := len(np.unique(coords, axis=0))) < len(coords):
         warn(
             f"{len(coords):,} rows are of {places:,} areas, and each row's exposure is taken to be "
-            "its area's whole population, as for years. For groups of people give --exposure"
+            "its area's whole population, as for years. For groups of people give exposure="
         )
 
 

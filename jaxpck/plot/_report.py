@@ -3,23 +3,22 @@
 import base64
 import io
 import warnings
-from argparse import Namespace
+from collections.abc import Sequence
 from html import escape
 from pathlib import Path
 from typing import Any
 
 from matplotlib.figure import Figure
 
-from .. import __version__, plot
+from .. import plot
 from .._core.model.lmc import LMC
-from .._core.predictors.predictor import Predictor
+from .._core.predictors.predictor import Predictor, name_of
 from .._core.runtime.messages import JaxpckWarning, warn
 from .._core.space.grid import Grid
 from .._core.variography.variogram import Variogram
-from ..plot._places import DIFFERING
-from .inputs import Sites
-from .modelling import block_of, evidence, subject, targets_at, terms_at, unit
-from .scores import compare, score_table
+from .._io.summaries import compare, score_table
+from .._io.table import Table, source_of, targets_of, terms_of
+from ._places import DIFFERING
 
 _MAX_PIXELS = 600
 _LOG_NOTE = (
@@ -44,32 +43,48 @@ li {{ color: #8a4500 }}
 
 
 def write_report(
-    path: Path, args: Namespace, cokriger: Predictor, sites: Sites, where: Grid | Sites, kept: Any
+    path: Path,
+    cokriger: Predictor,
+    table: Table,
+    where: Grid | Table,
+    *,
+    title: str,
+    about: str,
+    per: float,
+    threshold: float | None,
+    block: dict[str, float],
+    bins: int,
+    max_distance: float | None,
+    said: Sequence[str],
 ) -> None:
-    """Maps, the model with its variograms, cross-validation, and the run's warnings."""
-    per = args.per
+    """Maps, the model with its variograms, cross-validation, and the run's warnings.
+
+    `said` is the caller's running list of warnings, so it also gets those that are given here.
+    """
+    logarithmic = name_of(cokriger) == "lognormal"
     with warnings.catch_warnings(record=True) as seen:
         warnings.simplefilter("ignore", JaxpckWarning)  # the run itself has given them
         warnings.filterwarnings("default", DIFFERING, JaxpckWarning)
-        terms = {} if isinstance(where, Grid) else terms_at(args, where, kept)
-        prediction = cokriger.predict(_targets(args, sites, where, kept), **terms, **block_of(args))
+        options: dict[str, Any] = block if isinstance(where, Grid) else terms_of(where) | block
+        prediction = cokriger.predict(_targets(where), **options)
         results = compare(cokriger)
-        maps, axes = new_figure(2 + (args.threshold is not None), 2, 4.8)
+        maps, axes = new_figure(2 + (threshold is not None), 2, 4.8)
         plot.risk(prediction, axes[0], per=per)
         plot.uncertainty(prediction, axes[1], per=per)
-        if args.threshold is not None:
-            plot.exceedance(prediction, args.threshold, axes[2], per=per)
+        if threshold is not None:
+            plot.exceedance(prediction, threshold, axes[2], per=per)
         rates, axes = new_figure(2, 2, 4.8)
-        plot.rates(cokriger, 0, axes, per=per, shapes=sites.polygons, **terms_at(args, sites))
-        fitted = variogram_figure(*evidence(args, sites, cokriger))
+        plot.rates(
+            cokriger, 0, axes, per=per, shapes=source_of(table).sites.polygons, **terms_of(table)
+        )
+        vario = cokriger.variogram(bins, max_distance)
+        scale = 1 if logarithmic or vario.relative else per
+        fitted = variogram_figure(vario, getattr(cokriger, "model", None), scale)
     for message in dict.fromkeys(str(each.message) for each in seen):
         warn(message)
-    notes = list(dict.fromkeys(args.warnings))
+    notes = list(dict.fromkeys(said))
     checks, axes = new_figure(2, 2, 4)
     plot.diagnostics(results["this model"], axes, per=per)
-    files = ", ".join(file.name for file in args.tables)
-    kind = f"Cases {unit(args)}" if args.counts else "Measurements"
-    about, title = f"{kind}, from {files}, by jaxpck {__version__}.", subject(args)
     body = [
         f"<p>{escape(about)}</p>",
         "<h2>Warnings</h2><ul>" + "".join(f"<li>{escape(note)}</li>" for note in notes) + "</ul>"
@@ -80,7 +95,7 @@ def write_report(
         f"<h2>Model</h2><pre>{escape(repr(cokriger))}</pre>",
         _image(fitted, "Variograms with the fitted model"),
         "<p>The small figures count the pairs of sites in each bin.</p>",
-        _LOG_NOTE * (args.method == "lognormal"),
+        _LOG_NOTE * logarithmic,
         f"<h2>Leave-one-out cross-validation</h2><pre>{escape(score_table(results, per))}</pre>",
         "<p>Lower RMSE and deviance are better. Honest variances give an MSSE near 1.</p>",
         _image(checks, "Held-out predictions and standardised residuals"),
@@ -98,15 +113,16 @@ def variogram_figure(vario: Variogram, model: LMC | None, per: float) -> Figure:
     return figure
 
 
-def _targets(args: Namespace, sites: Sites, where: Grid | Sites, kept: Any) -> Any:
+def _targets(where: Grid | Table) -> object:
     """A grid no finer than a picture can show, or the sites."""
     if isinstance(where, Grid):
         step = -(-max(where.shape) // _MAX_PIXELS)
         rows, columns = (-(-size // step) for size in where.shape)
         return Grid(where.bounds, (rows, columns), mask=where.mask, crs=where.crs)
-    if where.shapes is not None and not where.axes and sites.support is None:
-        return where.shapes[kept]
-    return targets_at(args, sites, where, kept)
+    source = source_of(where)
+    if where.shapes is not None and not source.sites.axes and source.columns.support is None:
+        return where.shapes
+    return targets_of(where)
 
 
 def new_figure(panels: int, columns: int, height: float) -> tuple[Figure, list[Any]]:

@@ -1,8 +1,8 @@
 """The study area, and the grid that covers it."""
 
+import shutil
 import warnings
-from argparse import Namespace
-from typing import Any
+from pathlib import Path
 
 import numpy as np
 
@@ -13,36 +13,65 @@ from .._core.space.outlines import reproject_shapes
 from .._core.space.shapes import LONG_EDGE, side_by_side
 from .._core.space.study_area import Area
 from .._extras import require
-from .inputs import Sites, read_places
+from .formats import DRIVERS, RASTERS, TEXT
+from .sites import Sites, read_places
+from .table import Table, some_of, source_of
 
 _DEFAULT_CELLS = 400  # along the longer side, at least
+# The most cells of a grid, and about how many bytes each takes.
+_LIMITS = (
+    dict.fromkeys(RASTERS, (500_000_000, 16))
+    | dict.fromkeys((*TEXT, ".parquet"), (50_000_000, 100))
+    | dict.fromkeys(DRIVERS, (2_000_000, 250))
+)
 
 
-def read_area(args: Namespace, sites: Sites) -> Area | None:
+def read_area(path: Path, table: Table) -> Area:
     """The polygons of `--mask`, or the ring of the points that it lists."""
-    if args.mask is None:
-        return None
+    sites, columns = source_of(table)[:2]
     shapely = require("shapely")
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", LONG_EDGE)  # a mask's is settled by the sites
-        found = read_places(args.mask, args, sites)
+        found = read_places(path, columns, sites)
     if found.coords.shape[1] != 2 or (found.shapes is None and len(found.coords) < 3):
         raise ValueError(
-            f"--mask needs polygons, or three or more corners in 2-D; {args.mask} has neither"
+            f"--mask needs polygons, or three or more corners in 2-D; {path} has neither"
         )
     if sites.coords.shape[1] != 2:
         raise ValueError("--mask needs sites with two coordinates")
     parts = [shapely.Polygon(found.coords)] if found.shapes is None else found.shapes.to_numpy()
     area = Area.of(np.asarray(parts), found.crs, sites.coords, sites.crs)
     if not area.shape.area:
-        raise ValueError(f"--mask needs polygons, and {args.mask} has none")
+        raise ValueError(f"--mask needs polygons, and {path} has none")
     if area.lies_far_from(sites.coords, sites.crs):
-        raise ValueError(f"--mask {args.mask} lies far from every site: check the units and --crs")
+        raise ValueError(f"--mask {path} lies far from every site: check the units and --crs")
     return area
 
 
-def cover(
-    sites: Sites, area: Area | None, crs: Any, resolution: float | None, limit: float
+def within(table: Table, area: Area, path: Path) -> Table:
+    """The rows that lie in the area, which was read from `path`."""
+    sites = source_of(table).sites
+    if not (kept := area.contains(sites.coords, sites.crs)).any():
+        raise ValueError(f"no site lies within --mask {path}")
+    return some_of(table, kept)
+
+
+def grid_for(
+    out: Path, table: Table, area: Area | None, crs: str | None, resolution: float | None
+) -> Grid:
+    """The grid to write to `out`, if that format and its disk have room for it."""
+    limit, cell_bytes = _LIMITS[out.suffix.lower()]
+    grid = _cover(source_of(table).sites, area, crs, resolution, limit)
+    needed = np.prod(grid.shape) * cell_bytes
+    if needed > (free := shutil.disk_usage(out.resolve().parent).free):
+        raise ValueError(
+            f"{out} would take about {needed / 1e9:.1f} GB, and {free / 1e9:.1f} are free"
+        )
+    return grid
+
+
+def _cover(
+    sites: Sites, area: Area | None, crs: str | None, resolution: float | None, limit: float
 ) -> Grid:
     """A grid over the mask, or else the shapes, or else the sites."""
     if sites.coords.shape[1] != 2:

@@ -1,0 +1,57 @@
+"""The formats of results and of models. Nothing heavy is imported to check a file."""
+
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from .._atomic import check_output
+from .._extras import require
+
+TEXT = (".csv", ".tsv", ".txt")
+DRIVERS = {".gpkg": "GPKG", ".geojson": "GeoJSON"}
+TIFF = (".tif", ".tiff")
+RASTERS = (*TIFF, ".nc")
+TABLES = (*TEXT, ".parquet", *DRIVERS)
+PICTURES = (".png", ".svg", ".pdf")
+_NEEDS = {".nc": "netCDF4", ".parquet": "pyarrow"}
+_NEEDS |= dict.fromkeys(TIFF, "rasterio") | dict.fromkeys(DRIVERS, "geopandas")
+
+MODEL_FORMAT, MODEL_VERSION = "jaxpck-model", 1
+_MAX_BYTES = 10_000_000
+# The class of each structure, by its name in a file.
+STRUCTURES = {
+    "nugget": "Nugget",
+    "exponential": "Exponential",
+    "spherical": "Spherical",
+    "gaussian": "Gaussian",
+    "matern": "Matern",
+    "powered_exponential": "PoweredExponential",
+}
+
+
+def require_writable(argument: str, path: Path, suffixes: Sequence[str]) -> None:
+    """Refuse an unknown format, a missing extra or a missing folder."""
+    if (suffix := path.suffix.lower()) not in suffixes:
+        raise ValueError(f"{argument} must end in one of {', '.join(suffixes)}, got {path}")
+    if suffix in _NEEDS:
+        require(_NEEDS[suffix])
+    check_output(path)
+
+
+def model_content(path: Path) -> dict[str, Any]:
+    """The JSON of a model file, of a format and a method that are known."""
+    try:
+        content = json.loads(path.read_bytes()) if path.stat().st_size <= _MAX_BYTES else None
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{path} is not a model file: it is not valid JSON ({error})") from None
+    if not isinstance(content, dict) or content.get("format") != MODEL_FORMAT:
+        raise ValueError(f'{path} is not a model file: it lacks "format": "{MODEL_FORMAT}"')
+    version, method = content.get("version"), content.get("method")
+    if version != MODEL_VERSION or method not in ("poisson", "lognormal"):
+        raise ValueError(
+            f"{path} has model format {version!r} and method {method!r}, and this jaxpck reads "
+            f"format {MODEL_VERSION} of 'poisson' and 'lognormal'. If the file is newer, "
+            "upgrade jaxpck."
+        )
+    return content

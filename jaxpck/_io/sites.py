@@ -1,0 +1,140 @@
+"""From files to joined tables, and the place of each row."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from .._core.runtime.messages import warn
+from .._core.space.crs import WGS84, as_crs, has_polygons, is_lonlat, locate, lonlat_columns
+from .cells import Role
+from .columns import Columns, Names
+from .read import Options, read_sheet
+from .tables import Tables
+
+if TYPE_CHECKING:
+    from geopandas import GeoSeries
+
+
+class Sites(NamedTuple):
+    """Rows of the user's files, with the coordinates of each and the columns they came from."""
+
+    tables: Tables
+    coords: np.ndarray
+    crs: str | None
+    axes: list[str]
+
+    @property
+    def shapes(self) -> "GeoSeries | None":
+        """The geometry of each row, or None."""
+        shapes = self.tables.base.shapes
+        if shapes is None or self.axes or as_crs(shapes.crs) == self.crs:
+            return shapes
+        return shapes.set_crs(self.crs, allow_override=True)
+
+    @property
+    def polygons(self) -> "GeoSeries | None":
+        """The shapes, if they are polygons."""
+        return self.shapes if has_polygons(self.shapes) else None
+
+
+def read_tables(paths: Sequence[Path], columns: Columns, wanted: Sequence[str]) -> Tables:
+    """The files, not yet joined."""
+    options = Options(wanted, columns.encoding, columns.decimal, columns.layer)
+    return Tables([read_sheet(path, options) for path in paths])
+
+
+def open_input(paths: Sequence[Path], columns: Columns, others: Names = ()) -> Tables:
+    """The input's files, with their keys, once they are seen to have every named column."""
+    named = [*columns.coords, *columns.roles, *others]
+    tables = read_tables(paths, columns, [*named, *columns.key])
+    tables.choose_keys(columns.key)
+    for name in [*named, *columns.covariates]:
+        tables.find(name)
+    return tables
+
+
+def read_places(path: Path, columns: Columns, like: Sites, numbers: Names = ()) -> Sites:
+    """Sites from another file: its shapes, the input's own coordinates, or degrees."""
+    tables = read_tables([path], columns, like.axes)
+    roles: dict[str, Role] = dict.fromkeys(numbers, "value")
+    if like.axes and tables.base.shapes is None and all(map(tables.has, like.axes)):
+        return find_sites(tables, like.axes, like.crs, roles)
+    sites = find_sites(tables, (), None, roles)
+    if like.crs is None and is_lonlat(sites.crs):
+        raise ValueError(
+            f"{path} is in degrees, and the input's CRS is not known: give it with crs="
+        )
+    if is_lonlat(like.crs) and sites.crs is None and sites.axes:
+        raise ValueError(f"the input is in degrees, so {path} needs columns lon and lat, or a CRS")
+    return sites._replace(crs=sites.crs or like.crs)
+
+
+def find_sites(
+    tables: Tables,
+    axes: Sequence[str],
+    crs: object,
+    roles: Mapping[str, Role] | None,
+    optional: bool = False,
+) -> Sites:
+    """Join the files onto the one that has the sites, and read those unless they are `optional`.
+
+    `roles` are the other columns of numbers; None if the tables have been told of them.
+    """
+    shaped = [sheet for sheet in tables.sheets if sheet.shapes is not None]
+    axes = list(axes or ([] if shaped or optional else _guess_axes(tables)))
+    if len(axes) > 3 or len(set(axes)) < len(axes):
+        raise ValueError(f"coords= takes one to three different columns, got {axes}")
+    if roles is not None:
+        tables.use(axes, roles)
+    tables.join(shaped[0] if shaped else tables.find(axes[0])[0] if axes else tables.base)
+    if not (axes or shaped):
+        return Sites(tables, np.empty((len(tables.base.frame), 0)), None, [])
+    if (
+        len(axes) == 2
+        and (pair := lonlat_columns(axes))
+        and (crs is None or is_lonlat(as_crs(crs)))
+    ):
+        if crs is None:
+            warn(
+                f"columns {pair[0]!r} and {pair[1]!r} are taken as degrees ({WGS84}), so "
+                "distances are in kilometres"
+            )
+        axes, crs = list(pair), crs or WGS84
+    if not axes and (bare := tables.base.shapeless).any():
+        raise ValueError(
+            f"{tables.base.path}: the geometry is missing or empty in {tables.base.lines(bare)}. "
+            "Give each a shape, or remove it."
+        )
+    return _located(tables, axes, crs)
+
+
+def _located(tables: Tables, axes: list[str], crs: object) -> Sites:
+    from .._core.runtime.checks import as_coordinates  # these import JAX
+    from .._core.space.geometry import require_degrees
+
+    with tables.naming({("coords", axis): name for axis, name in zip("xyz", axes, strict=False)}):
+        if axes:
+            coords, own = tables.numbers(axes, "coordinate"), as_crs(crs)
+        else:
+            coords, own = locate(tables.base.shapes, crs)
+        coords = as_coordinates("coords", coords)
+        if is_lonlat(own):
+            require_degrees("coords", coords)
+    return Sites(tables, coords, own, axes)
+
+
+def usual_axes(tables: Tables) -> Sequence[str]:
+    """The columns lon and lat, or x and y, or none."""
+    plane = ("x", "y") if tables.has("x") and tables.has("y") else ()
+    return lonlat_columns(tables.columns) or plane
+
+
+def _guess_axes(tables: Tables) -> Sequence[str]:
+    if axes := usual_axes(tables):
+        return axes
+    raise ValueError(
+        f"{tables.base.path} has no shapes, and no columns lon and lat or x and y: name the "
+        f"coordinates with coords=. The columns are: {', '.join(tables.columns)}"
+    )

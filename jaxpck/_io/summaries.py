@@ -1,0 +1,87 @@
+"""What the commands say of data and of fits: sizes, variograms, scores and a model's fitness."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from .._core.data.base import Data, kept_apart, sites_of
+from .._core.model.lmc import LMC
+from .._core.predictors.predictor import Predictor
+from .._core.results.validation import CrossValidation, overall_mean
+from .._core.runtime.messages import warn
+from .._core.runtime.text import tabulate
+from .._core.space.crs import distance_unit
+from .._core.variography.defaults import Binning, default_variogram
+from .._core.variography.variogram import Variogram
+
+
+def count_values(data: Data, apart: pd.DataFrame | None = None) -> tuple[int, int]:
+    """How many values there are to solve for, and how many places.
+
+    Rows at one place are one value, unless they differ in their drift or in the columns `apart`.
+    """
+    keys = None if apart is None else apart.apply(lambda cells: cells.factorize()[0]).to_numpy()
+    sites = sites_of(kept_apart(data, keys))
+    return sites.size, sites.places
+
+
+def fits_variogram(
+    data: Data, bins: int, max_distance: float | None, *, anisotropic: bool
+) -> Variogram:
+    """The one that `fit` uses: sampled, or with pseudo cross variograms, where it needs to be."""
+    return default_variogram(data, Binning(bins, max_distance, anisotropic))
+
+
+def review_saved(model: LMC, data: Data) -> None:
+    """Say what is taken for granted when a model from a file is used for these data."""
+    if model.distance_unit is None and (length := distance_unit(data.crs)):
+        warn(
+            "the model was fitted without a CRS, and its scales are taken to be in the unit "
+            f"{length}"
+        )
+    if model.names and set(model.names) != set(data.names) and len(model.names) == len(data.names):
+        warn(
+            f"the model was fitted to {', '.join(model.names)}, and is used for "
+            f"{', '.join(data.names)}"
+        )
+
+
+def score_table(results: dict[str, CrossValidation], per: float) -> str:
+    """The scores of each method."""
+    rows: list[list[str | float]] = [["method", "RMSE", "bias", "deviance", "MSSE", "95% coverage"]]
+    for name, result in results.items():
+        s = {key: float(value) for key, value in result.scores.items()}
+        rows.append(
+            [
+                name,
+                per * s["rmse"],
+                per * s["bias"],
+                s.get("deviance", "-"),
+                s["msse"],
+                s["coverage"],
+            ]
+        )
+    return tabulate(rows)
+
+
+def compare(
+    cokriger: Predictor, folds: int | None = None, seed: int = 0
+) -> dict[str, CrossValidation]:
+    """Cross-validation of the target, beside that of the overall mean on the same folds."""
+    return {
+        "overall mean": overall_mean(cokriger.data, folds, seed),
+        "this model": cokriger.cross_validate(0, folds, seed=seed),
+    }
+
+
+def study_table(rows: list[dict[str, Any]], names: Sequence[str]) -> str:
+    """A line for each scenario, with the mean and the standard error of the named scores."""
+    labels = ["table", "method", "population", "rho", "latent"]
+    lines = [[*labels, *names, "failed"]]
+    for row in rows:
+        scores = [f"{row[score]:.3f} ({row[f'{score}_se']:.3f})" for score in names]
+        lines.append(
+            [*("-" if row[k] is None else str(row[k]) for k in labels), *scores, str(row["failed"])]
+        )
+    return tabulate(lines)

@@ -1,0 +1,231 @@
+"""`io.read`, and the `Table` that it returns."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._core.space.crs import reproject
+from .columns import Columns, Names
+from .covariates import covariates_of
+from .lines import citing
+from .sheet import Sheet
+from .sites import Sites, find_sites, open_input, read_places
+
+if TYPE_CHECKING:
+    from geopandas import GeoSeries
+
+    from .._core.data.counts import Counts
+    from .._core.data.measurements import Measurements
+    from ..areal import Support
+
+Named = str | Sequence[str] | None
+
+
+class Source(NamedTuple):
+    """What a table was read from.
+
+    Attributes:
+        like: the input's sites, if these are targets from another file.
+        kept: the rows that the table shows.
+    """
+
+    sites: Sites
+    columns: Columns
+    covariates: pd.DataFrame | None = None
+    support: "Support | None" = None
+    like: Sites | None = None
+    kept: np.ndarray | slice = slice(None)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Table:
+    """The rows of the user's files, joined and placed. Make one with `io.read`.
+
+    Attributes:
+        data: the `Counts` or `Measurements`, or None if no variable was named.
+    """
+
+    data: "Counts | Measurements | None"
+    _source: Source
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        """The files' own columns, with numbers as numbers. Codes such as 007 stay text."""
+        return self._source.sites.tables.frame(Sheet.numeric).iloc[self._source.kept]
+
+    @property
+    def coords(self) -> np.ndarray:
+        """`(n, d)` sites in `crs`; for shapes, a point within each."""
+        sites = self._source.sites
+        return reproject(np.array(sites.coords[self._source.kept]), sites.crs, self.crs)
+
+    @property
+    def crs(self) -> str | None:
+        """Of `coords`, if it is known."""
+        like = self._source.like
+        return (like and like.crs) or self._source.sites.crs
+
+    @property
+    def shapes(self) -> "GeoSeries | None":
+        """The geometry of each row, in the file's own CRS, or None."""
+        shapes = self._source.sites.shapes
+        return None if shapes is None else shapes.reset_index(drop=True).iloc[self._source.kept]
+
+    @property
+    def covariates(self) -> pd.DataFrame | None:
+        """Those that were named: numbers, or text for a category."""
+        frame = self._source.covariates
+        return None if frame is None else frame.iloc[self._source.kept].copy()
+
+    @cached_property
+    def support(self) -> "Support | None":
+        """Where each row's people live, if the rows are areas."""
+        sites, columns, _, support, like, kept = self._source
+        if support is not None:
+            from ..areal._support import some_areas
+
+            return some_areas(support, kept)
+        if like is None or columns.support is None or sites.polygons is None:
+            return None
+        from .support import read_support
+
+        return read_support(columns, sites, like, kept)
+
+    def __len__(self) -> int:
+        return len(self._source.sites.coords[self._source.kept])
+
+    def __repr__(self) -> str:
+        tables = self._source.sites.tables
+        files = ", ".join(sheet.path.name for sheet in tables.sheets)
+        return f"Table({len(self):,} rows of {files}; columns {', '.join(tables.columns)})"
+
+
+def source_of(table: Table) -> Source:
+    """What it was read from."""
+    return table._source
+
+
+def some_of(table: Table, kept: np.ndarray) -> Table:
+    """Some rows of a whole table, as targets."""
+    return Table(None, table._source._replace(kept=kept))
+
+
+def targets_of(table: Table) -> "Support | np.ndarray":
+    """What `predict` takes for its rows: their support if they are areas, or else points."""
+    return table.coords if table.support is None else table.support
+
+
+def terms_of(table: Table) -> dict[str, pd.DataFrame]:
+    """The keyword that `predict` needs for its covariates, if it has any."""
+    keyword = "drift" if table._source.columns.values else "covariates"
+    return {} if (frame := table.covariates) is None else {keyword: frame}
+
+
+def read(
+    *paths: str | os.PathLike[str],
+    counts: Named = None,
+    rates: Named = None,
+    values: Named = None,
+    exposure: Named = None,
+    per: float | None = None,
+    error_variance: Named = None,
+    joint: Named = None,
+    covariates: Named = None,
+    categorical: Named = None,
+    coords: Named = None,
+    crs: object = None,
+    key: Named = None,
+    support: str | os.PathLike[str] | None = None,
+    support_population: str | None = None,
+    layer: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    like: Table | None = None,
+) -> Table:
+    """Read and join tables and GIS files, as the command line does with the flags of these names.
+
+    Columns are given as one name or a list. With no variable, the rows are only targets.
+
+    Args:
+        paths: CSV, TSV, xlsx, Parquet, GeoJSON, GeoPackage or Shapefile.
+        counts, rates, values: one of them: the target, then related variables.
+        exposure: of counts or rates: one column, or one a variable.
+        per: the exposure that rates are per.
+        error_variance: of values: one column, or one a variable.
+        joint: cases in two counts at once: one a pair, as 1-2, 1-3, 2-3.
+        covariates: for values, they are also the data's drift.
+        categorical: covariates whose numbers are codes.
+        coords: by default the shapes, or lon and lat, or x and y.
+        crs: of the coordinates.
+        key: joins the files: one, or one a file; by default their common column.
+        support: where the areas' people live: a table of points, a GeoTIFF, or "polygons".
+        support_population: the column in that table of points.
+        layer, decimal, encoding: by default detected.
+        like: the data's table, to read one file of targets for it, as `--at` does. They get
+            its covariates and its kind of support, and `coords` in its CRS.
+    """
+    if not paths:
+        raise ValueError("read needs the path of at least one file")
+    files = [Path(path) for path in paths]
+    columns = Columns(
+        counts=_names(counts),
+        rates=_names(rates),
+        values=_names(values),
+        exposure=_names(exposure),
+        per=per,
+        error_variance=_names(error_variance),
+        joint=_names(joint),
+        covariates=_names(covariates),
+        categorical=_names(categorical),
+        coords=_names(coords),
+        crs=crs,
+        key=_names(key),
+        support=None if support is None else os.fspath(support),
+        support_population=support_population,
+        layer=layer,
+        decimal=decimal,
+        encoding=encoding,
+    )
+    if like is None:
+        return _read_input(files, columns)
+    if len(files) > 1 or replace(columns, layer=None, decimal=None, encoding=None) != Columns():
+        raise ValueError("like= goes with one file, and with only layer=, decimal= and encoding=")
+    return _read_targets(files[0], columns, like._source)
+
+
+def _names(given: Named) -> Names:
+    return () if given is None else (given,) if isinstance(given, str) else tuple(map(str, given))
+
+
+def _read_input(paths: Sequence[Path], columns: Columns) -> Table:
+    columns.require_variables()
+    sites = find_sites(open_input(paths, columns), columns.coords, columns.crs, columns.roles)
+    from ..areal._support import covering  # these import JAX
+    from .support import read_support
+    from .variables import read_variables
+
+    with citing(sites.tables.base):
+        support = None
+        if columns.support is not None:
+            support = covering(read_support(columns, sites, sites), sites.coords, sites.crs)
+        covariates = covariates_of(sites.tables, columns.covariates, columns.categorical)
+        data = read_variables(sites, columns, support, covariates) if columns.names else None
+    return Table(data, Source(sites, columns, covariates, support))
+
+
+def _read_targets(path: Path, own: Columns, like: Source) -> Table:
+    columns = replace(
+        like.columns,
+        layer=own.layer or like.columns.layer,
+        decimal=own.decimal or like.columns.decimal,
+        encoding=own.encoding or like.columns.encoding,
+    )
+    sites = read_places(path, columns, like.sites)
+    covariates = covariates_of(sites.tables, columns.covariates, (), like.covariates)
+    return Table(None, Source(sites, columns, covariates, like=like.like or like.sites))
