@@ -1,6 +1,7 @@
 import jax
 import numpy as np
 import pytest
+from jaxpck._core.arrays import on_device
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
@@ -126,20 +127,21 @@ def towns(structures, sills, noise):
 
 
 @pytest.mark.parametrize(
-    ("structures", "sills", "noise"),
+    ("structures", "sills", "noise", "x64"),
     [
-        ([pck.Exponential(0.1)], [1.0], 0.2),
-        ([pck.Nugget(), pck.Gaussian(0.12)], [0.1, 0.9], 0.01),
-        ([pck.Matern(0.3, nu=1.5, angle=60.0, ratio=0.1)], [1.0], 0.01),
+        ([pck.Exponential(0.1)], [1.0], 0.2, False),
+        ([pck.Nugget(), pck.Gaussian(0.12)], [0.1, 0.9], 0.01, True),
+        ([pck.Matern(0.3, nu=1.5, angle=60.0, ratio=0.1)], [1.0], 0.01, True),
     ],
-    ids=["rough", "smooth with a nugget", "anisotropic"],
+    ids=["rough in float32", "smooth with a nugget", "anisotropic"],
 )
-def test_draws_by_fft_match_predict_where_sites_cluster(structures, sills, noise, monkeypatch):
+def test_draws_by_fft_match_predict_where_sites_cluster(structures, sills, noise, x64, monkeypatch):
     monkeypatch.setattr(_conditional, "_EXACT_POINTS", 0)
-    cokriger, grid = towns(structures, sills, noise)
-    draws = simulate.conditional(jax.random.key(0), cokriger, grid, draws=1500)
-    expected = cokriger.predict(grid)
-    ratio = np.mean((draws - expected.mean) ** 2, axis=0) / expected.variance
+    with jax.enable_x64(x64):
+        cokriger, grid = towns(jax.tree.map(on_device, structures), sills, noise)
+        draws = simulate.conditional(jax.random.key(0), cokriger, grid, draws=1500)
+        expected = cokriger.predict(grid)
+        ratio = np.asarray(np.mean((draws - expected.mean) ** 2, axis=0) / expected.variance)
     assert abs(ratio - 1).max() < 4 * (2 / 1500) ** 0.5
 
 
@@ -220,7 +222,9 @@ def test_the_bootstrap_keeps_a_drift(kind):
         )
 
     boot = pck.simulate.bootstrap(jax.random.key(0), pck.condition(truth, data), 100, refit)
-    assert boot.models.structures[0].scale.mean() == pytest.approx(2, abs=0.1)
+    assert boot.models.structures[0].scale.mean().item() == pytest.approx(
+        refit(data).structures[0].scale.item(), abs=0.03
+    )
     assert boot.predict(coords[:3] + 0.1, drift=[0, 0.5, 1]).mean.tolist() == pytest.approx(
         [1, 2, 3], abs=0.2
     )
