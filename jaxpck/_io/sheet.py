@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._core.runtime.messages import list_rows, some_rows, warn
 from . import numerals
-from .cells import Context, Finding, Reading, Role, as_text, read_column, uncomputed
+from .cells import Context, Finding, Reading, Role, as_text, decimal_mark, read_column, uncomputed
 from .layout import fold
 
 
@@ -92,16 +92,16 @@ class Sheet:
     def numeric(self) -> pd.DataFrame:
         """As `tidied`, with every other column of numbers too, but for codes such as 007."""
         frame = self.tidied(typed=True)
-        for position, (column, cells) in enumerate(list(frame.items())):
-            if cells.dtype.kind not in "OT" or as_text(cells).str.match(r"'?0\d").any():
+        for position, (_, own) in enumerate(list(frame.items())):
+            if own.dtype.kind not in "OT":
                 continue
-            if not numerals.is_number(numerals.tidy(as_text(cells))).any():
-                continue
-            reading = read_column(cells.rename(column), "coordinate", self._context())
-            if not reading.fault:
-                for remark in reading.remarks:
-                    warn(self._state(remark))
-                frame.isetitem(position, pd.to_numeric(reading.text, errors="coerce"))
+            cells = numerals.tidy(as_text(own))
+            cells = cells[~cells.str.lower().isin(numerals.MISSING)]
+            mark = decimal_mark(cells, "coordinate", self._context()).mark
+            coded = cells.str.match(r"0\d").any()
+            if mark and len(cells) and not coded and numerals.readable(cells, mark).all():
+                numbers = pd.to_numeric(numerals.plain(cells, mark))
+                frame.isetitem(position, numbers.reindex(frame.index))
         return frame
 
     def keep(self, rows: np.ndarray, columns: Any, added: Mapping[str, np.ndarray]) -> None:

@@ -101,7 +101,7 @@ def test_targets_keep_their_columns_and_places(cases, suffix, verb, given):
 
 def test_a_stream_of_many_parts_keeps_its_order(cases):
     fitted = pck.condition(MODEL, read().data)
-    points = pck.Grid(GRID.bounds, (50, 60)).coords
+    points = pck.Grid(GRID.bounds, (300, 300)).coords
     assert len(list(fitted.stream(points, memory=1e5))) > 1
     pck.io.write(fitted.stream(points, memory=1e5), "risk.csv")
     expected = np.column_stack([points, fitted.predict(points).mean])
