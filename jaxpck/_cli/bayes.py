@@ -71,7 +71,7 @@ def _write(options: Options, table: io.Table, fitted: "Posterior") -> None:
             write_beside(stack.enter_context(replacing(options.out)), table, columns)
         if options.map:
             from .. import plot
-            from ..plot._report import new_figure
+            from ..plot._axes import new_figure
 
             figure, axes = new_figure(4 + (fitted.shared is not None), 2, 4.8)
             places = table.coords if table.shapes is None else table.shapes

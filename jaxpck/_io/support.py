@@ -7,6 +7,7 @@ import pandas as pd
 
 from .._core.runtime.messages import warn
 from ..areal import Support
+from ..areal._support import covering
 from .columns import Columns
 from .layout import match_keys
 from .sites import Sites, read_places
@@ -17,6 +18,11 @@ def read_support(
     columns: Columns, areas: Sites, like: Sites, kept: np.ndarray | slice = slice(None)
 ) -> Support:
     """For the areas of the input, which is `like`, or for the `kept` polygons of another file."""
+    support = _found(columns, areas, like, kept)
+    return covering(support, areas.coords, areas.crs) if areas is like else support
+
+
+def _found(columns: Columns, areas: Sites, like: Sites, kept: np.ndarray | slice) -> Support:
     assert columns.support is not None
     path, column = Path(columns.support), columns.support_population
     shapes = None if areas.polygons is None else areas.polygons.iloc[kept]

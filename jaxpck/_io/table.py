@@ -206,14 +206,14 @@ def _names(given: Named) -> Names:
 def _read_input(paths: Sequence[Path], columns: Columns) -> Table:
     columns.require_variables()
     sites = find_sites(open_input(paths, columns), columns.coords, columns.crs, columns.roles)
-    from ..areal._support import covering  # these import JAX
-    from .support import read_support
-    from .variables import read_variables
+    from .variables import read_variables  # imports JAX
 
     with citing(sites.tables.base):
         support = None
         if columns.support is not None:
-            support = covering(read_support(columns, sites, sites), sites.coords, sites.crs)
+            from .support import read_support
+
+            support = read_support(columns, sites, sites)
         covariates = covariates_of(sites.tables, columns.covariates, columns.categorical)
         data = read_variables(sites, columns, support, covariates) if columns.names else None
     return Table(data, Source(sites, columns, covariates, support))

@@ -1,21 +1,24 @@
 """From the columns of joined tables to `Counts` or `Measurements`."""
 
 from itertools import combinations
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from .._core.data.counts import Counts
 from .._core.data.measurements import Measurements
-from ..areal import Support
 from .cells import Role
 from .columns import Columns
 from .sites import Sites
 from .tables import Tables
 
+if TYPE_CHECKING:
+    from ..areal import Support
+
 
 def read_variables(
-    sites: Sites, columns: Columns, support: Support | None, covariates: pd.DataFrame | None
+    sites: Sites, columns: Columns, support: "Support | None", covariates: pd.DataFrame | None
 ) -> Counts | Measurements:
     """The covariates are the drift of measurements. Errors name the files' lines."""
     tables, names, scales = sites.tables, columns.names, columns.scales

@@ -44,11 +44,11 @@ def variograms(
             if model is not None:
                 at, curve = h, np.asarray(model.variogram(h, direction))[:, a, b] * per**2
                 if averaging_of(vario) is not None:
-                    panel.plot(h, curve, "C3--", label="model at points")
-                    at, curve = (
-                        x[counts > 0],
-                        np.asarray(expected_gamma(vario, model))[counts > 0, a, b] * per**2,
-                    )
+                    colour = "C3" if direction is None else f"C{k}"
+                    panel.plot(h, curve, f"{colour}--", label=None if k else "model at points")
+                    averaged = np.asarray(expected_gamma(vario, model))[:, a, b] * per**2
+                    at = x[counts > 0]
+                    curve = averaged.reshape(len(directions), -1)[k, counts > 0]
                     label = "averaged over the areas"
                 if (a, b) in vario.pseudo and counts.any():  # it has a free intercept
                     curve += np.average(

@@ -18,6 +18,7 @@ from .._core.space.grid import Grid
 from .._core.variography.variogram import Variogram
 from .._io.summaries import compare, score_table
 from .._io.table import Table, source_of, targets_of, terms_of
+from ._axes import new_figure
 from ._places import DIFFERING
 
 _MAX_PIXELS = 600
@@ -123,14 +124,6 @@ def _targets(where: Grid | Table) -> object:
     if where.shapes is not None and not source.sites.axes and source.columns.support is None:
         return where.shapes
     return targets_of(where)
-
-
-def new_figure(panels: int, columns: int, height: float) -> tuple[Figure, list[Any]]:
-    """A figure that needs no display, and its axes."""
-    columns = min(columns, panels)
-    rows = -(-panels // columns)
-    figure = Figure(figsize=(11 if columns > 1 else 6, height * rows), layout="constrained")
-    return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(panels)]
 
 
 def _image(figure: Figure, description: str) -> str:

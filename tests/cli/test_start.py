@@ -86,7 +86,7 @@ def test_a_shared_damaged_or_unwritable_cache_costs_only_time():
     both = [start(PREDICT), start(f"{PREDICT} --out other.csv")]
     for code, err, modules in map(finish, both):
         assert (code, err) == (0, "")
-        unused = {"matplotlib", "geopandas", "scipy.stats", "jaxpck.bayes", "jaxpck.lognormal"}
+        unused = {"matplotlib", "geopandas", "scipy.stats", "jaxpck.bayes", "jaxpck.areal"}
         assert not modules & unused
     expected = Path("other.csv").read_text()
     data = pck.io.read("cases.csv", counts="n", exposure="people").data
