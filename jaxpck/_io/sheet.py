@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._core.runtime.messages import list_rows, some_rows, warn
 from . import numerals
-from .cells import Context, Finding, Reading, Role, as_text, read_column, uncomputed
+from .cells import Context, Finding, Reading, Role, as_text, decimal_mark, read_column, uncomputed
 from .layout import fold
 
 
@@ -52,7 +52,7 @@ class Sheet:
         if (column, role) not in self._readings:
             reading = read_column(self.frame[column], role, self._context())
             if reading.fault:
-                remedy = ". Give --decimal . or --decimal ," * (reading.decimal.mark is None)
+                remedy = ". Give decimal='.' or decimal=','" * (reading.decimal.mark is None)
                 raise ValueError(self._state(reading.fault) + remedy)
             self._readings[column, role] = reading
         return self._readings[column, role]
@@ -87,6 +87,21 @@ class Sheet:
         frame = self.frame.copy()
         for (column, _), reading in self._readings.items():
             frame[column] = pd.to_numeric(reading.text, errors="coerce") if typed else reading.text
+        return frame
+
+    def numeric(self) -> pd.DataFrame:
+        """As `tidied`, with every other column of numbers too, but for codes such as 007."""
+        frame = self.tidied(typed=True)
+        for position, (_, own) in enumerate(list(frame.items())):
+            if own.dtype.kind not in "OT":
+                continue
+            cells = numerals.tidy(as_text(own))
+            cells = cells[~cells.str.lower().isin(numerals.MISSING)]
+            mark = decimal_mark(cells, "coordinate", self._context()).mark
+            coded = cells.str.match(r"0\d").any()
+            if mark and len(cells) and not coded and numerals.readable(cells, mark).all():
+                numbers = pd.to_numeric(numerals.plain(cells, mark))
+                frame.isetitem(position, numbers.reindex(frame.index))
         return frame
 
     def keep(self, rows: np.ndarray, columns: Any, added: Mapping[str, np.ndarray]) -> None:
