@@ -9,7 +9,7 @@ from .._io.lines import reworded, with_lines
 
 if TYPE_CHECKING:
     from .._io.sheet import Sheet
-    from ..io import Table
+    from .._io.table import Table
 
 # Advice that a flag's name alone does not put right.
 _PHRASES = {

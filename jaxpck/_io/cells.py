@@ -5,6 +5,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
+from .._core.data.fills import is_fill
 from . import numerals
 
 Role = Literal["count", "exposure", "rate", "value", "coordinate"]
@@ -67,8 +68,6 @@ def as_text(cells: pd.Series) -> pd.Series:
 
 def read_column(column: pd.Series, role: Role, context: Context) -> Reading:
     """Read a column as numbers. Nothing is raised or warned of here."""
-    from .._core.data.fills import is_fill  # imports JAX
-
     if pd.api.types.is_numeric_dtype(column):
         values = column.to_numpy(float, na_value=np.nan)
         reading = Reading(values, column, np.zeros(len(column), bool), Mark(".", "it is typed"), [])

@@ -139,7 +139,7 @@ def _estimate(
     patches = _patches.cut(data, columns, layout)
     first = settle(*without_gradient((start, family, data, patches)), layout, 0.1 * sampled, True)
     _raise_if_unsettled(first)
-    options = layout.sizes, data.joint is not None, vario.pseudo, bool(binning.anisotropic)
+    options = layout.sizes, vario.pseudo, bool(binning.anisotropic)
     model, converged = maximise(start, family, patches, first, *options, **layout.cost(20))
     model = labelled(model, data.names, vario.distance_unit, columns is not None, logarithmic=True)
     status = first_status(first.status, first_failure((negation(converged), Status.NOT_CONVERGED)))

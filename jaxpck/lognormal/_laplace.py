@@ -1,5 +1,7 @@
 """The Laplace approximation to the marginal likelihood, and its maximum."""
 
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,7 +15,7 @@ from .._core.runtime.arrays import epsilon
 from .._core.runtime.linalg import gaussian_deviance, solve_lower
 from .._core.runtime.optimize import minimize, quasi_newton
 from .._core.runtime.programs import program
-from .._core.solving.solver import padded
+from .._core.space.geometry import lags, length
 from ._family import Family
 from ._newton import Linearised, first_guess, iterate
 from ._patches import Patch, over_patches
@@ -29,29 +31,32 @@ def deviance(
     beta: Array,
     patch: Patch,
     sizes: tuple[int, ...],
-    joint: bool,
     guess: Array | None = None,
+    once: bool = False,
 ) -> Array:
     """Minus twice the log-likelihood of one patch, less that of the saturated model.
 
     It is the Gaussian deviance of the working values at the mode, plus the difference
-    between the true and the Gaussian deviance of each count.
+    between the true and the Gaussian deviance of each count. If it is differentiated only
+    `once`, a shorter way to the mode's derivative will do.
     """
     parts, level = Linearised.of(model, family, patch, sizes), patch.terms @ beta
     log_risk = _mode(
-        parts, level, first_guess(family, patch, level) if guess is None else guess, sizes, joint
+        parts, level, first_guess(family, patch, level) if guess is None else guess, once
     )
     excess, deviation = parts.working(log_risk)
-    covariance = padded(parts.covariance(deviation), patch.slots.rows)
+    covariance = parts.covariance(deviation)
     gaussian = gaussian_deviance(covariance, log_risk + excess - level)
     own = family.deviance(patch.slots.values, patch.exposure, log_risk)
     gap = own - jnp.square(excess / deviation) - 2 * jnp.log(deviation)
     return gaussian + (gap * patch.live).sum()
 
 
-def _mode(
-    parts: Linearised, level: Array, guess: Array, sizes: tuple[int, ...], joint: bool
-) -> Array:
+def _solve(factor: Array, vector: Array) -> Array:
+    return solve_lower(factor, solve_lower(factor, vector), transpose=True)
+
+
+def _mode(parts: Linearised, level: Array, guess: Array, once: bool) -> Array:
     """The most probable log-risks, with their implicit derivatives.
 
     Newton's loop is hidden from differentiation. A few more steps with its last factor
@@ -62,29 +67,33 @@ def _mode(
 
     def newton(log_risk: Array) -> tuple[Array, tuple[Array, Array]]:
         excess, deviation = fixed.working(log_risk)
-        system = fixed.system(log_risk + excess - fixed_level, deviation, sizes)
-        dual = system.back_solve(system.residual)
-        return fixed_level + fixed.field @ dual - log_risk, (system.upper, dual)
+        factor = fixed.factor(deviation)
+        dual = _solve(factor, (log_risk + excess - fixed_level) * fixed.patch.live)
+        return fixed_level + fixed.field @ dual - log_risk, (factor.T, dual)
 
     _, (upper, dual), found = iterate(newton, jax.lax.stop_gradient(guess), 1e-2)
 
+    if once:  # to first order, a change in the field acts as one in the level
+        moved = parts.field @ dual
+        level += moved - jax.lax.stop_gradient(moved)
+        parts = parts._replace(field=fixed.field)
+
     def polish(dual: Array, _: None) -> tuple[Array, None]:
         excess, deviation = parts.working(level + parts.field @ dual)
-        gap = excess - deviation * (parts.correlation @ (deviation * dual))
-        return dual + solve_lower(upper.T, solve_lower(upper.T, gap), transpose=True), None
+        gap = excess - parts.noise_times(deviation, dual)
+        return dual + _solve(upper.T, gap), None
 
-    dual = jax.lax.scan(polish, dual, length=6 if joint else 3)[0]
+    dual = jax.lax.scan(polish, dual, length=6 if parts.patch.joint else 3)[0]
     return jnp.where(found, level + parts.field @ dual, jnp.nan)
 
 
-@program("sizes", "joint", "unshared", "turn", doing="maximising the likelihood")
+@program("sizes", "unshared", "turn", doing="maximising the likelihood")
 def maximise(
     model: LMC,
     family: Family,
     patches: Patch,
     first: Posterior,
     sizes: tuple[int, ...],
-    joint: bool,
     unshared: Pairs,
     turn: bool,
 ) -> tuple[LMC, Array]:
@@ -94,10 +103,14 @@ def maximise(
     count = patches.live.sum(dtype=beta.dtype)
     split = len(coding.start)
 
-    def one(shared: tuple[LMC, Family, Array], stacked: tuple[Patch, Array]) -> Array:
-        return deviance(*shared, stacked[0], sizes, joint, stacked[1])
+    if len(patches.exposure) == 1:
+        points = patches.slots.points[0]
+        patches = replace(patches, distances=length(lags(points, points))[None])
 
-    def loss(params: Array, args: Any) -> Array:
+    def loss(params: Array, args: Any, once: bool = False) -> Array:
+        def one(shared: tuple[LMC, Family, Array], stacked: tuple[Patch, Array]) -> Array:
+            return deviance(*shared, stacked[0], sizes, stacked[1], once)
+
         coding, patches, beta, unit, count, guess = args
         shared = coding.decode(params[:split]), family, beta + unit @ params[split:]
         total = over_patches(one, shared, (patches, guess)).sum()
@@ -110,6 +123,7 @@ def maximise(
         (coding, patches, beta, unit, count, state[0] - state[1]),
         quasi_newton(),
         max_steps=500,
+        quick=partial(loss, once=True),
         patience=4,
         tolerance=jnp.maximum(_GAIN / count / 5, 10 * epsilon(beta)),
     )

@@ -9,11 +9,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from .._core.model.lmc import LMC, oriented
+from .._core.model.lmc import LMC, covariance_at, oriented
 from .._core.runtime.arrays import outer
-from .._core.solving.solver import System, factorize_matrix, field_covariance, noise_covariance
+from .._core.runtime.linalg import cholesky
+from .._core.solving.solver import jitter, noise_covariance, padded
+from .._core.space.geometry import lags
 from ._family import Family
 from ._patches import Patch
 
@@ -26,18 +29,23 @@ class Linearised(NamedTuple):
     family: Family
     patch: Patch
     field: Array
-    correlation: Array
+    correlation: Array | None
 
     @staticmethod
     def of(model: LMC, family: Family, patch: Patch, sizes: tuple[int, ...]) -> "Linearised":
-        """Build the two matrices."""
-        live = outer(patch.live)
-        field = jnp.where(
-            live, field_covariance(oriented(model, patch.axes), patch.slots, sizes), 0
+        """Build the matrices."""
+        model, live = oriented(model, patch.axes), outer(patch.live)
+        # Products with `members` spread the sills, since their gradient is then a product too.
+        members = (
+            np.repeat(np.eye(len(sizes), dtype=patch.terms.dtype), sizes, axis=0)
+            * patch.live[:, None]
         )
-        return Linearised(
-            family, patch, field, jnp.where(live, noise_covariance(patch.slots, sizes), 0)
+        apart = lags(patch.slots.points, patch.slots.points)
+        field = covariance_at(
+            model, apart, [members @ x @ members.T for x in model.sills], patch.distances
         )
+        noise = jnp.where(live, noise_covariance(patch.slots, sizes), 0) if patch.joint else None
+        return Linearised(family, patch, field, noise)
 
     def working(self, latent: Array, variance: Any = 0) -> tuple[Array, Array]:
         """`g / w`, and the standard deviation of the noise."""
@@ -46,13 +54,22 @@ class Linearised(NamedTuple):
         return slope / weight * patch.live, jax.lax.rsqrt(weight)
 
     def covariance(self, deviation: Array) -> Array:
-        """That of the working values."""
-        return self.field + self.correlation * outer(deviation)
+        """That of the working values, with a row of the identity for each slot of padding."""
+        live, own = self.patch.live, jnp.diagonal(self.field) + deviation**2
+        if self.correlation is not None:
+            return padded(self.field + self.correlation * outer(deviation), self.patch.slots.rows)
+        return self.field + jnp.diag(
+            jnp.where(live, deviation**2 + jitter(jax.lax.stop_gradient(own)), 1)
+        )
 
-    def system(self, values: Array, deviation: Array, sizes: tuple[int, ...]) -> System:
-        """Factorised, for working values of mean 0."""
-        slots = self.patch.slots._replace(values=values)
-        return factorize_matrix(self.covariance(deviation), slots, sizes, ordinary=False)
+    def noise_times(self, deviation: Array, vector: Array) -> Array:
+        """The product of the noise's covariance with a vector."""
+        scaled = deviation * vector * self.patch.live
+        return deviation * (scaled if self.correlation is None else self.correlation @ scaled)
+
+    def factor(self, deviation: Array) -> Array:
+        """The lower Cholesky factor of that."""
+        return cholesky(self.covariance(deviation))
 
 
 def first_guess(family: Family, patch: Patch, level: Array) -> Array:

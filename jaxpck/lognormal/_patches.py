@@ -3,6 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
@@ -53,12 +54,14 @@ class Layout(NamedTuple):
         return np.repeat(np.arange(len(self.rows), dtype=np.int32), self.sizes)
 
 
-class Patch(NamedTuple):
+class Patch(eqx.Module):
     """`N` counts. The slots' values are the counts, and their noise is its correlation.
 
     Attributes:
         exposure: `(N,)`; 1 for padding.
         axes: the frame's, if the points are on the globe.
+        joint: whether the noise has any correlation.
+        distances: `(N, N)`, if they are kept for many uses.
         terms: `(N, p (1 + k))`, the design matrix of all the variables' means.
     """
 
@@ -66,6 +69,8 @@ class Patch(NamedTuple):
     exposure: Array
     terms: Array
     axes: Array | None
+    joint: bool = eqx.field(static=True)
+    distances: Array | None = None
 
     @property
     def live(self) -> Array:
@@ -170,7 +175,9 @@ def cut(data: Counts, columns: Array | None, layout: Layout) -> Patch:
         None,
     )
     axes = None if table.axes is None else xp.broadcast_to(table.axes, (len(rows), 3, 3))
-    return Patch(slots, xp.where(live, table.weight[rows, variables], 1), terms, axes)
+    return Patch(
+        slots, xp.where(live, table.weight[rows, variables], 1), terms, axes, data.joint is not None
+    )
 
 
 def over_patches(function: Any, shared: Any, stacked: Any) -> Any:

@@ -6,6 +6,7 @@ nearest to the posterior in Kullback-Leibler divergence (Opper and Archambeau 20
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -141,9 +142,9 @@ def _krige(
     patch, log_risk, half = item
     parts = Linearised.of(*shared, patch, sizes)
     excess, deviation = parts.working(log_risk - half, 2 * half)
-    system = parts.system(log_risk - half + excess, deviation, sizes)
-    columns = jnp.column_stack([system.residual, system.whiten(patch.terms)])
-    reach = system.whiten(parts.field)
+    factor, values = parts.factor(deviation), (log_risk - half + excess) * patch.live
+    columns = solve_lower(factor, jnp.column_stack([values, patch.terms]))
+    reach = solve_lower(factor, parts.field.T)
     variance = diagonal(parts.field) - jnp.square(reach).sum(axis=0)
     return reach.T @ columns, variance, columns.T @ columns
 
@@ -175,6 +176,4 @@ def working_table(
     slope, weight = family.slopes(table.values * exposure, exposure, log_risk - half, 2 * half)
     values = (log_risk - half + slope / weight) * table.observed
     noise = noise_correlation(data) * outer(weight**-0.5 * table.observed)
-    return Observations(
-        table.points, values, noise, weight * table.observed, table.rows, table.valid
-    )
+    return replace(table, values=values, noise=noise, weight=weight * table.observed)

@@ -22,6 +22,7 @@ from .._core.runtime.arrays import concrete, diagonal, divide, full_precision, i
 from .._core.runtime.checks import as_count, as_level, require_type
 from .._core.runtime.linalg import eigh
 from .._core.runtime.messages import warn
+from .._core.runtime.programs import run_loop
 from .._core.variography.defaults import Binning, default_variogram
 from .._limits import require_allowed
 from ._counts import counts
@@ -79,7 +80,9 @@ class Bootstrap(eqx.Module):
             return (totals[0] + ratio, totals[1] + good), None
 
         start = jnp.zeros_like(plain.mean), jnp.int32(0)
-        (ratios, count), _ = jax.lax.scan(add, start, (self.models, self._cells, self.failed))
+        (ratios, count), _ = run_loop(
+            jax.lax.scan, add, start, (self.models, self._cells, self.failed)
+        )
         result = Prediction(plain.mean, variance_of(plain) * ratios / count, plain.status)
         return placed(result, job.place)
 
@@ -132,7 +135,7 @@ def bootstrap(
         return refit(_with_cells(data, cells)), cells
 
     indices = jnp.arange(as_count("replicates", replicates), dtype=jnp.int32)
-    models, cells = jax.lax.map(replicate, indices)
+    models, cells = run_loop(jax.lax.map, replicate, indices)
     failed = ~jnp.isfinite(models.sills).all(axis=(1, 2, 3))
     if is_concrete(failed) and failed.any():
         warn(f"{int(failed.sum())} of {replicates} bootstrap fits failed, and are left out")

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -17,6 +18,7 @@ from .._core.predictors.predictor import Job, Predictor, name_of
 from .._core.results.streaming import Request, predict_traced
 from .._core.runtime.arrays import concrete, full_precision
 from .._core.runtime.checks import as_count, require_type
+from .._core.runtime.programs import run_loop
 from .._core.space.crs import is_lonlat
 from .._core.space.geometry import Frame
 from .._core.space.grid import Grid
@@ -83,7 +85,9 @@ def _draw(key: Array, cokriger: Predictor, kriging: Method, request: Request, co
     most = max(min(count, 64, _CELLS_IN_BATCH // max(request.targets.size, 1)), 1)
     batch = math.ceil(count / math.ceil(count / most))
     indices = jnp.arange(math.ceil(count / batch) * batch, dtype=jnp.int32)
-    return jax.lax.map(draw, indices, batch_size=batch if batch > 1 else None)[:count]
+    return run_loop(partial(jax.lax.map, batch_size=batch if batch > 1 else None), draw, indices)[
+        :count
+    ]
 
 
 def _sampler(model: LMC, data: Data, request: Request) -> Callable[[Array], tuple[Array, Array]]:

@@ -13,6 +13,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from .._core.runtime.arrays import full_precision
+from .._core.runtime.blas import blas_threads
 from .._core.runtime.checks import as_count, as_positive
 from .._core.runtime.chunks import DEFAULT_MEMORY, chunk_size, map_chunks, pad, run_blocks
 from .._core.runtime.devices import across_processes, local_mesh, replicate
@@ -57,7 +58,8 @@ def run(
         batch_size: replicates under one `vmap`, to set it yourself.
     """
     count, key = as_count("replicates", replicates), jax.random.key(as_count("seed", seed, least=0))
-    traced = full_precision(jax.jit(function).trace)(key, *args)  # kept for the batched call
+    with blas_threads():
+        traced = full_precision(jax.jit(function).trace)(key, *args)  # kept for the batched call
     named, tree = jax.tree.flatten_with_path(traced.out_info)
     if not named:
         raise ValueError("the function must return at least one array")

@@ -134,19 +134,18 @@ def laplace(c, sill, scale, means):
     )
 
 
-def our_deviance(data, params):
+def our_deviance(data, params, once):
     layout = _patches.whole(data)
     patch = jax.tree.map(lambda x: x[0], _patches.cut(data, None, layout))
     changed = model(SILL * params[0], params[1])
-    return _laplace.deviance(
-        changed, Poisson(), params[2:], patch, layout.sizes, data.joint is not None
-    )
+    return _laplace.deviance(changed, Poisson(), params[2:], patch, layout.sizes, once=once)
 
 
+@pytest.mark.parametrize("once", [False, True])
 @pytest.mark.parametrize("joint", [False, True])
-def test_the_likelihood_and_its_implicit_gradient(joint):
+def test_the_likelihood_and_its_implicit_gradient(joint, once):
     c, point = case(), np.array([1.2, 1.5, 0.1, -0.3])
-    both = jax.jit(jax.value_and_grad(lambda x: our_deviance(counts(c, joint), x)))
+    both = jax.jit(jax.value_and_grad(lambda x: our_deviance(counts(c, joint), x, once)))
 
     def reference(x):
         return float(both(x)[0]) if joint else laplace(c, SILL * x[0], x[1], x[2:])

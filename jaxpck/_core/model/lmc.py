@@ -138,8 +138,9 @@ def covariance_between(model: LMC, a: Array, b: Array, sills: Any) -> Array:
     return covariance_at(model, lags(a, b), sills)
 
 
-def covariance_at(model: LMC, apart: Sequence[Array], sills: Any) -> Array:
-    h = length(apart)
+def covariance_at(model: LMC, apart: Sequence[Array], sills: Any, h: Array | None = None) -> Array:
+    """At these differences along each axis, whose length may be given."""
+    h = length(apart) if h is None else h
     terms = [
         sills[k] * correlation_at_lags(structure, apart, h)
         for k, structure in enumerate(model.structures)

@@ -9,8 +9,6 @@ import numpy as np
 from .arrays import as_numbers, is_concrete
 from .messages import refuse_rows
 
-_NINES = [10.0**digits - last for digits in range(2, 10) for last in (1, 0.1, 0.01)]
-
 
 def as_coordinates(name: str, value: Any, dimensions: int | None = None) -> Any:
     """Finite `(n, d)` coordinates. A vector is read as points on a line."""

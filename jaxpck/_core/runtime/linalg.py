@@ -159,5 +159,7 @@ def _gaussian_deviance_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     with jax.default_matmul_precision("highest"):
         whitened = half @ residual
         dual, inverse = whitened @ half, half.T @ half
-        change = ((inverse - dual[:, None] * dual) * tangents[0]).sum() + 2 * dual @ tangents[1]
+        # Stored once, or every product with it works it out again.
+        slope = jax.lax.optimization_barrier(inverse - dual[:, None] * dual)
+        change = (slope * tangents[0]).sum() + 2 * dual @ tangents[1]
     return 2 * jnp.log(jnp.diagonal(factor)).sum() + jnp.square(whitened).sum(), change

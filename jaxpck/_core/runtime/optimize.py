@@ -114,11 +114,13 @@ def minimize(
     max_steps: int | None = None,
     patience: int | None = None,
     tolerance: Any = None,
+    quick: Loss | None = None,
 ) -> Minimum:
     """Minimise `loss(params, args)`, a positive function of order 1 in a flat vector.
 
     It stops after `patience` steps that gain less than the share `tolerance`, by default
     rounding. The result is differentiable in `args` by the implicit function theorem.
+    The search may use a `quick` form of the loss, with the same value and gradient.
     """
     # Newton's steps only descend; other optimisers may wander before they improve.
     idle, limit = (3, 300) if optimizer is None else (200, 50_000)
@@ -127,7 +129,13 @@ def minimize(
     limit = limit if max_steps is None else max_steps
     flat = epsilon(start) ** 0.75 if tolerance is None else jax.lax.stop_gradient(tolerance)
     found = _descend(
-        lambda x: loss(x, fixed), start, chosen, patience or idle, limit, flat, optimizer is None
+        lambda x: (quick or loss)(x, fixed),
+        start,
+        chosen,
+        patience or idle,
+        limit,
+        flat,
+        optimizer is None,
     )
     return found._replace(params=_stationary(loss, found.params, args))
 

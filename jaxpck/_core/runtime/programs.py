@@ -15,7 +15,7 @@ import jax
 import numpy as np
 
 from .arrays import full_precision, is_concrete, is_eager, to_device, to_host
-from .blas import blas_threads
+from .blas import blas_threads, note_factorisation
 from .devices import inheriting, on_cpu, workers
 from .progress import stage
 
@@ -53,7 +53,10 @@ def program(*static: str, doing: str = "") -> Decorator[T]:
 
         @wraps(function)
         def call(*args: Any, work: float = math.inf, order: int = 0, **options: Any) -> T:
-            if not (is_eager(args) and on_cpu()):
+            if not on_cpu():
+                return plain(*args, **options)
+            if not is_eager(args):
+                note_factorisation(order)
                 return plain(*args, **options)
             chosen = quick if work <= SMALL and accepts(*QUICK.items()) else None
             chosen = chosen or (wide if accepts(*WIDE.items()) else plain)
@@ -63,6 +66,14 @@ def program(*static: str, doing: str = "") -> Decorator[T]:
         return call
 
     return decorate
+
+
+def run_loop(loop: Callable[..., T], *args: Any) -> T:
+    """One of JAX's loops, over a function that is made anew for it, with BLAS as for a `program`."""
+    if not (is_eager() and on_cpu()):
+        return loop(*args)
+    with blas_threads():
+        return jax.block_until_ready(loop(*args))
 
 
 @cache

@@ -206,6 +206,11 @@ def noise_covariance(slots: Slots, sizes: tuple[int, ...]) -> Array:
     return jnp.where(slots.rows[:, None] == slots.rows, _by_pair(slots.noise, sizes), 0)
 
 
+def jitter(variances: Array) -> Array:
+    """What is added to a diagonal, so that rounding cannot make the matrix indefinite."""
+    return _JITTER * epsilon(variances) * variances
+
+
 def padded(covariance: Array, rows: Array) -> Array:
     """With the jitter, and with a row of the identity for each slot of padding."""
     identity = jnp.eye(len(rows), dtype=bool)
