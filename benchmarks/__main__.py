@@ -32,7 +32,8 @@ ACCURACY = [
 SPEED = [
     "speed_global",
     "speed_local",
-    "cold_start",
+    "first_map",
+    "two_jobs",
     "speed_gradient",
     "speed_study",
     "speed_lognormal",

@@ -140,6 +140,12 @@ def check_structure(s):
     assert_is_the_regions(pck.fit(s.data, [s.Cauchy()]).predict(s.coords).mean, s.coords)
 
 
+def check_files(s):
+    with rasterio.open("risk.tif") as file:
+        assert_is_the_regions(file.read(1) / 1e5, s.grid.coords)
+    assert_is_the_regions(geopandas.read_file("risk.gpkg")["mean"], s.coords)
+
+
 # By the name that a snippet defines.
 CHECKS = {
     "fitted": check_fitted,
@@ -150,6 +156,7 @@ CHECKS = {
     "counts": check_counts,
     "boot": check_bootstrap,
     "study": check_study,
+    "cases": check_files,
     "Cauchy": check_structure,
 }
 
@@ -183,6 +190,7 @@ def test_python_snippets(page, code):
     scope |= {"bounds": (0, 0, 3000, 3000), "raster": np.empty((300, 300))}
     if page == "large-data":  # the region, shrunk to those bounds
         scope["cokriger"] = pck.fit(pck.Counts((coords - 1e6) * 3 / 32, observed, data.exposure))
+    write_inputs()
     exec(code, scope)
     pyplot.close("all")
     checks = [check for name, check in CHECKS.items() if name in scope]
@@ -203,9 +211,7 @@ def own_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("words", list(commands()))
-def test_commands(words):
+def write_inputs():
     areas, homes = region()
     table = pd.DataFrame(areas.drop(columns="geometry"))
     table.to_csv("cases.csv", index=False)
@@ -222,6 +228,12 @@ def test_commands(words):
     )
     lung.to_csv("lung.csv", index=False)
     lung[["fips"]].assign(Counts=table["dengue"]).to_csv("diabetes.csv", index=False)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("words", list(commands()))
+def test_commands(words):
+    write_inputs()
     assert main([*words, *["--warmup", "200", "--draws", "200"] * (words[0] == "bayes")]) == 0
     out, per = words[words.index("--out") + 1], 1e5 if "--per" in words else 1
     if out.endswith(".tif"):
