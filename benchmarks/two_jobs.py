@@ -1,6 +1,6 @@
 """Two copies of a job side by side, against one alone.
 
-    python -m benchmarks.two_jobs
+python -m benchmarks.two_jobs
 """
 
 import subprocess
@@ -33,7 +33,9 @@ def seconds(code, copies):
     jobs = []
     for _ in range(copies):
         options = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-        jobs.append(subprocess.Popen([sys.executable, "-c", code], env=plain_environment(), **options))
+        jobs.append(
+            subprocess.Popen([sys.executable, "-c", code], env=plain_environment(), **options)
+        )
         jobs[-1].stdout.readline()
     for job in jobs:
         job.stdin.close()

@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from . import areal, bayes, io, lognormal, nonparametric, plot, simulate, study, trend
+    from ._core.basics.messages import JaxpckWarning
+    from ._core.basics.status import JaxpckError, Status
     from ._core.data.counts import Counts
     from ._core.data.measurements import Measurements
     from ._core.fitting.fit_lmc import FitResult, fit_lmc
@@ -23,8 +25,6 @@ if TYPE_CHECKING:
     from ._core.predictors.linear import cokrige, condition, fit
     from ._core.results.prediction import Prediction
     from ._core.results.validation import CrossValidation
-    from ._core.runtime.messages import JaxpckWarning
-    from ._core.runtime.status import JaxpckError, Status
     from ._core.space.grid import Grid
     from ._core.variography.variogram import Variogram, variogram
 
@@ -88,9 +88,9 @@ _HOMES = {
     "fit": "predictors.linear",
     "Prediction": "results.prediction",
     "CrossValidation": "results.validation",
-    "JaxpckWarning": "runtime.messages",
-    "JaxpckError": "runtime.status",
-    "Status": "runtime.status",
+    "JaxpckWarning": "basics.messages",
+    "JaxpckError": "basics.status",
+    "Status": "basics.status",
     "Grid": "space.grid",
     "Variogram": "variography.variogram",
     "variogram": "variography.variogram",

@@ -14,7 +14,7 @@ from jaxpck._core.runtime import programs
 
 ROOT = Path(__file__).parents[1]
 ROOMS = (
-    *("runtime", "space", "data", "model", "neighborhoods", "variography", "fitting"),
+    *("basics", "runtime", "space", "data", "model", "neighborhoods", "variography", "fitting"),
     *("results", "solving", "methods", "predictors"),
 )
 
@@ -97,7 +97,7 @@ def test_the_core_has_small_rooms_and_the_manual_lists_them():
     core, manual = ROOT / "jaxpck" / "_core", (ROOT / "docs" / "architecture.md").read_text()
     assert {path.relative_to(core).parts[0] for path in core.glob("**/[!_]*.py")} == set(ROOMS)
     for room in ROOMS:
-        assert len(list((core / room).glob("[!_]*.py"))) <= 11
+        assert len(list((core / room).glob("[!_]*.py"))) <= 10
         assert f"`{room}`" in manual
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from .._core.runtime.messages import refuse_rows, warn
+from .._core.basics.messages import refuse_rows, warn
 from ..bayes import expected_counts
 from ..bayes._fit import check_counts
 from .cells import as_text

@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 import numpy as np
 import pandas as pd
 
-from .._core.runtime.messages import refuse_rows, warn
+from .._core.basics.messages import refuse_rows, warn
 from . import numerals
 from .tables import Tables
 

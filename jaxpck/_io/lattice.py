@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .. import bayes
-from .._core.runtime.messages import warn
+from .._core.basics.messages import warn
 from ..bayes._models import MODELS, as_model
 from .areas import area_of_rows, read_counts, sum_areas
 from .cells import Role

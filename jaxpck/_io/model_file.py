@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from .._atomic import replacing
+from .._core.basics.checks import require_type
 from .._core.model import structures
 from .._core.model.lmc import LMC
-from .._core.runtime.checks import require_type
 from .formats import MODEL_FORMAT, MODEL_VERSION, STRUCTURES, model_content
 
 _TYPES = {name: getattr(structures, kind) for name, kind in STRUCTURES.items()}

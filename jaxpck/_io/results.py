@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from .._atomic import replacing
+from .._core.basics.checks import as_positive, require_type
+from .._core.basics.status import raise_on_failure
 from .._core.predictors.predictor import Stream
 from .._core.results.export import Place, beside, to_frame
 from .._core.results.prediction import Prediction, place_of, result_columns
-from .._core.runtime.checks import as_positive, require_type
-from .._core.runtime.status import raise_on_failure
 from .._core.space.grid import Grid, cells_of
 from .formats import DRIVERS, RASTERS, TABLES, TEXT, TIFF, require_writable
 from .table import Table, source_of

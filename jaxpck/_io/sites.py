@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from .._core.runtime.messages import warn
+from .._core.basics.messages import warn
 from .._core.space.crs import WGS84, as_crs, has_polygons, is_lonlat, locate, lonlat_columns
 from .cells import Role
 from .columns import Columns, Names
@@ -111,7 +111,7 @@ def find_sites(
 
 
 def _located(tables: Tables, axes: list[str], crs: object) -> Sites:
-    from .._core.runtime.checks import as_coordinates  # these import JAX
+    from .._core.basics.checks import as_coordinates  # these import JAX
     from .._core.space.geometry import require_degrees
 
     with tables.naming({("coords", axis): name for axis, name in zip("xyz", axes, strict=False)}):

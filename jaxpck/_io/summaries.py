@@ -5,12 +5,12 @@ from typing import Any
 
 import pandas as pd
 
+from .._core.basics.messages import warn
+from .._core.basics.text import tabulate
 from .._core.data.base import Data, kept_apart, sites_of
 from .._core.model.lmc import LMC
 from .._core.predictors.predictor import Predictor
 from .._core.results.validation import CrossValidation, overall_mean
-from .._core.runtime.messages import warn
-from .._core.runtime.text import tabulate
 from .._core.space.crs import distance_unit
 from .._core.variography.defaults import Binning, default_variogram
 from .._core.variography.variogram import Variogram

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from .._core.runtime.messages import warn
+from .._core.basics.messages import warn
 from ..areal import Support
 from ..areal._support import covering
 from .columns import Columns

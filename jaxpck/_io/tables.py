@@ -6,7 +6,7 @@ from contextlib import contextmanager
 import numpy as np
 import pandas as pd
 
-from .._core.runtime.messages import RowError, warn
+from .._core.basics.messages import RowError, warn
 from .cells import Role, as_text
 from .extra_rows import leave_out_extra_rows
 from .layout import fold, match_keys

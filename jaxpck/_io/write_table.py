@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from .._core.runtime.messages import warn
+from .._core.basics.messages import warn
 from .._core.space.crs import WGS84, as_crs, crs_label, in_degrees
 from .._core.space.outlines import reproject_shapes
 from .._core.space.shapes import cut

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from .._core.runtime.arrays import constant, float_dtype, on_device
+from .._core.basics.arrays import constant, float_dtype, on_device
 from .._core.space.geometry import Frame
 from ._support import Support, empty_areas
 

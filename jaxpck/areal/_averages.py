@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._core.basics.arrays import float_dtype, power_of_two
 from .._core.model.structures import Structure, correlation_at_lags
-from .._core.runtime.arrays import float_dtype, power_of_two
 from .._core.runtime.chunks import chunk_size, pad, staged
 from .._core.runtime.programs import program
 from .._core.space.geometry import lags, length
@@ -58,7 +58,8 @@ def between(structures: Structures, areas: Areas, others: Areas, memory: float) 
         np.pad(others.weights.astype(dtype), (0, total - count)).reshape(-1, chunk),
         pad(others.owner.astype(np.int32), total).reshape(-1, chunk),
     )
-    return _between(structures, areas.pieces, chunks, shape=(len(areas), len(others)))
+    shape = len(areas), len(others)
+    return _between(structures, areas.pieces, chunks, shape, work=len(areas.weights) * count)
 
 
 @program("shape")

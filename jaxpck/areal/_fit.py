@@ -9,6 +9,9 @@ import numpy as np
 from jax import Array
 from scipy.spatial import KDTree
 
+from .._core.basics.arrays import concrete, is_concrete, known, on_device
+from .._core.basics.checks import require_type
+from .._core.basics.status import first_status, raise_on_failure
 from .._core.data.base import Data, sites_of, with_sites
 from .._core.data.counts import require_counts
 from .._core.fitting.fit_lmc import fit_lmc
@@ -20,11 +23,8 @@ from .._core.neighborhoods.neighbors import Nearest, as_nearest
 from .._core.neighborhoods.search import Search
 from .._core.predictors.linear import checked_means
 from .._core.predictors.vetting import vetted
-from .._core.runtime.arrays import concrete, is_concrete, known, on_device
-from .._core.runtime.checks import require_type
 from .._core.runtime.chunks import DEFAULT_MEMORY
 from .._core.runtime.progress import waiting
-from .._core.runtime.status import first_status, raise_on_failure
 from .._core.solving.solver import System
 from .._core.solving.standardised import Standardised
 from .._core.variography.defaults import Binning

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from scipy.spatial import KDTree
 
+from .._core.basics.arrays import concrete, float_dtype, is_concrete, is_eager, power_of_two
 from .._core.methods.from_all import surface_engine
 from .._core.methods.from_nearest import held_out_near
 from .._core.methods.kriging import Kriging
@@ -17,7 +18,6 @@ from .._core.neighborhoods.search import Search
 from .._core.results.streaming import Engine, Evaluated, Request
 from .._core.results.targets import Targets
 from .._core.results.validation import HeldOut
-from .._core.runtime.arrays import concrete, float_dtype, is_concrete, is_eager, power_of_two
 from .._core.runtime.chunks import DEFAULT_MEMORY, pad
 from .._core.solving.hold_out import hold_out
 from .._core.solving.solver import System
@@ -115,7 +115,13 @@ class FromAllAreas(ByArea):
                 own = within(structures, some)
             targets = _beside(areas.centres[rows], points[:, 1:])
             return solve_areas(
-                self.problem, self.system, targets, reach, own, variable=request.variable
+                self.problem,
+                self.system,
+                targets,
+                reach,
+                own,
+                variable=request.variable,
+                work=reach.size,
             )
 
         return Engine(evaluate, int(request.memory) // (64 * len(structures) * count) + 1)

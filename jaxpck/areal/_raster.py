@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._core.runtime.messages import warn
+from .._core.basics.messages import warn
 from .._core.space.crs import as_crs, is_lonlat
 from .._core.space.outlines import reproject_shapes
 from .._core.space.shapes import joined, shifted

@@ -14,9 +14,9 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial.distance import cdist
 
+from .._core.basics.arrays import concrete, on_device
 from .._core.data.base import Data, sites_of
 from .._core.data.counts import Counts
-from .._core.runtime.arrays import concrete, on_device
 from .._core.variography.bins import widened
 from .._core.variography.defaults import Binning, default_variogram
 from .._core.variography.variogram import Averaging, Variogram

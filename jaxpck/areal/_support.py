@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .._core.runtime.arrays import as_numbers, is_concrete
-from .._core.runtime.checks import as_coordinates, as_count
-from .._core.runtime.messages import refuse_rows, some_rows, warn
+from .._core.basics.arrays import as_numbers, is_concrete
+from .._core.basics.checks import as_coordinates, as_count
+from .._core.basics.messages import refuse_rows, some_rows, warn
 from .._core.space.crs import as_crs, is_lonlat, locate, reproject
 from .._core.space.geometry import require_degrees
 from . import _sources

@@ -6,11 +6,11 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._core.model.support import OverAreas
 from .._core.results.streaming import Evaluated
-from .._core.runtime.arrays import full_precision
 from .._core.runtime.programs import program
 from .._core.solving.local_solver import predict_near
 from .._core.solving.solver import Slots, System, check, factorize_averaged, solve, weights
@@ -20,12 +20,15 @@ from ._areas import Pieces
 from ._averages import to_points
 
 
-@jax.jit
-@full_precision
 def factorize_areas(
-    problem: Standardised, correlations: Array, index: Array
+    problem: Standardised, correlations: Array, index: Array | np.ndarray
 ) -> tuple[Array, System]:
     """The status and the system, from `(k, n, n)` correlations and each value's index in them."""
+    return _factorize(problem, correlations, index, work=10 * len(index) ** 2, order=len(index))
+
+
+@program(doing="factorising")
+def _factorize(problem: Standardised, correlations: Array, index: Array) -> tuple[Array, System]:
     table, sizes = problem.table, tuple(map(len, problem.table.rows))
     rows = table.stacked()[0]
     system = factorize_averaged(

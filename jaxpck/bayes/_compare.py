@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._core.runtime.checks import require_type
-from .._core.runtime.messages import warn
+from .._core.basics.checks import require_type
+from .._core.basics.messages import warn
 from ._models import MODELS
 from ._result import Posterior, arviz, log_likelihood
 

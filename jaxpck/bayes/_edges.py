@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from .._core.runtime.arrays import as_numbers
-from .._core.runtime.checks import as_choice, as_coordinates, as_count
-from .._core.runtime.messages import refuse_rows
+from .._core.basics.arrays import as_numbers
+from .._core.basics.checks import as_choice, as_coordinates, as_count
+from .._core.basics.messages import refuse_rows
 from .._core.space.crs import in_degrees, locate
 from .._core.space.geometry import Frame
 from .._core.space.shapes import as_areas, cut, shifted

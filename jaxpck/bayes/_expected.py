@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from .._core.basics.arrays import as_numbers
+from .._core.basics.messages import refuse_rows, warn
 from .._core.data.base import per_cell
 from .._core.data.totals import rounding, summed_strata
-from .._core.runtime.arrays import as_numbers
-from .._core.runtime.messages import refuse_rows, warn
 
 
 def expected_counts(counts: Any, exposure: Any) -> np.ndarray:

@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from .._core.runtime.arrays import constant, on_device
+from .._core.basics.arrays import constant, on_device
 
 _NODES, _SPAN = 96, 5.0  # a polynomial in atanh(kappa), good to 1e-11 an area up to 0.9999
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.runtime.arrays import on_device
+from .._core.basics.arrays import on_device
 from .._extras import require
 
 MODELS = (

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 from scipy.special import gammaln, xlogy
 
-from .._core.runtime.arrays import on_device
-from .._core.runtime.checks import as_level
-from .._core.runtime.text import tabulate
+from .._core.basics.arrays import on_device
+from .._core.basics.checks import as_level
+from .._core.basics.text import tabulate
 from .._extras import require
 from ..simulate._counts import poisson
 from ._models import MODELS

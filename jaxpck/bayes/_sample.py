@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.runtime.arrays import full_precision
+from .._core.basics.arrays import full_precision
 from .._core.runtime.chunks import run_blocks
 from .._core.runtime.devices import on_cpu
 from .._core.runtime.progress import with_progress

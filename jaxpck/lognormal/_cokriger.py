@@ -7,6 +7,7 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
+from .._core.basics.arrays import is_concrete, namespace, safe_sqrt
 from .._core.data.base import row_table_of, sites_of, table_of
 from .._core.data.counts import Counts
 from .._core.data.design import coefficient_table, in_user_units
@@ -17,7 +18,6 @@ from .._core.predictors.predictor import Job, Predictor, Stream
 from .._core.results.prediction import LogNormalPrediction, Prediction
 from .._core.results.streaming import Request
 from .._core.results.validation import HeldOut
-from .._core.runtime.arrays import is_concrete, namespace, safe_sqrt
 from .._core.runtime.chunks import DEFAULT_MEMORY
 from .._core.runtime.programs import light
 from .._core.variography.defaults import Binning

@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 from jax import Array
 
-from .._core.runtime.arrays import namespace
+from .._core.basics.arrays import namespace
 
 
 class Family(eqx.Module):

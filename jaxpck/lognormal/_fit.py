@@ -7,6 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
+from .._core.basics.arrays import is_concrete, namespace, on_device, to_host, without_gradient
+from .._core.basics.checks import require_type
+from .._core.basics.messages import warn
+from .._core.basics.status import (
+    JaxpckError,
+    Status,
+    first_failure,
+    first_status,
+    negation,
+    raise_on_failure,
+)
 from .._core.data.base import WorkingData, is_relative, kept_apart, sites_of, with_sites
 from .._core.data.counts import Counts, require_counts
 from .._core.data.design import Design
@@ -17,19 +28,8 @@ from .._core.model.lmc import LMC, labelled, unlabelled
 from .._core.model.structures import Structure
 from .._core.neighborhoods.neighbors import Nearest
 from .._core.predictors.linear import krige, require_same_variables
-from .._core.runtime.arrays import is_concrete, namespace, on_device, to_host, without_gradient
-from .._core.runtime.checks import require_type
-from .._core.runtime.messages import warn
 from .._core.runtime.programs import light
 from .._core.runtime.progress import waiting
-from .._core.runtime.status import (
-    JaxpckError,
-    Status,
-    first_failure,
-    first_status,
-    negation,
-    raise_on_failure,
-)
 from .._core.variography.defaults import Binning
 from .._limits import require_allowed
 from . import _patches

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._core.basics.arrays import epsilon
 from .._core.fitting.model_params import ModelParams
 from .._core.fitting.sill_factors import Pairs
 from .._core.model.lmc import LMC
-from .._core.runtime.arrays import epsilon
 from .._core.runtime.linalg import gaussian_deviance, solve_lower
 from .._core.runtime.optimize import minimize, quasi_newton
 from .._core.runtime.programs import program

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._core.basics.arrays import outer
 from .._core.model.lmc import LMC, covariance_at, oriented
-from .._core.runtime.arrays import outer
 from .._core.runtime.linalg import cholesky
 from .._core.solving.solver import jitter, noise_covariance, padded
 from .._core.space.geometry import lags

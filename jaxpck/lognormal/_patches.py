@@ -9,10 +9,7 @@ import numpy as np
 from jax import Array
 from scipy.spatial import KDTree
 
-from .._core.data.base import row_table_of, sites_of, table_of
-from .._core.data.counts import Counts, semidefinite
-from .._core.data.observations import sum_into
-from .._core.runtime.arrays import (
+from .._core.basics.arrays import (
     concrete,
     diagonal,
     divide,
@@ -22,6 +19,9 @@ from .._core.runtime.arrays import (
     safe_sqrt,
     to_host,
 )
+from .._core.data.base import row_table_of, sites_of, table_of
+from .._core.data.counts import Counts, semidefinite
+from .._core.data.observations import sum_into
 from .._core.runtime.chunks import DEFAULT_MEMORY, chunk_size, map_chunks, pad_with
 from .._core.runtime.programs import light, size_class
 from .._core.solving.solver import Slots

@@ -14,11 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.data.base import table_of
-from .._core.data.counts import Counts
-from .._core.data.observations import Observations, sum_into
-from .._core.model.lmc import LMC, unlabelled
-from .._core.runtime.arrays import (
+from .._core.basics.arrays import (
     diagonal,
     divide,
     epsilon,
@@ -28,9 +24,13 @@ from .._core.runtime.arrays import (
     outer,
     without_gradient,
 )
+from .._core.basics.status import Status, first_failure, negation
+from .._core.data.base import table_of
+from .._core.data.counts import Counts
+from .._core.data.observations import Observations, sum_into
+from .._core.model.lmc import LMC, unlabelled
 from .._core.runtime.linalg import cholesky, solve_lower
 from .._core.runtime.programs import light, program
-from .._core.runtime.status import Status, first_failure, negation
 from ._family import Family
 from ._newton import Linearised, first_guess, iterate
 from ._patches import Layout, Patch, noise_correlation, over_patches

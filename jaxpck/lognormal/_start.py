@@ -4,11 +4,11 @@ from dataclasses import replace
 
 from jax import Array
 
+from .._core.basics.arrays import divide, namespace, without_gradient
 from .._core.data.base import WorkingData, sites_of, table_of
 from .._core.data.counts import Counts
 from .._core.data.design import Design
 from .._core.data.observations import Observations
-from .._core.runtime.arrays import divide, namespace, without_gradient
 from .._core.runtime.programs import light
 from .._core.variography.defaults import Binning, default_variogram
 from .._core.variography.variogram import Variogram

@@ -2,7 +2,6 @@
 
 import numbers
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import jax
@@ -10,15 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._core.basics.arrays import as_numbers, is_concrete, on_device
+from .._core.basics.checks import as_choice, as_count, as_positive, require_type
+from .._core.basics.messages import warn
+from .._core.basics.status import Status, first_failure, raise_on_failure
 from .._core.data.base import Data, host_table, sites_of, with_sites
 from .._core.data.observations import Observations
 from .._core.data.spacing import name_strays
 from .._core.neighborhoods.neighbors import Nearest
-from .._core.runtime.arrays import as_numbers, is_concrete, on_device
-from .._core.runtime.checks import as_choice, as_count, as_positive, require_type
-from .._core.runtime.messages import warn
+from .._core.runtime.programs import program
 from .._core.runtime.progress import waiting
-from .._core.runtime.status import Status, first_failure, raise_on_failure
 from .._core.space.crs import is_lonlat
 from .._limits import require_allowed
 from ._kernels import KERNELS, kernel_at
@@ -95,15 +95,15 @@ def fit(
             ("trend_bandwidth", trend_bandwidth, scales.trend),
         ]
     )
-    weight = reliability(table)
+    weight = reliability(table, work=table.noise.size)
     frame = sites_of(data).frame
     earth = -frame.origin if is_lonlat(frame.crs) else None
     level = trend_at_sites(trend, kernel, table.points, table.values, weight, smooth, earth)
     moments = estimate_moments(
         table, table.values - level, weight, covariance, kernel, close, on_device(scales.lags)
     )
-    weight = reliability(table, moments.deviation)
-    shares, status = _shares(table, moments, on_device(least), kernel)
+    weight = reliability(table, moments.deviation, work=table.noise.size)
+    shares, status = _shares(table, moments, on_device(least), kernel, work=0)
     raise_on_failure(status)
     widths = _as_bandwidths(scales.close if bandwidth is None else bandwidth, len(data.names))
     fitted = Kernel(sites_of(data), shares, widths, table, level, weight, moments, options)
@@ -127,7 +127,7 @@ def _scales(data: Data) -> Scales:
     return default_scales(sites.points, sites.rows, sites.frame.dimensions)
 
 
-@partial(jax.jit, static_argnames="kernel")
+@program("kernel")
 def _shares(
     table: Observations, moments: Moments, least: Array, kernel: str
 ) -> tuple[Array, Array]:
@@ -161,10 +161,10 @@ def _best_bandwidth(
         Reach(candidates[-1] + radii.max()),
         folds=(fold, own),
     )
-    return _least_error(means, weight, sources, rows, variable, candidates)
+    return _least_error(means, weight, sources, rows, variable, candidates, work=means.size)
 
 
-@jax.jit
+@program()
 def _least_error(
     means: Array, weight: Array, sources: Sources, rows: Array, variable: int, candidates: Array
 ) -> Array:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.runtime.arrays import safe_sqrt
+from .._core.basics.arrays import safe_sqrt
 
 KERNELS: dict[str, Callable[[Array], Array]] = {
     "epanechnikov": lambda square: 1 - square,

@@ -1,6 +1,5 @@
 """Variances, correlations and covariance curves of the residuals from the trends."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -8,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._core.basics.arrays import diagonal, divide, is_concrete, outer, safe_sqrt
 from .._core.data.observations import Observations
-from .._core.runtime.arrays import diagonal, divide, full_precision, is_concrete, outer, safe_sqrt
+from .._core.runtime.programs import program
 from .._core.variography.defaults import MIN_SHARED
 from ._kernels import kernel_at
 from ._windows import Reach, Windows, squared_distances
@@ -43,7 +43,7 @@ class Moments(NamedTuple):
     varying: Array
 
 
-@jax.jit
+@program()
 def reliability(table: Observations, deviation: Array | None = None) -> Array:
     """`(n, p)` weights `signal / (signal + noise)`: for counts `n / (n + m / sigma^2)`.
 
@@ -75,7 +75,7 @@ def estimate_moments(
     if is_concrete(table.rows):
         sampled = [np.asarray(rows)[:: len(rows) // _MOST_CENTRES + 1] for rows in table.rows]
         centres = np.unique(np.concatenate(sampled))
-    sites = table.points, _powers(residuals, weight, table.noise)
+    sites = table.points, _powers(residuals, weight, table.noise, work=weight.size)
     reach = Reach(jnp.maximum(close, (1 + _LAG_WIDTH) * lags[-1]))
     sums = Windows(table.points, np.ones(len(residuals), bool)).map(
         _sums_around,
@@ -85,10 +85,10 @@ def estimate_moments(
         (table.points[centres], centres.astype(np.int32)),
         reach,
     )
-    return _combine(table, residuals, weight, sums, centres, lags, estimator)
+    return _combine(table, residuals, weight, sums, centres, lags, estimator, work=sums.size)
 
 
-@jax.jit
+@program()
 def _powers(residuals: Array, weight: Array, noise: Array) -> Array:
     """`(n, 3, p)`: the weights times 1, the residuals, and their squares less the noise."""
     return weight[:, None] * jnp.stack(
@@ -114,8 +114,7 @@ def _sums_around(kernel: str, shared: Any, near: Any, tile: Any) -> Array:
     return sums.swapaxes(0, 1).reshape(len(apart), -1, *powers.shape[1:])
 
 
-@partial(jax.jit, static_argnames="estimator")
-@full_precision
+@program("estimator")
 def _combine(
     table: Observations,
     residuals: Array,

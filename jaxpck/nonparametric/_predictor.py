@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._core.basics.arrays import is_concrete, known
+from .._core.basics.text import tabulate
 from .._core.data.base import Data
 from .._core.data.observations import Observations
 from .._core.data.sites import Sites
@@ -14,10 +16,8 @@ from .._core.methods.method import Method
 from .._core.predictors.predictor import Predictor, warn_widened
 from .._core.results.streaming import Engine, Evaluated, Request
 from .._core.results.validation import HeldOut
-from .._core.runtime.arrays import is_concrete, known
 from .._core.runtime.chunks import DEFAULT_MEMORY
 from .._core.runtime.devices import local_mesh, replicate
-from .._core.runtime.text import tabulate
 from ._moments import Moments
 from ._weighted import Options, Sources, predict_tile, restate
 from ._windows import Reach, Windows
@@ -42,7 +42,7 @@ class Kernel(Method):
 
     def sources(self, variable: int) -> Sources:
         parts = self.table, self.trend, self.weight, self.moments, self.shares
-        return restate(*parts, np.int32(variable))
+        return restate(*parts, np.int32(variable), work=self.table.noise.size)
 
     def windows(self, variable: int) -> Windows:
         """Over the sites that have a value with any weight in this variable's prediction."""

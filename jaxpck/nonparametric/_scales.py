@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from scipy.spatial import KDTree
 
-from .._core.runtime.arrays import is_concrete
+from .._core.basics.arrays import is_concrete
 from ._moments import LAGS
 
 Numbers = np.ndarray | Array

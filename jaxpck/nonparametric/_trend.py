@@ -2,12 +2,12 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.runtime.arrays import divide, epsilon, outer
+from .._core.basics.arrays import divide, epsilon, outer
 from .._core.runtime.linalg import cholesky, solve_lower
+from .._core.runtime.programs import program
 from ._kernels import kernel_at
 from ._windows import Reach, Windows, squared_distances, window_squares
 
@@ -25,7 +25,7 @@ def trend_at_sites(
 ) -> Any:
     """`(n, p)`, or `(1, p)` for a constant. `earth` is its centre, if the points lie on it."""
     if kind == "constant":
-        return _weighted_mean(values, weight)
+        return _weighted_mean(values, weight, work=values.size)
     columns = [
         Windows(points, own > 0).map(
             _smooth,
@@ -40,7 +40,7 @@ def trend_at_sites(
     return jnp.stack(columns, axis=1)
 
 
-@jax.jit
+@program()
 def _weighted_mean(values: Array, weight: Array) -> Array:
     return (weight * values).sum(axis=0, keepdims=True) / weight.sum(axis=0)
 

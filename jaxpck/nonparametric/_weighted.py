@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._core.basics.arrays import divide, outer, safe_sqrt
 from .._core.data.observations import Observations
-from .._core.runtime.arrays import divide, outer, safe_sqrt
+from .._core.runtime.programs import program
 from ._kernels import kernel_at
 from ._moments import Moments, curve_at
 from ._windows import squared_distances, window_squares
@@ -50,7 +51,7 @@ class Options(NamedTuple):
     held_out: bool = False
 
 
-@jax.jit
+@program()
 def restate(
     table: Observations,
     trend: Array,

@@ -16,7 +16,7 @@ from jax import Array
 from jax.sharding import Mesh
 from scipy.spatial import KDTree
 
-from .._core.runtime.arrays import is_concrete, is_eager, known
+from .._core.basics.arrays import is_concrete, is_eager, known
 from .._core.runtime.chunks import (
     DEFAULT_MEMORY,
     call_size,

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
+from .._core.basics.checks import variable_index
 from .._core.data.base import table_of
 from .._core.data.counts import Counts
 from .._core.model.lmc import LMC
 from .._core.results.validation import CrossValidation
-from .._core.runtime.checks import variable_index
 from .._core.variography.variogram import Variogram, averaging_of, expected_gamma, variogram
 from ._axes import PLAIN, new_axes
 

@@ -4,11 +4,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._core.basics.checks import variable_index
 from .._core.data.counts import Counts, trend_of
 from .._core.predictors.predictor import own_targets
 from .._core.results.export import Place
 from .._core.results.prediction import Prediction, place_of, variance_of
-from .._core.runtime.checks import variable_index
 from .._core.space.crs import as_crs, is_lonlat
 from .._core.space.grid import Grid
 from .._extras import require

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._core.basics.messages import warn
 from .._core.results.export import Place
-from .._core.runtime.messages import warn
 from .._core.space.crs import has_polygons, is_lonlat
 from .._core.space.longitudes import together
 from .._core.space.shapes import distinct, joined, mended, side_by_side

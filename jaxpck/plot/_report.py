@@ -11,9 +11,9 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from .. import plot
+from .._core.basics.messages import JaxpckWarning, warn
 from .._core.model.lmc import LMC
 from .._core.predictors.predictor import Predictor, name_of
-from .._core.runtime.messages import JaxpckWarning, warn
 from .._core.space.grid import Grid
 from .._core.variography.variogram import Variogram
 from .._io.summaries import compare, score_table

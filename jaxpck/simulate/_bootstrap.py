@@ -9,6 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._core.basics.arrays import concrete, diagonal, divide, full_precision, is_concrete, outer
+from .._core.basics.checks import as_count, as_level, require_type
+from .._core.basics.messages import warn
 from .._core.data.base import Data, row_table_of, sites_of
 from .._core.data.counts import Counts
 from .._core.methods.from_all import MATRICES, require_room
@@ -18,11 +21,8 @@ from .._core.predictors.linear import vetted_fit
 from .._core.predictors.predictor import Job, Predictor, name_of
 from .._core.results.prediction import Prediction, placed, variance_of
 from .._core.results.streaming import predict_traced
-from .._core.runtime.arrays import concrete, diagonal, divide, full_precision, is_concrete, outer
-from .._core.runtime.checks import as_count, as_level, require_type
 from .._core.runtime.linalg import eigh
-from .._core.runtime.messages import warn
-from .._core.runtime.programs import run_loop
+from .._core.runtime.programs import program, run_loop
 from .._core.variography.defaults import Binning, default_variogram
 from .._limits import require_allowed
 from ._counts import counts
@@ -128,7 +128,8 @@ def bootstrap(
         return vetted_fit(vario, data, model.structures, means, model.exponentiated)
 
     refit = refit or by_default
-    level, root = _field_root(model, data, places)
+    order = len(places) * len(data.names)
+    level, root = _field_root(model, data, places, work=10 * order**2, order=order)
 
     def replicate(index: Array) -> tuple[LMC, Any]:
         cells = _simulate(jax.random.fold_in(key, index), data, level, root, place)
@@ -149,8 +150,7 @@ def _with_cells(data: Data, cells: Any) -> Data:
     return eqx.tree_at(lambda d: (d.counts, d.joint), data, cells, is_leaf=lambda x: x is None)
 
 
-@jax.jit
-@full_precision
+@program()
 def _field_root(model: LMC, data: Data, places: Array) -> tuple[Array, Array]:
     """The `(n, p)` means, and a root of the risks' covariance by place; for counts, the logs'."""
     table = row_table_of(data)

@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._core.basics.arrays import concrete, full_precision
+from .._core.basics.checks import as_count, require_type
 from .._core.data.base import Data, sites_of
 from .._core.methods.kriging import PointKriging
 from .._core.methods.log_linear import LogLinear
@@ -16,8 +18,6 @@ from .._core.methods.method import Method
 from .._core.model.lmc import LMC, require_linear, unoriented
 from .._core.predictors.predictor import Job, Predictor, name_of
 from .._core.results.streaming import Request, predict_traced
-from .._core.runtime.arrays import concrete, full_precision
-from .._core.runtime.checks import as_count, require_type
 from .._core.runtime.programs import run_loop
 from .._core.space.crs import is_lonlat
 from .._core.space.geometry import Frame

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._core.basics.arrays import as_numbers, epsilon, is_concrete, on_device
+from .._core.basics.messages import refuse_rows
 from .._core.data.base import per_cell
-from .._core.runtime.arrays import as_numbers, epsilon, is_concrete, on_device
-from .._core.runtime.messages import refuse_rows
 
 _LARGE = 64.0
 _TERMS = 144  # ten standard deviations above _LARGE

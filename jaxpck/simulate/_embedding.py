@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from scipy.fft import next_fast_len
 
+from .._core.basics.arrays import epsilon, is_concrete, safe_sqrt
 from .._core.model.structures import (
     Nugget,
     Structure,
@@ -17,7 +18,7 @@ from .._core.model.structures import (
     correlation_at_lags,
     label_of,
 )
-from .._core.runtime.arrays import epsilon, is_concrete, safe_sqrt
+from .._core.runtime.programs import program
 
 _MAX_CELLS = 2**27
 _TOLERANCE = 1e-4  # on the covariance, as a share of the sill
@@ -68,7 +69,7 @@ def _torus(lattice: Lattice, cutoff: float | None) -> tuple[int, ...]:
     return tuple(2 * next_fast_len(math.ceil(side / 2), real=True) for side in sides)
 
 
-@partial(jax.jit, static_argnames=("lattice", "torus", "cutoff"))
+@program("lattice", "torus", "cutoff")
 def _spectrum(
     structure: Structure, lattice: Lattice, torus: tuple[int, int], cutoff: float | None
 ) -> tuple[Array, Array]:

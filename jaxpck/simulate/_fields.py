@@ -1,16 +1,16 @@
 """Unconditional fields with the covariance of an LMC."""
 
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._core.basics.arrays import as_numbers, is_concrete, on_device
+from .._core.basics.checks import as_coordinates, require_type
 from .._core.model.lmc import LMC, oriented, require_linear, require_usable
-from .._core.runtime.arrays import as_numbers, full_precision, is_concrete, on_device
-from .._core.runtime.checks import as_coordinates, require_type
 from .._core.runtime.devices import available_memory
+from .._core.runtime.programs import program
 from .._core.space.crs import as_crs, is_lonlat, locate
 from .._core.space.geometry import Frame
 from .._core.space.grid import Grid, cells_of
@@ -40,7 +40,7 @@ def gaussian(key: Array, model: LMC, sites: Any, mean: Any = 0.0, *, crs: Any = 
         frame = Frame.around(coords, crs)
         require_usable(model, frame, points := frame.points(coords))
         roots = point_roots(oriented(model, frame.axes), points)
-        return _shifted(mix(key, roots, model.sills), mean)
+        return _shifted(mix(key, roots, model.sills, work=roots.size), mean)
     corners, flat = Grid(sites.bounds, (3, 3)).coords, sites
     frame = Frame.around(corners, sites.crs or as_crs(crs))
     require_usable(model, frame, frame.points(corners))
@@ -74,14 +74,13 @@ def _shifted(field: Array, mean: Any) -> Array:
 
 def point_roots(model: LMC, points: Any) -> Array:
     """`(k, n, n)` roots of the correlations, computed now if they can be."""
-    if (2 * len(model.structures) + 2) * len(
-        points
-    ) ** 2 * points.dtype.itemsize > available_memory():
-        raise MemoryError(f"{len(points):,} points are too many to simulate exactly: use a Grid")
+    count = len(points)
+    if (2 * len(model.structures) + 2) * count**2 * points.dtype.itemsize > available_memory():
+        raise MemoryError(f"{count:,} points are too many to simulate exactly: use a Grid")
     if not is_concrete(model.structures, points):
         return correlation_roots(model.structures, points)
     with jax.ensure_compile_time_eval():
-        roots = correlation_roots(model.structures, points)
+        roots = correlation_roots(model.structures, points, work=10 * count**2, order=count)
         if jnp.isnan(roots[:, -1, -1]).any():
             raise ValueError(
                 "a structure is not a valid correlation at these sites in this precision"
@@ -89,15 +88,14 @@ def point_roots(model: LMC, points: Any) -> Array:
     return roots
 
 
-@jax.jit
-@full_precision
+@program()
 def mix(key: Array, roots: Array, sills: Array) -> Array:
     """`sum_k roots[k] Z_k sills[k]^(1/2)`, for independent standard normal `Z_k`."""
     white = jax.random.normal(key, (*roots.shape[:2], sills.shape[-1]), sills.dtype)
     return jnp.einsum("kni,kip->np", roots, white @ small_root(sills).mT)
 
 
-@partial(jax.jit, static_argnames="shape")
+@program("shape")
 def _on_lattice(
     key: Array, spectra: list[Array | None], sills: Array, shape: tuple[int, int]
 ) -> Array:

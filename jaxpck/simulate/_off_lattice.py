@@ -17,10 +17,11 @@ import numpy as np
 from jax import Array
 from scipy.spatial import KDTree
 
+from .._core.basics.arrays import concrete, known, on_device
 from .._core.model.lmc import LMC
 from .._core.model.structures import Nugget, Structure, correlation_at_lags
-from .._core.runtime.arrays import concrete, full_precision, known, on_device
 from .._core.runtime.linalg import solve_lower
+from .._core.runtime.programs import program
 from .._core.space.geometry import Frame, lags
 from .._core.space.grid import Grid
 from ._embedding import Lattice, spectrum, unit_field
@@ -146,8 +147,7 @@ def _nearest_earlier(points: np.ndarray, ends: np.ndarray) -> np.ndarray:
     return earlier
 
 
-@jax.jit
-@full_precision
+@program()
 def _regress(structure: Structure, offsets: Array, earlier: Array) -> _Regression:
     def one(item: tuple[Array, Array]) -> _Regression:
         offsets, earlier = item

@@ -1,12 +1,12 @@
 """Square roots of covariance matrices that may be singular."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._core.basics.arrays import divide, epsilon, safe_sqrt
 from .._core.model.structures import Structure, correlation_at_lags
-from .._core.runtime.arrays import divide, epsilon, full_precision, safe_sqrt
 from .._core.runtime.linalg import cholesky
+from .._core.runtime.programs import program
 from .._core.space.geometry import lags
 
 
@@ -30,8 +30,7 @@ def jittered_root(correlation: Array) -> Array:
     )
 
 
-@jax.jit
-@full_precision
+@program()
 def correlation_roots(structures: tuple[Structure, ...], points: Array) -> Array:
     """`(k, n, n)` roots of each structure's correlation between `(n, d)` points."""
     apart = lags(points.T, points.T)

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from .. import simulate
+from .._core.basics.arrays import float_dtype
 from .._core.data.base import Data
 from .._core.data.counts import Counts
 from .._core.data.measurements import Measurements
@@ -15,7 +16,6 @@ from .._core.fitting.fit_lmc import fit_lmc
 from .._core.model.lmc import LMC
 from .._core.model.structures import Exponential, Spherical
 from .._core.predictors.linear import cokrige
-from .._core.runtime.arrays import float_dtype
 from .._core.variography.variogram import variogram
 from ..simulate._counts import poisson
 

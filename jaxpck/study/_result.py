@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._core.runtime.text import tabulate
+from .._core.basics.text import tabulate
 
 
 @dataclass(frozen=True)

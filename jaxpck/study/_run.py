@@ -12,12 +12,12 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from .._core.runtime.arrays import full_precision
+from .._core.basics.arrays import full_precision
+from .._core.basics.checks import as_count, as_positive
+from .._core.basics.messages import warn
 from .._core.runtime.blas import blas_threads
-from .._core.runtime.checks import as_count, as_positive
 from .._core.runtime.chunks import DEFAULT_MEMORY, chunk_size, map_chunks, pad, run_blocks
 from .._core.runtime.devices import across_processes, local_mesh, replicate
-from .._core.runtime.messages import warn
 from .._core.runtime.programs import program
 from .._core.runtime.progress import with_progress
 from ._checkpoint import Checkpoint

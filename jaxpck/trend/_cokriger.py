@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._core.basics.checks import as_choice
+from .._core.basics.status import first_status
 from .._core.data.base import Data, row_table_of, sites_of
 from .._core.data.counts import Counts, relative_to, trend_of
 from .._core.methods.from_all import require_room
@@ -21,11 +23,9 @@ from .._core.predictors.predictor import Job, Predictor, Stream
 from .._core.predictors.vetting import vetted
 from .._core.results.prediction import Prediction
 from .._core.results.validation import HeldOut
-from .._core.runtime.checks import as_choice
 from .._core.runtime.chunks import DEFAULT_MEMORY
 from .._core.runtime.programs import light
 from .._core.runtime.progress import waiting
-from .._core.runtime.status import first_status
 from .._core.variography.defaults import Binning, default_variogram
 from .._core.variography.variogram import Variogram
 from .._limits import require_allowed

@@ -10,6 +10,8 @@ import optax
 from jax import Array
 from scipy.spatial import KDTree
 
+from .._core.basics.arrays import as_numbers, diagonal, is_concrete, on_device
+from .._core.basics.status import Status, first_failure, raise_on_failure
 from .._core.data.base import kept_apart, sites_of, table_of
 from .._core.data.counts import Counts, relative_to
 from .._core.data.observations import Observations
@@ -17,11 +19,9 @@ from .._core.fitting.model_params import ModelParams
 from .._core.fitting.sill_factors import Pairs
 from .._core.methods.from_all import require_room
 from .._core.model.lmc import LMC, covariance_at, oriented, total_sill
-from .._core.runtime.arrays import as_numbers, diagonal, is_concrete, on_device
 from .._core.runtime.chunks import map_chunks
 from .._core.runtime.optimize import minimize
 from .._core.runtime.programs import program
-from .._core.runtime.status import Status, first_failure, raise_on_failure
 from .._core.solving.solver import Slots, factorize
 from .._core.solving.standardised import Standardised
 from .._core.variography.defaults import too_few_shared

@@ -11,16 +11,16 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
+from .._core.basics.arrays import diagonal, divide, is_concrete, is_eager, namespace
+from .._core.basics.checks import as_choice, require_type
+from .._core.basics.messages import warn
+from .._core.basics.status import Status, first_failure, raise_on_failure
 from .._core.data.base import host_table, is_relative, sites_of, table_of, with_sites
 from .._core.data.counts import Counts, relative_to, require_counts
 from .._core.data.design import Design, coefficient_table, in_user_units
 from .._core.data.observations import Observations
-from .._core.runtime.arrays import diagonal, divide, is_concrete, is_eager, namespace
-from .._core.runtime.checks import as_choice, require_type
-from .._core.runtime.messages import warn
 from .._core.runtime.optimize import minimize
 from .._core.runtime.programs import light, program
-from .._core.runtime.status import Status, first_failure, raise_on_failure
 
 FAMILIES = ("poisson", "negative_binomial")
 _POWERS = {"unweighted": 0, "weighted": 2, "regression": 4}
@@ -119,6 +119,7 @@ def fit_trend(data: Counts, covariates: Any, family: str = "poisson") -> Trend:
 @program("family", doing="fitting the trend")
 def _fit(table: Observations, family: str) -> tuple[Array, Array, Array]:
     columns, spread = table.drift, family == "negative_binomial"
+    assert columns is not None
 
     def loss(params: Array, args: tuple[Array, ...]) -> Array:
         """The negative log-likelihood above that of a perfect fit. The dispersion is a square."""

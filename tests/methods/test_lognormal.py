@@ -266,7 +266,7 @@ def test_refusals():
         pck.lognormal.condition(pck.LMC(model().structures, SILL[None], ["z0", "z1"]), data)
     with pytest.raises(TypeError, match="data must be Counts"):
         pck.lognormal.fit(pck.Measurements(c.coords, c.counts))
-    with pytest.raises(ValueError, match="as covariates="):
+    with pytest.raises(ValueError, match="give the drift's columns as covariates"):
         pck.lognormal.fit(pck.Counts(c.coords, c.counts, c.exposure, drift=c.coords[:, 0]))
     with pytest.raises(pck.JaxpckError, match="category of a covariate that has no cases"):
         pck.lognormal.condition(model(), data, covariates=1.0 * (c.counts[:, 1] == 0))

@@ -334,9 +334,9 @@ def test_a_count_without_signal_gets_no_weight():
 def test_a_remote_site_does_not_set_the_bandwidth():
     c = case(700)
     coords = np.vstack([c.coords[:-1], [1e5, 1e5]])
-    moved, plain = (
-        fit(pck.Measurements(x, c.data.values)).bandwidth[0] for x in (coords, c.coords)
-    )
+    with pytest.warns(pck.JaxpckWarning, match="their coordinates: row 699"):
+        moved = fit(pck.Measurements(coords, c.data.values)).bandwidth[0]
+    plain = fit(pck.Measurements(c.coords, c.data.values)).bandwidth[0]
     assert float(moved) == pytest.approx(float(plain), rel=0.3)
 
 

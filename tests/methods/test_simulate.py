@@ -7,7 +7,7 @@ from scipy import stats
 import jaxpck as pck
 from benchmarks.designs import SILLS
 from jaxpck import simulate
-from jaxpck._core.runtime.arrays import on_device
+from jaxpck._core.basics.arrays import on_device
 from jaxpck.simulate import _conditional, _embedding
 from jaxpck.simulate._counts import poisson_quantile
 from tests import oracles

@@ -287,5 +287,5 @@ def test_the_negative_binomial_in_float32_at_any_size_of_count(mean, dispersion)
 
 
 def test_a_trend_and_a_drift_together_are_refused():
-    with pytest.raises(ValueError, match="cannot have a trend too"):
+    with pytest.raises(ValueError, match="does not go with a drift"):
         trend.fit(pck.Counts(XY, Y, NC.BIR74, drift=NC.x), NC.share)

@@ -15,7 +15,7 @@ from jax.extend import core, source_info_util
 from numpy.testing import assert_allclose
 
 import jaxpck as pck
-from jaxpck._core.runtime.arrays import on_device
+from jaxpck._core.basics.arrays import on_device
 from tests import device_job, oracles
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxpck.JaxpckWarning")

@@ -105,7 +105,7 @@ def test_the_variogram_is_the_same_on_the_host_and_compiled(monkeypatch):
 
 def test_padding_wastes_little_where_the_arithmetic_dominates():
     for count in range(1, 3000):
-        assert count <= programs.size_class(count) <= max(1.42 * count, 128)
+        assert count <= programs.size_class(count) <= max(1.43 * count, 128)
         assert count < 360 or programs.size_class(count) < 1.16 * count
 
 

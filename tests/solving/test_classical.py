@@ -206,7 +206,7 @@ def test_a_block_of_counts_is_the_mean_of_its_points():
 
 def test_what_has_no_direction_is_refused():
     turned = pck.LMC([pck.Matern(1.0, angle=10, ratio=0.5)], [1.0])
-    with pytest.raises(ValueError, match="two projected coordinates"):
+    with pytest.raises(ValueError, match="needs two coordinates, east and north"):
         pck.condition(turned, pck.Measurements([0, 1], [0, 1]))
     with pytest.raises(ValueError, match="give a direction"):
         turned.covariance(1.0)

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from shapely import box
 
 import jaxpck as pck
-from jaxpck._core.runtime.messages import RowError
+from jaxpck._core.basics.messages import RowError
 from jaxpck._core.space.crs import as_crs, crs_label, locate
 from jaxpck.areal import Support
 from jaxpck.bayes import edges_from_polygons

@@ -10,8 +10,8 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from ..runtime.arrays import as_numbers, is_concrete
-from ..runtime.checks import as_coordinates, as_names
+from ..basics.arrays import as_numbers, is_concrete
+from ..basics.checks import as_coordinates, as_names
 from ..runtime.programs import light
 from ..space.crs import crs_label
 from .fills import review_fills

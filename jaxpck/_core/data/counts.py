@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 
 from ..._limits import REFUSED
-from ..runtime.arrays import as_numbers, divide, is_concrete, namespace, on_device, outer, safe_sqrt
-from ..runtime.checks import as_positive, require_type
+from ..basics.arrays import as_numbers, divide, is_concrete, namespace, on_device, outer, safe_sqrt
+from ..basics.checks import as_positive, require_type
+from ..basics.messages import refuse_rows, some_rows, warn
 from ..runtime.linalg import eigh
-from ..runtime.messages import refuse_rows, some_rows, warn
 from ..space.crs import locate
 from ..space.geometry import Frame, located
 from .base import Data, as_columns, by_name, per_cell

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..runtime.arrays import as_numbers, is_concrete, namespace, on_device
-from ..runtime.messages import list_rows, refuse_rows
+from ..basics.arrays import as_numbers, is_concrete, namespace, on_device
+from ..basics.messages import list_rows, refuse_rows
+from ..basics.text import tabulate
 from ..runtime.programs import light
-from ..runtime.text import tabulate
 from .fills import is_fill
 
 Levels = tuple[str, ...] | None

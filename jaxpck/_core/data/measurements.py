@@ -7,8 +7,8 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
-from ..runtime.arrays import as_numbers, is_concrete, namespace, on_device
-from ..runtime.messages import refuse_rows, some_rows, warn
+from ..basics.arrays import as_numbers, is_concrete, namespace, on_device
+from ..basics.messages import refuse_rows, some_rows, warn
 from ..space.geometry import Frame, located
 from .base import Data, as_columns, by_name, per_cell
 from .design import Design

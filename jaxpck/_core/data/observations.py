@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..runtime.arrays import diagonal, divide, namespace, outer, to_host
+from ..basics.arrays import diagonal, divide, namespace, outer, to_host
 from ..runtime.chunks import pad, pad_with
 from ..runtime.linalg import solve_positive
 from ..runtime.programs import size_class

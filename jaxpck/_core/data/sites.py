@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..runtime.arrays import constant, float_dtype, is_concrete, on_device
+from ..basics.arrays import constant, float_dtype, is_concrete, on_device
 from ..space.crs import is_lonlat
 from ..space.geometry import Frame
 from .design import Design

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..runtime.arrays import is_concrete
-from ..runtime.messages import some_rows, warn
+from ..basics.arrays import is_concrete
+from ..basics.messages import some_rows, warn
 from .sites import Sites
 
 _ANCHORS, _PARTNERS = 64, 512

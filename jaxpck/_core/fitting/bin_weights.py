@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..basics.arrays import as_numbers, diagonal, divide, is_concrete, on_device, outer
 from ..model.structures import Structure, correlation_at, correlation_at_lags
-from ..runtime.arrays import as_numbers, diagonal, divide, is_concrete, on_device, outer
 from ..variography.variogram import Averaging, Variogram, averaging_of
 
 _SECTOR = np.polynomial.legendre.leggauss(3)

@@ -12,9 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..model.lmc import LMC, as_structures, labelled
-from ..model.structures import Exponential, Nugget, Structure, reach_of
-from ..runtime.arrays import (
+from ..basics.arrays import (
     divide,
     is_concrete,
     is_eager,
@@ -24,12 +22,14 @@ from ..runtime.arrays import (
     to_host,
     without_gradient,
 )
-from ..runtime.checks import as_count, require_type
+from ..basics.checks import as_count, require_type
+from ..basics.status import Status, first_failure, raise_on_failure
+from ..model.lmc import LMC, as_structures, labelled
+from ..model.structures import Exponential, Nugget, Structure, reach_of
 from ..runtime.chunks import pad_with
 from ..runtime.optimize import Minimum, minimize
 from ..runtime.programs import program
 from ..runtime.progress import waiting
-from ..runtime.status import Status, first_failure, raise_on_failure
 from ..variography.variogram import Variogram, averaging_of
 from .bin_weights import Bins, as_weights, require_information, standard_bins
 from .review import review
@@ -239,7 +239,8 @@ def _run(
 ) -> tuple[FitResult, Array, Array]:
     """`_fit`, without the labels and with the bins in a size class."""
     count, averaging = len(vario.gamma), averaging_of(vario)
-    bare = replace(vario, names=(), edges=None, sampled=False, distance_unit=None, relative=False)
+    labels: dict[str, Any] = {"names": (), "edges": None, "distance_unit": None}
+    bare = replace(vario, sampled=False, relative=False, **labels)
     length = _BINS * power_of_two(-(-count // _BINS))
     if padded := length > count and averaging is None and is_eager(vario, given, array):
         bare, array = to_host((bare, array))

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..basics.arrays import diagonal, outer
 from ..model.lmc import LMC
-from ..runtime.arrays import diagonal, outer
 from .shape_params import Shapes, from_shape_params, major_axis_first, turn_params
 from .sill_factors import Pairs, Pattern, as_fixed_sills, from_params, to_params
 from .start import interior

@@ -4,9 +4,9 @@ from itertools import combinations
 
 import numpy as np
 
+from ..basics.messages import warn
 from ..model.lmc import LMC
 from ..model.structures import label_of
-from ..runtime.messages import warn
 from ..variography.variogram import Variogram
 
 # Without spatial structure the statistic of `_evidence` is below this 19 times in 20.

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..basics.arrays import as_numbers, divide, is_concrete, on_device, safe_sqrt
+from ..basics.checks import require_semidefinite
 from ..model.structures import Nugget, Structure
-from ..runtime.arrays import as_numbers, divide, is_concrete, on_device, safe_sqrt
-from ..runtime.checks import require_semidefinite
 from ..runtime.linalg import cholesky, eigh
 
 Pattern = tuple[tuple[tuple[bool, ...], ...], ...]

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..basics.arrays import diagonal, divide, outer
 from ..model.structures import Structure
-from ..runtime.arrays import diagonal, divide, outer
 from ..runtime.linalg import eigh
 from .bin_weights import Bins
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from ..basics.arrays import on_device
 from ..data.design import coefficient_table, in_user_units
-from ..runtime.arrays import on_device
 from .from_all import FromAll
 from .kriging import Kriging
 

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from ..basics.arrays import float_dtype, is_eager, on_device, to_device
 from ..data.base import Data, sites_of
 from ..fitting.shape_params import changed
 from ..model.lmc import LMC
@@ -18,7 +19,6 @@ from ..model.structures import Nugget, Structure
 from ..model.support import OverBlocks
 from ..results.streaming import Engine, Evaluated, Request
 from ..results.validation import HeldOut
-from ..runtime.arrays import float_dtype, is_eager, on_device, to_device
 from ..runtime.chunks import DEFAULT_MEMORY, call_size, chunk_size, in_calls, map_chunks, pad
 from ..runtime.devices import available_memory, local_mesh, replicate
 from ..runtime.programs import SMALL, program, rehearsing, size_class
@@ -63,7 +63,8 @@ class FromAll(PointKriging):
     def small_engine(self, variable: int, memory: float, nodes: int = 1) -> Engine:
         """One cheap program, whatever the number of the targets."""
         system = to_device(self.system.resized(tuple(map(size_class, self.system.sizes))))
-        surface = SubstitutionSurface(replace(self.problem, table=None), system, variable)
+        problem = replace(self.problem, table=None)  # type: ignore[arg-type]
+        surface = SubstitutionSurface(problem, system, variable)
         item_bytes = 3 * len(system.live) * nodes * self.dual.dtype.itemsize
         chunk = chunk_size(item_bytes, _SMALL_CHUNK, memory)
         call = partial(evaluate_block, surface, variable=variable, mesh=None, work=0)
@@ -182,7 +183,7 @@ def factorize_all(
         return status, problem, system, dual
     status, system, dual = _factorize(problem.padded(), **size)
     kept = np.concatenate([np.arange(size_class(n)) < n for n in sizes])
-    return status, problem, *to_device((system.resized(sizes), np.asarray(dual)[kept]))
+    return status, problem, to_device(system.resized(sizes)), on_device(np.asarray(dual)[kept])
 
 
 @program(doing="factorising")

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..basics.arrays import concrete, is_concrete, is_eager, power_of_two, to_device
+from ..basics.status import Status, first_failure
 from ..data.base import Data, sites_of, table_of
 from ..model.lmc import LMC
 from ..neighborhoods.grouping import Groups, pack
@@ -17,11 +19,9 @@ from ..neighborhoods.neighbors import Nearest
 from ..neighborhoods.search import Search
 from ..results.streaming import Engine, Evaluated, Request
 from ..results.validation import HeldOut
-from ..runtime.arrays import concrete, is_concrete, is_eager, power_of_two, to_device
 from ..runtime.chunks import DEFAULT_MEMORY, call_size, chunk_size, in_calls, pad
 from ..runtime.devices import local_mesh, on_cpu, replicate
 from ..runtime.programs import light, size_class
-from ..runtime.status import Status, first_failure
 from ..solving.local_solver import evaluate_packed, evaluate_singly
 from ..solving.standardised import Standardised
 from .kriging import PointKriging
@@ -135,7 +135,7 @@ class FromNearest(PointKriging):
     def hold_out_pools(self, variable: int, folds: np.ndarray) -> HeldOut:
         search, table = self.search, self.problem.table
         rows, sets = search.held_out_sets(variable, folds)
-        parts = [table.points, *([] if table.drift is None else [table.drift])]
+        parts: list[Any] = [table.points, *([] if table.drift is None else [table.drift])]
         parts = [search.points, *parts[1:]] if is_concrete(table.points) else parts
         points = (np if is_concrete(parts) else jnp).concatenate(parts, axis=1)[rows]
         block, weights = self._singly(sets, points, variable)

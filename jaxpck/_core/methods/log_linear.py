@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..basics.arrays import is_concrete
 from ..data.design import Design
 from ..data.sites import Sites
 from ..results.streaming import Engine, Evaluated, Request
 from ..results.targets import Targets
-from ..runtime.arrays import is_concrete
 from .kriging import Kriging
 from .method import Method
 

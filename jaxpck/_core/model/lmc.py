@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..runtime.arrays import as_numbers, is_concrete, on_device
-from ..runtime.checks import as_names, require_semidefinite
-from ..runtime.text import tabulate
+from ..basics.arrays import as_numbers, is_concrete, on_device
+from ..basics.checks import as_names, require_semidefinite
+from ..basics.text import tabulate
 from ..space.crs import distance_unit
 from ..space.geometry import Frame, lags, length, require_directions
 from .structures import Nugget, OnGlobe, Structure, correlation_at_lags, label_of, reach_of

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..runtime.arrays import as_numbers, float_dtype, is_concrete, on_device
-from ..runtime.checks import as_positive
+from ..basics.arrays import as_numbers, float_dtype, is_concrete, on_device
+from ..basics.checks import as_positive
 from ..space.geometry import length
 from .matern import matern
 

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..runtime.checks import as_count, as_positive
+from ..basics.checks import as_count, as_positive
 
 
 @jax.tree_util.register_static

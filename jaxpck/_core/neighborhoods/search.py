@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
+from ..basics.arrays import concrete
 from ..data.base import Data, sites_of
-from ..runtime.arrays import concrete
 from ..space.geometry import Frame
 from .grouping import Groups, by_cubes, cube_layout, merge, narrow, ranks
 from .neighbors import Nearest, SiteIndex

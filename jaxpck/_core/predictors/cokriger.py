@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..basics.arrays import is_concrete
 from ..data.base import Data, row_table_of, sites_of
 from ..methods.drift import drift_table
 from ..methods.kriging import PointKriging
 from ..model.lmc import LMC
 from ..results.prediction import Prediction
-from ..runtime.arrays import is_concrete
 from ..runtime.chunks import DEFAULT_MEMORY
 from .predictor import Job, Predictor, Stream
 

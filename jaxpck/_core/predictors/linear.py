@@ -6,6 +6,9 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from ..basics.arrays import as_numbers, is_concrete, on_device
+from ..basics.checks import require_type
+from ..basics.status import raise_on_failure
 from ..data.base import Data, is_relative, sites_of
 from ..fitting.fit_lmc import chosen_structures, fit_lmc
 from ..methods.from_all import compiling_ahead, condition_globally, require_room
@@ -15,10 +18,7 @@ from ..model.lmc import LMC, require_usable
 from ..model.structures import Structure
 from ..neighborhoods.neighbors import Nearest, as_nearest
 from ..results.prediction import Prediction
-from ..runtime.arrays import as_numbers, is_concrete, on_device
-from ..runtime.checks import require_type
 from ..runtime.progress import waiting
-from ..runtime.status import raise_on_failure
 from ..variography.defaults import Binning, default_variogram
 from ..variography.variogram import Variogram
 from .cokriger import Cokriger

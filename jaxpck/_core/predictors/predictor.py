@@ -9,6 +9,10 @@ import numpy as np
 from jax import Array
 
 from ..._limits import require_allowed
+from ..basics.arrays import float_dtype, is_concrete, is_eager
+from ..basics.checks import as_positive, variable_index
+from ..basics.messages import warn
+from ..basics.status import raise_on_failure
 from ..data.base import Data, sites_of
 from ..data.counts import Counts
 from ..methods.method import Method
@@ -18,11 +22,7 @@ from ..results.export import Place
 from ..results.prediction import Prediction, placed
 from ..results.streaming import Request, Streamed, predict_traced, stream_blocks
 from ..results.validation import CrossValidation, as_folds, score
-from ..runtime.arrays import float_dtype, is_concrete, is_eager
-from ..runtime.checks import as_positive, variable_index
 from ..runtime.chunks import DEFAULT_MEMORY
-from ..runtime.messages import warn
-from ..runtime.status import raise_on_failure
 from ..variography.defaults import Binning, default_variogram
 from ..variography.variogram import Variogram
 

@@ -16,14 +16,14 @@ import numpy as np
 from jax import Array
 from scipy.special import chdtri
 
+from ..basics.arrays import constant, is_concrete, is_eager, on_device, without_gradient
+from ..basics.messages import warn
+from ..basics.status import JaxpckError, Status
 from ..data.base import Data, sites_of, with_sites
 from ..data.sites import Sites
 from ..methods.from_all import factorize_all
 from ..model.lmc import LMC
 from ..model.structures import Nugget
-from ..runtime.arrays import constant, is_concrete, is_eager, on_device, without_gradient
-from ..runtime.messages import warn
-from ..runtime.status import JaxpckError, Status
 from ..solving.solver import System
 from ..solving.standardised import Standardised
 

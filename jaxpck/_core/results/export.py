@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._extras import require
-from ..runtime.checks import as_coordinates
+from ..basics.checks import as_coordinates
 from ..space.crs import as_crs, is_lonlat, locate
 from ..space.geometry import Frame
 from ..space.grid import Grid, cells_of

@@ -9,8 +9,8 @@ import numpy as np
 import scipy.special
 from jax import Array
 
-from ..runtime.arrays import as_numbers, divide, namespace, on_device, safe_sqrt
-from ..runtime.checks import as_level
+from ..basics.arrays import as_numbers, divide, namespace, on_device, safe_sqrt
+from ..basics.checks import as_level
 from ..runtime.programs import light
 from . import export
 

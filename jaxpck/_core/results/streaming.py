@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..runtime.arrays import float_dtype
+from ..basics.arrays import float_dtype
+from ..basics.status import first_failure, raise_on_failure
 from ..runtime.chunks import run_blocks
 from ..runtime.devices import across_processes
 from ..runtime.progress import with_progress
-from ..runtime.status import first_failure, raise_on_failure
 from .prediction import Prediction
 from .targets import Targets
 

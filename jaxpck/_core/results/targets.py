@@ -7,9 +7,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from ..basics.arrays import concrete, is_concrete
+from ..basics.checks import as_coordinates
 from ..data.design import Design
-from ..runtime.arrays import concrete, is_concrete
-from ..runtime.checks import as_coordinates
 from ..space.crs import is_lonlat, locate
 from ..space.geometry import Frame, is_north_first
 from ..space.grid import Grid, cells_of

@@ -7,15 +7,15 @@ import jax
 import numpy as np
 from jax import Array
 
+from ..basics.arrays import divide, is_concrete, namespace, on_device, safe_sqrt
+from ..basics.checks import as_count
+from ..basics.messages import some_rows, warn
+from ..basics.status import first_status
+from ..basics.text import tabulate
 from ..data.base import Data, host_table, row_table_of, sites_of, with_sites
 from ..data.observations import Observations, sum_into
 from ..data.sites import Sites
-from ..runtime.arrays import divide, is_concrete, namespace, on_device, safe_sqrt
-from ..runtime.checks import as_count
-from ..runtime.messages import some_rows, warn
 from ..runtime.programs import light
-from ..runtime.status import first_status
-from ..runtime.text import tabulate
 
 _Z95 = 1.959963984540054
 _RATE_FLOOR = 0.01
@@ -39,7 +39,8 @@ class HeldOut(NamedTuple):
         """From one prediction a pool to one a row."""
         if sites.repeats is None:
             return self
-        return HeldOut(*_at(self[:3], sites.position(variable)), self.status)
+        mean, variance, shared = _at(self[:3], sites.position(variable))
+        return HeldOut(mean, variance, shared, self.status)
 
 
 @light()
@@ -209,6 +210,6 @@ def overall_mean(data: Data, folds: Any = None, seed: int = 0) -> CrossValidatio
     variance = others(weight**2 * noise) / others(weight) ** 2
     if not table.counted:  # nothing is known of a measurement but the spread of all
         variance = np.maximum(value.var(ddof=1) * (1 + 1 / others(weight)) - noise, 0)
-    mean, ok = on_device(others(weight * value) / others(weight)), np.int32(0)
+    mean, ok = on_device(others(weight * value) / others(weight)), first_status()
     held = HeldOut(mean, on_device(variance), on_device(0 * variance), ok)
     return score(data, 0, held.by_row(sites_of(data), 0), ok)

@@ -1,1 +1,1 @@
-"""Arrays, checks, failure, and how work is cut up and placed."""
+"""How work is compiled, cut up and run."""

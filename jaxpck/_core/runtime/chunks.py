@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
-from .arrays import is_concrete, power_of_two
+from ..basics.arrays import is_concrete, power_of_two
 from .blas import blas_threads
 from .devices import AXIS, inheriting, on_cpu, workers
 
@@ -48,8 +48,8 @@ def pad(items: Any, length: int) -> Any:
     return xp.concatenate([items, filler])
 
 
-def pad_with(items: np.ndarray, length: int, filler: float = 0) -> np.ndarray:
-    """`items` lengthened by rows of one value."""
+def pad_with(items: Any, length: int, filler: float = 0) -> Any:
+    """Concrete `items` lengthened by rows of one value, on the host."""
     return np.pad(
         items, [(0, length - len(items))] + [(0, 0)] * (items.ndim - 1), constant_values=filler
     )

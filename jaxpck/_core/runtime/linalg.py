@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 from jax.custom_batching import custom_vmap
 
-from .arrays import namespace
+from ..basics.arrays import namespace
 from .blas import note_factorisation
 from .devices import on_cpu
 
@@ -140,7 +140,8 @@ def solve_lower(factor: Array, columns: Array, transpose: bool = False) -> Array
 def solve_positive(matrices: Array, columns: Array) -> Array:
     """For positive definite matrices; NumPy arrays stay on the host."""
     if namespace(matrices, columns) is np:
-        return np.linalg.pinv(np.nan_to_num(matrices), hermitian=True, rtol=0) @ columns
+        inverse: Any = np.linalg.pinv(np.nan_to_num(matrices), hermitian=True, rtol=0)
+        return inverse @ columns
     factor = cholesky(matrices)
     return solve_lower(factor, solve_lower(factor, columns), transpose=True)
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from .arrays import divide, epsilon, outer
+from ..basics.arrays import divide, epsilon, outer
 from .linalg import eigh
 
 _TIE = 0.8  # losses within this power of epsilon are equal, given the rounding in their sums
@@ -162,6 +162,8 @@ def _descend(
         else:
             value, grad = with_slope(loop.params)[1]
         slope = jnp.abs(grad).max()
+        if curved:  # in a sharp minimum, rounding the parameters alone leaves a steep slope
+            slope /= 1 + 1e3 * eps * jnp.abs(extra["hessian"]).max()
         extra |= {"value": value, "grad": grad}
         move, state = optimizer.update(grad, loop.state, loop.params, **extra)
         gained = value < loop.value * (1 - flat)

@@ -9,18 +9,22 @@ from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import cache, partial, wraps
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import jax
 import numpy as np
 
-from .arrays import full_precision, is_concrete, is_eager, to_device, to_host
+from ..basics.arrays import full_precision, is_concrete, is_eager, to_device, to_host
 from .blas import blas_threads, note_factorisation
 from .devices import inheriting, on_cpu, workers
 from .progress import stage
 
 T = TypeVar("T")
-Decorator = Callable[[Callable[..., T]], Callable[..., T]]
+
+
+class Decorator(Protocol):
+    def __call__(self, function: Callable[..., T], /) -> Callable[..., T]: ...
+
 
 SMALL = 20_000_000  # covariances worked out, below which optimising takes longer than it saves
 _LADDER = (64, 128, 184, 256, 360, *range(416, 1057, 64))
@@ -40,7 +44,7 @@ def size_class(count: int) -> int:
     return next((size for size in _LADDER if size >= count), count)
 
 
-def program(*static: str, doing: str = "") -> Decorator[T]:
+def program(*static: str, doing: str = "") -> Decorator:
     """`jit` at full precision. A call may say how large the whole job is, by two more keywords.
 
     `work` is the number of covariances, or the like, and `order` that of the largest matrix.
@@ -69,7 +73,7 @@ def program(*static: str, doing: str = "") -> Decorator[T]:
 
 
 def run_loop(loop: Callable[..., T], *args: Any) -> T:
-    """One of JAX's loops, over a function that is made anew for it, with BLAS as for a `program`."""
+    """One of JAX's loops over a function that is made anew, with BLAS as for a `program`."""
     if not (is_eager() and on_cpu()):
         return loop(*args)
     with blas_threads():
@@ -86,7 +90,7 @@ def accepts(*options: tuple[str, Any]) -> bool:
     return True
 
 
-def light(*static: str) -> Decorator[T]:
+def light(*static: str) -> Decorator:
     """For a function that is written with `namespace`. Its results are JAX's either way."""
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:

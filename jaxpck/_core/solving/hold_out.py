@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..basics.arrays import diagonal, is_concrete, outer, power_of_two, to_device, to_host
 from ..results.validation import HeldOut
-from ..runtime.arrays import diagonal, is_concrete, outer, power_of_two, to_device, to_host
 from ..runtime.chunks import pad
 from ..runtime.linalg import cholesky, solve_lower
 from ..runtime.programs import program, size_class
@@ -33,7 +33,12 @@ def hold_out(problem: Standardised, system: System, variable: int, folds: np.nda
     if padded := is_padded(problem) and is_concrete(system):
         problem = problem.padded()
         system = system.resized(tuple(map(len, problem.table.rows)))
-        shape = (size_class(shape[0]) if shape[0] > _FEW else shape[0], power_of_two(int(shape[1])))
+        number, width = shape
+        if number > _FEW:
+            shape = size_class(number), power_of_two(int(width))
+        else:  # even folds have one width throughout a size class
+            even = -(-system.sizes[variable] // number)
+            shape = number, even if width <= even else power_of_two(int(width))
     members = np.full(shape, -1, np.int32)
     members[folds, place] = np.arange(count)
     position = pad((folds * shape[1] + place).astype(np.int32), system.sizes[variable])

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
+from ..basics.arrays import epsilon
+from ..basics.status import Status, first_failure
 from ..results.streaming import Evaluated
-from ..runtime.arrays import epsilon
 from ..runtime.chunks import map_chunks, staged
 from ..runtime.programs import program
-from ..runtime.status import Status, first_failure
 from ..space.geometry import lags, length
 from .solver import Slots, System, error_covariance, factorize, solve, weights
 from .standardised import Standardised

@@ -19,12 +19,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..basics.arrays import diagonal, epsilon, outer, to_host
+from ..basics.status import Status, first_failure
 from ..data.observations import Observations
 from ..model.lmc import LMC, covariance_between
 from ..model.support import AtPoints, OverBlocks, without_nugget
-from ..runtime.arrays import diagonal, epsilon, outer, to_host
 from ..runtime.linalg import cholesky, solve_lower
-from ..runtime.status import Status, first_failure
 from .standardised import Standardised
 
 _JITTER = 8  # machine epsilons, relative to the diagonal
@@ -74,7 +74,7 @@ class System(eqx.Module):
             result[goal] = x[source]
             return result
 
-        upper = np.eye(count, dtype=old.upper.dtype)
+        upper: Any = np.eye(count, dtype=old.upper.dtype)
         upper[np.ix_(goal, goal)] = old.upper[np.ix_(source, source)]
         live, drift, residual = map(moved, (old.live, old.drift, old.residual))
         points = moved(old.points.T).T

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..basics.arrays import diagonal, is_eager, namespace, outer, without_gradient
+from ..basics.status import Status
 from ..data.base import Data, table_of
 from ..data.observations import Observations
 from ..model.lmc import LMC, oriented, unlabelled
 from ..model.support import AtPoints
-from ..runtime.arrays import diagonal, is_eager, namespace, outer, without_gradient
 from ..runtime.programs import light
-from ..runtime.status import Status
 
 MOST_PADDED = 1400
 

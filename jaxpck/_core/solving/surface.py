@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..runtime.arrays import full_precision
+from ..basics.arrays import full_precision
 from .solver import System, moments, solve
 from .standardised import Standardised
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..._extras import require
-from ..runtime.messages import RowError, warn
+from ..basics.messages import RowError, warn
 from .longitudes import wrap
 from .shapes import fit_the_globe, joined, mended
 

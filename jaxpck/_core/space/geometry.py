@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..runtime.arrays import (
+from ..basics.arrays import (
     float_dtype,
     is_concrete,
     namespace,
@@ -18,7 +18,7 @@ from ..runtime.arrays import (
     safe_sqrt,
     without_gradient,
 )
-from ..runtime.messages import refuse_rows, warn
+from ..basics.messages import refuse_rows, warn
 from .crs import is_lonlat, locate, reproject
 
 _RADIUS, _ECCENTRICITY_SQUARED = 6378.137, 6.69437999014e-3  # WGS 84, in kilometres

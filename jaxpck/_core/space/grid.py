@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..runtime.checks import as_count, as_positive
+from ..basics.checks import as_count, as_positive
 from .crs import as_crs
 
 

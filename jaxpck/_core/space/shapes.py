@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..._extras import require
-from ..runtime.messages import warn
+from ..basics.messages import warn
 from .longitudes import narrowing_turns
 
 if TYPE_CHECKING:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ..._extras import require
-from ..runtime.messages import warn
+from ..basics.messages import warn
 from .crs import is_lonlat, reproject, reproject_or_nan
 from .geometry import Frame
 from .longitudes import together, wrap

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..basics.arrays import as_numbers, epsilon, is_concrete
+from ..basics.checks import as_positive
+from ..basics.messages import warn
 from ..data.base import Data, sites_of
 from ..data.spacing import Spacing, name_strays, spacing
-from ..runtime.arrays import as_numbers, epsilon, is_concrete
-from ..runtime.checks import as_positive
-from ..runtime.messages import warn
 from ..space.geometry import require_directions
 
 

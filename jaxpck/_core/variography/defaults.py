@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..basics.arrays import is_concrete
+from ..basics.messages import warn
 from ..data.base import Data, sites_of
-from ..runtime.arrays import is_concrete
-from ..runtime.messages import warn
 from .influence import dominant_sites
 from .variogram import Variogram, most_pairs, variogram
 

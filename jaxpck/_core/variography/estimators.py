@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from jax import Array
 
+from ..basics.arrays import divide, epsilon, namespace, safe_sqrt
 from ..data.observations import Observations
-from ..runtime.arrays import divide, epsilon, namespace, safe_sqrt
 
 
 class Columns(NamedTuple):

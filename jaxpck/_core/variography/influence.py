@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import gammainc, gammaincc
 
+from ..basics.arrays import is_concrete
 from ..data.base import Data, sites_of
 from ..data.counts import Counts, trend_of
-from ..runtime.arrays import is_concrete
 
 # Of 30 normal values, one holds half the sum of squares about once in 4,500 samples.
 _LEAST_SITES, _SHARE = 30, 0.5

@@ -10,9 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..data.base import Data, place_table_of, sites_of
-from ..data.sites import Sites
-from ..runtime.arrays import (
+from ..basics.arrays import (
     divide,
     epsilon,
     is_concrete,
@@ -22,6 +20,8 @@ from ..runtime.arrays import (
     safe_sqrt,
     to_host,
 )
+from ..data.base import Data, place_table_of, sites_of
+from ..data.sites import Sites
 from ..runtime.chunks import map_chunks, pad, run_blocks, staged
 from ..runtime.devices import on_cpu
 from ..runtime.programs import light, program

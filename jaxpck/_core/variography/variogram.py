@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..basics.arrays import divide, is_concrete, namespace, on_device
+from ..basics.checks import as_choice, as_count, require_type
+from ..basics.text import tabulate
 from ..data.base import Data, is_relative, place_table_of, sites_of
 from ..model.lmc import LMC, covariance_at, total_sill
 from ..model.structures import Structure, correlation_at_lags
-from ..runtime.arrays import divide, is_concrete, namespace, on_device
-from ..runtime.checks import as_choice, as_count, require_type
 from ..runtime.programs import light
-from ..runtime.text import tabulate
 from ..space.crs import distance_unit
 from .bins import as_edges, as_sectors, default_edges, widened
 from .estimators import PASSES, gamma

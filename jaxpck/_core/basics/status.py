@@ -64,7 +64,8 @@ class JaxpckError(ValueError):
 def first_failure(*checks: tuple[Any, Any]) -> Array:
     """The status of the first `(failed, status)` pair that failed, or OK."""
     on_host = is_concrete(checks)
-    xp, result = np if on_host else jnp, np.int32(0)
+    xp = np if on_host else jnp
+    result: Any = np.int32(0)
     for failed, status in reversed(to_host(checks) if on_host else checks):
         code = int(status) if isinstance(status, Status) else status
         result = xp.where(failed, xp.asarray(code, np.int32), result)

@@ -1,0 +1,1 @@
+"""Array helpers, entry checks, statuses and messages, which every other room uses."""
