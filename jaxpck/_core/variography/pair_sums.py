@@ -133,19 +133,8 @@ def _sum_eagerly(tiled: Tiles, pairs: np.ndarray, job: Pass) -> np.ndarray:
     def work(start: int) -> np.ndarray:
         part = pairs[start : start + size]
         chunks, used = _as_chunks(part, size, chunk), np.int32(-(-len(part) // chunk))
-        return np.asarray(
-            sum_block(
-                tiled,
-                chunks,
-                used,
-                job.limits,
-                job.sector,
-                terms=job.terms,
-                even=even,
-                work=len(pairs) * TILE**2,
-            ),
-            float,
-        )
+        sums = sum_block(tiled, chunks, used, job.limits, job.sector, terms=job.terms, even=even)
+        return np.asarray(sums, float)
 
     starts = range(0, len(pairs), size)
     return np.sum(list(with_progress(run_blocks(work, starts), len(starts), "variogram")), axis=0)
