@@ -6,6 +6,7 @@ The job is 300 sites and two counts, the target at a third: `fit`, a 100 x 100 g
 `cross_validate`. The first release comes from this clone's history.
 """
 
+import compileall
 import json
 import os
 import subprocess
@@ -43,7 +44,8 @@ for (v in c("rare", "common")) {
   w <- own$people / weighted.mean(own$z, own$people)
   g <- gstat(g, v, z ~ 1, locations = ~x + y, data = own, weights = w)
 }
-g <- fit.lmc(variogram(g), g, vgm(1, "Exp", 3, 1), correct.diagonal = 1.01)
+v <- variogram(g)
+g <- fit.lmc(v[v$dist > 0, ], g, vgm(1, "Exp", 3, 1), correct.diagonal = 1.01)
 cells <- expand.grid(x = seq(0.1, 19.9, 0.2), y = seq(0.1, 19.9, 0.2))
 write.csv(predict(g, cells, debug.level = 0), "gstat.csv")
 """
@@ -101,6 +103,7 @@ def library():
 
 def whole():
     """From the start of the process to the written map."""
+    compileall.compile_dir(harness.HERE.parent / "jaxpck", quiet=1)  # as pip does on installing
     flags = "--counts rare common --exposure people --resolution 0.2 --out ours.csv"
     ours = [sys.executable, "-m", "jaxpck", "predict", "cases.csv", *flags.split()]
     with tempfile.TemporaryDirectory() as folder:
@@ -120,7 +123,7 @@ def whole():
             "jaxpck, first run": ours,
             "jaxpck, later runs": ours,
         }
-        times = [[seconds(job, turn) for job in jobs.values()] for turn in range(ROUNDS)]
+        times = [[seconds(job, turn) for job in jobs.values()] for turn in range(7)]
     for name, median in zip(jobs, np.median(times, axis=0), strict=True):
         print(f"| {name} | {median:.1f} s |")
 

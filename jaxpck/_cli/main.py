@@ -4,6 +4,7 @@ JAX takes seconds to import. So each command imports what needs it only after it
 and wrong flags, files and columns are answered at once.
 """
 
+import gc
 import os
 import signal
 import sys
@@ -54,8 +55,14 @@ def console() -> int:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")
-    with keeping_compilations():
-        return main()
+    # Importing and tracing make millions of objects, and few are garbage.
+    gc.set_threshold(200_000, 20, 100)
+    os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
+    try:
+        with keeping_compilations():
+            return main()
+    finally:
+        gc.freeze()  # or Python would search them all once more as it exits
 
 
 def _precision(double: bool) -> AbstractContextManager[object]:

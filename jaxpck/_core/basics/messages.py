@@ -61,7 +61,7 @@ class JaxpckWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Warn, pointing at the first frame outside this package."""
-    package = str(Path(__file__).parents[2]) + os.sep, f"{os.sep}equinox{os.sep}"
+    package = str(Path(__file__).parents[2]) + os.sep, f"{os.sep}equinox{os.sep}", "contextlib.py"
     frame, level = sys._getframe(), 1
     while frame.f_back and any(part in frame.f_code.co_filename for part in package):
         frame, level = frame.f_back, level + 1

@@ -20,7 +20,10 @@ _scopes: list[Any] = []
 
 @contextmanager
 def blas_threads(order: int = 0) -> Iterator[None]:
-    """For work on matrices of this order. The outermost scope, of any thread, decides."""
+    """For work on matrices of this order. The outermost scope decides.
+
+    Open one around a pool of threads, since threadpoolctl 3.8 heeds only the first that asks.
+    """
     with _lock:
         if _scopes:
             _scopes.append(None)

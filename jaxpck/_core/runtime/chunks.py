@@ -151,11 +151,10 @@ def run_blocks(function: Callable[[T], U], blocks: Sequence[T]) -> Iterator[U]:
 
     @inheriting
     def work(block: T) -> U:
-        with blas_threads():
-            return jax.block_until_ready(function(block))
+        return jax.block_until_ready(function(block))
 
     pending: deque[Future[U]] = deque()
-    with ThreadPoolExecutor(count) as pool:
+    with blas_threads(), ThreadPoolExecutor(count) as pool:
         try:
             for block in blocks:
                 pending.append(pool.submit(work, block))

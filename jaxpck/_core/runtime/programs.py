@@ -4,7 +4,9 @@ A `light` function takes time in proportion to the rows, and runs in NumPy unles
 A `program` is compiled: for a small job cheaply, and at one of a short ladder of sizes.
 """
 
+import inspect
 import math
+import threading
 from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
@@ -15,6 +17,7 @@ import jax
 import numpy as np
 
 from ..basics.arrays import full_precision, is_concrete, is_eager, to_device, to_host
+from . import stored
 from .blas import blas_threads, note_factorisation
 from .devices import inheriting, on_cpu, workers
 from .progress import stage
@@ -55,6 +58,23 @@ def program(*static: str, doing: str = "") -> Decorator:
         compile_ = partial(jax.jit, full_precision(function), static_argnames=static)
         plain, wide, quick = (compile_(compiler_options=x) for x in (None, WIDE, QUICK))
 
+        signature = inspect.signature(function)
+
+        def small(*args: Any, **options: Any) -> T:
+            dynamic = signature.bind(*args, **options).arguments
+            fixed = {name: dynamic.pop(name) for name in static if name in dynamic}
+            if (entry := stored.entry_for(function, fixed, dynamic)) is None:
+                if _waiting():
+                    quick.lower(**dynamic, **fixed)  # which the call finds done
+                    _start_rehearsals()
+                return quick(**dynamic, **fixed)
+            if (compiled := stored.load(entry)) is None:
+                lowered = stored.lower(partial(full_precision(function), **fixed), dynamic, QUICK)
+                _start_rehearsals()
+                compiled = stored.keep(entry, lowered.compile())
+            _start_rehearsals()
+            return compiled(**dynamic)
+
         @wraps(function)
         def call(*args: Any, work: float = math.inf, order: int = 0, **options: Any) -> T:
             if not on_cpu():
@@ -62,7 +82,7 @@ def program(*static: str, doing: str = "") -> Decorator:
             if not is_eager(args):
                 note_factorisation(order)
                 return plain(*args, **options)
-            chosen = quick if work <= SMALL and accepts(*QUICK.items()) else None
+            chosen = small if work <= SMALL and accepts(*QUICK.items()) else None
             chosen = chosen or (wide if accepts(*WIDE.items()) else plain)
             with blas_threads(order), stage(doing):
                 return jax.block_until_ready(chosen(*args, **options))
@@ -109,13 +129,15 @@ def light(*static: str) -> Decorator:
 
 
 _rehearsed: set[Any] = set()
+_local = threading.local()
 
 
 @contextmanager
 def rehearsing(rehearsal: Callable[[], Any], key: Hashable) -> Iterator[None]:
     """Compile later steps beside this one, by running them on stand-ins in another thread.
 
-    That is done once for each `key`, which names what is compiled.
+    That is done once for each `key`, which names what is compiled. Two threads cannot trace at
+    once, so it starts when this thread's next small program has been traced.
     """
     if key in _rehearsed or workers() < 2:
         yield
@@ -126,6 +148,18 @@ def rehearsing(rehearsal: Callable[[], Any], key: Hashable) -> Iterator[None]:
         with suppress(Exception):  # the real run will meet it too, and can say why
             rehearsal()
 
-    with ThreadPoolExecutor(1) as pool:
-        pool.submit(inheriting(quietly))
-        yield
+    with blas_threads(), ThreadPoolExecutor(1) as pool:
+        _waiting().append(start := partial(pool.submit, inheriting(quietly)))
+        try:
+            yield
+        finally:
+            _local.waiting = [x for x in _waiting() if x is not start]
+
+
+def _waiting() -> list[Callable[[], Any]]:
+    return vars(_local).setdefault("waiting", [])
+
+
+def _start_rehearsals() -> None:
+    while _waiting():
+        _waiting().pop()()

@@ -21,6 +21,7 @@ from ..basics.arrays import (
     to_host,
 )
 from ..data.base import Data, place_table_of, sites_of
+from ..data.observations import Observations
 from ..data.sites import Sites
 from ..runtime.chunks import map_chunks, pad, run_blocks, staged
 from ..runtime.devices import on_cpu
@@ -72,7 +73,7 @@ def pair_sums(data: Data, job: Pass, pseudo: np.ndarray) -> Any:
     xp, sum_visit = (np, _sum_eagerly) if eager else (jnp, _sum_traced)
     # One padded length for every pair of variables, so that they share a compilation.
     sites, sums = sites_of(data).by_place(), {}
-    longest = max(map(len, sites.rows))
+    longest, table = max(map(len, sites.rows)), _place_table(data)
     for a, b in combinations_with_replacement(range(p), 2):
         rows, side = _both_sides(sites, a, b) if pseudo[a, b] else (_common_rows(sites, a, b), None)
         total = xp.zeros((len(limits) - 1, 4), float if eager else limits.dtype)
@@ -80,7 +81,7 @@ def pair_sums(data: Data, job: Pass, pseudo: np.ndarray) -> Any:
             padded = TILE * -(-max(longest * eager, len(rows)) // TILE)
             ordered = jax.tree.map(lambda x, i=visit.order, n=padded: pad(x[i], n), (rows, side))
             tiled = _tile(
-                data, *ordered, np.int32(len(rows)), np.array([a, b], np.int32), job.estimator
+                table, *ordered, np.int32(len(rows)), np.array([a, b], np.int32), job.estimator
             )
             kept = np.zeros((len(total), 1), bool)
             kept[visit.bins] = True
@@ -165,12 +166,20 @@ def _as_chunks(pairs: np.ndarray, size: int, chunk: int) -> np.ndarray:
     return np.pad(pairs, [(0, size - len(pairs)), (0, 0)], constant_values=-1).reshape(-1, chunk, 2)
 
 
+_place_table = light()(place_table_of)
+
+
 @light("estimator")
 def _tile(
-    data: Data, rows: Array, side: Array | None, count: Array, variables: Array, estimator: str
+    table: Observations,
+    rows: Array,
+    side: Array | None,
+    count: Array,
+    variables: Array,
+    estimator: str,
 ) -> Tiles:
     xp = namespace(rows)
-    table, index = place_table_of(data), xp.arange(len(rows), dtype=xp.int32)
+    index = xp.arange(len(rows), dtype=xp.int32)
     a, b = variables if side is None else (side, side)
     found, live = columns(table, rows, a, b, index < count, estimator)
     if side is not None:

@@ -1,0 +1,126 @@
+"""Small programs, kept whole in the folder of JAX's disk cache.
+
+That cache saves only the compiler's time, and for a small job tracing takes twice as long. So an
+entry here is found without tracing, by all that could change the program: this package's source,
+the libraries, the processor, JAX's settings, and the arguments' types. A program with any object
+from elsewhere, such as a user's own structure, is not kept, since its source is not known.
+"""
+
+import hashlib
+import io
+import os
+import pickle
+import platform
+import sys
+import uuid
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+from types import FunctionType
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import serialize_executable
+
+from ..._atomic import replacing
+from .devices import setting
+
+_PACKAGE = Path(__file__).parents[2]
+_OURS = _PACKAGE.name, "builtins", "copyreg", "equinox", "jax", "jaxlib", "numpy"
+_SETTINGS = "jax_enable_x64", "jax_default_prng_impl", "jax_threefry_partitionable"
+_loaded: dict[Path, Any] = {}
+
+
+class _Describer(pickle.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, type | FunctionType) and value.__module__.split(".")[0] not in _OURS:
+            raise pickle.PicklingError
+        return NotImplemented
+
+
+def entry_for(
+    function: Callable[..., Any], static: dict[str, Any], dynamic: dict[str, Any]
+) -> Path | None:
+    """The file of the program for these arguments, if there is a cache and it can be kept."""
+    folder = setting("jax_compilation_cache_dir")
+    if not folder or "://" in folder or not setting("jax_enable_compilation_cache"):
+        return None
+    if jax.device_count() > 1 or setting("jax_debug_nans") or setting("jax_disable_jit"):
+        return None
+    leaves, tree = jax.tree.flatten(dynamic)
+    describer = _Describer(file := io.BytesIO())
+    describer.fast = True  # no memo, which would tell equal objects from identical ones
+    try:
+        types = [repr(jax.typeof(x)) for x in leaves]
+        describer.dump(
+            (
+                _surroundings(),
+                function.__module__,
+                [setting(x) for x in _SETTINGS],
+                static,
+                tree,
+                types,
+            )
+        )
+    except (pickle.PicklingError, AttributeError, TypeError, ValueError):
+        return None
+    return Path(
+        folder, f"jaxpck-{function.__qualname__}-{hashlib.sha256(file.getvalue()).hexdigest()}"
+    )
+
+
+def load(entry: Path) -> Any:
+    """The program, or None if it is missing or damaged."""
+    if entry not in _loaded:
+        with suppress(Exception):
+            content = entry.read_bytes()
+            if hashlib.sha256(content[32:]).digest() == content[:32]:
+                _load_lapack()
+                code, *shapes = pickle.loads(content[32:])
+                trees = map(jax.tree.structure, shapes)
+                _loaded[entry] = serialize_executable.deserialize_and_load(code, *trees)
+    return _loaded.get(entry)
+
+
+def lower(function: Callable[..., Any], arguments: dict[str, Any], options: dict[str, Any]) -> Any:
+    """Under a new name: a program that JAX takes from its own cache cannot be stored again."""
+
+    def renamed(**arguments: Any) -> Any:
+        return function(**arguments)
+
+    renamed.__name__ = f"unread_{uuid.uuid4().hex}"
+    return jax.jit(renamed, compiler_options=options).lower(**arguments)
+
+
+def keep(entry: Path, compiled: Any) -> Any:
+    """Store the program if that can be done, and return it."""
+    _loaded[entry] = compiled
+    with suppress(Exception):
+        code, *trees = serialize_executable.serialize(compiled)
+        # Equinox's modules survive pickling, and the definitions of their trees do not.
+        content = pickle.dumps([code, *(x.unflatten([0] * x.num_leaves) for x in trees)])
+        entry.parent.mkdir(parents=True, exist_ok=True)
+        with replacing(entry) as scratch:
+            scratch.write_bytes(hashlib.sha256(content).digest() + content)
+    return compiled
+
+
+@cache
+def _load_lapack() -> None:
+    """JAX finds LAPACK's functions only when it first lowers a call to one."""
+    jax.jit(lambda x: jax.lax.linalg.cholesky(x, symmetrize_input=False)).lower(np.eye(1))
+
+
+@cache
+def _surroundings() -> str:
+    digest = hashlib.sha256()
+    for path in sorted(_PACKAGE.rglob("*.py")):
+        digest.update(path.read_bytes())
+    features = platform.node()
+    with suppress(OSError, StopIteration), open("/proc/cpuinfo") as file:
+        features = next(line for line in file if line.startswith(("flags", "Features")))
+    versions = [version(x) for x in ("jax", "jaxlib", "equinox", "optax", "numpy")]
+    return repr((digest.hexdigest(), features, versions, sys.version, os.environ.get("XLA_FLAGS")))
