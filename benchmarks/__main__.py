@@ -15,6 +15,7 @@ from pathlib import Path
 
 RESULTS = Path(__file__).parent / "results"
 ACCURACY = [
+    "calibration",
     "kernel tables_1_2",
     "lognormal design",
     "choosing held_out",
@@ -24,7 +25,7 @@ ACCURACY = [
     "paper",
     "choosing thinned losses",
     "estimators accuracy",
-    "lognormal sparse real",
+    "lognormal sparse",
     "kernel meuse counts",
     "bootstrap",
     "areal simulation",

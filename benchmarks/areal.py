@@ -37,7 +37,7 @@ def peer():
     def ours(neighbors):
         support = pck.areal.Support.from_points(areas, points, points["pop2010"])
         data = pck.Counts.from_rates(areas, areas["rate"], support.totals, per=1e5)
-        fitted = pck.areal.fit(data, support, neighbors=neighbors)
+        fitted = pck.areal.fit(data, support, neighbors=neighbors, calibrate=False)
         return fitted, fitted.predict(support.coords)
 
     with tempfile.TemporaryDirectory() as folder:
@@ -87,7 +87,7 @@ def at_scale(neighbors):
     cases = rng.poisson(np.bincount(support.area, support.population * risk))
     start = time.perf_counter()
     fitted = pck.areal.fit(
-        pck.Counts(centroids, cases, support.totals), support, neighbors=neighbors
+        pck.Counts(centroids, cases, support.totals), support, neighbors=neighbors, calibrate=False
     )
     middle, prediction = time.perf_counter(), fitted.predict(grid)
     lower, upper = map(np.ravel, prediction.interval())
@@ -120,9 +120,9 @@ def simulation():
         cases = rng.poisson(np.bincount(support.area, support.population * risk))
         data, row = pck.Counts(centroids, cases, support.totals), []
         for fitted in (
-            pck.areal.fit(data, support),
-            pck.fit(data, [pck.Exponential()]),
-            pck.fit(data),
+            pck.areal.fit(data, support, calibrate=False),
+            pck.fit(data, [pck.Exponential()], calibrate=False),
+            pck.fit(data, calibrate=False),
         ):
             prediction = fitted.predict(grid.coords)
             lower, upper = prediction.interval()

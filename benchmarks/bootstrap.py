@@ -18,7 +18,7 @@ def replicate(key):
     field, cases, refits = jax.random.split(key, 3)
     risk = pck.simulate.log_gaussian(field, LOG_RISK, POINTS, -0.05)[:, 0]
     data = pck.Counts(POINTS[:40], pck.simulate.counts(cases, risk[:40], 30)[0], 30)
-    cokriger = pck.fit(data, [pck.Exponential()])
+    cokriger = pck.fit(data, [pck.Exponential()], calibrate=False)
     boot = pck.simulate.bootstrap(refits, cokriger, 60)
     checks = {
         "plug-in prediction": (cokriger.predict(POINTS[40:]).interval(), risk[40:]),

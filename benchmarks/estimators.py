@@ -59,7 +59,9 @@ def moments(key, level):
 def whole_fit(**options):
     def function(key, level):
         data, risk = draw(key, level)
-        found = trend.fit(data, X, [pck.Exponential()], exponentiated=True, **options)
+        found = trend.fit(
+            data, X, [pck.Exponential()], exponentiated=True, calibrate=False, **options
+        )
         prediction = found.predict(SITES, covariates=X)
         lower, upper = prediction.interval()
         relative = (prediction.mean - risk) / np.exp(0.5 * X)

@@ -83,7 +83,7 @@ def score(prediction, truth):
 
 def both_krigers(coords, z, n1, structures, targets=TARGETS):
     sets = apart(coords, z, n1), pck.Measurements(coords[:n1], z[:n1, 0])
-    return [pck.fit(data, structures).predict(targets) for data in sets]
+    return [pck.fit(data, structures, calibrate=False).predict(targets) for data in sets]
 
 
 def three_methods(key, mixing, squared, slope, *, n1, n2, rough):
@@ -104,7 +104,9 @@ def with_trends(key, *, n):
     coords, z, truth = draw(key, n, n, SMOOTH, MIXING[0.99], slope=1.0)
     kernel = pck.nonparametric.fit(apart(coords, z, n), trend="local-linear").predict(TARGETS)
     kinds = [pck.Nugget(), pck.Exponential(), pck.Matern(nu=2.0)]
-    linear = pck.fit(apart(coords, z, n, drift=coords), kinds).predict(TARGETS, drift=TARGETS)
+    linear = pck.fit(apart(coords, z, n, drift=coords), kinds, calibrate=False).predict(
+        TARGETS, drift=TARGETS
+    )
     return jnp.stack([score(p, truth) for p in (kernel, linear)])
 
 
@@ -202,7 +204,7 @@ def counts():
 
     def replicate(key):
         data, risk = paper._draw_anywhere(key, paper.Scenario(0.6, 2))
-        fits = pck.fit(data), pck.nonparametric.fit(data)
+        fits = pck.fit(data, calibrate=False), pck.nonparametric.fit(data)
         return jnp.stack([score(f.predict(data.coords[120:]), risk[120:, 0]) for f in fits])
 
     found = pck.study.run(replicate, 200, batch_size=1).summary()

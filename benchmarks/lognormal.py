@@ -1,6 +1,6 @@
 """The accuracy of log-Gaussian cokriging, beside the linear method and beside MCMC.
 
-    python -m benchmarks.lognormal [design] [sparse] [real] [patches]
+    python -m benchmarks.lognormal [design] [sparse] [patches]
 
 On the design of Payares-Garcia et al. both methods get the true kinds of structure, and
 estimate all sills, scales and means. Standard errors follow the ± sign.
@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxpck as pck
-from benchmarks import designs, harness, real_sets
+from benchmarks import designs, harness
 from jaxpck.study import _paper as paper
 
 jax.config.update("jax_enable_x64", True)
@@ -39,7 +39,7 @@ def replicate(key, scenario, squared):
     data = pck.Counts(data.coords, counts, data.exposure, data.joint, observed=paper.OBSERVED)
     truth, result = truth[paper.KEPT :, 0], {}
     for name, method in {"linear": pck, "log": pck.lognormal}.items():
-        fitted = method.fit(data, [pck.Exponential(), pck.Spherical()])
+        fitted = method.fit(data, [pck.Exponential(), pck.Spherical()], calibrate=False)
         prediction = fitted.predict(data.coords[paper.KEPT :])
         lower, upper = prediction.interval()
         inside = 1.0 * ((lower <= truth) & (truth <= upper))
@@ -108,15 +108,6 @@ def sparse():
     print(f"standard deviations {spread.min():.2f} to {spread.max():.2f} times NUTS's")
 
 
-def real():
-    print("| Set | Leave-one-out deviance, linear | log | Coverage, linear | log |")
-    for name in ["north carolina", "colombia", "germany", "rongelap"]:
-        data = real_sets.load(name)
-        scores = [method.fit(data).cross_validate().scores for method in (pck, pck.lognormal)]
-        cells = [f"{float(s[key]):.4g}" for key in ("deviance", "coverage") for s in scores]
-        print(f"| {name} | {' | '.join(cells)} |", flush=True)
-
-
 def patches():
     """What working in patches costs, on sparse counts, and how long 100,000 sites take."""
     truth = pck.LMC([pck.Exponential(3.0)], [[[1.0, 0.6], [0.6, 0.8]]])
@@ -127,7 +118,9 @@ def patches():
         counts = rng.poisson(0.5 * risk).astype(float)
         counts[rng.random(len(risk)) > 0.3, 0] = np.nan
         data, start = pck.Counts(grid.coords, counts, 0.5), time.perf_counter()
-        fitted = pck.lognormal.fit(data, [pck.Exponential()], pck.Nearest(24, shared=True))
+        fitted = pck.lognormal.fit(
+            data, [pck.Exponential()], pck.Nearest(24, shared=True), calibrate=False
+        )
         seconds, prediction = time.perf_counter() - start, fitted.predict(grid)
         lower, upper = (np.ravel(x) for x in prediction.interval())
         coverage = np.mean((lower < risk[:, 0]) & (risk[:, 0] < upper))
@@ -140,4 +133,4 @@ def patches():
 
 
 if __name__ == "__main__":
-    harness.run_sections(sparse, real, patches, design)
+    harness.run_sections(sparse, patches, design)

@@ -23,7 +23,7 @@ def mapped(sites, rows, fitted):
     w, neighbors = harness.workload(sites, sites**0.5), pck.Nearest(16, shared=True)
     start, data = time.perf_counter(), harness.as_counts(w)
     cokriger = (
-        pck.fit(data, neighbors=neighbors)
+        pck.fit(data, neighbors=neighbors, calibrate=False)
         if fitted
         else pck.condition(harness.model(), data, neighbors)
     )

@@ -16,7 +16,7 @@ import numpy as np
 
 import jaxpck as pck
 from benchmarks import harness
-from jaxpck._core.runtime.linalg import gaussian_deviance
+from jaxpck._core.runtime.linalg import gaussian_parts
 from jaxpck.study import _paper as paper
 
 jax.config.update("jax_enable_x64", True)
@@ -50,7 +50,9 @@ def nuts():
     data, _ = paper.draw(jax.random.key(0), paper.Scenario(0.0, 0), order)
     data = pck.Counts(data.coords, data.counts, data.exposure)
     structures = [pck.Exponential(), pck.Spherical()]
-    first, seconds, fitted = harness.timed(lambda: pck.lognormal.fit(data, structures))
+    first, seconds, fitted = harness.timed(
+        lambda: pck.lognormal.fit(data, structures, calibrate=False)
+    )
     print(f"jaxpck: {seconds:.2f} s, or {first:.1f} with compilation", flush=True)
 
     variable, row = np.nonzero(paper.OBSERVED.T)
@@ -71,7 +73,8 @@ def nuts():
             root @ root.T * s.correlation(h / scale)
             for root, s, scale in zip(roots, structures, scales, strict=True)
         )
-        numpyro.factor("field", -gaussian_deviance(covariance, log_risk - member @ mean) / 2)
+        size, square = gaussian_parts(covariance, (log_risk - member @ mean)[:, None])
+        numpyro.factor("field", -(size + square[0, 0]) / 2)
         numpyro.sample("counts", dist.Poisson(exposure * jnp.exp(log_risk)), obs=counts)
 
     values, axes = np.linalg.eigh(fitted.model.sills)

@@ -17,6 +17,9 @@ REFUSED: dict[str, dict[str, str]] = {
         "kernel": "choose one of its own trends",
         "bayes": _USE_COVARIATES,
     },
+    "other families": dict.fromkeys(
+        ("poisson", "trend", "kernel", "areal", "bayes"), "the lognormal method has them"
+    ),
     "anisotropy": {"kernel": _NO_COVARIANCE, "bayes": _ON_A_GRAPH},
     "block means": {
         "trend": _AT_THE_CENTRE,
@@ -41,6 +44,8 @@ REFUSED: dict[str, dict[str, str]] = {
         "areal": "fields are drawn at points, not averaged over areas",
         "bayes": "its posterior draws serve",
     },
+    "a summary": {"kernel": _NO_COVARIANCE},
+    "totals": {"kernel": _NO_COVARIANCE, "bayes": "sum its posterior draws"},
     "the bootstrap": {
         "trend": "it would have to fit the trend again",
         "lognormal": "it refits variograms, not likelihoods",
@@ -49,6 +54,19 @@ REFUSED: dict[str, dict[str, str]] = {
         "bayes": "its posterior draws serve",
     },
 }
+
+
+# The same for the families of the lognormal method.
+REFUSED_BY_FAMILY: dict[str, dict[str, str]] = {
+    "joint counts": dict.fromkeys(("negative_binomial", "binomial"), "they are a Poisson count"),
+    "block means": {"binomial": "sum finer cells with total"},
+}
+
+
+def require_family(family: str, feature: str, wanted: object = True) -> None:
+    """As `require_allowed`."""
+    if wanted and (reason := REFUSED_BY_FAMILY[feature].get(family)):
+        raise ValueError(f"the {family} family does not go with {feature}: {reason}")
 
 
 def require_allowed(method: str, feature: str, wanted: object = True) -> None:

@@ -146,6 +146,12 @@ def check_files(s):
     assert_is_the_regions(geopandas.read_file("risk.gpkg")["mean"], s.coords)
 
 
+def check_totals(s):
+    cases = s.table.groupby("region")["zika"].sum()
+    assert np.allclose(s.expected.mean, cases, rtol=0.03)
+    assert np.allclose(s.expected.variance, cases, rtol=0.3)
+
+
 # By the name that a snippet defines.
 CHECKS = {
     "fitted": check_fitted,
@@ -157,6 +163,7 @@ CHECKS = {
     "boot": check_bootstrap,
     "study": check_study,
     "cases": check_files,
+    "expected": check_totals,
     "Cauchy": check_structure,
 }
 
@@ -194,6 +201,7 @@ def test_python_snippets(page, code):
     exec(code, scope)
     pyplot.close("all")
     checks = [check for name, check in CHECKS.items() if name in scope]
+    checks = [x for x in checks if x is not check_totals or ".total(" in code]
     assert checks, "nothing checks what this snippet yields"
     for check in checks:
         check(SimpleNamespace(**scope, code=code))
@@ -236,6 +244,10 @@ def test_commands(words):
     write_inputs()
     assert main([*words, *["--warmup", "200", "--draws", "200"] * (words[0] == "bayes")]) == 0
     out, per = words[words.index("--out") + 1], 1e5 if "--per" in words else 1
+    if "--zones" in words:
+        cases = pd.read_csv("cases.csv").groupby("region")["zika"].sum()
+        assert np.allclose(pd.read_csv(out)["mean"], cases, rtol=0.03)
+        return
     if out.endswith(".tif"):
         with rasterio.open(out) as file:
             risk, crs = file.read(1), file.crs

@@ -78,7 +78,10 @@ def parameters(signature):
 
 
 def holds(released, current):
-    """Whether the lines are the same, but for optional arguments at the end."""
+    """Whether the lines are the same, but for optional arguments or choices at the end."""
+    before, bracket, after = released.partition("']")
+    if bracket and current.startswith(f"{before}', ") and current.endswith(bracket + after):
+        return True
     old, new = (re.fullmatch(r"([\w.]+)(\(.*\))", line) for line in (released, current))
     if released == current or not (old and new and old[1] == new[1]):
         return released == current
@@ -119,6 +122,12 @@ def test_every_public_name_is_recorded():
 )
 def test_only_optional_arguments_may_be_added(current, expected):
     assert holds("f(a, b=1, *, c=2)", current) == expected
+
+
+def test_choices_may_be_added_and_not_lost():
+    assert holds("--f choices=['a'] default=a", "--f choices=['a', 'b'] default=a")
+    assert not holds("--f choices=['a'] default=a", "--f choices=['a', 'b'] default=b")
+    assert not holds("--f choices=['a', 'b']", "--f choices=['a']")
 
 
 if __name__ == "__main__":

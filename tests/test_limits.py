@@ -34,7 +34,9 @@ def fitted(method, data, **options):
     model = oracles.model(1)
     return {
         "poisson": lambda: pck.condition(model, data),
-        "trend": lambda: pck.trend.fit(data, COLUMN),
+        "trend": lambda: pck.trend.condition(
+            pck.LMC(model.structures, model.sills / 9, relative=True), data, COLUMN
+        ),
         "lognormal": lambda: pck.lognormal.condition(model, data, **options),
         "kernel": lambda: pck.nonparametric.fit(data, 9.0),
         "areal": lambda: pck.areal.condition(
@@ -53,6 +55,9 @@ USES = {
         fitted(m, oracles.counts(C)),
         C.coords,
         **{"covariates": COLUMN} if m == "trend" else {},
+    ),
+    "totals": lambda m: fitted(m, oracles.counts(C)).total(
+        C.coords, 1, variance=False, **{"covariates": COLUMN} if m == "trend" else {}
     ),
     "the bootstrap": lambda m: pck.simulate.bootstrap(
         jax.random.key(0), fitted(m, oracles.counts(C)), 2, lambda _: oracles.model(1)

@@ -15,7 +15,7 @@ from jaxpck._core.runtime import programs
 ROOT = Path(__file__).parents[1]
 ROOMS = (
     *("basics", "runtime", "space", "data", "model", "neighborhoods", "variography", "fitting"),
-    *("results", "solving", "methods", "predictors"),
+    *("results", "solving", "likelihood", "methods", "predictors"),
 )
 
 
@@ -59,7 +59,7 @@ def test_the_demo_runs_from_a_wheel(tmp_path):
     assert rmse[0] > rmse[1] > rmse[2]
     assert pd.read_csv(tmp_path / "out" / "predictions.csv")["mean"].between(0.5, 6).all()
     assert (tmp_path / "out" / "map.png").read_bytes().startswith(b"\x89PNG")
-    assert any(Path(os.environ["XDG_CACHE_HOME"], "jaxpck", "compiled").glob("jit__fit*"))
+    assert any(Path(os.environ["XDG_CACHE_HOME"], "jaxpck", "compiled").glob("jaxpck-maximise-*"))
 
 
 LAYERS = [

@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.path import Path as Outline
 
-from .. import Cokriger, Counts, Grid, Variogram, condition, fit, fit_lmc, plot, variogram
+from .. import Cokriger, Counts, Grid, Variogram, fit, plot
 from .._atomic import replacing
 from .._io.extent import grid_over
 from .._io.summaries import compare, score_table
@@ -26,12 +26,10 @@ def run(options: Options, _: Messages) -> None:
     table = pd.read_csv(DATA / "nc_sids.csv")
     coords, names = table[["x", "y"]], ["SID74", "SID79"]
     data = Counts(coords, table[names], table[["BIR74", "BIR79"]], names=names)
-    vario = variogram(data)
-    result = fit_lmc(vario)
-    cokriger = condition(result.model, data)
+    cokriger = fit(data)
     print("Sudden infant deaths in the 100 counties of North Carolina (Cressie 1991).")
     print("Target: 1974-78 (SID74). Related count: 1979-84 (SID79). Distances in km.\n")
-    print(result)
+    print(cokriger)
     alone = Counts(coords, table["SID74"], table["BIR74"], names=["SID74"])
     baseline, kriging = compare(fit(alone)).values()
     methods = {
@@ -43,7 +41,7 @@ def run(options: Options, _: Messages) -> None:
     with replacing(options.out / "predictions.csv") as scratch:
         write_csv(scratch, [cokriger.predict(coords).to_frame(table, per=PER)])
     with replacing(options.out / "map.png") as scratch:
-        _picture(vario, cokriger).savefig(scratch, dpi=110)
+        _picture(cokriger.variogram(), cokriger).savefig(scratch, dpi=110)
     print(f"\nWrote {options.out / 'predictions.csv'} and {options.out / 'map.png'}")
 
 

@@ -7,7 +7,7 @@ from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 from .. import JaxpckWarning, io
-from .._io.formats import STRUCTURES
+from .._io.formats import STRUCTURES, model_content
 from .options import Options
 from .parser import BINS
 from .wording import Messages, without_wkt
@@ -55,6 +55,7 @@ def _fit(options: Options, table: io.Table) -> "Fitted":
         "anisotropic": options.anisotropic,
         "bins": options.bins,
         "max_distance": options.max_distance,
+        "calibrate": not options.no_calibrate,
     }
     if options.likelihood:
         given["likelihood"] = options.likelihood
@@ -62,15 +63,8 @@ def _fit(options: Options, table: io.Table) -> "Fitted":
 
 
 def _condition(options: Options, table: io.Table) -> "Fitted":
-    from .. import condition
-
-    model, given = _saved_model(options, table), _given(options, table)
-    if options.predictor != "trend":
-        return _library(options.predictor).condition(model, table.data, **given)
-    from ..trend import TrendCokriger
-
-    trend, residuals = detrend(options, table)
-    return TrendCokriger(trend, condition(model, residuals, given["neighbors"]))
+    model = _saved_model(options, table)
+    return _library(options.predictor).condition(model, table.data, **_given(options, table))
 
 
 def detrend(options: Options, table: io.Table) -> tuple["Trend", "Counts"]:
@@ -108,7 +102,11 @@ def _neighbors(options: Options, table: io.Table) -> "Nearest | None":
         return Nearest(options.neighbors)
     assert table.data is not None
     apart = table.covariates if options.method == "lognormal" else None
-    size, places = count_values(table.data, apart)
+    family = options.family or (
+        options.model and (model_content(options.model).get("estimation") or {}).get("family")
+    )
+    each_row = options.method == "lognormal" and family == "negative_binomial"
+    size, places = count_values(table.data, apart, each_row)
     if size <= MAX_GLOBAL:
         return None
     rows = f", from {len(table):,} rows at {places:,} places," * (places < len(table))

@@ -7,6 +7,7 @@ from typing import Any
 
 from .._io.columns import Columns, Names
 from .._io.formats import (
+    DRIVERS,
     PICTURES,
     RASTERS,
     STRUCTURES,
@@ -15,7 +16,7 @@ from .._io.formats import (
     model_content,
     require_writable,
 )
-from .._limits import require_allowed
+from .._limits import REFUSED_BY_FAMILY, require_allowed, require_family
 from .parser import BINS
 
 _OUTPUTS: dict[str, dict[str, Names]] = {
@@ -27,8 +28,8 @@ _OUTPUTS: dict[str, dict[str, Names]] = {
 }
 _NO_EFFECT = {
     "poisson": ("bandwidth",),
-    "lognormal": ("family", "bandwidth", "likelihood"),
-    "kernel": ("family", "model", "structures", "likelihood"),
+    "lognormal": ("bandwidth", "likelihood"),
+    "kernel": ("family", "model", "structures", "likelihood", "no_calibrate"),
 }
 
 
@@ -38,7 +39,7 @@ class Options:
 
     Attributes:
         columns: the flags that say how the input is read.
-        method: the one that was named, or else the model file's, or else "poisson".
+        method: the one that was named, or else the model file's or the family's, or "poisson".
     """
 
     command: str
@@ -54,6 +55,7 @@ class Options:
     structures: Names = ()
     family: str | None = None
     likelihood: str | None = None
+    no_calibrate: bool = False
     anisotropic: bool = False
     bins: int = BINS
     max_distance: float | None = None
@@ -65,6 +67,8 @@ class Options:
     block: float | None = None
     grid_crs: str | None = None
     mask: Path | None = None
+    zones: str | None = None
+    weights: str | None = None
     threshold: float | None = None
     report: Path | None = None
     # validate and study
@@ -95,6 +99,13 @@ class Options:
         options = Options(columns=Columns(**reading), **given)
         if options.model and "method" not in given:
             options = replace(options, method=model_content(options.model)["method"])
+        elif (
+            options.family not in (None, "poisson")
+            and "method" not in given
+            and options.command != "variogram"
+        ):
+            latent = options.family == "binomial" or not options.has_trend
+            options = replace(options, method="lognormal") if latent else options
         if options.command == "bayes":
             _check_bayes(options)
         elif options.tables:
@@ -109,6 +120,16 @@ class Options:
         """Whether the result is for the cells of a grid."""
         raster = self.out is not None and self.out.suffix.lower() in RASTERS
         return bool(self.resolution or self.grid_crs or (raster and self.command == "predict"))
+
+    @property
+    def zone_file(self) -> Path | None:
+        """That of `--zones`, unless this names a column."""
+        path = Path(self.zones or "")
+        return (
+            path
+            if path.is_file() or path.suffix.lower() in (*DRIVERS, ".shp", ".parquet")
+            else None
+        )
 
     @property
     def has_trend(self) -> bool:
@@ -130,20 +151,26 @@ def _check_limits(options: Options) -> None:
         "joint counts": columns.joint,
         "covariates": columns.covariates,
         "a support": columns.support,
+        "other families": options.family == "binomial",
+        "totals": options.zones,
         "anisotropy": options.anisotropic,
         "block means": options.block,
         "block means with covariates": options.block and columns.covariates,
     }
     for feature, wanted in features.items():
         require_allowed(options.predictor, feature, wanted)
+        if feature in REFUSED_BY_FAMILY and options.method == "lognormal":
+            require_family(options.family or "poisson", feature, wanted)
 
 
 def _check_model(options: Options) -> None:
     for flag in _NO_EFFECT[options.method]:
         if getattr(options, flag):
             raise ValueError(f"--{flag} does not go with --method {options.method}")
-    if options.family and not options.has_trend:
-        raise ValueError("--family needs --counts with --covariates")
+    if options.family and not options.has_trend and options.method != "lognormal":
+        raise ValueError("--family needs --method lognormal, or --counts with --covariates")
+    if options.no_calibrate and options.model:
+        raise ValueError("--no-calibrate does not go with --model: give it to jaxpck fit")
     if options.likelihood and (options.model or options.predictor != "trend"):
         raise ValueError(
             "--likelihood needs --counts with --covariates, and no --model or --support"
@@ -162,6 +189,12 @@ def _check_targets(options: Options) -> None:
         raise ValueError("--at gives sites, so it goes with neither a raster --out nor --grid-crs")
     if options.columns.covariates and options.on_grid:
         raise ValueError("a grid has no covariates: list its cells, with them, in a file for --at")
+    if options.weights and not options.zones:
+        raise ValueError("--weights goes with --zones")
+    if options.zones and options.out and options.out.suffix.lower() in RASTERS:
+        raise ValueError("--zones gives a row for each zone, so --out cannot be a raster")
+    if options.zones and (options.per != 1 and not options.columns.rates):
+        raise ValueError("--zones gives sums of weight times risk, which --per does not apply to")
 
 
 def _check_bayes(options: Options) -> None:
@@ -180,6 +213,7 @@ def _check_files(options: Options) -> None:
         *filter(None, [options.at, options.mask, options.model, options.edges]),
     ]
     inputs += [Path(support)] if support and support != "polygons" else []
+    inputs += [options.zone_file] if options.zone_file else []
     for path in inputs:
         path.stat()
     for flag, suffixes in _OUTPUTS.get(options.command, {}).items():

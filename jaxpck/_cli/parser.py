@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import __version__
+from .._io.formats import FAMILIES
 
 BINS = 15
 Parser = argparse.ArgumentParser
@@ -97,8 +98,9 @@ def _input(parser: Parser) -> None:
     add("--joint", help="cases in two counts at once: one a pair, as 1-2, 1-3, 2-3", **COLUMNS)
     add(
         "--family",
-        choices=["poisson", "negative_binomial"],
-        help="of the trend in --covariates; default: negative_binomial",
+        choices=list(FAMILIES),
+        help="of the counts in --method lognormal, which the last two imply; default: poisson. "
+        "With --covariates and no --method, the first two are those of the linear method's trend",
     )
     add = parser.add_argument_group("rows as areas, not points").add_argument
     add(
@@ -168,6 +170,11 @@ def _model(parser: Parser, *others: str) -> Any:
         choices=["gaussian", "pairwise"],
         help="fit the trend and the model together by this pseudo-likelihood",
     )
+    group.add_argument(
+        "--no-calibrate",
+        action="store_true",
+        help="fit by least squares or plain likelihood, and take the model as known",
+    )
     source = group.add_mutually_exclusive_group()
     source.add_argument(
         "--structures",
@@ -205,6 +212,16 @@ def _targets(parser: Parser) -> None:
     add("--block", type=_positive, metavar="SIZE", help="predict means over squares of this side")
     add("--grid-crs", metavar="CRS", help="of the grid; by default the input's")
     add("--mask", help="clip to these polygons, or to a table of a ring's corners", **FILE)
+    add(
+        "--zones",
+        help="sum weight times risk within each of these polygons, or each label of this column",
+        metavar="FILE",
+    )
+    add(
+        "--weights",
+        metavar="COLUMN",
+        help="for --zones, a column or a number; default: the exposure, or a cell's area",
+    )
     add("--threshold", type=_finite, metavar="RATE", help="add the probability of exceeding it")
     add("--out", required=True, help=".csv, .tsv, .parquet, .gpkg, .geojson, .tif or .nc", **FILE)
     add("--report", help="also a page of maps and checks, as .html", **FILE)

@@ -19,6 +19,13 @@ def run(options: Options, messages: Messages) -> None:
     assert options.out is not None
     table = read_input(options, messages)
     where = _where(options, table)
+    summing = None
+    if options.zones:
+        from .._io.zones import Summing
+
+        summing = Summing.of(
+            options.zone_file or options.zones, options.weights, table, where, options.out
+        )
     fitted = obtain(options, table)
     columns, per, threshold = options.columns, options.per, options.threshold
     subject = f"{'value' if columns.values else 'risk'} of {columns.names[0]}"
@@ -26,7 +33,12 @@ def run(options: Options, messages: Messages) -> None:
     block: dict[str, Any] = {"block": options.block} if options.block else {}
     with ExitStack() as stack:  # neither file is replaced unless both are written
         out = stack.enter_context(replacing(options.out))
-        if isinstance(where, io.Table):
+        if summing:
+            listed = isinstance(where, io.Table)
+            targets, terms = (targets_of(where), terms_of(where)) if listed else (where, {})  # type: ignore[arg-type]
+            totals = fitted.total(targets, summing.weights, summing.zones, **(block | terms))
+            summing.write(totals, out, threshold)
+        elif isinstance(where, io.Table):
             prediction = fitted.predict(targets_of(where), **(block | terms_of(where)))
             io.write(prediction, out, where, per=per, threshold=threshold)
         else:
@@ -45,13 +57,14 @@ def run(options: Options, messages: Messages) -> None:
                 title=subject,
                 about=f"{kind}, from {files}, by jaxpck {__version__}.",
                 per=per,
-                threshold=threshold,
+                threshold=None if summing else threshold,
                 block=block,
                 bins=options.bins,
                 max_distance=options.max_distance,
                 said=messages.warnings,
             )
-    print(f"Wrote the {subject} to {options.out}" + f" and {options.report}" * bool(options.report))
+    written = f"sums of {summing.meaning} times the {subject}" if summing else subject
+    print(f"Wrote the {written} to {options.out}" + f" and {options.report}" * bool(options.report))
 
 
 def _where(options: Options, table: io.Table) -> "Grid | io.Table":
@@ -62,7 +75,10 @@ def _where(options: Options, table: io.Table) -> "Grid | io.Table":
     assert options.out is not None
     area = read_area(options.mask, table) if options.mask else None
     if options.on_grid:
-        grid = grid_for(options.out, table, area, options.grid_crs, options.resolution)
+        flag = "--mask"
+        if options.zone_file and area is None:  # the grid must cover the zones, not the sites
+            area = read_area(options.zone_file, table, flag := "--zones")
+        grid = grid_for(options.out, table, area, options.grid_crs, options.resolution, flag)
         rows, columns = grid.shape
         print(f"Grid of {rows:,} x {columns:,} cells of size {grid.resolution[0]:.6g}")
         return grid

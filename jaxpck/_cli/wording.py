@@ -37,6 +37,8 @@ _PHRASES = {
     r"\bthe areas (?=\[)": "the areas of rows ",
     r"predict for a Support of those blocks": "give the blocks as polygons to --at",
     r"choose one of its own trends": "it has trends of its own",
+    r"lognormal\.fit with family=\"(\w+)\"": r"--family \1",
+    r"sum finer cells with total": "sum finer cells with --zones",
     r"\bdrift=": "covariates=",
     r"\bdrift terms\b": "covariates",
 }

@@ -26,8 +26,8 @@ _LIMITS = (
 )
 
 
-def read_area(path: Path, table: Table) -> Area:
-    """The polygons of `--mask`, or the ring of the points that it lists."""
+def read_area(path: Path, table: Table, flag: str = "--mask") -> Area:
+    """The polygons of a mask, or the ring of the points that it lists."""
     sites, columns = source_of(table)[:2]
     shapely = require("shapely")
     with warnings.catch_warnings():
@@ -35,16 +35,16 @@ def read_area(path: Path, table: Table) -> Area:
         found = read_places(path, columns, sites)
     if found.coords.shape[1] != 2 or (found.shapes is None and len(found.coords) < 3):
         raise ValueError(
-            f"--mask needs polygons, or three or more corners in 2-D; {path} has neither"
+            f"{flag} needs polygons, or three or more corners in 2-D; {path} has neither"
         )
     if sites.coords.shape[1] != 2:
-        raise ValueError("--mask needs sites with two coordinates")
+        raise ValueError(f"{flag} needs sites with two coordinates")
     parts = [shapely.Polygon(found.coords)] if found.shapes is None else found.shapes.to_numpy()
     area = Area.of(np.asarray(parts), found.crs, sites.coords, sites.crs)
     if not area.shape.area:
-        raise ValueError(f"--mask needs polygons, and {path} has none")
+        raise ValueError(f"{flag} needs polygons, and {path} has none")
     if area.lies_far_from(sites.coords, sites.crs):
-        raise ValueError(f"--mask {path} lies far from every site: check the units and --crs")
+        raise ValueError(f"{flag} {path} lies far from every site: check the units and --crs")
     return area
 
 
@@ -57,11 +57,11 @@ def within(table: Table, area: Area, path: Path) -> Table:
 
 
 def grid_for(
-    out: Path, table: Table, area: Area | None, crs: str | None, resolution: float | None
+    out: Path, table: Table, area: Area | None, crs: str | None, resolution: float | None, flag: str
 ) -> Grid:
     """The grid to write to `out`, if that format and its disk have room for it."""
     limit, cell_bytes = _LIMITS[out.suffix.lower()]
-    grid = _cover(source_of(table).sites, area, crs, resolution, limit)
+    grid = _cover(source_of(table).sites, area, crs, resolution, limit, flag)
     needed = np.prod(grid.shape) * cell_bytes
     if needed > (free := shutil.disk_usage(out.resolve().parent).free):
         raise ValueError(
@@ -71,7 +71,12 @@ def grid_for(
 
 
 def _cover(
-    sites: Sites, area: Area | None, crs: str | None, resolution: float | None, limit: float
+    sites: Sites,
+    area: Area | None,
+    crs: str | None,
+    resolution: float | None,
+    limit: float,
+    flag: str,
 ) -> Grid:
     """A grid over the mask, or else the shapes, or else the sites."""
     if sites.coords.shape[1] != 2:
@@ -94,7 +99,7 @@ def _cover(
 
     if not any(inside(grid.x, np.full(len(grid.x), y)).any() for y in grid.y):
         raise ValueError(
-            f"no cell of size {grid.resolution[0]:g} has its centre within --mask: give a finer "
+            f"no cell of size {grid.resolution[0]:g} has its centre within {flag}: give a finer "
             "--resolution"
         )
     return Grid(grid.bounds, grid.shape, mask=inside, crs=crs)

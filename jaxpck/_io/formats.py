@@ -17,7 +17,8 @@ PICTURES = (".png", ".svg", ".pdf")
 _NEEDS = {".nc": "netCDF4", ".parquet": "pyarrow"}
 _NEEDS |= dict.fromkeys(TIFF, "rasterio") | dict.fromkeys(DRIVERS, "geopandas")
 
-MODEL_FORMAT, MODEL_VERSION = "jaxpck-model", 1
+MODEL_FORMAT, MODEL_VERSION = "jaxpck-model", 2
+FAMILIES = ("poisson", "negative_binomial", "binomial")
 _MAX_BYTES = 10_000_000
 # The class of each structure, by its name in a file.
 STRUCTURES = {
@@ -48,10 +49,10 @@ def model_content(path: Path) -> dict[str, Any]:
     if not isinstance(content, dict) or content.get("format") != MODEL_FORMAT:
         raise ValueError(f'{path} is not a model file: it lacks "format": "{MODEL_FORMAT}"')
     version, method = content.get("version"), content.get("method")
-    if version != MODEL_VERSION or method not in ("poisson", "lognormal"):
+    if version not in range(1, MODEL_VERSION + 1) or method not in ("poisson", "lognormal"):
         raise ValueError(
             f"{path} has model format {version!r} and method {method!r}, and this jaxpck reads "
-            f"format {MODEL_VERSION} of 'poisson' and 'lognormal'. If the file is newer, "
+            f"formats 1 to {MODEL_VERSION} of 'poisson' and 'lognormal'. If the file is newer, "
             "upgrade jaxpck."
         )
     return content

@@ -8,12 +8,21 @@ from typing import Any
 import numpy as np
 
 from .._atomic import replacing
+from .._core.basics.arrays import on_device, to_host
 from .._core.basics.checks import require_type
 from .._core.model import structures
-from .._core.model.lmc import LMC
-from .formats import MODEL_FORMAT, MODEL_VERSION, STRUCTURES, model_content
+from .._core.model.estimation import Estimation, reported
+from .._core.model.lmc import LMC, estimation_of, with_estimation
+from .formats import FAMILIES, MODEL_FORMAT, MODEL_VERSION, STRUCTURES, model_content
 
 _TYPES = {name: getattr(structures, kind) for name, kind in STRUCTURES.items()}
+_NUMBERS = {  # the field of an `Estimation`, by its key in a file
+    "dispersion": "dispersion",
+    "variance_inflation": "inflation",
+    "lowering": "lowering",
+    "standard_errors": "errors",
+    "log_likelihood": "log_likelihood",
+}
 
 
 def save_model(model: LMC, path: str | os.PathLike[str]) -> None:
@@ -26,7 +35,7 @@ def save_model(model: LMC, path: str | os.PathLike[str]) -> None:
     parts = zip(model.structures, np.asarray(model.sills, float), strict=True)
     content = {
         "format": MODEL_FORMAT,
-        "version": MODEL_VERSION,
+        "version": 1,
         "method": "lognormal" if model.logarithmic else "poisson",
         "variables": model.names,
         "distance_unit": model.distance_unit,
@@ -34,6 +43,9 @@ def save_model(model: LMC, path: str | os.PathLike[str]) -> None:
         "exponentiated": model.exponentiated,
         "structures": [_describe(s) | {"partial_sills": sill.tolist()} for s, sill in parts],
     }
+    # A model with no more than format 1 holds is still written so, for earlier releases to read.
+    if (record := _describe_fit(estimation_of(model))) is not None:
+        content |= {"version": MODEL_VERSION, "estimation": record}
     with replacing(Path(path)) as scratch:
         scratch.write_text(json.dumps(content, indent=2, ensure_ascii=False) + "\n", "utf-8")
 
@@ -51,7 +63,7 @@ def load_model(path: str | os.PathLike[str]) -> LMC:
         for structure, part in zip(built, parts, strict=True):
             if missing := _describe(structure).keys() - part.keys():
                 raise KeyError(missing.pop())
-        return LMC(
+        model = LMC(
             built,
             sills,
             content["variables"],
@@ -60,12 +72,53 @@ def load_model(path: str | os.PathLike[str]) -> LMC:
             exponentiated=content["exponentiated"],
             logarithmic=content["method"] == "lognormal",
         )
+        record = content["estimation"] if content["version"] > 1 else None
+        return model if record is None else with_estimation(model, _estimation(record, model))
     except KeyError as error:
         raise ValueError(
             f"the model file {path} is damaged: {error} is missing or unknown"
         ) from None
     except (TypeError, ValueError) as error:
         raise ValueError(f"the model file {path} is damaged: {error}") from None
+
+
+def _describe_fit(found: Estimation) -> dict[str, Any] | None:
+    numbers = {key: getattr(found, field) for key, field in _NUMBERS.items()}
+    if found.family is None and found.inflation is None:
+        return None
+    listed = {
+        key: None if x is None else np.asarray(x, float).tolist() for key, x in numbers.items()
+    }
+    return {"family": found.family, "terms": found.terms} | listed
+
+
+def _estimation(record: dict[str, Any], model: LMC) -> Estimation:
+    family, terms, p = record["family"], record["terms"], model.sills.shape[-1]
+    if family not in (FAMILIES if model.logarithmic else [None]):
+        raise ValueError(f"the family {family!r} is unknown, or not of this method")
+    if not isinstance(terms, list) or not all(isinstance(x, str) for x in terms):
+        raise ValueError(f"terms must be a list of names, got {terms!r}")
+    dispersed = family == "negative_binomial"
+    if dispersed != (record["dispersion"] is not None):
+        raise ValueError("the negative binomial family has a dispersion, and no other")
+    with np.errstate(all="ignore"):
+        count = len(reported(to_host(model), np.ones(p * dispersed)))
+    rules = {
+        "variance_inflation": ((p,), 1),
+        "lowering": ((p,), 0),
+        "standard_errors": ((count,), 0),
+    }
+    rules |= {"dispersion": ((p,), np.finfo(np.float32).tiny), "log_likelihood": ((), -np.inf)}  # type: ignore[dict-item]
+    numbers = {}
+    for key, (shape, least) in rules.items():
+        if record[key] is not None:
+            values = np.asarray(record[key], float)
+            if values.shape != shape or not (np.isfinite(values) & (values >= least)).all():
+                raise ValueError(
+                    f"{key} must have shape {shape}, be finite, and be at least {least:g}"
+                )
+            numbers[_NUMBERS[key]] = on_device(values)
+    return Estimation(family=family, terms=tuple(terms), **numbers)
 
 
 def _describe(structure: structures.Structure) -> dict[str, Any]:

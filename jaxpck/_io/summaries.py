@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from .._core.basics.messages import warn
@@ -16,13 +17,16 @@ from .._core.variography.defaults import Binning, default_variogram
 from .._core.variography.variogram import Variogram
 
 
-def count_values(data: Data, apart: pd.DataFrame | None = None) -> tuple[int, int]:
+def count_values(
+    data: Data, apart: pd.DataFrame | None = None, each_row: bool = False
+) -> tuple[int, int]:
     """How many values there are to solve for, and how many places.
 
-    Rows at one place are one value, unless they differ in their drift or in the columns `apart`.
+    Rows at one place are one value, unless they differ in their drift or in the columns `apart`,
+    or `each_row` is a value.
     """
     keys = None if apart is None else apart.apply(lambda cells: cells.factorize()[0]).to_numpy()
-    sites = sites_of(kept_apart(data, keys))
+    sites = sites_of(kept_apart(data, np.arange(len(data.coords))[:, None] if each_row else keys))
     return sites.size, sites.places
 
 

@@ -8,10 +8,14 @@ import numpy as np
 from jax import Array
 
 from .._core.basics.arrays import constant, float_dtype, on_device
+from .._core.likelihood.patches import Nodes
+from .._core.runtime.chunks import pad_with
 from .._core.space.geometry import Frame
+from ._sources import merge_points
 from ._support import Support, empty_areas
 
 WIDTH = 4
+_NODES = 5
 
 
 class Pieces(NamedTuple):
@@ -45,15 +49,8 @@ class Areas:
             raise ValueError(
                 f"the support is {support.coords.shape[1]}-D and the data are {frame.dimensions}-D"
             )
-        if len(empty := empty_areas(support, len(support))):
-            raise ValueError(f"the areas {empty[:5].tolist()} have no support point")
-        weights = np.where(support.totals[support.area] > 0, support.population, 1)
-        # Sorted by area, with a point that an area lists twice made one.
-        listed = np.column_stack([support.area, support.coords])[weights > 0]
-        listed, place = np.unique(listed, axis=0, return_inverse=True)
-        area, weights = listed[:, 0].astype(int), np.bincount(place.ravel(), weights[weights > 0])
-        points = frame.points(listed[:, 1:], support.crs)
-        return Areas(points, weights / np.bincount(area, weights)[area], np.bincount(area))
+        coords, shares, area = people(support)
+        return Areas(frame.points(coords, support.crs), shares, np.bincount(area))
 
     @staticmethod
     def single(points: np.ndarray) -> "Areas":
@@ -86,6 +83,20 @@ class Areas:
         )
 
     @cached_property
+    def nodes(self) -> Nodes | None:
+        """A few for each area, for a likelihood; None if every area is one point."""
+        if (most := min(int(self.sizes.max()), _NODES)) == 1:
+            return None
+        parts = (np.split(x.astype(float), self.starts[1:]) for x in (self.points, self.weights))
+        merged = [merge_points(x, w, most) for x, w in zip(*parts, strict=True)]
+        points, weights, spreads = zip(*merged, strict=True)
+        offsets = [x - centre for x, centre in zip(points, self.centres, strict=True)]
+        stacked = (
+            np.stack([pad_with(x, most) for x in part]) for part in (offsets, weights, spreads)
+        )
+        return Nodes(*map(on_device, (*stacked, np.add.reduceat(self.weights**2, self.starts))))
+
+    @cached_property
     def pieces(self) -> Pieces:
         """On the device."""
         owner = np.repeat(np.arange(len(self), dtype=np.int32), self.piece_counts)
@@ -97,6 +108,17 @@ class Areas:
         return Pieces(
             on_device(self.points[index].swapaxes(1, 2)), on_device(weights), constant(owner)
         )
+
+
+def people(support: Support) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each area's inhabited points, once each and in order; their shares; and their areas."""
+    if len(empty := empty_areas(support, len(support))):
+        raise ValueError(f"the areas {empty[:5].tolist()} have no support point")
+    weights = np.where(support.totals[support.area] > 0, support.population, 1)
+    listed = np.column_stack([support.area, support.coords])[weights > 0]
+    listed, place = np.unique(listed, axis=0, return_inverse=True)
+    area, weights = listed[:, 0].astype(int), np.bincount(place.ravel(), weights[weights > 0])
+    return listed[:, 1:], weights / np.bincount(area, weights)[area], area
 
 
 def all_pairs(first: np.ndarray, second: np.ndarray, size: int) -> Iterator[tuple[np.ndarray, ...]]:

@@ -1,20 +1,27 @@
 """Predictions at points and for areas, from counts by area."""
 
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import equinox as eqx
+import numpy as np
 from jax import Array
 
+from .._core.basics.arrays import namespace
 from .._core.data.base import Data
 from .._core.methods.method import Method
 from .._core.model.lmc import LMC
-from .._core.predictors.predictor import Job, Predictor, Stream
+from .._core.predictors.predictor import Job, Predictor, Stream, estimates_text
+from .._core.predictors.totals import as_weights
 from .._core.results.prediction import Prediction
 from .._core.runtime.chunks import DEFAULT_MEMORY
+from .._core.space.crs import reproject
+from .._core.space.zones import Zones
 from .._core.variography.defaults import Binning
 from .._core.variography.variogram import Variogram
 from ..trend import Trend
 from ..trend._cokriger import TimesTrend
+from ._areas import people
 from ._kriging import ByArea
 from ._regularise import areal_variogram
 from ._support import Support
@@ -78,10 +85,44 @@ class ArealCokriger(Predictor):
         terms = {"covariates": covariates, "drift": drift}
         return Job.of(self, targets, variable, variance, memory, **terms).stream()
 
+    def total(
+        self,
+        targets: Any,
+        weights: Any,
+        zones: Any = None,
+        variable: int | str = 0,
+        variance: bool = True,
+        *,
+        memory: float = DEFAULT_MEMORY,
+        **terms: Any,
+    ) -> Prediction:
+        """As `Cokriger.total`. The weight of a `Support`'s area is spread over its people."""
+        if isinstance(targets, Support):
+            coords, shares, owner = people(targets)
+            shape = (len(targets),)
+            weights = as_weights(weights, shape)[owner] * shares
+            if (codes := Zones.of(zones, shape).codes) is not None:
+                zones = np.ma.masked_less(codes[owner], 0)
+            terms = {name: _rows(value, owner, len(targets)) for name, value in terms.items()}
+            targets = reproject(coords, targets.crs, self.data.crs)
+        return super().total(targets, weights, zones, variable, variance, memory=memory, **terms)
+
     def _variogram(self, binning: Binning) -> Variogram:
         return areal_variogram(self._centred, self._kriging.areas, binning)
 
     def __repr__(self) -> str:
         trend = "" if self.trend is None else f"{self.trend!r}\nRelative to it, at"
         title = f"Areal cokriger of {self.data!r}, on {self.support!r}"
-        return f"{title}\n{trend or 'At'} points: {self.model!r}{self._kriging.note}"
+        model = f"{self.model!r}{self._kriging.note}{estimates_text(self)}"
+        return f"{title}\n{trend or 'At'} points: {model}"
+
+
+def _rows(value: Any, rows: np.ndarray, count: int) -> Any:
+    """These rows of covariates that have one for each of so many areas."""
+    if value is None:
+        return None
+    if isinstance(value, Mapping):
+        return {name: _rows(column, rows, count) for name, column in value.items()}
+    if len(value) != count:
+        raise ValueError(f"the support has {count} areas, and their covariates {len(value)} rows")
+    return value.iloc[rows] if hasattr(value, "iloc") else namespace(value).asarray(value)[rows]

@@ -14,42 +14,45 @@ from .._core.basics.checks import require_type
 from .._core.basics.status import first_status, raise_on_failure
 from .._core.data.base import Data, sites_of, with_sites
 from .._core.data.counts import require_counts
-from .._core.fitting.fit_lmc import fit_lmc
+from .._core.fitting.fit_lmc import chosen_structures, fit_lmc
+from .._core.likelihood.calibration import Start, calibrated, or_least_squares
 from .._core.methods.from_all import MATRICES, require_room
 from .._core.methods.from_nearest import prepare_locally
-from .._core.model.lmc import LMC, as_structures
-from .._core.model.structures import Exponential, Structure
+from .._core.model.lmc import LMC, as_structures, is_calibrated
+from .._core.model.structures import Structure
 from .._core.neighborhoods.neighbors import Nearest, as_nearest
 from .._core.neighborhoods.search import Search
-from .._core.predictors.linear import checked_means
-from .._core.predictors.vetting import vetted
+from .._core.predictors.linear import as_means, checked_means, review_terms
+from .._core.predictors.vetting import require_unrefuted, vetted
 from .._core.runtime.chunks import DEFAULT_MEMORY
 from .._core.runtime.progress import waiting
 from .._core.solving.solver import System
 from .._core.solving.standardised import Standardised
 from .._core.variography.defaults import Binning
 from .._core.variography.variogram import Variogram
-from ..trend import Trend, fit_trend
+from ..trend import fit_trend
 from ..trend._cokriger import require_suitable
+from ..trend._regression import standardised
+from ..trend._spatial import Regression
 from ._areas import Areas
 from ._averages import between
 from ._cokriger import ArealCokriger
 from ._kriging import ByArea, FromAllAreas, FromNearestAreas
 from ._regularise import areal_variogram
 from ._support import Support, covering
-from ._systems import factorize_areas
+from ._systems import factorize_areas, factorize_some
 
 
 class _Arranged(NamedTuple):
     """A support with every row in it, its areas, and the data at the centres of population.
 
-    With a `trend`, those are relative to it.
+    With covariates they have a `regression`, and are relative to its trend.
     """
 
     support: Support
     areas: Areas
     centred: Data
-    trend: Trend | None
+    regression: Regression | None
 
 
 def variogram(
@@ -92,6 +95,8 @@ def condition(
     """
     arranged = _arrange(data, support, covariates, family)
     means = checked_means(model, arranged.centred, means)
+    if arranged.regression is not None:
+        review_terms(model, standardised(arranged.regression.trend)[0])
     if model.exponentiated:
         raise ValueError("the areal method needs a plain LMC, not one of exp(C) - 1")
     return _condition(model, data, arranged, neighbors, means, memory)
@@ -110,16 +115,35 @@ def fit(
     anisotropic: bool = False,
     bins: int = 15,
     max_distance: float | None = None,
+    calibrate: bool = True,
 ) -> ArealCokriger:
-    """`areal.variogram`, `jaxpck.fit_lmc` and `areal.condition` in one call."""
-    _, areas, centred, _ = arranged = _arrange(data, support, covariates, family)
+    """Fit the model at points, and condition on the areas.
+
+    The arguments are those of `jaxpck.fit` and `areal.condition`. Without `calibrate` this is
+    `areal.variogram`, `jaxpck.fit_lmc` and `areal.condition` in one call.
+    """
+    _, areas, centred, regression = arranged = _arrange(data, support, covariates, family)
+    structures, binning = (
+        chosen_structures(structures, areas.sizes.max() > 1),
+        Binning(bins, max_distance, anisotropic),
+    )
     if neighbors is None:
-        _require_room(centred, structures or [Exponential()])
-    vario = areal_variogram(centred, areas, Binning(bins, max_distance, anisotropic))
-    model = fit_lmc(vario, structures).model
-    means = checked_means(model, centred, means)
-    model = vetted(model, centred, means, partial(_factorise_some, areas, means))
-    return _condition(model, data, arranged, neighbors, means, DEFAULT_MEMORY)
+        _require_room(centred, structures)
+    known = as_means(means, centred)
+    factorise = partial(_factorise_some, areas, known)
+
+    def by_likelihood() -> LMC:
+        if regression is not None:
+            return regression.calibrated(structures, binning, known)
+        model = calibrated(Start.of(centred, structures, binning), centred, known, areas.nodes)
+        return require_unrefuted(model, centred, known, factorise)
+
+    def by_least_squares() -> LMC:
+        model = fit_lmc(areal_variogram(centred, areas, binning), structures).model
+        return vetted(model, centred, known, factorise)
+
+    model = or_least_squares(calibrate, by_likelihood, by_least_squares)
+    return _condition(model, data, arranged, neighbors, known, DEFAULT_MEMORY)
 
 
 def _condition(
@@ -130,8 +154,13 @@ def _condition(
     means: Array | None,
     memory: float,
 ) -> ArealCokriger:
-    support, areas, centred, trend = arranged
+    support, areas, centred, regression = arranged
     data = with_sites(data, replace(sites_of(centred), points=sites_of(data).points))
+    trend = None if regression is None else regression.trend
+    if regression is not None and is_calibrated(model):
+        relative = regression.relative(trend := regression.spatial(model))
+        drifting = regression.drifting(relative) if neighbors is None and means is None else None
+        centred = relative if drifting is None else drifting
     status, problem = prepare_locally(model, centred, means)
     kriging: ByArea
     if neighbors is None:
@@ -160,11 +189,10 @@ def _factorise_some(
     areas: Areas, means: Array | None, model: LMC, data: Data
 ) -> tuple[Array, Standardised, System]:
     """The system of the rows that these data list, averaging over no other area."""
-    rows = np.concatenate([concrete(rows) for rows in sites_of(data).rows])
-    used, index = np.unique(rows, return_inverse=True)
-    some, problem = areas.take(used), prepare_locally(model, data, means)[1]
-    correlations = between(problem.model.structures, some, some, DEFAULT_MEMORY)
-    status, system = factorize_areas(problem, correlations, index.astype(np.int32))
+    problem = prepare_locally(model, data, means)[1]
+    status, system, _ = factorize_some(
+        replace(problem, table=replace(problem.table, rows=sites_of(data).rows)), areas
+    )
     return status, problem, system
 
 
@@ -189,9 +217,10 @@ def _arrange(data: Data, support: Support, covariates: Any = None, family: str =
     arranged = sites_of(data)
     if arranged.repeats is not None:
         arranged = arranged.apart(areas.kinds()[:, None], places=True)
-    centred, trend = with_sites(data, replace(arranged, points=on_device(areas.centres))), None
+    centred, regression = with_sites(data, replace(arranged, points=on_device(areas.centres))), None
     if covariates is not None:
         require_suitable(counts := require_counts("trend", centred))
         trend = fit_trend(counts, covariates, family)
-        centred = trend.residuals(counts, covariates)
-    return _Arranged(support, areas, centred, trend)
+        regression = Regression.of(counts, covariates, trend, areas.nodes)
+        centred = regression.relative(trend)
+    return _Arranged(support, areas, centred, regression)

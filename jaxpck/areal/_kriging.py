@@ -11,6 +11,7 @@ from jax import Array
 from scipy.spatial import KDTree
 
 from .._core.basics.arrays import concrete, float_dtype, is_concrete, is_eager, power_of_two
+from .._core.likelihood.patches import Nodes
 from .._core.methods.from_all import surface_engine
 from .._core.methods.from_nearest import held_out_near
 from .._core.methods.kriging import Kriging
@@ -21,11 +22,19 @@ from .._core.results.validation import HeldOut
 from .._core.runtime.chunks import DEFAULT_MEMORY, pad
 from .._core.solving.hold_out import hold_out
 from .._core.solving.solver import System
+from .._core.solving.standardised import Standardised
 from .._core.space.crs import has_polygons, reproject
 from ._areas import Areas
 from ._averages import between, bytes_per_point, for_pairs, within
 from ._support import Support
-from ._systems import PointSurface, solve_areas, solve_near
+from ._systems import (
+    FromAreas,
+    PointSurface,
+    factorize_areas,
+    factorize_some,
+    solve_areas,
+    solve_near,
+)
 
 
 @dataclass(frozen=True)
@@ -84,6 +93,17 @@ class ByArea(Kriging):
         areas = self.areas if targets is self.support else Areas.of(targets, frame)
         return AreaTargets(areas.centres, frame, None, areas=areas)
 
+    @property
+    def nodes(self) -> Nodes | None:
+        return self.areas.nodes
+
+    def among(self, problem: Standardised) -> tuple[Standardised, System]:
+        if (system := self.whole) is None:
+            _, system, support = factorize_some(problem, self.areas)
+        else:
+            support = FromAreas(self.areas.pieces, problem.table.stacked()[0], len(self.areas))
+        return replace(problem, support=support), system
+
     def own_targets(self) -> Support:
         return self.support
 
@@ -96,6 +116,17 @@ class FromAllAreas(ByArea):
 
     correlations: Array
     system: System
+
+    @property
+    def whole(self) -> System:
+        return self.system
+
+    def without_drift(self) -> "FromAllAreas":
+        if self.problem.table.drift is None:
+            return self
+        problem = self.problem.without_drift()
+        system = factorize_areas(problem, self.correlations, problem.table.stacked()[0])[1]
+        return replace(self, problem=problem, system=system)
 
     def engine(self, request: Request) -> Engine:
         structures, count = self.problem.model.structures, len(self.system.live)

@@ -5,21 +5,12 @@ from typing import Any
 import numpy as np
 
 from .._core.space.crs import in_degrees
-from .._core.space.longitudes import wrap
-from .._core.space.shapes import as_areas, cut, distinct, joined, mended
+from .._core.space.shapes import joined, mended
 from .._core.space.tiles import spatial_order
 from .._extras import require
 
 POINTS = 32
 _MOST_NODES = 1_000_000
-
-
-def as_polygons(shapes: Any, crs: str | None = None) -> Any:
-    """A GeoSeries, each row of which has an area. `crs` is for shapes that have none."""
-    shapes = require("geopandas").GeoSeries(getattr(shapes, "geometry", shapes))
-    shapes = shapes.set_crs(crs) if crs and shapes.crs is None else shapes
-    as_areas(shapes.to_numpy(), in_degrees(shapes))
-    return shapes
 
 
 def even_points(shapes: Any, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -41,32 +32,6 @@ def even_points(shapes: Any, count: int) -> tuple[np.ndarray, np.ndarray, np.nda
     found = np.vstack(parts)
     narrowing = np.cos(np.radians(found[:, 1])) if lonlat else 1
     return found[:, :2], found[:, 2] * narrowing, found[:, 3].astype(int)
-
-
-def points_within(shapes: Any, coords: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A point, a row whose polygon holds it, and its share.
-
-    A point on a common border is split. Rows that repeat a polygon each get what it alone would.
-    """
-    import pandas as pd
-
-    shapely, lonlat = require("shapely"), in_degrees(shapes)
-    polygons, source = mended(shapes.to_numpy(), lonlat), np.arange(len(coords))
-    if lonlat:
-        polygons, x = cut(polygons), wrap(coords[:, 0])
-        twice = np.flatnonzero(np.abs(x) == 180)
-        source = np.append(source, twice)
-        coords = np.column_stack([np.append(x, -x[twice]), coords[source, 1]])
-    first, place = distinct(polygons)
-    polygons = polygons[first]
-    area, point = shapely.STRtree(shapely.points(coords)).query(polygons, "intersects")
-    shapely.prepare(polygons)
-    border = ~shapely.contains_xy(polygons[area], *coords[point].T)
-    held = pd.DataFrame({"place": area, "point": source[point], "border": border})
-    held = held.drop_duplicates(["place", "point"])
-    held["sharers"] = held.groupby("point")["border"].transform("sum").where(held["border"], 1)
-    held = pd.DataFrame({"place": place, "row": np.arange(len(place))}).merge(held)
-    return held["point"].to_numpy(), held["row"].to_numpy(), 1 / held["sharers"].to_numpy(float)
 
 
 def merge_points(

@@ -10,6 +10,7 @@ from .._core.basics.checks import as_coordinates, as_count
 from .._core.basics.messages import refuse_rows, some_rows, warn
 from .._core.space.crs import as_crs, is_lonlat, locate, reproject
 from .._core.space.geometry import require_degrees
+from .._core.space.zones import as_polygons, points_within
 from . import _sources
 from ._raster import raster_points
 
@@ -42,7 +43,7 @@ class Support:
         if not is_concrete(coords, population, area):
             raise ValueError("a Support is arranged on the host, so it cannot be traced")
         coords, self.crs = locate(coords, crs)
-        self.shapes = shapes = None if shapes is None else _sources.as_polygons(shapes, self.crs)
+        self.shapes = shapes = None if shapes is None else as_polygons(shapes, self.crs)
         self.crs = self.crs or (None if shapes is None else as_crs(shapes.crs))
         self.coords = as_coordinates("support coords", coords).copy()
         if is_lonlat(self.crs):
@@ -61,7 +62,7 @@ class Support:
     @classmethod
     def from_polygons(cls, shapes: Any, points: int = _sources.POINTS) -> "Support":
         """People spread evenly over GeoPandas polygons, with about `points` points in each."""
-        shapes = _sources.as_polygons(shapes)
+        shapes = as_polygons(shapes)
         return cls(*_sources.even_points(shapes, as_count("points", points)), shapes=shapes)
 
     @classmethod
@@ -70,12 +71,10 @@ class Support:
     ) -> "Support":
         """Each polygon gets the population points within it. Those in none are left out."""
         coords, crs = locate(coords, crs)
-        shapes = _sources.as_polygons(shapes, crs)
+        shapes = as_polygons(shapes, crs)
         coords = as_coordinates("support coords", coords, 2)
         population = _checked(population, np.zeros(len(coords)), len(coords), None)[0]
-        point, area, shares = _sources.points_within(
-            shapes, reproject(coords, crs, as_crs(shapes.crs))
-        )
+        point, area, shares = points_within(shapes, reproject(coords, crs, as_crs(shapes.crs)))
         if not len(point):
             raise ValueError("no support point lies in any polygon: check their units and CRS")
         outside = ~np.isin(np.arange(len(coords)), point)
@@ -93,7 +92,7 @@ class Support:
 
         A polygon gets the cells whose centres it holds, merged into at most `points` points.
         """
-        shapes = _sources.as_polygons(shapes)
+        shapes = as_polygons(shapes)
         *found, crs = raster_points(shapes, path, as_count("points", points))
         return cls(*found, crs=crs, shapes=shapes)
 

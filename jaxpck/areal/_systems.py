@@ -9,15 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.model.support import OverAreas
+from .._core.basics.arrays import concrete, constant
+from .._core.model.lmc import LMC
+from .._core.model.support import AtPoints, OverAreas
 from .._core.results.streaming import Evaluated
+from .._core.runtime.chunks import DEFAULT_MEMORY
 from .._core.runtime.programs import program
 from .._core.solving.local_solver import predict_near
 from .._core.solving.solver import Slots, System, check, factorize_averaged, solve, weights
 from .._core.solving.standardised import Standardised
 from .._core.solving.surface import Moments
-from ._areas import Pieces
-from ._averages import to_points
+from ._areas import Areas, Pieces
+from ._averages import between, to_points
 
 
 def factorize_areas(
@@ -37,6 +40,17 @@ def _factorize(problem: Standardised, correlations: Array, index: Array) -> tupl
     return check(problem, system, system.back_solve(system.residual)), system
 
 
+def factorize_some(problem: Standardised, areas: Areas) -> tuple[Array, System, "FromAreas"]:
+    """The status, the system and the support of a problem's rows, averaging over no other area."""
+    rows = np.concatenate([concrete(rows) for rows in problem.table.rows])
+    used, index = np.unique(rows, return_inverse=True)
+    some, index = areas.take(used), index.astype(np.int32)
+    correlations = between(problem.model.structures, some, some, DEFAULT_MEMORY)
+    return *factorize_areas(problem, correlations, index), FromAreas(
+        some.pieces, constant(index), len(some)
+    )
+
+
 def _solve(
     problem: Standardised, system: System, targets: Array, reach: Array, own: Array, variable: int
 ) -> Moments:
@@ -53,6 +67,20 @@ def solve_areas(
     return Evaluated(
         *problem.restore(variable, *_solve(problem, system, targets.T, reach, own, variable))
     )
+
+
+class FromAreas(AtPoints):
+    """The targets are points, and the values are means over the areas that `index` names."""
+
+    pieces: Pieces
+    index: Array
+    count: int = eqx.field(static=True)
+
+    def reach(
+        self, model: LMC, points: Array, targets: Array, sills: Array, targets_first: bool
+    ) -> Array:
+        found = to_points(model.structures, self.pieces, self.count, targets[: len(points)])
+        return (sills[:, :, None] * found[:, self.index]).sum(axis=0)
 
 
 class PointSurface(eqx.Module):

@@ -12,16 +12,17 @@ from .._core.data.base import row_table_of, sites_of, table_of
 from .._core.data.counts import Counts
 from .._core.data.design import coefficient_table, in_user_units
 from .._core.methods.log_linear import LogLinear
-from .._core.model.lmc import LMC
+from .._core.model.lmc import LMC, latent_name
 from .._core.model.support import OverBlocks
-from .._core.predictors.predictor import Job, Predictor, Stream
-from .._core.results.prediction import LogNormalPrediction, Prediction
+from .._core.predictors.predictor import Job, Predictor, Stream, estimates_text
+from .._core.results.prediction import Prediction
 from .._core.results.streaming import Request
 from .._core.results.validation import HeldOut
 from .._core.runtime.chunks import DEFAULT_MEMORY
 from .._core.runtime.programs import light
 from .._core.variography.defaults import Binning
 from .._core.variography.variogram import Variogram
+from .._limits import require_family
 from ._family import Family
 from ._start import log_variogram
 
@@ -40,37 +41,49 @@ class Latent(LogLinear):
     columns: Array | None
     information: Array
 
+    estimates_mean: ClassVar[bool] = True
+
     def field_request(self, request: Request) -> Request:
         return super().field_request(request)._replace(variance=True)
 
     def link(self, mean: Any, variance: Any, columns: Any, variable: int) -> tuple[Any, Any]:
         if not self.field.problem.ordinary:  # the trend was taken off the working values
             mean = mean + self.log_trend(columns, variable)
-        if variance is None:
-            return self.family.risk(mean, 0 * mean)[0], None
         return self.family.risk(mean, variance)
 
     def over(self, support: OverBlocks) -> "Latent":
+        require_family(self.family.name, "block means")
         return replace(self, field=self.field.over(replace(support, of_exponential=True)))
+
+    def steepness(self, risk: Any) -> Any:
+        return self.family.steepness(risk)
+
+    def at_rows(self, held: HeldOut, variable: int) -> tuple[Array, Array]:
+        """The risk's mean and variance at a variable's rows, from the field's."""
+        rows, xp = sites_of(self.counts).seen[variable], namespace(held.mean)
+        terms = (
+            xp.zeros((len(rows), 0), held.mean.dtype)
+            if self.columns is None
+            else self.columns[rows]
+        )
+        return self.link(
+            held.mean, self.with_slope_error(held.variance, terms, variable), terms, variable
+        )
 
     def hold_out(self, variable: int, folds: np.ndarray) -> HeldOut:
         return _as_risk(self, self.field.hold_out(variable, folds), variable)
-
-    def prediction(self, mean: Array, variance: Array | None, status: Array) -> Prediction:
-        return LogNormalPrediction(mean, variance, status)
 
 
 @light("variable")
 def _as_risk(latent: Latent, held: HeldOut, variable: int) -> HeldOut:
     """Held-out predictions of the risk, from those of the field."""
     xp = namespace(held.mean)
-    data, columns = latent.counts, latent.columns
+    data = latent.counts
     rows, repeats = sites_of(data).seen[variable], sites_of(data).repeats
-    terms = xp.zeros((len(rows), 0), held.mean.dtype) if columns is None else columns[rows]
-    mean, variance = latent.link(held.mean, held.variance, terms, variable)
+    mean, variance = latent.at_rows(held, variable)
     pools = rows if repeats is None else repeats.pool[rows]
     own, pooled = (
-        latent.family.noise(mean, variance, xp.where(n > 0, n, 1))
+        latent.family.at(variable).noise(mean, variance, xp.where(n > 0, n, 1))
         for n in (row_table_of(data).weight[rows, variable], table_of(data).weight[pools, variable])
     )
     # The correlation of the prediction's error with the noise carries over from the field.
@@ -82,7 +95,8 @@ def _as_risk(latent: Latent, held: HeldOut, variable: int) -> HeldOut:
 class LogCokriger(Predictor):
     """A log-Gaussian model conditioned on counts. Make one with `fit` or `condition`.
 
-    Predictions are of the risk itself, with log-normal intervals. Their mean needs the
+    Predictions are of the risk itself, with log-normal intervals, or for the binomial family
+    logit-normal ones. Their mean needs the
     variance of the logarithm, so `variance=False` saves no time.
 
     Attributes:
@@ -147,9 +161,15 @@ class LogCokriger(Predictor):
             self._method.counts, self._method.design, self._method.columns, binning
         )
 
+    @property
+    def _result(self) -> type[Prediction]:
+        return self._method.family.result
+
     def __repr__(self) -> str:
         if not is_concrete(self) or np.ndim(self.status):
             return eqx.tree_pformat(self)
         means = coefficient_table(self.terms, self.data.names, self.coefficients)
-        title = f"Log-Gaussian cokriger of {self.data!r}"
-        return f"{title}\nMean log-risk\n{means}\n{self.model!r}{self._method.field.note}"
+        family = self._method.family.name.replace("_", " ")
+        title = f"Log-Gaussian cokriger of {self.data!r}" + f", {family}" * (family != "poisson")
+        model = f"{self.model!r}{self._method.field.note}{estimates_text(self)}"
+        return f"{title}\nMean {latent_name(self.model)}\n{means}\n{model}"

@@ -7,44 +7,58 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from .._core.basics.arrays import is_concrete, namespace, on_device, to_host, without_gradient
-from .._core.basics.checks import require_type
-from .._core.basics.messages import warn
+from .._core.basics.arrays import (
+    as_numbers,
+    is_concrete,
+    namespace,
+    on_device,
+    own_blocks,
+)
+from .._core.basics.checks import as_choice, require_type
 from .._core.basics.status import (
-    JaxpckError,
-    Status,
-    first_failure,
     first_status,
-    negation,
     raise_on_failure,
 )
 from .._core.data.base import WorkingData, is_relative, kept_apart, sites_of, with_sites
-from .._core.data.counts import Counts, require_counts
+from .._core.data.counts import Counts, require_counts, review_proportions
 from .._core.data.design import Design
 from .._core.data.observations import Observations
-from .._core.fitting.fit_lmc import chosen_structures, rough_lmc
+from .._core.likelihood.layouts import EXACT_VALUES, partition
 from .._core.methods.from_all import compiling_ahead, require_room
-from .._core.model.lmc import LMC, labelled, unlabelled
+from .._core.model.lmc import (
+    LMC,
+    as_structures,
+    estimation_of,
+    is_calibrated,
+    labelled,
+    with_estimation,
+)
 from .._core.model.structures import Structure
 from .._core.neighborhoods.neighbors import Nearest
-from .._core.predictors.linear import krige, require_same_variables
+from .._core.predictors.linear import krige, require_same_variables, review_terms
 from .._core.runtime.programs import light
 from .._core.runtime.progress import waiting
 from .._core.variography.defaults import Binning
-from .._limits import require_allowed
-from . import _patches
+from .._limits import require_allowed, require_family
+from ._binomial import Binomial
 from ._cokriger import Latent, LogCokriger
-from ._family import Family, Poisson
-from ._laplace import maximise
-from ._posterior import MATRICES, Posterior, settle, working_table
-from ._start import log_variogram
+from ._estimate import Estimate, estimate
+from ._family import Family
+from ._lowering import lowered
+from ._negative_binomial import NegativeBinomial
+from ._patches import count_patches
+from ._poisson import Poisson
+from ._posterior import MATRICES, raise_if_unsettled, settle, working_table
+
+_FAMILIES: dict[str, type[Family]] = {x.name: x for x in (Poisson, NegativeBinomial, Binomial)}  # type: ignore[type-abstract]
 
 
 class _Input(NamedTuple):
     """Checked counts, and their standardised covariates if they have any.
 
     Attributes:
-        counts: the data, with rows that differ in their covariates kept apart.
+        counts: the data, with rows that differ in their covariates kept apart, or all of
+            them if the family's counts do not add up.
     """
 
     data: Counts
@@ -53,17 +67,23 @@ class _Input(NamedTuple):
     columns: Array | None
 
     @staticmethod
-    def of(data: Counts, covariates: Any, neighbors: int | Nearest | None) -> "_Input":
+    def of(
+        data: Counts, covariates: Any, neighbors: int | Nearest | None, family: Family
+    ) -> "_Input":
         require_counts("lognormal", data)
         require_allowed(
             "lognormal", "a drift", sites_of(data).design is not None or is_relative(data)
         )
+        require_family(family.name, "joint counts", data.joint is not None)
+        family.review(data)
         design, columns = None, None
         if covariates is not None:
             design, columns = Design.at_sites(
                 "covariates", covariates, len(data.counts), sites_of(data).seen, data.names
             )
-        counts = kept_apart(data, columns)
+        counts = kept_apart(
+            data, np.arange(len(data.counts))[:, None] if family.dispersed else columns
+        )
         if neighbors is None:
             require_room(counts, MATRICES)
         return _Input(data, counts, design, columns)
@@ -79,6 +99,8 @@ def fit(
     anisotropic: bool = False,
     bins: int = 15,
     max_distance: float | None = None,
+    family: str = "poisson",
+    calibrate: bool = True,
 ) -> LogCokriger:
     """Maximise the Laplace marginal likelihood, and condition on the counts.
 
@@ -90,80 +112,101 @@ def fit(
         covariates: `(n,)`, `(n, k)` or a data frame, whose text columns are categories.
             Each mean log-risk is linear in them.
         bins, max_distance: of the variogram that gives the start.
+        family: "poisson"; "negative_binomial", whose extra variation is noise and not risk, and
+            takes the place of the default nugget; or "binomial", where the exposure is the
+            number examined and the field is the log-odds.
+        calibrate: restrict the likelihood, give it weak priors, and add the error in the
+            estimates to every variance. False is plain maximum likelihood.
     """
-    given = _Input.of(data, covariates, neighbors)
+    kind = _FAMILIES[as_choice("family", family, _FAMILIES)]
+    given = _Input.of(data, covariates, neighbors, plain := kind(None))
+    if calibrate and kind is Poisson:
+        review_proportions(data)
+    chosen = as_structures(plain.structures() if structures is None else structures)
     sites = replace(sites_of(given.counts), design=given.design, drift=given.columns)
     wanted = neighbors is None and not anisotropic
-    with compiling_ahead(chosen_structures(structures), with_sites(data, sites), None, wanted):
-        binning = Binning(bins, max_distance, anisotropic)
-        model, status = _estimate(given, Poisson(), structures, binning)
-    return _condition(model, Poisson(), given, neighbors, status)
+    with compiling_ahead(chosen, with_sites(data, sites), None, wanted):
+        found = estimate(
+            *given[1:], kind, chosen, Binning(bins, max_distance, anisotropic), calibrate
+        )
+    return _condition(found.model, found.family, given, neighbors, found)
 
 
 @waiting("conditioning")
 def condition(
-    model: LMC, data: Counts, neighbors: int | Nearest | None = None, *, covariates: Any = None
+    model: LMC,
+    data: Counts,
+    neighbors: int | Nearest | None = None,
+    *,
+    covariates: Any = None,
+    family: str | None = None,
+    dispersion: Any = None,
 ) -> LogCokriger:
     """Condition a model of the log-risks on counts. The means are estimated.
 
     Args:
         model: the covariance of the log-risks, as a `LogCokriger` holds it.
         data, neighbors, covariates: as for `fit`.
+        family: by default that which the model was fitted with, or else "poisson".
+        dispersion: of the negative binomial, one or `(p,)`; by default the fitted one.
     """
     require_type("model", model, LMC, "an LMC, such as lognormal.fit(data).model")
-    given = _Input.of(data, covariates, neighbors)
+    chosen = _family_of(model, family, dispersion)
+    given = _Input.of(data, covariates, neighbors, chosen)
     if model.exponentiated or (model.names and not model.logarithmic):
         raise ValueError(
             "the model is of the risk itself, and this method needs one of its logarithm: "
             "take it from lognormal.fit, or from jaxpck fit --method lognormal"
         )
     require_same_variables(model, data, covariates is not None)
-    return _condition(model, Poisson(), given, neighbors, np.int32(0))
-
-
-def _estimate(
-    given: _Input, family: Family, structures: Sequence[Structure] | None, binning: Binning
-) -> tuple[LMC, Array]:
-    """The model of greatest likelihood, and a status."""
-    _, data, design, columns = given
-    vario = log_variogram(data, design, columns, binning)
-    start = unlabelled(rough_lmc(vario, structures))
-    layout, sampled = (
-        (_patches.whole(data), False) if _patches.is_small(data) else _patches.for_likelihood(data)
-    )
-    if sampled:
-        warn(
-            f"the model is fitted to {len(layout.rows[0])} patches of sites, spread over the "
-            "region. The map uses all the data."
+    review_terms(model, given.design)
+    if not isinstance(chosen, Poisson):
+        record = replace(estimation_of(model), family=chosen.name, dispersion=chosen.dispersion)
+        terms = (
+            record.terms if estimation_of(model).family or not given.design else given.design.names
         )
-    patches = _patches.cut(data, columns, layout)
-    first = settle(*without_gradient((start, family, data, patches)), layout, 0.1 * sampled, True)
-    _raise_if_unsettled(first)
-    options = layout.sizes, vario.pseudo, bool(binning.anisotropic)
-    model, converged = maximise(start, family, patches, first, *options, **layout.cost(20))
-    model = labelled(model, data.names, vario.distance_unit, columns is not None, logarithmic=True)
-    status = first_status(first.status, first_failure((negation(converged), Status.NOT_CONVERGED)))
-    if is_concrete(status) and np.asarray(status):
-        advice = "Use fewer structures, or add a Nugget to a smooth one."
-        raise JaxpckError(Status.NOT_CONVERGED, f"The likelihood's maximum was not found. {advice}")
-    return model, status
+        model = labelled(
+            with_estimation(model, replace(record, terms=terms)),
+            model.names,
+            model.distance_unit,
+            model.relative,
+            True,
+        )
+    return _condition(model, chosen, given, neighbors, None)
+
+
+def _family_of(model: LMC, name: str | None, dispersion: Any) -> Family:
+    fitted, p = estimation_of(model), model.sills.shape[-1]
+    kind = _FAMILIES[as_choice("family", name or fitted.family or "poisson", _FAMILIES)]
+    if fitted.family not in (None, kind.name):
+        raise ValueError(f"the model was fitted with family={fitted.family}, and not {name}")
+    dispersion = fitted.dispersion if dispersion is None else as_numbers("dispersion", dispersion)
+    if kind.dispersed != (dispersion is not None):
+        raise ValueError("the negative binomial family needs a dispersion, and no other has one")
+    if dispersion is None:
+        return kind()
+    usable = not is_concrete(dispersion) or all(0 < x < np.inf for x in np.ravel(dispersion))
+    if dispersion.shape not in ((), (p,)) or not usable:
+        raise ValueError(f"dispersion must be one number above 0, or {p}, got {dispersion}")
+    return kind(on_device(namespace(dispersion).broadcast_to(dispersion, (p,))))
 
 
 def _condition(
-    model: LMC, family: Family, given: _Input, neighbors: int | Nearest | None, status: Any
+    model: LMC,
+    family: Family,
+    given: _Input,
+    neighbors: int | Nearest | None,
+    found: Estimate | None,
 ) -> LogCokriger:
     data, counts, design, columns = given
-    exact = neighbors is None or _patches.is_small(counts)
-    layout = _patches.whole(counts) if exact else _patches.partition(counts)
-    patches = _patches.cut(counts, columns, layout)
+    most = sites_of(counts).size if neighbors is None else EXACT_VALUES
+    layout = partition(sites_of(counts), most, counts, columns, model)
+    patches = count_patches(counts, columns, layout)
     posterior = settle(model, family, counts, patches, layout)
-    _raise_if_unsettled(posterior)
+    raise_if_unsettled(posterior)
     table = working_table(family, counts, layout, patches, posterior.state)
-    beta = on_device(
-        (to_host(posterior.beta) if is_concrete(posterior) else posterior.beta).reshape(
-            len(data.names), -1
-        )
-    )
+    model = model if found is None else found.assessed(table, columns)
+    beta, covariance = _by_variable(posterior.beta, posterior.beta_root, len(data.names))
     if neighbors is None:
         sites, known = replace(sites_of(counts), design=design, drift=columns), None
     else:
@@ -175,10 +218,21 @@ def _condition(
         )
         table = _without_trend(table, beta, columns)
     field = krige(model, WorkingData(sites, data.names, table), neighbors, known)
-    status = first_status(status, posterior.status, field.status)
+    status = first_status(0 if found is None else found.status, posterior.status, field.status)
     raise_on_failure(status)
-    latent = Latent(field, design, beta, family, counts, columns, table.weight)
+    adds_error = neighbors is not None and design is not None and is_calibrated(model)
+    latent = Latent(
+        field, design, beta, covariance, adds_error, family, counts, columns, table.weight
+    )
+    if found is not None and family.dispersed and is_calibrated(model):
+        latent, lowering = lowered(latent)
+        model = with_estimation(model, replace(estimation_of(model), lowering=lowering))
     return LogCokriger(model, data, status, latent)
+
+
+@light("p")
+def _by_variable(beta: Array, root: Array, p: int) -> tuple[Array, Array]:
+    return beta.reshape(p, -1), own_blocks(root @ root.T, p)
 
 
 @light()
@@ -186,13 +240,3 @@ def _without_trend(table: Observations, beta: Array, columns: Array | None) -> O
     xp = namespace(beta)
     trend = beta[:, 0] + (0 if columns is None else (columns[:, None] * beta[:, 1:]).sum(axis=-1))
     return replace(table, values=xp.where(table.observed, table.values - trend, 0))
-
-
-def _raise_if_unsettled(posterior: Posterior) -> None:
-    if is_concrete(posterior.status) and np.asarray(posterior.status) == Status.NOT_CONVERGED:
-        raise JaxpckError(
-            Status.NOT_CONVERGED,
-            "The log-risks did not settle. Look for a category of a covariate that has no "
-            "cases, or for sills that are far too large for logarithms.",
-        )
-    raise_on_failure(posterior.status)

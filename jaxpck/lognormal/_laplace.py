@@ -1,24 +1,26 @@
 """The Laplace approximation to the marginal likelihood, and its maximum."""
 
-from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._core.basics.arrays import epsilon
 from .._core.fitting.model_params import ModelParams
 from .._core.fitting.sill_factors import Pairs
+from .._core.likelihood.gaussian import counts_by_variable
+from .._core.likelihood.patches import Patch, summed, with_distances
+from .._core.likelihood.posterior_mode import Deviance, for_the_means, most_probable
+from .._core.likelihood.priors import TYPICAL, Parameters, deviation_penalty
 from .._core.model.lmc import LMC
-from .._core.runtime.linalg import gaussian_deviance, solve_lower
-from .._core.runtime.optimize import minimize, quasi_newton
+from .._core.runtime.linalg import gaussian_parts, solve_lower
+from .._core.runtime.optimize import Minimum, minimize, quasi_newton
 from .._core.runtime.programs import program
-from .._core.space.geometry import lags, length
 from ._family import Family
 from ._newton import Linearised, first_guess, iterate
-from ._patches import Patch, over_patches
 from ._posterior import Posterior
 
 _LEAST_SILL = 0.05
@@ -33,8 +35,9 @@ def deviance(
     sizes: tuple[int, ...],
     guess: Array | None = None,
     once: bool = False,
-) -> Array:
-    """Minus twice the log-likelihood of one patch, less that of the saturated model.
+) -> tuple[Array, Array]:
+    """Minus twice the log-likelihood of one patch, less that of the saturated model; and
+    the inner products of its working residuals and its terms.
 
     It is the Gaussian deviance of the working values at the mode, plus the difference
     between the true and the Gaussian deviance of each count. If it is differentiated only
@@ -46,10 +49,11 @@ def deviance(
     )
     excess, deviation = parts.working(log_risk)
     covariance = parts.covariance(deviation)
-    gaussian = gaussian_deviance(covariance, log_risk + excess - level)
-    own = family.deviance(patch.slots.values, patch.exposure, log_risk)
+    columns = jnp.column_stack([log_risk + excess - level, patch.terms])
+    log_determinant, products = gaussian_parts(covariance, columns)
+    own = parts.family.deviance(patch.slots.values, patch.weight, log_risk)
     gap = own - jnp.square(excess / deviation) - 2 * jnp.log(deviation)
-    return gaussian + (gap * patch.live).sum()
+    return log_determinant + products[0, 0] + (gap * patch.live).sum(), products
 
 
 def _solve(factor: Array, vector: Array) -> Array:
@@ -83,48 +87,98 @@ def _mode(parts: Linearised, level: Array, guess: Array, once: bool) -> Array:
         gap = excess - parts.noise_times(deviation, dual)
         return dual + _solve(upper.T, gap), None
 
-    dual = jax.lax.scan(polish, dual, length=6 if parts.patch.joint else 3)[0]
+    dual = jax.lax.scan(polish, dual, length=3 if parts.correlation is None else 6)[0]
     return jnp.where(found, level + parts.field @ dual, jnp.nan)
+
+
+class Maximum(NamedTuple):
+    """The best model and family, the former's parameters, their plain deviance, and success."""
+
+    model: LMC
+    family: Family
+    params: Array
+    deviance: Array
+    converged: Array
 
 
 @program("sizes", "unshared", "turn", doing="maximising the likelihood")
 def maximise(
-    model: LMC,
+    start: LMC | Parameters,
     family: Family,
     patches: Patch,
     first: Posterior,
     sizes: tuple[int, ...],
     unshared: Pairs,
     turn: bool,
-) -> tuple[LMC, Array]:
-    """The best model, and whether it was reached, from a starting one and its posterior."""
-    coding = ModelParams.around(model, _LEAST_SILL, unshared, turn)
+) -> Maximum:
+    """From a starting model and its posterior. With priors, the likelihood is restricted too."""
+    coding = (
+        start
+        if isinstance(start, Parameters)
+        else ModelParams.around(start, _LEAST_SILL, unshared, turn)
+    )
     state, beta, beta_root, _ = jax.lax.stop_gradient(first)
-    count = patches.live.sum(dtype=beta.dtype)
-    split = len(coding.start)
+    counts = counts_by_variable(patches, sizes)
+    loose = beta[:0] if family.dispersion is None else jnp.log(family.dispersion / TYPICAL**2) / 2
+    initial = jax.lax.stop_gradient(jnp.concatenate([coding.start, loose, 0 * beta]))
+    cuts = np.cumsum([len(coding.start), len(loose)])
 
-    if len(patches.exposure) == 1:
-        points = patches.slots.points[0]
-        patches = replace(patches, distances=length(lags(points, points))[None])
+    def decode(coding: Parameters | ModelParams, params: Array) -> tuple[LMC, Family]:
+        own, loose, _ = jnp.split(params, cuts)
+        return coding.decode(own), type(family)((TYPICAL * jnp.exp(loose)) ** 2) if len(
+            loose
+        ) else family
 
-    def loss(params: Array, args: Any, once: bool = False) -> Array:
-        def one(shared: tuple[LMC, Family, Array], stacked: tuple[Patch, Array]) -> Array:
+    def total(params: Array, args: Any, once: bool) -> tuple[Array, Array]:
+        def one(shared: tuple[LMC, Family, Array], stacked: tuple[Patch, Array]) -> Any:
             return deviance(*shared, stacked[0], sizes, stacked[1], once)
 
-        coding, patches, beta, unit, count, guess = args
-        shared = coding.decode(params[:split]), family, beta + unit @ params[split:]
-        total = over_patches(one, shared, (patches, guess)).sum()
-        return jnp.nan_to_num(3 + total / count, nan=jnp.inf)  # joint counts can take off 1.2
+        (coding, patches, beta, unit, guess), (own, loose, shift) = args, jnp.split(params, cuts)
+        plain, products = summed(
+            one, (*decode(coding, params), beta + unit @ shift), (patches, guess)
+        )
+        if isinstance(coding, ModelParams):
+            return plain, plain
+        return plain + for_the_means(products)[0] + coding.penalty(own) + deviation_penalty(
+            loose
+        ), plain
 
-    unit = beta_root * jnp.sqrt(count / 2)
-    found = minimize(
-        loss,
-        jnp.concatenate([coding.start, 0 * beta]),
-        (coding, patches, beta, unit, count, state[0] - state[1]),
+    count = counts.sum()
+    args = (
+        coding,
+        with_distances(patches),
+        beta,
+        beta_root * jnp.sqrt(count / 2),
+        state[0] - state[1],
+    )
+    if isinstance(coding, Parameters):
+        guesses = (
+            coding.rough_information(counts),
+            2 + counts[: len(loose)] / 2,
+            count / 2 + 0 * beta,
+        )
+        found = most_probable(total, initial, jnp.concatenate(guesses), args, count)
+    else:
+        found = _most_likely(total, initial, args, count)
+    return Maximum(
+        *decode(coding, found.params), found.params[: cuts[0]], found.reported, found.converged
+    )
+
+
+def _most_likely(total: Deviance, start: Array, args: Any, count: Array) -> Minimum:
+    def loss(params: Array, args: Any, once: bool = False) -> tuple[Array, Array]:
+        plain = total(params, args[0], once)[0]
+        return jnp.nan_to_num(
+            3 + plain / args[1], nan=jnp.inf
+        ), plain  # joint counts can take off 1.2
+
+    return minimize(
+        lambda params, args: loss(params, args)[0],
+        start,
+        (args, count),
         quasi_newton(),
         max_steps=500,
         quick=partial(loss, once=True),
         patience=4,
-        tolerance=jnp.maximum(_GAIN / count / 5, 10 * epsilon(beta)),
+        tolerance=jnp.maximum(_GAIN / count / 5, 10 * epsilon(start)),
     )
-    return coding.decode(found.params[:split]), found.converged

@@ -13,12 +13,11 @@ import numpy as np
 from jax import Array
 
 from .._core.basics.arrays import outer
-from .._core.model.lmc import LMC, covariance_at, oriented
+from .._core.likelihood.patches import Patch
+from .._core.model.lmc import LMC
 from .._core.runtime.linalg import cholesky
 from .._core.solving.solver import jitter, noise_covariance, padded
-from .._core.space.geometry import lags
 from ._family import Family
-from ._patches import Patch
 
 _MAX_STEPS = 200
 
@@ -34,23 +33,15 @@ class Linearised(NamedTuple):
     @staticmethod
     def of(model: LMC, family: Family, patch: Patch, sizes: tuple[int, ...]) -> "Linearised":
         """Build the matrices."""
-        model, live = oriented(model, patch.axes), outer(patch.live)
-        # Products with `members` spread the sills, since their gradient is then a product too.
-        members = (
-            np.repeat(np.eye(len(sizes), dtype=patch.terms.dtype), sizes, axis=0)
-            * patch.live[:, None]
-        )
-        apart = lags(patch.slots.points, patch.slots.points)
-        field = covariance_at(
-            model, apart, [members @ x @ members.T for x in model.sills], patch.distances
-        )
-        noise = jnp.where(live, noise_covariance(patch.slots, sizes), 0) if patch.joint else None
-        return Linearised(family, patch, field, noise)
+        noise, variables = None, np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
+        if patch.slots.noise is not None:
+            noise = jnp.where(outer(patch.live), noise_covariance(patch.slots, sizes), 0)
+        return Linearised(family.at(variables), patch, patch.field(model, sizes), noise)
 
-    def working(self, latent: Array, variance: Any = 0) -> tuple[Array, Array]:
+    def working(self, latent: Array, variance: Any = None) -> tuple[Array, Array]:
         """`g / w`, and the standard deviation of the noise."""
         patch = self.patch
-        slope, weight = self.family.slopes(patch.slots.values, patch.exposure, latent, variance)
+        slope, weight = self.family.slopes(patch.slots.values, patch.weight, latent, variance)
         return slope / weight * patch.live, jax.lax.rsqrt(weight)
 
     def covariance(self, deviation: Array) -> Array:
@@ -74,7 +65,7 @@ class Linearised(NamedTuple):
 
 def first_guess(family: Family, patch: Patch, level: Array) -> Array:
     """Latent values between the counts' own and their prior mean `level`."""
-    return family.first_guess(patch.slots.values, patch.exposure, level) * patch.live
+    return family.first_guess(patch.slots.values, patch.weight, level) * patch.live
 
 
 def iterate(

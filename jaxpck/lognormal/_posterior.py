@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._core.basics.arrays import (
@@ -24,16 +25,18 @@ from .._core.basics.arrays import (
     outer,
     without_gradient,
 )
-from .._core.basics.status import Status, first_failure, negation
+from .._core.basics.status import JaxpckError, Status, first_failure, negation, raise_on_failure
 from .._core.data.base import table_of
 from .._core.data.counts import Counts
 from .._core.data.observations import Observations, sum_into
+from .._core.likelihood.layouts import Layout
+from .._core.likelihood.patches import Patch, over_patches
 from .._core.model.lmc import LMC, unlabelled
 from .._core.runtime.linalg import cholesky, solve_lower
 from .._core.runtime.programs import light, program
 from ._family import Family
 from ._newton import Linearised, first_guess, iterate
-from ._patches import Layout, Patch, noise_correlation, over_patches
+from ._patches import noise_correlation
 
 MATRICES = 7  # N x N arrays that `settle` holds at once
 
@@ -67,7 +70,7 @@ def settle(
     """
     guess, valid = _first_state(model, family, data, patches, layout)
     # Patches are an approximation in any case.
-    tolerance = 3e-3 if rough or len(patches.exposure) > 1 else epsilon(guess) ** 0.42
+    tolerance = 3e-3 if rough or len(patches.weight) > 1 else epsilon(guess) ** 0.42
     args = unlabelled(model), family, patches, guess, on_device(ridge), on_device(tolerance)
     state, beta, root, found = _settle(
         *args, layout.sizes, not is_concrete(args), **layout.cost(20)
@@ -82,6 +85,17 @@ def settle(
     )
 
 
+def raise_if_unsettled(posterior: Posterior) -> None:
+    """`raise_on_failure`, with advice that suits a latent field."""
+    if is_concrete(posterior.status) and np.asarray(posterior.status) == Status.NOT_CONVERGED:
+        raise JaxpckError(
+            Status.NOT_CONVERGED,
+            "The log-risks did not settle. Look for a category of a covariate that has no "
+            "cases, or for sills that are far too large for logarithms.",
+        )
+    raise_on_failure(posterior.status)
+
+
 @light()
 def _first_state(
     model: LMC, family: Family, data: Counts, patches: Patch, layout: Layout
@@ -89,7 +103,8 @@ def _first_state(
     xp, table = namespace(data.counts), table_of(data)
     level = family.level(table.average(table.values))[layout.variables]
     guess = without_gradient(first_guess(family, patches, level))
-    return xp.stack([guess, 0 * guess]), table.valid & xp.isfinite(model.sills).all()
+    valid = table.valid & xp.isfinite(model.sills).all() & xp.isfinite(guess).all()
+    return xp.stack([guess, 0 * guess]), valid
 
 
 @program("sizes", "traced", doing="settling the risks")

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from .. import plot
 from .._core.basics.messages import JaxpckWarning, warn
-from .._core.model.lmc import LMC
+from .._core.model.lmc import LMC, is_calibrated
 from .._core.predictors.predictor import Predictor, name_of
 from .._core.space.grid import Grid
 from .._core.variography.variogram import Variogram
@@ -26,6 +26,7 @@ _LOG_NOTE = (
     "<p>These are rough variograms of the log-risk, too flat where counts are small. The model "
     "is fitted to the counts by likelihood, not to these points.</p>"
 )
+_NOTE = "<p>The model is fitted to the data by likelihood, and need not follow these points.</p>"
 _PAGE = """<!doctype html>
 <html lang="en"><head><meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
@@ -96,7 +97,9 @@ def write_report(
         f"<h2>Model</h2><pre>{escape(repr(cokriger))}</pre>",
         _image(fitted, "Variograms with the fitted model"),
         "<p>The small figures count the pairs of sites in each bin.</p>",
-        _LOG_NOTE * logarithmic,
+        _LOG_NOTE
+        if logarithmic
+        else _NOTE * (hasattr(cokriger, "model") and is_calibrated(cokriger.model)),
         f"<h2>Leave-one-out cross-validation</h2><pre>{escape(score_table(results, per))}</pre>",
         "<p>Lower RMSE and deviance are better. Honest variances give an MSSE near 1.</p>",
         _image(checks, "Held-out predictions and standardised residuals"),

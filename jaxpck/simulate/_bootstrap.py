@@ -15,15 +15,22 @@ from .._core.basics.messages import warn
 from .._core.data.base import Data, row_table_of, sites_of
 from .._core.data.counts import Counts
 from .._core.methods.from_all import MATRICES, require_room
-from .._core.model.lmc import LMC, covariance_between, is_anisotropic, oriented
+from .._core.model.lmc import (
+    LMC,
+    covariance_between,
+    is_anisotropic,
+    is_calibrated,
+    oriented,
+    with_estimation,
+)
 from .._core.predictors.cokriger import Cokriger, kriging_of
-from .._core.predictors.linear import vetted_fit
+from .._core.predictors.linear import fitted_model
 from .._core.predictors.predictor import Job, Predictor, name_of
 from .._core.results.prediction import Prediction, placed, variance_of
 from .._core.results.streaming import predict_traced
 from .._core.runtime.linalg import eigh
 from .._core.runtime.programs import program, run_loop
-from .._core.variography.defaults import Binning, default_variogram
+from .._core.variography.defaults import Binning
 from .._limits import require_allowed
 from ._counts import counts
 from ._roots import small_root
@@ -73,7 +80,10 @@ class Bootstrap(eqx.Module):
         def add(totals: Any, item: Any) -> tuple[Any, None]:
             model, cells, failed = item
             data = _with_cells(cokriger.data, cells)
-            true, refitted = predict(cokriger.model, data), predict(model, data)
+            true, refitted = (
+                predict(with_estimation(cokriger.model, None), data),
+                predict(model, data),
+            )
             good = ~failed & (true.status == 0) & (refitted.status == 0)
             error = variance_of(true) + jnp.square(refitted.mean - true.mean)
             ratio = jnp.where(good, divide(error, variance_of(refitted)), 0)
@@ -83,7 +93,7 @@ class Bootstrap(eqx.Module):
         (ratios, count), _ = run_loop(
             jax.lax.scan, add, start, (self.models, self._cells, self.failed)
         )
-        result = Prediction(plain.mean, variance_of(plain) * ratios / count, plain.status)
+        result = type(plain)(plain.mean, variance_of(plain) * ratios / count, plain.status)
         return placed(result, job.place)
 
     def _percentiles(self, values: Array, level: float) -> tuple[Array, Array]:
@@ -109,7 +119,8 @@ def bootstrap(
         cokriger: the fitted model and its data.
         replicates: how many data sets.
         refit: from data to a model; give it if the original fit had other than the
-            default bins and weights. By default the same structures are fitted.
+            default bins and weights. By default the same structures are fitted, with
+            calibration if the model had it.
     """
     if isinstance(cokriger, Predictor):
         require_allowed(name_of(cokriger), "the bootstrap")
@@ -124,8 +135,9 @@ def bootstrap(
     binning, means = Binning(anisotropic=is_anisotropic(model)), kriging_of(cokriger).problem.means
 
     def by_default(data: Data) -> LMC:
-        vario = default_variogram(data, binning)
-        return vetted_fit(vario, data, model.structures, means, model.exponentiated)
+        return fitted_model(
+            data, model.structures, binning, means, is_calibrated(model), model.exponentiated
+        )
 
     refit = refit or by_default
     order = len(places) * len(data.names)

@@ -15,8 +15,9 @@ from .._core.data.base import Data, sites_of
 from .._core.methods.kriging import PointKriging
 from .._core.methods.log_linear import LogLinear
 from .._core.methods.method import Method
-from .._core.model.lmc import LMC, require_linear, unoriented
+from .._core.model.lmc import LMC, estimation_of, require_linear, unoriented
 from .._core.predictors.predictor import Job, Predictor, name_of
+from .._core.results.prediction import variance_of
 from .._core.results.streaming import Request, predict_traced
 from .._core.runtime.programs import run_loop
 from .._core.space.crs import is_lonlat
@@ -64,7 +65,13 @@ def conditional(
     if not isinstance(method, LogLinear):
         return _draw(key, cokriger, method, request, count)
     inner = method.field_request(request)._replace(variance=False)
-    return method.link_draws(_draw(key, cokriger, method.field, inner, count), request)
+    fields = _draw(key, cokriger, method.field, inner, count)
+    lowering = estimation_of(cokriger.model).lowering  # type: ignore[attr-defined]
+    if lowering is not None:
+        inner = inner._replace(variance=True)
+        spread = variance_of(predict_traced(method.field.engine(inner), inner, cokriger.status))
+        fields -= lowering[request.variable] * spread
+    return method.link_draws(jax.random.split(key)[0], fields, request)
 
 
 def _draw(key: Array, cokriger: Predictor, kriging: Method, request: Request, count: int) -> Array:
@@ -78,9 +85,10 @@ def _draw(key: Array, cokriger: Predictor, kriging: Method, request: Request, co
         at_sites, at_targets = sample(field_key)
         white = jax.random.normal(noise_key, at_sites.shape, at_sites.dtype)
         noisy = at_sites + (small_root(problem.table.noise) * white[:, None]).sum(axis=-1)
-        mismatch = kriging.with_values(problem.table.values - noisy)
+        wider = jnp.sqrt(problem.inflation[request.variable])
+        mismatch = kriging.with_values(problem.table.values - wider * noisy)
         kriged = predict_traced(mismatch.engine(request), request, cokriger.status).mean
-        return kriged + problem.spread[request.variable] * at_targets
+        return kriged + wider * problem.spread[request.variable] * at_targets
 
     most = max(min(count, 64, _CELLS_IN_BATCH // max(request.targets.size, 1)), 1)
     batch = math.ceil(count / math.ceil(count / most))

@@ -1,6 +1,7 @@
 """Counts with covariates: a log-linear trend times a cokriged residual (De Oliveira 2013)."""
 
-from ._cokriger import TrendCokriger, fit
+from ._cokriger import TrendCokriger
+from ._fit import condition, fit
 from ._regression import Trend, fit_trend, residual_variance
 
-__all__ = ["Trend", "TrendCokriger", "fit", "fit_trend", "residual_variance"]
+__all__ = ["Trend", "TrendCokriger", "condition", "fit", "fit_trend", "residual_variance"]

@@ -1,38 +1,27 @@
 """Prediction with a trend: krige the ratio of risk to trend, and multiply."""
 
-from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.basics.checks import as_choice
 from .._core.basics.status import first_status
 from .._core.data.base import Data, row_table_of, sites_of
 from .._core.data.counts import Counts, relative_to, trend_of
-from .._core.methods.from_all import require_room
 from .._core.methods.kriging import Kriging
 from .._core.methods.log_linear import LogLinear
 from .._core.model.lmc import LMC
-from .._core.model.structures import Structure
-from .._core.neighborhoods.neighbors import Nearest
 from .._core.predictors.cokriger import Cokriger, kriging_of
-from .._core.predictors.linear import as_means, condition, vetted_fit
-from .._core.predictors.predictor import Job, Predictor, Stream
-from .._core.predictors.vetting import vetted
+from .._core.predictors.predictor import Job, Predictor, Stream, estimates_text
 from .._core.results.prediction import Prediction
 from .._core.results.validation import HeldOut
 from .._core.runtime.chunks import DEFAULT_MEMORY
 from .._core.runtime.programs import light
-from .._core.runtime.progress import waiting
 from .._core.variography.defaults import Binning, default_variogram
 from .._core.variography.variogram import Variogram
 from .._limits import require_allowed
-from ._likelihood import refine
-from ._regression import Trend, fit_trend, standardised
-
-LIKELIHOODS = ("gaussian", "pairwise")
+from ._regression import Trend, covariance_of, standardised
 
 
 class TimesTrend(LogLinear):
@@ -43,7 +32,9 @@ class TimesTrend(LogLinear):
     @staticmethod
     def of(trend: Trend, field: Kriging, relative: Data) -> "TimesTrend":
         """From a fitted trend."""
-        return TimesTrend(field, *standardised(trend), relative)
+        covariance = covariance_of(trend)
+        adds_error = covariance is not None and field.sites.design is None
+        return TimesTrend(field, *standardised(trend), covariance, adds_error, relative)
 
     def link(self, mean: Any, variance: Any, columns: Any, variable: int) -> tuple[Any, Any]:
         xp = np if isinstance(mean, np.ndarray) else jnp
@@ -51,7 +42,9 @@ class TimesTrend(LogLinear):
         return mean * level, None if variance is None else variance * level**2
 
     def hold_out(self, variable: int, folds: np.ndarray) -> HeldOut:
-        return _times_trend(self.relative, self.field.hold_out(variable, folds), variable)
+        """The trend stays, since a fold may hold all the sites of a category."""
+        held = self.field.without_drift().hold_out(variable, folds)
+        return _times_trend(self.relative, held, variable)
 
 
 @light("variable")
@@ -64,9 +57,10 @@ def _times_trend(relative: Counts, held: HeldOut, variable: int) -> HeldOut:
 
 
 class TrendCokriger(Predictor):
-    """A trend, and the cokriger of the risk relative to it. Make one with `trend.fit`.
+    """A trend, and the cokriger of the risk relative to it. Make one with `fit` or `condition`.
 
-    Variances take the trend as known, as De Oliveira's (2013) do.
+    Variances include the trend's error. Without calibration they take it as known, as
+    De Oliveira's (2013) do.
 
     Attributes:
         trend: the `Trend`.
@@ -75,6 +69,7 @@ class TrendCokriger(Predictor):
 
     trend: Trend
     residual: Cokriger
+    _drifting: Kriging | None = None
 
     _name: ClassVar[str] = "trend"
 
@@ -99,7 +94,9 @@ class TrendCokriger(Predictor):
 
     @property
     def _method(self) -> TimesTrend:
-        return TimesTrend.of(self.trend, kriging_of(self.residual), self.residual.data)
+        return TimesTrend.of(
+            self.trend, self._drifting or kriging_of(self.residual), self.residual.data
+        )
 
     def predict(
         self,
@@ -132,7 +129,7 @@ class TrendCokriger(Predictor):
         return default_variogram(self.residual.data, binning)
 
     def __repr__(self) -> str:
-        return f"{self.trend!r}\nRelative to it: {self.residual!r}"
+        return f"{self.trend!r}\nRelative to it: {self.residual!r}{estimates_text(self)}"
 
 
 def require_suitable(data: Data) -> None:
@@ -140,52 +137,3 @@ def require_suitable(data: Data) -> None:
     require_allowed(
         "trend", "a drift", isinstance(data, Data) and sites_of(data).design is not None
     )
-
-
-@waiting("fitting")
-def fit(
-    data: Counts,
-    covariates: Any,
-    structures: Sequence[Structure] | None = None,
-    neighbors: int | Nearest | None = None,
-    *,
-    family: str = "negative_binomial",
-    likelihood: str | None = None,
-    cutoff: float | None = None,
-    exponentiated: bool = False,
-    anisotropic: bool = False,
-    means: Any = None,
-    bins: int = 15,
-    max_distance: float | None = None,
-) -> TrendCokriger:
-    """Fit the trend and the covariance of risk over trend, and condition on the data.
-
-    Args:
-        data, covariates, family: as for `fit_trend`. The negative binomial is the default
-            here because its coefficients are the more accurate when risk varies.
-        structures, neighbors, anisotropic, bins, max_distance: as for `jaxpck.fit`.
-        likelihood: by default the trend is fitted, and then the residuals' variogram. From
-            there, "gaussian" maximises the Gaussian pseudo-likelihood in both together, for
-            up to a few thousand counts, and "pairwise" its sum over pairs of counts.
-        cutoff: the largest distance within a pair; by default about 30 sites are in reach.
-        exponentiated: use the covariance `exp(C) - 1`, which a positive field can have.
-        means: 1 takes the mean of risk over trend as known. By default it is estimated.
-    """
-    if likelihood is not None:
-        as_choice("likelihood", likelihood, LIKELIHOODS)
-    if cutoff is not None and likelihood != "pairwise":
-        raise ValueError('cutoff goes with likelihood="pairwise"')
-    require_suitable(data)
-    trend = fit_trend(data, covariates, family)
-    if neighbors is None:
-        require_room(data)
-    residuals = trend.residuals(data, covariates)
-    vario = default_variogram(residuals, Binning(bins, max_distance, anisotropic))
-    model = vetted_fit(
-        vario, residuals, structures, known := as_means(means, residuals), exponentiated
-    )
-    if likelihood is not None:
-        trend, model = refine(data, covariates, trend, model, likelihood, cutoff)
-        residuals = trend.residuals(data, covariates)
-        model = vetted(model, residuals, known)
-    return TrendCokriger(trend, condition(model, residuals, neighbors, means=means))

@@ -1,6 +1,5 @@
 """Log-linear trends by Poisson and negative-binomial pseudo-likelihood."""
 
-import math
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import gammaln
 
 from .._core.basics.arrays import diagonal, divide, is_concrete, is_eager, namespace
 from .._core.basics.checks import as_choice, require_type
@@ -19,6 +17,7 @@ from .._core.data.base import host_table, is_relative, sites_of, table_of, with_
 from .._core.data.counts import Counts, relative_to, require_counts
 from .._core.data.design import Design, coefficient_table, in_user_units
 from .._core.data.observations import Observations
+from .._core.likelihood.negative_binomial import misfit
 from .._core.runtime.optimize import minimize
 from .._core.runtime.programs import light, program
 
@@ -41,6 +40,7 @@ class Trend(eqx.Module):
     _standardised: Array
     _design: Design
     names: tuple[str, ...] = eqx.field(static=True)
+    _covariance: Array | None = None
 
     @property
     def coefficients(self) -> Array:
@@ -76,6 +76,15 @@ class Trend(eqx.Module):
 def standardised(trend: Trend) -> tuple[Design, Array]:
     """A trend's design, and its `(p, 1 + k)` coefficients of that design's columns."""
     return trend._design, trend._standardised
+
+
+def covariance_of(trend: Trend) -> Array | None:
+    """`(p, 1 + k, 1 + k)` of those coefficients, if they were fitted with a spatial model."""
+    return trend._covariance
+
+
+def with_coefficients(trend: Trend, coefficients: Array, covariance: Array) -> Trend:
+    return replace(trend, _standardised=coefficients, _covariance=covariance)
 
 
 @light()
@@ -125,7 +134,7 @@ def _fit(table: Observations, family: str) -> tuple[Array, Array, Array]:
         """The negative log-likelihood above that of a perfect fit. The dispersion is a square."""
         counts, expected, columns, size = args
         dispersion, level = params[0] ** 2, params[1] + columns @ params[2:]
-        terms = _misfit(counts, jnp.where(expected > 0, expected, 1), level, dispersion * spread)
+        terms = misfit(counts, jnp.where(expected > 0, expected, 1), level, dispersion * spread)
         return 1 + jnp.where(expected > 0, terms, 0).sum() / size + (0 if spread else dispersion)
 
     def one(values: Array, exposure: Array, level: Array) -> tuple[Array, Array]:
@@ -143,39 +152,6 @@ def _fit(table: Observations, family: str) -> tuple[Array, Array, Array]:
     status = first_failure((~valid, Status.INVALID_INPUT), (~converged.all(), Status.NOT_CONVERGED))
     params = jnp.where(status == 0, params, jnp.nan)
     return params[:, 1:], params[:, 0] ** 2, status
-
-
-def _misfit(y: Array, expected: Array, level: Array, d: Array) -> Array:
-    """Minus the log-density of a count of mean `expected exp(level)` and dispersion `d`.
-
-    That of a Poisson count at its own mean is taken off. What is left is written in terms
-    that are each small, since float32 cannot take one `y log y` from another.
-    """
-    gap, mean = level - jnp.log(jnp.where(y > 0, y / expected, 1)), expected * jnp.exp(level)
-    wide, rest = d * y > 1, 1 / (1 + d * y)
-    share, signed = jnp.where(wide, rest, d * y * rest), jnp.where(wide, -gap, gap)
-    excess = jnp.expm1(signed)
-    size = jnp.where(wide, 1 / jnp.where(wide, d, 1), y)
-    deviance = size * (excess * _log1p_over(share * excess) - signed)
-    spread = jnp.log1p(d * y) / 2 + _stirling(d) - _stirling(d * rest)
-    return jnp.where(y > 0, deviance + spread, mean * _log1p_over(d * mean))
-
-
-def _log1p_over(x: Array) -> Array:
-    """`log(1 + x) / x`, which is 1 at 0."""
-    small = jnp.abs(x) < 1e-3
-    safe = jnp.where(small, 1, x)
-    return jnp.where(
-        small, 1 - x * (1 / 2 - x * (1 / 3 - x * (1 / 4 - x / 5))), jnp.log1p(safe) / safe
-    )
-
-
-def _stirling(r: Array) -> Array:
-    """What Stirling's formula lacks of `log Gamma(1 / r)`."""
-    z = 1 / jnp.where(r < 0.1, 1, r)
-    series = r * (1 / 12 - r * r * (1 / 360 - r * r * (1 / 1260 - r * r / 1680)))
-    direct = gammaln(z) - (z - 0.5) * jnp.log(z) + z - math.log(2 * math.pi) / 2
-    return jnp.where(r < 0.1, series, direct)
 
 
 def residual_variance(residuals: Counts, estimator: str = "weighted") -> Array:

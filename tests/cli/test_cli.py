@@ -43,7 +43,9 @@ def test_smooths_its_own_sites(table):
     assert list(out.columns[-4:]) == ["mean", "variance", "lower", "upper"]
     assert_allclose(out["mean"], 1e3 * expected.mean)
     assert_allclose(out["variance"], 1e6 * expected.variance)
-    assert_allclose(out["upper"] - out["lower"], 2 * 1.959964 * np.sqrt(out["variance"]), rtol=1e-6)
+    step = 1.959964 * np.sqrt(out["variance"])
+    assert_allclose(out["upper"], out["mean"] + step, rtol=1e-6)
+    assert_allclose(out["lower"], np.maximum(out["mean"] - step, 0), atol=1e-6)
 
 
 def test_at_other_sites_with_joint_counts(table):
@@ -212,6 +214,7 @@ def test_the_library_s_errors_name_flags(table, capsys, extra, message):
 
 
 def printed(out, *terms):
+    out = out.partition("Estimates")[0]
     rows = {line.split()[0]: line.split()[1:] for line in out.splitlines() if line.strip()}
     return np.array([rows[term] for term in terms], float)
 
@@ -232,7 +235,7 @@ def test_fit_prints_the_drift(table, capsys, monkeypatch):
     monkeypatch.setattr("jaxpck._cli.modelling.MAX_GLOBAL", 99)
     assert main(command.split()) == 0
     found = printed(capsys.readouterr().out, "y", "intercept")[:, 0]
-    assert_allclose(found, np.polyfit(table.y, z, 1), rtol=1e-3)
+    assert_allclose(found, expected[::-1], rtol=1e-3)
 
 
 @pytest.mark.slow

@@ -81,6 +81,7 @@ def test_the_command_line_uses_no_private_part_of_the_library():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the cache's place is Linux's")
+@pytest.mark.slow
 def test_a_shared_damaged_or_unwritable_cache_costs_only_time():
     folder = Path("cache/jaxpck/compiled")
     both = [start(PREDICT), start(f"{PREDICT} --out other.csv")]

@@ -53,8 +53,12 @@ def test_a_perfectly_correlated_copy_adds_nothing(kind, bits):
             pck.Measurements(c.coords, y / n),
             pck.Measurements(c.coords, np.c_[y / n, 1 - 3 * y / n]),
         )
-    with pytest.warns(pck.JaxpckWarning, match="fitted as perfectly correlated"):
-        expected, result = (pck.fit(data).predict(TARGETS[:28]) for data in (one, two))
+    with pytest.warns(pck.JaxpckWarning) as said:
+        expected, result = (
+            pck.fit(x, calibrate=x is two).predict(TARGETS[:28]) for x in (one, two)
+        )
+    for phrase in ("not calibrated. Of 'z0', 'z1', one follows", "fitted as perfectly correlated"):
+        assert any(phrase in str(x.message) for x in said)
     assert_allclose(result.mean, expected.mean, rtol=1e-5 if bits == 64 else 1e-2)
     assert_allclose(result.variance, expected.variance, rtol=1e-5 if bits == 64 else 1e-2)
 
@@ -94,7 +98,7 @@ def test_pure_noise_gives_a_flat_map_and_a_warning(rate):
 
 def test_a_negative_variogram_fits_no_sill():
     with pytest.warns(pck.JaxpckWarning, match="no spatial structure"):
-        cokriger = pck.fit(pck.Counts(oracles.case().coords, np.full(60, 3), 10))
+        cokriger = pck.fit(pck.Counts(oracles.case().coords, np.full(60, 3), 10), calibrate=False)
     assert cokriger.model.sills.max() < 1e-12
     assert_matches(cokriger.predict(TARGETS), np.full(30, 0.3), np.full(30, 0.3 / 600))
 
@@ -161,7 +165,8 @@ def test_variables_with_no_common_site():
         model = pck.fit_lmc(pck.variogram(oracles.counts(c))).model
     assert abs(model.sills[:, 0, 1]).max() < 1e-9
     with pytest.warns(pck.JaxpckWarning, match="pseudo cross variogram is used"):
-        assert pck.fit(oracles.counts(c)).model.sills[1, 0, 1] > 0
+        assert pck.fit(oracles.counts(c), calibrate=False).model.sills[1, 0, 1] > 0
+    assert pck.fit(oracles.counts(c)).model.sills[1, 0, 1] > 0
 
 
 @pytest.mark.parametrize(

@@ -36,7 +36,7 @@ def test_a_file_saved_again_by_an_editor(tmp_path, encoding):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 1', '"version": 2', "upgrade jaxpck"),
+        ('"version": 1', '"version": 3', "upgrade jaxpck"),
         ("jaxpck-model", "other", "not a model file"),
         ("]\n}", "", "not valid JSON"),
         ('"gaussian"', '"cubic"', "'cubic' is missing or unknown"),
@@ -47,6 +47,46 @@ def test_a_file_saved_again_by_an_editor(tmp_path, encoding):
 )
 def test_refused(tmp_path, old, new, message):
     (tmp_path / "m.json").write_text(FIXTURE.read_text().replace(old, new))
+    with pytest.raises(ValueError, match=message):
+        pck.io.load_model(tmp_path / "m.json")
+
+
+FITTED = FIXTURE.with_name("model-2.json")
+
+
+def test_format_2_opens_whole_and_is_written_back(tmp_path):
+    model = pck.io.load_model(FITTED)
+    pck.io.save_model(model, tmp_path / "m.json")
+    assert json.loads((tmp_path / "m.json").read_text()) == json.loads(FITTED.read_text())
+    x = np.arange(12.0)
+    data, terms = pck.Counts(x, x % 5, 3, names=["catch"]), {"covariates": {"depth": np.sin(x)}}
+    fitted = pck.lognormal.condition(model, data, **terms)
+    plain = pck.LMC(model.structures, model.sills, relative=True)
+    plain = pck.lognormal.condition(
+        plain, data, family="negative_binomial", dispersion=0.5, **terms
+    )
+    (m, v), (m0, v0) = (
+        (np.log(found.quantile(0.5)), np.log1p(found.variance / found.mean**2))
+        for found in (one.predict(x + 0.5, **terms) for one in (fitted, plain))
+    )
+    np.testing.assert_allclose([m, v], [m0 - 0.25 * 1.125 * v0, 1.125 * v0])
+    table = fitted.summary()
+    assert table.standard_error[2:].tolist() == pytest.approx([2 * 0.5, 0.75 * 0.25, 0.5 * 0.125])
+    assert table.attrs["aic"] == 2 * 5 + 2 * 30.5
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("negative_binomial", "gamma", "'gamma' is unknown"),
+        ("negative_binomial", "poisson", "has a dispersion, and no other"),
+        ("1.125", "0.5", "variance_inflation must"),
+        ("0.5, 0.25, ", "", "standard_errors must have shape"),
+        ('"lowering"', '"other"', "'lowering' is missing"),
+    ],
+)
+def test_a_damaged_estimation_is_refused(tmp_path, old, new, message):
+    (tmp_path / "m.json").write_text(FITTED.read_text().replace(old, new))
     with pytest.raises(ValueError, match=message):
         pck.io.load_model(tmp_path / "m.json")
 

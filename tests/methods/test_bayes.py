@@ -108,13 +108,15 @@ def test_the_density_is_the_papers(model):
 
 
 @cache
-def fitted(model):
-    return pck.bayes.fit(jax.random.key(0), OBSERVED, EXPECTED, EDGES, model, warmup=300, draws=500)
+def fitted(model, draws=500):
+    key = jax.random.key(0)
+    return pck.bayes.fit(key, OBSERVED, EXPECTED, EDGES, model, warmup=300, draws=draws)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [2, 4, 5, 7])
 def test_means_agree_with_jags(model):
-    draws, theirs = np.log(fitted(model).relative_risk), JAGS[str(model)]
+    draws, theirs = np.log(fitted(model, 4000).relative_risk), JAGS[str(model)]
     errors = np.apply_along_axis(lambda x: arviz().mcse(x.reshape(4, -1)), 0, draws)
     scores = (draws.mean(axis=0) - theirs["mean"]) / np.hypot(errors, theirs["error"])
     assert abs(scores).max() < 4

@@ -13,9 +13,10 @@ from scipy import optimize, stats
 import jaxpck as pck
 from benchmarks import designs
 from jaxpck._cli.main import main
+from jaxpck._core.likelihood import layouts
 from jaxpck._core.model.lmc import labelled
 from jaxpck.lognormal import _laplace, _patches
-from jaxpck.lognormal._family import Poisson
+from jaxpck.lognormal._poisson import Poisson
 
 SILL, SCALE = np.array([[0.8, 0.4], [0.4, 0.5]]), 2.0
 TARGETS = np.array([[1.0, 1.0], [3.5, 2.0], [5.0, 5.5], [20.0, 20.0]])
@@ -135,10 +136,10 @@ def laplace(c, sill, scale, means):
 
 
 def our_deviance(data, params, once):
-    layout = _patches.whole(data)
-    patch = jax.tree.map(lambda x: x[0], _patches.cut(data, None, layout))
+    layout = layouts.whole(data._sites.rows)
+    patch = jax.tree.map(lambda x: x[0], _patches.count_patches(data, None, layout))
     changed = model(SILL * params[0], params[1])
-    return _laplace.deviance(changed, Poisson(), params[2:], patch, layout.sizes, once=once)
+    return _laplace.deviance(changed, Poisson(), params[2:], patch, layout.sizes, once=once)[0]
 
 
 @pytest.mark.parametrize("once", [False, True])
@@ -159,7 +160,7 @@ def test_the_likelihood_and_its_implicit_gradient(joint, once):
 
 def test_the_fit_reaches_the_maximum_of_a_literal_likelihood():
     c = case()
-    fitted = pck.lognormal.fit(counts(c), [pck.Exponential()])
+    fitted = pck.lognormal.fit(counts(c), [pck.Exponential()], calibrate=False)
     sill, scale = np.asarray(fitted.model.sills[0]), float(fitted.model.structures[0].scale)
 
     def cost(x):
@@ -214,6 +215,7 @@ def test_conditional_draws_have_the_predicted_distribution():
     np.testing.assert_allclose(draws.var(axis=0), v, rtol=0.13)
 
 
+@pytest.mark.slow
 def test_vmap_flags_a_bad_member_and_derivatives_pass_through_the_fit():
     c, grid = case(), pck.Grid((0, 0, 6, 6), (2, 3))
 
@@ -234,7 +236,8 @@ def test_patches_recover_the_model_and_agree_with_all_the_data(monkeypatch):
     kernel = [lambda h: np.exp(-h / SCALE)]
     risk = np.exp(designs.gaussian_fields(rng, grid.coords, kernel, np.full((1, 1, 1), 0.8), 1)[0])
     data = pck.Counts(grid.coords, rng.poisson(2 * risk), 2.0)
-    monkeypatch.setattr(_patches, "EXACT_VALUES", 500)
+    for module in ("_fit", "_estimate"):
+        monkeypatch.setattr(f"jaxpck.lognormal.{module}.EXACT_VALUES", 500)
     fitted = pck.lognormal.fit(data, [pck.Exponential()], 32)
     # Their ratio is what a region this size determines, here to about 12%.
     ratio = fitted.model.sills[0, 0, 0] / fitted.model.structures[0].scale
@@ -280,7 +283,8 @@ def test_with_no_common_site_a_likelihood_leaves_the_cross_nugget_at_0(method):
         c.coords, c.counts, c.exposure, observed=np.arange(40)[:, None] // 20 == [0, 1]
     )
     if method == "lognormal":
-        sills = pck.lognormal.fit(data).model.sills
+        assert abs(pck.lognormal.fit(data).model.sills[0, 0, 1]) < 1e-12
+        sills = pck.lognormal.fit(data, calibrate=False).model.sills
     else:
         sills = pck.trend.fit(data, c.coords[:, 0], likelihood=method).model.sills
     assert sills[0, 0, 1] == 0 != sills[1, 0, 1]

@@ -147,6 +147,7 @@ def test_the_ordinary_and_the_simple_predictor(simple, neighbors):
         neighbors,
         exponentiated=True,
         means=1 if simple else None,
+        calibrate=False,
     )
     beta, sill, scale = (
         np.ravel(found.trend.coefficients),

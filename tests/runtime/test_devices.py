@@ -114,10 +114,30 @@ def hot_functions(c):
         ]
         return [(f.predict(oracles.TARGETS), f.cross_validate()) for f in fits]
 
-    return {f.__name__: f for f in (fit, everywhere, nearby, gradient, other_methods)}
+    def calibrated(counts):
+        x, plain = (
+            c.coords[:, 0],
+            pck.Counts(c.coords, counts, c.exposure + 99, observed=~np.isnan(c.counts)),
+        )
+        homes = pck.areal.Support(np.vstack([c.coords, c.coords + 0.3]), 1, 2 * [*range(len(x))])
+        fits = [
+            pck.trend.fit(plain, x),
+            pck.areal.fit(plain, homes, covariates=x),
+            *(
+                pck.lognormal.fit(plain, covariates=x, family=f)
+                for f in ("binomial", "negative_binomial")
+            ),
+        ]
+        terms = {"covariates": x}
+        return pck.fit(plain, anisotropic=True).predict(grid).interval(), [
+            (f.predict(c.coords, **terms).interval(), f.total(c.coords, x, **terms)) for f in fits
+        ]
+
+    return {f.__name__: f for f in (fit, everywhere, nearby, gradient, other_methods, calibrated)}
 
 
 HOT = ["fit", "everywhere", "nearby", "gradient", "other_methods"]
+HOT += [pytest.param("calibrated", marks=pytest.mark.slow)]
 
 
 @pytest.mark.parametrize("name", HOT)
@@ -126,7 +146,7 @@ def test_lowers_for_cuda_in_float32(name):
     with jax.enable_x64(False):
         faults = gpu_faults(hot_functions(c)[name], c.counts.astype(np.float32))
     # The derivative of a gather is a scatter, and so is a sum by area.
-    assert faults <= ({"scatter"} if name in ("gradient", "other_methods") else set())
+    assert faults <= ({"scatter"} if name in ("gradient", "other_methods", "calibrated") else set())
 
 
 @pytest.fixture

@@ -79,6 +79,7 @@ def test_finite_at_zero_distance(bits):
     )
 
 
+@pytest.mark.slow
 def test_from_a_chunked_map_back_to_the_counts_through_the_fit():
     c, grid = oracles.case(), pck.Grid((0, 0, 20, 20), (20, 20))
 

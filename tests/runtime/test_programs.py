@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 
 import jaxpck as pck
 from benchmarks.first_map import plain_environment, table
-from jaxpck._core.runtime import blas, programs, progress
+from jaxpck._core.runtime import blas, chunks, programs, progress
 from tests import oracles
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxpck.JaxpckWarning")
@@ -46,7 +46,7 @@ def compiled():
     jax.monitoring.unregister_event_duration_listener(listen)
 
 
-@pytest.mark.parametrize(("method", "most"), [("linear", 4), ("lognormal", 6), ("nearest", 4)])
+@pytest.mark.parametrize(("method", "most"), [("linear", 5), ("lognormal", 6), ("nearest", 4)])
 def test_a_first_map_takes_few_programs_and_a_second_none(method, most, compiled):
     first_map(method, 150)
     assert 0 < len(compiled) <= most, compiled
@@ -95,6 +95,44 @@ for a, b in zip(sum(cheap, []), sum(run(), [])):
     assert_allclose(np.array(gaps.split(), float), np.zeros(8), atol=1e-6 if x64 else 0.03)
 
 
+STORED = """
+import sys, warnings, jax, numpy as np, jaxpck as pck
+from tests.runtime.test_programs import first_map, table
+warnings.simplefilter("ignore"); traced = []
+listen = lambda event, *_, fun_name="", **__: "trace" in event and traced.append(fun_name)
+jax.monitoring.register_event_duration_secs_listener(listen)
+print(first_map("linear", int(sys.argv[1]))[1].sum(), len(traced))
+class Own(pck.Exponential):
+    def correlation(self, r): return jax.numpy.exp(-r * float(sys.argv[2]))
+print(pck.cokrige(pck.LMC([Own(1.0)], [1.0]), pck.Measurements([0], [1]), [1], means=0).mean[0])
+"""
+
+
+@pytest.mark.slow
+def test_stored_programs_serve_other_data_untraced_and_never_a_users_own_code(tmp_path):
+    def run(sites, power, **cache):
+        command, root = (
+            [sys.executable, "-c", STORED, str(sites), str(power)],
+            Path(__file__).parents[2],
+        )
+        total, traced, own = subprocess.check_output(
+            command, cwd=root, env=plain_environment(**cache)
+        ).split()
+        assert float(own) == pytest.approx(np.exp(-power), rel=1e-5)
+        return float(total), int(traced)
+
+    cache = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    (expected, fresh), _ = run(160, 1), run(150, 1, **cache)
+    for entry in tmp_path.glob("jaxpck-*"):  # JAX's own entries outlive them
+        entry.write_bytes(entry.read_bytes()[:-9])
+    assert run(160, 2, **cache)[0] == expected
+    total, traced = run(160, 3, **cache)
+    assert (total, traced < fresh / 20) == (expected, True)
+
+
 def test_the_variogram_is_the_same_on_the_host_and_compiled(monkeypatch):
     data = oracles.counts(oracles.case(joint=True))
     options = {"edges": [0, 2, 5, 9], "directions": [10, 100], "pseudo": True}
@@ -140,6 +178,8 @@ def test_blas_has_its_threads_only_for_a_large_matrix_on_an_idle_machine(monkeyp
             with blas.blas_threads(order):
                 assert threads() == {expected}
         pck.condition(oracles.model(), oracles.counts(oracles.case()))
+        assert threads() == {2}
+        assert list(chunks.run_blocks(lambda _: threads(), range(3))) == [{1}] * 3
         assert threads() == {2}
         monkeypatch.delenv("OPENBLAS_NUM_THREADS")
         jax.jit(pck.condition).trace(oracles.model(3), oracles.counts(oracles.case(3)))

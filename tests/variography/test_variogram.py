@@ -111,7 +111,7 @@ def test_fit_samples_by_itself_and_says_so(dense, monkeypatch):
     monkeypatch.setattr("jaxpck._core.variography.defaults._SAMPLE", 3_000_000)
     data = pck.Measurements(*dense)
     with pytest.warns(pck.JaxpckWarning, match="sample=3_000_000, seed=0"):
-        model = pck.fit(data, neighbors=8).model
+        model = pck.fit(data, neighbors=8, calibrate=False).model
     assert_array_equal(model.sills, pck.fit_lmc(pck.variogram(data, sample=3_000_000)).model.sills)
 
 

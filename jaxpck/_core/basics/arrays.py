@@ -137,6 +137,12 @@ def outer(x: Array) -> Array:
     return x[..., :, None] * x[..., None, :]
 
 
+def own_blocks(matrix: Array | np.ndarray, count: int) -> Any:
+    """The `count` equal blocks on a matrix's diagonal, stacked."""
+    size = len(matrix) // count
+    return matrix.reshape(count, size, count, size)[np.arange(count), :, np.arange(count)]
+
+
 def power_of_two(n: int) -> int:
     """The smallest power of two that is at least `n`."""
     return 1 << max(n - 1, 0).bit_length()

@@ -21,6 +21,8 @@ from .fills import review_fills
 from .observations import Observations
 from .sites import Sites
 
+_COMMON = 0.1  # a share of the exposure, above which Poisson noise is a tenth too large
+
 
 class Counts(Data):
     """Counts of one or more variables, each over an exposure (population, effort).
@@ -157,6 +159,23 @@ def require_counts(method: str, data: Any) -> Counts:
     why = f" for the {method} method, since {REFUSED['measurements'][method]}"
     require_type("data", data, Counts, "Counts" + why * isinstance(data, Data))
     return data
+
+
+def review_proportions(data: Data) -> None:
+    """Warn of counts that are to be taken as Poisson, and look like cases among those examined."""
+    if not isinstance(data, Counts) or not is_concrete(data.counts, data.exposure):
+        return
+    for name, y, n in zip(
+        data.names, np.asarray(data.counts).T, np.asarray(data.exposure).T, strict=True
+    ):
+        y, n = y[seen := ~np.isnan(y) & (n > 0)], n[seen]
+        whole = not (y % 1).any() and not (n % 1).any()
+        if whole and (y <= n).all() and (share := y.sum() / n.sum()) > _COMMON and n.max() > 1:
+            warn(
+                f"the counts of {name!r} are {share:.0%} of their exposures and never more, like "
+                "cases among those examined. If they are, Poisson noise is too large and bounds "
+                'can pass 100%: use lognormal.fit with family="binomial".'
+            )
 
 
 def _exposure_ratios(exposure: Any, pattern: Any) -> Any:

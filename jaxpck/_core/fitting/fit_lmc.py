@@ -147,16 +147,19 @@ def fit_lmc(
     return result
 
 
-def rough_lmc(vario: Variogram, structures: Sequence[Structure] | None) -> LMC:
-    """The best model in `fit_lmc`'s search over the scales, as a likelihood's start."""
+def rough_lmc(
+    vario: Variogram, structures: Sequence[Structure] | None, exponentiated: bool = False
+) -> tuple[LMC, Array]:
+    """The best model in `fit_lmc`'s search over the scales, as a likelihood's start; its curves."""
     chosen = chosen_structures(structures, averaging_of(vario) is not None)
     free = _free_scales(chosen, False)
     values, held = as_fixed_sills(None, chosen, len(vario.names), vario.pseudo)
     if is_concrete(vario):
         require_information(vario)
     shapes = Shapes(free, _turned(vario, chosen, free, False))
-    plan = _Plan(shapes, held, "pairs/distance", None, None, False, start_only=True)
-    return _run(without_gradient(vario), chosen, values, None, plan)[0].model
+    plan = _Plan(shapes, held, "pairs/distance", None, None, bool(exponentiated), start_only=True)
+    result, _, curves = _run(without_gradient(vario), chosen, values, None, plan)
+    return result.model, curves
 
 
 def chosen_structures(

@@ -23,9 +23,10 @@ from ..runtime.chunks import DEFAULT_MEMORY, call_size, chunk_size, in_calls, ma
 from ..runtime.devices import available_memory, local_mesh, replicate
 from ..runtime.programs import SMALL, program, rehearsing, size_class
 from ..solving.hold_out import hold_out
-from ..solving.solver import Slots, System, check, detrend, error_covariance, factorize, weights
+from ..solving.solver import System, detrend, error_covariance, weights
 from ..solving.standardised import MOST_PADDED, Standardised, is_padded, standardise
 from ..solving.surface import MeanSurface, ProductSurface, SubstitutionSurface, Surface
+from ..solving.whole import factorize_problem
 from .kriging import PointKriging
 
 MATRICES = 6.5  # N x N arrays alive at once; a cross-validation holds the most
@@ -39,6 +40,19 @@ class FromAll(PointKriging):
 
     system: System
     dual: Array
+
+    @property
+    def whole(self) -> System:
+        return self.system
+
+    def among(self, problem: Standardised) -> tuple[Standardised, System]:
+        return problem, self.system
+
+    def without_drift(self) -> "FromAll":
+        if self.problem.table.drift is None:
+            return self
+        status, system, dual = factorize_problem(problem := self.problem.without_drift())
+        return FromAll(self.sites, status, problem, system, dual)
 
     def engine(self, request: Request) -> Engine:
         size, count, variable = len(self.dual), request.targets.size, request.variable
@@ -146,8 +160,8 @@ def compiling_ahead(
     width = sites.points.shape[1] + (0 if sites.drift is None else sites.drift.shape[1])
 
     def rehearsal() -> None:
-        engine = condition_globally(model, data, means).small_engine(0, DEFAULT_MEMORY)
-        engine.evaluate(np.zeros((1, width), float_dtype()))
+        kriging = condition_globally(model, data, means)
+        kriging.small_engine(0, DEFAULT_MEMORY).evaluate(np.zeros((1, width), float_dtype()))
 
     sizes = tuple(size_class(len(rows)) for rows in (sites.points, *sites.rows))
     kind = jax.tree.structure((model, means)), type(data), float_dtype(), width
@@ -176,22 +190,8 @@ def factorize_all(
     model: LMC, data: Data, means: Array | None
 ) -> tuple[Array, Standardised, System, Array]:
     """The status, the standardised problem, its factorised system and the dual weights."""
-    problem, sizes = standardise(model, data, means), tuple(map(len, sites_of(data).rows))
-    size = {"work": 10 * sum(sizes) ** 2, "order": sum(sizes)}
-    if not is_padded(problem):
-        status, system, dual = _factorize(problem, **size)
-        return status, problem, system, dual
-    status, system, dual = _factorize(problem.padded(), **size)
-    kept = np.concatenate([np.arange(size_class(n)) < n for n in sizes])
-    return status, problem, to_device(system.resized(sizes)), on_device(np.asarray(dual)[kept])
-
-
-@program(doing="factorising")
-def _factorize(problem: Standardised) -> tuple[Array, System, Array]:
-    table, sizes = problem.table, tuple(map(len, problem.table.rows))
-    system = factorize(problem, Slots.at(table, table.stacked()[0], sizes), sizes)
-    dual = system.back_solve(system.residual)
-    return check(problem, system, dual), system, dual
+    status, system, dual = factorize_problem(problem := standardise(model, data, means))
+    return status, problem, system, dual
 
 
 _mean_surface = program("variable")(MeanSurface.of)

@@ -7,12 +7,19 @@ from typing import Any, Self
 import numpy as np
 from jax import Array
 
+from ..basics.arrays import own_blocks, to_host
 from ..data.base import Data
 from ..data.sites import Sites
+from ..likelihood.gaussian import generalised
+from ..likelihood.layouts import EXACT_AREAS, EXACT_VALUES, partition
+from ..likelihood.patches import Nodes
 from ..model.lmc import LMC
 from ..model.support import AtPoints
+from ..results.summary import Means
 from ..results.validation import HeldOut, by_pool
+from ..solving.solver import System
 from ..solving.standardised import Standardised
+from ..solving.whole import factorize_problem
 from .method import Method
 
 
@@ -39,6 +46,51 @@ class Kriging(Method):
         """A line about the neighbourhood, for a printout."""
         return ""
 
+    @property
+    def nodes(self) -> Nodes | None:
+        """What the values are means over, if they are of areas."""
+        return None
+
+    @property
+    def whole(self) -> System | None:
+        """The factorised system of all the values, if there is one."""
+        return None
+
+    @abc.abstractmethod
+    def among(self, problem: Standardised) -> tuple[Standardised, System]:
+        """A problem with some or all of its rows, made ready for points; and its system."""
+
+    def means(self) -> Means | None:
+        """By generalised least squares. Neighbourhoods report a drift, and no plain mean."""
+        problem, system, design = to_host(self.problem), self.whole, self.sites.design
+        if not problem.ordinary or (system is None and design is None):
+            return None
+        if system is None:
+            layout = partition(self.sites, EXACT_VALUES if self.nodes is None else EXACT_AREAS)
+            matrix, right = to_host(
+                generalised(
+                    problem.model,
+                    replace(problem.table, counted=False),
+                    problem.table.drift,
+                    layout,
+                    self.nodes,
+                )
+            )
+            covariance = np.linalg.inv(matrix.astype(float))
+            beta = covariance @ right
+        else:
+            root, beta = np.asarray(system.drift_inverse, float), np.asarray(system.beta, float)
+            covariance = root.T @ root
+        beta = beta.reshape(len(problem.spread), -1) * problem.spread[:, None]
+        beta[:, 0] += problem.centre
+        return Means(
+            beta, own_blocks(covariance, len(beta)) * problem.spread[:, None, None] ** 2, design
+        )
+
+    def without_drift(self) -> Self:
+        """With constant means, if it has a drift and one system."""
+        return self
+
     def over(self, support: AtPoints) -> Self:
         """For targets that are means over this support."""
         return replace(self, problem=replace(self.problem, support=support))
@@ -46,6 +98,9 @@ class Kriging(Method):
 
 class PointKriging(Kriging):
     """Kriging from values at points, whose predictor can be taken apart and used again."""
+
+    def among(self, problem: Standardised) -> tuple[Standardised, System]:
+        return problem, factorize_problem(problem)[1]
 
     @abc.abstractmethod
     def weights(self, points: Any, variable: int) -> tuple[Any, Any, Array]:

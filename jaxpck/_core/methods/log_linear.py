@@ -2,17 +2,21 @@
 
 import abc
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..basics.arrays import is_concrete
+from ..basics.arrays import full_precision, is_concrete
 from ..data.design import Design
 from ..data.sites import Sites
 from ..results.streaming import Engine, Evaluated, Request
+from ..results.summary import Means
 from ..results.targets import Targets
+from ..runtime.linalg import cholesky
 from .kriging import Kriging
 from .method import Method
 
@@ -22,11 +26,18 @@ class LogLinear(Method):
 
     Attributes:
         coefficients: `(p, 1 + k)` of the standardised covariates.
+        covariance: `(p, 1 + k, 1 + k)` of those, if it is known.
+        adds_error: whether the slopes' error is added to the field's variance. That is an upper
+            bound on its effect, for a field that is kriged without the covariates as its drift.
     """
 
     field: Kriging
     design: Design | None
     coefficients: Array
+    covariance: Array | None
+    adds_error: bool = eqx.field(static=True)
+
+    estimates_mean: ClassVar[bool] = False  # even where the field is kriged with a known one
 
     @abc.abstractmethod
     def link(self, mean: Any, variance: Any, columns: Any, variable: int) -> tuple[Any, Any]:
@@ -52,6 +63,24 @@ class LogLinear(Method):
     def identity(self) -> Any:
         return self.design, self.coefficients, self.field.identity()
 
+    def means(self) -> Means:
+        return Means(self.coefficients, self.covariance, self.design)
+
+    def steepness(self, risk: Any) -> Any:
+        """The slope of a risk in its trend's linear part."""
+        return risk
+
+    def with_slope_error(self, variance: Any, columns: Any, variable: int) -> Any:
+        """The field's variance at `(m, k)` columns, with what the slopes' error adds."""
+        if variance is None or not self.adds_error:
+            return variance
+        covariance: Any = self.covariance
+        if is_concrete(covariance, columns):
+            covariance, columns = np.asarray(covariance), np.asarray(columns)
+        return variance + (
+            (columns[:, :, None] * covariance[variable, 1:, 1:]).sum(axis=1) * columns
+        ).sum(axis=1)
+
     def field_request(self, request: Request) -> Request:
         """The covariates reach the kriging only if they are its drift."""
         if self.field.sites.design is not None:
@@ -63,20 +92,28 @@ class LogLinear(Method):
         engine = self.field.engine(inner)
 
         def evaluate(points: Any) -> Evaluated:
-            places, columns = self._split(points)
+            places, columns = self.split(points)
             block = engine.evaluate(points if inner.targets.terms else places)
-            return Evaluated(*self.link(*block[:2], columns, request.variable), block.status)
+            variance = self.with_slope_error(block.variance, columns, request.variable)
+            return Evaluated(
+                *self.link(block.mean, variance, columns, request.variable), block.status
+            )
 
         return engine._replace(evaluate=evaluate)
 
-    def link_draws(self, draws: Array, request: Request) -> Array:
+    def link_draws(self, key: Array, draws: Array, request: Request) -> Array:
         """Risks from `(draws, *shape)` fields."""
         points, kept = request.targets.points(slice(None))
-        columns = self._split(points)[1]
+        columns = self.split(points)[1]
         if kept is not None:
             columns = jnp.asarray(columns)[np.maximum(np.cumsum(kept) - 1, 0)]
-        risk = self.link(draws.reshape(len(draws), -1), None, columns, request.variable)[0]
-        return risk.reshape(draws.shape)
+        fields = draws.reshape(len(draws), -1)
+        if self.adds_error and self.covariance is not None:
+            root = cholesky(self.covariance[request.variable, 1:, 1:])
+            keys = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(len(draws)))
+            white = jax.vmap(lambda key: jax.random.normal(key, (len(root),), root.dtype))(keys)
+            fields += full_precision(jnp.linalg.multi_dot)([white, root.T, columns.T])
+        return self.link(fields, None, columns, request.variable)[0].reshape(draws.shape)
 
     def log_trend(self, columns: Any, variable: int) -> Any:
         """One variable's coefficients applied to `(m, k)` columns."""
@@ -85,6 +122,7 @@ class LogLinear(Method):
             coefficients, columns = np.asarray(coefficients), np.asarray(columns)
         return coefficients[variable, 0] + (columns * coefficients[variable, 1:]).sum(axis=1)
 
-    def _split(self, points: Any) -> tuple[Any, Any]:
+    def split(self, points: Any) -> tuple[Any, Any]:
+        """Targets' places, and their covariates."""
         first = points.shape[1] - (self.coefficients.shape[-1] - 1)
         return points[:, :first], points[:, first:]

@@ -5,13 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import numpy as np
-from jax import Array
 
 from ..data.design import Design
 from ..data.sites import Sites
 from ..model.support import OverBlocks
-from ..results.prediction import Prediction
 from ..results.streaming import Engine, Request
+from ..results.summary import Means
 from ..results.targets import Targets
 from ..results.validation import HeldOut
 
@@ -55,6 +54,6 @@ class Method(eqx.Module):
         """What the data's rows are of, if not of their points."""
         return None
 
-    def prediction(self, mean: Array, variance: Array | None, status: Array) -> Prediction:
-        """A result with this method's distribution."""
-        return Prediction(mean, variance, status)
+    def means(self) -> Means | None:
+        """The estimated coefficients of the means, if all the targets share any."""
+        return None

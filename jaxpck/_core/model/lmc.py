@@ -15,11 +15,15 @@ from ..basics.checks import as_names, require_semidefinite
 from ..basics.text import tabulate
 from ..space.crs import distance_unit
 from ..space.geometry import Frame, lags, length, require_directions
+from .estimation import Estimation
 from .structures import Nugget, OnGlobe, Structure, correlation_at_lags, label_of, reach_of
 
 
 class LMC(eqx.Module):
     """The covariance `C_ab(h) = sum_k sills[k, a, b] * correlation_k(h)`.
+
+    One that `fit` found also remembers how uncertain it is, and widens the variances that it
+    gives. `LMC(model.structures, model.sills)` is the same covariance, taken as known.
 
     Args:
         structures: `k` structures, each with its scale.
@@ -42,6 +46,7 @@ class LMC(eqx.Module):
     relative: bool = eqx.field(static=True)
     exponentiated: bool = eqx.field(static=True)
     logarithmic: bool = eqx.field(static=True)
+    _estimation: Estimation | None
 
     def __init__(
         self,
@@ -56,7 +61,7 @@ class LMC(eqx.Module):
     ) -> None:
         if logarithmic and exponentiated:
             raise ValueError("a logarithmic model cannot be exponentiated")
-        self.logarithmic = bool(logarithmic)
+        self.logarithmic, self._estimation = bool(logarithmic), None
         self.relative, self.exponentiated = bool(relative), bool(exponentiated)
         self.distance_unit = distance_unit
         self.structures = as_structures(structures)
@@ -116,12 +121,38 @@ class LMC(eqx.Module):
             rows.append([label, *lengths, *(sill[ab] for ab in pairs)])
         rows.append(["total sill", "", "", *(sills.sum(axis=0)[ab] for ab in pairs)])
         unit = f"; distance unit: {self.distance_unit}" if self.distance_unit else ""
-        subject = " of exp(C) - 1" * self.exponentiated + " of the log-risk" * self.logarithmic
+        subject = (
+            " of exp(C) - 1" * self.exponentiated
+            + f" of the {latent_name(self)}" * self.logarithmic
+        )
         return f"LMC{subject}, with partial sills by structure{unit}\n{tabulate(rows)}"
 
 
 def is_anisotropic(model: LMC) -> bool:
     return any(structure.ratio is not None for structure in model.structures)
+
+
+def estimation_of(model: LMC) -> Estimation:
+    """What its fit left with it, which for a given model is nothing."""
+    return model._estimation or Estimation()
+
+
+def with_estimation(model: LMC, estimation: Estimation | None) -> LMC:
+    object.__setattr__(result := copy.copy(model), "_estimation", estimation)
+    return result
+
+
+def has_nugget(model: LMC) -> bool:
+    return any(isinstance(s, Nugget) for s in model.structures)
+
+
+def is_calibrated(model: LMC) -> bool:
+    return estimation_of(model).inflation is not None
+
+
+def latent_name(model: LMC) -> str:
+    """What a logarithmic model is the covariance of."""
+    return "log-odds" if estimation_of(model).family == "binomial" else "log-risk"
 
 
 def total_sill(model: LMC, sills: Array) -> Array:
@@ -188,7 +219,7 @@ def labelled(
 
 def unlabelled(model: LMC) -> LMC:
     """Without what only describes it, which must not decide what is compiled."""
-    return labelled(model, None, None, False)
+    return with_estimation(labelled(model, None, None, False), None)
 
 
 def oriented(model: LMC, axes: Array | None) -> LMC:

@@ -122,8 +122,8 @@ class OnGlobe(Structure):
         return self.inner.correlation(r)
 
     def _at_lags(self, lags: Sequence[Array], h: Array | None = None) -> Array:
-        x, y, z = lags
-        return self.inner._at_lags([a * x + b * y + c * z for a, b, c in self.axes])
+        x, y, z, *more = lags
+        return self.inner._at_lags([a * x + b * y + c * z for a, b, c in self.axes] + more)
 
 
 @jax.jit

@@ -36,6 +36,12 @@ class AtPoints(eqx.Module):
             return covariance_between(model, targets[: len(points)], points, sills)
         return covariance_between(model, points, targets[: len(points)], sills[:, :, None])
 
+    def between_targets(
+        self, model: LMC, first: Array, second: Array, d: int, variable: int
+    ) -> Array:
+        """One variable's covariances `(m, n)` of two sets of targets with `d` axes."""
+        return covariance_between(model, first[:d], second[:d], model.sills[:, variable, variable])
+
 
 class OverBlocks(AtPoints):
     """Each target is the mean over nodes around a point. A nugget averages to nothing there.
@@ -103,6 +109,15 @@ class OverBlocks(AtPoints):
             return total + node[1] * at(self.moved(targets, node[0])), None
 
         return jax.lax.scan(add, jnp.zeros_like(at(targets)), (self.offsets.T, self.weights))[0]
+
+    def between_targets(
+        self, model: LMC, first: Array, second: Array, d: int, variable: int
+    ) -> Array:
+        def at(offset: Array) -> Array:
+            sills = model.sills[:, variable, variable, None]
+            return self.reach(model, self.moved(first, offset)[:d], second, sills, False)
+
+        return jnp.tensordot(self.weights, jax.lax.map(at, self.offsets.T), 1)
 
 
 class OverAreas(AtPoints):

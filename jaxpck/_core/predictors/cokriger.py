@@ -6,14 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..basics.arrays import is_concrete
-from ..data.base import Data, row_table_of, sites_of
-from ..methods.drift import drift_table
+from ..basics.arrays import is_concrete, on_device
+from ..data.base import Data, is_relative, row_table_of, sites_of
+from ..data.design import coefficient_table, in_user_units
 from ..methods.kriging import PointKriging
 from ..model.lmc import LMC
 from ..results.prediction import Prediction
 from ..runtime.chunks import DEFAULT_MEMORY
-from .predictor import Job, Predictor, Stream
+from .predictor import Job, Predictor, Stream, estimates_text
 
 
 class Cokriger(Predictor):
@@ -98,11 +98,20 @@ class Cokriger(Predictor):
         return job.method.error_covariance(job.request.targets.points(slice(None))[0])
 
     def __repr__(self) -> str:
-        drifting = (
-            self._method.sites.design is not None and is_concrete(self) and not np.ndim(self.status)
-        )
-        drift = f"{drift_table(self._method, self.data.names)}\n" if drifting else ""
-        return f"Cokriger of {self.data!r}\n{drift}{self.model!r}{self._method.note}"
+        drift, design = "", self._method.sites.design
+        if design is not None and is_concrete(self) and not np.ndim(self.status):
+            means = self._method.means()
+            assert means is not None
+            values = in_user_units(on_device(means.coefficients), design)
+            table = coefficient_table(("intercept", *design.names), self.data.names, values)
+            drift = f"Linear drift, by generalised least squares\n{table}\n"
+        title = f"Cokriger of {self.data!r}"
+        return f"{title}\n{drift}{self.model!r}{self._method.note}{self._estimates}"
+
+    @property
+    def _estimates(self) -> str:
+        """Those relative to a trend are printed with that trend."""
+        return "" if is_relative(self.data) else estimates_text(self)
 
 
 def kriging_of(cokriger: Cokriger) -> PointKriging:

@@ -6,23 +6,26 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from ..basics.arrays import as_numbers, is_concrete, on_device
+from ..basics.arrays import as_numbers, is_concrete, is_eager, on_device
 from ..basics.checks import require_type
+from ..basics.messages import warn
 from ..basics.status import raise_on_failure
 from ..data.base import Data, is_relative, sites_of
+from ..data.counts import Counts
+from ..data.design import Design
 from ..fitting.fit_lmc import chosen_structures, fit_lmc
+from ..likelihood.calibration import Start, calibrated, or_least_squares
 from ..methods.from_all import compiling_ahead, condition_globally, require_room
 from ..methods.from_nearest import condition_locally
 from ..methods.kriging import PointKriging
-from ..model.lmc import LMC, require_usable
+from ..model.lmc import LMC, estimation_of, has_nugget, is_calibrated, require_usable
 from ..model.structures import Structure
 from ..neighborhoods.neighbors import Nearest, as_nearest
 from ..results.prediction import Prediction
 from ..runtime.progress import waiting
 from ..variography.defaults import Binning, default_variogram
-from ..variography.variogram import Variogram
 from .cokriger import Cokriger
-from .vetting import vetted
+from .vetting import require_unrefuted, vetted
 
 
 def condition(
@@ -53,6 +56,8 @@ def checked_means(model: LMC, data: Data, means: Any) -> Array | None:
             "the model is of the log-risk: use jaxpck.lognormal.condition, or --method lognormal"
         )
     require_same_variables(model, data, is_relative(data))
+    if not is_relative(data):
+        review_terms(model, sites_of(data).design)
     return as_means(means, data)
 
 
@@ -75,37 +80,53 @@ def fit(
     anisotropic: bool = False,
     bins: int = 15,
     max_distance: float | None = None,
+    calibrate: bool = True,
 ) -> Cokriger:
-    """`variogram`, `fit_lmc` and `condition` in one call, with their defaults.
+    """Fit a model to the data, and condition on them.
 
-    Beyond a billion pairs of sites the variogram rests on a sample, and variables that
-    share few sites get pseudo cross variograms; both come with a warning. With
-    `anisotropic`, angles and ratios are fitted to variograms in four directions. A model
-    whose own errors refute it gets a larger nugget, with a warning. `bins` and
-    `max_distance` are those of `variogram`.
+    The variograms give a start, from which the restricted likelihood with weak priors is
+    maximised. The error in those estimates is added to every variance.
+
+    Args:
+        data, neighbors, means: as for `condition`.
+        structures: by default a `Nugget` and an `Exponential`.
+        anisotropic: fit each structure's angle and ratio too.
+        bins, max_distance: as for `variogram`.
+        calibrate: False stops at `fit_lmc`'s least squares, and takes that model as known. It is
+            quicker, and with few sites its intervals are too narrow.
     """
     require_type("data", data, Data, "Counts or Measurements")
     if neighbors is None:
         require_room(data)
-    vario = default_variogram(data, Binning(bins, max_distance, anisotropic))
-    known = as_means(means, data)
-    with compiling_ahead(
-        chosen_structures(structures), data, known, neighbors is None and not anisotropic
-    ):
-        model = fit_lmc(vario, structures).model
-    model = vetted(model, data, known)
+    binning, known = Binning(bins, max_distance, anisotropic), as_means(means, data)
+    wanted = neighbors is None and not anisotropic
+    with compiling_ahead(chosen_structures(structures), data, known, wanted):
+        model = fitted_model(data, structures, binning, known, calibrate)
     return condition(model, data, neighbors, means=means)
 
 
-def vetted_fit(
-    vario: Variogram,
+def fitted_model(
     data: Data,
     structures: Sequence[Structure] | None,
+    binning: Binning,
     means: Array | None,
+    calibrate: bool,
     exponentiated: bool = False,
 ) -> LMC:
-    """The model that `fit` finds, from the variogram of these data."""
-    return vetted(fit_lmc(vario, structures, exponentiated=exponentiated).model, data, means)
+    """The model that `fit` finds."""
+
+    def by_likelihood() -> LMC:
+        start = Start.of(data, structures, binning, exponentiated)
+        if not isinstance(data, Counts) and not has_nugget(start.model) and is_eager(start, data):
+            # A likelihood would explain the noise in exact values by a range that is too short.
+            start = start._replace(model=vetted(start.model, data, means))
+        return require_unrefuted(calibrated(start, data, means), data, means)
+
+    def by_least_squares() -> LMC:
+        found = fit_lmc(default_variogram(data, binning), structures, exponentiated=exponentiated)
+        return vetted(found.model, data, means)
+
+    return or_least_squares(calibrate, by_likelihood, by_least_squares)
 
 
 def cokrige(
@@ -143,6 +164,14 @@ def require_same_variables(model: LMC, data: Data, relative: bool) -> None:
                 f"the model's variables are {model.names} and the data's are {data.names}: "
                 "put the columns in the model's order"
             )
+
+
+def review_terms(model: LMC, design: Design | None) -> None:
+    """Warn if a fitted model is used with other terms in the mean than it was fitted with."""
+    found, terms = estimation_of(model), design.names if design else ()
+    if (is_calibrated(model) or found.family) and set(found.terms) != set(terms):
+        fitted, used = (", ".join(x) or "no covariate" for x in (found.terms, terms))
+        warn(f"the model was fitted with {fitted}, and is used with {used}")
 
 
 def as_means(value: Any, data: Data) -> Array | None:

@@ -9,22 +9,32 @@ import numpy as np
 from jax import Array
 
 from ..._limits import require_allowed
-from ..basics.arrays import float_dtype, is_concrete, is_eager
+from ..basics.arrays import float_dtype, is_concrete, is_eager, on_device
 from ..basics.checks import as_positive, variable_index
 from ..basics.messages import warn
 from ..basics.status import raise_on_failure
 from ..data.base import Data, sites_of
 from ..data.counts import Counts
+from ..methods.kriging import Kriging
 from ..methods.method import Method
-from ..model.lmc import is_anisotropic
+from ..model.lmc import estimation_of, is_anisotropic, is_calibrated
 from ..model.support import OverBlocks
 from ..results.export import Place
-from ..results.prediction import Prediction, placed
+from ..results.prediction import (
+    LogitNormalPrediction,
+    LogNormalPrediction,
+    Prediction,
+    RatePrediction,
+    placed,
+)
 from ..results.streaming import Request, Streamed, predict_traced, stream_blocks
-from ..results.validation import CrossValidation, as_folds, score
+from ..results.summary import Summary
+from ..results.validation import CrossValidation, as_folds, review_total, score
 from ..runtime.chunks import DEFAULT_MEMORY
+from ..space.zones import Zones
 from ..variography.defaults import Binning, default_variogram
 from ..variography.variogram import Variogram
+from .totals import as_weights, totals
 
 
 class Stream(Generator[tuple[slice, Prediction], None, None]):
@@ -95,6 +105,46 @@ class Predictor(eqx.Module):
         """
         return Job.of(self, targets, variable, variance, memory).stream()
 
+    def total(
+        self,
+        targets: Any,
+        weights: Any,
+        zones: Any = None,
+        variable: int | str = 0,
+        variance: bool = True,
+        *,
+        memory: float = DEFAULT_MEMORY,
+        **terms: Any,
+    ) -> Prediction:
+        """The sum of weight times risk over the targets, such as the expected cases, by zone.
+
+        Its variance holds the covariances between the targets' errors. In a zone of more than
+        some thousands of targets they come from a sample, and the standard deviation is good
+        to a few percent.
+
+        Args:
+            targets, variable, variance, memory: as for `predict`, like its other keywords.
+            weights: one number, or one for each target: its population, effort or area.
+            zones: None for one sum over all the targets. Or a label for each target, missing
+                where it is in no zone, for a sum for each label in sorted order. Or GeoPandas
+                polygons, for a sum for each; a target on a common border is split.
+        """
+        require_allowed(self._name, "totals")
+        return Job.of(self, targets, variable, variance, memory, **terms).total(weights, zones)
+
+    def summary(self) -> Any:
+        """The coefficients, scales, sills and correlations as a pandas data frame.
+
+        Its columns are variable, term, estimate, standard_error, and the lower and upper bound of
+        a 95% interval. Those three are NaN for what was given, or fitted without calibration.
+        Its `attrs` hold the "log_likelihood" and the "aic" of a fit that has them.
+        """
+        require_allowed(self._name, "a summary")
+        if not is_concrete(self) or np.ndim(self.status):
+            raise ValueError("summary is of one fit, outside jit and vmap")
+        raise_on_failure(self.status)
+        return _summary(self).to_frame()
+
     def cross_validate(
         self, variable: int | str = 0, folds: Any = None, *, seed: int = 0
     ) -> CrossValidation:
@@ -117,6 +167,13 @@ class Predictor(eqx.Module):
         raise_on_failure(result.status)
         if is_concrete(result):
             _warn_unreached(int(np.isnan(result.mean).sum() - np.isnan(result.observed).sum()))
+            model = getattr(self, "model", None)
+            if (
+                isinstance(self.data, Counts)
+                and model
+                and (model.logarithmic or is_calibrated(model))
+            ):
+                review_total(result, self.data, index)
         return result
 
     def variogram(
@@ -133,6 +190,26 @@ class Predictor(eqx.Module):
 
     def _variogram(self, binning: Binning) -> Variogram:
         return default_variogram(self.data, binning)
+
+    @property
+    def _result(self) -> type[Prediction]:
+        """A given model keeps the plain normal bounds of kriging."""
+        given = hasattr(self, "model") and not is_calibrated(self.model)
+        return Prediction if given or not isinstance(self.data, Counts) else RatePrediction
+
+
+def _summary(predictor: Any) -> Summary:
+    method = predictor._method
+    known = isinstance(method, Kriging) and not method.problem.ordinary
+    return Summary.of(predictor.model, method.means(), predictor.data.names, known)
+
+
+def estimates_text(predictor: Any) -> str:
+    """The summary as the last lines of a printout, if the model was fitted by a likelihood."""
+    found = estimation_of(predictor.model)
+    if (found.errors is None and found.log_likelihood is None) or not is_concrete(predictor):
+        return ""
+    return "" if np.ndim(predictor.status) or predictor.status else f"\n{_summary(predictor)}"
 
 
 def method_of(predictor: Predictor) -> Method:
@@ -179,6 +256,8 @@ class Job(NamedTuple):
         keyword, design = method.terms
         where = method.targets(targets).with_columns(keyword, design, terms.pop(keyword, None))
         for stray, value in terms.items():
+            if stray not in ("drift", "covariates"):
+                raise TypeError(f"unexpected keyword argument {stray!r}")
             where.with_columns(stray, None, value)
         if block is not None:
             require_allowed(predictor._name, "block means")
@@ -197,7 +276,7 @@ class Job(NamedTuple):
         if not request.eager and request.targets.size:
             result = predict_traced(self.method.engine(request), request, self.predictor.status)
             raise_on_failure(result.status)
-            return self.method.prediction(result.mean, result.variance, result.status)
+            return self.predictor._result(result.mean, result.variance, result.status)
         values = np.empty((1 + request.variance, *request.targets.shape), float_dtype())
         for part in self._blocks():
             values[:, part.where] = part.values
@@ -209,6 +288,28 @@ class Job(NamedTuple):
             raise ValueError("stream cannot run under jit, vmap or grad: use predict there")
         parts = ((part.where, self._from_host(part.values)) for part in self._blocks())
         return Stream(parts, self.place)
+
+    def total(self, weights: Any, zones: Any) -> Prediction:
+        """Weighted sums by zone."""
+        request, status = self.request, self.predictor.status
+        if not request.targets.size:
+            raise ValueError("a total needs at least one target")
+        weights, found = (
+            as_weights(weights, request.targets.shape),
+            Zones.of(zones, request.targets.shape),
+        )
+        mapped: Any = (
+            (x.where, x.values[0], x.values[1] if request.variance else None)
+            for x in self._blocks()
+        )
+        if not (request.eager and is_concrete(weights)):
+            whole, request = self.predict(), request._replace(eager=False)
+            mapped, status = [(slice(0, len(whole.mean)), whole.mean, whole.variance)], whole.status
+        mean, variance, positive = totals(self.method, request, mapped, weights, found)
+        kind = self.predictor._result if positive else Prediction
+        kind = LogNormalPrediction if kind is LogitNormalPrediction else kind
+        result = kind(on_device(mean), None if variance is None else on_device(variance), status)
+        return result if found.shapes is None else placed(result, Place(zones, self.place.crs))
 
     def _blocks(self) -> Iterator[Streamed]:
         request, data = self.request, self.predictor.data
@@ -236,7 +337,7 @@ class Job(NamedTuple):
 
     def _from_host(self, values: np.ndarray) -> Prediction:
         mean, *variance = map(jax.device_put, values)
-        return self.method.prediction(
+        return self.predictor._result(
             mean, variance[0] if variance else None, self.predictor.status
         )
 

@@ -22,7 +22,7 @@ from ..basics.status import JaxpckError, Status
 from ..data.base import Data, sites_of, with_sites
 from ..data.sites import Sites
 from ..methods.from_all import factorize_all
-from ..model.lmc import LMC
+from ..model.lmc import LMC, has_nugget
 from ..model.structures import Nugget
 from ..solving.solver import System
 from ..solving.standardised import Standardised
@@ -47,7 +47,7 @@ def vetted(model: LMC, data: Data, means: Array | None, factorise: Factorise | N
     Under a transformation no structure can be added, so without a `Nugget` the sills are NaN.
     """
     sample, eager = with_sites(data, _in_patches(sites_of(data))), is_eager(model, data, means)
-    limit = np.array([_limit(len(rows)) for rows in sites_of(sample).rows])
+    limit = _limits(sample)
 
     def attempt(model: LMC, added: Any) -> _Trial:
         changed, given, known = without_gradient((_with_nugget(model, added), sample, means))
@@ -59,23 +59,17 @@ def vetted(model: LMC, data: Data, means: Array | None, factorise: Factorise | N
     first = attempt(model, np.zeros(len(limit)))
     if not (refuted := first.ratio > limit).any():
         return model
-    if not any(isinstance(s, Nugget) for s in model.structures):
+    if not has_nugget(model):
         sills = np.concatenate([0 * np.asarray(model.sills[:1]), model.sills])
-        model = eqx.tree_at(lambda m: m.sills, model, on_device(sills))
-        model = eqx.tree_at(lambda m: m.structures, model, (Nugget(), *model.structures))
+        parts = (Nugget(), *model.structures), on_device(sills)
+        model = eqx.tree_at(lambda m: (m.structures, m.sills), model, parts)
     size = np.asarray(model.sills).sum(axis=0).diagonal() * refuted
     best = attempt(model, _MOST * size)
     for rung in range(1, _RUNGS):
         if not (trial := attempt(model, _MOST / 2**rung * size)).deviance < best.deviance:
             break
         best = trial
-    if (best.ratio > limit).any():
-        raise JaxpckError(
-            Status.ILL_CONDITIONED,
-            f"The data refute the fitted model of {data.names[(best.ratio / limit).argmax()]!r}, "
-            f"whatever its nugget: the squared errors are {best.ratio.max():.2g} times what it "
-            "claims. Rows at one place may differ by more than their noise and the drift allow.",
-        )
+    _refuse(best.ratio, limit, data.names)
     for a in np.flatnonzero(refuted):
         cause = f"its squared errors were {first.ratio[a]:.2g} times what it claimed"
         warn(
@@ -86,10 +80,32 @@ def vetted(model: LMC, data: Data, means: Array | None, factorise: Factorise | N
     return _with_nugget(model, best.added)
 
 
+def require_unrefuted(
+    model: LMC, data: Data, means: Array | None, factorise: Factorise | None = None
+) -> LMC:
+    """A likelihood has the best nugget already, so errors that refute its model are the data's."""
+    if is_eager(model, data, means):
+        sample = with_sites(data, _in_patches(sites_of(data)))
+        found = factorise(model, sample) if factorise else factorize_all(model, sample, means)
+        if not np.asarray(found[0]):  # any other fault is for `condition` to report
+            _refuse(_trial(0, *found[:3]).ratio, _limits(sample), data.names)
+    return model
+
+
+def _refuse(ratio: np.ndarray, limit: np.ndarray, names: tuple[str, ...]) -> None:
+    if (ratio > limit).any():
+        raise JaxpckError(
+            Status.ILL_CONDITIONED,
+            f"The data refute the fitted model of {names[(ratio / limit).argmax()]!r}, "
+            f"whatever its nugget: the squared errors are {ratio.max():.2g} times what it "
+            "claims. Rows at one place may differ by more than their noise and the drift allow.",
+        )
+
+
 def _vetted_traced(model: LMC, attempt: Callable[[LMC, Any], _Trial], limit: np.ndarray) -> LMC:
     """The same search as one loop, which ends after the first trial if the model stands."""
     variances = jax.lax.stop_gradient(jnp.diagonal(model.sills.sum(axis=0)))
-    has_nugget, limits = any(isinstance(s, Nugget) for s in model.structures), on_device(limit)
+    limits = on_device(limit)
 
     def step(state: tuple[Array, Array, _Trial]) -> tuple[Array, Array, _Trial]:
         rung, refuted, best = state
@@ -100,7 +116,7 @@ def _vetted_traced(model: LMC, attempt: Callable[[LMC, Any], _Trial], limit: np.
         return rung + 1, jnp.where(rung == 0, trial.ratio > limits, refuted & better), best
 
     def unfinished(state: tuple[Array, Array, _Trial]) -> Array:
-        return (state[0] == 0) | (state[1].any() & has_nugget & (state[0] <= _RUNGS))
+        return (state[0] == 0) | (state[1].any() & has_nugget(model) & (state[0] <= _RUNGS))
 
     blank = _Trial(0 * variances, 0 * variances[0], 0 * variances)
     best = jax.lax.while_loop(unfinished, step, (jnp.int32(0), variances < 0, blank))[2]
@@ -123,8 +139,9 @@ def _trial(added: Any, status: Array, problem: Standardised, system: System) -> 
     return _Trial(added, xp.where(failed, np.inf, deviance), ratio)
 
 
-def _limit(count: int) -> float:
-    return max(_REFUTED, chdtri(count, _CHANCE) / count)
+def _limits(data: Data) -> np.ndarray:
+    counts = np.array([len(rows) for rows in sites_of(data).rows])
+    return np.maximum(_REFUTED, chdtri(counts, _CHANCE) / counts)
 
 
 def _with_nugget(model: LMC, added: Any) -> LMC:

@@ -3,22 +3,21 @@
 from typing import Any, ClassVar
 
 import equinox as eqx
-import jax
-import jax.scipy.special
 import numpy as np
-import scipy.special
 from jax import Array
 
 from ..basics.arrays import as_numbers, divide, namespace, on_device, safe_sqrt
 from ..basics.checks import as_level
 from ..runtime.programs import light
 from . import export
+from .distributions import DISTRIBUTIONS, special
 
 
 class Prediction(eqx.Module):
     """The risk (or the value) at each target, free of observation noise.
 
-    Its distribution is normal, or from `jaxpck.lognormal` log-normal, with these moments.
+    Its distribution has these moments. It is normal; from `jaxpck.lognormal` it is log-normal,
+    or logit-normal for the binomial family. The bounds of a rate from `fit` stop at 0.
 
     Attributes:
         mean: in cases per unit of exposure; `(m,)`, or the grid's shape.
@@ -30,22 +29,22 @@ class Prediction(eqx.Module):
     variance: Array | None
     status: Array
 
-    _skewed: ClassVar[bool] = False
+    _distribution: ClassVar[str] = "normal"
 
     def quantile(self, probability: Any) -> Array:
         """The value that the risk is below with this probability."""
         level = on_device(as_level(probability, "probability"))
-        return _quantiles(self.mean, variance_of(self), level, self._skewed)[0]
+        return _quantiles(self.mean, variance_of(self), level, self._distribution)[0]
 
     def interval(self, level: Any = 0.95) -> tuple[Array, Array]:
-        """Lower and upper bounds with equal tails. The lower is not clipped at 0."""
+        """Lower and upper bounds with equal tails."""
         tail = on_device((1 - as_level(level)) / 2)
-        return _quantiles(self.mean, variance_of(self), tail, self._skewed)
+        return _quantiles(self.mean, variance_of(self), tail, self._distribution)
 
     def exceedance(self, threshold: Any) -> Array:
         """The probability that the risk is above `threshold`."""
         threshold = on_device(as_numbers("threshold", threshold))
-        return _exceedance(self.mean, variance_of(self), threshold, self._skewed)
+        return _exceedance(self.mean, variance_of(self), threshold, self._distribution)
 
     def to_frame(
         self, targets: Any = None, *, per: float = 1, threshold: float | None = None
@@ -106,38 +105,37 @@ def variance_of(prediction: Prediction) -> Array:
     return prediction.variance
 
 
+class RatePrediction(Prediction):
+    """A `Prediction` whose bounds stop at 0."""
+
+    _distribution: ClassVar[str] = "floored"
+
+
 class LogNormalPrediction(Prediction):
     """A `Prediction` whose logarithm is normal."""
 
-    _skewed: ClassVar[bool] = True
+    _distribution: ClassVar[str] = "log-normal"
 
 
-def _of_logarithm(mean: Array, variance: Array) -> tuple[Array, Array]:
-    xp = namespace(mean)
-    spread = xp.log1p(variance / mean / mean)
-    return xp.log(mean) - spread / 2, spread
+class LogitNormalPrediction(Prediction):
+    """A `Prediction` whose log-odds are normal."""
+
+    _distribution: ClassVar[str] = "logit-normal"
 
 
-def _special(x: Array) -> Any:
-    return scipy.special if namespace(x) is np else jax.scipy.special
-
-
-@light("skewed")
-def _quantiles(mean: Array, variance: Array, level: Array, skewed: bool) -> tuple[Array, Array]:
+@light("kind")
+def _quantiles(mean: Array, variance: Array, level: Array, kind: str) -> tuple[Array, Array]:
     """Those at `level` and at `1 - level`."""
-    xp = namespace(mean)
-    mean, variance = _of_logarithm(mean, variance) if skewed else (mean, variance)
-    step = _special(mean).ndtri(level) * safe_sqrt(variance)
-    return (xp.exp(mean + step), xp.exp(mean - step)) if skewed else (mean + step, mean - step)
+    normal, function, _ = DISTRIBUTIONS[kind]
+    mean, variance = normal(mean, variance)
+    step = special(mean).ndtri(level) * safe_sqrt(variance)
+    return function(mean + step), function(mean - step)
 
 
-@light("skewed")
-def _exceedance(mean: Array, variance: Array, threshold: Array, skewed: bool) -> Array:
-    xp = namespace(mean)
-    if skewed:
-        mean, variance = _of_logarithm(mean, variance)
-        threshold = xp.log(xp.maximum(threshold, 0))
-    excess = mean - threshold
-    return xp.where(
-        variance == 0, excess > 0, _special(mean).ndtr(divide(excess, safe_sqrt(variance)))
-    )
+@light("kind")
+def _exceedance(mean: Array, variance: Array, threshold: Array, kind: str) -> Array:
+    normal, _, inverse = DISTRIBUTIONS[kind]
+    mean, variance = normal(mean, variance)
+    excess = mean - inverse(threshold)
+    chance = special(mean).ndtr(divide(excess, safe_sqrt(variance)))
+    return namespace(mean).where(variance == 0, excess > 0, chance)

@@ -13,12 +13,14 @@ from ..basics.messages import some_rows, warn
 from ..basics.status import first_status
 from ..basics.text import tabulate
 from ..data.base import Data, host_table, row_table_of, sites_of, with_sites
+from ..data.counts import Counts
 from ..data.observations import Observations, sum_into
 from ..data.sites import Sites
 from ..runtime.programs import light
 
-_Z95 = 1.959963984540054
+Z95 = 1.959963984540054
 _RATE_FLOOR = 0.01
+_TOTAL = 0.1  # share of the counts by which their held-out predictions may miss them
 
 
 class HeldOut(NamedTuple):
@@ -185,13 +187,28 @@ def _scores(found: _Compared, table: Observations, variable: int) -> dict[str, A
         "rmse": xp.sqrt((weight * error**2).sum() / weight.sum()),
         "bias": (weight * error).sum() / weight.sum(),
         "msse": xp.square(standardized).sum() / live.sum(),
-        "coverage": (live & (xp.abs(standardized) <= _Z95)).sum(dtype=value.dtype) / live.sum(),
+        "coverage": (live & (xp.abs(standardized) <= Z95)).sum(dtype=value.dtype) / live.sum(),
     }
     if table.counted:
         rate = xp.maximum(found.mean, _RATE_FLOOR * table.average(table.values)[variable])
         unit = value * xp.log(xp.where(value > 0, value, rate) / rate) - (value - rate)
         scores["deviance"] = 2 * (weight * unit).sum() / live.sum()
     return scores
+
+
+def review_total(result: CrossValidation, data: Counts, variable: int) -> None:
+    """Warn if the held-out predictions do not add up to the counts, by more than chance."""
+    exposure = np.asarray(data.exposure, float)[np.asarray(result.rows), variable]
+    mean, observed = np.asarray(result.mean, float), np.asarray(result.observed, float)
+    gaps = np.nan_to_num(exposure * (mean - observed))
+    total = np.nansum((exposure * observed)[~np.isnan(mean)])
+    if abs(gaps.sum()) > max(_TOTAL * total, np.linalg.norm(gaps)) > 0:
+        warn(
+            f"the held-out predictions of {data.names[variable]!r} add up to "
+            f"{1 + gaps.sum() / total:.2f} times its counts, so the map's totals will be off too. "
+            "Where counts scatter widely between close sites, try "
+            'lognormal.fit with family="negative_binomial".'
+        )
 
 
 def overall_mean(data: Data, folds: Any = None, seed: int = 0) -> CrossValidation:

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 from jax.custom_batching import custom_vmap
 
-from ..basics.arrays import namespace
+from ..basics.arrays import full_precision, namespace
 from .blas import note_factorisation
 from .devices import on_cpu
 
@@ -147,20 +147,22 @@ def solve_positive(matrices: Array, columns: Array) -> Array:
 
 
 @jax.custom_jvp
-def gaussian_deviance(covariance: Array, residual: Array) -> Array:
-    """`log det C + r' C^-1 r`. Its gradient takes one inverse, and no pass through the factor."""
+def gaussian_parts(covariance: Array, columns: Array) -> tuple[Array, Array]:
+    """`log det C` and `X' C^-1 X`. Their gradient takes one inverse, and no more."""
     factor = cholesky(covariance)
-    return 2 * jnp.log(jnp.diagonal(factor)).sum() + jnp.square(solve_lower(factor, residual)).sum()
+    whitened = solve_lower(factor, columns)
+    return 2 * jnp.log(jnp.diagonal(factor)).sum(), jnp.matmul(
+        whitened.T, whitened, precision="highest"
+    )
 
 
-@gaussian_deviance.defjvp
-def _gaussian_deviance_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    factor, residual = cholesky(primals[0]), primals[1]
+@gaussian_parts.defjvp
+@full_precision
+def _gaussian_parts_jvp(primals: Any, tangents: Any) -> Any:
+    factor = cholesky(primals[0])
     half = solve_lower(factor, jnp.eye(len(factor), dtype=factor.dtype))
-    with jax.default_matmul_precision("highest"):
-        whitened = half @ residual
-        dual, inverse = whitened @ half, half.T @ half
-        # Stored once, or every product with it works it out again.
-        slope = jax.lax.optimization_barrier(inverse - dual[:, None] * dual)
-        change = (slope * tangents[0]).sum() + 2 * dual @ tangents[1]
-    return 2 * jnp.log(jnp.diagonal(factor)).sum() + jnp.square(whitened).sum(), change
+    whitened = half @ primals[1]
+    dual, inverse = half.T @ whitened, half.T @ half
+    moved = dual.T @ tangents[1]
+    changes = (inverse * tangents[0]).sum(), moved + moved.T - dual.T @ (tangents[0] @ dual)
+    return (2 * jnp.log(jnp.diagonal(factor)).sum(), whitened.T @ whitened), changes

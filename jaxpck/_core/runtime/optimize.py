@@ -18,11 +18,16 @@ Loss = Callable[[Array, Any], Array]
 
 
 class Minimum(NamedTuple):
-    """The best parameters seen, the steps taken, and whether they are a minimum."""
+    """The best parameters seen, the steps taken, and whether they are a minimum.
+
+    `reported` is what a `quick` loss gave there beside its value. It has no gradient.
+    """
 
     params: Array
     steps: Array
     converged: Array
+    reported: Any = None
+    state: Any = None  # the optimiser's last
 
 
 def damped_newton() -> optax.GradientTransformationExtraArgs:
@@ -57,18 +62,21 @@ class _Trust(NamedTuple):
     grad: Array
     curvature: Array
     radius: Array
+    promise: Array  # what a full step is expected to gain
 
 
-def quasi_newton() -> optax.GradientTransformationExtraArgs:
+def quasi_newton(guess: Any = 1) -> optax.GradientTransformationExtraArgs:
     """BFGS in a trust region, as an optax optimiser, for a loss that is costly to evaluate.
 
     Each step takes one value and gradient. A step that does not descend is undone by
-    the next, so there is no inner loop, and the loss is compiled once.
+    the next, so there is no inner loop, and the loss is compiled once. It starts from a
+    `guess` at the Hessian's diagonal.
     """
 
     def init(params: Any) -> Any:
         one = jnp.ones((), params.dtype)
-        return _Trust(params, jnp.inf * one, 0 * params, jnp.diag(1 + 0 * params), 0.3 * one)
+        curvature = jnp.diag(jax.lax.stop_gradient(guess) + 0 * params)
+        return _Trust(params, jnp.inf * one, 0 * params, curvature, 0.3 * one, jnp.inf * one)
 
     def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Array, Any]:
         value, step, change = extra["value"], params - state.anchor, updates - state.grad
@@ -91,7 +99,8 @@ def quasi_newton() -> optax.GradientTransformationExtraArgs:
         moves = -divide(grad @ axes, jnp.abs(sizes) + dampings[:, None])
         inside = (jnp.linalg.norm(moves, axis=1) <= radius).at[-1].set(True)
         move = anchor - params + axes @ moves[jnp.argmax(inside)]
-        return move, _Trust(anchor, value, grad, curvature, radius)
+        promise = jnp.where(jnp.isfinite(value), -(grad @ axes @ moves[0]) / 2, jnp.inf)
+        return move, _Trust(anchor, value, grad, curvature, radius, promise)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -104,6 +113,7 @@ class _Loop(NamedTuple):
     slope: Array
     idle: Array
     steps: Array
+    reported: Array
 
 
 def minimize(
@@ -114,13 +124,15 @@ def minimize(
     max_steps: int | None = None,
     patience: int | None = None,
     tolerance: Any = None,
-    quick: Loss | None = None,
+    quick: Callable[[Array, Any], tuple[Array, Array]] | None = None,
+    finished: Callable[[Any], Array] | None = None,
 ) -> Minimum:
     """Minimise `loss(params, args)`, a positive function of order 1 in a flat vector.
 
     It stops after `patience` steps that gain less than the share `tolerance`, by default
-    rounding. The result is differentiable in `args` by the implicit function theorem.
-    The search may use a `quick` form of the loss, with the same value and gradient.
+    rounding, or once the optimiser's state is `finished`. The result is differentiable in `args`
+    by the implicit function theorem. The search may use a `quick` form of the loss, with the same
+    value and gradient, which also gives one number to report.
     """
     # Newton's steps only descend; other optimisers may wander before they improve.
     idle, limit = (3, 300) if optimizer is None else (200, 50_000)
@@ -129,38 +141,42 @@ def minimize(
     limit = limit if max_steps is None else max_steps
     flat = epsilon(start) ** 0.75 if tolerance is None else jax.lax.stop_gradient(tolerance)
     found = _descend(
-        lambda x: (quick or loss)(x, fixed),
+        lambda x: quick(x, fixed) if quick else (loss(x, fixed), jnp.zeros((), x.dtype)),
         start,
         chosen,
         patience or idle,
         limit,
         flat,
         optimizer is None,
+        finished,
     )
     return found._replace(params=_stationary(loss, found.params, args))
 
 
 def _descend(
-    value_fn: Callable[[Array], Array],
+    function: Callable[[Array], tuple[Array, Array]],
     start: Array,
     optimizer: Any,
     patience: int,
     limit: int,
     flat: Any,
     curved: bool,
+    finished: Callable[[Any], Array] | None,
 ) -> Minimum:
     eps = epsilon(start)
 
-    def with_slope(params: Array) -> tuple[Array, tuple[Array, Array]]:
-        value, grad = jax.value_and_grad(value_fn)(params)
-        return grad, (value, grad)
+    def with_slope(params: Array) -> tuple[Array, tuple[Array, Array, Array]]:
+        (value, reported), grad = jax.value_and_grad(function, has_aux=True)(params)
+        return grad, (value, grad, reported)
 
     def step(loop: _Loop) -> _Loop:
-        extra: dict[str, Any] = {"value_fn": value_fn}
+        extra: dict[str, Any] = {"value_fn": lambda params: function(params)[0]}
         if curved:  # one pass gives all three
-            extra["hessian"], (value, grad) = jax.jacfwd(with_slope, has_aux=True)(loop.params)
+            extra["hessian"], (value, grad, reported) = jax.jacfwd(with_slope, has_aux=True)(
+                loop.params
+            )
         else:
-            value, grad = with_slope(loop.params)[1]
+            value, grad, reported = with_slope(loop.params)[1]
         slope = jnp.abs(grad).max()
         if curved:  # in a sharp minimum, rounding the parameters alone leaves a steep slope
             slope /= 1 + 1e3 * eps * jnp.abs(extra["hessian"]).max()
@@ -168,22 +184,25 @@ def _descend(
         move, state = optimizer.update(grad, loop.state, loop.params, **extra)
         gained = value < loop.value * (1 - flat)
         better = gained | ((value <= loop.value * (1 + eps**_TIE)) & (slope < loop.slope))
-        best, value, slope = jax.tree.map(
+        best, value, slope, reported = jax.tree.map(
             partial(jnp.where, better),
-            (loop.params, value, slope),
-            (loop.best, loop.value, loop.slope),
+            (loop.params, value, slope, reported),
+            (loop.best, loop.value, loop.slope, loop.reported),
         )
         idle = jnp.where(gained, 0, loop.idle + 1)
-        return _Loop(loop.params + move, state, best, value, slope, idle, loop.steps + 1)
+        return _Loop(loop.params + move, state, best, value, slope, idle, loop.steps + 1, reported)
 
     def settled(loop: _Loop) -> Array:
-        return (loop.idle >= patience) | ((loop.slope < flat) & (loop.idle > 0))
+        idle = (loop.idle >= patience) | ((loop.slope < flat) & (loop.idle > 0))
+        return idle | finished(loop.state) if finished else idle
 
     infinite, zero = jnp.array(jnp.inf, start.dtype), jnp.int32(0)
-    loop = _Loop(start, optimizer.init(start), start, infinite, infinite, zero, zero)
+    loop = _Loop(start, optimizer.init(start), start, infinite, infinite, zero, zero, infinite)
     loop = jax.lax.while_loop(lambda loop: ~settled(loop) & (loop.steps < limit), step, loop)
     # An optimiser that stalls on a slope has given up, not converged.
-    return Minimum(loop.best, loop.steps, settled(loop) & (loop.slope < 1e-2))
+    return Minimum(
+        loop.best, loop.steps, settled(loop) & (loop.slope < 1e-2), loop.reported, loop.state
+    )
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

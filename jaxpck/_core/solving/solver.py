@@ -300,11 +300,14 @@ def _solve_exponential(
     gap, prior = target - system.drift.T @ v, blocks.among_nodes(model, variable, variable)
     joint = prior - jnp.einsum("inm,jnm->mij", v, v) + jnp.einsum("iqm,jqm->mij", gap, gap)
     nugget = model.sills[:, variable, variable].sum() - prior[0, 0]
-    logs = (level + system.residual @ v).T + spread * (diagonal(joint) + nugget) / 2
+    # These two act at the nodes, so what `restore` will do with them is undone at the end.
+    inflation, lowering = problem.inflation[variable], problem.lowering[variable]
+    joint, nugget = joint * inflation, nugget * inflation
+    logs = (level + system.residual @ v).T + spread * (diagonal(joint) + nugget) * (0.5 - lowering)
     total = jax.nn.logsumexp(spread * logs, axis=1, b=blocks.weights, keepdims=True)
     shares = blocks.weights * jnp.exp(spread * logs - total)
     variance = jnp.log1p((outer(shares) * jnp.expm1(spread**2 * joint)).sum(axis=(1, 2)))
-    return (total[:, 0] - variance / 2) / spread, variance / spread**2
+    return (total[:, 0] - variance * (0.5 - lowering)) / spread, variance / spread**2 / inflation
 
 
 def weights(problem: Standardised, system: System, variable: int, targets: Array) -> Array:
@@ -330,4 +333,4 @@ def error_covariance(problem: Standardised, system: System, targets: Array) -> A
     prior = jnp.array([[problem.sill(a, b) for b in variables] for a in variables])
     return (
         prior - jnp.einsum("anm,bnm->mab", v, v) + jnp.einsum("aqm,bqm->mab", gap, gap)
-    ) * outer(problem.spread)
+    ) * outer(problem.spread * jnp.sqrt(problem.inflation))

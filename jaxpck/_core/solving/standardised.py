@@ -12,7 +12,7 @@ from ..basics.arrays import diagonal, is_eager, namespace, outer, without_gradie
 from ..basics.status import Status
 from ..data.base import Data, table_of
 from ..data.observations import Observations
-from ..model.lmc import LMC, oriented, unlabelled
+from ..model.lmc import LMC, estimation_of, oriented, unlabelled
 from ..model.support import AtPoints
 from ..runtime.programs import light
 
@@ -25,6 +25,7 @@ class Standardised(eqx.Module):
     Attributes:
         centre, spread: `(p,)`; a value is `centre + spread * standardised value`.
         plausible: `(2, p)` standardised bounds, outside which a prediction is wild.
+        inflation, lowering: `(p,)`, as in the model's `Estimation`.
         ordinary: whether the means are estimated. Otherwise they equal `centre`.
         support: what each target is the mean over.
     """
@@ -34,6 +35,8 @@ class Standardised(eqx.Module):
     centre: Array
     spread: Array
     plausible: Array
+    inflation: Array
+    lowering: Array
     ordinary: bool = eqx.field(static=True)
     support: AtPoints = eqx.field(default_factory=AtPoints)
 
@@ -48,6 +51,9 @@ class Standardised(eqx.Module):
         centre = without_gradient(table.average(table.values)) if means is None else means
         values = xp.where(table.observed, (table.values - centre) / spread, 0)
         table = replace(table, values=values, noise=table.noise / outer(spread))
+        found = estimation_of(model)
+        inflation = xp.ones_like(spread) if found.inflation is None else found.inflation
+        lowering = xp.zeros_like(spread) if found.lowering is None else found.lowering
         model = eqx.tree_at(
             lambda m: m.sills, oriented(unlabelled(model), table.axes), model.sills / outer(spread)
         )
@@ -56,16 +62,24 @@ class Standardised(eqx.Module):
         margin = 2 * xp.maximum((high - low).max(), 2)
         margin *= 1 if table.drift is None else 25  # a drift may rightly extrapolate
         plausible = xp.stack([low - margin, high + margin])
-        return Standardised(table, model, centre, spread, plausible, means is None)
+        return Standardised(
+            table, model, centre, spread, plausible, inflation, lowering, means is None
+        )
 
     def padded(self) -> "Standardised":
         """With its table in the size classes."""
         return replace(self, table=self.table.padded())
 
+    def without_drift(self) -> "Standardised":
+        """With constant means."""
+        return replace(self, table=replace(self.table, drift=None))
+
     def with_values(self, values: Array) -> "Standardised":
-        """Other standardised values, of which no prediction counts as wild."""
+        """Other standardised values, of which no prediction counts as wild or is lowered."""
         table = replace(self.table, values=jnp.where(self.table.observed, values, 0))
-        return replace(self, table=table, plausible=self.plausible * jnp.inf)
+        return replace(
+            self, table=table, plausible=self.plausible * jnp.inf, lowering=0 * self.lowering
+        )
 
     @property
     def means(self) -> Array | None:
@@ -95,12 +109,11 @@ class Standardised(eqx.Module):
         wild = (mean < self.plausible[0, variable]) | (mean > self.plausible[1, variable])
         spread = self.spread[variable]
         # A variance is negative only by rounding, at a site that is known exactly.
-        variance = None if variance is None else jnp.maximum(variance, 0) * spread**2
-        return (
-            self.centre[variable] + spread * mean,
-            variance,
-            wild * jnp.int8(Status.ILL_CONDITIONED.value),
-        )
+        mean = self.centre[variable] + spread * mean
+        if variance is not None:
+            variance = jnp.maximum(variance, 0) * (spread**2 * self.inflation[variable])
+            mean -= self.lowering[variable] * variance
+        return mean, variance, wild * jnp.int8(Status.ILL_CONDITIONED.value)
 
 
 @light()

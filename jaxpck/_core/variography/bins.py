@@ -59,6 +59,9 @@ def default_edges(data: Data, bins: int, max_distance: Any) -> Any:
     xp = np if is_concrete(found) else jnp
     if is_concrete(found):
         _review(data, found)
+    else:  # the prior of the ranges follows the last edge, and that the sites' extent
+        extent = jnp.linalg.norm(jnp.ptp(sites_of(data).points, axis=0))
+        found = found._replace(reach=found.reach * (extent / jax.lax.stop_gradient(extent)))
     # The first edge is at most the spacing of as many sites on a lattice.
     spacings = found.places ** (1 / max(sites_of(data).frame.dimensions, 2)) / 3
     even = found.reach * steps ** max(np.log(spacings) / np.log(max(bins, 2)), 1)

@@ -1,0 +1,1 @@
+"""Calibrated estimates: restricted likelihood with weak priors, and their uncertainty."""

@@ -1,0 +1,53 @@
+"""What a fit by likelihood leaves with its model."""
+
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import numpy as np
+from jax import Array
+
+from ..basics.arrays import diagonal, namespace, outer
+
+if TYPE_CHECKING:
+    from .lmc import LMC
+
+
+class Estimation(eqx.Module):
+    """All that the same map and the same summary need, besides the covariance.
+
+    Attributes:
+        inflation: `(p,)` factors on the kriging variances, for the error in the parameters.
+            It and `errors` are None unless the fit was calibrated.
+        errors: standard errors of what is `reported`.
+        dispersion: `(p,)`, of the negative binomial family.
+        lowering: `(p,)`; a latent mean is lowered by this multiple of its variance.
+        log_likelihood: of the data that were fitted, if they have one.
+        family: of the counts, if the model is of a latent field.
+        terms: the names of the covariates in the mean.
+    """
+
+    inflation: Array | None = None
+    errors: Array | None = None
+    dispersion: Array | None = None
+    lowering: Array | None = None
+    log_likelihood: Array | None = None
+    family: str | None = eqx.field(static=True, default=None)
+    terms: tuple[str, ...] = eqx.field(static=True, default=())
+
+
+def reported(model: "LMC", dispersion: Any) -> Any:
+    """The parameters that a summary lists, on scales where their errors are nearly normal.
+
+    They are each structure's log scale, and its log ratio and angle if it has them; the log
+    sills, `(k + 1, p)` with their total last; the correlations of each pair likewise, as
+    Fisher's z; and the log dispersions.
+    """
+    xp, shapes = namespace(model.sills), []
+    for s in model.structures:
+        shapes += [] if s.scale is None else [xp.log(s.scale)]
+        shapes += [] if s.ratio is None else [xp.log(s.ratio), s.angle]
+    sills = xp.concatenate([model.sills, model.sills.sum(axis=0, keepdims=True)])
+    variances, pairs = diagonal(sills), np.triu_indices(sills.shape[-1], 1)
+    correlations = (sills / outer(xp.sqrt(variances)))[:, *pairs].clip(-1, 1)
+    parts = xp.log(variances).ravel(), xp.arctanh(correlations).ravel(), xp.log(dispersion)
+    return xp.concatenate([xp.asarray(shapes, sills.dtype), *parts])

@@ -1,0 +1,95 @@
+"""The distributions that a prediction can have, each set by its mean and its variance.
+
+Each is an increasing function of a normal number. NumPy arrays stay on the host.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.scipy.special
+import numpy as np
+import scipy.special
+
+from ..basics.arrays import divide, namespace, safe_sqrt
+
+NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(24)
+WEIGHTS = WEIGHTS / WEIGHTS.sum()
+_CORRECTIONS = 12
+
+
+def special(*arrays: Any) -> Any:
+    """SciPy's special functions, or JAX's."""
+    return scipy.special if namespace(*arrays) is np else jax.scipy.special
+
+
+def averaged(function: Callable[[Any], Any], mean: Any, variance: Any) -> Any:
+    """The expectation of an elementwise function of a normal number, by quadrature."""
+    deviation = safe_sqrt(variance + 0 * mean)
+    if namespace(mean, deviation) is np:  # a node at a time, so that a map needs no more memory
+        pairs = zip(NODES.tolist(), WEIGHTS.tolist(), strict=True)
+        return sum(w * function(mean + z * deviation) for z, w in pairs)
+    nodes, weights = (x.astype(mean.dtype).reshape(-1, *[1] * mean.ndim) for x in (NODES, WEIGHTS))
+    return (weights * function(mean + nodes * deviation)).sum(axis=0)
+
+
+def of_logistic(mean: Any, variance: Any) -> tuple[Any, Any]:
+    """The mean and the variance of `expit` of a normal number."""
+    xp, expit = namespace(mean), special(mean).expit
+    low = -xp.abs(mean)  # small chances keep their digits
+    chance = averaged(expit, low, variance)
+    spread = averaged(lambda x: xp.square(expit(x) - chance), low, variance)
+    return xp.where(mean > 0, 1 - chance, chance), spread
+
+
+def _of_logit(mean: Any, variance: Any) -> tuple[Any, Any]:
+    """The reverse, by correcting a rough formula with its own error."""
+    xp = namespace(mean)
+
+    def rough(chance: Any, variance: Any) -> tuple[Any, Any]:
+        most = chance * (1 - chance)
+        spread = xp.log1p(divide(variance / most, xp.maximum(most - variance, 1e-3 * most)))
+        return special(chance).logit(chance) + (chance - 0.5) * spread, spread
+
+    def correct(_: Any, found: tuple[Any, Any]) -> tuple[Any, Any]:
+        level, spread = rough(*of_logistic(*found))
+        ratio = xp.where(spread > 0, divide(goal[1], spread), 1)
+        return found[0] + goal[0] - level, found[1] * ratio
+
+    found = goal = rough(xp.minimum(mean, 1 - mean), variance)
+    if xp is np:
+        for _ in range(_CORRECTIONS):
+            found = correct(0, found)
+    else:
+        found = jax.lax.fori_loop(0, _CORRECTIONS, correct, found)
+    return xp.where(mean > 0.5, -found[0], found[0]), found[1]
+
+
+def _of_logarithm(mean: Any, variance: Any) -> tuple[Any, Any]:
+    xp = namespace(mean)
+    spread = xp.log1p(divide(divide(variance, mean), mean))
+    return xp.log(mean) - spread / 2, spread
+
+
+class Distribution(NamedTuple):
+    """The normal number's moments from its own, the function, and that function's inverse."""
+
+    normal: Callable[[Any, Any], tuple[Any, Any]]
+    function: Callable[[Any], Any]
+    inverse: Callable[[Any], Any]
+
+
+DISTRIBUTIONS = {
+    "normal": Distribution(lambda *x: x, lambda x: x, lambda x: x),
+    "floored": Distribution(
+        lambda *x: x,
+        lambda x: namespace(x).maximum(x, 0),
+        lambda x: namespace(x).where(x < 0, -np.inf, x),
+    ),
+    "log-normal": Distribution(
+        _of_logarithm, lambda x: namespace(x).exp(x), lambda x: namespace(x).log(x.clip(0))
+    ),
+    "logit-normal": Distribution(
+        _of_logit, lambda x: special(x).expit(x), lambda x: special(x).logit(x.clip(0, 1))
+    ),
+}

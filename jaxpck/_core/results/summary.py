@@ -1,0 +1,132 @@
+"""A fit's estimates, with their standard errors and 95% intervals."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..basics.arrays import to_host
+from ..basics.text import tabulate
+from ..data.design import Design
+from ..model.estimation import reported
+from ..model.lmc import LMC, estimation_of
+from ..model.structures import label_of
+from .validation import Z95
+
+_EVERY = "all"  # the variable of what they share
+# From the scale of a standard error to that of the estimate, and the slope there.
+_Scale = tuple[Callable[[Any], Any], Callable[[Any], Any]]
+_PLAIN: _Scale = (lambda x: x, lambda x: 1)
+_LOG: _Scale = (np.exp, np.exp)
+_FISHER: _Scale = (np.tanh, lambda x: np.cosh(x) ** -2)
+
+
+class Means(NamedTuple):
+    """`(p, 1 + k)` coefficients of a design's columns, and their covariances if those are known."""
+
+    coefficients: Any
+    covariance: Any
+    design: Design | None
+
+
+class Row(NamedTuple):
+    """The error and the bounds are NaN for what was given, or fitted without calibration."""
+
+    variable: str
+    term: str
+    estimate: float
+    standard_error: float
+    lower: float
+    upper: float
+
+
+class Summary(NamedTuple):
+    """The rows, and the measures of fit if the model has a likelihood."""
+
+    rows: list[Row]
+    measures: dict[str, float]
+
+    @staticmethod
+    def of(model: LMC, means: Means | None, names: tuple[str, ...], known: bool) -> "Summary":
+        """From concrete values. `known` means were given, and not estimated."""
+        model, means = to_host((model, means))
+        with np.errstate(all="ignore"):
+            own = list(_covariances(model, names))
+            rows = [*(_coefficients(means, names) if means else ()), *own]
+        found = estimation_of(model).log_likelihood
+        if found is None:
+            return Summary(rows, {})
+        count = sum(not row.term.startswith("total ") for row in own)
+        count += len(names) * (1 + len(estimation_of(model).terms)) * (not known)
+        return Summary(rows, {"log_likelihood": float(found), "aic": 2 * (count - float(found))})
+
+    def to_frame(self) -> Any:
+        """With the measures as its `attrs`."""
+        import pandas as pd
+
+        frame = pd.DataFrame(self.rows)
+        frame.attrs = dict(self.measures)
+        return frame
+
+    def __str__(self) -> str:
+        header = ["term", "variable", "estimate", "standard error", "95% from", "to"]
+        cells = [
+            [r.term, r.variable, *("-" if np.isnan(x) else x for x in r[2:])] for r in self.rows
+        ]
+        last = "\nLog-likelihood {log_likelihood:.2f}, AIC {aic:.2f}" * bool(self.measures)
+        return f"Estimates\n{tabulate([header, *cells])}{last.format(**self.measures)}"
+
+
+def _row(variable: str, term: str, value: float, error: float, scale: _Scale = _PLAIN) -> Row:
+    back, slope = scale
+    numbers = (
+        back(value),
+        slope(value) * error,
+        back(value - Z95 * error),
+        back(value + Z95 * error),
+    )
+    return Row(variable, term, *map(float, numbers))
+
+
+def _coefficients(means: Means, names: tuple[str, ...]) -> Iterator[Row]:
+    coefficients, covariance, design = means
+    change = np.eye(coefficients.shape[1])
+    if design is not None:
+        change[1:] /= design.spread[:, None]
+        change[0] -= design.centre @ change[1:]
+    for a, name in enumerate(names):
+        variances = (
+            np.nan * change[0]
+            if covariance is None
+            else (change @ covariance[a] * change).sum(axis=1)
+        )
+        terms = "intercept", *(design.names if design else ())
+        for term, value, variance in zip(terms, change @ coefficients[a], variances, strict=True):
+            yield _row(name, term, value, np.sqrt(variance))
+
+
+def _covariances(model: LMC, names: tuple[str, ...]) -> Iterator[Row]:
+    """In the order of `reported`."""
+    estimation, plain = estimation_of(model), [label_of(s) for s in model.structures]
+    labels = [
+        x + f" {plain[: i + 1].count(x)}" * (Counter(plain)[x] > 1) for i, x in enumerate(plain)
+    ]
+    terms: list[tuple[str, str, _Scale]] = []
+    for label, s in zip(labels, model.structures, strict=True):
+        terms += [(_EVERY, f"{label} scale", _LOG)] * (s.scale is not None)
+        terms += [(_EVERY, f"{label} ratio", _LOG), (_EVERY, f"{label} angle", _PLAIN)] * (
+            s.ratio is not None
+        )
+    pairs = [f"{a} x {b}" for a, b in combinations(names, 2)]
+    for variables, kind, scale in [(names, "sill", _LOG), (pairs, "correlation", _FISHER)]:
+        terms += [(x, f"{label} {kind}", scale) for label in (*labels, "total") for x in variables]
+    dispersion = np.zeros(0) if estimation.dispersion is None else estimation.dispersion
+    terms += [(name, "dispersion", _LOG) for name in names[: len(dispersion)]]
+    values = reported(model, dispersion).astype(float)
+    known = estimation.errors is not None and estimation.errors.shape == values.shape
+    errors = estimation.errors if known else np.nan * values
+    for (variable, term, scale), value, error in zip(terms, values, errors, strict=True):  # type: ignore[arg-type]
+        if len(labels) > 1 or not term.startswith("total "):
+            yield _row(variable, term, value, error, scale)

@@ -1,0 +1,113 @@
+"""`fit` and `condition` for counts with a log-linear trend."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from .._core.basics.checks import as_choice, require_type
+from .._core.data.counts import Counts
+from .._core.likelihood.calibration import or_least_squares
+from .._core.methods.from_all import require_room
+from .._core.model.lmc import LMC, is_calibrated
+from .._core.model.structures import Structure
+from .._core.neighborhoods.neighbors import Nearest
+from .._core.predictors import linear
+from .._core.predictors.vetting import vetted
+from .._core.runtime.progress import waiting
+from .._core.variography.defaults import Binning
+from ._cokriger import TrendCokriger, require_suitable
+from ._likelihood import refine
+from ._regression import fit_trend, standardised
+from ._spatial import Regression
+
+LIKELIHOODS = ("gaussian", "pairwise")
+
+
+@waiting("fitting")
+def fit(
+    data: Counts,
+    covariates: Any,
+    structures: Sequence[Structure] | None = None,
+    neighbors: int | Nearest | None = None,
+    *,
+    family: str = "negative_binomial",
+    likelihood: str | None = None,
+    cutoff: float | None = None,
+    exponentiated: bool = False,
+    anisotropic: bool = False,
+    means: Any = None,
+    bins: int = 15,
+    max_distance: float | None = None,
+    calibrate: bool = True,
+) -> TrendCokriger:
+    """Fit the trend and the covariance of risk over trend, and condition on the data.
+
+    Args:
+        data, covariates, family: as for `fit_trend`. The negative binomial is the default
+            here because its coefficients are the more accurate when risk varies.
+        structures, neighbors, anisotropic, bins, max_distance: as for `jaxpck.fit`.
+        likelihood: instead of calibrating, "gaussian" maximises the Gaussian pseudo-likelihood in
+            the trend and the model together, for up to a few thousand counts, and "pairwise" its
+            sum over pairs of counts.
+        cutoff: the largest distance within a pair; by default about 30 sites are in reach.
+        exponentiated: use the covariance `exp(C) - 1`, which a positive field can have.
+        means: 1 takes the mean of risk over trend as known. By default it is estimated.
+        calibrate: as for `jaxpck.fit`; the slopes then take the spatial correlation into account,
+            and the variances their error. False fits the trend, and then the residuals' variogram.
+    """
+    if likelihood is not None:
+        as_choice("likelihood", likelihood, LIKELIHOODS)
+    if cutoff is not None and likelihood != "pairwise":
+        raise ValueError('cutoff goes with likelihood="pairwise"')
+    require_suitable(data)
+    trend = fit_trend(data, covariates, family)
+    if neighbors is None:
+        require_room(data)
+    regression, binning = (
+        Regression.of(data, covariates, trend),
+        Binning(bins, max_distance, anisotropic),
+    )
+    known = linear.as_means(means, residuals := regression.relative(trend))
+    model = or_least_squares(
+        calibrate and likelihood is None,
+        lambda: regression.calibrated(structures, binning, known, exponentiated),
+        lambda: linear.fitted_model(residuals, structures, binning, known, False, exponentiated),
+    )
+    if likelihood is not None:
+        trend, model = refine(data, covariates, trend, model, likelihood, cutoff)
+        model = vetted(model, regression.relative(trend), known)
+    return _condition(model, regression._replace(trend=trend), neighbors, means)
+
+
+@waiting("conditioning")
+def condition(
+    model: LMC,
+    data: Counts,
+    covariates: Any,
+    neighbors: int | Nearest | None = None,
+    *,
+    family: str = "negative_binomial",
+    means: Any = None,
+) -> TrendCokriger:
+    """Fit the trend, and condition a model of the risk over it on the data.
+
+    The arguments are those of `fit`. With a calibrated model the slopes follow its correlation.
+    """
+    require_type("model", model, LMC, "an LMC, such as trend.fit(...).model")
+    require_suitable(data)
+    regression = Regression.of(data, covariates, fit_trend(data, covariates, family))
+    linear.checked_means(model, regression.relative(regression.trend), means)
+    linear.review_terms(model, standardised(regression.trend)[0])
+    return _condition(model, regression, neighbors, means)
+
+
+def _condition(
+    model: LMC, regression: Regression, neighbors: int | Nearest | None, means: Any
+) -> TrendCokriger:
+    trend = regression.spatial(model) if is_calibrated(model) else regression.trend
+    relative = regression.relative(trend)
+    result = TrendCokriger(trend, linear.condition(model, relative, neighbors, means=means))
+    universal = is_calibrated(model) and neighbors is None and means is None
+    if universal and (drifting := regression.drifting(relative)) is not None:
+        return replace(result, _drifting=linear.krige(model, drifting, None, None))
+    return result
