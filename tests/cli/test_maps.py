@@ -217,4 +217,6 @@ def test_areas_with_covariates_and_anisotropy(counties):
     fitted = pck.areal.fit(data, support, covariates=size, anisotropic=True)
     expected = fitted.predict(support, covariates=size).mean
     assert_allclose(pd.read_csv("risk.csv")["mean"], expected, rtol=1e-6)
-    assert_allclose(pd.read_csv("v.csv")["gamma"], fitted.variogram().to_frame()["gamma"])
+    # The command fits no model, so its trend is that of independent areas.
+    plain = pck.areal.fit(data, support, covariates=size, anisotropic=True, calibrate=False)
+    assert_allclose(pd.read_csv("v.csv")["gamma"], plain.variogram().to_frame()["gamma"])

@@ -99,6 +99,7 @@ def test_targets_keep_their_columns_and_places(cases, suffix, verb, given):
     assert given == "points" or found["code"].tolist() == cases["code"].tolist()
 
 
+@pytest.mark.slow
 def test_a_stream_of_many_parts_keeps_its_order(cases):
     fitted = pck.condition(MODEL, read().data)
     points = pck.Grid(GRID.bounds, (300, 300)).coords

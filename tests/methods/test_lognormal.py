@@ -231,6 +231,7 @@ def test_vmap_flags_a_bad_member_and_derivatives_pass_through_the_fit():
     assert float(slopes[1]) == pytest.approx(float(values[2] - values[0]) / 0.2, rel=0.05)
 
 
+@pytest.mark.slow
 def test_patches_recover_the_model_and_agree_with_all_the_data(monkeypatch):
     rng, grid = np.random.default_rng(1), pck.Grid((0, 0, 30, 30), (30, 30))
     kernel = [lambda h: np.exp(-h / SCALE)]

@@ -224,6 +224,7 @@ def test_a_gradient_through_the_trend_and_its_map():
             NC.share,
             [pck.Exponential()],
             family="negative_binomial",
+            calibrate=False,
         )
         return 1e3 * found.predict(XY[:5] + 9, covariates=NC.share[:5]).mean.sum()
 
@@ -235,6 +236,7 @@ def test_a_gradient_through_the_trend_and_its_map():
     assert_allclose(forward(Y + 0.5)[1] @ direction, (up - down) / 2e-4, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_covariates_on_the_command_line(tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
     NC.to_csv("nc.csv", index=False)

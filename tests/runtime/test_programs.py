@@ -160,7 +160,7 @@ def test_a_long_fit_shows_a_clock_while_it_compiles(monkeypatch):
             return super().correlation(r)
 
     pck.fit(oracles.counts(oracles.case(1)), [Slow()])
-    assert "fitting: fitting the variograms 00:0" in screen.getvalue()
+    assert "fitting: maximising the likelihood 00:0" in screen.getvalue()
 
 
 def threads():

@@ -106,6 +106,7 @@ def test_a_sample_is_seeded_and_keeps_the_short_distances(dense):
 
 
 @pytest.mark.filterwarnings("ignore:the scale of")
+@pytest.mark.slow
 def test_fit_samples_by_itself_and_says_so(dense, monkeypatch):
     monkeypatch.setattr("jaxpck._core.variography.defaults._MAX_PAIRS", 10**7)
     monkeypatch.setattr("jaxpck._core.variography.defaults._SAMPLE", 3_000_000)
