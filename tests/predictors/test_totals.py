@@ -1,8 +1,6 @@
 """Weighted sums by zone, against a dense covariance of all the targets' errors."""
 
-import gc
 import tracemalloc
-from functools import partial
 
 import geopandas
 import jax
@@ -127,14 +125,12 @@ def test_areas_sum_to_what_a_support_of_the_zone_gives(neighbors):
 
 
 @slow
-def test_a_large_grid_is_sampled_in_bounded_memory(monkeypatch, request):
-    request.addfinalizer(partial(gc.set_threshold, *gc.get_threshold()))
-    gc.set_threshold(700, 10, 10)  # Python's own, or garbage would count
+def test_a_large_grid_is_sampled_in_bounded_memory(monkeypatch):
     monkeypatch.setattr("jaxpck._core.predictors.totals._BLOCK", 2**14)
     model, peaks = pck.LMC([pck.Exponential(2.0)], oracles.SILLS[1:2, :2, :2]), []
     fitted = pck.condition(model, oracles.counts(C))
     exact = fitted.total(pck.Grid((*LOW, *HIGH), (60, 60)), 1 / 3600)
-    for side in (350, 700):
+    for side in (500, 1000):  # both are beyond a small job, which has smaller blocks
         tracemalloc.start()
         found = fitted.total(pck.Grid((*LOW, *HIGH), (side, side)), 1 / side**2, memory=2**22)
         peaks.append(tracemalloc.get_traced_memory()[1])

@@ -101,7 +101,7 @@ from tests.runtime.test_programs import first_map, table
 warnings.simplefilter("ignore"); traced = []
 listen = lambda event, *_, fun_name="", **__: "trace" in event and traced.append(fun_name)
 jax.monitoring.register_event_duration_secs_listener(listen)
-print(first_map("linear", int(sys.argv[1]))[1].sum(), len(traced))
+print(first_map("linear", int(sys.argv[1]))[1].item(5), sum("lambda" not in x for x in traced))
 class Own(pck.Exponential):
     def correlation(self, r): return jax.numpy.exp(-r * float(sys.argv[2]))
 print(pck.cokrige(pck.LMC([Own(1.0)], [1.0]), pck.Measurements([0], [1]), [1], means=0).mean[0])
@@ -130,7 +130,7 @@ def test_stored_programs_serve_other_data_untraced_and_never_a_users_own_code(tm
         entry.write_bytes(entry.read_bytes()[:-9])
     assert run(160, 2, **cache)[0] == expected
     total, traced = run(160, 3, **cache)
-    assert (total, traced < fresh / 20) == (expected, True)
+    assert (total, traced, fresh) == (expected, 0, 5)
 
 
 def test_the_variogram_is_the_same_on_the_host_and_compiled(monkeypatch):
