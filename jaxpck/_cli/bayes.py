@@ -9,8 +9,8 @@ from .. import io
 from .._atomic import replacing
 from .._extras import require
 from .._io.formats import DRIVERS
-from .._io.sites import open_input
-from .._io.table import source_of
+from .._io.reading.sites import open_input
+from .._io.reading.table import source_of
 from .options import Options
 from .wording import Messages
 
@@ -26,7 +26,7 @@ def run(options: Options, messages: Messages) -> None:
     import jax
 
     from .. import bayes
-    from .._io.lattice import find_edges
+    from .._io.reading.graph import find_edges
 
     edges = find_edges(table, options.edges, options.neighbors) if models[-1] > 2 else None
     given = {
@@ -49,7 +49,7 @@ def run(options: Options, messages: Messages) -> None:
 def read_input(options: Options) -> tuple[list[int], io.Table, np.ndarray, np.ndarray]:
     """The models' numbers, the areas, and their observed and expected counts."""
     tables = open_input(options.tables, options.columns)
-    from .._io.lattice import read_areas
+    from .._io.reading.graph import read_areas
 
     return read_areas(
         tables,
@@ -61,7 +61,7 @@ def read_input(options: Options) -> tuple[list[int], io.Table, np.ndarray, np.nd
 
 
 def _write(options: Options, table: io.Table, fitted: "Posterior") -> None:
-    from .._io.results import write_beside
+    from .._io.writing.predictions import write_beside
 
     with ExitStack() as stack:
         if options.out:

@@ -9,9 +9,9 @@ from matplotlib.path import Path as Outline
 
 from .. import Cokriger, Counts, Grid, Variogram, fit, plot
 from .._atomic import replacing
-from .._io.extent import grid_over
-from .._io.summaries import compare, score_table
-from .._io.write_table import write_csv
+from .._io.mapping.extent import grid_over
+from .._io.mapping.summaries import compare, score_table
+from .._io.writing.tables import write_csv
 from .options import Options
 from .wording import Messages
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from .. import JaxpckWarning, io
 from .._io.formats import STRUCTURES
-from .._io.table import covariate_frame
+from .._io.reading.table import covariate_frame
 from .options import Options
 from .parser import BINS
 from .wording import Messages, without_wkt
@@ -99,7 +99,7 @@ def _given(options: Options, table: io.Table) -> dict[str, Any]:
 def _neighbors(options: Options, table: io.Table) -> "Nearest | None":
     """Those asked for; otherwise all the data, as long as that is quick."""
     from .. import Nearest
-    from .._io.summaries import count_values, has_room
+    from .._io.mapping.summaries import count_values, has_room
 
     if options.neighbors is not None:
         return Nearest(options.neighbors)
@@ -127,7 +127,7 @@ def _neighbors(options: Options, table: io.Table) -> "Nearest | None":
 
 
 def _saved_model(options: Options, table: io.Table) -> "LMC":
-    from .._io.summaries import review_saved
+    from .._io.mapping.summaries import review_saved
 
     assert options.model is not None and table.data is not None
     model = io.load_model(options.model)
@@ -138,7 +138,7 @@ def _saved_model(options: Options, table: io.Table) -> "LMC":
 def _structures(options: Options) -> "list[Structure] | None":
     found = [_structure(text) for text in options.structures]
     if options.season:
-        from .._io.summaries import with_season
+        from .._io.mapping.summaries import with_season
 
         dispersed = options.method == "lognormal" and options.family == "negative_binomial"
         return with_season(found, options.season, not dispersed)

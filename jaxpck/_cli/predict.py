@@ -9,7 +9,7 @@ from .. import __version__, io
 from .._atomic import replacing
 from .._io.columns import Columns
 from .._io.formats import PICTURES, RASTERS, RasterName
-from .._io.table import read_targets, source_of
+from .._io.reading.table import read_targets, source_of
 from .modelling import obtain, read_input
 from .options import Options
 from .wording import Messages
@@ -18,8 +18,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from .. import Grid
-    from .._io.series import Series
-    from .._io.zones import Summing
+    from .._io.mapping.maps import Series
+    from .._io.mapping.sums import Summing
     from ..plot._figure import Words
     from .modelling import Fitted
 
@@ -29,8 +29,8 @@ def run(options: Options, messages: Messages) -> None:
     out = options.out
     assert out is not None
     table = read_input(options, messages)
-    from .._io.series import Series, followed_rows
-    from .._io.zones import Summing, weights_of
+    from .._io.mapping.maps import Series, followed_rows
+    from .._io.mapping.sums import Summing, weights_of
 
     where = _where(options, table)
     series = Series.of(table, where, options.each, options.block, options.times)
@@ -78,8 +78,8 @@ def _subject(options: Options, table: io.Table) -> str:
 def _write(
     options: Options, fitted: "Fitted", series: "Series", summing: "list[Summing] | None", out: Path
 ) -> None:
-    from .._io.results import write_each
-    from .._io.zones import write_totals
+    from .._io.mapping.sums import write_totals
+    from .._io.writing.predictions import write_each
 
     if summing:
         totals = {
@@ -102,7 +102,7 @@ def _write(
 
 
 def _index(options: Options, fitted: "Fitted", series: "Series", weights: Any, out: Path) -> Any:
-    from .._io.write_table import write_csv
+    from .._io.writing.tables import write_csv
 
     index = series.indices(fitted, weights, options.per)
     index.attrs["unit"] = "total" if options.weights else f"mean, {_words(options, fitted).legend}"
@@ -160,8 +160,8 @@ def _draw(
 
 def _where(options: Options, table: io.Table) -> "Grid | io.Table":
     """The targets, within any mask."""
-    from .._io.extent import read_area, within
-    from .._io.results import require_lattice, require_plane
+    from .._io.mapping.extent import read_area, within
+    from .._io.writing.predictions import require_lattice, require_plane
 
     assert options.out is not None
     if options.on_grid:
@@ -180,7 +180,7 @@ def _where(options: Options, table: io.Table) -> "Grid | io.Table":
 def _grid(options: Options, table: io.Table) -> "Grid":
     """A raster's cells, if one is named, or if a covariate has them and no size is given."""
     from .. import Raster
-    from .._io.extent import grid_for, read_area
+    from .._io.mapping.extent import grid_for, read_area
 
     assert options.out is not None
     area, flag = read_area(options.mask, table) if options.mask else None, "--mask"

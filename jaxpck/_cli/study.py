@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 
 from .. import study
 from .._atomic import replacing
-from .._io.summaries import study_table
-from .._io.write_table import write_csv
+from .._io.mapping.summaries import study_table
+from .._io.writing.tables import write_csv
 from ..study import _paper as paper
 from .options import Options
 from .wording import Messages

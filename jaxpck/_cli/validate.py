@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._atomic import replacing
-from .._io.table import some_of
+from .._io.reading.table import some_of
 from .modelling import obtain, read_input
 from .options import Options
 from .wording import Messages
@@ -12,8 +12,8 @@ from .wording import Messages
 def run(options: Options, messages: Messages) -> None:
     """Print cross-validation scores, and write each held-out prediction."""
     table, per = read_input(options, messages), options.per
-    from .._io.results import write_beside
-    from .._io.summaries import compare, score_table
+    from .._io.mapping.summaries import compare, score_table
+    from .._io.writing.predictions import write_beside
 
     results = compare(
         fitted := obtain(options, table), options.folds, options.seed, options.hold_out

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from .._atomic import replacing
 from .._io.formats import TEXT
-from .._io.write_table import write_csv
+from .._io.writing.tables import write_csv
 from .modelling import detrend, read_input
 from .options import Options
 from .wording import Messages
@@ -14,7 +14,7 @@ def run(options: Options, messages: Messages) -> None:
     """Print the empirical variograms, and write them as a table or a picture."""
     table = read_input(options, messages)
     from .. import areal
-    from .._io.summaries import fits_variogram
+    from .._io.mapping.summaries import fits_variogram
 
     data = detrend(options, table)[1] if options.has_trend else table.data
     assert data is not None

@@ -5,11 +5,11 @@ import sys
 from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING
 
-from .._io.lines import reworded, with_lines
+from .._io.sheets.lines import reworded, with_lines
 
 if TYPE_CHECKING:
-    from .._io.sheet import Sheet
-    from .._io.table import Table
+    from .._io.reading.table import Table
+    from .._io.sheets.sheet import Sheet
 
 # Advice that a flag's name alone does not put right.
 _PHRASES = {
@@ -59,7 +59,7 @@ class Messages:
 
     def cite(self, table: "Table") -> None:
         """From here on, the library's rows are the lines of this table's file."""
-        from .._io.table import source_of
+        from .._io.reading.table import source_of
 
         self._sheet = source_of(table).sites.tables.base
 

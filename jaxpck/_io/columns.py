@@ -8,7 +8,7 @@ from .._limits import require_timeless
 from .formats import TIFF, RasterName
 
 if TYPE_CHECKING:
-    from .cells import Role
+    from .sheets.cells import Role
 
 Names = tuple[str, ...]
 

@@ -11,8 +11,8 @@ from .. import plot
 from .._core.predictors.predictor import Predictor
 from .._core.results.prediction import Prediction
 from .._core.space.grid import Grid
-from .._io.series import Map, Series
-from .._io.table import Table, some_of, source_of
+from .._io.mapping.maps import Map, Series
+from .._io.reading.table import Table, some_of, source_of
 from ._axes import PLAIN
 from ._draw import shape_of
 from ._series import columns_for, last_time, small_maps

@@ -16,9 +16,9 @@ from .._core.model.lmc import LMC, is_calibrated
 from .._core.predictors.predictor import Predictor, model_of
 from .._core.results.validation import CrossValidation
 from .._core.variography.variogram import Variogram
-from .._io.series import Series
-from .._io.summaries import compare, score_table
-from .._io.table import Table, source_of, terms_of
+from .._io.mapping.maps import Series
+from .._io.mapping.summaries import compare, score_table
+from .._io.reading.table import Table, source_of, terms_of
 from ._axes import new_figure
 from ._figure import Words, arrange
 from ._places import DIFFERING

@@ -10,7 +10,7 @@ from jaxpck._cli.demo import DATA
 from jaxpck._cli.main import main
 from jaxpck._cli.parser import build_parser
 from jaxpck._cli.wording import restate
-from jaxpck._io.extent import grid_over
+from jaxpck._io.mapping.extent import grid_over
 
 FLAGS = "--coords x y --counts SID74 SID79 --exposure BIR74 BIR79"
 

@@ -18,7 +18,7 @@ import jaxpck as pck
 from benchmarks.real_sets import FOLDER
 from jaxpck._cli.demo import DATA
 from jaxpck._cli.main import main
-from jaxpck._io.extent import grid_over
+from jaxpck._io.mapping.extent import grid_over
 
 UTM = "EPSG:26718"
 COUNTS = "--counts SID74 SID79 --exposure BIR74 BIR79"

@@ -11,9 +11,9 @@ import jaxpck as pck
 from jaxpck._cli import bayes
 from jaxpck._cli.options import Options as Flags
 from jaxpck._cli.parser import build_parser
-from jaxpck._io.read import Options, read_sheet
-from jaxpck._io.sites import find_sites
-from jaxpck._io.tables import Tables
+from jaxpck._io.joining.join import Tables
+from jaxpck._io.reading.sites import find_sites
+from jaxpck._io.sheets.open_sheet import Options, read_sheet
 
 AGES = {"0-19": 0.002, "20-39": 0.004, "40-64": 0.01, "65+": 0.03}
 SUMMED = ["a", "b", "pop"]

@@ -16,8 +16,8 @@ import jaxpck as pck
 from jaxpck._atomic import replacing
 from jaxpck._cli.main import main
 from jaxpck._core.space.crs import as_crs
-from jaxpck._io.write_raster import write_geotiff, write_netcdf
-from jaxpck._io.write_table import write_points, write_shapes
+from jaxpck._io.writing.rasters import write_geotiff, write_netcdf
+from jaxpck._io.writing.tables import write_points, write_shapes
 
 pytestmark = pytest.mark.filterwarnings("ignore:numpy.ndarray size changed")
 CUSTOM = "+proj=laea +lat_0=12 +lon_0=34 +datum=WGS84"

@@ -7,19 +7,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.basics.messages import warn
-from .._core.basics.text import tabulate
-from .._core.data.base import Data, kept_apart, sites_of
-from .._core.likelihood.timed_start import usual_products
-from .._core.model.lmc import LMC, is_anisotropic
-from .._core.model.space_time import Seasonal, SpaceTime
-from .._core.model.structures import Structure
-from .._core.predictors.predictor import Predictor
-from .._core.results.validation import CrossValidation, overall_mean
-from .._core.runtime.devices import available_memory
-from .._core.space.crs import distance_unit
-from .._core.variography.defaults import Binning, default_variogram
-from .._core.variography.variogram import Variogram
+from ..._core.basics.messages import warn
+from ..._core.basics.text import tabulate
+from ..._core.data.base import Data, kept_apart, sites_of
+from ..._core.likelihood.timed_start import usual_products
+from ..._core.model.lmc import LMC, is_anisotropic
+from ..._core.model.space_time import Seasonal, SpaceTime
+from ..._core.model.structures import Structure
+from ..._core.predictors.predictor import Predictor
+from ..._core.results.validation import CrossValidation, overall_mean
+from ..._core.runtime.devices import available_memory
+from ..._core.space.crs import distance_unit
+from ..._core.variography.defaults import Binning, default_variogram
+from ..._core.variography.variogram import Variogram
 
 _MATRICES = 12
 

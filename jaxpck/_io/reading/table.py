@@ -10,23 +10,23 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._core.data.formula import Formula
-from .._core.space.crs import reproject
-from .columns import Columns, Names
+from ..._core.data.formula import Formula
+from ..._core.space.crs import reproject
+from ..columns import Columns, Names
+from ..joining.join import Tables
+from ..sheets.lines import citing
+from ..sheets.sheet import Sheet
 from .covariates import open_rasters, read_covariates
-from .lines import citing
-from .sheet import Sheet
 from .sites import Sites, find_sites, open_input, read_places, usual_axes
-from .tables import Tables
 
 if TYPE_CHECKING:
     from geopandas import GeoSeries
 
-    from .._core.data.counts import Counts
-    from .._core.data.measurements import Measurements
-    from .._core.rasters.raster import Raster
-    from .._core.space.clock import Times
-    from ..areal import Support
+    from ..._core.data.counts import Counts
+    from ..._core.data.measurements import Measurements
+    from ..._core.rasters.raster import Raster
+    from ..._core.space.clock import Times
+    from ...areal import Support
 
 Named = str | Sequence[str] | None
 
@@ -103,7 +103,7 @@ class Table:
         """Where each row's people live, if the rows are areas."""
         sites, columns, _, support, like, kept, _ = self._source
         if support is not None:
-            from ..areal._support import some_areas
+            from ...areal._support import some_areas
 
             return some_areas(support, kept)
         if like is None or columns.support is None or sites.polygons is None:
@@ -255,7 +255,7 @@ def _read_input(paths: Sequence[Path], columns: Columns) -> Table:
     if long := bool(columns.disease or columns.strata or columns.time or joined):
         columns = _lengthwise(tables, columns)
     sites = find_sites(tables, columns.coords, columns.crs, None if long else roles)
-    from .times import read_times  # these import JAX
+    from ..over_time.time_column import read_times  # these import JAX
     from .variables import read_variables
 
     with citing(sites.tables.base):
@@ -274,9 +274,9 @@ def _read_input(paths: Sequence[Path], columns: Columns) -> Table:
 
 def _lengthwise(tables: Tables, columns: Columns) -> Columns:
     """A long table gets a column for each disease, and a row for each area if it needs one."""
-    from .areas import one_row_an_area  # these import JAX
-    from .diseases import widen
-    from .panel import arrange, timed_sheet
+    from ..joining.diseases import widen
+    from ..joining.strata import one_row_an_area  # these import JAX
+    from ..over_time.long_table import arrange, timed_sheet
 
     shaped = any(sheet.shapes is not None for sheet in tables.sheets)
     tables.use(
@@ -304,7 +304,7 @@ def read_targets(path: Path, own: Columns, like: Source, without: str | None = N
     sites, covariates = read_covariates(sites, columns, like.covariates, without=without)
     time = None
     if columns.time and all(map(sites.tables.has, columns.time)):
-        from .times import read_times  # imports JAX
+        from ..over_time.time_column import read_times  # imports JAX
 
         time = read_times(sites.tables.base, columns.time)
     return Table(None, Source(sites, columns, covariates, like=like.like or like.sites, time=time))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.basics.messages import list_rows, some_rows, warn
+from ..._core.basics.messages import list_rows, some_rows, warn
 from . import numerals
 from .cells import Context, Finding, Reading, Role, as_text, decimal_mark, read_column, uncomputed
 from .layout import fold

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from .._core.basics.messages import warn
-from .._core.space.crs import WGS84, as_crs, has_polygons, is_lonlat, locate, lonlat_columns
-from .cells import Role
-from .columns import Columns, Names
-from .read import Options, read_sheet
-from .tables import Tables
+from ..._core.basics.messages import warn
+from ..._core.space.crs import WGS84, as_crs, has_polygons, is_lonlat, locate, lonlat_columns
+from ..columns import Columns, Names
+from ..joining.join import Tables
+from ..sheets.cells import Role
+from ..sheets.open_sheet import Options, read_sheet
 
 if TYPE_CHECKING:
     from geopandas import GeoSeries
@@ -113,8 +113,8 @@ def find_sites(
 
 
 def _located(tables: Tables, axes: list[str], crs: object) -> Sites:
-    from .._core.basics.checks import as_coordinates  # these import JAX
-    from .._core.space.geometry import require_degrees
+    from ..._core.basics.checks import as_coordinates  # these import JAX
+    from ..._core.space.geometry import require_degrees
 
     with tables.naming({("coords", axis): name for axis, name in zip("xyz", axes, strict=False)}):
         if axes:

@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from .._core.basics.messages import warn
-from .._core.space.crs import WGS84, as_crs, crs_label, in_degrees
-from .._core.space.outlines import reproject_shapes
-from .._core.space.shapes import cut
-from .._extras import require
-from . import numerals
-from .formats import DRIVERS, TEXT
+from ..._core.basics.messages import warn
+from ..._core.space.crs import WGS84, as_crs, crs_label, in_degrees
+from ..._core.space.outlines import reproject_shapes
+from ..._core.space.shapes import cut
+from ..._extras import require
+from ..formats import DRIVERS, TEXT
+from ..sheets import numerals
 
 if TYPE_CHECKING:
     from geopandas import GeoSeries

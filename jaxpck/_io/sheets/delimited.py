@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from itertools import islice
 from pathlib import Path
 
-from .._core.basics.messages import warn
+from ..._core.basics.messages import warn
 from .layout import Rows, matches
 
 _MARKS = (

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from .._core.basics.messages import some_rows, warn
+from ..._core.basics.messages import some_rows, warn
 from .cells import as_text
 from .numerals import is_number
 

@@ -5,17 +5,17 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from .. import bayes
-from .._core.basics.messages import warn
-from ..bayes._models import BYM2, MODELS, as_model
-from .areas import one_row_an_area, read_counts
-from .columns import Columns, Names
+from ... import bayes
+from ..._core.basics.messages import warn
+from ...bayes._models import BYM2, MODELS, as_model
+from ..columns import Columns, Names
+from ..joining.diseases import widen
+from ..joining.join import Tables
+from ..joining.strata import one_row_an_area, read_counts
+from ..sheets.lines import citing
 from .covariates import read_covariates
-from .diseases import widen
-from .lines import citing
 from .sites import Sites, find_sites, read_tables, usual_axes
 from .table import Source, Table, source_of
-from .tables import Tables
 
 
 def model_numbers(words: Names, diseases: int) -> list[int]:

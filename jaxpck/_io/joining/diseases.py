@@ -6,14 +6,14 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from .._core.basics.messages import refuse_rows, warn
-from .areas import area_of_rows, own_columns
-from .cells import as_text
-from .columns import Columns
-from .layout import match_keys
-from .sheet import Sheet
-from .tables import Tables
-from .times import read_times
+from ..._core.basics.messages import refuse_rows, warn
+from ..columns import Columns
+from ..over_time.time_column import read_times
+from ..sheets.cells import as_text
+from ..sheets.layout import match_keys
+from ..sheets.sheet import Sheet
+from .join import Tables
+from .strata import area_of_rows, own_columns
 
 
 def widen(tables: Tables, columns: Columns, axes: Sequence[str]) -> Columns:

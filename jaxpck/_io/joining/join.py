@@ -6,11 +6,11 @@ from contextlib import contextmanager
 import numpy as np
 import pandas as pd
 
-from .._core.basics.messages import RowError, warn
-from .cells import Role, as_text
+from ..._core.basics.messages import RowError, warn
+from ..sheets.cells import Role, as_text
+from ..sheets.layout import fold, match_keys
+from ..sheets.sheet import Sheet
 from .extra_rows import leave_out_extra_rows
-from .layout import fold, match_keys
-from .sheet import Sheet
 
 
 class Tables:

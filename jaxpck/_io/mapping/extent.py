@@ -6,16 +6,16 @@ from pathlib import Path
 
 import numpy as np
 
-from .._core.space.crs import as_crs, is_lonlat, reproject
-from .._core.space.grid import Grid
-from .._core.space.longitudes import together
-from .._core.space.outlines import reproject_shapes
-from .._core.space.shapes import LONG_EDGE, side_by_side
-from .._core.space.study_area import Area
-from .._extras import require
-from .formats import DRIVERS, PICTURES, RASTERS, TEXT
-from .sites import Sites, read_places
-from .table import Table, some_of, source_of
+from ..._core.space.crs import as_crs, is_lonlat, reproject
+from ..._core.space.grid import Grid
+from ..._core.space.longitudes import together
+from ..._core.space.outlines import reproject_shapes
+from ..._core.space.shapes import LONG_EDGE, side_by_side
+from ..._core.space.study_area import Area
+from ..._extras import require
+from ..formats import DRIVERS, PICTURES, RASTERS, TEXT
+from ..reading.sites import Sites, read_places
+from ..reading.table import Table, some_of, source_of
 
 _DEFAULT_CELLS = 400  # along the longer side, at least
 # The most cells of a grid, and about how many bytes each takes.

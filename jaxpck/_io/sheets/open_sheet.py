@@ -9,7 +9,7 @@ from typing import Any, BinaryIO, NamedTuple
 
 import pandas as pd
 
-from .._extras import require
+from ..._extras import require
 from . import numerals
 from .delimited import read_rows
 from .layout import Rows, frame_from_rows, matches

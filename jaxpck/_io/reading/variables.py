@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from .._core.data.counts import Counts
-from .._core.data.measurements import Measurements
-from .cells import Role
-from .columns import Columns
+from ..._core.data.counts import Counts
+from ..._core.data.measurements import Measurements
+from ..columns import Columns
+from ..joining.join import Tables
+from ..sheets.cells import Role
 from .sites import Sites
-from .tables import Tables
 
 if TYPE_CHECKING:
-    from ..areal import Support
+    from ...areal import Support
 
 
 def read_variables(

@@ -6,18 +6,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._core.basics.messages import refuse_rows, warn
-from .._core.rasters.raster import Raster
-from .._core.results.export import beside
-from .._core.results.prediction import Prediction, result_columns
-from .._core.space.crs import distance_unit, is_lonlat
-from .._core.space.grid import Grid
-from .._extras import require
-from .formats import DRIVERS, RasterName
-from .results import side_by_side, write_beside
-from .sites import read_places
-from .table import Source, Table, some_of, source_of
-from .write_table import write_points
+from ..._core.basics.messages import refuse_rows, warn
+from ..._core.rasters.raster import Raster
+from ..._core.results.export import beside
+from ..._core.results.prediction import Prediction, result_columns
+from ..._core.space.crs import distance_unit, is_lonlat
+from ..._core.space.grid import Grid
+from ..._extras import require
+from ..formats import DRIVERS, RasterName
+from ..reading.sites import read_places
+from ..reading.table import Source, Table, some_of, source_of
+from ..writing.predictions import side_by_side, write_beside
+from ..writing.tables import write_points
 
 
 class Summing(NamedTuple):

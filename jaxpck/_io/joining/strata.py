@@ -7,17 +7,17 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from .._core.basics.messages import refuse_rows, warn
-from ..bayes import expected_counts
-from ..bayes._fit import check_counts
-from .cells import as_text
-from .columns import Columns
+from ..._core.basics.messages import refuse_rows, warn
+from ...bayes import expected_counts
+from ...bayes._fit import check_counts
+from ..columns import Columns
+from ..formats import RasterName
+from ..over_time.time_column import read_times
+from ..sheets.cells import as_text
+from ..sheets.layout import match_keys
+from ..sheets.sheet import Sheet
 from .extra_rows import places
-from .formats import RasterName
-from .layout import match_keys
-from .sheet import Sheet
-from .tables import Tables
-from .times import read_times
+from .join import Tables
 
 
 def own_columns(tables: Tables, sheet: Sheet, names: Sequence[str]) -> list[str]:

@@ -5,11 +5,11 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from .._core.data.totals import rounding, summed_rows, summed_strata
-from . import numerals
-from .cells import as_text
-from .layout import match_keys
-from .sheet import Sheet
+from ..._core.data.totals import rounding, summed_rows, summed_strata
+from ..sheets import numerals
+from ..sheets.cells import as_text
+from ..sheets.layout import match_keys
+from ..sheets.sheet import Sheet
 
 _TOTAL = r"(?i)(?:grand |sub-?)?(?:total[es]?|totaux|sum|gesamt|summe):?"
 _PLACELESS_TOTAL = rf"{_TOTAL}\b.*|.*\btotal|all|overall"

@@ -6,22 +6,22 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._core.basics.messages import refuse_rows, warn
-from . import numerals
-from .columns import Columns
+from ..._core.basics.messages import refuse_rows, warn
+from ..columns import Columns
+from ..joining.join import Tables
+from ..sheets import numerals
 from .sites import Sites
-from .tables import Tables
 
 if TYPE_CHECKING:
-    from .._core.rasters.raster import Raster
-    from ..areal import Support
+    from ..._core.rasters.raster import Raster
+    from ...areal import Support
 
 _MOST_CODES = 10  # numbers that may stand among words as the levels of a category
 
 
 def open_rasters(columns: Columns) -> "dict[str, Raster]":
     """By the covariates' names."""
-    from .._core.rasters.raster import Raster  # imports JAX
+    from ..._core.rasters.raster import Raster  # imports JAX
 
     return {x.name: Raster(x.path, x.layer) for x in columns.rasters.values()}
 

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from .._core.space.clock import Times, is_packed, read_dates
-from .sheet import Sheet
+from ..._core.space.clock import Times, is_packed, read_dates
+from ..sheets.sheet import Sheet
 
 _MOST_EMPTY = 5  # times that a regular calendar may have, for each that has a row
 _UNEVEN = 0.05  # of a step, as from rounded decimal years

@@ -5,13 +5,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from .._core.basics.messages import warn
-from ..areal import Support
-from ..areal._support import covering
-from .columns import Columns
-from .layout import match_keys
+from ..._core.basics.messages import warn
+from ...areal import Support
+from ...areal._support import covering
+from ..columns import Columns
+from ..joining.join import Tables
+from ..sheets.layout import match_keys
 from .sites import Sites, read_places
-from .tables import Tables
 
 
 def read_support(

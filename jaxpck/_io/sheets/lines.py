@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
-from .._core.basics.messages import JaxpckWarning, warn
+from ..._core.basics.messages import JaxpckWarning, warn
 
 if TYPE_CHECKING:
     from .sheet import Sheet

@@ -10,18 +10,18 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._atomic import replacing
-from .._core.basics.checks import as_positive, require_type
-from .._core.basics.status import raise_on_failure
-from .._core.predictors.predictor import Stream
-from .._core.results.export import Place, beside, to_frame
-from .._core.results.prediction import Prediction, place_of, result_columns
-from .._core.space.clock import Times
-from .._core.space.grid import Grid, cells_of, lattice_of, on_lattice
-from .formats import DRIVERS, RASTERS, TABLES, TEXT, TIFF, require_writable
-from .table import Table, source_of
-from .write_raster import write_geotiff, write_netcdf
-from .write_table import note_missing_crs, write_points, write_shapes
+from ..._atomic import replacing
+from ..._core.basics.checks import as_positive, require_type
+from ..._core.basics.status import raise_on_failure
+from ..._core.predictors.predictor import Stream
+from ..._core.results.export import Place, beside, to_frame
+from ..._core.results.prediction import Prediction, place_of, result_columns
+from ..._core.space.clock import Times
+from ..._core.space.grid import Grid, cells_of, lattice_of, on_lattice
+from ..formats import DRIVERS, RASTERS, TABLES, TEXT, TIFF, require_writable
+from ..reading.table import Table, source_of
+from .rasters import write_geotiff, write_netcdf
+from .tables import note_missing_crs, write_points, write_shapes
 
 if TYPE_CHECKING:
     from geopandas import GeoSeries

@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._core.basics.messages import warn
-from .._core.space.clock import Times
-from .areas import own_columns
-from .cells import as_text
-from .columns import Columns
-from .sheet import Sheet
-from .tables import Tables
-from .times import as_cells, calendar, read_times
+from ..._core.basics.messages import warn
+from ..._core.space.clock import Times
+from ..columns import Columns
+from ..joining.join import Tables
+from ..joining.strata import own_columns
+from ..sheets.cells import as_text
+from ..sheets.sheet import Sheet
+from .time_column import as_cells, calendar, read_times
 
 _MOST_GAPS, _MOST_ROWS = 4, 20_000_000  # places and times for each row; and in all
 

@@ -5,14 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from .._core.basics.messages import warn
-from .areas import area_of_rows, own_columns
-from .columns import Columns
-from .gaps import Cells, Gaps
-from .layout import match_keys
-from .sheet import Sheet
-from .tables import Tables, report_keys, unique_keys
-from .times import read_times
+from ..._core.basics.messages import warn
+from ..columns import Columns
+from ..joining.join import Tables, report_keys, unique_keys
+from ..joining.strata import area_of_rows, own_columns
+from ..sheets.layout import match_keys
+from ..sheets.sheet import Sheet
+from .added_rows import Cells, Gaps
+from .time_column import read_times
 
 
 def timed_sheet(tables: Tables, columns: Columns) -> Sheet:

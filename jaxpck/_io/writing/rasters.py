@@ -6,13 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from .._core.basics.messages import warn
-from .._core.rasters.layers import NETCDF_LOCK
-from .._core.results.export import axis_attributes, crs_attributes
-from .._core.space.clock import Times
-from .._core.space.crs import as_crs, crs_label, is_lonlat, reproject_or_nan
-from .._core.space.grid import Grid
-from .._extras import require
+from ..._core.basics.messages import warn
+from ..._core.rasters.layers import NETCDF_LOCK
+from ..._core.results.export import axis_attributes, crs_attributes
+from ..._core.space.clock import Times
+from ..._core.space.crs import as_crs, crs_label, is_lonlat, reproject_or_nan
+from ..._core.space.grid import Grid
+from ..._extras import require
 
 Parts = Iterable[dict[str, np.ndarray]]
 _TILE = 256

@@ -1,0 +1,1 @@
+"""Building the library's data from the joined files: sites, variables, covariates, support."""

@@ -1,0 +1,1 @@
+"""Reading one file of any supported format as a table of cells."""

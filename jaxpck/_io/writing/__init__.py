@@ -1,0 +1,1 @@
+"""Writing predictions as rasters and as tables."""
