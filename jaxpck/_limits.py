@@ -1,20 +1,27 @@
 """Which methods take which features. Every refused combination is refused from here."""
 
+from ._core.basics.wording import Either, Message
+
 METHODS = ("poisson", "trend", "lognormal", "kernel", "areal", "bayes")
 _NO_COVARIANCE = "it has no covariance model"
 _ON_A_GRAPH = "it knows the areas only by their neighbours"
 _AT_THE_CENTRE = "a log-linear trend is known only at the centre of a block"
 _USE_COVARIATES = "give the drift's columns as covariates"
+_OWN_TRENDS = Message("{}", Either("choose one of its own trends", "it has trends of its own"))
+_AS_SUPPORT = Message(
+    "{}", Either("predict for a Support of those blocks", "give the blocks as polygons to --at")
+)
+_SUM_CELLS = Message("sum finer cells with {}", Either("total", "--zones"))
 
 # For each feature, the methods that refuse it and why. The manual's table is tested against it.
 REFUSED: dict[str, dict[str, str]] = {
     "measurements": dict.fromkeys(("trend", "lognormal", "bayes"), "it is a model of counts"),
     "joint counts": {"bayes": "its two counts are independent given the risks"},
-    "covariates": {"kernel": "choose one of its own trends"},
+    "covariates": {"kernel": _OWN_TRENDS},
     "a drift": {
         "trend": _USE_COVARIATES,
         "lognormal": _USE_COVARIATES,
-        "kernel": "choose one of its own trends",
+        "kernel": _OWN_TRENDS,
         "bayes": _USE_COVARIATES,
     },
     "other families": dict.fromkeys(
@@ -29,14 +36,14 @@ REFUSED: dict[str, dict[str, str]] = {
     "block means": {
         "trend": _AT_THE_CENTRE,
         "kernel": _NO_COVARIANCE,
-        "areal": "predict for a Support of those blocks",
+        "areal": _AS_SUPPORT,
         "bayes": _ON_A_GRAPH,
     },
     "block means with covariates": {
         "trend": _AT_THE_CENTRE,
         "lognormal": _AT_THE_CENTRE,
         "kernel": _NO_COVARIANCE,
-        "areal": "predict for a Support of those blocks",
+        "areal": _AS_SUPPORT,
         "bayes": _ON_A_GRAPH,
     },
     "a support": {
@@ -64,14 +71,14 @@ REFUSED: dict[str, dict[str, str]] = {
 REFUSED_BY_FAMILY: dict[str, dict[str, str]] = {
     "joint counts": dict.fromkeys(("negative_binomial", "binomial"), "they are a Poisson count"),
     "a support": dict.fromkeys(("negative_binomial", "binomial"), "only Poisson counts add up"),
-    "block means": {"binomial": "sum finer cells with total"},
+    "block means": {"binomial": _SUM_CELLS},
 }
 
 
 # What data with times do not go with, in any method.
 REFUSED_WITH_TIME = {
     "a support": "take each area as a point",
-    "block means": "sum finer cells with total",
+    "block means": _SUM_CELLS,
     "the bootstrap": "it simulates in space alone",
     "a pseudo-likelihood": "the default fit serves",
     "a fit to variograms": "jaxpck.fit maximises the likelihood",
@@ -81,16 +88,18 @@ REFUSED_WITH_TIME = {
 def require_timeless(feature: str, timed: object) -> None:
     """Refuse a feature for data that are `timed`."""
     if timed:
-        raise ValueError(f"time= does not go with {feature}: {REFUSED_WITH_TIME[feature]}")
+        raise ValueError(
+            Message("`time=` does not go with {}: {}", feature, REFUSED_WITH_TIME[feature])
+        )
 
 
 def require_family(family: str, feature: str, wanted: object = True) -> None:
     """As `require_allowed`."""
     if wanted and (reason := REFUSED_BY_FAMILY[feature].get(family)):
-        raise ValueError(f"the {family} family does not go with {feature}: {reason}")
+        raise ValueError(Message("the {} family does not go with {}: {}", family, feature, reason))
 
 
 def require_allowed(method: str, feature: str, wanted: object = True) -> None:
     """Refuse a feature, if it is `wanted` and the method cannot have it."""
     if wanted and (reason := REFUSED[feature].get(method)):
-        raise ValueError(f"the {method} method does not go with {feature}: {reason}")
+        raise ValueError(Message("the {} method does not go with {}: {}", method, feature, reason))

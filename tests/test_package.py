@@ -63,8 +63,9 @@ def test_the_demo_runs_from_a_wheel(tmp_path):
 
 
 LAYERS = [
+    ["_core.basics"],
     ["_atomic", "_extras", "_limits"],
-    *([f"_core.{room}"] for room in ROOMS),
+    *([f"_core.{room}"] for room in ROOMS[1:]),
     ["simulate", "trend", "nonparametric"],
     ["areal"],
     ["lognormal", "bayes", "study"],

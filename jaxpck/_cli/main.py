@@ -32,7 +32,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     try:
         options = Options.of(flags)
-        with _precision(double=not options.float32), warnings.catch_warnings():
+        with _precision(double=not options.float32), warnings.catch_warnings(), messages:
             warnings.simplefilter("default", JaxpckWarning)
             warnings.filterwarnings("always", TROUBLE)
             warnings.showwarning = show

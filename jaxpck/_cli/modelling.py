@@ -11,7 +11,7 @@ from .._io.formats import STRUCTURES
 from .._io.reading.table import covariate_frame
 from .options import Options
 from .parser import BINS
-from .wording import Messages, without_wkt
+from .wording import Messages
 
 if TYPE_CHECKING:
     from .. import LMC, Cokriger, Counts, Nearest, Structure
@@ -48,7 +48,7 @@ def obtain(options: Options, table: io.Table) -> "Fitted":
         fitted = nonparametric.fit(table.data, options.bandwidth, options.neighbors)
     else:
         fitted = (_condition if options.model else _fit)(options, table)
-    print(without_wkt(str(fitted)))
+    print(fitted)
     return fitted
 
 

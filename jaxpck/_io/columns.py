@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from .._core.basics.wording import Argument, Message
 from .._limits import require_timeless
 from .formats import TIFF, RasterName
 
@@ -49,29 +50,41 @@ class Columns:
             used = columns_in(self.formula)
             if unused := [name for name in self.terms if name not in used]:
                 raise ValueError(
-                    f"the covariate {unused[0]!r} is not in formula=, which reads {used}"
+                    Message(
+                        "the covariate {!r} is not in `formula=`, which reads {}", unused[0], used
+                    )
                 )
             added = [name for name in used if name not in self.terms]
             object.__setattr__(self, "covariates", (*self.covariates, *added))
         if stray := set(self.categorical) - {*self.terms, *self.covariates}:
-            raise ValueError(f"categorical= {' '.join(stray)} must also be among covariates=")
+            raise ValueError(
+                Message("`categorical=` {} must also be among `covariates=`", " ".join(stray))
+            )
         if len(self.time) > 2 or (self.time and not self.names):
-            raise ValueError("time= takes one column, or a year and a week or month, and variables")
+            raise ValueError(
+                Message("`time=` takes one column, or a year and a week or month, and variables")
+            )
         if (self.fill_zeros or self.forecast) and not self.time:
-            raise ValueError("fill_zeros= and forecast= need time=")
+            raise ValueError(Message("`fill_zeros=` and `forecast=` need `time=`"))
         if self.fill_zeros and (self.values or self.strata or self.disease):
-            raise ValueError("fill_zeros= goes with none of values=, strata= and disease=")
+            raise ValueError(
+                Message("`fill_zeros=` goes with none of `values=`, `strata=` and `disease=`")
+            )
         if not isinstance(self.forecast, int) or self.forecast < 0:
-            raise ValueError(f"forecast= must be a whole number of steps, got {self.forecast!r}")
+            raise ValueError(
+                Message("`forecast=` must be a whole number of steps, got {!r}", self.forecast)
+            )
         require_timeless("a support", self.time and self.support)
         if self.decimal not in (None, ".", ","):
-            raise ValueError(f"decimal must be '.' or ',', got {self.decimal!r}")
+            raise ValueError(Message("`decimal` must be '.' or ',', got {!r}", self.decimal))
         if self.support is None and self.support_population:
-            raise ValueError("support_population= needs support=")
+            raise ValueError(Message("`support_population=` needs `support=`"))
         if self.support is not None:
             is_table = self.support != "polygons" and Path(self.support).suffix.lower() not in TIFF
             if is_table != bool(self.support_population):
-                raise ValueError("support_population= goes with a table of points, which needs it")
+                raise ValueError(
+                    Message("`support_population=` goes with a table of points, which needs it")
+                )
 
     @property
     def names(self) -> Names:
@@ -114,34 +127,49 @@ class Columns:
         """Refuse what does not go with expected counts, strata or a column of diseases."""
         for name in ("expected", "strata", "disease"):
             if getattr(self, name) and (not self.counts or self.joint):
-                raise ValueError(f"{name}= goes with counts=, and takes no joint=")
+                raise ValueError(
+                    Message("{} goes with `counts=`, and takes no `joint=`", Argument(name, ""))
+                )
         if self.expected and self.exposure:
-            raise ValueError("give either exposure= or expected=")
+            raise ValueError(Message("give either `exposure=` or `expected=`"))
         if self.strata and not self.exposure:
-            raise ValueError("strata= needs exposure=, in one file with it and the counts")
+            raise ValueError(
+                Message("`strata=` needs `exposure=`, in one file with it and the counts")
+            )
         if self.disease and len(self.counts) > 1:
-            raise ValueError("with disease=, counts= is the one column that holds them all")
+            raise ValueError(
+                Message("with `disease=`, `counts=` is the one column that holds them all")
+            )
 
     def require_variables(self) -> None:
         """Refuse columns that do not make one set of counts or values, or none."""
         p, counted = len(self.names), self.counts or self.rates
         if sum(map(bool, (self.counts, self.rates, self.values))) > 1:
-            raise ValueError("give only one of counts=, rates= and values=")
+            raise ValueError(Message("give only one of `counts=`, `rates=` and `values=`"))
         if self.rates and self.per is None:
-            raise ValueError("rates= needs per=, such as per=100000: it sets how noisy they are")
+            raise ValueError(
+                Message("`rates=` needs `per=`, such as `per=100000`: it sets how noisy they are")
+            )
         if self.per is not None and not self.rates:
-            raise ValueError("per= goes with rates=. To scale results, give it to io.write")
+            raise ValueError(
+                Message("`per=` goes with `rates=`. To scale results, give it to io.write")
+            )
         self.require_long()
         scaled = self.exposure or self.expected or self.support_population
         if counted and (self.error_variance or not scaled):
-            given = "rates=" if self.rates else "counts="
-            raise ValueError(f"{given} needs exposure=, and takes no error_variance=")
+            given = Argument("rates" if self.rates else "counts", "")
+            raise ValueError(Message("{} needs `exposure=`, and takes no `error_variance=`", given))
         if not counted and (self.exposure or self.joint):
-            raise ValueError("exposure= and joint= go with counts=, not with values=")
+            raise ValueError(
+                Message("`exposure=` and `joint=` go with `counts=`, not with `values=`")
+            )
         if self.error_variance and not self.values:
-            raise ValueError("error_variance= needs values=")
+            raise ValueError(Message("`error_variance=` needs `values=`"))
         if len(self.scales) not in (0, 1, p):
-            given = "expected=" if self.expected else "exposure=" if counted else "error_variance="
-            raise ValueError(f"{given} takes one column, or one for each of the {p} variables")
+            name = "expected" if self.expected else "exposure" if counted else "error_variance"
+            rule = "{} takes one column, or one for each of the {} variables"
+            raise ValueError(Message(rule, Argument(name, ""), p))
         if self.joint and len(self.joint) != (pairs := p * (p - 1) // 2):
-            raise ValueError(f"joint= takes one column for each pair of counts=, here {pairs}")
+            raise ValueError(
+                Message("`joint=` takes one column for each pair of `counts=`, here {}", pairs)
+            )

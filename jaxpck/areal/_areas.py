@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from .._core.basics.arrays import constant, float_dtype, on_device
+from .._core.basics.wording import Message, Rows
 from .._core.likelihood.patches import Nodes
 from .._core.runtime.chunks import pad_with
 from .._core.space.geometry import Frame
@@ -125,7 +126,7 @@ class Areas:
 def people(support: Support) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each area's inhabited points, once each and in order; their shares; and their areas."""
     if len(empty := empty_areas(support, len(support))):
-        raise ValueError(f"the areas {empty[:5].tolist()} have no support point")
+        raise ValueError(Message("some areas have no support point: {}", Rows(empty)))
     weights = np.where(support.totals[support.area] > 0, support.population, 1)
     listed = np.column_stack([support.area, support.coords])[weights > 0]
     listed, place = np.unique(listed, axis=0, return_inverse=True)

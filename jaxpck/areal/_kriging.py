@@ -12,6 +12,7 @@ from jax import Array
 from scipy.spatial import KDTree
 
 from .._core.basics.arrays import concrete, float_dtype, is_concrete, is_eager, known, power_of_two
+from .._core.basics.wording import Either, Message
 from .._core.data.design import Design
 from .._core.likelihood.patches import Nodes
 from .._core.methods.engines import surface_engine
@@ -96,9 +97,11 @@ class ByArea(Kriging):
 
     def targets(self, targets: Any) -> Targets:
         if has_polygons(targets):
+            remedy = Either(
+                "pass a Support, such as Support.from_polygons(shapes)", "give --support"
+            )
             raise ValueError(
-                "to predict for polygons, say where their people live: pass a Support, such as "
-                "Support.from_polygons(shapes)"
+                Message("to predict for polygons, say where their people live: {}", remedy)
             )
         if not isinstance(targets, Support):
             return super().targets(targets)

@@ -7,7 +7,8 @@ import numpy as np
 
 from .._core.basics.arrays import as_numbers, is_concrete
 from .._core.basics.checks import as_coordinates, as_count
-from .._core.basics.messages import refuse_rows, some_rows, warn
+from .._core.basics.messages import refuse_rows, warn
+from .._core.basics.wording import Message, Rows
 from .._core.space.crs import as_crs, is_lonlat, locate, reproject
 from .._core.space.geometry import require_degrees
 from .._core.space.zones import as_polygons, points_within
@@ -52,7 +53,9 @@ class Support:
         self._count = self.area.max(initial=-1) + 1 if shapes is None else len(shapes)
         if shapes is not None and len(empty := empty_areas(self, self._count)):
             warn(
-                f"an area with no support point is spread over its own polygon: {some_rows(empty)}"
+                Message(
+                    "an area with no support point is spread over its own polygon: {}", Rows(empty)
+                )
             )
             points, _, own = _sources.even_points(shapes.iloc[empty], _sources.POINTS)
             self._append(reproject(points, as_crs(shapes.crs), self.crs), empty[own])
@@ -139,7 +142,11 @@ def covering(support: Support, sites: np.ndarray, crs: str | None) -> Support:
         )
     if not len(empty := empty_areas(support, len(sites))):
         return support
-    warn(f"an area with no support point and no polygon is put at its own site: {some_rows(empty)}")
+    warn(
+        Message(
+            "an area with no support point and no polygon is put at its own site: {}", Rows(empty)
+        )
+    )
     result = Support(support.coords, support.population, support.area, crs=support.crs)
     result._append(reproject(sites[empty], crs, support.crs), empty)
     result._count = len(sites)

@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 from .._core.basics.arrays import as_numbers
 from .._core.basics.checks import as_choice, as_coordinates, as_count
 from .._core.basics.messages import refuse_rows
+from .._core.basics.wording import Message
 from .._core.space.crs import in_degrees, locate
 from .._core.space.geometry import Frame
 from .._core.space.shapes import as_areas, cut, shifted
@@ -78,7 +79,9 @@ def edges_from_points(coords: Any, neighbors: int = 5, *, crs: Any = None) -> np
     coords, crs = locate(coords, crs)
     coords = as_coordinates("coords", coords)
     if (n := len(coords)) <= as_count("neighbors", neighbors):
-        raise ValueError(f"neighbors must be fewer than the {n} points, got {neighbors}")
+        raise ValueError(
+            Message("`neighbors` must be fewer than the {} points, got {}", n, neighbors)
+        )
     points = Frame.around(coords, crs).points(coords)
     nearest = KDTree(points).query(points, neighbors + 1)[1]
     pairs = np.column_stack([np.repeat(np.arange(n), neighbors + 1), nearest.ravel()])

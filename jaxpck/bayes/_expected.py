@@ -6,6 +6,7 @@ import numpy as np
 
 from .._core.basics.arrays import as_numbers
 from .._core.basics.messages import refuse_rows, warn
+from .._core.basics.wording import Message
 from .._core.data.base import per_cell
 from .._core.data.totals import rounding, summed_strata
 
@@ -24,8 +25,12 @@ def expected_counts(counts: Any, exposure: Any) -> np.ndarray:
         return expected_counts(counts[:, None], exposure)[:, 0]
     if counts.ndim not in (2, 3) or exposure.shape not in (counts.shape, counts.shape[:-1]):
         raise ValueError(
-            "counts must have shape (n, p) or (n, strata, p), and exposure that shape or "
-            f"that without p, got {counts.shape} and {exposure.shape}"
+            Message(
+                "`counts` must have shape (n, p) or (n, strata, p), and exposure that shape or "
+                "that without p, got {} and {}",
+                counts.shape,
+                exposure.shape,
+            )
         )
     n, p = len(counts), counts.shape[-1]
     counts = counts.reshape(n, -1, p)

@@ -9,6 +9,7 @@ from jax import Array
 from .._core.basics.arrays import as_numbers, is_eager, on_device
 from .._core.basics.checks import as_count, as_level, as_names
 from .._core.basics.messages import refuse_rows, warn
+from .._core.basics.wording import Either, Message
 from .._core.data.base import per_cell
 from .._core.data.design import Design, in_user_units
 from ._density import Target
@@ -93,8 +94,12 @@ def fit(
     )
     if result.problems:
         warn(
-            f"POOR RUN of model {result.model}: {'; '.join(result.problems)}. Do not rely on it: "
-            "raise draws and warmup, and for divergences target_accept."
+            Message(
+                "POOR RUN of model {}: {}. Do not rely on it: raise `draws` and `warmup`, and "
+                "for divergences `target_accept`.",
+                result.model,
+                "; ".join(result.problems),
+            )
         )
     return result
 
@@ -165,6 +170,14 @@ def _review_totals(observed: np.ndarray, expected: np.ndarray, names: tuple[str,
             raise ValueError(f"{name!r} has no cases, so its risk cannot be mapped")
         if not 0.1 < total / due < 10:
             warn(
-                f"{name!r} has {total:,.0f} cases and {due:,.0f} expected, so its relative risks "
-                "will be far from 1. For populations, use expected_counts."
+                Message(
+                    "{!r} has {:,.0f} cases and {:,.0f} expected, so its relative risks "
+                    "will be far from 1. {}.",
+                    name,
+                    total,
+                    due,
+                    Either(
+                        "For populations, use expected_counts", "Give populations with --exposure"
+                    ),
+                )
             )

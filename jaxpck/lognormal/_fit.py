@@ -19,6 +19,7 @@ from .._core.basics.status import (
     first_status,
     raise_on_failure,
 )
+from .._core.basics.wording import Argument, Either, Message
 from .._core.data.base import WorkingData, is_relative, kept_apart, sites_of, with_sites
 from .._core.data.counts import Counts, require_counts, review_proportions
 from .._core.data.design import Design
@@ -188,8 +189,11 @@ def condition(
     given = _Input.of(data, covariates, neighbors, chosen, support)
     if model.exponentiated or (model.names and not model.logarithmic):
         raise ValueError(
-            "the model is of the risk itself, and this method needs one of its logarithm: "
-            "take it from lognormal.fit, or from jaxpck fit --method lognormal"
+            Message(
+                "the model is of the risk itself, and this method needs one of its logarithm: "
+                "take it from {}",
+                Either("lognormal.fit", "jaxpck fit --method lognormal"),
+            )
         )
     require_same_variables(model, data, covariates is not None)
     review_terms(model, given.design)
@@ -212,7 +216,11 @@ def _family_of(model: LMC, name: str | None, dispersion: Any) -> Family:
     fitted, p = estimation_of(model), model.sills.shape[-1]
     kind = _FAMILIES[as_choice("family", name or fitted.family or "poisson", _FAMILIES)]
     if fitted.family not in (None, kind.name):
-        raise ValueError(f"the model was fitted with family={fitted.family}, and not {name}")
+        raise ValueError(
+            Message(
+                "the model was fitted with {}, and not {}", Argument("family", fitted.family), name
+            )
+        )
     dispersion = fitted.dispersion if dispersion is None else as_numbers("dispersion", dispersion)
     if kind.dispersed != (dispersion is not None):
         raise ValueError("the negative binomial family needs a dispersion, and no other has one")

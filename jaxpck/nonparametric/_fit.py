@@ -13,6 +13,7 @@ from .._core.basics.arrays import as_numbers, is_concrete, on_device
 from .._core.basics.checks import as_choice, as_count, as_positive, require_type
 from .._core.basics.messages import warn
 from .._core.basics.status import Status, first_failure, raise_on_failure
+from .._core.basics.wording import Either, Message
 from .._core.data.base import Data, host_table, sites_of, with_sites
 from .._core.data.observations import Observations
 from .._core.data.spacing import name_strays
@@ -76,7 +77,8 @@ def fit(
     data = with_sites(data, sites_of(data).by_place())
     name_strays(sites_of(data))
     if sum(x is not None for x in (bandwidth, neighbors, validation)) > 1:
-        raise ValueError("give only one of bandwidth, neighbors and validation")
+        choices = Either("bandwidth, neighbors and validation", "--bandwidth and --neighbors")
+        raise ValueError(Message("give only one of {}", choices))
     least = as_numbers("least_correlation", least_correlation)
     if least.ndim or (is_concrete(least) and not 0 <= least < 1):
         raise ValueError(f"least_correlation must be from 0 to below 1, got {least_correlation!r}")
@@ -178,8 +180,13 @@ def _review(moments: Moments, names: tuple[str, ...]) -> None:
     paired = np.asarray(moments.paired)
     for a, b in np.argwhere(np.triu(~paired, 1)):
         warn(
-            f"too few sites of {names[a]!r} are close to one of {names[b]!r}, so their correlation "
-            "is taken as 0: raise covariance_bandwidth"
+            Message(
+                "too few sites of {!r} are close to one of {!r}, so their correlation "
+                "is taken as 0{}",
+                names[a],
+                names[b],
+                Either(": raise covariance_bandwidth"),
+            )
         )
     for a in np.flatnonzero(~np.asarray(moments.varying)):
         warn(
@@ -192,18 +199,22 @@ def _as_rank(neighbors: Any, sites: int) -> int | None:
         return None
     if isinstance(neighbors, Nearest):
         if neighbors.radius is not None:
-            raise ValueError("a window has either a radius or a number of sites: use bandwidth=")
+            raise ValueError(
+                Message("a window has either a radius or a number of sites: use `bandwidth=`")
+            )
         return neighbors.k
     if isinstance(neighbors, numbers.Real) and 0 < float(neighbors) < 1:
         return max(round(float(neighbors) * sites), 1)
-    return as_count("neighbors, unless it is a share below 1,", neighbors)
+    return as_count(Message("`neighbors`{}", Either(", unless it is a share below 1,")), neighbors)
 
 
 def _as_bandwidths(value: Any, p: int) -> Array:
     widths = as_numbers("bandwidth", value)
     usable = not is_concrete(widths) or ((widths > 0) & np.isfinite(widths)).all()
     if widths.shape not in ((), (p,)) or not usable:
-        raise ValueError(f"bandwidth must be a distance above 0, or {p} of them, got {value!r}")
+        raise ValueError(
+            Message("`bandwidth` must be a distance above 0, or {} of them, got {!r}", p, value)
+        )
     return on_device(widths + np.zeros(p, widths.dtype))
 
 

@@ -17,6 +17,7 @@ from jax.sharding import Mesh
 from scipy.spatial import KDTree
 
 from .._core.basics.arrays import is_concrete, is_eager, known
+from .._core.basics.wording import Either, Message
 from .._core.methods.engines import positions
 from .._core.runtime.chunks import (
     DEFAULT_MEMORY,
@@ -84,8 +85,12 @@ class Windows:
             size = 32 * width * (TILE + squared * width)
             if size > available_memory():
                 raise MemoryError(
-                    f"a window holds about {width:,} sites, too many for its variance: use a "
-                    "smaller bandwidth, or variance=False"
+                    Message(
+                        "a window holds about {:,} sites, too many for its variance: use a "
+                        "smaller `bandwidth`{}",
+                        width,
+                        Either(", or variance=False"),
+                    )
                 )
             chunk = min(chunk_size(size, count // TILE + 1, memory, 1), count // TILE + 1)
             members, rows = in_chunks(members, chunk), in_chunks(rows, chunk)

@@ -10,6 +10,7 @@ from jax import Array
 
 from .._core.basics.arrays import concrete, full_precision
 from .._core.basics.checks import as_count, require_type
+from .._core.basics.wording import Message
 from .._core.data.base import Data, sites_of
 from .._core.methods.error_sums import ErrorSums
 from .._core.methods.kriging import PointKriging
@@ -106,7 +107,9 @@ def _from_errors(
     """The prediction, plus its standard deviation times a draw with its errors' correlation."""
     (points, kept), targets = request.targets.points(slice(None)), request.targets
     if len(points) > _MOST_TIMED:
-        raise ValueError(f"with time=, at most {_MOST_TIMED:,} targets are simulated together")
+        raise ValueError(
+            Message("with `time=`, at most {:,} targets are simulated together", _MOST_TIMED)
+        )
     found = predict_traced(kriging.engine(request), request, cokriger.status)
     correlation = ErrorSums(kriging, request.variable, 0).correlation(points)
     values, vectors = eigh(correlation)

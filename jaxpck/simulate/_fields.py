@@ -8,6 +8,7 @@ from jax import Array
 
 from .._core.basics.arrays import as_numbers, is_concrete, on_device
 from .._core.basics.checks import as_coordinates, require_type
+from .._core.basics.wording import Message
 from .._core.model.lmc import LMC, oriented, require_linear, require_usable
 from .._core.runtime.devices import available_memory
 from .._core.runtime.programs import program
@@ -47,7 +48,7 @@ def gaussian(
         roots = point_roots(oriented(model, frame.axes), points)
         return _shifted(mix(key, roots, model.sills, work=roots.size), mean)
     if time is not None:
-        raise ValueError("with time=, give the sites as points, such as grid.coords")
+        raise ValueError(Message("with `time=`, give the sites as points, such as grid.coords"))
     corners, flat = Grid(sites.bounds, (3, 3)).coords, sites
     frame = Frame.around(corners, sites.crs or as_crs(crs))
     require_usable(model, frame, frame.points(corners))

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from .._core.basics.checks import as_choice, require_type
+from .._core.basics.wording import Message
 from .._core.data.base import sites_of
 from .._core.data.counts import Counts
 from .._core.likelihood.calibration import or_least_squares
@@ -60,7 +61,7 @@ def fit(
     if likelihood is not None:
         as_choice("likelihood", likelihood, LIKELIHOODS)
     if cutoff is not None and likelihood != "pairwise":
-        raise ValueError('cutoff goes with likelihood="pairwise"')
+        raise ValueError(Message('cutoff goes with `likelihood="pairwise"`'))
     require_suitable(data)
     require_timeless("a pseudo-likelihood", likelihood and sites_of(data).frame.clock)
     trend = fit_trend(data, covariates, family)

@@ -22,6 +22,7 @@ from .._core.basics.arrays import (
     own_blocks,
 )
 from .._core.basics.status import JaxpckError, Status
+from .._core.basics.wording import LOG_GAUSSIAN, Message
 from .._core.data.base import kept_apart, row_table_of, sites_of, table_of, with_sites
 from .._core.data.counts import Counts, relative_to
 from .._core.data.observations import Observations, sum_into
@@ -108,8 +109,11 @@ class Regression(NamedTuple):
             share, last = float(damped(share, move, last)), move
         raise JaxpckError(
             Status.NOT_CONVERGED,
-            "The trend's slopes did not settle. Look for a category that has no cases, or use "
-            "jaxpck.lognormal (--method lognormal).",
+            Message(
+                "The trend's slopes did not settle. Look for a category that has no cases, or "
+                "use {}.",
+                LOG_GAUSSIAN,
+            ),
         )
 
     def drifting(self, relative: Counts) -> Counts | None:

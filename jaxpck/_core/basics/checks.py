@@ -8,6 +8,7 @@ import numpy as np
 
 from .arrays import as_numbers, is_concrete
 from .messages import refuse_rows
+from .wording import Argument, Message
 
 
 def as_coordinates(name: str, value: Any, dimensions: int | None = None) -> Any:
@@ -36,11 +37,17 @@ def _shape_hint(shape: tuple[int, ...], allowed: tuple[int, ...]) -> str:
     return ""
 
 
+def _breaks(name: str, rule: str, value: object) -> Message:
+    """The message for an argument whose value breaks a rule."""
+    subject = name if isinstance(name, Message) else Argument(name)
+    return Message("{} must {}, got {!r}", subject, rule, value)
+
+
 def as_positive(name: str, value: Any) -> Any:
     """A finite scalar above 0."""
     number = as_numbers(name, value)
     if number.ndim or (is_concrete(number) and not 0 < number < np.inf):
-        raise ValueError(f"{name} must be one finite number above 0, got {value!r}")
+        raise ValueError(_breaks(name, "be one finite number above 0", value))
     return number
 
 
@@ -48,21 +55,21 @@ def as_level(value: Any, name: str = "level") -> Any:
     """A probability, such as the one that an interval is to have."""
     level = as_numbers(name, value)
     if level.ndim or (is_concrete(level) and not 0 < level < 1):
-        raise ValueError(f"{name} must be one number between 0 and 1, such as 0.95, got {value!r}")
+        raise ValueError(_breaks(name, "be one number between 0 and 1, such as 0.95", value))
     return level
 
 
 def as_count(name: str, value: Any, least: int = 1) -> int:
     """A whole number of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-        raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}")
+        raise ValueError(_breaks(name, f"be a whole number of at least {least}", value))
     return int(value)
 
 
 def as_choice(name: str, value: Any, choices: Iterable[str]) -> str:
     """One of a few words."""
     if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"{name} must be one of {list(choices)}, got {value!r}")
+        raise ValueError(_breaks(name, f"be one of {list(choices)}", value))
     return value
 
 

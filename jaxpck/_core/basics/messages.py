@@ -3,47 +3,35 @@
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-_SHOWN = 5
+from .wording import Message, Part, Rows, Subject
+
+Citation = Callable[[Rows], Part]
+_citations: ContextVar[tuple[tuple[Subject, Citation], ...]] = ContextVar("citations", default=())
 
 
 class RowError(ValueError):
     """Some rows of one column are not allowed.
 
-    The parts are kept so that a file reader can restate them in the file's own terms.
+    The argument, the column and the rule are kept, so that a file reader can name its own column.
     """
 
     def __init__(
         self, argument: str, column: str, rule: str, rows: np.ndarray, values: np.ndarray
     ) -> None:
-        super().__init__(argument, column, rule, rows, values)
+        label = f"{argument} of {column!r}" if column else argument
+        super().__init__(Message("{} {}: {}", label, rule, Rows(rows, values)))
         self.argument, self.column, self.rule = argument, column, rule
         self.rows, self.values = rows, values
 
-    def __str__(self) -> str:
-        label = f"{self.argument} of {self.column!r}" if self.column else self.argument
-        return f"{label} {self.rule}: {list_rows(self.rows, self.values)}"
-
-
-def list_rows(rows: Any, values: Any, word: str = "row") -> str:
-    """For instance "row 3 has -1, row 8 has -2, and 4 more"."""
-    shown = [
-        f"{word} {row} has {value!r}" if isinstance(value, str) else f"{word} {row} has {value:g}"
-        for row, value in zip(rows[:_SHOWN], values[:_SHOWN], strict=True)
-    ]
-    more = [f"and {len(rows) - _SHOWN} more"] if len(rows) > _SHOWN else []
-    return ", ".join(shown + more)
-
-
-def some_rows(rows: np.ndarray | Sequence[int], word: str = "row") -> str:
-    """For instance "row 3, 8, 9, 11, 20 and 4 more"."""
-    more = f" and {len(rows) - _SHOWN} more" * (len(rows) > _SHOWN)
-    return f"{word} {', '.join(map(str, rows[:_SHOWN]))}{more}"
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return RowError, (self.argument, self.column, self.rule, self.rows, self.values)
 
 
 def refuse_rows(
@@ -60,9 +48,42 @@ class JaxpckWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """Warn, pointing at the first frame outside this package."""
+    """Give a `JaxpckWarning` that points at the first frame outside this package."""
+    for subject, citation in reversed(_citations.get()):
+        message = _cited(message, subject, citation)
     package = str(Path(__file__).parents[2]) + os.sep, f"{os.sep}equinox{os.sep}", "contextlib.py"
     frame, level = sys._getframe(), 1
     while frame.f_back and any(part in frame.f_code.co_filename for part in package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, JaxpckWarning, stacklevel=level)
+    warnings.warn(JaxpckWarning(message), stacklevel=level)
+
+
+@contextmanager
+def citing(subject: Subject, citation: Citation) -> Iterator[None]:
+    """Restate the `Rows` of one subject in this block's errors and warnings.
+
+    The caller knows what the rows are: lines of a file, say, or cells of a grid.
+    """
+    token = _citations.set((*_citations.get(), (subject, citation)))
+    try:
+        yield
+    except ValueError as error:
+        error.args = tuple(
+            _cited(x, subject, citation) if isinstance(x, str) else x for x in error.args
+        )
+        raise
+    finally:
+        _citations.reset(token)
+
+
+@contextmanager
+def rows_of(subject: Subject) -> Iterator[None]:
+    """Mark the rows that this block's checks name as rows of the targets, or of the zones."""
+    with citing("data", lambda rows: Rows(rows.positions, rows.values, subject)):
+        yield
+
+
+def _cited(message: str, subject: Subject, citation: Citation) -> str:
+    if not isinstance(message, Message):
+        return message
+    return message.reworded(lambda x: citation(x) if isinstance(x, Rows) and x.of == subject else x)

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from .arrays import constant, is_concrete, to_host
+from .wording import Either, Message
 
 
 class Status(enum.IntEnum):
@@ -26,32 +27,39 @@ class Status(enum.IntEnum):
         return _MESSAGES[self]
 
 
-_STABILISE = (
+_STABILISE = Message(
     "Typical causes are a smooth structure (Gaussian, Matern) with close sites and no "
-    "noise, or exact measurements that contradict perfectly correlated variables. Add a "
-    "Nugget or an error_variance, choose a rougher structure, or work in float64."
+    "noise, or exact measurements that contradict perfectly correlated variables. Add {}, "
+    "choose a rougher structure, or {}.",
+    Either("a Nugget or an error_variance", "a nugget or --error-variance"),
+    Either("work in float64", "leave out --float32"),
 )
 _MESSAGES = {
     Status.OK: "Success.",
-    Status.INVALID_INPUT: (
-        "The input has a value that is not finite or not allowed, or too little "
-        "information. Build it outside jit and vmap to have the values named. With "
-        "neighbors, traced data that have gaps need observed=."
+    Status.INVALID_INPUT: Message(
+        "The input has a value that is not finite or not allowed, or too little information.{}",
+        Either(
+            " Build it outside jit and vmap to have the values named. With neighbors, traced "
+            "data that have gaps need observed=."
+        ),
     ),
-    Status.NOT_CONVERGED: (
-        "The fit did not converge. Raise max_steps, use fewer structures, or use the "
-        "default optimizer."
+    Status.NOT_CONVERGED: Message(
+        "The fit did not converge. {}.",
+        Either(
+            "Raise max_steps, use fewer structures, or use the default optimizer",
+            "Use fewer --structures",
+        ),
     ),
-    Status.NOT_POSITIVE_DEFINITE: (
-        f"The covariance matrix of the data is not positive definite. {_STABILISE}"
+    Status.NOT_POSITIVE_DEFINITE: Message(
+        "The covariance matrix of the data is not positive definite. {}", _STABILISE
     ),
     Status.SEARCH_OVERFLOW: (
         "Among traced coordinates, the search for neighbors could not be sure of a target's "
         "nearest sites, since too many are about equally far from it. Leave out targets that "
         "are far from all the sites, give Nearest a radius, or close over the coordinates."
     ),
-    Status.ILL_CONDITIONED: (
-        f"The kriging system is ill-conditioned, so the map would be wild. {_STABILISE}"
+    Status.ILL_CONDITIONED: Message(
+        "The kriging system is ill-conditioned, so the map would be wild. {}", _STABILISE
     ),
 }
 

@@ -12,7 +12,8 @@ from jax import Array
 from ..._limits import REFUSED
 from ..basics.arrays import as_numbers, divide, is_concrete, namespace, on_device, outer, safe_sqrt
 from ..basics.checks import as_positive, require_type
-from ..basics.messages import refuse_rows, some_rows, warn
+from ..basics.messages import refuse_rows, warn
+from ..basics.wording import Message, Rows, family_advice
 from ..runtime.linalg import eigh
 from ..space.clock import Times
 from ..space.crs import locate
@@ -115,7 +116,7 @@ class Counts(Data):
                 "must be finite and not negative",
             )
             if len(lost := np.flatnonzero(((cells > 0) & (exposure == 0)).any(axis=1))):
-                warn(f"a rate with an exposure of 0 is left out: {some_rows(lost)}")
+                warn(Message("a rate with an exposure of 0 is left out: {}", Rows(lost)))
         xp = np if is_concrete(cells, exposure) else jnp
         # A bad exposure is to be refused as itself, not as a bad count.
         counts = (
@@ -178,9 +179,14 @@ def review_proportions(data: Data) -> None:
         whole = not (y % 1).any() and not (n % 1).any()
         if whole and (y <= n).all() and (share := y.sum() / n.sum()) > _COMMON and n.max() > 1:
             warn(
-                f"the counts of {name!r} are {share:.0%} of their exposures and never more, like "
-                "cases among those examined. If they are, Poisson noise is too large and bounds "
-                'can pass 100%: use lognormal.fit with family="binomial".'
+                Message(
+                    "the counts of {!r} are {:.0%} of their exposures and never more, like cases "
+                    "among those examined. If they are, Poisson noise is too large and bounds can "
+                    "pass 100%: use {}.",
+                    name,
+                    share,
+                    family_advice("binomial"),
+                )
             )
 
 

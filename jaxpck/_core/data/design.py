@@ -12,8 +12,9 @@ import numpy as np
 from jax import Array
 
 from ..basics.arrays import as_numbers, is_concrete, namespace, on_device
-from ..basics.messages import list_rows, refuse_rows
+from ..basics.messages import refuse_rows
 from ..basics.text import tabulate
+from ..basics.wording import Message, Rows
 from ..rasters.raster import Raster
 from ..runtime.programs import light
 from .fills import is_fill
@@ -246,7 +247,13 @@ def _encode(argument: str, frame: Any, name: Any, levels: Levels) -> np.ndarray:
     cells = np.array([*map(_label, distinct), "nan"], object)[codes]
     if (unknown := np.flatnonzero(~np.isin(cells, levels) | (codes < 0))).size:
         raise ValueError(
-            f"{argument} {name!r} must be one of {levels}: {list_rows(unknown, cells[unknown])}"
+            Message(
+                "{} {!r} must be one of {}: {}",
+                argument,
+                name,
+                levels,
+                Rows(unknown, cells[unknown]),
+            )
         )
     return (cells[:, None] == np.array(levels[1:], object)).astype(float)
 

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..basics.messages import list_rows, refuse_rows, warn
+from ..basics.messages import refuse_rows, warn
+from ..basics.wording import Message, Rows
 
 _NINES = [10.0**digits - last for digits in range(2, 10) for last in (1, 0.1, 0.01)]
 _CODES = [*_NINES, 8888, 2**15 - 1, 2**15, 2**16 - 1, 2**31 - 1, 2**31, 2**32 - 1, 1e15]
@@ -46,5 +47,5 @@ def review_fills(
     refuse_rows(sure, cells, argument, names, 'must not be a fill value: "no data" is NaN')
     for name, column, rows in zip(names, cells.T, map(np.flatnonzero, fills.T), strict=True):
         if codes and len(rows):
-            found = list_rows(rows, column[rows])
-            warn(f'{argument} of {name!r} may hold a code for "no data", and are used: {found}')
+            said = '{} of {!r} may hold a code for "no data", and are used: {}'
+            warn(Message(said, argument, name, Rows(rows, column[rows])))

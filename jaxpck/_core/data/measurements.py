@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 
 from ..basics.arrays import as_numbers, is_concrete, namespace, on_device
-from ..basics.messages import refuse_rows, some_rows, warn
+from ..basics.messages import refuse_rows, warn
+from ..basics.wording import Message, Rows
 from ..space.clock import Times
 from ..space.geometry import Frame, located
 from .base import Data, as_columns, by_name, per_cell
@@ -98,7 +99,11 @@ def _as_error(value: Any, shape: tuple[int, int]) -> Any:
     n, p = shape
     if error.shape == (p,):
         if n == p > 1:
-            raise ValueError(f"error_variance of shape ({p},) is ambiguous: give it as ({n}, {p})")
+            raise ValueError(
+                Message(
+                    "`error_variance` of shape ({},) is ambiguous: give it as ({}, {})", p, n, p
+                )
+            )
         error = error + np.zeros(shape, error.dtype)
     return per_cell("error_variance", error, shape)
 
@@ -116,14 +121,22 @@ def _average_duplicates(
                 differ = (terms[rows] != terms[rows[first[site.ravel()]]]).any(axis=1)
                 if differ.any():
                     raise ValueError(
-                        f"exact values of {name!r} at one place differ in their drift, so they "
-                        f"cannot be averaged: {some_rows(rows[differ])}. Give an error_variance."
+                        Message(
+                            "exact values of {!r} at one place differ in their drift, so they "
+                            "cannot be averaged: {}. Give an `error_variance`.",
+                            name,
+                            Rows(rows[differ]),
+                        )
                     )
             means = np.bincount(site.ravel(), values[rows, a]) / np.bincount(site.ravel())
             values[rows, a] = np.nan
             values[rows[first], a] = means
             warn(
-                f"{len(rows) - len(first)} exact values of {name!r} are at duplicate coordinates "
-                "and were averaged. Give an error_variance to keep them apart."
+                Message(
+                    "{} exact values of {!r} are at duplicate coordinates and were averaged. Give "
+                    "an `error_variance` to keep them apart.",
+                    len(rows) - len(first),
+                    name,
+                )
             )
     return values

@@ -20,7 +20,7 @@ from ..space.crs import is_lonlat
 from ..space.geometry import Frame
 from .design import Design
 
-Rows = tuple[Array, ...]
+RowLists = tuple[Array, ...]
 _BALL = 256
 
 
@@ -35,8 +35,8 @@ class Repeats(NamedTuple):
 
     place: Array
     pool: Array
-    seen: Rows
-    place_rows: Rows
+    seen: RowLists
+    place_rows: RowLists
 
 
 class Sites(eqx.Module):
@@ -50,7 +50,7 @@ class Sites(eqx.Module):
 
     frame: Frame
     points: Array
-    rows: Rows
+    rows: RowLists
     degrees: tuple[Array, Array] | None
     design: Design | None
     drift: Array | None
@@ -85,7 +85,7 @@ class Sites(eqx.Module):
         return sites._pooled(place, place).apart(drift)
 
     @property
-    def seen(self) -> Rows:
+    def seen(self) -> RowLists:
         """For each variable, every row that may be observed."""
         return self.rows if self.repeats is None else self.repeats.seen
 
@@ -144,7 +144,7 @@ class Sites(eqx.Module):
         return xp.searchsorted(rows, pool[seen])
 
     def _pooled(self, place: np.ndarray, pool: np.ndarray) -> "Sites":
-        def first_rows(first: np.ndarray) -> Rows:
+        def first_rows(first: np.ndarray) -> RowLists:
             return tuple(constant(np.unique(first[np.asarray(rows)])) for rows in self.seen)
 
         repeats = Repeats(constant(place), constant(pool), self.seen, first_rows(place))

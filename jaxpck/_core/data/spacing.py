@@ -12,7 +12,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..basics.arrays import is_concrete
-from ..basics.messages import some_rows, warn
+from ..basics.messages import warn
+from ..basics.wording import Message, Rows
 from .sites import Sites
 
 _ANCHORS, _PARTNERS = 64, 512
@@ -74,8 +75,11 @@ def name_strays(sites: Sites) -> None:
     points, rows = _places(sites)
     if len(far := rows[_strays(points)]):
         warn(
-            "some sites lie farther from the others than those lie from each other. Check "
-            f"their coordinates: {some_rows(far)}"
+            Message(
+                "some sites lie farther from the others than those lie from each other. Check "
+                "their coordinates: {}",
+                Rows(far),
+            )
         )
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from ..basics.arrays import as_numbers, diagonal, divide, is_concrete, on_device, outer
+from ..basics.wording import Either, Message
 from ..model.structures import Structure, correlation_at, correlation_at_lags
 from ..variography.variogram import Averaging, Variogram, averaging_of
 
@@ -119,8 +120,14 @@ def require_information(vario: Variogram) -> None:
     for a, name in enumerate(vario.names):
         if (count := used[:, a, a].sum()) < 2:
             raise ValueError(
-                f"too few sites to fit a variogram: {name!r} has pairs in {count} of "
-                f"{len(used)} bins. Raise max_distance, add sites, or give an LMC yourself."
+                Message(
+                    "too few sites to fit a variogram: {!r} has pairs in {} of {} bins. Raise "
+                    "`max_distance`{}.",
+                    name,
+                    count,
+                    len(used),
+                    Either(", add sites, or give an LMC yourself", " or add sites"),
+                )
             )
         if not np.nanmax(np.abs(gamma[:, a, a])) and not np.asarray(vario.noise)[a]:
             raise ValueError(f"{name!r} is constant, so it has no variogram to fit")

@@ -25,6 +25,7 @@ from ..basics.arrays import (
 )
 from ..basics.checks import as_count, require_type
 from ..basics.status import Status, first_failure, raise_on_failure
+from ..basics.wording import Either, Message
 from ..model.lmc import LMC, as_structures, labelled
 from ..model.space_time import require_fitting
 from ..model.structures import Exponential, Nugget, Structure, reach_of
@@ -351,12 +352,12 @@ def _turned(
     """The structures whose anisotropy is fitted."""
     count = 0 if vario.direction is None else len(vario.direction) // (len(vario.edges) - 1)
     if not count and any(structure.ratio is not None for structure in structures):
-        raise ValueError(
-            "an anisotropic structure needs variogram(data, directions=[0, 45, 90, 135])"
-        )
+        remedy = Either("variogram(data, directions=[0, 45, 90, 135])", "--anisotropic")
+        raise ValueError(Message("an anisotropic structure needs {}", remedy))
     if count in (1, 2) and free and not fixed:
+        remedy = Either("; or set fixed_anisotropy")
         raise ValueError(
-            "anisotropy needs three or more directions to be fitted; or set fixed_anisotropy"
+            Message("anisotropy needs three or more directions to be fitted{}", remedy)
         )
     return free if count and not fixed else ()
 

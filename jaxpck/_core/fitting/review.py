@@ -5,6 +5,7 @@ from itertools import combinations
 import numpy as np
 
 from ..basics.messages import warn
+from ..basics.wording import Either, Message
 from ..model.lmc import LMC
 from ..model.structures import label_of
 from ..variography.variogram import Variogram
@@ -30,16 +31,26 @@ def review(vario: Variogram, model: LMC, curves: np.ndarray, positions: dict[int
     for a, b in combinations(range(len(vario.names)), 2):
         if not pairs[:, a, b].any():
             warn(
-                f"{vario.names[a]!r} and {vario.names[b]!r} share too few sites for a cross "
-                "variogram, so nothing was learnt about their correlation: use pseudo=True"
+                Message(
+                    "{!r} and {!r} share too few sites for a cross variogram, so nothing was "
+                    "learnt about their correlation{}",
+                    vario.names[a],
+                    vario.names[b],
+                    Either(": use pseudo=True"),
+                )
             )
     total = sills.sum(axis=0)
     totals = total.diagonal()
     for a, b in combinations(structured, 2):
         if total[a, b] ** 2 > 0.98 * totals[a] * totals[b]:
             warn(
-                f"{vario.names[a]!r} and {vario.names[b]!r} are fitted as perfectly correlated. "
-                "Unless they are, the variances are too small: check them with cross_validate"
+                Message(
+                    "{!r} and {!r} are fitted as perfectly correlated. Unless they are, the "
+                    "variances are too small: check them with {}",
+                    vario.names[a],
+                    vario.names[b],
+                    Either("cross_validate", "jaxpck validate"),
+                )
             )
     for index, position in positions.items():
         matters = any(sills[index, a, a] > 0.01 * totals[a] for a in structured)
@@ -56,10 +67,15 @@ def _evidence(curve: np.ndarray, pairs: np.ndarray) -> float:
 def _bound_message(model: LMC, index: int, upper: bool) -> str:
     structure = model.structures[index]
     advice = (
-        "upper bound: the variogram is still rising at the last bin, so only the ratio of "
-        "sill to scale is known. Raise max_distance, or look for a trend"
+        Message(
+            "upper bound: the variogram is still rising at the last bin, so only the ratio of "
+            "sill to scale is known. Raise `max_distance`, or look for a trend"
+        )
         if upper
-        else "lower bound: it acts as a nugget. Use narrower bins, or leave it out"
+        else Message(
+            "lower bound: it acts as a nugget. {}, or leave it out",
+            Either("Use narrower bins", "Raise --bins"),
+        )
     )
     scale = float(structure.scale)
-    return f"the scale of {label_of(structure)}, {scale:.4g}, ran to its {advice}."
+    return Message("the scale of {}, {:.4g}, ran to its {}.", label_of(structure), scale, advice)

@@ -11,6 +11,7 @@ from jax import Array
 from ..basics.arrays import is_concrete, namespace, on_device, outer, to_host
 from ..basics.messages import warn
 from ..basics.status import JaxpckError, Status
+from ..basics.wording import Either, Message
 from ..data.base import Data, host_table, is_relative, sites_of
 from ..data.counts import review_proportions
 from ..data.observations import Observations
@@ -43,7 +44,7 @@ def or_least_squares(calibrate: bool, first: Callable[[], LMC], second: Callable
         try:
             return first()
         except JaxpckError as error:
-            warn(f"the model is fitted to the variograms, and is not calibrated. {error}")
+            warn("the model is fitted to the variograms, and is not calibrated. " + str(error))
     return second()
 
 
@@ -133,8 +134,9 @@ def calibrated(
     )
 
 
-NO_MAXIMUM = (
-    "The likelihood's maximum was not found. Use fewer structures, or add a Nugget to a smooth one."
+NO_MAXIMUM = Message(
+    "The likelihood's maximum was not found. Use fewer `structures`, or add {} to a smooth one.",
+    Either("a Nugget", "a nugget"),
 )
 
 

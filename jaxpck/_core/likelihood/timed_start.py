@@ -7,6 +7,7 @@ from jax import Array
 
 from ..basics.arrays import is_concrete, namespace, on_device, to_host, without_gradient
 from ..basics.checks import as_positive
+from ..basics.wording import Message
 from ..data.base import Data, host_table, sites_of
 from ..data.observations import Observations
 from ..fitting.shape_params import changed
@@ -38,7 +39,9 @@ def timed_start(
         require_directions("anisotropy", sites.frame, sites.points)
     lengths, variances = _sizes(host_table(data))
     if is_concrete(lengths) and not np.all(np.asarray(lengths)):
-        raise ValueError("a fit with time= needs rows at two places and at two times, or more")
+        raise ValueError(
+            Message("a fit with `time=` needs rows at two places and at two times, or more")
+        )
     lengths, variances = to_host(found) if is_concrete(found := (lengths, variances)) else found
     if binning.max_distance is not None:
         given = as_positive("max_distance", binning.max_distance)

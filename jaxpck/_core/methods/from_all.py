@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from ..basics.arrays import float_dtype, is_eager, known, on_device, to_device
+from ..basics.wording import Message
 from ..data.base import Data, sites_of
 from ..fitting.shape_params import changed
 from ..model.lmc import LMC
@@ -156,10 +157,13 @@ def compiling_ahead(
     return rehearsing(rehearsal, (kind, sizes))
 
 
+_USE_NEIGHBORS = Message("Pass `neighbors=16` to use each target's nearest sites.")
+
+
 def require_room(
     data: Data,
     matrices: float = MATRICES,
-    advice: str = "Pass neighbors=16 to use each target's nearest sites.",
+    advice: str = _USE_NEIGHBORS,
 ) -> None:
     """Refuse a global solve whose `N x N` matrices cannot fit in memory."""
     size = sites_of(data).size
@@ -169,8 +173,13 @@ def require_room(
     )
     if needed > available:
         raise MemoryError(
-            f"a global solve of {size:,} values needs about {needed / 1e9:,.0f} GB, and there "
-            f"are {available / 1e9:,.0f}. {advice}"
+            Message(
+                "a global solve of {:,} values needs about {:,.0f} GB, and there are {:,.0f}. {}",
+                size,
+                needed / 1e9,
+                available / 1e9,
+                advice,
+            )
         )
 
 

@@ -13,6 +13,7 @@ from jax import Array
 from ..basics.arrays import as_numbers, is_concrete, on_device
 from ..basics.checks import as_names, require_semidefinite
 from ..basics.text import tabulate
+from ..basics.wording import Message
 from ..space.crs import distance_unit
 from ..space.geometry import Frame, lags, length, require_directions
 from .estimation import Estimation
@@ -196,7 +197,9 @@ def require_usable(model: LMC, frame: Frame, points: Any) -> None:
         )
     require_fitting(model.structures, bool(frame.clock))
     if (clock := estimation_of(model).clock) not in (None, frame.clock):
-        raise ValueError(f"the model was fitted to times that are {clock}s: give time= as those")
+        raise ValueError(
+            Message("the model was fitted to times that are {}s: give `time=` as those", clock)
+        )
     if is_anisotropic(model):
         require_directions("anisotropy", frame, points)
 

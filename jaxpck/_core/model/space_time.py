@@ -10,6 +10,7 @@ from jax import Array
 
 from ..basics.arrays import on_device
 from ..basics.checks import as_positive
+from ..basics.wording import Message
 from .structures import Nugget, Structure, correlation_at, correlation_at_lags, label_of
 
 
@@ -116,8 +117,12 @@ def require_fitting(structures: Sequence[Structure], timed: bool) -> None:
     if timed and plain:
         name = type(plain[0]).__name__
         raise ValueError(
-            f"with time=, a structure says how it goes on in time. In place of {name}(...), give "
-            f"SpaceTime({name}(...), None) for a lasting pattern, or SpaceTime(space, time)"
+            Message(
+                "with `time=`, a structure says how it goes on in time. In place of {}(...), give "
+                "SpaceTime({}(...), None) for a lasting pattern, or SpaceTime(space, time)",
+                name,
+                name,
+            )
         )
     if not timed and (has_time(structures) or any(isinstance(x, Seasonal) for x in plain)):
-        raise ValueError("the model is of space and time, so the sites need time=")
+        raise ValueError(Message("the model is of space and time, so the sites need `time=`"))

@@ -15,6 +15,7 @@ from jax import Array
 
 from ..basics.arrays import as_numbers, is_concrete, on_device, outer
 from ..basics.messages import warn
+from ..basics.wording import Message
 from ..space.crs import is_lonlat
 from ..space.geometry import Frame, local_axes
 from .lmc import LMC, covariance_between, total_sill
@@ -67,7 +68,11 @@ class OverBlocks(AtPoints):
             is_concrete(block)
             and not (np.isfinite(block).all() and (block.ndim == 2 or (block > 0).all()))
         ):
-            raise ValueError(f"block must be {d} sides above 0, or (b, {d}) offsets, got {block!r}")
+            raise ValueError(
+                Message(
+                    "`block` must be {} sides above 0, or (b, {}) offsets, got {!r}", d, d, block
+                )
+            )
         if globe := is_lonlat(frame.crs):
             warn("the sites are in degrees, so a block's sides are kilometres east and north")
         offsets, weights = block, np.full(len(block) if block.ndim == 2 else 1, 1.0)

@@ -13,6 +13,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..basics.arrays import known
+from ..basics.wording import Message
 from ..data.sites import Sites
 from ..model.space_time import Seasonal, SpaceTime
 from ..model.structures import Nugget, Structure, reach_of
@@ -94,7 +95,9 @@ class TimedSearch(Search):
 
     def __init__(self, sites: Sites, nearest: Nearest, structures: Sequence[Structure]) -> None:
         if nearest.radius is not None:
-            raise ValueError("a radius does not go with time=: neighbors go by correlation")
+            raise ValueError(
+                Message("a radius does not go with `time=`: neighbors go by correlation")
+            )
         products = [x for x in structures if isinstance(x, SpaceTime)] or [SpaceTime(Nugget())]
         if (points := known(sites.points)) is None:
             raise ValueError(TRACED)

@@ -10,6 +10,7 @@ from ..basics.arrays import as_numbers, is_concrete, is_eager, on_device
 from ..basics.checks import require_type
 from ..basics.messages import warn
 from ..basics.status import raise_on_failure
+from ..basics.wording import Either, Message
 from ..data.base import Data, is_relative, sites_of
 from ..data.counts import Counts
 from ..data.design import Design
@@ -52,9 +53,8 @@ def checked_means(model: LMC, data: Data, means: Any) -> Array | None:
     require_type("model", model, LMC, "an LMC, such as fit_lmc(...).model")
     require_type("data", data, Data, "Counts or Measurements")
     if model.logarithmic:
-        raise ValueError(
-            "the model is of the log-risk: use jaxpck.lognormal.condition, or --method lognormal"
-        )
+        remedy = Either("jaxpck.lognormal.condition", "--method lognormal")
+        raise ValueError(Message("the model is of the log-risk: use {}", remedy))
     require_same_variables(model, data, is_relative(data))
     if not is_relative(data):
         review_terms(model, sites_of(data).design)

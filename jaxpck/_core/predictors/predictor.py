@@ -14,6 +14,7 @@ from ..basics.arrays import float_dtype, is_concrete, is_eager, on_device
 from ..basics.checks import as_level, as_positive, require_type, variable_index
 from ..basics.messages import warn
 from ..basics.status import raise_on_failure
+from ..basics.wording import LOG_GAUSSIAN, Message
 from ..data.base import Data, sites_of
 from ..data.counts import Counts
 from ..methods.kriging import Kriging
@@ -389,9 +390,13 @@ class Job(NamedTuple):
         _warn_unreached(unreached)
         if negative and isinstance(data, Counts):
             warn(
-                f"{negative:,} of {request.targets.size:,} predicted rates are negative, and are "
-                "left so. This predictor is linear; jaxpck.lognormal (--method lognormal) is "
-                "always positive."
+                Message(
+                    "{:,} of {:,} predicted rates are negative, and are left so. This predictor "
+                    "is linear; {} is always positive.",
+                    negative,
+                    request.targets.size,
+                    LOG_GAUSSIAN,
+                )
             )
 
     def _identity(self) -> Any:

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..basics.arrays import concrete, is_concrete
 from ..basics.checks import as_coordinates
+from ..basics.wording import Message
 from ..data.design import Design
 from ..space.clock import Times
 from ..space.crs import is_lonlat, locate
@@ -53,12 +54,16 @@ class Targets:
         """The same targets at one time, or each at its own, if the data have times."""
         if (clock := self.frame.clock) is None:
             if time is not None:
-                raise ValueError("the data have no time=, so the targets can have none")
+                raise ValueError(Message("the data have no `time=`, so the targets can have none"))
             return self
         if time is None:
-            raise ValueError("the data have times, so give time=: one, or one for each target")
+            raise ValueError(
+                Message("the data have times, so give `time=`: one, or one for each target")
+            )
         if (found := Times.of(time, self.shape)).clock != clock:
-            raise ValueError(f"the data's times are {clock}s, and time= has {found.clock}s")
+            raise ValueError(
+                Message("the data's times are {}s, and `time=` has {}s", clock, found.clock)
+            )
         return replace(self, time=found.values)
 
     @property

@@ -9,9 +9,10 @@ from jax import Array
 
 from ..basics.arrays import concrete, divide, is_concrete, namespace, on_device, safe_sqrt
 from ..basics.checks import as_choice, as_count
-from ..basics.messages import some_rows, warn
+from ..basics.messages import warn
 from ..basics.status import first_status
 from ..basics.text import tabulate
+from ..basics.wording import Message, Rows, family_advice
 from ..data.base import Data, host_table, row_table_of, sites_of, with_sites
 from ..data.counts import Counts
 from ..data.observations import Observations, sum_into
@@ -106,18 +107,24 @@ def split(folds: Any, sites: Sites, variable: int, seed: int, hold_out: str | No
         return as_folds(folds, sites, variable, seed)
     as_choice("hold_out", hold_out, ("places", "future"))
     if not sites.frame.clock or np.ndim(folds):
-        raise ValueError("hold_out= needs data with time=, and takes only a number of folds")
+        raise ValueError(
+            Message("`hold_out=` needs data with `time=`, and takes only a number of folds")
+        )
     rows = concrete(sites.by_place().rows[variable])
     if hold_out == "places":
         places, labels = np.unique(sites.locations[rows], return_inverse=True)
         count = len(places) if folds is None else as_count("folds", folds, least=2)
         if not 2 <= count <= len(places):
-            raise ValueError(f"folds must be from 2 to the {len(places)} places, got {count}")
+            raise ValueError(
+                Message("`folds` must be from 2 to the {} places, got {}", len(places), count)
+            )
         return (np.random.default_rng(seed).permutation(len(places)) % count)[labels]
     times = np.unique(concrete(sites.points)[rows, -1])
     last = -(-len(times) // 5) if folds is None else as_count("folds", folds)
     if last >= len(times):
-        raise ValueError(f"folds must leave some of the {len(times)} times to forecast from")
+        raise ValueError(
+            Message("`folds` must leave some of the {} times to forecast from", len(times))
+        )
     return Future(times[-last :: 1 if folds else -(-last // _MOST_ORIGINS)])
 
 
@@ -128,10 +135,14 @@ def as_folds(folds: Any, sites: Sites, variable: int, seed: int) -> np.ndarray:
         labels = np.arange(count)
     elif np.ndim(folds) == 0:
         if as_count("folds", folds, least=2) > count:
-            raise ValueError(f"folds must be at most the {count} observed sites, got {folds}")
+            raise ValueError(
+                Message("`folds` must be at most the {} observed sites, got {}", count, folds)
+            )
         labels = np.random.default_rng(seed).permutation(count) % folds
     elif np.shape(folds) != (n,):
-        raise ValueError(f"folds must be a number or {n} labels, got shape {np.shape(folds)}")
+        raise ValueError(
+            Message("`folds` must be a number or {} labels, got shape {}", n, np.shape(folds))
+        )
     elif not is_concrete(folds, sites.rows):
         raise ValueError("fold labels need concrete data and labels; under jit give a number")
     else:
@@ -148,8 +159,11 @@ def _labels_by_place(folds: np.ndarray, sites: Sites, variable: int) -> np.ndarr
     labels = own[np.unique(place, return_index=True)[1]]
     if len(moved := seen[labels[place] != own]):
         warn(
-            "a place is held out whole, in the fold of its first row, and these rows had "
-            f"another: {some_rows(moved)}"
+            Message(
+                "a place is held out whole, in the fold of its first row, and these rows had "
+                "another: {}",
+                Rows(moved),
+            )
         )
     return np.unique(labels, return_inverse=True)[1]
 
@@ -244,10 +258,13 @@ def review_total(result: CrossValidation, data: Counts, variable: int) -> None:
     total = np.nansum((exposure * observed)[~np.isnan(mean)])
     if abs(gaps.sum()) > max(_TOTAL * total, np.linalg.norm(gaps)) > 0:
         warn(
-            f"the held-out predictions of {data.names[variable]!r} add up to "
-            f"{1 + gaps.sum() / total:.2f} times its counts, so the map's totals will be off too. "
-            "Where counts scatter widely between close sites, try "
-            'lognormal.fit with family="negative_binomial".'
+            Message(
+                "the held-out predictions of {!r} add up to {:.2f} times its counts, so the map's "
+                "totals will be off too. Where counts scatter widely between close sites, try {}.",
+                data.names[variable],
+                1 + gaps.sum() / total,
+                family_advice("negative_binomial"),
+            )
         )
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..._extras import require
 from ..basics.messages import warn
+from ..basics.wording import Message, Rows
 from .longitudes import narrowing_turns
 
 if TYPE_CHECKING:
@@ -54,7 +55,7 @@ def as_areas(shapes: np.ndarray, lonlat: bool) -> np.ndarray:
         raise ValueError(f"shapes must be one polygon a row, got an array of shape {shapes.shape}")
     shapes = mended(np.where(shapely.is_geometry(shapes), shapes, np.array(None)), lonlat)
     if len(flat := np.flatnonzero(~(shapely.area(shapes) > 0))):
-        raise ValueError(f"shapes must be polygons, and rows {flat[:5].tolist()} are not")
+        raise ValueError(Message("shapes must be polygons, and these are not: {}", Rows(flat)))
     return shapes
 
 

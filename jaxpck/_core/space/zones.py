@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._extras import require
-from ..basics.messages import some_rows, warn
+from ..basics.messages import warn
+from ..basics.wording import Message, Rows
 from .crs import as_crs, in_degrees, is_lonlat, reproject_or_nan
 from .grid import Grid
 from .longitudes import wrap
@@ -47,7 +48,7 @@ class Zones(NamedTuple):
         if is_lonlat(crs):
             corners[:, 0] = low[0] + (corners[:, 0] - low[0]) % 360
         if len(beyond := np.unique(owner[~((corners >= low) & (corners <= high)).all(axis=1)])):
-            warn(f"only the part on the grid is summed of {some_rows(beyond, 'zone')}")
+            warn(Message("only the part on the grid is summed of {}", Rows(beyond, of="zones")))
 
     def members(
         self, block: slice, kept: np.ndarray | None, coords: Any, crs: str | None

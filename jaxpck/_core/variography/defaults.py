@@ -6,6 +6,7 @@ import numpy as np
 
 from ..basics.arrays import is_concrete
 from ..basics.messages import warn
+from ..basics.wording import Either, Message
 from ..data.base import Data, sites_of
 from .influence import dominant_sites
 from .variogram import Variogram, most_pairs, variogram
@@ -34,8 +35,11 @@ def default_variogram(data: Data, binning: Binning, rough: bool = False) -> Vari
     ):
         sample = _ROUGH if rough else _SAMPLE
         notes.append(
-            f"the data have {pairs:.2g} pairs of sites, so the variogram rests on a sample: "
-            f"variogram(data, sample={_SAMPLE:_}, seed=0)"
+            Message(
+                "the data have {:.2g} pairs of sites, so the variogram rests on a sample{}",
+                pairs,
+                Either(f": variogram(data, sample={_SAMPLE:_}, seed=0)", " of the sites"),
+            )
         )
     for a, b in np.argwhere(np.triu(pseudo)):
         notes.append(

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import gammainc, gammaincc
 
 from ..basics.arrays import is_concrete
+from ..basics.wording import LOG_GAUSSIAN, Message, Rows
 from ..data.base import Data, sites_of
 from ..data.counts import Counts, trend_of
 
@@ -37,10 +38,15 @@ def dominant_sites(data: Data) -> Iterator[str]:
         count, due = counts[top], expected[top] * counts.sum() / expected.sum()
         tail = gammainc(count, due) if count > due else gammaincc(count + 1, due)  # Poisson's
         if squares[top] > _SHARE * squares.sum() and tail * len(counts) < _CHANCE:
-            yield (
-                f"row {np.flatnonzero(seen)[top]}, with a count of {count:,.10g} over an exposure "
-                f"of {exposure[top]:,.6g}, holds {squares[top] / squares.sum():.0%} of the "
-                f"variation of {name!r}. The variogram follows it, so away from the sites the map "
-                "may be no better than the overall mean. Check that count. For counts at points, "
-                "try jaxpck.lognormal (--method lognormal)."
+            yield Message(
+                "{}, with a count of {:,.10g} over an exposure of {:,.6g}, holds {:.0%} of the "
+                "variation of {!r}. The variogram follows it, so away from the sites the map may "
+                "be no better than the overall mean. Check that count. For counts at points, "
+                "try {}.",
+                Rows([np.flatnonzero(seen)[top]]),
+                count,
+                exposure[top],
+                squares[top] / squares.sum(),
+                name,
+                LOG_GAUSSIAN,
             )

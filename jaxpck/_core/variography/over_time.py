@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..basics.arrays import concrete, epsilon, namespace
+from ..basics.wording import Message
 from ..data.observations import Observations, sum_into
 from .estimators import PASSES, Columns, columns
 
@@ -16,7 +17,7 @@ _CLASSES = 5
 def default_lags(times: np.ndarray) -> np.ndarray:
     """Edges that begin with single steps, and widen up to a third of the span."""
     if len(distinct := np.unique(times).astype(float)) < 2:
-        raise ValueError("a variogram with time= needs rows at two times, or more")
+        raise ValueError(Message("a variogram with `time=` needs rows at two times, or more"))
     span = np.ptp(distinct)
     step = max(float(np.median(np.diff(distinct))), span / 1000)
     steps = np.unique(np.round(np.geomspace(1, max(span / 3 / step, 2), _CLASSES)))

@@ -13,6 +13,7 @@ from jax import Array
 from ..basics.arrays import concrete, divide, is_concrete, known, namespace, on_device, to_host
 from ..basics.checks import as_choice, as_count, as_positive, require_type
 from ..basics.text import tabulate
+from ..basics.wording import Message
 from ..data.base import Data, is_relative, place_table_of, sites_of
 from ..model.lmc import LMC, covariance_at, total_sill
 from ..model.structures import Structure, correlation_at_lags
@@ -172,16 +173,18 @@ def variogram(
     """
     require_type("data", data, Data, "Counts or Measurements")
     if edges is not None and max_distance is not None:
-        raise ValueError("give either edges or max_distance, not both")
+        raise ValueError(Message("give either edges or `max_distance`, not both"))
     if sites_of(data).frame.clock:
         if directions is not None or tolerance is not None or np.any(pseudo):
-            raise ValueError("with time=, a variogram takes neither directions nor pseudo")
+            raise ValueError(
+                Message("with `time=`, a variogram takes neither directions nor pseudo")
+            )
         if edges is None:
             edges = _even_edges(data, as_count("bins", bins), max_distance)
         estimator = as_choice("estimator", estimator, PASSES)
         return _over_time(data, as_edges(edges), lags, estimator, sample, seed)
     if lags is not None:
-        raise ValueError("lags are in time, so the data need time=")
+        raise ValueError(Message("lags are in time, so the data need `time=`"))
     if edges is None:
         edges = default_edges(data, as_count("bins", bins), max_distance)
     for name, rows in zip(data.names, sites_of(data).by_place().rows, strict=True):
@@ -228,7 +231,7 @@ def variogram(
 
 def _even_edges(data: Data, bins: int, max_distance: Any) -> np.ndarray:
     if known(points := sites_of(data).points) is None:
-        raise ValueError("a variogram with time= needs concrete coordinates and times")
+        raise ValueError(Message("a variogram with `time=` needs concrete coordinates and times"))
     reach = np.linalg.norm(np.ptp(concrete(points)[:, :-1], axis=0)) / 3 or 1
     reach = reach if max_distance is None else as_positive("max_distance", max_distance)
     return np.linspace(0, reach, bins + 1)
@@ -291,6 +294,11 @@ def _require_pairs(vario: Variogram) -> None:
     for name, total in zip(vario.names, totals, strict=True):
         if not total:
             raise ValueError(
-                f"too few sites for a variogram: no two sites of {name!r} are between "
-                f"{edges[0]:g} and {edges[-1]:g} apart. Raise max_distance, or add sites."
+                Message(
+                    "too few sites for a variogram: no two sites of {!r} are between {:g} and "
+                    "{:g} apart. Raise `max_distance`, or add sites.",
+                    name,
+                    edges[0],
+                    edges[-1],
+                )
             )

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..._core.basics.messages import refuse_rows, warn
+from ..._core.basics.wording import Message
 from ..columns import Columns
 from ..over_time.time_column import read_times
 from ..sheets.cells import as_text
@@ -20,7 +21,9 @@ def widen(tables: Tables, columns: Columns, axes: Sequence[str]) -> Columns:
     """Rows of one area, stratum and covariates become one. Returns the new columns."""
     (sheet, cases), wanted = tables.find(columns.counts[0]), columns.disease[1:]
     if not (found := own_columns(tables, sheet, columns.disease[:1])):
-        raise ValueError(f"disease= must be a column of {sheet.path}, which has the counts")
+        raise ValueError(
+            Message("`disease=` must be a column of {}, which has the counts", sheet.path)
+        )
     names, kind = _levels(sheet, found[0], wanted)
     scales = own_columns(tables, sheet, columns.scales)
     values = np.column_stack(
@@ -81,13 +84,20 @@ def _levels(sheet: Sheet, column: str, wanted: Sequence[str]) -> tuple[list[str]
     chosen = pd.Index(match_keys(pd.Series(wanted or present, dtype=str)))
     if chosen.has_duplicates or not chosen.isin(keys).all():
         raise ValueError(
-            f"{sheet.path}: after the column, disease= takes some of {present[:20]}, each once; "
-            f"got {list(wanted)}"
+            Message(
+                "{}: after the column, `disease=` takes some of {}, each once; got {}",
+                sheet.path,
+                present[:20],
+                list(wanted),
+            )
         )
     if not wanted and len(present) > 1:
         warn(
-            f"the target is {present[0]!r}, the first of {present}. "
-            "To choose, list them in disease=."
+            Message(
+                "the target is {!r}, the first of {}. To choose, list them in `disease=`.",
+                present[0],
+                present,
+            )
         )
     return list(wanted or present), chosen.get_indexer(keys)
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..._core.basics.messages import RowError, warn
+from ..._core.basics.wording import Message
 from ..sheets.cells import Role, as_text
 from ..sheets.layout import fold, match_keys
 from ..sheets.sheet import Sheet
@@ -67,12 +68,17 @@ class Tables:
             shared = [name for name in shared if name not in map(fold, besides)]
             if len(shared) != 1:
                 raise ValueError(
-                    f"the files share the columns {shared}: give the one to join on with key="
+                    Message(
+                        "the files share the columns {}: give the one to join on with `key=`",
+                        shared,
+                    )
                 )
             names = shared
         if len(names) not in (1, len(self.sheets)):
             raise ValueError(
-                f"key= takes one column, or one for each of the {len(self.sheets)} files"
+                Message(
+                    "`key=` takes one column, or one for each of the {} files", len(self.sheets)
+                )
             )
         for index, sheet in enumerate(self.sheets):
             self.keys[sheet] = Tables([sheet]).find(names[index % len(names)])[1]
@@ -103,7 +109,7 @@ class Tables:
                 samples = " and ".join(
                     f"{s.path} has {s.frame[self.keys[s]].head(3).tolist()}" for s in (base, sheet)
                 )
-                raise ValueError(f"no key matches: {samples}. Check key=")
+                raise ValueError(Message("no key matches: {}. Check `key=`", samples))
             report_keys(
                 base,
                 self.keys[base],
@@ -190,8 +196,9 @@ class Tables:
                 ) from None
             cells = sheet.cite(pd.Series(error.values, sheet.frame.index[rows]))
             subject = f"column {column!r}" if name else "the geometry"
-            message = f"{sheet.path}: {subject} {error.rule}: {cells}"
-            raise ValueError(message.replace("has nan", "has no value")) from None
+            raise ValueError(
+                Message("{}: {} {}: {}", sheet.path, subject, error.rule, cells)
+            ) from None
 
 
 def unique_keys(sheet: Sheet, column: str) -> pd.Index:
@@ -199,9 +206,13 @@ def unique_keys(sheet: Sheet, column: str) -> pd.Index:
     cells, keys = sheet.labels(column), match_keys(sheet.frame[column])
     if (bad := keys.duplicated(keep=False) | (keys == "")).any():
         raise ValueError(
-            f"{sheet.path}: the key {column!r} must be present and unique: "
-            f"{sheet.cite(cells[bad])}. To join files, give each one row for each key; "
-            "strata=, disease= and time= read a long table."
+            Message(
+                "{}: the key {!r} must be present and unique: {}. To join files, give each one "
+                "row for each key; `strata=`, `disease=` and `time=` read a long table.",
+                sheet.path,
+                column,
+                sheet.cite(cells[bad]),
+            )
         )
     return pd.Index(keys)
 

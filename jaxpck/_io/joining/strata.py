@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..._core.basics.messages import refuse_rows, warn
+from ..._core.basics.wording import Message
 from ...bayes import expected_counts
 from ...bayes._fit import check_counts
 from ..columns import Columns
@@ -32,7 +33,7 @@ def one_row_an_area(tables: Tables, columns: Columns, axes: Sequence[str]) -> Co
     own = partial(own_columns, tables, sheet)
     together = len(own([*columns.counts, *scales])) == len(columns.counts) + len(scales)
     if columns.strata and not (together and len(own(columns.strata)) == len(columns.strata)):
-        raise ValueError("strata= needs exposure=, in one file with it and the counts")
+        raise ValueError(Message("`strata=` needs `exposure=`, in one file with it and the counts"))
     area = area_of_rows(sheet, own(axes), tables.keys.get(sheet))
     if columns.time:
         times = read_times(sheet, columns.time).values
@@ -115,8 +116,13 @@ def _sum_areas(
             )
     if not strata:
         warn(
-            f"{sheet.path}: {len(area):,} rows are of {area.max() + 1:,} areas, and those of an "
-            "area are summed. If they are strata such as ages, name their columns with strata=."
+            Message(
+                "{}: {:,} rows are of {:,} areas, and those of an area are summed. If they are "
+                "strata such as ages, name their columns with `strata=`.",
+                sheet.path,
+                len(area),
+                area.max() + 1,
+            )
         )
         if not standardised:
             scale = expected_counts(observed, np.nan_to_num(scale))
@@ -175,9 +181,13 @@ def _standardise(
     alone = present.sum(axis=1) == 1
     if not alone.all() and (apart := ~present[~alone].any(axis=0)[group]).any():
         raise ValueError(
-            f"{sheet.path}: some areas have only a {stratum!r} that no divided area has, so they "
-            f"cannot be standardised with the others: {sheet.cite(labels[apart])}. Give their "
-            "strata, or leave out strata=."
+            Message(
+                "{}: some areas have only a {!r} that no divided area has, so they cannot be "
+                "standardised with the others: {}. Give their strata, or leave out `strata=`.",
+                sheet.path,
+                stratum,
+                sheet.cite(labels[apart]),
+            )
         )
     for name, rows in zip(counts, np.isnan(cubes[0]).T, strict=True):
         if (unknown := (rows | ~present.T).all(axis=1)[group]).any():

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..._core.basics.messages import warn
+from ..._core.basics.wording import Message
 from ..._core.space.clock import Times
 from ..columns import Columns
 from ..joining.join import Tables
@@ -104,7 +105,9 @@ class Gaps:
         if self.missing and columns.fill_zeros:
             warn(f"{path}: {self.missing:,} places and times have no row, and count as 0")
         elif self.missing and recurring:
-            advice = ". If they had no cases, give fill_zeros=True" * (not columns.values)
+            advice = Message(". If they had no cases, give `fill_zeros=True`") * (
+                not columns.values
+            )
             warn(
                 f"{path}: {self.missing:,} of {self.places * self.past:,} places and times have "
                 f"no row, and are unobserved{advice}"

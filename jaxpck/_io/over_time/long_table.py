@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..._core.basics.messages import warn
+from ..._core.basics.wording import Message
 from ..columns import Columns
 from ..joining.join import Tables, report_keys, unique_keys
 from ..joining.strata import area_of_rows, own_columns
@@ -23,8 +24,13 @@ def timed_sheet(tables: Tables, columns: Columns) -> Sheet:
     for home, column in map(tables.find, [*columns.names, *columns.joint]):
         if not _is_timed(home, columns):
             raise ValueError(
-                f"{home.path} has no {' and '.join(map(repr, columns.time))}, so its {column!r} "
-                "would count again at every time. Give it times, or name it in covariates="
+                Message(
+                    "{} has no {}, so its {!r} would count again at every time. Give it times, or "
+                    "name it in `covariates=`",
+                    home.path,
+                    " and ".join(map(repr, columns.time)),
+                    column,
+                )
             )
     return sheet
 
@@ -62,7 +68,7 @@ def _keys(tables: Tables, sheet: Sheet) -> pd.Series:
 
 def _require_shared_key(found: np.ndarray, sheet: Sheet, other: Sheet) -> None:
     if not found.any():
-        raise ValueError(f"no key of {sheet.path} is in {other.path}. Check key=")
+        raise ValueError(Message("no key of {} is in {}. Check `key=`", sheet.path, other.path))
 
 
 def _rows(tables: Tables, columns: Columns, sheet: Sheet, other: Sheet) -> np.ndarray:

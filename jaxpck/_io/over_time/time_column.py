@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from ..._core.basics.wording import Message
 from ..._core.space.clock import Times, is_packed, read_dates
 from ..sheets.sheet import Sheet
 
@@ -25,8 +26,11 @@ def read_times(sheet: Sheet, names: Sequence[str]) -> Times:
     if len(columns) == 2:
         if not re.search(f"{_WEEK}|{_MONTH}", columns[1].casefold()):
             raise ValueError(
-                f"{sheet.path}: after the year, time= takes a column named week or month, got "
-                f"{columns[1]!r}"
+                Message(
+                    "{}: after the year, `time=` takes a column named week or month, got {!r}",
+                    sheet.path,
+                    columns[1],
+                )
             )
         year, part = (pd.Series(sheet.numbers(x), cells.index).map("{:g}".format) for x in columns)
         cells = year + ("-" if _is_month(columns[1]) else "-W") + part
@@ -51,9 +55,13 @@ def read_times(sheet: Sheet, names: Sequence[str]) -> Times:
     spelt = any(texts.str.fullmatch(x).all() for x in _DIGITS)
     if counted and (is_packed(times.values) or merged or spelt):
         raise ValueError(
-            f"{subject} has numbers such as {cells.iloc[0]}, which jump at each new year. Write "
-            "weeks as 2024-W13 and months as 2024-03, or give time= a column of years and one of "
-            "weeks or months"
+            Message(
+                "{} has numbers such as {}, which jump at each new year. Write weeks as 2024-W13 "
+                "and months as 2024-03, or give `time=` a column of years and one of weeks or "
+                "months",
+                subject,
+                cells.iloc[0],
+            )
         )
     return times
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..._core.basics.messages import refuse_rows, warn
+from ..._core.basics.wording import Message
 from ..columns import Columns
 from ..joining.join import Tables
 from ..sheets import numerals
@@ -90,7 +91,7 @@ def _from_tables(
             values, rule = np.where(levels == "", np.nan, 0), "must be given"
         else:
             columns[name] = values = tables.numbers([name], "coordinate")[:, 0]
-            rule = "must be given, or be named in categorical="
+            rule = Message("must be given, or be named in `categorical=`")
         with tables.naming({("covariates", name): name}):
             refuse_rows(~np.isfinite(values[:, None]), values[:, None], "covariates", [name], rule)
     return columns
@@ -108,12 +109,22 @@ def _is_category(tables: Tables, name: str) -> bool:
     if word.sum() == 1 or cells[number].nunique() > max(_MOST_CODES, cells[word].nunique()):
         own = sheet.labels(column)
         raise ValueError(
-            f"{sheet.path}: column {column!r} must hold numbers, or be named in categorical=: "
-            f"{sheet.cite(own[numerals.tidy(own).isin(cells[word])])}"
+            Message(
+                "{}: column {!r} must hold numbers, or be named in `categorical=`: {}",
+                sheet.path,
+                column,
+                sheet.cite(own[numerals.tidy(own).isin(cells[word])]),
+            )
         )
     warn(
-        f"{sheet.path}: column {column!r} has both numbers and text, such as "
-        f"{cells[number].iloc[0]!r} and {cells[word].iloc[0]!r}, and is taken as "
-        f"{cells.nunique()} categories. categorical= says so without this warning."
+        Message(
+            "{}: column {!r} has both numbers and text, such as {!r} and {!r}, and is taken as {} "
+            "categories. `categorical=` says so without this warning.",
+            sheet.path,
+            column,
+            cells[number].iloc[0],
+            cells[word].iloc[0],
+            cells.nunique(),
+        )
     )
     return True

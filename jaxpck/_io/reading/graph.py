@@ -6,13 +6,12 @@ import numpy as np
 import pandas as pd
 
 from ... import bayes
-from ..._core.basics.messages import warn
+from ..._core.basics.messages import citing, warn
 from ...bayes._models import BYM2, MODELS, as_model
 from ..columns import Columns, Names
 from ..joining.diseases import widen
 from ..joining.join import Tables
 from ..joining.strata import one_row_an_area, read_counts
-from ..sheets.lines import citing
 from .covariates import read_covariates
 from .sites import Sites, find_sites, read_tables, usual_axes
 from .table import Source, Table, source_of
@@ -48,7 +47,7 @@ def read_areas(
     if located or shaped:
         _require_own_places(sites)
     sites, covariates = read_covariates(sites, columns)
-    with citing(tables.base):
+    with citing("data", tables.base.citation):
         observed, scale = read_counts(tables, columns.counts, columns.scales)
         if not columns.expected:
             scale = bayes.expected_counts(observed, np.nan_to_num(scale)) + 0 * scale

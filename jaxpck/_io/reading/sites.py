@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ..._core.basics.messages import warn
+from ..._core.basics.wording import Message
 from ..._core.space.crs import WGS84, as_crs, has_polygons, is_lonlat, locate, lonlat_columns
 from ..columns import Columns, Names
 from ..joining.join import Tables
@@ -66,7 +67,7 @@ def read_places(path: Path, columns: Columns, like: Sites, numbers: Names = ()) 
     sites = find_sites(tables, (), None, roles)
     if like.crs is None and is_lonlat(sites.crs):
         raise ValueError(
-            f"{path} is in degrees, and the input's CRS is not known: give it with crs="
+            Message("{} is in degrees, and the input's CRS is not known: give it with `crs=`", path)
         )
     if is_lonlat(like.crs) and sites.crs is None and sites.axes:
         raise ValueError(f"the input is in degrees, so {path} needs columns lon and lat, or a CRS")
@@ -87,7 +88,7 @@ def find_sites(
     shaped = [sheet for sheet in tables.sheets if sheet.shapes is not None]
     axes = list(axes or ([] if shaped or optional else _guess_axes(tables)))
     if len(axes) > 3 or len(set(axes)) < len(axes):
-        raise ValueError(f"coords= takes one to three different columns, got {axes}")
+        raise ValueError(Message("`coords=` takes one to three different columns, got {}", axes))
     if roles is not None:
         tables.use(axes, roles)
     tables.join(shaped[0] if shaped else tables.find(axes[0])[0] if axes else tables.base)
@@ -140,6 +141,10 @@ def _guess_axes(tables: Tables) -> Sequence[str]:
     if axes := usual_axes(tables):
         return axes
     raise ValueError(
-        f"{tables.base.path} has no shapes, and no columns lon and lat or x and y: name the "
-        f"coordinates with coords=. The columns are: {', '.join(tables.columns)}"
+        Message(
+            "{} has no shapes, and no columns lon and lat or x and y: name the coordinates with "
+            "`coords=`. The columns are: {}",
+            tables.base.path,
+            ", ".join(tables.columns),
+        )
     )

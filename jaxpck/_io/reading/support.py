@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..._core.basics.messages import warn
+from ..._core.basics.wording import Message
 from ...areal import Support
 from ...areal._support import covering
 from ..columns import Columns
@@ -28,7 +29,9 @@ def _found(columns: Columns, areas: Sites, like: Sites, kept: np.ndarray | slice
     shapes = None if areas.polygons is None else areas.polygons.iloc[kept]
     keyed = column and areas.tables.keys
     if shapes is None and not keyed:
-        raise ValueError("support= needs polygons among the inputs, or a table of points and key=")
+        raise ValueError(
+            Message("`support=` needs polygons among the inputs, or a table of points and `key=`")
+        )
     if columns.support == "polygons":
         return Support.from_polygons(shapes)
     if not column:
@@ -51,8 +54,12 @@ def _found(columns: Columns, areas: Sites, like: Sites, kept: np.ndarray | slice
 def _note_repeats(coords: np.ndarray) -> None:
     if (places := len(np.unique(coords, axis=0))) < len(coords):
         warn(
-            f"{len(coords):,} rows are of {places:,} areas, and each row's exposure is taken to be "
-            "its area's whole population, as for years. For groups of people give exposure="
+            Message(
+                "{:,} rows are of {:,} areas, and each row's exposure is taken to be its area's "
+                "whole population, as for years. For groups of people give `exposure=`",
+                len(coords),
+                places,
+            )
         )
 
 

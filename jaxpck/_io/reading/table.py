@@ -10,11 +10,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..._core.basics.messages import citing
+from ..._core.basics.wording import Message
 from ..._core.data.formula import Formula
 from ..._core.space.crs import reproject
 from ..columns import Columns, Names
 from ..joining.join import Tables
-from ..sheets.lines import citing
 from ..sheets.sheet import Sheet
 from .covariates import open_rasters, read_covariates
 from .sites import Sites, find_sites, open_input, read_places, usual_axes
@@ -240,7 +241,9 @@ def read(
     if like is None:
         return _read_input(files, columns)
     if len(files) > 1 or replace(columns, layer=None, decimal=None, encoding=None) != Columns():
-        raise ValueError("like= goes with one file, and with only layer=, decimal= and encoding=")
+        raise ValueError(
+            Message("like= goes with one file, and with only `layer=`, `decimal=` and `encoding=`")
+        )
     return read_targets(files[0], columns, like._source)
 
 
@@ -258,7 +261,7 @@ def _read_input(paths: Sequence[Path], columns: Columns) -> Table:
     from ..over_time.time_column import read_times  # these import JAX
     from .variables import read_variables
 
-    with citing(sites.tables.base):
+    with citing("data", sites.tables.base.citation):
         support = None
         if columns.support is not None:
             from .support import read_support

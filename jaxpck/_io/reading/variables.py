@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from ..._core.basics.wording import Message
 from ..._core.data.counts import Counts
 from ..._core.data.measurements import Measurements
 from ..columns import Columns
@@ -56,6 +57,6 @@ def _require_people(tables: Tables, counts: np.ndarray, people: np.ndarray) -> N
     if len(bare := np.flatnonzero((people == 0) & (counts > 0).any(axis=1))):
         cases = pd.Series(np.nanmax(counts[bare], axis=1), tables.base.frame.index[bare])
         raise ValueError(
-            "some areas have cases and nobody in support=, so give exposure=: "
+            Message("some areas have cases and nobody in `support=`, so give `exposure=`: ")
             + tables.base.cite(cases)
         )

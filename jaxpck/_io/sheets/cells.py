@@ -5,6 +5,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..._core.basics.wording import Message
 from ..._core.data.fills import is_fill
 from . import numerals
 
@@ -104,9 +105,11 @@ def _read_text(original: pd.Series, role: Role, context: Context) -> Reading:
         if flags.any()
     ]
     if guessed:
-        said = (
-            f"every number in {name} has three digits after its mark, which is read as a decimal "
-            f"mark, since {reason}. decimal= settles it"
+        said = Message(
+            "every number in {} has three digits after its mark, which is read as a decimal "
+            "mark, since {}. `decimal=` settles it",
+            name,
+            reason,
         )
         remarks.append(Finding(cells[:1], said))
     text = numerals.plain(cells, mark).reindex(original.index, fill_value="")

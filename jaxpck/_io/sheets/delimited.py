@@ -10,7 +10,8 @@ from itertools import islice
 from pathlib import Path
 
 from ..._core.basics.messages import warn
-from .layout import Rows, matches
+from ..._core.basics.wording import Argument, Message
+from .layout import NumberedRows, matches
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -25,7 +26,7 @@ _DELIMITERS = "\t;|,"
 
 def read_rows(
     path: Path, encoding: str | None = None, wanted: Sequence[str] = ()
-) -> tuple[Rows, str]:
+) -> tuple[NumberedRows, str]:
     """Each row with its line number, and the delimiter."""
     text = _decode(path, encoding).replace("\ufeff", "").rstrip("\x1a")
     if "\0" in text:
@@ -60,15 +61,24 @@ def _decode(path: Path, encoding: str | None) -> str:
     try:
         return raw.decode(encoding or "utf-8")
     except LookupError:
-        raise ValueError(f"encoding={encoding!r} is not known; try cp1252 or utf-8") from None
+        raise ValueError(
+            Message("{} is not known; try cp1252 or utf-8", Argument("encoding", repr(encoding)))
+        ) from None
     except UnicodeDecodeError as error:
         if encoding:
             raise ValueError(f"{path} is not valid {encoding}: {error}") from None
     try:
         text = raw.decode("cp1252")
     except UnicodeDecodeError:
-        raise ValueError(f"{path} is neither UTF-8 nor Windows-1252: give encoding=") from None
-    warn(f"{path} is not UTF-8 and was read as Windows-1252. If names look wrong, give encoding=")
+        raise ValueError(
+            Message("{} is neither UTF-8 nor Windows-1252: give `encoding=`", path)
+        ) from None
+    warn(
+        Message(
+            "{} is not UTF-8 and was read as Windows-1252. If names look wrong, give `encoding=`",
+            path,
+        )
+    )
     return text
 
 

@@ -6,11 +6,12 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from ..._core.basics.messages import some_rows, warn
+from ..._core.basics.messages import warn
+from ..._core.basics.wording import some_rows
 from .cells import as_text
 from .numerals import is_number
 
-Rows = list[tuple[int, list[str]]]
+NumberedRows = list[tuple[int, list[str]]]
 _RULE = re.compile(r"[-=_*]{3,}")
 
 
@@ -30,7 +31,7 @@ def matches(columns: Sequence[str], wanted: Sequence[str]) -> int:
     return sum(fold(name) in names or fold(name.rpartition(".")[2]) in names for name in wanted)
 
 
-def frame_from_rows(source: str, rows: Rows, wanted: Sequence[str]) -> pd.DataFrame:
+def frame_from_rows(source: str, rows: NumberedRows, wanted: Sequence[str]) -> pd.DataFrame:
     """Find the header, and leave out titles, notes, and empty rows and columns."""
     rows = [(line, list(map(str.strip, cells))) for line, cells in rows]
     rows = [(line, cells) for line, cells in rows if any(cells)]
@@ -62,7 +63,7 @@ def frame_from_rows(source: str, rows: Rows, wanted: Sequence[str]) -> pd.DataFr
     return frame[keep].set_axis([header[i] or f"column {i + 1}" for i in keep], axis=1)
 
 
-def _header_position(rows: Rows, wanted: Sequence[str]) -> int:
+def _header_position(rows: NumberedRows, wanted: Sequence[str]) -> int:
     """The first row with the most of the wanted names, else the first full one."""
     hits = [matches(cells, wanted) for _, cells in rows]
     filled = [sum(map(bool, cells)) for _, cells in rows]
@@ -72,14 +73,14 @@ def _header_position(rows: Rows, wanted: Sequence[str]) -> int:
     return next(i for i, count in enumerate(filled) if 2 * count > max(filled))
 
 
-def _numbers_below(rows: Rows, wanted: Sequence[str]) -> int:
+def _numbers_below(rows: NumberedRows, wanted: Sequence[str]) -> int:
     """How many numbers stand under the wanted names of the first row. A title has few."""
     columns = [i for i, name in enumerate(rows[0][1]) if matches([name], wanted)]
     below = [cells[i] for _, cells in rows[1:] for i in columns if i < len(cells)]
     return int(is_number(pd.Series(below, dtype=str)).sum())
 
 
-def _footer_position(body: Rows, header: list[str]) -> int:
+def _footer_position(body: NumberedRows, header: list[str]) -> int:
     """Where the closing notes start: short rows of words, or any short rows under a rule."""
     start = len(body)
     while start and len(body[start - 1][1]) < len(header):

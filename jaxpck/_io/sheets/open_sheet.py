@@ -9,10 +9,11 @@ from typing import Any, BinaryIO, NamedTuple
 
 import pandas as pd
 
+from ..._core.basics.wording import Message
 from ..._extras import require
 from . import numerals
 from .delimited import read_rows
-from .layout import Rows, frame_from_rows, matches
+from .layout import NumberedRows, frame_from_rows, matches
 from .sheet import Sheet
 
 MAX_BYTES = 1_000_000_000
@@ -71,7 +72,9 @@ def _pick(path: Path, headers: dict[str, Sequence[str]], options: Options) -> st
     scores = {name: matches(columns, options.wanted) for name, columns in headers.items()}
     best = [name for name, score in scores.items() if score == max(scores.values())]
     if len(best) != 1 or options.layer:
-        raise ValueError(f"{path} has the layers or sheets {list(headers)}: choose one with layer=")
+        raise ValueError(
+            Message("{} has the layers or sheets {}: choose one with `layer=`", path, list(headers))
+        )
     return best[0]
 
 
@@ -80,7 +83,7 @@ def _workbook(path: Path, options: Options) -> Sheet:
     with _reading(path, "a workbook"), zipfile.ZipFile(path) as archive:
         size = sum(member.file_size for member in archive.infolist())
     _require_small(path, size)
-    sheets: dict[str, Rows] = {}
+    sheets: dict[str, NumberedRows] = {}
     with _reading(path, "a workbook"), path.open("rb") as file:
         formulas, stale = _formulas(file)
         for sheet in openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets:

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._core.basics.messages import list_rows, some_rows, warn
+from ..._core.basics.messages import warn
+from ..._core.basics.wording import Message, Rows, list_rows, some_rows
 from . import numerals
 from .cells import Context, Finding, Reading, Role, as_text, decimal_mark, read_column, uncomputed
 from .layout import fold
@@ -53,7 +54,9 @@ class Sheet:
         if (column, role) not in self._readings:
             reading = read_column(self.frame[column], role, self._context())
             if reading.fault:
-                remedy = ". Give decimal='.' or decimal=','" * (reading.decimal.mark is None)
+                remedy = Message(". Give `decimal='.'` or `decimal=','`") * (
+                    reading.decimal.mark is None
+                )
                 raise ValueError(self._state(reading.fault) + remedy)
             self._readings[column, role] = reading
         return self._readings[column, role]
@@ -146,14 +149,21 @@ class Sheet:
         """Some cells, by their place in the file."""
         cells = cells.set_axis(self.in_file(cells.index))
         cells = cells[~cells.index.duplicated()]
-        return list_rows(cells.index, cells.to_numpy(object), self.unit)
+        return list_rows(cells.index, cells.to_numpy(object), self.unit, "no value")
+
+    def citation(self, rows: Rows) -> str:
+        """The rows that a message of the library names, by their place in the file."""
+        positions = np.asarray(rows.positions, int)
+        if rows.values is None:
+            return self.lines(positions)
+        return self.cite(pd.Series(rows.values, self.frame.index[positions]))
 
     def in_file(self, index: pd.Index) -> np.ndarray:
         """Where the rows with these labels stand in the file."""
         return np.array([self._origins.get(x, x) for x in index], object)
 
     def _state(self, finding: Finding) -> str:
-        return f"{self.path}: {finding.message}: {self.cite(finding.cells)}"
+        return Message("{}: {}: {}", self.path, finding.message, self.cite(finding.cells))
 
     def _context(self) -> Context:
         for column in self.roles.keys() - self._marks.keys():

@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 Parts = Iterable[tuple[slice, dict[str, np.ndarray]]]
 
 
-class Rows(NamedTuple):
+class TargetRows(NamedTuple):
     """The targets' own columns, their points in `crs`, and their shapes if they have any."""
 
     frame: pd.DataFrame
@@ -38,15 +38,15 @@ class Rows(NamedTuple):
     shapes: "GeoSeries | None"
 
     @staticmethod
-    def of_table(table: Table, path: Path) -> "Rows":
+    def of_table(table: Table, path: Path) -> "TargetRows":
         """Text formats get the cells as they were typed."""
         source, typed = source_of(table), path.suffix.lower() not in TEXT
         sites, kept = source.sites, source.kept
         frame = sites.tables.frame(lambda sheet: sheet.tidied(typed))
-        return Rows(frame.iloc[kept], sites.coords[kept], sites.crs, table.shapes)
+        return TargetRows(frame.iloc[kept], sites.coords[kept], sites.crs, table.shapes)
 
     @staticmethod
-    def of_place(place: Place) -> "Rows":
+    def of_place(place: Place) -> "TargetRows":
         """Shapes with no columns of their own get their coordinates."""
         frame, shapes = to_frame(place, {}), None
         if hasattr(frame, "representative_point"):
@@ -54,7 +54,7 @@ class Rows(NamedTuple):
             frame = pd.DataFrame(frame.drop(columns=shapes.name))
         if frame.columns.empty:
             frame = to_frame(Place(place.coords, place.own_crs), {})
-        return Rows(frame, place.coords, place.own_crs, shapes)
+        return TargetRows(frame, place.coords, place.own_crs, shapes)
 
 
 def write(
@@ -134,7 +134,11 @@ def write_each(
         with replacing(path) as scratch:
             _write_grid(scratch, grid, maps(grid.shape), _axes(grid, targets), title, times)
         return
-    rows = Rows.of_table(targets, path) if isinstance(targets, Table) else Rows.of_place(place)
+    rows = (
+        TargetRows.of_table(targets, path)
+        if isinstance(targets, Table)
+        else TargetRows.of_place(place)
+    )
     if not len(rows.frame):
         raise ValueError("the prediction has no targets, so there is nothing to write")
     with replacing(path) as scratch:
@@ -192,7 +196,7 @@ def require_lattice(
 
 def write_beside(path: Path, table: Table, columns: dict[str, np.ndarray]) -> None:
     """Any results, after the table's own columns."""
-    _write_rows(path, Rows.of_table(table, path), [(slice(None), columns)])
+    _write_rows(path, TargetRows.of_table(table, path), [(slice(None), columns)])
 
 
 def require_plane(path: Path, coords: np.ndarray) -> None:
@@ -235,7 +239,7 @@ def _axes(grid: Grid, targets: object) -> list[str]:
     return sites.axes if sites is not None and named else Place(grid).axes[:2]
 
 
-def _write_rows(path: Path, rows: Rows, parts: Parts) -> None:
+def _write_rows(path: Path, rows: TargetRows, parts: Parts) -> None:
     frames = ((beside(rows.frame.iloc[own], found), rows.coords[own]) for own, found in parts)
     if rows.shapes is None or path.suffix.lower() in TEXT:
         require_plane(path, rows.coords)

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..._core.basics.messages import warn
+from ..._core.basics.wording import Message
 from ..._core.space.crs import WGS84, as_crs, crs_label, in_degrees
 from ..._core.space.outlines import reproject_shapes
 from ..._core.space.shapes import cut
@@ -85,7 +86,11 @@ def write_shapes(path: Path, frame: pd.DataFrame, shapes: "GeoSeries") -> None:
 def note_missing_crs(crs: str | None) -> None:
     """Warn that a GIS will not know where the output lies."""
     if crs is None:
-        warn("the output has no CRS, so a GIS cannot place it on the globe: give one with crs=")
+        warn(
+            Message(
+                "the output has no CRS, so a GIS cannot place it on the globe: give one with `crs=`"
+            )
+        )
 
 
 def _for_geojson(shapes: "GeoSeries") -> "GeoSeries":
@@ -93,8 +98,10 @@ def _for_geojson(shapes: "GeoSeries") -> "GeoSeries":
     crs = as_crs(shapes.crs)
     if crs is None:
         warn(
-            "the output has no CRS, and a GIS will take the coordinates of such a GeoJSON file for "
-            "degrees: give one with crs=, or write a .gpkg"
+            Message(
+                "the output has no CRS, and a GIS will take the coordinates of such a GeoJSON "
+                "file for degrees: give one with `crs=`, or write a .gpkg"
+            )
         )
         return shapes
     if crs != WGS84 and crs.startswith("EPSG:"):
