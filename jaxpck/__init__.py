@@ -3,6 +3,8 @@
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
+from . import _source  # noqa: F401  (notes the state of the files now)
+
 if TYPE_CHECKING:
     from . import areal, bayes, io, lognormal, nonparametric, plot, simulate, study, trend
     from ._core.basics.messages import JaxpckWarning

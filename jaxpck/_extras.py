@@ -6,6 +6,7 @@ from typing import Any
 _EXTRAS = {
     "arviz": "bayes",
     "numpyro": "bayes",
+    "exactextract": "geo",
     "geopandas": "geo",
     "pyogrio": "geo",
     "pyproj": "geo",

@@ -12,10 +12,14 @@ import warnings
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from importlib import import_module
+from typing import TYPE_CHECKING
 
 from .cache import TROUBLE, keeping_compilations, settle_trouble
 from .options import Options
 from .parser import build_parser, files_first
+
+if TYPE_CHECKING:
+    from .wording import Messages
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -36,7 +40,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.simplefilter("default", JaxpckWarning)
             warnings.filterwarnings("always", TROUBLE)
             warnings.showwarning = show
-            import_module(f"{__package__}.{options.command}").run(options, messages)
+            _run(options, messages)
     except (ValueError, OSError, MemoryError, ImportError) as error:
         if isinstance(error, OSError) and error.filename:
             print(f"jaxpck: error: {error.filename}: {error.strerror}", file=sys.stderr)
@@ -47,6 +51,18 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("jaxpck: interrupted", file=sys.stderr)
         return 130
     return 0
+
+
+def _run(options: Options, messages: "Messages") -> None:
+    """Run the command. A failure of JAX's devices, which can surface anywhere, gets its cause."""
+    try:
+        import_module(f"{__package__}.{options.command}").run(options, messages)
+    except (RuntimeError, AssertionError):
+        from .._core.runtime.devices import explaining_memory, require_devices
+
+        require_devices()
+        with explaining_memory():
+            raise
 
 
 def console() -> int:

@@ -1,6 +1,6 @@
 """What every method's fitted object can do: predict, stream and cross-validate."""
 
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from numbers import Real
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
@@ -42,20 +42,30 @@ from ..variography.defaults import Binning, default_variogram
 from ..variography.variogram import Variogram
 from .totals import RasterWeights, as_weights, totals
 
+Parts = Generator[tuple[slice, Prediction], None, None]
+
 
 class Stream(Generator[tuple[slice, Prediction], None, None]):
     """The parts of a prediction in order. It knows their `place`, so that it can be written."""
 
-    def __init__(
-        self, parts: Generator[tuple[slice, Prediction], None, None], place: Place
-    ) -> None:
-        self._parts, self.place = parts, place
+    def __init__(self, start: Callable[[bool], Parts], place: Place) -> None:
+        self._start, self.place = start, place
+        self._parts: Parts | None = None
 
     def send(self, value: None) -> tuple[slice, Prediction]:
-        return self._parts.send(value)
+        return self._started(ahead=False).send(value)
 
     def throw(self, *error: Any) -> tuple[slice, Prediction]:
-        return self._parts.throw(*error)
+        return self._started(ahead=False).throw(*error)
+
+    def _started(self, ahead: bool) -> Parts:
+        self._parts = self._parts or self._start(ahead)
+        return self._parts
+
+
+def running_ahead(stream: Stream) -> Parts:
+    """A stream's parts for the library's own writers, with work going on while they write."""
+    return stream._started(ahead=True)
 
 
 class Predictor(eqx.Module):
@@ -347,7 +357,10 @@ class Job(NamedTuple):
         """A block at a time."""
         if not self.request.eager:
             raise ValueError("stream cannot run under jit, vmap or grad: use predict there")
-        parts = ((part.where, self._from_host(part.values)) for part in self._blocks())
+
+        def parts(ahead: bool) -> Parts:
+            return ((x.where, self._from_host(x.values)) for x in self._blocks(ahead))
+
         return Stream(parts, self.place)
 
     def total(self, weights: Any, zones: Any) -> Prediction:
@@ -373,14 +386,14 @@ class Job(NamedTuple):
         result = kind(on_device(mean), None if variance is None else on_device(variance), status)
         return result if found.shapes is None else placed(result, Place(zones, self.place.crs))
 
-    def _blocks(self) -> Iterator[Streamed]:
+    def _blocks(self, ahead: bool = True) -> Iterator[Streamed]:
         request, data = self.request, self.predictor.data
         if not request.targets.size:
             return
         if request.targets.lie_far_from(np.asarray(sites_of(data).points)):
             warn("every target lies far from all the sites: check their units, order and CRS")
         negative = unreached = widened = 0
-        for block in stream_blocks(self.method.engine(request), request, self._identity):
+        for block in stream_blocks(self.method.engine(request), request, self._identity, ahead):
             negative += int(np.count_nonzero(block.values[0] < 0))
             unreached, widened = unreached + block.unreached, widened + block.widened
             yield block

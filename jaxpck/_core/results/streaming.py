@@ -114,9 +114,9 @@ def _assemble(block: Evaluated, status: Array, cells: Any, shape: tuple[int, ...
 
 
 def stream_blocks(
-    engine: Engine, request: Request, identity: Callable[[], Any]
+    engine: Engine, request: Request, identity: Callable[[], Any], ahead: bool
 ) -> Iterator[Streamed]:
-    """The blocks in order, spread over threads, devices and processes."""
+    """The blocks in order, spread over threads, devices and processes; see `run_blocks`."""
     targets, layers, dtype = request.targets, 1 + request.variance, float_dtype()
     blocks, width = targets.blocks(engine.block), math.prod(targets.shape[1:])
 
@@ -137,7 +137,7 @@ def stream_blocks(
         ends = [targets.points(block)[0] for block in blocks[:1] + blocks[-1:]]
         return identity(), targets.identity(), ends, request[1:3], request.tolerance
 
-    results = across_processes(partial(run_blocks, work), blocks, fingerprint)
+    results = across_processes(partial(run_blocks, work, ahead=ahead), blocks, fingerprint)
     for block, (values, (status, *counts)) in zip(
         blocks, with_progress(results, len(blocks), "predicting"), strict=True
     ):

@@ -2,7 +2,7 @@
 
 Where another job takes one of their cores, each call waits out a time slice, and a fit of many
 small factorisations takes thirty times as long. So they work only on a large matrix on an idle
-machine. A user who has set their number is left alone.
+machine. A limit that the user has set is never raised.
 """
 
 import os
@@ -16,11 +16,12 @@ from typing import Any
 _LARGE = 2500  # rows of a matrix
 _lock = threading.Lock()
 _scopes: list[Any] = []
+_lowered: dict[str, int] = {}  # the threads that a library had, by its path
 
 
 @contextmanager
 def blas_threads(order: int = 0) -> Iterator[None]:
-    """For work on matrices of this order. The outermost scope decides.
+    """Set BLAS's threads for work on matrices of this order. The outermost scope decides.
 
     Open one around a pool of threads, since threadpoolctl 3.8 heeds only the first that asks.
     """
@@ -28,9 +29,8 @@ def blas_threads(order: int = 0) -> Iterator[None]:
         if _scopes:
             _scopes.append(None)
         else:
-            controller, usual = _libraries()
             shared = order < _LARGE or _is_busy()
-            _scopes.append(controller.limit(limits=1 if shared else usual))
+            _scopes.append(_controller().limit(limits=1 if shared else _users_limit()))
     try:
         yield
     finally:
@@ -40,24 +40,37 @@ def blas_threads(order: int = 0) -> Iterator[None]:
 
 
 def note_factorisation(order: int) -> None:
-    """One is being traced. The user's own `jit` runs outside any scope, so its limit must last."""
+    """Limit the threads for a factorisation that is being traced.
+
+    The user's own `jit` runs outside any scope, so this limit must last.
+    """
     chosen = any(name.endswith("_NUM_THREADS") for name in os.environ)
     with _lock:
         if not (_scopes or chosen) and 16 < order < _LARGE:
-            found = _libraries()[0].lib_controllers
+            found = _controller().lib_controllers
             # SciPy's wheels bring the copy that jaxlib calls, and NumPy's can stay as it is.
             for library in [x for x in found if "scipy" in Path(x.filepath).parent.name] or found:
-                library.set_num_threads(1)
+                if library.num_threads > 1:
+                    _lowered[library.filepath] = library.num_threads
+                    library.set_num_threads(1)
+
+
+def _users_limit() -> int | None:
+    """The threads that `note_factorisation` took, as far as the user allows them; None if none.
+
+    A limit that the user has set since then shows in the libraries that were left alone.
+    """
+    others = [x.num_threads for x in _controller().lib_controllers if x.filepath not in _lowered]
+    return min(*others, *_lowered.values()) if others and _lowered else None
 
 
 @cache
-def _libraries() -> tuple[Any, int]:
-    """Their controller, and the threads that they came with."""
+def _controller() -> Any:
+    """The threadpoolctl controller of the BLAS libraries in this process."""
     import scipy.linalg  # noqa: F401  (loads the BLAS that jaxlib calls)
     from threadpoolctl import ThreadpoolController
 
-    controller = ThreadpoolController().select(user_api="blas")
-    return controller, max((x.num_threads for x in controller.lib_controllers), default=1)
+    return ThreadpoolController().select(user_api="blas")
 
 
 def _is_busy() -> bool:

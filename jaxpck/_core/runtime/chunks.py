@@ -20,7 +20,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from ..basics.arrays import is_concrete, power_of_two
 from .blas import blas_threads
-from .devices import AXIS, inheriting, on_cpu, workers
+from .devices import AXIS, explaining_memory, inheriting, on_cpu, workers
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -182,29 +182,42 @@ def call_size(chunks: int, mesh: Mesh | None) -> int:
     return 8 if chunks > 1 and on_cpu() else 1
 
 
-def run_blocks(function: Callable[[T], U], blocks: Sequence[T]) -> Iterator[U]:
+def run_blocks(function: Callable[[T], U], blocks: Sequence[T], ahead: bool = True) -> Iterator[U]:
     """`map(function, blocks)`, a few blocks at a time on threads, in order.
 
     XLA's CPU backend runs one operation at a time and spreads only large ones over the
     cores. Whole blocks side by side fill the gaps, and overlap host work with a GPU.
+
+    Args:
+        ahead: whether work goes on while the caller has a result. BLAS keeps to one thread while
+            any block runs, so results that go to the user's own code are worked out in rounds.
     """
     if len(blocks) == 1:
-        yield function(blocks[0])
+        with explaining_memory():
+            yield function(blocks[0])
         return
     count = workers()
 
     @inheriting
     def work(block: T) -> U:
-        return jax.block_until_ready(function(block))
+        with explaining_memory():
+            return jax.block_until_ready(function(block))
 
-    pending: deque[Future[U]] = deque()
-    with blas_threads(), ThreadPoolExecutor(count) as pool:
-        try:
-            for block in blocks:
-                pending.append(pool.submit(work, block))
-                if len(pending) > count:
+    def in_order(some: Sequence[T]) -> Iterator[U]:
+        pending: deque[Future[U]] = deque()
+        with blas_threads(), ThreadPoolExecutor(count) as pool:
+            try:
+                for block in some:
+                    pending.append(pool.submit(work, block))
+                    if len(pending) > count:
+                        yield pending.popleft().result()
+                while pending:
                     yield pending.popleft().result()
-            while pending:
-                yield pending.popleft().result()
-        finally:
-            pool.shutdown(cancel_futures=True)
+            finally:
+                pool.shutdown(cancel_futures=True)
+
+    if ahead:
+        yield from in_order(blocks)
+        return
+    for start in range(0, len(blocks), 2 * count):
+        yield from list(in_order(blocks[start : start + 2 * count]))

@@ -4,19 +4,67 @@ import os
 import re
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from ..basics.wording import Either, Message
+
 T = TypeVar("T")
 
 AXIS = "jaxpck"
 _MAX_WORKERS = 8
+_EXHAUSTED = r"(?i)RESOURCE_EXHAUSTED|out of memory|OUT_OF_MEMORY|ALLOC_FAILED"
+_SAVE_MEMORY = Either(
+    "Give a smaller memory=, which is the bytes of working arrays on each device, use neighbors= "
+    "or float32, or close the other programs that use it.",
+    "Give --neighbors or --float32, or close the other programs that use it.",
+)
 
-# Within `gpu_plan(True)` a CPU takes the plan of a GPU, so that it can be tested and compiled.
-gpu_plan = jax.make_user_context(False)
+_plans: list[Any] = []  # JAX's context behind `gpu_plan`, once that has been used
+
+
+def gpu_plan(wanted: bool) -> AbstractContextManager[object]:
+    """A scope in which a CPU takes the plan of a GPU, so that this can be tested and compiled.
+
+    Making the context empties every `jit` cache of the process, so it is made only on demand.
+    """
+    if wanted and not _plans:
+        _plans.append(jax.make_user_context(False))
+    return _plans[0](wanted) if _plans else nullcontext()
+
+
+def _in_gpu_plan() -> bool:
+    return bool(_plans and _plans[0].value)
+
+
+class OutOfMemory(MemoryError, jax.errors.JaxRuntimeError):
+    """A device could not allocate an array. Code that catches JAX's own error still does."""
+
+
+@contextmanager
+def explaining_memory() -> Iterator[None]:
+    """Turn XLA's report that a device is full into an error with the remedies."""
+    try:
+        yield
+    except jax.errors.JaxRuntimeError as error:
+        if isinstance(error, OutOfMemory) or not re.search(_EXHAUSTED, str(error)):
+            raise
+        raise OutOfMemory(Message("the device ran out of memory. {}", _SAVE_MEMORY)) from error
+
+
+def require_devices() -> None:
+    """Refuse to go on if JAX cannot start the platform that it was told to use."""
+    try:
+        local_devices()
+    except (RuntimeError, AssertionError) as error:  # the latter, where CUDA finds no card
+        asked = setting("jax_platforms")
+        remedy = f" JAX_PLATFORMS asks for {asked}: unset it to use the CPU." * bool(asked)
+        cause = " ".join(str(error).split())
+        raise ValueError(f"JAX cannot start any device.{remedy} {cause}".rstrip()) from None
 
 
 def setting(name: str) -> Any:
@@ -34,7 +82,7 @@ def local_devices() -> list[Any]:
 
 def on_cpu() -> bool:
     """Whether work is planned for a CPU: in chunks that fit its cache, skipping what it can."""
-    return local_devices()[0].platform == "cpu" and not gpu_plan.value
+    return local_devices()[0].platform == "cpu" and not _in_gpu_plan()
 
 
 def cores() -> int:
@@ -50,7 +98,7 @@ def workers() -> int:
 
 def inheriting(function: Callable[..., T]) -> Callable[..., T]:
     """For another thread, with the settings that JAX keeps for this one."""
-    x64, device, plan = setting("jax_enable_x64"), setting("jax_default_device"), gpu_plan.value
+    x64, device, plan = setting("jax_enable_x64"), setting("jax_default_device"), _in_gpu_plan()
 
     def call(*args: Any) -> T:
         with jax.enable_x64(x64), jax.default_device(device), gpu_plan(plan):

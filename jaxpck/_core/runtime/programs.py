@@ -19,7 +19,8 @@ import numpy as np
 from ..basics.arrays import full_precision, is_concrete, is_eager, to_device, to_host
 from . import stored
 from .blas import blas_threads, note_factorisation
-from .devices import inheriting, on_cpu, workers
+from .compiler import compiler_options
+from .devices import explaining_memory, inheriting, on_cpu, workers
 from .progress import stage
 
 T = TypeVar("T")
@@ -31,19 +32,6 @@ class Decorator(Protocol):
 
 SMALL = 20_000_000  # covariances worked out, below which optimising takes longer than it saves
 _LADDER = (64, 128, 184, 256, 360, *range(416, 1057, 64))
-WIDE = {"xla_cpu_prefer_vector_width": 512}
-SERIAL = WIDE | {
-    "xla_cpu_multi_thread_eigen": False,
-    "xla_cpu_enable_concurrency_optimized_scheduler": False,
-}
-QUICK = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_backend_optimization_level": 0,
-    "xla_llvm_disable_expensive_passes": True,
-    "xla_cpu_parallel_codegen_split_count": 1,
-    # Its fused reductions have given wrong sums in jaxlib 0.10.2.
-    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
-}
 
 
 def size_class(count: int) -> int:
@@ -61,9 +49,8 @@ def program(*static: str, doing: str = "") -> Decorator:
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
         compile_ = partial(jax.jit, full_precision(function), static_argnames=static)
-        plain, wide, narrow, quick = (
-            compile_(compiler_options=x) for x in (None, WIDE, SERIAL, QUICK)
-        )
+        plain = compile_()
+        tuned = cache(lambda tuning: compile_(compiler_options=compiler_options(tuning)))
         signature = inspect.signature(function)
 
         def small(*args: Any, **options: Any) -> T:
@@ -71,11 +58,12 @@ def program(*static: str, doing: str = "") -> Decorator:
             fixed = {name: dynamic.pop(name) for name in static if name in dynamic}
             if (entry := stored.entry_for(function, fixed, dynamic)) is None:
                 if _waiting():
-                    quick.lower(**dynamic, **fixed)  # which the call finds done
+                    tuned("quick").lower(**dynamic, **fixed)  # which the call finds done
                     _start_rehearsals()
-                return quick(**dynamic, **fixed)
+                return tuned("quick")(**dynamic, **fixed)
             if (compiled := stored.load(entry)) is None:
-                lowered = stored.lower(partial(full_precision(function), **fixed), dynamic, QUICK)
+                bound = partial(full_precision(function), **fixed)
+                lowered = stored.lower(bound, dynamic, compiler_options("quick"))
                 _start_rehearsals()
                 compiled = stored.keep(entry, lowered.compile())
             _start_rehearsals()
@@ -90,10 +78,8 @@ def program(*static: str, doing: str = "") -> Decorator:
             if not is_eager(args):
                 note_factorisation(order)
                 return plain(*args, **options)
-            chosen = small if work <= SMALL and accepts(*QUICK.items()) else None
-            chosen = chosen or (narrow if serial and accepts(*SERIAL.items()) else None)
-            chosen = chosen or (wide if accepts(*WIDE.items()) else plain)
-            with blas_threads(order), stage(doing):
+            chosen = small if work <= SMALL else tuned("serial" if serial else "wide")
+            with blas_threads(order), stage(doing), explaining_memory():
                 return jax.block_until_ready(chosen(*args, **options))
 
         return call
@@ -108,7 +94,7 @@ def launch(compiled: Callable[..., T], args: Any, options: dict[str, Any], doing
     """On a GPU. Threads take turns at a sharded program, so that all devices see one order."""
     if not is_eager(args):
         return compiled(*args, **options)
-    with stage(doing):
+    with stage(doing), explaining_memory():
         with _launching if options.get("mesh") else nullcontext():
             result = compiled(*args, **options)
         return jax.block_until_ready(result) if doing else result
@@ -120,16 +106,6 @@ def run_loop(loop: Callable[..., T], *args: Any) -> T:
         return loop(*args)
     with blas_threads():
         return jax.block_until_ready(loop(*args))
-
-
-@cache
-def accepts(*options: tuple[str, Any]) -> bool:
-    """XLA keeps no option from one version to the next for sure, and refuses an unknown one."""
-    try:
-        jax.jit(lambda: None, compiler_options=dict(options)).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
 
 
 def light(*static: str) -> Decorator:

@@ -16,7 +16,7 @@ import uuid
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
-from importlib.metadata import version
+from importlib import import_module
 from pathlib import Path
 from types import FunctionType
 from typing import Any
@@ -26,11 +26,12 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 from ..._atomic import replacing
-from .devices import setting
+from ..._source import PACKAGE, is_unchanged, source_files
+from .devices import local_devices, setting
 
-_PACKAGE = Path(__file__).parents[2]
-_OURS = _PACKAGE.name, "builtins", "copyreg", "equinox", "jax", "jaxlib", "numpy"
+_OURS = Path(PACKAGE).name, "builtins", "copyreg", "equinox", "jax", "jaxlib", "numpy"
 _SETTINGS = "jax_enable_x64", "jax_default_prng_impl", "jax_threefry_partitionable"
+_LIBRARIES = "jax", "jaxlib", "equinox", "optax", "numpy"
 _loaded: dict[Path, Any] = {}
 
 
@@ -48,7 +49,7 @@ def entry_for(
     folder = setting("jax_compilation_cache_dir")
     if not folder or "://" in folder or not setting("jax_enable_compilation_cache"):
         return None
-    if jax.device_count() > 1 or setting("jax_debug_nans") or setting("jax_disable_jit"):
+    if jax.device_count("cpu") > 1 or setting("jax_debug_nans") or setting("jax_disable_jit"):
         return None
     leaves, tree = jax.tree.flatten(dynamic)
     describer = _Describer(file := io.BytesIO())
@@ -77,11 +78,14 @@ def load(entry: Path) -> Any:
     if entry not in _loaded:
         with suppress(Exception):
             content = entry.read_bytes()
-            if hashlib.sha256(content[32:]).digest() == content[:32]:
+            if is_unchanged() and hashlib.sha256(content[32:]).digest() == content[:32]:
                 _load_lapack()
                 code, *shapes = pickle.loads(content[32:])
                 trees = map(jax.tree.structure, shapes)
-                _loaded[entry] = serialize_executable.deserialize_and_load(code, *trees)
+                cpu = local_devices()[0]  # which need not be of JAX's default backend
+                _loaded[entry] = serialize_executable.deserialize_and_load(
+                    code, *trees, backend=cpu.client, execution_devices=[cpu]
+                )
     return _loaded.get(entry)
 
 
@@ -98,6 +102,8 @@ def lower(function: Callable[..., Any], arguments: dict[str, Any], options: dict
 def keep(entry: Path, compiled: Any) -> Any:
     """Store the program if that can be done, and return it."""
     _loaded[entry] = compiled
+    if not is_unchanged():  # its code may then be of another version than its digest
+        return compiled
     with suppress(Exception):
         code, *trees = serialize_executable.serialize(compiled)
         # Equinox's modules survive pickling, and the definitions of their trees do not.
@@ -111,16 +117,18 @@ def keep(entry: Path, compiled: Any) -> Any:
 @cache
 def _load_lapack() -> None:
     """JAX finds LAPACK's functions only when it first lowers a call to one."""
-    jax.jit(lambda x: jax.lax.linalg.cholesky(x, symmetrize_input=False)).lower(np.eye(1))
+    traced = jax.jit(lambda x: jax.lax.linalg.cholesky(x, symmetrize_input=False)).trace(np.eye(1))
+    traced.lower(lowering_platforms=("cpu",))
 
 
 @cache
 def _surroundings() -> str:
     digest = hashlib.sha256()
-    for path in sorted(_PACKAGE.rglob("*.py")):
-        digest.update(path.read_bytes())
+    with suppress(OSError):  # files that are being replaced; nothing is then loaded or stored
+        for path in sorted(source_files()):
+            digest.update(Path(path).read_bytes())
     features = platform.node()
     with suppress(OSError, StopIteration), open("/proc/cpuinfo") as file:
         features = next(line for line in file if line.startswith(("flags", "Features")))
-    versions = [version(x) for x in ("jax", "jaxlib", "equinox", "optax", "numpy")]
+    versions = [import_module(x).__version__ for x in _LIBRARIES]  # as loaded, not as on disk
     return repr((digest.hexdigest(), features, versions, sys.version, os.environ.get("XLA_FLAGS")))

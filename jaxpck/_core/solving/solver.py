@@ -28,6 +28,7 @@ from ..runtime.linalg import cholesky, solve_lower
 from .standardised import Standardised
 
 _JITTER = 8  # machine epsilons, relative to the diagonal
+_UNROLLED = 4  # drift terms; more take a loop, so that compilation does not grow with them
 
 
 class System(eqx.Module):
@@ -217,29 +218,28 @@ def padded(covariance: Array, rows: Array) -> Array:
 
 
 def _orthonormalise(drift: Array, tolerance: float) -> tuple[Array, Array]:
-    """`R^-1 G'` and `R^-1` from `G'`, by modified Gram-Schmidt over its few rows.
+    """`R^-1 G'` and `R^-1` from `G'`, by modified Gram-Schmidt over its rows.
 
     A row that is zero or follows from the others, as can happen in a neighbourhood, drops
     out. A target for which that term matters then gets a huge variance.
     """
     terms, count = drift.shape
-    work = jnp.concatenate([drift, np.eye(terms, dtype=drift.dtype)], axis=1)
-    done: list[Array] = []
-    for row in work:
-        negligible = tolerance * jnp.square(row[:count]).sum()
-        for unit in done:
-            row -= (row[:count] * unit[:count]).sum() * unit
+    is_drift = np.arange(count + terms) < count
+
+    def step(work: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Normalise one row, and take its part out of the rest."""
+        index, negligible = item
+        row = jax.lax.dynamic_index_in_dim(work, index, keepdims=False)
         square = jnp.square(row[:count]).sum()
-        dropped = jnp.where(jnp.arange(len(row)) < count, 0, row * epsilon(row) ** -0.25)
-        done.append(
-            jnp.where(
-                square <= negligible,
-                dropped,
-                row * jax.lax.rsqrt(jnp.where(square <= negligible, 1, square)),
-            )
-        )
-    work = jnp.stack(done)
-    return work[:, :count], work[:, count:]
+        dropped = jnp.where(is_drift, 0, row * epsilon(row) ** -0.25)
+        scaled = row * jax.lax.rsqrt(jnp.where(square <= negligible, 1, square))
+        unit = jnp.where(square <= negligible, dropped, scaled)
+        return work - (work[:, :count] * unit[:count]).sum(axis=1, keepdims=True) * unit, unit
+
+    work = jnp.concatenate([drift, np.eye(terms, dtype=drift.dtype)], axis=1)
+    items = jnp.arange(terms, dtype=jnp.int32), tolerance * jnp.square(drift).sum(axis=1)
+    units = jax.lax.scan(step, work, items, unroll=terms <= _UNROLLED)[1]
+    return units[:, :count], units[:, count:]
 
 
 def check(problem: Standardised, system: System, dual: Array) -> Array:
@@ -263,7 +263,9 @@ def moments(
 ) -> tuple[Array, Array]:
     """Standardised mean and variance from `[residual, drift]' v` and `|v|^2`."""
     level, target = system.target_drift(variable, targets)
-    mean_error = sum(jnp.square(goal - got) for goal, got in zip(target, linear[1:], strict=True))
+    gaps = jnp.square(target - linear[1:])
+    # XLA fuses a few additions into the map's own loop, which it does not do with a reduction.
+    mean_error = sum(gaps) if len(gaps) <= _UNROLLED else gaps.sum(axis=0)
     return level + linear[0], problem.sill(variable, variable) - explained + mean_error
 
 

@@ -13,7 +13,7 @@ import pandas as pd
 from ..._atomic import replacing
 from ..._core.basics.checks import as_positive, require_type
 from ..._core.basics.status import raise_on_failure
-from ..._core.predictors.predictor import Stream
+from ..._core.predictors.predictor import Stream, running_ahead
 from ..._core.results.export import Place, beside, to_frame
 from ..._core.results.prediction import Prediction, place_of, result_columns
 from ..._core.space.clock import Times
@@ -218,7 +218,7 @@ def _parts(
 ) -> Parts:
     """The results, which must cover targets of this shape exactly."""
     whole, done = isinstance(result, Prediction), 0
-    for rows, part in [(None, result)] if isinstance(result, Prediction) else result:
+    for rows, part in [(None, result)] if isinstance(result, Prediction) else running_ahead(result):
         raise_on_failure(part.status)
         if rows is not None and rows.start != done:
             break
