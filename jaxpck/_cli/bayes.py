@@ -1,12 +1,11 @@
 """`jaxpck bayes`."""
 
-from contextlib import ExitStack
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .. import io
-from .._atomic import replacing
+from .._atomic import replacing_all
 from .._extras import require
 from .._io.formats import DRIVERS
 from .._io.reading.sites import open_input
@@ -63,10 +62,11 @@ def read_input(options: Options) -> tuple[list[int], io.Table, np.ndarray, np.nd
 def _write(options: Options, table: io.Table, fitted: "Posterior") -> None:
     from .._io.writing.predictions import write_beside
 
-    with ExitStack() as stack:
+    outputs = list(filter(None, (options.out, options.map)))
+    with replacing_all(outputs) as scratch:
         if options.out:
             columns = {name: cells.to_numpy() for name, cells in fitted.to_frame().items()}
-            write_beside(stack.enter_context(replacing(options.out)), table, columns)
+            write_beside(scratch[options.out], table, columns)
         if options.map:
             from .. import plot
             from ..plot._axes import PLAIN, new_figure
@@ -81,6 +81,6 @@ def _write(options: Options, table: io.Table, fitted: "Posterior") -> None:
                 arrange(figure, axes)
             elif options.title:
                 figure.suptitle(options.title, **PLAIN)
-            save(figure, stack.enter_context(replacing(options.map)))
-    for path in filter(None, (options.out, options.map)):
+            save(figure, scratch[options.map])
+    for path in outputs:
         print(f"Wrote {path}")

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.path import Path as Outline
 
 from .. import Cokriger, Counts, Grid, Variogram, fit, plot
-from .._atomic import replacing
+from .._atomic import check_output, replacing
 from .._io.mapping.extent import grid_over
 from .._io.mapping.summaries import compare, score_table
 from .._io.writing.tables import write_csv
@@ -23,6 +23,7 @@ def run(options: Options, _: Messages) -> None:
     """Map the risk of 1974-78, with the deaths of 1979-84 as the related count."""
     assert options.out is not None
     options.out.mkdir(parents=True, exist_ok=True)
+    check_output(options.out / "map.png")
     table = pd.read_csv(DATA / "nc_sids.csv")
     coords, names = table[["x", "y"]], ["SID74", "SID79"]
     data = Counts(coords, table[names], table[["BIR74", "BIR79"]], names=names)

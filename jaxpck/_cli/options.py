@@ -288,7 +288,8 @@ def _check_files(options: Options) -> None:
         *(x.path for x in map(RasterName.of, (options.at, options.weights)) if x),
         *filter(None, [None if RasterName.of(options.at) else options.at]),
     ]
-    inputs += [Path(support)] if support and support != "polygons" else []
+    if support and support != "polygons":
+        inputs.append(named.path if (named := RasterName.of(support)) else Path(support))
     inputs += [options.zone_file] if options.zone_file else []
     for path in inputs:
         path.stat()

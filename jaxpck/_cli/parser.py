@@ -137,7 +137,7 @@ def _input(parser: Parser) -> None:
     add(
         "--support",
         metavar="FILE",
-        help="where their people live: a table of points, a GeoTIFF of people per cell, "
+        help="where their people live: a table of points, a raster of people per cell, "
         "or the word 'polygons' to spread them evenly over the input's shapes",
     )
     add("--support-population", metavar="COLUMN", help="in that table of points")

@@ -1,12 +1,11 @@
 """`jaxpck predict`."""
 
-from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .. import __version__, io
-from .._atomic import replacing
+from .._atomic import replacing_all
 from .._io.columns import Columns
 from .._io.formats import PICTURES, RASTERS, RasterName
 from .._io.reading.table import read_targets, source_of
@@ -48,8 +47,7 @@ def run(options: Options, messages: Messages) -> None:
     if options.threshold is None and options.columns.relative and not summing:
         options = replace(options, threshold=1.0)
     outputs = [x for x in (out, options.map, options.index, options.report) if x]
-    with ExitStack() as stack:  # no file is replaced unless all are written
-        scratch = {path: stack.enter_context(replacing(path)) for path in outputs}
+    with replacing_all(outputs) as scratch:
         if out.suffix.lower() not in PICTURES:
             _write(options, fitted, series, summing, scratch[out])
         index = options.index and _index(options, fitted, series, weights, scratch[options.index])

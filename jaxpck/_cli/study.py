@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from .. import study
-from .._atomic import replacing
+from .._atomic import check_output, replacing
 from .._io.mapping.summaries import study_table
 from .._io.writing.tables import write_csv
 from ..study import _paper as paper
@@ -34,6 +34,7 @@ def run(options: Options, _: Messages) -> None:
     """Run every scenario on the same random numbers, resuming from earlier checkpoints."""
     assert options.out is not None
     options.out.mkdir(parents=True, exist_ok=True)
+    check_output(options.out / "tables.csv")
     rows, figure = [], None
     for table, method, population, rho, latent in scenarios():
         sills = paper.SILLS if latent is None else paper.latent_sills(latent)

@@ -1,12 +1,11 @@
 """What the user says about the input files: which columns hold what, and how to read them."""
 
 from dataclasses import dataclass
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 from .._core.basics.wording import Argument, Message
 from .._limits import require_timeless
-from .formats import TIFF, RasterName
+from .formats import RasterName
 
 if TYPE_CHECKING:
     from .sheets.cells import Role
@@ -80,7 +79,7 @@ class Columns:
         if self.support is None and self.support_population:
             raise ValueError(Message("`support_population=` needs `support=`"))
         if self.support is not None:
-            is_table = self.support != "polygons" and Path(self.support).suffix.lower() not in TIFF
+            is_table = self.support != "polygons" and not RasterName.of(self.support)
             if is_table != bool(self.support_population):
                 raise ValueError(
                     Message("`support_population=` goes with a table of points, which needs it")

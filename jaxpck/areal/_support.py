@@ -9,6 +9,7 @@ from .._core.basics.arrays import as_numbers, is_concrete
 from .._core.basics.checks import as_coordinates, as_count
 from .._core.basics.messages import refuse_rows, warn
 from .._core.basics.wording import Message, Rows
+from .._core.rasters.raster import Raster
 from .._core.space.crs import as_crs, is_lonlat, locate, reproject
 from .._core.space.geometry import require_degrees
 from .._core.space.zones import as_polygons, points_within
@@ -90,13 +91,16 @@ class Support:
         return cls(coords[point], population[point] * shares, area, crs=crs, shapes=shapes)
 
     @classmethod
-    def from_raster(cls, shapes: Any, path: str | os.PathLike[str], points: int = 100) -> "Support":
-        """From the first band of a raster of people per cell, such as a GeoTIFF.
+    def from_raster(
+        cls, shapes: Any, path: str | os.PathLike[str] | Raster, points: int = 100
+    ) -> "Support":
+        """The support that a raster of people per cell gives, as a path or as a `Raster`.
 
         A polygon gets the cells whose centres it holds, merged into at most `points` points.
+        A file with several bands needs one named, as `Raster(path, layer)`.
         """
-        shapes = as_polygons(shapes)
-        *found, crs = raster_points(shapes, path, as_count("points", points))
+        shapes, raster = as_polygons(shapes), path if isinstance(path, Raster) else Raster(path)
+        *found, crs = raster_points(shapes, raster, as_count("points", points))
         return cls(*found, crs=crs, shapes=shapes)
 
     @property

@@ -113,7 +113,7 @@ def test_layers_and_what_is_refused(tmp_path):
         pck.Raster(array, crs=4326)
     with pytest.warns(pck.JaxpckWarning, match="has no CRS, and is taken to be in EPSG:32632"):
         pck.Raster(array.drop_vars("crs")).at(points(), UTM)
-    with pytest.warns(pck.JaxpckWarning, match="holds -9999, which is taken as no data"):
+    with pytest.warns(pck.JaxpckWarning, match="holds -9999, which is taken as a fill value"):
         assert np.isnan(pck.Raster(array * 0 - 9999).at(points(), UTM)).all()
 
 

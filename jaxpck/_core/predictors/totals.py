@@ -19,7 +19,7 @@ from ..data.fills import is_fill
 from ..methods.error_sums import CHUNK, ErrorSums
 from ..methods.log_linear import LogLinear
 from ..methods.method import Method
-from ..rasters.raster import Raster, is_on_cells
+from ..rasters.raster import Raster, is_on_cells, people_at
 from ..results.streaming import Request
 from ..results.targets import Targets
 from ..runtime.progress import with_progress
@@ -84,12 +84,7 @@ class RasterWeights:
         return RasterWeights(raster, Grid(grid.bounds, grid.shape), crs)
 
     def __getitem__(self, rows: slice) -> np.ndarray:
-        people = np.nan_to_num(self.raster.at(cells_of(self.grid, rows)[0], self.crs))
-        if people.min() < 0:
-            raise ValueError(
-                f"{self.raster!r} has {people.min():g} people: declare that as no data"
-            )
-        return people
+        return people_at(self.raster, cells_of(self.grid, rows)[0], self.crs)
 
 
 def totals(

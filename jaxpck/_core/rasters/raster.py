@@ -1,6 +1,7 @@
 """A raster's values at points, over polygons and on grids."""
 
 import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -20,10 +21,17 @@ from ..space.crs import (
 from ..space.grid import Grid
 from ..space.outlines import reproject_shapes
 from ..space.shapes import joined, mended
-from .layers import from_geotiff, from_netcdf, from_xarray
+from .layers import from_gdal
+from .netcdf import from_netcdf, from_xarray
 
 _TILE = 1024  # rows and columns that are read at once
-_FILLS = [-9999, -99999, -32767, -32768, -(2**31) + 1, -(2**31)]
+# Stored numbers that mean "no data" although the file does not say so: rows of nines, and the
+# ends of the integer types, which survive a conversion to floats.
+_LOW_FILLS = [*(1 - 10**digits for digits in range(4, 10)), -32767, -32768, 1 - 2**31, -(2**31)]
+_HIGH_FILLS = [2**31 - 1, 2**31, 2**32 - 1, 2**32]
+_NOT_PEOPLE = [-99, -127, -128, -999]  # these may be true values of a covariate
+_MOST_PEOPLE = 1e15
+_NUDGE = np.array([1e-7, 1.7e-7])  # of a cell, and along no diagonal
 
 
 class Raster:
@@ -35,21 +43,32 @@ class Raster:
         source: the path of a GeoTIFF or a NetCDF file, or an xarray `DataArray` or `Dataset`.
         layer: a variable's or a band's name, or its number from 1, if there are several.
         crs: if the source has none. Without either, it is taken to be the targets'.
+        categorical: whether the values are codes of classes, which are never averaged. A NetCDF
+            variable with `flag_values` says so itself.
 
     Attributes:
         name: the file's, or the layer's.
         crs: of the cells, if it is known.
+        categorical: whether the values are codes of classes.
     """
 
     name: str
     crs: str | None
+    categorical: bool
 
-    def __init__(self, source: Any, layer: str | int | None = None, *, crs: Any = None) -> None:
+    def __init__(
+        self,
+        source: Any,
+        layer: str | int | None = None,
+        *,
+        crs: Any = None,
+        categorical: bool = False,
+    ) -> None:
         if hasattr(source, "dims"):
             self._layer, self._label = from_xarray(source, layer), "the array"
         elif isinstance(source, str | os.PathLike):
             (path := Path(source).resolve()).stat()  # GDAL would take anything else for an address
-            reader = from_netcdf if path.suffix.lower() == ".nc" else from_geotiff
+            reader = from_netcdf if path.suffix.lower() == ".nc" else from_gdal
             self._layer, self._label = reader(Path(source).absolute(), layer), str(source)
         else:
             raise TypeError(f"a Raster is made from a path or an xarray object, got {source!r}")
@@ -57,6 +76,7 @@ class Raster:
         if own and given and not same_crs(own, given):
             raise ValueError(f"{self._label} is in {crs_label(own)}, not {crs_label(given)}")
         self.name, self.crs, self._said = self._layer.name, own or given, set[str]()
+        self.categorical = bool(categorical) or self._layer.categorical
 
     @property
     def grid(self) -> Grid:
@@ -73,8 +93,8 @@ class Raster:
 
         Args:
             places: `(m, 2)` coordinates, `Counts` or `Measurements`, a `Grid`, or GeoPandas shapes.
-                A polygon gets the mean of the cells whose centres it holds, and a small one the
-                value at a point within it.
+                A polygon gets the mean of the cells whose centres it holds, or their commonest
+                class, and a small one the value at a point within it.
             crs: of plain coordinates.
         """
         if isinstance(places, Grid):
@@ -89,8 +109,8 @@ class Raster:
         if has_polygons(places):
             shapes = reproject_shapes(places.geometry.to_numpy(), crs, self.crs)
             shapes = mended(shapes, lonlat := is_lonlat(self.crs or crs))
-            means = [self._mean(x, lonlat) for x in (joined(shapes) if lonlat else shapes)]
-            values = np.where(np.isnan(means), values, means)
+            found = [self._summary(x, lonlat) for x in (joined(shapes) if lonlat else shapes)]
+            values = np.where(np.isnan(found), values, found)
         return values
 
     def __repr__(self) -> str:
@@ -114,12 +134,36 @@ class Raster:
         return (coords - transform[:, 2]) @ np.linalg.inv(transform[:, :2]).T
 
     def _read(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-        values = self._layer.read(slice(low[1], high[1]), slice(low[0], high[0]))
-        if (fills := np.isin(values, _FILLS) | (np.abs(values) > 1e19)).any():
-            self._say(f"{self._label} holds {values[fills][0]:g}, which is taken as no data")
+        return self._layer.read(slice(low[1], high[1]), slice(low[0], high[0]))
+
+    def _known(self, values: np.ndarray, more_fills: np.ndarray | bool = False) -> np.ndarray:
+        """The values, with NaN for the fill values that the file has not declared."""
+        packing = self._layer.packing
+        stored = packing.stored(values)
+        fills = np.isin(stored, _HIGH_FILLS) | (np.abs(values) > 1e19) | more_fills
+        fills |= np.isin(stored, _LOW_FILLS) & (values < 0)  # an offset can make these real
+        if packing.dtype.kind in "iu" and packing.dtype.itemsize > 1:
+            fills |= stored == float(np.iinfo(packing.dtype).max)
+        if fills.any():
+            self._say(
+                f"{self._label} holds {stored[fills][0]:.10g}, which is taken as a fill value. "
+                "Declare it as no data, or if it is real, store the raster in a wider type"
+            )
         return np.where(fills, np.nan, values)
 
-    def _at_points(self, coords: np.ndarray, crs: str | None) -> np.ndarray:
+    def _people(self, values: np.ndarray) -> np.ndarray:
+        """The values as numbers of people. Where there is no data there is nobody."""
+        packing = self._layer.packing
+        stored = packing.stored(values)
+        fills = (np.isin(stored, _NOT_PEOPLE) & (values < 0)) | (np.abs(values) > _MOST_PEOPLE)
+        if packing.dtype.kind in "iu":
+            fills |= stored == float(np.iinfo(packing.dtype).max)
+        people = np.nan_to_num(self._known(values, fills))
+        if (least := people.min(initial=0)) < 0:
+            raise ValueError(f"{self._label} has the population {least:g}: declare it as no data")
+        return people
+
+    def _at_points(self, coords: np.ndarray, crs: str | None, people: bool = False) -> np.ndarray:
         size, values = np.array(self._layer.shape[::-1]), np.full(len(coords), np.nan)
         if is_lonlat(crs):
             transform = self._layer.transform
@@ -135,11 +179,11 @@ class Raster:
         ):
             low, high = cells[part].min(axis=0), cells[part].max(axis=0) + 1
             values[inside[part]] = self._read(low, high)[*(cells[part] - low).T[::-1]]
-        return values
+        return self._people(values) if people else self._known(values)
 
-    def _mean(self, shape: Any, lonlat: bool) -> float:
-        """NaN if no cell with data has its centre within."""
-        shapely, size, sums = require("shapely"), self._layer.shape[::-1], np.zeros(2)
+    def _within(self, shape: Any, lonlat: bool) -> Iterator[tuple[np.ndarray, ...]]:
+        """The x, y and value of the cells whose centres a shape holds, a window at a time."""
+        shapely, size = require("shapely"), self._layer.shape[::-1]
         shapely.prepare(shape)
         box = np.reshape(shape.bounds, (2, 2))[[[0, 0], [0, 1], [1, 0], [1, 1]], [0, 1]]
         for turn in (-360, 0, 360) if lonlat else (0,):
@@ -151,10 +195,48 @@ class Raster:
                 values = self._read(low, np.minimum(low + _TILE, last))
                 rows, columns = np.nonzero(~np.isnan(values))
                 centres = [columns + low[0] + 0.5, rows + low[1] + 0.5, np.ones(len(rows))]
-                x, y = self._layer.transform @ centres
-                weights = shapely.contains_xy(shape, x - turn, y) * np.cos(np.radians(y * lonlat))
-                sums += weights @ values[rows, columns], weights.sum()
-        return sums[0] / sums[1] if sums[1] else np.nan
+                x, y = self._layer.transform @ centres - [[turn], [0]]
+                # A centre on a common border goes to one side, so that its people count once.
+                nudge = _NUDGE * np.abs(self._layer.transform[:, :2]).sum(axis=1)
+                inside = shapely.contains_xy(shape, x + nudge[0], y + nudge[1])
+                yield x[inside], y[inside], values[rows[inside], columns[inside]]
+
+    def _summary(self, shape: Any, lonlat: bool) -> float:
+        """The mean or the commonest class within a shape, by area; NaN if it holds no value."""
+        values, areas = [np.empty(0)], [np.empty(0)]
+        for _, y, found in self._within(shape, lonlat):
+            found, area = self._known(found), np.cos(np.radians(y * lonlat))
+            value, weight = summarise(found, area, self.categorical)
+            values, areas = [*values, value], [*areas, weight]
+        value, weight = summarise(np.concatenate(values), np.concatenate(areas), self.categorical)
+        return value[weight.argmax()] if len(value) else np.nan
+
+
+def summarise(
+    values: np.ndarray, weights: np.ndarray, categorical: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each class with its weight, or else the weighted mean with all the weight. NaN is skipped."""
+    kept = ~np.isnan(values) & (weights > 0)
+    values, weights = values[kept], weights[kept]
+    if categorical or not len(values):
+        classes, member = np.unique(values, return_inverse=True)
+        return classes, np.bincount(member, weights)
+    return np.array([np.average(values, weights=weights)]), weights.sum(keepdims=True)
+
+
+def people_at(raster: Raster, coords: np.ndarray, crs: str | None) -> np.ndarray:
+    """The people in the cells that hold these `(m, 2)` points."""
+    raster._review(crs)
+    return raster._at_points(reproject_or_nan(coords, crs, raster.crs), raster.crs or crs, True)
+
+
+def people_within(raster: Raster, shape: Any, lonlat: bool) -> np.ndarray:
+    """The inhabited cells of a shape in the raster's CRS, as rows of x, y and people."""
+    found = [np.empty((0, 3))]
+    for x, y, values in raster._within(shape, lonlat):
+        people = raster._people(values)
+        found.append(np.column_stack([x, y, people])[people > 0])
+    return np.vstack(found)
 
 
 def is_on_cells(grid: Grid, raster: Raster) -> bool:

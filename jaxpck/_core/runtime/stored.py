@@ -81,10 +81,10 @@ def load(entry: Path) -> Any:
             if is_unchanged() and hashlib.sha256(content[32:]).digest() == content[:32]:
                 _load_lapack()
                 code, *shapes = pickle.loads(content[32:])
-                trees = map(jax.tree.structure, shapes)
+                given, returned = map(jax.tree.structure, shapes)
                 cpu = local_devices()[0]  # which need not be of JAX's default backend
                 _loaded[entry] = serialize_executable.deserialize_and_load(
-                    code, *trees, backend=cpu.client, execution_devices=[cpu]
+                    code, given, returned, backend=cpu.client, execution_devices=[cpu]
                 )
     return _loaded.get(entry)
 

@@ -25,7 +25,8 @@ def as_crs(value: Any) -> str | None:
         return None if value is None else WGS84
     pyproj = require("pyproj")
     try:
-        crs = pyproj.CRS.from_user_input(value).to_2d()
+        # Through `CRS` itself, since `to_2d` fails on its subclasses before pyproj 3.8.
+        crs = pyproj.CRS(pyproj.CRS.from_user_input(value).srs).to_2d()
     except pyproj.exceptions.CRSError:
         given = _shortened(str(value))
         raise ValueError(f"the CRS {given!r} is not known: give a code such as EPSG:4326") from None

@@ -7,9 +7,11 @@ import pandas as pd
 
 from ..._core.basics.messages import warn
 from ..._core.basics.wording import Message
+from ..._core.rasters.raster import Raster
 from ...areal import Support
 from ...areal._support import covering
 from ..columns import Columns
+from ..formats import RasterName
 from ..joining.join import Tables
 from ..sheets.layout import match_keys
 from .sites import Sites, read_places
@@ -35,7 +37,9 @@ def _found(columns: Columns, areas: Sites, like: Sites, kept: np.ndarray | slice
     if columns.support == "polygons":
         return Support.from_polygons(shapes)
     if not column:
-        return Support.from_raster(shapes, path)
+        named = RasterName.of(columns.support)
+        assert named is not None
+        return Support.from_raster(shapes, Raster(named.path, named.layer))
     points = read_places(path, columns, like, (column,))
     people = points.tables.numbers([column])[:, 0]
     with points.tables.naming({("population", ""): column}):

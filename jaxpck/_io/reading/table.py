@@ -194,7 +194,7 @@ def read(
         coords: by default the shapes, or lon and lat, or x and y.
         crs: of the coordinates.
         key: joins the files: one, or one a file; by default their common column.
-        support: where the areas' people live: a table of points, a GeoTIFF, or "polygons".
+        support: where the areas' people live: a table of points, a raster, or "polygons".
         support_population: the column in that table of points.
         layer, decimal, encoding: by default detected.
         like: the data's table, to read one file of targets for it, as `--at` does. They get

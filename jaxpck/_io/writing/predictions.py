@@ -13,6 +13,7 @@ import pandas as pd
 from ..._atomic import replacing
 from ..._core.basics.checks import as_positive, require_type
 from ..._core.basics.status import raise_on_failure
+from ..._core.basics.wording import Either, Message
 from ..._core.predictors.predictor import Stream, running_ahead
 from ..._core.results.export import Place, beside, to_frame
 from ..._core.results.prediction import Prediction, place_of, result_columns
@@ -92,7 +93,7 @@ def write(
             raise ValueError("the results are not of the same targets")
         if times is None or len(set(times.labels)) < len(listed):
             raise ValueError("several results must each be of one time, and of different ones")
-        results = {f"_{label}": x for label, x in zip(times.labels, listed, strict=True)}
+        results = {f"_{times.labels[i]}": listed[i] for i in np.argsort(times.values)}
     write_each(results, Path(path), targets, float(as_positive("per", per)), threshold, title)
 
 
@@ -141,17 +142,36 @@ def write_each(
     )
     if not len(rows.frame):
         raise ValueError("the prediction has no targets, so there is nothing to write")
+    each = maps((len(rows.frame),))
     with replacing(path) as scratch:
         if suffix not in RASTERS:
-            _write_rows(scratch, rows, chain(*maps((len(rows.frame),))))
+            _write_rows(scratch, rows, chain(*each))
             return
-        grid, numbers = require_lattice(path, rows.coords, rows.crs, "the targets")
+        own_times = places[0].time if times is None else None
+        grid, numbers = require_lattice(path, rows.coords, rows.crs, "the targets", own_times)
+        frames = (pd.concat(pd.DataFrame(columns) for _, columns in parts) for parts in each)
+        layers = [frame.set_axis(numbers) for frame in frames]
+        if own_times is not None:
+            layers, times = _by_time(layers[0], own_times, side_by_side=suffix != ".nc")
+        _write_grid(scratch, grid, [_on_cells(x, grid) for x in layers], [], title, times)
 
-        def on_cells(parts: Parts) -> Parts:
-            found = pd.concat(pd.DataFrame(columns) for _, columns in parts)
-            yield slice(None), {str(k): on_lattice(x, grid, numbers) for k, x in found.items()}
 
-        _write_grid(scratch, grid, list(map(on_cells, maps((len(numbers),)))), [], title, times)
+def _by_time(
+    frame: pd.DataFrame, times: Times, side_by_side: bool
+) -> tuple[list[pd.DataFrame], Times]:
+    """Results by cell that each have their own time, as a layer for each time or as its bands."""
+    distinct = Times(np.unique(times.values), times.clock)
+    layers = [frame[times.values == x] for x in distinct.values]
+    if side_by_side and len(layers) > 1:
+        named = (x.add_suffix(f"_{y}") for x, y in zip(layers, distinct.labels, strict=True))
+        layers = [pd.concat(named, axis=1)]
+    return layers, distinct
+
+
+def _on_cells(frame: pd.DataFrame, grid: Grid) -> Parts:
+    """The columns of a frame whose index numbers the cells, each in the grid's shape."""
+    cells = frame.index.to_numpy()
+    yield slice(None), {str(name): on_lattice(x, grid, cells) for name, x in frame.items()}
 
 
 def _extent(place: Place) -> object:
@@ -183,15 +203,22 @@ def side_by_side(results: dict[str, dict[str, np.ndarray]]) -> dict[str, np.ndar
 
 
 def require_lattice(
-    path: Path, coords: np.ndarray, crs: str | None, what: object
+    path: Path, coords: np.ndarray, crs: str | None, what: object, times: Times | None = None
 ) -> tuple[Grid, np.ndarray]:
-    """The grid for a raster of these points, and each one's cell."""
-    if (found := lattice_of(np.asarray(coords, float), crs)) is None:
+    """The grid for a raster of these points, and each one's cell. A cell may recur over `times`."""
+    places, place = np.unique(np.asarray(coords, float), axis=0, return_inverse=True)
+    rows = pd.DataFrame({"place": place.ravel(), "time": 0 if times is None else times.values})
+    if rows.duplicated().any() or (found := lattice_of(places, crs)) is None:
         raise ValueError(
-            f"a {path.suffix} file needs a prediction on a Grid, or at the centres of regular "
-            f"cells, each once. Those of {what} are not: write a table."
+            Message(
+                "a {} file needs {} of regular cells, each once. Those of {} are not: write a "
+                "table.",
+                path.suffix,
+                Either("a prediction on a Grid, or at the centres", "the centres"),
+                what,
+            )
         )
-    return found
+    return found[0], found[1][place.ravel()]
 
 
 def write_beside(path: Path, table: Table, columns: dict[str, np.ndarray]) -> None:

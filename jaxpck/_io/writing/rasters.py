@@ -1,13 +1,18 @@
 """Rasters written as they stream: GeoTIFF and NetCDF, in float32 with NaN for no data."""
 
+import re
+import unicodedata
+import zlib
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from html import escape
 from pathlib import Path
 
 import numpy as np
 
+from ..._atomic import incomplete
 from ..._core.basics.messages import warn
-from ..._core.rasters.layers import NETCDF_LOCK
+from ..._core.rasters.netcdf import NETCDF_LOCK
 from ..._core.results.export import axis_attributes, crs_attributes
 from ..._core.space.clock import Times
 from ..._core.space.crs import as_crs, crs_label, is_lonlat, reproject_or_nan
@@ -16,6 +21,7 @@ from ..._extras import require
 
 Parts = Iterable[dict[str, np.ndarray]]
 _TILE = 256
+_LONGEST_NAME = 128  # bytes of a NetCDF variable's name
 _DATED = {"standard_name": "time", "units": "days since 1970-01-01", "calendar": "standard"}
 
 
@@ -52,14 +58,23 @@ def write_geotiff(path: Path, grid: Grid, bands: Sequence[str], parts: Parts, ab
         "bigtiff": "if_safer",
         "photometric": "minisblack",
     }
-    with (
-        rasterio.Env(GDAL_CACHEMAX=64 * 2**20),
-        rasterio.open(path, "w", **profile, **layout, **packing) as file,
-    ):
-        file.descriptions = tuple(bands)
-        file.update_tags(TIFFTAG_IMAGEDESCRIPTION=about)
-        for top, strip in _strips(parts):
-            file.write(strip, window=((top, top + strip.shape[1]), (0, grid.shape[1])))
+    checksums = {}
+    try:
+        with rasterio.Env(GDAL_CACHEMAX=64 * 2**20):
+            with rasterio.open(path, "w", **profile, **layout, **packing) as file:
+                file.descriptions = tuple(bands)
+                file.update_tags(TIFFTAG_IMAGEDESCRIPTION=about)
+                for top, strip in _strips(parts):
+                    window = (top, top + strip.shape[1]), (0, grid.shape[1])
+                    file.write(strip, window=window)
+                    checksums[window] = _checksum(strip)
+            # GDAL writes the last tiles as it closes the file, and does not report a failure there.
+            with rasterio.open(path) as file:
+                whole = all(_checksum(file.read(window=x)) == y for x, y in checksums.items())
+    except (rasterio.errors.RasterioError, rasterio.errors.RasterioIOError) as error:
+        raise incomplete(path, error.__cause__ or error) from None
+    if not whole:
+        raise incomplete(path)
     if grid.crs and not _holds_crs(path, grid):
         wkt = escape(require("pyproj").CRS(grid.crs).to_wkt(), quote=False)
         Path(f"{path}.aux.xml").write_text(f"<PAMDataset><SRS>{wkt}</SRS></PAMDataset>\n", "utf-8")
@@ -67,6 +82,11 @@ def write_geotiff(path: Path, grid: Grid, bands: Sequence[str], parts: Parts, ab
             f"a GeoTIFF cannot hold {crs_label(grid.crs)}, so that is in {path.name}.aux.xml: "
             "keep the two files together"
         )
+
+
+def _checksum(values: np.ndarray) -> int:
+    """The same for equal arrays, whichever bits stand for NaN."""
+    return zlib.crc32(np.ascontiguousarray(np.nan_to_num(values, nan=-np.inf)).data)
 
 
 def _holds_crs(path: Path, grid: Grid) -> bool:
@@ -96,6 +116,29 @@ def _unlocked(strips: Iterator[tuple[int, np.ndarray]]) -> Iterator[tuple[int, n
         yield strip
 
 
+@contextmanager
+def _reporting(path: Path) -> Iterator[None]:
+    """Turn the NetCDF library's failure to write into an `OSError`."""
+    try:
+        yield
+    except RuntimeError as error:
+        if type(error) is not RuntimeError:  # the prediction's own, which is made as it is written
+            raise
+        raise incomplete(path, error) from None
+
+
+def _variable_names(bands: Sequence[str]) -> list[str]:
+    """Distinct names that NetCDF allows. It would take a slash for the path of a group."""
+    names: list[str] = []
+    for band in bands:
+        name = re.sub(r"[/\x00-\x1f\x7f]|\s$", "_", unicodedata.normalize("NFC", band))
+        name = name.encode()[:_LONGEST_NAME].decode(errors="ignore").rstrip()
+        while name in names or (name != band and name in bands):
+            name += "_"
+        names.append(name)
+    return names
+
+
 def write_netcdf(
     path: Path,
     grid: Grid,
@@ -106,7 +149,8 @@ def write_netcdf(
 ) -> None:
     """A CF file with one variable for each result, and a map for each of any `times`."""
     x, y = ("lon", "lat") if is_lonlat(grid.crs) else ("x", "y")
-    with NETCDF_LOCK, require("netCDF4").Dataset(path, "w") as file:
+    names = _variable_names(bands)
+    with NETCDF_LOCK, _reporting(path), require("netCDF4").Dataset(path, "w") as file:
         file.setncatts({"Conventions": "CF-1.8", "title": about})
         for name, axis, attributes in zip(
             (x, y), (grid.x, grid.y), axis_attributes(grid.crs), strict=True
@@ -123,13 +167,14 @@ def write_netcdf(
             dated = _DATED if times.clock == "date" else {}
             file.createVariable("time", "f8", ("time",)).setncatts({"axis": "T"} | dated)
             file["time"][:] = times.values
-        for name in bands:
+        for name, band in zip(names, bands, strict=True):
             layer = file.createVariable(
                 name, "f4", axes, zlib=True, chunksizes=tile, fill_value=np.nan
             )
             layer.setncatts({"grid_mapping": "crs"} if grid.crs else {})
+            layer.setncatts({"long_name": band} if band != name else {})
         for step, parts in enumerate(maps):
             for top, strip in _unlocked(_strips(parts)):
                 where = *[step] * (times is not None), slice(top, top + strip.shape[1])
-                for name, values in zip(bands, strip, strict=True):
+                for name, values in zip(names, strip, strict=True):
                     file[name][where] = values

@@ -1,5 +1,6 @@
 """Results with one row a site: delimited text, Parquet, GeoPackage and GeoJSON."""
 
+import io
 import json
 import warnings
 from collections.abc import Iterable
@@ -56,6 +57,8 @@ def write_points(
         write_shapes(path, pd.concat(frames), points)
     elif suffix in TEXT:
         write_csv(path, (frame for frame, _ in parts))
+    elif suffix != ".parquet":
+        raise ValueError(f"a {suffix} file cannot hold a table")
     elif crs is None:
         _write_tables(path, (_as_table(frame) for frame, _ in parts))
     else:
@@ -74,13 +77,15 @@ def write_shapes(path: Path, frame: pd.DataFrame, shapes: "GeoSeries") -> None:
     if suffix == ".parquet":
         layer.to_parquet(path)
         return
-    pyogrio = require("pyogrio")
+    # GDAL does not report a failure as it closes a file, so Python writes the bytes.
+    pyogrio, content = require("pyogrio"), io.BytesIO()
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "'crs' was not provided")  # said in our own words
-            pyogrio.write_dataframe(layer, path, driver=DRIVERS[suffix])
+            pyogrio.write_dataframe(layer, content, path.stem, DRIVERS[suffix])
     except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
         raise OSError(f"cannot write {path.name}: {error}") from None
+    path.write_bytes(content.getbuffer())
 
 
 def note_missing_crs(crs: str | None) -> None:
