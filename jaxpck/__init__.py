@@ -9,8 +9,8 @@ if TYPE_CHECKING:
     from . import areal, bayes, io, lognormal, nonparametric, plot, simulate, study, trend
     from ._core.basics.messages import JaxpckWarning
     from ._core.basics.status import JaxpckError, Status
+    from ._core.covariates.formula import Formula
     from ._core.data.counts import Counts
-    from ._core.data.formula import Formula
     from ._core.data.measurements import Measurements
     from ._core.fitting.fit_lmc import FitResult, fit_lmc
     from ._core.model.lmc import LMC
@@ -79,7 +79,7 @@ __all__ = [
 # Names are loaded when they are first used, since JAX takes seconds. The others are modules.
 _HOMES = {
     "Counts": "data.counts",
-    "Formula": "data.formula",
+    "Formula": "covariates.formula",
     "Raster": "rasters.raster",
     "Measurements": "data.measurements",
     "FitResult": "fitting.fit_lmc",

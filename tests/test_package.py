@@ -14,7 +14,8 @@ from jaxpck._core.runtime import programs
 
 ROOT = Path(__file__).parents[1]
 ROOMS = (
-    *("basics", "runtime", "space", "rasters", "data", "model", "neighborhoods", "variography"),
+    *("basics", "runtime", "calendars", "space", "rasters", "covariates", "data", "model"),
+    *("neighborhoods", "variography"),
     *("fitting", "results", "solving", "tiling", "likelihood", "methods", "predictors"),
 )
 

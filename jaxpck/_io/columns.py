@@ -44,7 +44,7 @@ class Columns:
 
     def __post_init__(self) -> None:
         if self.formula is not None:
-            from .._core.data.formula import columns_in
+            from .._core.covariates.formula import columns_in
 
             used = columns_in(self.formula)
             if unused := [name for name in self.terms if name not in used]:
@@ -110,6 +110,14 @@ class Columns:
     def terms(self) -> Names:
         """The covariates' names."""
         return tuple(self.rasters[x].name if x in self.rasters else x for x in self.covariates)
+
+    @property
+    def coded(self) -> set[str]:
+        """The covariates whose numbers are codes of classes, as named or as a formula uses them."""
+        from .._core.covariates.formula import codes_in
+
+        named = {self.rasters[x].name if x in self.rasters else x for x in self.categorical}
+        return named | (codes_in(self.formula) if self.formula else set())
 
     @property
     def roles(self) -> dict[str, "Role"]:

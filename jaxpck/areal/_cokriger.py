@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from .._core.basics.arrays import namespace
+from .._core.covariates.formula import Formula
 from .._core.data.base import Data
-from .._core.data.formula import Formula
 from .._core.methods.method import Method
 from .._core.model.lmc import LMC
 from .._core.predictors.predictor import Job, Predictor, Stream, estimates_text

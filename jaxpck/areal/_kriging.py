@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 
 from .._core.basics.arrays import concrete, float_dtype, is_concrete, is_eager, known, power_of_two
 from .._core.basics.wording import Either, Message
-from .._core.data.design import Design
+from .._core.covariates.design import Design
 from .._core.likelihood.patches import Nodes
 from .._core.methods.engines import surface_engine
 from .._core.methods.from_nearest import held_out_near

@@ -10,8 +10,8 @@ from .._core.basics.arrays import as_numbers, is_eager, on_device
 from .._core.basics.checks import as_count, as_level, as_names
 from .._core.basics.messages import refuse_rows, warn
 from .._core.basics.wording import Either, Message
+from .._core.covariates.design import Design, in_user_units
 from .._core.data.base import per_cell
-from .._core.data.design import Design, in_user_units
 from ._density import Target
 from ._edges import as_edges
 from ._graph import Graph

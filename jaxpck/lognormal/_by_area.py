@@ -15,9 +15,9 @@ from jax import Array
 
 from .._core.basics.arrays import float_dtype, is_eager, on_device, to_device, to_host
 from .._core.basics.status import JaxpckError, Status, raise_on_failure
+from .._core.covariates.design import Design
 from .._core.data.base import host_table, plain_values, sites_of
 from .._core.data.counts import Counts
-from .._core.data.design import Design
 from .._core.model.lmc import LMC
 from .._core.neighborhoods.neighbors import Nearest
 from .._core.results.streaming import Engine, Evaluated, Request

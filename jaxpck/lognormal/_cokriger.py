@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 
 from .._core.basics.arrays import is_concrete, is_eager, namespace, safe_sqrt
+from .._core.covariates.design import coefficient_table, in_user_units
 from .._core.data.base import Data, row_table_of, sites_of, table_of
 from .._core.data.counts import Counts
-from .._core.data.design import coefficient_table, in_user_units
 from .._core.data.observations import Observations
 from .._core.likelihood.patches import Nodes
 from .._core.methods.from_nearest import FORECASTING

@@ -19,9 +19,9 @@ from .._core.basics.arrays import (
 )
 from .._core.basics.messages import warn
 from .._core.basics.status import JaxpckError, Status, first_failure, first_status, negation
+from .._core.covariates.design import Design
 from .._core.data.base import host_table, sites_of
 from .._core.data.counts import Counts
-from .._core.data.design import Design
 from .._core.data.observations import Observations, sum_into
 from .._core.likelihood.calibration import NO_MAXIMUM
 from .._core.likelihood.layouts import (

@@ -20,9 +20,9 @@ from .._core.basics.status import (
     raise_on_failure,
 )
 from .._core.basics.wording import Argument, Either, Message
+from .._core.covariates.design import Design
 from .._core.data.base import WorkingData, is_relative, kept_apart, sites_of, with_sites
 from .._core.data.counts import Counts, require_counts, review_proportions
-from .._core.data.design import Design
 from .._core.fitting.fit_lmc import chosen_structures
 from .._core.likelihood.layouts import partition
 from .._core.likelihood.patches import Nodes

@@ -6,9 +6,9 @@ from dataclasses import replace
 from jax import Array
 
 from .._core.basics.arrays import divide, namespace, without_gradient
+from .._core.covariates.design import Design
 from .._core.data.base import WorkingData, sites_of, table_of
 from .._core.data.counts import Counts
-from .._core.data.design import Design
 from .._core.data.observations import Observations
 from .._core.fitting.first_model import first_model
 from .._core.fitting.fit_lmc import rough_lmc

@@ -13,9 +13,9 @@ from .._core.basics.arrays import diagonal, divide, is_concrete, is_eager, names
 from .._core.basics.checks import as_choice, require_type
 from .._core.basics.messages import warn
 from .._core.basics.status import Status, first_failure, raise_on_failure
+from .._core.covariates.design import Design, coefficient_table, in_user_units
 from .._core.data.base import host_table, is_relative, sites_of, table_of, with_sites
 from .._core.data.counts import Counts, relative_to, require_counts
-from .._core.data.design import Design, coefficient_table, in_user_units
 from .._core.data.observations import Observations
 from .._core.likelihood.negative_binomial import misfit
 from .._core.runtime.optimize import minimize

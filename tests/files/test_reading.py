@@ -14,8 +14,8 @@ from numpy.testing import assert_array_equal
 
 import jaxpck as pck
 from jaxpck._cli.parser import build_parser
-from jaxpck._core.data.design import Design
-from jaxpck._core.data.fills import is_fill
+from jaxpck._core.basics.fills import is_fill
+from jaxpck._core.covariates.design import Design
 from jaxpck._io.columns import Columns
 
 HEADER = ["code", "name", "x", "y", "cases", "pop"]

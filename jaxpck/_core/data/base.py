@@ -12,11 +12,11 @@ import numpy as np
 
 from ..basics.arrays import as_numbers, is_concrete, to_device
 from ..basics.checks import as_coordinates, as_names
+from ..basics.fills import review_fills
+from ..calendars.clock import Times
+from ..covariates.design import Design
 from ..runtime.programs import light
-from ..space.clock import Times
 from ..space.crs import crs_label
-from .design import Design
-from .fills import review_fills
 from .observations import Observations
 from .sites import Sites
 

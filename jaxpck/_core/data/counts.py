@@ -12,14 +12,14 @@ from jax import Array
 from ..._limits import REFUSED
 from ..basics.arrays import as_numbers, divide, is_concrete, namespace, on_device, outer, safe_sqrt
 from ..basics.checks import as_positive, require_type
+from ..basics.fills import review_fills
 from ..basics.messages import refuse_rows, warn
 from ..basics.wording import Message, Rows, family_advice
+from ..calendars.clock import Times
 from ..runtime.linalg import eigh
-from ..space.clock import Times
 from ..space.crs import locate
 from ..space.geometry import Frame, located
 from .base import Data, as_columns, by_name, per_cell
-from .fills import review_fills
 from .observations import Observations
 from .sites import Sites
 

@@ -10,10 +10,10 @@ from jax import Array
 from ..basics.arrays import as_numbers, is_concrete, namespace, on_device
 from ..basics.messages import refuse_rows, warn
 from ..basics.wording import Message, Rows
-from ..space.clock import Times
+from ..calendars.clock import Times
+from ..covariates.design import Design
 from ..space.geometry import Frame, located
 from .base import Data, as_columns, by_name, per_cell
-from .design import Design
 from .observations import Observations
 from .sites import Sites
 

@@ -15,10 +15,10 @@ import numpy as np
 from jax import Array
 
 from ..basics.arrays import concrete, constant, float_dtype, is_concrete, on_device
-from ..space.clock import Times
+from ..calendars.clock import Times
+from ..covariates.design import Design
 from ..space.crs import is_lonlat
 from ..space.geometry import Frame
-from .design import Design
 
 RowLists = tuple[Array, ...]
 _BALL = 256

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from ..basics.arrays import full_precision, is_concrete
-from ..data.design import Design
+from ..covariates.design import Design
 from ..data.sites import Sites
 from ..results.streaming import Engine, Evaluate, Evaluated, Request
 from ..results.summary import Means

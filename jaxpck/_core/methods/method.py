@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 
-from ..data.design import Design
+from ..covariates.design import Design
 from ..data.sites import Sites
 from ..model.support import OverBlocks
 from ..results.streaming import Engine, Request

@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 
 from ..basics.arrays import is_concrete, on_device
+from ..covariates.design import coefficient_table, in_user_units
 from ..data.base import Data, is_relative, row_table_of, sites_of
-from ..data.design import coefficient_table, in_user_units
 from ..methods.kriging import PointKriging
 from ..model.lmc import LMC
 from ..results.prediction import Prediction

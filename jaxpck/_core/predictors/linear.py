@@ -11,9 +11,9 @@ from ..basics.checks import require_type
 from ..basics.messages import warn
 from ..basics.status import raise_on_failure
 from ..basics.wording import Either, Message
+from ..covariates.design import Design
 from ..data.base import Data, is_relative, sites_of
 from ..data.counts import Counts
-from ..data.design import Design
 from ..fitting.fit_lmc import chosen_structures, fit_lmc
 from ..likelihood.calibration import Start, calibrated, or_least_squares
 from ..methods.from_all import compiling_ahead, condition_globally, require_room

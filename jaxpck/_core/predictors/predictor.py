@@ -12,9 +12,10 @@ from jax import Array
 from ..._limits import require_allowed, require_timeless
 from ..basics.arrays import float_dtype, is_concrete, is_eager, on_device
 from ..basics.checks import as_level, as_positive, require_type, variable_index
-from ..basics.messages import warn
+from ..basics.messages import rows_of, warn
 from ..basics.status import raise_on_failure
 from ..basics.wording import LOG_GAUSSIAN, Message
+from ..calendars.clock import Times
 from ..data.base import Data, sites_of
 from ..data.counts import Counts
 from ..methods.kriging import Kriging
@@ -36,7 +37,6 @@ from ..results.summary import Summary
 from ..results.validation import CrossValidation, only_predicted, review_total, score, split
 from ..runtime.chunks import DEFAULT_MEMORY
 from ..runtime.devices import on_cpu
-from ..space.clock import Times
 from ..space.zones import Zones
 from ..variography.defaults import Binning, default_variogram
 from ..variography.variogram import Variogram
@@ -318,7 +318,8 @@ class Job(NamedTuple):
         raise_on_failure(predictor.status)
         method, data = predictor._method, predictor.data
         keyword, design = method.terms
-        where = method.targets(targets).at(time)
+        with rows_of("targets"):
+            where = method.targets(targets).at(time)
         where = where.with_columns(keyword, design, terms.pop(keyword, None))
         for stray, value in terms.items():
             if stray not in ("drift", "covariates"):

@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..basics.arrays import as_numbers, float_dtype, is_concrete, known, namespace, to_host
+from ..basics.fills import is_fill
 from ..basics.messages import warn
 from ..basics.wording import list_rows
-from ..data.fills import is_fill
 from ..methods.error_sums import CHUNK, ErrorSums
 from ..methods.log_linear import LogLinear
 from ..methods.method import Method

@@ -179,9 +179,7 @@ def _conversion(label: str, axis: Any, crs: str | None) -> float:
     found = re.fullmatch(r"([\d.]+(?:e[-+]?\d+)?)?\s*(.*?)s?", declared.lower())
     unit = found[2].replace(" ", "_") if found else ""
     if not found or (metres := (_METRES | _METRES_IN_FOOT).get(unit)) is None:
-        warn(
-            f"the axis {axis.name!r} of {label} is in {declared!r}, taken as {own.unit_name}"
-        )
+        warn(f"the axis {axis.name!r} of {label} is in {declared!r}, taken as {own.unit_name}")
         return 1
     ratio = float(found[1] or 1) * metres / own.unit_conversion_factor
     return 1 if abs(ratio - 1) < 1e-5 else ratio  # "foot" also stands for the survey foot

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._extras import require
 from ..basics.checks import as_coordinates
-from ..space.clock import Times
+from ..calendars.clock import Times
 from ..space.crs import as_crs, is_lonlat, locate
 from ..space.geometry import Frame
 from ..space.grid import Grid, cells_of

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..basics.arrays import to_host
 from ..basics.text import tabulate
-from ..data.design import Design
+from ..covariates.design import Design
 from ..model.estimation import reported
 from ..model.lmc import LMC, estimation_of
 from ..model.space_time import factors_of

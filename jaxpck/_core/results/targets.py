@@ -10,12 +10,12 @@ import numpy as np
 from ..basics.arrays import concrete, is_concrete
 from ..basics.checks import as_coordinates
 from ..basics.wording import Message
-from ..data.design import Design
-from ..space.clock import Times
+from ..calendars.clock import Times
+from ..covariates.design import Design
 from ..space.crs import is_lonlat, locate
 from ..space.geometry import Frame, is_north_first
 from ..space.grid import Grid, cells_of
-from .terms import Terms, terms_at
+from .terms import Terms, citing_targets, terms_at
 
 _MAP, _FAR = 10, 3  # the fewest targets of a map, and a gap in widths of the sites
 
@@ -136,13 +136,20 @@ class Targets:
                 raise ValueError(f"the data have no {argument}, so the targets can have none")
             return self
         crs = self.crs or self.frame.crs
-        source, terms = terms_at(argument, design, value, self.source, crs, self.shape)
+        with citing_targets(self.source, lambda: np.arange(self.size)):
+            source, terms = terms_at(argument, design, value, self.source, crs, self.shape)
         return replace(self, source=source, terms=terms)
 
     def columns(self, block: slice, kept: np.ndarray | None) -> Any:
         """The standardised covariates of a block's kept cells."""
         assert self.terms is not None
-        return self.terms.columns(block, kept, self.shape)
+        with citing_targets(self.source, lambda: self.numbers(block, kept)):
+            return self.terms.columns(block, kept, self.shape)
+
+    def numbers(self, block: slice, kept: np.ndarray | None = None) -> np.ndarray:
+        """The number of each of a block's kept targets among all; a grid counts row by row."""
+        (start, stop, _), width = block.indices(self.shape[0]), math.prod(self.shape[1:])
+        return np.arange(start * width, stop * width)[slice(None) if kept is None else kept]
 
     def points(self, block: slice) -> tuple[Any, np.ndarray | None]:
         """A block's centred points, each followed by its drift terms, and its kept cells."""

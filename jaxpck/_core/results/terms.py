@@ -3,15 +3,17 @@
 import math
 import re
 import threading
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..basics.arrays import is_concrete
-from ..basics.messages import warn
-from ..data.design import Design
+from ..basics.messages import citing, warn
+from ..basics.wording import SHOWN, Rows, list_rows, some_rows
+from ..covariates.design import Design
 from ..rasters.raster import Raster
 from ..space.grid import Grid, cells_of
 
@@ -26,39 +28,103 @@ class _Seen:
 
 
 class WithData:
-    """A grid's mask, less the cells where a raster has no data. It keeps what it last read."""
+    """A grid's mask, less the cells whose covariates cannot be had from their rasters.
 
-    def __init__(self, grid: Grid, crs: str | None, given: dict[Any, Any]) -> None:
-        self.grid, self.crs, self.given = grid, crs, given
-        self.missing: dict[float, int] = {}  # by a row's y
+    Those are the cells with no data, with a class that no site has, or with a term that is not
+    finite, such as the logarithm of 0. The columns that were last built are kept for `at`.
+    """
+
+    def __init__(
+        self, grid: Grid, crs: str | None, given: dict[Any, Any], argument: str, design: Design
+    ) -> None:
+        self.grid, self.crs, self.argument, self.design = grid, crs, argument, design
+        self.rasters = {name: x for name, x in given.items() if isinstance(x, Raster)}
+        self.arrays = {name: x for name, x in given.items() if name not in self.rasters}
+        self._empty: dict[float, int] = {}  # cells with no data, by a row's y
+        self._unusable: dict[float, tuple[int, str]] = {}  # the others, and one as an example
         self._last = threading.local()
 
     def __call__(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         (west, *_, north), (width, height) = self.grid.bounds, self.grid.resolution
-        mask, kept = self.grid.mask, np.ones(x.shape, bool)
+        cells = ((north - y) / height).astype(int), ((x - west) / width).astype(int)
+        mask, wanted = self.grid.mask, np.ones(x.shape, bool)
         if mask is not None:
-            cells = ((north - y) / height).astype(int), ((x - west) / width).astype(int)
-            kept = np.array(mask(x, y) if callable(mask) else mask[cells])
-        coords, before = np.column_stack([x[kept], y[kept]]), kept.sum(axis=1)
-        found = {k: v.at(coords, self.crs) for k, v in self.given.items() if isinstance(v, Raster)}
-        kept[kept.copy()] = known = ~np.isnan(list(found.values())).any(axis=0)
+            wanted = np.array(mask(x, y) if callable(mask) else mask[cells])
+        coords = np.column_stack([x[wanted], y[wanted]])
+        values = {name: raster.at(coords, self.crs) for name, raster in self.rasters.items()}
+        present = wanted.copy()
+        present[wanted] = known = ~np.isnan(list(values.values())).any(axis=0)
+        values = {name: cells[known] for name, cells in values.items()}
+        raw = self._columns(values, (cells[0][present], cells[1][present]))
+        kept = present.copy()
+        kept[present] = usable = np.isfinite(raw).all(axis=1)
         if x.shape[1] == self.grid.shape[1] and np.ptp(y[0]) == 0:
-            self.missing |= dict(zip(y[:, 0], before - kept.sum(axis=1), strict=True))
-        self._last.found = (y[0, 0], y.shape), {name: x[known] for name, x in found.items()}
+            self._empty |= dict(zip(y[:, 0], (wanted & ~present).sum(axis=1), strict=True))
+            if not usable.all():
+                example = _describe(coords[known], values, int(usable.argmin()))
+                counts = zip(y[:, 0], (present & ~kept).sum(axis=1), strict=True)
+                self._unusable |= {row: (count, example) for row, count in counts}
+        self._last.found = (y[0, 0], y.shape), raw[usable]
         return kept
 
-    def at(self, block: slice, kept: np.ndarray) -> dict[Any, Any]:
-        """Every covariate at the kept cells of some rows."""
+    def at(self, block: slice) -> np.ndarray:
+        """The `(m, k)` columns of the kept cells in some rows, not yet standardised."""
         y, width = self.grid.y[block], self.grid.shape[1]
         if getattr(self._last, "found", [None])[0] != (y[0], (len(y), width)):
             self(*np.meshgrid(self.grid.x, y))
-        plain = {k: v for k, v in self.given.items() if not isinstance(v, Raster)}
-        return self._last.found[1] | {
-            name: value
-            if np.ndim(value) == 0
-            else np.reshape(value, (-1, width))[block].ravel()[kept]
-            for name, value in plain.items()
+        return self._last.found[1]
+
+    def review(self) -> None:
+        """Warn of the cells that were left out."""
+        if count := sum(self._empty.values()):
+            warn(f"{count:,} cells have no data for a covariate, and so none for the prediction")
+        if self._unusable:
+            warn(
+                f"{sum(x[0] for x in self._unusable.values()):,} cells have a class that no site "
+                "has, or a value that the formula cannot use, and so no prediction: "
+                + self._unusable[max(self._unusable)][1]
+            )
+
+    def _columns(self, values: dict[Any, np.ndarray], cells: tuple[np.ndarray, ...]) -> np.ndarray:
+        if not len(cells[0]):
+            return np.empty((0, len(self.design.names)))
+        others = {
+            name: x if np.ndim(x) == 0 else np.reshape(np.asarray(x), self.grid.shape)[cells]
+            for name, x in self.arrays.items()
         }
+        with citing(
+            "data",
+            lambda rows: _cited_cells(
+                self.grid, np.ravel_multi_index(cells, self.grid.shape), rows
+            ),
+        ):
+            return self.design.raw(self.argument, values | others, cells[0].shape, self.rasters)
+
+
+def _describe(coords: np.ndarray, values: dict[Any, np.ndarray], index: int) -> str:
+    listed = " and ".join(f"{name} = {cells[index]:g}" for name, cells in values.items())
+    return f"the cell at ({coords[index, 0]:.8g}, {coords[index, 1]:.8g}) has {listed}"
+
+
+def _cited_cells(grid: Grid, numbers: np.ndarray, rows: Rows) -> str:
+    """Some of the cells with these `numbers`, by their centres."""
+    row, column = np.divmod(numbers[np.asarray(rows.positions)], grid.shape[1])
+    centres = np.column_stack([grid.x[column], grid.y[row]])
+    names = [f"({x:.8g}, {y:.8g})" for x, y in centres[:SHOWN]] + [""] * (len(centres) - SHOWN)
+    if rows.values is None:
+        return some_rows(names, "the cell at")
+    return list_rows(names, rows.values, "the cell at")
+
+
+def citing_targets(source: Any, numbers: Callable[[], np.ndarray]) -> AbstractContextManager[None]:
+    """A scope whose checks name rows that are the targets with these `numbers`."""
+
+    def citation(rows: Rows) -> str | Rows:
+        if isinstance(source, Grid):
+            return _cited_cells(source, numbers(), rows)
+        return Rows(numbers()[np.asarray(rows.positions)], rows.values, "targets")
+
+    return citing("data", citation)
 
 
 class Terms(NamedTuple):
@@ -75,13 +141,11 @@ class Terms(NamedTuple):
 
     def columns(self, block: slice, kept: np.ndarray | None, shape: tuple[int, ...]) -> Any:
         """The standardised columns of a block's kept cells."""
-        if not isinstance(self.raw, WithData):
+        if isinstance(self.raw, WithData):
+            raw = self.raw.at(block)
+        else:
             raw = self.raw.reshape(shape[0], math.prod(shape[1:]), -1)[block]
             raw = raw.reshape(-1, self.raw.shape[1])[slice(None) if kept is None else kept]
-        elif kept is not None and kept.any():
-            raw = self.design.raw(self.argument, self.raw.at(block, kept), (int(kept.sum()),))
-        else:
-            raw = np.empty((0, len(self.design.names)))
         columns = self.design.standardise(self.argument, raw)
         if is_concrete(columns) and len(columns):
             self.seen.extremes.append(np.stack([np.min(columns, 0), np.max(columns, 0)]))
@@ -89,8 +153,8 @@ class Terms(NamedTuple):
 
     def review(self) -> None:
         """Once the targets are done, warn of those without data, and of extrapolation."""
-        if isinstance(self.raw, WithData) and (count := sum(self.raw.missing.values())):
-            warn(f"{count:,} cells have no data for a covariate, and so none for the prediction")
+        if isinstance(self.raw, WithData):
+            self.raw.review()
         if not self.seen.extremes:
             return
         design, found = self.design, np.concatenate(self.seen.extremes)
@@ -127,6 +191,6 @@ def terms_at(
         if not isinstance(x, Raster) and np.shape(x) not in ((), shape, (math.prod(shape),)):
             raise ValueError(f"{argument} {name!r} must have shape {shape}, got {np.shape(x)}")
     cells_of(source, slice(0, 1))  # a wrong mask is refused in its own words
-    reader = WithData(source, crs, dict(value))
+    reader = WithData(source, crs, dict(value), argument, design)
     grid = Grid(source.bounds, source.shape, mask=reader, crs=source.crs)
     return grid, Terms(argument, design, reader, _Seen())

@@ -20,7 +20,7 @@ from ..basics.arrays import (
     without_gradient,
 )
 from ..basics.messages import refuse_rows, warn
-from .clock import Times
+from ..calendars.clock import Times
 from .crs import is_lonlat, locate, reproject
 
 _RADIUS, _ECCENTRICITY_SQUARED = 6378.137, 6.69437999014e-3  # WGS 84, in kilometres

@@ -29,7 +29,7 @@ def default_variogram(data: Data, binning: Binning, rough: bool = False) -> Vari
     """The variogram that `fit` uses. A `rough` one, for a start, samples sooner and is silent."""
     if sites_of(data).frame.clock:
         return variogram(data, binning.bins, binning.max_distance)
-    sample, pseudo, notes = None, too_few_shared(data), []
+    sample, pseudo, notes = None, too_few_shared(data), list[str]()
     if (pairs := most_pairs(data)) > (_ROUGH if rough else _MAX_PAIRS) and is_concrete(
         sites_of(data)
     ):

@@ -6,10 +6,11 @@ from contextlib import contextmanager
 import numpy as np
 import pandas as pd
 
+from ..._core.basics.labels import fold
 from ..._core.basics.messages import RowError, warn
 from ..._core.basics.wording import Message
 from ..sheets.cells import Role, as_text
-from ..sheets.layout import fold, match_keys
+from ..sheets.layout import match_keys
 from ..sheets.sheet import Sheet
 from .extra_rows import leave_out_extra_rows
 

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from ..._core.basics.messages import warn
+from ..._core.calendars.clock import Times
 from ..._core.data.base import sites_of
 from ..._core.data.counts import Counts
 from ..._core.predictors.predictor import Job, Predictor
 from ..._core.results.prediction import result_columns
-from ..._core.space.clock import Times
 from ..._core.space.grid import Grid
 from ..reading.table import Table, covariate_frame, some_of, source_of, targets_of, terms_of
 from ..sheets.layout import match_keys

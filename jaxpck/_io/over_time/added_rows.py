@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..._core.basics.messages import warn
 from ..._core.basics.wording import Message
-from ..._core.space.clock import Times
+from ..._core.calendars.clock import Times
 from ..columns import Columns
 from ..joining.join import Tables
 from ..joining.strata import own_columns

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..._core.basics.wording import Message
-from ..._core.space.clock import Times, is_packed, read_dates
+from ..._core.calendars.clock import Times, is_packed, read_dates
 from ..sheets.sheet import Sheet
 
 _MOST_EMPTY = 5  # times that a regular calendar may have, for each that has a row

@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from ..._core.basics.labels import one_spelling
 from ..._core.basics.messages import refuse_rows, warn
 from ..._core.basics.wording import Message
+from ..._core.covariates.formula import codes_in
 from ..columns import Columns
 from ..joining.join import Tables
 from ..sheets import numerals
@@ -24,7 +26,8 @@ def open_rasters(columns: Columns) -> "dict[str, Raster]":
     """By the covariates' names."""
     from ..._core.rasters.raster import Raster  # imports JAX
 
-    return {x.name: Raster(x.path, x.layer) for x in columns.rasters.values()}
+    files, coded = columns.rasters.values(), columns.coded if columns.rasters else ()
+    return {x.name: Raster(x.path, x.layer, categorical=x.name in coded) for x in files}
 
 
 def read_covariates(
@@ -41,8 +44,12 @@ def read_covariates(
     if twice := [name for name in columns.terms if columns.terms.count(name) > 1]:
         raise ValueError(f"the covariate {twice[0]!r} is named twice")
     sampled = {}
+    named = {
+        x.name for text, x in columns.rasters.items() if {text, x.name} & {*columns.categorical}
+    }
+    levelled = named | (codes_in(columns.formula, compared=False) if columns.formula else set())
     for name, raster in open_rasters(columns).items():
-        sampled[name] = _sampled(raster, sites, support, name in columns.categorical)
+        sampled[name] = _sampled(raster, sites, support)
     for file in columns.rasters.values():
         if (lost := np.isnan(sampled[file.name])).all() or (like is None and lost.mean() > 0.5):
             raise ValueError(
@@ -54,27 +61,42 @@ def read_covariates(
                 f"{file.path} has no data for the areas in {sites.tables.base.lines(lost)} of "
                 f"{sites.tables.base.path}: fill it there, or remove them"
             )
-        sites.tables.leave_out(lost, f"having no data in {file.path}")
-        sites = sites._replace(coords=sites.coords[~lost])
-        sampled |= {name: x[~lost] for name, x in sampled.items()}
+        sites, sampled = _without(sites, sampled, lost, f"having no data in {file.path}")
+        if like is not None and file.name in levelled:
+            new = ~np.isin(sampled[file.name], np.asarray(like[file.name], float))
+            sites, sampled = _without(
+                sites, sampled, new, f"of a class of {file.path} that no site has"
+            )
     names = [name for name in columns.terms if name != without and name not in sampled]
     found = _from_tables(sites.tables, names, columns.categorical, like)
     for name, values in sampled.items():
-        found[name] = pd.Categorical(values) if name in columns.categorical else values
+        found[name] = pd.Categorical(values) if name in named else values
     ordered = {name: found[name] for name in columns.terms if name in found}
     return sites, pd.DataFrame(ordered, range(len(sites.coords))) if columns.terms else None
 
 
-def _sampled(raster: "Raster", sites: Sites, support: "Support | None", coded: bool) -> np.ndarray:
-    """An area has the mean over its people or its surface; codes have no mean."""
-    if coded or (support is None and sites.polygons is None):
-        return raster.at(sites.coords, sites.crs)
+def _without(
+    sites: Sites, sampled: dict[str, np.ndarray], lost: np.ndarray, what: str
+) -> tuple[Sites, dict[str, np.ndarray]]:
+    """The sites and their rasters' values without the flagged rows, which a warning names."""
+    sites.tables.leave_out(lost, what)
+    return sites._replace(coords=sites.coords[~lost]), {k: x[~lost] for k, x in sampled.items()}
+
+
+def _sampled(raster: "Raster", sites: Sites, support: "Support | None") -> np.ndarray:
+    """A raster at each row. An area has the mean or the commonest class of its people or land."""
+    from ..._core.rasters.raster import summarise  # imports JAX
+
     if support is None:
-        return raster.at(sites.polygons)
+        polygons = sites.polygons
+        return raster.at(sites.coords, sites.crs) if polygons is None else raster.at(polygons)
     values = raster.at(support.coords, support.crs or sites.crs)
-    people = np.where(support.totals[support.area] > 0, support.population, 1) * ~np.isnan(values)
-    sums, totals = (np.bincount(support.area, people * x) for x in (np.nan_to_num(values), 1))
-    return sums / np.where(totals > 0, totals, np.nan)
+    people = np.where(support.totals[support.area] > 0, support.population, 1)
+    found = np.full(len(support), np.nan)
+    for area, points in pd.Series(values).groupby(support.area).indices.items():
+        value, weight = summarise(values[points], people[points], raster.categorical)
+        found[area] = value[weight.argmax()] if len(value) else np.nan
+    return found
 
 
 def _from_tables(
@@ -87,7 +109,8 @@ def _from_tables(
         else:
             is_category = not pd.api.types.is_numeric_dtype(like[name])
         if is_category:
-            columns[name] = levels = tables.labels(name)
+            levels = tables.labels(name)
+            columns[name] = levels if like is not None else one_spelling(levels, name).astype(str)
             values, rule = np.where(levels == "", np.nan, 0), "must be given"
         else:
             columns[name] = values = tables.numbers([name], "coordinate")[:, 0]

@@ -12,7 +12,7 @@ import pandas as pd
 
 from ..._core.basics.messages import citing
 from ..._core.basics.wording import Message
-from ..._core.data.formula import Formula
+from ..._core.covariates.formula import Formula
 from ..._core.space.crs import reproject
 from ..columns import Columns, Names
 from ..joining.join import Tables
@@ -23,10 +23,10 @@ from .sites import Sites, find_sites, open_input, read_places, usual_axes
 if TYPE_CHECKING:
     from geopandas import GeoSeries
 
+    from ..._core.calendars.clock import Times
     from ..._core.data.counts import Counts
     from ..._core.data.measurements import Measurements
     from ..._core.rasters.raster import Raster
-    from ..._core.space.clock import Times
     from ...areal import Support
 
 Named = str | Sequence[str] | None

@@ -5,8 +5,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..._core.basics.fills import is_fill
 from ..._core.basics.wording import Message
-from ..._core.data.fills import is_fill
 from . import numerals
 
 Role = Literal["count", "exposure", "rate", "value", "coordinate"]

@@ -1,11 +1,11 @@
 """Finding the table in rows of text: its header, and what is only a title or a note."""
 
 import re
-import unicodedata
 from collections.abc import Sequence
 
 import pandas as pd
 
+from ..._core.basics.labels import fold, key_of
 from ..._core.basics.messages import warn
 from ..._core.basics.wording import some_rows
 from .cells import as_text
@@ -15,14 +15,10 @@ NumberedRows = list[tuple[int, list[str]]]
 _RULE = re.compile(r"[-=_*]{3,}")
 
 
-def fold(name: str) -> str:
-    """A column name without its case, spacing or choice of accents' encoding."""
-    return re.sub(r"[\s_]+", " ", unicodedata.normalize("NFKC", name)).strip().casefold()
-
-
 def match_keys(cells: pd.Series) -> pd.Series:
     """Keys that match although a spreadsheet has dropped leading zeros or added ".0"."""
-    return as_text(cells).map(fold).str.replace(r"^'?0*(\d+)(?:\.0+)?$", r"\1", regex=True)
+    cells = as_text(cells)
+    return cells.map({x: key_of(x) for x in cells.unique()}).astype(str)
 
 
 def matches(columns: Sequence[str], wanted: Sequence[str]) -> int:

@@ -12,9 +12,9 @@ import numpy as np
 
 from ..._atomic import incomplete
 from ..._core.basics.messages import warn
+from ..._core.calendars.clock import Times
 from ..._core.rasters.netcdf import NETCDF_LOCK
 from ..._core.results.export import axis_attributes, crs_attributes
-from ..._core.space.clock import Times
 from ..._core.space.crs import as_crs, crs_label, is_lonlat, reproject_or_nan
 from ..._core.space.grid import Grid
 from ..._extras import require

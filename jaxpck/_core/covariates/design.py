@@ -1,9 +1,8 @@
 """Covariates as standardised columns, built the same way at the sites and the targets."""
 
 import numbers
-import re
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Collection, Mapping
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -12,15 +11,21 @@ import numpy as np
 from jax import Array
 
 from ..basics.arrays import as_numbers, is_concrete, namespace, on_device
+from ..basics.fills import is_fill
+from ..basics.labels import key_of, label_of_cell, one_spelling
 from ..basics.messages import refuse_rows
 from ..basics.text import tabulate
-from ..basics.wording import Message, Rows
+from ..basics.wording import Either, Message, Rows
 from ..rasters.raster import Raster
 from ..runtime.programs import light
-from .fills import is_fill
-from .formula import Expansion, Formula, columns_in
+from .formula import Formula, columns_in
+from .sizes import require_few_columns
+
+if TYPE_CHECKING:
+    from .expansion import Expansion
 
 Levels = tuple[str, ...] | None
+_SHOWN_LEVELS = 20
 
 
 class Design(eqx.Module):
@@ -28,7 +33,8 @@ class Design(eqx.Module):
 
     A data frame's text or categorical column becomes one indicator for each level but
     the first, in sorted order unless it is a pandas category. Named columns are found by
-    their names at the targets, in any order.
+    their names at the targets, in any order. Levels match whatever their case, spacing and leading
+    zeros, but the categories of a pandas category stay apart.
 
     Attributes:
         sources: each column of a data frame and its levels; None for an array.
@@ -42,7 +48,7 @@ class Design(eqx.Module):
     sources: tuple[tuple[Any, Levels], ...] | None = eqx.field(static=True)
     names: tuple[str, ...] = eqx.field(static=True)
     extremes: Array
-    expansion: Expansion | None = eqx.field(static=True)
+    expansion: "Expansion | None" = eqx.field(static=True)
 
     @staticmethod
     def of(argument: str, value: Any, n: int) -> "Design":
@@ -52,7 +58,11 @@ class Design(eqx.Module):
         if hasattr(value, "iloc"):
             used = value if text is None else columns_in(text)
             sources = tuple((name, _levels(_column(argument, value, name))) for name in used)
+        if text is None and sources:
+            require_few_columns({str(c): len(x) - 1 if x else 1 for c, x in sources}, n)
         if text is not None:
+            from .expansion import Expansion  # imports pandas and formulaic
+
             frame = _source_frame(argument, value, sources)
             refuse_rows(
                 frame.isna().to_numpy(),
@@ -89,18 +99,25 @@ class Design(eqx.Module):
         """The design and its columns, which must be independent on each variable's rows."""
         design = Design.of(argument, value, n)
         columns = design.columns(argument, value, n)
-        label = "drift terms" if argument == "drift" else argument
+        label = Message(
+            "{}", Either("drift terms" if argument == "drift" else argument, "covariates")
+        )
         design.require_independent(label, columns, rows, names)
         return design, on_device(columns)
 
-    def raw(self, argument: str, value: Any, shape: tuple[int, ...]) -> Any:
-        """The `(m, k)` columns, not yet standardised, at targets of this shape."""
+    def raw(
+        self, argument: str, value: Any, shape: tuple[int, ...], lenient: Collection[str] = ()
+    ) -> Any:
+        """The `(m, k)` columns, not yet standardised, at targets of this shape.
+
+        A level that no site has is an error, or NaN if it is in a `lenient` column.
+        """
         if value is None:
             raise ValueError(
                 f"the model has the {argument} {', '.join(self.names)}: pass {argument}= for "
                 "the targets"
             )
-        raw = _raw(argument, value, self.sources, shape, self.expansion)
+        raw = _raw(argument, value, self.sources, shape, self.expansion, lenient)
         if raw.shape[1] != len(self.names):
             raise ValueError(
                 f"{argument} must have the {len(self.names)} columns {self.names}, got "
@@ -129,15 +146,21 @@ class Design(eqx.Module):
         for name, own in zip(names, rows, strict=True) if is_concrete(columns, rows) else ():
             part = np.column_stack([np.ones(len(own)), np.asarray(columns, float)[np.asarray(own)]])
             if len(part) <= part.shape[1]:
+                wide = [f"{c!r} has {len(x)} levels" for c, x in self.sources or () if x]
                 raise ValueError(
                     f"{name!r} has {len(part)} sites, too few for {part.shape[1]} coefficients"
+                    + f" ({', '.join(wide)})" * bool(wide)
                 )
             fresh = np.abs(np.diagonal(np.linalg.qr(part)[1])) / len(part) ** 0.5
             if (flat := np.flatnonzero(fresh[1:] < 3 * np.finfo(columns.dtype).eps ** 0.5)).size:
                 raise ValueError(
-                    f"the {argument} are collinear where {name!r} is observed: "
-                    f"{self.names[flat[0]]!r} is "
-                    "constant, or follows from the columns before it. Leave it out."
+                    Message(
+                        "the {} are collinear where {!r} is observed: {!r} is constant, or follows "
+                        "from the columns before it. Leave it out.",
+                        argument,
+                        name,
+                        self.names[flat[0]],
+                    )
                 )
 
 
@@ -174,7 +197,16 @@ def _as_frame(value: Any, count: int) -> Any:
     if stray := [name for name, x in cells.items() if isinstance(x, Raster)]:
         raise ValueError(f"give the values of the raster {stray[0]!r} here, as raster.at(data)")
     return pd.DataFrame(
-        {k: np.ravel(x) if np.ndim(x) else np.full(count, x) for k, x in cells.items()}
+        {k: _flat(x) if np.ndim(x) else np.full(count, x) for k, x in cells.items()}
+    )
+
+
+def _flat(cells: Any) -> Any:
+    """A column without its index or its grid's shape. A pandas category stays one."""
+    return (
+        getattr(cells, "array", cells)
+        if str(getattr(cells, "dtype", "")) == "category"
+        else np.ravel(cells)
     )
 
 
@@ -186,51 +218,55 @@ def _column(argument: str, frame: Any, name: Any) -> Any:
     return frame[name]
 
 
-def _label(cell: Any) -> str:
-    """A level's name, which is the same for 1 and 1.0."""
-    return re.sub(r"^(-?\d+)\.0+$", r"\1", str(cell))
-
-
 def _levels(cells: Any) -> Levels:
+    """The levels of a category, in order; None for a column of numbers."""
     if cells.dtype.kind in "biuf":
         return None
     distinct = cells.dropna().unique()
-    if not hasattr(cells, "cat") and all(isinstance(x, numbers.Number) for x in distinct):
+    if hasattr(cells, "cat"):
+        present = map(label_of_cell, cells.cat.remove_unused_categories().cat.categories)
+        levels = tuple(dict.fromkeys(present))
+    elif all(isinstance(x, numbers.Number) for x in distinct):
         return None
-    present = set(map(_label, distinct))
-    order = map(_label, cells.cat.categories) if hasattr(cells, "cat") else sorted(present)
-    if len(present) < 2:
+    else:
+        levels = tuple(sorted(one_spelling(cells, cells.name).dropna().unique()))
+    if len(levels) < 2:
         raise ValueError(f"the category {cells.name!r} has only one level: leave it out")
-    return tuple(level for level in dict.fromkeys(order) if level in present)
+    return levels
 
 
-def _source_frame(argument: str, value: Any, sources: Any) -> Any:
-    """What a formula reads: numbers, and categories with the sites' levels."""
+def _source_frame(argument: str, value: Any, sources: Any, lenient: Collection[str] = ()) -> Any:
+    """The columns that a formula reads: numbers, and categories with the sites' levels."""
     import pandas as pd
 
     if not hasattr(value, "iloc"):
         raise ValueError(f"a formula takes its {argument} by name: give a data frame or a mapping")
     columns = {}
     for name, levels in sources:
-        cells = _encode(argument, value, name, levels)
         if levels is None:
+            columns[name] = cells = _numbers(argument, value, name)
             _refuse_fills(argument, cells[:, None], [name], cells[:, None] < -998)
-            columns[name] = cells
         else:
-            columns[name] = pd.Categorical.from_codes(
-                (cells @ range(1, len(levels))).astype(int), levels
-            )
+            codes = _codes(argument, value, name, levels, name in lenient)
+            columns[name] = pd.Categorical.from_codes(codes, levels)
     return pd.DataFrame(columns)
 
 
 def _raw(
-    argument: str, value: Any, sources: Any, shape: tuple[int, ...], expansion: Expansion | None
+    argument: str,
+    value: Any,
+    sources: Any,
+    shape: tuple[int, ...],
+    expansion: "Expansion | None",
+    lenient: Collection[str] = (),
 ) -> Any:
     value = _as_frame(value, int(np.prod(shape)))
     if expansion is not None:
-        value = expansion(_source_frame(argument, value, sources))
+        value = expansion(_source_frame(argument, value, sources, lenient), lenient)
     elif sources is not None and hasattr(value, "iloc"):
-        value = np.column_stack([_encode(argument, value, *source) for source in sources])
+        value = np.column_stack(
+            [_encode(argument, value, name, levels, name in lenient) for name, levels in sources]
+        )
     raw, count = as_numbers(argument, value), int(np.prod(shape))
     if raw.shape[: len(shape)] == shape and raw.ndim <= len(shape) + 1 and raw.size:
         return raw.reshape(count, -1)
@@ -239,23 +275,33 @@ def _raw(
     raise ValueError(f"{argument} must have shape {shape} or {(*shape, 'k')}, got {raw.shape}")
 
 
-def _encode(argument: str, frame: Any, name: Any, levels: Levels) -> np.ndarray:
-    column = _column(argument, frame, name)
+def _encode(argument: str, frame: Any, name: Any, levels: Levels, lenient: bool) -> np.ndarray:
+    """A column of numbers, or a category's indicators of each level but the first."""
     if levels is None:
-        return as_numbers(f"{argument} {name!r}", column.where(column.notna(), np.nan))
-    codes, distinct = column.factorize()
-    cells = np.array([*map(_label, distinct), "nan"], object)[codes]
-    if (unknown := np.flatnonzero(~np.isin(cells, levels) | (codes < 0))).size:
-        raise ValueError(
-            Message(
-                "{} {!r} must be one of {}: {}",
-                argument,
-                name,
-                levels,
-                Rows(unknown, cells[unknown]),
-            )
-        )
-    return (cells[:, None] == np.array(levels[1:], object)).astype(float)
+        return _numbers(argument, frame, name)
+    codes = _codes(argument, frame, name, levels, lenient)[:, None]
+    return np.where(codes < 0, np.nan, codes == np.arange(1, len(levels)))
+
+
+def _numbers(argument: str, frame: Any, name: Any) -> np.ndarray:
+    column = _column(argument, frame, name)
+    return as_numbers(f"{argument} {name!r}", column.where(column.notna(), np.nan))
+
+
+def _codes(
+    argument: str, frame: Any, name: Any, levels: tuple[str, ...], lenient: bool
+) -> np.ndarray:
+    """Each cell's position among the levels. An unknown one is an error, or if `lenient` -1."""
+    codes, distinct = _column(argument, frame, name).factorize()
+    labels = [label_of_cell(x) for x in distinct]
+    exact = {level: i for i, level in enumerate(levels)}
+    alike = {key_of(level): i for level, i in reversed(exact.items())}
+    found = np.array([*(exact.get(x, alike.get(key_of(x), -1)) for x in labels), -1])[codes]
+    if not lenient and (unknown := np.flatnonzero(found < 0)).size:
+        cells = Rows(unknown, np.array([*labels, "nan"], object)[codes[unknown]])
+        shown = levels if len(levels) <= _SHOWN_LEVELS else f"the sites' {len(levels)} levels"
+        raise ValueError(Message("{} {!r} must be one of {}: {}", argument, name, shown, cells))
+    return found
 
 
 def _refuse_fills(argument: str, raw: np.ndarray, names: Any, suspect: np.ndarray) -> None:
