@@ -13,6 +13,8 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+from jaxpck._core.runtime.compiler import compiler_options
+
 RESULTS = Path(__file__).parent / "results"
 JOBS = {
     "accuracy": [
@@ -66,7 +68,11 @@ LONG = {
 # Side by side, idle BLAS threads only spin; and these studies mostly wait for the compiler.
 CROWDED = {
     "OPENBLAS_NUM_THREADS": "1",
-    "XLA_FLAGS": "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1",
+    "XLA_FLAGS": " ".join(
+        f"--{name}={str(value).lower()}"
+        for name, value in compiler_options("quick").items()
+        if name in ("xla_cpu_use_fusion_emitters", "xla_cpu_parallel_codegen_split_count")
+    ),
 }
 
 

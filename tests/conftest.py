@@ -1,19 +1,21 @@
 import gc
 import os
+import subprocess
+import sys
+from pathlib import Path
 
 # Most of the suite's time is compilation, so it asks XLA for quick, unoptimised code. Tests
 # that start a fresh process use XLA's defaults; JAXPCK_OPTIMISED_TESTS=1 makes all of them.
-QUICK = (
-    "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0 "
-    "--xla_llvm_disable_expensive_passes=true --xla_cpu_parallel_codegen_split_count=1"
-)
 if not os.environ.get("JAXPCK_OPTIMISED_TESTS"):
-    os.environ["XLA_FLAGS"] = QUICK
+    if "JAXPCK_QUICK_FLAGS" not in os.environ:  # the workers inherit what the first process found
+        probe = [sys.executable, Path(__file__).with_name("xla_flags.py")]
+        os.environ["JAXPCK_QUICK_FLAGS"] = subprocess.check_output(probe, text=True).strip()
+    os.environ["XLA_FLAGS"] = os.environ["JAXPCK_QUICK_FLAGS"]
 # Idle OpenBLAS threads spin, which starves the other test workers.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-import jax  # noqa: E402
-import pytest  # noqa: E402
+import jax
+import pytest
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_traceback_in_locations_limit", 0)

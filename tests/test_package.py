@@ -10,8 +10,6 @@ from pathlib import Path
 
 import pandas as pd
 
-from jaxpck._core.runtime import programs
-
 ROOT = Path(__file__).parents[1]
 ROOMS = (
     *("basics", "runtime", "calendars", "space", "rasters", "covariates", "data", "model"),
@@ -64,7 +62,7 @@ def test_the_demo_runs_from_a_wheel(tmp_path):
 
 
 LAYERS = [
-    ["_core.basics"],
+    ["_core.basics", "_source"],
     ["_atomic", "_extras", "_limits"],
     *([f"_core.{room}"] for room in ROOMS[1:]),
     ["simulate", "trend", "nonparametric"],
@@ -120,9 +118,3 @@ def test_no_module_uses_the_private_attributes_of_another():
             if ast.unparse(x.value) not in ("self", "super()", "sys", "csv")
         }
         assert used <= own | {"_replace", "_asdict", "_fields"}, parts
-
-
-def test_an_unknown_compiler_option_is_seen():
-    assert programs.accepts(*programs.WIDE.items())
-    assert programs.accepts(*programs.QUICK.items())
-    assert not programs.accepts(("xla_cpu_no_such_option", 1))

@@ -8,9 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 from .. import JaxpckWarning, io
 from .._io.formats import STRUCTURES
+from .._io.periods import Period
 from .._io.reading.table import covariate_frame
 from .options import Options
 from .parser import BINS
+from .times import describe_times, for_serial_dates, season_length
 from .wording import Messages
 
 if TYPE_CHECKING:
@@ -31,6 +33,8 @@ def read_input(options: Options, messages: Messages) -> io.Table:
     """The input, whose lines the later messages then name."""
     table = io.read(*options.tables, **asdict(options.columns))
     messages.cite(table)
+    if options.columns.time:
+        print(describe_times(table))
     return table
 
 
@@ -54,7 +58,7 @@ def obtain(options: Options, table: io.Table) -> "Fitted":
 
 def _fit(options: Options, table: io.Table) -> "Fitted":
     given = _given(options, table) | {
-        "structures": _structures(options),
+        "structures": _structures(options, table),
         "anisotropic": options.anisotropic,
         "bins": options.bins,
         "max_distance": options.max_distance,
@@ -130,28 +134,28 @@ def _saved_model(options: Options, table: io.Table) -> "LMC":
     from .._io.mapping.summaries import review_saved
 
     assert options.model is not None and table.data is not None
-    model = io.load_model(options.model)
+    model = for_serial_dates(io.load_model(options.model), table)
     review_saved(model, options.model, table.data, options.anisotropic)
     return model
 
 
-def _structures(options: Options) -> "list[Structure] | None":
-    found = [_structure(text) for text in options.structures]
+def _structures(options: Options, table: io.Table) -> "list[Structure] | None":
+    found = [_structure(text, table) for text in options.structures]
     if options.season:
         from .._io.mapping.summaries import with_season
 
         dispersed = options.method == "lognormal" and options.family == "negative_binomial"
-        return with_season(found, options.season, not dispersed)
+        return with_season(found, season_length(options.season, table), not dispersed)
     return found or None
 
 
-def _structure(text: str) -> Any:
+def _structure(text: str, table: io.Table) -> Any:
     from .. import Seasonal, SpaceTime
 
     if "/" in text:
-        return SpaceTime(*map(_structure, text.split("/")))
+        return SpaceTime(*(_structure(side, table) for side in text.split("/")))
     name, _, shape = text.lower().partition(":")
     if name not in STRUCTURES:
-        return Seasonal(float(shape)) if shape else None
+        return Seasonal(season_length(period, table)) if (period := Period.of(shape)) else None
     kind = getattr(_library("poisson"), STRUCTURES[name])
     return kind(None, float(shape)) if shape else kind()

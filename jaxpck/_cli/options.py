@@ -1,6 +1,5 @@
 """The parsed flags as one frozen value, and all that is refused from them alone."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
@@ -18,6 +17,7 @@ from .._io.formats import (
     model_content,
     require_writable,
 )
+from .._io.periods import Period
 from .._limits import REFUSED_BY_FAMILY, require_allowed, require_family, require_timeless
 from .parser import BINS
 
@@ -68,7 +68,7 @@ class Options:
     max_distance: float | None = None
     neighbors: int | None = None
     bandwidth: float | None = None
-    season: float | None = None
+    season: Period | None = None
     # predict
     at: Path | None = None
     resolution: float | None = None
@@ -201,9 +201,10 @@ def _check_model(options: Options) -> None:
         )
     sides = [x for text in options.structures for x in text.split("/", bool(options.columns.time))]
     for text in sides:
-        if options.columns.time and re.fullmatch(r"constant|seasonal:[\d.]+", text.lower()):
-            continue
         name, _, shape = text.lower().partition(":")
+        seasonal = name == "seasonal" and Period.of(shape)
+        if options.columns.time and (seasonal or text.lower() == "constant"):
+            continue
         if name not in STRUCTURES or (shape and name not in ("matern", "powered_exponential")):
             raise ValueError(
                 f"--structures takes {', '.join(STRUCTURES)}, the last two as in matern:2.5; got "
@@ -254,6 +255,8 @@ def _check_targets(options: Options) -> None:
         )
     if options.weights and not (options.zones or options.index):
         raise ValueError("--weights goes with --zones or --index")
+    if options.zones and not options.zone_file and out in DRIVERS:
+        raise ValueError(f"zones from a column have no shapes for a {out} file")
     if options.zones and out in PICTURES:
         raise ValueError("--zones gives a table: write that to --out, and the picture to --map")
     if columns.relative and (options.per != 1 or options.latent_family == "binomial"):

@@ -7,7 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from .. import __version__
+from .._io.columns import WEEKS
 from .._io.formats import FAMILIES
+from .._io.periods import Period
 
 BINS = 15
 Parser = argparse.ArgumentParser
@@ -131,7 +133,17 @@ def _input(parser: Parser) -> None:
         "With --covariates and no --method, the first two are those of the linear method's trend",
     )
     add = parser.add_argument_group("a row for each place and time").add_argument
-    add("--time", help="numbers, dates or ISO weeks; or a year, and a week or month", **COLUMNS)
+    add(
+        "--time",
+        help="numbers, dates or periods such as 2024-W13; or a year, and a week, month or quarter",
+        **COLUMNS,
+    )
+    add(
+        "--weeks",
+        choices=WEEKS,
+        type=str.lower,
+        help="the calendar of numbered weeks; by default ISO's, unless the weeks contradict it",
+    )
     add("--fill-zeros", action="store_true", help="a place and time with no row had no case")
     add = parser.add_argument_group("rows as areas, not points").add_argument
     add(
@@ -226,13 +238,14 @@ def _model(parser: Parser, *others: str) -> Any:
         help="of nugget, exponential, spherical, gaussian, matern:NU and "
         "powered_exponential:POWER; default: nugget exponential, or with --support exponential. "
         "With --time, products such as exponential/constant, constant/matern:1.5 or "
-        "constant/seasonal:52, for space and time",
+        "constant/seasonal:1y, for space and time",
     )
     group.add_argument(
         "--season",
-        type=_positive,
+        type=_period,
         metavar="PERIOD",
-        help="with --time, add a course that repeats; for dates, in days",
+        help="with --time, add a seasonal effect with this period, such as 1y, 52w, 12m or 7d. A "
+        "bare number is in the unit of the times, which for dates and weeks is days",
     )
     return group, source
 
@@ -300,6 +313,12 @@ def _finite(text: str) -> float:
     except ValueError:
         pass
     raise argparse.ArgumentTypeError(f"must be a number, got {text!r}")
+
+
+def _period(text: str) -> Period:
+    if (period := Period.of(text)) is None:
+        raise argparse.ArgumentTypeError(f"must be above 0, such as 52, 52w or 1y, got {text!r}")
+    return period
 
 
 def _positive(text: str) -> float:

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from .. import __version__, io
 from .._atomic import replacing_all
@@ -17,8 +17,9 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from .. import Grid
+    from .._core.space.study_area import Area
     from .._io.mapping.maps import Series
-    from .._io.mapping.sums import Summing
+    from .._io.mapping.sums import Sums
     from ..plot._figure import Words
     from .modelling import Fitted
 
@@ -28,44 +29,43 @@ def run(options: Options, messages: Messages) -> None:
     out = options.out
     assert out is not None
     table = read_input(options, messages)
+    from .._io.mapping.extent import read_area
     from .._io.mapping.maps import Series, followed_rows
-    from .._io.mapping.sums import Summing, weights_of
+    from .._io.mapping.sums import Sums
 
-    where = _where(options, table)
+    area = read_area(options.mask, table) if options.mask else None
+    if area is None and options.on_grid and options.zone_file:  # the grid must cover the zones
+        area = read_area(options.zone_file, table, "--zones")
+    where = _grid(options, table, area) if options.on_grid else _rows(options, table, area)
     series = Series.of(table, where, options.each, options.block, options.times)
-    summing = weights = None
-    if options.zones:
-        zones = options.zone_file or options.zones
-        summing = _by_map(series, lambda x: Summing.of(zones, options.weights, table, x, out))
-    if options.index and options.weights:
-        weights = _by_map(series, lambda x: weights_of(options.weights, table, x)[0])
-    if options.zones or options.index:
-        series.review_sums()
+    zones = options.zone_file or options.zones
+    totals = Sums.of(series, where, zones, options.weights, area) if zones else None
+    overall = None
+    if options.index:  # a mean is that of the map's own cells, which no boundary cuts
+        boundary = area if options.weights or not options.on_grid else None
+        overall = Sums.of(series, where, None, options.weights or "1", boundary)
     drawn = options.map or options.report or out.suffix.lower() in PICTURES
     followed = followed_rows(table, options.series) if series.timed and drawn else None
     fitted = obtain(options, table)
-    if options.threshold is None and options.columns.relative and not summing:
+    if options.threshold is None and options.columns.relative and not totals:
         options = replace(options, threshold=1.0)
     outputs = [x for x in (out, options.map, options.index, options.report) if x]
     with replacing_all(outputs) as scratch:
-        if out.suffix.lower() not in PICTURES:
-            _write(options, fitted, series, summing, scratch[out])
-        index = options.index and _index(options, fitted, series, weights, scratch[options.index])
+        if totals:
+            totals.write(totals.results(fitted, options.threshold), scratch[out])
+        elif out.suffix.lower() not in PICTURES:
+            _write(options, fitted, series, scratch[out])
+        index = None
+        if overall and options.index:
+            index = _index(options, fitted, overall, scratch[options.index])
         pictures = [scratch[x] for x in outputs if x.suffix.lower() in PICTURES]
         if pictures or options.report:
             report = scratch[options.report] if options.report else None
             _draw(options, fitted, series, index, followed, pictures, report, messages)
     subject = _subject(options, table)
-    written = f"sums of {summing[0].meaning} times the {subject}" if summing else subject
+    written = f"sums of {totals.meaning} times the {subject}" if totals else subject
     files = " and ".join(", ".join(map(str, x)) for x in (outputs[:-1], outputs[-1:]) if x)
     print(f"Wrote the {written} to {files}")
-
-
-def _by_map(series: "Series", function: Any) -> list[Any]:
-    """Of each map's targets, once for those that they share."""
-    found = {id(x.where): x.where for x in series.maps.values()}
-    found = {key: function(where) for key, where in found.items()}
-    return [found[id(x.where)] for x in series.maps.values()]
 
 
 def _subject(options: Options, table: io.Table) -> str:
@@ -73,36 +73,32 @@ def _subject(options: Options, table: io.Table) -> str:
     return f"{kind} of {source_of(table).columns.names[0]}"
 
 
-def _write(
-    options: Options, fitted: "Fitted", series: "Series", summing: "list[Summing] | None", out: Path
-) -> None:
-    from .._io.mapping.sums import write_totals
+def _write(options: Options, fitted: "Fitted", series: "Series", out: Path) -> None:
+    """Write the maps."""
+    from .._io.mapping.maps import Map
     from .._io.writing.predictions import write_each
 
-    if summing:
-        totals = {
-            label: (own, x.run(fitted.total, own.weights, own.zones))
-            for (label, x), own in zip(series.maps.items(), summing, strict=True)
-        }
-        write_totals(totals, out, options.threshold, series.timed)
-        return
-    if isinstance(series.where, io.Table) and series.where.time is not None:
+    columns, where, listed = options.columns, series.where, isinstance(series.where, io.Table)
+    if not isinstance(where, io.Table) or where.time is None:
+        results = series.suffixed(fitted.predict if listed else fitted.stream)
+    elif out.suffix.lower() in RASTERS:
+        results = {"": Map(series.table, where).run(fitted.predict)}
+    else:
         series.write_rows(fitted, out, options.per, options.threshold)
         return
-    columns, listed = options.columns, isinstance(series.where, io.Table)
     unit = f" per {options.per:,.10g} of {(*columns.exposure, 'population')[0]}"
     title = f"The {_subject(options, series.table)}" + unit * (
         not (columns.values or columns.relative)
     )
-    results = series.suffixed(fitted.predict if listed else fitted.stream)
-    rows = series.where if listed else series.table
+    rows = where if listed else series.table
     write_each(results, out, rows, options.per, options.threshold, options.title or title)
 
 
-def _index(options: Options, fitted: "Fitted", series: "Series", weights: Any, out: Path) -> Any:
+def _index(options: Options, fitted: "Fitted", sums: "Sums", out: Path) -> "pd.DataFrame":
+    """Write and return each map's sum, or without weights its mean."""
     from .._io.writing.tables import write_csv
 
-    index = series.indices(fitted, weights, options.per)
+    index = sums.as_index(sums.results(fitted), None if options.weights else options.per)
     index.attrs["unit"] = "total" if options.weights else f"mean, {_words(options, fitted).legend}"
     write_csv(out, [index])
     return index
@@ -156,34 +152,31 @@ def _draw(
         )
 
 
-def _where(options: Options, table: io.Table) -> "Grid | io.Table":
-    """The targets, within any mask."""
-    from .._io.mapping.extent import read_area, within
+def _rows(options: Options, table: io.Table, mask: "Area | None") -> io.Table:
+    """The rows of `--at`, or the input's own, within any mask."""
+    from .._io.mapping.extent import within
     from .._io.writing.predictions import require_lattice, require_plane
 
     assert options.out is not None
-    if options.on_grid:
-        return _grid(options, table)
     source = source_of(table)
     places = read_targets(options.at, Columns(), source, options.each) if options.at else table
-    if options.mask:
-        places = within(places, read_area(options.mask, table), options.mask)
+    if mask is not None and options.mask:
+        places = within(places, mask, options.mask)
     require_plane(options.out, places.coords)
     if options.out.suffix.lower() in RASTERS:
         own = source_of(places)
-        require_lattice(options.out, own.sites.coords[own.kept], None, options.at)
+        times = own.time and own.time._replace(values=own.time.values[own.kept])
+        require_lattice(options.out, own.sites.coords[own.kept], None, options.at, times)
     return places
 
 
-def _grid(options: Options, table: io.Table) -> "Grid":
+def _grid(options: Options, table: io.Table, area: "Area | None") -> "Grid":
     """A raster's cells, if one is named, or if a covariate has them and no size is given."""
     from .. import Raster
-    from .._io.mapping.extent import grid_for, read_area
+    from .._io.mapping.extent import grid_for
 
     assert options.out is not None
-    area, flag = read_area(options.mask, table) if options.mask else None, "--mask"
-    if options.zone_file and area is None:  # the grid must cover the zones, not the sites
-        area = read_area(options.zone_file, table, flag := "--zones")
+    flag = "--mask" if options.mask else "--zones"
     cells = None
     if named := RasterName.of(options.weights) or RasterName.of(options.at):
         cells = Raster(named.path, named.layer).grid

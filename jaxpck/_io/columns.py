@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from .sheets.cells import Role
 
 Names = tuple[str, ...]
+WEEKS = ["iso", "mmwr", "52"]
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,7 @@ class Columns:
     time: Names = ()
     fill_zeros: bool = False
     forecast: int = 0
+    weeks: str | None = None
 
     def __post_init__(self) -> None:
         if self.formula is not None:
@@ -65,6 +67,10 @@ class Columns:
             )
         if (self.fill_zeros or self.forecast) and not self.time:
             raise ValueError(Message("`fill_zeros=` and `forecast=` need `time=`"))
+        if self.weeks is not None and not self.time:
+            raise ValueError(Message("`weeks=` needs `time=`"))
+        if self.weeks not in (None, *WEEKS):
+            raise ValueError(Message("`weeks` must be one of {}, got {!r}", WEEKS, self.weeks))
         if self.fill_zeros and (self.values or self.strata or self.disease):
             raise ValueError(
                 Message("`fill_zeros=` goes with none of `values=`, `strata=` and `disease=`")

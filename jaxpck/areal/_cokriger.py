@@ -13,13 +13,14 @@ from .._core.data.base import Data
 from .._core.methods.method import Method
 from .._core.model.lmc import LMC
 from .._core.predictors.predictor import Job, Predictor, Stream, estimates_text
-from .._core.predictors.totals import as_weights
+from .._core.predictors.summands import as_weights
 from .._core.rasters.raster import Raster
 from .._core.results.prediction import Prediction
 from .._core.results.streaming import TOLERANCE
 from .._core.runtime.chunks import DEFAULT_MEMORY
 from .._core.space.crs import reproject
-from .._core.space.zones import Zones
+from .._core.space.shares import Shares
+from .._core.space.zones import Labelled, Listed, as_zones
 from .._core.variography.defaults import Binning
 from .._core.variography.variogram import Variogram
 from ..trend import Trend
@@ -27,7 +28,7 @@ from ..trend._cokriger import TimesTrend
 from ._areas import people
 from ._kriging import ByArea
 from ._regularise import areal_variogram
-from ._support import Support
+from ._support import Support, even_parts
 
 
 class ArealCokriger(Predictor):
@@ -113,12 +114,28 @@ def over_people(
     """The arguments of `total`, with any `Support` replaced by its points."""
     if not isinstance(targets, Support):
         return targets, weights, zones, terms
-    (coords, shares, owner), shape = people(targets), (len(targets),)
-    if (codes := Zones.of(zones, shape).codes) is not None:
-        zones = np.ma.masked_less(codes[owner], 0)
-    terms = {name: _rows(value, owner, len(targets)) for name, value in terms.items()}
-    weights = as_weights(weights, shape)[owner] * shares
-    return reproject(coords, targets.crs, data.crs), weights, zones, terms
+    count, weights = len(targets), as_weights(weights, (len(targets),))
+    has_shapes = hasattr(zones, "representative_point")
+    if has_shapes and (found := even_parts(targets, zones)):
+        parts, table = found
+        coords, shares, part = people(parts)
+        owner, shares = table.target[part], shares * table.share[part]
+        zones = Labelled(len(zones), table.zone[part])
+    else:
+        coords, shares, owner = people(targets)
+        if not has_shapes:
+            own = as_zones(zones, np.empty((count, 0)), None)
+            zones = Listed(own.count, _by_point(own.shares(slice(0, count)), owner))
+    terms = {name: _rows(value, owner, count) for name, value in terms.items()}
+    return reproject(coords, targets.crs, data.crs), weights[owner] * shares, zones, terms
+
+
+def _by_point(table: Shares, owner: np.ndarray) -> Shares:
+    """A table of areas, with each row repeated for each of its area's points."""
+    sizes = np.bincount(owner)
+    rows = np.repeat(np.arange(len(table.target)), repeats := sizes[table.target])
+    turn = np.arange(len(rows)) - np.repeat(np.cumsum(repeats) - repeats, repeats)
+    return table.where(rows)._replace(target=(np.cumsum(sizes) - sizes)[table.target[rows]] + turn)
 
 
 def _rows(value: Any, rows: np.ndarray, count: int) -> Any:

@@ -12,7 +12,9 @@ from .._core.basics.wording import Message, Rows
 from .._core.rasters.raster import Raster
 from .._core.space.crs import as_crs, is_lonlat, locate, reproject
 from .._core.space.geometry import require_degrees
-from .._core.space.zones import as_polygons, points_within
+from .._core.space.shapes import polygons_only
+from .._core.space.shares import Shares, as_polygons, overlaps, points_within
+from .._extras import require
 from . import _sources
 from ._raster import raster_points
 
@@ -38,6 +40,7 @@ class Support:
     coords: np.ndarray
     population: np.ndarray
     area: np.ndarray
+    _even = 0  # the points of each polygon, if its people are spread evenly
 
     def __init__(
         self, coords: Any, population: Any, area: Any, *, crs: Any = None, shapes: Any = None
@@ -67,7 +70,9 @@ class Support:
     def from_polygons(cls, shapes: Any, points: int = _sources.POINTS) -> "Support":
         """People spread evenly over GeoPandas polygons, with about `points` points in each."""
         shapes = as_polygons(shapes)
-        return cls(*_sources.even_points(shapes, as_count("points", points)), shapes=shapes)
+        support = cls(*_sources.even_points(shapes, as_count("points", points)), shapes=shapes)
+        support._even = points
+        return support
 
     @classmethod
     def from_points(
@@ -132,9 +137,25 @@ def some_areas(support: Support, kept: Any) -> Support:
         None if support.shapes is None else support.shapes.iloc[rows],
     )
     area = np.searchsorted(rows, support.area[own])
-    return Support(
+    found = Support(
         support.coords[own], support.population[own], area, crs=support.crs, shapes=shapes
     )
+    found._even = support._even
+    return found
+
+
+def even_parts(support: Support, zones: Any) -> tuple[Support, Shares] | None:
+    """The parts of evenly inhabited areas in polygons, and each part's area, zone and share.
+
+    It is None for any other support, whose own points tell where the people are.
+    """
+    if not support._even:
+        return None
+    shares, parts = overlaps(support.shapes, as_polygons(zones))
+    if not len(parts):
+        return None
+    shapes = require("geopandas").GeoSeries(polygons_only(parts), crs=support.crs)
+    return Support.from_polygons(shapes, support._even), shares
 
 
 def covering(support: Support, sites: np.ndarray, crs: str | None) -> Support:

@@ -47,7 +47,9 @@ def map_figure(
     for label, own in list(series.maps.items())[-_MOST_SHOWN * series.timed :]:
         targets = _targets(own.where)
         label += ", forecast" * bool(series.timed and own.keywords["time"] > last_time(fitted.data))
-        found[label] = fitted.predict(own.targets if targets is None else targets, **own.keywords)
+        found[label] = own.run(
+            lambda given, at=targets, **terms: fitted.predict(given if at is None else at, **terms)
+        )
     if series.each:
         below = _small_maps(figure, fitted, found, words, (index is not None) + bool(followed))
         if index is not None:
@@ -104,7 +106,7 @@ def _follow(
 ) -> None:
     name, rows = followed
     last = np.asarray(source_of(rows).kept)[np.argsort(rows.time)[-_MOST_STEPS:]]  # type: ignore[arg-type]
-    found = Map.of(table, some_of(table, last), None).run(fitted.predict)
+    found = Map(table, some_of(table, last)).run(fitted.predict)
     plot.series(found, ax, per=words.per, title=name, label=words.legend, sites=fitted)
 
 

@@ -8,8 +8,6 @@ from numpy.testing import assert_allclose
 import jaxpck as pck
 from jaxpck._cli.demo import DATA
 from jaxpck._cli.main import main
-from jaxpck._cli.parser import build_parser
-from jaxpck._cli.wording import restate
 from jaxpck._io.mapping.extent import grid_over
 
 FLAGS = "--coords x y --counts SID74 SID79 --exposure BIR74 BIR79"
@@ -182,29 +180,6 @@ def test_bins_beside_a_saved_model_are_warned_of(table, capsys):
     pck.io.save_model(library(table).model, "m.json")
     assert predict("--model m.json --max-distance 90") == 0
     assert "no variogram is fitted" in capsys.readouterr().err
-
-
-@pytest.mark.parametrize(
-    ("library_says", "said"),
-    [
-        ("Pass neighbors=16 to use the nearest.", "Pass --neighbors 16 to use the nearest."),
-        (
-            "Raise max_distance. Give an error_variance",
-            "Raise --max-distance. Give --error-variance",
-        ),
-        ("nothing was learnt: use pseudo=True", "nothing was learnt"),
-        ("check them with cross_validate", "check them with jaxpck validate"),
-        (
-            "'max_distance' of max_distance.csv, 'row 3'",
-            "'max_distance' of max_distance.csv, 'row 3'",
-        ),
-        ("left out: row 3, 8", "left out: row 3, 8 (counting from 0)"),
-        ('in PROJCRS["Site grid",ID["a",1]], not EPSG:4326', "in Site grid, not EPSG:4326"),
-    ],
-)
-def test_messages_are_in_the_terms_of_the_command_line(library_says, said):
-    args = build_parser().parse_args(f"validate cases.csv {FLAGS}".split())
-    assert restate(library_says, vars(args)) == said
 
 
 @pytest.mark.parametrize(

@@ -170,8 +170,8 @@ def threads():
 
 
 def test_blas_has_its_threads_only_for_a_large_matrix_on_an_idle_machine(monkeypatch):
-    controller = blas._libraries()[0]
-    monkeypatch.setattr(blas, "_libraries", lambda: (controller, 2))
+    controller = blas._controller()
+    monkeypatch.setattr(blas, "_lowered", {})
     with controller.limit(limits=2):
         for order, busy, expected in [(400, False, 1), (5000, True, 1), (5000, False, 2)]:
             monkeypatch.setattr(blas, "_is_busy", lambda busy=busy: busy)

@@ -15,10 +15,13 @@ import numpy as np
 from jax import Array
 
 from ..basics.arrays import concrete, constant, float_dtype, is_concrete, on_device
+from ..basics.messages import warn
+from ..basics.wording import Message, Rows
 from ..calendars.clock import Times
+from ..calendars.steps import stray_times
 from ..covariates.design import Design
 from ..space.crs import is_lonlat
-from ..space.geometry import Frame
+from ..space.geometry import Frame, at_null_island
 
 RowLists = tuple[Array, ...]
 _BALL = 256
@@ -71,6 +74,7 @@ class Sites(eqx.Module):
             if not column.any():
                 raise ValueError(f"variable {name!r} is never observed: leave it out")
         rows = tuple(constant(np.flatnonzero(column).astype(np.int32)) for column in pattern.T)
+        _review_placeholders(coords, frame, time)
         rounded = coords.astype(float_dtype())
         degrees = (
             (on_device(rounded), on_device(coords - rounded)) if is_lonlat(frame.crs) else None
@@ -158,3 +162,15 @@ def first_alike(keys: np.ndarray) -> np.ndarray:
     first = np.empty(len(keys), np.int32)
     first[order] = order[fresh][np.cumsum(fresh) - 1]
     return first
+
+
+def _review_placeholders(coords: Any, frame: Frame, time: Times | None) -> None:
+    """Warn of rows whose place or time looks like a slip, or like a code for "unknown"."""
+    if is_concrete(coords) and len(rows := np.flatnonzero(at_null_island(coords, frame.crs))):
+        said = (
+            "some sites are at (0, 0), far from the others, as if their position were unknown: {}"
+        )
+        warn(Message(said, Rows(rows)))
+    if time and is_concrete(time.values) and len(rows := np.flatnonzero(stray_times(time.values))):
+        labels = np.array(Times(time.values[rows], time.clock).labels, object)
+        warn(Message("some times are far from all the others. Check them: {}", Rows(rows, labels)))

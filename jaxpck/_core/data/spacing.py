@@ -72,8 +72,8 @@ def name_strays(sites: Sites) -> None:
     """Warn of the few places that lie far from all the others."""
     if not is_concrete(sites.points, sites.repeats):
         return
-    points, rows = _places(sites)
-    if len(far := rows[_strays(points)]):
+    rows, points = np.unique(sites.locations), np.asarray(sites.points, float)
+    if len(far := rows[_strays(points[rows, : sites.frame.places])]):
         warn(
             Message(
                 "some sites lie farther from the others than those lie from each other. Check "

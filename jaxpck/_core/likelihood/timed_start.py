@@ -10,6 +10,7 @@ from ..basics.checks import as_positive
 from ..basics.wording import Message
 from ..data.base import Data, host_table, sites_of
 from ..data.observations import Observations
+from ..data.spacing import name_strays
 from ..fitting.shape_params import changed
 from ..model.lmc import LMC, as_structures
 from ..model.space_time import Factor, SpaceTime, map_factors, require_fitting
@@ -35,6 +36,7 @@ def timed_start(
     """A first model, and the lengths in space and in time that the priors go by."""
     chosen, sites = as_structures(structures or usual_products()), sites_of(data)
     require_fitting(chosen, True)
+    name_strays(sites)
     if binning.anisotropic:
         require_directions("anisotropy", sites.frame, sites.points)
     lengths, variances = _sizes(host_table(data))

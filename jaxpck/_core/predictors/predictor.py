@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from ..._limits import require_allowed, require_timeless
-from ..basics.arrays import float_dtype, is_concrete, is_eager, on_device
+from ..basics.arrays import float_dtype, is_concrete, is_eager
 from ..basics.checks import as_level, as_positive, require_type, variable_index
 from ..basics.messages import rows_of, warn
 from ..basics.status import raise_on_failure
@@ -25,10 +25,9 @@ from ..model.support import OverBlocks
 from ..rasters.raster import Raster
 from ..results.export import Place
 from ..results.prediction import (
-    LogitNormalPrediction,
-    LogNormalPrediction,
     Prediction,
     RatePrediction,
+    Total,
     coming,
     placed,
 )
@@ -37,10 +36,11 @@ from ..results.summary import Summary
 from ..results.validation import CrossValidation, only_predicted, review_total, score, split
 from ..runtime.chunks import DEFAULT_MEMORY
 from ..runtime.devices import on_cpu
-from ..space.zones import Zones
+from ..space.zones import as_zones
 from ..variography.defaults import Binning, default_variogram
 from ..variography.variogram import Variogram
-from .totals import RasterWeights, as_weights, totals
+from .summands import RasterWeights, as_weights
+from .totals import totals
 
 Parts = Generator[tuple[slice, Prediction], None, None]
 
@@ -149,11 +149,18 @@ class Predictor(eqx.Module):
                 targets are a `Support`, an area's weight is spread over its people.
             zones: None for one sum over all the targets. Or a label for each target, missing
                 where it is in no zone, for a sum for each label in sorted order. Or GeoPandas
-                polygons, for a sum for each; a target on a common border is split.
+                polygons, for a sum for each. A cell or a polygon that a border cuts counts by the
+                share of its area, and a point on a common border is split.
+
+        Returns:
+            A `Prediction` with a value for each zone, and with the `weight` that was summed in
+            each. A warning names any zone that lost weight to a mask or a missing covariate.
         """
         require_allowed(self._name, "totals")
-        targets, weights, zones, terms = self._summed(targets, weights, zones, terms)
-        return Job.of(self, targets, variable, variance, memory, **terms).total(weights, zones)
+        targets, weights, cut, terms = self._summed(targets, weights, zones, terms)
+        found = Job.of(self, targets, variable, variance, memory, **terms).total(weights, cut)
+        is_mapped = hasattr(zones, "representative_point")
+        return placed(found, Place(zones, self.data.crs)) if is_mapped else found
 
     def count_interval(
         self, prediction: Prediction, exposure: Any, variable: int | str = 0, level: float = 0.95
@@ -373,7 +380,8 @@ class Job(NamedTuple):
         if isinstance(weights, Raster):
             weights = RasterWeights.of(weights, request.targets)
         weights = weights if isinstance(weights, RasterWeights) else as_weights(weights, shape)
-        found = Zones.of(zones, shape)
+        where = request.targets
+        found = as_zones(zones, where.source, where.crs or where.frame.crs, self.place.targets)
         mapped: Any = (
             (x.where, x.values[0], x.values[1] if request.variance else None)
             for x in self._blocks()
@@ -381,11 +389,9 @@ class Job(NamedTuple):
         if not (request.eager and is_concrete(weights)):
             whole, request = self.predict(), request._replace(eager=False)
             mapped, status = [(slice(0, len(whole.mean)), whole.mean, whole.variance)], whole.status
-        mean, variance, positive = totals(self.method, request, mapped, weights, found)
+        mean, variance, weight, positive = totals(self.method, request, mapped, weights, found)
         kind = self.predictor._result if positive else Prediction
-        kind = LogNormalPrediction if kind is LogitNormalPrediction else kind
-        result = kind(on_device(mean), None if variance is None else on_device(variance), status)
-        return result if found.shapes is None else placed(result, Place(zones, self.place.crs))
+        return Total.of(kind, mean, variance, status, weight)
 
     def _blocks(self, ahead: bool = True) -> Iterator[Streamed]:
         request, data = self.request, self.predictor.data

@@ -5,86 +5,24 @@ sums runs over every target. The other does too in a small zone, and in a large 
 of *anchors*, drawn in proportion to weight times standard deviation.
 """
 
-import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from ..basics.arrays import as_numbers, float_dtype, is_concrete, known, namespace, to_host
-from ..basics.fills import is_fill
+from ..basics.arrays import float_dtype, is_concrete, known, namespace, to_host
 from ..basics.messages import warn
-from ..basics.wording import list_rows
+from ..basics.wording import Message, Rows
 from ..methods.error_sums import CHUNK, ErrorSums
 from ..methods.log_linear import LogLinear
 from ..methods.method import Method
-from ..rasters.raster import Raster, is_on_cells, people_at
 from ..results.streaming import Request
-from ..results.targets import Targets
 from ..runtime.progress import with_progress
-from ..space.grid import Grid, cells_of
-from ..space.zones import Zones
+from ..space.zones import OverCells, Zones
+from .summands import Summands, Weighted, warn_of_lost_weight
 
 _BLOCK = 2**18  # targets on the host at once
 _PAIRS, _MOST_ANCHORS = 2**25, 16 * CHUNK
-
-
-class Weighted(NamedTuple):
-    """Some targets' `(m, d)` points and their weights. `sizes` are the chances of a draw."""
-
-    points: Any
-    weights: Any
-    sizes: Any = None
-
-    def joined(self, other: "Weighted") -> "Weighted":
-        return Weighted(*(namespace(*x).concatenate(x) for x in zip(self, other, strict=True)))
-
-    def thinned(self, count: int, rng: np.random.Generator) -> "Weighted":
-        """At most `count` of them with the same expected sums: one draw from each equal share."""
-        if len(self.sizes) <= count:
-            return self
-        ends = np.cumsum(self.sizes)
-        step = ends[-1] / count
-        drawn = np.searchsorted(ends, (np.arange(count) + rng.random(count)) * step)
-        index, hits = np.unique(np.minimum(drawn, len(ends) - 1), return_counts=True)
-        factors = (hits * step / self.sizes[index]).astype(float_dtype())
-        return Weighted(self.points[index], self.weights[index] * factors, hits * step)
-
-
-def as_weights(value: Any, shape: tuple[int, ...]) -> Any:
-    """One number, or one for each target. A concrete array keeps its type, so it is not copied."""
-    plain = (
-        isinstance(value, np.ndarray)
-        and value.dtype.kind in "biuf"
-        and not np.ma.isMaskedArray(value)
-    )
-    weights = value if plain else as_numbers("weights", value)
-    if weights.shape not in ((), shape, (math.prod(shape),)):
-        raise ValueError(f"weights must be one number, or have shape {shape}, got {weights.shape}")
-    return namespace(weights).broadcast_to(weights.reshape(shape if weights.ndim else ()), shape)
-
-
-@dataclass(frozen=True)
-class RasterWeights:
-    """People by cell, read for some rows at a time. Where there is no data there is nobody."""
-
-    raster: Raster
-    grid: Grid
-    crs: str | None
-
-    @staticmethod
-    def of(raster: Raster, targets: Targets) -> "RasterWeights":
-        """Other cells than the raster's own would count its people more than once, or never."""
-        grid, crs = targets.source, targets.crs or targets.frame.crs
-        if not (
-            isinstance(grid, Grid) and is_on_cells(Grid(grid.bounds, grid.shape, crs=crs), raster)
-        ):
-            raise ValueError("a raster of weights needs its own cells as the targets: raster.grid")
-        return RasterWeights(raster, Grid(grid.bounds, grid.shape), crs)
-
-    def __getitem__(self, rows: slice) -> np.ndarray:
-        return people_at(self.raster, cells_of(self.grid, rows)[0], self.crs)
 
 
 def totals(
@@ -93,24 +31,27 @@ def totals(
     mapped: Iterable[tuple[slice, Any, Any]],
     weights: Any,
     zones: Zones,
-) -> tuple[Any, Any, bool]:
-    """Each zone's mean and variance, and whether no weight is negative.
+) -> tuple[Any, Any, Any, bool]:
+    """Each zone's mean, variance and summed weight, and whether no weight is negative.
 
     `mapped` gives blocks of the targets, with the means and the variances there.
     """
     most = int(
         np.clip(_PAIRS // max(request.targets.size, 1) // CHUNK * CHUNK, CHUNK, _MOST_ANCHORS)
     )
-    if isinstance(grid := request.targets.source, Grid):
-        zones.review(grid, grid.crs or request.targets.frame.crs)
-    sums: list[Any] = [0.0] * zones.number
-    levers: list[Any] = [0.0] * zones.number
+    if isinstance(zones, OverCells):
+        zones.review()
+    sums: list[Any] = [0.0] * zones.count
+    levers, summed, lost = sums.copy(), sums.copy(), np.zeros(zones.count)
     link = method if isinstance(method, LogLinear) and method.adds_error else None
     anchors: dict[int, Weighted] = {}
     rng, reached, positive = np.random.default_rng(0), set(), True
     for block, mean, variance in _regrouped(mapped):
-        for zone, cells, own in _members(request, block, weights, zones):
+        table = Summands.of(request.targets, block, weights, zones)
+        lost += table.lost
+        for zone, cells, own in table.by_zone():
             reached.add(zone)
+            summed[zone] += own.weights.sum()
             sums[zone] += (own.weights * mean.ravel()[cells]).sum()
             if link:
                 parts = own.weights * link.steepness(mean.ravel()[cells])
@@ -124,27 +65,30 @@ def totals(
                 own = own._replace(sizes=sizes)
                 own = anchors[zone].joined(own) if zone in anchors else own
                 anchors[zone] = own.thinned(_MOST_ANCHORS, rng)
-    if len(reached) < zones.number:
-        warn(
-            f"{zones.number - len(reached):,} of {zones.number:,} zones hold no target with a "
-            "weight, and are NaN"
+    sums = [x if zone in reached else np.nan for zone, x in enumerate(sums)]
+    mean, weight = _stacked(sums), _stacked(summed)
+    if empty := [zone for zone in range(zones.count) if zone not in reached]:
+        said = "{:,} of {:,} zones hold no target with a weight, and are NaN: {}"
+        warn(Message(said, len(empty), zones.count, Rows(empty, of="zones")))
+    if is_concrete(weight):
+        warn_of_lost_weight(
+            lost, weight, "the cells there are masked or have no data for a covariate"
         )
-        sums = [x if zone in reached else np.nan for zone, x in enumerate(sums)]
-    mean = _stacked(sums)
     if not request.variance:
-        return mean, None, positive
-    errors = ErrorSums(method, request.variable, zones.number)
+        return mean, None, weight, positive
+    errors = ErrorSums(method, request.variable, zones.count)
     anchors = {zone: own.thinned(most, rng) for zone, own in anchors.items()}
     blocks = request.targets.blocks(_BLOCK if request.eager else request.targets.size)
     for block in with_progress(blocks, len(blocks), "summing"):
-        members = {zone: own for zone, _, own in _members(request, block, weights, zones)}
+        table = Summands.of(request.targets, block, weights, zones)
+        members = {zone: own for zone, _, own in table.by_zone()}
         errors.add({zone: (anchors[zone][:2], own[:2]) for zone, own in members.items()})
     variances = errors.variances(sums)
     if link:
         for zone in reached:
             lever = levers[zone][None]
             variances[zone] = link.with_slope_error(variances[zone], lever, request.variable)[0]
-    return mean, _stacked(variances) + 0 * mean, positive
+    return mean, _stacked(variances) + 0 * mean, weight, positive
 
 
 def _stacked(values: list[Any]) -> Any:
@@ -170,32 +114,3 @@ def _regrouped(mapped: Iterable[tuple[slice, Any, Any]]) -> Iterator[tuple[slice
             yield joined()
     if held:
         yield joined()
-
-
-def _members(
-    request: Request, block: slice, weights: Any, zones: Zones
-) -> Iterator[tuple[int, np.ndarray, Weighted]]:
-    """Each zone with some of a block's targets: their cells in the block, and themselves."""
-    targets, own = request.targets, weights[block].ravel()
-    points, kept = targets.points(block)
-    cells = np.arange(len(points)) if kept is None else np.flatnonzero(kept)
-    coords = (
-        cells_of(targets.source, block)[0][cells]
-        if isinstance(targets.source, Grid)
-        else targets.source[block]
-    )
-    for zone, index, share in zones.members(block, kept, coords, targets.crs or targets.frame.crs):
-        if is_concrete(own):
-            _check(own[cells[index]], cells[index] + block.start * math.prod(targets.shape[1:]))
-            index, share = (x[own[cells[index]] != 0] for x in (index, share))
-        if len(index):
-            weight = (own[cells[index]] * share.astype(float_dtype())).astype(float_dtype())
-            yield zone, cells[index], Weighted(points[index], weight)
-
-
-def _check(weights: np.ndarray, rows: np.ndarray) -> None:
-    if (bad := ~np.isfinite(weights) | is_fill(weights.astype(float)) & (weights < 0)).any():
-        raise ValueError(
-            "weights must be finite, and no fill value; give 0 for a target that does not count: "
-            + list_rows(rows[bad], weights[bad], "target")
-        )

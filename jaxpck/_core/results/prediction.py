@@ -80,6 +80,8 @@ def result_columns(
         }
     if threshold is not None:
         columns["exceedance"] = np.asarray(prediction.exceedance(threshold / per))
+    if isinstance(prediction, Total):
+        columns["weight"] = np.asarray(prediction.weight)
     return columns
 
 
@@ -107,6 +109,9 @@ def coming(prediction: Prediction, exposure: Any, dispersion: float | None) -> C
         raise ValueError("the bounds of a count are whole numbers, found outside jit and vmap")
     if people.shape not in ((), shape) or (people < 0).any() or np.isinf(people).any():
         raise ValueError(f"exposure must be finite and not negative: one, or of shape {shape}")
+    if isinstance(prediction, Total):
+        prediction, scale = prediction._scaled()
+        people = people * np.asarray(scale)
     parts = prediction.mean, variance_of(prediction), np.broadcast_to(people, shape)
     mean, variance, people = (np.asarray(x).ravel() for x in parts)
     return Coming(mean, variance, people, prediction._distribution, dispersion)
@@ -134,6 +139,51 @@ class LogitNormalPrediction(Prediction):
     """A `Prediction` whose log-odds are normal."""
 
     _distribution: ClassVar[str] = "logit-normal"
+
+
+class Total(Prediction):
+    """Sums of weight times risk, with a value for each zone.
+
+    A sum has the kind of distribution that its risks have. One of prevalences is its weight times
+    a logit-normal share, so that its bounds never pass the number of people.
+
+    Attributes:
+        weight: the sum of the weights in each zone.
+    """
+
+    weight: Array
+    _kind: type[Prediction] = eqx.field(static=True)
+
+    @staticmethod
+    def of(kind: type[Prediction], mean: Any, variance: Any, status: Array, weight: Any) -> "Total":
+        """The sums of predictions of this kind."""
+        variance = None if variance is None else on_device(variance)
+        return Total(on_device(mean), variance, status, on_device(weight), kind)
+
+    def quantile(self, probability: Any) -> Array:
+        """The value that a sum is below with this probability."""
+        unit, scale = self._scaled()
+        return _product(unit.quantile(probability), scale)
+
+    def interval(self, level: Any = 0.95) -> tuple[Array, Array]:
+        """Lower and upper bounds with equal tails."""
+        unit, scale = self._scaled()
+        lower, upper = unit.interval(level)
+        return _product(lower, scale), _product(upper, scale)
+
+    def exceedance(self, threshold: Any) -> Array:
+        """The probability that a sum is above `threshold`."""
+        unit, scale = self._scaled()
+        return unit.exceedance(_ratio(on_device(as_numbers("threshold", threshold)), scale))
+
+    def _scaled(self) -> tuple[Prediction, Array]:
+        """A prediction of the risks' own kind, and the factor that makes the sums of it."""
+        scale = self.weight if self._kind is LogitNormalPrediction else on_device(1.0)
+        variance = _ratio(_ratio(variance_of(self), scale), scale)
+        return self._kind(_ratio(self.mean, scale), variance, self.status), scale
+
+
+_product, _ratio = light()(lambda x, y: x * y), light()(lambda x, y: x / y)
 
 
 @light("kind")

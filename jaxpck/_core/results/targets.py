@@ -15,7 +15,7 @@ from ..covariates.design import Design
 from ..space.crs import is_lonlat, locate
 from ..space.geometry import Frame, is_north_first
 from ..space.grid import Grid, cells_of
-from .terms import Terms, citing_targets, terms_at
+from .terms import Terms, WithData, citing_targets, terms_at
 
 _MAP, _FAR = 10, 3  # the fewest targets of a map, and a gap in widths of the sites
 
@@ -145,6 +145,12 @@ class Targets:
         assert self.terms is not None
         with citing_targets(self.source, lambda: self.numbers(block, kept)):
             return self.terms.columns(block, kept, self.shape)
+
+    def wanted(self, block: slice) -> np.ndarray:
+        """Flags for the cells in some rows that the user's mask keeps, with covariates or not."""
+        mask = self.source.mask
+        coords, kept = cells_of(mask.grid if isinstance(mask, WithData) else self.source, block)
+        return np.ones(len(coords), bool) if kept is None else kept
 
     def numbers(self, block: slice, kept: np.ndarray | None = None) -> np.ndarray:
         """The number of each of a block's kept targets among all; a grid counts row by row."""

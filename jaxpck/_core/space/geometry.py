@@ -30,6 +30,7 @@ _NORTH_THEN_EAST = r"(.*[\W_])?(y|north(ing)?)([\W_].*)?", r"(.*[\W_])?(x|east(i
 
 
 _MOST_TURN = 30
+_FEWEST_OTHERS, _ISOLATED = 5, 4  # other places, and multiples of the distance between neighbours
 
 
 class Frame(eqx.Module):
@@ -211,3 +212,18 @@ def length(parts: Sequence[Array]) -> Array:
     """The length of vectors given by axis, with a finite gradient where it is 0."""
     first, *rest = map(namespace(parts).square, parts)
     return safe_sqrt(sum(rest, first))
+
+
+def at_null_island(coords: np.ndarray, crs: str | None) -> np.ndarray:
+    """Flags for the rows at (0, 0), if no other site is near. Surveys write that for "unknown".
+
+    Coordinates without a CRS may well begin at their origin, and are never flagged.
+    """
+    flags: np.ndarray = (np.abs(coords).sum(axis=1) == 0) & (crs is not None)
+    if not flags.any() or len(others := np.unique(coords[~flags], axis=0)) < _FEWEST_OTHERS:
+        return flags & False
+    from scipy.spatial import KDTree
+
+    tree = KDTree(others)
+    spacing = np.quantile(tree.query(others, [2])[0], 0.75)
+    return flags & (tree.query([0, 0])[0] > _ISOLATED * spacing)

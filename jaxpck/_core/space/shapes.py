@@ -106,6 +106,14 @@ def distinct(shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.unique(place, return_index=True)[1], place
 
 
+def polygons_only(shapes: np.ndarray) -> np.ndarray:
+    """The shapes without the lines and points that an intersection leaves beside its polygons."""
+    shapely, shapes = require("shapely"), shapes.copy()
+    for row in np.flatnonzero(~np.isin(shapely.get_type_id(shapes), (3, 6))):
+        shapes[row] = shapely.MultiPolygon(_polygons(shapes[row]))
+    return shapes
+
+
 def _polygons(shape: "Geometry") -> list["Geometry"]:
     if hasattr(shape, "geoms"):
         return [polygon for part in shape.geoms for polygon in _polygons(part)]

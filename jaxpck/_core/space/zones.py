@@ -1,73 +1,123 @@
-"""Which points lie in which zones: by their labels, or within polygons."""
+"""The zones of a total. Each kind gives one table, of the targets that count and their shares."""
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+import abc
+import math
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ..._extras import require
-from ..basics.messages import warn
+from ..basics.messages import rows_of, warn
 from ..basics.wording import Message, Rows
-from .crs import as_crs, in_degrees, is_lonlat, reproject_or_nan
+from .crs import as_crs, has_polygons, reproject_or_nan
 from .grid import Grid
-from .longitudes import wrap
-from .shapes import as_areas, cut, distinct, mended
+from .shares import Shares, as_polygons, cells_within, on_grid, overlaps, points_within
+
+_MARGIN = 0.01  # of a cell, by which a zone may reach beyond a grid without a warning
 
 
-class Zones(NamedTuple):
-    """So many zones, given by `codes` of the targets' shape, where -1 is none, or by `shapes`."""
+@dataclass(frozen=True, eq=False)
+class Zones(abc.ABC):
+    """So many zones over some targets."""
 
-    number: int
-    codes: np.ndarray | None = None
-    shapes: Any = None
+    count: int
 
-    @staticmethod
-    def of(zones: Any, shape: tuple[int, ...]) -> "Zones":
-        """From None, GeoPandas polygons, or a label for each target."""
-        if zones is None:
-            return Zones(1)
-        if hasattr(zones, "representative_point"):
-            return Zones(len(zones), shapes=as_polygons(zones))
+    @abc.abstractmethod
+    def shares(self, block: slice) -> Shares:
+        """The table for a block of points, or of a grid's rows. Targets count from its first."""
+
+
+@dataclass(frozen=True, eq=False)
+class Everywhere(Zones):
+    """One zone that holds all the targets, of this `shape`."""
+
+    shape: tuple[int, ...]
+
+    def shares(self, block: slice) -> Shares:
+        size = len(range(self.shape[0])[block]) * math.prod(self.shape[1:])
+        return Shares(np.arange(size), np.zeros(size, int), np.ones(size))
+
+
+@dataclass(frozen=True, eq=False)
+class Labelled(Zones):
+    """The number of each target's zone, or -1 for none, in the targets' shape."""
+
+    codes: np.ndarray
+
+    def shares(self, block: slice) -> Shares:
+        codes = self.codes[block].ravel()
+        return Shares(np.arange(len(codes)), codes, np.ones(len(codes))).where(codes >= 0)
+
+
+@dataclass(frozen=True, eq=False)
+class Listed(Zones):
+    """A whole table, for targets that are no grid."""
+
+    table: Shares
+
+    def shares(self, block: slice) -> Shares:
+        own = self.table.where(
+            (block.start <= self.table.target) & (self.table.target < block.stop)
+        )
+        return own._replace(target=own.target - block.start)
+
+
+@dataclass(frozen=True, eq=False)
+class OverCells(Zones):
+    """Shapely polygons in the CRS of a grid, whose cells count by the share that is covered."""
+
+    polygons: np.ndarray
+    grid: Grid
+
+    def shares(self, block: slice) -> Shares:
+        return cells_within(self.polygons, self.grid, block)
+
+    def review(self) -> None:
+        """Warn of the polygons that reach beyond the grid."""
+        beyond = (require("shapely").bounds(self.polygons) - self.grid.bounds) * [-1, -1, 1, 1]
+        margin = _MARGIN * np.tile(self.grid.resolution, 2)
+        if len(zones := np.flatnonzero((beyond > margin).any(axis=1))):
+            warn(Message("only the part on the grid is summed of {}", Rows(zones, of="zones")))
+
+
+def as_zones(zones: Any, targets: Any, crs: str | None, shapes: Any = None) -> Zones:
+    """The zones of `total`: None, GeoPandas polygons, or a label for each target.
+
+    Args:
+        targets: a `Grid`, or `(m, d)` points.
+        crs: of the targets.
+        shapes: the targets as the user gave them, which count by area if they are polygons.
+    """
+    shape = targets.shape if isinstance(targets, Grid) else targets.shape[:1]
+    if isinstance(zones, Zones):
+        return zones
+    if zones is None:
+        return Everywhere(1, shape)
+    if not hasattr(zones, "representative_point"):
         codes, labels = zone_labels(zones)
-        if np.shape(zones) not in (shape, (np.prod(shape),)) or not len(labels):
+        if np.shape(zones) not in (shape, (math.prod(shape),)) or not len(labels):
             raise ValueError(
                 f"zones must be polygons, or a label for each target, with shape {shape}; got "
                 f"shape {np.shape(zones)} and {len(labels)} labels"
             )
-        return Zones(len(labels), codes.reshape(shape))
+        return Labelled(len(labels), codes.reshape(shape))
+    with rows_of("zones"):
+        polygons = as_polygons(zones)
+    if isinstance(targets, Grid):
+        moved = on_grid(polygons.to_numpy(), as_crs(polygons.crs), targets, crs)
+        return OverCells(len(polygons), moved, targets)
+    return Listed(len(polygons), places_within(polygons, targets, crs, shapes))
 
-    def review(self, grid: Grid, crs: str | None) -> None:
-        """Warn of polygons that reach beyond a grid, by more than a cell."""
-        if self.shapes is None:
-            return
-        corners, owner = require("shapely").get_coordinates(
-            self.shapes.to_numpy(), return_index=True
-        )
-        corners = reproject_or_nan(corners, as_crs(self.shapes.crs), crs)
-        low, high = np.reshape(grid.bounds, (2, 2)) + np.outer([-1, 1], grid.resolution)
-        if is_lonlat(crs):
-            corners[:, 0] = low[0] + (corners[:, 0] - low[0]) % 360
-        if len(beyond := np.unique(owner[~((corners >= low) & (corners <= high)).all(axis=1)])):
-            warn(Message("only the part on the grid is summed of {}", Rows(beyond, of="zones")))
 
-    def members(
-        self, block: slice, kept: np.ndarray | None, coords: Any, crs: str | None
-    ) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-        """Each zone with any of a block's kept targets: their positions, and its shares."""
-        index, share = np.arange(len(coords)), np.ones(len(coords))
-        if self.shapes is not None:
-            if coords.shape[1] != 2:
-                raise ValueError("zones that are polygons need targets with two coordinates")
-            moved = reproject_or_nan(np.asarray(coords), crs, as_crs(self.shapes.crs))
-            index, zone, share = points_within(self.shapes, moved)
-        elif self.codes is None:
-            zone = 0 * index
-        else:
-            zone = self.codes[block].ravel()[slice(None) if kept is None else kept]
-        order = np.argsort(zone, kind="stable")
-        for part in np.split(order, np.flatnonzero(np.diff(zone[order])) + 1):
-            if len(part) and zone[part[0]] >= 0:
-                yield int(zone[part[0]]), index[part], share[part]
+def places_within(polygons: Any, coords: Any, crs: str | None, shapes: Any) -> Shares:
+    """The table of points, or of their GeoPandas `shapes` if those are areas, in some polygons."""
+    if coords.shape[1] != 2:
+        raise ValueError("zones that are polygons need targets with two coordinates")
+    if has_polygons(shapes):
+        areas = shapes.geometry
+        return overlaps(areas.set_crs(crs) if areas.crs is None and crs else areas, polygons)[0]
+    return points_within(polygons, reproject_or_nan(np.asarray(coords), crs, as_crs(polygons.crs)))
 
 
 def zone_labels(zones: Any) -> tuple[np.ndarray, Any]:
@@ -79,37 +129,3 @@ def zone_labels(zones: Any) -> tuple[np.ndarray, Any]:
     codes = np.full(len(cells), -1, np.int32)
     codes[given], labels = pd.factorize(cells[given], sort=True)
     return codes, labels
-
-
-def as_polygons(shapes: Any, crs: str | None = None) -> Any:
-    """A GeoSeries, each row of which has an area. `crs` is for shapes that have none."""
-    shapes = require("geopandas").GeoSeries(getattr(shapes, "geometry", shapes))
-    shapes = shapes.set_crs(crs) if crs and shapes.crs is None else shapes
-    as_areas(shapes.to_numpy(), in_degrees(shapes))
-    return shapes
-
-
-def points_within(shapes: Any, coords: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A point, a row whose polygon holds it, and its share.
-
-    A point on a common border is split. Rows that repeat a polygon each get what it alone would.
-    """
-    import pandas as pd
-
-    shapely, lonlat = require("shapely"), in_degrees(shapes)
-    polygons, source = mended(shapes.to_numpy(), lonlat), np.arange(len(coords))
-    if lonlat:
-        polygons, x = cut(polygons), wrap(coords[:, 0])
-        twice = np.flatnonzero(np.abs(x) == 180)
-        source = np.append(source, twice)
-        coords = np.column_stack([np.append(x, -x[twice]), coords[source, 1]])
-    first, place = distinct(polygons)
-    polygons = polygons[first]
-    area, point = shapely.STRtree(shapely.points(coords)).query(polygons, "intersects")
-    shapely.prepare(polygons)
-    border = ~shapely.contains_xy(polygons[area], *coords[point].T)
-    held = pd.DataFrame({"place": area, "point": source[point], "border": border})
-    held = held.drop_duplicates(["place", "point"])
-    held["sharers"] = held.groupby("point")["border"].transform("sum").where(held["border"], 1)
-    held = pd.DataFrame({"place": place, "row": np.arange(len(place))}).merge(held)
-    return held["point"].to_numpy(), held["row"].to_numpy(), 1 / held["sharers"].to_numpy(float)

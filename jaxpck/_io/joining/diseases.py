@@ -109,7 +109,7 @@ def _groups(
     apart = own_columns(tables, sheet, [*columns.strata, *columns.covariates])
     keys = [area_of_rows(sheet, own_columns(tables, sheet, axes), tables.keys.get(sheet))]
     keys += [match_keys(sheet.labels(name)).to_numpy() for name in apart]
-    keys += [read_times(sheet, columns.time).values] if columns.time else []
+    keys += [read_times(sheet, columns).values] if columns.time else []
     rows = pd.Series(kind)
     turn = rows.groupby([*keys, kind]).cumcount().to_numpy()
     return rows.groupby([*keys, turn], sort=False).ngroup().to_numpy()

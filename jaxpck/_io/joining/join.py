@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from copy import copy
 
 import numpy as np
 import pandas as pd
@@ -132,6 +133,14 @@ class Tables:
         """Drop the flagged rows of the joined table, and say as what."""
         self.base.leave_out(rows, what)
         self._rows = {sheet: own[~rows] for sheet, own in self._rows.items()}
+
+    def snapshot(self) -> "Tables":
+        """A copy that keeps the rows which `leave_out` later drops from this one."""
+        found, base = copy(self), copy(self.base)
+        found.sheets = [base if sheet is self.base else sheet for sheet in self.sheets]
+        found.keys = {base if sheet is self.base else sheet: x for sheet, x in self.keys.items()}
+        found.base = base
+        return found
 
     def rows_of(self, cells: pd.Series) -> np.ndarray:
         """The row that each of these keys names, or -1."""

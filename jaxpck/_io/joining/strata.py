@@ -36,7 +36,7 @@ def one_row_an_area(tables: Tables, columns: Columns, axes: Sequence[str]) -> Co
         raise ValueError(Message("`strata=` needs `exposure=`, in one file with it and the counts"))
     area = area_of_rows(sheet, own(axes), tables.keys.get(sheet))
     if columns.time:
-        times = read_times(sheet, columns.time).values
+        times = read_times(sheet, columns).values
         area = pd.factorize(pd.MultiIndex.from_arrays([area, times]))[0]
     if not columns.strata and area.max() + 1 == len(area):
         return columns

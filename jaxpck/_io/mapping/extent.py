@@ -3,6 +3,7 @@
 import shutil
 import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from ..._core.space.grid import Grid
 from ..._core.space.longitudes import together
 from ..._core.space.outlines import reproject_shapes
 from ..._core.space.shapes import LONG_EDGE, side_by_side
+from ..._core.space.shares import on_grid
 from ..._core.space.study_area import Area
 from ..._extras import require
 from ..formats import DRIVERS, PICTURES, RASTERS, TEXT
@@ -120,15 +122,32 @@ def _extent(sites: Sites, area: Area | None, crs: str | None) -> np.ndarray:
 
 
 def _masked(grid: Grid, area: Area, flag: str) -> Grid:
+    """The cells whose centres the area holds. Zones that hold none get those that they touch."""
+
     def inside(x: np.ndarray, y: np.ndarray) -> np.ndarray:
         return area.contains(np.column_stack([x.ravel(), y.ravel()]), grid.crs).reshape(x.shape)
 
-    if not any(inside(grid.x, np.full(len(grid.x), y)).any() for y in grid.y):
-        raise ValueError(
-            f"no cell of size {grid.resolution[0]:g} has its centre within {flag}: give a finer "
-            "--resolution"
+    if any(inside(grid.x, np.full(len(grid.x), y)).any() for y in grid.y):
+        return Grid(grid.bounds, grid.shape, mask=inside, crs=grid.crs)
+    if flag == "--zones":
+        return touching(
+            grid, require("shapely").union_all(on_grid(area.parts, area.crs, grid, grid.crs))
         )
-    return Grid(grid.bounds, grid.shape, mask=inside, crs=grid.crs)
+    raise ValueError(
+        f"no cell of size {grid.resolution[0]:g} has its centre within {flag}: give a finer "
+        "--resolution"
+    )
+
+
+def touching(grid: Grid, shape: Any) -> Grid:
+    """The grid, masked to the cells that a Shapely polygon in its CRS touches, and a few more."""
+    reach = np.hypot(*grid.resolution) / 2
+    near = Area(shape.simplify(reach / 4).buffer(1.5 * reach), np.empty(0), None)
+
+    def mask(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return near.contains(np.column_stack([x.ravel(), y.ravel()]), None).reshape(x.shape)
+
+    return Grid(grid.bounds, grid.shape, mask=mask, crs=grid.crs)
 
 
 def _diagonal(shapes: np.ndarray, source: str | None, crs: str | None) -> np.ndarray:

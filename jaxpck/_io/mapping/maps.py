@@ -1,4 +1,4 @@
-"""A map for each time or each value of one covariate, and the index that sums each up."""
+"""The maps of a run: one, or one for each time or each value of a covariate."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -7,48 +7,72 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..._core.basics.messages import warn
+from ..._core.basics.messages import citing
+from ..._core.basics.wording import Rows
 from ..._core.calendars.clock import Times
 from ..._core.data.base import sites_of
 from ..._core.data.counts import Counts
-from ..._core.predictors.predictor import Job, Predictor
+from ..._core.predictors.predictor import Predictor
 from ..._core.results.prediction import result_columns
 from ..._core.space.grid import Grid
+from ..over_time.time_column import TimeColumns
 from ..reading.table import Table, covariate_frame, some_of, source_of, targets_of, terms_of
 from ..sheets.layout import match_keys
 from ..writing.predictions import write_beside
 
 _MOST = 100  # maps
-SHOWN = 12  # of more times than that
+_LATEST = 12  # of more times than that
 
 
 class Map(NamedTuple):
-    """Targets, with all that `predict` needs for them."""
+    """The targets of one map, with all that `predict` needs for them.
 
+    Attributes:
+        table: the input, whose rasters give a grid its covariates.
+        block: the side of the squares to average over, if any.
+        values: of the covariates that are set to one value everywhere.
+        time: the one time of all the targets, in place of any that they have themselves.
+    """
+
+    table: Table
     where: Grid | Table
-    keywords: dict[str, Any]
-
-    @staticmethod
-    def of(
-        table: Table, where: Grid | Table, block: float | None, values: dict[str, Any] | None = None
-    ) -> "Map":
-        """A grid takes its covariates from their rasters. The `values` of some are set."""
-        keywords: dict[str, Any] = {"block": block} if block else {}
-        for keyword, frame in terms_of(where if isinstance(where, Table) else table).items():
-            given = dict(frame.items()) if isinstance(where, Table) else table.rasters
-            keywords[keyword] = given | (values or {})
-        if isinstance(where, Table) and where.time is not None:
-            keywords["time"] = where.time
-        return Map(where, keywords)
+    block: float | None = None
+    values: dict[str, Any] | None = None
+    time: Times | None = None
 
     @property
     def targets(self) -> Any:
-        """As `predict` takes them."""
+        """The targets as `predict` takes them."""
         return targets_of(self.where) if isinstance(self.where, Table) else self.where
 
+    @property
+    def keywords(self) -> dict[str, Any]:
+        """The other arguments of `predict`."""
+        where = self.where
+        keywords: dict[str, Any] = {"block": self.block} if self.block else {}
+        for keyword, frame in terms_of(where if isinstance(where, Table) else self.table).items():
+            given = dict(frame.items()) if isinstance(where, Table) else self.table.rasters
+            keywords[keyword] = given | (self.values or {})
+        own = where.time if isinstance(where, Table) else None
+        time = own if self.time is None else self.time.shown
+        return keywords if time is None else keywords | {"time": time}
+
+    def over(self, where: Grid | Table) -> "Map":
+        """The same map at other targets."""
+        return self._replace(where=where)
+
     def run(self, function: Any, *args: Any) -> Any:
-        """A predictor's `predict`, `stream` or `total`."""
-        return function(self.targets, *args, **self.keywords)
+        """Call a predictor's `predict`, `stream` or `total`. Messages name the targets' lines."""
+        with citing("targets", self._cited):
+            return function(self.targets, *args, **self.keywords)
+
+    def _cited(self, rows: Rows) -> str | Rows:
+        if isinstance(self.where, Grid) or self.where.support is not None:
+            return rows
+        source = source_of(self.where)
+        sheet, numbers = source.sites.tables.base, np.arange(len(source.sites.coords))[source.kept]
+        lines = sheet.citation(Rows(numbers[np.asarray(rows.positions)], rows.values))
+        return f"{lines}, in {sheet.path}"
 
 
 class Series(NamedTuple):
@@ -76,18 +100,19 @@ class Series(NamedTuple):
         """Without `times`, data that have any are mapped at all, or of many at the last."""
         if (own := source_of(table).time) is not None:
             own = source_of(where).time or own if isinstance(where, Table) else own
-            chosen = _chosen(own, times)
-            maps = [_at(table, where, Times(x, own.clock)) for x in chosen.values]
+            chosen = _chosen(own, times, source_of(table).reading)
+            moments = (Times(x, own.clock) for x in chosen.values)
+            maps = [Map(table, _rows_at(where, x), time=x) for x in moments]
             where = _rows_at(where, chosen) if times else where
             return Series(table, where, "time", dict(zip(chosen.labels, maps, strict=True)))
         if each is None:
-            return Series(table, where, None, {"": Map.of(table, where, block)})
-        if len(values := _ordered(covariate_frame(table)[each])) > _MOST:  # type: ignore[index]
+            return Series(table, where, None, {"": Map(table, where, block)})
+        if len(values := in_order(covariate_frame(table)[each])) > _MOST:  # type: ignore[index]
             raise ValueError(
                 f"{source_of(table).sites.tables.base.path}: column {each!r} has {len(values):,} "
                 f"values, and --each makes at most {_MOST} maps"
             )
-        found = {_text(x): Map.of(table, where, block, {each: x}) for x in values}
+        found = {label_of_level(x): Map(table, where, block, {each: x}) for x in values}
         return Series(table, where, each, found)
 
     @property
@@ -95,44 +120,37 @@ class Series(NamedTuple):
         """Whether the maps are of times."""
         return source_of(self.table).time is not None
 
-    def review_sums(self) -> None:
-        """Warn if sums over the maps would be over different places."""
-        tables = [x.where for x in self.maps.values() if isinstance(x.where, Table)]
-        if self.timed and len({np.unique(x.coords, axis=0).tobytes() for x in tables}) > 1:
-            warn(
-                "the rows are of different places at different times, so their sums cannot be "
-                "compared: give the same places for all with --at, or a grid"
-            )
-
     def suffixed(self, function: Any) -> dict[str, Any]:
         """`Map.run` for each map, by the suffix of its columns."""
         return {f"_{label}" * bool(label): x.run(function) for label, x in self.maps.items()}
 
     def write_rows(self, fitted: Predictor, out: Path, per: float, threshold: float | None) -> None:
-        """Targets that have their own times. An unobserved count of the input gets its bounds."""
+        """Write targets that have their own times. An unobserved count gets its bounds."""
         assert isinstance(self.where, Table)
-        found, data = Map.of(self.table, self.where, None).run(fitted.predict), fitted.data
-        columns, source = result_columns(found, per, threshold), source_of(self.where)
+        where = _in_order_of_time(self.where, self.table)
+        found, data, source = (
+            Map(self.table, where).run(fitted.predict),
+            fitted.data,
+            source_of(where),
+        )
+        columns = result_columns(found, per, threshold)
         if source.like is None and isinstance(data, Counts):
             counts, exposure = (np.asarray(x)[source.kept, 0] for x in (data.counts, data.exposure))
             bounds = fitted.count_interval(found, np.where(np.isnan(counts), exposure, np.nan))
             columns |= dict(zip(("count_lower", "count_upper"), bounds, strict=True))
-        write_beside(out, self.where, columns)
+        write_beside(out, where, columns)
 
-    def indices(self, fitted: Predictor, weights: Sequence[Any] | None, per: float) -> pd.DataFrame:
-        """A row for each map: its sum with its weights, or with none its mean."""
-        maps = self.maps.values()
-        if weights is None:
-            each = (Job.of(fitted, x.targets, **x.keywords).request.targets for x in maps)
-            weights = [1 / sum(len(x.points(b)[0]) for b in x.blocks(2**18)) for x in each]
-        else:
-            per = 1
-        totals = (x.run(fitted.total, own) for x, own in zip(maps, weights, strict=True))
-        frame = pd.concat([pd.DataFrame(result_columns(x, per, None)) for x in totals])
-        if self.each:
-            name = self.each + "_input" * (self.each in frame)
-            frame.insert(0, name, list(self.maps))
-        return frame.reset_index(drop=True)
+
+def _in_order_of_time(where: Table, table: Table) -> Table:
+    """The input's rows sorted by time, unless each place's rows are in that order already."""
+    source = source_of(where)
+    if source.like is not None or table.data is None or source.time is None:
+        return where
+    rows = np.arange(len(table))[source.kept]
+    times = pd.Series(source.time.values[rows])
+    if not (times.groupby(sites_of(table.data).locations[rows]).diff() < 0).any():
+        return where
+    return some_of(where, rows[np.argsort(times, kind="stable")])
 
 
 def followed_rows(table: Table, key: str | None) -> tuple[str, Table]:
@@ -153,22 +171,16 @@ def followed_rows(table: Table, key: str | None) -> tuple[str, Table]:
     return name, some_of(table, np.flatnonzero(place == place[row]))
 
 
-def _chosen(own: Times, texts: Sequence[str]) -> Times:
+def _chosen(own: Times, texts: Sequence[str], reading: TimeColumns | None) -> Times:
+    """The times that the texts name, written as in the input or plainly; by default the own."""
     if not texts:
         values = np.unique(own.values)
-        return Times(values[-SHOWN:] if len(values) > _MOST else values, own.clock)
-    try:
-        given = Times.of(list(texts if own.clock == "date" else map(float, texts)), (len(texts),))
-    except ValueError:
-        given = None
-    if given is None or given.clock != own.clock:
+        return Times(values[-_LATEST:] if len(values) > _MOST else values, own.clock)
+    assert reading is not None
+    values = np.array([reading.read_text(text, own.clock) for text in texts])
+    if np.isnan(values).any():
         raise ValueError(f"--times takes {own.clock}s written as {own.labels[0]} is, got {texts}")
-    return Times(np.unique(given.values), own.clock)
-
-
-def _at(table: Table, where: Grid | Table, time: Times) -> Map:
-    where = _rows_at(where, time)
-    return Map(where, Map.of(table, where, None).keywords | {"time": time.shown})
+    return Times(np.unique(values), own.clock)
 
 
 def _rows_at(where: Grid | Table, times: Times) -> Grid | Table:
@@ -183,11 +195,13 @@ def _rows_at(where: Grid | Table, times: Times) -> Grid | Table:
     return some_of(where, rows)
 
 
-def _ordered(cells: pd.Series) -> list[Any]:
+def in_order(cells: pd.Series) -> list[Any]:
+    """The distinct values of a column, sorted as numbers if they all are."""
     values = sorted(cells.unique())
     numbers = pd.to_numeric(pd.Series(values), errors="coerce")
     return values if numbers.isna().any() else [values[i] for i in np.argsort(numbers)]
 
 
-def _text(value: Any) -> str:
+def label_of_level(value: Any) -> str:
+    """A covariate's value as the name of its map."""
     return value if isinstance(value, str) else f"{value:.15g}"

@@ -10,6 +10,7 @@ import pandas as pd
 from ..._core.basics.messages import warn
 from ..._core.basics.text import tabulate
 from ..._core.data.base import Data, kept_apart, sites_of
+from ..._core.data.spacing import name_strays
 from ..._core.likelihood.timed_start import usual_products
 from ..._core.model.lmc import LMC, is_anisotropic
 from ..._core.model.space_time import Seasonal, SpaceTime
@@ -56,6 +57,7 @@ def fits_variogram(
 
 def review_saved(model: LMC, path: Path, data: Data, anisotropic: bool) -> None:
     """Say what is taken for granted when a model from a file is used for these data."""
+    name_strays(sites_of(data))
     if anisotropic and not is_anisotropic(model):
         raise ValueError(f"{path} is isotropic: give --anisotropic to jaxpck fit")
     if model.distance_unit is None and (length := distance_unit(data.crs)):

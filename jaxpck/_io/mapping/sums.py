@@ -1,108 +1,285 @@
-"""The zones and the weights of `--zones`, and the table of their totals."""
+"""The sums of a run: by zone for `--zones`, and over each whole map for `--index`."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..._core.basics.messages import refuse_rows, warn
+from ..._core.basics.labels import one_spelling
+from ..._core.basics.messages import citing, rows_of, warn
+from ..._core.basics.wording import Rows, some_rows
+from ..._core.predictors.predictor import Predictor
+from ..._core.predictors.summands import warn_of_lost_weight
 from ..._core.rasters.raster import Raster
 from ..._core.results.export import beside
-from ..._core.results.prediction import Prediction, result_columns
-from ..._core.space.crs import distance_unit, is_lonlat
+from ..._core.results.prediction import result_columns
+from ..._core.space.crs import as_crs, distance_unit, is_lonlat
 from ..._core.space.grid import Grid
+from ..._core.space.shapes import polygons_only
+from ..._core.space.shares import Shares, as_polygons, on_grid
+from ..._core.space.study_area import Area
+from ..._core.space.zones import Listed, OverCells, places_within
 from ..._extras import require
-from ..formats import DRIVERS, RasterName
+from ..formats import RasterName
 from ..reading.sites import read_places
 from ..reading.table import Source, Table, some_of, source_of
 from ..writing.predictions import side_by_side, write_beside
 from ..writing.tables import write_points
+from .extent import touching
+from .maps import Map, Series
+from .summed_rows import Listing, Weights, summed_rows
+
+Results = dict[str, dict[str, np.ndarray]]  # the columns of each map, by its label
 
 
-class Summing(NamedTuple):
-    """What `total` takes, what the weights are in words, and the rows that the totals go beside."""
+class Sum(NamedTuple):
+    """One map's targets, with the weights and the zones that `total` takes for them."""
 
+    map: Map
     weights: Any
     zones: Any
+
+
+class Sums(NamedTuple):
+    """All that a run sums. It is planned before the fit, so that a fault in it shows at once.
+
+    Attributes:
+        each: the sum of each map, by its label.
+        meaning: the weights in words.
+        zones: the rows of a file of polygons, or a column of labels; None for an index.
+    """
+
+    series: Series
+    each: dict[str, Sum]
     meaning: str
-    rows: Table | pd.DataFrame
+    zones: Table | pd.DataFrame | None
 
     @staticmethod
     def of(
-        zones: Path | str, weights: str | None, table: Table, where: Grid | Table, out: Path
-    ) -> "Summing":
-        """From a file of polygons, or from a column of the targets."""
-        found, meaning = weights_of(weights, table, where)
-        if isinstance(zones, Path):
-            sites, columns = source_of(table)[:2]
-            places = read_places(zones, columns, sites)
-            if places.polygons is None:
-                raise ValueError(f"--zones needs polygons, and {zones} has none")
-            return Summing(found, places.polygons, meaning, Table(None, Source(places, columns)))
+        series: Series,
+        where: Grid | Table,
+        zones: Path | str | None,
+        weights: str | None,
+        area: Area | None,
+    ) -> "Sums":
+        """The sums over a file of polygons, over the labels of a column, or over everything.
+
+        Args:
+            where: the targets of all the times or levels.
+            weights: a column, a number or a raster; by default the exposure, or a cell's area.
+            area: the boundary that the sums stop at, if any.
+        """
+        polygons = _read_zones(zones, series.table) if isinstance(zones, Path) else None
         if isinstance(where, Grid):
-            raise ValueError(f"--zones {zones} is no file, and a grid has no columns")
-        if out.suffix.lower() in DRIVERS:
-            raise ValueError(f"zones from a column have no shapes for a {out.suffix} file")
-        source = source_of(where)
-        codes, labels = (
-            source.sites.tables.labels(zones).iloc[source.kept].replace("", None).factorize()
+            if isinstance(zones, str):
+                raise ValueError(f"--zones {zones} is no file, and a grid has no columns")
+            return _over_cells(series, where, polygons, weights, area)
+        listing = Listing.of(series, where, area)
+        return _over_rows(series, listing, zones if isinstance(zones, str) else polygons, weights)
+
+    def results(self, fitted: Predictor, threshold: float | None = None) -> Results:
+        """The totals of each map, with the weight that was summed."""
+        with citing("zones", lambda rows: _named(self.zones, rows)):
+            found = {k: x.map.run(fitted.total, x.weights, x.zones) for k, x in self.each.items()}
+        return {label: result_columns(total, 1, threshold) for label, total in found.items()}
+
+    def write(self, results: Results, path: Path) -> None:
+        """Write a row for each zone with columns for each map, or a row for each zone and time."""
+        assert self.zones is not None
+        rows = np.arange(len(self.zones))
+        if self.series.timed:
+            frames = (pd.DataFrame({"time": label} | x) for label, x in results.items())
+            columns = {str(name): x.to_numpy() for name, x in pd.concat(frames).items()}
+            rows = np.tile(rows, len(results))
+        else:
+            columns = side_by_side({f"_{label}" * bool(label): x for label, x in results.items()})
+        if isinstance(self.zones, Table):
+            write_beside(path, some_of(self.zones, rows), columns)
+        else:
+            write_points(
+                path, [(beside(self.zones.iloc[rows], columns), np.empty((len(rows), 0)))], None
+            )
+
+    def as_index(self, results: Results, mean_per: float | None) -> pd.DataFrame:
+        """A row for each map: its sum, or its weighted mean per so much exposure."""
+        frame = pd.concat(map(pd.DataFrame, results.values()), ignore_index=True)
+        if mean_per is not None:
+            factor = mean_per / frame.pop("weight")
+            frame = frame.mul(factor, axis=0).assign(variance=frame["variance"] * factor**2)
+        if each := self.series.each:
+            frame.insert(0, each + "_input" * (each in frame), list(results))
+        return frame
+
+
+def _read_zones(path: Path, table: Table) -> Table:
+    sites, columns = source_of(table)[:2]
+    places = read_places(path, columns, sites)
+    if places.polygons is None:
+        raise ValueError(f"--zones needs polygons, and {path} has none")
+    zones = Table(None, Source(places, columns))
+    with citing("zones", lambda rows: _named(zones, rows)), rows_of("zones"):
+        as_polygons(places.polygons)
+    return zones
+
+
+def _named(zones: Table | pd.DataFrame | None, rows: Rows) -> str:
+    """Some zones by their labels, or by their features and any column that names them."""
+    positions = np.asarray(rows.positions, int)
+    if zones is None:
+        return "the index"
+    if isinstance(zones, pd.DataFrame):
+        return some_rows([repr(x) for x in zones.iloc[positions, 0]], "zone")
+    sheet = source_of(zones).sites.tables.base
+    texts = (x for _, x in sheet.frame.items() if x.dtype.kind in "OT" and x.is_unique)
+    where = f"{sheet.lines(positions)} of {sheet.path}"
+    if (names := next(texts, None)) is None:
+        return f"the zone in {where}"
+    return f"{some_rows([repr(x) for x in names.iloc[positions]], 'zone')} ({where})"
+
+
+def _over_cells(
+    series: Series, grid: Grid, zones: Table | None, weights: str | None, area: Area | None
+) -> Sums:
+    """Every cell that a border cuts counts by its share, also if its centre lies outside."""
+    crs = grid.crs or series.table.crs
+    values, meaning = _cell_weights(weights, grid, crs)
+    if area is None:
+        return Sums(
+            series, {k: Sum(x, values, None) for k, x in series.maps.items()}, meaning, zones
         )
-        if missing := (codes < 0).sum():
-            warn(f"{missing:,} rows have no {zones!r}, and are in no zone")
-        return Summing(found, np.ma.masked_less(codes, 0), meaning, pd.DataFrame({zones: labels}))
+    shapely = require("shapely")
+    polygons = boundary = np.array([shapely.union_all(on_grid(area.parts, area.crs, grid, crs))])
+    if zones is not None:
+        shapes = as_polygons(zones.shapes)
+        polygons = on_grid(shapes.to_numpy(), as_crs(shapes.crs), grid, crs)
+        polygons = _clipped(polygons, boundary[0], zones)
+    cells, cut = touching(grid, boundary[0]), OverCells(len(polygons), polygons, grid)
+    each = {label: Sum(own.over(cells), values, cut) for label, own in series.maps.items()}
+    return Sums(series, each, meaning, zones)
 
 
-def write_totals(
-    found: dict[str, tuple[Summing, Prediction]], path: Path, threshold: float | None, timed: bool
-) -> None:
-    """A row for each zone, with columns for each of these labels; or a row for each time too."""
-    results = {label: result_columns(x, 1, threshold) for label, (_, x) in found.items()}
-    parts = [summing.rows for summing, _ in found.values()]
-    if timed:
-        frames = (pd.DataFrame({"time": label} | x) for label, x in results.items())
-        columns = {str(name): x.to_numpy() for name, x in pd.concat(frames).items()}
-    else:
-        parts = parts[:1]
-        columns = side_by_side({f"_{label}" * bool(label): x for label, x in results.items()})
-    if isinstance(first := parts[0], Table):
-        write_beside(path, some_of(first, np.tile(np.arange(len(first)), len(parts))), columns)
-    else:
-        frame = beside(pd.concat(parts), columns)
-        write_points(path, [(frame, np.empty((len(frame), 0)))], None)
+def _clipped(polygons: np.ndarray, boundary: Any, zones: Table) -> np.ndarray:
+    """The parts of the zones within a boundary. A zone that loses some of its area is named."""
+    shapely, clipped = require("shapely"), polygons.copy()
+    shapely.prepare(boundary)
+    cut = ~shapely.covers(boundary, polygons)
+    clipped[cut] = polygons_only(shapely.intersection(polygons[cut], boundary))
+    if len(smaller := np.flatnonzero(shapely.area(clipped) < 0.999 * shapely.area(polygons))):
+        warn(f"only the part within --mask is summed of {_named(zones, Rows(smaller))}")
+    return clipped
 
 
-def weights_of(text: str | None, table: Table, where: Grid | Table) -> tuple[Any, str]:
-    """As `total` takes them, and in words."""
+def _over_rows(
+    series: Series, listing: Listing, zones: Table | str | None, weights: str | None
+) -> Sums:
+    """Each map sums its lines of the table of `summed_rows`."""
+    values, meaning = _row_weights(weights, listing)
+    shares, named = _shares(listing, zones)
+    table, count = summed_rows(series, listing, values, shares), 1 if named is None else len(named)
+    with citing("zones", lambda rows: _named(named, rows)):
+        _review_losses(table, count, masked_too=zones is not None)
+    # The people of a support are at points, which only the library's own search can assign.
+    by_people = isinstance(zones, Table) and listing.where.support is not None
+    each = {}
+    for (label, own), lines in zip(
+        series.maps.items(), _by_map(table, len(series.maps)), strict=True
+    ):
+        if not len(lines):
+            raise ValueError(
+                f"no target lies in any zone{f' at {label}' * bool(label)}: check the CRS"
+            )
+        targets, first, position = np.unique(
+            lines["target"], return_index=True, return_inverse=True
+        )
+        weight, own = lines["weight"].to_numpy(), own.over(some_of(listing.where, targets))
+        if by_people:
+            each[label] = Sum(own, weight[first], named.shapes)  # type: ignore[union-attr]
+        else:
+            listed = Shares(position, lines["zone"].to_numpy(), lines["share"].to_numpy() * weight)
+            each[label] = Sum(own, 1.0, Listed(count, listed))
+    return Sums(series, each, meaning, named)
+
+
+def _by_map(table: pd.DataFrame, count: int) -> Iterator[pd.DataFrame]:
+    """The lines of each map that can be predicted."""
+    table = table[table["target"] >= 0]
+    groups = table.groupby("map").indices
+    return (table.iloc[groups.get(number, [])] for number in range(count))
+
+
+def _shares(
+    listing: Listing, zones: Table | str | None
+) -> tuple[Shares, Table | pd.DataFrame | None]:
+    """The share of each listed row in each zone, and the zones as the output shows them."""
+    sites, rows = listing.sites, np.arange(len(listing.place))
+    if zones is None:
+        return Shares(rows, 0 * rows, np.ones(len(rows))), None
+    if isinstance(zones, Table):
+        # In a long table many rows have one shape, which is cut only once.
+        _, firsts, same = np.unique(np.c_[listing.place, sites.coords], True, True, axis=0)
+        shapes = None if sites.polygons is None else sites.polygons.iloc[firsts]
+        found = places_within(as_polygons(zones.shapes), sites.coords[firsts], sites.crs, shapes)
+        table = pd.DataFrame({"row": rows, "target": same.ravel()}).merge(
+            pd.DataFrame(found._asdict())
+        )
+        return Shares(*(table[x].to_numpy() for x in ("row", "zone", "share"))), zones
+    cells = sites.tables.labels(zones).to_numpy(object)
+    labels = one_spelling(pd.Series(listing.column(cells, cells == "")).replace("", None), zones)
+    names = pd.Index(labels[listing.inside].dropna().unique())
+    if not len(names):
+        raise ValueError(f"{sites.tables.base.path}: column {zones!r} names no zone")
+    if (blank := labels.isna().to_numpy() & listing.inside).any():
+        warn(
+            f"{blank.sum():,} rows have no {zones!r}, and are in no zone: "
+            + sites.tables.base.lines(blank)
+        )
+    codes = names.get_indexer(labels)
+    return Shares(rows, codes, np.ones(len(rows))).where(codes >= 0), pd.DataFrame({zones: names})
+
+
+def _review_losses(table: pd.DataFrame, zones: int, masked_too: bool) -> None:
+    """Name the zones that lose weight, each by the map in which it loses most."""
+    sizes = (table["weight"] * table["share"]).abs()
+    lost, keys = table["target"] < 0, [table["zone"], table["map"]]
+    causes = {"some of its places have no position, no covariate or no row there": table["inside"]}
+    causes |= {"some of its places lie outside --mask": ~table["inside"]} if masked_too else {}
+    whole = (sizes * (table["inside"] | masked_too)).groupby(keys).sum()
+    for cause, rows in causes.items():
+        share = ((sizes * (lost & rows)).groupby(keys).sum() / whole).groupby("zone").max()
+        share = share.reindex(range(zones)).fillna(0).to_numpy()
+        warn_of_lost_weight(share, 1 - share, cause)
+
+
+def _row_weights(text: str | None, listing: Listing) -> tuple[Weights, str]:
+    """The weight of each listed row, and the weights in words."""
+    tables, columns = listing.sites.tables, source_of(listing.where).columns
+    if text is None:
+        text = (*columns.exposure, *columns.expected, None)[0]
+        if text is None or not tables.has(text):
+            raise ValueError("--zones needs --weights: a column of the targets, or a number")
+    elif not tables.has(text) and (number := _number(text)) is not None:
+        return Weights(np.full(len(listing.place), number), None), text
+    return listing.weights(text), text
+
+
+def _cell_weights(text: str | None, grid: Grid, crs: str | None) -> tuple[Any, str]:
+    """The weights of a grid's cells as `total` takes them, and in words."""
     if raster := RasterName.of(text):
         return Raster(raster.path, raster.layer), raster.name
-    named = (
-        isinstance(where, Table) and text is not None and source_of(where).sites.tables.has(text)
-    )
-    if text is not None and not named:
-        try:
-            return float(text), text
-        except ValueError:
-            if isinstance(where, Grid):
-                raise ValueError(
-                    f"on a grid --weights is a number or a raster, got {text!r}"
-                ) from None
-    if isinstance(where, Grid):
-        return _cell_areas(where, where.crs or table.crs)
-    source = source_of(where)
-    tables, default = (
-        source.sites.tables,
-        (*source.columns.exposure, *source.columns.expected, None)[0],
-    )
-    if text is None and (default is None or not tables.has(default)):
-        raise ValueError("--zones needs --weights: a column of the targets, or a number")
-    name = text or str(default)
-    values = tables.numbers([name], "exposure")
-    used = np.zeros(values.shape, bool)
-    used[source.kept] = True
-    with tables.naming({("weights", name): name}):
-        refuse_rows(used & ~np.isfinite(values), values, "weights", [name], "must be given")
-    return values[source.kept, 0], name
+    if text is None:
+        return _cell_areas(grid, crs)
+    if (number := _number(text)) is None:
+        raise ValueError(f"on a grid --weights is a number or a raster, got {text!r}")
+    return number, text
+
+
+def _number(text: str) -> float | None:
+    try:
+        return number if np.isfinite(number := float(text)) else None
+    except ValueError:
+        return None
 
 
 def _cell_areas(grid: Grid, crs: str | None) -> tuple[Any, str]:

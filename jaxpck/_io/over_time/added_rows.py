@@ -1,47 +1,34 @@
 """The rows that a table of places and times lacks: its gaps, and those of a forecast."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..._core.basics.messages import warn
-from ..._core.basics.wording import Message
+from ..._core.basics.wording import Message, some_rows
 from ..._core.calendars.clock import Times
+from ..._core.calendars.steps import regular_times, stray_times
 from ..columns import Columns
 from ..joining.join import Tables
 from ..joining.strata import own_columns
 from ..sheets.cells import as_text
+from ..sheets.layout import match_keys
 from ..sheets.sheet import Sheet
-from .time_column import as_cells, calendar, read_times
+from .dropped_rows import dropped_cells, place_names
+from .lifetimes import Cells, Ground, Lifetimes
+from .time_column import time_columns
 
 _MOST_GAPS, _MOST_ROWS = 4, 20_000_000  # places and times for each row; and in all
 
 
-class Cells(NamedTuple):
-    """The number of the place and of the time, for each of some rows."""
-
-    place: np.ndarray
-    step: np.ndarray
-
-    def latest(self, wanted: "Cells") -> np.ndarray:
-        """For each, its place's last row before that time, or else its first; -1 if it has none."""
-        (place, step), (where, when) = self, wanted
-        width, order = max(step.max(), when.max(initial=0)) + 1, np.lexsort((step, place))
-        after = np.searchsorted((place * width + step)[order], where * width + when)
-        earlier, later = order[np.maximum(after - 1, 0)], order[np.minimum(after, len(order) - 1)]
-        return np.where(
-            place[earlier] == where, earlier, np.where(place[later] == where, later, -1)
-        )
-
-
 class Gaps:
-    """Those of a long sheet.
+    """The places and times at which a long sheet has no row.
 
     Args:
-        place: the number of each row's.
-        names: the key of each place, if another file lists them.
+        place: the number of each row's place.
+        ground: where each place is.
+        names: the key of each place, if another file lists the places.
     """
 
     def __init__(
@@ -50,46 +37,88 @@ class Gaps:
         columns: Columns,
         sheet: Sheet,
         place: np.ndarray,
+        ground: Ground,
         names: pd.Series | None,
     ) -> None:
         self.tables, self.columns, self.sheet, self.names = tables, columns, sheet, names
-        times = read_times(sheet, columns.time)
-        past, future = calendar(times, columns.forecast)
-        self.times, self.past = Times(np.append(past, future), times.clock), len(past)
+        self.places = len(ground.location)
+        self._require_few(columns.forecast)
+        self.reading = time_columns(sheet, columns.time, columns.weeks)
+        times = self.reading.read(sheet)
+        stray = self._stray_rows(times)
+        usual = Times(times.values[~stray], times.clock)
+        past, future = regular_times(usual, columns.forecast, self.reading.calendar)
+        past = np.union1d(past, times.values[stray])
+        self.times, self.past = np.append(past, future), len(past)
+        self.steps = np.flatnonzero(~np.isin(self.times, times.values[stray]))
         self.rows = Cells(place, np.searchsorted(past, times.values))
-        self.places = place.max() + 1 if names is None else len(names)
         self.cell = pd.Series(place * self.past + self.rows.step)
-        self.missing = self.places * self.past - self.cell.nunique()
+        own = self._own(*columns.scales)
+        exposure = sheet.reading(own[0], "exposure").values if own and not columns.values else None
+        self.lifetimes = Lifetimes.of(self.rows, ground, exposure)
         self.text = sheet.frame.apply(as_text)
-        self.lasting, self.timely = (self.text.groupby(x).nunique().max() == 1 for x in self.rows)
+        self.matched = self.text.apply(match_keys)
 
     def fill(self, axes: Sequence[str]) -> None:
         """Add rows for the places and times that have none, and for the forecast."""
-        self._review()
-        new = self._lacking(self._wanted())
-        source = self.rows.latest(new)
-        needed = self._own(*self.columns.covariates, *self.columns.scales * self.columns.fill_zeros)
-        if needed and (bare := source < 0).any():
-            assert self.names is not None
-            lost = self.names.iloc[np.unique(new.place[bare])].tolist()
-            warn(
-                f"{self.sheet.path} has no {needed[0]!r} for {lost[:5]}, so {len(lost)} places "
-                "are left out"
-            )
-            new, source = Cells(*(x[~bare] for x in new)), source[~bare]
-        if not len(source):
+        self._review_rows()
+        missing = self._count_missing()
+        new = self._lacking(self._wanted(missing))
+        new = self._with_sources(new.taken(self.lifetimes.allow(new)))
+        zero = (new.step < self.past) & self.columns.fill_zeros
+        if self.columns.fill_zeros:
+            zero &= ~self._dropped(new, axes)
+        self._review_gaps(missing, int(zero.sum()))
+        if not len(new.place):
             return
         # Where a place has several rows at a time, such as one an age, it gets as many.
-        copies = pd.DataFrame({"cell": np.append(self.cell, -1)[source], **new._asdict()})
+        cell = np.append(self.cell, -1)[self.rows.latest(new)]
+        copies = pd.DataFrame({"cell": cell, "zero": zero, **new._asdict()})
         copies = copies.merge(self.cell.rename("cell").reset_index(), "left").fillna(-1)
         place, step, source = (copies[x].to_numpy(int) for x in ("place", "step", "index"))
-        self.sheet.extend(self._written(Cells(place, step), source, axes), source)
+        added = self._written(Cells(place, step), source, axes)
+        for name in self._own(*self.columns.names, *self.columns.joint):
+            added[name] = np.where(copies["zero"], "0", "")
+        self.sheet.extend(added, source)
 
     def _own(self, *names: str) -> list[str]:
         return own_columns(self.tables, self.sheet, names)
 
-    def _review(self) -> None:
-        """Say what is made of repeated rows, of uneven times, and of the gaps."""
+    def _require_few(self, steps: int) -> None:
+        if self.places * steps > _MOST_ROWS:
+            raise ValueError(
+                f"{self.sheet.path}: {self.places:,} places at {steps:,} times are too many: at "
+                f"most {_MOST_ROWS:,} rows can be added"
+            )
+
+    def _stray_rows(self, times: Times) -> np.ndarray:
+        """Flags for the rows of a time that is far from the rest and has few rows, as a slip has.
+
+        No other place is given a row at such a time. The data's own check names those rows.
+        """
+        sizes = pd.Series(times.values).groupby(times.values).size()
+        stray = stray_times(times.values) & (sizes[times.values] < sizes.median() / 2).to_numpy()
+        if (
+            self.columns.forecast
+            and (late := stray & (times.values > np.median(times.values))).any()
+        ):
+            cells = self.sheet.labels(self.reading.names[0])[late]
+            raise ValueError(
+                f"{self.sheet.path}: the last time is far from all the others, so no forecast can "
+                f"follow it. Correct or remove it: {self.sheet.cite(cells)}"
+            )
+        return stray
+
+    def _named(self, places: np.ndarray) -> str:
+        """Some places by their keys, or else by a line of each."""
+        key, (seen, first) = self.tables.keys.get(self.sheet), np.unique(self.rows.place, True)
+        if key is None:
+            return self.sheet.lines(first[np.isin(seen, places)])
+        names = self.text[key].iloc[first] if self.names is None else self.names
+        return some_rows([repr(x) for x in names.iloc[places]], key)
+
+    def _review_rows(self) -> None:
+        """Say what is made of repeated rows, of uneven times, and of places that change."""
         columns, sheet, path = self.columns, self.sheet, self.sheet.path
         if (twice := self.cell.duplicated(keep=False).to_numpy()).any() and not columns.values:
             if len(self._own(*columns.scales)) < len(columns.scales):
@@ -98,66 +127,124 @@ class Gaps:
                     f"whole exposure: {sheet.lines(twice)}. Sum them, or give each its own"
                 )
             warn(f"{path}: rows of one place and time add up: {sheet.lines(twice)}")
-        gaps = np.diff(self.times.values[: self.past])
+        gaps = np.diff(self.times[self.steps[self.steps < self.past]])
         if columns.fill_zeros and len(gaps) and gaps.max() > 1.5 * gaps.min():
             warn(f"{path}: the times are uneven, so one that has no row at all gets no zeros")
+        if len(changed := self.lifetimes.changed):
+            warn(
+                f"{path}: {len(changed):,} places take over from others on the same ground, or "
+                "give way to them, as when areas are redrawn or a key is recoded or mistyped. They "
+                f"get no rows beyond their own first and last time: {self._named(changed)}"
+            )
+
+    def _count_missing(self) -> int:
+        """How many past times of existing places have no row."""
+        steps, life = self.steps[self.steps < self.past], self.lifetimes
+        alive = np.searchsorted(steps, life.end, "right") - np.searchsorted(steps, life.begin)
+        known = Cells(*map(np.concatenate, zip(self.rows, life.held, strict=True)))
+        inside = (life.begin[known.place] <= known.step) & (known.step <= life.end[known.place])
+        place, step = known.taken(inside & np.isin(known.step, steps))
+        return int(alive.clip(0).sum()) - len(np.unique(place * self.past + step))
+
+    def _review_gaps(self, missing: int, zeros: int) -> None:
+        columns, path = self.columns, self.sheet.path
         recurring = len(self.cell) >= 2 * len(np.unique(self.rows.place))
-        if self.missing and columns.fill_zeros:
-            warn(f"{path}: {self.missing:,} places and times have no row, and count as 0")
-        elif self.missing and recurring:
+        if zeros:
+            warn(f"{path}: {zeros:,} places and times have no row, and count as 0")
+        elif missing and recurring and not columns.fill_zeros:
             advice = Message(". If they had no cases, give `fill_zeros=True`") * (
                 not columns.values
             )
-            warn(
-                f"{path}: {self.missing:,} of {self.places * self.past:,} places and times have "
-                f"no row, and are unobserved{advice}"
-            )
+            said = "{}: {:,} of {:,} places and times have no row, and are unobserved{}"
+            warn(Message(said, path, missing, missing + self.cell.nunique(), advice))
         if not recurring and columns.forecast and (own := self._own(*columns.covariates)):
             warn(f"{path}: the forecast keeps each place's own {', '.join(map(repr, own))}")
 
-    def _wanted(self) -> np.ndarray:
-        """The times at which every place is to have a row."""
+    def _wanted(self, missing: int) -> np.ndarray:
+        """The steps at which every place is to have a row."""
         columns, path = self.columns, self.sheet.path
-        varying = [x for x in self._own(*columns.covariates) if not self.lasting[x]]
-        if varying and (columns.forecast or (self.missing and columns.fill_zeros)):
+        values = self.matched[self._own(*columns.covariates)].groupby(self.rows.place).nunique()
+        varying = [name for name, counts in values.items() if counts.max() > 1]
+        if varying and (columns.forecast or (missing and columns.fill_zeros)):
             raise ValueError(
                 f"{path}: {varying[0]!r} changes with time, so rows cannot be added. Add them "
                 "with it, with a count of 0, or an empty one for a forecast"
             )
-        few = not varying and self.places * self.past <= _MOST_GAPS * len(self.cell)
-        first = 0 if self.missing and (columns.fill_zeros or few) else self.past
-        wanted = np.arange(first, len(self.times.values))
-        if self.places * len(wanted) > _MOST_ROWS:
-            raise ValueError(
-                f"{path}: {self.places:,} places at {len(wanted):,} times are too many"
-            )
+        few = not varying and missing <= (_MOST_GAPS - 1) * len(self.cell)
+        wanted = self.steps[
+            self.steps >= (0 if missing and (columns.fill_zeros or few) else self.past)
+        ]
+        self._require_few(len(wanted))
         return wanted
 
     def _lacking(self, steps: np.ndarray) -> Cells:
-        """Time by time, with the places in the order of the file."""
-        (place, step), width = self.rows, len(self.times.values)
+        """The cells with no row: time by time, with the places in the order of the file."""
+        (place, step), width = self.rows, len(self.times)
         every = (np.arange(self.places)[:, None] * width + steps).ravel()
         where, when = np.divmod(np.setdiff1d(every, place * width + step), width)
         first = np.full(self.places, len(place))
         np.minimum.at(first, place, np.arange(len(place)))
-        order = np.lexsort((first[where], when))
-        return Cells(where[order], when[order])
+        return Cells(where, when).taken(np.lexsort((first[where], when)))
+
+    def _with_sources(self, new: Cells) -> Cells:
+        """The new cells, less those that need a value from a row of a place that has none."""
+        columns = self.columns
+        needed = self._own(*columns.covariates, *columns.scales * columns.fill_zeros)
+        if not needed or not (bare := self.rows.latest(new) < 0).any():
+            return new
+        assert self.names is not None
+        lost = self.names.iloc[np.unique(new.place[bare])].tolist()
+        warn(
+            f"{self.sheet.path} has no {needed[0]!r} for {lost[:5]}, so {len(lost)} places "
+            "are left out"
+        )
+        return new.taken(~bare)
+
+    def _dropped(self, new: Cells, axes: Sequence[str]) -> np.ndarray:
+        """Flags for the new cells whose row may be one that was left out, with a warning."""
+        key = self.tables.keys.get(self.sheet)
+        if not (identity := self._own(*axes) if key is None else [key]):
+            return np.zeros(len(new.place), bool)
+        if self.names is None:
+            first = np.unique(self.rows.place, return_index=True)[1]
+            names = place_names(self.text.iloc[first], identity)
+        else:
+            names = match_keys(self.names)
+        given = pd.Index(names), self.reading, self.times[: self.past], self.rows
+        if (doubtful := new.among(dropped_cells(self.sheet, identity, *given))).any():
+            warn(
+                f"{self.sheet.path}: {doubtful.sum():,} places and times are unobserved, and not "
+                "0, since a row that was left out may be theirs: "
+                + self._named(np.unique(new.place[doubtful]))
+            )
+        return doubtful
+
+    def _carried(self, axes: Sequence[str]) -> np.ndarray:
+        """Flags for the columns that describe a place, so that its latest row holds until the next.
+
+        A region is one, although a few places move to another. A count is not, even if most
+        places always have 0.
+        """
+        by_place = self.matched.groupby(self.rows.place)
+        steady = by_place.nunique() == 1
+        tells_apart = by_place.first().where(steady).nunique() > 1
+        needed = self.text.columns.isin(self._own(*self.columns.scales, *axes))
+        return (steady.all() | ((steady.mean() >= 0.5) & tells_apart)).to_numpy() | needed
 
     def _written(self, new: Cells, source: np.ndarray, axes: Sequence[str]) -> pd.DataFrame:
-        """What goes by place comes from the `source` row, and what goes by time from another."""
-        columns, text, step = self.columns, self.text, self.rows.step
+        """The new rows. A place's cells come from its `source` row, and a time's from another."""
+        text, step = self.text, self.rows.step
         added = pd.DataFrame("", range(len(source)), text.columns, object)
         firsts = pd.Series(np.arange(len(step))).groupby(step).first()
         same_time = firsts.reindex(new.step, fill_value=-1).to_numpy()
-        carried = self.lasting | text.columns.isin(self._own(*columns.scales, *axes))
-        for kept, rows in ((self.timely & ~self.lasting, same_time), (carried, source)):
+        timely = (self.matched.groupby(step).nunique().max() == 1).to_numpy()
+        for kept, rows in ((timely, same_time), (self._carried(axes), source)):
             added.loc[rows >= 0, kept] = text.loc[:, kept].to_numpy(object)[rows[rows >= 0]]
-        for name, labels in as_cells(self.sheet, columns.time, self.times).items():
+        steps, position = np.unique(new.step, return_inverse=True)
+        for name, cells in self.reading.write(self.sheet, self.times[steps]).items():
             typed = text[name].to_numpy()[same_time]
-            added[name] = np.where(same_time < 0, np.array(labels)[new.step], typed)
+            added[name] = np.where(same_time < 0, np.array(cells)[position], typed)
         if self.names is not None:
             keys = self.names.to_numpy()[new.place[source < 0]]
             added.loc[source < 0, self.tables.keys[self.sheet]] = keys
-        for name in self._own(*columns.names, *columns.joint):
-            added[name] = np.where((new.step < self.past) & columns.fill_zeros, "0", "")
         return added

@@ -1,6 +1,7 @@
 """A table with a row for each place and time, and its join to the other files."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -8,12 +9,15 @@ import pandas as pd
 from ..._core.basics.messages import warn
 from ..._core.basics.wording import Message
 from ..columns import Columns
+from ..joining.extra_rows import places
 from ..joining.join import Tables, report_keys, unique_keys
 from ..joining.strata import area_of_rows, own_columns
 from ..sheets.layout import match_keys
 from ..sheets.sheet import Sheet
-from .added_rows import Cells, Gaps
-from .time_column import read_times
+from .added_rows import Gaps
+from .dropped_rows import NO_SUCH_KEY
+from .lifetimes import Cells, Ground
+from .time_column import read_times, time_columns
 
 
 def timed_sheet(tables: Tables, columns: Columns) -> Sheet:
@@ -47,11 +51,14 @@ def arrange(tables: Tables, columns: Columns, axes: Sequence[str]) -> None:
         names = home.labels(tables.keys[home])
         found = unique_keys(home, tables.keys[home]).get_indexer(_keys(tables, sheet))
         _require_shared_key(found >= 0, sheet, home)
-        sheet.leave_out(found < 0, f"having a key that is not in {home.path}")
-        place = found[found >= 0]
+        sheet.leave_out(found < 0, f"{NO_SUCH_KEY} {home.path}")
+        place, firsts = found[found >= 0], np.arange(len(home.frame))
     else:
         place = area_of_rows(sheet, own_columns(tables, sheet, axes), tables.keys.get(sheet))
-    Gaps(tables, columns, sheet, place, names).fill(axes)
+        firsts = np.unique(place, return_index=True)[1]
+    location = places(home, own_columns(tables, home, axes), None)[firsts]
+    ground = Ground.of(location, None if home.shapes is None else home.shapes.iloc[firsts])
+    Gaps(tables, columns, sheet, place, ground, names).fill(axes)
     others = [x for x in tables.sheets if x is not sheet]
     tables.line_up(sheet, rows := {x: _rows(tables, columns, sheet, x) for x in others})
     if home is not sheet and home.shapes is not None:
@@ -85,14 +92,15 @@ def _rows(tables: Tables, columns: Columns, sheet: Sheet, other: Sheet) -> np.nd
     else:
         return unique_keys(other, tables.keys[other]).get_indexer(ours)
     exact = own_columns(tables, other, [*columns.names, *columns.joint, *columns.covariates])
-    return _by_time(sheet, other, (ours, theirs), names, bool(exact))
+    return _by_time(sheet, other, (ours, theirs), replace(columns, time=names), bool(exact))
 
 
 def _by_time(
-    sheet: Sheet, other: Sheet, keys: Sequence[pd.Series], names: Sequence[str], exact: bool
+    sheet: Sheet, other: Sheet, keys: Sequence[pd.Series], columns: Columns, exact: bool
 ) -> np.ndarray:
-    """By their `keys` and these columns. Unless it must be `exact`, a row holds until the next."""
-    times = [read_times(x, names) for x in (sheet, other)]
+    """The other sheet's rows by key and time. Unless `exact`, a row holds until the next."""
+    names, own_reading = columns.time, time_columns(sheet, columns.time, columns.weeks)
+    times = [own_reading.read(sheet), read_times(other, columns, own_reading)]
     if times[0].clock != times[1].clock:
         raise ValueError(
             f"{names[0]!r} has {times[0].clock}s in {sheet.path}, and {times[1].clock}s in "
@@ -125,6 +133,6 @@ def _by_time(
 
 def _holding(given: pd.MultiIndex, wanted: pd.MultiIndex) -> np.ndarray:
     both, n = given.append(wanted), len(given)
-    places = pd.factorize(both.get_level_values(0))[0]
+    place = pd.factorize(both.get_level_values(0))[0]
     steps = np.unique(both.get_level_values(1), return_inverse=True)[1]
-    return Cells(places[:n], steps[:n]).latest(Cells(places[n:], steps[n:] + 1))
+    return Cells(place[:n], steps[:n]).latest(Cells(place[n:], steps[n:] + 1))

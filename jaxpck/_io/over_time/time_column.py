@@ -1,108 +1,274 @@
-"""The time of each row, from one column, or from a year and a week or a month."""
+"""The time of each row of a sheet, from one column, or from a year and a week, month or quarter."""
 
-import datetime
 import re
 from collections.abc import Sequence
+from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from ..._core.basics.messages import citing, warn
 from ..._core.basics.wording import Message
-from ..._core.calendars.clock import Times, is_packed, read_dates
+from ..._core.calendars.clock import Times
+from ..._core.calendars.column import MONTH_NAME, NEEDED, WEEK_NAME, TextColumn
+from ..._core.calendars.formats import PACKED_DATES, Notation, month_number
+from ..._core.calendars.weeks import CALENDARS, WeekCalendar
+from ..columns import Columns
+from ..sheets import numerals
+from ..sheets.cells import as_text
 from ..sheets.sheet import Sheet
 
-_MOST_EMPTY = 5  # times that a regular calendar may have, for each that has a row
-_UNEVEN = 0.05  # of a step, as from rounded decimal years
-_WEEK, _MONTH = r"week|wk|woche|semaine|semana|^k?w$", r"month|^(mon|mm?|mes|mois|monat)$"
+_PARTS = {"week": WEEK_NAME, "month": MONTH_NAME, "quarter": r"quarter|^(q|qtr|trimestre|quartal)$"}
+_YEAR_NAME = r"year|^(yr|jahr|ann[ée]e|a[ñn]o)$"
+_DATE_NAME = rf"date|datum|fecha|^(data|dia|jour|tag|period)$|day|{WEEK_NAME}|{MONTH_NAME}"
+_NUMBER = r"[-+]?[\d.,]+(?:[eE][-+]?\d+)?|"
+_PACKED_PERIOD = r"(19|20)\d\d(0?[1-9]|[1-4]\d|5[0-3])"
 # Numbers whose digits are a month and a year, or a day, a month and a year.
 _DIGITS = r"(0?[1-9]|1[0-2])\.(19|20)\d\d", r"(19|20)\d\d\.(0[1-9]|1[0-2])", r"\d{3,4}(19|20)\d\d"
+_SERIAL_OF_1970 = 25_569  # a spreadsheet counts days from 30 December 1899
+_SERIALS = 29_221, 54_789  # from 1980 to 2049
 
 
-def read_times(sheet: Sheet, names: Sequence[str]) -> Times:
-    """Every row must have one."""
-    columns = [sheet.named(name)[0] for name in names]
-    cells = sheet.labels(columns[0])
-    cells = cells.str.replace(r"^(\d{8})\.0$", r"\1", regex=True)
-    if len(columns) == 2:
-        if not re.search(f"{_WEEK}|{_MONTH}", columns[1].casefold()):
-            raise ValueError(
-                Message(
-                    "{}: after the year, `time=` takes a column named week or month, got {!r}",
-                    sheet.path,
-                    columns[1],
-                )
-            )
-        year, part = (pd.Series(sheet.numbers(x), cells.index).map("{:g}".format) for x in columns)
-        cells = year + ("-" if _is_month(columns[1]) else "-W") + part
-    codes, distinct = pd.factorize(cells)
-    subject = f"{sheet.path}: column {' with '.join(map(repr, columns))}"
-    try:
-        days = read_dates(list(distinct))[codes]
-    except ValueError as error:
-        raise ValueError(f"{subject} has {error}") from None
-    numbers = cells.str.fullmatch(r"[-+]?[\d.,]+(?:[eE][-+]?\d+)?|")
-    # Eight digits are a date only if all are.
-    digits = cells.str.fullmatch(r"(19|20)\d{6}").all() and not np.isnan(days).any()
-    counted = numbers.mean() > 0.5 and not digits and not (cells.str.count(r"\.") > 1).mean() > 0.5
-    times = Times(sheet.numbers(columns[0]), "number") if counted else Times(days, "date")
-    if (bad := ~np.isfinite(times.values)).any():
+class Numbers(NamedTuple):
+    """A column of plain numbers, or of numbers that stand for something else.
+
+    Attributes:
+        serial: whether they are a spreadsheet's numbers of days.
+        first, period: if they are weeks or months that start again at a new year, the number
+            that the season begins with and how many the year has. Later ones are numbered on.
+    """
+
+    serial: bool = False
+    first: float = -np.inf
+    period: int = 0
+
+    @property
+    def name(self) -> str:
+        """The reading in words."""
+        if self.serial:
+            return "a spreadsheet's date serials"
+        return "numbers" + f" that start again after {self.period}" * bool(self.period)
+
+    def times(self, numbers: np.ndarray) -> Times:
+        """The times that these numbers stand for."""
+        if self.serial:
+            return Times(numbers - _SERIAL_OF_1970, "date")
+        return Times(numbers + self.period * (numbers < self.first), "number")
+
+    def write(self, time: float) -> str:
+        """The cell for a time."""
+        if self.serial:
+            return f"{time + _SERIAL_OF_1970:.15g}"
+        wraps = self.period < time < self.period + self.first
+        return f"{time - self.period * wraps:.15g}"
+
+
+class TimeColumns(NamedTuple):
+    """How the one or two columns of a sheet's times are read and written."""
+
+    names: tuple[str, ...]
+    notation: Notation | Numbers
+
+    @property
+    def calendar(self) -> WeekCalendar | None:
+        """The calendar, if the columns number weeks."""
+        own = self.notation
+        return own.calendar if isinstance(own, Notation) and own.format.counts_weeks else None
+
+    def read(self, sheet: Sheet) -> Times:
+        """The time of every row. A row without one is refused."""
+        if isinstance(self.notation, Notation):
+            with citing("data", sheet.citation):
+                return Times(_text_column(sheet, self.names).days(self.notation), "date")
+        return self.notation.times(_numbers(sheet, self.names[0]))
+
+    def read_some(self, frame: pd.DataFrame) -> np.ndarray:
+        """The times of rows that were left out, with NaN for any that has none."""
+        cells = _cells([as_text(frame[name]) for name in self.names], self.names)
+        if isinstance(self.notation, Notation):
+            return cells.map({x: self.notation.read(x) for x in cells.unique()}).to_numpy(float)
+        numbers = pd.to_numeric(cells.str.replace(",", "."), errors="coerce")
+        return self.notation.times(numbers.to_numpy(float)).values
+
+    def read_text(self, text: str, clock: str) -> float:
+        """One time that the user typed: as the column has it, or in any format; NaN if in none."""
+        own = self.notation
+        with suppress(ValueError):
+            if isinstance(own, Numbers) and (clock == "number" or re.fullmatch(r"\d{5}", text)):
+                return float(own.times(np.array(float(text))).values)
+            column = TextColumn([text], "--times")
+            fits = isinstance(own, Notation) and column.fits(own)
+            return column.days(own if fits else column.notation(self.calendar))[0]  # type: ignore[arg-type]
+        return np.nan
+
+    def write(self, sheet: Sheet, times: np.ndarray) -> dict[str, list[str]]:
+        """The cells that the sheet would hold for these times, by column."""
+        own, first = self.notation, self.names[0]
+        if isinstance(own, Numbers):
+            mark = sheet.reading(first, "value").decimal.mark or "."
+            return {first: [own.write(x).replace(".", mark) for x in times]}
+        if len(self.names) == 1:
+            return {first: list(map(own.write, times))}
+        field = {"quarter": "part"}.get(part := str(_part_named(self.names[1])), part)
+        fields = list(map(own.fields, times))
+        return {first: [x["year"] for x in fields], self.names[1]: [x[field] for x in fields]}
+
+
+def time_columns(
+    sheet: Sheet, names: Sequence[str], weeks: str | None = None, like: TimeColumns | None = None
+) -> TimeColumns:
+    """How a sheet's times are read. That is decided once, and any guess is warned of then.
+
+    Args:
+        weeks: the name of the calendar, if the user gave it.
+        like: the reading of the input's times, which another file shares if it can.
+    """
+    columns = tuple(sheet.named(name)[0] for name in names)
+    if columns not in sheet.decisions:
+        calendar = CALENDARS[weeks] if weeks else like and like.calendar
+        with citing("data", sheet.citation):
+            notation = _choose(sheet, columns, calendar, like and like.notation)
+        sheet.decisions[columns] = TimeColumns(columns, notation)
+    return sheet.decisions[columns]
+
+
+def read_times(sheet: Sheet, columns: Columns, like: TimeColumns | None = None) -> Times:
+    """The time of every row of a sheet."""
+    return time_columns(sheet, columns.time, columns.weeks, like).read(sheet)
+
+
+def _choose(
+    sheet: Sheet,
+    names: tuple[str, ...],
+    calendar: WeekCalendar | None,
+    like: Notation | Numbers | None,
+) -> Notation | Numbers:
+    if len(names) == 2 and not _part_named(names[1]):
+        said = "{}: after the year, `time=` takes a column named week, month or quarter, got {!r}"
+        raise ValueError(Message(said, sheet.path, names[1]))
+    column = _text_column(sheet, names)
+    if isinstance(like, Notation) and column.fits(like):
+        return like._replace(example=max(column.texts, key=len))
+    if not _holds_numbers(pd.Series(column.cells, dtype=str)):
+        return column.notation(calendar)
+    numbers = _numbers(sheet, names[0])
+    _refuse_digits(column)
+    if isinstance(like, Numbers):
+        return like
+    return _serials(numbers, column) or _season(sheet, numbers, column) or Numbers()
+
+
+def _part_named(column: str) -> str | None:
+    """What a column counts within a year, as its header says."""
+    return next((key for key, x in _PARTS.items() if re.search(x, column.casefold())), None)
+
+
+def _text_column(sheet: Sheet, names: Sequence[str]) -> TextColumn:
+    cells = _cells([sheet.labels(name) for name in names], names)
+    subject = f"{sheet.path}: column {' with '.join(map(repr, names))}"
+    return TextColumn(cells.to_numpy(object), subject, " ".join(names))
+
+
+def _cells(columns: list[pd.Series], names: Sequence[str]) -> pd.Series:
+    """One text for each row. A year and a week become 2024-W13, and likewise for other parts."""
+    columns = [numerals.tidy(x).str.replace(r"^(\d+)[.,]0$", r"\1", regex=True) for x in columns]
+    if len(columns) == 1:
+        return columns[0]
+    year = columns[0].str.replace(r"^(\d)[., ](\d{3})$", r"\1\2", regex=True)
+    part = columns[1].str.replace(r"^[A-Za-z. ]*0*(\d+)$", r"\1", regex=True)
+    kind = str(_part_named(names[1]))
+    if kind == "month":
+        part = part.map({x: str(month_number(x) or x) if x[2:] else x for x in part.unique()})
+    return year + f"-{kind[0].upper()}" + part
+
+
+def _holds_numbers(cells: pd.Series) -> bool:
+    """Whether most cells are plain numbers, and not codes such as 20240331 or 202413."""
+    distinct = cells.drop_duplicates()
+    numbers = cells.str.fullmatch(_NUMBER) & (cells.str.count(r"\.") < 2)
+    dated = Notation(PACKED_DATES, "")
+    dates = distinct.str.fullmatch(r"(19|20)\d{6}") & distinct.map(dated.read).notna()
+    periods = distinct.str.fullmatch(_PACKED_PERIOD)
+    coded = dates.mean() > 0.5 or (
+        periods.mean() > 0.8 and (distinct[periods].str.len() == 6).any()
+    )
+    return bool(numbers.mean() > 0.5 and not coded)
+
+
+def _numbers(sheet: Sheet, column: str) -> np.ndarray:
+    cells = sheet.labels(column)
+    if (words := ~numerals.is_number(numerals.tidy(cells))).any():
         raise ValueError(
-            f"{subject} needs a number, a date such as 2024-03-31 or a week such as 2024-W13 in "
-            f"every row: {sheet.cite(cells[bad])}"
+            f"{sheet.path}: column {column!r} needs {NEEDED}: {sheet.cite(cells[words])}"
         )
-    texts = pd.Series(distinct)
+    numbers = sheet.numbers(column)
+    if (bad := ~np.isfinite(numbers)).any():
+        raise ValueError(
+            f"{sheet.path}: column {column!r} needs {NEEDED}: {sheet.cite(cells[bad])}"
+        )
+    return numbers
+
+
+def _refuse_digits(column: TextColumn) -> None:
+    """Refuse numbers such as 2023.10, whose digits are a year and a month."""
+    texts = pd.Series(column.texts)
     merged = {f"{x}0" for x in texts[texts.str.fullmatch(r"\d{4}\.[1-5]")]} & set(texts)
-    spelt = any(texts.str.fullmatch(x).all() for x in _DIGITS)
-    if counted and (is_packed(times.values) or merged or spelt):
+    if merged or any(texts.str.fullmatch(x).all() for x in _DIGITS):
         raise ValueError(
             Message(
                 "{} has numbers such as {}, which jump at each new year. Write weeks as 2024-W13 "
                 "and months as 2024-03, or give `time=` a column of years and one of weeks or "
                 "months",
-                subject,
-                cells.iloc[0],
+                column.subject,
+                column.texts[0],
             )
         )
-    return times
 
 
-def _is_month(column: str) -> bool:
-    return bool(re.search(_MONTH, column.casefold()))
+def _serials(numbers: np.ndarray, column: TextColumn) -> Numbers | None:
+    """Dates that a spreadsheet has written as numbers, if the header speaks of dates."""
+    if not _SERIALS[0] <= np.median(numbers) <= _SERIALS[1] or np.ptp(
+        np.quantile(numbers, [0.05, 0.95])
+    ) > np.ptp(_SERIALS):
+        return None
+    serials = Numbers(serial=True)
+    example = f"{column.texts[0]} for {serials.times(numbers[:1]).labels[0]}"
+    if re.search(_DATE_NAME, column.name):
+        warn(f"{column.subject} is read as a spreadsheet's date serials: {example}")
+        return serials
+    warn(
+        f"{column.subject} is read as plain numbers. If they are a spreadsheet's date serials "
+        f"({example}), name the column date"
+    )
+    return None
 
 
-def calendar(times: Times, ahead: int) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct times, with those that even steps leave out; and so many steps after them."""
-    distinct = np.unique(times.values)
-    days = np.floor(distinct).astype("datetime64[D]")
-    months = days.astype("datetime64[M]")
-    # The same day of each month, counted from its start or from the next one's.
-    offsets = [distinct - (months + x).astype(days.dtype).astype(float) for x in (0, 1)]
-    shift = next((x for x in (0, 1) if not np.ptp(offsets[x]) and times.clock == "date"), None)
-    steps = distinct if shift is None else months.astype(float)
-    gaps = np.diff(steps) if len(steps) > 1 else np.ones(1)
-    ranks = np.append(0, np.cumsum(multiples := np.round(gaps / gaps.min())))
-    step = gaps.sum() / ranks[-1]
-    if abs(gaps / step - multiples).max() < _UNEVEN and ranks[-1] < _MOST_EMPTY * len(steps):
-        whole = np.interp(np.arange(ranks[len(steps) - 1] + 1), ranks[: len(steps)], steps)
-    else:
-        whole, step = steps, np.sort(gaps)[len(gaps) // 2]
-    both = np.append(whole, whole[-1] + step * np.arange(1, ahead + 1))
-    if shift is not None:
-        starts = (both + shift).astype(int).astype(months.dtype).astype(days.dtype)
-        both = starts.astype(float) + offsets[shift][0]
-    return both[: len(whole)], both[len(whole) :]
-
-
-def as_cells(sheet: Sheet, names: Sequence[str], times: Times) -> dict[str, list[str]]:
-    """Times as the sheet would hold them: in its two columns, as weeks, or plainly."""
-    columns = [sheet.named(name)[0] for name in names]
-    first = sheet.labels(columns[0]).iloc[0].lower()
-    if len(columns) == 1 and (times.clock == "number" or "w" not in first[4:6]):
-        packed = times.clock == "date" and first.removesuffix(".0").isdecimal()
-        end = " 00:00:00" * (first.endswith(" 00:00:00") and len(times.labels[0]) == 10)
-        return {columns[0]: [x.replace("-", "") if packed else x + end for x in times.labels]}
-    days = [datetime.date.fromisoformat(x[:10]) for x in times.labels]
-    if len(columns) == 1:
-        return {columns[0]: [f"{x:%G-W%V}" for x in days]}
-    forms = ("%Y", "%m") if _is_month(columns[1]) else ("%G", "%V")
-    return {c: [str(int(x.strftime(f))) for x in days] for c, f in zip(columns, forms, strict=True)}
+def _season(sheet: Sheet, numbers: np.ndarray, column: TextColumn) -> Numbers | None:
+    """Weeks or months with no year, which start again once as the file goes on."""
+    part, order = _part_named(column.name), pd.unique(numbers)
+    period = {"week": max(52, int(order.max())), "month": 12, "quarter": 4}.get(str(part), 0)
+    if not np.isin(order, np.arange(1, min(period, 53) + 1)).all():
+        return None
+    advice = Message("Give `time=` a column of years and then this one")
+    years = [
+        x for x in sheet.frame if re.search(_YEAR_NAME, str(x).casefold()) and x != column.name
+    ]
+    if years and (as_text(sheet.frame[years[0]]).groupby(numbers).nunique() > 1).mean() > 0.5:
+        said = "{} starts again in each {!r}, so the {}s of different years are taken as one. {}"
+        warn(Message(said, column.subject, years[0], part, advice))
+        return None
+    falls = np.flatnonzero(np.diff(order) < 0)
+    if (
+        len(falls) == 1
+        and order[-1] < order[0]
+        and order.max() - order.min() > 0.8 * (period - 1)
+        and len(order) > 2
+    ):
+        said = "{} starts again after {:g}, which is taken as a new year after {} {}s. {}"
+        warn(Message(said, column.subject, order.max(), period, part, advice))
+        return Numbers(first=order[0], period=period)
+    if np.diff(np.sort(order)).max(initial=0) > period - np.ptp(order) + period / 8:
+        said = "{} has {}s from both ends of a year, which are taken to be of one year. {}"
+        warn(Message(said, column.subject, part, advice))
+    return None

@@ -13,7 +13,7 @@ from ..joining.diseases import widen
 from ..joining.join import Tables
 from ..joining.strata import one_row_an_area, read_counts
 from .covariates import read_covariates
-from .sites import Sites, find_sites, read_tables, usual_axes
+from .sites import Sites, find_sites, read_tables, usual_axes, without_placeholders
 from .table import Source, Table, source_of
 
 
@@ -44,6 +44,7 @@ def read_areas(
     models = model_numbers(words, len(columns.counts))
     columns = one_row_an_area(tables, columns, axes)
     sites = find_sites(tables, columns.coords, columns.crs, None, optional=not placed)
+    sites = without_placeholders(sites) if located else sites
     if located or shaped:
         _require_own_places(sites)
     sites, covariates = read_covariates(sites, columns)

@@ -131,6 +131,15 @@ def _located(tables: Tables, axes: list[str], crs: object) -> Sites:
     return Sites(tables, coords, own, axes)
 
 
+def without_placeholders(sites: Sites) -> Sites:
+    """The sites less those whose coordinates (0, 0) stand for an unknown position."""
+    from ..._core.space.geometry import at_null_island  # imports JAX
+
+    unknown = at_null_island(sites.coords, sites.crs)
+    sites.tables.leave_out(unknown, "of unknown position, since (0, 0) is far from the other sites")
+    return sites._replace(coords=sites.coords[~unknown])
+
+
 def usual_axes(tables: Tables) -> Sequence[str]:
     """The columns lon and lat, or x and y, or none."""
     plane = ("x", "y") if tables.has("x") and tables.has("y") else ()

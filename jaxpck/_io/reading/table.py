@@ -18,7 +18,7 @@ from ..columns import Columns, Names
 from ..joining.join import Tables
 from ..sheets.sheet import Sheet
 from .covariates import open_rasters, read_covariates
-from .sites import Sites, find_sites, open_input, read_places, usual_axes
+from .sites import Sites, find_sites, open_input, read_places, usual_axes, without_placeholders
 
 if TYPE_CHECKING:
     from geopandas import GeoSeries
@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from ..._core.data.measurements import Measurements
     from ..._core.rasters.raster import Raster
     from ...areal import Support
+    from ..over_time.time_column import TimeColumns
 
 Named = str | Sequence[str] | None
 
@@ -38,6 +39,8 @@ class Source(NamedTuple):
     Attributes:
         like: the input's sites, if these are targets from another file.
         kept: the rows that the table shows.
+        reading: how the times were read.
+        listed: the sites with the rows that were left out for lack of a position or a covariate.
     """
 
     sites: Sites
@@ -47,6 +50,8 @@ class Source(NamedTuple):
     like: Sites | None = None
     kept: np.ndarray | slice = slice(None)
     time: "Times | None" = None
+    reading: "TimeColumns | None" = None
+    listed: Sites | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -102,7 +107,7 @@ class Table:
     @cached_property
     def support(self) -> "Support | None":
         """Where each row's people live, if the rows are areas."""
-        sites, columns, _, support, like, kept, _ = self._source
+        sites, columns, _, support, like, kept, *_ = self._source
         if support is not None:
             from ...areal._support import some_areas
 
@@ -119,7 +124,8 @@ class Table:
     def __repr__(self) -> str:
         tables = self._source.sites.tables
         files = ", ".join(sheet.path.name for sheet in tables.sheets)
-        return f"Table({len(self):,} rows of {files}; columns {', '.join(tables.columns)})"
+        times = f"; times as {x.notation.name}" if (x := self._source.reading) else ""
+        return f"Table({len(self):,} rows of {files}; columns {', '.join(tables.columns)}{times})"
 
 
 def source_of(table: Table) -> Source:
@@ -176,6 +182,7 @@ def read(
     time: Named = None,
     fill_zeros: bool = False,
     forecast: int = 0,
+    weeks: str | None = None,
 ) -> Table:
     """Read and join tables and GIS files, as the command line does with the flags of these names.
 
@@ -204,10 +211,13 @@ def read(
             becomes the counts expected from the strata's overall rates.
         disease: the column that names each row's disease, and then those to use, the target first.
         formula: terms of the covariates, as for `Formula`.
-        time: in a table with a row for each place and time: a column of numbers, dates or ISO
-            weeks, or two of years and of weeks or months. Missing rows are added, unobserved.
+        time: in a table with a row for each place and time: a column of numbers, dates or periods
+            such as 2024-W13, or a column of years and one of weeks, months or quarters. Missing
+            rows are added, unobserved.
         fill_zeros: those rows had no case.
         forecast: adds unobserved rows for so many more steps, with each place's last exposure.
+        weeks: the calendar of numbered weeks: "iso", "mmwr", or "52" for years of 52 weeks. By
+            default it is ISO's, unless the weeks at a new year contradict that.
     """
     if not paths:
         raise ValueError("read needs the path of at least one file")
@@ -237,6 +247,7 @@ def read(
         time=_names(time),
         fill_zeros=bool(fill_zeros),
         forecast=forecast,
+        weeks=None if weeks is None else str(weeks).lower(),
     )
     if like is None:
         return _read_input(files, columns)
@@ -258,21 +269,26 @@ def _read_input(paths: Sequence[Path], columns: Columns) -> Table:
     if long := bool(columns.disease or columns.strata or columns.time or joined):
         columns = _lengthwise(tables, columns)
     sites = find_sites(tables, columns.coords, columns.crs, None if long else roles)
-    from ..over_time.time_column import read_times  # these import JAX
+    from ..over_time.time_column import time_columns  # these import JAX
     from .variables import read_variables
 
-    with citing("data", sites.tables.base.citation):
+    listed = sites._replace(tables=tables.snapshot())
+    with citing("data", tables.base.citation):
         support = None
-        if columns.support is not None:
+        if columns.support is None:
+            sites = without_placeholders(sites)
+        else:
             from .support import read_support
 
             support = read_support(columns, sites, sites)
         sites, covariates = read_covariates(sites, columns, support=support)
         drift = Formula(columns.formula, covariates) if columns.formula else covariates
-        time = read_times(sites.tables.base, columns.time) if columns.time else None
+        reading = time_columns(tables.base, columns.time, columns.weeks) if columns.time else None
+        time = reading.read(tables.base) if reading else None
         given = support, drift, time and time.shown
         data = read_variables(sites, columns, *given) if columns.names else None
-    return Table(data, Source(sites, columns, covariates, support, time=time))
+    source = Source(sites, columns, covariates, support, time=time, reading=reading, listed=listed)
+    return Table(data, source)
 
 
 def _lengthwise(tables: Tables, columns: Columns) -> Columns:
@@ -304,10 +320,12 @@ def read_targets(path: Path, own: Columns, like: Source, without: str | None = N
         encoding=own.encoding or like.columns.encoding,
     )
     sites = read_places(path, columns, like.sites)
+    listed, sheet = sites._replace(tables=sites.tables.snapshot()), sites.tables.base
     sites, covariates = read_covariates(sites, columns, like.covariates, without=without)
-    time = None
+    source = Source(sites, columns, covariates, like=like.like or like.sites, listed=listed)
     if columns.time and all(map(sites.tables.has, columns.time)):
-        from ..over_time.time_column import read_times  # imports JAX
+        from ..over_time.time_column import time_columns  # imports JAX
 
-        time = read_times(sites.tables.base, columns.time)
-    return Table(None, Source(sites, columns, covariates, like=like.like or like.sites, time=time))
+        reading = time_columns(sheet, columns.time, columns.weeks, like.reading)
+        source = source._replace(time=reading.read(sheet), reading=reading)
+    return Table(None, source)

@@ -171,7 +171,10 @@ def _vector(path: Path, options: Options) -> Sheet:
     layer = _pick(path, dict(headers), options)
     encoding = options.encoding if path.suffix.lower() == ".shp" else None
     with _reading(path, "shapes"):
-        frame = pyogrio.read_dataframe(source, layer=layer, encoding=encoding)
+        # Times keep their local clock, also where the offset changes with summer time.
+        frame = pyogrio.read_dataframe(
+            source, layer=layer, encoding=encoding, mixed_offsets_as_utc=False
+        )
     return _typed(path, frame, options, "feature")
 
 

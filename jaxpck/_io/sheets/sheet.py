@@ -25,6 +25,8 @@ class Sheet:
         commas: whether commas separate the cells, which makes a decimal point likely.
         unit: what the index counts, for messages.
         roles: the columns that are used as numbers. No other bears on how one is read.
+        decisions: how its columns of times are read, by their names.
+        dropped: the rows that were left out, each set with its reason.
     """
 
     def __init__(
@@ -43,6 +45,8 @@ class Sheet:
         self._readings: dict[tuple[str, Role], Reading] = {}
         self._marks: dict[str, set[str]] = {}
         self._origins: dict[int, int | str] = {}  # of added rows
+        self.decisions: dict[tuple[str, ...], Any] = {}
+        self.dropped: list[tuple[str, pd.DataFrame]] = []
 
     def named(self, name: str) -> list[str]:
         """The columns that a name can mean: exactly, or else whatever the case and spacing."""
@@ -128,7 +132,7 @@ class Sheet:
             elif cells.dtype.kind == "M":
                 local = added[name].str.replace(r"(?<=:\d\d)(Z|[-+]\d\d:\d\d)$", "", regex=True)
                 parts[0][name] = cells.dt.tz_localize(None)
-                parts[1][name] = pd.to_datetime(local, format="mixed", errors="coerce")
+                parts[1][name] = pd.to_datetime(local, format="ISO8601", errors="coerce")
             else:
                 parts[0][name], parts[1][name] = as_text(cells), added[name].astype(str)
         self.frame, self._readings = pd.concat(parts), {}
@@ -139,6 +143,7 @@ class Sheet:
         """Drop the flagged rows, and say as what."""
         if rows.any():
             warn(f"{self.path}: left out as {what}: {self.lines(rows)}")
+            self.dropped = [*self.dropped, (what, self.frame[rows])]
             self.keep(np.flatnonzero(~rows), slice(None), {})
 
     def lines(self, rows: np.ndarray) -> str:
@@ -161,6 +166,16 @@ class Sheet:
     def in_file(self, index: pd.Index) -> np.ndarray:
         """Where the rows with these labels stand in the file."""
         return np.array([self._origins.get(x, x) for x in index], object)
+
+    def sources(self) -> np.ndarray:
+        """For each row that was added, the position of the row that it copies; else its own."""
+        found = self.frame.index.get_indexer(pd.Index(self.in_file(self.frame.index)))
+        return np.where(found < 0, np.arange(len(found)), found)
+
+    @property
+    def has_added_rows(self) -> bool:
+        """Whether it has rows that the file has not."""
+        return bool(self._origins)
 
     def _state(self, finding: Finding) -> str:
         return Message("{}: {}: {}", self.path, finding.message, self.cite(finding.cells))

@@ -1,0 +1,53 @@
+"""The places and times of the rows that were left out, which must not come back as zeros."""
+
+from difflib import get_close_matches
+
+import numpy as np
+import pandas as pd
+
+from ..sheets.layout import match_keys
+from ..sheets.numerals import MISSING
+from ..sheets.sheet import Sheet
+from .lifetimes import Cells
+from .time_column import TimeColumns
+
+NO_SUCH_KEY = "having a key that is not in"
+_NO_PLACE = (MISSING - {""}) | {"other", "others", "unassigned", "unspecified", "not known"}
+
+
+def dropped_cells(
+    sheet: Sheet,
+    identity: list[str],
+    names: pd.Index,
+    reading: TimeColumns,
+    times: np.ndarray,
+    rows: Cells,
+) -> Cells:
+    """The cells that a row which was left out is, or may be, the row of.
+
+    A row whose key is unknown may be that of any place that never reports together with that
+    key. If some of those are spelt much like it, it is taken to be theirs.
+
+    Args:
+        identity: the columns that say which place a row is of.
+        names: those columns as `place_names` joins them, for each place.
+        times: of the steps.
+    """
+    found = [Cells(*np.empty((2, 0), int))]
+    for reason, frame in sheet.dropped if identity else ():
+        steps = pd.Index(times).get_indexer(reading.read_some(frame))
+        keys = place_names(frame, identity).to_numpy()[steps >= 0]
+        for key, own in pd.Series(steps[steps >= 0]).groupby(keys):
+            places = np.flatnonzero(names == key)
+            if not len(places) and reason.startswith(NO_SUCH_KEY) and key not in _NO_PLACE:
+                places = np.setdiff1d(range(len(names)), rows.place[np.isin(rows.step, own)])
+                alike = get_close_matches(str(key), list(names[places]), 3)
+                places = places[names[places].isin(alike)] if alike else places
+            found.append(Cells(places.repeat(len(own)), np.tile(own, len(places))))
+    return Cells(*map(np.concatenate, zip(*found, strict=True)))
+
+
+def place_names(frame: pd.DataFrame, identity: list[str]) -> pd.Series:
+    """The key of each row as it is matched, or else its coordinates as one text."""
+    first, *others = (match_keys(frame[column]) for column in identity)
+    return first.str.cat(others, sep=", ") if others else first

@@ -1,0 +1,149 @@
+"""When each place of a long table exists, where areas were redrawn or recoded.
+
+Two places *share ground* if their polygons overlap or their coordinates are the same. If one of
+them takes over from the other, or they never report together, then they hold the same people, and
+only one of them may have a row at any time.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ..._core.space.crs import has_polygons, in_degrees
+from ..._core.space.shapes import mended
+from ..._extras import require
+
+_OVERLAP = 0.1  # of the smaller polygon, which is more than two drawings of one border leave
+_FEW_GAPS = 0.02  # of a table's places and times, for it to count as complete
+_SAME_PEOPLE = 0.25  # the difference between the exposures of the old places and the new
+
+
+class Cells(NamedTuple):
+    """The number of the place and of the time, for each of some rows."""
+
+    place: np.ndarray
+    step: np.ndarray
+
+    def latest(self, wanted: "Cells") -> np.ndarray:
+        """For each wanted cell, its place's last row before it, or else its first; -1 if none."""
+        (place, step), (where, when) = self, wanted
+        width, order = max(step.max(), when.max(initial=0)) + 1, np.lexsort((step, place))
+        after = np.searchsorted((place * width + step)[order], where * width + when)
+        earlier, later = order[np.maximum(after - 1, 0)], order[np.minimum(after, len(order) - 1)]
+        return np.where(
+            place[earlier] == where, earlier, np.where(place[later] == where, later, -1)
+        )
+
+    def taken(self, rows: np.ndarray) -> "Cells":
+        """Some of the cells."""
+        return Cells(self.place[rows], self.step[rows])
+
+    def among(self, others: "Cells") -> np.ndarray:
+        """Flags for the cells that are also in `others`."""
+        width = max(self.step.max(initial=0), others.step.max(initial=0)) + 1
+        return np.isin(self.place * width + self.step, others.place * width + others.step)
+
+
+class Ground(NamedTuple):
+    """Where each place is.
+
+    Attributes:
+        location: a number for each place, which is the same for the same coordinates or shape.
+        polygons: its Shapely polygon, if the places have any.
+    """
+
+    location: np.ndarray
+    polygons: np.ndarray | None = None
+
+    @staticmethod
+    def of(location: np.ndarray, shapes: Any) -> "Ground":
+        """From the GeoPandas shape of each place, if there are any."""
+        if not has_polygons(shapes):
+            return Ground(location)
+        return Ground(location, mended(shapes.to_numpy(), in_degrees(shapes)))
+
+    def touching(self) -> np.ndarray:
+        """`(2, k)` pairs of places that may share ground, in both orders."""
+        if self.polygons is not None:
+            pairs = require("shapely").STRtree(self.polygons).query(self.polygons)
+        else:
+            places = pd.DataFrame({"location": self.location}).reset_index()
+            sharers = places.groupby("location")["index"].transform("size")
+            places = places[sharers.between(2, 100)]  # more than that are at a placeholder
+            pairs = places.merge(places, on="location")[["index_x", "index_y"]].to_numpy().T
+        return pairs[:, pairs[0] != pairs[1]]
+
+    def overlap(self, pairs: np.ndarray) -> np.ndarray:
+        """Which of those pairs do share ground."""
+        if self.polygons is None:
+            return np.ones(pairs.shape[1], bool)
+        shapely, (first, second) = require("shapely"), self.polygons[pairs]
+        common = shapely.area(shapely.intersection(first, second))
+        return common > _OVERLAP * np.minimum(shapely.area(first), shapely.area(second))
+
+
+class Lifetimes(NamedTuple):
+    """The steps at which each place may be given a row that it lacks.
+
+    Attributes:
+        begin, end: the first and the last such step of each place; infinite where it is open.
+        held: the cells at which another place on the same ground has the row.
+        changed: the places that any of this applies to.
+    """
+
+    begin: np.ndarray
+    end: np.ndarray
+    held: Cells
+    changed: np.ndarray
+
+    @staticmethod
+    def of(rows: Cells, ground: Ground, exposure: np.ndarray | None) -> "Lifetimes":
+        """From the rows that a table has, each with its exposure if that is known."""
+        count = len(ground.location)
+        seen = sparse.csr_array(
+            (np.ones(len(rows.place), bool), rows), (count, rows.step.max() + 1)
+        )
+        first, last = np.full(count, np.inf), np.full(count, -np.inf)
+        np.minimum.at(first, *rows)
+        np.maximum.at(last, *rows)
+        a, b = pairs = ground.touching()
+        follows = (first[a] < first[b]) & (last[a] < last[b]) & (last[a] <= first[b])
+        precedes = (first[b] < first[a]) & (last[b] < last[a]) & (last[b] <= first[a])
+        apart = seen[a].multiply(seen[b]).sum(axis=1) == 0 if len(a) else follows
+        pairs = pairs[:, (follows | precedes | apart) & np.isfinite(first[b])]
+        a, b = pairs[:, ground.overlap(pairs)]
+        ends, begins = np.zeros((2, count), bool)
+        ends[a[last[b] > last[a]]] = begins[a[first[b] < first[a]]] = True
+        if ground.polygons is None and exposure is not None:
+            ended, begun = _replaced(rows, first, last, exposure, seen.nnz)
+            ends, begins = ends | ended, begins | begun
+        pair, step = seen[b].nonzero() if len(b) else (a, b)
+        changed = np.union1d(a, np.flatnonzero(ends | begins))
+        begin, end = np.where(begins, first, -np.inf), np.where(ends, last, np.inf)
+        return Lifetimes(begin, end, Cells(a[pair], step), changed)
+
+    def allow(self, cells: Cells) -> np.ndarray:
+        """Flags for the cells at which their place exists."""
+        alive = (self.begin[cells.place] <= cells.step) & (cells.step <= self.end[cells.place])
+        return alive & ~cells.among(self.held)
+
+
+def _replaced(
+    rows: Cells, first: np.ndarray, last: np.ndarray, exposure: np.ndarray, cells: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Flags for the places that end, and those that begin, where there are no polygons to tell.
+
+    That is where an otherwise complete table hands about as many people from some to others.
+    """
+    ends, begins = np.zeros((2, len(first)), bool)
+    spans = (last - first + 1)[np.isfinite(first)]
+    if cells < (1 - _FEW_GAPS) * spans.sum() or spans.mean() < 2:
+        return ends, begins
+    leaving, arriving = (
+        np.bincount(rows.step, np.nan_to_num(exposure) * (rows.step == x[rows.place]))
+        for x in (last, first)
+    )
+    handed = np.abs(arriving[1:] - leaving[:-1]) < _SAME_PEOPLE * leaving[:-1]
+    return np.isin(last, np.flatnonzero(handed)), np.isin(first, np.flatnonzero(handed) + 1)
