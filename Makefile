@@ -1,9 +1,14 @@
 PYTHON ?= python3
+NEWEST_PYTHON ?= $(PYTHON)
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 PYTEST := $(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test test-slow test-all test-gpu-compile lint docs bench
+NEWEST_TESTS := tests/test_package.py tests/runtime/test_surroundings.py tests/runtime/test_programs.py \
+	tests/solving/test_predict.py tests/covariates tests/files/test_whole_files.py \
+	tests/cli/test_sums.py tests/times/test_calendars.py
+
+.PHONY: demo test test-slow test-all test-gpu-compile test-newest lint docs bench
 
 demo: .venv/base
 	$(BIN)/jaxpck demo
@@ -19,6 +24,13 @@ test-all: .venv/test
 
 test-gpu-compile: .venv/test .venv/gpu-compiler
 	$(BIN)/python -m pytest tests/gpu_compile.py
+
+# A short run on what pip gives a new user: no pinned versions, and the Python that is named.
+test-newest:
+	$(NEWEST_PYTHON) -m venv --clear .venv/newest
+	.venv/newest/bin/python -m pip install --quiet --editable '.[test]'
+	.venv/newest/bin/python -m pip list | grep -i '^jax'
+	.venv/newest/bin/python -m pytest -n 2 -m "not slow" $(NEWEST_TESTS)
 
 lint: .venv/lint
 	$(BIN)/ruff check .

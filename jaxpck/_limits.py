@@ -1,6 +1,6 @@
 """Which methods take which features. Every refused combination is refused from here."""
 
-from ._core.basics.wording import Either, Message
+from ._wording import Either, Message
 
 METHODS = ("poisson", "trend", "lognormal", "kernel", "areal", "bayes")
 _NO_COVARIANCE = "it has no covariance model"

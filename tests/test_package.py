@@ -62,9 +62,8 @@ def test_the_demo_runs_from_a_wheel(tmp_path):
 
 
 LAYERS = [
-    ["_core.basics", "_source"],
-    ["_atomic", "_extras", "_limits"],
-    *([f"_core.{room}"] for room in ROOMS[1:]),
+    ["_atomic", "_device_errors", "_extras", "_limits", "_source", "_wording"],
+    *([f"_core.{room}"] for room in ROOMS),
     ["simulate", "trend", "nonparametric"],
     ["areal"],
     ["lognormal", "bayes", "study"],

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._core.runtime.devices import require_devices
+from .._device_errors import require_devices
 from .check_jobs import JOBS, Job
 from .machine import describe
 from .options import Options
@@ -22,8 +22,8 @@ _ROW = "{:<13} {:>4} {:>8} {:>8} {:>8} {:>8} {:>8}  {}"
 def run(_: Options, __: Messages) -> None:
     """Print each line as it is known, so that a crash leaves the report up to there."""
     require_devices()
-    devices, reference = jax.local_devices(), json.loads(REFERENCE.read_text())
-    cpus = [] if devices[0].platform == "cpu" else _cpus()
+    devices, reference = _devices(None), json.loads(REFERENCE.read_text())
+    cpus = [] if devices[0].platform == "cpu" else _devices("cpu")
     print("For a bug report, paste all of this block.\n\n```", *describe(devices), "", sep="\n")
     print(_ROW.format("job", "bits", "error", "allowed", "first, s", "then, s", "CPU, s", ""))
     failures = 0
@@ -40,10 +40,10 @@ def run(_: Options, __: Messages) -> None:
     print("All the checks passed.")
 
 
-def _cpus() -> list[Any]:
+def _devices(backend: str | None) -> list[Any]:
     try:
-        return jax.local_devices(backend="cpu")
-    except RuntimeError:  # JAX_PLATFORMS leaves the CPU out
+        return jax.local_devices(backend=backend)
+    except RuntimeError:  # JAX_PLATFORMS leaves that backend out
         return []
 
 

@@ -58,7 +58,7 @@ def _run(options: Options, messages: "Messages") -> None:
     try:
         import_module(f"{__package__}.{options.command}").run(options, messages)
     except (RuntimeError, AssertionError):
-        from .._core.runtime.devices import explaining_memory, require_devices
+        from .._device_errors import explaining_memory, require_devices
 
         require_devices()
         with explaining_memory():

@@ -12,7 +12,7 @@ from .._io.periods import Period
 from .._io.reading.table import covariate_frame
 from .options import Options
 from .parser import BINS
-from .times import describe_times, for_serial_dates, season_length
+from .times import describe_times, season_length
 from .wording import Messages
 
 if TYPE_CHECKING:
@@ -131,7 +131,7 @@ def _neighbors(options: Options, table: io.Table) -> "Nearest | None":
 
 
 def _saved_model(options: Options, table: io.Table) -> "LMC":
-    from .._io.mapping.summaries import review_saved
+    from .._io.mapping.summaries import for_serial_dates, review_saved
 
     assert options.model is not None and table.data is not None
     model = for_serial_dates(io.load_model(options.model), table)

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from .. import Grid
-    from .._core.space.study_area import Area
+    from .._io.mapping.extent import Area
     from .._io.mapping.maps import Series
     from .._io.mapping.sums import Sums
     from ..plot._figure import Words

@@ -1,19 +1,19 @@
 """What the command line says of a table's times, and the length of a season in their unit."""
 
 import re
-from dataclasses import replace
-from typing import TYPE_CHECKING
+import warnings
 
 import numpy as np
 
-from .._core.basics.messages import warn
+from .. import JaxpckWarning
 from .._io.periods import YEAR, Period
 from .._io.reading.table import Table, source_of
 
-if TYPE_CHECKING:
-    from .. import LMC
-
 _UNIT_NAMES = {"weeks": "week", "months": "month", "years": "year", "days": "day"}
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, JaxpckWarning, stacklevel=1)
 
 
 def describe_times(table: Table) -> str:
@@ -38,7 +38,7 @@ def season_length(period: Period, table: Table) -> float:
         fixed = reading.calendar is not None and reading.calendar.weekday is None
         length, unit = period.in_days(52 if fixed else None), "days"
         if period.unit is None and step >= 7 and length < YEAR / 2:
-            warn(
+            _warn(
                 f"a season of {length:g} means {length:g} days, and the times are {step:g} days "
                 f"apart. For another unit write it as {length:g}w, {length:g}m or 1y"
             )
@@ -53,22 +53,5 @@ def season_length(period: Period, table: Table) -> float:
         )
     print(f"The season repeats every {length:g} {unit}.")
     if length < 2 * step:
-        warn(f"a season of {length:g} {unit} cannot be seen in times that are {step:g} apart")
+        _warn(f"a season of {length:g} {unit} cannot be seen in times that are {step:g} apart")
     return length
-
-
-def for_serial_dates(model: "LMC", table: Table) -> "LMC":
-    """A saved model, made fit for a spreadsheet's dates if it took their serials for numbers.
-
-    Version 0.2.0 fitted such models. Their scales are in days all the same.
-    """
-    from .._core.model.lmc import estimation_of, with_estimation
-
-    reading, record = source_of(table).reading, estimation_of(model)
-    if (
-        reading is None
-        or record.clock != "number"
-        or not getattr(reading.notation, "serial", False)
-    ):
-        return model
-    return with_estimation(model, replace(record, clock="date"))

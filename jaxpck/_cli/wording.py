@@ -5,8 +5,7 @@ from collections.abc import Collection
 from contextlib import ExitStack
 from typing import TYPE_CHECKING
 
-from .._core.basics.messages import citing
-from .._core.basics.wording import Argument, Either, Message, Part, Rows
+from .._wording import Argument, Either, Message, Part, Rows
 
 if TYPE_CHECKING:
     from .._io.reading.table import Table
@@ -26,9 +25,9 @@ class Messages(ExitStack):
 
     def cite(self, table: "Table") -> None:
         """Until the run ends, name the rows of the data by their lines in this table's file."""
-        from .._io.reading.table import source_of
+        from .._io.reading.table import citing_lines
 
-        self.enter_context(citing("data", source_of(table).sites.tables.base.citation))
+        self.enter_context(citing_lines(table))
 
     def show(self, kind: str, message: object) -> None:
         """Print an "error" or a "warning", unless an earlier map gave the same warning."""

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from .._core.basics.wording import Argument, Message
 from .._limits import require_timeless
+from .._wording import Argument, Message
 from .formats import RasterName
 
 if TYPE_CHECKING:

@@ -12,7 +12,6 @@ from jax import Array
 from scipy.spatial import KDTree
 
 from .._core.basics.arrays import concrete, float_dtype, is_concrete, is_eager, known, power_of_two
-from .._core.basics.wording import Either, Message
 from .._core.covariates.design import Design
 from .._core.likelihood.patches import Nodes
 from .._core.methods.engines import surface_engine
@@ -32,6 +31,7 @@ from .._core.solving.standardised import Standardised
 from .._core.space.crs import has_polygons, reproject
 from .._core.space.grid import Grid
 from .._core.tiling.layout import Sources
+from .._wording import Either, Message
 from ._areas import Areas
 from ._averages import between, bytes_per_point, for_pairs, within
 from ._support import Support

@@ -8,13 +8,13 @@ import numpy as np
 from .._core.basics.arrays import as_numbers, is_concrete
 from .._core.basics.checks import as_coordinates, as_count
 from .._core.basics.messages import refuse_rows, warn
-from .._core.basics.wording import Message, Rows
 from .._core.rasters.raster import Raster
 from .._core.space.crs import as_crs, is_lonlat, locate, reproject
 from .._core.space.geometry import require_degrees
 from .._core.space.shapes import polygons_only
 from .._core.space.shares import Shares, as_polygons, overlaps, points_within
 from .._extras import require
+from .._wording import Message, Rows
 from . import _sources
 from ._raster import raster_points
 

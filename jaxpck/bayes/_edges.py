@@ -8,11 +8,11 @@ from scipy.spatial import KDTree
 from .._core.basics.arrays import as_numbers
 from .._core.basics.checks import as_choice, as_coordinates, as_count
 from .._core.basics.messages import refuse_rows
-from .._core.basics.wording import Message
 from .._core.space.crs import in_degrees, locate
 from .._core.space.geometry import Frame
 from .._core.space.shapes import as_areas, cut, shifted
 from .._extras import require
+from .._wording import Message
 
 
 def edges_from_polygons(shapes: Any, rule: str = "queen", tolerance: float = 0.0) -> np.ndarray:

@@ -6,9 +6,9 @@ import numpy as np
 
 from .._core.basics.arrays import as_numbers
 from .._core.basics.messages import refuse_rows, warn
-from .._core.basics.wording import Message
 from .._core.data.base import per_cell
 from .._core.data.totals import rounding, summed_strata
+from .._wording import Message
 
 
 def expected_counts(counts: Any, exposure: Any) -> np.ndarray:

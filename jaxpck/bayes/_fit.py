@@ -9,9 +9,9 @@ from jax import Array
 from .._core.basics.arrays import as_numbers, is_eager, on_device
 from .._core.basics.checks import as_count, as_level, as_names
 from .._core.basics.messages import refuse_rows, warn
-from .._core.basics.wording import Either, Message
 from .._core.covariates.design import Design, in_user_units
 from .._core.data.base import per_cell
+from .._wording import Either, Message
 from ._density import Target
 from ._edges import as_edges
 from ._graph import Graph

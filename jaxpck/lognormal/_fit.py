@@ -19,7 +19,6 @@ from .._core.basics.status import (
     first_status,
     raise_on_failure,
 )
-from .._core.basics.wording import Argument, Either, Message
 from .._core.covariates.design import Design
 from .._core.data.base import WorkingData, is_relative, kept_apart, sites_of, with_sites
 from .._core.data.counts import Counts, require_counts, review_proportions
@@ -45,6 +44,7 @@ from .._core.runtime.programs import light
 from .._core.runtime.progress import waiting
 from .._core.variography.defaults import Binning
 from .._limits import require_allowed, require_family
+from .._wording import Argument, Either, Message
 from ..areal._areas import Areas
 from ..areal._fit import arrange
 from ..areal._support import Support

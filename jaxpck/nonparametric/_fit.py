@@ -13,7 +13,6 @@ from .._core.basics.arrays import as_numbers, is_concrete, on_device
 from .._core.basics.checks import as_choice, as_count, as_positive, require_type
 from .._core.basics.messages import warn
 from .._core.basics.status import Status, first_failure, raise_on_failure
-from .._core.basics.wording import Either, Message
 from .._core.data.base import Data, host_table, sites_of, with_sites
 from .._core.data.observations import Observations
 from .._core.data.spacing import name_strays
@@ -22,6 +21,7 @@ from .._core.runtime.programs import program
 from .._core.runtime.progress import waiting
 from .._core.space.crs import is_lonlat
 from .._limits import require_allowed
+from .._wording import Either, Message
 from ._kernels import KERNELS, kernel_at
 from ._moments import ESTIMATORS, Moments, estimate_moments, reliability
 from ._predictor import Kernel, KernelPredictor

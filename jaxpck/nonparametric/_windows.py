@@ -17,7 +17,6 @@ from jax.sharding import Mesh
 from scipy.spatial import KDTree
 
 from .._core.basics.arrays import is_concrete, is_eager, known
-from .._core.basics.wording import Either, Message
 from .._core.methods.engines import positions
 from .._core.runtime.chunks import (
     DEFAULT_MEMORY,
@@ -32,6 +31,7 @@ from .._core.runtime.devices import available_memory
 from .._core.runtime.programs import program
 from .._core.space.geometry import lags
 from .._core.space.tiles import TILE, spatial_order
+from .._wording import Either, Message
 
 _FEW_SITES = 300
 _SMALLEST_SET = 64

@@ -10,7 +10,6 @@ from jax import Array
 
 from .._core.basics.arrays import concrete, full_precision
 from .._core.basics.checks import as_count, require_type
-from .._core.basics.wording import Message
 from .._core.data.base import Data, sites_of
 from .._core.methods.error_sums import ErrorSums
 from .._core.methods.kriging import PointKriging
@@ -28,6 +27,7 @@ from .._core.space.crs import is_lonlat
 from .._core.space.geometry import Frame
 from .._core.space.grid import Grid
 from .._limits import require_allowed
+from .._wording import Message
 from ._fields import mix, point_roots
 from ._flatten import Plane
 from ._off_lattice import grid_sampler

@@ -8,7 +8,6 @@ from jax import Array
 
 from .._core.basics.arrays import as_numbers, is_concrete, on_device
 from .._core.basics.checks import as_coordinates, require_type
-from .._core.basics.wording import Message
 from .._core.calendars.clock import Times
 from .._core.model.lmc import LMC, oriented, require_linear, require_usable
 from .._core.runtime.devices import available_memory
@@ -16,6 +15,7 @@ from .._core.runtime.programs import program
 from .._core.space.crs import as_crs, is_lonlat, locate
 from .._core.space.geometry import Frame
 from .._core.space.grid import Grid, cells_of
+from .._wording import Message
 from ._embedding import Lattice, spectrum, unit_field
 from ._flatten import Plane
 from ._roots import correlation_roots, small_root

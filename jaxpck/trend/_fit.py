@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 from .._core.basics.checks import as_choice, require_type
-from .._core.basics.wording import Message
 from .._core.data.base import sites_of
 from .._core.data.counts import Counts
 from .._core.likelihood.calibration import or_least_squares
@@ -18,6 +17,7 @@ from .._core.predictors.vetting import vetted
 from .._core.runtime.progress import waiting
 from .._core.variography.defaults import Binning
 from .._limits import require_timeless
+from .._wording import Message
 from ._cokriger import TrendCokriger, require_suitable
 from ._likelihood import refine
 from ._regression import fit_trend, standardised

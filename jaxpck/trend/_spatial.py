@@ -22,7 +22,6 @@ from .._core.basics.arrays import (
     own_blocks,
 )
 from .._core.basics.status import JaxpckError, Status
-from .._core.basics.wording import LOG_GAUSSIAN, Message
 from .._core.data.base import kept_apart, row_table_of, sites_of, table_of, with_sites
 from .._core.data.counts import Counts, relative_to
 from .._core.data.observations import Observations, sum_into
@@ -37,6 +36,7 @@ from .._core.runtime.linalg import solve_positive
 from .._core.runtime.optimize import damped
 from .._core.runtime.programs import light
 from .._core.variography.defaults import Binning
+from .._wording import LOG_GAUSSIAN, Message
 from ._regression import Trend, mean_risk, standardised, with_coefficients
 
 _MOST_STEPS, _TRACED_STEPS = 200, 25

@@ -198,11 +198,12 @@ def test_netcdf_has_one_x_and_one_y(crs, x_is):
 )
 def test_sidecars_go_with_the_old_file_and_only_then(name, sidecars, monkeypatch):
     def folder():
-        return {path.name: path.read_text() for path in Path().iterdir()}
+        return {path.name: path.read_text("latin-1") for path in Path().iterdir()}
 
     def refuse(*_):
         raise PermissionError
 
+    new = {"a.tif": "II*\0", "a.nc": "CDF", "a.gpkg": "SQLite format 3"}[name]
     others = dict.fromkeys(["a.prj", "a.aux", "a.qml", "b.tif.ovr"], "old")
     before = dict.fromkeys([name, *sidecars], "old") | others
     for file in before:
@@ -212,12 +213,12 @@ def test_sidecars_go_with_the_old_file_and_only_then(name, sidecars, monkeypatch
     with monkeypatch.context() as patch:
         patch.setattr(Path, "replace", refuse)
         with pytest.raises(PermissionError), replacing(Path(name)) as scratch:
-            scratch.write_text("new")
+            scratch.write_text(new)
             Path(f"{scratch}.aux.xml").write_text("new")
     assert folder() == before
     with replacing(Path(name)) as scratch:
-        scratch.write_text("new")
-    assert folder() == {name: "new"} | others
+        scratch.write_text(new)
+    assert folder() == {name: new} | others
 
 
 @pytest.mark.parametrize("option", ["TIFF_USE_OVR", "USE_RRD"])

@@ -94,9 +94,8 @@ def test_years_with_weeks_or_months(long):
         (["01/02/2021", "01/03/2021"], "day or the month first"),
         (["13/02/2021", "02/13/2021"], "in some and the month in others"),
         (["2021-W01", "2021-W53"], "needs a number, a date.*line 3"),
-        (["2021-01", "2021-13"], "needs a number, a date"),
+        (["2021-01", "2021-54"], "needs a number, a date"),
         (["2021-01-04", ""], "needs a number, a date"),
-        (["202411", "202412"], "jump at each new year"),
         (["2023.1", "2023.10"], "jump at each new year"),
         (["12.2023", "01.2024"], "jump at each new year"),
         (["01012024", "08012024"], "jump at each new year"),
@@ -158,7 +157,7 @@ def test_a_missing_period_and_the_next(long, cells, added):
 
 
 def test_a_second_column_must_say_what_it_counts(long):
-    with pytest.raises(ValueError, match="named week or month, got 'n'"):
+    with pytest.raises(ValueError, match="named week, month or quarter, got 'n'"):
         read(long.assign(year=2020), time=["year", "n"])
 
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from ..._wording import Argument, Message
 from .arrays import as_numbers, is_concrete
 from .messages import refuse_rows
-from .wording import Argument, Message
 
 
 def as_coordinates(name: str, value: Any, dimensions: int | None = None) -> Any:

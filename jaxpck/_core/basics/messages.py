@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .wording import Message, Part, Rows, Subject
+from ..._wording import Message, Part, Rows, Subject
 
 Citation = Callable[[Rows], Part]
 _citations: ContextVar[tuple[tuple[Subject, Citation], ...]] = ContextVar("citations", default=())

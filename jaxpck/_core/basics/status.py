@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._wording import Either, Message
 from .arrays import constant, is_concrete, to_host
-from .wording import Either, Message
 
 
 class Status(enum.IntEnum):

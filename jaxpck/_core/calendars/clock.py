@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._wording import Rows
 from ..basics.arrays import as_numbers, is_concrete
 from ..basics.messages import citing, refuse_rows, warn
-from ..basics.wording import Rows
 from .column import TextColumn
 
 _DAY = np.timedelta64(1, "D")

@@ -6,8 +6,8 @@ from typing import NoReturn
 
 import numpy as np
 
+from ..._wording import Message, Rows
 from ..basics.messages import warn
-from ..basics.wording import Message, Rows
 from . import formats
 from .formats import FORMATS, Format, Notation
 from .weeks import CALENDARS, ISO, WeekCalendar, choose_calendar

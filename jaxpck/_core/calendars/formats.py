@@ -12,7 +12,8 @@ _MONTHS = "january february march april may june july august september october n
 _EPOCH = datetime.datetime(1970, 1, 1)
 
 _YEAR, _SHORT_YEAR = r"(?P<year>\d{4})", r"(?P<short_year>\d\d)"
-_MONTH, _NAME = r"(?P<month>\d{1,2})", r"(?P<name>[a-z]{3,9})\.?"
+_MONTH = r"(?P<month>\d{1,2})"
+_NAME = rf"(?P<name>{'|'.join(f'{x}|{x[:3]}' for x in _MONTHS.split())}|sept)\.?"
 _DAY, _WEEK = r"(?P<day>\d{1,2})(?P<ending>st|nd|rd|th)?", r"(?P<week>\d{1,2})"
 _GAP, _SOME_GAP = r"(?:[-/._ ]|[.,] )", r"(?:[-/._ ]|[.,] | of )?"
 _WEEKDAY = r"(?P<weekday_name>(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +)?"

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._wording import Message
 from ..basics.messages import warn
-from ..basics.wording import Message
 
 _THURSDAY = 3  # the weekday of 1 January 1970, where Monday is 0
 Week = tuple[int, int]  # a year, and a week's number in it

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._wording import Either, Message, Rows
 from ..basics.arrays import as_numbers, is_concrete, namespace, on_device
 from ..basics.fills import is_fill
 from ..basics.labels import key_of, label_of_cell, one_spelling
 from ..basics.messages import refuse_rows
 from ..basics.text import tabulate
-from ..basics.wording import Either, Message, Rows
 from ..rasters.raster import Raster
 from ..runtime.programs import light
 from .formula import Formula, columns_in

@@ -22,9 +22,9 @@ import numpy as np
 import pandas as pd
 from formulaic.parser.types import Factor, Term
 
+from ..._wording import Message, Rows
 from ..basics.labels import label_of_cell
 from ..basics.messages import warn
-from ..basics.wording import Message, Rows
 from .formula import Column, columns_of, explaining, parsed, syntax_tree
 from .functions import formula_functions
 from .r_spelling import idle_power

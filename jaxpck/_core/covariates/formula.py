@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..basics.wording import Message
+from ..._wording import Message
 from .r_spelling import in_python
 
 _CONSTANTS = "np", "contr", "Inf"

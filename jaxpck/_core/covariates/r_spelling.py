@@ -4,7 +4,7 @@ import ast
 import re
 from collections.abc import Iterator
 
-from ..basics.wording import Either, Message
+from ..._wording import Either, Message
 
 _TOKEN = re.compile(
     r"""'[^']*'|"[^"]*"|`[^`]*`"""  # text, and a name in backticks

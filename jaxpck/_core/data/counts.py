@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array
 
 from ..._limits import REFUSED
+from ..._wording import Message, Rows, family_advice
 from ..basics.arrays import as_numbers, divide, is_concrete, namespace, on_device, outer, safe_sqrt
 from ..basics.checks import as_positive, require_type
 from ..basics.fills import review_fills
 from ..basics.messages import refuse_rows, warn
-from ..basics.wording import Message, Rows, family_advice
 from ..calendars.clock import Times
 from ..runtime.linalg import eigh
 from ..space.crs import locate

@@ -7,9 +7,9 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
+from ..._wording import Message, Rows
 from ..basics.arrays import as_numbers, is_concrete, namespace, on_device
 from ..basics.messages import refuse_rows, warn
-from ..basics.wording import Message, Rows
 from ..calendars.clock import Times
 from ..covariates.design import Design
 from ..space.geometry import Frame, located

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._wording import Message, Rows
 from ..basics.arrays import concrete, constant, float_dtype, is_concrete, on_device
 from ..basics.messages import warn
-from ..basics.wording import Message, Rows
 from ..calendars.clock import Times
 from ..calendars.steps import stray_times
 from ..covariates.design import Design

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.spatial import KDTree
 
+from ..._wording import Message, Rows
 from ..basics.arrays import is_concrete
 from ..basics.messages import warn
-from ..basics.wording import Message, Rows
 from .sites import Sites
 
 _ANCHORS, _PARTNERS = 64, 512

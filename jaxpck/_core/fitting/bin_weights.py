@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._wording import Either, Message
 from ..basics.arrays import as_numbers, diagonal, divide, is_concrete, on_device, outer
-from ..basics.wording import Either, Message
 from ..model.structures import Structure, correlation_at, correlation_at_lags
 from ..variography.variogram import Averaging, Variogram, averaging_of
 

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from ..._limits import require_timeless
+from ..._wording import Either, Message
 from ..basics.arrays import (
     divide,
     is_concrete,
@@ -25,7 +26,6 @@ from ..basics.arrays import (
 )
 from ..basics.checks import as_count, require_type
 from ..basics.status import Status, first_failure, raise_on_failure
-from ..basics.wording import Either, Message
 from ..model.lmc import LMC, as_structures, labelled
 from ..model.space_time import require_fitting
 from ..model.structures import Exponential, Nugget, Structure, reach_of

@@ -4,8 +4,8 @@ from itertools import combinations
 
 import numpy as np
 
+from ..._wording import Either, Message
 from ..basics.messages import warn
-from ..basics.wording import Either, Message
 from ..model.lmc import LMC
 from ..model.structures import label_of
 from ..variography.variogram import Variogram

@@ -8,10 +8,10 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
+from ..._wording import Either, Message
 from ..basics.arrays import is_concrete, namespace, on_device, outer, to_host
 from ..basics.messages import warn
 from ..basics.status import JaxpckError, Status
-from ..basics.wording import Either, Message
 from ..data.base import Data, host_table, is_relative, sites_of
 from ..data.counts import review_proportions
 from ..data.observations import Observations

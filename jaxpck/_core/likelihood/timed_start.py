@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from jax import Array
 
+from ..._wording import Message
 from ..basics.arrays import is_concrete, namespace, on_device, to_host, without_gradient
 from ..basics.checks import as_positive
-from ..basics.wording import Message
 from ..data.base import Data, host_table, sites_of
 from ..data.observations import Observations
 from ..data.spacing import name_strays

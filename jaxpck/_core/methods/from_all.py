@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from jax import Array
 
+from ..._wording import Message
 from ..basics.arrays import float_dtype, is_eager, known, on_device, to_device
-from ..basics.wording import Message
 from ..data.base import Data, sites_of
 from ..fitting.shape_params import changed
 from ..model.lmc import LMC

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._wording import Message
 from ..basics.arrays import as_numbers, is_concrete, on_device
 from ..basics.checks import as_names, require_semidefinite
 from ..basics.text import tabulate
-from ..basics.wording import Message
 from ..space.crs import distance_unit
 from ..space.geometry import Frame, lags, length, require_directions
 from .estimation import Estimation

@@ -8,9 +8,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from ..._wording import Message
 from ..basics.arrays import on_device
 from ..basics.checks import as_positive
-from ..basics.wording import Message
 from .structures import Nugget, Structure, correlation_at, correlation_at_lags, label_of
 
 

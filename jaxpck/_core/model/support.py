@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._wording import Message
 from ..basics.arrays import as_numbers, is_concrete, on_device, outer
 from ..basics.messages import warn
-from ..basics.wording import Message
 from ..space.crs import is_lonlat
 from ..space.geometry import Frame, local_axes
 from .lmc import LMC, covariance_between, total_sill

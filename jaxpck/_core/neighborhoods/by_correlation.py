@@ -12,8 +12,8 @@ import jax
 import numpy as np
 from scipy.spatial import KDTree
 
+from ..._wording import Message
 from ..basics.arrays import known
-from ..basics.wording import Message
 from ..data.sites import Sites
 from ..model.space_time import Seasonal, SpaceTime
 from ..model.structures import Nugget, Structure, reach_of

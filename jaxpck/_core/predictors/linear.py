@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from ..._wording import Either, Message
 from ..basics.arrays import as_numbers, is_concrete, is_eager, on_device
 from ..basics.checks import require_type
 from ..basics.messages import warn
 from ..basics.status import raise_on_failure
-from ..basics.wording import Either, Message
 from ..covariates.design import Design
 from ..data.base import Data, is_relative, sites_of
 from ..data.counts import Counts

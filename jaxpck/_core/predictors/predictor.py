@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array
 
 from ..._limits import require_allowed, require_timeless
+from ..._wording import LOG_GAUSSIAN, Message
 from ..basics.arrays import float_dtype, is_concrete, is_eager
 from ..basics.checks import as_level, as_positive, require_type, variable_index
 from ..basics.messages import rows_of, warn
 from ..basics.status import raise_on_failure
-from ..basics.wording import LOG_GAUSSIAN, Message
 from ..calendars.clock import Times
 from ..data.base import Data, sites_of
 from ..data.counts import Counts

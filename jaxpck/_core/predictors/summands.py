@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._wording import Message, Rows, list_rows
 from ..basics.arrays import as_numbers, float_dtype, is_concrete, namespace
 from ..basics.fills import is_fill
 from ..basics.messages import warn
-from ..basics.wording import Message, Rows, list_rows
 from ..rasters.raster import Raster, is_on_cells, people_at
 from ..results.targets import Targets
 from ..space.grid import Grid, cells_of

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from ..._wording import Message, Rows
 from ..basics.arrays import float_dtype, is_concrete, known, namespace, to_host
 from ..basics.messages import warn
-from ..basics.wording import Message, Rows
 from ..methods.error_sums import CHUNK, ErrorSums
 from ..methods.log_linear import LogLinear
 from ..methods.method import Method

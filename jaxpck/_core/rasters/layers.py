@@ -7,8 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._extras import require
-from ..basics.wording import Either, Message
+from ..._wording import Either, Message
 from ..space.crs import as_crs
+
+# Stored numbers that mean "no data" although the file does not say so: rows of nines, and the
+# ends of the integer types, which survive a conversion to floats.
+_LOW_FILLS = [*(1 - 10**digits for digits in range(4, 10)), -32767, -32768, 1 - 2**31, -(2**31)]
+_HIGH_FILLS = [2**31 - 1, 2**31, 2**32 - 1, 2**32]
+_NOT_PEOPLE = [-99, -127, -128, -999]  # these may be true values of a covariate
+_MOST_PEOPLE = 1e15
 
 
 class Packing(NamedTuple):
@@ -22,6 +29,16 @@ class Packing(NamedTuple):
         """The numbers in the file that these values were unpacked from."""
         stored = (values - self.offset) / self.scale
         return stored.round() if self.dtype.kind in "iu" else stored
+
+
+def undeclared_fills(values: np.ndarray, packing: Packing, people: bool) -> np.ndarray:
+    """Flags for the values that stand for "no data". More of them do in a raster of `people`."""
+    stored, dtype = packing.stored(values), packing.dtype
+    fills = np.isin(stored, _HIGH_FILLS) | (np.abs(values) > (_MOST_PEOPLE if people else 1e19))
+    fills |= np.isin(stored, _LOW_FILLS + _NOT_PEOPLE * people) & (values < 0)  # unless offset
+    if dtype.kind in "iu" and (people or dtype.itemsize > 1):
+        fills |= stored == float(np.iinfo(dtype).max)
+    return fills
 
 
 class Layer(NamedTuple):

@@ -21,16 +21,10 @@ from ..space.crs import (
 from ..space.grid import Grid
 from ..space.outlines import reproject_shapes
 from ..space.shapes import joined, mended
-from .layers import from_gdal
+from .layers import from_gdal, undeclared_fills
 from .netcdf import from_netcdf, from_xarray
 
 _TILE = 1024  # rows and columns that are read at once
-# Stored numbers that mean "no data" although the file does not say so: rows of nines, and the
-# ends of the integer types, which survive a conversion to floats.
-_LOW_FILLS = [*(1 - 10**digits for digits in range(4, 10)), -32767, -32768, 1 - 2**31, -(2**31)]
-_HIGH_FILLS = [2**31 - 1, 2**31, 2**32 - 1, 2**32]
-_NOT_PEOPLE = [-99, -127, -128, -999]  # these may be true values of a covariate
-_MOST_PEOPLE = 1e15
 _NUDGE = np.array([1e-7, 1.7e-7])  # of a cell, and along no diagonal
 
 
@@ -136,32 +130,25 @@ class Raster:
     def _read(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         return self._layer.read(slice(low[1], high[1]), slice(low[0], high[0]))
 
-    def _known(self, values: np.ndarray, more_fills: np.ndarray | bool = False) -> np.ndarray:
+    def _known(self, values: np.ndarray) -> np.ndarray:
         """The values, with NaN for the fill values that the file has not declared."""
-        packing = self._layer.packing
-        stored = packing.stored(values)
-        fills = np.isin(stored, _HIGH_FILLS) | (np.abs(values) > 1e19) | more_fills
-        fills |= np.isin(stored, _LOW_FILLS) & (values < 0)  # an offset can make these real
-        if packing.dtype.kind in "iu" and packing.dtype.itemsize > 1:
-            fills |= stored == float(np.iinfo(packing.dtype).max)
-        if fills.any():
-            self._say(
-                f"{self._label} holds {stored[fills][0]:.10g}, which is taken as a fill value. "
-                "Declare it as no data, or if it is real, store the raster in a wider type"
-            )
-        return np.where(fills, np.nan, values)
+        return self._without(values, undeclared_fills(values, self._layer.packing, people=False))
 
     def _people(self, values: np.ndarray) -> np.ndarray:
         """The values as numbers of people. Where there is no data there is nobody."""
-        packing = self._layer.packing
-        stored = packing.stored(values)
-        fills = (np.isin(stored, _NOT_PEOPLE) & (values < 0)) | (np.abs(values) > _MOST_PEOPLE)
-        if packing.dtype.kind in "iu":
-            fills |= stored == float(np.iinfo(packing.dtype).max)
-        people = np.nan_to_num(self._known(values, fills))
-        if (least := people.min(initial=0)) < 0:
+        fills = undeclared_fills(values, self._layer.packing, people=True)
+        if (least := np.nan_to_num(values[~fills]).min(initial=0)) < 0:
             raise ValueError(f"{self._label} has the population {least:g}: declare it as no data")
-        return people
+        return np.nan_to_num(self._without(values, fills))
+
+    def _without(self, values: np.ndarray, fills: np.ndarray) -> np.ndarray:
+        if fills.any():
+            stored = self._layer.packing.stored(values[fills][0])
+            self._say(
+                f"{self._label} holds {stored:.10g}, which is taken as a fill value. Declare it as "
+                "no data, or if it is real, store the raster in a wider type"
+            )
+        return np.where(fills, np.nan, values)
 
     def _at_points(self, coords: np.ndarray, crs: str | None, people: bool = False) -> np.ndarray:
         size, values = np.array(self._layer.shape[::-1]), np.full(len(coords), np.nan)

@@ -7,9 +7,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from ..._wording import Message
 from ..basics.arrays import concrete, is_concrete
 from ..basics.checks import as_coordinates
-from ..basics.wording import Message
 from ..calendars.clock import Times
 from ..covariates.design import Design
 from ..space.crs import is_lonlat, locate

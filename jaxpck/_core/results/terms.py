@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._wording import SHOWN, Rows, list_rows, some_rows
 from ..basics.arrays import is_concrete
 from ..basics.messages import citing, warn
-from ..basics.wording import SHOWN, Rows, list_rows, some_rows
 from ..covariates.design import Design
 from ..rasters.raster import Raster
 from ..space.grid import Grid, cells_of

@@ -7,12 +7,12 @@ import jax
 import numpy as np
 from jax import Array
 
+from ..._wording import Message, Rows, family_advice
 from ..basics.arrays import concrete, divide, is_concrete, namespace, on_device, safe_sqrt
 from ..basics.checks import as_choice, as_count
 from ..basics.messages import warn
 from ..basics.status import first_status
 from ..basics.text import tabulate
-from ..basics.wording import Message, Rows, family_advice
 from ..data.base import Data, host_table, row_table_of, sites_of, with_sites
 from ..data.counts import Counts
 from ..data.observations import Observations, sum_into

@@ -18,9 +18,10 @@ from jax import Array
 from jax.custom_batching import custom_vmap
 from jax.sharding import Mesh, PartitionSpec
 
+from ..._device_errors import explaining_memory
 from ..basics.arrays import is_concrete, power_of_two
 from .blas import blas_threads
-from .devices import AXIS, explaining_memory, inheriting, on_cpu, workers
+from .devices import AXIS, inheriting, on_cpu, workers
 
 T = TypeVar("T")
 U = TypeVar("U")

@@ -4,25 +4,17 @@ import os
 import re
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ..basics.wording import Either, Message
-
 T = TypeVar("T")
 
 AXIS = "jaxpck"
 _MAX_WORKERS = 8
-_EXHAUSTED = r"(?i)RESOURCE_EXHAUSTED|out of memory|OUT_OF_MEMORY|ALLOC_FAILED"
-_SAVE_MEMORY = Either(
-    "Give a smaller memory=, which is the bytes of working arrays on each device, use neighbors= "
-    "or float32, or close the other programs that use it.",
-    "Give --neighbors or --float32, or close the other programs that use it.",
-)
 
 _plans: list[Any] = []  # JAX's context behind `gpu_plan`, once that has been used
 
@@ -39,32 +31,6 @@ def gpu_plan(wanted: bool) -> AbstractContextManager[object]:
 
 def _in_gpu_plan() -> bool:
     return bool(_plans and _plans[0].value)
-
-
-class OutOfMemory(MemoryError, jax.errors.JaxRuntimeError):
-    """A device could not allocate an array. Code that catches JAX's own error still does."""
-
-
-@contextmanager
-def explaining_memory() -> Iterator[None]:
-    """Turn XLA's report that a device is full into an error with the remedies."""
-    try:
-        yield
-    except jax.errors.JaxRuntimeError as error:
-        if isinstance(error, OutOfMemory) or not re.search(_EXHAUSTED, str(error)):
-            raise
-        raise OutOfMemory(Message("the device ran out of memory. {}", _SAVE_MEMORY)) from error
-
-
-def require_devices() -> None:
-    """Refuse to go on if JAX cannot start the platform that it was told to use."""
-    try:
-        local_devices()
-    except (RuntimeError, AssertionError) as error:  # the latter, where CUDA finds no card
-        asked = setting("jax_platforms")
-        remedy = f" JAX_PLATFORMS asks for {asked}: unset it to use the CPU." * bool(asked)
-        cause = " ".join(str(error).split())
-        raise ValueError(f"JAX cannot start any device.{remedy} {cause}".rstrip()) from None
 
 
 def setting(name: str) -> Any:

@@ -16,11 +16,12 @@ from typing import Any, Protocol, TypeVar
 import jax
 import numpy as np
 
+from ..._device_errors import explaining_memory
 from ..basics.arrays import full_precision, is_concrete, is_eager, to_device, to_host
 from . import stored
 from .blas import blas_threads, note_factorisation
 from .compiler import compiler_options
-from .devices import explaining_memory, inheriting, on_cpu, workers
+from .devices import inheriting, on_cpu, workers
 from .progress import stage
 
 T = TypeVar("T")

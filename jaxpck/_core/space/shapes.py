@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..._extras import require
+from ..._wording import Message, Rows
 from ..basics.messages import warn
-from ..basics.wording import Message, Rows
 from .longitudes import narrowing_turns
 
 if TYPE_CHECKING:

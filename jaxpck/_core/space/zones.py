@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..._extras import require
+from ..._wording import Message, Rows
 from ..basics.messages import rows_of, warn
-from ..basics.wording import Message, Rows
 from .crs import as_crs, has_polygons, reproject_or_nan
 from .grid import Grid
 from .shares import Shares, as_polygons, cells_within, on_grid, overlaps, points_within

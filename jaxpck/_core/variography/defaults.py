@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._wording import Either, Message
 from ..basics.arrays import is_concrete
 from ..basics.messages import warn
-from ..basics.wording import Either, Message
 from ..data.base import Data, sites_of
 from .influence import dominant_sites
 from .variogram import Variogram, most_pairs, variogram

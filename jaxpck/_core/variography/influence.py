@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import gammainc, gammaincc
 
+from ..._wording import LOG_GAUSSIAN, Message, Rows
 from ..basics.arrays import is_concrete
-from ..basics.wording import LOG_GAUSSIAN, Message, Rows
 from ..data.base import Data, sites_of
 from ..data.counts import Counts, trend_of
 

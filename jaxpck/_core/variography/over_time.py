@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from ..._wording import Message
 from ..basics.arrays import concrete, epsilon, namespace
-from ..basics.wording import Message
 from ..data.observations import Observations, sum_into
 from .estimators import PASSES, Columns, columns
 

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._wording import Message
 from ..basics.arrays import concrete, divide, is_concrete, known, namespace, on_device, to_host
 from ..basics.checks import as_choice, as_count, as_positive, require_type
 from ..basics.text import tabulate
-from ..basics.wording import Message
 from ..data.base import Data, is_relative, place_table_of, sites_of
 from ..model.lmc import LMC, covariance_at, total_sill
 from ..model.structures import Structure, correlation_at_lags

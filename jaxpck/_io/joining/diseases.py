@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..._core.basics.messages import refuse_rows, warn
-from ..._core.basics.wording import Message
+from ..._wording import Message
 from ..columns import Columns
 from ..over_time.time_column import read_times
 from ..sheets.cells import as_text

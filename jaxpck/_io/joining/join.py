@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..._core.basics.labels import fold
 from ..._core.basics.messages import RowError, warn
-from ..._core.basics.wording import Message
+from ..._wording import Message
 from ..sheets.cells import Role, as_text
 from ..sheets.layout import match_keys
 from ..sheets.sheet import Sheet

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..._core.basics.messages import refuse_rows, warn
-from ..._core.basics.wording import Message
+from ..._wording import Message
 from ...bayes import expected_counts
 from ...bayes._fit import check_counts
 from ..columns import Columns

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from ..._core.basics.messages import citing
-from ..._core.basics.wording import Rows
 from ..._core.calendars.clock import Times
 from ..._core.data.base import sites_of
 from ..._core.data.counts import Counts
 from ..._core.predictors.predictor import Predictor
 from ..._core.results.prediction import result_columns
 from ..._core.space.grid import Grid
+from ..._wording import Rows
 from ..over_time.time_column import TimeColumns
 from ..reading.table import Table, covariate_frame, some_of, source_of, targets_of, terms_of
 from ..sheets.layout import match_keys

@@ -1,6 +1,7 @@
 """What the commands say of data and of fits: sizes, variograms, scores and a model's fitness."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ from ..._core.basics.text import tabulate
 from ..._core.data.base import Data, kept_apart, sites_of
 from ..._core.data.spacing import name_strays
 from ..._core.likelihood.timed_start import usual_products
-from ..._core.model.lmc import LMC, is_anisotropic
+from ..._core.model.lmc import LMC, estimation_of, is_anisotropic, with_estimation
 from ..._core.model.space_time import Seasonal, SpaceTime
 from ..._core.model.structures import Structure
 from ..._core.predictors.predictor import Predictor
@@ -21,6 +22,7 @@ from ..._core.runtime.devices import available_memory
 from ..._core.space.crs import distance_unit
 from ..._core.variography.defaults import Binning, default_variogram
 from ..._core.variography.variogram import Variogram
+from ..reading.table import Table, source_of
 
 _MATRICES = 12
 
@@ -110,3 +112,18 @@ def study_table(rows: list[dict[str, Any]], names: Sequence[str]) -> str:
             [*("-" if row[k] is None else str(row[k]) for k in labels), *scores, str(row["failed"])]
         )
     return tabulate(lines)
+
+
+def for_serial_dates(model: LMC, table: Table) -> LMC:
+    """A saved model, made fit for a spreadsheet's dates if it took their serials for numbers.
+
+    Version 0.2.0 fitted such models. Their scales are in days all the same.
+    """
+    reading, record = source_of(table).reading, estimation_of(model)
+    if (
+        reading is None
+        or record.clock != "number"
+        or not getattr(reading.notation, "serial", False)
+    ):
+        return model
+    return with_estimation(model, replace(record, clock="date"))

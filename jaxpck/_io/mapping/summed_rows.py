@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from ..._core.basics.messages import refuse_rows, warn
-from ..._core.basics.wording import Message
 from ..._core.space.shares import Shares, as_polygons, points_within
 from ..._core.space.study_area import Area
+from ..._wording import Message
 from ..over_time.lifetimes import Cells, Ground, Lifetimes
 from ..reading.sites import Sites
 from ..reading.table import Table, covariate_frame, source_of

@@ -9,7 +9,6 @@ import pandas as pd
 
 from ..._core.basics.labels import one_spelling
 from ..._core.basics.messages import citing, rows_of, warn
-from ..._core.basics.wording import Rows, some_rows
 from ..._core.predictors.predictor import Predictor
 from ..._core.predictors.summands import warn_of_lost_weight
 from ..._core.rasters.raster import Raster
@@ -22,6 +21,7 @@ from ..._core.space.shares import Shares, as_polygons, on_grid
 from ..._core.space.study_area import Area
 from ..._core.space.zones import Listed, OverCells, places_within
 from ..._extras import require
+from ..._wording import Rows, some_rows
 from ..formats import RasterName
 from ..reading.sites import read_places
 from ..reading.table import Source, Table, some_of, source_of

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from ..._core.basics.messages import warn
-from ..._core.basics.wording import Message, some_rows
 from ..._core.calendars.clock import Times
 from ..._core.calendars.steps import regular_times, stray_times
+from ..._wording import Message, some_rows
 from ..columns import Columns
 from ..joining.join import Tables
 from ..joining.strata import own_columns

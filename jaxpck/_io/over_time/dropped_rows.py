@@ -1,6 +1,6 @@
 """The places and times of the rows that were left out, which must not come back as zeros."""
 
-from difflib import get_close_matches
+from difflib import SequenceMatcher
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from .lifetimes import Cells
 from .time_column import TimeColumns
 
 NO_SUCH_KEY = "having a key that is not in"
+_ALIKE = 0.7  # the share of their letters that two spellings of one key have in common
 _NO_PLACE = (MISSING - {""}) | {"other", "others", "unassigned", "unspecified", "not known"}
 
 
@@ -41,10 +42,15 @@ def dropped_cells(
             places = np.flatnonzero(names == key)
             if not len(places) and reason.startswith(NO_SUCH_KEY) and key not in _NO_PLACE:
                 places = np.setdiff1d(range(len(names)), rows.place[np.isin(rows.step, own)])
-                alike = get_close_matches(str(key), list(names[places]), 3)
-                places = places[names[places].isin(alike)] if alike else places
+                places = places[_most_alike(str(key), names[places])]
             found.append(Cells(places.repeat(len(own)), np.tile(own, len(places))))
     return Cells(*map(np.concatenate, zip(*found, strict=True)))
+
+
+def _most_alike(key: str, names: pd.Index) -> np.ndarray:
+    """Flags for the names that are spelt most like a key, or for all if none is much like it."""
+    likeness = np.array([SequenceMatcher(None, key, name).ratio() for name in names])
+    return (likeness == likeness.max(initial=0)) | (likeness.max(initial=0) < _ALIKE)
 
 
 def place_names(frame: pd.DataFrame, identity: list[str]) -> pd.Series:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..._core.basics.messages import warn
-from ..._core.basics.wording import Message
+from ..._wording import Message
 from ..columns import Columns
 from ..joining.extra_rows import places
 from ..joining.join import Tables, report_keys, unique_keys

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from ..._core.basics.messages import citing, warn
-from ..._core.basics.wording import Message
 from ..._core.calendars.clock import Times
 from ..._core.calendars.column import MONTH_NAME, NEEDED, WEEK_NAME, TextColumn
 from ..._core.calendars.formats import PACKED_DATES, Notation, month_number
 from ..._core.calendars.weeks import CALENDARS, WeekCalendar
+from ..._wording import Message
 from ..columns import Columns
 from ..sheets import numerals
 from ..sheets.cells import as_text

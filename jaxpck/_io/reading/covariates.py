@@ -8,8 +8,8 @@ import pandas as pd
 
 from ..._core.basics.labels import one_spelling
 from ..._core.basics.messages import refuse_rows, warn
-from ..._core.basics.wording import Message
 from ..._core.covariates.formula import codes_in
+from ..._wording import Message
 from ..columns import Columns
 from ..joining.join import Tables
 from ..sheets import numerals

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ..._core.basics.messages import warn
-from ..._core.basics.wording import Message
 from ..._core.space.crs import WGS84, as_crs, has_polygons, is_lonlat, locate, lonlat_columns
+from ..._wording import Message
 from ..columns import Columns, Names
 from ..joining.join import Tables
 from ..sheets.cells import Role

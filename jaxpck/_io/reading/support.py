@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from ..._core.basics.messages import warn
-from ..._core.basics.wording import Message
 from ..._core.rasters.raster import Raster
+from ..._wording import Message
 from ...areal import Support
 from ...areal._support import covering
 from ..columns import Columns

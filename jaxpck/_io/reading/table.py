@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -11,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 from ..._core.basics.messages import citing
-from ..._core.basics.wording import Message
 from ..._core.covariates.formula import Formula
 from ..._core.space.crs import reproject
+from ..._wording import Message
 from ..columns import Columns, Names
 from ..joining.join import Tables
 from ..sheets.sheet import Sheet
@@ -131,6 +132,11 @@ class Table:
 def source_of(table: Table) -> Source:
     """What it was read from."""
     return table._source
+
+
+def citing_lines(table: Table) -> AbstractContextManager[None]:
+    """A scope whose messages name the rows of the table's data by their lines in its file."""
+    return citing("data", table._source.sites.tables.base.citation)
 
 
 def some_of(table: Table, kept: np.ndarray) -> Table:

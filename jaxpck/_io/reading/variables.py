@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from ..._core.basics.wording import Message
 from ..._core.data.counts import Counts
 from ..._core.data.measurements import Measurements
+from ..._wording import Message
 from ..columns import Columns
 from ..joining.join import Tables
 from ..sheets.cells import Role

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..._core.basics.fills import is_fill
-from ..._core.basics.wording import Message
+from ..._wording import Message
 from . import numerals
 
 Role = Literal["count", "exposure", "rate", "value", "coordinate"]

@@ -10,7 +10,7 @@ from itertools import islice
 from pathlib import Path
 
 from ..._core.basics.messages import warn
-from ..._core.basics.wording import Argument, Message
+from ..._wording import Argument, Message
 from .layout import NumberedRows, matches
 
 _MARKS = (

@@ -7,7 +7,7 @@ import pandas as pd
 
 from ..._core.basics.labels import fold, key_of
 from ..._core.basics.messages import warn
-from ..._core.basics.wording import some_rows
+from ..._wording import some_rows
 from .cells import as_text
 from .numerals import is_number
 

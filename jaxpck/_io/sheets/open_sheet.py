@@ -9,8 +9,8 @@ from typing import Any, BinaryIO, NamedTuple
 
 import pandas as pd
 
-from ..._core.basics.wording import Message
 from ..._extras import require
+from ..._wording import Message
 from . import numerals
 from .delimited import read_rows
 from .layout import NumberedRows, frame_from_rows, matches

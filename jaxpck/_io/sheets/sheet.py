@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..._core.basics.labels import fold
 from ..._core.basics.messages import warn
-from ..._core.basics.wording import Message, Rows, list_rows, some_rows
+from ..._wording import Message, Rows, list_rows, some_rows
 from . import numerals
 from .cells import Context, Finding, Reading, Role, as_text, decimal_mark, read_column, uncomputed
 

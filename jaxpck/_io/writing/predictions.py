@@ -13,12 +13,12 @@ import pandas as pd
 from ..._atomic import replacing
 from ..._core.basics.checks import as_positive, require_type
 from ..._core.basics.status import raise_on_failure
-from ..._core.basics.wording import Either, Message
 from ..._core.calendars.clock import Times
 from ..._core.predictors.predictor import Stream, running_ahead
 from ..._core.results.export import Place, beside, to_frame
 from ..._core.results.prediction import Prediction, place_of, result_columns
 from ..._core.space.grid import Grid, cells_of, lattice_of, on_lattice
+from ..._wording import Either, Message
 from ..formats import DRIVERS, RASTERS, TABLES, TEXT, TIFF, require_writable
 from ..reading.table import Table, source_of
 from .rasters import write_geotiff, write_netcdf

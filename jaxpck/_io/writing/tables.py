@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 
 from ..._core.basics.messages import warn
-from ..._core.basics.wording import Message
 from ..._core.space.crs import WGS84, as_crs, crs_label, in_degrees
 from ..._core.space.outlines import reproject_shapes
 from ..._core.space.shapes import cut
 from ..._extras import require
+from ..._wording import Message
 from ..formats import DRIVERS, TEXT
 from ..sheets import numerals
 

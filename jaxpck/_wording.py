@@ -9,9 +9,10 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from string import Formatter
-from typing import Any, Literal, SupportsIndex
+from typing import TYPE_CHECKING, Any, Literal, SupportsIndex
 
-import numpy as np
+if TYPE_CHECKING:  # `--help` imports this module, and must not wait for NumPy
+    import numpy as np
 
 SHOWN = 5  # rows that a message lists
 Subject = Literal["data", "targets", "zones", "other"]
@@ -40,8 +41,8 @@ class Rows:
         values: the value in each of those rows, if the message is to show it.
     """
 
-    positions: Sequence[int] | np.ndarray
-    values: Sequence[Any] | np.ndarray | None = None
+    positions: "Sequence[int] | np.ndarray"
+    values: "Sequence[Any] | np.ndarray | None" = None
     of: Subject = "data"
 
     def __str__(self) -> str:
@@ -139,7 +140,7 @@ def list_rows(rows: Any, values: Any, word: str = "row", absent: str = "nan") ->
     return ", ".join(shown + more)
 
 
-def some_rows(rows: np.ndarray | Sequence[Any], word: str = "row") -> str:
+def some_rows(rows: "np.ndarray | Sequence[Any]", word: str = "row") -> str:
     """Rows by number or name, such as "row 3, 8, 9, 11, 20 and 4 more"."""
     more = f" and {len(rows) - SHOWN} more" * (len(rows) > SHOWN)
     return f"{word} {', '.join(map(str, rows[:SHOWN]))}{more}"
