@@ -16,8 +16,11 @@ _SAVE_MEMORY = Either(
 )
 
 
-class OutOfMemory(MemoryError, jax.errors.JaxRuntimeError):
+class OutOfMemory(jax.errors.JaxRuntimeError, MemoryError):
     """A device could not allocate an array. Code that catches JAX's own error still does."""
+
+    def __str__(self) -> str:
+        return Message("the device ran out of memory. {}", _SAVE_MEMORY)
 
 
 @contextmanager
@@ -28,7 +31,7 @@ def explaining_memory() -> Iterator[None]:
     except jax.errors.JaxRuntimeError as error:
         if isinstance(error, OutOfMemory) or not re.search(_EXHAUSTED, str(error)):
             raise
-        raise OutOfMemory(Message("the device ran out of memory. {}", _SAVE_MEMORY)) from error
+        raise OutOfMemory(str(error)) from error
 
 
 def require_devices() -> None:

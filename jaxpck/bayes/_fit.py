@@ -11,6 +11,7 @@ from .._core.basics.checks import as_count, as_level, as_names
 from .._core.basics.messages import refuse_rows, warn
 from .._core.covariates.design import Design, in_user_units
 from .._core.data.base import per_cell
+from .._core.runtime.devices import require_memory
 from .._wording import Either, Message
 from ._density import Target
 from ._edges import as_edges
@@ -68,6 +69,9 @@ def fit(
     target = prepare(observed, expected, edges, as_model(model, len(names)), columns, priors)
     settings = Settings(as_count("warmup", warmup), float(as_level(target_accept, "target_accept")))
     chains, draws = as_count("chains", chains, least=2), as_count("draws", draws, least=10)
+    kept = 3 * 8 * observed.size * chains * draws  # the log-risks, the risks and the effects
+    remedy = Message("ask for fewer `chains` or `draws`")
+    require_memory(kept, f"{chains:,} chains of {draws:,} draws", remedy)
     arviz()  # if it is missing, say so before the run
     found, diverged, steps = sample(key, target, chains, draws, settings)
     parameters = {name: x.reshape(-1, *x.shape[2:]) for name, x in found.parameters.items()}

@@ -10,7 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.basics.arrays import concrete, diagonal, divide, full_precision, is_concrete, outer
+from .._core.basics.arrays import (
+    concrete,
+    diagonal,
+    divide,
+    float_dtype,
+    full_precision,
+    is_concrete,
+    outer,
+)
 from .._core.basics.checks import as_count, as_level, require_type
 from .._core.basics.messages import warn
 from .._core.data.base import Data, row_table_of, sites_of
@@ -30,7 +38,7 @@ from .._core.predictors.predictor import Job, Predictor, name_of
 from .._core.results.prediction import Prediction, placed, variance_of
 from .._core.results.streaming import predict_traced
 from .._core.runtime.chunks import DEFAULT_MEMORY, chunk_size, in_batches, in_chunks
-from .._core.runtime.devices import on_cpu
+from .._core.runtime.devices import on_cpu, require_memory
 from .._core.runtime.linalg import eigh
 from .._core.runtime.programs import program, run_loop
 from .._core.variography.defaults import Binning
@@ -156,7 +164,9 @@ def bootstrap(
         cells = _simulate(jax.random.fold_in(key, index), data, level, root, place)
         return refit(_with_cells(data, cells)), cells
 
-    indices = jnp.arange(as_count("replicates", replicates), dtype=jnp.int32)
+    needed = as_count("replicates", replicates) * sites_of(data).size * float_dtype().itemsize
+    require_memory(needed, f"{replicates:,} replicates", "ask for fewer")
+    indices = jnp.arange(replicates, dtype=jnp.int32)
     models, cells = run_loop(in_batches, replicate, indices, _batch(data, replicates))
     failed = ~jnp.isfinite(models.sills).all(axis=(1, 2, 3))
     if is_concrete(failed) and failed.any():

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.basics.arrays import concrete, full_precision
+from .._core.basics.arrays import concrete, float_dtype, full_precision
 from .._core.basics.checks import as_count, require_type
 from .._core.data.base import Data, sites_of
 from .._core.methods.error_sums import ErrorSums
@@ -20,7 +20,7 @@ from .._core.predictors.predictor import Job, Predictor, name_of
 from .._core.results.prediction import variance_of
 from .._core.results.streaming import Request, predict_traced
 from .._core.runtime.chunks import in_batches
-from .._core.runtime.devices import on_cpu
+from .._core.runtime.devices import on_cpu, require_memory
 from .._core.runtime.linalg import eigh
 from .._core.runtime.programs import run_loop
 from .._core.space.crs import is_lonlat
@@ -66,6 +66,9 @@ def conditional(
         cokriger, targets, variable, False, drift=drift, covariates=covariates, time=time
     )
     request, count = request._replace(eager=False), as_count("draws", draws)
+    size = request.targets.size
+    needed = count * size * float_dtype().itemsize
+    require_memory(needed, f"{count:,} draws of {size:,} targets", "ask for fewer at a time")
     if not isinstance(method, LogLinear):
         return _draw(key, cokriger, method, request, count)
     inner = method.field_request(request)._replace(variance=False)

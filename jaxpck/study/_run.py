@@ -18,9 +18,18 @@ from .._core.basics.checks import as_count, as_positive
 from .._core.basics.messages import warn
 from .._core.runtime.blas import blas_threads
 from .._core.runtime.chunks import DEFAULT_MEMORY, chunk_size, map_chunks, pad, run_blocks
-from .._core.runtime.devices import across_processes, cores, local_mesh, on_cpu, replicate, workers
+from .._core.runtime.devices import (
+    across_processes,
+    cores,
+    local_mesh,
+    on_cpu,
+    replicate,
+    require_memory,
+    workers,
+)
 from .._core.runtime.programs import program
 from .._core.runtime.progress import with_progress
+from .._wording import Message
 from ._checkpoint import Checkpoint
 from ._result import Study
 from ._sharing import equations, largest, split
@@ -76,6 +85,7 @@ def run(
     mesh = local_mesh()
     turn = batch * (1 if mesh is None else mesh.size)
     returned = sum(leaf.size * leaf.dtype.itemsize for _, leaf in named)
+    require_memory(count * returned, f"{count:,} replicates", Message("ask for fewer `replicates`"))
     turns = max(min(_IN_BLOCK, int(memory / workers()) // max(4 * returned, 1)) // batch, 1)
     turns = turns if on_cpu() and mesh is None else 1
     size = turn * int(np.clip(count // (_BLOCKS * turn), 1, turns))

@@ -131,3 +131,28 @@ def test_a_full_device_gets_the_remedies(monkeypatch, capsys):
     monkeypatch.setattr("jaxpck._cli.predict.obtain", full)
     assert main(PREDICT.split()) == 1
     assert "ran out of memory. Give --neighbors" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("command", "words"),
+    [
+        ("fit in.csv --counts n --exposure pop --bins 1000000000", "--bins must be at most 10,000"),
+        ("study --replicates 100000000000", "ask for fewer --replicates"),
+        ("bayes in.csv --counts n --exposure pop --neighbors 3 --draws 10000000000", "or --draws"),
+    ],
+)
+def test_an_absurd_size_is_refused_before_its_memory_is_taken(command, words, capsys):
+    assert main(command.split()) == 1
+    assert words in capsys.readouterr().err
+
+
+def test_absurd_sizes_in_python():
+    fitted = pck.condition(
+        pck.LMC([pck.Exponential(2.0)], [1e-3]), pck.Counts(SITES[["x", "y"]], SITES["n"], 900)
+    )
+    with pytest.raises(MemoryError, match="use stream"):
+        fitted.predict(pck.Grid((5, 5, 9, 9), (10**7, 10**7)))
+    with pytest.raises(MemoryError, match="draws of 30 targets"):
+        pck.simulate.conditional(jax.random.key(0), fitted, SITES[["x", "y"]], draws=10**12)
+    with pytest.raises(MemoryError, match="replicates"):
+        pck.simulate.bootstrap(jax.random.key(0), fitted, 10**12)

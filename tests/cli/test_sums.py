@@ -171,3 +171,9 @@ def test_areas_that_overlap_are_named(capsys):
     )
     weights("in.gpkg --model space.json --zones state")
     assert "count their common people twice: feature 9, 13" in capsys.readouterr().err
+
+
+def test_a_time_at_which_no_place_has_a_zone_has_no_total():
+    save(YEARS.assign(side=YEARS["side"].mask(YEARS["year"] == 2002)))
+    assert_allclose(weights(f"{TIMED} --zones side"), [WEST, EAST, 0, 0, WEST, EAST])
+    assert pd.read_csv("out.csv")["mean"][2:4].isna().all()

@@ -85,7 +85,8 @@ def test_a_stored_program_is_loaded_onto_the_chosen_device(tmp_path, monkeypatch
 
 
 JOB = """
-import sys, jax, numpy as np, jaxpck as pck
+import sys, jax, jaxpck as pck
+import equinox  # with a newer JAX, its own import empties the caches
 traces = []
 mine = jax.jit(lambda x: traces.append(x) or x + 1)
 mine(1.0)

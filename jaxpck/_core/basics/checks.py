@@ -59,10 +59,12 @@ def as_level(value: Any, name: str = "level") -> Any:
     return level
 
 
-def as_count(name: str, value: Any, least: int = 1) -> int:
-    """A whole number of at least `least`."""
+def as_count(name: str, value: Any, least: int = 1, most: float = np.inf) -> int:
+    """A whole number from `least` to `most`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(_breaks(name, f"be a whole number of at least {least}", value))
+    if int(value) > most:
+        raise ValueError(_breaks(name, f"be at most {most:,}", value))
     return int(value)
 
 

@@ -35,7 +35,7 @@ from ..results.streaming import TOLERANCE, Request, Streamed, predict_traced, st
 from ..results.summary import Summary
 from ..results.validation import CrossValidation, only_predicted, review_total, score, split
 from ..runtime.chunks import DEFAULT_MEMORY
-from ..runtime.devices import on_cpu
+from ..runtime.devices import on_cpu, require_memory
 from ..space.zones import as_zones
 from ..variography.defaults import Binning, default_variogram
 from ..variography.variogram import Variogram
@@ -356,6 +356,8 @@ class Job(NamedTuple):
             result = predict_traced(self.method.engine(request), request, self.predictor.status)
             raise_on_failure(result.status)
             return self.predictor._result(result.mean, result.variance, result.status)
+        needed = (1 + request.variance) * request.targets.size * float_dtype().itemsize
+        require_memory(needed, f"a map of {request.targets.size:,} targets", "use stream")
         values = np.empty((1 + request.variance, *request.targets.shape), float_dtype())
         for part in self._blocks():
             values[:, part.where] = part.values

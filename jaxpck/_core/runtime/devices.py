@@ -11,6 +11,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from ..._wording import Message
+
 T = TypeVar("T")
 
 AXIS = "jaxpck"
@@ -88,6 +90,18 @@ def available_memory() -> float:
     """Bytes on the device that work goes to; infinite if that cannot be found."""
     if limit := (local_devices()[0].memory_stats() or {}).get("bytes_limit"):
         return limit
+    return host_memory()
+
+
+def require_memory(needed: float, what: str, remedy: str) -> None:
+    """Refuse results of so many bytes if the machine cannot hold them, before any is taken."""
+    if needed > (available := host_memory()):
+        said = "{} would take about {:,.0f} GB, and there are {:,.0f}: {}"
+        raise MemoryError(Message(said, what, needed / 1e9, available / 1e9, remedy))
+
+
+def host_memory() -> float:
+    """The bytes of main memory that this process may use; infinite if that cannot be found."""
     try:
         total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     except (AttributeError, ValueError):

@@ -43,6 +43,9 @@ class Averaging(NamedTuple):
         return (self.weights * correlation).sum(axis=-1)
 
 
+_MOST_BINS = 10_000
+
+
 class Variogram(eqx.Module):
     """Empirical variograms. A bin with no pairs has NaN for `gamma` and `distance`.
 
@@ -180,13 +183,13 @@ def variogram(
                 Message("with `time=`, a variogram takes neither directions nor pseudo")
             )
         if edges is None:
-            edges = _even_edges(data, as_count("bins", bins), max_distance)
+            edges = _even_edges(data, as_count("bins", bins, most=_MOST_BINS), max_distance)
         estimator = as_choice("estimator", estimator, PASSES)
         return _over_time(data, as_edges(edges), lags, estimator, sample, seed)
     if lags is not None:
         raise ValueError(Message("lags are in time, so the data need `time=`"))
     if edges is None:
-        edges = default_edges(data, as_count("bins", bins), max_distance)
+        edges = default_edges(data, as_count("bins", bins, most=_MOST_BINS), max_distance)
     for name, rows in zip(data.names, sites_of(data).by_place().rows, strict=True):
         if len(rows) < 2:
             raise ValueError(f"too few sites for a variogram: {name!r} is observed at only one")

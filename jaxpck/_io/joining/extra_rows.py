@@ -1,5 +1,6 @@
 """Rows under the header that are not data: units, remarks and totals."""
 
+import re
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -71,6 +72,11 @@ def _units(sheet: Sheet, axes: Sequence[str], key: str | None) -> np.ndarray:
     told = word & ~first.str.fullmatch(numerals.WITHHELD["rate"])
     unplaced = len(axes) > 1 and word[list(axes)].all()
     found[0] = unplaced or (told.any() and not (numeric.iloc[0] | damaged).any())
+    # A row that has neither a number nor a time or a place cannot be data, whatever its marks.
+    when = [as_text(sheet.frame[column][:1]).iloc[0] for column in sheet.time_columns]
+    nowhere = len(axes) > 1 and first[list(axes)].isin(numerals.DASHES).all()
+    timeless = bool(when) and not any(re.search(r"\d", cell) for cell in when)
+    found[0] |= (nowhere or timeless) and not (numeric.iloc[0] | damaged).any()
     found[0] &= not first.str.fullmatch(_TOTAL).any()
     return found
 

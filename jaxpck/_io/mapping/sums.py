@@ -178,6 +178,8 @@ def _over_rows(
     values, meaning = _row_weights(weights, listing)
     shares, named = _shares(listing, zones)
     table, count = summed_rows(series, listing, values, shares), 1 if named is None else len(named)
+    if not (table["target"] >= 0).any():
+        raise ValueError("no target lies in any zone: check their units and CRS")
     with citing("zones", lambda rows: _named(named, rows)):
         _review_losses(table, count, masked_too=zones is not None)
     # The people of a support are at points, which only the library's own search can assign.
@@ -186,10 +188,6 @@ def _over_rows(
     for (label, own), lines in zip(
         series.maps.items(), _by_map(table, len(series.maps)), strict=True
     ):
-        if not len(lines):
-            raise ValueError(
-                f"no target lies in any zone{f' at {label}' * bool(label)}: check the CRS"
-            )
         targets, first, position = np.unique(
             lines["target"], return_index=True, return_inverse=True
         )
@@ -203,10 +201,10 @@ def _over_rows(
 
 
 def _by_map(table: pd.DataFrame, count: int) -> Iterator[pd.DataFrame]:
-    """The lines of each map that can be predicted."""
+    """The lines of each map that can be predicted. A map with none gets one without weight."""
     table = table[table["target"] >= 0]
-    groups = table.groupby("map").indices
-    return (table.iloc[groups.get(number, [])] for number in range(count))
+    groups, empty = table.groupby("map").indices, table[:1].assign(weight=0.0)
+    return (table.iloc[groups[x]] if x in groups else empty for x in range(count))
 
 
 def _shares(

@@ -53,6 +53,8 @@ def open_input(paths: Sequence[Path], columns: Columns) -> Tables:
     tables.choose_keys(columns.key, columns.time)
     for name in [*named, *(x for x in columns.covariates if x not in columns.rasters)]:
         tables.find(name)
+    for sheet in tables.sheets:
+        sheet.time_columns = [column for name in columns.time for column in sheet.named(name)]
     for raster in columns.rasters.values():
         raster.path.stat()
     return tables

@@ -25,6 +25,7 @@ class Sheet:
         commas: whether commas separate the cells, which makes a decimal point likely.
         unit: what the index counts, for messages.
         roles: the columns that are used as numbers. No other bears on how one is read.
+        time_columns: those that hold the times, if any.
         decisions: how its columns of times are read, by their names.
         dropped: the rows that were left out, each set with its reason.
     """
@@ -45,6 +46,7 @@ class Sheet:
         self._readings: dict[tuple[str, Role], Reading] = {}
         self._marks: dict[str, set[str]] = {}
         self._origins: dict[int, int | str] = {}  # of added rows
+        self.time_columns: list[str] = []
         self.decisions: dict[tuple[str, ...], Any] = {}
         self.dropped: list[tuple[str, pd.DataFrame]] = []
 
