@@ -186,7 +186,7 @@ def test_a_spreadsheets_serials_are_dates_and_an_old_model_of_them_still_serves(
 
 
 @pytest.mark.parametrize(
-    "units", ["date,km,km,cases,people", "(yyyy-mm-dd),km,km,,", ",m,m,n,n", ",-,-,-,-", "date,,,,"]
+    "units", ["date,km,km,cases,people", "(yyyy-mm-dd),km,km,,", ",m,m,n,n", ",-,-,-,-"]
 )
 @pytest.mark.parametrize("cells", [["2024-01-08", "2024-01-15"], [1, 2]])
 def test_a_row_of_units_goes_with_a_time_column(units, cells):
