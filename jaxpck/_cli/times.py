@@ -1,4 +1,4 @@
-"""What the command line says of a table's times, and the length of a season in their unit."""
+"""The line that describes a table's times, and the length of a season in their unit."""
 
 import re
 import warnings

@@ -90,7 +90,7 @@ def test_polygons_over_a_grid_weigh_by_area(capsys):
 
 
 def test_cells_in_degrees_have_their_areas():
-    from jaxpck._io.mapping.sums import _cell_areas
+    from jaxpck._io.mapping.weights import _cell_areas
 
     areas, _ = _cell_areas(pck.Grid((-180, -90, 180, 90), resolution=1), "EPSG:4326")
     assert areas.sum() == pytest.approx(510_065_622, rel=1e-6)

@@ -1,4 +1,4 @@
-"""From a formula as R users write it to the Python that formulaic parses."""
+"""Translation of a formula as R users write it into the Python that formulaic parses."""
 
 import ast
 import re

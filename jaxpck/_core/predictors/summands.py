@@ -1,4 +1,4 @@
-"""What a total sums: one table of target, zone and weight, built a block of targets at a time."""
+"""The table of target, zone and weight that a total sums, built for a block at a time."""
 
 import math
 from collections.abc import Iterator
@@ -94,7 +94,7 @@ class Summands(NamedTuple):
 
     @staticmethod
     def of(targets: Targets, block: slice, weights: Any, zones: Zones) -> "Summands":
-        """From the weight of every target, which may be traced, and the zones."""
+        """Build the table of a block from the zones and the weights, which may be traced."""
         own, table, (points, kept) = (
             weights[block].ravel(),
             zones.shares(block),

@@ -1,1 +1,1 @@
-"""What a command predicts and reports: its grid, its maps, their sums and their summaries."""
+"""The plan of a command: its grid, its maps, their sums and their summaries."""

@@ -58,7 +58,7 @@ class Map(NamedTuple):
         return keywords if time is None else keywords | {"time": time}
 
     def over(self, where: Grid | Table) -> "Map":
-        """The same map at other targets."""
+        """A copy of this map with other targets."""
         return self._replace(where=where)
 
     def run(self, function: Any, *args: Any) -> Any:
@@ -184,7 +184,7 @@ def _chosen(own: Times, texts: Sequence[str], reading: TimeColumns | None) -> Ti
 
 
 def _rows_at(where: Grid | Table, times: Times) -> Grid | Table:
-    """Of targets that have their own times, the rows at these. Others stay whole."""
+    """The rows of the targets at these times. Targets with no times of their own stay whole."""
     if isinstance(where, Grid) or (own := source_of(where).time) is None:
         return where
     rows = np.arange(len(own.values))[source_of(where).kept]

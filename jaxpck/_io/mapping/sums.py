@@ -11,10 +11,9 @@ from ..._core.basics.labels import one_spelling
 from ..._core.basics.messages import citing, rows_of, warn
 from ..._core.predictors.predictor import Predictor
 from ..._core.predictors.summands import warn_of_lost_weight
-from ..._core.rasters.raster import Raster
 from ..._core.results.export import beside
 from ..._core.results.prediction import result_columns
-from ..._core.space.crs import as_crs, distance_unit, is_lonlat
+from ..._core.space.crs import as_crs
 from ..._core.space.grid import Grid
 from ..._core.space.shapes import polygons_only
 from ..._core.space.shares import Shares, as_polygons, on_grid
@@ -22,14 +21,14 @@ from ..._core.space.study_area import Area
 from ..._core.space.zones import Listed, OverCells, places_within
 from ..._extras import require
 from ..._wording import Rows, some_rows
-from ..formats import RasterName
 from ..reading.sites import read_places
 from ..reading.table import Source, Table, some_of, source_of
 from ..writing.predictions import side_by_side, write_beside
 from ..writing.tables import write_points
 from .extent import touching
 from .maps import Map, Series
-from .summed_rows import Listing, Weights, summed_rows
+from .summed_rows import Listing, summed_rows
+from .weights import cell_weights, row_weights
 
 Results = dict[str, dict[str, np.ndarray]]  # the columns of each map, by its label
 
@@ -144,7 +143,7 @@ def _over_cells(
 ) -> Sums:
     """Every cell that a border cuts counts by its share, also if its centre lies outside."""
     crs = grid.crs or series.table.crs
-    values, meaning = _cell_weights(weights, grid, crs)
+    values, meaning = cell_weights(weights, grid, crs)
     if area is None:
         return Sums(
             series, {k: Sum(x, values, None) for k, x in series.maps.items()}, meaning, zones
@@ -175,7 +174,7 @@ def _over_rows(
     series: Series, listing: Listing, zones: Table | str | None, weights: str | None
 ) -> Sums:
     """Each map sums its lines of the table of `summed_rows`."""
-    values, meaning = _row_weights(weights, listing)
+    values, meaning = row_weights(weights, listing)
     shares, named = _shares(listing, zones)
     table, count = summed_rows(series, listing, values, shares), 1 if named is None else len(named)
     if not (table["target"] >= 0).any():
@@ -248,43 +247,3 @@ def _review_losses(table: pd.DataFrame, zones: int, masked_too: bool) -> None:
         share = ((sizes * (lost & rows)).groupby(keys).sum() / whole).groupby("zone").max()
         share = share.reindex(range(zones)).fillna(0).to_numpy()
         warn_of_lost_weight(share, 1 - share, cause)
-
-
-def _row_weights(text: str | None, listing: Listing) -> tuple[Weights, str]:
-    """The weight of each listed row, and the weights in words."""
-    tables, columns = listing.sites.tables, source_of(listing.where).columns
-    if text is None:
-        text = (*columns.exposure, *columns.expected, None)[0]
-        if text is None or not tables.has(text):
-            raise ValueError("--zones needs --weights: a column of the targets, or a number")
-    elif not tables.has(text) and (number := _number(text)) is not None:
-        return Weights(np.full(len(listing.place), number), None), text
-    return listing.weights(text), text
-
-
-def _cell_weights(text: str | None, grid: Grid, crs: str | None) -> tuple[Any, str]:
-    """The weights of a grid's cells as `total` takes them, and in words."""
-    if raster := RasterName.of(text):
-        return Raster(raster.path, raster.layer), raster.name
-    if text is None:
-        return _cell_areas(grid, crs)
-    if (number := _number(text)) is None:
-        raise ValueError(f"on a grid --weights is a number or a raster, got {text!r}")
-    return number, text
-
-
-def _number(text: str) -> float | None:
-    try:
-        return number if np.isfinite(number := float(text)) else None
-    except ValueError:
-        return None
-
-
-def _cell_areas(grid: Grid, crs: str | None) -> tuple[Any, str]:
-    width, height = grid.resolution
-    if not is_lonlat(crs):
-        return width * height, f"area (square {distance_unit(crs) or 'unit'}s)"
-    globe = require("pyproj").CRS(crs).get_geod()
-    edges = [np.clip([y - height / 2] * 2 + [y + height / 2] * 2, -90, 90) for y in grid.y]
-    areas = [globe.polygon_area_perimeter([0, width, width, 0], y)[0] / 1e6 for y in edges]
-    return np.broadcast_to(np.abs(areas)[:, None], grid.shape), "area (square kilometres)"

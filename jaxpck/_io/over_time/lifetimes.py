@@ -27,7 +27,7 @@ class Cells(NamedTuple):
     step: np.ndarray
 
     def latest(self, wanted: "Cells") -> np.ndarray:
-        """For each wanted cell, its place's last row before it, or else its first; -1 if none."""
+        """The last row of each wanted cell's place before it, or else its first; -1 if none."""
         (place, step), (where, when) = self, wanted
         width, order = max(step.max(), when.max(initial=0)) + 1, np.lexsort((step, place))
         after = np.searchsorted((place * width + step)[order], where * width + when)
@@ -59,7 +59,7 @@ class Ground(NamedTuple):
 
     @staticmethod
     def of(location: np.ndarray, shapes: Any) -> "Ground":
-        """From the GeoPandas shape of each place, if there are any."""
+        """The ground of places that have these GeoPandas shapes, or none."""
         if not has_polygons(shapes):
             return Ground(location)
         return Ground(location, mended(shapes.to_numpy(), in_degrees(shapes)))
@@ -100,7 +100,7 @@ class Lifetimes(NamedTuple):
 
     @staticmethod
     def of(rows: Cells, ground: Ground, exposure: np.ndarray | None) -> "Lifetimes":
-        """From the rows that a table has, each with its exposure if that is known."""
+        """The lifetimes that a table's rows show, each row with its exposure if that is known."""
         count = len(ground.location)
         seen = sparse.csr_array(
             (np.ones(len(rows.place), bool), rows), (count, rows.step.max() + 1)

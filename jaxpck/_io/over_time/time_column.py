@@ -160,7 +160,7 @@ def _choose(
 
 
 def _part_named(column: str) -> str | None:
-    """What a column counts within a year, as its header says."""
+    """The part of a year that a header names: "week", "month", "quarter", or None."""
     return next((key for key, x in _PARTS.items() if re.search(x, column.casefold())), None)
 
 

@@ -170,7 +170,7 @@ class Sheet:
         return np.array([self._origins.get(x, x) for x in index], object)
 
     def sources(self) -> np.ndarray:
-        """For each row that was added, the position of the row that it copies; else its own."""
+        """The position of the row that each added row copies; a row of the file gets its own."""
         found = self.frame.index.get_indexer(pd.Index(self.in_file(self.frame.index)))
         return np.where(found < 0, np.arange(len(found)), found)
 

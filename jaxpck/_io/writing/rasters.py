@@ -85,7 +85,7 @@ def write_geotiff(path: Path, grid: Grid, bands: Sequence[str], parts: Parts, ab
 
 
 def _checksum(values: np.ndarray) -> int:
-    """The same for equal arrays, whichever bits stand for NaN."""
+    """A checksum of an array that does not depend on which bits stand for NaN."""
     return zlib.crc32(np.ascontiguousarray(np.nan_to_num(values, nan=-np.inf)).data)
 
 
