@@ -42,8 +42,7 @@ def run(options: Options, messages: Messages) -> None:
     totals = Sums.of(series, where, zones, options.weights, area) if zones else None
     overall = None
     if options.index:  # a mean is that of the map's own cells, which no boundary cuts
-        boundary = area if options.weights or not options.on_grid else None
-        overall = Sums.of(series, where, None, options.weights or "1", boundary)
+        overall = Sums.of(series, where, None, options.weights or "1", area, bool(options.weights))
     drawn = options.map or options.report or out.suffix.lower() in PICTURES
     followed = followed_rows(table, options.series) if series.timed and drawn else None
     fitted = obtain(options, table)

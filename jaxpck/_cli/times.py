@@ -9,8 +9,6 @@ from .. import JaxpckWarning
 from .._io.periods import YEAR, Period
 from .._io.reading.table import Table, source_of
 
-_UNIT_NAMES = {"weeks": "week", "months": "month", "years": "year", "days": "day"}
-
 
 def _warn(message: str) -> None:
     warnings.warn(message, JaxpckWarning, stacklevel=1)
@@ -44,8 +42,8 @@ def season_length(period: Period, table: Table) -> float:
             )
     elif period.unit is None:
         length, unit = period.number, f"units of {name!r}"
-    elif named := [key for key, x in _UNIT_NAMES.items() if re.search(x, name.casefold())]:
-        length, unit = period.counted_in(named[0]), named[0]
+    elif named := re.search("day|week|month|year", name.casefold()):
+        length = period.counted_in(unit := f"{named[0]}s")
     else:
         raise ValueError(
             f"the times in {name!r} are plain numbers, so a season cannot be in {period.unit}: "

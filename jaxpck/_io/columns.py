@@ -118,12 +118,9 @@ class Columns:
         return tuple(self.rasters[x].name if x in self.rasters else x for x in self.covariates)
 
     @property
-    def coded(self) -> set[str]:
-        """The covariates whose numbers are codes of classes, as named or as a formula uses them."""
-        from .._core.covariates.formula import codes_in
-
-        named = {self.rasters[x].name if x in self.rasters else x for x in self.categorical}
-        return named | (codes_in(self.formula) if self.formula else set())
+    def categories(self) -> set[str]:
+        """The names of the covariates that are said to be categories."""
+        return {self.rasters[x].name if x in self.rasters else x for x in self.categorical}
 
     @property
     def roles(self) -> dict[str, "Role"]:

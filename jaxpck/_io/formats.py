@@ -42,10 +42,12 @@ class RasterName(NamedTuple):
     @staticmethod
     def of(text: object) -> "RasterName | None":
         """None if the text is no such thing."""
-        found = re.fullmatch(r"(?i)(?:(\w+)=)?(.+\.(?:tiff?|nc))(?::(.+))?", str(text or ""))
-        if not found:
+        found = re.fullmatch(
+            r"(?i)(?:(\w+)=)?(.+\.(?:tiff?|nc|(nc4|asc|img|grd)))(?::(.+))?", str(text or "")
+        )
+        if not found or (found[3] and not Path(found[2]).is_file()):  # it may be a column's name
             return None
-        name, path, layer = found[1], Path(found[2]), found[3]
+        name, path, layer = found[1], Path(found[2]), found[4]
         numbered = f"{path.stem}_{layer}" if layer and layer.isdecimal() else layer
         return RasterName(name or numbered or path.stem, path, layer)
 

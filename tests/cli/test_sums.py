@@ -177,3 +177,27 @@ def test_a_time_at_which_no_place_has_a_zone_has_no_total():
     save(YEARS.assign(side=YEARS["side"].mask(YEARS["year"] == 2002)))
     assert_allclose(weights(f"{TIMED} --zones side"), [WEST, EAST, 0, 0, WEST, EAST])
     assert pd.read_csv("out.csv")["mean"][2:4].isna().all()
+
+
+@pytest.mark.parametrize("zones", ["side", "zones.gpkg"])
+def test_an_area_that_the_mask_cuts_counts_by_its_share(zones):
+    save(PLACES.drop(columns=["x", "y"]))
+    save_shapes("areas.gpkg", SQUARES, id=PLACES["id"])
+    save_shapes("zones.gpkg", shapely.box([0, 2000], 0, [2000, 4000], 3000))
+    save_shapes("mask.gpkg", [shapely.box(0, 0, 2300, 3000)])
+    flags = f"--zones {zones} --mask mask.gpkg --index index.csv --weights pop"
+    assert_allclose(weights(f"in.csv areas.gpkg --model space.json {flags}"), [WEST, 6300])
+    assert_allclose(pd.read_csv("index.csv")["weight"], WEST + 6300)
+
+
+def test_sites_that_share_a_key_and_groups_that_share_a_site_all_count():
+    save(PLACES)
+    assert_allclose(weights(f"{POINTS} --key side --zones side --weights 1"), 6)
+    pd.concat([PLACES.assign(sex=x) for x in "fm"]).to_csv("at.csv", index=False)
+    assert_allclose(weights(f"{POINTS} --at at.csv --zones side"), [2 * WEST, 2 * EAST])
+
+
+def test_a_group_that_a_place_lacks_takes_no_other_groups_people(capsys):
+    save(pd.concat([PLACES.assign(year="old"), PLACES.assign(year="young", pop=100)[1:]]))
+    assert_allclose(weights(f"{EACH} --zones side"), [[WEST, 500], [EAST, 600]])
+    assert "of the weight of zone 'w'" in capsys.readouterr().err

@@ -58,6 +58,7 @@ def test_a_pandas_category_keeps_levels_that_differ_in_case():
         {"categorical": "land.tif"},
         {"formula": "factor(land)"},
         {"formula": "I(land == 50)"},
+        {"formula": "factor(land %/% 20)", "categorical": "land"},
         {"formula": "C(land)", "support": "polygons"},
     ],
 )
@@ -75,6 +76,11 @@ def test_an_area_has_its_commonest_class(options):
     assert getattr(found, "table", found)["land"].tolist() == [10, 50]
     assert_array_equal(pck.Raster("land.tif", categorical=True).at(halves), [10, 50])
     assert_allclose(pck.Raster("land.tif").at(halves), [13.2, 47.6])
+    given = {"counts": "n", "exposure": "pop", "covariates": "land.tif"}
+    found = pck.io.read("in.gpkg", formula="land + I(land == 0)", **given).covariates
+    assert_allclose(found.table["land"], [13.2, 47.6])
+    with pytest.warns(pck.JaxpckWarning, match="'land' is averaged over each area"):
+        pck.io.read("in.gpkg", formula="factor(land %/% 20)", **given)
 
 
 @pytest.mark.parametrize(

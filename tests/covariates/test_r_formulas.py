@@ -17,6 +17,9 @@ R = json.loads((Path(__file__).parents[1] / "fixtures" / "splines.json").read_te
 DOTTED = TABLE.assign(
     **{"sea.depth": TABLE["depth"], "soil": TABLE["soil type"], "c": TABLE["year"]}
 )
+DOTTED = DOTTED.assign(**{"class": TABLE["year"], "lambda": TABLE["depth"]})
+DOTTED["burnt"] = np.where(TABLE["year"] > 2007, "TRUE", "FALSE")
+DOTTED["code"] = TABLE["year"].astype(str).str[2:]
 
 
 def columns(text, sites, targets):
@@ -43,6 +46,22 @@ def test_the_columns_are_those_of_r(text):
         ("ifelse(depth > 90, 'deep^2', 'a.b')", "I(depth > 90)"),
         ("I((depth > 90) ^ (year > 2007))", "I((depth > 90) != (year > 2007))"),
         ("I(c %in% c(2007, 2009))", "I(year != 2008)"),
+        ("ifelse(burnt, depth, 0) + I(!burnt)", "I(depth * (year > 2007)) + I(year == 2007)"),
+        (
+            "I(burnt == TRUE & depth > 50) + I(depth * burnt)",
+            "I((year > 2007) * (depth > 50)) + I(depth * (year > 2007))",
+        ),
+        (
+            "I(soil %in% c('CLAY')) + C(soil, contr.treatment('Sand')):depth",
+            "I(soil != 'sand') + relevel(soil, 'sand'):depth",
+        ),
+        (
+            "I(code == 8) + I(code %in% c(7, '09')) + log(code)",
+            "I(year == 2008) + I(year != 2008) + log(year - 2000)",
+        ),
+        ("factor(class) + log(`lambda`)", "C(year) + log(depth)"),
+        ("relevel(factor(depth > 90), 'TRUE')", "I(depth <= 90)"),
+        ("np.linalg.norm(np.stack([depth, year]), axis=0)", "np.hypot(depth, year)"),
         ("exp10(depth / 100)", "exp(depth / 100 * log(10))"),
     ],
 )
@@ -57,6 +76,11 @@ def test_spellings_that_mean_the_same(written, twin):
         ("s(depth, k = 5)", r"ns\(depth, 4\)"),
         ("depth + (1 | year)", r"C\(group\)"),
         ("~ .", "name each"),
+        ("(depth > 9)", r"I\(depth > 100\)"),
+        ("ifelse(`soil type`, 1, 0)", "a category is no condition"),
+        ("C(year, levels=[2007, 2008])", "2009"),
+        ("depth + cut(depth, c(50, 100))", "outside the classes of cut"),
+        ("poly(depth, 2)[, 1]", "given as a column"),
         ("tanh(depth)", r"np.tanh"),
         ("ns(depth, 1000000000)", "from 1 to 1,000 columns"),
         ("C(depth):C(log(depth))", "would make 7,921 columns"),
@@ -76,6 +100,11 @@ def test_spellings_that_mean_the_same(written, twin):
 def test_what_is_refused_says_what_to_write(text, advice):
     with pytest.raises(ValueError, match=advice):
         columns(text, TABLE, TABLE)
+
+
+def test_a_level_that_no_site_has_is_warned_of():
+    with pytest.warns(pck.JaxpckWarning, match="compares 'soil' with 'caly'"):
+        columns("I(soil %in% c('sand', 'caly'))", DOTTED, DOTTED)
 
 
 def test_a_power_outside_i_is_warned_of():

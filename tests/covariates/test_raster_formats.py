@@ -49,6 +49,7 @@ def write_nc(kind, values, fill=None, axes=None, mapping=None, **attributes):
         ("f4", [0.1, 0.7, 0.8, 0], {"valid_max": np.float32(0.7)}),
         ("i2", [100, 200, 300], {"scale_factor": np.float32(0.01), "add_offset": np.float32(400)}),
         ("u2", [1, 2, 3], {}),
+        ("i1", [-56, -1, 3, 4], {"_Unsigned": "true", "missing_value": np.int8(-1)}),
         ("f4", [1, 2, 3], {}),
         ("i2", [1, -1, -2, 4], {"fill": -1, "missing_value": np.int16(-2)}),
         (
@@ -97,6 +98,9 @@ def test_a_grid_mapping_with_axes_in_any_unit(unit, metres, named, wkt):
 def test_flag_values_are_classes_and_an_alpha_band_is_a_mask():
     raster = pck.Raster(write_nc("u1", [1, 1, 1, 5], flag_values=np.uint8([1, 5])))
     assert raster.at(gpd.GeoSeries([shapely.box(0, 0, 2, 2)])) == 1
+    gpd.GeoDataFrame({"n": [3]}, geometry=[shapely.box(0, 0, 2, 2)], crs=UTM).to_file("in.gpkg")
+    with pytest.warns(pck.JaxpckWarning, match="has no CRS"):
+        assert pck.io.read("in.gpkg", covariates="a.nc").covariates["a"].dtype == "category"
     write_tif(
         "a.tif",
         np.uint8([[1, 2, 3, 4], [255, 255, 255, 0]]),
@@ -105,6 +109,12 @@ def test_flag_values_are_classes_and_an_alpha_band_is_a_mask():
         transform=rasterio.Affine(1, 0, 0, 0, -1, 2),
     )
     assert_allclose(pck.Raster("a.tif").at(CELLS).ravel(), [1, 2, 3, np.nan])
+
+
+def test_a_marker_of_a_wider_type_and_kilometres_in_a_crs_that_is_given():
+    axes = {name: (centres, {"units": "km"}) for name, centres in (("y", CELLS.y), ("x", CELLS.x))}
+    path = write_nc("f4", [-99.9, 1, 2, 3], None, axes, missing_value=np.float64(-99.9))
+    assert_allclose(pck.Raster(path, crs=UTM).at(1000 * CELLS.coords, UTM), [np.nan, 1, 2, 3])
 
 
 def both_routes(source):

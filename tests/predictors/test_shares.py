@@ -90,3 +90,10 @@ def test_a_sum_of_prevalences_stays_within_its_people(level, bits):
     )
     assert found.quantile(1 - 1e-6) <= 200 and found.exceedance(200) == 0
     assert_allclose(jax.jit(lambda x: x.interval())(found), found.interval(), 1e-4)
+
+
+def test_the_rows_of_a_long_table_as_targets_are_warned_of():
+    with pytest.warns(pck.JaxpckWarning, match="the 60 targets repeat 20 places"):
+        assert_allclose(
+            fitted().total(np.tile(SITES, (3, 1)), np.tile(VALUES, 3)).weight, 3 * VALUES.sum()
+        )

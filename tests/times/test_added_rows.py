@@ -94,3 +94,39 @@ def test_a_region_is_carried_forward_and_an_unused_count_is_not():
     last = read(rows, forecast=1)[24:]
     assert last["region"].tolist() == ["north", "west", "east", "east"]
     assert last["other"].isna().all()
+
+
+@pytest.mark.parametrize("late", [True, False], ids=["merger", "split"])
+def test_an_area_that_keeps_its_code_through_a_merger_or_a_split(late):
+    united = (ROWS["t"] > 2) == late
+    rows = ROWS.assign(pop=ROWS["pop"].mask(united & (ROWS["id"] == "birch"), 300))
+    found = read(rows[~(united & (ROWS["id"] == "alder"))], fill_zeros=True, forecast=1)
+    assert found.groupby("t")["pop"].sum().tolist() == [1000] * 7
+
+
+def test_a_recoded_point_whose_people_are_in_the_file_of_places():
+    rows = ROWS.assign(id=ROWS["id"].mask((ROWS["id"] == "birch") & (ROWS["t"] > 2), "new"))
+    places = pd.concat([PLACES, PLACES[1:2].assign(id="new", x=1.05)])
+    found = read(
+        rows.drop(columns="pop"), places.assign(pop=[100, 200, 300, 400, 200]), fill_zeros=True
+    )
+    assert found.groupby("t")["pop"].sum().tolist() == [1000] * 6
+
+
+def keyless(rows, **options):
+    rows.to_csv("in.csv", index=False)
+    return pck.io.read(
+        "in.csv", counts="n", exposure="pop", time="t", fill_zeros=True, **options
+    ).frame
+
+
+def test_rows_without_a_key_that_are_out_of_place_or_of_time():
+    sites = pd.DataFrame({"x": 30.0 + np.arange(8), "y": 9.0, "n": 2, "pop": 100})
+    rows = pd.DataFrame({"t": range(2015, 2019)}).merge(sites, "cross")
+    found = keyless(rows.assign(**{x: rows[x].mask(rows.index == 9, 0) for x in "xy"}), crs=4326)
+    assert len(found) == 32 and found[found["n"] != 2][["t", "x"]].values.tolist() == [[2016, 31]]
+    assert found["n"].min() == 2
+    with pytest.warns(pck.JaxpckWarning, match="has one row. Check it: line 2 has '2012'"):
+        assert keyless(rows.assign(t=rows["t"].mask(rows.index == 0, 2012)))["t"].nunique() == 5
+    with pytest.warns(pck.JaxpckWarning, match="If they are the same places, name those with key="):
+        keyless(rows.assign(y=rows["t"] / 1000))

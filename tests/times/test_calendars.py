@@ -291,3 +291,59 @@ def test_other_files_and_times_follow_the_inputs_calendar_and_are_written_in_ord
 def test_an_absurd_forecast_is_refused(cells, steps):
     with pytest.raises(ValueError, match="are too many"):
         read({"t": cells}, forecast=steps)
+
+
+@pytest.mark.parametrize(
+    ("months", "expected"),
+    [
+        (range(1, 13), range(1, 13)),
+        ([10, 11, 12, 1, 2], range(10, 15)),
+        ([*range(7, 13), *range(1, 7)], range(7, 19)),
+    ],
+)
+def test_a_file_by_place_whose_first_row_may_be_missing(months, expected):
+    rows = PLACES.merge(pd.DataFrame({"month": months}), "cross")
+    rows[int(months[0] != 7) :].to_csv("in.csv", index=False)
+    table = pck.io.read("in.csv", counts="n", exposure="pop", time="month")
+    assert np.unique(table.time).tolist() == list(expected)
+
+
+@pytest.mark.parametrize(
+    ("cases", "people", "message"),
+    [
+        (["13/01/2024", "13/02/2024"], ["01/01/2024", "02/01/2024"], "day or the month first"),
+        ([45292, 45299], [2023, 2024], "has dates in in.csv, and numbers in people.csv"),
+    ],
+)
+def test_a_second_file_is_read_on_its_own_evidence(cases, people, message):
+    places = PLACES.assign(id=[*"abc"])
+    pd.DataFrame({"date": cases}).merge(places.drop(columns="pop"), "cross").to_csv(
+        "in.csv", index=False
+    )
+    pd.DataFrame({"date": people}).merge(places[["id", "pop"]], "cross").to_csv(
+        "people.csv", index=False
+    )
+    with pytest.raises(ValueError, match=message):
+        pck.io.read("in.csv", "people.csv", counts="n", exposure="pop", time="date")
+
+
+def test_the_year_in_which_a_season_began_is_no_calendar_year():
+    with pytest.raises(ValueError, match="its own calendar year"):
+        read({"season": 2019, "week": [51, 52, 1, 2]})
+    with pytest.raises(ValueError, match="its own calendar year"):
+        read({"year": [2019, 2019, 2019, 2020], "month": [12, 1, 6, 7]})
+
+
+@pytest.mark.parametrize("cells", [["2023-4", "2024-1"], [202304, 202401], [2023.4, 2024.1]])
+def test_a_header_can_say_that_bare_numbers_are_quarters(cells):
+    assert dates(read({"quarter": cells}, forecast=1)) == ["2023-10-01", "2024-01-01", "2024-04-01"]
+
+
+def test_a_targets_week_follows_the_calendar_of_the_data():
+    data = read({"week": ["2025-W52", "2025-W53", "2026-W01"]}).data
+    fitted = pck.condition(
+        pck.LMC([pck.SpaceTime(pck.Exponential(2.0), pck.Exponential(9.0))], [1e-4]), data
+    )
+    with pytest.warns(pck.JaxpckWarning, match="MMWR"):
+        found = fitted.predict([[1, 1]], time="2026-W01")
+    assert found.to_frame()["time"].astype(str)[0] == "2026-01-04"

@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,8 @@ from ..._wording import Rows
 from ..basics.arrays import as_numbers, is_concrete
 from ..basics.messages import citing, refuse_rows, warn
 from .column import TextColumn
+from .formats import FORMATS, Notation
+from .weeks import ISO, calendar_of
 
 _DAY = np.timedelta64(1, "D")
 
@@ -21,10 +24,14 @@ class Times(NamedTuple):
     clock: str
 
     @staticmethod
-    def of(value: Any, shape: tuple[int, ...]) -> "Times":
-        """Finite times of this shape, or one for all."""
+    def of(value: Any, shape: tuple[int, ...], known: Callable[[], Any] | None = None) -> "Times":
+        """Finite times of this shape, or one for all.
+
+        Args:
+            known: gives the data's own dates, whose calendar a week such as 2026-W01 then follows.
+        """
         dated = is_concrete(value) and _is_dated(value)
-        values = _days(value) if dated else as_numbers("time", value)
+        values = _days(value, known) if dated else as_numbers("time", value)
         if values.shape not in ((), shape):
             raise ValueError(f"time must be one time, or have shape {shape}, got {values.shape}")
         if is_concrete(values):
@@ -69,7 +76,21 @@ def _is_dated(value: Any) -> bool:
     )
 
 
-def _days(value: Any) -> np.ndarray:
+def _notation(column: TextColumn, known: Callable[[], Any] | None) -> Notation:
+    dates = (
+        known()
+        if known and any(x.match(column.texts[0]) and x.counts_weeks for x in FORMATS)
+        else None
+    )
+    dated = isinstance(dates, np.ndarray) and dates.dtype.kind == "M"
+    calendar = calendar_of(_days(dates, None)) if dated else None
+    notation = column.notation(calendar, is_given=False)
+    if calendar not in (None, ISO) and notation.format.counts_weeks:
+        warn(f"time is read as {notation.name}, as the data's own times are")
+    return notation
+
+
+def _days(value: Any, known: Callable[[], Any] | None) -> np.ndarray:
     import pandas as pd
 
     cells = np.asarray(value)
@@ -80,7 +101,7 @@ def _days(value: Any) -> np.ndarray:
     if len(rows := np.flatnonzero(is_text)):
         column = TextColumn(flat[rows], "time")
         with citing("data", lambda x: Rows(rows[np.asarray(x.positions)], x.values)):
-            days[rows] = column.days(column.notation())
+            days[rows] = column.days(_notation(column, known))
     codes, distinct = pd.factorize(flat[~is_text])
     moments = [getattr(x, "start_time", x) for x in distinct]  # a pandas period is its first day
     if others := [x for x in moments if not isinstance(x, datetime.date | np.datetime64)]:

@@ -14,6 +14,7 @@ from .weeks import CALENDARS, ISO, WeekCalendar, choose_calendar
 
 WEEK_NAME = r"week|wk|woche|semaine|semana|settimana|^k?w$"
 MONTH_NAME = r"month|^(mon|mm?|mes|mois|monat)$"
+QUARTER_NAME = r"quarter|^(q|qtr|trimestre|quartal)$"
 NEEDED = "a number, a date such as 2024-03-31 or a week such as 2024-W13 in every row"
 _SEASON = re.compile(r"\d\d(\d\d)[-/](\d\d)")
 _CALENDAR_NAMES = {"mmwr": "mmwr|cdc", "iso": "iso(?![a-z])|isoweek"}
@@ -52,17 +53,20 @@ class TextColumn:
         """Whether a notation reads every cell."""
         return not np.isnan(self._read(notation)).any()
 
-    def notation(self, calendar: WeekCalendar | None = None) -> Notation:
+    def notation(self, calendar: WeekCalendar | None = None, is_given: bool = True) -> Notation:
         """The one notation of all the cells, or an error if there is none or there are several.
 
         Args:
             calendar: of the weeks, if it is known.
+            is_given: whether the user gave it for this column, which then must hold weeks.
         """
-        found = [x for x in FORMATS if all(map(x.match, self.texts))]
+        quarters = [formats.BARE_QUARTERS] * bool(re.search(QUARTER_NAME, self.name))
+        found = [x for x in quarters + FORMATS if all(map(x.match, self.texts))]
         if not found:
             self._refuse_mixture()
         if found[0] in formats.BARE_MONTHS:
-            found = [found[-1] if self._counts_weeks(found[0], calendar) else found[0]]
+            weekly = (calendar and is_given) or self._counts_weeks(found[0], calendar is not None)
+            found = [found[-1] if weekly else found[0]]
         if found[0].counts_weeks:
             return self._in(found[0])._replace(calendar=self._calendar(found[0], calendar))
         if found[0] in (*formats.DAY_FIRST, *formats.MONTH_FIRST):
@@ -96,8 +100,12 @@ class TextColumn:
         last = _LAST_SHORT_YEAR - (_LAST_SHORT_YEAR - years[gaps.argmax()]) % 100
         return notation._replace(last_year=int(last + gaps.max() - 1))
 
-    def _counts_weeks(self, months: Format, calendar: WeekCalendar | None) -> bool:
-        """Whether the bare number beside each year, as in 2024-03 or 202403, is a week."""
+    def _counts_weeks(self, months: Format, beside_weeks: bool) -> bool:
+        """Whether the bare number beside each year, as in 2024-03 or 202403, is a week.
+
+        Args:
+            beside_weeks: whether the times of the run's input are weeks.
+        """
         seasons = [x for x in map(_SEASON.fullmatch, self.texts) if x]
         if 1 < len(self.texts) == sum((int(x[1]) + 1) % 100 == int(x[2]) for x in seasons):
             raise ValueError(
@@ -105,14 +113,15 @@ class TextColumn:
                 "the first year"
             )
         says_week, says_month = (re.search(x, self.name) for x in (WEEK_NAME, MONTH_NAME))
-        if calendar or says_week or says_month:
-            return bool(calendar or says_week)
+        if says_week or says_month:
+            return bool(says_week)
         periods = set(self._numbers(months, "year", "month"))
         crosses = any(part == 12 and (year + 1, 1) in periods for year, part in periods)
         weekly = len({part for _, part in periods if part > 12}) > crosses
-        if weekly or (self.texts[0].isdecimal() and not crosses):
+        weekly |= beside_weeks and not crosses and len({part for _, part in periods}) < 12
+        if weekly or ((beside_weeks or self.texts[0].isdecimal()) and not crosses):
             said = "{} has cells such as {}, which are read as a year and a {}{}"
-            advice = Message(". If they are weeks, give `weeks=`") * (not weekly)
+            advice = Message(". If they are weeks, give `weeks=`") * (not (weekly or beside_weeks))
             warn(Message(said, self.subject, self.texts[0], "week" if weekly else "month", advice))
         return weekly
 

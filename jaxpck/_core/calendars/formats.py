@@ -70,6 +70,7 @@ PACKED_DATES = Format("dates, year first", rf"{_YEAR}(?P<month>\d\d)(?P<day>\d\d
 _BARE = [f"{_YEAR}[-/._ ]{{}}", f"{{}}[-/]{_YEAR}", f"{_YEAR}{{}}"]
 BARE_MONTHS = [Format("months", x.replace("{}", _MONTH)) for x in _BARE]
 BARE_WEEKS = [Format("weeks", x.replace("{}", _WEEK)) for x in _BARE]
+BARE_QUARTERS = Format("quarters", rf"{_YEAR}[-/._ ]?(?P<part>0?\d)", 3)  # if the header says so
 
 FORMATS = [
     YEAR_FIRST,
@@ -94,6 +95,7 @@ FORMATS = [
     Format("half years", rf"{_YEAR}{_SOME_GAP}[SH](?P<part>\d)", 6),
     # The other period codes of DHIS2.
     Format("periods of two months", rf"{_YEAR}(?P<part>\d\d)B", 2),
+    Format("quarters from November", rf"{_YEAR}NovQ(?P<part>\d)", 3, -1),
     Format("half years from April", rf"{_YEAR}AprilS(?P<part>\d)", 6, 4),
     Format("half years from November", rf"{_YEAR}NovS(?P<part>\d)", 6, -1),
     Format("weeks", f"{_YEAR}BiW{_WEEK}", calendar=WeekCalendar("pairs of ISO weeks", 0, 2)),

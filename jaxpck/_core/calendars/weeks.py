@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._wording import Message
+from ..._wording import Either, Message
 from ..basics.messages import warn
 
 _THURSDAY = 3  # the weekday of 1 January 1970, where Monday is 0
@@ -58,6 +58,15 @@ CALENDARS = {
 }
 
 
+def calendar_of(days: np.ndarray) -> WeekCalendar | None:
+    """The first calendar in which all these days begin a week, if there are several days."""
+    if len(days := np.unique(days)) < 2:
+        return None
+    years = range(ISO.week_of(days[0])[0] - 1, ISO.week_of(days[-1])[0] + 2)
+    starts = {x: np.concatenate([x.starts(year) for year in years]) for x in CALENDARS.values()}
+    return next((x for x, own in starts.items() if np.isin(days, own).all()), None)
+
+
 def choose_calendar(weeks: Collection[Week], subject: str) -> WeekCalendar:
     """ISO's calendar, unless these weeks contradict it at a new year; a warning then says so.
 
@@ -84,6 +93,6 @@ def choose_calendar(weeks: Collection[Week], subject: str) -> WeekCalendar:
         cause = f"no row is of week 53 of {doubtful[0]}, which ISO's calendar has"
     else:
         return ISO
-    said = "{} is read as {}: {}. `weeks=` takes iso, mmwr or 52, and settles it"
-    warn(Message(said, subject, chosen.name, cause))
+    said = "{} is read as {}: {}. `weeks=`{} takes iso, mmwr or 52, and settles it"
+    warn(Message(said, subject, chosen.name, cause, Either(" of io.read")))
     return chosen

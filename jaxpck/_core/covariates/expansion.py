@@ -6,112 +6,27 @@ own knots. What remains must treat every row alone, and a factor that does not i
 formulaic only multiplies the factors out into terms, and codes the categories.
 """
 
-import ast
-import builtins
 import math
-import numbers
 import re
-from collections.abc import Collection, Sequence
-from copy import deepcopy
-from functools import partial, reduce
-from types import CodeType
+import warnings
+from collections.abc import Collection
 from typing import Any
 
 import formulaic
 import numpy as np
 import pandas as pd
+from formulaic.errors import DataMismatchWarning
 from formulaic.parser.types import Factor, Term
 
 from ..._wording import Message, Rows
 from ..basics.labels import label_of_cell
 from ..basics.messages import warn
-from .formula import Column, columns_of, explaining, parsed, syntax_tree
-from .functions import formula_functions
+from .formula import columns_of, explaining, parsed, syntax_tree
+from .learning import Learner, compiled, evaluate, follows_rows
 from .r_spelling import idle_power
 from .sizes import require_few_columns
 
 _TRIED_ALONE = 8  # rows of the sites, besides those with a column's extremes
-
-
-class _Learner(ast.NodeTransformer):
-    """Rewrites code so that it needs nothing of the sites but what it puts in `scope`."""
-
-    def __init__(self, sites: pd.DataFrame) -> None:
-        self.sites, self.scope = sites, dict(formula_functions())
-
-    def visit(self, node: ast.AST) -> Any:
-        node = super().visit(node)  # the innermost parts come first
-        if not isinstance(node, ast.Call | ast.Attribute | ast.Subscript) or not columns_of(node):
-            return node
-        value = _evaluate(_compiled(node), self.scope, self.sites)
-        return node if _follows_rows(value, len(self.sites)) else self._stored(value)
-
-    def visit_Call(self, node: ast.Call) -> ast.AST:
-        self.generic_visit(node)
-        if isinstance(node.func, ast.Name):
-            if node.func.id not in self.scope and not hasattr(builtins, node.func.id):
-                raise ValueError(
-                    f"there is no function {node.func.id}(). NumPy's are written as np.tanh(x); "
-                    "or work the term out first, and give it as a column"
-                )
-            if hasattr(self.scope.get(node.func.id), "__is_stateful_transform__"):
-                node.keywords.append(ast.keyword("_state", self._stored({})))
-        return node
-
-    def visit_BoolOp(self, node: ast.BoolOp) -> ast.AST:
-        function = np.logical_and if isinstance(node.op, ast.And) else np.logical_or
-        return self._call(lambda *x: reduce(function, x), *node.values)
-
-    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
-        if isinstance(node.op, ast.Not):
-            return self._call(np.logical_not, node.operand)
-        return self.generic_visit(node)
-
-    def visit_Compare(self, node: ast.Compare) -> ast.AST:
-        if isinstance(node.ops[0], ast.In | ast.NotIn):
-            is_in = partial(np.isin, invert=isinstance(node.ops[0], ast.NotIn))
-            return self._call(is_in, node.left, node.comparators[0])
-        return self.generic_visit(node)
-
-    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
-        if (
-            isinstance(node.op, ast.Pow)
-            and isinstance(node.left, ast.Compare)
-            and isinstance(node.right, ast.Compare)
-        ):
-            node.op = ast.BitXor()  # between two conditions, ^ is Python's "exclusive or"
-        return self.generic_visit(node)
-
-    def _call(self, function: Any, *arguments: ast.expr) -> ast.Call:
-        return ast.Call(self._stored(function), list(map(self.visit, arguments)), [])
-
-    def _stored(self, value: object) -> ast.Name:
-        self.scope[name := f"_learnt_{len(self.scope)}"] = value
-        return ast.Name(name, ast.Load())
-
-
-def _compiled(tree: ast.expr) -> CodeType:
-    """Code in which each column is looked up in a data frame called `_rows`."""
-
-    class Lookup(ast.NodeTransformer):
-        def visit_Column(self, node: Column) -> ast.AST:
-            return ast.Subscript(ast.Name("_rows", ast.Load()), ast.Constant(node.id), ast.Load())
-
-    code = ast.fix_missing_locations(ast.Expression(Lookup().visit(deepcopy(tree))))
-    return compile(code, "<formula>", "eval")
-
-
-def _evaluate(code: CodeType, scope: dict[str, Any], rows: pd.DataFrame) -> Any:
-    with np.errstate(all="ignore"):  # a value that is not finite is named later, with its row
-        return eval(code, scope | {"_rows": rows})
-
-
-def _follows_rows(value: Any, count: int) -> bool:
-    """Whether a value is more than a summary: it has an entry for each row, or is no array."""
-    value = getattr(value, "__wrapped__", value)
-    if not isinstance(value, numbers.Number | str | np.generic | Sequence | np.ndarray | pd.Series):
-        return True
-    return np.asarray(value).shape[:1] == (count,)
 
 
 def _as_table(value: Any) -> pd.DataFrame:
@@ -133,9 +48,9 @@ class _Factor:
     """
 
     def __init__(self, factor: Factor, sites: pd.DataFrame) -> None:
-        self.name, learner, tree = factor.expr, _Learner(sites), syntax_tree(factor)
+        self.name, learner, tree = factor.expr, Learner(sites), syntax_tree(factor)
         self.columns = columns_of(tree)
-        self._code, self._scope = _compiled(learner.visit(tree)), learner.scope
+        self._code, self._scope = compiled(learner.learnt(tree)), learner.scope
         table = _as_table(value := self(sites))
         marked = getattr(getattr(value, "__formulaic_metadata__", None), "kind", None)
         is_category = marked is Factor.Kind.CATEGORICAL or np.asarray(table).dtype.kind in "OUT"
@@ -144,8 +59,8 @@ class _Factor:
         self._require_row_by_row(sites, table)
 
     def __call__(self, rows: pd.DataFrame) -> Any:
-        value = _evaluate(self._code, self._scope, rows)
-        if not _follows_rows(value, len(rows)):
+        value = evaluate(self._code, self._scope, rows)
+        if not follows_rows(value, len(rows)):
             raise ValueError(f"{self.name} must have one value for each row")
         is_text = type(value) is np.ndarray and value.dtype.kind in "OUT"
         return pd.Series(value, dtype=object) if is_text else value
@@ -205,7 +120,8 @@ class Expansion:
             )
             for term in terms
         ]
-        with explaining(text):
+        with explaining(text), warnings.catch_warnings():
+            warnings.simplefilter("error", DataMismatchWarning)  # levels= leaves some out
             matrix = formulaic.SimpleFormula(looked_up).get_model_matrix(
                 sites, context=self._values(sites), na_action="ignore"
             )
@@ -242,9 +158,12 @@ class Expansion:
         with explaining(self.text):
             cells = _as_table(factor(frame.iloc[rows].reset_index(drop=True)))[0]
         unknown = ~cells.isin(factor.levels).to_numpy()
-        if not lenient and (new := unknown & cells.notna().to_numpy()).any():
-            found = Rows(rows[new], cells[new].to_numpy())
-            level = label_of_cell(cells[new].iloc[0])
+        if not lenient and (outside := cells.isna().to_numpy()).any():
+            said = "some values lie outside the classes of {}: {}"
+            raise ValueError(Message(said, factor.name, Rows(rows[outside])))
+        if not lenient and unknown.any():
+            found = Rows(rows[unknown], cells[unknown].to_numpy())
+            level = label_of_cell(cells[unknown].iloc[0])
             raise ValueError(
                 Message("no site has the level {} of {}: {}", level, factor.name, found)
             )
@@ -257,5 +176,6 @@ def _is_literal(factor: Factor) -> bool:
 
 def _tidy(name: str) -> str:
     """A category's column is named as it is without a formula, such as year=2007."""
+    name = re.sub(r"`(\w+) `", r"\1", name)
     name = re.sub(r"C\((\w+)\)\[T\.", r"\1[T.", name)
     return re.sub(r"\[T\.(.*?)(?:\.0)?\](?=:|$)", r"=\1", name)

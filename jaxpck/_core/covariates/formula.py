@@ -2,16 +2,18 @@
 
 import ast
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from keyword import iskeyword
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._wording import Message
 from .r_spelling import in_python
 
+_WORK_IT_OUT = "What a formula cannot say can be worked out first, and given as a column"
 _CONSTANTS = "np", "contr", "Inf"
 
 
@@ -44,6 +46,8 @@ def explaining(text: str) -> Iterator[None]:
         raise
     except Exception as error:  # the formula is the user's own code, which can raise anything
         cause = str(error) if isinstance(str(error), Message) else str(error).split("\n\n")[0]
+        if type(error) is not ValueError:
+            cause = f"{cause.rstrip('.')}. {_WORK_IT_OUT}"
         raise ValueError(Message("the formula {!r} cannot be used: {}", text, cause)) from None
 
 
@@ -73,7 +77,9 @@ def syntax_tree(factor: Any) -> ast.expr:
     def aliased(found: re.Match[str]) -> str:
         if found[1] is None:
             return found[0]
-        quoted[alias := f"_quoted_{len(quoted)}"] = found[1]
+        quoted[alias := f"_quoted_{len(quoted)}"] = (
+            found[1][:-1] if iskeyword(found[1][:-1]) else found[1]
+        )
         return alias
 
     tree = ast.parse(re.sub(r"""'[^']*'|"[^"]*"|`(.*?)`""", aliased, factor.expr), mode="eval")
@@ -105,19 +111,37 @@ def columns_in(text: str) -> list[str]:
     return sorted(names, key=lambda name: (text.find(name), name))
 
 
-def codes_in(text: str, compared: bool = True) -> set[str]:
-    """The columns that a formula makes categories of, as in `C(land)`.
+class Uses(NamedTuple):
+    """The columns of a formula whose numbers may be codes of classes, by how it uses them.
 
-    Args:
-        compared: whether to add those that it tests for a value, as in `land == 20`.
+    Attributes:
+        levelled: those that it makes categories of, as in `C(land)`.
+        compared: those that it only tests for values, as in `land == 20`.
+        doubtful: those that it divides into categories, as in `C(land // 10)`.
     """
-    coded: list[ast.expr] = []
-    for node in (node for tree in _trees(text) for node in ast.walk(tree)):
+
+    levelled: set[str]
+    compared: set[str]
+    doubtful: set[str]
+
+
+def uses_in(text: str | None) -> Uses:
+    """How a formula uses its columns. Nothing is run."""
+    nodes = [node for tree in (_trees(text) if text else ()) for node in ast.walk(tree)]
+    levelled: list[ast.expr] = []
+    compared: list[ast.expr] = []
+    for node in nodes:
         match node:
             case ast.Call(func=ast.Name(id="C" | "relevel")):
-                coded += node.args[:1]
-            case ast.Call(func=ast.Attribute(attr="isin", value=column)) if compared:
-                coded += [column, *node.args[:1]]
-            case ast.Compare(ops=[ast.Eq() | ast.NotEq() | ast.In() | ast.NotIn()]) if compared:
-                coded += [node.left, *node.comparators]
-    return {node.id for node in coded if isinstance(node, Column)}
+                levelled += node.args[:1]
+            case ast.Call(func=ast.Attribute(attr="isin", value=column)):
+                compared += [column, *node.args[:1]]
+            case ast.Compare(ops=[ast.Eq() | ast.NotEq() | ast.In() | ast.NotIn()]):
+                compared += [node.left, *node.comparators]
+
+    def names(some: Iterable[ast.AST]) -> set[str]:
+        return {node.id for node in some if isinstance(node, Column)}
+
+    numbers = names(node for node in nodes if node not in compared)
+    divided = (part for node in levelled if isinstance(node, ast.BinOp) for part in ast.walk(node))
+    return Uses(names(levelled), names(compared) - numbers, names(divided))

@@ -4,6 +4,7 @@ A function with a `_state` learns from the sites at its first call, and keeps th
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache, reduce, wraps
 from typing import Any
 
@@ -14,6 +15,7 @@ from formulaic.utils.stateful_transforms import stateful_transform
 from numpy.typing import ArrayLike
 from scipy.interpolate import BSpline
 
+from .operators import condition, level_named
 from .sizes import MOST_COLUMNS
 
 
@@ -64,26 +66,60 @@ def _quantile_knots(x: np.ndarray, df: int, ends: np.ndarray) -> np.ndarray:
 def bs(x: ArrayLike, *args: Any, _state: Any = None, **options: Any) -> Any:
     """formulaic's B-spline basis, which here goes on beyond its knots as R's does."""
     if (ends := options.pop("Boundary_knots", None)) is not None:
-        options["lower_bound"], options["upper_bound"] = sorted(ends)
+        options["lower_bound"], options["upper_bound"] = ends = np.sort(ends)
+        if "df" in options and "knots" not in _state:  # R's knots are of the values within them
+            inner = options.pop("df") - options.get("degree", 3) + 1
+            options["knots"] = _quantile_knots(np.asarray(x, float), inner, ends)
+        options.pop("df", None)
+    if options.get("knots") is not None:
+        options["knots"] = np.ravel(options["knots"]).tolist()
     return TRANSFORMS["bs"](x, *args, **({"extrapolation": "extend"} | options), _state=_state)
 
 
 @stateful_transform
 def cut(
-    x: ArrayLike, breaks: Any, right: bool = True, include_lowest: bool = False, _state: Any = None
+    x: ArrayLike,
+    breaks: Any,
+    labels: Any = None,
+    right: bool = True,
+    include_lowest: bool = False,
+    _state: Any = None,
 ) -> pd.Series:
     """The class of each value among intervals: between these `breaks`, or so many equal ones."""
     if "breaks" not in _state:
         _state["breaks"] = pd.cut(np.asarray(x), breaks, right, retbins=True)[1]
-    classes = pd.cut(np.asarray(x), _state["breaks"], right, include_lowest=include_lowest)
-    return pd.Series(classes.rename_categories(str))
+    values, ends = np.asarray(x, float), _state["breaks"][[0, -1]]
+    if include_lowest:  # the one end that the intervals leave open
+        values = np.where(values == ends[1 - right], np.nextafter(values, ends.mean()), values)
+    classes = pd.cut(values, _state["breaks"], right)
+    return pd.Series(classes.rename_categories(str if labels is None else list(labels)))
 
 
-def relevel(x: Any, ref: object) -> Any:
+@stateful_transform
+def relevel(x: Any, ref: object, _state: Any = None) -> Any:
     """A category whose other levels are compared with the level `ref`."""
     values = pd.Series(getattr(x, "__wrapped__", x))
-    reference = float(str(ref)) if values.dtype.kind == "f" else str(ref)
-    return TRANSFORMS["C"](values, TRANSFORMS["contr"].treatment(reference))
+    if "ref" not in _state:
+        _state["ref"] = level_named(levels := values.unique().tolist(), ref)
+        if _state["ref"] is None:
+            raise ValueError(f"ref must name one of the levels {levels[:20]}, got {ref!r}")
+    return TRANSFORMS["C"](values, TRANSFORMS["contr"].treatment(_state["ref"]))
+
+
+def _category(x: Any, contrasts: Any = None, *, levels: Any = None, **options: Any) -> Any:
+    """formulaic's `C`, with the levels that it names matched as keys are."""
+    if hasattr(x, "cat"):
+        known = list(x.cat.categories)
+        levels = levels and [level_named(known, level) or level for level in levels]
+        if base := level_named(known, getattr(contrasts, "base", None)):
+            contrasts = replace(contrasts, base=base)
+    return TRANSFORMS["C"](x, contrasts, levels=levels, **options)
+
+
+def _as_numeric(x: Any) -> np.ndarray:
+    if hasattr(x, "__wrapped__"):
+        raise ValueError("a factor is not turned into numbers here: write the column itself")
+    return np.asarray(x, float)
 
 
 def _log(x: ArrayLike, base: float | None = None) -> Any:
@@ -111,25 +147,30 @@ def _summary(function: Callable[..., Any], **fixed: Any) -> Callable[..., Any]:
 @cache
 def formula_functions() -> dict[str, Any]:
     """Every function and module that a formula can name."""
-    same = "sqrt", "abs", "log1p", "expm1", "sin", "cos", "tan", "floor", "round", "sign"
+    same = "sqrt", "abs", "log1p", "expm1", "sin", "cos", "tan", "floor", "sign"
     bases = {name: TRANSFORMS[name] for name in ("cc", "cr", "cs", "poly")}
     return {
         **TRANSFORMS,
         **{name: getattr(np, name) for name in same},
         **{name: _bounded(x) for name, x in (bases | {"ns": ns, "bs": bs, "cut": cut}).items()},
+        "C": _category,
         "log": _log,
         "exp10": lambda x: 10.0**x,
         "ceiling": np.ceil,
         "c": lambda *values: [x for each in values for x in np.ravel(each).tolist()],
-        "ifelse": np.where,
+        "ifelse": lambda test, yes, no: np.where(condition(test), yes, no),
         "pmin": lambda *values: reduce(np.minimum, values),
         "pmax": lambda *values: reduce(np.maximum, values),
         "relevel": relevel,
-        "as_numeric": lambda x: np.asarray(x, float),
-        "as_integer": lambda x: np.trunc(np.asarray(x, float)),
+        "as_numeric": _as_numeric,
+        "as_integer": lambda x: np.trunc(_as_numeric(x)),
+        "round": lambda x, digits=0: np.round(x, digits),
+        "seq": lambda start, end, by=1: np.arange(start, end + by / 2, by).tolist(),
+        "min": lambda *x, na_rm=False: min(np.min(each) for each in x),
+        "max": lambda *x, na_rm=False: max(np.max(each) for each in x),
         "mean": _summary(np.mean),
         "median": _summary(np.median),
-        "quantile": _summary(np.quantile),
+        "quantile": lambda x, probs=(0, 0.25, 0.5, 0.75, 1), na_rm=False: np.quantile(x, probs),
         "sd": _summary(np.std, ddof=1),
         "var": _summary(np.var, ddof=1),
         "Inf": np.inf,

@@ -1,6 +1,7 @@
 """Translation of a formula as R users write it into the Python that formulaic parses."""
 
 import ast
+import keyword
 import re
 from collections.abc import Iterator
 
@@ -8,20 +9,24 @@ from ..._wording import Either, Message
 
 _TOKEN = re.compile(
     r"""'[^']*'|"[^"]*"|`[^`]*`"""  # text, and a name in backticks
-    r"|(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?(?!\w)"
-    r"|\w+(?:\.\w+)*"
+    r"|(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?L?(?!\w)"
+    r"|\w+::|\w+(?:\.\w+)*"
     r"|%in%|%/%|%%|\*\*|[=!<>]=|&&|\|\||\s+|."
 )
 _RENAMED = {
     **dict.fromkeys(("factor", "as.factor", "as.character"), "C"),
     **dict.fromkeys(("as.numeric", "as.double"), "as_numeric"),
     "as.integer": "as_integer",
+    "is.na": "np.isnan",
 }
-_IN_CODE = {"TRUE": "True", "FALSE": "False", "^": "**", "%%": "%", "%/%": "//", "%in%": " in "}
+_IN_CODE = {"TRUE": "True", "FALSE": "False", "^": "**"}
+# R's operators that bind more tightly than a product, tightest first, and what they become.
+_TIGHT = [{":": "seq({}, {})"}, {"%%": "({} % {})", "%/%": "({} // {})", "%in%": "({} in {})"}]
+_PYTHONS_OWN = {"and", "or", "not", "in", "is", "if", "else", "for", "None", "True", "False"}
 _LOGICAL = {"&": " and ", "&&": " and ", "|": " or ", "||": " or ", "!": " not "}
 _MODULES = "np", "contr"
 _ACCESSORS = "str", "cat", "dt"  # of a pandas column, when more follows them
-_ATTRIBUTES = "values", "array", "iloc", "shape"
+_ATTRIBUTES = "values", "array", "iloc", "shape", "dtype", "T"
 _SMOOTH = "there are no penalised smooths: write a natural spline such as ns(depth, 4)"
 _REFUSED = {
     "offset": Message(
@@ -41,11 +46,13 @@ def in_python(text: str) -> str:
         ValueError: for what R has and this package has not, with what to write instead.
     """
     pieces = []
-    for tokens, is_code in _pieces(_TOKEN.findall(text)):
+    for tokens, is_code in _pieces([x for x in _TOKEN.findall(text) if not x.endswith("::")]):
         if is_code:
             pieces.append(_code(tokens))
         elif tokens[0] in ("|", "||"):
             raise ValueError("there are no random effects such as (1 | group): write C(group)")
+        elif tokens[0] in ("<", ">", "<=", ">=", "==", "!="):
+            raise ValueError("a comparison stands in I(), as in I(depth > 100)")
         elif tokens[0] == ".":
             raise ValueError("a dot does not stand for the other columns here: name each")
         else:
@@ -87,6 +94,8 @@ def _code(tokens: list[str]) -> str:
     words = [_word(tokens, index) for index in range(len(tokens))]
     if len(words) > 1 and words[0][0].isalpha() and not words[1].strip():
         del words[1]  # R allows a space between a function and its bracket
+    for forms in _TIGHT:
+        words = _bracketed(words, forms)
     if _has_r_logic(words):
         words = [_LOGICAL.get(x, x) for x in words]
     return "".join(words)
@@ -97,6 +106,11 @@ def _word(tokens: list[str], index: int) -> str:
     token, before, after = tokens[index], _next(tokens, index, -1), _next(tokens, index)
     if token in _IN_CODE:
         return _IN_CODE[token]
+    if re.fullmatch(r"\d+L", token):
+        return token[:-1]
+    name = token.strip("`")
+    if keyword.iskeyword(name) and token not in _PYTHONS_OWN and after != "=":
+        return f"`{name} `"  # formulaic would drop the backticks of a bare word
     if not (token[0].isalpha() or token[0] == "_") or before == ".":
         return token
     if after == "=":  # a keyword, such as Boundary.knots
@@ -110,6 +124,54 @@ def _word(tokens: list[str], index: int) -> str:
     if after == "(" and token in _RENAMED:
         return _RENAMED[token]
     return _dotted(token.split("."), called=after == "(")
+
+
+def _bracketed(words: list[str], forms: dict[str, str]) -> list[str]:
+    """The words with each of these operators and its two operands joined into one."""
+    open_brackets: list[str] = []
+    for index, word in enumerate(words):
+        if word in forms and (
+            word != ":" or open_brackets[-1:] in ([], ["("])
+        ):  # no slice, and no dict
+            start, end = _operand(words, index, -1), _operand(words, index, 1)
+            sides = (
+                "".join(_bracketed(x, forms))
+                for x in (words[start:index], words[index + 1 : end + 1])
+            )
+            return _bracketed(
+                [*words[:start], forms[word].format(*sides), *words[end + 1 :]], forms
+            )
+        if word in ("(", "[", "{"):
+            open_brackets.append(word)
+        elif word in (")", "]", "}") and open_brackets:
+            open_brackets.pop()
+    return words
+
+
+def _operand(words: list[str], index: int, step: int) -> int:
+    """The position of the farthest word of an operator's operand, with its powers and its sign."""
+    depth = 0
+    while 0 <= index + step < len(words):
+        word = words[index + step]
+        depth += step * ((word in ("(", "[", "{")) - (word in (")", "]", "}")))
+        is_sign = word in ("-", "+") and not _is_value(_next(words, index + step, -1))
+        inner = _is_value(word) or word in ("(", "[", "**", ".") or not word.strip() or is_sign
+        if depth < 0 or not (depth or inner):
+            break
+        index += step
+    return index
+
+
+def _is_value(word: str) -> bool:
+    """Whether a word ends an operand, as a name, a number or a closing bracket does."""
+    return bool(re.search(r"""[\w`'")\]]$|\d\.$""", word)) and word not in (
+        "and",
+        "or",
+        "not",
+        "in",
+        "if",
+        "else",
+    )
 
 
 def _dotted(parts: list[str], called: bool) -> str:

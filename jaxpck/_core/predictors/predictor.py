@@ -36,10 +36,10 @@ from ..results.summary import Summary
 from ..results.validation import CrossValidation, only_predicted, review_total, score, split
 from ..runtime.chunks import DEFAULT_MEMORY
 from ..runtime.devices import on_cpu, require_memory
-from ..space.zones import as_zones
+from ..space.zones import Zones, as_zones
 from ..variography.defaults import Binning, default_variogram
 from ..variography.variogram import Variogram
-from .summands import RasterWeights, as_weights
+from .summands import RasterWeights, as_weights, review_repeats
 from .totals import totals
 
 Parts = Generator[tuple[slice, Prediction], None, None]
@@ -326,7 +326,9 @@ class Job(NamedTuple):
         method, data = predictor._method, predictor.data
         keyword, design = method.terms
         with rows_of("targets"):
-            where = method.targets(targets).at(time)
+            where = method.targets(targets).at(
+                time, lambda: data.time if is_concrete(data) else None
+            )
         where = where.with_columns(keyword, design, terms.pop(keyword, None))
         for stray, value in terms.items():
             if stray not in ("drift", "covariates"):
@@ -383,6 +385,8 @@ class Job(NamedTuple):
             weights = RasterWeights.of(weights, request.targets)
         weights = weights if isinstance(weights, RasterWeights) else as_weights(weights, shape)
         where = request.targets
+        if not isinstance(zones, Zones):  # a table that the library made has each place once
+            review_repeats(where, weights, zones)
         found = as_zones(zones, where.source, where.crs or where.frame.crs, self.place.targets)
         mapped: Any = (
             (x.where, x.values[0], x.values[1] if request.variance else None)

@@ -14,7 +14,7 @@ from ..basics.messages import warn
 from ..rasters.raster import Raster, is_on_cells, people_at
 from ..results.targets import Targets
 from ..space.grid import Grid, cells_of
-from ..space.zones import Everywhere, Zones
+from ..space.zones import Everywhere, Zones, zone_labels
 
 _NEGLIGIBLE = 1e-5  # share of a zone's weight
 
@@ -127,6 +127,27 @@ class Summands(NamedTuple):
         for zone, start, stop in zip(zones.tolist(), starts, [*starts[1:], None], strict=False):
             rows = slice(start, stop)
             yield zone, self.cell[rows], Weighted(self.points[rows], self.weight[rows])
+
+
+def review_repeats(targets: Targets, weights: Any, zones: Any) -> None:
+    """Warn if most points stand several times with one weight, as in a long table's rows."""
+    given = targets.source, weights, targets.time, targets.terms and targets.terms.raw
+    if isinstance(targets.source, Grid) or not is_concrete(given):
+        return
+    columns = [np.broadcast_to(x, targets.size) for x in (weights, targets.time) if x is not None]
+    columns += [] if targets.terms is None else [targets.terms.raw]
+    columns += (
+        [zone_labels(zones)[0]]
+        if np.shape(zones) == targets.shape and not hasattr(zones, "crs")
+        else []
+    )
+    if (
+        distinct := len(np.unique(np.column_stack([targets.source, *columns]), axis=0))
+    ) <= targets.size / 2:
+        warn(
+            f"the {targets.size:,} targets repeat {distinct:,} places with the same weights, and "
+            "each counts in the total. For one time of a long table, give each place once"
+        )
 
 
 def warn_of_lost_weight(lost: np.ndarray, summed: np.ndarray, cause: str) -> None:

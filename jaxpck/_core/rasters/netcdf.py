@@ -34,7 +34,7 @@ _DEFAULT_FILLS |= {"i8": 2 - 2**63, "u8": 2**64 - 2}
 _DEFAULT_FLOAT_FILL = 9.969209968386869e36
 
 
-def from_netcdf(path: Path, wanted: str | int | None) -> Layer:
+def from_netcdf(path: Path, wanted: str | int | None, crs: str | None) -> Layer:
     """A variable of a NetCDF file, of which only the axes are read yet."""
     xarray, _ = require("xarray"), require("netCDF4")
     try:
@@ -42,7 +42,7 @@ def from_netcdf(path: Path, wanted: str | int | None) -> Layer:
             dataset = xarray.open_dataset(path, engine="netcdf4", cache=False, decode_times=False)
     except (OSError, ValueError) as error:
         raise ValueError(f"{path} cannot be read as NetCDF: {error}") from None
-    layer = from_xarray(dataset, wanted, str(path))
+    layer = from_xarray(dataset, wanted, crs, str(path))
 
     def read(rows: slice, columns: slice) -> np.ndarray:
         with NETCDF_LOCK, dataset:  # which opens the file again when it is needed
@@ -52,8 +52,13 @@ def from_netcdf(path: Path, wanted: str | int | None) -> Layer:
         return layer._replace(read=read)
 
 
-def from_xarray(source: Any, wanted: str | int | None, label: str = "the array") -> Layer:
-    """A `DataArray` or a `Dataset`'s variable, with even axes in any order and direction."""
+def from_xarray(
+    source: Any, wanted: str | int | None, given: str | None, label: str = "the array"
+) -> Layer:
+    """A `DataArray` or a `Dataset`'s variable, with even axes in any order and direction.
+
+    The axes are put in the unit of its CRS, or else of the CRS that the user has `given`.
+    """
     array = source
     if hasattr(source, "data_vars"):
         names = [str(name) for name, x in source.data_vars.items() if _axes(x)]
@@ -67,7 +72,7 @@ def from_xarray(source: Any, wanted: str | int | None, label: str = "the array")
     packing = _packing(array)
     is_missing = _missing_test(array, packing)
     array = array.squeeze([name for name in array.dims if name not in axes]).transpose(*axes[::-1])
-    (west, width), (north, height) = (_spacing(label, array[x], crs) for x in axes)
+    (west, width), (north, height) = (_spacing(label, array[x], crs or given) for x in axes)
 
     def read(rows: slice, columns: slice) -> np.ndarray:
         with NETCDF_LOCK:
@@ -118,6 +123,11 @@ def _missing_test(array: Any, packing: Packing) -> Callable[[np.ndarray], np.nda
     if "source" not in array.encoding or "_FillValue" in array.encoding:
         default = None
 
+    # xarray overlooks a marker whose type is not that of the cells, or that is meant as unsigned.
+    markers = np.ravel(array.encoding.get("missing_value", []))
+    cast = kind == "f" or (markers.dtype.kind == "i" and "_Unsigned" in array.encoding)
+    markers = markers.astype(packing.dtype) if cast and markers.dtype.kind in "iuf" else np.empty(0)
+
     def excess(limit: Any, values: np.ndarray, stored: np.ndarray) -> np.ndarray:
         """By how much the values exceed a limit, whose type says whether it is packed too."""
         if limit.dtype.kind not in "iuf":
@@ -137,7 +147,7 @@ def _missing_test(array: Any, packing: Packing) -> Callable[[np.ndarray], np.nda
         unwritten = default is not None and np.isclose(
             stored, float(default), 1e-6 * (kind == "f"), 0
         )
-        return (below < -slack[0]) | (above > slack[1]) | unwritten
+        return (below < -slack[0]) | (above > slack[1]) | unwritten | np.isin(stored, markers)
 
     return is_missing
 

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -58,15 +59,17 @@ class Raster:
         crs: Any = None,
         categorical: bool = False,
     ) -> None:
+        given = as_crs(crs)
         if hasattr(source, "dims"):
-            self._layer, self._label = from_xarray(source, layer), "the array"
+            self._layer, self._label = from_xarray(source, layer, given), "the array"
         elif isinstance(source, str | os.PathLike):
             (path := Path(source).resolve()).stat()  # GDAL would take anything else for an address
-            reader = from_netcdf if path.suffix.lower() == ".nc" else from_gdal
+            is_netcdf = path.suffix.lower() in (".nc", ".nc4")
+            reader = partial(from_netcdf, crs=given) if is_netcdf else from_gdal
             self._layer, self._label = reader(Path(source).absolute(), layer), str(source)
         else:
             raise TypeError(f"a Raster is made from a path or an xarray object, got {source!r}")
-        own, given = self._layer.crs, as_crs(crs)
+        own = self._layer.crs
         if own and given and not same_crs(own, given):
             raise ValueError(f"{self._label} is in {crs_label(own)}, not {crs_label(given)}")
         self.name, self.crs, self._said = self._layer.name, own or given, set[str]()

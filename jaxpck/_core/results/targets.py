@@ -1,6 +1,7 @@
 """Prediction targets, whether points or a grid, handed out a block at a time."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -50,8 +51,8 @@ class Targets:
             )
         return Targets(targets, frame, targets.crs)
 
-    def at(self, time: Any) -> "Targets":
-        """The same targets at one time, or each at its own, if the data have times."""
+    def at(self, time: Any, known: Callable[[], Any] | None = None) -> "Targets":
+        """The same targets at one time, or each at its own. `known` gives the data's times."""
         if (clock := self.frame.clock) is None:
             if time is not None:
                 raise ValueError(Message("the data have no `time=`, so the targets can have none"))
@@ -60,7 +61,7 @@ class Targets:
             raise ValueError(
                 Message("the data have times, so give `time=`: one, or one for each target")
             )
-        if (found := Times.of(time, self.shape)).clock != clock:
+        if (found := Times.of(time, self.shape, known)).clock != clock:
             raise ValueError(
                 Message("the data's times are {}s, and `time=` has {}s", clock, found.clock)
             )

@@ -4,14 +4,14 @@ It has a line for each map, target and zone, with the weight that counts there. 
 counts once for each time or level, however often the file repeats it.
 """
 
+import re
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..._core.basics.messages import refuse_rows, warn
-from ..._core.space.shares import Shares, as_polygons, points_within
-from ..._core.space.study_area import Area
+from ..._core.space.shares import as_polygons, points_within
 from ..._wording import Message
 from ..over_time.lifetimes import Cells, Ground, Lifetimes
 from ..reading.sites import Sites
@@ -32,7 +32,6 @@ class Listing(NamedTuple):
 
     Attributes:
         target: each row's number among the table's, or -1 if it has no position or no covariate.
-        inside: whether the row is within any mask.
         place: a number for each row's place.
         step: the rank of each row's time or level; None if the file has no such column.
         map_steps: the rank of each map's.
@@ -41,23 +40,18 @@ class Listing(NamedTuple):
     where: Table
     sites: Sites
     target: np.ndarray
-    inside: np.ndarray
     place: np.ndarray
     step: np.ndarray | None
     map_steps: np.ndarray
 
     @staticmethod
-    def of(series: Series, where: Table, mask: Area | None) -> "Listing":
+    def of(series: Series, where: Table) -> "Listing":
         """The rows of the file that the targets `where` were read from."""
         source = source_of(where)
         sites = source.listed or source.sites
         target = source.sites.tables.base.frame.index.get_indexer(sites.tables.base.frame.index)
-        inside = (
-            np.ones(len(target), bool) if mask is None else mask.contains(sites.coords, sites.crs)
-        )
-        return Listing(
-            where, sites, target, inside, _places(where, sites), *_steps(series, where, sites)
-        )
+        step, map_steps = _steps(series, where, sites)
+        return Listing(where, sites, target, _places(where, sites, step), step, map_steps)
 
     @property
     def is_input(self) -> bool:
@@ -75,20 +69,19 @@ class Listing(NamedTuple):
         return Weights(self.column(values, np.isnan(values)), column)
 
 
-def summed_rows(series: Series, listing: Listing, weights: Weights, shares: Shares) -> pd.DataFrame:
+def summed_rows(
+    series: Series, listing: Listing, weights: Weights, shares: pd.DataFrame
+) -> pd.DataFrame:
     """The table, with the columns map, row, target, zone, share, weight and inside.
 
     The target is -1 for a row that should count and cannot be predicted. The weight is the
     row's own, before its share in the zone.
 
     Args:
-        shares: of the listed rows in the zones.
+        shares: the row, zone and share of each part of a listed row, and whether that part is
+            inside any mask.
     """
-    rows = _rows_of_maps(series, listing)
-    rows = rows.merge(
-        pd.DataFrame({"row": shares.target, "zone": shares.zone, "share": shares.share})
-    )
-    rows["inside"] = listing.inside[rows["row"]]
+    rows = _rows_of_maps(series, listing, weights).merge(shares)
     rows["target"] = np.where(rows.pop("usable") & rows["inside"], listing.target[rows["row"]], -1)
     counted = rows["row"][rows["target"] >= 0].to_numpy()
     if weights.column is not None:
@@ -102,13 +95,17 @@ def summed_rows(series: Series, listing: Listing, weights: Weights, shares: Shar
     return rows
 
 
-def _places(where: Table, sites: Sites) -> np.ndarray:
-    """The input's places go by their key. Another file's key may be that of a whole district."""
-    tables, source = sites.tables, source_of(where)
-    if (key := tables.keys.get(tables.base)) is not None:
-        return pd.factorize(match_keys(tables.base.frame[key]))[0]
-    keys = [match_keys(tables.text(x)) for x in source.columns.key[:1] if tables.has(x)]
-    return pd.MultiIndex.from_arrays([*sites.coords.T, *keys]).factorize()[0]
+def _places(where: Table, sites: Sites, step: np.ndarray | None) -> np.ndarray:
+    """A number for each row's place: by its key, unless one key is in two spots at one time."""
+    tables, columns = sites.tables, source_of(where).columns
+    key = tables.keys.get(tables.base)
+    keys = [] if key is None else [match_keys(tables.base.frame[key])]
+    keys = keys or [match_keys(tables.text(x)) for x in columns.key[:1] if tables.has(x)]
+    spots = pd.MultiIndex.from_arrays([*sites.coords.T, *keys]).factorize()[0]
+    if key is None or step is None:
+        return spots
+    by_key = pd.factorize(keys[0])[0]
+    return by_key if pd.Series(spots).groupby([by_key, step]).nunique().max() == 1 else spots
 
 
 def _steps(series: Series, where: Table, sites: Sites) -> tuple[np.ndarray | None, np.ndarray]:
@@ -132,7 +129,7 @@ def _steps(series: Series, where: Table, sites: Sites) -> tuple[np.ndarray | Non
     return ranks[: -len(maps)], ranks[-len(maps) :]
 
 
-def _rows_of_maps(series: Series, listing: Listing) -> pd.DataFrame:
+def _rows_of_maps(series: Series, listing: Listing, weights: Weights) -> pd.DataFrame:
     """The rows that stand for the places in each map, and whether they can be used there.
 
     A place with no row at a map's time or level takes its latest, or else its first.
@@ -153,7 +150,7 @@ def _rows_of_maps(series: Series, listing: Listing) -> pd.DataFrame:
     cells = pd.DataFrame({"map": numbers, "place": wanted.place, "step": source, "usable": is_own})
     cells = cells[is_own | lifetimes.allow(wanted)]
     if absent := int((~cells["usable"]).sum()):
-        cells["usable"] |= _may_borrow(series, listing, absent)
+        cells["usable"] |= _may_borrow(series, listing, weights, absent)
     found = cells.merge(pd.DataFrame({"row": rows, **own._asdict()}))
     return found[["map", "row", "usable"]].sort_values(["map", "row"])
 
@@ -163,7 +160,7 @@ def _exposures(listing: Listing) -> np.ndarray | None:
     return tables.numbers(names[:1], "exposure")[:, 0] if names and tables.has(names[0]) else None
 
 
-def _may_borrow(series: Series, listing: Listing, absent: int) -> bool:
+def _may_borrow(series: Series, listing: Listing, weights: Weights, absent: int) -> bool:
     """Whether a place can count at a time or level at which it has no row; a warning says."""
     path, frame = listing.sites.tables.base.path, source_of(listing.where).covariates
     if series.timed:
@@ -174,6 +171,11 @@ def _may_borrow(series: Series, listing: Listing, absent: int) -> bool:
                 "the rows are of different places at different times, so their sums cannot be "
                 "compared: give the same places for all with --at, or a grid"
             )
+            return False
+    elif not any(re.search(r"\d", label) for label in series.maps):
+        # Levels such as men and women are groups, and one group's people are not another's.
+        by_level = pd.Series(weights.values).groupby([listing.place, listing.step]).sum()
+        if by_level.groupby(level=0).nunique().max() > 1:
             return False
     if listing.is_input or len(np.unique(listing.step)) > 1:  # type: ignore[arg-type]
         warn(
@@ -198,8 +200,13 @@ def _once_a_place(
     )
     if is_exposure and listing.is_input:
         return 1.0
-    apart = [x for x in columns.terms if is_exposure and x != series.each and tables.has(x)]
-    keys = [rows["map"], rows["zone"], listing.place[rows["row"]]]
+    # Any column can tell groups of people apart, unless it may be a time that is not named.
+    is_dated = not series.each or listing.step is not None
+    names = (
+        list(tables.base.frame.columns.drop_duplicates(keep=False)) if is_dated else columns.terms
+    )
+    apart = [x for x in names if is_exposure and x != series.each and tables.has(x)]
+    keys = [rows["map"], rows["zone"], rows["inside"], listing.place[rows["row"]]]
     keys += [match_keys(tables.text(x)).to_numpy()[rows["row"]] for x in apart]
     groups = rows["weight"].groupby(keys)
     if not (repeated := (sizes := groups.transform("size")) > 1).any():

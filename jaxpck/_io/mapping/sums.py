@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..._core.basics.labels import one_spelling
 from ..._core.basics.messages import citing, rows_of, warn
 from ..._core.predictors.predictor import Predictor
 from ..._core.predictors.summands import warn_of_lost_weight
@@ -18,7 +17,7 @@ from ..._core.space.grid import Grid
 from ..._core.space.shapes import polygons_only
 from ..._core.space.shares import Shares, as_polygons, on_grid
 from ..._core.space.study_area import Area
-from ..._core.space.zones import Listed, OverCells, places_within
+from ..._core.space.zones import Listed, OverCells
 from ..._extras import require
 from ..._wording import Rows, some_rows
 from ..reading.sites import read_places
@@ -29,6 +28,7 @@ from .extent import touching
 from .maps import Map, Series
 from .summed_rows import Listing, summed_rows
 from .weights import cell_weights, row_weights
+from .zone_shares import zone_shares
 
 Results = dict[str, dict[str, np.ndarray]]  # the columns of each map, by its label
 
@@ -62,6 +62,7 @@ class Sums(NamedTuple):
         zones: Path | str | None,
         weights: str | None,
         area: Area | None,
+        cutting: bool = True,
     ) -> "Sums":
         """The sums over a file of polygons, over the labels of a column, or over everything.
 
@@ -69,14 +70,18 @@ class Sums(NamedTuple):
             where: the targets of all the times or levels.
             weights: a column, a number or a raster; by default the exposure, or a cell's area.
             area: the boundary that the sums stop at, if any.
+            cutting: whether a cell or an area that it cuts counts by its share, or by its centre.
         """
         polygons = _read_zones(zones, series.table) if isinstance(zones, Path) else None
         if isinstance(where, Grid):
             if isinstance(zones, str):
                 raise ValueError(f"--zones {zones} is no file, and a grid has no columns")
-            return _over_cells(series, where, polygons, weights, area)
-        listing = Listing.of(series, where, area)
-        return _over_rows(series, listing, zones if isinstance(zones, str) else polygons, weights)
+            return _over_cells(series, where, polygons, weights, area if cutting else None)
+        listing = Listing.of(series, where)
+        shares, named = zone_shares(
+            listing, zones if isinstance(zones, str) else polygons, area, cutting
+        )
+        return _over_rows(series, listing, shares, named, weights)
 
     def results(self, fitted: Predictor, threshold: float | None = None) -> Results:
         """The totals of each map, with the weight that was summed."""
@@ -171,19 +176,22 @@ def _clipped(polygons: np.ndarray, boundary: Any, zones: Table) -> np.ndarray:
 
 
 def _over_rows(
-    series: Series, listing: Listing, zones: Table | str | None, weights: str | None
+    series: Series,
+    listing: Listing,
+    shares: pd.DataFrame,
+    named: Table | pd.DataFrame | None,
+    weights: str | None,
 ) -> Sums:
     """Each map sums its lines of the table of `summed_rows`."""
     values, meaning = row_weights(weights, listing)
-    shares, named = _shares(listing, zones)
     table, count = summed_rows(series, listing, values, shares), 1 if named is None else len(named)
     if not (table["target"] >= 0).any():
         raise ValueError("no target lies in any zone: check their units and CRS")
     with citing("zones", lambda rows: _named(named, rows)):
-        _review_losses(table, count, masked_too=zones is not None)
+        _review_losses(table, count, masked_too=named is not None)
     # The people of a support are at points, which only the library's own search can assign.
-    by_people = isinstance(zones, Table) and listing.where.support is not None
-    each = {}
+    by_people = isinstance(named, Table) and listing.where.support is not None
+    each, whole = {}, shares.groupby(listing.target[shares["row"]])["share"].sum()
     for (label, own), lines in zip(
         series.maps.items(), _by_map(table, len(series.maps)), strict=True
     ):
@@ -192,7 +200,8 @@ def _over_rows(
         )
         weight, own = lines["weight"].to_numpy(), own.over(some_of(listing.where, targets))
         if by_people:
-            each[label] = Sum(own, weight[first], named.shapes)  # type: ignore[union-attr]
+            inside = np.bincount(position, lines["share"]) / whole.loc[targets].to_numpy()
+            each[label] = Sum(own, weight[first] * inside, named.shapes)  # type: ignore[union-attr]
         else:
             listed = Shares(position, lines["zone"].to_numpy(), lines["share"].to_numpy() * weight)
             each[label] = Sum(own, 1.0, Listed(count, listed))
@@ -204,36 +213,6 @@ def _by_map(table: pd.DataFrame, count: int) -> Iterator[pd.DataFrame]:
     table = table[table["target"] >= 0]
     groups, empty = table.groupby("map").indices, table[:1].assign(weight=0.0)
     return (table.iloc[groups[x]] if x in groups else empty for x in range(count))
-
-
-def _shares(
-    listing: Listing, zones: Table | str | None
-) -> tuple[Shares, Table | pd.DataFrame | None]:
-    """The share of each listed row in each zone, and the zones as the output shows them."""
-    sites, rows = listing.sites, np.arange(len(listing.place))
-    if zones is None:
-        return Shares(rows, 0 * rows, np.ones(len(rows))), None
-    if isinstance(zones, Table):
-        # In a long table many rows have one shape, which is cut only once.
-        _, firsts, same = np.unique(np.c_[listing.place, sites.coords], True, True, axis=0)
-        shapes = None if sites.polygons is None else sites.polygons.iloc[firsts]
-        found = places_within(as_polygons(zones.shapes), sites.coords[firsts], sites.crs, shapes)
-        table = pd.DataFrame({"row": rows, "target": same.ravel()}).merge(
-            pd.DataFrame(found._asdict())
-        )
-        return Shares(*(table[x].to_numpy() for x in ("row", "zone", "share"))), zones
-    cells = sites.tables.labels(zones).to_numpy(object)
-    labels = one_spelling(pd.Series(listing.column(cells, cells == "")).replace("", None), zones)
-    names = pd.Index(labels[listing.inside].dropna().unique())
-    if not len(names):
-        raise ValueError(f"{sites.tables.base.path}: column {zones!r} names no zone")
-    if (blank := labels.isna().to_numpy() & listing.inside).any():
-        warn(
-            f"{blank.sum():,} rows have no {zones!r}, and are in no zone: "
-            + sites.tables.base.lines(blank)
-        )
-    codes = names.get_indexer(labels)
-    return Shares(rows, codes, np.ones(len(rows))).where(codes >= 0), pd.DataFrame({zones: names})
 
 
 def _review_losses(table: pd.DataFrame, zones: int, masked_too: bool) -> None:

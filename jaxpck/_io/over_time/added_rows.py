@@ -19,6 +19,7 @@ from .dropped_rows import dropped_cells, place_names
 from .lifetimes import Cells, Ground, Lifetimes
 from .time_column import time_columns
 
+_MANY_PLACES = 5
 _MOST_GAPS, _MOST_ROWS = 4, 20_000_000  # places and times for each row; and in all
 
 
@@ -29,6 +30,7 @@ class Gaps:
         place: the number of each row's place.
         ground: where each place is.
         names: the key of each place, if another file lists the places.
+        exposure: of each row, if it is at hand.
     """
 
     def __init__(
@@ -39,6 +41,7 @@ class Gaps:
         place: np.ndarray,
         ground: Ground,
         names: pd.Series | None,
+        exposure: np.ndarray | None,
     ) -> None:
         self.tables, self.columns, self.sheet, self.names = tables, columns, sheet, names
         self.places = len(ground.location)
@@ -53,8 +56,6 @@ class Gaps:
         self.steps = np.flatnonzero(~np.isin(self.times, times.values[stray]))
         self.rows = Cells(place, np.searchsorted(past, times.values))
         self.cell = pd.Series(place * self.past + self.rows.step)
-        own = self._own(*columns.scales)
-        exposure = sheet.reading(own[0], "exposure").values if own and not columns.values else None
         self.lifetimes = Lifetimes.of(self.rows, ground, exposure)
         self.text = sheet.frame.apply(as_text)
         self.matched = self.text.apply(match_keys)
@@ -68,7 +69,7 @@ class Gaps:
         zero = (new.step < self.past) & self.columns.fill_zeros
         if self.columns.fill_zeros:
             zero &= ~self._dropped(new, axes)
-        self._review_gaps(missing, int(zero.sum()))
+        self._review_gaps(missing, int(zero.sum()), bool((new.step < self.past).any()))
         if not len(new.place):
             return
         # Where a place has several rows at a time, such as one an age, it gets as many.
@@ -97,7 +98,18 @@ class Gaps:
         No other place is given a row at such a time. The data's own check names those rows.
         """
         sizes = pd.Series(times.values).groupby(times.values).size()
-        stray = stray_times(times.values) & (sizes[times.values] < sizes.median() / 2).to_numpy()
+        thin = (sizes[times.values] < sizes.median() / 2).to_numpy()
+        stray = stray_times(times.values) & thin
+        if sizes.median() >= max(0.9 * self.places, _MANY_PLACES):  # nearly all report every time
+            full = sizes.index[sizes >= sizes.median() / 2]
+            reach = 1.5 * np.diff(full.to_numpy(float)).min(initial=np.inf)
+            lone = (times.values < full[0] - reach) | (times.values > full[-1] + reach)
+            if (lone := lone & (sizes[times.values] == 1).to_numpy() & ~stray).any():
+                cells = self.sheet.cite(self.sheet.labels(self.reading.names[0])[lone])
+                warn(
+                    f"{self.sheet.path}: a time apart from the rest has one row. Check it: {cells}"
+                )
+            stray |= lone
         if (
             self.columns.forecast
             and (late := stray & (times.values > np.median(times.values))).any()
@@ -146,7 +158,7 @@ class Gaps:
         place, step = known.taken(inside & np.isin(known.step, steps))
         return int(alive.clip(0).sum()) - len(np.unique(place * self.past + step))
 
-    def _review_gaps(self, missing: int, zeros: int) -> None:
+    def _review_gaps(self, missing: int, zeros: int, added: bool) -> None:
         columns, path = self.columns, self.sheet.path
         recurring = len(self.cell) >= 2 * len(np.unique(self.rows.place))
         if zeros:
@@ -157,6 +169,12 @@ class Gaps:
             )
             said = "{}: {:,} of {:,} places and times have no row, and are unobserved{}"
             warn(Message(said, path, missing, missing + self.cell.nunique(), advice))
+        if not recurring and added and self.sheet not in self.tables.keys:
+            said = (
+                "{}: most coordinates have one row only. Each pair is a place of its own, with a "
+                "row at every time. If they are the same places, name those with `key=`"
+            )
+            warn(Message(said, path))
         if not recurring and columns.forecast and (own := self._own(*columns.covariates)):
             warn(f"{path}: the forecast keeps each place's own {', '.join(map(repr, own))}")
 

@@ -5,15 +5,15 @@ from difflib import SequenceMatcher
 import numpy as np
 import pandas as pd
 
+from ..reading.sites import NO_POSITION
 from ..sheets.layout import match_keys
-from ..sheets.numerals import MISSING
 from ..sheets.sheet import Sheet
 from .lifetimes import Cells
 from .time_column import TimeColumns
 
 NO_SUCH_KEY = "having a key that is not in"
 _ALIKE = 0.7  # the share of their letters that two spellings of one key have in common
-_NO_PLACE = (MISSING - {""}) | {"other", "others", "unassigned", "unspecified", "not known"}
+_NO_PLACE = {"unknown", "other", "others", "unassigned", "unspecified", "not known"}
 
 
 def dropped_cells(
@@ -40,9 +40,14 @@ def dropped_cells(
         keys = place_names(frame, identity).to_numpy()[steps >= 0]
         for key, own in pd.Series(steps[steps >= 0]).groupby(keys):
             places = np.flatnonzero(names == key)
-            if not len(places) and reason.startswith(NO_SUCH_KEY) and key not in _NO_PLACE:
+            if (
+                not len(places)
+                and reason.startswith((NO_SUCH_KEY, NO_POSITION))
+                and key not in _NO_PLACE
+            ):
                 places = np.setdiff1d(range(len(names)), rows.place[np.isin(rows.step, own)])
-                places = places[_most_alike(str(key), names[places])]
+                if reason != NO_POSITION:
+                    places = places[_most_alike(str(key), names[places])]
             found.append(Cells(places.repeat(len(own)), np.tile(own, len(places))))
     return Cells(*map(np.concatenate, zip(*found, strict=True)))
 

@@ -16,7 +16,8 @@ from ..._core.space.shapes import mended
 from ..._extras import require
 
 _OVERLAP = 0.1  # of the smaller polygon, which is more than two drawings of one border leave
-_FEW_GAPS = 0.02  # of a table's places and times, for it to count as complete
+_FEW_GAPS = 0.1  # of a table's places and times, for it to count as complete
+_JUMP = 0.1  # of a place's exposure from one time to the next, which is more than growth gives
 _SAME_PEOPLE = 0.25  # the difference between the exposures of the old places and the new
 
 
@@ -116,8 +117,8 @@ class Lifetimes(NamedTuple):
         a, b = pairs[:, ground.overlap(pairs)]
         ends, begins = np.zeros((2, count), bool)
         ends[a[last[b] > last[a]]] = begins[a[first[b] < first[a]]] = True
-        if ground.polygons is None and exposure is not None:
-            ended, begun = _replaced(rows, first, last, exposure, seen.nnz)
+        if exposure is not None:
+            ended, begun = _replaced(rows, first, last, exposure)
             ends, begins = ends | ended, begins | begun
         pair, step = seen[b].nonzero() if len(b) else (a, b)
         changed = np.union1d(a, np.flatnonzero(ends | begins))
@@ -131,19 +132,24 @@ class Lifetimes(NamedTuple):
 
 
 def _replaced(
-    rows: Cells, first: np.ndarray, last: np.ndarray, exposure: np.ndarray, cells: int
+    rows: Cells, first: np.ndarray, last: np.ndarray, exposure: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Flags for the places that end, and those that begin, where there are no polygons to tell.
+    """Flags for the places that end, and for those that begin, as the exposures show it.
 
-    That is where an otherwise complete table hands about as many people from some to others.
+    That is where an otherwise complete table hands the people of the places that end to those
+    that begin, or to places that go on with a jump, as after a merger.
     """
     ends, begins = np.zeros((2, len(first)), bool)
+    people = pd.Series(np.nan_to_num(exposure)).groupby(list(rows)).sum()
     spans = (last - first + 1)[np.isfinite(first)]
-    if cells < (1 - _FEW_GAPS) * spans.sum() or spans.mean() < 2:
+    if len(people) < (1 - _FEW_GAPS) * spans.sum() or spans.mean() < 2:
         return ends, begins
-    leaving, arriving = (
-        np.bincount(rows.step, np.nan_to_num(exposure) * (rows.step == x[rows.place]))
-        for x in (last, first)
-    )
-    handed = np.abs(arriving[1:] - leaving[:-1]) < _SAME_PEOPLE * leaving[:-1]
+    place, step = (people.index.get_level_values(x).to_numpy() for x in (0, 1))
+    change = people.groupby(level=0).diff().fillna(0)
+    jumps = (change.abs() > _JUMP * people).to_numpy()
+    jumps = jumps & (jumps.mean() < 0.2)  # an effort varies all the time, and then tells nothing
+    leaving = np.bincount(step, people * (step == last[place]))[:-1]
+    arriving = np.bincount(step, people * (step == first[place]))[1:]
+    moved = np.bincount(step, change * jumps)[1:]
+    handed = np.abs(arriving + moved - leaving) < _SAME_PEOPLE * np.maximum(leaving, arriving)
     return np.isin(last, np.flatnonzero(handed)), np.isin(first, np.flatnonzero(handed) + 1)

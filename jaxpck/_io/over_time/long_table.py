@@ -7,11 +7,14 @@ import numpy as np
 import pandas as pd
 
 from ..._core.basics.messages import warn
+from ..._core.space.crs import WGS84, as_crs, lonlat_columns
+from ..._core.space.geometry import at_null_island
 from ..._wording import Message
 from ..columns import Columns
 from ..joining.extra_rows import places
 from ..joining.join import Tables, report_keys, unique_keys
 from ..joining.strata import area_of_rows, own_columns
+from ..reading.sites import NO_POSITION
 from ..sheets.layout import match_keys
 from ..sheets.sheet import Sheet
 from .added_rows import Gaps
@@ -54,11 +57,21 @@ def arrange(tables: Tables, columns: Columns, axes: Sequence[str]) -> None:
         sheet.leave_out(found < 0, f"{NO_SUCH_KEY} {home.path}")
         place, firsts = found[found >= 0], np.arange(len(home.frame))
     else:
+        if sheet not in tables.keys and len(axes) == 2:  # such a row would be a place of its own
+            coords = np.column_stack(
+                [sheet.reading(x, "coordinate").values for x in own_columns(tables, sheet, axes)]
+            )
+            crs = as_crs(columns.crs) or (WGS84 if lonlat_columns(axes) else None)
+            sheet.leave_out(at_null_island(np.nan_to_num(coords, nan=1e9), crs), NO_POSITION)
         place = area_of_rows(sheet, own_columns(tables, sheet, axes), tables.keys.get(sheet))
         firsts = np.unique(place, return_index=True)[1]
     location = places(home, own_columns(tables, home, axes), None)[firsts]
     ground = Ground.of(location, None if home.shapes is None else home.shapes.iloc[firsts])
-    Gaps(tables, columns, sheet, place, ground, names).fill(axes)
+    exposure = None
+    for file, own in ((home, firsts[place]), (sheet, slice(None))) if not columns.values else ():
+        if scales := own_columns(tables, file, columns.scales):
+            exposure = file.reading(scales[0], "exposure").values[own]
+    Gaps(tables, columns, sheet, place, ground, names, exposure).fill(axes)
     others = [x for x in tables.sheets if x is not sheet]
     tables.line_up(sheet, rows := {x: _rows(tables, columns, sheet, x) for x in others})
     if home is not sheet and home.shapes is not None:

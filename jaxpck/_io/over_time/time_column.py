@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..._core.basics.messages import citing, warn
 from ..._core.calendars.clock import Times
-from ..._core.calendars.column import MONTH_NAME, NEEDED, WEEK_NAME, TextColumn
+from ..._core.calendars.column import MONTH_NAME, NEEDED, QUARTER_NAME, WEEK_NAME, TextColumn
 from ..._core.calendars.formats import PACKED_DATES, Notation, month_number
 from ..._core.calendars.weeks import CALENDARS, WeekCalendar
 from ..._wording import Message
@@ -19,7 +19,7 @@ from ..sheets import numerals
 from ..sheets.cells import as_text
 from ..sheets.sheet import Sheet
 
-_PARTS = {"week": WEEK_NAME, "month": MONTH_NAME, "quarter": r"quarter|^(q|qtr|trimestre|quartal)$"}
+_PARTS = {"week": WEEK_NAME, "month": MONTH_NAME, "quarter": QUARTER_NAME}
 _YEAR_NAME = r"year|^(yr|jahr|ann[ée]e|a[ñn]o)$"
 _DATE_NAME = rf"date|datum|fecha|^(data|dia|jour|tag|period)$|day|{WEEK_NAME}|{MONTH_NAME}"
 _NUMBER = r"[-+]?[\d.,]+(?:[eE][-+]?\d+)?|"
@@ -99,7 +99,7 @@ class TimeColumns(NamedTuple):
                 return float(own.times(np.array(float(text))).values)
             column = TextColumn([text], "--times")
             fits = isinstance(own, Notation) and column.fits(own)
-            return column.days(own if fits else column.notation(self.calendar))[0]  # type: ignore[arg-type]
+            return column.days(own if fits else column.notation(self.calendar, False))[0]  # type: ignore[arg-type]
         return np.nan
 
     def write(self, sheet: Sheet, times: np.ndarray) -> dict[str, list[str]]:
@@ -126,9 +126,8 @@ def time_columns(
     """
     columns = tuple(sheet.named(name)[0] for name in names)
     if columns not in sheet.decisions:
-        calendar = CALENDARS[weeks] if weeks else like and like.calendar
         with citing("data", sheet.citation):
-            notation = _choose(sheet, columns, calendar, like and like.notation)
+            notation = _choose(sheet, columns, CALENDARS[weeks] if weeks else None, like)
         sheet.decisions[columns] = TimeColumns(columns, notation)
     return sheet.decisions[columns]
 
@@ -139,24 +138,38 @@ def read_times(sheet: Sheet, columns: Columns, like: TimeColumns | None = None) 
 
 
 def _choose(
-    sheet: Sheet,
-    names: tuple[str, ...],
-    calendar: WeekCalendar | None,
-    like: Notation | Numbers | None,
+    sheet: Sheet, names: tuple[str, ...], calendar: WeekCalendar | None, like: TimeColumns | None
 ) -> Notation | Numbers:
     if len(names) == 2 and not _part_named(names[1]):
         said = "{}: after the year, `time=` takes a column named week, month or quarter, got {!r}"
         raise ValueError(Message(said, sheet.path, names[1]))
     column = _text_column(sheet, names)
-    if isinstance(like, Notation) and column.fits(like):
-        return like._replace(example=max(column.texts, key=len))
-    if not _holds_numbers(pd.Series(column.cells, dtype=str)):
-        return column.notation(calendar)
+    if len(names) == 2:
+        _refuse_seasons(column, names[0])
+    if not _holds_numbers(pd.Series(column.cells, dtype=str), names[0]):
+        if like is None:
+            return column.notation(calendar)
+        return column.notation(like.calendar or calendar, is_given=False)
     numbers = _numbers(sheet, names[0])
     _refuse_digits(column)
-    if isinstance(like, Numbers):
-        return like
+    usual = like.notation if like and isinstance(like.notation, Numbers) else None
+    if usual and (not usual.serial or _are_serials(numbers)):
+        return usual
     return _serials(numbers, column) or _season(sheet, numbers, column) or Numbers()
+
+
+def _refuse_seasons(column: TextColumn, year_name: str) -> None:
+    """Refuse years that are those in which a season began: they change in the middle of a year."""
+    numbers = pd.Series(column.cells, dtype=str).str.extract(r"^(\d{4})-[A-Z](\d+)$").astype(float)
+    years, parts = np.diff(numbers[0]), np.diff(numbers[1])
+    at_new_year = ((years == 1) & (parts < -numbers[1].max() / 2)).any()
+    midway = ((years == 1) & (parts == 1)).any() or re.search("season|saison", year_name.casefold())
+    restarts = ((years == 0) & (parts <= 1 - numbers[1].max()) & (parts < -2)).any()
+    if midway and restarts and not at_new_year:
+        raise ValueError(
+            f"{column.subject} starts again within one {year_name!r}, as if that were the year in "
+            "which a season began. Give each row its own calendar year"
+        )
 
 
 def _part_named(column: str) -> str | None:
@@ -183,10 +196,12 @@ def _cells(columns: list[pd.Series], names: Sequence[str]) -> pd.Series:
     return year + f"-{kind[0].upper()}" + part
 
 
-def _holds_numbers(cells: pd.Series) -> bool:
+def _holds_numbers(cells: pd.Series, name: str) -> bool:
     """Whether most cells are plain numbers, and not codes such as 20240331 or 202413."""
     distinct = cells.drop_duplicates()
     numbers = cells.str.fullmatch(_NUMBER) & (cells.str.count(r"\.") < 2)
+    if _part_named(name) == "quarter" and distinct.str.fullmatch(r"\d{4}[.0]?[1-4]").all():
+        return False
     dated = Notation(PACKED_DATES, "")
     dates = distinct.str.fullmatch(r"(19|20)\d{6}") & distinct.map(dated.read).notna()
     periods = distinct.str.fullmatch(_PACKED_PERIOD)
@@ -214,7 +229,8 @@ def _refuse_digits(column: TextColumn) -> None:
     """Refuse numbers such as 2023.10, whose digits are a year and a month."""
     texts = pd.Series(column.texts)
     merged = {f"{x}0" for x in texts[texts.str.fullmatch(r"\d{4}\.[1-5]")]} & set(texts)
-    if merged or any(texts.str.fullmatch(x).all() for x in _DIGITS):
+    quarters = texts.str.fullmatch(r"\d{4}\.[1-4]").all() and texts.str[:4].nunique() > 1
+    if merged or quarters or any(texts.str.fullmatch(x).all() for x in _DIGITS):
         raise ValueError(
             Message(
                 "{} has numbers such as {}, which jump at each new year. Write weeks as 2024-W13 "
@@ -226,11 +242,15 @@ def _refuse_digits(column: TextColumn) -> None:
         )
 
 
+def _are_serials(numbers: np.ndarray) -> bool:
+    """Whether nearly all the numbers would be recent dates in a spreadsheet."""
+    low, high = np.quantile(numbers, [0.05, 0.95], method="nearest")
+    return bool(_SERIALS[0] <= low and high <= _SERIALS[1])
+
+
 def _serials(numbers: np.ndarray, column: TextColumn) -> Numbers | None:
     """Dates that a spreadsheet has written as numbers, if the header speaks of dates."""
-    if not _SERIALS[0] <= np.median(numbers) <= _SERIALS[1] or np.ptp(
-        np.quantile(numbers, [0.05, 0.95])
-    ) > np.ptp(_SERIALS):
+    if not _are_serials(numbers):
         return None
     serials = Numbers(serial=True)
     example = f"{column.texts[0]} for {serials.times(numbers[:1]).labels[0]}"
@@ -242,6 +262,18 @@ def _serials(numbers: np.ndarray, column: TextColumn) -> Numbers | None:
         f"({example}), name the column date"
     )
     return None
+
+
+def _start_of_season(numbers: np.ndarray, period: int) -> float | None:
+    """The week or month that a file begins with, if it then rises through a new year."""
+    steps, distinct = np.diff(numbers), np.unique(numbers)
+    rising = (steps > 0).sum() > (steps < 0).sum()
+    if not (rising and numbers[-1] < numbers[0] and np.ptp(distinct) > 0.8 * (period - 1)):
+        return None
+    if (gaps := np.diff(distinct)).max() > 1 + period / 8:  # the part of the year with no rows
+        first = distinct[gaps.argmax() + 1]
+        return first if numbers[-1] < first <= numbers[0] else None
+    return numbers[0] if numbers[-1] == numbers[0] - 1 else None
 
 
 def _season(sheet: Sheet, numbers: np.ndarray, column: TextColumn) -> Numbers | None:
@@ -258,16 +290,10 @@ def _season(sheet: Sheet, numbers: np.ndarray, column: TextColumn) -> Numbers | 
         said = "{} starts again in each {!r}, so the {}s of different years are taken as one. {}"
         warn(Message(said, column.subject, years[0], part, advice))
         return None
-    falls = np.flatnonzero(np.diff(order) < 0)
-    if (
-        len(falls) == 1
-        and order[-1] < order[0]
-        and order.max() - order.min() > 0.8 * (period - 1)
-        and len(order) > 2
-    ):
+    if (first := _start_of_season(numbers, period)) is not None:
         said = "{} starts again after {:g}, which is taken as a new year after {} {}s. {}"
         warn(Message(said, column.subject, order.max(), period, part, advice))
-        return Numbers(first=order[0], period=period)
+        return Numbers(first=first, period=period)
     if np.diff(np.sort(order)).max(initial=0) > period - np.ptp(order) + period / 8:
         said = "{} has {}s from both ends of a year, which are taken to be of one year. {}"
         warn(Message(said, column.subject, part, advice))

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..._core.basics.labels import one_spelling
 from ..._core.basics.messages import refuse_rows, warn
-from ..._core.covariates.formula import codes_in
+from ..._core.covariates.formula import uses_in
 from ..._wording import Message
 from ..columns import Columns
 from ..joining.join import Tables
@@ -26,7 +26,8 @@ def open_rasters(columns: Columns) -> "dict[str, Raster]":
     """By the covariates' names."""
     from ..._core.rasters.raster import Raster  # imports JAX
 
-    files, coded = columns.rasters.values(), columns.coded if columns.rasters else ()
+    uses = uses_in(columns.formula)
+    coded, files = columns.categories | uses.levelled | uses.compared, columns.rasters.values()
     return {x.name: Raster(x.path, x.layer, categorical=x.name in coded) for x in files}
 
 
@@ -43,13 +44,15 @@ def read_covariates(
     """
     if twice := [name for name in columns.terms if columns.terms.count(name) > 1]:
         raise ValueError(f"the covariate {twice[0]!r} is named twice")
-    sampled = {}
-    named = {
-        x.name for text, x in columns.rasters.items() if {text, x.name} & {*columns.categorical}
-    }
-    levelled = named | (codes_in(columns.formula, compared=False) if columns.formula else set())
-    for name, raster in open_rasters(columns).items():
-        sampled[name] = _sampled(raster, sites, support)
+    rasters, uses = open_rasters(columns), uses_in(columns.formula)
+    sampled = {name: _sampled(raster, sites, support) for name, raster in rasters.items()}
+    named = {name for name, x in rasters.items() if x.categorical} - uses.levelled - uses.compared
+    named |= columns.categories
+    levelled = named | uses.levelled
+    if support is not None or sites.polygons is not None:
+        for name in uses.doubtful.intersection(rasters) - levelled:
+            said = "{!r} is averaged over each area. If it holds classes, name it in `categorical=`"
+            warn(Message(said, name))
     for file in columns.rasters.values():
         if (lost := np.isnan(sampled[file.name])).all() or (like is None and lost.mean() > 0.5):
             raise ValueError(

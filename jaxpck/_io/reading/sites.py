@@ -17,6 +17,8 @@ from ..sheets.open_sheet import Options, read_sheet
 if TYPE_CHECKING:
     from geopandas import GeoSeries
 
+NO_POSITION = "of unknown position, since (0, 0) is far from the other sites"
+
 
 class Sites(NamedTuple):
     """Rows of the user's files, with the coordinates of each and the columns they came from."""
@@ -138,7 +140,7 @@ def without_placeholders(sites: Sites) -> Sites:
     from ..._core.space.geometry import at_null_island  # imports JAX
 
     unknown = at_null_island(sites.coords, sites.crs)
-    sites.tables.leave_out(unknown, "of unknown position, since (0, 0) is far from the other sites")
+    sites.tables.leave_out(unknown, NO_POSITION)
     return sites._replace(coords=sites.coords[~unknown])
 
 
