@@ -159,3 +159,18 @@ def test_a_level_for_each_row_is_refused_by_name():
         pck.Measurements(np.arange(30_000), np.ones(30_000), drift=names)
     with pytest.raises(ValueError, match="'village' has 90 levels"):
         METHODS["lognormal"]({"village": names["village"][:90]})
+
+
+@pytest.mark.parametrize("name", ["lognormal", "drift"])
+def test_cross_validation_names_the_rows_that_alone_have_a_level(name):
+    states = pd.DataFrame({"state": STATES})
+    states.loc[[4, 7], "state"] = "Guam"
+    fitted = METHODS[name](states)
+    assert np.isfinite(fitted.cross_validate().mean).all()
+    with pytest.raises(ValueError, match="trend without row 4, 7, as when"):
+        fitted.cross_validate(
+            folds=np.where(np.isin(np.arange(90), [4, 7, 8]), 0, np.arange(90) % 5 + 1)
+        )
+    states.loc[7, "state"] = "New York"
+    with pytest.raises(ValueError, match="trend without row 4, as when"):
+        METHODS[name](states).cross_validate()
