@@ -85,7 +85,7 @@ def write_shapes(path: Path, frame: pd.DataFrame, shapes: "GeoSeries") -> None:
             pyogrio.write_dataframe(layer, content, path.stem, DRIVERS[suffix])
     except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
         raise OSError(f"cannot write {path.name}: {error}") from None
-    path.write_bytes(content.getbuffer())
+    path.write_bytes(content.getvalue())
 
 
 def note_missing_crs(crs: str | None) -> None:
