@@ -76,6 +76,9 @@ class Latent(LogLinear):
             held.mean, self.with_slope_error(held.variance, terms, variable), terms, variable
         )
 
+    def check_folds(self, variable: int, folds: Folds) -> None:
+        self.field.require_trend(sites_of(self.counts), variable, folds)
+
     def hold_out(self, variable: int, folds: Folds) -> HeldOut:
         return as_risk(self, self.field.hold_out(variable, folds), variable)
 

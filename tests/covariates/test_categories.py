@@ -161,11 +161,16 @@ def test_a_level_for_each_row_is_refused_by_name():
         METHODS["lognormal"]({"village": names["village"][:90]})
 
 
-@pytest.mark.parametrize("name", ["lognormal", "drift"])
-def test_cross_validation_names_the_rows_that_alone_have_a_level(name):
+def by_area(covariates):
+    support = pck.areal.Support(COORDS, 1, np.arange(90))
+    return pck.lognormal.condition(MODEL, DATA, covariates=covariates, support=support)
+
+
+@pytest.mark.parametrize("condition", [METHODS["lognormal"], METHODS["drift"], by_area])
+def test_cross_validation_names_the_rows_that_alone_have_a_level(condition):
     states = pd.DataFrame({"state": STATES})
     states.loc[[4, 7], "state"] = "Guam"
-    fitted = METHODS[name](states)
+    fitted = condition(states)
     assert np.isfinite(fitted.cross_validate().mean).all()
     with pytest.raises(ValueError, match="trend without row 4, 7, as when"):
         fitted.cross_validate(
@@ -173,4 +178,4 @@ def test_cross_validation_names_the_rows_that_alone_have_a_level(name):
         )
     states.loc[7, "state"] = "New York"
     with pytest.raises(ValueError, match="trend without row 4, as when"):
-        METHODS[name](states).cross_validate()
+        condition(states).cross_validate()

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 from jax import Array
 
+from ..._wording import Message, Rows
 from ..basics.arrays import own_blocks, to_host
 from ..data.base import Data
 from ..data.sites import Sites
@@ -17,8 +18,9 @@ from ..likelihood.recurrence import widened
 from ..model.lmc import LMC
 from ..model.support import AtPoints
 from ..results.summary import Means
-from ..results.validation import Folds, HeldOut, by_pool
+from ..results.validation import Folds, Future, HeldOut, by_pool
 from ..runtime.programs import light
+from ..solving.hold_out import indispensable
 from ..solving.solver import System
 from ..solving.standardised import Standardised
 from ..solving.whole import factorize_problem
@@ -39,6 +41,20 @@ class Kriging(Method):
     def hold_out(self, variable: int, folds: Folds) -> HeldOut:
         held = self.hold_out_pools(variable, by_pool(folds, self.sites, variable))
         return held.by_row(self.sites, variable)
+
+    def check_folds(self, variable: int, folds: Folds) -> None:
+        self.require_trend(self.sites, variable, folds)
+
+    def require_trend(self, sites: Sites, variable: int, folds: Folds) -> None:
+        """Refuse folds that leave a coefficient unknown. The values are the pools of `sites`."""
+        if self.whole is None or isinstance(pools := by_pool(folds, sites, variable), Future):
+            return
+        if (needed := indispensable(self.problem, variable, pools)).any():
+            said = (
+                "cross-validation cannot estimate the trend without {}, as when one fold has all "
+                "the sites of a category's level. Merge rare levels, or choose other folds"
+            )
+            raise ValueError(Message(said, Rows(np.asarray(sites.rows[variable])[needed])))
 
     def identity(self) -> Any:
         return self.problem.means, self.problem.support

@@ -32,6 +32,9 @@ class Method(eqx.Module):
     def hold_out(self, variable: int, folds: Folds) -> HeldOut:
         """Predict each of a variable's rows from those outside the fold of its place."""
 
+    def check_folds(self, variable: int, folds: Folds) -> None:
+        """Refuse folds whose rows this method cannot predict from the others."""
+
     @abc.abstractmethod
     def identity(self) -> Any:
         """What a map depends on besides the data and the model, for processes to compare."""

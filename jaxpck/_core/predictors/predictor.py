@@ -221,6 +221,7 @@ class Predictor(eqx.Module):
         index = variable_index(variable, self.data.names)
         labels = split(folds, sites_of(self.data), index, seed, hold_out)
         method = self._forecaster if hold_out == "future" else self._method
+        method.check_folds(index, labels)
         result = score(self.data, index, method.hold_out(index, labels), self.status)
         raise_on_failure(result.status)
         if is_concrete(result):

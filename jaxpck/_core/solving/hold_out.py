@@ -13,7 +13,6 @@ import numpy as np
 from jax import Array
 from scipy.linalg import orth
 
-from ..._wording import Message, Rows
 from ..basics.arrays import diagonal, is_concrete, outer, power_of_two, to_device, to_host
 from ..results.validation import HeldOut
 from ..runtime.chunks import pad
@@ -28,7 +27,6 @@ _NEARLY_ONE = 1 - 1e-9
 
 def hold_out(problem: Standardised, system: System, variable: int, folds: np.ndarray) -> HeldOut:
     """Predict each value of `variable` from the values outside its fold."""
-    _require_estimable_trend(problem, variable, folds)
     sizes = np.bincount(folds)
     order = np.argsort(folds, kind="stable")
     place = np.empty_like(order)
@@ -54,28 +52,22 @@ def hold_out(problem: Standardised, system: System, variable: int, folds: np.nda
     )
 
 
-def _require_estimable_trend(problem: Standardised, variable: int, folds: np.ndarray) -> None:
-    """Refuse folds without which a coefficient of the trend cannot be estimated.
+def indispensable(problem: Standardised, variable: int, folds: np.ndarray) -> np.ndarray:
+    """Flags for the values that fix a coefficient of the trend which no other fold does.
 
     Such a fold's block of the hat matrix has an eigenvalue of 1, so its leverages sum to 1 or more.
     """
-    table = problem.table
+    table, needed = problem.table, np.zeros(len(folds), bool)
     given = table.drift, table.rows[variable], table.observed
     if table.drift is None or not problem.ordinary or not is_concrete(given):
-        return
+        return needed
     drift, rows, observed = map(np.asarray, given)
-    rows, folds = rows[live := observed[rows, variable]], folds[live]
-    basis = orth(np.column_stack([np.ones(len(rows)), drift[rows]]))
-    needed = np.zeros(len(rows), bool)
+    live = np.flatnonzero(observed[rows, variable])
+    basis, folds = orth(np.column_stack([np.ones(len(live)), drift[rows[live]]])), folds[live]
     for fold in np.flatnonzero(np.bincount(folds, np.square(basis).sum(axis=1)) > _NEARLY_ONE):
         left, singular, _ = np.linalg.svd(basis[folds == fold], full_matrices=False)
-        needed[folds == fold] = np.abs(left[:, singular**2 > _NEARLY_ONE]).sum(axis=1) > 1e-4
-    if needed.any():
-        said = (
-            "cross-validation cannot estimate the trend without {}, as when one fold has all the "
-            "sites of a category's level. Merge rare levels, or choose other folds"
-        )
-        raise ValueError(Message(said, Rows(rows[needed])))
+        needed[live[folds == fold]] = np.abs(left[:, singular**2 > _NEARLY_ONE]).sum(axis=1) > 1e-4
+    return needed
 
 
 @program("variable")
