@@ -58,11 +58,11 @@ def indispensable(problem: Standardised, variable: int, folds: np.ndarray) -> np
     Such a fold's block of the hat matrix has an eigenvalue of 1, so its leverages sum to 1 or more.
     """
     table, needed = problem.table, np.zeros(len(folds), bool)
-    given = table.drift, table.rows[variable], table.observed
+    given = table.drift, table.rows[variable], table.weight
     if table.drift is None or not problem.ordinary or not is_concrete(given):
         return needed
-    drift, rows, observed = map(np.asarray, given)
-    live = np.flatnonzero(observed[rows, variable])
+    drift, rows, weight = map(np.asarray, given)
+    live = np.flatnonzero(weight[rows, variable] > 0)
     basis, folds = orth(np.column_stack([np.ones(len(live)), drift[rows[live]]])), folds[live]
     for fold in np.flatnonzero(np.bincount(folds, np.square(basis).sum(axis=1)) > _NEARLY_ONE):
         left, singular, _ = np.linalg.svd(basis[folds == fold], full_matrices=False)
