@@ -41,7 +41,7 @@ _NO_ROOM = errno.ENOSPC, errno.EFBIG, errno.EDQUOT, errno.EIO
 
 
 def check_output(path: Path) -> None:
-    """Refuse, before any work is done, a place that cannot take a file. A trial file tells."""
+    """Refuse an output path before any work is done, if no trial file can be written beside it."""
     with _scratch_for(path) as scratch:
         scratch.write_bytes(b"\0")
 

@@ -21,7 +21,7 @@ _KEEP_LABELS = "C", "relevel", "hashed"  # functions that take a category as it 
 
 
 class Learner(ast.NodeTransformer):
-    """Rewrites code so that it needs nothing of the sites but what it puts in `scope`.
+    """Rewrites a formula's term so that its summaries of the sites are constants in `scope`.
 
     Operators are replaced by those of `operators` on the way.
     """

@@ -52,7 +52,12 @@ class Targets:
         return Targets(targets, frame, targets.crs)
 
     def at(self, time: Any, known: Callable[[], Any] | None = None) -> "Targets":
-        """The same targets at one time, or each at its own. `known` gives the data's times."""
+        """Return these targets with the times at which they are to be predicted.
+
+        Args:
+            time: one time for all the targets, or one for each.
+            known: returns the data's times, whose calendar a week in `time` follows.
+        """
         if (clock := self.frame.clock) is None:
             if time is not None:
                 raise ValueError(Message("the data have no `time=`, so the targets can have none"))

@@ -28,20 +28,24 @@ def zone_shares(
     """
     sites, rows = listing.sites, np.arange(len(listing.place))
     is_cut = mask is not None and cutting and sites.polygons is not None
-    inside = np.ones(len(rows)) if mask is None else 1.0 * mask.contains(sites.coords, sites.crs)
-    if mask is not None and is_cut:
+    inside: np.ndarray
+    if mask is None:
+        inside = np.ones(len(rows))
+    elif not is_cut:
+        inside = 1.0 * mask.contains(sites.coords, sites.crs)
+    else:
         outline = require("geopandas").GeoSeries([mask.shape], crs=mask.crs)
         found = _in_polygons(listing, outline)
         inside = np.bincount(found["row"], found["share"], len(rows))
     named: Table | pd.DataFrame | None = None
     if isinstance(zones, Table):
-        table, named = _in_polygons(listing, as_polygons(zones.shapes)), zones
+        shapes = as_polygons(zones.shapes)
+        table, named = _in_polygons(listing, shapes), zones
     else:
         codes, named = (0 * rows, None) if zones is None else _labelled(listing, zones, inside > 0)
         table = pd.DataFrame({"row": rows, "zone": codes, "share": 1.0})[codes >= 0]
     within = table["share"] * inside[table["row"]]
     if isinstance(zones, Table) and is_cut and listing.where.support is None:
-        shapes = as_polygons(zones.shapes)
         boundary = reproject_shapes(outline.to_numpy(), as_crs(outline.crs), as_crs(shapes.crs))
         clipped = shapes.make_valid().intersection(boundary[0])
         found = table[["row", "zone"]].merge(_in_polygons(listing, clipped), "left")
