@@ -14,10 +14,10 @@ from unittest import mock
 
 import jax
 import numpy as np
+from jaxpck._core.likelihood.layouts import EXACT_COUNTS
 
 import jaxpck as pck
 from benchmarks import harness, peers
-from jaxpck._core.likelihood.layouts import EXACT_COUNTS
 
 jax.config.update("jax_enable_x64", True)
 warnings.simplefilter("ignore", pck.JaxpckWarning)

@@ -7,12 +7,12 @@ from . import _source  # noqa: F401  (notes the state of the files now)
 
 if TYPE_CHECKING:
     from . import areal, bayes, io, lognormal, nonparametric, plot, simulate, study, trend
+    from ._core.basics.flags import Flag
     from ._core.basics.messages import JaxpckWarning
     from ._core.basics.status import JaxpckError, Status
     from ._core.covariates.formula import Formula
     from ._core.data.counts import Counts
     from ._core.data.measurements import Measurements
-    from ._core.fitting.fit_lmc import FitResult, fit_lmc
     from ._core.model.lmc import LMC
     from ._core.model.space_time import Seasonal, SpaceTime
     from ._core.model.structures import (
@@ -25,8 +25,9 @@ if TYPE_CHECKING:
         Structure,
     )
     from ._core.neighborhoods.neighbors import Nearest
+    from ._core.papers.fit_lmc import FitResult, fit_lmc
     from ._core.predictors.cokriger import Cokriger
-    from ._core.predictors.linear import cokrige, condition, fit
+    from ._core.predictors.linear import cokrige, condition, fit, log_likelihood
     from ._core.rasters.raster import Raster
     from ._core.results.prediction import Prediction
     from ._core.results.validation import CrossValidation
@@ -42,6 +43,7 @@ __all__ = [
     "CrossValidation",
     "Exponential",
     "FitResult",
+    "Flag",
     "Formula",
     "Gaussian",
     "Grid",
@@ -67,6 +69,7 @@ __all__ = [
     "fit",
     "fit_lmc",
     "io",
+    "log_likelihood",
     "lognormal",
     "nonparametric",
     "plot",
@@ -82,8 +85,8 @@ _HOMES = {
     "Formula": "covariates.formula",
     "Raster": "rasters.raster",
     "Measurements": "data.measurements",
-    "FitResult": "fitting.fit_lmc",
-    "fit_lmc": "fitting.fit_lmc",
+    "FitResult": "papers.fit_lmc",
+    "fit_lmc": "papers.fit_lmc",
     "LMC": "model.lmc",
     "Exponential": "model.structures",
     "Gaussian": "model.structures",
@@ -98,6 +101,8 @@ _HOMES = {
     "Cokriger": "predictors.cokriger",
     "cokrige": "predictors.linear",
     "condition": "predictors.linear",
+    "log_likelihood": "predictors.linear",
+    "Flag": "basics.flags",
     "fit": "predictors.linear",
     "Prediction": "results.prediction",
     "CrossValidation": "results.validation",

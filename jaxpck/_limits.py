@@ -67,12 +67,13 @@ REFUSED: dict[str, dict[str, str]] = {
 }
 
 
-# The same for the families of the lognormal method.
-REFUSED_BY_FAMILY: dict[str, dict[str, str]] = {
-    "joint counts": dict.fromkeys(("negative_binomial", "binomial"), "they are a Poisson count"),
-    "a support": dict.fromkeys(("negative_binomial", "binomial"), "only Poisson counts add up"),
-    "block means": {"binomial": _SUM_CELLS},
+# Features of the lognormal method that only some families have, and why the others lack them.
+ONLY_FOR_FAMILIES: dict[str, tuple[tuple[str, ...], str]] = {
+    "joint counts": (("poisson",), "they are a Poisson count"),
+    "a support": (("poisson",), "only Poisson counts add up"),
+    "block means": (("poisson", "negative_binomial"), _SUM_CELLS),
 }
+TREND_FAMILIES = ("poisson", "negative_binomial")  # of the regression in a log-linear trend
 
 
 # What data with times do not go with, in any method.
@@ -94,8 +95,9 @@ def require_timeless(feature: str, timed: object) -> None:
 
 
 def require_family(family: str, feature: str, wanted: object = True) -> None:
-    """As `require_allowed`."""
-    if wanted and (reason := REFUSED_BY_FAMILY[feature].get(family)):
+    """Refuse a feature, if it is `wanted` and the family cannot have it."""
+    allowed, reason = ONLY_FOR_FAMILIES[feature]
+    if wanted and family not in allowed:
         raise ValueError(Message("the {} family does not go with {}: {}", family, feature, reason))
 
 

@@ -7,6 +7,7 @@ from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 from .. import JaxpckWarning, io
+from .._core.families.registry import FAMILIES, family_class
 from .._io.formats import STRUCTURES
 from .._io.periods import Period
 from .._io.reading.table import covariate_frame
@@ -17,6 +18,7 @@ from .wording import Messages
 
 if TYPE_CHECKING:
     from .. import LMC, Cokriger, Counts, Nearest, Structure
+    from .._core.families.family import CountFamily
     from ..areal import ArealCokriger
     from ..lognormal import LogCokriger
     from ..nonparametric import KernelPredictor
@@ -109,7 +111,7 @@ def _neighbors(options: Options, table: io.Table) -> "Nearest | None":
         return Nearest(options.neighbors)
     assert table.data is not None
     apart = covariate_frame(table) if options.method == "lognormal" else None
-    each_row = options.method == "lognormal" and options.latent_family == "negative_binomial"
+    each_row = options.method == "lognormal" and not _family(options).additive
     size, places = count_values(table.data, apart, each_row)
     tiled = options.on_grid and table.support is None and not options.no_calibrate
     tiled = tiled and not options.columns.time
@@ -130,6 +132,12 @@ def _neighbors(options: Options, table: io.Table) -> "Nearest | None":
     return Nearest(16, shared=options.on_grid)
 
 
+def _family(options: Options) -> "type[CountFamily]":
+    """The family of a log-Gaussian run. A damaged model file is reported where it is read."""
+    name = options.latent_family
+    return family_class(name if name in FAMILIES else "poisson")
+
+
 def _saved_model(options: Options, table: io.Table) -> "LMC":
     from .._io.mapping.summaries import for_serial_dates, review_saved
 
@@ -144,7 +152,7 @@ def _structures(options: Options, table: io.Table) -> "list[Structure] | None":
     if options.season:
         from .._io.mapping.summaries import with_season
 
-        dispersed = options.method == "lognormal" and options.family == "negative_binomial"
+        dispersed = options.method == "lognormal" and _family(options).dispersed
         return with_season(found, season_length(options.season, table), not dispersed)
     return found or None
 

@@ -18,7 +18,13 @@ from .._io.formats import (
     require_writable,
 )
 from .._io.periods import Period
-from .._limits import REFUSED_BY_FAMILY, require_allowed, require_family, require_timeless
+from .._limits import (
+    ONLY_FOR_FAMILIES,
+    TREND_FAMILIES,
+    require_allowed,
+    require_family,
+    require_timeless,
+)
 from .parser import BINS
 
 _OUTPUTS: dict[str, dict[str, Names]] = {
@@ -117,7 +123,7 @@ class Options:
             and "method" not in given
             and options.command != "variogram"
         ):
-            latent = options.family == "binomial" or not options.has_trend
+            latent = options.family not in TREND_FAMILIES or not options.has_trend
             options = replace(options, method="lognormal") if latent else options
         if options.command == "bayes":
             _check_bayes(options)
@@ -174,7 +180,7 @@ def _check_limits(options: Options) -> None:
         "joint counts": columns.joint,
         "covariates": columns.covariates,
         "a support": columns.support,
-        "other families": options.family == "binomial",
+        "other families": options.family not in (None, *TREND_FAMILIES),
         "totals": options.zones or options.index,
         "time": columns.time,
         "anisotropy": options.anisotropic,
@@ -183,7 +189,7 @@ def _check_limits(options: Options) -> None:
     }
     for feature, wanted in features.items():
         require_allowed(options.predictor, feature, wanted)
-        if feature in REFUSED_BY_FAMILY and options.method == "lognormal":
+        if feature in ONLY_FOR_FAMILIES and options.method == "lognormal":
             require_family(options.family or "poisson", feature, wanted)
 
 

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from .. import __version__
+from .._core.families.registry import FAMILIES
 from .._io.columns import WEEKS
-from .._io.formats import FAMILIES
 from .._io.periods import Period
 
 BINS = 15

@@ -19,7 +19,6 @@ _NEEDS = {".nc": "netCDF4", ".parquet": "pyarrow"}
 _NEEDS |= dict.fromkeys(TIFF, "rasterio") | dict.fromkeys(DRIVERS, "geopandas")
 
 MODEL_FORMAT, MODEL_VERSION = "jaxpck-model", 3
-FAMILIES = ("poisson", "negative_binomial", "binomial")
 _MAX_BYTES = 10_000_000
 # The class of each structure, by its name in a file.
 STRUCTURES = {

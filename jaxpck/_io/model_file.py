@@ -11,11 +11,12 @@ import numpy as np
 from .._atomic import replacing
 from .._core.basics.arrays import on_device, to_host
 from .._core.basics.checks import as_choice, require_type
+from .._core.families.registry import FAMILIES, family_class
 from .._core.model import structures
 from .._core.model.estimation import Estimation, reported
 from .._core.model.lmc import LMC, estimation_of, with_estimation
 from .._core.model.space_time import Seasonal, SpaceTime, has_time
-from .formats import FAMILIES, MODEL_FORMAT, STRUCTURES, model_content
+from .formats import MODEL_FORMAT, STRUCTURES, model_content
 
 _TYPES = {name: getattr(structures, kind) for name, kind in STRUCTURES.items()}
 _TYPES["seasonal"] = Seasonal
@@ -102,7 +103,7 @@ def _estimation(record: dict[str, Any], model: LMC) -> Estimation:
         raise ValueError(f"the family {family!r} is unknown, or not of this method")
     if not isinstance(terms, list) or not all(isinstance(x, str) for x in terms):
         raise ValueError(f"terms must be a list of names, got {terms!r}")
-    dispersed = family == "negative_binomial"
+    dispersed = family is not None and family_class(family).dispersed
     if dispersed != (record["dispersion"] is not None):
         raise ValueError("the negative binomial family has a dispersion, and no other")
     with np.errstate(all="ignore"):

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from .._core.basics.arrays import constant, float_dtype, on_device
-from .._core.likelihood.patches import Nodes
 from .._core.runtime.chunks import pad_with
+from .._core.solvers.dense import Nodes
 from .._core.space.geometry import Frame
 from .._wording import Message, Rows
 from ._sources import merge_points

@@ -15,6 +15,7 @@ from .._core.model.lmc import LMC
 from .._core.predictors.predictor import Job, Predictor, Stream, estimates_text
 from .._core.predictors.summands import as_weights
 from .._core.rasters.raster import Raster
+from .._core.results.estimates import FitRecord
 from .._core.results.prediction import Prediction
 from .._core.results.streaming import TOLERANCE
 from .._core.runtime.chunks import DEFAULT_MEMORY
@@ -52,6 +53,7 @@ class ArealCokriger(Predictor):
     trend: Trend | None
     _kriging: ByArea
     _centred: Data
+    _record: FitRecord | None = None
 
     _name: ClassVar[str] = "areal"
 

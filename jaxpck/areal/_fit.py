@@ -11,29 +11,29 @@ from scipy.spatial import KDTree
 
 from .._core.basics.arrays import concrete, is_concrete, known, on_device
 from .._core.basics.checks import require_type
+from .._core.basics.flags import Flags, collecting_flags
 from .._core.basics.status import first_status, raise_on_failure
 from .._core.data.base import Data, sites_of, with_sites
 from .._core.data.counts import require_counts
-from .._core.fitting.fit_lmc import chosen_structures, fit_lmc
-from .._core.likelihood.calibration import Start, calibrated, or_least_squares
+from .._core.fitting.linear import Geometry, LinearFit
+from .._core.fitting.search import Fit
 from .._core.methods.from_all import MATRICES, require_room
 from .._core.methods.from_nearest import prepare_locally
 from .._core.model.lmc import LMC, as_structures, is_calibrated
 from .._core.model.structures import Structure
 from .._core.neighborhoods.neighbors import Nearest, as_nearest
 from .._core.neighborhoods.search import Search
+from .._core.papers.fit_lmc import chosen_structures
 from .._core.predictors.linear import as_means, checked_means, review_terms
-from .._core.predictors.vetting import require_unrefuted, vetted
 from .._core.runtime.chunks import DEFAULT_MEMORY
 from .._core.runtime.progress import waiting
-from .._core.solving.solver import System
-from .._core.solving.standardised import Standardised
+from .._core.systems.solver import System
+from .._core.systems.standardised import Standardised
 from .._core.variography.defaults import Binning
 from .._core.variography.variogram import Variogram
 from .._limits import require_timeless
-from ..trend import fit_trend
 from ..trend._cokriger import require_suitable
-from ..trend._regression import standardised
+from ..trend._regression import as_trend_family, standardised
 from ..trend._spatial import Regression
 from ._areas import Areas
 from ._averages import between
@@ -93,14 +93,16 @@ def condition(
         neighbors: None for all the areas, or how many of each variable's, or a `Nearest`.
         memory: bytes of working arrays while the covariances are averaged.
         covariates, family: a log-linear trend, as for `trend.fit`, with a row for each area.
+            The family is only that of the trend's regression.
     """
-    arranged = arrange(data, support, covariates, family)
+    with collecting_flags() as flags:
+        arranged = arrange(data, support, covariates, family)
     means = checked_means(model, arranged.centred, means)
     if arranged.regression is not None:
         review_terms(model, standardised(arranged.regression.trend)[0])
     if model.exponentiated:
         raise ValueError("the areal method needs a plain LMC, not one of exp(C) - 1")
-    return _condition(model, data, arranged, neighbors, means, memory)
+    return _condition(Fit.given(model), data, arranged, neighbors, means, memory, flags)
 
 
 @waiting("fitting")
@@ -123,38 +125,36 @@ def fit(
     The arguments are those of `jaxpck.fit` and `areal.condition`. Without `calibrate` this is
     `areal.variogram`, `jaxpck.fit_lmc` and `areal.condition` in one call.
     """
-    _, areas, centred, regression = arranged = arrange(data, support, covariates, family)
-    structures, binning = (
-        chosen_structures(structures, areas.sizes.max() > 1),
-        Binning(bins, max_distance, anisotropic),
-    )
-    if neighbors is None:
-        _require_room(centred, structures)
-    known = as_means(means, centred)
-    factorise = partial(_factorise_some, areas, known)
-
-    def by_likelihood() -> LMC:
-        if regression is not None:
-            return regression.calibrated(structures, binning, known)
-        model = calibrated(Start.of(centred, structures, binning), centred, known, areas.nodes)
-        return require_unrefuted(model, centred, known, factorise)
-
-    def by_least_squares() -> LMC:
-        model = fit_lmc(areal_variogram(centred, areas, binning), structures).model
-        return vetted(model, centred, known, factorise)
-
-    model = or_least_squares(calibrate, by_likelihood, by_least_squares)
-    return _condition(model, data, arranged, neighbors, known, DEFAULT_MEMORY)
+    with collecting_flags() as flags:
+        _, areas, centred, regression = arranged = arrange(data, support, covariates, family)
+        structures = chosen_structures(structures, areas.sizes.max() > 1)
+        if neighbors is None:
+            _require_room(centred, structures)
+        known = as_means(means, centred)
+        geometry = Geometry(
+            areas.nodes,
+            lambda data, binning: areal_variogram(data, areas, binning),
+            partial(_factorise_some, areas, known),
+        )
+        choices = LinearFit(
+            structures, Binning(bins, max_distance, anisotropic), known, geometry=geometry
+        )
+        found = (
+            regression.fit(choices, calibrate) if regression else choices.run(centred, calibrate)
+        )
+    return _condition(found, data, arranged, neighbors, known, DEFAULT_MEMORY, flags)
 
 
 def _condition(
-    model: LMC,
+    fit: Fit,
     data: Data,
     arranged: _Arranged,
     neighbors: int | Nearest | None,
     means: Array | None,
     memory: float,
+    flags: Flags,
 ) -> ArealCokriger:
+    model = fit.model
     support, areas, centred, regression = arranged
     data = with_sites(data, replace(sites_of(centred), points=sites_of(data).points))
     trend = None if regression is None else regression.trend
@@ -163,9 +163,9 @@ def _condition(
         drifting = regression.drifting(relative) if neighbors is None and means is None else None
         centred = relative if drifting is None else drifting
     kriging = krige_areas(model, centred, support, areas, neighbors, means, memory)
-    status = kriging.status if trend is None else first_status(trend.status, kriging.status)
+    status = first_status(0 if trend is None else trend.status, fit.status, kriging.status)
     raise_on_failure(status)
-    return ArealCokriger(model, data, status, support, trend, kriging, centred)
+    return ArealCokriger(model, data, status, support, trend, kriging, centred, fit.record(flags))
 
 
 def krige_areas(
@@ -205,8 +205,11 @@ def _factorise_some(
     return status, problem, system
 
 
-def arrange(data: Data, support: Support, covariates: Any = None, family: str = "") -> _Arranged:
-    """Check that the two go together."""
+def arrange(
+    data: Data, support: Support, covariates: Any = None, family: str = "poisson"
+) -> _Arranged:
+    """Check that the data and the support go together, and fit any trend."""
+    family = as_trend_family(family, "areal")
     require_type("data", data, Data, "Counts or Measurements")
     require_type("support", support, Support, "an areal.Support")
     require_timeless("a support", sites_of(data).frame.clock)
@@ -231,7 +234,6 @@ def arrange(data: Data, support: Support, covariates: Any = None, family: str = 
     centred, regression = with_sites(data, replace(arranged, points=on_device(areas.centres))), None
     if covariates is not None:
         require_suitable(counts := require_counts("trend", centred))
-        trend = fit_trend(counts, covariates, family)
-        regression = Regression.of(counts, covariates, trend, areas.nodes)
-        centred = regression.relative(trend)
+        regression = Regression.of(counts, covariates, family, areas.nodes)
+        centred = regression.relative(regression.trend)
     return _Arranged(support, areas, centred, regression)

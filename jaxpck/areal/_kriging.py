@@ -13,7 +13,6 @@ from scipy.spatial import KDTree
 
 from .._core.basics.arrays import concrete, float_dtype, is_concrete, is_eager, known, power_of_two
 from .._core.covariates.design import Design
-from .._core.likelihood.patches import Nodes
 from .._core.methods.engines import surface_engine
 from .._core.methods.from_nearest import held_out_near
 from .._core.methods.in_tiles import in_tiles
@@ -25,11 +24,12 @@ from .._core.results.streaming import Engine, Evaluated, Request
 from .._core.results.targets import Targets
 from .._core.results.validation import HeldOut
 from .._core.runtime.chunks import DEFAULT_MEMORY, pad
-from .._core.solving.hold_out import hold_out
-from .._core.solving.solver import System
-from .._core.solving.standardised import Standardised
+from .._core.solvers.dense import Nodes
 from .._core.space.crs import has_polygons, reproject
 from .._core.space.grid import Grid
+from .._core.systems.hold_out import hold_out
+from .._core.systems.solver import System
+from .._core.systems.standardised import Standardised
 from .._core.tiling.layout import Sources
 from .._wording import Either, Message
 from ._areas import Areas

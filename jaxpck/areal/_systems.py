@@ -15,10 +15,10 @@ from .._core.model.support import AtPoints, OverAreas
 from .._core.results.streaming import Evaluated
 from .._core.runtime.chunks import DEFAULT_MEMORY
 from .._core.runtime.programs import program
-from .._core.solving.local_solver import predict_near
-from .._core.solving.solver import Slots, System, check, factorize_averaged, solve, weights
-from .._core.solving.standardised import Standardised
-from .._core.solving.surface import Moments
+from .._core.systems.local_solver import predict_near
+from .._core.systems.solver import Slots, System, check, factorize_averaged, solve, weights
+from .._core.systems.standardised import Standardised
+from .._core.systems.surface import Moments
 from ._areas import Areas, Pieces
 from ._averages import between, to_points
 

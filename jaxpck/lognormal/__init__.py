@@ -1,6 +1,6 @@
 """Log-Gaussian cokriging: counts are Poisson, given log-risks that follow an LMC."""
 
 from ._cokriger import LogCokriger
-from ._fit import condition, fit
+from ._fit import condition, fit, log_likelihood
 
-__all__ = ["LogCokriger", "condition", "fit"]
+__all__ = ["LogCokriger", "condition", "fit", "log_likelihood"]

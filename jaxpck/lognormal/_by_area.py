@@ -2,7 +2,7 @@
 
 The logarithm of that mean is not linear in the field. About the posterior, it moves as the mean of
 the field with *tilted* weights: each point's share of the area's expected cases. So a count acts as
-a working value of that mean, and areal kriging gives the next posterior at the points. At the fixed
+a pseudo-observation of that mean, and areal kriging gives the next posterior at the points. At the fixed
 point an area's expected count is the sum of its points', which is what makes the map add up.
 """
 
@@ -15,16 +15,16 @@ from jax import Array
 
 from .._core.basics.arrays import float_dtype, is_eager, on_device, to_device, to_host
 from .._core.basics.status import JaxpckError, Status, raise_on_failure
-from .._core.covariates.design import Design
 from .._core.data.base import host_table, plain_values, sites_of
-from .._core.data.counts import Counts
+from .._core.fitting.latent import LatentData, LatentPosterior
+from .._core.inference.posterior import shortened
 from .._core.model.lmc import LMC
 from .._core.neighborhoods.neighbors import Nearest
 from .._core.results.streaming import Engine, Evaluated, Request
 from .._core.results.targets import Targets
 from .._core.results.validation import Folds, HeldOut, by_pool
 from .._core.runtime.chunks import DEFAULT_MEMORY
-from .._core.runtime.optimize import damped
+from .._core.runtime.fixed_point import iterate
 from .._core.variography.defaults import Binning
 from .._core.variography.variogram import Variogram
 from ..areal._areas import Areas
@@ -35,7 +35,6 @@ from ..areal._kriging import AreaTargets, ByArea
 from ..areal._regularise import areal_variogram
 from ..areal._support import Support
 from ._cokriger import Latent, LogCokriger, as_risk
-from ._newton import tamed
 
 _STEPS, _TILTING, _TOLERANCE = 100, 15, 5e-3
 
@@ -62,24 +61,23 @@ def _at_points(field: ByArea, points: np.ndarray, columns: Any, variable: int) -
     return np.array(field.engine(request).in_blocks(given.astype(float_dtype()))[:2], float)
 
 
-def settle_areas(
+def posterior_by_area(
     model: LMC,
-    counts: Counts,
+    given: LatentData,
     support: Support,
     areas: Areas,
-    terms: tuple[Design | None, Any],
     neighbors: int | Nearest | None,
-    working: Array,
-    beta: Any,
+    first: LatentPosterior,
 ) -> tuple[ByArea, Array, Array, Array]:
     """The field, the coefficients, and by row the information and the log-risk less the field.
 
-    It starts from the `working` values and the `beta` of a model that takes an area's log-risk
-    for the mean of its points'. Each value becomes a row, since each has a tilt of its own.
+    It starts from the `first` posterior, which takes an area's log-risk for the mean of its
+    points'. Each value becomes a row, since each has a tilt of its own.
     """
+    counts, design = given.counts, given.design
     if not is_eager(model, counts):
         raise ValueError("the log-Gaussian method by area runs on the host, outside jit and grad")
-    table, (design, columns) = to_host(host_table(counts)), to_host(terms)
+    table, columns = to_host((host_table(counts), given.columns))
     rows, variables = map(np.asarray, table.stacked())
     own, exposure = areas.take(rows), table.weight[rows, variables].astype(float)
     cases, owner = table.values[rows, variables] * exposure, own.owner
@@ -87,7 +85,7 @@ def settle_areas(
     # By Jensen's inequality, that model's values and intercepts are too high by about this.
     sills = np.asarray(model.sills)[:, variables, variables]
     excess = (sills * (1 - np.asarray(within(model.structures, own)))).sum(axis=0) / 2
-    beta = np.array(beta, float)
+    beta = np.array(first.coefficients, float)
     beta[:, 0] -= np.bincount(variables, excess) / np.bincount(variables)
     trend = (beta[variables, 0] + (beta[variables, 1:] * columns).sum(axis=1)) * (
         neighbors is not None
@@ -105,23 +103,29 @@ def settle_areas(
             found[:, mine] = _at_points(field, own.points[mine], columns[owner[mine]], a)
         return field, found + [[1], [0]] * trend[owner]
 
-    tilted, share, last = own, 1.0, np.zeros(len(owner))
-    state = kriged(own, np.asarray(working)[rows, variables] - excess, 1 / (cases + 0.5))[1]
-    for step in range(_STEPS):
+    tilts: list[Areas] = []
+
+    def update(state: np.ndarray) -> tuple[np.ndarray, tuple[Any, ...]]:
+        """The change in the points' means and variances. The tilt is held after some steps."""
         tilt = Tilt.of(own, state[0] + state[1] / 2)
-        tilted, expected = tilt.areas if step < _TILTING else tilted, exposure * tilt.risk
-        level = own.sums(tilted.weights * state[0])
-        field, found = kriged(tilted, level + cases / expected - 1, 1 / expected)
-        move = [1, 0.5] @ (found - state)
-        if np.abs(move).max() < _TOLERANCE:
-            break
-        share, last, change = damped(share, move, last), move, found - state
-        change[0] = tamed(change[0])
-        state += share * change
-    else:
-        raise JaxpckError(Status.NOT_CONVERGED, "The log-risks within the areas did not settle.")
-    # The variance of the tilted mean is about that of its working value, or its points' if less.
-    doubt = np.minimum(1 / expected, own.sums(tilted.weights * state[1]))
+        tilts.extend([tilt.areas] * (len(tilts) < _TILTING))
+        expected, level = exposure * tilt.risk, own.sums(tilts[-1].weights * state[0])
+        field, found = kriged(tilts[-1], level + cases / expected - 1, 1 / expected)
+        return found - state, (field, tilt, expected, level, state[1])
+
+    values = np.asarray(first.table.values)[rows, variables] - excess
+    _, (field, tilt, expected, level, variance), converged = iterate(
+        update,  # type: ignore[arg-type]
+        kriged(own, values, 1 / (cases + 0.5))[1],  # type: ignore[arg-type]
+        _TOLERANCE,
+        shorten=lambda change: np.stack([shortened(change[0]), change[1]]),  # type: ignore[arg-type,return-value]
+        measure=lambda change: change[0] + change[1] / 2,
+        most_steps=_STEPS,
+    )
+    if not converged:
+        raise JaxpckError(Status.NOT_CONVERGED, "The log-risks within the areas did not converge.")
+    # The variance of the tilted mean is about that of its pseudo-observation, or its points' if less.
+    doubt = np.minimum(1 / expected, own.sums(tilts[-1].weights * variance))
     information, offset = np.zeros((2, *table.values.shape))
     information[rows, variables] = expected
     offset[rows, variables] = np.log(tilt.risk) - level - doubt / 2

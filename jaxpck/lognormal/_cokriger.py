@@ -8,28 +8,33 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
-from .._core.basics.arrays import is_concrete, is_eager, namespace, safe_sqrt
+from .._core.basics.arrays import is_concrete, is_eager, namespace, on_device, safe_sqrt
+from .._core.basics.status import unless_failed
 from .._core.covariates.design import coefficient_table, in_user_units
 from .._core.data.base import Data, row_table_of, sites_of, table_of
 from .._core.data.counts import Counts
 from .._core.data.observations import Observations
-from .._core.likelihood.patches import Nodes
+from .._core.families.family import CountFamily
+from .._core.fitting.criterion import laplace_likelihoods
+from .._core.fitting.latent import LatentData
+from .._core.fitting.start import log_ratios
+from .._core.inference.objective import Point
 from .._core.methods.from_nearest import FORECASTING
 from .._core.methods.log_linear import LogLinear
 from .._core.model.lmc import LMC, latent_name
 from .._core.model.support import OverBlocks
 from .._core.predictors.predictor import estimates_text
 from .._core.predictors.with_covariates import WithCovariates
+from .._core.results.estimates import FitRecord
 from .._core.results.prediction import Prediction
 from .._core.results.streaming import Request
 from .._core.results.validation import Folds, HeldOut
 from .._core.runtime.programs import light
+from .._core.solvers.dense import Nodes
 from .._core.variography.defaults import Binning, default_variogram
 from .._core.variography.variogram import Variogram
 from .._limits import require_family
-from ._family import Family
 from ._nearby import from_neighbors
-from ._start import log_variogram
 from ._variogram import posterior_variogram
 
 
@@ -39,13 +44,13 @@ class Latent(LogLinear):
     Attributes:
         counts: with rows that differ in their covariates kept apart.
         columns: `(n, k)` standardised covariates at the sites, or None.
-        working: the working values; their weights are their precisions.
+        pseudo: the posterior's pseudo-observations; their weights are their precisions.
     """
 
-    family: Family
+    family: CountFamily
     counts: Counts
     columns: Array | None
-    working: Observations
+    pseudo: Observations
 
     estimates_mean: ClassVar[bool] = True
 
@@ -96,7 +101,7 @@ def as_risk(latent: Latent, held: HeldOut, variable: int) -> HeldOut:
         for n in (row_table_of(data).weight[rows, variable], table_of(data).weight[pools, variable])
     )
     # The correlation of the prediction's error with the noise carries over from the field.
-    ratio = pooled * latent.working.weight[pools, variable] * variance / held.variance
+    ratio = pooled * latent.pseudo.weight[pools, variable] * variance / held.variance
     shared = held.shared * safe_sqrt(xp.where(held.variance > 0, ratio, 0))
     return HeldOut(mean, variance, shared, held.status, own)
 
@@ -118,13 +123,15 @@ class LogCokriger(WithCovariates):
     data: Counts
     status: Array
     _method: Latent
+    _record: FitRecord | None = None
 
     _name: ClassVar[str] = "lognormal"
 
     @property
     def coefficients(self) -> Array:
         """`(p, 1 + k)` of the mean log-risk, intercept first."""
-        return in_user_units(self._method.coefficients, self._method.design)
+        values = in_user_units(self._method.coefficients, self._method.design)
+        return unless_failed(self.status, values)
 
     @property
     def terms(self) -> tuple[str, ...]:
@@ -134,21 +141,32 @@ class LogCokriger(WithCovariates):
     def _variogram(self, binning: Binning) -> Variogram:
         latent = self._method
         if not is_eager(self):
-            return log_variogram(latent.counts, latent.design, latent.columns, binning)
+            ratios = log_ratios(latent.counts, latent.design, latent.columns)
+            return default_variogram(ratios, binning, rough=True)
         return self._posterior_variogram(None, lambda x: default_variogram(x, binning, rough=True))
 
     def _posterior_variogram(
         self, nodes: Nodes | None, estimate: Callable[[Data], Variogram]
     ) -> Variogram:
         latent = self._method
-        given = latent.counts, latent.working, latent.columns
+        given = latent.counts, latent.pseudo, latent.columns
         return posterior_variogram(self.model, *given, nodes, estimate)
+
+    def _log_likelihoods(self) -> tuple[Array, Array] | None:
+        latent = self._method
+        given = LatentData(latent.counts, latent.design, latent.columns, latent.field.nodes)
+        point = Point(self.model, latent.family, on_device(np.ravel(latent.coefficients)))
+        return laplace_likelihoods(point, latent.family, given)
+
+    @property
+    def _family(self) -> CountFamily:
+        return self._method.family
 
     @property
     def _forecaster(self) -> Latent:
         if (own := self._method).field.whole is None:
             return own
-        given = own.counts, own.working, (own.coefficients, own.columns), FORECASTING
+        given = own.counts, own.pseudo, (own.coefficients, own.columns), FORECASTING
         return replace(own, field=from_neighbors(self.model, own.family, self.data, *given))
 
     @property

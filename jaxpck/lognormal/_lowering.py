@@ -11,8 +11,8 @@ from dataclasses import replace
 import numpy as np
 from jax import Array
 
-from .._core.basics.arrays import divide, is_concrete, namespace
-from .._core.basics.messages import warn
+from .._core.basics.arrays import divide, namespace
+from .._core.basics.flags import Flag, flag_where
 from .._core.data.base import row_table_of
 from .._core.results.validation import HeldOut, as_folds
 from .._core.runtime.programs import light
@@ -23,25 +23,26 @@ _STEPS = 8
 
 
 def lowered(latent: Latent) -> tuple[Latent, Array]:
-    """The method with the multiple that suits each variable, and those."""
+    """The back end with each variable's multiple of `v` taken off, and those multiples."""
     field, names = latent.field, latent.counts.names
     held = [field.hold_out(a, as_folds(None, field.sites, a, 0)) for a in range(len(names))]
-    lowering, ratios = _lowering(latent, held)
-    if is_concrete(lowering):
-        for name, found, ratio in zip(names, np.asarray(lowering), np.asarray(ratios), strict=True):
-            if found:
-                warn(
-                    f"the log-risk of {name!r} is not normal: its held-out predictions added up to "
-                    f"{ratio:.2f} times its counts. To mend that, it is lowered by {found:.2f} "
-                    "times its variance."
-                )
+    lowering, ratios, lowers = _lowering(latent, held)
+    flag_where(
+        Flag.LOWERED,
+        lowers,
+        lambda a: (
+            f"the log-risk of {names[a]!r} is not normal: its held-out predictions added up "
+            f"to {np.asarray(ratios)[a]:.2f} times its counts. To mend that, it is lowered by "
+            f"{np.asarray(lowering)[a]:.2f} times its variance."
+        ),
+    )
     field = replace(field, problem=replace(field.problem, lowering=lowering))
     return replace(latent, field=field), lowering
 
 
 @light()
-def _lowering(latent: Latent, held: list[HeldOut]) -> tuple[Array, Array]:
-    """And the ratios of the predictions' sums to the counts', before it."""
+def _lowering(latent: Latent, held: list[HeldOut]) -> tuple[Array, Array, Array]:
+    """The multiples; each variable's predicted over observed total before them; which are over 0."""
     xp, table, found = namespace(held), row_table_of(latent.counts), []
     for a, (rows, own) in enumerate(zip(table.rows, held, strict=True)):
         # The only count of a category cannot be predicted, and a radius may hold no site.
@@ -61,4 +62,4 @@ def _lowering(latent: Latent, held: list[HeldOut]) -> tuple[Array, Array]:
             multiple += divide((xp.log(parts.sum()) - goal) * parts.sum(), (parts * variance).sum())
         found.append(xp.stack([multiple.clip(0, 1), xp.exp(excess)]))
     lowering, ratios = xp.stack(found, axis=1)
-    return lowering, ratios
+    return lowering, ratios, lowering > 0

@@ -1,8 +1,9 @@
 """The latent field from neighbourhoods.
 
-Working values stand for their counts only beside the others that they settled with. In space that
-matters little. A course in time is shared by all places, so a few of a quiet week's zeros would say
-far too little, and a week's values would hint at the next. There each neighbourhood settles anew.
+Pseudo-observations stand for their counts only beside the others that they were found with. In
+space that matters little. A temporal main effect is shared by all places, so a few of a quiet
+week's zeros would say far too little, and a week's values would hint at the next. So with time,
+each neighbourhood finds a posterior of its own.
 """
 
 from dataclasses import replace
@@ -17,28 +18,34 @@ from jax import Array
 from .._core.basics.arrays import diagonal, namespace, on_device, outer
 from .._core.data.base import Data, WorkingData, sites_of, table_of
 from .._core.data.counts import Counts
-from .._core.data.observations import Observations, members_of, variables_of
-from .._core.likelihood.patches import Patch
+from .._core.data.observations import Observations, variables_of
+from .._core.families.family import CountFamily
+from .._core.inference.posterior import shortened, smoothed, variational_pseudo, variational_state
+from .._core.inference.samples import noise_correlation
 from .._core.methods.kriging import Kriging
 from .._core.model.lmc import LMC
 from .._core.neighborhoods.neighbors import Nearest
 from .._core.predictors.linear import krige
+from .._core.runtime.fixed_point import fixed_point
 from .._core.runtime.linalg import cholesky, solve_lower
 from .._core.runtime.programs import light
-from .._core.solving.solver import Slots, noise_covariance, padded
-from .._core.solving.standardised import Standardised
-from ._family import Family
-from ._newton import Linearised
-from ._patches import noise_correlation
-from ._posterior import fixed_point, krige_patch
+from .._core.solvers.dense import Dense
+from .._core.solvers.solver import Solver, Values
+from .._core.systems.solver import Slots, noise_covariance, padded
+from .._core.systems.standardised import Standardised
 
 _TOLERANCE = 0.01
 
 
-class Settling(eqx.Module):
-    """A problem's `revision`: `(n, p)` counts, exposures and trends; the noise's correlation."""
+class OwnPosterior(eqx.Module):
+    """A problem's `revision`, which gives a neighbourhood the pseudo-observations of its own counts.
 
-    family: Family
+    Attributes:
+        counts, exposure, trend: `(n, p)`; the last is the known mean of the latent values.
+        correlation: `(n, p, p)` of the noise.
+    """
+
+    family: CountFamily
     counts: Array
     exposure: Array
     trend: Array
@@ -50,31 +57,39 @@ class Settling(eqx.Module):
         variables = variables_of(sizes)
         live, cells = slots.rows >= 0, (jnp.maximum(slots.rows, 0), variables)
         spread, trend = problem.spread[variables], self.trend[cells] * live
-        correlation = self.correlation[cells].T
-        counted = slots._replace(values=self.counts[cells] * live, noise=correlation)
-        exposure = jnp.where(live, self.exposure[cells], 1)
-        covariance = field * outer(spread * live)
-        patch = Patch(counted, exposure, trend[:, None], None, None, covariance=covariance)
-        shared = problem.model, self.family
-
-        def move(state: Array) -> Array:
-            smoothed, variance, _ = krige_patch(shared, (patch, state[0], state[1]), sizes)
-            mean = trend + smoothed[:, 0] - smoothed[:, 1]
-            return jnp.stack([mean + variance / 2, variance / 2]) - state
-
+        values = Values(
+            observed=self.counts[cells] * live,
+            exposure=jnp.where(live, self.exposure[cells], 1),
+            rows=slots.rows,
+            variables=jnp.asarray(variables),
+            terms=trend[:, None],
+            noise=self.correlation[cells],
+            p=len(sizes),
+        )
+        block = replace(Dense(values, slots.points).prepared(), field=field * outer(spread * live))
         mean, variance = jax.lax.stop_gradient(_kriged(slots, field, sizes))
         half = variance * spread**2 * live / 2
         # Held to the counts' own rates, where the values that were given say far too little.
-        level = jax.lax.stop_gradient(self.family.first_guess(counted.values, exposure, trend))
-        guess = jnp.minimum(trend + mean * spread + half, level + 1) * live
-        (level, half), found = fixed_point(move, jnp.stack([guess, half]), _TOLERANCE)
-        excess, deviation = Linearised.of(*shared, patch, sizes).working(level - half, 2 * half)
-        values = jnp.where(found, (level - half + excess - trend) / spread, jnp.nan)
-        deviation /= spread
-        # Of the same row, each variable's deviation.
-        members = members_of(sizes, values.dtype) * deviation
-        beside = members @ (slots.rows[:, None] == slots.rows)
-        return slots._replace(values=values * live, noise=correlation * beside * deviation)
+        level = self.family.at(variables).first_guess(values.observed, values.exposure, trend)
+        guess = jnp.stack([jnp.minimum(trend + mean * spread + half, level + 1) * live, half])
+        found = fixed_point(_move, guess, (block, self.family), _TOLERANCE, shortened)
+        value, deviation = variational_pseudo(self.family, values, found.point)
+        value, deviation = (
+            jnp.where(found.converged, value - trend, jnp.nan) / spread,
+            deviation / spread,
+        )
+        # For each slot, the deviation of each variable's value in the same row.
+        beside = (values.members.T * deviation) @ (slots.rows[:, None] == slots.rows)
+        noise = self.correlation[cells].T * beside * deviation
+        return slots._replace(values=value * live, noise=noise)
+
+
+def _move(state: Array, given: tuple[Solver, CountFamily]) -> tuple[Array, None]:
+    """Simple kriging of a block's pseudo-observations, whose one term is their known mean."""
+    block, family = given
+    fitted, variance, _ = smoothed(block, family, state)
+    mean = block.values.terms[:, 0] + fitted[:, 0] - fitted[:, 1]
+    return variational_state(mean, variance) - state, None
 
 
 def _kriged(slots: Slots, field: Array, sizes: tuple[int, ...]) -> tuple[Array, Array]:
@@ -86,10 +101,10 @@ def _kriged(slots: Slots, field: Array, sizes: tuple[int, ...]) -> tuple[Array, 
 
 def from_neighbors(
     model: LMC,
-    family: Family,
+    family: CountFamily,
     data: Data,
     counts: Counts,
-    working: Observations,
+    pseudo: Observations,
     mean: tuple[Array, Array | None],
     neighbors: int | Nearest,
 ) -> Kriging:
@@ -100,12 +115,12 @@ def from_neighbors(
     timed = sites_of(data).frame.clock
     # Without the trend, rows at one place can be summed, unless their noise is unlike.
     sites = sites_of(data if counts.joint is None and not timed else counts)
-    flat, trend = _without_trend(working, *mean)
+    flat, trend = _without_trend(pseudo, *mean)
     known = on_device(np.zeros(len(data.names)))
     field = krige(model, WorkingData(sites, data.names, flat), neighbors, known)
     if not timed:
         return field
-    revision = Settling(family, *_counted(counts, trend))
+    revision = OwnPosterior(family, *_counted(counts, trend))
     return replace(field, problem=replace(field.problem, revision=revision))
 
 

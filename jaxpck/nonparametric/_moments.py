@@ -9,8 +9,8 @@ from jax import Array
 
 from .._core.basics.arrays import diagonal, divide, is_concrete, outer, safe_sqrt
 from .._core.data.observations import Observations
+from .._core.data.sites import MIN_SHARED
 from .._core.runtime.programs import program
-from .._core.variography.defaults import MIN_SHARED
 from ._kernels import kernel_at
 from ._windows import Reach, Windows, squared_distances
 

@@ -106,6 +106,7 @@ class KernelPredictor(Predictor):
     status: Array
     _method: Kernel
 
+    _record: ClassVar[None] = None
     _name: ClassVar[str] = "kernel"
 
     @property

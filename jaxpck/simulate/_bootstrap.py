@@ -23,6 +23,7 @@ from .._core.basics.checks import as_count, as_level, require_type
 from .._core.basics.messages import warn
 from .._core.data.base import Data, row_table_of, sites_of
 from .._core.data.counts import Counts
+from .._core.fitting.linear import LinearFit
 from .._core.methods.from_all import MATRICES, require_room
 from .._core.model.lmc import (
     LMC,
@@ -33,7 +34,6 @@ from .._core.model.lmc import (
     with_estimation,
 )
 from .._core.predictors.cokriger import Cokriger, kriging_of
-from .._core.predictors.linear import fitted_model
 from .._core.predictors.predictor import Job, Predictor, name_of
 from .._core.results.prediction import Prediction, placed, variance_of
 from .._core.results.streaming import predict_traced
@@ -152,9 +152,8 @@ def bootstrap(
     binning, means = Binning(anisotropic=is_anisotropic(model)), kriging_of(cokriger).problem.means
 
     def by_default(data: Data) -> LMC:
-        return fitted_model(
-            data, model.structures, binning, means, is_calibrated(model), model.exponentiated
-        )
+        choices = LinearFit(model.structures, binning, means, model.exponentiated)
+        return choices.run(data, is_calibrated(model)).model
 
     refit = refit or by_default
     order = len(places) * len(data.names)

@@ -10,6 +10,7 @@ from jax import Array
 
 from .._core.basics.arrays import concrete, float_dtype, full_precision
 from .._core.basics.checks import as_count, require_type
+from .._core.basics.status import unless_failed
 from .._core.data.base import Data, sites_of
 from .._core.methods.error_sums import ErrorSums
 from .._core.methods.kriging import PointKriging
@@ -62,7 +63,7 @@ def conditional(
     """
     require_type("cokriger", cokriger, Predictor, "the result of condition or fit")
     require_allowed(name_of(cokriger), "conditional simulation")
-    _, method, request, _ = Job.of(
+    _, method, request, _, status = Job.of(
         cokriger, targets, variable, False, drift=drift, covariates=covariates, time=time
     )
     request, count = request._replace(eager=False), as_count("draws", draws)
@@ -70,7 +71,7 @@ def conditional(
     needed = count * size * float_dtype().itemsize
     require_memory(needed, f"{count:,} draws of {size:,} targets", "ask for fewer at a time")
     if not isinstance(method, LogLinear):
-        return _draw(key, cokriger, method, request, count)
+        return unless_failed(status, _draw(key, cokriger, method, request, count))
     inner = method.field_request(request)._replace(variance=False)
     fields = _draw(key, cokriger, method.field, inner, count)
     lowering = estimation_of(cokriger.model).lowering  # type: ignore[attr-defined]
@@ -78,7 +79,7 @@ def conditional(
         inner = inner._replace(variance=True)
         spread = variance_of(predict_traced(method.field.engine(inner), inner, cokriger.status))
         fields -= lowering[request.variable] * spread
-    return method.link_draws(jax.random.split(key)[0], fields, request)
+    return unless_failed(status, method.link_draws(jax.random.split(key)[0], fields, request))
 
 
 def _draw(key: Array, cokriger: Predictor, kriging: Method, request: Request, count: int) -> Array:

@@ -9,8 +9,8 @@ import numpy as np
 
 from .._core.basics.arrays import concrete, is_concrete, on_device
 from .._core.basics.messages import warn
-from .._core.fitting.shape_params import changed
 from .._core.model.lmc import LMC
+from .._core.model.structures import changed
 from .._core.space.crs import is_lonlat, reproject
 from .._core.space.geometry import Frame
 from .._core.space.grid import Grid

@@ -12,9 +12,9 @@ from .._core.basics.arrays import float_dtype
 from .._core.data.base import Data
 from .._core.data.counts import Counts
 from .._core.data.measurements import Measurements
-from .._core.fitting.fit_lmc import fit_lmc
 from .._core.model.lmc import LMC
 from .._core.model.structures import Exponential, Spherical
+from .._core.papers.fit_lmc import fit_lmc
 from .._core.predictors.linear import cokrige
 from .._core.variography.variogram import variogram
 from ..simulate._counts import poisson

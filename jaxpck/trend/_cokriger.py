@@ -8,13 +8,14 @@ from jax import Array
 
 from .._core.basics.status import first_status
 from .._core.data.base import Data, row_table_of, sites_of
-from .._core.data.counts import Counts, relative_to, trend_of
+from .._core.data.counts import Counts, relative_to, trend_of, with_added_cases
 from .._core.methods.kriging import Kriging
 from .._core.methods.log_linear import LogLinear
 from .._core.model.lmc import LMC
 from .._core.predictors.cokriger import Cokriger, kriging_of
 from .._core.predictors.predictor import estimates_text
 from .._core.predictors.with_covariates import WithCovariates
+from .._core.results.estimates import FitRecord
 from .._core.results.validation import Folds, HeldOut
 from .._core.runtime.programs import light
 from .._core.variography.defaults import Binning, default_variogram
@@ -84,7 +85,7 @@ class TrendCokriger(WithCovariates):
     def data(self) -> Counts:
         """The counts."""
         assert isinstance(self.residual.data, Counts)
-        return relative_to(self.residual.data, None)
+        return with_added_cases(relative_to(self.residual.data, None), None)
 
     @property
     def status(self) -> Array:
@@ -96,6 +97,10 @@ class TrendCokriger(WithCovariates):
         return TimesTrend.of(
             self.trend, self._drifting or kriging_of(self.residual), self.residual.data
         )
+
+    @property
+    def _record(self) -> FitRecord | None:
+        return self.residual._record
 
     def _variogram(self, binning: Binning) -> Variogram:
         return default_variogram(self.residual.data, binning)

@@ -4,23 +4,30 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+from jax import Array
+
+from .._core.basics.arrays import diagonal
 from .._core.basics.checks import as_choice, require_type
+from .._core.basics.flags import Flags, collecting_flags
+from .._core.basics.status import raise_on_failure
 from .._core.data.base import sites_of
 from .._core.data.counts import Counts
-from .._core.likelihood.calibration import or_least_squares
+from .._core.fitting.linear import LinearFit
+from .._core.fitting.search import Fit
 from .._core.methods.from_all import require_room
-from .._core.model.lmc import LMC, is_calibrated
+from .._core.model.lmc import LMC, is_calibrated, total_sill
 from .._core.model.structures import Structure
 from .._core.neighborhoods.neighbors import Nearest
+from .._core.papers.pseudo_likelihood import refine
+from .._core.papers.vetting import vetted
 from .._core.predictors import linear
-from .._core.predictors.vetting import vetted
+from .._core.runtime.programs import light
 from .._core.runtime.progress import waiting
 from .._core.variography.defaults import Binning
 from .._limits import require_timeless
 from .._wording import Message
 from ._cokriger import TrendCokriger, require_suitable
-from ._likelihood import refine
-from ._regression import fit_trend, standardised
+from ._regression import standardised, with_coefficients
 from ._spatial import Regression
 
 LIKELIHOODS = ("gaussian", "pairwise")
@@ -64,23 +71,40 @@ def fit(
         raise ValueError(Message('cutoff goes with `likelihood="pairwise"`'))
     require_suitable(data)
     require_timeless("a pseudo-likelihood", likelihood and sites_of(data).frame.clock)
-    trend = fit_trend(data, covariates, family)
-    if neighbors is None:
-        require_room(data)
-    regression, binning = (
-        Regression.of(data, covariates, trend),
-        Binning(bins, max_distance, anisotropic),
+    with collecting_flags() as flags:
+        regression = Regression.of(data, covariates, family)
+        if neighbors is None:
+            require_room(data)
+        known = linear.as_means(means, regression.relative(regression.trend))
+        binning = Binning(bins, max_distance, anisotropic)
+        choices = LinearFit(structures, binning, known, exponentiated)
+        found = regression.fit(choices, calibrate and likelihood is None)
+        if likelihood is not None:
+            regression, model = _refined(regression, found.model, likelihood, cutoff)
+            found = found._replace(
+                model=vetted(model, regression.relative(regression.trend), known)
+            )
+    return _condition(found, regression, neighbors, known, flags)
+
+
+def _refined(
+    regression: Regression, model: LMC, likelihood: str, cutoff: float | None
+) -> tuple[Regression, LMC]:
+    """The trend and the model that maximise one of the pseudo-likelihoods together."""
+    data, trend, columns, _ = regression
+    coefficients, model, status = refine(
+        data, columns, standardised(trend)[1], model, likelihood, cutoff
     )
-    known = linear.as_means(means, residuals := regression.relative(trend))
-    model = or_least_squares(
-        calibrate and likelihood is None,
-        lambda: regression.calibrated(structures, binning, known, exponentiated),
-        lambda: linear.fitted_model(residuals, structures, binning, known, False, exponentiated),
+    raise_on_failure(status)
+    trend = replace(
+        with_coefficients(trend, coefficients, None, status), dispersion=_variances(model)
     )
-    if likelihood is not None:
-        trend, model = refine(data, covariates, trend, model, likelihood, cutoff)
-        model = vetted(model, regression.relative(trend), known)
-    return _condition(model, regression._replace(trend=trend), neighbors, means)
+    return regression._replace(trend=trend), model
+
+
+@light()
+def _variances(model: LMC) -> Array:
+    return diagonal(total_sill(model, model.sills))
 
 
 @waiting("conditioning")
@@ -99,18 +123,24 @@ def condition(
     """
     require_type("model", model, LMC, "an LMC, such as trend.fit(...).model")
     require_suitable(data)
-    regression = Regression.of(data, covariates, fit_trend(data, covariates, family))
-    linear.checked_means(model, regression.relative(regression.trend), means)
+    with collecting_flags() as flags:
+        regression = Regression.of(data, covariates, family)
+    known = linear.checked_means(model, regression.relative(regression.trend), means)
     linear.review_terms(model, standardised(regression.trend)[0])
-    return _condition(model, regression, neighbors, means)
+    return _condition(Fit.given(model), regression, neighbors, known, flags)
 
 
 def _condition(
-    model: LMC, regression: Regression, neighbors: int | Nearest | None, means: Any
+    fit: Fit,
+    regression: Regression,
+    neighbors: int | Nearest | None,
+    means: Array | None,
+    flags: Flags,
 ) -> TrendCokriger:
+    model = fit.model
     trend = regression.spatial(model) if is_calibrated(model) else regression.trend
     relative = regression.relative(trend)
-    result = TrendCokriger(trend, linear.condition(model, relative, neighbors, means=means))
+    result = TrendCokriger(trend, linear.conditioned(fit, relative, neighbors, means, flags))
     universal = is_calibrated(model) and neighbors is None and means is None
     if universal and (drifting := regression.drifting(relative)) is not None:
         return replace(result, _drifting=linear.krige(model, drifting, None, None))

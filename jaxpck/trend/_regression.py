@@ -11,17 +11,24 @@ from jax import Array
 
 from .._core.basics.arrays import diagonal, divide, is_concrete, is_eager, namespace
 from .._core.basics.checks import as_choice, require_type
-from .._core.basics.messages import warn
-from .._core.basics.status import Status, first_failure, raise_on_failure
-from .._core.covariates.design import Design, coefficient_table, in_user_units
+from .._core.basics.flags import Flag, flag_where
+from .._core.basics.status import (
+    Status,
+    first_failure,
+    first_status,
+    raise_on_failure,
+    unless_failed,
+)
+from .._core.covariates.design import Design, coefficient_table, in_user_units, mean_risk
 from .._core.data.base import host_table, is_relative, sites_of, table_of, with_sites
 from .._core.data.counts import Counts, relative_to, require_counts
 from .._core.data.observations import Observations
-from .._core.likelihood.negative_binomial import misfit
+from .._core.families.negative_binomial import misfit
+from .._core.families.registry import FAMILIES
 from .._core.runtime.optimize import minimize
 from .._core.runtime.programs import light, program
+from .._limits import TREND_FAMILIES, require_allowed
 
-FAMILIES = ("poisson", "negative_binomial")
 _POWERS = {"unweighted": 0, "weighted": 2, "regression": 4}
 
 
@@ -45,7 +52,7 @@ class Trend(eqx.Module):
     @property
     def coefficients(self) -> Array:
         """`(p, 1 + k)`, intercept first."""
-        return in_user_units(self._standardised, self._design)
+        return unless_failed(self.status, in_user_units(self._standardised, self._design))
 
     @property
     def terms(self) -> tuple[str, ...]:
@@ -54,15 +61,14 @@ class Trend(eqx.Module):
 
     def predict(self, covariates: Any) -> Array:
         """The `(m, p)` mean risks at these covariates."""
-        return mean_risk(
-            self._standardised, self._design.columns("covariates", covariates, len(covariates))
-        )
+        columns = self._design.columns("covariates", covariates, len(covariates))
+        return unless_failed(self.status, mean_risk(self._standardised, columns))
 
     def residuals(self, data: Counts, covariates: Any) -> Counts:
         """The counts relative to the trend, for `variogram` and `condition`."""
         require_type("data", data, Counts, "Counts")
         columns = self._design.columns("covariates", covariates, len(data.counts))
-        return relative_to(data, mean_risk(self._standardised, columns))
+        return relative_to(data, unless_failed(self.status, mean_risk(self._standardised, columns)))
 
     def __repr__(self) -> str:
         if not is_concrete(self) or np.ndim(self.status):
@@ -83,15 +89,12 @@ def covariance_of(trend: Trend) -> Array | None:
     return trend._covariance
 
 
-def with_coefficients(trend: Trend, coefficients: Array, covariance: Array) -> Trend:
-    return replace(trend, _standardised=coefficients, _covariance=covariance)
-
-
-@light()
-def mean_risk(coefficients: Array, columns: Array) -> Array:
-    """`(m, p)` from standardised coefficients and columns."""
-    xp = namespace(columns)
-    return xp.exp(coefficients[:, 0] + columns @ coefficients[:, 1:].T)
+def with_coefficients(
+    trend: Trend, coefficients: Array, covariance: Array | None, status: Array
+) -> Trend:
+    """The trend after a further fit, which ended with this status."""
+    status = first_status(trend.status, status)
+    return replace(trend, _standardised=coefficients, _covariance=covariance, status=status)
 
 
 def fit_trend(data: Counts, covariates: Any, family: str = "poisson") -> Trend:
@@ -105,11 +108,26 @@ def fit_trend(data: Counts, covariates: Any, family: str = "poisson") -> Trend:
             The intercept is added.
         family: "poisson" or "negative_binomial".
     """
-    require_counts("trend", data)
-    design, columns = Design.at_sites(
-        "covariates", covariates, len(data.counts), sites_of(data).seen, data.names
+    return regress(data, *design_for(data, covariates), family)
+
+
+def design_for(data: Counts, covariates: Any) -> tuple[Design, Array]:
+    """The design of a trend in these covariates, and its `(n, k)` standardised columns."""
+    rows = len(require_counts("trend", data).counts)
+    return Design.at_sites("covariates", covariates, rows, sites_of(data).seen, data.names)
+
+
+def as_trend_family(family: Any, method: str = "trend") -> str:
+    """The name of a family that a trend's regression can have."""
+    require_allowed(
+        method, "other families", family in list(FAMILIES) and family not in TREND_FAMILIES
     )
-    family = as_choice("family", family, FAMILIES)
+    return as_choice("family", family, TREND_FAMILIES)
+
+
+def regress(data: Counts, design: Design, columns: Array, family: str) -> Trend:
+    """`fit_trend`, in standardised columns."""
+    family = as_trend_family(family)
     table = host_table(with_sites(data, sites_of(data).by_place().apart(columns)))
     table = replace(table, rows=(), drift=columns)
     coefficients, dispersion, status = _fit(
@@ -118,11 +136,14 @@ def fit_trend(data: Counts, covariates: Any, family: str = "poisson") -> Trend:
         work=100 * len(columns) * columns.shape[1],
     )
     raise_on_failure(status)
-    if is_concrete(coefficients, columns):
-        risk = np.asarray(mean_risk(coefficients, columns))
-        if (risk.min(axis=0) < 1e-5 * risk.max(axis=0)).any():
-            warn("the trend is practically 0 at some sites: look for a category with no cases")
-    return Trend(dispersion, status, coefficients, design, data.names)
+    said = "the trend is practically 0 at some sites: look for a category with no cases"
+    flag_where(Flag.LEVEL_WITHOUT_CASES, _vanishes(coefficients, columns), lambda: said)
+    return Trend(unless_failed(status, dispersion), status, coefficients, design, data.names)
+
+
+@light()
+def _vanishes(coefficients: Array, columns: Array) -> Array:
+    return (namespace(columns).ptp(columns @ coefficients[:, 1:].T, axis=0) > np.log(1e5)).any()
 
 
 @program("family", doing="fitting the trend")
@@ -150,7 +171,7 @@ def _fit(table: Observations, family: str) -> tuple[Array, Array, Array]:
     )
     valid = table.valid & jnp.isfinite(columns).all()
     status = first_failure((~valid, Status.INVALID_INPUT), (~converged.all(), Status.NOT_CONVERGED))
-    params = jnp.where(status == 0, params, jnp.nan)
+    params = jnp.where(status == 0, params, 0)  # finite, for the sake of a batch's gradient
     return params[:, 1:], params[:, 0] ** 2, status
 
 

@@ -5,45 +5,60 @@ slopes are moved by its generalised least-squares estimate until that is 0. Thes
 estimating equations of Liang and Zeger, and they ask for no more than means and covariances.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 
 from .._core.basics.arrays import (
     divide,
     epsilon,
-    is_eager,
     namespace,
-    on_device,
     own_blocks,
 )
-from .._core.basics.status import JaxpckError, Status
-from .._core.data.base import kept_apart, row_table_of, sites_of, table_of, with_sites
+from .._core.basics.status import (
+    Status,
+    first_failure,
+    first_status,
+    negation,
+    raise_on_failure,
+    unless_failed,
+)
+from .._core.covariates.design import mean_risk
+from .._core.data.base import host_table, kept_apart, row_table_of, sites_of, table_of, with_sites
 from .._core.data.counts import Counts, relative_to
 from .._core.data.observations import Observations, sum_into
-from .._core.likelihood.calibration import Start, calibrated
-from .._core.likelihood.gaussian import generalised
-from .._core.likelihood.layouts import exact_size, partition
-from .._core.likelihood.patches import Nodes
-from .._core.likelihood.recurrence import widened
-from .._core.model.lmc import LMC, estimation_of, with_estimation
-from .._core.model.structures import Structure
+from .._core.fitting.empty_levels import with_empty_levels_filled
+from .._core.fitting.linear import LinearFit
+from .._core.fitting.search import Fit
+from .._core.fitting.start import Start
+from .._core.inference.likelihood import normal_equations
+from .._core.model.lmc import LMC, estimation_of, unlabelled, with_estimation, with_sills
+from .._core.runtime.fixed_point import fixed_point
 from .._core.runtime.linalg import solve_positive
-from .._core.runtime.optimize import damped
 from .._core.runtime.programs import light
-from .._core.variography.defaults import Binning
+from .._core.solvers.blocks import Blocks
+from .._core.solvers.choice import Sample, exact_gaussian, layout_of_all
+from .._core.solvers.dense import Nodes
+from .._core.solvers.repetition import allowing_for_repetition
 from .._wording import LOG_GAUSSIAN, Message
-from ._regression import Trend, mean_risk, standardised, with_coefficients
+from ._regression import Trend, design_for, regress, standardised, with_coefficients
 
-_MOST_STEPS, _TRACED_STEPS = 200, 25
+_NO_SLOPES = Message(
+    "The trend's slopes did not converge. Look for a covariate that sets apart the sites with no "
+    "cases, or use {}.",
+    LOG_GAUSSIAN,
+)
 
 
 class Regression(NamedTuple):
-    """Counts, their trend as if they were independent, and its standardised covariates."""
+    """Counts, their trend as if they were independent, and its standardised covariates.
+
+    Attributes:
+        nodes: if the counts are of areas.
+    """
 
     data: Counts
     trend: Trend
@@ -51,70 +66,52 @@ class Regression(NamedTuple):
     nodes: Nodes | None
 
     @staticmethod
-    def of(data: Counts, covariates: Any, trend: Trend, nodes: Nodes | None = None) -> "Regression":
-        columns = standardised(trend)[0].columns("covariates", covariates, len(data.counts))
-        return Regression(data, trend, on_device(columns), nodes)
+    def of(data: Counts, covariates: Any, family: str, nodes: Nodes | None = None) -> "Regression":
+        """Fit the trend, with half a case in any level that has none."""
+        design, columns = design_for(data, covariates)
+        data = with_empty_levels_filled(data, design, columns)
+        return Regression(data, regress(data, design, columns, family), columns, nodes)
 
     def relative(self, trend: Trend) -> Counts:
         """The counts relative to a trend in these covariates."""
         return relative_to(self.data, mean_risk(standardised(trend)[1], self.columns))
 
-    def calibrated(
-        self,
-        structures: Sequence[Structure] | None,
-        binning: Binning,
-        means: Array | None,
-        exponentiated: bool = False,
-    ) -> LMC:
-        """The model of risk over trend, fitted once more when the slopes have moved."""
-        start = Start.of(self.relative(self.trend), structures, binning, exponentiated)
+    def fit(self, choices: LinearFit, calibrate: bool) -> Fit:
+        """The model of risk over trend."""
+        by_likelihood = partial(self._by_likelihood, choices) if calibrate else None
+        return choices.run(self.relative(self.trend), calibrate, by_likelihood)
 
-        def fitted(start: Start, trend: Trend, final: bool) -> LMC:
+    def _by_likelihood(self, choices: LinearFit) -> Fit:
+        """The calibrated model, which is fitted once more when the slopes have followed it."""
+
+        def fitted(start: Start, trend: Trend, assessed: bool) -> Fit:
             columns = _linearised(self.data, self.columns, standardised(trend)[1])[1]
-            return calibrated(start, self.relative(trend), means, self.nodes, columns, final)
+            return choices.from_start(start, self.relative(trend), columns, assessed)[0]
 
-        model = fitted(start, self.trend, False)
-        model = fitted(start._replace(model=model), self.spatial(model), True)
-        return with_estimation(model, replace(estimation_of(model), terms=self.trend.terms[1:]))
+        first = fitted(start := choices.start(self.relative(self.trend)), self.trend, False)
+        trend = self.spatial(first.model)
+        last = fitted(start._replace(model=first.model), trend, True)
+        status = first_status(first.status, trend.status, last.status)
+        model = with_sills(last.model, unless_failed(status, last.model.sills))
+        model = with_estimation(model, replace(estimation_of(model), terms=trend.terms[1:]))
+        return last._replace(model=model, status=status)
 
     def spatial(self, model: LMC) -> Trend:
         """The trend whose slopes suit this model of the risk over it."""
-        coefficients = standardised(self.trend)[1]
-        layout = partition(sites_of(self.data), exact_size(self.nodes), self, model)
-
-        def step(coefficients: Array, share: Any) -> tuple[Array, Array, Array]:
-            table, pooled, within = _linearised(self.data, self.columns, coefficients)
-            equations = generalised(model, table, pooled, layout, self.nodes)
-            moved, covariance, move = _moved(
-                self.data,
-                self.columns,
-                self.trend.dispersion,
-                coefficients,
-                equations,
-                within,
-                share,
-            )
-            return moved, widened(covariance, sites_of(self.data), layout, self.columns), move
-
-        if not is_eager(self, model):
-            coefficients, found = jax.lax.scan(
-                lambda x, _: ((y := step(x, 1.0))[0], y[1]), coefficients, length=_TRACED_STEPS
-            )
-            return with_coefficients(self.trend, coefficients, found[-1])
-        share, last = 1.0, np.zeros(1)
-        for _ in range(_MOST_STEPS):
-            coefficients, covariance, found = step(coefficients, share)
-            if np.abs(move := np.asarray(found)).max() < epsilon(move) ** 0.45:
-                return with_coefficients(self.trend, coefficients, covariance)
-            share, last = float(damped(share, move, last)), move
-        raise JaxpckError(
-            Status.NOT_CONVERGED,
-            Message(
-                "The trend's slopes did not settle. Look for a category that has no cases, or "
-                "use {}.",
-                LOG_GAUSSIAN,
-            ),
+        sites, start = sites_of(self.data), standardised(self.trend)[1]
+        sample, most = Sample(host_table(self.data)), exact_gaussian(self.nodes)
+        layout = layout_of_all(sites, sample, most, self, model)
+        given = _Equations(
+            self.data, self.columns, self.trend.dispersion, unlabelled(model), self.nodes, layout
         )
+        coefficients, covariance, converged = fixed_point(
+            _move, start, given, epsilon(start) ** 0.45
+        )
+        raise_on_failure(
+            status := first_failure((negation(converged), Status.NOT_CONVERGED)), _NO_SLOPES
+        )
+        covariance = allowing_for_repetition(covariance, sites, layout, self.columns)
+        return with_coefficients(self.trend, coefficients, covariance, status)
 
     def drifting(self, relative: Counts) -> Counts | None:
         """Those counts with the covariates as their drift, unless unlike rows are summed."""
@@ -124,6 +121,24 @@ class Regression(NamedTuple):
         return with_sites(
             relative, replace(sites, design=standardised(self.trend)[0], drift=self.columns)
         )
+
+
+class _Equations(NamedTuple):
+    """What the estimating equations of the slopes depend on."""
+
+    data: Counts
+    columns: Array
+    dispersion: Array
+    model: LMC
+    nodes: Nodes | None
+    layout: Blocks
+
+
+def _move(coefficients: Array, given: _Equations) -> tuple[Array, Array]:
+    """One step towards the solution of the equations, and the coefficients' covariances."""
+    table, pooled, within = _linearised(given.data, given.columns, coefficients)
+    equations = normal_equations(given.model, table, pooled, given.nodes, given.layout)
+    return _step(given.data, given.columns, given.dispersion, coefficients, equations, within)
 
 
 @light()
@@ -146,16 +161,15 @@ def _linearised(
 
 
 @light()
-def _moved(
+def _step(
     data: Counts,
     columns: Array,
     dispersion: Array,
     coefficients: Array,
-    equations: Any,
-    within: Any,
-    share: Any,
-) -> tuple[Array, Array, Array]:
-    """The next coefficients, their covariances, and the whole move."""
+    equations: tuple[Array, Array],
+    within: tuple[Array, Array] | None,
+) -> tuple[Array, Array]:
+    """The move of the coefficients, which changes no log-risk by over 1; and their covariances."""
     xp, (p, terms), (matrix, right) = namespace(coefficients), coefficients.shape, equations
     if within is not None:
         blocks = (
@@ -169,13 +183,10 @@ def _moved(
     covariance = solve_positive(matrix, xp.eye(len(matrix), dtype=matrix.dtype))
     drift = (covariance @ right).reshape(p, terms)
     move = drift[:, 1:] / drift[:, :1].clip(0.5, 2)
-    slopes = (
-        coefficients[:, 1:]
-        + share * move / xp.maximum(xp.abs(columns @ move.T).max(axis=0), 1)[:, None]
-    )
+    move /= xp.maximum(xp.abs(columns @ move.T).max(axis=0), 1)[:, None]
+    slopes = coefficients[:, 1:] + move
     # The intercept keeps the mean ratio at 1, since a generalised mean can even be negative.
     table = table_of(relative_to(data, xp.exp(coefficients[:, 0] + columns @ slopes.T)))
-    weight = table.weight / (1 + dispersion * table.weight)
+    weight = table.weight / (1 + xp.nan_to_num(dispersion) * table.weight)
     shift = xp.log(divide((weight * table.values).sum(axis=0), weight.sum(axis=0)))
-    coefficients = xp.column_stack([coefficients[:, 0] + shift, slopes])
-    return coefficients, own_blocks(covariance, p), xp.column_stack([shift, move])
+    return xp.column_stack([shift, move]), own_blocks(covariance, p)

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from jaxpck._core.likelihood import layouts
+from jaxpck.lognormal._poisson import Poisson
 from scipy import optimize, stats
 
 import jaxpck as pck
 from benchmarks import designs
 from jaxpck._cli.main import main
-from jaxpck._core.likelihood import layouts
 from jaxpck._core.model.lmc import labelled
 from jaxpck.lognormal import _laplace, _patches
-from jaxpck.lognormal._poisson import Poisson
 
 SILL, SCALE = np.array([[0.8, 0.4], [0.4, 0.5]]), 2.0
 TARGETS = np.array([[1.0, 1.0], [3.5, 2.0], [5.0, 5.5], [20.0, 20.0]])

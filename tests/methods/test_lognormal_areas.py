@@ -3,14 +3,14 @@
 import jax
 import numpy as np
 import pytest
+from jaxpck._core.likelihood.layouts import Layout
+from jaxpck._core.likelihood.patches import cut
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 
 import jaxpck as pck
 from benchmarks import areal_lognormal as design
 from jaxpck._core.data.base import host_table
-from jaxpck._core.likelihood.layouts import Layout
-from jaxpck._core.likelihood.patches import cut
 from jaxpck.areal._fit import arrange
 from tests import oracles
 

@@ -90,7 +90,7 @@ import equinox  # with a newer JAX, its own import empties the caches
 traces = []
 mine = jax.jit(lambda x: traces.append(x) or x + 1)
 mine(1.0)
-import jaxpck._core.solving.solver as solver
+import jaxpck._core.systems.solver as solver
 if sys.argv[1:]:
     with open(solver.__file__, "a") as file:
         file.write("\\n_old = moments\\nmoments = lambda *x: (_old(*x)[0] + 1, _old(*x)[1])")

@@ -6,7 +6,9 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
+import jax.scipy.special
 import numpy as np
+import scipy.special
 from jax import Array
 
 P = ParamSpec("P")
@@ -66,6 +68,11 @@ def constant(value: np.ndarray) -> Array:
 def namespace(*arrays: Any) -> Any:
     """NumPy, unless JAX holds one of these."""
     return jnp if any(isinstance(x, jax.Array) for x in jax.tree.leaves(arrays)) else np
+
+
+def special(*arrays: Any) -> Any:
+    """SciPy's special functions, or JAX's."""
+    return scipy.special if namespace(*arrays) is np else jax.scipy.special
 
 
 def to_host(tree: T) -> T:

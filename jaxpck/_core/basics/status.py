@@ -96,7 +96,19 @@ def first_status(*codes: Any) -> Array:
     return first_failure(*((x != 0, x) for x in (to_host(codes) if is_concrete(codes) else codes)))
 
 
-def raise_on_failure(status: Any) -> None:
-    """Raise if a concrete status holds a failure. A traced one is left to the caller."""
+def raise_on_failure(status: Any, not_converged: str | None = None) -> None:
+    """Raise if a concrete status holds a failure. A traced one is left to the caller.
+
+    Args:
+        not_converged: advice that suits the loop at hand better than the status's own.
+    """
     if is_concrete(status) and (code := int(np.max(np.asarray(status), initial=0))):
-        raise JaxpckError(Status(code))
+        raise JaxpckError(Status(code), not_converged if code == Status.NOT_CONVERGED else None)
+
+
+def unless_failed(status: Any, numbers: Array) -> Array:
+    """An array as it is if the status is OK, and otherwise NaN. A batch's axes come first."""
+    if is_concrete(status) and not np.any(np.asarray(status)):
+        return numbers
+    failed = jnp.reshape(status != 0, jnp.shape(status) + (1,) * (numbers.ndim - jnp.ndim(status)))
+    return jnp.where(failed, jnp.nan, numbers)

@@ -177,6 +177,13 @@ def in_user_units(standardised: Array, design: Design | None) -> Array:
     return xp.concatenate([standardised[..., :1] - shift, slopes], axis=-1)
 
 
+@light()
+def mean_risk(coefficients: Array, columns: Array) -> Array:
+    """The `(m, p)` values of log-linear trends, from standardised coefficients and columns."""
+    xp = namespace(columns)
+    return xp.exp(coefficients[:, 0] + columns @ coefficients[:, 1:].T)
+
+
 def coefficient_table(terms: tuple[str, ...], names: tuple[str, ...], values: Any) -> str:
     """`(p, terms)` values, one term a line."""
     rows = [[term, *row] for term, row in zip(terms, np.asarray(values).T, strict=True)]

@@ -118,7 +118,7 @@ def kept_apart(data: D, keys: Any) -> D:
 
 
 class WorkingData(Data):
-    """Values and noise that a method has worked out itself, such as Newton's working values."""
+    """Values and noise that a method has worked out itself, such as pseudo-observations."""
 
     _sites: Sites
     names: tuple[str, ...] = eqx.field(static=True)

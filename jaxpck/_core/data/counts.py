@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from ..._limits import REFUSED
-from ..._wording import Message, Rows, family_advice
+from ..._wording import Message, Rows
 from ..basics.arrays import as_numbers, divide, is_concrete, namespace, on_device, outer, safe_sqrt
 from ..basics.checks import as_positive, require_type
 from ..basics.fills import review_fills
@@ -22,8 +22,6 @@ from ..space.geometry import Frame, located
 from .base import Data, as_columns, by_name, per_cell
 from .observations import Observations
 from .sites import Sites
-
-_COMMON = 0.1  # a share of the exposure, above which Poisson noise is a tenth too large
 
 
 class Counts(Data):
@@ -59,6 +57,7 @@ class Counts(Data):
     joint: Array | None
     _sites: Sites
     _trend: Array | None
+    _added: Array | None
     names: tuple[str, ...] = eqx.field(static=True)
 
     def __init__(
@@ -89,7 +88,7 @@ class Counts(Data):
         if is_concrete(counts):
             _require_cases(counts, self.names)
         self.counts, self.exposure = on_device(counts), on_device(exposure)
-        self._trend = None
+        self._trend = self._added = None
         self.joint = None if joint is None else on_device(joint)
 
     __repr__ = Data.__repr__
@@ -130,25 +129,49 @@ class Counts(Data):
 
     def _observations(self) -> Observations:
         xp = namespace(self.counts)
-        given = ~xp.isnan(self.counts)
-        observed = given & (self.exposure > 0)
-        counts, exposure = (
-            xp.where(observed, self.counts, 0),
-            xp.where(observed, self.exposure, 0),
-        )
+        counts, exposure, valid = usable_counts(self)
         rate = divide(counts.sum(axis=0), exposure.sum(axis=0))
-        expected = exposure if self._trend is None else exposure * self._trend
+        expected = exposure if self._trend is None else exposure * xp.where(valid, self._trend, 1)
         variance = divide(rate if self._trend is None else 1.0, expected)
         noise = variance[:, :, None] * xp.eye(len(rate), dtype=rate.dtype)
-        usable = xp.isfinite(self.counts + self.exposure) & (self.counts >= 0)
-        usable &= observed | ((self.exposure == 0) & (self.counts == 0))
-        valid = (usable | ~given).all() & (rate > 0).all() & xp.isfinite(self._sites.points).all()
         if self.joint is not None:
-            joint = xp.where(xp.eye(len(rate), dtype=bool), xp.nan, self.joint)
-            noise += _joint_noise(joint, exposure, variance, self._trend)
-            valid &= ~((joint < 0) | (joint > self.counts[:, :, None])).any()
+            joint = xp.where(xp.eye(len(rate), dtype=bool) | ~valid, xp.nan, self.joint)
+            trend = None if self._trend is None else xp.where(valid, self._trend, 1)
+            noise += _joint_noise(joint, exposure, variance, trend)
         values = divide(counts, expected)
         return Observations(self._sites.points, values, noise, expected, self._sites.seen, valid)
+
+
+def usable_counts(data: Counts) -> tuple[Array, Array, Array]:
+    """The `(n, p)` counts and exposures, which are 0 where unobserved; and whether they are valid.
+
+    Traced input cannot be refused. If it is not valid, harmless numbers stand in for it, so that
+    it sends no NaN into a gradient that it shares with the other members of a batch.
+    """
+    xp, given = namespace(data.counts), ~namespace(data.counts).isnan(data.counts)
+    observed = given & (data.exposure > 0)
+    counts, exposure = (xp.where(observed, x, 0) for x in (data.counts, data.exposure))
+    usable = xp.isfinite(data.counts + data.exposure) & (data.counts >= 0)
+    usable &= observed | ((data.exposure == 0) & (data.counts == 0))
+    valid = (usable | ~given).all() & (counts.sum(axis=0) > 0).all()
+    valid &= xp.isfinite(data._sites.points).all()
+    if data._trend is not None:
+        valid &= xp.isfinite(data._trend).all()
+    if data.joint is not None:
+        wrong = (data.joint < 0) | (data.joint > data.counts[:, :, None])
+        valid &= ~(wrong & ~xp.eye(len(data.names), dtype=bool)).any()
+    counts = counts if data._added is None else counts + data._added
+    return xp.where(valid, counts, 1), xp.where(valid, exposure, 2), valid
+
+
+def with_added_cases(data: Counts, added: Array | None) -> Counts:
+    """The same counts, which every method then takes with these `(n, p)` fractions of a case."""
+    return eqx.tree_at(lambda data: data._added, data, added, is_leaf=lambda x: x is None)
+
+
+def added_cases(data: Counts) -> Array | None:
+    """What `with_added_cases` has added, if anything."""
+    return data._added
 
 
 def trend_of(data: Counts) -> Array | None:
@@ -166,28 +189,6 @@ def require_counts(method: str, data: Any) -> Counts:
     why = f" for the {method} method, since {REFUSED['measurements'][method]}"
     require_type("data", data, Counts, "Counts" + why * isinstance(data, Data))
     return data
-
-
-def review_proportions(data: Data) -> None:
-    """Warn of counts that are to be taken as Poisson, and look like cases among those examined."""
-    if not isinstance(data, Counts) or not is_concrete(data.counts, data.exposure):
-        return
-    for name, y, n in zip(
-        data.names, np.asarray(data.counts).T, np.asarray(data.exposure).T, strict=True
-    ):
-        y, n = y[seen := ~np.isnan(y) & (n > 0)], n[seen]
-        whole = not (y % 1).any() and not (n % 1).any()
-        if whole and (y <= n).all() and (share := y.sum() / n.sum()) > _COMMON and n.max() > 1:
-            warn(
-                Message(
-                    "the counts of {!r} are {:.0%} of their exposures and never more, like cases "
-                    "among those examined. If they are, Poisson noise is too large and bounds can "
-                    "pass 100%: use {}.",
-                    name,
-                    share,
-                    family_advice("binomial"),
-                )
-            )
 
 
 def _exposure_ratios(exposure: Any, pattern: Any) -> Any:

@@ -80,9 +80,12 @@ class Measurements(Data):
         observed, points = ~xp.isnan(self.values), self._sites.points
         values = xp.where(observed, self.values, 0)
         error = xp.where(observed, self.error_variance, 0)
-        noise = error[:, :, None] * xp.eye(len(self.names), dtype=error.dtype)
         valid = (xp.isfinite(values + error) & (error >= 0)).all()
         valid &= observed.any(axis=0).all() & xp.isfinite(points).all()
+        # Invalid traced input gets harmless numbers, for the sake of a batch's other members.
+        values, error = xp.where(valid, values, 0), xp.where(valid, error, 1)
+        observed |= ~valid
+        noise = error[:, :, None] * xp.eye(len(self.names), dtype=error.dtype)
         return Observations(
             points,
             values,

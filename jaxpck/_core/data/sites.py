@@ -15,15 +15,25 @@ import numpy as np
 from jax import Array
 
 from ..._wording import Message, Rows
-from ..basics.arrays import concrete, constant, float_dtype, is_concrete, on_device
+from ..basics.arrays import (
+    concrete,
+    constant,
+    divide,
+    float_dtype,
+    is_concrete,
+    namespace,
+    on_device,
+)
 from ..basics.messages import warn
 from ..calendars.clock import Times
 from ..calendars.steps import stray_times
 from ..covariates.design import Design
 from ..space.crs import is_lonlat
 from ..space.geometry import Frame, at_null_island
+from .observations import sum_into
 
 RowLists = tuple[Array, ...]
+MIN_SHARED = 30
 _BALL = 256
 
 
@@ -49,6 +59,7 @@ class Sites(eqx.Module):
         rows: for each variable, the first rows of the pools in which it may be observed.
         degrees: longitude and latitude as given, as a rounded part and its remainder.
         repeats: None if every row has a place of its own, or the coordinates were traced.
+        unshared: the pairs of variables that share too few places for a cross variogram.
     """
 
     frame: Frame
@@ -58,6 +69,7 @@ class Sites(eqx.Module):
     design: Design | None
     drift: Array | None
     repeats: Repeats | None = None
+    unshared: tuple[tuple[int, int], ...] = eqx.field(static=True, default=())
 
     @staticmethod
     def of(
@@ -85,8 +97,20 @@ class Sites(eqx.Module):
         points = frame.points(coords, None, time and time.values)
         sites = Sites(frame, on_device(points), rows, degrees, design, drift)
         if not is_concrete(points) or len(np.unique(place := first_alike(points))) == len(points):
-            return sites
-        return sites._pooled(place, place).apart(drift)
+            return sites.with_unshared()
+        return sites._pooled(place, place).apart(drift).with_unshared()
+
+    def with_unshared(self) -> "Sites":
+        """The sites with `unshared` worked out, while their rows are concrete.
+
+        It lists the pairs that share under `MIN_SHARED` places, and under half of the rarer's.
+        """
+        seen = np.zeros((len(self.rows), len(self.points)))
+        for own, rows in zip(seen, self.by_place().rows, strict=True):
+            own[np.asarray(rows)] = 1
+        shared = seen @ seen.T
+        few = (shared < MIN_SHARED) & (2 * shared < np.minimum.outer(*[shared.diagonal()] * 2))
+        return replace(self, unshared=tuple((a, b) for a, b in np.argwhere(np.triu(few)).tolist()))
 
     @property
     def seen(self) -> RowLists:
@@ -108,19 +132,6 @@ class Sites(eqx.Module):
     def locations(self) -> np.ndarray:
         """For each row, the first with its coordinates, whatever its time."""
         return first_alike(concrete(self.points)[:, : self.frame.places])
-
-    @property
-    def evened(self) -> np.ndarray:
-        """The points on the host, with any time stretched so that a ball of some hundred values
-        holds about as many times as locations."""
-        points = concrete(self.points)
-        if not self.frame.clock:
-            return points
-        *widths, span = np.ptp(points, axis=0)
-        locations, times = len(np.unique(self.locations)), len(np.unique(points[:, -1]))
-        share = min(_BALL * times / locations / len(points), 1) ** 0.5  # of the locations
-        stretch = np.linalg.norm(widths) * (2 * share) ** -0.5 * times / locations
-        return points * np.append(np.ones(len(widths)), stretch / span if span and stretch else 1)
 
     def by_place(self) -> "Sites":
         """With one pool at each place."""
@@ -153,6 +164,31 @@ class Sites(eqx.Module):
 
         repeats = Repeats(constant(place), constant(pool), self.seen, first_rows(place))
         return replace(self, rows=first_rows(pool), repeats=repeats)
+
+
+def evened(sites: Sites) -> Array:
+    """The points, with any time stretched so that a ball of some hundred values holds about as
+    many times as locations."""
+    xp, points = namespace(sites.points), sites.points
+    if not sites.frame.clock:
+        return points
+    widths, span = xp.ptp(points[:, :-1], axis=0), xp.ptp(points[:, -1])
+    locations, times = ((x.max() + 1).astype(points.dtype) for x in place_and_time_labels(points))
+    share = xp.minimum(_BALL * times / locations / len(points), 1) ** 0.5  # of the locations
+    stretch = divide(xp.linalg.norm(widths) * (2 * share) ** -0.5 * times / locations, span)
+    return xp.column_stack([points[:, :-1], points[:, -1] * xp.where(stretch > 0, stretch, 1)])
+
+
+def place_and_time_labels(points: Array) -> tuple[Array, Array]:
+    """For points whose last axis is time, the number of each one's location and of its time."""
+    xp = namespace(points)
+
+    def labels(keys: Array) -> Array:
+        order = xp.lexsort(keys.T)
+        fresh = (keys[order] != xp.roll(keys[order], 1, axis=0)).any(axis=1)
+        return sum_into(order, xp.cumsum(fresh, dtype=np.int32) - fresh[0])
+
+    return labels(points[:, :-1]), labels(points[:, -1:])
 
 
 def first_alike(keys: np.ndarray) -> np.ndarray:

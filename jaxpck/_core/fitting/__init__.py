@@ -1,1 +1,1 @@
-"""Fitting a model to variograms, and its parameters for any optimiser."""
+"""From a data set to a fitted model: starting values, and the steps around the engine."""

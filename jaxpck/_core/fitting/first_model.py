@@ -17,11 +17,10 @@ from ..basics.arrays import (
 )
 from ..model.lmc import LMC, labelled
 from ..model.space_time import require_fitting
-from ..model.structures import Nugget, Structure, reach_of
+from ..model.structures import Nugget, Structure, changed, reach_of
+from ..papers.bin_weights import require_information
+from ..papers.fit_lmc import chosen_structures, rough_lmc
 from ..variography.variogram import Variogram
-from .bin_weights import require_information
-from .fit_lmc import chosen_structures, rough_lmc
-from .shape_params import changed
 
 _FRACTIONS = np.linspace(0, 1, 16)  # of the way from the shortest range to the longest
 _LONGEST = 2.0  # last distances

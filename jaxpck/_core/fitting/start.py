@@ -1,58 +1,72 @@
-"""Starting values for an LMC fit, from a search over the scales."""
+"""The rough model from which a search for the likelihood's maximum starts."""
 
-from collections.abc import Sequence
-from itertools import combinations, product
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from ..basics.arrays import diagonal, divide, outer
+from ..basics.arrays import divide, namespace, without_gradient
+from ..covariates.design import Design
+from ..data.base import Data, WorkingData, sites_of, table_of
+from ..data.counts import Counts
+from ..data.observations import Observations
+from ..model.lmc import LMC
 from ..model.structures import Structure
-from ..runtime.linalg import eigh
-from .bin_weights import Bins
+from ..runtime.programs import light
+from ..variography.defaults import Binning, default_variogram
+from ..variography.variogram import Variogram
+from .first_model import first_model
+from .timed_start import timed_start
 
-_SWEEPS = 30
-_MAX_CANDIDATES = 500
 
+class Start(NamedTuple):
+    """A rough model, and the `length` by which the priors of its scales go.
 
-def scale_candidates(structures: Sequence[Structure], free: Sequence[int]) -> np.ndarray:
-    """Fractions of the way between the bounds, `(candidates, len(free))`.
-
-    Structures of one kind keep their order, shortest first.
+    Without time it comes from a variogram, `vario`, in whose bins it has these `curves`.
     """
-    kinds: list[object] = [jax.tree.structure(structures[index]) for index in free]
-    twins = [(i, j) for i, j in combinations(range(len(free)), 2) if kinds[i] == kinds[j]]
-    points = max(
-        2, min(16, int(_MAX_CANDIDATES ** (1 / max(len(free), 1))), 20 // max(len(free), 1))
-    )
-    axis = (np.arange(points) + 0.5) / points
-    rows = [r for r in product(axis, repeat=len(free)) if all(r[i] < r[j] for i, j in twins)]
-    return np.array(rows or [tuple((np.arange(len(free)) + 0.5) / len(free))])
+
+    model: LMC
+    length: Array
+    vario: Variogram | None = None
+    curves: Array | None = None
+
+    @staticmethod
+    def of(
+        data: Data,
+        structures: Sequence[Structure] | None,
+        binning: Binning,
+        exponentiated: bool = False,
+        rough_fit: Callable[..., tuple[LMC, Array]] = first_model,
+    ) -> "Start":
+        """The start for these data, by a `rough_fit` to their variogram unless they have times."""
+        if sites_of(data).frame.clock:
+            return Start(*timed_start(data, structures, binning, exponentiated))
+        vario = default_variogram(data, binning, rough=True)
+        model, curves = rough_fit(vario, structures, exponentiated)
+        return Start(model, _last(vario.edges), vario, curves)
 
 
-def rough_sills(unit: Array, bins: Bins, held: np.ndarray, values: Array) -> tuple[Array, Array]:
-    """Sills for fixed scales by projected coordinate descent, and their loss."""
-    unit = bins.without_intercept(unit)
-    weighted = unit * bins.weights
-    gram = (weighted[:, None] * unit).sum(axis=2)
-    right = (weighted * bins.gamma).sum(axis=1)
-
-    def sweep(step: Array, sills: Array) -> Array:
-        k = step % len(unit)
-        sill = sills[k] + divide(right[k] - (gram[k] * sills).sum(axis=0), gram[k, k])
-        sill = jnp.where(jnp.asarray(held)[k], values[k], sill)
-        bound = outer(jnp.sqrt(jnp.maximum(diagonal(sill), 0)))
-        return sills.at[k].set(jnp.clip(sill, -bound, bound))
-
-    sills = jax.lax.fori_loop(0, _SWEEPS * len(unit), sweep, jnp.zeros_like(right))
-    misfit = bins.without_intercept((sills[:, None] * unit).sum(axis=0) - bins.gamma)
-    return sills, (bins.weights * misfit**2).sum()
+@light()
+def _last(edges: Array) -> Array:
+    return edges[-1]
 
 
-def interior(sills: Array) -> Array:
-    """Positive definite sills near these: a factor that starts at 0 has no gradient."""
-    identity = jnp.eye(sills.shape[-1], dtype=sills.dtype)
-    lowest = jnp.minimum(eigh(sills)[0][:, :1, None], 0)
-    return sills + (1e-3 * jnp.maximum(sills.max(), 1) - lowest) * identity
+def log_ratios(data: Counts, design: Design | None, columns: Array | None) -> WorkingData:
+    """Rough log-risks with these covariates as their drift. Their variogram is too flat where
+    counts are mostly 0."""
+    sites = replace(sites_of(data), design=design, drift=columns)
+    return WorkingData(sites, data.names, _log_ratios(data))
+
+
+@light()
+def _log_ratios(data: Counts) -> Observations:
+    """`log((count + 1) / (expected + 1))`, over its slope in the log-risk."""
+    xp = namespace(data.counts)
+    table = without_gradient(table_of(data))
+    counts, expected = table.values * table.weight, table.average(table.values) * table.weight
+    slope = expected / (expected + 1)
+    values = divide(xp.log((counts + 1) / (expected + 1)), slope)
+    noise = divide(xp.minimum(counts, 1) / (counts + 1), slope**2)
+    noise = noise[:, :, None] * xp.eye(len(data.names), dtype=noise.dtype)
+    return replace(table, values=values, noise=noise, weight=slope)

@@ -15,7 +15,7 @@ from ..results.streaming import Engine, Evaluated, Request
 from ..runtime.chunks import call_size, chunk_size, in_calls, in_chunks, map_chunks
 from ..runtime.devices import local_mesh, replicate
 from ..runtime.programs import program
-from ..solving.surface import Surface
+from ..systems.surface import Surface
 
 
 @program("variable", "mesh")

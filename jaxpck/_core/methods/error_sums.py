@@ -25,8 +25,8 @@ from ..model.support import OverBlocks
 from ..results.distributions import NODES, WEIGHTS
 from ..runtime.chunks import pad
 from ..runtime.programs import program
-from ..solving.solver import System, substitute
-from ..solving.standardised import Standardised
+from ..systems.solver import System, substitute
+from ..systems.standardised import Standardised
 from .kriging import Kriging
 from .log_linear import LogLinear
 from .method import Method

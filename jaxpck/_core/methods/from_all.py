@@ -12,21 +12,20 @@ from jax import Array
 from ..._wording import Message
 from ..basics.arrays import float_dtype, is_eager, known, on_device, to_device
 from ..data.base import Data, sites_of
-from ..fitting.shape_params import changed
 from ..model.lmc import LMC
 from ..model.space_time import has_time
-from ..model.structures import Nugget, Structure
+from ..model.structures import Nugget, Structure, changed
 from ..model.support import OverBlocks
 from ..results.streaming import Engine, Request
 from ..results.validation import Folds, Future, HeldOut
 from ..runtime.chunks import DEFAULT_MEMORY, chunk_size, in_chunks, map_chunks
 from ..runtime.devices import available_memory, on_cpu
 from ..runtime.programs import SMALL, program, rehearsing, size_class
-from ..solving.hold_out import hold_out
-from ..solving.solver import System, detrend, error_covariance, weights
-from ..solving.standardised import MOST_PADDED, Standardised, is_padded, standardise
-from ..solving.surface import MeanSurface, SubstitutionSurface, Surface, product_surface
-from ..solving.whole import factorize_problem
+from ..systems.hold_out import hold_out
+from ..systems.solver import System, detrend, error_covariance, weights
+from ..systems.standardised import MOST_PADDED, Standardised, is_padded, standardise
+from ..systems.surface import MeanSurface, SubstitutionSurface, Surface, product_surface
+from ..systems.whole import factorize_problem
 from ..tiling.layout import Sources
 from .engines import by_chunks, evaluate_block, surface_engine
 from .from_nearest import FORECASTING, FromNearest, search_for

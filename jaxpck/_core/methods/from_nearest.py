@@ -25,9 +25,9 @@ from ..results.validation import Folds, Future, HeldOut
 from ..runtime.chunks import DEFAULT_MEMORY, call_size, chunk_size, in_calls, in_chunks
 from ..runtime.devices import local_mesh, on_cpu, replicate
 from ..runtime.programs import light, size_class
-from ..solving.local_solver import evaluate_packed, evaluate_singly, system_bytes
-from ..solving.standardised import Standardised
 from ..space.grid import Grid
+from ..systems.local_solver import evaluate_packed, evaluate_singly, system_bytes
+from ..systems.standardised import Standardised
 from .engines import positions, take
 from .kriging import PointKriging
 from .searching import device_search, find_sets, searching_engine

@@ -13,9 +13,9 @@ from ..results.streaming import Engine, Evaluated, Request
 from ..runtime.chunks import call_size, in_calls, in_chunks, where_needed
 from ..runtime.devices import local_mesh, on_cpu, replicate
 from ..runtime.programs import program
-from ..solving.solver import System
-from ..solving.standardised import Standardised
-from ..solving.surface import product_surface
+from ..systems.solver import System
+from ..systems.standardised import Standardised
+from ..systems.surface import product_surface
 from ..tiling.forms import Tile, TiledSurface, evaluate_tiles
 from ..tiling.layout import Sources, Tiles, Tiling, cut, node_coords
 from ..tiling.plan import COMPILING, dense_cost, plan, roomier

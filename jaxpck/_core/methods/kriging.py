@@ -8,22 +8,23 @@ import numpy as np
 from jax import Array
 
 from ..._wording import Message, Rows
-from ..basics.arrays import own_blocks, to_host
+from ..basics.arrays import namespace, own_blocks
 from ..data.base import Data
 from ..data.sites import Sites
-from ..likelihood.gaussian import generalised
-from ..likelihood.layouts import exact_size, partition
-from ..likelihood.patches import Nodes
-from ..likelihood.recurrence import widened
+from ..inference.likelihood import normal_equations
 from ..model.lmc import LMC
 from ..model.support import AtPoints
 from ..results.summary import Means
 from ..results.validation import Folds, Future, HeldOut, by_pool
+from ..runtime.linalg import solve_positive
 from ..runtime.programs import light
-from ..solving.hold_out import indispensable
-from ..solving.solver import System
-from ..solving.standardised import Standardised
-from ..solving.whole import factorize_problem
+from ..solvers.choice import Sample, exact_gaussian, layout_of_all
+from ..solvers.dense import Nodes
+from ..solvers.repetition import allowing_for_repetition
+from ..systems.hold_out import indispensable
+from ..systems.solver import System
+from ..systems.standardised import Standardised
+from ..systems.whole import factorize_problem
 from .method import Method
 
 
@@ -78,36 +79,29 @@ class Kriging(Method):
     def among(self, problem: Standardised) -> tuple[Standardised, System]:
         """A problem with some or all of its rows, made ready for points; and its system."""
 
+    @property
+    def kriging(self) -> "Kriging":
+        return self
+
     def means(self) -> Means | None:
         """By generalised least squares. Neighbourhoods report a drift, and no plain mean."""
-        problem, system, design = to_host(self.problem), self.whole, self.sites.design
-        if not problem.ordinary or (system is None and design is None):
+        if not self.problem.ordinary or (self.whole is None and self.sites.design is None):
             return None
-        covariance: Any
-        if system is None:
-            layout = partition(self.sites, exact_size(self.nodes))
-            matrix, right = to_host(
-                generalised(
-                    problem.model,
-                    replace(problem.table, counted=False),
-                    problem.table.drift,
-                    layout,
-                    self.nodes,
-                )
-            )
-            covariance = np.linalg.inv(matrix.astype(float))
-            beta = covariance @ right
-        else:
-            beta, covariance = to_host((system.beta, _covariance(system.drift_inverse)))
-        beta, covariance = to_host(_restored(problem, beta, covariance))
-        if system is None:
-            covariance = widened(covariance, self.sites, layout, problem.table.drift)
-        return Means(beta, covariance, design)
+        return self.overall_means()
 
-    def coefficients(self) -> tuple[Array, Array]:
-        """Those of the one system, and their covariances; unlike `means`, they can be traced."""
-        system: Any = self.whole
-        return _restored(self.problem, system.beta, _covariance(system.drift_inverse))
+    def overall_means(self) -> Means:
+        problem, sites = self.problem, self.sites
+        if not problem.ordinary:
+            return Means(*_known(problem.centre), None)
+        if (system := self.whole) is not None:
+            return Means(*_of_system(problem, system.beta, system.drift_inverse), sites.design)
+        table = replace(problem.table, counted=False)
+        layout = layout_of_all(sites, Sample(table), exact_gaussian(self.nodes), problem)
+        equations = normal_equations(problem.model, table, table.drift, self.nodes, layout)
+        beta, covariance = _of_equations(problem, *equations)
+        return Means(
+            beta, allowing_for_repetition(covariance, sites, layout, table.drift), sites.design
+        )
 
     def without_drift(self) -> Self:
         """With constant means, if it has a drift and one system."""
@@ -119,11 +113,21 @@ class Kriging(Method):
 
 
 @light()
-def _covariance(root: Array) -> Array:
-    return root.T @ root
+def _known(means: Array) -> tuple[Array, Array]:
+    return means[:, None], 0 * means[:, None, None]
 
 
 @light()
+def _of_system(problem: Standardised, beta: Array, root: Array) -> tuple[Array, Array]:
+    return _restored(problem, beta, root.T @ root)
+
+
+@light()
+def _of_equations(problem: Standardised, matrix: Array, right: Array) -> tuple[Array, Array]:
+    covariance = solve_positive(matrix, namespace(matrix).eye(len(matrix), dtype=matrix.dtype))
+    return _restored(problem, covariance @ right, covariance)
+
+
 def _restored(problem: Standardised, beta: Any, covariance: Any) -> tuple[Array, Array]:
     """`(p, 1 + k)` coefficients in the values' units, and each variable's covariance of them."""
     spread = problem.spread[:, None]

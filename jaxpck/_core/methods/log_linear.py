@@ -66,6 +66,13 @@ class LogLinear(Method):
     def means(self) -> Means:
         return Means(self.coefficients, self.covariance, self.design)
 
+    def overall_means(self) -> Means:
+        return self.means()
+
+    @property
+    def kriging(self) -> Kriging:
+        return self.field
+
     def steepness(self, risk: Any) -> Any:
         """The slope of a risk in its trend's linear part."""
         return risk

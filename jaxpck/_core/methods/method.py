@@ -1,4 +1,4 @@
-"""What stands behind a fitted object, and does its work."""
+"""The interface of a prediction back end: kriging, with or without a link, or the kernel."""
 
 import abc
 from typing import TYPE_CHECKING, Any
@@ -12,6 +12,9 @@ from ..results.streaming import Engine, Request
 from ..results.summary import Means
 from ..results.targets import Targets
 from ..results.validation import Folds, HeldOut
+
+if TYPE_CHECKING:
+    from .kriging import Kriging
 
 
 class Method(eqx.Module):
@@ -58,4 +61,13 @@ class Method(eqx.Module):
 
     def means(self) -> Means | None:
         """The estimated coefficients of the means, if all the targets share any."""
+        return None
+
+    def overall_means(self) -> Means:
+        """The coefficients of the means over the whole region, whether known or estimated."""
+        raise NotImplementedError
+
+    @property
+    def kriging(self) -> "Kriging | None":
+        """The kriging that does this method's work, if it has a covariance model."""
         return None

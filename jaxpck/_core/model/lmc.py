@@ -1,17 +1,18 @@
 """The linear model of coregionalisation."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import combinations_with_replacement
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..._wording import Message
-from ..basics.arrays import as_numbers, is_concrete, on_device
+from ..basics.arrays import as_numbers, full_precision, is_concrete, namespace, on_device
 from ..basics.checks import as_names, require_semidefinite
 from ..basics.text import tabulate
 from ..space.crs import distance_unit
@@ -102,6 +103,19 @@ class LMC(eqx.Module):
         """`covariance(0) - covariance(h)`."""
         return total_sill(self, self.sills) - self.covariance(h, direction, time=time)
 
+    def unconstrained(self) -> tuple[Array, Callable[[Array], "LMC"]]:
+        """The model as a flat vector, and a function that turns any such vector into a valid model.
+
+        This is the form for an optimiser or a sampler. The vector holds the log scales, two numbers
+        for each anisotropy, the log standard deviations by structure and variable, and each
+        structure's partial correlations as Fisher's z. The function is a pytree. Its models keep
+        this one's names and fixed shapes, and are taken as known.
+        """
+        from .unconstrained import Coding  # which builds on this module
+
+        coding = Coding(with_estimation(self, None))
+        return full_precision(coding.encode)().flat(), coding
+
     def __repr__(self) -> str:
         if not is_concrete(self) or np.ndim(self.sills) != 3:
             return eqx.tree_pformat(self)
@@ -166,11 +180,12 @@ def latent_name(model: LMC) -> str:
 
 def total_sill(model: LMC, sills: Array) -> Array:
     """The covariance at distance 0."""
-    return _link(model, sills.sum(axis=0))
+    return linked(model, sills.sum(axis=0))
 
 
-def _link(model: LMC, total: Array) -> Array:
-    return jnp.expm1(total) if model.exponentiated else total
+def linked(model: LMC, total: Array) -> Array:
+    """The covariance, from the sum of the structures' terms."""
+    return namespace(total).expm1(total) if model.exponentiated else total
 
 
 def covariance_between(model: LMC, a: Array, b: Array, sills: Any) -> Array:
@@ -185,7 +200,7 @@ def covariance_at(model: LMC, apart: Sequence[Array], sills: Any, h: Array | Non
         sills[k] * correlation_at_lags(structure, apart, h)
         for k, structure in enumerate(model.structures)
     ]
-    return _link(model, sum(terms[1:], terms[0]))
+    return linked(model, sum(terms[1:], terms[0]))
 
 
 def require_usable(model: LMC, frame: Frame, points: Any) -> None:
@@ -240,13 +255,46 @@ def oriented(model: LMC, axes: Array | None) -> LMC:
     """The model for the points of a frame with these axes. Only the solver's copy is so."""
     if axes is None or not is_anisotropic(model):
         return model
+    return with_parts(model, oriented_structures(model.structures, axes), model.sills)
+
+
+def oriented_structures(
+    structures: Sequence[Structure], axes: Array | None
+) -> tuple[Structure, ...]:
+    """The structures, with any anisotropy set in the plane of a globe's `axes`."""
 
     def on_globe(factor: Factor) -> Structure:
-        return (
-            factor.structure if factor.structure.ratio is None else OnGlobe(factor.structure, axes)
-        )
+        plain = axes is None or factor.structure.ratio is None
+        return factor.structure if plain else OnGlobe(factor.structure, axes)  # type: ignore[arg-type]
 
-    return eqx.tree_at(lambda m: m.structures, model, map_factors(on_globe, model.structures))
+    return map_factors(on_globe, structures)
+
+
+def with_parts(model: LMC, structures: Sequence[Structure], sills: Array) -> LMC:
+    """The model with other structures and sills, which are not checked."""
+    result = copy.copy(model)
+    object.__setattr__(result, "structures", tuple(structures))
+    object.__setattr__(result, "sills", sills)
+    return result
+
+
+def finite_stand_in(model: LMC) -> tuple[LMC, Array]:
+    """The model with harmless numbers for any that are not finite; and whether all were finite.
+
+    A failed fit has NaN for its sills, which would reach the gradient of a whole batch.
+    """
+    xp = namespace(model)
+    finite = xp.isfinite(
+        sum(leaf.sum() for leaf in jax.tree.leaves((model.structures, model.sills)))
+    )
+    identity = np.eye(model.sills.shape[-1], dtype=model.sills.dtype)
+    sills = xp.where(xp.isfinite(model.sills).all(), model.sills, identity)
+    return with_sills(jax.tree.map(lambda x: xp.where(xp.isfinite(x), x, 1), model), sills), finite
+
+
+def with_sills(model: LMC, sills: Array) -> LMC:
+    """The model with other sills, which are not checked."""
+    return with_parts(model, model.structures, sills)
 
 
 def unoriented(model: LMC) -> LMC:

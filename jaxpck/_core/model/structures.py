@@ -90,6 +90,16 @@ class Structure(eqx.Module):
         return type(self).__name__
 
 
+def changed(structure: Structure, **fields: Array) -> Structure:
+    """The structure with other values, which may be traced."""
+    return eqx.tree_at(
+        lambda s: [getattr(s, name) for name in fields],
+        structure,
+        list(fields.values()),
+        is_leaf=lambda x: x is None,
+    )
+
+
 def correlation_at(structure: Structure, h: Array) -> Array:
     """The correlation at distances `h`, along the long axis."""
     return structure._at(h)

@@ -7,10 +7,12 @@ import numpy as np
 from jax import Array
 
 from ..basics.arrays import is_concrete, on_device
+from ..basics.status import unless_failed
 from ..covariates.design import coefficient_table, in_user_units
 from ..data.base import Data, is_relative, row_table_of, sites_of
 from ..methods.kriging import PointKriging
 from ..model.lmc import LMC
+from ..results.estimates import FitRecord
 from ..results.prediction import Prediction
 from ..results.streaming import TOLERANCE
 from ..runtime.chunks import DEFAULT_MEMORY
@@ -30,6 +32,7 @@ class Cokriger(Predictor):
     data: Data
     status: Array
     _method: PointKriging
+    _record: FitRecord | None = None
 
     _name: ClassVar[str] = "poisson"
 
@@ -87,17 +90,15 @@ class Cokriger(Predictor):
         The mean is their sum of products with the values; with known means, with the
         departures from those, plus the target's mean. Unused cells have weight 0.
         """
-        request, problem = (
-            Job.of(self, targets, variable, drift=drift, time=time).request,
-            self._method.problem,
-        )
+        job, problem = Job.of(self, targets, variable, drift=drift, time=time), self._method.problem
+        request = job.request
         index, points = request.variable, request.targets.points(slice(None))[0]
         rows, variables, weights = self._method.weights(points, index)
         cells = jnp.zeros((len(points), *problem.table.values.shape), weights.dtype)
         cells = cells.at[np.arange(len(points))[:, None], rows, variables].add(weights)
         if (repeats := sites_of(self.data).repeats) is not None:
             cells = cells[:, repeats.pool] * row_table_of(self.data).shares(repeats.pool)
-        return cells * problem.spread[index] / problem.spread
+        return unless_failed(job.status, cells * problem.spread[index] / problem.spread)
 
     def error_covariance(
         self, targets: Any, *, drift: Any = None, block: Any = None, time: Any = None
@@ -109,7 +110,8 @@ class Cokriger(Predictor):
         """
         job = Job.of(self, targets, block=block, drift=drift, time=time)
         assert isinstance(job.method, PointKriging)
-        return job.method.error_covariance(job.request.targets.points(slice(None))[0])
+        points = job.request.targets.points(slice(None))[0]
+        return unless_failed(job.status, job.method.error_covariance(points))
 
     def __repr__(self) -> str:
         drift, design = "", self._method.sites.design

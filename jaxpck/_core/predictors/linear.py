@@ -7,26 +7,36 @@ import numpy as np
 from jax import Array
 
 from ..._wording import Either, Message
-from ..basics.arrays import as_numbers, is_concrete, is_eager, on_device
+from ..basics.arrays import as_numbers, is_concrete, on_device
 from ..basics.checks import require_type
+from ..basics.flags import Flags, collecting_flags
 from ..basics.messages import warn
-from ..basics.status import raise_on_failure
+from ..basics.status import first_status, raise_on_failure
 from ..covariates.design import Design
-from ..data.base import Data, is_relative, sites_of
+from ..data.base import Data, host_table, is_relative, kept_apart, sites_of
 from ..data.counts import Counts
-from ..fitting.fit_lmc import chosen_structures, fit_lmc
-from ..likelihood.calibration import Start, calibrated, or_least_squares
+from ..fitting.linear import LinearFit
+from ..fitting.search import Fit
+from ..inference.likelihood import (
+    TOO_LARGE_FOR_A_LIKELIHOOD,
+    at_best_coefficients,
+    checked_likelihood,
+    gaussian_deviance,
+    gaussian_log_likelihood,
+)
+from ..inference.samples import gaussian_sample
 from ..methods.from_all import compiling_ahead, condition_globally, require_room
 from ..methods.from_nearest import condition_locally
 from ..methods.kriging import PointKriging
-from ..model.lmc import LMC, estimation_of, has_nugget, is_calibrated, require_usable
+from ..model.lmc import LMC, estimation_of, is_calibrated, require_usable
 from ..model.structures import Structure
 from ..neighborhoods.neighbors import Nearest, as_nearest
+from ..papers.fit_lmc import chosen_structures
 from ..results.prediction import Prediction
 from ..runtime.progress import waiting
-from ..variography.defaults import Binning, default_variogram
+from ..solvers.choice import layout_of_all
+from ..variography.defaults import Binning
 from .cokriger import Cokriger
-from .vetting import require_unrefuted, vetted
 
 
 def condition(
@@ -43,9 +53,16 @@ def condition(
             unknown: ordinary cokriging.
     """
     means = checked_means(model, data, means)
-    kriging = krige(model, data, neighbors, means)
-    raise_on_failure(kriging.status)
-    return Cokriger(model, data, kriging.status, kriging)
+    return conditioned(Fit.given(model), data, neighbors, means, Flags())
+
+
+def conditioned(
+    fit: Fit, data: Data, neighbors: int | Nearest | None, means: Array | None, flags: Flags
+) -> Cokriger:
+    """The cokriger of a fit, whose input has been checked."""
+    kriging = krige(fit.model, data, neighbors, means)
+    raise_on_failure(status := first_status(fit.status, kriging.status))
+    return Cokriger(fit.model, data, status, kriging, fit.record(flags))
 
 
 def checked_means(model: LMC, data: Data, means: Any) -> Array | None:
@@ -102,36 +119,35 @@ def fit(
         require_room(data)
     binning, known = Binning(bins, max_distance, anisotropic), as_means(means, data)
     wanted = neighbors is None and not anisotropic
-    with compiling_ahead(chosen_structures(structures), data, known, wanted):
-        model = fitted_model(data, structures, binning, known, calibrate)
-    return condition(model, data, neighbors, means=means)
+    with (
+        collecting_flags() as flags,
+        compiling_ahead(chosen_structures(structures), data, known, wanted),
+    ):
+        found = LinearFit(structures, binning, known).run(data, calibrate)
+    return conditioned(found, data, neighbors, known, flags)
 
 
-def fitted_model(
-    data: Data,
-    structures: Sequence[Structure] | None,
-    binning: Binning,
-    means: Array | None,
-    calibrate: bool,
-    exponentiated: bool = False,
-) -> LMC:
-    """The model that `fit` finds."""
+def log_likelihood(model: LMC, data: Data, *, means: Any = None) -> Array:
+    """The Gaussian log-likelihood of a model, with all its constants.
 
-    def by_likelihood() -> LMC:
-        start = Start.of(data, structures, binning, exponentiated)
-        if not isinstance(data, Counts) and not has_nugget(start.model) and is_eager(start, data):
-            # A likelihood would explain the noise in exact values by a range that is too short.
-            start = start._replace(model=vetted(start.model, data, means))
-        return require_unrefuted(calibrated(start, data, means), data, means)
+    It is the density of the measurements, or of the rates with their Poisson noise. It works under
+    `jit` and `vmap`, and has derivatives of any order in the model, the means and the data. It
+    factorises one matrix of all the values. Traced input that is not valid gives NaN.
 
-    def by_least_squares() -> LMC:
-        found = fit_lmc(default_variogram(data, binning), structures, exponentiated=exponentiated)
-        return vetted(found.model, data, means)
-
-    if sites_of(data).frame.clock:  # there is no least-squares fit to fall back on
-        start = Start.of(data, structures, binning, exponentiated)
-        return require_unrefuted(calibrated(start, data, means, final=calibrate), data, means)
-    return or_least_squares(calibrate, by_likelihood, by_least_squares)
+    Args:
+        model, data: as for `condition`.
+        means: `(p,)` known means. By default the means, and any drift, are those that make the
+            data most likely under this model.
+    """
+    means = checked_means(model, data, means)
+    if isinstance(data, Counts) and data.joint is not None:  # only a row's own noise links them
+        data = kept_apart(data, np.arange(len(data.counts))[:, None])
+    require_room(data, advice=TOO_LARGE_FOR_A_LIKELIHOOD)
+    sites, table = sites_of(data), host_table(data)
+    scaled = gaussian_sample(model, table, sites.drift, means, None)
+    layout = layout_of_all(sites, scaled.sample, sites.size)
+    deviance = at_best_coefficients(*gaussian_deviance(scaled, layout))
+    return checked_likelihood(gaussian_log_likelihood(deviance, scaled.spread, data), model, table)
 
 
 def cokrige(

@@ -11,18 +11,22 @@ from jax import Array
 
 from ..._limits import require_allowed, require_timeless
 from ..._wording import LOG_GAUSSIAN, Message
-from ..basics.arrays import float_dtype, is_concrete, is_eager
+from ..basics.arrays import constant, float_dtype, is_concrete, is_eager, on_device, to_host
 from ..basics.checks import as_level, as_positive, require_type, variable_index
 from ..basics.messages import rows_of, warn
-from ..basics.status import raise_on_failure
+from ..basics.status import raise_on_failure, unless_failed
 from ..calendars.clock import Times
 from ..data.base import Data, sites_of
 from ..data.counts import Counts
+from ..families.family import CountFamily
+from ..families.poisson import Poisson
+from ..fitting.criterion import gaussian_likelihoods
 from ..methods.kriging import Kriging
 from ..methods.method import Method
 from ..model.lmc import LMC, estimation_of, is_anisotropic, is_calibrated
 from ..model.support import OverBlocks
 from ..rasters.raster import Raster
+from ..results.estimates import Estimates, FitRecord
 from ..results.export import Place
 from ..results.prediction import (
     Prediction,
@@ -32,13 +36,14 @@ from ..results.prediction import (
     placed,
 )
 from ..results.streaming import TOLERANCE, Request, Streamed, predict_traced, stream_blocks
-from ..results.summary import Summary
+from ..results.summary import Summary, coefficients_with_errors
 from ..results.validation import CrossValidation, only_predicted, review_total, score, split
 from ..runtime.chunks import DEFAULT_MEMORY
 from ..runtime.devices import on_cpu, require_memory
 from ..space.zones import Zones, as_zones
 from ..variography.defaults import Binning, default_variogram
 from ..variography.variogram import Variogram
+from .replaced import status_unless_replaced
 from .summands import RasterWeights, as_weights, review_repeats
 from .totals import totals
 
@@ -81,10 +86,14 @@ class Predictor(eqx.Module):
 
         @property
         def _method(self) -> Method: ...
+
+        @property
+        def _record(self) -> FitRecord | None: ...
     else:
         data: eqx.AbstractVar[Data]
         status: eqx.AbstractVar[Array]
         _method: eqx.AbstractVar[Method]
+        _record: eqx.AbstractVar[FitRecord | None]
 
     _name: ClassVar[str]  # in the table of limits
 
@@ -175,24 +184,40 @@ class Predictor(eqx.Module):
         """
         require_type("the data", self.data, Counts, "Counts")
         require_type("prediction", prediction, Prediction, "the result of predict")
-        found = estimation_of(model).dispersion if (model := model_of(self)) else None
         index, tail = variable_index(variable, self.data.names), float(1 - as_level(level)) / 2
-        counts = coming(prediction, exposure, None if found is None else float(found[index]))
+        counts = coming(prediction, exposure, to_host(self._family).at(index).cdf)
         lower, upper = (counts.quantile(x).reshape(prediction.mean.shape) for x in (tail, 1 - tail))
         return lower, upper
+
+    @property
+    def estimates(self) -> Estimates:
+        """The coefficients, their standard errors, and how the fit went, as arrays.
+
+        Unlike `summary()` and the warnings, they are there under `jit`, `vmap` and `grad`, and for
+        the batch of fits that `vmap` returns.
+        """
+        require_allowed(self._name, "a summary")
+        if np.ndim(self.status):
+            return jax.vmap(lambda member: member.estimates)(self)
+        status, zero = status_of(self), constant(np.int32(0))  # type: ignore[arg-type]
+        likelihood, steps, flags = self._record or FitRecord(None, zero, zero)
+        likelihood = on_device(np.nan) if likelihood is None else likelihood
+        numbers = *coefficients_with_errors(self._method.overall_means()), likelihood
+        return Estimates(*(unless_failed(status, x) for x in numbers), steps, flags)  # type: ignore[call-arg]
 
     def summary(self) -> Any:
         """The coefficients, scales, sills and correlations as a pandas data frame.
 
         Its columns are variable, term, estimate, standard_error, and the lower and upper bound of
         a 95% interval. Those three are NaN for what was given, or fitted without calibration.
-        Its `attrs` hold the "log_likelihood" and the "aic" of a fit that has them.
+        If the fit has a likelihood, `attrs` hold the "log_likelihood" at the estimates, and the
+        "aic" at the likelihood's own maximum, which takes a search of its own.
         """
         require_allowed(self._name, "a summary")
         if not is_concrete(self) or np.ndim(self.status):
-            raise ValueError("summary is of one fit, outside jit and vmap")
-        raise_on_failure(self.status)
-        return _summary(self).to_frame()
+            raise ValueError("summary is of one fit, outside jit and vmap: use estimates there")
+        status_of(self)
+        return _summary(self).to_frame(self._greatest_log_likelihood)
 
     def cross_validate(
         self,
@@ -217,12 +242,12 @@ class Predictor(eqx.Module):
                 predicts each of the last times from all the variables' earlier values: the last
                 fifth, or as many times as there are `folds`.
         """
-        raise_on_failure(self.status)
+        status = status_of(self)
         index = variable_index(variable, self.data.names)
         labels = split(folds, sites_of(self.data), index, seed, hold_out)
         method = self._forecaster if hold_out == "future" else self._method
         method.check_folds(index, labels)
-        result = score(self.data, index, method.hold_out(index, labels), self.status)
+        result = score(self.data, index, method.hold_out(index, labels), status)
         raise_on_failure(result.status)
         if is_concrete(result):
             result = only_predicted(result) if hold_out == "future" else result
@@ -251,6 +276,28 @@ class Predictor(eqx.Module):
     def _variogram(self, binning: Binning) -> Variogram:
         return default_variogram(self.data, binning)
 
+    def _log_likelihoods(self) -> tuple[Array, Array] | None:
+        """The log-likelihood of the data at the model, and at its maximum; None if it has none."""
+        model, kriging = model_of(self), self._method.kriging
+        assert model is not None and kriging is not None
+        return gaussian_likelihoods(model, self.data, kriging.problem.means, kriging.nodes)
+
+    def _greatest_log_likelihood(self) -> float:
+        """The maximum of the likelihood that the fit recorded.
+
+        A stored model may be used with other data than its own, which cannot give that maximum.
+        The recorded value then stands.
+        """
+        recorded = float(estimation_of(self.model).log_likelihood)  # type: ignore[attr-defined,arg-type]
+        if (found := self._log_likelihoods()) is None or not abs(float(found[0]) - recorded) < 0.5:
+            return recorded
+        return float(np.fmax(recorded, np.asarray(found[1])))
+
+    @property
+    def _family(self) -> CountFamily:
+        """The family of a count, given its risk."""
+        return Poisson()
+
     @property
     def _forecaster(self) -> Method:
         """A method in which no value's prediction depends on a later count."""
@@ -261,6 +308,14 @@ class Predictor(eqx.Module):
         """A given model keeps the plain normal bounds of kriging."""
         given = (model := model_of(self)) and not is_calibrated(model)
         return Prediction if given or not isinstance(self.data, Counts) else RatePrediction
+
+
+def status_of(predictor: Predictor) -> Array:
+    """A fitted object's status, once it is checked. An eager failure is raised."""
+    raise_on_failure(predictor.status)
+    if (model := model_of(predictor)) is None or (kriging := predictor._method.kriging) is None:
+        return predictor.status
+    return status_unless_replaced(predictor.status, model, kriging.problem)
 
 
 def _summary(predictor: Any) -> Summary:
@@ -303,12 +358,14 @@ class Job(NamedTuple):
 
     Attributes:
         place: the targets, as a result is to remember them.
+        status: the fitted object's.
     """
 
     predictor: Predictor
     method: Method
     request: Request
     place: Place
+    status: Array
 
     @staticmethod
     def of(
@@ -323,8 +380,7 @@ class Job(NamedTuple):
         **terms: Any,
     ) -> "Job":
         """From the user's arguments. The `terms` are `drift` or `covariates`, at the targets."""
-        raise_on_failure(predictor.status)
-        method, data = predictor._method, predictor.data
+        status, method, data = status_of(predictor), predictor._method, predictor.data
         keyword, design = method.terms
         with rows_of("targets"):
             where = method.targets(targets).at(
@@ -350,13 +406,14 @@ class Job(NamedTuple):
         request = Request(where, index, bool(variance), budget, eager, float(tolerance))
         frame = method.sites.frame
         times = Times(where.time, frame.clock) if frame.clock else None
-        return Job(predictor, method, request, Place(where.shown(targets), data.crs, frame, times))
+        place = Place(where.shown(targets), data.crs, frame, times)
+        return Job(predictor, method, request, place, status)
 
     def predict(self) -> Prediction:
         """All the targets."""
         request = self.request
         if not request.eager and request.targets.size:
-            result = predict_traced(self.method.engine(request), request, self.predictor.status)
+            result = predict_traced(self.method.engine(request), request, self.status)
             raise_on_failure(result.status)
             return self.predictor._result(result.mean, result.variance, result.status)
         needed = (1 + request.variance) * request.targets.size * float_dtype().itemsize
@@ -378,7 +435,7 @@ class Job(NamedTuple):
 
     def total(self, weights: Any, zones: Any) -> Prediction:
         """Weighted sums by zone."""
-        request, status = self.request, self.predictor.status
+        request, status = self.request, self.status
         if not request.targets.size:
             raise ValueError("a total needs at least one target")
         shape = request.targets.shape

@@ -1,9 +1,9 @@
 """The distribution of a count that is still to be seen: its risk's, with the family's noise."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from .distributions import DISTRIBUTIONS
 
@@ -12,29 +12,23 @@ _NODES = np.linspace(-5, 5, 201)
 _WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
 _STRIP = 4096
 
+# The probability of so many or fewer, from the count, its exposure and its risk.
+CountCDF = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+
 
 class Coming:
     """Counts over `(m,)` exposures, whose risks have these moments and distribution."""
 
-    def __init__(
-        self, mean: Any, variance: Any, exposure: Any, kind: str, dispersion: float | None
-    ) -> None:
+    def __init__(self, mean: Any, variance: Any, exposure: Any, kind: str, cdf: CountCDF) -> None:
         normal, self.function, _ = DISTRIBUTIONS[kind]
         self.level, spread = normal(np.asarray(mean, float), np.asarray(variance, float))
         self.deviation, self.exposure = np.sqrt(spread), exposure
-        self.binomial, self.dispersion = kind == "logit-normal", dispersion
+        self.cdf = cdf
 
     def at_most(self, counts: np.ndarray, which: Any = slice(None)) -> np.ndarray:
         """The chance of so many or fewer."""
         risk = self.function(self.level[which, None] + self.deviation[which, None] * _NODES)
-        y, n = np.maximum(counts, 0)[:, None], self.exposure[which, None]
-        if self.binomial:
-            chance = np.where(y < n, special.betainc(np.maximum(n - y, 1e-9), y + 1, 1 - risk), 1)
-        elif self.dispersion:
-            odds = self.dispersion * n * risk
-            chance = special.betainc(1 / self.dispersion, y + 1, 1 / (1 + odds))
-        else:
-            chance = special.gammaincc(y + 1, n * risk.clip(0))
+        chance = self.cdf(np.maximum(counts, 0)[:, None], self.exposure[which, None], risk)
         return chance @ _WEIGHTS * (counts >= 0)
 
     def quantile(self, probability: float) -> np.ndarray:

@@ -7,20 +7,13 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.scipy.special
 import numpy as np
-import scipy.special
 
-from ..basics.arrays import divide, namespace, safe_sqrt
+from ..basics.arrays import divide, namespace, safe_sqrt, special
 
 NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(24)
 WEIGHTS = WEIGHTS / WEIGHTS.sum()
 _CORRECTIONS = 12
-
-
-def special(*arrays: Any) -> Any:
-    """SciPy's special functions, or JAX's."""
-    return scipy.special if namespace(*arrays) is np else jax.scipy.special
 
 
 def averaged(function: Callable[[Any], Any], mean: Any, variance: Any) -> Any:

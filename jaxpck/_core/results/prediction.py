@@ -6,12 +6,20 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
-from ..basics.arrays import as_numbers, divide, is_concrete, namespace, on_device, safe_sqrt
+from ..basics.arrays import (
+    as_numbers,
+    divide,
+    is_concrete,
+    namespace,
+    on_device,
+    safe_sqrt,
+    special,
+)
 from ..basics.checks import as_level
 from ..runtime.programs import light
 from . import export
-from .counts import Coming
-from .distributions import DISTRIBUTIONS, special
+from .counts import Coming, CountCDF
+from .distributions import DISTRIBUTIONS
 
 
 class Prediction(eqx.Module):
@@ -102,7 +110,7 @@ def place_of(prediction: Prediction, targets: Any = None) -> export.Place:
     return place
 
 
-def coming(prediction: Prediction, exposure: Any, dispersion: float | None) -> Coming:
+def coming(prediction: Prediction, exposure: Any, cdf: CountCDF) -> Coming:
     """The counts that it foretells, in one row."""
     shape, people = prediction.mean.shape, as_numbers("exposure", exposure)
     if not is_concrete(prediction, people):
@@ -114,7 +122,7 @@ def coming(prediction: Prediction, exposure: Any, dispersion: float | None) -> C
         people = people * np.asarray(scale)
     parts = prediction.mean, variance_of(prediction), np.broadcast_to(people, shape)
     mean, variance, people = (np.asarray(x).ravel() for x in parts)
-    return Coming(mean, variance, people, prediction._distribution, dispersion)
+    return Coming(mean, variance, people, prediction._distribution, cdf)
 
 
 def variance_of(prediction: Prediction) -> Array:

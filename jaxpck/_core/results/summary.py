@@ -6,14 +6,16 @@ from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax import Array
 
-from ..basics.arrays import to_host
+from ..basics.arrays import namespace, safe_sqrt, to_host
 from ..basics.text import tabulate
 from ..covariates.design import Design
 from ..model.estimation import reported
 from ..model.lmc import LMC, estimation_of
 from ..model.space_time import factors_of
 from ..model.structures import label_of
+from ..runtime.programs import light
 from .validation import Z95
 
 _EVERY = "all"  # the variable of what they share
@@ -44,10 +46,11 @@ class Row(NamedTuple):
 
 
 class Summary(NamedTuple):
-    """The rows, and the measures of fit if the model has a likelihood."""
+    """The rows; the log-likelihood, if the model has one; and the number of its parameters."""
 
     rows: list[Row]
-    measures: dict[str, float]
+    log_likelihood: float | None
+    parameters: int
 
     @staticmethod
     def of(model: LMC, means: Means | None, names: tuple[str, ...], known: bool) -> "Summary":
@@ -57,18 +60,22 @@ class Summary(NamedTuple):
             own = list(_covariances(model, names))
             rows = [*(_coefficients(means, names) if means else ()), *own]
         found = estimation_of(model).log_likelihood
-        if found is None:
-            return Summary(rows, {})
         count = sum(not row.term.startswith("total ") for row in own)
         count += len(names) * (1 + len(estimation_of(model).terms)) * (not known)
-        return Summary(rows, {"log_likelihood": float(found), "aic": 2 * (count - float(found))})
+        return Summary(rows, None if found is None else float(found), count)
 
-    def to_frame(self) -> Any:
-        """With the measures as its `attrs`."""
+    def to_frame(self, greatest: Callable[[], float]) -> Any:
+        """The rows as a data frame, with the log-likelihood and the AIC as its `attrs`.
+
+        Args:
+            greatest: gives the log-likelihood's maximum.
+        """
         import pandas as pd
 
         frame = pd.DataFrame(self.rows)
-        frame.attrs = dict(self.measures)
+        if self.log_likelihood is not None:
+            aic = 2 * (self.parameters - greatest())
+            frame.attrs = {"log_likelihood": self.log_likelihood, "aic": aic}
         return frame
 
     def __str__(self) -> str:
@@ -76,8 +83,8 @@ class Summary(NamedTuple):
         cells = [
             [r.term, r.variable, *("-" if np.isnan(x) else x for x in r[2:])] for r in self.rows
         ]
-        last = "\nLog-likelihood {log_likelihood:.2f}, AIC {aic:.2f}" * bool(self.measures)
-        return f"Estimates\n{tabulate([header, *cells])}{last.format(**self.measures)}"
+        last = "" if self.log_likelihood is None else f"\nLog-likelihood {self.log_likelihood:.2f}"
+        return f"Estimates\n{tabulate([header, *cells])}{last}"
 
 
 def _row(variable: str, term: str, value: float, error: float, scale: _Scale = _PLAIN) -> Row:
@@ -92,20 +99,24 @@ def _row(variable: str, term: str, value: float, error: float, scale: _Scale = _
 
 
 def _coefficients(means: Means, names: tuple[str, ...]) -> Iterator[Row]:
+    terms = "intercept", *(means.design.names if means.design else ())
+    for name, values, errors in zip(names, *to_host(coefficients_with_errors(means)), strict=True):
+        for term, value, error in zip(terms, values, errors, strict=True):
+            yield _row(name, term, value, error)
+
+
+@light()
+def coefficients_with_errors(means: Means) -> tuple[Array, Array]:
+    """The `(p, 1 + k)` coefficients in the covariates' own units, and their standard errors."""
     coefficients, covariance, design = means
-    change = np.eye(coefficients.shape[1])
+    xp = namespace(coefficients)
+    change = xp.eye(coefficients.shape[1], dtype=coefficients.dtype)
     if design is not None:
-        change[1:] /= design.spread[:, None]
-        change[0] -= design.centre @ change[1:]
-    for a, name in enumerate(names):
-        variances = (
-            np.nan * change[0]
-            if covariance is None
-            else (change @ covariance[a] * change).sum(axis=1)
-        )
-        terms = "intercept", *(design.names if design else ())
-        for term, value, variance in zip(terms, change @ coefficients[a], variances, strict=True):
-            yield _row(name, term, value, np.sqrt(variance))
+        slopes = change[1:] / design.spread[:, None]
+        change = xp.vstack([change[0] - design.centre @ slopes, slopes])
+    if covariance is None:
+        return coefficients @ change.T, xp.full_like(coefficients, np.nan)
+    return coefficients @ change.T, safe_sqrt((change @ covariance * change).sum(axis=-1))
 
 
 def _covariances(model: LMC, names: tuple[str, ...]) -> Iterator[Row]:

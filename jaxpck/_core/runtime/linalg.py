@@ -18,13 +18,19 @@ import numpy as np
 from jax import Array
 from jax.custom_batching import custom_vmap
 
-from ..basics.arrays import full_precision, namespace
+from ..basics.arrays import epsilon, full_precision, namespace
 from .blas import note_factorisation
 from .chunks import in_chunks
 from .devices import on_cpu
 
 _UNSPLIT_FLOPS = 200_000
 MOST_BATCHED = 2**14
+JITTER = 8  # machine epsilons, relative to the diagonal
+
+
+def jitter(variances: Array) -> Array:
+    """What is added to a diagonal, so that rounding cannot make the matrix indefinite."""
+    return JITTER * epsilon(variances) * variances
 
 
 def _in_groups(
@@ -155,6 +161,12 @@ def solve_positive(matrices: Array, columns: Array) -> Array:
         return inverse @ columns
     factor = cholesky(matrices)
     return solve_lower(factor, solve_lower(factor, columns), transpose=True)
+
+
+def inverse_root(matrix: Array, ridge: Array | float = 0) -> Array:
+    """A matrix `R` with `R R' = (matrix + ridge I)^-1`, for a small positive definite one."""
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    return solve_lower(cholesky(matrix + (ridge + jitter(matrix)) * identity), identity).T
 
 
 @jax.custom_jvp

@@ -1,4 +1,4 @@
-"""The one optimiser loop, its default optax optimiser, and implicit differentiation."""
+"""A loop for any optax optimiser, and two such optimisers, for the papers' estimators."""
 
 from collections.abc import Callable
 from functools import partial
@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from ..basics.arrays import divide, epsilon, namespace, outer
+from ..basics.arrays import divide, epsilon, outer
+from .fixed_point import Solution, implicit, solve_where_curved
 from .linalg import eigh
 
 _TIE = 0.8  # losses within this power of epsilon are equal, given the rounding in their sums
@@ -20,14 +21,13 @@ Loss = Callable[[Array, Any], Array]
 class Minimum(NamedTuple):
     """The best parameters seen, the steps taken, and whether they are a minimum.
 
-    `reported` is what a `quick` loss gave there beside its value. It has no gradient.
+    `reported` is what the function gave there beside its value.
     """
 
     params: Array
     steps: Array
     converged: Array
     reported: Any = None
-    state: Any = None  # the optimiser's last
 
 
 def damped_newton() -> optax.GradientTransformationExtraArgs:
@@ -62,21 +62,19 @@ class _Trust(NamedTuple):
     grad: Array
     curvature: Array
     radius: Array
-    promise: Array  # what a full step is expected to gain
 
 
-def quasi_newton(guess: Any = 1) -> optax.GradientTransformationExtraArgs:
+def quasi_newton() -> optax.GradientTransformationExtraArgs:
     """BFGS in a trust region, as an optax optimiser, for a loss that is costly to evaluate.
 
     Each step takes one value and gradient. A step that does not descend is undone by
-    the next, so there is no inner loop, and the loss is compiled once. It starts from a
-    `guess` at the Hessian's diagonal.
+    the next, so there is no inner loop, and the loss is compiled once.
     """
 
     def init(params: Any) -> Any:
         one = jnp.ones((), params.dtype)
-        curvature = jnp.diag(jax.lax.stop_gradient(guess) + 0 * params)
-        return _Trust(params, jnp.inf * one, 0 * params, curvature, 0.3 * one, jnp.inf * one)
+        curvature = jnp.eye(len(params), dtype=params.dtype)
+        return _Trust(params, jnp.inf * one, 0 * params, curvature, 0.3 * one)
 
     def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Array, Any]:
         value, step, change = extra["value"], params - state.anchor, updates - state.grad
@@ -99,17 +97,9 @@ def quasi_newton(guess: Any = 1) -> optax.GradientTransformationExtraArgs:
         moves = -divide(grad @ axes, jnp.abs(sizes) + dampings[:, None])
         inside = (jnp.linalg.norm(moves, axis=1) <= radius).at[-1].set(True)
         move = anchor - params + axes @ moves[jnp.argmax(inside)]
-        promise = jnp.where(jnp.isfinite(value), -(grad @ axes @ moves[0]) / 2, jnp.inf)
-        return move, _Trust(anchor, value, grad, curvature, radius, promise)
+        return move, _Trust(anchor, value, grad, curvature, radius)
 
     return optax.GradientTransformationExtraArgs(init, update)
-
-
-def damped(share: Any, move: Any, last: Any) -> Any:
-    """The share of a move to take, which is halved when moves reverse without shrinking."""
-    xp = namespace(move)
-    swings = ((move * last).sum() < 0) & (xp.abs(move).max() > 0.5 * xp.abs(last).max())
-    return xp.where(swings, share / 2, xp.minimum(1.25 * share, 1))
 
 
 class _Loop(NamedTuple):
@@ -130,46 +120,40 @@ def minimize(
     optimizer: optax.GradientTransformation | None = None,
     max_steps: int | None = None,
     patience: int | None = None,
-    tolerance: Any = None,
-    quick: Callable[[Array, Any], tuple[Array, Array]] | None = None,
-    finished: Callable[[Any], Array] | None = None,
 ) -> Minimum:
     """Minimise `loss(params, args)`, a positive function of order 1 in a flat vector.
 
-    It stops after `patience` steps that gain less than the share `tolerance`, by default
-    rounding, or once the optimiser's state is `finished`. The result is differentiable in `args`
-    by the implicit function theorem. The search may use a `quick` form of the loss, with the same
-    value and gradient, which also gives one number to report.
+    The result has derivatives of any order in `args`. The other arguments are those of `descend`.
     """
-    # Newton's steps only descend; other optimisers may wander before they improve.
-    idle, limit = (3, 300) if optimizer is None else (200, 50_000)
-    chosen = optax.with_extra_args_support(damped_newton() if optimizer is None else optimizer)
-    start, fixed = jax.lax.stop_gradient((start, args))
-    limit = limit if max_steps is None else max_steps
-    flat = epsilon(start) ** 0.75 if tolerance is None else jax.lax.stop_gradient(tolerance)
-    found = _descend(
-        lambda x: quick(x, fixed) if quick else (loss(x, fixed), jnp.zeros((), x.dtype)),
-        start,
-        chosen,
-        patience or idle,
-        limit,
-        flat,
-        optimizer is None,
-        finished,
+    fixed = jax.lax.stop_gradient(args)
+    found = descend(
+        lambda x: (loss(x, fixed), jnp.zeros((), x.dtype)), start, optimizer, max_steps, patience
     )
-    return found._replace(params=_stationary(loss, found.params, args))
+    solution = Solution(found.params, None, found.converged)
+    stationary = implicit(lambda *x: (jax.grad(loss)(*x), None), solve_where_curved, solution, args)
+    return found._replace(params=stationary.point)
 
 
-def _descend(
+def descend(
     function: Callable[[Array], tuple[Array, Array]],
     start: Array,
-    optimizer: Any,
-    patience: int,
-    limit: int,
-    flat: Any,
-    curved: bool,
-    finished: Callable[[Any], Array] | None,
+    optimizer: Any = None,
+    max_steps: int | None = None,
+    patience: int | None = None,
+    tolerance: Array | None = None,
 ) -> Minimum:
+    """Minimise the first result of `function`, and report its second. No gradient flows through.
+
+    Args:
+        optimizer: any of optax's; by default `damped_newton`.
+        patience, tolerance: it stops after so many steps that gain less than this share, which by
+            default is that of rounding.
+    """
+    # Newton's steps only descend; other optimisers may wander before they improve.
+    curved, start = optimizer is None, jax.lax.stop_gradient(start)
+    patience, limit = patience or (3 if curved else 200), max_steps or (300 if curved else 50_000)
+    optimizer = optax.with_extra_args_support(damped_newton() if curved else optimizer)
+    flat = epsilon(start) ** 0.75 if tolerance is None else jax.lax.stop_gradient(tolerance)
     eps = epsilon(start)
 
     def with_slope(params: Array) -> tuple[Array, tuple[Array, Array, Array]]:
@@ -200,31 +184,10 @@ def _descend(
         return _Loop(loop.params + move, state, best, value, slope, idle, loop.steps + 1, reported)
 
     def settled(loop: _Loop) -> Array:
-        idle = (loop.idle >= patience) | ((loop.slope < flat) & (loop.idle > 0))
-        return idle | finished(loop.state) if finished else idle
+        return (loop.idle >= patience) | ((loop.slope < flat) & (loop.idle > 0))
 
     infinite, zero = jnp.array(jnp.inf, start.dtype), jnp.int32(0)
     loop = _Loop(start, optimizer.init(start), start, infinite, infinite, zero, zero, infinite)
     loop = jax.lax.while_loop(lambda loop: ~settled(loop) & (loop.steps < limit), step, loop)
     # An optimiser that stalls on a slope has given up, not converged.
-    return Minimum(
-        loop.best, loop.steps, settled(loop) & (loop.slope < 1e-2), loop.reported, loop.state
-    )
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _stationary(loss: Loss, params: Array, args: Any) -> Array:
-    """`params`, differentiated as the point where the gradient of `loss` vanishes."""
-    return params
-
-
-@_stationary.defjvp
-def _stationary_jvp(loss: Loss, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    params, args = _stationary(loss, *primals), primals[1]
-    with jax.default_matmul_precision("highest"):
-        _, shift = jax.jvp(lambda args: jax.grad(loss)(params, args), (args,), (tangents[1],))
-        # Flat directions, such as the scale of a structure with no sill, change nothing
-        # in the model. They are left where they are.
-        curvature, axes = eigh(jax.hessian(loss)(params, args))
-        curved = curvature > epsilon(params) ** 0.7 * curvature[-1]
-        return params, -axes @ (divide(1.0, curvature * curved) * (shift @ axes))
+    return Minimum(loop.best, loop.steps, settled(loop) & (loop.slope < 1e-2), loop.reported)

@@ -22,8 +22,8 @@ from ..model.support import AtPoints
 from ..results.streaming import Evaluated
 from ..runtime.chunks import map_chunks, staged
 from ..runtime.programs import program
-from ..solving.solver import moments
-from ..solving.surface import ProductSurface
+from ..systems.solver import moments
+from ..systems.surface import ProductSurface
 from .kinks import gaps
 from .layout import Sources, Tiling, to_cells, to_leaves, to_tails
 

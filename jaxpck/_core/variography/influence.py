@@ -1,52 +1,84 @@
-"""Whether one site decides a variogram, as an isolated outbreak does."""
-
-from collections.abc import Iterator
+"""Checks of counts that would mislead a variogram: one dominant site, or proportions."""
 
 import numpy as np
-from scipy.special import gammainc, gammaincc
+from jax import Array
 
-from ..._wording import LOG_GAUSSIAN, Message, Rows
-from ..basics.arrays import is_concrete
+from ..._wording import LOG_GAUSSIAN, Message, Rows, family_advice
+from ..basics.arrays import divide, namespace, special, to_host, without_gradient
+from ..basics.flags import Flag, can_report, flag_where
 from ..data.base import Data, sites_of
-from ..data.counts import Counts, trend_of
+from ..data.counts import Counts, trend_of, usable_counts, with_added_cases
+from ..data.observations import sum_into
+from ..runtime.programs import light
 
 # Of 30 normal values, one holds half the sum of squares about once in 4,500 samples.
 _LEAST_SITES, _SHARE = 30, 0.5
 _CHANCE = 1e-3  # that noise alone puts any site so far out
+_COMMON = 0.1  # a share of the exposure, above which Poisson noise is a tenth too large
 
 
-def dominant_sites(data: Data) -> Iterator[str]:
-    """A warning for each count whose variation is mostly that of one site, beyond noise."""
-    if not isinstance(data, Counts) or not is_concrete(data):
+def review_dominant_sites(data: Data) -> None:
+    """Flag each count whose variation is mostly that of one site, as with an isolated outbreak."""
+    if not isinstance(data, Counts) or not can_report(data):
         return
-    counted = np.where(np.isnan(data.counts), 0, np.asarray([data.counts, data.exposure], float))
-    trend = 1 if trend_of(data) is None else np.asarray(trend_of(data), float)
-    columns = np.array([*counted, counted[1] * trend])
+    dominant, *details = _dominant_sites(without_gradient(data))
+
+    def message(a: int) -> str:
+        row, count, exposure, share = (x[a] for x in to_host(details))
+        return Message(
+            "{}, with a count of {:,.10g} over an exposure of {:,.6g}, holds {:.0%} of the "
+            "variation of {!r}. The variogram follows it, so away from the sites the map may "
+            "be no better than the overall mean. Check that count. For counts at points, try {}.",
+            *(Rows([row]), count, exposure, share, data.names[a], LOG_GAUSSIAN),
+        )
+
+    flag_where(Flag.DOMINANT_SITE, dominant, message)
+
+
+@light()
+def _dominant_sites(data: Counts) -> tuple[Array, ...]:
+    """For each variable: whether its most extreme place dominates, and that place's row, count,
+    exposure and share of the variation."""
+    xp, (counts, exposure, _), trend = namespace(data.counts), usable_counts(data), trend_of(data)
+    expected = exposure if trend is None else exposure * trend
     if (repeats := sites_of(data).repeats) is not None:
-        rows, columns = columns, np.zeros_like(columns)
-        np.add.at(columns.swapaxes(0, 1), np.asarray(repeats.place), rows.swapaxes(0, 1))
-    for name, (counts, exposure, expected) in zip(
-        data.names, np.moveaxis(columns, 2, 0), strict=True
-    ):
-        if (seen := expected > 0).sum() < _LEAST_SITES:
-            continue
-        counts, exposure, expected = counts[seen], exposure[seen], expected[seen]
-        weight = 1 / (1 / expected + 1 / np.median(expected))  # of a pair with a typical site
-        rates = counts / expected
-        squares = weight * (rates - np.average(rates, weights=weight)) ** 2
-        top = squares.argmax()
-        count, due = counts[top], expected[top] * counts.sum() / expected.sum()
-        tail = gammainc(count, due) if count > due else gammaincc(count + 1, due)  # Poisson's
-        if squares[top] > _SHARE * squares.sum() and tail * len(counts) < _CHANCE:
-            yield Message(
-                "{}, with a count of {:,.10g} over an exposure of {:,.6g}, holds {:.0%} of the "
-                "variation of {!r}. The variogram follows it, so away from the sites the map may "
-                "be no better than the overall mean. Check that count. For counts at points, "
-                "try {}.",
-                Rows([np.flatnonzero(seen)[top]]),
-                count,
-                exposure[top],
-                squares[top] / squares.sum(),
-                name,
-                LOG_GAUSSIAN,
-            )
+        counts, exposure, expected = (
+            sum_into(repeats.place, x) for x in (counts, exposure, expected)
+        )
+    places = (expected > 0).sum(axis=0, dtype=np.int32)
+    middle = xp.stack([len(expected) - 1 - places // 2, len(expected) - 1 - (places - 1) // 2])
+    typical = xp.take_along_axis(xp.sort(expected, axis=0), middle, axis=0).mean(axis=0)
+    weight = expected * typical / (expected + typical)  # of a pair with a typical site
+    rates = divide(counts, expected)
+    squares = weight * xp.square(rates - (weight * rates).sum(axis=0) / weight.sum(axis=0))
+    top = squares.argmax(axis=0), np.arange(len(data.names))
+    count, due = counts[top], expected[top] * counts.sum(axis=0) / expected.sum(axis=0)
+    gamma = special(count)
+    tail = xp.where(count > due, gamma.gammainc(count, due), gamma.gammaincc(count + 1, due))
+    share = divide(squares[top], squares.sum(axis=0))
+    dominant = (places >= _LEAST_SITES) & (share > _SHARE) & (tail * places < _CHANCE)
+    return dominant, top[0], count, exposure[top], share
+
+
+def review_proportions(data: Data) -> None:
+    """Flag counts that are to be taken as Poisson, and look like cases among those examined."""
+    if not isinstance(data, Counts) or not can_report(data):
+        return
+    alike, shares = _proportions(without_gradient(with_added_cases(data, None)))
+    flag_where(
+        Flag.PROPORTIONS,
+        alike,
+        lambda a: Message(
+            "the counts of {!r} are {:.0%} of their exposures and never more, like cases among "
+            "those examined. If they are, Poisson noise is too large and bounds can pass 100%: "
+            "use {}.",
+            *(data.names[a], np.asarray(shares)[a], family_advice("binomial")),
+        ),
+    )
+
+
+@light()
+def _proportions(data: Counts) -> tuple[Array, Array]:
+    y, n, valid = usable_counts(data)
+    shares, whole = y.sum(axis=0) / n.sum(axis=0), (y % 1 == 0) & (n % 1 == 0) & (y <= n)
+    return valid & whole.all(axis=0) & (shares > _COMMON) & (n.max(axis=0) > 1), shares

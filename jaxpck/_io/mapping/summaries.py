@@ -12,7 +12,7 @@ from ..._core.basics.messages import warn
 from ..._core.basics.text import tabulate
 from ..._core.data.base import Data, kept_apart, sites_of
 from ..._core.data.spacing import name_strays
-from ..._core.likelihood.timed_start import usual_products
+from ..._core.fitting.timed_start import usual_products
 from ..._core.model.lmc import LMC, estimation_of, is_anisotropic, with_estimation
 from ..._core.model.space_time import Seasonal, SpaceTime
 from ..._core.model.structures import Structure

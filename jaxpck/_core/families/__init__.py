@@ -1,0 +1,1 @@
+"""Families: how an observation arises from its latent value."""

@@ -1,0 +1,82 @@
+"""Cases among a number examined."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+from jax import Array
+from scipy.special import betainc
+
+from ..basics.arrays import is_concrete, namespace, special
+from ..basics.messages import refuse_rows
+from ..data.counts import Counts
+from ..results.distributions import averaged, of_logistic
+from ..results.prediction import LogitNormalPrediction, Prediction
+from .family import CountFamily
+from .poisson import Poisson
+
+
+def logistic_slopes(hits: Any, misses: Any, x: Any, variance: Any) -> tuple[Any, Any]:
+    """The `slopes` of the log-density `hits log p + misses log (1 - p)`, with log-odds `x`."""
+    expit = special(x).expit
+
+    def slopes(x: Any) -> tuple[Any, Any]:
+        chance, rest = expit(x), expit(-x)
+        return hits * rest - misses * chance, (hits + misses) * chance * rest
+
+    if variance is None:
+        return slopes(x)
+    return averaged(lambda x: slopes(x)[0], x, variance), averaged(
+        lambda x: slopes(x)[1], x, variance
+    )
+
+
+class Binomial(CountFamily):
+    """`y` is binomial of `n` trials, and `x` is the log-odds of the risk."""
+
+    name: ClassVar[str] = "binomial"
+    result: ClassVar[type[Prediction]] = LogitNormalPrediction
+    additive: ClassVar[bool] = True
+
+    def slopes(self, y: Array, n: Array, x: Array, variance: Any) -> tuple[Array, Array]:
+        return logistic_slopes(y, n - y, x, variance)
+
+    def deviance(self, y: Array, n: Array, x: Array) -> Array:
+        cases, others = (-namespace(x).logaddexp(0, sign * x) for sign in (-1, 1))
+        return Poisson().deviance(y, n, cases) + Poisson().deviance(n - y, n, others)
+
+    def noise(self, mean: Array, variance: Array, n: Array) -> Array:
+        return (mean * (1 - mean) - variance) / n
+
+    def cdf(self, y: np.ndarray, n: np.ndarray, risk: np.ndarray) -> np.ndarray:
+        return np.where(y < n, betainc(np.maximum(n - y, 1e-9), y + 1, 1 - risk), 1)
+
+    def constant(self, y: Array, n: Array) -> Array:
+        poisson = Poisson().constant
+        return poisson(y, n) + poisson(n - y, n) - poisson(n, n)
+
+    def first_guess(self, y: Array, n: Array, level: Array) -> Array:
+        expit = special(level).expit
+        ratio = (y + 0.5) / (n * expit(level) + 0.5) * (n * expit(-level) + 0.5) / (n - y + 0.5)
+        return level + super().level(ratio)
+
+    def level(self, rate: Array) -> Array:
+        return special(rate).logit(rate)
+
+    def risk(self, mean: Any, variance: Any) -> tuple[Any, Any]:
+        return (
+            (special(mean).expit(mean), None) if variance is None else of_logistic(mean, variance)
+        )
+
+    def steepness(self, risk: Any) -> Any:
+        return risk * (1 - risk)
+
+    def review(self, data: Counts) -> None:
+        if not is_concrete(data.counts, data.exposure):
+            return
+        y, n = np.asarray(data.counts), np.asarray(data.exposure)
+        rule = "must not exceed the exposure, which for the binomial family is the number examined"
+        refuse_rows(y > n, y, "counts", data.names, rule)
+        for name in np.array(data.names)[~(y < n).any(axis=0)]:
+            raise ValueError(
+                f"all who were examined are cases of {name!r}, so its risk cannot be mapped"
+            )

@@ -1,0 +1,83 @@
+"""The greatest likelihood that a model's structures can reach, which Akaike's criterion needs.
+
+A calibrated fit stops at the mode of the restricted likelihood times the priors. The plain
+likelihood is lower there than at its own maximum, the more so the more covariates there are, so an
+AIC that was taken there would count against every covariate twice.
+"""
+
+import numpy as np
+from jax import Array
+
+from ..basics.arrays import diagonal, namespace, on_device
+from ..data.base import Data, host_table, sites_of
+from ..data.sites import Sites
+from ..families.family import CountFamily, Family
+from ..families.gaussian import KnownNoise
+from ..inference.estimate import maximise
+from ..inference.likelihood import (
+    at_best_coefficients,
+    count_log_likelihood,
+    deviance_at,
+    gaussian_deviance,
+    gaussian_log_likelihood,
+)
+from ..inference.objective import Point
+from ..inference.priors import Prior
+from ..inference.samples import gaussian_sample
+from ..model.lmc import LMC, unlabelled
+from ..model.unconstrained import Coding
+from ..runtime.programs import light
+from ..solvers.choice import EXACT_VALUES, layout_of_all, solver_for
+from ..solvers.composite import Composite
+from ..solvers.dense import Nodes
+from .latent import LatentData
+from .timed_start import typical_length
+
+
+def gaussian_likelihoods(
+    model: LMC, data: Data, means: Array | None, nodes: Nodes | None
+) -> tuple[Array, Array] | None:
+    """The log-likelihood of Gaussian values at a model, and its maximum over models like it.
+
+    None if the values are too many for one matrix.
+    """
+    if (sites := sites_of(data)).size > EXACT_VALUES:
+        return None
+    scaled = gaussian_sample(model, host_table(data), sites.drift, means, nodes)
+    layout = layout_of_all(sites, scaled.sample, sites.size)
+    own = at_best_coefficients(*gaussian_deviance(scaled, layout))
+    least = _least(scaled.model, KnownNoise(), sites, solver_for(scaled.sample, layout))
+    own, greatest = (gaussian_log_likelihood(x, scaled.spread, data) for x in (own, least))
+    return own, greatest
+
+
+def laplace_likelihoods(
+    point: Point, family: CountFamily, given: LatentData
+) -> tuple[Array, Array] | None:
+    """The Laplace log-likelihood of counts near a point, and its maximum over models like that one.
+
+    None if the counts have no such likelihood.
+    """
+    if not given.has_likelihood:
+        return None
+    solver = given.whole_solver()
+    own = at_best_coefficients(*deviance_at(point, solver))
+    least = _least(unlabelled(point.model), family, sites_of(given.counts), solver)
+    own, greatest = (count_log_likelihood(x, family, given.counts) for x in (own, least))
+    return own, greatest
+
+
+def _least(model: LMC, family: Family, sites: Sites, solver: Composite) -> Array:
+    """The least deviance, or NaN if it is not found. The prior only sets the search's start and its units."""
+    found = maximise(prior_around(model, family, sites), solver, calibrated=False)
+    return found.deviance if found.converged else on_device(np.nan)
+
+
+def prior_around(model: LMC, family: Family, sites: Sites) -> Prior:
+    """A prior in the units of a model's own variances, for one that was fitted earlier."""
+    return Prior(Coding(model), family, *_units(model.sills, sites.points, bool(sites.frame.clock)))
+
+
+@light("timed")
+def _units(sills: Array, points: Array, timed: bool) -> tuple[Array, Array]:
+    return namespace(sills).sqrt(diagonal(sills.sum(axis=0))), typical_length(points, timed)

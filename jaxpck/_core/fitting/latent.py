@@ -1,0 +1,238 @@
+"""The fit of a latent field to counts, and the pseudo-observations of its posterior."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from ..basics.arrays import (
+    diagonal,
+    divide,
+    epsilon,
+    namespace,
+    on_device,
+    outer,
+    own_blocks,
+    without_gradient,
+)
+from ..basics.status import Status, first_failure, negation, raise_on_failure, unless_failed
+from ..covariates.design import Design
+from ..data.base import host_table, sites_of
+from ..data.counts import Counts
+from ..data.observations import Observations
+from ..families.family import CountFamily, Family
+from ..inference.likelihood import at_best_coefficients, count_log_likelihood, deviance_at
+from ..inference.posterior import Posterior, first_latent, variational_posterior, variational_pseudo
+from ..inference.priors import Prior
+from ..inference.samples import count_sample, noise_correlation, pseudo_sample
+from ..model.estimation import Estimation
+from ..model.lmc import (
+    LMC,
+    finite_stand_in,
+    labelled,
+    unlabelled,
+    with_estimation,
+    with_parts,
+    with_sills,
+)
+from ..model.structures import Nugget, Structure
+from ..model.unconstrained import Coding
+from ..papers.fit_lmc import rough_lmc
+from ..papers.maximum_likelihood import most_likely
+from ..runtime.programs import light
+from ..solvers.blocks import is_sampled
+from ..solvers.choice import EXACT_VALUES, Sample, exact_counts, layout_of_all, solver_for
+from ..solvers.composite import Composite, by_row
+from ..solvers.dense import Nodes
+from ..solvers.repetition import allowing_for_repetition
+from ..solvers.solver import Values
+from ..space.crs import distance_unit
+from ..variography.defaults import Binning
+from .first_model import first_model
+from .search import Calibration, Fit, blocks_to_fit, search_status
+from .start import Start, log_ratios
+
+_UNIT = 0.7  # of the priors: the typical standard deviation of a latent value
+_FIRST_DISPERSIONS = 0.05, 2.0
+_NO_POSTERIOR = (
+    "The posterior of the log-risks was not found. Look for a covariate that sets apart the sites "
+    "with no cases, or for sills that are far too large for logarithms."
+)
+
+
+class LatentData(NamedTuple):
+    """Counts with a latent field, as its fit and its posterior take them.
+
+    Attributes:
+        counts: with rows summed only where the family and the covariates allow it.
+        design, columns: the covariates' design, and its `(n, k)` standardised columns.
+        nodes: if the counts are of areas.
+    """
+
+    counts: Counts
+    design: Design | None
+    columns: Array | None
+    nodes: Nodes | None
+
+    @property
+    def sample(self) -> Sample:
+        """The counts as the engine takes them."""
+        return count_sample(self.counts, self.columns, self.nodes)
+
+    @property
+    def has_likelihood(self) -> bool:
+        """Whether the Laplace approximation is to the counts' own likelihood, and is affordable.
+
+        With joint counts or areas it is only a means of estimation.
+        """
+        plain = self.counts.joint is None and self.nodes is None
+        return plain and sites_of(self.counts).size <= EXACT_VALUES
+
+    def whole_solver(self, *others: Any) -> Composite:
+        """The solver of all the counts in one block. `others` are the job's other inputs."""
+        sites, sample = sites_of(self.counts), self.sample
+        return solver_for(sample, layout_of_all(sites, sample, sites.size, *others))
+
+
+class LatentPosterior(NamedTuple):
+    """The variational posterior, as a table of pseudo-observations that kriging turns into a map.
+
+    Attributes:
+        table: its weights are the pseudo-observations' precisions.
+        coefficients, covariance: `(p, 1 + k)` and `(p, 1 + k, 1 + k)`, of the standardised columns.
+        exact: whether it comes from one block.
+    """
+
+    table: Observations
+    coefficients: Array
+    covariance: Array
+    exact: bool
+    status: Array
+
+
+def latent_posterior(
+    model: LMC, family: CountFamily, given: LatentData, most: int, calibrated: bool
+) -> LatentPosterior:
+    """The posterior under a model, from one block if there are at `most` so many counts."""
+    sites, sample = sites_of(given.counts), given.sample
+    layout = layout_of_all(sites, sample, most, model, family)
+    solver, exact = solver_for(sample, layout), len(layout.rows) == 1
+    # Blocks are an approximation in any case.
+    tolerance = max(epsilon(sample.table.values) ** 0.42, 1e-5 * calibrated) if exact else 3e-3
+    posterior, status = _posterior(model, family, sample, solver, tolerance)
+    table, coefficients, covariance = _by_row(
+        family, given.counts, sample, solver.values, posterior
+    )
+    covariance = allowing_for_repetition(covariance, sites, layout, given.columns)
+    return LatentPosterior(table, coefficients, covariance, exact, status)
+
+
+def _posterior(
+    model: LMC,
+    family: Family,
+    sample: Sample,
+    solver: Composite,
+    tolerance: float,
+    ridge: float = 0,
+) -> tuple[Posterior, Array]:
+    """`variational_posterior`, and its status. An eager failure is raised."""
+    model, guess, valid = _checked(unlabelled(model), family, sample, solver.values)
+    posterior = variational_posterior(model, family, solver, guess, tolerance, ridge)
+    status = first_failure(
+        (negation(valid), Status.INVALID_INPUT),
+        (negation(posterior.converged), Status.NOT_CONVERGED),
+    )
+    raise_on_failure(status, _NO_POSTERIOR)
+    return posterior, status
+
+
+@light()
+def _checked(
+    model: LMC, family: Family, sample: Sample, values: Values
+) -> tuple[LMC, Array, Array]:
+    """A finite model, a first guess, and whether the input was valid."""
+    xp, (model, finite), guess = (
+        namespace(model),
+        finite_stand_in(model),
+        first_latent(family, values),
+    )
+    valid = sample.table.valid & finite & xp.isfinite(guess).all()
+    return model, xp.where(valid, guess, 0), valid
+
+
+@light()
+def _by_row(
+    family: CountFamily, data: Counts, sample: Sample, values: Values, posterior: Posterior
+) -> tuple[Observations, Array, Array]:
+    """The table of pseudo-observations, and each variable's coefficients and their covariance."""
+    (n, p), root = sample.table.values.shape, posterior.root
+    pseudo = variational_pseudo(family, values, posterior.state)
+    value, deviation = (by_row(values, x, n) for x in pseudo)
+    noise = noise_correlation(data) * outer(deviation)
+    table = replace(sample.table, values=value, noise=noise, weight=divide(1.0, deviation**2))
+    return table, posterior.coefficients.reshape(p, -1), own_blocks(root @ root.T, p)
+
+
+def fit_latent(
+    given: LatentData,
+    kind: type[CountFamily],
+    structures: Sequence[Structure],
+    binning: Binning,
+    calibrate: bool,
+) -> tuple[Fit, CountFamily, Calibration | None]:
+    """The model of a latent field and its family; and the search, if that is to be assessed.
+
+    Without calibration and without time this is plain maximum likelihood.
+    """
+    data, sites, sample = given.counts, sites_of(given.counts), given.sample
+    # A dispersion starts at the nugget that it takes the place of.
+    spare = [Nugget()] * (kind.dispersed and not any(isinstance(s, Nugget) for s in structures))
+    ratios = log_ratios(data, given.design, given.columns)
+    rough_fit = first_model if calibrate else rough_lmc
+    start = Start.of(ratios, [*spare, *structures], binning, False, rough_fit)
+    model, dispersion = _without_spare(unlabelled(start.model), len(spare))
+    family, search = kind(dispersion if kind.dispersed else None), None
+    if calibrate or sites.frame.clock:
+        unit, most = on_device(np.full(len(data.names), _UNIT)), exact_counts(len(data.names), True)
+        like = pseudo_sample(host_table(data), given.columns, given.nodes) if calibrate else None
+        search = Calibration.of(
+            Prior(Coding(model), family, unit, start.length), sites, sample, most, like
+        )
+        maximum, layout = search.maximum, search.layout
+    else:
+        layout = blocks_to_fit(sites, sample, EXACT_VALUES, model)
+        solver, ridge = solver_for(sample, layout), 0.1 * is_sampled(sites)
+        first = _posterior(*without_gradient((model, family, sample, solver)), 3e-3, ridge)[0]
+        maximum = most_likely(
+            model, family, solver, first, sites.unshared, bool(binning.anisotropic)
+        )
+    status, (model, family, _) = search_status(maximum, sample.table.valid), maximum.point  # type: ignore[assignment]
+    likelihood = None
+    if given.has_likelihood:
+        deviance = maximum.deviance
+        if len(layout.rows) > 1:
+            deviance = at_best_coefficients(
+                *deviance_at(maximum.point, given.whole_solver(maximum))
+            )
+        likelihood = count_log_likelihood(deviance, family, data)
+    record = Estimation(
+        dispersion=family.dispersion,
+        log_likelihood=likelihood,
+        family=kind.name,
+        terms=given.design.names if given.design else (),
+        clock=sites.frame.clock,
+    )
+    model = with_sills(model, unless_failed(status, model.sills))
+    model = labelled(model, data.names, distance_unit(data.crs), given.design is not None, True)
+    fit = Fit(with_estimation(model, record), status, maximum.steps, likelihood)
+    return fit, family, search if calibrate else None
+
+
+@light("spare")
+def _without_spare(model: LMC, spare: int) -> tuple[LMC, Array]:
+    """A finite model without the `spare` nugget in front, if it has one; and a first dispersion."""
+    model = finite_stand_in(model)[0]
+    dispersion = diagonal(model.sills[:spare].sum(axis=0)).clip(*_FIRST_DISPERSIONS)
+    return with_parts(model, model.structures[spare:], model.sills[spare:]), dispersion

@@ -1,0 +1,191 @@
+"""The fit of values with known noise, which the linear, trend and areal methods share."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from ..basics.arrays import is_concrete, namespace, on_device, outer, to_host
+from ..basics.flags import Flag, can_report, flag_where
+from ..basics.status import JaxpckError, Status, unless_failed
+from ..data.base import Data, host_table, is_relative, sites_of
+from ..data.counts import Counts
+from ..data.observations import Observations
+from ..families.gaussian import KnownNoise
+from ..inference.likelihood import gaussian_log_likelihood
+from ..inference.priors import Prior
+from ..inference.samples import gaussian_sample
+from ..model.estimation import Estimation
+from ..model.lmc import LMC, has_nugget, labelled, with_estimation, with_sills
+from ..model.structures import Structure, reach_of
+from ..model.unconstrained import Coding
+from ..papers.fit_lmc import fit_lmc
+from ..papers.review import review
+from ..papers.vetting import Factorise, misfit_limits, refuse_refuted, vetted
+from ..runtime.programs import light
+from ..solvers.choice import EXACT_GAUSSIAN, exact_gaussian
+from ..solvers.dense import Nodes
+from ..space.crs import distance_unit
+from ..variography.defaults import Binning, default_variogram
+from ..variography.influence import review_dominant_sites, review_proportions
+from ..variography.variogram import Variogram
+from .search import Calibration, Fit, search_status
+from .start import Start
+
+_LONGEST = 10  # last distances of the variogram; a longer range is not told from a trend
+_COPY = 1e-6  # 1 less a correlation
+
+
+class Geometry(NamedTuple):
+    """What a fit needs to know of the values' support. The defaults are for points.
+
+    Attributes:
+        nodes: for the likelihood.
+        variogram: for least squares.
+        factorise: for `vetted`.
+    """
+
+    nodes: Nodes | None = None
+    variogram: Callable[[Data, Binning], Variogram] = default_variogram
+    factorise: Factorise | None = None
+
+
+class LinearFit(NamedTuple):
+    """The choices of one fit.
+
+    Attributes:
+        means: `(p,)`, if they are known.
+        exponentiated: whether the covariance is `exp(C) - 1`.
+    """
+
+    structures: Sequence[Structure] | None
+    binning: Binning
+    means: Array | None = None
+    exponentiated: bool = False
+    geometry: Geometry = Geometry()
+
+    def run(
+        self, data: Data, calibrate: bool, by_likelihood: Callable[[], Fit] | None = None
+    ) -> Fit:
+        """Fit by likelihood if that is wanted and has a maximum, and otherwise by least squares.
+
+        Args:
+            by_likelihood: takes the place of that method, as for a trend that moves with the model.
+        """
+        by_likelihood = by_likelihood or partial(self.by_likelihood, data, calibrate)
+        if sites_of(data).frame.clock:  # there is no least-squares fit to fall back on
+            return by_likelihood()
+        if calibrate:
+            try:
+                return by_likelihood()
+            except JaxpckError as error:
+                said = "the model is fitted to the variograms, and is not calibrated. " + str(error)
+                flag_where(Flag.NOT_CALIBRATED, True, lambda: said)
+        return self.by_least_squares(data)
+
+    def by_least_squares(self, data: Data) -> Fit:
+        """The papers' fit to the variograms, with a larger nugget if the data refute it."""
+        vario = self.geometry.variogram(data, self.binning)
+        found = fit_lmc(vario, self.structures, exponentiated=self.exponentiated)
+        model = vetted(found.model, data, self.means, self.geometry.factorise)
+        return Fit(model, found.status, found.steps)
+
+    def by_likelihood(self, data: Data, assessed: bool = True) -> Fit:
+        """The engine's fit, which fails if the data's own errors refute it."""
+        start = self.start(data)
+        if not (isinstance(data, Counts) or has_nugget(start.model) or self.geometry.nodes):
+            # A likelihood would explain the noise in exact values by a range that is too short.
+            start = start._replace(model=vetted(start.model, data, self.means))
+        fit, misfit = self.from_start(start, data, sites_of(data).drift, assessed)
+        limits = misfit_limits(data)
+        if is_concrete(misfit):
+            refuse_refuted(np.asarray(misfit), limits, data.names)
+        status = _unless_refuted(fit.status, misfit, on_device(limits), start.model.sills)
+        model = with_sills(fit.model, unless_failed(status, fit.model.sills))
+        return fit._replace(model=model, status=status)
+
+    def start(self, data: Data) -> Start:
+        """A rough model, and the warnings about the counts that it rests on."""
+        start = Start.of(data, self.structures, self.binning, self.exponentiated)
+        review_dominant_sites(data)
+        review_proportions(data)
+        return start
+
+    def from_start(
+        self, start: Start, data: Data, columns: Array | None, assessed: bool
+    ) -> tuple[Fit, Array]:
+        """The most probable model, and its `Maximum.misfit`.
+
+        Args:
+            columns: the terms of the means.
+            assessed: False leaves out the uncertainty, the likelihood and the warnings.
+        """
+        table, sites, nodes = host_table(data), sites_of(data), self.geometry.nodes
+        if is_concrete(table):
+            _refuse_copies(to_host(table), data.names)
+        scaled = gaussian_sample(start.model, table, columns, self.means, nodes)
+        prior = Prior(Coding(scaled.model), KnownNoise(), scaled.unit, start.length)
+        most, sample = exact_gaussian(nodes, EXACT_GAUSSIAN), scaled.sample
+        search = Calibration.of(prior, sites, sample, most, sample if assessed else None)
+        maximum = search.maximum
+        status = search_status(maximum, table.valid)
+        sills = unless_failed(status, _in_user_units(maximum.point.model.sills, scaled.spread))
+        model = with_sills(maximum.point.model, sills)
+        model = labelled(model, data.names, distance_unit(data.crs), is_relative(data))
+        record, likelihood = Estimation(clock=sites.frame.clock), None
+        if len(search.layout.rows) == 1 and not (
+            sites.repeats and getattr(data, "joint", None) is not None
+        ):
+            likelihood = gaussian_log_likelihood(maximum.deviance, scaled.spread, data)
+        if assessed:
+            errors, inflation = search.uncertainty(sample)
+            record = replace(
+                record,
+                inflation=inflation,
+                errors=errors,
+                terms=sites.design.names if sites.design else (),
+            )
+            # The likelihood of rates is not that of their counts, so no summary compares it.
+            record = record if table.counted else replace(record, log_likelihood=likelihood)
+            if start.vario is not None and start.curves is not None and can_report(model, start):
+                review(start.vario, model, start.curves, _endless(model, start.length))
+        model = with_estimation(model, record) if assessed or record.clock else model
+        return Fit(model, status, maximum.steps, likelihood), maximum.misfit
+
+
+@light()
+def _in_user_units(sills: Array, spread: Array) -> Array:
+    return sills * outer(spread)
+
+
+@light()
+def _unless_refuted(status: Array, misfit: Array, limits: Array, first_sills: Array) -> Array:
+    """The status, or a failure if the data refute the fitted model or the one that it started at."""
+    xp = namespace(misfit)
+    refuted = (misfit > limits).any() | xp.isnan(first_sills).any()
+    return xp.where((status == 0) & refuted, np.int32(Status.ILL_CONDITIONED), status)
+
+
+def _endless(model: LMC, length: Array) -> Array:
+    """For each structure, 1 if its range is as good as at an upper bound, and otherwise 0."""
+    ranges = [(s.scale, reach_of(s)) for s in model.structures if s.scale is not None]
+    ranges, length = to_host((ranges, length)) if is_concrete(ranges, length) else (ranges, length)
+    beyond = iter(scale * reach > _LONGEST * length for scale, reach in ranges)
+    return on_device([s.scale is not None and next(beyond) for s in model.structures])
+
+
+def _refuse_copies(table: Observations, names: tuple[str, ...]) -> None:
+    """A combination of variables that is constant would make any range seem endless."""
+    for group in [*combinations(range(len(names)), 2), range(len(names))]:
+        values = table.values[:, group][table.observed[:, group].all(axis=1)].astype(float)
+        if len(values) > 4 * len(group) and len(group) > 1 and np.ptp(values, axis=0).all():
+            lowest = np.linalg.eigvalsh(np.corrcoef(values.T))[0]
+            if lowest < _COPY:
+                listed = ", ".join(repr(names[a]) for a in group)
+                raise JaxpckError(
+                    Status.NOT_CONVERGED, f"Of {listed}, one follows exactly from the rest."
+                )

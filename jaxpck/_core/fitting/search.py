@@ -1,0 +1,103 @@
+"""The steps around the engine that every calibrated fit shares."""
+
+from contextlib import nullcontext
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from ..._wording import Either, Message
+from ..basics.arrays import constant
+from ..basics.flags import Flag, Flags, flag_where
+from ..basics.status import Status, first_failure, negation, raise_on_failure
+from ..data.sites import Sites
+from ..inference.estimate import Maximum, maximise
+from ..inference.priors import Prior
+from ..inference.uncertainty import Uncertainty, assess, assessing_ahead
+from ..model.lmc import LMC, estimation_of
+from ..results.estimates import FitRecord
+from ..solvers.blocks import Blocks, is_sampled
+from ..solvers.choice import Sample, layout_for_fit, solver_for
+from ..solvers.repetition import repetition
+
+_NO_MAXIMUM = Message(
+    "The likelihood's maximum was not found. Use fewer `structures`, or add {} to a smooth one.",
+    Either("a Nugget", "a nugget"),
+)
+
+
+class Fit(NamedTuple):
+    """A fitted model, and how its fit went. If `status` is a failure, the sills are NaN.
+
+    Attributes:
+        log_likelihood: at the estimates, or None if the fit did not work it out.
+    """
+
+    model: LMC
+    status: Array
+    steps: Array
+    log_likelihood: Array | None = None
+
+    @staticmethod
+    def given(model: LMC) -> "Fit":
+        """A model that took no search here, with any likelihood that an earlier fit left with it."""
+        zero = constant(np.int32(0))  # type: ignore[arg-type]
+        return Fit(model, zero, zero, estimation_of(model).log_likelihood)
+
+    def record(self, flags: Flags) -> FitRecord:
+        """What a fitted object keeps of this fit."""
+        return FitRecord(self.log_likelihood, self.steps, flags.bits())
+
+
+class Calibration(NamedTuple):
+    """A finished search for the posterior's mode, with what its uncertainty needs."""
+
+    maximum: Maximum
+    prior: Prior
+    layout: Blocks
+    repetition: Array | None
+
+    @staticmethod
+    def of(
+        prior: Prior, sites: Sites, sample: Sample, most: int, assessed: Sample | None
+    ) -> "Calibration":
+        """Estimate the parameters, in one block if the sample has at `most` so many values.
+
+        Args:
+            assessed: a sample like the one that `uncertainty` will get, if it is to be called.
+        """
+        layout = blocks_to_fit(sites, sample, most, prior)
+        repeated, solver = repetition(sites, layout), solver_for(sample, layout)
+        ahead: Any = nullcontext()
+        if assessed is not None:
+            ahead = assessing_ahead(prior, solver_for(assessed, layout), repeated)
+        with ahead:
+            return Calibration(maximise(prior, solver), prior, layout, repeated)
+
+    def uncertainty(self, sample: Sample) -> Uncertainty:
+        """The uncertainty of the estimates, from Gaussian values or pseudo-observations."""
+        solver = solver_for(sample, self.layout)
+        return assess(self.prior, self.maximum.params, solver, self.repetition)
+
+
+def blocks_to_fit(sites: Sites, sample: Sample, most: int, *others: Any) -> Blocks:
+    """`layout_for_fit`, with a flag if it leaves values out."""
+    layout = layout_for_fit(sites, sample, most, *others)
+    flag_where(
+        Flag.SAMPLED,
+        len(layout.rows) > 1 and is_sampled(sites),
+        lambda: (
+            f"the model is fitted to {len(layout.rows)} blocks of sites, spread over the "
+            "region. The map uses all the data."
+        ),
+    )
+    return layout
+
+
+def search_status(maximum: Maximum, valid: Array) -> Array:
+    """The status of a search on input that may not be `valid`. An eager failure is raised."""
+    status = first_failure(
+        (negation(valid), Status.INVALID_INPUT), (negation(maximum.converged), Status.NOT_CONVERGED)
+    )
+    raise_on_failure(status, _NO_MAXIMUM)
+    return status

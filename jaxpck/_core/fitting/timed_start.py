@@ -1,0 +1,75 @@
+"""Where the likelihood of data with times starts: at the priors' scales, and equal sills."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jax import Array
+
+from ..._wording import Message
+from ..basics.arrays import is_concrete, namespace, on_device, to_host, without_gradient
+from ..basics.checks import as_positive
+from ..data.base import Data, host_table, sites_of
+from ..data.observations import Observations
+from ..data.spacing import name_strays
+from ..inference.priors import usual_scale
+from ..model.lmc import LMC, as_structures
+from ..model.space_time import Factor, SpaceTime, map_factors, require_fitting
+from ..model.structures import Exponential, Nugget, Structure, changed
+from ..runtime.programs import light
+from ..space.geometry import require_directions
+from ..variography.defaults import Binning
+
+
+def usual_products(nugget: bool = True) -> list[Structure]:
+    """The default structures with time: the spatial and temporal main effects, and their product."""
+    sides = (Exponential(), None), (None, Exponential()), (Exponential(), Exponential())
+    return [*[Nugget()] * nugget, *(SpaceTime(*x) for x in sides)]
+
+
+def timed_start(
+    data: Data,
+    structures: Sequence[Structure] | None,
+    binning: Binning,
+    exponentiated: bool = False,
+) -> tuple[LMC, Array]:
+    """A first model, and the lengths in space and in time that the priors go by."""
+    chosen, sites = as_structures(structures or usual_products()), sites_of(data)
+    require_fitting(chosen, True)
+    name_strays(sites)
+    if binning.anisotropic:
+        require_directions("anisotropy", sites.frame, sites.points)
+    lengths, variances = _sizes(host_table(data))
+    if is_concrete(lengths) and not np.all(np.asarray(lengths)):
+        raise ValueError(
+            Message("a fit with `time=` needs rows at two places and at two times, or more")
+        )
+    lengths, variances = to_host(found) if is_concrete(found := (lengths, variances)) else found
+    if binning.max_distance is not None:
+        given = as_positive("max_distance", binning.max_distance)
+        lengths = namespace(lengths, given).stack([given, lengths[1]])
+
+    def started(factor: Factor) -> Structure:
+        s, fields = factor.structure, {}
+        if s.scale is None:
+            fields["scale"] = on_device(without_gradient(usual_scale(factor, lengths)))
+        if binning.anisotropic and factor.axis == "space" and s.ratio is None:
+            fields |= {"angle": on_device(30.0), "ratio": on_device(0.8)}
+        return changed(s, **fields) if fields else s
+
+    sills = [namespace(variances).diag(without_gradient(variances)) / len(chosen)] * len(chosen)
+    model = LMC(map_factors(started, chosen), sills, exponentiated=exponentiated)
+    return model, on_device(lengths)
+
+
+@light()
+def _sizes(table: Observations) -> tuple[Array, Array]:
+    xp, flat = namespace(table.values), table.detrended().values
+    variances = table.average(xp.square(flat - table.average(flat)))
+    variances = xp.maximum(variances - table.typical_noise(), variances / 10)
+    return typical_length(table.points, True), variances
+
+
+def typical_length(points: Array, timed: bool) -> Array:
+    """A third of the sites' diagonal; with time, `(2,)` that and a third of the time covered."""
+    xp, widths = namespace(points), namespace(points).ptp(points, axis=0) / 3
+    return xp.stack([xp.linalg.norm(widths[:-1]), widths[-1]]) if timed else xp.linalg.norm(widths)

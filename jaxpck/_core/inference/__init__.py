@@ -1,0 +1,1 @@
+"""Inference for any family and any solver: the posterior, the likelihood and its maximum."""

@@ -1,0 +1,133 @@
+"""The likelihood of a given model, with all its constants, and its generalised least squares."""
+
+import math
+from dataclasses import replace
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..basics.arrays import diagonal, divide, epsilon, namespace, on_device, outer, without_gradient
+from ..basics.status import Status, first_failure, raise_on_failure, unless_failed
+from ..data.base import Data, row_table_of, sites_of, table_of
+from ..data.counts import Counts, usable_counts
+from ..data.observations import Observations, sum_into
+from ..families.family import CountFamily
+from ..families.gaussian import KnownNoise
+from ..model.lmc import LMC, finite_stand_in, unlabelled
+from ..runtime.linalg import solve_positive
+from ..runtime.programs import light, program
+from ..solvers.blocks import Blocks
+from ..solvers.choice import solver_for
+from ..solvers.composite import Composite
+from ..solvers.dense import Nodes
+from ..solvers.solver import Solver
+from .objective import RIDGE, Point, block_deviance
+from .posterior import first_latent, posterior_mode
+from .samples import Scaled, gaussian_sample
+
+TOO_LARGE_FOR_A_LIKELIHOOD = "Add up the likelihoods of compact parts of the region."
+
+
+def deviance_at(point: Point, solver: Composite) -> tuple[Array, Array]:
+    """The deviance at a point, and the `(1 + q, 1 + q)` products of its residuals and its terms.
+
+    Both have derivatives of any order. The deviance is NaN if a mode is not found.
+    """
+    return _deviance_at(point._replace(model=unlabelled(point.model)), solver, **solver.cost(4))
+
+
+@program(doing="working out the likelihood")
+def _deviance_at(point: Point, solver: Composite) -> tuple[Array, Array]:
+    def one(block: Solver, point: Point, guess: Array) -> tuple[Array, Array]:
+        level, tolerance = block.values.terms @ point.coefficients, epsilon(guess) ** 0.35
+        mode, _, converged = posterior_mode(block, point.family, level, guess, tolerance)
+        deviance, products = block_deviance(block, point.family, level, mode)
+        return jnp.where(converged, deviance, jnp.nan), products
+
+    return solver.under(point.model).sum(one, point, first_latent(point.family, solver.values))
+
+
+def gaussian_deviance(scaled: Scaled, layout: Blocks) -> tuple[Array, Array]:
+    """`deviance_at` for Gaussian values in standard units, with all their coefficients at 0."""
+    solver = solver_for(scaled.sample, layout)
+    zeros = on_device(np.zeros(solver.values.terms.shape[-1]))
+    return deviance_at(Point(scaled.model, KnownNoise(), zeros), solver)
+
+
+@light()
+def at_best_coefficients(deviance: Array, products: Array) -> Array:
+    """A deviance after one Newton step in the coefficients, which for Gaussian values is exact."""
+    xp, information = namespace(products), products[1:, 1:]
+    unseen = xp.diag(diagonal(information) == 0)  # such as the intercepts, if the means are known
+    return deviance - products[0, 1:] @ solve_positive(information + unseen, products[1:, :1])[:, 0]
+
+
+@light()
+def gaussian_log_likelihood(deviance: Array, spread: Array, data: Data) -> Array:
+    """The log-density of every row, from the deviance of the pools' means in standard units.
+
+    Beyond the density of its mean, a pool has that of its rows about the mean, which holds no
+    parameter. That part takes the noise of two variables in a row as independent.
+    """
+    xp, pools, repeats = namespace(spread), table_of(data), sites_of(data).repeats
+    deviance = deviance + (pools.observed * xp.log(2 * math.pi * spread**2)).sum()
+    if repeats is not None:
+        rows = row_table_of(data)
+        deviance += _normal_deviance(rows.values - pools.values[repeats.pool], diagonal(rows.noise))
+        deviance -= _normal_deviance(0 * pools.values, diagonal(pools.noise))
+    return -deviance / 2
+
+
+def _normal_deviance(errors: Array, variances: Array) -> Array:
+    """Minus twice the log-density of normal errors, leaving out those with no variance."""
+    xp = namespace(errors)
+    safe = xp.where(variances > 0, variances, 1)
+    return xp.where(variances > 0, xp.log(2 * math.pi * safe) + errors**2 / safe, 0).sum()
+
+
+@light()
+def count_log_likelihood(deviance: Array, family: CountFamily, data: Counts) -> Array:
+    """The log-probability of every row, from the deviance of the pools' sums.
+
+    Beyond the probability of its sum, a pool has that of the way in which it is shared out among
+    its rows. That is the same at any risk, so it is taken at the pool's own rate.
+    """
+    xp, (y, n, _), repeats = namespace(deviance), usable_counts(data), sites_of(data).repeats
+    if repeats is not None and family.additive:
+        rate = divide(sum_into(repeats.pool, y), sum_into(repeats.pool, n))[repeats.pool]
+        varied = (n > 0) & xp.isfinite(family.level(without_gradient(rate)))
+        level = family.level(xp.where(varied, rate, 0.5))
+        shares = family.deviance(y, xp.where(varied, n, 1), level)
+        deviance = deviance + xp.where(varied, shares, 0).sum()
+    return family.constant(y, n).sum() - deviance / 2
+
+
+def checked_likelihood(value: Array, model: LMC, table: Observations) -> Array:
+    """A log-likelihood, or NaN if its traced input is not valid. An eager failure is raised."""
+    raise_on_failure(status := _likelihood_status(value, unlabelled(model), table.valid))
+    return unless_failed(status, value)
+
+
+@light()
+def _likelihood_status(value: Array, model: LMC, valid: Array) -> Array:
+    return first_failure(
+        (~(valid & finite_stand_in(model)[1]), Status.INVALID_INPUT),
+        (namespace(value).isnan(value), Status.NOT_POSITIVE_DEFINITE),
+    )
+
+
+def normal_equations(
+    model: LMC, table: Observations, columns: Array | None, nodes: Nodes | None, layout: Blocks
+) -> tuple[Array, Array]:
+    """The matrix and the right-hand side that give the means by generalised least squares."""
+    scaled = gaussian_sample(model, replace(table, drift=None), columns, None, nodes)
+    return _unscaled(gaussian_deviance(scaled, layout)[1], scaled.centre, scaled.spread)
+
+
+@light()
+def _unscaled(products: Array, centre: Array, spread: Array) -> tuple[Array, Array]:
+    xp, terms = namespace(products), (len(products) - 1) // len(spread)
+    units = xp.repeat(spread, terms)
+    matrix = (products[1:, 1:] + RIDGE * xp.eye(len(units), dtype=units.dtype)) / outer(units)
+    return matrix, products[0, 1:] / units + matrix[:, ::terms] @ centre

@@ -1,0 +1,214 @@
+"""The marginal likelihood of a block, its score, and its average information.
+
+Let `z` be the pseudo-observations at the posterior's mode, `S` their covariance, `X` the mean's
+terms and `r = z - X beta`. Laplace's approximation to the deviance is
+
+    log det S + r' S^-1 r + the family's Laplace terms,
+
+which is exact for a Gaussian family. Restriction (REML) adds `log det X' S^-1 X`.
+
+With `a = S^-1 r`, a change `dK` of the field's covariance changes the deviance directly by
+`trace(S^-1 dK) - a' dK a`. It also moves the mode, and with it the noise in `S`. One adjoint
+vector gives that effect for all the parameters at once (Rasmussen and Williams 2006, section 5.5).
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..basics.arrays import diagonal
+from ..families.family import Family
+from ..model.lmc import LMC
+from ..runtime.fixed_point import solve_by_iteration
+from ..runtime.linalg import inverse_root, solve_positive
+from ..solvers.composite import Composite, summed_over_blocks
+from ..solvers.solver import Changes, Inverse, Solver, Values, model_numbers
+from .posterior import posterior_mode, pseudo_at
+
+RIDGE = 1e-4  # prior precision of a standardised coefficient, for a term that a block lacks
+
+
+class Point(NamedTuple):
+    """A value of all the parameters: the model, the family and the `(q,)` coefficients."""
+
+    model: LMC
+    family: Family
+    coefficients: Array
+
+
+class Directions(NamedTuple):
+    """The derivatives of a `Point` in `n` parameters, which are the last axis of every array."""
+
+    model: Changes
+    family: Family
+    coefficients: Array
+
+
+def with_directions(decode: Callable[[Array], Point], params: Array) -> tuple[Point, Directions]:
+    """The point that some parameters stand for, and its derivatives in them."""
+
+    def numbers(params: Array) -> tuple[Directions, Point]:
+        point = decode(params)
+        return Directions(model_numbers(point.model), *point[1:]), point
+
+    directions, point = jax.jacfwd(numbers, has_aux=True)(params)
+    return point, directions
+
+
+class Score(NamedTuple):
+    """What one step of a fit learns from a block. All of it adds up over the blocks.
+
+    Attributes:
+        deviance: without the restriction.
+        restriction: what the block's share of it adds.
+        gradient: `(n,)` of the sum of those two.
+        products: `(n + q, n + q)` inner products in `S^-1` of each `dS a`, and of the terms.
+        misfit: `(p,)` sums of the squared standardised leave-one-out errors.
+    """
+
+    deviance: Array
+    restriction: Array
+    gradient: Array
+    products: Array
+    misfit: Array
+
+
+def block_deviance(block: Solver, family: Family, level: Array, mode: Array) -> tuple[Array, Array]:
+    """A block's deviance at prior means `level`, and the products in `S^-1` of `r` and `X`."""
+    values = block.values
+    value, log_deviation, term = _local_parts(values, family, mode)
+    columns = jnp.column_stack([value - level, values.terms])
+    log_determinant, products = block.evidence(jnp.exp(log_deviation), columns)
+    return log_determinant + products[0, 0] + term, products
+
+
+def _local_parts(values: Values, family: Family, mode: Array) -> tuple[Array, Array, Array]:
+    """The pseudo-observations, the logs of their deviations, and the sum of the Laplace terms."""
+    pseudo = pseudo_at(family, values, mode)
+    terms = family.at(values.variables).laplace_term(values.observed, values.exposure, mode)
+    return pseudo.value, jnp.log(pseudo.deviation), (terms * values.live).sum()
+
+
+def restricted(inverse: Inverse, terms: Array, share: Array | float = 1) -> tuple[Inverse, Array]:
+    """`P = S^-1 - share S^-1 X (X' S^-1 X)^-1 X' S^-1`, and `share log det X' S^-1 X`."""
+    root = inverse_root(inverse.products(terms), RIDGE)
+    lever = inverse.times(terms) @ root * jnp.sqrt(share)
+    return inverse.less(lever), -2 * share * jnp.log(diagonal(root)).sum()
+
+
+def dispersion_changes(values: Values, family: Family, count: int) -> Array:
+    """`(N, count)` changes of the noise, for `family`'s changes of the dispersions.
+
+    On average a dispersion adds itself to the variance of a pseudo-observation.
+    """
+    if family.dispersion is None:
+        return jnp.zeros((len(values.rows), count), values.observed.dtype)
+    return values.members @ family.dispersion
+
+
+class Step(NamedTuple):
+    """What all the blocks share in one step of a fit.
+
+    Attributes:
+        share: of its own restriction that each block bears: 1 over their number, or 0 for none.
+        tolerance: of the loop that finds a block's mode.
+    """
+
+    point: Point
+    directions: Directions
+    share: Array
+    tolerance: Array
+
+
+def block_score(block: Solver, step: Step, guess: Array) -> tuple[Score, Array]:
+    """A block's `Score`, which is NaN if its mode is not found; and that mode."""
+    (_, family, coefficients), directions, values = step.point, step.directions, block.values
+    level = values.terms @ coefficients
+    mode, _, converged = posterior_mode(block, family, level, guess, step.tolerance)
+    (value, log_deviation, term), pull = jax.vjp(partial(_local_parts, values), family, mode)
+    deviation, residual = jnp.exp(log_deviation), value - level
+    inverse = block.inverse(deviation)
+    projection, restriction = restricted(inverse, values.terms, step.share)
+    dual, noise_share = inverse.times(residual), projection.diagonals()[1]
+    traces, pushes = projection.along(directions.model, dual)
+    deviance = inverse.log_determinant + inverse.products(residual[:, None])[0, 0] + term
+
+    adjoint, by_family = jnp.zeros_like(dual), None
+    if not family.gaussian:
+        by_noise = 2 * (noise_share - dual * block.noise_times(deviation, dual)) * values.live
+        direct = pull((2 * dual, by_noise, jnp.ones_like(term)))
+        by_family, by_mode = _through_the_mode(block, inverse, deviation, dual, pull, direct)
+        adjoint = inverse.times(block.noise_times(deviation, by_mode))
+        # The last of Newton's steps comes free, and corrects the deviance to first order.
+        move = level + block.field_times(dual) - mode
+        deviance, mode = deviance + by_mode @ move, mode + move
+
+    gradient = traces + (adjoint - dual) @ pushes
+    gradient += (adjoint - 2 * dual) @ values.terms @ directions.coefficients
+    if by_family is not None and by_family.dispersion is not None:
+        gradient += by_family.dispersion @ directions.family.dispersion
+        pushes += dual[:, None] * dispersion_changes(values, directions.family, len(gradient))
+    products = inverse.products(jnp.hstack([pushes, values.terms]))
+    misfit = (jnp.square(dual) / inverse.diagonals()[0]) @ values.members
+    deviance = jnp.where(converged, deviance, jnp.nan)
+    return Score(deviance, restriction, gradient, products, misfit), mode
+
+
+def _through_the_mode(
+    block: Solver,
+    inverse: Inverse,
+    deviation: Array,
+    dual: Array,
+    pull: Callable[[tuple[Array, Array, Array]], tuple[Family, Array]],
+    direct: tuple[Family, Array],
+) -> tuple[Family, Array]:
+    """The deviance's slopes in the family and in the mode, with the mode's response added.
+
+    The mode is `X beta + K a`, so it moves by `K S^-1 (dz - dN a)` when the pseudo-observations
+    and their noise `N` change.
+
+    Args:
+        pull: turns slopes in the `_local_parts` into slopes in the family and the mode.
+        direct: the slopes while the mode is held still.
+    """
+    noise_times = partial(block.noise_times, deviation)
+
+    def response(by_mode: Array) -> tuple[Family, Array]:
+        weights = inverse.times(block.field_times(by_mode))
+        by_noise = -weights * noise_times(dual) - dual * noise_times(weights)
+        return pull((weights, by_noise, jnp.zeros((), dual.dtype)))
+
+    by_family, by_mode = direct
+    if block.values.noise is not None:
+        # With correlated noise the step is not quite Newton's, so the mode responds to itself.
+        by_mode = solve_by_iteration(lambda x: response(x)[1] - x, -by_mode)
+    if by_family.dispersion is not None:
+        by_family = jax.tree.map(jnp.add, by_family, response(by_mode)[0])
+    return by_family, by_mode
+
+
+def total_score(solver: Composite, step: Step, guess: Array) -> tuple[Score, Array]:
+    """The `Score` of all the blocks, and their `(blocks, N)` modes."""
+    scores, modes = solver.under(step.point.model).map(block_score, step, guess)
+    return summed_over_blocks(scores), modes
+
+
+def average_information(products: Array, coefficients: Array) -> Array:
+    """The `(n, n)` curvature of the deviance, by average information (Gilmour et al. 1995).
+
+    With `W` the columns `dS a`, that of the covariance's parameters is `W' P W`. The coefficients
+    add the exact curvature of `r' S^-1 r`, about their best values for each covariance.
+
+    Args:
+        products: a `Score`'s.
+        coefficients: `(q, n)` derivatives of the coefficients in the parameters.
+    """
+    n = coefficients.shape[1]
+    information = products[n:, n:] + RIDGE * jnp.eye(len(coefficients), dtype=products.dtype)
+    shift = solve_positive(information, products[n:, :n])
+    apart = coefficients + shift
+    return products[:n, :n] - products[:n, n:] @ shift + 2 * apart.T @ information @ apart

@@ -1,0 +1,94 @@
+"""How uncertain the estimates are, and what that adds to a prediction's error.
+
+The estimates' covariance is the inverse of their average information, with the prior's precision
+added. The same derivatives of the covariance say how far the leave-one-out predictions, which stand
+for a map's, spread over that uncertainty. A map's variances grow by that share.
+"""
+
+from contextlib import AbstractContextManager, nullcontext
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..basics.arrays import divide, is_eager, on_device, outer
+from ..model.estimation import reported
+from ..runtime.linalg import inverse_root
+from ..runtime.programs import SMALL, program, rehearsing
+from ..solvers.composite import Composite
+from ..solvers.solver import Solver
+from .objective import Directions, Point, dispersion_changes, restricted, with_directions
+from .priors import Prior
+
+_ALONE = 10.0  # times a value's own variance
+
+
+class Uncertainty(NamedTuple):
+    """The standard errors of what is `reported`, and each variable's factor on its variances."""
+
+    errors: Array
+    inflation: Array
+
+
+def assess(prior: Prior, params: Array, solver: Composite, repetition: Array | None) -> Uncertainty:
+    """The uncertainty of the estimates `params`.
+
+    Args:
+        solver: of Gaussian values, or of pseudo-observations whose noise holds any dispersion.
+        repetition: that of its blocks.
+    """
+    return _assess(prior, params, solver, repetition, **solver.cost(20))
+
+
+def assessing_ahead(
+    prior: Prior, solver: Composite, repetition: Array | None
+) -> AbstractContextManager[None]:
+    """Compile `assess` in the background during this block, if running it twice costs little."""
+    given = prior, solver, repetition
+    if not is_eager(given) or solver.cost(20)["work"] > SMALL:
+        return nullcontext()
+    params = on_device(np.zeros(prior.size))
+    leaves, tree = jax.tree.flatten(given)
+    key = tree, tuple((x.shape, x.dtype) for x in leaves)
+    return rehearsing(lambda: assess(prior, params, solver, repetition), key)
+
+
+@program(doing="estimating the uncertainty")
+def _assess(
+    prior: Prior, params: Array, solver: Composite, repetition: Array | None
+) -> Uncertainty:
+    def decode(params: Array) -> Point:
+        """The place of the coefficients is taken by the numbers whose errors are wanted."""
+        model, family = prior.decode(params)
+        dispersion = params[:0] if family.dispersion is None else family.dispersion
+        return Point(model, family, reported(model, dispersion))
+
+    point, directions = with_directions(decode, params)
+    information, moved, variance = solver.under(point.model).sum(_leave_one_out, directions)
+    if repetition is not None:
+        information *= outer(jnp.sqrt(prior.unrepeated(repetition)))
+    root = inverse_root(information + jnp.diag(prior.precision(params)))
+    errors = jnp.linalg.norm(directions.coefficients @ root, axis=1)
+    return Uncertainty(errors, 1 + divide((moved * (root @ root.T)).sum(axis=(1, 2)), variance))
+
+
+def _leave_one_out(block: Solver, directions: Directions) -> tuple[Array, Array, Array]:
+    """A block's `(n, n)` information. And for each variable, the sum of the outer products of its
+    leave-one-out predictions' gradients, and the sum of those predictions' variances."""
+    values = block.values
+    projection = restricted(block.inverse(jnp.ones_like(values.observed)), values.terms)[0]
+    dual, (precision, noise_share) = projection.times(values.observed), projection.diagonals()
+    pushes = projection.along(directions.model, dual)[1]
+    noises = dispersion_changes(values, directions.family, pushes.shape[1])
+    pushes += dual[:, None] * noises
+    pulls, own = projection.times(pushes), divide(1.0, precision)
+    # A value less its prediction is `a_i / P_ii` (Dubrule 1983), and `dP = -P dS P`.
+    sandwiches = projection.sandwiches(directions.model, noises)
+    moves = own[:, None] * (pulls - (dual * own)[:, None] * sandwiches)
+    field, noise = block.variances()
+    variance = jnp.maximum(own * (1 - 2 * noise_share) + noise, 0)
+    # The only value of a category cannot be predicted from the others.
+    usable = values.members.T * ((own > 0) & (own < _ALONE * (field + noise)))
+    return pushes.T @ pulls / 2, (usable[:, None] * moves.T) @ moves, usable @ variance

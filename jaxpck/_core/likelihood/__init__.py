@@ -1,1 +1,0 @@
-"""Calibrated estimates: restricted likelihood with weak priors, and their uncertainty."""

@@ -1,0 +1,129 @@
+"""A model as a flat vector, any value of which stands for a valid model.
+
+The vector holds, in this order: the logarithm of each scale; two numbers for each anisotropy; the
+logarithms of the standard deviations, by structure and variable; and each structure's partial
+correlations, as Fisher's z. An anisotropy is `log(1 / ratio)` times the cosine and the sine of
+twice its angle, and its scale is then the geometric mean of the two axes.
+"""
+
+import math
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..basics.arrays import diagonal, epsilon, full_precision, on_device, outer
+from ..runtime.linalg import cholesky
+from .lmc import LMC, with_parts
+from .space_time import Factor, factors_of, map_factors
+from .structures import Structure, changed
+
+
+class Unconstrained(NamedTuple):
+    """The parts of a vector: `(scales,)`, `(anisotropies, 2)`, `(k, p)` and `(k, pairs)`."""
+
+    scales: Array
+    turns: Array
+    deviations: Array
+    correlations: Array
+
+    def flat(self) -> Array:
+        """The parts as one vector."""
+        return jnp.concatenate([x.ravel() for x in self])
+
+
+class Coding(eqx.Module):
+    """The map between vectors and the models that have the structures and labels of `like`."""
+
+    like: LMC
+
+    def __call__(self, vector: Array) -> LMC:
+        """The model that a vector stands for."""
+        if jnp.shape(vector) != (self.size,):
+            raise ValueError(f"the vector must have shape ({self.size},), got {jnp.shape(vector)}")
+        return full_precision(self.decode)(self.split(on_device(vector)))
+
+    @property
+    def factors(self) -> list[Factor]:
+        """The structures, or their sides in space and time, that have a scale."""
+        return factors_of(self.like.structures)
+
+    @property
+    def turned(self) -> list[bool]:
+        """Whether each of the `factors` is anisotropic."""
+        return [factor.structure.ratio is not None for factor in self.factors]
+
+    @property
+    def size(self) -> int:
+        """The length of a vector."""
+        return sum(map(math.prod, self._shapes))
+
+    def split(self, vector: Array) -> Unconstrained:
+        """A vector's parts."""
+        pieces = jnp.split(vector, np.cumsum([math.prod(x) for x in self._shapes[:-1]]))
+        return Unconstrained(
+            *(x.reshape(shape) for x, shape in zip(pieces, self._shapes, strict=True))
+        )
+
+    def decode(self, parts: Unconstrained) -> LMC:
+        """The model that a vector's parts stand for."""
+        scales, turns = iter(parts.scales), iter(parts.turns)
+
+        def shaped(factor: Factor) -> Structure:
+            if factor.structure.ratio is None:
+                return changed(factor.structure, scale=jnp.exp(next(scales)))
+            x, y = next(turns)
+            x = jnp.where((x == 0) & (y == 0), epsilon(x), x)  # a circle has no angle
+            stretch, angle = jnp.hypot(x, y), jnp.degrees(jnp.arctan2(y, x) / 2) % 180
+            scale = jnp.exp(next(scales) + stretch / 2)
+            return changed(factor.structure, scale=scale, angle=angle, ratio=jnp.exp(-stretch))
+
+        p = parts.deviations.shape[1]
+        roots = jnp.exp(parts.deviations)[:, :, None] * _correlation_roots(parts.correlations, p)
+        sills = (roots[:, :, None] * roots[:, None]).sum(axis=-1)
+        return with_parts(self.like, map_factors(shaped, self.like.structures), sills)
+
+    def encode(self) -> Unconstrained:
+        """The parts that stand for `like`. A variance of 0 or a correlation of 1 is moved inside."""
+        sills, least = self.like.sills, epsilon(self.like.sills) ** 0.5
+        total = diagonal(sills).sum(axis=0)
+        deviations = jnp.sqrt(jnp.maximum(diagonal(sills), least * jnp.where(total > 0, total, 1)))
+        identity = np.eye(len(total), dtype=bool)
+        root = cholesky(jnp.where(identity, 1, (1 - least) * sills / outer(deviations)))
+        # A partial correlation is an entry of the root, over the length of the rest of its row.
+        rest = jnp.sqrt(jnp.square(root) @ np.tri(len(total), k=-1, dtype=root.dtype))
+        lower = np.tril_indices(len(total), -1)
+        correlations = jnp.arcsinh(root[:, *lower] / rest[:, *lower])
+        return Unconstrained(*self.encode_shapes(), jnp.log(deviations), correlations)
+
+    def encode_shapes(self) -> tuple[Array, Array]:
+        """The `scales` and the `turns` that stand for the structures of `like`."""
+        scales, turns, dtype = [], [], self.like.sills.dtype
+        for s, *_ in self.factors:
+            stretch = 0 if s.ratio is None else -jnp.log(s.ratio)
+            scales.append(jnp.log(s.scale) - stretch / 2)
+            if s.ratio is not None:
+                turns.append([stretch * f(2 * jnp.radians(s.angle)) for f in (jnp.cos, jnp.sin)])
+        return jnp.array(scales, dtype), jnp.array(turns, dtype).reshape(-1, 2)
+
+    @property
+    def _shapes(self) -> list[tuple[int, ...]]:
+        k, p, _ = self.like.sills.shape
+        return [(len(self.factors),), (sum(self.turned), 2), (k, p), (k, p * (p - 1) // 2)]
+
+
+def log_cosh(z: Array) -> Array:
+    """`log(cosh(z))`, without overflow."""
+    return jnp.logaddexp(z, -z) - math.log(2)
+
+
+def _correlation_roots(z: Array, p: int) -> Array:
+    """`(k, p, p)` Cholesky factors of correlation matrices, from their partial correlations' z."""
+    if p == 1:
+        return jnp.ones((len(z), 1, 1), z.dtype)
+    places = np.eye(p * p, dtype=z.dtype)[np.flatnonzero(np.tri(p, k=-1))]
+    z = (z @ places).reshape(-1, p, p)
+    remaining = jnp.exp(-log_cosh(z) @ np.tri(p, k=-1, dtype=z.dtype).T)
+    return (jnp.tanh(z) + np.eye(p, dtype=z.dtype)) * remaining

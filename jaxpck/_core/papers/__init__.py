@@ -1,0 +1,1 @@
+"""The source papers' estimators: least squares, pseudo-likelihoods and maximum likelihood."""

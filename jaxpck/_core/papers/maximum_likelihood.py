@@ -1,0 +1,98 @@
+"""Plain maximum likelihood for a latent field: the Laplace approximation, maximised by BFGS."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..basics.arrays import epsilon
+from ..families.family import Family
+from ..inference.estimate import Maximum
+from ..inference.objective import Point, Step, total_score, with_directions
+from ..inference.posterior import Posterior
+from ..inference.priors import TYPICAL
+from ..model.lmc import LMC
+from ..runtime.fixed_point import Solution, implicit, solve_where_curved
+from ..runtime.optimize import descend, quasi_newton
+from ..runtime.programs import program
+from ..solvers.composite import Composite
+from .model_params import ModelParams
+from .sill_factors import Pairs
+
+_LEAST_SILL = 0.05
+_GAIN = 0.01  # of the deviance; a gain of 1 moves an estimate by one standard error
+_OFFSET = 3  # makes the deviance of a value positive, though joint counts can take off 1.2
+
+
+class _Setting(NamedTuple):
+    """What the deviance depends on besides its parameters.
+
+    Attributes:
+        origin, basis: the coefficients are `origin + basis @ their parameters`.
+        guess: `(blocks, N)` latent values from which each mode is sought.
+    """
+
+    solver: Composite
+    coding: ModelParams
+    family: Family
+    origin: Array
+    basis: Array
+    guess: Array
+
+    def decode(self, params: Array) -> Point:
+        own, dispersions, shift = jnp.split(
+            params, [len(self.coding.start), len(params) - len(self.origin)]
+        )
+        family = self.family
+        if family.dispersion is not None:
+            family = type(family)((TYPICAL * jnp.exp(dispersions)) ** 2)
+        return Point(self.coding.decode(own), family, self.origin + self.basis @ shift)
+
+
+def most_likely(
+    start: LMC, family: Family, solver: Composite, first: Posterior, unshared: Pairs, turn: bool
+) -> Maximum:
+    """The maximum of the likelihood, from a starting model and its posterior.
+
+    Args:
+        unshared: pairs of variables whose cross nugget stays 0.
+        turn: whether anisotropy is fitted.
+    """
+    return _most_likely(start, family, solver, first, unshared, turn, **solver.cost(20))
+
+
+@program("unshared", "turn", doing="maximising the likelihood")
+def _most_likely(
+    start: LMC, family: Family, solver: Composite, first: Posterior, unshared: Pairs, turn: bool
+) -> Maximum:
+    (state, origin, root, _), family = jax.lax.stop_gradient((first, family))
+    coding = ModelParams.around(start, _LEAST_SILL, unshared, turn)
+    count = solver.values.live.sum(dtype=origin.dtype)
+    dispersions = origin[:0] if family.dispersion is None else family.dispersion
+    initial = jnp.concatenate([coding.start, jnp.log(dispersions / TYPICAL**2) / 2, 0 * origin])
+    basis = root * jnp.sqrt(count / 2)
+    setting = _Setting(solver.prepared(), coding, family, origin, basis, state[0] - state[1])
+
+    fixed = jax.lax.stop_gradient(setting)
+
+    def loss(params: Array) -> tuple[Array, Array]:
+        """The mean deviance of a value, with the score as its gradient; and the whole deviance."""
+        gradient, deviance = _score(anchor := jax.lax.stop_gradient(params), fixed)
+        value = deviance + gradient @ (params - anchor)
+        return jnp.nan_to_num(_OFFSET + value / count, nan=jnp.inf), deviance
+
+    tolerance = jnp.maximum(_GAIN / count / 5, 10 * epsilon(origin))
+    found = descend(loss, initial, quasi_newton(), 500, 4, tolerance)
+    solution = Solution(found.params, found.reported, found.converged)
+    params, deviance, _ = implicit(_score, solve_where_curved, solution, setting)
+    nothing = jnp.zeros(0, origin.dtype)
+    return Maximum(setting.decode(params), nothing, deviance, nothing, found.steps, found.converged)
+
+
+def _score(params: Array, setting: _Setting) -> tuple[Array, Array]:
+    """The deviance's gradient, and the deviance."""
+    point, directions = with_directions(setting.decode, params)
+    step = Step(point, directions, jnp.zeros((), params.dtype), epsilon(params) ** 0.25)
+    score = total_score(setting.solver, step, setting.guess)[0]
+    return score.gradient, score.deviance

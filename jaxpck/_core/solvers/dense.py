@@ -1,0 +1,223 @@
+"""The dense solver, which factorises the whole covariance matrix by Cholesky's method."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from ..basics.arrays import diagonal, outer
+from ..model.lmc import LMC, linked, oriented_structures
+from ..model.structures import Nugget, Structure, correlation_at_lags
+from ..runtime.linalg import cholesky, gaussian_parts, jitter, solve_lower
+from ..space.geometry import lags, length
+from .solver import Changes, Inverse, Solver, Values, model_numbers, with_numbers
+
+
+class Nodes(NamedTuple):
+    """Each of `n` values as the mean over `m` nodes, which stand for the people of its area.
+
+    Attributes:
+        offsets: `(n, m, d)` from the value's point.
+        weights: `(n, m)`, summing to 1.
+        spreads: `(n, m)` mean squared distance of a node's people from it.
+        alone: `(n,)` share of a nugget that the mean keeps.
+    """
+
+    offsets: Array
+    weights: Array
+    spreads: Array
+    alone: Array
+
+
+class Dense(Solver):
+    """A solver for up to a few thousand values, whose time grows as the cube of their number.
+
+    Attributes:
+        points: `(d, N)`.
+        axes: the frame's, if the points are on the globe.
+        nodes: if the values are means over areas.
+        distances, noise: `(N, N)` distances and `C`, once the solver is `prepared`.
+        model, field: a model and its `(N, N)` covariance `K`, once the solver is `under` it.
+    """
+
+    values: Values
+    points: Array
+    axes: Array | None = None
+    nodes: Nodes | None = None
+    distances: Array | None = None
+    noise: Array | None = None
+    model: LMC | None = None
+    field: Array = None  # type: ignore[assignment]
+
+    def prepared(self) -> Self:
+        if self.distances is not None:
+            return self
+        values, noise = self.values, None
+        if values.noise is not None:  # noise links two values only if they share a row
+            linked = (values.rows[:, None] == values.rows) & values.live
+            noise = _with_jitter(jnp.where(linked, _spread(values.noise, values.members), 0))
+        return replace(self, distances=length(lags(self.points, self.points)), noise=noise)
+
+    def under(self, model: LMC) -> Self:
+        ready = self.prepared()
+        field = ready.covariance(model)
+        return replace(ready, model=model, field=field)
+
+    def covariance(self, model: LMC) -> Array:
+        """The `(N, N)` covariance `K` of a model, which is 0 for padding."""
+        members = self.values.members
+        terms = [
+            _spread(members @ sill, members) * self.correlation(structure)
+            for structure, sill in zip(model.structures, model.sills, strict=True)
+        ]
+        return linked(model, sum(terms[1:], terms[0]))
+
+    def correlation(self, structure: Structure) -> Array:
+        """The `(N, N)` correlations of one structure, averaged over any nodes."""
+        (structure,) = oriented_structures([structure], self.axes)
+        if self.nodes is None:
+            apart = lags(self.points, self.points)
+            return _with_jitter(correlation_at_lags(structure, apart, self.distances))
+        offsets, weights, spreads, alone = self.nodes
+        if isinstance(structure, Nugget):
+            return _with_jitter((self.distances == 0) * outer(jnp.sqrt(alone)))
+        points = (self.points.T + offsets.swapaxes(0, 1)).reshape(-1, len(self.points)).T
+        own = spreads.T.ravel() / 2  # only the spread across a lag adds to its mean length
+        among = correlation_at_lags(
+            structure, [*lags(points, points), jnp.sqrt(own[:, None] + own)]
+        )
+        weighted = among * outer(weights.T.ravel())
+        return _with_jitter(weighted.reshape(2 * weights.T.shape).sum(axis=(0, 2)))
+
+    def variances(self) -> Array:
+        field = diagonal(self.field)
+        return jnp.stack(
+            [field, jnp.ones_like(field) if self.noise is None else diagonal(self.noise)]
+        )
+
+    def field_times(self, vector: Array) -> Array:
+        return self.field @ vector
+
+    def noise_times(self, deviation: Array, vector: Array) -> Array:
+        scaled = deviation * vector * self.values.live
+        return deviation * (scaled if self.noise is None else self.noise @ scaled)
+
+    def solve(self, deviation: Array, vector: Array) -> Array:
+        total = self.total(deviation)
+        factor = cholesky(jax.lax.stop_gradient(total))
+        # Stated as a linear solve, its derivatives use the factor again and cost only products.
+        return jax.lax.custom_linear_solve(
+            lambda x: total @ x,
+            vector,
+            lambda _, x: solve_lower(factor, solve_lower(factor, x), transpose=True),
+            symmetric=True,
+        )
+
+    def evidence(self, deviation: Array, columns: Array) -> tuple[Array, Array]:
+        return gaussian_parts(self.total(deviation), columns)
+
+    def smooth(self, deviation: Array, columns: Array) -> tuple[Array, Array, Array]:
+        factor = cholesky(self.total(deviation))
+        whitened, reach = solve_lower(factor, columns), solve_lower(factor, self.field)
+        variance = diagonal(self.field) - jnp.square(reach).sum(axis=0)
+        return (whitened.T @ reach).T, variance, whitened.T @ whitened
+
+    def inverse(self, deviation: Array) -> "DenseInverse":
+        factor = cholesky(self.total(deviation))
+        root = solve_lower(factor, jnp.eye(len(factor), dtype=factor.dtype))
+        log_determinant = 2 * jnp.log(diagonal(factor)).sum()
+        return DenseInverse(self, deviation, log_determinant, root, None, root.T @ root)
+
+    def total(self, deviation: Array) -> Array:
+        """The `(N, N)` matrix `S`, with a row of the identity for each slot of padding."""
+        live = self.values.live
+        if self.noise is None:
+            return self.field + _diagonal_matrix(jnp.where(live, deviation**2, 1))
+        return self.field + self.noise * outer(deviation) + _diagonal_matrix(~live)
+
+
+class DenseInverse(Inverse):
+    """`Q = root' root - lever lever'`, which `matrix` holds in full."""
+
+    solver: Dense
+    deviation: Array
+    log_determinant: Array
+    root: Array
+    lever: Array | None
+    matrix: Array
+
+    def times(self, columns: Array) -> Array:
+        whole = ((self.root @ columns).T @ self.root).T
+        return whole if self.lever is None else whole - self.lever @ (self.lever.T @ columns)
+
+    def products(self, columns: Array) -> Array:
+        whitened = self.root @ columns
+        whole = whitened.T @ whitened
+        return whole if self.lever is None else whole - (x := self.lever.T @ columns).T @ x
+
+    def less(self, columns: Array) -> Self:
+        lever = columns if self.lever is None else jnp.hstack([self.lever, columns])
+        return replace(self, lever=lever, matrix=self.matrix - _spread(columns, columns))
+
+    def diagonals(self) -> tuple[Array, Array]:
+        own, noise, deviation = diagonal(self.matrix), self.solver.noise, self.deviation
+        if noise is None:
+            return own, own * deviation**2
+        return own, deviation * ((self.matrix * noise) @ deviation)
+
+    def along(self, changes: Changes, vector: Array) -> tuple[Array, Array]:
+        # `K` is linear in the sills, so all the directions share two small summaries of each
+        # structure's correlations. Only a scale or an angle needs a matrix of its own.
+        solver, model, members = self.solver, self.solver.model, self.solver.values.members
+        assert model is not None
+        traces, pushes = 0, 0
+        for k, structure in enumerate(model.structures):
+            numbers, rebuilt = ravel_pytree(structure)
+
+            def summaries(numbers: Array, rebuilt: Any = rebuilt) -> tuple[Array, Array]:
+                correlation = solver.correlation(rebuilt(numbers))
+                correlation *= 1 + solver.field if model.exponentiated else 1
+                weighted = members.T @ ((self.matrix * correlation) @ members)
+                return weighted, correlation @ (members * vector[:, None])
+
+            weighted, spread = summaries(numbers)
+            traces += jnp.tensordot(weighted, changes.sills[k])
+            pushes += jnp.tensordot(members[:, :, None] * spread[:, None], changes.sills[k])
+            if len(numbers):
+                weighted, spread = jax.jacfwd(summaries)(numbers)
+                traces += jnp.tensordot(model.sills[k], weighted) @ changes.shapes[k]
+                pushed = ((members @ model.sills[k])[:, :, None] * spread).sum(axis=1)
+                pushes += pushed @ changes.shapes[k]
+        return traces, pushes  # type: ignore[return-value]
+
+    def sandwiches(self, changes: Changes, noises: Array) -> Array:
+        model, inverse = self.solver.model, self.matrix
+        assert model is not None
+
+        def field(numbers: Changes) -> Array:
+            return self.solver.covariance(with_numbers(model, numbers))
+
+        derivative = jax.linearize(field, model_numbers(model))[1]
+
+        def sandwich(change: Changes) -> Array:
+            return (inverse * (inverse @ derivative(change))).sum(axis=1)
+
+        each = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), changes)
+        return jax.lax.map(sandwich, each).T + jnp.square(inverse) @ noises
+
+
+def _spread(left: Array, right: Array) -> Array:
+    """`left right'`. With one column XLA would fuse it, and work `left` out for every entry."""
+    spare = [(0, 0), (0, int(left.shape[1] == 1))]
+    return jnp.pad(left, spare) @ jnp.pad(right, spare).T
+
+
+def _diagonal_matrix(entries: Array) -> Array:
+    return jnp.where(jnp.eye(len(entries), dtype=bool), entries, 0)
+
+
+def _with_jitter(matrix: Array) -> Array:
+    return jnp.where(jnp.eye(len(matrix), dtype=bool), matrix + jitter(matrix), matrix)

@@ -1,0 +1,151 @@
+"""The interface of a Gaussian solver.
+
+A solver holds `N` values of a latent field whose covariance is `K`. Their noise has the covariance
+`D C D`, where `C` belongs to the data and the diagonal `D` holds the `deviation` of the current
+pseudo-observations. The values' own covariance is then `S = K + D C D`. Inference asks only for
+what is listed here, so a solver need never form these matrices.
+"""
+
+import abc
+from typing import NamedTuple, Self
+
+import equinox as eqx
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from ..model.lmc import LMC, with_parts
+
+
+class Values(eqx.Module):
+    """The `N` observations in a solver, in its own order. Some of the slots may be padding.
+
+    Attributes:
+        observed: `(N,)` counts or Gaussian values; 0 for padding.
+        exposure: `(N,)`; 1 for padding.
+        rows: `(N,)` rows of the data; -1 for padding.
+        variables: `(N,)` number of each value's variable.
+        terms: `(N, p (1 + k))` design matrix `X` of all the variables' means; 0 for padding.
+        noise: `(N, p)` entries of `C` between a value and each variable in its row. None stands
+            for the identity matrix.
+        p: the number of variables.
+    """
+
+    observed: Array
+    exposure: Array
+    rows: Array
+    variables: Array
+    terms: Array
+    noise: Array | None
+    p: int = eqx.field(static=True)
+
+    @property
+    def live(self) -> Array:
+        """`(N,)`, true for the slots that are not padding."""
+        return self.rows >= 0
+
+    @property
+    def members(self) -> Array:
+        """`(N, p)`, 1 where a live slot belongs to that variable."""
+        own = self.variables[..., None] == np.arange(self.p, dtype=np.int32)
+        return (own & self.live[..., None]).astype(self.observed.dtype)
+
+
+class Changes(NamedTuple):
+    """The derivatives of a model's numbers along `n` directions, which are the last axis.
+
+    Attributes:
+        shapes: for each structure, `(numbers, n)` of its flattened scale, angle and so on.
+        sills: `(k, p, p, n)`.
+    """
+
+    shapes: list[Array]
+    sills: Array
+
+
+def model_numbers(model: LMC) -> Changes:
+    """A model's numbers, in the form whose Jacobian is its `Changes`."""
+    return Changes([ravel_pytree(s)[0] for s in model.structures], model.sills)
+
+
+def with_numbers(model: LMC, numbers: Changes) -> LMC:
+    """The reverse of `model_numbers`: a model like this one, with those numbers."""
+    pairs = zip(model.structures, numbers.shapes, strict=True)
+    structures = tuple(ravel_pytree(s)[1](own) for s, own in pairs)
+    return with_parts(model, structures, numbers.sills)
+
+
+class Inverse(eqx.Module):
+    """A symmetric matrix `Q`, which is `S^-1` or that less a matrix of low rank.
+
+    Attributes:
+        log_determinant: that of `S`.
+    """
+
+    log_determinant: eqx.AbstractVar[Array]
+
+    @abc.abstractmethod
+    def times(self, columns: Array) -> Array:
+        """`Q columns`."""
+
+    @abc.abstractmethod
+    def products(self, columns: Array) -> Array:
+        """`columns' Q columns`."""
+
+    @abc.abstractmethod
+    def less(self, columns: Array) -> Self:
+        """`Q - columns columns'`."""
+
+    @abc.abstractmethod
+    def diagonals(self) -> tuple[Array, Array]:
+        """The diagonals of `Q` and of `Q D C D`."""
+
+    @abc.abstractmethod
+    def along(self, changes: Changes, vector: Array) -> tuple[Array, Array]:
+        """For each change `dK` of the covariance: `trace(Q dK)`, `(n,)`; and `dK vector`, `(N, n)`."""
+
+    @abc.abstractmethod
+    def sandwiches(self, changes: Changes, noises: Array) -> Array:
+        """`(N, n)` diagonals of `Q (dK + dN) Q`, where `noises` are `(N, n)` diagonals of `dN`."""
+
+
+class Solver(eqx.Module):
+    """The linear algebra of one set of values. All that needs `K` follows a call of `under`."""
+
+    values: eqx.AbstractVar[Values]
+
+    @abc.abstractmethod
+    def prepared(self) -> Self:
+        """The solver with whatever no model changes worked out, ahead of a loop over models."""
+
+    @abc.abstractmethod
+    def under(self, model: LMC) -> Self:
+        """The solver with the covariance `K` of this model."""
+
+    @abc.abstractmethod
+    def variances(self) -> Array:
+        """The diagonals of `K` and of `C`, stacked."""
+
+    @abc.abstractmethod
+    def field_times(self, vector: Array) -> Array:
+        """`K vector`."""
+
+    @abc.abstractmethod
+    def noise_times(self, deviation: Array, vector: Array) -> Array:
+        """`D C D vector`."""
+
+    @abc.abstractmethod
+    def solve(self, deviation: Array, vector: Array) -> Array:
+        """`S^-1 vector`."""
+
+    @abc.abstractmethod
+    def evidence(self, deviation: Array, columns: Array) -> tuple[Array, Array]:
+        """`log det S` and `columns' S^-1 columns`, of which a Gaussian likelihood is made."""
+
+    @abc.abstractmethod
+    def smooth(self, deviation: Array, columns: Array) -> tuple[Array, Array, Array]:
+        """`K S^-1 columns`, the diagonal of `K - K S^-1 K`, and `columns' S^-1 columns`."""
+
+    @abc.abstractmethod
+    def inverse(self, deviation: Array) -> Inverse:
+        """`S^-1`, from which the likelihood's derivatives follow."""

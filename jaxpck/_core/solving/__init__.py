@@ -1,1 +1,0 @@
-"""The one kriging system, and its evaluation at many targets."""

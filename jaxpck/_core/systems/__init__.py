@@ -1,0 +1,1 @@
+"""The kriging system of a prediction, and its evaluation at many targets."""

@@ -1,0 +1,338 @@
+"""The kriging system, factorised once for any number of targets.
+
+With `K = L L'` the covariance of the data, noise included, `F` the drift, `G = L^-1 F`
+and `G'G = R R'`, a target with covariances `c`, drift `f` and `v = L^-1 c` has
+
+    mean = f' beta + v' (L^-1 z - G beta)
+    variance = C(0) - |v|^2 + |R^-1 (f - G'v)|^2
+
+where `beta` is the generalised least-squares mean. This solves (27) of Payares-Garcia
+et al. (2023) without forming the bordered matrix, which is indefinite.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..basics.arrays import diagonal, epsilon, outer, to_host
+from ..basics.status import Status, first_failure
+from ..data.observations import Observations, members_of, variables_of
+from ..model.lmc import LMC, covariance_between
+from ..model.support import AtPoints, OverBlocks, without_nugget
+from ..runtime.linalg import JITTER, cholesky, solve_lower
+from .standardised import Standardised
+
+_UNROLLED = 4  # drift terms; more take a loop, so that compilation does not grow with them
+
+
+class System(eqx.Module):
+    """A factorised system of `N` values with `q` drift terms.
+
+    Attributes:
+        points: `(d, N)` site of each value.
+        live: `(N,)`; a slot that is not live is padding, and has no effect.
+        upper: `L'`, `(N, N)`.
+        drift: `G R^-T`, `(N, q)`, with orthonormal columns.
+        drift_inverse: `R^-1`, `(q, q)`.
+        residual: `L^-1 z - G beta`, `(N,)`.
+        beta: `(q,)`.
+        sizes: how many of the slots belong to each variable.
+    """
+
+    points: Array
+    live: Array
+    upper: Array
+    drift: Array
+    drift_inverse: Array
+    residual: Array
+    beta: Array
+    sizes: tuple[int, ...] = eqx.field(static=True)
+    ordinary: bool = eqx.field(static=True)
+
+    def span(self, variable: int) -> slice:
+        """The slots of one variable."""
+        return slice(sum(self.sizes[:variable]), sum(self.sizes[: variable + 1]))
+
+    def resized(self, sizes: tuple[int, ...]) -> "System":
+        """On the host, with dead slots added at the end of each variable's, or taken off there."""
+        old, count = to_host(self), sum(sizes)
+        kept = np.minimum(sizes, self.sizes)
+        source, goal = (
+            np.concatenate(
+                [start + np.arange(n) for start, n in zip(np.cumsum(x) - x, kept, strict=True)]
+            )
+            for x in (self.sizes, sizes)
+        )
+
+        def moved(x: Any) -> Any:
+            result = np.zeros((count, *x.shape[1:]), x.dtype)
+            result[goal] = x[source]
+            return result
+
+        upper: Any = np.eye(count, dtype=old.upper.dtype)
+        upper[np.ix_(goal, goal)] = old.upper[np.ix_(source, source)]
+        live, drift, residual = map(moved, (old.live, old.drift, old.residual))
+        points = moved(old.points.T).T
+        return replace(
+            old, points=points, live=live, upper=upper, drift=drift, residual=residual, sizes=sizes
+        )
+
+    def sills_with(self, model: LMC, variable: int) -> Array:
+        """`(k, N)` partial sills between each slot and a target variable."""
+        return _by_slot(model.sills[:, variable], self.sizes) * self.live
+
+    def whiten(self, columns: Array) -> Array:
+        """`L^-1 columns`."""
+        return solve_lower(self.upper.T, columns)
+
+    def back_solve(self, columns: Array) -> Array:
+        """`L^-T columns`."""
+        return solve_lower(self.upper.T, columns, transpose=True)
+
+    def target_drift(self, variable: int, targets: Array) -> tuple[Array, Array]:
+        """`f' beta` and `R^-1 f`, with a last axis of one or of the targets."""
+        terms = len(targets) - len(self.points) + 1
+        if not self.ordinary:
+            return 0 * self.beta[:1], 0 * self.drift_inverse[:, :1]
+        own = jnp.vstack([self.beta, self.drift_inverse])[:, variable * terms :][:, :terms]
+        total = own[:, :1] if terms == 1 else own[:, :1] + own[:, 1:] @ targets[len(self.points) :]
+        return total[0], total[1:]
+
+
+class Slots(NamedTuple):
+    """The `N` values of a system, variable by variable.
+
+    Attributes:
+        points: `(d, N)`.
+        noise: `(p, N)` covariance of a value's noise with each variable in its row.
+        rows: `(N,)` rows of the table, or -1 for padding.
+        drift: `(k, N)` or None.
+    """
+
+    points: Array
+    values: Array
+    noise: Array
+    rows: Array
+    drift: Array | None
+
+    @staticmethod
+    def at(table: Observations, rows: Array, sizes: tuple[int, ...]) -> "Slots":
+        """The first `sizes[0]` of `rows` give the first variable, and so on."""
+        variables, safe = (
+            variables_of(sizes),
+            jnp.maximum(rows, 0),
+        )
+        rows = jnp.where(table.observed[safe, variables], rows, -1)
+        return Slots(
+            table.points[safe].T,
+            table.values[safe, variables],
+            jnp.stack([table.noise[safe, variables, a] for a in range(len(sizes))]),
+            rows,
+            None if table.drift is None else table.drift[safe].T,
+        )
+
+
+def factorize(problem: Standardised, slots: Slots, sizes: tuple[int, ...]) -> System:
+    """Factorise the system of these values."""
+    field = field_covariance(problem.model, slots, sizes)
+    if problem.revision is not None:
+        slots = problem.revision(problem, slots, field, sizes)
+    return factorize_matrix(field + noise_covariance(slots, sizes), slots, sizes, problem.ordinary)
+
+
+def factorize_averaged(
+    problem: Standardised, slots: Slots, sizes: tuple[int, ...], correlations: Array
+) -> System:
+    """The same for means over areas, with these `(k, N, N)` correlations."""
+    sills = _by_slot(problem.model.sills, sizes)
+    total = noise_covariance(slots, sizes)
+    for sill, correlation in zip(sills, correlations, strict=True):
+        total += _by_pair(sill, sizes) * correlation
+    return factorize_matrix(total, slots, sizes, problem.ordinary)
+
+
+def factorize_matrix(
+    covariance: Array, slots: Slots, sizes: tuple[int, ...], ordinary: bool
+) -> System:
+    """The same, given the `(N, N)` covariance of the values, noise included."""
+    live, membership = slots.rows >= 0, members_of(sizes, slots.values.dtype)
+    factor = cholesky(padded(covariance, slots.rows))
+    # Known means have one drift term of zeros: jaxlib 0.10 miscompiles this with empty arrays.
+    drift: Any = membership if ordinary else 0 * membership[:1]
+    if slots.drift is not None:
+        terms = jnp.vstack([jnp.ones_like(slots.values), slots.drift])
+        drift = (membership[:, None] * terms).reshape(-1, len(live))
+    whitened = solve_lower(factor, (jnp.vstack([slots.values, drift]) * live).T).T
+    basis, inverse = _orthonormalise(
+        whitened[1:], 0 if slots.drift is None else 100 * epsilon(whitened)
+    )
+    residual, beta = detrend(whitened[0], basis.T, inverse)
+    return System(slots.points, live, factor.T, basis.T, inverse, residual, beta, sizes, ordinary)
+
+
+def detrend(whitened: Array, drift: Array, drift_inverse: Array) -> tuple[Array, Array]:
+    """The residual and `beta` for whitened values."""
+    projected = (drift.T * whitened).sum(axis=1, keepdims=True)
+    return whitened - (drift.T * projected).sum(axis=0), (drift_inverse * projected).sum(axis=0)
+
+
+def _by_slot(values: Array, sizes: tuple[int, ...]) -> Array:
+    """`(..., p)` values for each variable's slots. XLA stores a product, unlike a gather."""
+    return jnp.matmul(values, members_of(sizes, values.dtype), precision="highest")
+
+
+def _by_pair(by_variable: Array, sizes: tuple[int, ...]) -> Array:
+    """`(N, N)` from `(p, N)`, without a gather, so that XLA builds a matrix in one pass."""
+    members = members_of(sizes, by_variable.dtype)
+    terms = [member[:, None] * row for member, row in zip(members, by_variable, strict=True)]
+    return sum(terms[1:], terms[0])
+
+
+def field_covariance(model: LMC, slots: Slots, sizes: tuple[int, ...]) -> Array:
+    """`(N, N)`, without the noise."""
+    sills = [_by_pair(sill, sizes) for sill in _by_slot(model.sills, sizes)]
+    return covariance_between(model, slots.points, slots.points, sills)
+
+
+def noise_covariance(slots: Slots, sizes: tuple[int, ...]) -> Array:
+    """`(N, N)`. Noise links two values only if they share a row of the table."""
+    return jnp.where(slots.rows[:, None] == slots.rows, _by_pair(slots.noise, sizes), 0)
+
+
+def padded(covariance: Array, rows: Array) -> Array:
+    """With the jitter, and with a row of the identity for each slot of padding."""
+    identity = jnp.eye(len(rows), dtype=bool)
+    covariance = jnp.where(identity, covariance * (1 + JITTER * epsilon(covariance)), covariance)
+    return jnp.where(jnp.minimum(rows[:, None], rows) >= 0, covariance, identity)
+
+
+def _orthonormalise(drift: Array, tolerance: float) -> tuple[Array, Array]:
+    """`R^-1 G'` and `R^-1` from `G'`, by modified Gram-Schmidt over its rows.
+
+    A row that is zero or follows from the others, as can happen in a neighbourhood, drops
+    out. A target for which that term matters then gets a huge variance.
+    """
+    terms, count = drift.shape
+    is_drift = np.arange(count + terms) < count
+
+    def step(work: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Normalise one row, and take its part out of the rest."""
+        index, negligible = item
+        row = jax.lax.dynamic_index_in_dim(work, index, keepdims=False)
+        square = jnp.square(row[:count]).sum()
+        dropped = jnp.where(is_drift, 0, row * epsilon(row) ** -0.25)
+        scaled = row * jax.lax.rsqrt(jnp.where(square <= negligible, 1, square))
+        unit = jnp.where(square <= negligible, dropped, scaled)
+        return work - (work[:, :count] * unit[:count]).sum(axis=1, keepdims=True) * unit, unit
+
+    work = jnp.concatenate([drift, np.eye(terms, dtype=drift.dtype)], axis=1)
+    items = jnp.arange(terms, dtype=jnp.int32), tolerance * jnp.square(drift).sum(axis=1)
+    units = jax.lax.scan(step, work, items, unroll=terms <= _UNROLLED)[1]
+    return units[:, :count], units[:, count:]
+
+
+def check(problem: Standardised, system: System, dual: Array) -> Array:
+    """The status of a system with dual weights `K^-1 (z - F beta)`."""
+    # The jitter acts like noise. If it moves the data visibly, it is what sets the map.
+    shift = JITTER * epsilon(dual) * jnp.abs(dual).max()
+    return first_failure(
+        (~problem.is_valid(), Status.INVALID_INPUT),
+        (~jnp.isfinite(diagonal(system.upper)).all(), Status.NOT_POSITIVE_DEFINITE),
+        (~(shift <= 1e-3 * problem.plausible.max()), Status.ILL_CONDITIONED),
+    )
+
+
+def moments(
+    problem: Standardised,
+    system: System,
+    variable: int,
+    targets: Array,
+    linear: Array,
+    explained: Array,
+) -> tuple[Array, Array]:
+    """Standardised mean and variance from `[residual, drift]' v` and `|v|^2`."""
+    level, target = system.target_drift(variable, targets)
+    gaps = jnp.square(target - linear[1:])
+    # XLA fuses a few additions into the map's own loop, which it does not do with a reduction.
+    mean_error = sum(gaps) if len(gaps) <= _UNROLLED else gaps.sum(axis=0)
+    return level + linear[0], problem.sill(variable, variable) - explained + mean_error
+
+
+def solve(
+    problem: Standardised, system: System, variable: int, targets: Array
+) -> tuple[Array, Array]:
+    """Standardised mean and variance at `(d, m)` targets, by substitution."""
+    if isinstance(blocks := problem.support, OverBlocks) and blocks.of_exponential:
+        return _solve_exponential(problem, system, variable, targets, blocks)
+    return substitute(problem, system, variable, targets)[0]
+
+
+def substitute(
+    problem: Standardised, system: System, variable: int, targets: Array
+) -> tuple[tuple[Array, Array], Array, Array]:
+    """The field's mean and variance; `v`; and `R^-1 (f - G'v)`."""
+    whitened = _whitened_covariances(problem, system, variable, targets)
+    linear = jnp.column_stack([system.residual, system.drift]).T @ whitened
+    found = moments(problem, system, variable, targets, linear, jnp.square(whitened).sum(axis=0))
+    return found, whitened, system.target_drift(variable, targets)[1] - linear[1:]
+
+
+def _solve_exponential(
+    problem: Standardised, system: System, variable: int, targets: Array, blocks: OverBlocks
+) -> tuple[Array, Array]:
+    """For the normal number whose exponential has the moments of a block's mean of `exp(field)`.
+
+    With posterior means `m` and covariances `C` at the nodes, node `i` adds `w_i exp(m_i +
+    (C_ii + nugget) / 2)` to that mean, and two nodes add their product times `exp(C_ij) - 1`
+    to its variance.
+    """
+    model, spread = problem.model, problem.spread[variable]
+    sills = without_nugget(model, system.sills_with(model, variable))
+    level, target = system.target_drift(variable, targets)
+
+    def covariances(offset: Array) -> Array:
+        return AtPoints().reach(model, system.points, blocks.moved(targets, offset), sills, False)
+
+    v = jax.vmap(lambda offset: system.whiten(covariances(offset)))(blocks.offsets.T)
+    gap, prior = target - system.drift.T @ v, blocks.among_nodes(model, variable, variable)
+    joint = prior - jnp.einsum("inm,jnm->mij", v, v) + jnp.einsum("iqm,jqm->mij", gap, gap)
+    nugget = model.sills[:, variable, variable].sum() - prior[0, 0]
+    # These two act at the nodes, so what `restore` will do with them is undone at the end.
+    inflation, lowering = problem.inflation[variable], problem.lowering[variable]
+    joint, nugget = joint * inflation, nugget * inflation
+    logs = (level + system.residual @ v).T + spread * (diagonal(joint) + nugget) * (0.5 - lowering)
+    total = jax.nn.logsumexp(spread * logs, axis=1, b=blocks.weights, keepdims=True)
+    shares = blocks.weights * jnp.exp(spread * logs - total)
+    variance = jnp.log1p((outer(shares) * jnp.expm1(spread**2 * joint)).sum(axis=(1, 2)))
+    return (total[:, 0] - variance * (0.5 - lowering)) / spread, variance / spread**2 / inflation
+
+
+def weights(problem: Standardised, system: System, variable: int, targets: Array) -> Array:
+    """`(m, N)` weights of the standardised values at `(d, m)` targets."""
+    whitened = _whitened_covariances(problem, system, variable, targets)
+    shortfall = system.target_drift(variable, targets)[1] - system.drift.T @ whitened
+    return system.back_solve(whitened + system.drift @ shortfall).T
+
+
+def _whitened_covariances(
+    problem: Standardised, system: System, variable: int, targets: Array
+) -> Array:
+    return system.whiten(
+        problem.reach(system.points, targets, system.sills_with(problem.model, variable))
+    )
+
+
+def error_covariance(problem: Standardised, system: System, targets: Array) -> Array:
+    """`(m, p, p)` covariances of the variables' prediction errors, in the user's units."""
+    variables = range(len(system.sizes))
+    v = jnp.stack([_whitened_covariances(problem, system, a, targets) for a in variables])
+    gap = jnp.stack([system.target_drift(a, targets)[1] - system.drift.T @ v[a] for a in variables])
+    prior = jnp.array([[problem.sill(a, b) for b in variables] for a in variables])
+    return (
+        prior - jnp.einsum("anm,bnm->mab", v, v) + jnp.einsum("aqm,bqm->mab", gap, gap)
+    ) * outer(problem.spread * jnp.sqrt(problem.inflation))
