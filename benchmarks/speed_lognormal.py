@@ -14,10 +14,10 @@ from unittest import mock
 
 import jax
 import numpy as np
-from jaxpck._core.likelihood.layouts import EXACT_COUNTS
 
 import jaxpck as pck
 from benchmarks import harness, peers
+from jaxpck._core.solvers.choice import EXACT_COUNTS
 
 jax.config.update("jax_enable_x64", True)
 warnings.simplefilter("ignore", pck.JaxpckWarning)
@@ -109,7 +109,7 @@ def patches():
     for count, rate in [(800, 0.002), (800, 0.0001), (1500, 0.002)]:
         found = []
         for most in (EXACT_COUNTS, count):
-            with mock.patch("jaxpck.lognormal._estimate.EXACT_COUNTS", most):
+            with mock.patch("jaxpck._core.solvers.choice.EXACT_COUNTS", most):
                 seeds = range(6 if count < 1000 else 2)
                 found.append([our_fit(*survey(count, seed, rate), 0)[2:] for seed in seeds])
         (errors, exact_errors), coverages = np.transpose(found, (2, 0, 1))

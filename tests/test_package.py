@@ -14,7 +14,8 @@ ROOT = Path(__file__).parents[1]
 ROOMS = (
     *("basics", "runtime", "calendars", "space", "rasters", "covariates", "data", "model"),
     *("neighborhoods", "variography"),
-    *("fitting", "results", "solving", "tiling", "likelihood", "methods", "predictors"),
+    *("results", "families", "solvers", "inference", "systems", "tiling", "methods"),
+    *("papers", "fitting", "predictors"),
 )
 
 
@@ -58,7 +59,7 @@ def test_the_demo_runs_from_a_wheel(tmp_path):
     assert rmse[0] > rmse[1] > rmse[2]
     assert pd.read_csv(tmp_path / "out" / "predictions.csv")["mean"].between(0.5, 6).all()
     assert (tmp_path / "out" / "map.png").read_bytes().startswith(b"\x89PNG")
-    assert any(Path(os.environ["XDG_CACHE_HOME"], "jaxpck", "compiled").glob("jaxpck-maximise-*"))
+    assert any(Path(os.environ["XDG_CACHE_HOME"], "jaxpck", "compiled").glob("jaxpck-_maximise-*"))
 
 
 LAYERS = [

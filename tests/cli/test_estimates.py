@@ -60,6 +60,7 @@ def test_a_saved_model_gives_the_same_map_and_summary(flags, shown, capsys):
     assert run("fit", f"{flags} --out model.json") == 0
     printed = capsys.readouterr().out.partition("Estimates")[2].partition("Wrote")[0]
     assert shown in printed
+    printed = printed.partition("AIC")[0]  # only `fit` searches for that
     assert json.loads(Path("model.json").read_text())["version"] == 2
     assert run("predict", f"{flags * ('side' in flags)} --model model.json --out saved.csv") == 0
     assert printed in capsys.readouterr().out

@@ -8,15 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from jaxpck._core.likelihood import layouts
-from jaxpck.lognormal._poisson import Poisson
 from scipy import optimize, stats
 
 import jaxpck as pck
 from benchmarks import designs
 from jaxpck._cli.main import main
 from jaxpck._core.model.lmc import labelled
-from jaxpck.lognormal import _laplace, _patches
 
 SILL, SCALE = np.array([[0.8, 0.4], [0.4, 0.5]]), 2.0
 TARGETS = np.array([[1.0, 1.0], [3.5, 2.0], [5.0, 5.5], [20.0, 20.0]])
@@ -135,27 +132,20 @@ def laplace(c, sill, scale, means):
     )
 
 
-def our_deviance(data, params, once):
-    layout = layouts.whole(data._sites.rows)
-    patch = jax.tree.map(lambda x: x[0], _patches.count_patches(data, None, layout))
-    changed = model(SILL * params[0], params[1])
-    return _laplace.deviance(changed, Poisson(), params[2:], patch, layout.sizes, once=once)[0]
-
-
-@pytest.mark.parametrize("once", [False, True])
-@pytest.mark.parametrize("joint", [False, True])
-def test_the_likelihood_and_its_implicit_gradient(joint, once):
+def test_the_likelihood_and_its_gradient_are_those_of_a_literal_laplace_approximation():
     c, point = case(), np.array([1.2, 1.5, 0.1, -0.3])
-    both = jax.jit(jax.value_and_grad(lambda x: our_deviance(counts(c, joint), x, once)))
+    y = c.counts[ROW, VARIABLE]
+
+    def ours(x):
+        return pck.lognormal.log_likelihood(model(SILL * x[0], x[1]), counts(c), x[2:, None])
 
     def reference(x):
-        return float(both(x)[0]) if joint else laplace(c, SILL * x[0], x[1], x[2:])
+        return stats.poisson.logpmf(y, y).sum() - laplace(c, SILL * x[0], x[1], x[2:]) / 2
 
-    value, grad = both(point)
-    slopes = [(reference(point + h) - reference(point - h)) / 2e-3 for h in 1e-3 * np.eye(4)]
-    np.testing.assert_allclose(grad, slopes, rtol=2e-3)
-    if not joint:
-        assert float(value) == pytest.approx(reference(point), rel=1e-8)
+    value, grad = jax.jit(jax.value_and_grad(ours))(point)
+    slopes = [(reference(point + h) - reference(point - h)) / 2e-4 for h in 1e-4 * np.eye(4)]
+    np.testing.assert_allclose(grad, slopes, rtol=1e-6)
+    np.testing.assert_allclose([value, ours(point)], reference(point), rtol=1e-10)
 
 
 def test_the_fit_reaches_the_maximum_of_a_literal_likelihood():
@@ -232,7 +222,7 @@ def test_vmap_flags_a_bad_member_and_derivatives_pass_through_the_fit():
 
 
 @pytest.mark.slow
-def test_patches_recover_the_model_and_agree_with_all_the_data():
+def test_blocks_recover_the_model_and_agree_with_all_the_data():
     rng, grid = np.random.default_rng(1), pck.Grid((0, 0, 30, 30), (30, 30))
     kernel = [lambda h: np.exp(-h / SCALE)]
     risk = np.exp(designs.gaussian_fields(rng, grid.coords, kernel, np.full((1, 1, 1), 0.8), 1)[0])
@@ -246,14 +236,14 @@ def test_patches_recover_the_model_and_agree_with_all_the_data():
     assert abs(gap).max() < 0.2
 
 
-def test_a_fit_in_patches_reports_what_all_the_data_say(monkeypatch, bits):
+def test_a_fit_in_blocks_reports_what_all_the_data_say(monkeypatch, bits):
     rng = np.random.default_rng(2)
     coords, x = rng.uniform(0, 14, (150, 2)), rng.normal(size=150)
     kernel = [lambda h: np.exp(-h / 2)]
     field = designs.gaussian_fields(rng, coords, kernel, np.full((1, 1, 1), 0.5), 1)[0, :, 0]
     data = pck.Counts(coords, y := rng.poisson(3 * np.exp(field + 0.4 * x)), 3.0)
-    monkeypatch.setattr("jaxpck.lognormal._estimate.EXACT_COUNTS", 100)
-    monkeypatch.setattr("jaxpck._core.likelihood.layouts._PATCH_VALUES", 70)
+    monkeypatch.setattr("jaxpck._core.solvers.choice.EXACT_COUNTS", 100)
+    monkeypatch.setattr("jaxpck._core.solvers.blocks.BLOCK_VALUES", 70)
     fitted = pck.lognormal.fit(data, [pck.Exponential()], covariates=x)
     monkeypatch.undo()
     whole = pck.lognormal.condition(fitted.model, data, covariates=x)
@@ -314,8 +304,8 @@ def test_refusals():
         pck.lognormal.fit(pck.Measurements(c.coords, c.counts))
     with pytest.raises(ValueError, match="give the drift's columns as covariates"):
         pck.lognormal.fit(pck.Counts(c.coords, c.counts, c.exposure, drift=c.coords[:, 0]))
-    with pytest.raises(pck.JaxpckError, match="category of a covariate that has no cases"):
-        pck.lognormal.condition(model(), data, covariates=1.0 * (c.counts[:, 1] == 0))
+    with pytest.raises(pck.JaxpckError, match="sets apart the sites with no cases"):
+        pck.lognormal.condition(model(), data, covariates=np.arange(40.0) * (c.counts[:, 1] == 0))
 
 
 @pytest.mark.filterwarnings("ignore::jaxpck.JaxpckWarning")

@@ -3,14 +3,14 @@
 import jax
 import numpy as np
 import pytest
-from jaxpck._core.likelihood.layouts import Layout
-from jaxpck._core.likelihood.patches import cut
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 
 import jaxpck as pck
 from benchmarks import areal_lognormal as design
 from jaxpck._core.data.base import host_table
+from jaxpck._core.solvers.blocks import one_block
+from jaxpck._core.solvers.choice import Sample, solver_for
 from jaxpck.areal._fit import arrange
 from tests import oracles
 
@@ -83,9 +83,8 @@ def test_it_beats_the_linear_method_on_a_skewed_risk():
 def test_the_likelihoods_nodes_give_the_areas_own_variogram(scale):
     data, support, *_ = next(design.surveys(1.0, 100, 1))
     _, areas, centred, _ = arrange(data, support)
-    layout = Layout((np.arange(64)[None],))
-    patch = jax.tree.map(lambda x: x[0], cut(host_table(centred), None, layout, areas.nodes))
-    found = np.asarray(patch.field(pck.LMC([pck.Exponential(scale)], [1.0]), (64,)))
+    solver = solver_for(Sample(host_table(centred), None, areas.nodes), one_block((np.arange(64),)))
+    found = np.asarray(solver.under(pck.LMC([pck.Exponential(scale)], [1.0])).blocks.field[0])
     shares = np.eye(64)[:, support.area] * support.population / support.totals[:, None]
     exact = shares @ np.exp(-cdist(support.coords, support.coords) / scale) @ shares.T
     for lag in (8, 16, 24):

@@ -22,10 +22,9 @@ from ..inference.likelihood import (
     gaussian_log_likelihood,
 )
 from ..inference.objective import Point
-from ..inference.priors import Prior
+from ..inference.priors import Prior, prior_for
 from ..inference.samples import gaussian_sample
 from ..model.lmc import LMC, unlabelled
-from ..model.unconstrained import Coding
 from ..runtime.programs import light
 from ..solvers.choice import EXACT_VALUES, layout_of_all, solver_for
 from ..solvers.composite import Composite
@@ -75,7 +74,7 @@ def _least(model: LMC, family: Family, sites: Sites, solver: Composite) -> Array
 
 def prior_around(model: LMC, family: Family, sites: Sites) -> Prior:
     """A prior in the units of a model's own variances, for one that was fitted earlier."""
-    return Prior(Coding(model), family, *_units(model.sills, sites.points, bool(sites.frame.clock)))
+    return prior_for(model, family, *_units(model.sills, sites.points, bool(sites.frame.clock)))
 
 
 @light("timed")

@@ -25,7 +25,7 @@ from ..data.observations import Observations
 from ..families.family import CountFamily, Family
 from ..inference.likelihood import at_best_coefficients, count_log_likelihood, deviance_at
 from ..inference.posterior import Posterior, first_latent, variational_posterior, variational_pseudo
-from ..inference.priors import Prior
+from ..inference.priors import prior_for
 from ..inference.samples import count_sample, noise_correlation, pseudo_sample
 from ..model.estimation import Estimation
 from ..model.lmc import (
@@ -38,7 +38,6 @@ from ..model.lmc import (
     with_sills,
 )
 from ..model.structures import Nugget, Structure
-from ..model.unconstrained import Coding
 from ..papers.fit_lmc import rough_lmc
 from ..papers.maximum_likelihood import most_likely
 from ..runtime.programs import light
@@ -198,7 +197,7 @@ def fit_latent(
         unit, most = on_device(np.full(len(data.names), _UNIT)), exact_counts(len(data.names), True)
         like = pseudo_sample(host_table(data), given.columns, given.nodes) if calibrate else None
         search = Calibration.of(
-            Prior(Coding(model), family, unit, start.length), sites, sample, most, like
+            prior_for(model, family, unit, start.length), sites, sample, most, like
         )
         maximum, layout = search.maximum, search.layout
     else:

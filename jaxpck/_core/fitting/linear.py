@@ -17,12 +17,11 @@ from ..data.counts import Counts
 from ..data.observations import Observations
 from ..families.gaussian import KnownNoise
 from ..inference.likelihood import gaussian_log_likelihood
-from ..inference.priors import Prior
+from ..inference.priors import prior_for
 from ..inference.samples import gaussian_sample
 from ..model.estimation import Estimation
 from ..model.lmc import LMC, has_nugget, labelled, with_estimation, with_sills
 from ..model.structures import Structure, reach_of
-from ..model.unconstrained import Coding
 from ..papers.fit_lmc import fit_lmc
 from ..papers.review import review
 from ..papers.vetting import Factorise, misfit_limits, refuse_refuted, vetted
@@ -128,7 +127,7 @@ class LinearFit(NamedTuple):
         if is_concrete(table):
             _refuse_copies(to_host(table), data.names)
         scaled = gaussian_sample(start.model, table, columns, self.means, nodes)
-        prior = Prior(Coding(scaled.model), KnownNoise(), scaled.unit, start.length)
+        prior = prior_for(scaled.model, KnownNoise(), scaled.unit, start.length)
         most, sample = exact_gaussian(nodes, EXACT_GAUSSIAN), scaled.sample
         search = Calibration.of(prior, sites, sample, most, sample if assessed else None)
         maximum = search.maximum

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..basics.arrays import divide, epsilon, on_device, outer
+from ..basics.arrays import divide, epsilon, namespace, on_device, outer, without_gradient
 from ..families.family import Family
 from ..runtime.fixed_point import Solution, implicit, solve_by_elimination
-from ..runtime.linalg import inverse_root
-from ..runtime.programs import program
+from ..runtime.linalg import inverse_root, solve_positive
+from ..runtime.programs import light, program
 from ..solvers.composite import Composite
 from ..solvers.solver import Values
 from .newton import Evaluation, newton
@@ -62,13 +62,8 @@ class _Objective(eqx.Module):
     calibrated: Array
 
     def decode(self, params: Array) -> Point:
-        own, shift = params[: self.prior.size], params[self.prior.size :]
+        own, shift = jnp.split(params, [len(self.prior.mode)])
         return Point(*self.prior.decode(own), self.origin + self.basis @ shift)
-
-    def penalty(self, params: Array) -> Array:
-        """The prior's penalty, and a trace of one that holds a coefficient which no value sees."""
-        own, shift = params[: self.prior.size], params[self.prior.size :]
-        return self.calibrated * self.prior.penalty(own) + epsilon(params) ** 0.6 * shift @ shift
 
     def __call__(self, params: Array, last: _Extra, length: Array | float) -> Evaluation:
         point, directions = with_directions(self.decode, params)
@@ -77,19 +72,17 @@ class _Objective(eqx.Module):
         tolerance = jnp.clip(wanted, epsilon(params) ** 0.45, _LOOSEST_MODE)
         step = Step(point, directions, self.calibrated / len(self.solver), tolerance)
         score, modes = total_score(self.solver, step, last.modes)
-        penalty, slope = jax.value_and_grad(self.penalty)(params)
+        own, shift = jnp.split(params, [size := len(self.prior.mode)])
+        penalty, slope = (self.calibrated * x for x in self.prior.penalty(own))
         # Without a prior, a variance that runs to 0 has its curvature from its slope alone.
-        size = self.prior.size
-        added = jnp.where(
-            self.calibrated > 0,
-            2 * self.prior.precision(params[:size]),
-            jnp.abs(score.gradient[:size]) + RIDGE,
-        )
+        plain = jnp.abs(score.gradient[:size]) + RIDGE
+        added = jnp.where(self.calibrated > 0, 2 * self.prior.precision(own), plain)
         curvature = average_information(score.products, directions.coefficients)
+        held = epsilon(params) ** 0.6 * shift  # holds a coefficient that no value sees
         return Evaluation(
-            score.deviance + score.restriction + penalty,
-            score.gradient + slope,
-            curvature + jnp.diag(jnp.pad(added, (0, len(params) - size))),
+            score.deviance + score.restriction + penalty + held @ shift,
+            score.gradient + jnp.concatenate([slope, 2 * held]),
+            curvature + jnp.diag(jnp.pad(added, (0, len(shift)))),
             _Extra(modes, score.deviance, score.misfit),
         )
 
@@ -103,29 +96,37 @@ def maximise(prior: Prior, solver: Composite, calibrated: bool = True) -> Maximu
         calibrated: False maximises the plain likelihood, and only far enough for the deviance to
             be right.
     """
-    return _maximise(prior, solver, on_device(float(calibrated)), **solver.cost(20))
+    first = _first_values(*without_gradient((prior.family, solver.values)))
+    return _maximise(prior, solver, first, on_device(float(calibrated)), **solver.cost(20))
+
+
+class _First(NamedTuple):
+    """Where a search starts: latent values, and the `origin` and `basis` of the coefficients.
+
+    Attributes:
+        counts: `(p,)` numbers of values.
+    """
+
+    latent: Array
+    origin: Array
+    basis: Array
+    counts: Array
 
 
 @program(doing="maximising the likelihood")
-def _maximise(prior: Prior, solver: Composite, calibrated: Array) -> Maximum:
-    values = jax.lax.stop_gradient(solver.values)
-    counts, guess = values.members.sum(axis=(0, 1)), first_latent(prior.family, values)
-    origin, basis = _first_coefficients(jax.lax.stop_gradient(prior.family), values, guess)
+def _maximise(prior: Prior, solver: Composite, first: _First, calibrated: Array) -> Maximum:
+    guess, origin, basis, counts = first
     objective = _Objective(solver.prepared(), prior, origin, basis, calibrated)
     fixed, eps = jax.lax.stop_gradient(objective), epsilon(guess)
-    start = jnp.pad(jnp.nan_to_num(fixed.prior.start()), (0, len(origin)))
-    first, tolerance = (
-        _Extra(guess, 0 * counts.sum(), 0 * counts),
-        jnp.where(calibrated > 0, eps**0.7, _ROUGH),
-    )
-    (params, extra, converged), steps = newton(
-        fixed, start, first, tolerance, 30 * eps * counts.sum()
-    )
+    start = jnp.pad(fixed.prior.start, (0, len(origin)))
+    tolerance, rounding = jnp.where(calibrated > 0, eps**0.7, _ROUGH), 30 * eps * counts.sum()
+    blank = _Extra(guess, 0 * rounding, 0 * counts)
+    (params, extra, converged), steps = newton(fixed, start, blank, tolerance, rounding)
     found = Solution(params, extra.deviance, converged)
     params, deviance, _ = implicit(_gradient, solve_by_elimination, found, (objective, extra))
     misfit = divide(extra.misfit, counts)
     return Maximum(
-        objective.decode(params), params[: prior.size], deviance, misfit, steps, converged
+        objective.decode(params), params[: len(prior.mode)], deviance, misfit, steps, converged
     )
 
 
@@ -136,12 +137,17 @@ def _gradient(params: Array, given: tuple[_Objective, _Extra]) -> tuple[Array, A
     return found.gradient, found.extra.deviance
 
 
-def _first_coefficients(family: Family, values: Values, latent: Array) -> tuple[Array, Array]:
-    """Weighted least-squares coefficients of latent values, and a basis that whitens the terms."""
-    terms, live = values.terms.reshape(-1, values.terms.shape[-1]), values.live.ravel()
-    weight = 1 / (TYPICAL**2 + jnp.square(pseudo_at(family, values, latent).deviation).ravel())
-    sizes = (values.members.sum(axis=(0, 1))).repeat(terms.shape[1] // values.p)
-    basis = inverse_root(terms.T @ terms / outer(jnp.sqrt(jnp.maximum(sizes, 1))), RIDGE / 100)
-    white = terms @ basis * jnp.sqrt(weight * live)[:, None]
-    root = inverse_root(white.T @ white, RIDGE)
-    return basis @ (root @ ((jnp.sqrt(weight) * latent.ravel()) @ white @ root)), basis
+@light()
+def _first_values(family: Family, values: Values) -> _First:
+    """A first guess, its weighted least-squares coefficients, and a basis that whitens the terms."""
+    xp, latent = namespace(values.terms), first_latent(family, values)
+    terms, counts = values.terms.reshape(latent.size, -1), values.members.sum(axis=(0, 1))
+    sizes = xp.maximum(counts, 1).repeat(terms.shape[1] // values.p)
+    basis = inverse_root(terms.T @ terms / outer(xp.sqrt(sizes)), RIDGE / 100)
+    weight = 1 / (
+        TYPICAL**2 + xp.square(pseudo_at(family, values, latent).deviation).reshape(-1, 1)
+    )
+    white = terms @ basis
+    information = white.T @ (weight * white) + RIDGE * xp.eye(len(basis), dtype=basis.dtype)
+    origin = basis @ solve_positive(information, white.T @ (weight * latent.reshape(-1, 1)))
+    return _First(latent, origin[:, 0], basis, counts)

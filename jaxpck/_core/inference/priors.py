@@ -11,12 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..basics.arrays import diagonal, epsilon, outer
+from ..basics.arrays import (
+    diagonal,
+    epsilon,
+    is_concrete,
+    namespace,
+    outer,
+    to_host,
+    without_gradient,
+)
 from ..families.family import Family
 from ..model.lmc import LMC, with_sills
 from ..model.space_time import Factor, Seasonal, SpaceTime
 from ..model.structures import Nugget, reach_of
 from ..model.unconstrained import Coding, Unconstrained, log_cosh
+from ..runtime.programs import light
 
 TYPICAL = 0.5  # standard deviation of a log-risk, or of a risk over its mean
 _RANGE = 0.5  # the median practical range, over the variogram's last distance
@@ -29,69 +38,39 @@ _LEAST_NUGGET = 0.6  # power of epsilon
 class Prior(eqx.Module):
     """The prior of a model's parameters, followed by those of the family's dispersions.
 
-    A dispersion is a variance, and its parameter is the log of its root over `TYPICAL`.
+    A parameter is an entry of the model's unconstrained form, or the log of a dispersion's square
+    root, less its value at the prior's mode.
 
     Attributes:
         coding: of the starting model. A structure's anisotropy is fitted if it has one there.
         family: with the starting dispersions.
-        unit: `(p,)` typical standard deviations.
-        length: the variogram's last distance; with time, `(2,)` that and its last lag.
+        mode: the unconstrained values at the prior's mode.
+        start: parameters near the starting model's, and drawn towards 0.
     """
 
     coding: Coding
     family: Family
-    unit: Array
-    length: Array
-
-    @property
-    def size(self) -> int:
-        """The number of parameters."""
-        return self.coding.size + len(self.unit) * (self.family.dispersion is not None)
-
-    def start(self) -> Array:
-        """Parameters near the starting model's, and drawn towards the priors' modes."""
-        sills, units = self.coding.like.sills, self._units
-        scales, turns = self.coding.encode_shapes()
-        spread = jnp.sqrt(jnp.maximum(diagonal(sills), 0) + (units / 2) ** 2)
-        correlations = (sills / outer(spread))[:, *np.tril_indices(len(self.unit), -1)]
-        parts = Unconstrained(
-            0.7 * (scales - self._log_medians),
-            turns / 2,
-            jnp.minimum(jnp.log(spread / units), 1),
-            jnp.clip(correlations, -1, 1),
-        )
-        return self._joined(parts)
-
-    def encode(self) -> Array:
-        """The parameters of the starting model itself."""
-        scales, turns, deviations, correlations = self.coding.encode()
-        deviations -= jnp.log(self._units)
-        return self._joined(
-            Unconstrained(scales - self._log_medians, turns, deviations, correlations)
-        )
+    mode: Array
+    start: Array
 
     def decode(self, params: Array) -> tuple[LMC, Family]:
         """The model and the family that the parameters stand for."""
-        (scales, turns, deviations, correlations), dispersions = self._split(params)
-        deviations += jnp.log(self._units)
-        model = self.coding.decode(
-            Unconstrained(scales + self._log_medians, turns, deviations, correlations)
-        )
+        vector, size = self.mode + params, self.coding.size
+        model = self.coding.decode(self.coding.split(vector[:size]))
         # Without this least nugget, the likelihood of a smooth field would be that of rounding.
-        least = epsilon(params) ** _LEAST_NUGGET * model.sills.sum(axis=0)
-        own = self._nuggets[:, None, None] & np.eye(len(self.unit), dtype=bool)
-        model = with_sills(model, model.sills + own * least)
+        own = _nuggets(model)[:, None, None] * np.eye(model.sills.shape[-1], dtype=params.dtype)
+        least = own * epsilon(params) ** _LEAST_NUGGET * model.sills.sum(axis=0)
+        model = with_sills(model, model.sills + least)
         if self.family.dispersion is None:
             return model, self.family
-        return model, type(self.family)((TYPICAL * jnp.exp(dispersions)) ** 2)
+        return model, type(self.family)(jnp.exp(2 * vector[size:]))
 
-    def penalty(self, params: Array) -> Array:
-        """Twice the fall of the log prior from its mode."""
-        parts, dispersions = self._split(params)
-        deviations = jnp.concatenate([parts.deviations.ravel(), dispersions])
-        normal = jnp.square(parts.scales).sum() + jnp.square(parts.turns).sum()
-        exponential = 2 * (jnp.expm1(deviations) - deviations).sum()
-        return normal + exponential + 4 * (self._powers * log_cosh(parts.correlations)).sum()
+    def penalty(self, params: Array) -> tuple[Array, Array]:
+        """Twice the fall of the log prior from its mode, and the gradient of that."""
+        normal, exponential, lkj = self._kinds
+        grown = jnp.expm1(exponential * params)
+        value = normal * params**2 + 2 * (grown - exponential * params) + 4 * lkj * log_cosh(params)
+        return value.sum(), 2 * (normal * params + grown + 2 * lkj * jnp.tanh(params))
 
     def precision(self, params: Array) -> Array:
         """What the prior adds to the diagonal of the information, at the posterior's mode.
@@ -99,19 +78,18 @@ class Prior(eqx.Module):
         There the likelihood's slope is the opposite of the prior's. That adds curvature too,
         since a covariance is not linear in these parameters.
         """
-        (scales, turns, deviations, correlations), dispersions = self._split(params)
-        parts = Unconstrained(
-            jnp.ones_like(scales),
-            jnp.ones_like(turns),
-            1 + jnp.abs(jnp.expm1(deviations)),
-            2 * self._powers * (1 + jnp.tanh(correlations) ** 2),
-        )
-        return jnp.concatenate([parts.flat(), 1 + jnp.abs(jnp.expm1(dispersions))])
+        normal, exponential, lkj = self._kinds
+        grown = jnp.abs(jnp.expm1(exponential * params))
+        return normal + exponential + grown + 2 * lkj * (1 + jnp.tanh(params) ** 2)
+
+    def of_model(self) -> Array:
+        """The parameters of the starting model itself, if the family has no dispersion."""
+        return self.coding.encode().flat() - self.mode
 
     def unrepeated(self, repetition: Array) -> Array:
         """The share of each parameter's information that blocks with this `repetition` do not
         count twice. It is below 1 for the spatial and the temporal main effect."""
-        structures, p = self.coding.like.structures, len(self.unit)
+        structures, p = self.coding.like.structures, self.coding.like.sills.shape[-1]
         shares = [jnp.ones_like(repetition[0])] * len(structures)
         for k, s in enumerate(structures):
             if isinstance(s, SpaceTime) and (s.time is None or s.space is None):
@@ -121,46 +99,64 @@ class Prior(eqx.Module):
         own = jnp.stack(shares)[
             np.concatenate([owners, owners[self.coding.turned].repeat(2), *sills])
         ]
-        return jnp.pad(own, (0, self.size - len(own)), constant_values=1)
-
-    def _split(self, params: Array) -> tuple[Unconstrained, Array]:
-        return self.coding.split(params[: self.coding.size]), params[self.coding.size :]
-
-    def _joined(self, parts: Unconstrained) -> Array:
-        if (dispersion := self.family.dispersion) is None:
-            return parts.flat()
-        return jnp.concatenate([parts.flat(), jnp.log(dispersion / TYPICAL**2) / 2])
+        return jnp.pad(own, (0, len(self.mode) - len(own)), constant_values=1)
 
     @property
-    def _nuggets(self) -> np.ndarray:
-        return np.array([isinstance(s, Nugget) for s in self.coding.like.structures])
+    def _kinds(self) -> np.ndarray:
+        """Three rows: 1 where a parameter's prior is normal; 1 where it is exponential; and for a
+        partial correlation, the power of `1 - r^2` in the LKJ density of its z."""
+        k, p, _ = self.coding.like.sills.shape
+        powers = np.tile(_LKJ + (p - 2 - np.tril_indices(p, -1)[1]) / 2, k)
+        shapes = self.coding.size - k * p - len(powers)
+        sizes = shapes, k * p, len(powers), len(self.mode) - self.coding.size
+        kinds = np.eye(3, dtype=self.mode.dtype)[:, np.repeat([0, 1, 2, 1], sizes)]
+        kinds[2, kinds[2] > 0] = powers
+        return kinds
 
-    @property
-    def _log_medians(self) -> Array:
-        """The logs of the scales' prior medians. Structures of one kind go from short to long."""
-        structures, factors = self.coding.like.structures, self.coding.factors
-        kinds = [(jax.tree.structure(structures[x.owner]), x.axis) for x in factors]
-        steps = [kinds[:j].count(x) - (kinds.count(x) - 1) / 2 for j, x in enumerate(kinds)]
-        medians = [
-            _APART**step * usual_scale(factor, self.length)
-            for factor, step in zip(factors, steps, strict=True)
-        ]
-        return jnp.log(jnp.array(medians, self.unit.dtype))
 
-    @property
-    def _units(self) -> Array:
-        """The `(k, p)` prior means of the structures' standard deviations."""
-        shares = np.where(self._nuggets, _NUGGET, max(int(np.sum(~self._nuggets)), 1) ** -0.5)
-        return shares.astype(self.unit.dtype)[:, None] * self.unit
+@light()
+def prior_for(model: LMC, family: Family, unit: Array, length: Array) -> Prior:
+    """The prior of models like this one, from which a search starts.
 
-    @property
-    def _powers(self) -> np.ndarray:
-        """The power of `1 - r^2` in the LKJ density of each partial correlation's z."""
-        p = len(self.unit)
-        return (_LKJ + (p - 2 - np.tril_indices(p, -1)[1]) / 2).astype(self.unit.dtype)
+    Args:
+        unit: `(p,)` typical standard deviations.
+        length: the variogram's last distance; with time, `(2,)` that and its last lag.
+    """
+    xp, coding, nuggets = namespace(unit), Coding(model), _nuggets(model)
+    shares = np.where(nuggets, _NUGGET, max(int(np.sum(~nuggets)), 1) ** -0.5)
+    units, sills = shares.astype(unit.dtype)[:, None] * unit, coding.like.sills
+    (scales, turns), medians = coding.encode_shapes(), _log_medians(coding, length)
+    spread = xp.sqrt(xp.maximum(diagonal(sills), 0) + (units / 2) ** 2)
+    correlations = (sills / outer(spread))[:, *np.tril_indices(len(unit), -1)].clip(-1, 1)
+    deviations = xp.minimum(xp.log(spread / units), 1)
+    mode = Unconstrained(
+        medians, xp.zeros_like(turns), xp.log(units), xp.zeros_like(correlations)
+    ).flat()
+    start = Unconstrained(0.7 * (scales - medians), turns / 2, deviations, correlations).flat()
+    if family.dispersion is not None:
+        mode = xp.concatenate([mode, xp.full_like(unit, np.log(TYPICAL))])
+        start = xp.concatenate([start, xp.log(family.dispersion / TYPICAL**2) / 2])
+    return Prior(coding, family, mode, without_gradient(xp.nan_to_num(start)))
+
+
+def _nuggets(model: LMC) -> np.ndarray:
+    return np.array([isinstance(s, Nugget) for s in model.structures])
+
+
+def _log_medians(coding: Coding, length: Array) -> Array:
+    """The logs of the scales' prior medians. Structures of one kind go from short to long."""
+    structures = coding.like.structures
+    kinds = [(jax.tree.structure(structures[x.owner]), x.axis) for x in coding.factors]
+    steps = [kinds[:j].count(x) - (kinds.count(x) - 1) / 2 for j, x in enumerate(kinds)]
+    medians = [usual_scale(factor, length) for factor in coding.factors]
+    xp = namespace(length, medians)
+    return xp.log(
+        xp.asarray([_APART**s * x for s, x in zip(steps, medians, strict=True)], length.dtype)
+    )
 
 
 def usual_scale(factor: Factor, length: Array) -> Array:
     """The prior median of a structure's scale, unless there are others of its kind."""
     s, length = factor.structure, length[int(factor.axis == "time")] if factor.axis else length
-    return _RANGE * (s.period if isinstance(s, Seasonal) else length) / reach_of(s)
+    reach = to_host(reach) if is_concrete(reach := reach_of(s)) else reach
+    return _RANGE * (s.period if isinstance(s, Seasonal) else length) / reach

@@ -49,7 +49,7 @@ def assessing_ahead(
     given = prior, solver, repetition
     if not is_eager(given) or solver.cost(20)["work"] > SMALL:
         return nullcontext()
-    params = on_device(np.zeros(prior.size))
+    params = on_device(np.zeros(len(prior.mode)))
     leaves, tree = jax.tree.flatten(given)
     key = tree, tuple((x.shape, x.dtype) for x in leaves)
     return rehearsing(lambda: assess(prior, params, solver, repetition), key)

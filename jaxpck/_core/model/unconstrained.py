@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..basics.arrays import diagonal, epsilon, full_precision, on_device, outer
+from ..basics.arrays import diagonal, epsilon, full_precision, namespace, on_device, outer
 from ..runtime.linalg import cholesky
 from .lmc import LMC, with_parts
 from .space_time import Factor, factors_of, map_factors
@@ -31,7 +31,7 @@ class Unconstrained(NamedTuple):
 
     def flat(self) -> Array:
         """The parts as one vector."""
-        return jnp.concatenate([x.ravel() for x in self])
+        return namespace(self).concatenate([x.ravel() for x in self])
 
 
 class Coding(eqx.Module):
@@ -100,13 +100,13 @@ class Coding(eqx.Module):
 
     def encode_shapes(self) -> tuple[Array, Array]:
         """The `scales` and the `turns` that stand for the structures of `like`."""
-        scales, turns, dtype = [], [], self.like.sills.dtype
+        xp, dtype, scales, turns = namespace(self.like), self.like.sills.dtype, [], []
         for s, *_ in self.factors:
-            stretch = 0 if s.ratio is None else -jnp.log(s.ratio)
-            scales.append(jnp.log(s.scale) - stretch / 2)
+            stretch = 0 if s.ratio is None else -xp.log(s.ratio)
+            scales.append(xp.log(s.scale) - stretch / 2)
             if s.ratio is not None:
-                turns.append([stretch * f(2 * jnp.radians(s.angle)) for f in (jnp.cos, jnp.sin)])
-        return jnp.array(scales, dtype), jnp.array(turns, dtype).reshape(-1, 2)
+                turns.append([stretch * f(2 * xp.radians(s.angle)) for f in (xp.cos, xp.sin)])
+        return xp.asarray(scales, dtype), xp.asarray(turns, dtype).reshape(-1, 2)
 
     @property
     def _shapes(self) -> list[tuple[int, ...]]:
@@ -116,7 +116,7 @@ class Coding(eqx.Module):
 
 def log_cosh(z: Array) -> Array:
     """`log(cosh(z))`, without overflow."""
-    return jnp.logaddexp(z, -z) - math.log(2)
+    return (size := jnp.abs(z)) + jnp.log1p(jnp.expm1(-2 * size) / 2)
 
 
 def _correlation_roots(z: Array, p: int) -> Array:

@@ -165,8 +165,12 @@ def solve_positive(matrices: Array, columns: Array) -> Array:
 
 def inverse_root(matrix: Array, ridge: Array | float = 0) -> Array:
     """A matrix `R` with `R R' = (matrix + ridge I)^-1`, for a small positive definite one."""
-    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-    return solve_lower(cholesky(matrix + (ridge + jitter(matrix)) * identity), identity).T
+    xp = namespace(matrix)
+    identity = xp.eye(len(matrix), dtype=matrix.dtype)
+    matrix = matrix + (ridge + jitter(matrix)) * identity
+    if xp is np:
+        return np.linalg.inv(np.linalg.cholesky(matrix)).T  # type: ignore[return-value]
+    return solve_lower(cholesky(matrix), identity).T
 
 
 @jax.custom_jvp

@@ -6,14 +6,14 @@ tie is broken by the data themselves, so that the order of the rows does not mat
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..basics.arrays import divide, float_dtype, is_concrete, namespace, without_gradient
+from ..basics.arrays import divide, float_dtype, is_concrete, namespace, to_host, without_gradient
 from ..data.observations import sum_into, variables_of
 from ..data.sites import RowLists, Sites, evened
 from ..runtime.chunks import pad_with
@@ -34,13 +34,10 @@ class Blocks(NamedTuple):
 
 
 def one_block(rows: RowLists, padded: bool = False) -> Blocks:
-    """All the variables' `rows` together; if `padded`, in a size class, which needs them concrete."""
-    variables = variables_of([len(x) for x in rows])
-    stacked = (np if is_concrete(rows) else jnp).concatenate(rows)
-    if padded:
-        size = size_class(len(stacked))
-        stacked, variables = pad_with(stacked, size, -1), pad_with(variables, size)
-    return Blocks(stacked[None], variables[None])  # type: ignore[arg-type]
+    """All the variables' `rows` together. Concrete ones may be `padded` to their size classes."""
+    lists: Any = [pad_with(x, size_class(len(x)), -1) for x in to_host(rows)] if padded else rows
+    stacked = (np if is_concrete(rows) else jnp).concatenate(lists)
+    return Blocks(stacked[None], variables_of([len(x) for x in lists])[None])  # type: ignore[arg-type]
 
 
 def is_sampled(sites: Sites) -> bool:
