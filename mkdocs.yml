@@ -28,6 +28,7 @@ nav:
   - Start: [tutorial.md, examples.md, choosing.md, from-r.md, command-line.md]
   - Methods:
       [method.md, lognormal.md, calibration.md, covariates.md, time.md, areal.md, kernel.md, bayes.md]
-  - Use: [library.md, formats.md, geography.md, large-data.md, gpu.md, simulation.md]
+  - Use:
+      [library.md, differentiable.md, formats.md, geography.md, large-data.md, gpu.md, simulation.md]
   - Evidence: [performance.md, studies.md, limits.md]
   - Reference: [api.md, docstrings.md, CHANGELOG.md, architecture.md]

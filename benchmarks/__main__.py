@@ -21,7 +21,7 @@ JOBS = {
         "choosing held_out",
         "choosing thinned",
         "space_time recovery related influenza",
-        "speed_lognormal patches",
+        "speed_lognormal blocks",
     ],
     "speed": [
         "speed_global",
@@ -59,7 +59,7 @@ LONG = {
         "kernel speed",
         "scale",
         "bayes speed",
-        "lognormal patches",
+        "lognormal blocks",
         "estimators scale",
         "areal scale",
         "areal peer",

@@ -253,7 +253,7 @@ def totals():
     )
     print("| Design | Method | Whole covered, % | Zones covered, % |")
     for design in (Design(0.6), Design(0.3, 150, 200, 0.7, scale=1.5, nugget=0.2)):
-        maps = [design.draw(seed, cells) for seed in range(2 * MAPS)]
+        maps = [design.draw(seed, cells) for seed in range(5 * MAPS)]
         for name, method in METHODS.items():
             found = []
             for x, _, truth in maps:

@@ -1,6 +1,6 @@
 """The accuracy of log-Gaussian cokriging, beside the linear method and beside MCMC.
 
-    python -m benchmarks.lognormal [design] [sparse] [patches]
+    python -m benchmarks.lognormal [design] [sparse] [blocks]
 
 On the design of Payares-Garcia et al. both methods get the true kinds of structure, and
 estimate all sills, scales and means. Standard errors follow the ± sign.
@@ -108,8 +108,8 @@ def sparse():
     print(f"standard deviations {spread.min():.2f} to {spread.max():.2f} times NUTS's")
 
 
-def patches():
-    """What working in patches costs, on sparse counts, and how long 100,000 sites take."""
+def blocks():
+    """What working in blocks costs, on sparse counts, and how long 100,000 sites take."""
     truth = pck.LMC([pck.Exponential(3.0)], [[[1.0, 0.6], [0.6, 0.8]]])
     for side in (50, 317):
         grid, key = pck.Grid((0, 0, side, side), (side, side)), jax.random.key(side)
@@ -133,4 +133,4 @@ def patches():
 
 
 if __name__ == "__main__":
-    harness.run_sections(sparse, patches, design)
+    harness.run_sections(sparse, blocks, design)

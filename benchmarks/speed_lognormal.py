@@ -1,11 +1,11 @@
 """The speed of log-Gaussian cokriging: a cell beside the linear method, a fit beside its peers.
 
-    python -m benchmarks.speed_lognormal [cells] [fits] [large] [patches]
+    python -m benchmarks.speed_lognormal [cells] [fits] [large] [blocks]
 
 `fits` has one count, at half a site to the unit square. Its log-risk has an exponential covariance
 of scale 3 and standard deviation 0.5, and a site expects about ten cases. Errors and coverage are
 of the risk at 4,000 other points. Our time includes conditioning, and the peers' does not.
-`patches` compares the default fit with one that keeps all the values in one matrix.
+`blocks` compares the default fit with one that keeps all the values in one matrix.
 """
 
 import subprocess
@@ -104,7 +104,7 @@ def large():
     fits((20_000, 100_000))
 
 
-def patches():
+def blocks():
     print("| Sites | Cases a site | Error over the exact fit's | Coverage | The exact fit's |")
     for count, rate in [(800, 0.002), (800, 0.0001), (1500, 0.002)]:
         found = []
@@ -123,4 +123,4 @@ def patches():
 
 if __name__ == "__main__":
     print(harness.hardware())
-    harness.run_sections(cells, fits, large, patches)
+    harness.run_sections(cells, fits, large, blocks)

@@ -2,8 +2,8 @@
 
 The logarithm of that mean is not linear in the field. About the posterior, it moves as the mean of
 the field with *tilted* weights: each point's share of the area's expected cases. So a count acts as
-a pseudo-observation of that mean, and areal kriging gives the next posterior at the points. At the fixed
-point an area's expected count is the sum of its points', which is what makes the map add up.
+a pseudo-observation of that mean, and areal kriging gives the next posterior at the points. At the
+fixed point an area's expected count is the sum of its points', which makes the map add up.
 """
 
 from dataclasses import replace
@@ -124,7 +124,7 @@ def posterior_by_area(
     )
     if not converged:
         raise JaxpckError(Status.NOT_CONVERGED, "The log-risks within the areas did not converge.")
-    # The variance of the tilted mean is about that of its pseudo-observation, or its points' if less.
+    # The variance of the tilted mean is about its pseudo-observation's, or its points' if less.
     doubt = np.minimum(1 / expected, own.sums(tilts[-1].weights * variance))
     information, offset = np.zeros((2, *table.values.shape))
     information[rows, variables] = expected

@@ -58,7 +58,7 @@ class Latent(LogLinear):
         return super().field_request(request)._replace(variance=True)
 
     def link(self, mean: Any, variance: Any, columns: Any, variable: int) -> tuple[Any, Any]:
-        if not self.field.problem.ordinary:  # the trend was taken off the working values
+        if not self.field.problem.ordinary:  # the trend was taken off the pseudo-observations
             mean = mean + self.log_trend(columns, variable)
         return self.family.risk(mean, variance)
 

@@ -263,7 +263,7 @@ def _as_coefficients(value: Any, p: int, design: Design | None) -> Array:
 def _standardised(
     model: LMC, family: CountFamily, coefficients: Array, design: Design | None
 ) -> tuple[LMC, CountFamily, Array]:
-    """A finite model, the family, and the flat coefficients of the design's standardised columns."""
+    """A finite model, the family, and the flat coefficients of the standardised columns."""
     if design is not None:
         intercepts, slopes = coefficients[:, 0], coefficients[:, 1:]
         parts = intercepts + slopes @ design.centre, slopes * design.spread
@@ -345,7 +345,7 @@ def _kriged(
     posterior: LatentPosterior,
     neighbors: int | Nearest | None,
 ) -> Latent:
-    """The back end that predicts from a posterior: by area, from all the sites, or from neighbours."""
+    """The back end that predicts from a posterior: by area, from all sites, or from neighbours."""
     counts, design, columns, _ = given.latent
     table, beta, covariance = posterior.table, posterior.coefficients, posterior.covariance
     kind: Callable[..., Latent] = Latent

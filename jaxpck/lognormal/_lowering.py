@@ -42,7 +42,7 @@ def lowered(latent: Latent) -> tuple[Latent, Array]:
 
 @light()
 def _lowering(latent: Latent, held: list[HeldOut]) -> tuple[Array, Array, Array]:
-    """The multiples; each variable's predicted over observed total before them; which are over 0."""
+    """The multiples, each variable's predicted over observed total, and which are lowered."""
     xp, table, found = namespace(held), row_table_of(latent.counts), []
     for a, (rows, own) in enumerate(zip(table.rows, held, strict=True)):
         # The only count of a category cannot be predicted, and a radius may hold no site.

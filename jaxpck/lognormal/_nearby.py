@@ -38,7 +38,7 @@ _TOLERANCE = 0.01
 
 
 class OwnPosterior(eqx.Module):
-    """A problem's `revision`, which gives a neighbourhood the pseudo-observations of its own counts.
+    """A problem's `revision`, which gives a neighbourhood a posterior of its own counts.
 
     Attributes:
         counts, exposure, trend: `(n, p)`; the last is the known mean of the latent values.

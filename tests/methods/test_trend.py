@@ -217,14 +217,15 @@ def test_recovery_from_simulation(likelihood, sites):
 
 
 @pytest.mark.slow
-def test_a_gradient_through_the_trend_and_its_map():
+@pytest.mark.parametrize("calibrate", [False, True])
+def test_a_gradient_through_the_trend_and_its_map(calibrate):
     def total(counts):
         found = trend.fit(
             pck.Counts(XY, counts, NC.BIR74),
             NC.share,
             [pck.Exponential()],
             family="negative_binomial",
-            calibrate=False,
+            calibrate=calibrate,
         )
         return 1e3 * found.predict(XY[:5] + 9, covariates=NC.share[:5]).mean.sum()
 

@@ -89,13 +89,13 @@ def test_one_target_is_its_prediction_with_a_drift_and_over_a_block():
 @slow
 @pytest.mark.parametrize("method", ["linear", "trend", "lognormal"])
 @pytest.mark.filterwarnings("ignore::jaxpck.JaxpckWarning")
-def test_a_fitted_models_total_is_that_of_its_draws(method):
+def test_a_known_models_total_is_that_of_its_draws(method):
     given, places, _ = calibration.Design(0.5, 40, 60, 0.8).draw(0)
     module = {"linear": pck, "trend": pck.trend, "lognormal": pck.lognormal}[method]
     at_sites, terms = (
         {} if module is pck else {"covariates": np.sin(x[:, 0])} for x in (given[0], places)
     )
-    fitted = module.fit(pck.Counts(*given), **at_sites)
+    fitted = module.fit(pck.Counts(*given), **at_sites, calibrate=False)
     draws = (
         pck.simulate.conditional(jax.random.key(0), fitted, places, draws=20_000, **terms) @ WEIGHTS
     )
@@ -105,6 +105,46 @@ def test_a_fitted_models_total_is_that_of_its_draws(method):
     assert_allclose(
         np.ravel(found.interval()), np.quantile(draws, np.array([0.025, 0.975])), rtol=0.03
     )
+
+
+@pytest.mark.parametrize("method", [pck, pytest.param(pck.lognormal, marks=slow)])
+@pytest.mark.filterwarnings("ignore::jaxpck.JaxpckWarning")
+def test_a_total_takes_the_error_of_the_estimates_through_its_own_gradient(method):
+    """The model has two parameters. Differences of given models' totals give their gradient."""
+    (coords, counts, people), places, _ = calibration.Design(0, 40, 40, rate=0.5).draw(0)
+    data, zones = pck.Counts(coords, counts[:, 0], people), places[:, 0] // 7
+    fitted = method.fit(data, [pck.Exponential()])
+    vector, decode = fitted.model.unconstrained()
+
+    def total(vector):
+        return method.condition(decode(vector), data).total(places, WEIGHTS, zones)
+
+    def covariance(vector):
+        apart = np.linalg.norm(coords[:, None] - coords, axis=-1)
+        return np.exp(2 * vector[1] - apart / np.exp(vector[0]))
+
+    rates, steps = counts[:, 0] / people, 1e-5 * np.eye(2)
+    values, noise = (rates, rates @ people / people.sum() / people)
+    if method is pck.lognormal:  # these counts are large, so their logs are nearly normal
+        values, noise = np.log(rates), 1 / counts[:, 0]
+    inverse = np.linalg.inv(covariance(vector) + np.diag(noise))
+    inverse -= np.outer(*[inverse.sum(axis=0)] * 2) / inverse.sum()
+    pushed = np.array([covariance(vector + h) - covariance(vector - h) for h in steps]) / 2e-5
+    pushed = pushed @ inverse @ values
+    errors = np.linalg.inv(pushed @ inverse @ pushed.T / 2 + np.eye(2))
+    plain, found = total(vector), fitted.total(places, WEIGHTS, zones)
+    if method is pck:
+        slopes = np.array([total(vector + h).mean - total(vector - h).mean for h in steps]) / 2e-5
+    else:  # only the error of the field's mean counts, which sets the median
+        maps = [
+            method.condition(decode(vector + h), data).predict(places) for h in [*steps, *-steps]
+        ]
+        up, down = np.log([x.quantile(0.5) for x in maps]).reshape(2, 2, -1)
+        cases = WEIGHTS * fitted.predict(places).mean
+        slopes = (up - down) / 2e-5 * cases @ (zones[:, None] == np.arange(3))
+    added = 2 * np.einsum("iz,ij,jz->z", slopes, errors, slopes)
+    assert (added > 0.01 * plain.variance).any()
+    assert_allclose(found.variance, plain.variance + added, rtol=1e-5 if method is pck else 0.01)
 
 
 @slow

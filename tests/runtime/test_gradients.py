@@ -159,3 +159,17 @@ def test_the_learned_exposure_example():
     found = runpy.run_path(str(EXAMPLES / "learned_exposure.py"))
     assert found["losses"][-1] < 1.5
     assert found["agreement"] > 0.98
+
+
+@pytest.mark.slow
+def test_the_warped_coordinates_example():
+    found = runpy.run_path(str(EXAMPLES / "warped_coordinates.py"))
+    assert -found["losses"][-1] > found["stationary"].estimates.log_likelihood + 20
+    assert found["errors"]["warped"] < 0.8 * found["errors"]["stationary"]
+
+
+@pytest.mark.slow
+def test_the_numpyro_example_agrees_with_its_full_run():
+    laplace, full = runpy.run_path(str(EXAMPLES / "numpyro_factor.py"))["draws"].values()
+    assert_allclose((laplace.mean(axis=0) - full.mean(axis=0)) / full.std(axis=0), 0, atol=0.2)
+    assert_allclose(laplace.std(axis=0), full.std(axis=0), rtol=0.15)

@@ -7,6 +7,7 @@ import numpy as np
 import pyproj
 import pytest
 from numpy.testing import assert_allclose
+from scipy.special import expit
 
 import jaxpck as pck
 
@@ -14,7 +15,9 @@ pytestmark = pytest.mark.filterwarnings("ignore:the sites are in degrees", "igno
 FEATURES = (
     *("joint", "repeats", "apart", "drift", "trend", "known means", "degrees", "anisotropy"),
     *("neighbors", "blocks", "areas", "lognormal", "mask", "float32", "jit"),
+    *("time", "binomial", "negative binomial"),
 )
+FAMILIES = {"binomial", "negative binomial"}  # each of which brings "lognormal" with it
 REFUSED = {
     ("drift", "trend"): "does not go with a drift",
     ("drift", "known means"): "known means or a drift",
@@ -22,19 +25,43 @@ REFUSED = {
     ("trend", "blocks"): "block",
     ("known means", "lognormal"): "means",
     ("blocks", "areas"): "block",
+    ("blocks", "time"): "does not go with block means",
+    ("areas", "time"): "does not go with a support",
+    ("blocks", "binomial"): "does not go with block means",
 }
-NOT_OFFERED = {("areas", "lognormal"), ("joint", "apart")}  # no call asks for both
+for family in sorted(FAMILIES):
+    REFUSED |= {
+        ("joint", family): "does not go with joint counts",
+        ("drift", family): "does not go with a drift",
+        ("known means", family): "means",
+        ("areas", family): "does not go with a support",
+    }
+CONTRADICTORY = {("joint", "apart"), ("binomial", "negative binomial")}
+# Each pair within these is covered, and the three together are refused or have tests of their own.
+TRIPLES = [
+    *({"areas", "lognormal", third} for third in ("joint", "jit", "neighbors", "trend")),
+    {"time", "lognormal", "neighbors"},
+]
 SILLS, SCALE, K = np.array([[[0.03, 0.01], [0.01, 0.02]], [[0.1, 0.07], [0.07, 0.12]]]), 30.0, 5
+DURATION, WHEN, DISPERSION = 4.0, 3.3, np.array([0.05, 0.2])
+NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(30)
+WEIGHTS /= WEIGHTS.sum()
 TO_GLOBE = pyproj.Transformer.from_crs(4979, 4978, always_xy=True)
+
+
+def completed(features):
+    on = set(features)
+    return tuple(f for f in FEATURES if f in on or (f == "lognormal" and on & FAMILIES))
 
 
 def covering_cases():
     """A few seeded sets of features that between them hold every pair which goes together."""
-    rng, barred = np.random.default_rng(0), {*REFUSED, *NOT_OFFERED}
+    rng, barred = np.random.default_rng(0), {*REFUSED, *CONTRADICTORY}
     left = set(combinations(FEATURES, 2)) - barred
     while left:
-        drawn = [tuple(f for f in FEATURES if rng.random() < 0.4) for _ in range(400)]
+        drawn = [completed(f for f in FEATURES if rng.random() < 0.35) for _ in range(1000)]
         allowed = [on for on in drawn if not barred & set(combinations(on, 2))]
+        allowed = [on for on in allowed if not any(triple <= set(on) for triple in TRIPLES)]
         best = max(allowed, key=lambda on: len(left & set(combinations(on, 2))))
         left -= set(combinations(best, 2))
         yield best
@@ -50,6 +77,9 @@ class Case:
         self.coords = self.corner + self.unit * rng.uniform(0, 100, (36, 2))[self.place]
         self.exposure, self.column = rng.uniform(10, 60, 36), rng.normal(size=36)
         self.counts = rng.poisson(self.exposure[:, None] * rng.uniform(0.7, 1.4, (36, 2))) + 0.0
+        self.times = rng.uniform(0, 8, 36)[self.place] * ("time" in on)
+        if "binomial" in on:
+            self.exposure = np.ceil(3 * self.exposure)
         self.counts[self.place >= 16, 0] = np.nan
         self.counts[self.place < 16 * ("apart" in on), 1] = np.nan
         self.joint = np.floor(0.4 * self.counts.min(axis=1)) if "joint" in on else None
@@ -72,22 +102,32 @@ class Case:
         terms |= {"drift": self.at} if "drift" in on else {}
         terms |= {"covariates": self.at} if "trend" in on else {}
         terms |= {"block": self.offsets} if "blocks" in on else {}
+        terms |= {"time": WHEN} if "time" in on else {}
+        given |= {"family": "binomial"} if "binomial" in on else {}
+        if "negative binomial" in on:
+            given |= {"family": "negative_binomial", "dispersion": DISPERSION}
         options = {"crs": 4326} if "degrees" in on else {}
         options |= {
             "observed": ~np.isnan(self.counts),
             "drift": self.column if "drift" in on else None,
         }
+        options |= {"time": self.times} if "time" in on else {}
         column = self.column if "trend" in on else None
 
         def run(counts):
-            model = pck.LMC([pck.Nugget(), pck.Exponential(SCALE, **turn)], SILLS)
+            structure = pck.Exponential(SCALE, **turn)
+            if "time" in on:
+                structure = pck.SpaceTime(structure, pck.Exponential(DURATION))
+            model = pck.LMC([pck.Nugget(), structure], SILLS)
             data = pck.Counts(self.coords, counts, self.exposure, self.joint, **options)
+            if "areas" in on:
+                homes = self.homes.reshape(-1, 2)
+                given["support"] = pck.areal.Support(homes, 1, np.arange(36).repeat(2))
             if "lognormal" in on:
                 fitted = pck.lognormal.condition(model, data, covariates=column, **given)
             elif "areas" in on:
-                support = pck.areal.Support(self.homes.reshape(-1, 2), 1, np.arange(36).repeat(2))
                 fitted = pck.areal.condition(
-                    model, data, support, covariates=column, family="poisson", **given
+                    model, data, covariates=column, family="poisson", **given
                 )
             elif "trend" in on:
                 trend = pck.trend.fit_trend(data, column)
@@ -116,7 +156,7 @@ class Case:
         east = [-np.sin(lon), np.cos(lon), 0]
         return np.array([east, np.cross(up, east), up])
 
-    def covariance(self, x, a, y, b, nugget=True):
+    def covariance(self, x, a, y, b, nugget=True, lag=0):
         """Between the means over the points along the second axes of `x` and `y`."""
         sites = self.points(self.coords)
         lags = (x[:, None, :, None] - y[None, :, None]) @ self.axes(
@@ -127,6 +167,7 @@ class Case:
             lags[..., :2] = lags[..., :2] @ np.column_stack([along, across / 0.4])
         h = np.linalg.norm(lags, axis=-1)
         parts = [nugget * (h < 1e-9).mean(axis=(2, 3)), np.exp(-h / SCALE).mean(axis=(2, 3))]
+        parts = [parts[0] * (lag == 0), parts[1] * np.exp(-abs(lag) / DURATION)]
         return sum(sill[np.ix_(a, b)] * part for sill, part in zip(SILLS, parts, strict=True))
 
     def poisson_trend(self):
@@ -150,18 +191,38 @@ class Case:
             noise += (i[:, None] == i) * (a[:, None] != a) * both / size[i]
         return self.counts[i, a] / (self.exposure[i] * level[i, a]), noise
 
-    def working_values(self, field, terms):
-        """Those of the variational posterior, its coefficients and their noise."""
+    def slopes(self, m, v):
+        """The log-density's slope and minus its curvature, averaged over the posterior."""
         y, n = self.counts[self.rows, self.kinds], self.exposure[self.rows]
-        correlation = self.noise_correlation()
-        m, v = np.zeros((2, len(y)))
+        x = m + NODES[:, None] * v**0.5
+        if "binomial" in self.on:
+            return y - WEIGHTS @ (n * expit(x)), WEIGHTS @ (n * expit(x) * expit(-x))
+        mu, d = n * np.exp(x), DISPERSION[self.kinds] * ("negative binomial" in self.on)
+        return WEIGHTS @ ((y - mu) / (1 + d * mu)), WEIGHTS @ (mu * (1 + d * y) / (1 + d * mu) ** 2)
+
+    def pseudo_observations(self, field, terms):
+        """The variational posterior's pseudo-observations, their noise, and its coefficients."""
+        correlation, (m, v) = self.noise_correlation(), np.zeros((2, len(self.rows)))
         for _ in range(80):
-            mu = n * np.exp(m + v / 2)
-            values, noise = m + y / mu - 1, correlation / np.sqrt(np.outer(mu, mu))
+            slope, weight = self.slopes(m, v)
+            values, noise = m + slope / weight, correlation / np.sqrt(np.outer(weight, weight))
             weights, errors = bordered(field + noise, terms, field, terms, field)
             m, v = (m + values @ weights) / 2, (v + errors.diagonal()) / 2
         weighted = np.linalg.solve(field + noise, terms).T
         return values, noise, np.linalg.solve(weighted @ terms, weighted @ values)
+
+    def tilted(self, homes, terms):
+        """Each point's share of its area's cases, and the areas' pseudo-observations."""
+        y, n = self.counts[self.rows, self.kinds], self.exposure[self.rows]
+        points, a = homes.reshape(2 * len(y), 1, -1), self.kinds.repeat(2)
+        field, (m, v) = self.covariance(points, a, points, a), np.zeros((2, len(a)))
+        for _ in range(80):
+            cases = np.eye(len(y)).repeat(2, axis=1) * np.exp(m + v / 2) / 2 * n[:, None]
+            shares, mu = cases / cases.sum(axis=1)[:, None], cases.sum(axis=1)
+            values, left = shares @ m + y / mu - 1, shares @ field @ shares.T + np.diag(1 / mu)
+            weights, errors = bordered(left, terms, shares @ field, terms.repeat(2, 0), field)
+            m, v = (m + values @ weights) / 2, (v + errors.diagonal()) / 2
+        return shares, values, left
 
     def noise_correlation(self):
         i, a = self.rows, self.kinds
@@ -190,6 +251,8 @@ class Case:
             )
             target = target + own[row].mean(axis=0) - own[row, home]
         apart = np.linalg.norm(homes.mean(axis=1) - target, axis=1)
+        if "time" in self.on:
+            apart = np.hypot(apart / SCALE, (self.times[self.rows] - WHEN) / DURATION)
         return (
             apart
             <= np.array([np.unique(apart[self.kinds == a])[K - 1] for a in (0, 1)])[self.kinds]
@@ -198,13 +261,18 @@ class Case:
     def literal(self):
         on, i, a, log = self.on, self.rows, self.kinds, "lognormal" in self.on
         homes = self.points(self.homes.reshape(-1, 2)).reshape(36, 2, -1)[i]
-        field, terms = self.covariance(homes, a, homes, a), np.eye(2)[a]
+        times, when = self.times[i, None], WHEN * ("time" in on)
+        field, terms = self.covariance(homes, a, homes, a, lag=times - times.T), np.eye(2)[a]
+        shares, kinds = np.eye(len(i)), a
         sloped = "drift" in on or (log and "trend" in on)
         terms = np.hstack([terms, terms * self.column[i, None]]) if sloped else terms
         beta = self.poisson_trend() if "trend" in on and not log else np.zeros((2, 2))
         known = np.array([1.1, 0.9]) if "known means" in on else None
-        if log:
-            values, noise, fitted = self.working_values(field, terms)
+        if log and "areas" in on:
+            (shares, values, field), noise = self.tilted(homes, terms), 0
+            homes, kinds, times = homes.reshape(2 * len(i), 1, -1), a.repeat(2), 0
+        elif log:
+            values, noise, fitted = self.pseudo_observations(field, terms)
             known = fitted if "neighbors" in on else None
         else:
             values, noise = self.linear_values(
@@ -218,7 +286,7 @@ class Case:
                 target + (0 * self.offsets[:1] if whole else self.offsets) @ self.axes(target)[:2]
             )[:, None]
             zero, own = [0] * len(nodes), np.tile([1, 0, at, 0][: terms.shape[1]], (len(nodes), 1))
-            reach = self.covariance(homes, a, nodes, zero, whole)[used]
+            reach = (shares @ self.covariance(homes, kinds, nodes, zero, whole, times - when))[used]
             prior, free = (
                 self.covariance(nodes, zero, nodes, zero, whole),
                 slice(None if known is None else 0),
@@ -230,7 +298,10 @@ class Case:
                 if known is None
                 else own @ known + (values - terms @ known)[used] @ weights
             )
-            if log:
+            if "binomial" in on:
+                chances = expit(means + NODES * errors.item() ** 0.5)
+                means, errors = WEIGHTS @ chances, np.cov(chances, aweights=WEIGHTS, bias=True)
+            elif log:
                 means = np.exp(means + (errors.diagonal() + SILLS[0, 0, 0] * (not whole)) / 2)
                 errors = np.outer(means, means) * np.expm1(errors)
             level = np.exp(beta[0] @ [1, at]) if kept else np.nan
@@ -245,13 +316,23 @@ def bordered(left, terms, reach, own, prior):
     return solution[: len(left)], prior - right.T @ solution
 
 
-@pytest.mark.parametrize("on", list(covering_cases()), ids=", ".join)
+CASES = list(covering_cases())
+
+
+def test_every_pair_is_solved_or_refused():
+    solved = {pair for on in CASES for pair in combinations(on, 2)}
+    assert solved | set(REFUSED) | CONTRADICTORY == set(combinations(FEATURES, 2))
+
+
+@pytest.mark.parametrize("on", CASES, ids=", ".join)
 def test_features_together_equal_a_dense_solve(on):
     case = Case(on)
     # On the globe a block's own covariance is taken amid the sites, where north is a little other.
     turned = {"degrees", "anisotropy", "blocks"} <= set(on)
     tolerance = (
-        3e-3
+        5e-3  # which is where the search for the areas' posterior stops
+        if {"areas", "lognormal"} <= set(on)
+        else 3e-3
         if turned
         else 1e-3
         if "float32" in on
@@ -265,4 +346,4 @@ def test_features_together_equal_a_dense_solve(on):
 @pytest.mark.parametrize("on", REFUSED, ids=", ".join)
 def test_the_other_pairs_are_refused(on):
     with pytest.raises((ValueError, TypeError), match=REFUSED[on]):
-        Case(on).ours()
+        Case(completed(on)).ours()

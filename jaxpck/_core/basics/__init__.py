@@ -1,1 +1,1 @@
-"""Array helpers, entry checks, statuses and messages, which every other room uses."""
+"""Array helpers, entry checks, statuses and messages, which the rest of the core uses."""

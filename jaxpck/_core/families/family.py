@@ -119,7 +119,7 @@ class CountFamily(Family):
         return namespace(rate).log(rate)
 
     def risk(self, mean: Any, variance: Any) -> tuple[Any, Any]:
-        """The risk's mean and variance for a normal `x`. With no variance it is the inverse link."""
+        """The risk's mean and variance for a normal `x`. With no variance, the inverse link."""
         xp = namespace(mean)
         if variance is None:
             return xp.exp(mean), None

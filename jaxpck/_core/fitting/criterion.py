@@ -8,7 +8,7 @@ AIC that was taken there would count against every covariate twice.
 import numpy as np
 from jax import Array
 
-from ..basics.arrays import diagonal, namespace, on_device
+from ..basics.arrays import on_device
 from ..data.base import Data, host_table, sites_of
 from ..data.sites import Sites
 from ..families.family import CountFamily, Family
@@ -22,15 +22,13 @@ from ..inference.likelihood import (
     gaussian_log_likelihood,
 )
 from ..inference.objective import Point
-from ..inference.priors import Prior, prior_for
+from ..inference.priors import prior_around
 from ..inference.samples import gaussian_sample
 from ..model.lmc import LMC, unlabelled
-from ..runtime.programs import light
 from ..solvers.choice import EXACT_VALUES, layout_of_all, solver_for
 from ..solvers.composite import Composite
 from ..solvers.dense import Nodes
 from .latent import LatentData
-from .timed_start import typical_length
 
 
 def gaussian_likelihoods(
@@ -67,16 +65,6 @@ def laplace_likelihoods(
 
 
 def _least(model: LMC, family: Family, sites: Sites, solver: Composite) -> Array:
-    """The least deviance, or NaN if it is not found. The prior only sets the search's start and its units."""
+    """The least deviance, or NaN if it is not found. The prior only sets the search's start."""
     found = maximise(prior_around(model, family, sites), solver, calibrated=False)
     return found.deviance if found.converged else on_device(np.nan)
-
-
-def prior_around(model: LMC, family: Family, sites: Sites) -> Prior:
-    """A prior in the units of a model's own variances, for one that was fitted earlier."""
-    return prior_for(model, family, *_units(model.sills, sites.points, bool(sites.frame.clock)))
-
-
-@light("timed")
-def _units(sills: Array, points: Array, timed: bool) -> tuple[Array, Array]:
-    return namespace(sills).sqrt(diagonal(sills.sum(axis=0))), typical_length(points, timed)

@@ -163,7 +163,7 @@ def _in_user_units(sills: Array, spread: Array) -> Array:
 
 @light()
 def _unless_refuted(status: Array, misfit: Array, limits: Array, first_sills: Array) -> Array:
-    """The status, or a failure if the data refute the fitted model or the one that it started at."""
+    """The status, or a failure if the data refute the fitted model or its start."""
     xp = namespace(misfit)
     refuted = (misfit > limits).any() | xp.isnan(first_sills).any()
     return xp.where((status == 0) & refuted, np.int32(Status.ILL_CONDITIONED), status)

@@ -40,7 +40,7 @@ class Fit(NamedTuple):
 
     @staticmethod
     def given(model: LMC) -> "Fit":
-        """A model that took no search here, with any likelihood that an earlier fit left with it."""
+        """A model that took no search here, with any likelihood that its own fit recorded."""
         zero = constant(np.int32(0))  # type: ignore[arg-type]
         return Fit(model, zero, zero, estimation_of(model).log_likelihood)
 

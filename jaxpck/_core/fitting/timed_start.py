@@ -11,7 +11,7 @@ from ..basics.checks import as_positive
 from ..data.base import Data, host_table, sites_of
 from ..data.observations import Observations
 from ..data.spacing import name_strays
-from ..inference.priors import usual_scale
+from ..inference.priors import typical_length, usual_scale
 from ..model.lmc import LMC, as_structures
 from ..model.space_time import Factor, SpaceTime, map_factors, require_fitting
 from ..model.structures import Exponential, Nugget, Structure, changed
@@ -21,7 +21,7 @@ from ..variography.defaults import Binning
 
 
 def usual_products(nugget: bool = True) -> list[Structure]:
-    """The default structures with time: the spatial and temporal main effects, and their product."""
+    """The default structures with time: the two main effects, and their interaction."""
     sides = (Exponential(), None), (None, Exponential()), (Exponential(), Exponential())
     return [*[Nugget()] * nugget, *(SpaceTime(*x) for x in sides)]
 
@@ -67,9 +67,3 @@ def _sizes(table: Observations) -> tuple[Array, Array]:
     variances = table.average(xp.square(flat - table.average(flat)))
     variances = xp.maximum(variances - table.typical_noise(), variances / 10)
     return typical_length(table.points, True), variances
-
-
-def typical_length(points: Array, timed: bool) -> Array:
-    """A third of the sites' diagonal; with time, `(2,)` that and a third of the time covered."""
-    xp, widths = namespace(points), namespace(points).ptp(points, axis=0) / 3
-    return xp.stack([xp.linalg.norm(widths[:-1]), widths[-1]]) if timed else xp.linalg.norm(widths)

@@ -139,7 +139,7 @@ def _gradient(params: Array, given: tuple[_Objective, _Extra]) -> tuple[Array, A
 
 @light()
 def _first_values(family: Family, values: Values) -> _First:
-    """A first guess, its weighted least-squares coefficients, and a basis that whitens the terms."""
+    """A first guess, its weighted least-squares coefficients, and a basis that whitens `X`."""
     xp, latent = namespace(values.terms), first_latent(family, values)
     terms, counts = values.terms.reshape(latent.size, -1), values.members.sum(axis=(0, 1))
     sizes = xp.maximum(counts, 1).repeat(terms.shape[1] // values.p)

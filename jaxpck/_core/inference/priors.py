@@ -20,6 +20,7 @@ from ..basics.arrays import (
     to_host,
     without_gradient,
 )
+from ..data.sites import Sites
 from ..families.family import Family
 from ..model.lmc import LMC, with_sills
 from ..model.space_time import Factor, Seasonal, SpaceTime
@@ -137,6 +138,22 @@ def prior_for(model: LMC, family: Family, unit: Array, length: Array) -> Prior:
         mode = xp.concatenate([mode, xp.full_like(unit, np.log(TYPICAL))])
         start = xp.concatenate([start, xp.log(family.dispersion / TYPICAL**2) / 2])
     return Prior(coding, family, mode, without_gradient(xp.nan_to_num(start)))
+
+
+def prior_around(model: LMC, family: Family, sites: Sites) -> Prior:
+    """A prior in the units of a model's own variances, for one that was fitted earlier."""
+    return prior_for(model, family, *_units(model.sills, sites.points, bool(sites.frame.clock)))
+
+
+@light("timed")
+def _units(sills: Array, points: Array, timed: bool) -> tuple[Array, Array]:
+    return namespace(sills).sqrt(diagonal(sills.sum(axis=0))), typical_length(points, timed)
+
+
+def typical_length(points: Array, timed: bool) -> Array:
+    """A third of the sites' diagonal; with time, `(2,)` that and a third of the time covered."""
+    xp, widths = namespace(points), namespace(points).ptp(points, axis=0) / 3
+    return xp.stack([xp.linalg.norm(widths[:-1]), widths[-1]]) if timed else xp.linalg.norm(widths)
 
 
 def _nuggets(model: LMC) -> np.ndarray:

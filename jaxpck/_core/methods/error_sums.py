@@ -5,8 +5,8 @@ risk is a function of the field, so its covariance is a series in the field's co
 coefficients are those of the function in Hermite polynomials (Mehler's formula).
 
 With neighbourhoods the covariances are still those given all the data. Where those are too many
-for one system, each target takes them from a window of the sites around it. With time, a common
-course links the errors of all places, so a zone takes them from one system: its neighbours'.
+for one system, each target takes them from a window of the sites around it. With time, a temporal
+main effect links the errors of all places, so a zone takes them from one system: its neighbours'.
 """
 
 import math
@@ -27,7 +27,8 @@ from ..runtime.chunks import pad
 from ..runtime.programs import program
 from ..systems.solver import System, substitute
 from ..systems.standardised import Standardised
-from .kriging import Kriging
+from .estimation_error import Sensitivity, standard_gradient
+from .kriging import Kriging, PointKriging
 from .log_linear import LogLinear
 from .method import Method
 
@@ -50,9 +51,14 @@ class _Errors(NamedTuple):
 
 
 class ErrorSums:
-    """Adds up each zone's variance, a block of targets at a time."""
+    """Adds up each zone's variance, a block of targets at a time.
 
-    def __init__(self, method: Method, variable: int, zones: int) -> None:
+    Args:
+        estimated: whether the model is calibrated. If one system holds all the values, and they are
+            at points, each sum then has its own share of the model's error, in place of a map's.
+    """
+
+    def __init__(self, method: Method, variable: int, zones: int, estimated: bool = False) -> None:
         self.link = method if isinstance(method, LogLinear) else None
         kriging = self.link.field if self.link else method
         assert isinstance(kriging, Kriging)
@@ -68,6 +74,10 @@ class ErrorSums:
             _WINDOW if self.timed else _ONE_SYSTEM
         ):
             self.whole = self._among(self.problem)
+        self.sensitivity = None
+        if estimated and self.whole and isinstance(kriging, PointKriging):
+            self.sensitivity = Sensitivity.of(self.problem.model, self.whole[1], kriging.sites)
+        self.gradients: dict[int, Any] = {}
 
     def add(self, zones: dict[int, tuple[Part, Part]]) -> None:
         """For each zone, its anchors and its targets in this block."""
@@ -75,6 +85,8 @@ class ErrorSums:
         for (problem, system), some in each if self.timed or self.whole else self._windows(zones):
             for zone, (anchors, members) in some.items():
                 firsts = list(self._chunks(problem, system, *anchors))
+                if self.sensitivity is not None and zone not in self.gradients:
+                    self.gradients[zone] = sum(self._gradient(problem, system, *x) for x in firsts)
                 for second, terms in self._chunks(problem, system, *members):
                     self.means[zone] += terms[0].sum()
                     work = len(members[0]) * len(firsts) * CHUNK
@@ -97,8 +109,16 @@ class ErrorSums:
             isinstance(self.problem.support, OverBlocks) and self.problem.support.of_exponential
         )
         found = []
-        for total, pairs, mean in zip(totals, self.pairs, self.means, strict=True):
+        for zone, (total, pairs, mean) in enumerate(
+            zip(totals, self.pairs, self.means, strict=True)
+        ):
             variance = namespace(pairs).maximum(pairs, 0)
+            if zone in self.gradients:
+                inflation = self.problem.inflation
+                inflation = to_host(inflation) if is_concrete(inflation) else inflation
+                variance = (variance + 2 * (self.gradients[zone] ** 2).sum()) / inflation[
+                    self.variable
+                ]
             if self.whole and blocks:  # the series lacks the spread within a block
                 variance *= divide(total, mean) ** 2
             elif (self.whole or self.timed) and self.kriging.whole is None:
@@ -120,6 +140,17 @@ class ErrorSums:
         problem, system = self.around(points)
         errors = _errors(problem, system, points.T, self.variable)[0]
         return _correlation(problem, errors, errors, self.variable, len(system.points))
+
+    def _gradient(self, problem: Standardised, system: System, errors: _Errors, terms: Any) -> Any:
+        """`standard_gradient` of these targets' weighted risks, times the root of the inflation.
+
+        The first term of a risk's series is its slope in the field, times the field's deviation.
+        """
+        assert self.sensitivity is not None
+        deviation = to_host(errors.deviation) if is_concrete(errors) else errors.deviation
+        given = self.sensitivity, problem, system, errors[:3], divide(terms[1], deviation)
+        found = standard_gradient(*given, self.variable, work=CHUNK * len(system.live))
+        return to_host(found) if is_concrete(found) else found
 
     def _among(self, problem: Standardised) -> tuple[Standardised, System]:
         problem, system = self.kriging.among(problem)

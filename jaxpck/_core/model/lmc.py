@@ -299,8 +299,12 @@ def with_sills(model: LMC, sills: Array) -> LMC:
 
 def unoriented(model: LMC) -> LMC:
     """The reverse of `oriented`."""
-    structures = tuple(s.inner if isinstance(s, OnGlobe) else s for s in model.structures)
-    return eqx.tree_at(lambda m: m.structures, model, structures)
+
+    def plain(factor: Factor) -> Structure:
+        return factor.structure.inner if isinstance(factor.structure, OnGlobe) else factor.structure
+
+    structures = map_factors(plain, model.structures)
+    return with_parts(model, structures, model.sills)
 
 
 def as_structures(structures: Sequence[Structure] | Structure) -> tuple[Structure, ...]:

@@ -39,8 +39,8 @@ class Seasonal(Structure):
 class SpaceTime(Structure):
     """The product of a structure in space and one in time. Either may be None, for a constant.
 
-    `SpaceTime(Exponential(), None)` is a lasting pattern, `SpaceTime(None, Exponential())` a course
-    that all places share, and `SpaceTime(Exponential(), Exponential())` their interaction.
+    `SpaceTime(Exponential(), None)` is a spatial main effect, `SpaceTime(None, Exponential())` a
+    temporal one, and `SpaceTime(Exponential(), Exponential())` their interaction.
     """
 
     space: Structure | None = eqx.field(default=None)

@@ -86,7 +86,7 @@ class Coding(eqx.Module):
         return with_parts(self.like, map_factors(shaped, self.like.structures), sills)
 
     def encode(self) -> Unconstrained:
-        """The parts that stand for `like`. A variance of 0 or a correlation of 1 is moved inside."""
+        """The parts that stand for `like`. A model on the boundary is moved just inside."""
         sills, least = self.like.sills, epsilon(self.like.sills) ** 0.5
         total = diagonal(sills).sum(axis=0)
         deviations = jnp.sqrt(jnp.maximum(diagonal(sills), least * jnp.where(total > 0, total, 1)))

@@ -453,7 +453,10 @@ class Job(NamedTuple):
         if not (request.eager and is_concrete(weights)):
             whole, request = self.predict(), request._replace(eager=False)
             mapped, status = [(slice(0, len(whole.mean)), whole.mean, whole.variance)], whole.status
-        mean, variance, weight, positive = totals(self.method, request, mapped, weights, found)
+        estimated = (model := model_of(self.predictor)) is not None and is_calibrated(model)
+        mean, variance, weight, positive = totals(
+            self.method, request, mapped, weights, found, estimated
+        )
         kind = self.predictor._result if positive else Prediction
         return Total.of(kind, mean, variance, status, weight)
 

@@ -31,10 +31,12 @@ def totals(
     mapped: Iterable[tuple[slice, Any, Any]],
     weights: Any,
     zones: Zones,
+    estimated: bool,
 ) -> tuple[Any, Any, Any, bool]:
     """Each zone's mean, variance and summed weight, and whether no weight is negative.
 
-    `mapped` gives blocks of the targets, with the means and the variances there.
+    `mapped` gives blocks of the targets, with the means and the variances there. An `estimated`
+    model adds its own error to each sum.
     """
     most = int(
         np.clip(_PAIRS // max(request.targets.size, 1) // CHUNK * CHUNK, CHUNK, _MOST_ANCHORS)
@@ -76,7 +78,7 @@ def totals(
         )
     if not request.variance:
         return mean, None, weight, positive
-    errors = ErrorSums(method, request.variable, zones.count)
+    errors = ErrorSums(method, request.variable, zones.count, estimated)
     anchors = {zone: own.thinned(most, rng) for zone, own in anchors.items()}
     blocks = request.targets.blocks(_BLOCK if request.eager else request.targets.size)
     for block in with_progress(blocks, len(blocks), "summing"):

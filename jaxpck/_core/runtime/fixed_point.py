@@ -168,7 +168,7 @@ def solve_by_elimination(jacobian: LinearMap, right: Array) -> Array:
 
 
 def solve_where_curved(jacobian: LinearMap, right: Array) -> Array:
-    """Solve `jacobian(x) = right`, for the small Hessian of a minimum that may have flat directions.
+    """Solve `jacobian(x) = right`, for a minimum's small Hessian, with any flat directions.
 
     Those, such as the scale of a structure with no sill, change nothing in a model, and stay at 0.
     """

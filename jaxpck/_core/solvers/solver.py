@@ -102,7 +102,7 @@ class Inverse(eqx.Module):
 
     @abc.abstractmethod
     def along(self, changes: Changes, vector: Array) -> tuple[Array, Array]:
-        """For each change `dK` of the covariance: `trace(Q dK)`, `(n,)`; and `dK vector`, `(N, n)`."""
+        """The `(n,)` traces of `Q dK`, and the `(N, n)` products `dK vector`, for these changes."""
 
     @abc.abstractmethod
     def sandwiches(self, changes: Changes, noises: Array) -> Array:

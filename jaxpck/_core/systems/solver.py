@@ -139,7 +139,7 @@ class Slots(NamedTuple):
 
 def factorize(problem: Standardised, slots: Slots, sizes: tuple[int, ...]) -> System:
     """Factorise the system of these values."""
-    field = field_covariance(problem.model, slots, sizes)
+    field = field_covariance(problem.model, slots.points, sizes)
     if problem.revision is not None:
         slots = problem.revision(problem, slots, field, sizes)
     return factorize_matrix(field + noise_covariance(slots, sizes), slots, sizes, problem.ordinary)
@@ -193,10 +193,10 @@ def _by_pair(by_variable: Array, sizes: tuple[int, ...]) -> Array:
     return sum(terms[1:], terms[0])
 
 
-def field_covariance(model: LMC, slots: Slots, sizes: tuple[int, ...]) -> Array:
-    """`(N, N)`, without the noise."""
+def field_covariance(model: LMC, points: Array, sizes: tuple[int, ...]) -> Array:
+    """The `(N, N)` covariance, without noise, of a system's values at these `(d, N)` points."""
     sills = [_by_pair(sill, sizes) for sill in _by_slot(model.sills, sizes)]
-    return covariance_between(model, slots.points, slots.points, sills)
+    return covariance_between(model, points, points, sills)
 
 
 def noise_covariance(slots: Slots, sizes: tuple[int, ...]) -> Array:

@@ -30,13 +30,16 @@ def fitted():
 class Literal:
     """Parameters are the log scale, the log deviations of nugget and structure, and their z."""
 
-    def __init__(self):
-        self.rows, self.variables = np.nonzero(~np.isnan(COUNTS.T))[::-1]
+    def __init__(self, counts, joint):
+        self.rows, self.variables = np.nonzero(~np.isnan(counts.T))[::-1]
         self.terms, n = np.eye(2)[self.variables], PEOPLE[self.rows]
-        self.rates = COUNTS[self.rows, self.variables] / n
+        self.rates = counts[self.rows, self.variables] / n
         weights = self.terms.T * n / (self.terms.T @ n)[:, None]
         means = weights @ self.rates
-        self.noise = means[self.variables] / n
+        self.noise, self.shared = means[self.variables] / n, np.zeros((len(n), len(n)))
+        if joint is not None:
+            linked = (self.rows[:, None] == self.rows) & ~np.eye(len(n), dtype=bool)
+            self.shared = linked * np.nansum(joint) / PEOPLE[~np.isnan(joint)].sum() / n
         signal = weights @ ((self.rates - means[self.variables]) ** 2 - self.noise)
         self.units = np.outer([0.5, 1], np.hypot(means**2 / 4, signal) ** 0.5)
         self.h = np.linalg.norm(COORDS[self.rows, None] - COORDS[self.rows], axis=-1)
@@ -48,7 +51,8 @@ class Literal:
 
     def covariance(self, x):
         nugget, sill = self.terms @ self.sills(x) @ self.terms.T
-        return nugget * (self.h == 0) + sill * np.exp(-self.h / np.exp(x[0])) + np.diag(self.noise)
+        field = nugget * (self.h == 0) + sill * np.exp(-self.h / np.exp(x[0]))
+        return field + np.diag(self.noise) + self.shared
 
     def bordered(self, x):
         system = np.block([[self.covariance(x), self.terms], [self.terms.T, np.zeros((2, 2))]])
@@ -66,22 +70,28 @@ class Literal:
 
     def left_out(self, x):
         inverse = self.bordered(x)[0]
-        return (
-            self.rates - inverse @ self.rates / inverse.diagonal(),
-            1 / inverse.diagonal() - self.noise,
-        )
+        errors = inverse / inverse.diagonal()[:, None]  # each row gives a rate less its prediction
+        noise = np.diag(self.noise) + self.shared
+        variances = 1 / inverse.diagonal() - 2 * (errors @ noise).diagonal() + self.noise
+        return self.rates - errors @ self.rates, variances
 
 
 def slopes(function, x):
     return np.array([(function(x + h) - function(x - h)) / 2e-5 for h in 1e-5 * np.eye(len(x))])
 
 
-def test_the_fit_is_the_mode_and_its_errors_are_those_of_the_information():
-    literal = Literal()
+@pytest.mark.parametrize("shared", [False, True], ids=["independent", "joint counts"])
+def test_the_fit_is_the_mode_and_its_errors_are_those_of_the_information(shared):
+    counts, joint = COUNTS, None
+    if shared:  # rates of one size, so that their joint cases make the noise strongly correlated
+        rng = np.random.default_rng(0)
+        risk = 0.002 * np.exp(calibration.Design(0.7).logs(rng, COORDS))
+        counts, joint = designs.shared_counts(rng, risk, PEOPLE, 0.7)
+    literal, ours = Literal(counts, joint), pck.fit(pck.Counts(COORDS, counts, PEOPLE, joint))
     x = optimize.minimize(literal.cost, np.r_[0, np.log(literal.units).ravel(), 0, 0]).x
-    model, found = fitted().model, estimation_of(fitted().model)
-    assert_allclose(model.sills, literal.sills(x), rtol=0.01, atol=2e-3 * literal.sills(x).min())
-    assert model.structures[1].scale == pytest.approx(np.exp(x[0]), rel=0.005)
+    model, found = ours.model, estimation_of(ours.model)
+    assert_allclose(model.sills, literal.sills(x), rtol=1e-3)
+    assert model.structures[1].scale == pytest.approx(np.exp(x[0]), rel=1e-3)
     inverse = literal.bordered(x)[0]
     pushed = slopes(literal.covariance, x) @ inverse @ literal.rates
     ratios = np.exp(x[1:5]) / literal.units.ravel()
@@ -91,7 +101,7 @@ def test_the_fit_is_the_mode_and_its_errors_are_those_of_the_information():
     spread = np.einsum("in,ij,jn->n", moves, covariance, moves)
     shares = spread @ literal.terms / (literal.left_out(x)[1] @ literal.terms)
     assert_allclose(found.inflation - 1, shares, rtol=0.01)
-    table = fitted().summary().set_index(["term", "variable"])
+    table = ours.summary().set_index(["term", "variable"])
     errors = covariance.diagonal() ** 0.5
     for row, value, error, back in [
         (("Exponential scale", "all"), x[0], errors[0], np.exp),
@@ -124,16 +134,6 @@ def test_the_model_carries_its_error_and_a_plain_copy_is_kriging():
         atol=1e-9,
     )
     assert (ours.exceedance(-1e-9) == 1).all()
-
-
-def test_joint_counts_inflate_about_as_much():
-    (coords, _, people), _, _ = calibration.Design(0.7, 60, 60).draw(1)
-    rng = np.random.default_rng(0)
-    risk = 0.002 * np.exp(calibration.Design(0.7).logs(rng, coords))
-    counts, joint = designs.shared_counts(rng, risk, people, 0.7)
-    fits = (pck.fit(pck.Counts(coords, counts, people, x)) for x in (joint, None))
-    shared, plain = (estimation_of(x.model).inflation - 1 for x in fits)
-    assert_allclose(shared, plain, rtol=0.6)
 
 
 def test_units_do_not_matter(bits):
@@ -170,13 +170,13 @@ def test_under_jit_vmap_and_grad(method):
         prediction = found.predict(COORDS + 0.5, **terms)
         return (prediction.mean + 3 * prediction.variance**0.5).mean()
 
-    counts, step = np.nan_to_num(COUNTS) + 1, np.random.default_rng(0).normal(0, 0.2, COUNTS.shape)
+    counts, step = np.nan_to_num(COUNTS) + 1, np.random.default_rng(0).normal(0, 2e-3, COUNTS.shape)
     batch = np.array([counts, -counts, counts + step, counts - step])
     values, gradients = jax.jit(jax.vmap(jax.value_and_grad(score)))(batch)
     assert np.isnan(values).tolist() == [False, True, False, False]
-    assert float(values[0]) == pytest.approx(float(score(counts)), rel=1e-4)
+    assert float(values[0]) == pytest.approx(float(score(counts)), rel=1e-6)
     assert float((gradients[0] * step).sum()) == pytest.approx(
-        float(values[2] - values[3]) / 2, rel=0.03
+        float(values[2] - values[3]) / 2, rel=1e-5
     )
 
 
@@ -187,7 +187,7 @@ def test_the_gradient_in_the_sites_passes_through_the_priors_too():
 
     step = 1e-5 * np.random.default_rng(0).normal(size=COORDS.shape)
     change = (score(COORDS + step) - score(COORDS - step)) / 2
-    assert_allclose((jax.jit(jax.grad(score))(COORDS) * step).sum(), change, rtol=0.01)
+    assert_allclose((jax.jit(jax.grad(score))(COORDS) * step).sum(), change, rtol=1e-5)
 
 
 @slow
@@ -212,14 +212,13 @@ def test_three_variables_anisotropy_and_the_likelihood_of_measurements():
     likelihood = stats.multivariate_normal.logpdf(
         (values - table.estimate[:3].to_numpy()).ravel(), cov=covariance
     )
-    assert table.attrs == pytest.approx(
-        {"log_likelihood": likelihood, "aic": 24 - 2 * likelihood}, abs=0.01
-    )
+    assert table.attrs["log_likelihood"] == pytest.approx(likelihood, abs=0.01)
+    assert 23 < table.attrs["aic"] + 2 * likelihood < 24  # the maximum is a little higher
 
 
 @slow
 @pytest.mark.parametrize("targets", [60, 1500])
-def test_many_sites_are_fitted_in_patches_or_around_a_rare_target(targets):
+def test_many_sites_are_fitted_in_blocks_however_rare_the_target(targets):
     given, places, truth = calibration.Design(0.8, targets, 1500, 0.3, scale=1, rate=0.02).draw(0)
     found = pck.fit(pck.Counts(*given), neighbors=24)
     table = found.summary().set_index("term")

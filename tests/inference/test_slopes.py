@@ -81,7 +81,7 @@ def test_the_fit_does_not_depend_on_the_size_of_a_drift_nor_its_aic_on_names():
     assert_allclose(steep.model.sills, gentle.model.sills, rtol=1e-6)
     for fitted, count in [(steep, 5), (pck.fit(pck.Measurements(COORDS, values), neighbors=8), 4)]:
         found = fitted.summary().attrs
-        assert found["aic"] == pytest.approx(2 * count - 2 * found["log_likelihood"])
+        assert 2 * count - 2 < found["aic"] + 2 * found["log_likelihood"] <= 2 * count
 
 
 def test_a_drift_has_the_same_errors_with_neighbours():

@@ -1,0 +1,96 @@
+"""What the error in a fitted model adds to the variance of a sum of its predictions.
+
+With `a` the dual weights and `w` a target's kriging weights, a change of the covariance moves that
+target's prediction by `dc' a - w' dK a`. A sum of predictions thus has a gradient `g` in the
+model's parameters, whose covariance `V` is the inverse of their average information. Estimating
+them adds `g' V g` to the sum's mean squared error (Kackar and Harville 1984). The kriging variance
+at the estimates is too small by as much again, so the term counts twice (Prasad and Rao 1990).
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..data.sites import Sites
+from ..families.gaussian import KnownNoise
+from ..inference.priors import Prior, prior_around
+from ..model.lmc import LMC, oriented, unoriented
+from ..runtime.linalg import inverse_root
+from ..runtime.programs import program
+from ..systems.solver import System, field_covariance
+from ..systems.standardised import Standardised
+
+
+class Sensitivity(NamedTuple):
+    """How a factorised system responds to the `n` parameters of its model.
+
+    Attributes:
+        prior, axes: the parameters' coding, and the frame's axes if the sites are on the globe.
+        params: `(n,)` of the model itself.
+        dual: `(N,)` dual weights `a`.
+        pushed: `(N, n)` columns `L^-1 dK a`.
+        root: `(n, n)` square root of `V`.
+    """
+
+    prior: Prior
+    axes: Array | None
+    params: Array
+    dual: Array
+    pushed: Array
+    root: Array
+
+    @staticmethod
+    def of(model: LMC, system: System, sites: Sites) -> "Sensitivity":
+        """The sensitivity of a system whose values are at points, under its standardised model."""
+        prior, size = prior_around(unoriented(model), KnownNoise(), sites), len(system.live)
+        return _sensitivity(prior, sites.frame.axes, system, work=10 * size**2, order=size)
+
+
+def _model(prior: Prior, axes: Array | None, params: Array) -> LMC:
+    return oriented(prior.decode(params)[0], axes)
+
+
+@program(doing="estimating the uncertainty")
+def _sensitivity(prior: Prior, axes: Array | None, system: System) -> Sensitivity:
+    params, dual = prior.of_model(), system.back_solve(system.residual)
+
+    def push(direction: Array) -> Array:
+        def product(params: Array) -> Array:
+            return field_covariance(_model(prior, axes, params), system.points, system.sizes) @ dual
+
+        return jax.jvp(product, (params,), (direction,))[1] * system.live
+
+    pushed = system.whiten(jax.lax.map(push, jnp.eye(len(params), dtype=params.dtype)).T)
+    free = pushed - system.drift @ (system.drift.T @ pushed)
+    root = inverse_root(free.T @ free / 2 + jnp.diag(prior.precision(params)))
+    return Sensitivity(prior, axes, params, dual, pushed, root)
+
+
+@program("variable")
+def standard_gradient(
+    sensitivity: Sensitivity,
+    problem: Standardised,
+    system: System,
+    targets: tuple[Array, Array, Array],
+    weights: Array,
+    variable: int,
+) -> Array:
+    """`root' g`, for a weighted sum of standardised predictions. Its squared length is `g' V g`.
+
+    Args:
+        targets: their `(d, m)` points, and their `v` and `R^-1 (f - G'v)` as from `substitute`.
+    """
+    (points, whitened, gap), (prior, axes, params, dual, pushed, root) = targets, sensitivity
+
+    def total(params: Array) -> Array:
+        model = _model(prior, axes, params)
+        reach = replace(problem, model=model).reach(
+            system.points, points, system.sills_with(model, variable)
+        )
+        return dual @ reach @ weights
+
+    kriging_weights = whitened @ weights + system.drift @ (gap @ weights)
+    return (jax.grad(total)(params) - kriging_weights @ pushed) @ root
