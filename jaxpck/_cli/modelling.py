@@ -7,7 +7,6 @@ from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 from .. import JaxpckWarning, io
-from .._core.families.registry import FAMILIES, family_class
 from .._io.formats import STRUCTURES
 from .._io.periods import Period
 from .._io.reading.table import covariate_frame
@@ -18,7 +17,6 @@ from .wording import Messages
 
 if TYPE_CHECKING:
     from .. import LMC, Cokriger, Counts, Nearest, Structure
-    from .._core.families.family import CountFamily
     from ..areal import ArealCokriger
     from ..lognormal import LogCokriger
     from ..nonparametric import KernelPredictor
@@ -105,13 +103,13 @@ def _given(options: Options, table: io.Table) -> dict[str, Any]:
 def _neighbors(options: Options, table: io.Table) -> "Nearest | None":
     """Those asked for; otherwise all the data, as long as that is quick."""
     from .. import Nearest
-    from .._io.mapping.summaries import count_values, has_room
+    from .._io.mapping.summaries import count_values, family_of, has_room
 
     if options.neighbors is not None:
         return Nearest(options.neighbors)
     assert table.data is not None
     apart = covariate_frame(table) if options.method == "lognormal" else None
-    each_row = options.method == "lognormal" and not _family(options).additive
+    each_row = options.method == "lognormal" and not family_of(options.latent_family).additive
     size, places = count_values(table.data, apart, each_row)
     tiled = options.on_grid and table.support is None and not options.no_calibrate
     tiled = tiled and not options.columns.time
@@ -132,12 +130,6 @@ def _neighbors(options: Options, table: io.Table) -> "Nearest | None":
     return Nearest(16, shared=options.on_grid)
 
 
-def _family(options: Options) -> "type[CountFamily]":
-    """The family of a log-Gaussian run. A damaged model file is reported where it is read."""
-    name = options.latent_family
-    return family_class(name if name in FAMILIES else "poisson")
-
-
 def _saved_model(options: Options, table: io.Table) -> "LMC":
     from .._io.mapping.summaries import for_serial_dates, review_saved
 
@@ -150,9 +142,9 @@ def _saved_model(options: Options, table: io.Table) -> "LMC":
 def _structures(options: Options, table: io.Table) -> "list[Structure] | None":
     found = [_structure(text, table) for text in options.structures]
     if options.season:
-        from .._io.mapping.summaries import with_season
+        from .._io.mapping.summaries import family_of, with_season
 
-        dispersed = options.method == "lognormal" and _family(options).dispersed
+        dispersed = options.method == "lognormal" and family_of(options.family).dispersed
         return with_season(found, season_length(options.season, table), not dispersed)
     return found or None
 

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from .. import __version__
-from .._core.families.registry import FAMILIES
 from .._io.columns import WEEKS
+from .._io.formats import FAMILY_NAMES
 from .._io.periods import Period
 
 BINS = 15
@@ -128,7 +128,7 @@ def _input(parser: Parser) -> None:
     add("--joint", help="cases in two counts at once: one a pair, as 1-2, 1-3, 2-3", **COLUMNS)
     add(
         "--family",
-        choices=list(FAMILIES),
+        choices=list(FAMILY_NAMES),
         help="of the counts in --method lognormal, which the last two imply; default: poisson. "
         "With --covariates and no --method, the first two are those of the linear method's trend",
     )

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from .._atomic import check_output
+from .._core.families.registry import FAMILIES
 from .._extras import require
 
 TEXT = (".csv", ".tsv", ".txt")
@@ -19,6 +20,7 @@ _NEEDS = {".nc": "netCDF4", ".parquet": "pyarrow"}
 _NEEDS |= dict.fromkeys(TIFF, "rasterio") | dict.fromkeys(DRIVERS, "geopandas")
 
 MODEL_FORMAT, MODEL_VERSION = "jaxpck-model", 3
+FAMILY_NAMES = FAMILIES.keys()  # as a model file and the command line have them
 _MAX_BYTES = 10_000_000
 # The class of each structure, by its name in a file.
 STRUCTURES = {

@@ -11,7 +11,15 @@ import numpy as np
 from jax import Array
 from scipy.spatial import KDTree
 
-from .._core.basics.arrays import concrete, float_dtype, is_concrete, is_eager, known, power_of_two
+from .._core.basics.arrays import (
+    concrete,
+    float_dtype,
+    is_concrete,
+    is_eager,
+    known,
+    numpy_for,
+    power_of_two,
+)
 from .._core.covariates.design import Design
 from .._core.methods.engines import surface_engine
 from .._core.methods.from_nearest import held_out_near
@@ -81,7 +89,7 @@ class AreaTargets(Targets):
 
 def _beside(places: Any, drift: Any) -> Any:
     """Targets as the solver takes them: each one's place, and then its drift terms."""
-    return (np if is_concrete(places, drift) else jnp).concatenate([places, drift], axis=1)
+    return numpy_for(places, drift).concatenate([places, drift], axis=1)
 
 
 def _numbers(request: Request, points: Any) -> np.ndarray:

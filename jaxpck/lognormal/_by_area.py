@@ -13,7 +13,7 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
-from .._core.basics.arrays import float_dtype, is_eager, on_device, to_device, to_host
+from .._core.basics.arrays import float_dtype, is_eager, on_device, to_host
 from .._core.basics.status import JaxpckError, Status, raise_on_failure
 from .._core.data.base import host_table, plain_values, sites_of
 from .._core.fitting.latent import LatentData, LatentPosterior
@@ -77,11 +77,11 @@ def posterior_by_area(
     counts, design = given.counts, given.design
     if not is_eager(model, counts):
         raise ValueError("the log-Gaussian method by area runs on the host, outside jit and grad")
-    table, columns = to_host((host_table(counts), given.columns))
+    table = to_host(host_table(counts))
     rows, variables = map(np.asarray, table.stacked())
     own, exposure = areas.take(rows), table.weight[rows, variables].astype(float)
     cases, owner = table.values[rows, variables] * exposure, own.owner
-    columns = np.zeros((len(rows), 0)) if columns is None else columns[rows]
+    columns = np.zeros((len(rows), 0)) if given.columns is None else np.asarray(given.columns)[rows]
     # By Jensen's inequality, that model's values and intercepts are too high by about this.
     sills = np.asarray(model.sills)[:, variables, variables]
     excess = (sills * (1 - np.asarray(within(model.structures, own)))).sum(axis=0) / 2
@@ -129,7 +129,7 @@ def posterior_by_area(
     information, offset = np.zeros((2, *table.values.shape))
     information[rows, variables] = expected
     offset[rows, variables] = np.log(tilt.risk) - level - doubt / 2
-    return field, *to_device((beta, information, offset))
+    return field, on_device(beta), on_device(information), on_device(offset)
 
 
 class LatentByArea(Latent):

@@ -8,8 +8,8 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
-from .._core.basics.arrays import is_concrete, is_eager, namespace, on_device, safe_sqrt
-from .._core.basics.status import unless_failed
+from .._core.basics.arrays import is_eager, namespace, on_device, safe_sqrt
+from .._core.basics.status import is_one_result, unless_failed
 from .._core.covariates.design import coefficient_table, in_user_units
 from .._core.data.base import Data, row_table_of, sites_of, table_of
 from .._core.data.counts import Counts
@@ -174,7 +174,7 @@ class LogCokriger(WithCovariates):
         return self._method.family.result
 
     def __repr__(self) -> str:
-        if not is_concrete(self) or np.ndim(self.status):
+        if not is_one_result(self, self.status):
             return eqx.tree_pformat(self)
         means = coefficient_table(self.terms, self.data.names, self.coefficients)
         family = self._method.family.name.replace("_", " ")

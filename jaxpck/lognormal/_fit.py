@@ -106,9 +106,8 @@ class _Input(NamedTuple):
         counts = kept_apart(counts, columns if family.additive else np.arange(rows)[:, None])
         if areas is not None:
             data = with_sites(data, replace(sites_of(counts), points=sites_of(data).points))
-        return _Input(
-            data, LatentData(counts, design, columns, areas and areas.nodes), support, areas
-        )
+        nodes = None if areas is None else areas.nodes
+        return _Input(data, LatentData(counts, design, columns, nodes), support, areas)
 
     def ready(self, neighbors: int | Nearest | None) -> "_Input":
         """The input for a posterior, which must fit in memory and have a case in every level."""

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.basics.arrays import is_concrete, known
+from .._core.basics.arrays import is_concrete, known, numpy_for
+from .._core.basics.status import is_one_result
 from .._core.basics.text import tabulate
 from .._core.data.base import Data
 from .._core.data.observations import Observations
@@ -51,7 +52,7 @@ class Kernel(Method):
         return Windows(self.table.points, usable)
 
     def _reach(self, variable: int) -> Reach:
-        xp = np if is_concrete(self.bandwidth) else jnp
+        xp = numpy_for(self.bandwidth)
         return Reach(xp.asarray(self.bandwidth)[variable], self.options.rank)
 
     def engine(self, request: Request) -> Engine:
@@ -131,7 +132,7 @@ class KernelPredictor(Predictor):
         return self._method.moments.correlation
 
     def __repr__(self) -> str:
-        if not is_concrete(self) or np.ndim(self.status):
+        if not is_one_result(self, self.status):
             return eqx.tree_pformat(self)
         rank, first = self._method.options.rank, self.data.names[0]
         header = ["variable", "bandwidth", "variance", f"correlation with {first}", "share in it"]

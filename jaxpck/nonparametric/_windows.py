@@ -16,7 +16,7 @@ from jax import Array
 from jax.sharding import Mesh
 from scipy.spatial import KDTree
 
-from .._core.basics.arrays import is_concrete, is_eager, known
+from .._core.basics.arrays import is_concrete, is_eager, known, on_host_if_concrete
 from .._core.methods.engines import positions
 from .._core.runtime.chunks import (
     DEFAULT_MEMORY,
@@ -78,7 +78,7 @@ class Windows:
         `folds` labels the sites and the targets, if a target is to look past its own fold.
         """
         count, eager = len(targets[0]), is_eager(shared, sites, targets)
-        targets = tuple(np.asarray(x) if is_concrete(x) else x for x in targets)
+        targets = tuple(on_host_if_concrete(x) for x in targets)
         parts, orders = [], []
         for members, rows in self._tiles(known(targets[0]), count, reach, folds):
             width = rows.shape[1]

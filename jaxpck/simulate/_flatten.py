@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from .._core.basics.arrays import concrete, is_concrete, on_device
+from .._core.basics.arrays import concrete, numpy_for, on_device
 from .._core.basics.messages import warn
 from .._core.model.lmc import LMC
 from .._core.model.structures import changed
@@ -78,7 +77,7 @@ class Plane(NamedTuple):
         structures = list(model.structures)
         for k, structure in enumerate(structures):
             if structure.ratio is not None:
-                xp = np if is_concrete(structure) else jnp
+                xp = numpy_for(structure)
                 angle = xp.radians(xp.asarray(structure.angle))
                 east, north = self.turn @ xp.stack([xp.sin(angle), xp.cos(angle)])
                 structures[k] = changed(

@@ -1,5 +1,6 @@
 """Log-linear trends by Poisson and negative-binomial pseudo-likelihood."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -9,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.basics.arrays import diagonal, divide, is_concrete, is_eager, namespace
+from .._core.basics.arrays import diagonal, divide, is_eager, namespace
 from .._core.basics.checks import as_choice, require_type
 from .._core.basics.flags import Flag, flag_where
 from .._core.basics.status import (
     Status,
     first_failure,
     first_status,
+    is_one_result,
     raise_on_failure,
     unless_failed,
 )
@@ -71,7 +73,7 @@ class Trend(eqx.Module):
         return relative_to(data, unless_failed(self.status, mean_risk(self._standardised, columns)))
 
     def __repr__(self) -> str:
-        if not is_concrete(self) or np.ndim(self.status):
+        if not is_one_result(self, self.status):
             return eqx.tree_pformat(self)
         values = np.column_stack([self.coefficients, self.dispersion])
         return "Log-linear trend\n" + coefficient_table(
@@ -143,7 +145,7 @@ def regress(data: Counts, design: Design, columns: Array, family: str) -> Trend:
 
 @light()
 def _vanishes(coefficients: Array, columns: Array) -> Array:
-    return (namespace(columns).ptp(columns @ coefficients[:, 1:].T, axis=0) > np.log(1e5)).any()
+    return (namespace(columns).ptp(columns @ coefficients[:, 1:].T, axis=0) > math.log(1e5)).any()
 
 
 @program("family", doing="fitting the trend")

@@ -19,7 +19,7 @@ from jaxpck._cli.demo import DATA
 from jaxpck._cli.main import main
 from jaxpck._core.data.base import table_of
 from jaxpck._core.data.counts import relative_to
-from jaxpck.trend import _likelihood
+from jaxpck._core.papers import pseudo_likelihood
 from tests.solving.test_classical import R
 
 NC = pd.read_csv(DATA / "nc_sids.csv")
@@ -186,10 +186,12 @@ def test_both_likelihoods_with_joint_counts_equal_normal_densities():
         return -2 * normal.logpdf(counts.T.ravel()[cells]) / len(cells) - np.log(2 * np.pi)
 
     model, table = pck.LMC([pck.Exponential(90.0)], [sill]), table_of(relative_to(data, mu))
-    assert_allclose(jax.jit(_likelihood.gaussian_loss)(model, table), loss(list(range(24))))
+    assert_allclose(jax.jit(pseudo_likelihood.gaussian_loss)(model, table), loss(list(range(24))))
     near = [loss([i, j]) for i, j in combinations(range(24), 2) if H[i % 12, j % 12] <= 150]
     assert_allclose(
-        jax.jit(_likelihood.pairwise_loss)(model, table, _likelihood.close_pairs(data, 150)),
+        jax.jit(pseudo_likelihood.pairwise_loss)(
+            model, table, pseudo_likelihood.close_pairs(data, 150)
+        ),
         np.mean(near),
     )
 

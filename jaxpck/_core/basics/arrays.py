@@ -80,6 +80,16 @@ def to_host(tree: T) -> T:
     return jax.tree.map(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, tree)
 
 
+def on_host_if_concrete(tree: T) -> T:
+    """`to_host`, unless a value is traced. Arithmetic on the result then compiles nothing."""
+    return to_host(tree) if is_concrete(tree) else tree
+
+
+def numpy_for(*trees: Any) -> Any:
+    """NumPy if every value is concrete, wherever it is held, and otherwise `jax.numpy`."""
+    return np if is_concrete(trees) else jnp
+
+
 def to_device(tree: T) -> T:
     """NumPy's arrays as JAX's, their floats in the working precision."""
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from .arrays import is_concrete, namespace, to_device, to_host
+from .arrays import is_concrete, namespace, on_host_if_concrete, to_device
 from .messages import warn
 
 
@@ -57,7 +57,7 @@ class Flags:
 
     def bits(self) -> Array:
         """All the flags as one integer."""
-        return _combined(to_host(self._raised) if is_concrete(self._raised) else self._raised)
+        return _combined(on_host_if_concrete(self._raised))
 
 
 def _combined(raised: list[tuple[Any, np.int32]]) -> Array:

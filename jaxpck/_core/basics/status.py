@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from ..._wording import Either, Message
-from .arrays import constant, is_concrete, to_host
+from .arrays import constant, is_concrete, on_host_if_concrete, to_host
 
 
 class Status(enum.IntEnum):
@@ -88,12 +88,12 @@ def first_failure(*checks: tuple[Any, Any]) -> Array:
 
 def negation(flag: Any) -> Any:
     """`not flag`, without compiling a program for it."""
-    return (np.asarray(flag) if is_concrete(flag) else flag) == 0
+    return (on_host_if_concrete(flag)) == 0
 
 
 def first_status(*codes: Any) -> Array:
     """The first of these that is a failure, or OK."""
-    return first_failure(*((x != 0, x) for x in (to_host(codes) if is_concrete(codes) else codes)))
+    return first_failure(*((x != 0, x) for x in (on_host_if_concrete(codes))))
 
 
 def raise_on_failure(status: Any, not_converged: str | None = None) -> None:
@@ -104,6 +104,11 @@ def raise_on_failure(status: Any, not_converged: str | None = None) -> None:
     """
     if is_concrete(status) and (code := int(np.max(np.asarray(status), initial=0))):
         raise JaxpckError(Status(code), not_converged if code == Status.NOT_CONVERGED else None)
+
+
+def is_one_result(result: Any, status: Any) -> bool:
+    """Whether a result with this status is concrete and is not a batch, so that it can be shown."""
+    return is_concrete(result) and not np.ndim(status)
 
 
 def unless_failed(status: Any, numbers: Array) -> Array:

@@ -7,10 +7,9 @@ from dataclasses import replace
 from typing import Any, TypeVar
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 
-from ..basics.arrays import as_numbers, is_concrete, to_device
+from ..basics.arrays import as_numbers, is_concrete, numpy_for, to_device
 from ..basics.checks import as_coordinates, as_names
 from ..basics.fills import review_fills
 from ..calendars.clock import Times
@@ -169,7 +168,7 @@ def as_columns(
             f"of coords {coords.shape}, and at least one, got {cells.shape}"
         )
     cells = cells.reshape(n, -1)
-    xp = np if is_concrete(cells, observed) else jnp
+    xp = numpy_for(cells, observed)
     if observed is not None:
         observed = (
             per_cell("observed", by_name(observed, getattr(value, "columns", ())), cells.shape) != 0
@@ -198,5 +197,5 @@ def per_cell(name: str, value: Any, shape: tuple[int, ...]) -> Any:
     n, p = shape
     if array.shape not in ((), (n,), (n, 1), (n, p)):
         raise ValueError(f"{name} must have shape ({n},) or ({n}, {p}), got {array.shape}")
-    xp = np if is_concrete(array) else jnp
+    xp = numpy_for(array)
     return xp.broadcast_to(array[:, None] if array.ndim == 1 else array, shape)

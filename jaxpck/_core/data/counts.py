@@ -5,13 +5,21 @@ from itertools import combinations
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..._limits import REFUSED
 from ..._wording import Message, Rows
-from ..basics.arrays import as_numbers, divide, is_concrete, namespace, on_device, outer, safe_sqrt
+from ..basics.arrays import (
+    as_numbers,
+    divide,
+    is_concrete,
+    namespace,
+    numpy_for,
+    on_device,
+    outer,
+    safe_sqrt,
+)
 from ..basics.checks import as_positive, require_type
 from ..basics.fills import review_fills
 from ..basics.messages import refuse_rows, warn
@@ -116,7 +124,7 @@ class Counts(Data):
             )
             if len(lost := np.flatnonzero(((cells > 0) & (exposure == 0)).any(axis=1))):
                 warn(Message("a rate with an exposure of 0 is left out: {}", Rows(lost)))
-        xp = np if is_concrete(cells, exposure) else jnp
+        xp = numpy_for(cells, exposure)
         # A bad exposure is to be refused as itself, not as a bad count.
         counts = (
             cells * xp.where(xp.isfinite(exposure), xp.abs(exposure), 0) / as_positive("per", per)

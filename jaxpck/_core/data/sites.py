@@ -10,7 +10,6 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -22,6 +21,7 @@ from ..basics.arrays import (
     float_dtype,
     is_concrete,
     namespace,
+    numpy_for,
     on_device,
 )
 from ..basics.messages import warn
@@ -154,7 +154,7 @@ class Sites(eqx.Module):
         if self.repeats is None:
             return slice(None)
         parts = self.rows[variable], self.repeats.pool, self.seen[variable]
-        xp = np if is_concrete(parts) else jnp
+        xp = numpy_for(parts)
         rows, pool, seen = map(xp.asarray, parts)
         return xp.searchsorted(rows, pool[seen])
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..._wording import Message, Rows
-from ..basics.arrays import is_concrete
+from ..basics.arrays import is_concrete, numpy_for
 from ..basics.messages import warn
 from .sites import Sites
 
@@ -44,7 +44,7 @@ class Spacing(NamedTuple):
 
 def spacing(sites: Sites) -> Spacing:
     """NumPy numbers where the sites are concrete. No gradient flows through."""
-    points, xp = _places(sites)[0], np if is_concrete(sites.points, sites.repeats) else jnp
+    points, xp = _places(sites)[0], numpy_for(sites.points, sites.repeats)
     n, stray = len(points), _strays(points)
     kept = ~stray[:, None]
     sides = xp.where(kept, points, -np.inf).max(axis=0) - xp.where(kept, points, np.inf).min(axis=0)
@@ -95,7 +95,7 @@ def _places(sites: Sites) -> tuple[Any, np.ndarray]:
 
 def _strays(points: Any) -> Any:
     """Flags for the places beyond the others' box by more than its diagonal, if they are few."""
-    n, xp = len(points), np if is_concrete(points) else jnp
+    n, xp = len(points), numpy_for(points)
     if n < _LEAST:
         return np.zeros(n, bool)
     few = max(n // 50, 1 + (n >= 2 * _LEAST))

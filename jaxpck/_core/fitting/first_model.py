@@ -11,8 +11,8 @@ from ..basics.arrays import (
     is_concrete,
     namespace,
     on_device,
+    on_host_if_concrete,
     outer,
-    to_host,
     without_gradient,
 )
 from ..model.lmc import LMC, labelled
@@ -42,7 +42,7 @@ def first_model(
     parts = without_gradient(
         (vario.gamma, vario.distance, vario.pairs, vario.noise, reach_of(shapes[0]))
     )
-    parts = to_host(parts) if is_concrete(parts) else parts
+    parts = on_host_if_concrete(parts)
     with np.errstate(all="ignore"):
         length, nugget, sill, curves = _exponential(*parts[:4], len(chosen) > 1)
     scale = on_device(length / parts[4])

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from ..basics.arrays import is_concrete, namespace, on_device, outer, to_host
+from ..basics.arrays import is_concrete, namespace, on_device, on_host_if_concrete, outer, to_host
 from ..basics.flags import Flag, can_report, flag_where
 from ..basics.status import JaxpckError, Status, unless_failed
 from ..data.base import Data, host_table, is_relative, sites_of
@@ -172,7 +172,7 @@ def _unless_refuted(status: Array, misfit: Array, limits: Array, first_sills: Ar
 def _endless(model: LMC, length: Array) -> Array:
     """For each structure, 1 if its range is as good as at an upper bound, and otherwise 0."""
     ranges = [(s.scale, reach_of(s)) for s in model.structures if s.scale is not None]
-    ranges, length = to_host((ranges, length)) if is_concrete(ranges, length) else (ranges, length)
+    ranges, length = on_host_if_concrete((ranges, length))
     beyond = iter(scale * reach > _LONGEST * length for scale, reach in ranges)
     return on_device([s.scale is not None and next(beyond) for s in model.structures])
 

@@ -6,7 +6,13 @@ import numpy as np
 from jax import Array
 
 from ..._wording import Message
-from ..basics.arrays import is_concrete, namespace, on_device, to_host, without_gradient
+from ..basics.arrays import (
+    is_concrete,
+    namespace,
+    on_device,
+    on_host_if_concrete,
+    without_gradient,
+)
 from ..basics.checks import as_positive
 from ..data.base import Data, host_table, sites_of
 from ..data.observations import Observations
@@ -43,7 +49,7 @@ def timed_start(
         raise ValueError(
             Message("a fit with `time=` needs rows at two places and at two times, or more")
         )
-    lengths, variances = to_host(found) if is_concrete(found := (lengths, variances)) else found
+    lengths, variances = on_host_if_concrete((lengths, variances))
     if binning.max_distance is not None:
         given = as_positive("max_distance", binning.max_distance)
         lengths = namespace(lengths, given).stack([given, lengths[1]])

@@ -137,7 +137,7 @@ def block_score(block: Solver, step: Step, guess: Array) -> tuple[Score, Array]:
     traces, pushes = projection.along(directions.model, dual)
     deviance = inverse.log_determinant + inverse.products(residual[:, None])[0, 0] + term
 
-    adjoint, by_family = jnp.zeros_like(dual), None
+    adjoint, by_family = jnp.zeros_like(dual), family
     if not family.gaussian:
         by_noise = 2 * (noise_share - dual * block.noise_times(deviation, dual)) * values.live
         direct = pull((2 * dual, by_noise, jnp.ones_like(term)))
@@ -149,7 +149,7 @@ def block_score(block: Solver, step: Step, guess: Array) -> tuple[Score, Array]:
 
     gradient = traces + (adjoint - dual) @ pushes
     gradient += (adjoint - 2 * dual) @ values.terms @ directions.coefficients
-    if by_family is not None and by_family.dispersion is not None:
+    if by_family.dispersion is not None and directions.family.dispersion is not None:
         gradient += by_family.dispersion @ directions.family.dispersion
         pushes += dual[:, None] * dispersion_changes(values, directions.family, len(gradient))
     products = inverse.products(jnp.hstack([pushes, values.terms]))

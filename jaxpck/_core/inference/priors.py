@@ -14,10 +14,9 @@ from jax import Array
 from ..basics.arrays import (
     diagonal,
     epsilon,
-    is_concrete,
     namespace,
+    on_host_if_concrete,
     outer,
-    to_host,
     without_gradient,
 )
 from ..data.sites import Sites
@@ -175,5 +174,5 @@ def _log_medians(coding: Coding, length: Array) -> Array:
 def usual_scale(factor: Factor, length: Array) -> Array:
     """The prior median of a structure's scale, unless there are others of its kind."""
     s, length = factor.structure, length[int(factor.axis == "time")] if factor.axis else length
-    reach = to_host(reach) if is_concrete(reach := reach_of(s)) else reach
+    reach = on_host_if_concrete(reach_of(s))
     return _RANGE * (s.period if isinstance(s, Seasonal) else length) / reach

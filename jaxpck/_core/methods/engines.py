@@ -5,12 +5,11 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from ..basics.arrays import is_concrete
+from ..basics.arrays import numpy_for
 from ..results.streaming import Engine, Evaluated, Request
 from ..runtime.chunks import call_size, chunk_size, in_calls, in_chunks, map_chunks
 from ..runtime.devices import local_mesh, replicate
@@ -54,7 +53,7 @@ def by_chunks(
 
 def take(points: Any, members: np.ndarray) -> Any:
     """`(..., d, cells)` points of `(..., cells)` members. Any point will do for the number -1."""
-    xp = np if is_concrete(points) else jnp
+    xp = numpy_for(points)
     return xp.stack([axis[members] for axis in points.T], axis=-2)
 
 

@@ -20,7 +20,14 @@ import numpy as np
 from jax import Array
 from scipy.spatial import KDTree
 
-from ..basics.arrays import concrete, divide, is_concrete, namespace, safe_sqrt, to_host
+from ..basics.arrays import (
+    concrete,
+    divide,
+    is_concrete,
+    namespace,
+    on_host_if_concrete,
+    safe_sqrt,
+)
 from ..model.support import OverBlocks
 from ..results.distributions import NODES, WEIGHTS
 from ..runtime.chunks import pad
@@ -101,7 +108,7 @@ class ErrorSums:
                             len(system.points),
                             work=work,
                         )
-                        self.pairs[zone] += to_host(found) if is_concrete(found) else found
+                        self.pairs[zone] += on_host_if_concrete(found)
 
     def variances(self, totals: list[Any]) -> list[Any]:
         """Of these totals, each of which was summed from the method's own map."""
@@ -114,11 +121,8 @@ class ErrorSums:
         ):
             variance = namespace(pairs).maximum(pairs, 0)
             if zone in self.gradients:
-                inflation = self.problem.inflation
-                inflation = to_host(inflation) if is_concrete(inflation) else inflation
-                variance = (variance + 2 * (self.gradients[zone] ** 2).sum()) / inflation[
-                    self.variable
-                ]
+                inflation = on_host_if_concrete(self.problem.inflation)[self.variable]
+                variance = (variance + 2 * (self.gradients[zone] ** 2).sum()) / inflation
             if self.whole and blocks:  # the series lacks the spread within a block
                 variance *= divide(total, mean) ** 2
             elif (self.whole or self.timed) and self.kriging.whole is None:
@@ -147,10 +151,10 @@ class ErrorSums:
         The first term of a risk's series is its slope in the field, times the field's deviation.
         """
         assert self.sensitivity is not None
-        deviation = to_host(errors.deviation) if is_concrete(errors) else errors.deviation
+        deviation = on_host_if_concrete(errors.deviation)
         given = self.sensitivity, problem, system, errors[:3], divide(terms[1], deviation)
         found = standard_gradient(*given, self.variable, work=CHUNK * len(system.live))
-        return to_host(found) if is_concrete(found) else found
+        return on_host_if_concrete(found)
 
     def _among(self, problem: Standardised) -> tuple[Standardised, System]:
         problem, system = self.kriging.among(problem)
@@ -168,7 +172,7 @@ class ErrorSums:
             errors, *field = _errors(
                 problem, system, targets, self.variable, work=len(points) * len(system.live)
             )
-            mean, variance = to_host(field) if is_concrete(field) else field
+            mean, variance = on_host_if_concrete(field)
             xp = namespace(mean, weights)
             terms = xp.stack([mean, safe_sqrt(variance)])
             if self.link:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..basics.arrays import is_concrete, is_eager, known, power_of_two, to_device
+from ..basics.arrays import is_concrete, is_eager, known, numpy_for, power_of_two, to_device
 from ..basics.status import Status, first_failure, first_status
 from ..data.base import Data, sites_of, table_of
 from ..data.observations import variables_of
@@ -176,7 +176,7 @@ class FromNearest(PointKriging):
         search, table = self.search, self.problem.table
         parts: list[Any] = [table.points, *([] if table.drift is None else [table.drift])]
         parts = [search.points, *parts[1:]] if search and is_concrete(table.points) else parts
-        points = (np if is_concrete(parts) else jnp).concatenate(parts, axis=1)
+        points = numpy_for(parts).concatenate(parts, axis=1)
         if isinstance(folds, Future):
             return self._forecasts(variable, points, folds.origins)
         sets: Any

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..basics.arrays import full_precision, is_concrete
+from ..basics.arrays import full_precision, on_host_if_concrete
 from ..covariates.design import Design
 from ..data.sites import Sites
 from ..results.streaming import Engine, Evaluate, Evaluated, Request
@@ -81,9 +81,8 @@ class LogLinear(Method):
         """The field's variance at `(m, k)` columns, with what the slopes' error adds."""
         if variance is None or not self.adds_error:
             return variance
-        covariance: Any = self.covariance
-        if is_concrete(covariance, columns):
-            covariance, columns = np.asarray(covariance), np.asarray(columns)
+        covariance, columns = on_host_if_concrete((self.covariance, columns))
+        assert covariance is not None
         return variance + (
             (columns[:, :, None] * covariance[variable, 1:, 1:]).sum(axis=1) * columns
         ).sum(axis=1)
@@ -123,9 +122,7 @@ class LogLinear(Method):
 
     def log_trend(self, columns: Any, variable: int) -> Any:
         """One variable's coefficients applied to `(m, k)` columns."""
-        coefficients: Any = self.coefficients
-        if is_concrete(coefficients, columns):
-            coefficients, columns = np.asarray(coefficients), np.asarray(columns)
+        coefficients, columns = on_host_if_concrete((self.coefficients, columns))
         return coefficients[variable, 0] + (columns * coefficients[variable, 1:]).sum(axis=1)
 
     def split(self, points: Any) -> tuple[Any, Any]:

@@ -10,7 +10,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..basics.arrays import as_numbers, float_dtype, is_concrete, namespace, on_device, to_host
+from ..basics.arrays import (
+    as_numbers,
+    float_dtype,
+    is_concrete,
+    namespace,
+    on_device,
+    on_host_if_concrete,
+)
 from ..basics.checks import as_positive
 from ..space.geometry import length
 from .matern import matern
@@ -125,7 +132,7 @@ def kinks_of(structure: Structure) -> list[Array]:
         return [structure.scale] * isinstance(structure, Spherical)
     with jax.ensure_compile_time_eval():
         end = _find_reach(structure, end=True)
-    return [structure.scale * (to_host(end) if is_concrete(end) else end)]
+    return [structure.scale * (on_host_if_concrete(end))]
 
 
 def is_built_in(structure: Structure) -> bool:

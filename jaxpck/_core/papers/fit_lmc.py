@@ -26,7 +26,7 @@ from ..basics.arrays import (
 )
 from ..basics.checks import as_count, require_type
 from ..basics.flags import can_report
-from ..basics.status import Status, first_failure, raise_on_failure
+from ..basics.status import Status, first_failure, is_one_result, raise_on_failure
 from ..model.lmc import LMC, as_structures, labelled
 from ..model.space_time import require_fitting
 from ..model.structures import Exponential, Nugget, Structure, changed, reach_of
@@ -70,7 +70,7 @@ class FitResult(eqx.Module):
     weights: Array
 
     def __repr__(self) -> str:
-        if not is_concrete(self) or np.ndim(self.status):
+        if not is_one_result(self, self.status):
             return eqx.tree_pformat(self)
         ending = Status(int(self.status)).name
         return (

@@ -16,7 +16,15 @@ import numpy as np
 from jax import Array
 from scipy.special import chdtri
 
-from ..basics.arrays import constant, is_concrete, is_eager, on_device, to_host, without_gradient
+from ..basics.arrays import (
+    constant,
+    is_concrete,
+    is_eager,
+    numpy_for,
+    on_device,
+    to_host,
+    without_gradient,
+)
 from ..basics.flags import Flag, flag_where
 from ..basics.status import JaxpckError, Status
 from ..data.base import Data, sites_of, with_sites
@@ -119,7 +127,7 @@ def _vetted_traced(model: LMC, attempt: Callable[[LMC, Any], _Trial], limit: np.
 
 
 def _trial(added: Any, status: Array, problem: Standardised, system: System) -> _Trial:
-    xp = np if is_concrete(status, system) else jnp
+    xp = numpy_for(status, system)
     status, residual, live, upper, spread = map(
         xp.asarray, (status, system.residual, system.live, system.upper, problem.spread)
     )
@@ -139,7 +147,7 @@ def misfit_limits(data: Data) -> np.ndarray:
 
 
 def _with_nugget(model: LMC, added: Any) -> LMC:
-    xp = np if is_concrete(model, added) else jnp
+    xp = numpy_for(model, added)
     is_nugget = np.array([isinstance(s, Nugget) for s in model.structures])
     first = (is_nugget & (is_nugget.cumsum() == 1))[:, None, None]
     sills = xp.asarray(model.sills) + xp.where(first, xp.diag(added), 0)

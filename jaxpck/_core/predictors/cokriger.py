@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..basics.arrays import is_concrete, on_device
-from ..basics.status import unless_failed
+from ..basics.arrays import on_device
+from ..basics.status import is_one_result, unless_failed
 from ..covariates.design import coefficient_table, in_user_units
 from ..data.base import Data, is_relative, row_table_of, sites_of
 from ..methods.kriging import PointKriging
@@ -115,7 +115,7 @@ class Cokriger(Predictor):
 
     def __repr__(self) -> str:
         drift, design = "", self._method.sites.design
-        if design is not None and is_concrete(self) and not np.ndim(self.status):
+        if design is not None and is_one_result(self, self.status):
             means = self._method.means()
             assert means is not None
             values = in_user_units(on_device(means.coefficients), design)

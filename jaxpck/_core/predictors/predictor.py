@@ -14,7 +14,7 @@ from ..._wording import LOG_GAUSSIAN, Message
 from ..basics.arrays import constant, float_dtype, is_concrete, is_eager, on_device, to_host
 from ..basics.checks import as_level, as_positive, require_type, variable_index
 from ..basics.messages import rows_of, warn
-from ..basics.status import raise_on_failure, unless_failed
+from ..basics.status import is_one_result, raise_on_failure, unless_failed
 from ..calendars.clock import Times
 from ..data.base import Data, sites_of
 from ..data.counts import Counts
@@ -214,7 +214,7 @@ class Predictor(eqx.Module):
         "aic" at the likelihood's own maximum, which takes a search of its own.
         """
         require_allowed(self._name, "a summary")
-        if not is_concrete(self) or np.ndim(self.status):
+        if not is_one_result(self, self.status):
             raise ValueError("summary is of one fit, outside jit and vmap: use estimates there")
         status_of(self)
         return _summary(self).to_frame(self._greatest_log_likelihood)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..._wording import Message, Rows
-from ..basics.arrays import float_dtype, is_concrete, known, namespace, to_host
+from ..basics.arrays import float_dtype, is_concrete, known, namespace, on_host_if_concrete
 from ..basics.messages import warn
 from ..methods.error_sums import CHUNK, ErrorSums
 from ..methods.log_linear import LogLinear
@@ -94,7 +94,7 @@ def totals(
 
 
 def _stacked(values: list[Any]) -> Any:
-    values = to_host(values) if is_concrete(values) else values
+    values = on_host_if_concrete(values)
     return namespace(values).asarray(values, float_dtype())
 
 

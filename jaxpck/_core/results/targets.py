@@ -5,11 +5,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from ..._wording import Message
-from ..basics.arrays import concrete, is_concrete
+from ..basics.arrays import concrete, numpy_for
 from ..basics.checks import as_coordinates
 from ..calendars.clock import Times
 from ..covariates.design import Design
@@ -176,4 +175,4 @@ class Targets:
         if self.terms is None:
             return points, kept
         parts = [points, self.columns(block, kept)]
-        return (np if is_concrete(parts) else jnp).concatenate(parts, axis=1), kept
+        return numpy_for(parts).concatenate(parts, axis=1), kept

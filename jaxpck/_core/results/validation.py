@@ -11,7 +11,7 @@ from ..._wording import Message, Rows, family_advice
 from ..basics.arrays import concrete, divide, is_concrete, namespace, on_device, safe_sqrt
 from ..basics.checks import as_choice, as_count
 from ..basics.messages import warn
-from ..basics.status import first_status
+from ..basics.status import first_status, is_one_result
 from ..basics.text import tabulate
 from ..data.base import Data, host_table, row_table_of, sites_of, with_sites
 from ..data.counts import Counts
@@ -95,7 +95,7 @@ class CrossValidation(eqx.Module):
         return pd.DataFrame(columns, pd.Index(np.asarray(self.rows), name="row"))
 
     def __repr__(self) -> str:
-        if not is_concrete(self) or np.ndim(self.status):
+        if not is_one_result(self, self.status):
             return eqx.tree_pformat(self)
         table = tabulate([[name, float(value)] for name, value in self.scores.items()])
         return f"Cross-validation of {len(self.rows)} rows\n{table}"

@@ -19,7 +19,7 @@ from jax.custom_batching import custom_vmap
 from jax.sharding import Mesh, PartitionSpec
 
 from ..._device_errors import explaining_memory
-from ..basics.arrays import is_concrete, power_of_two
+from ..basics.arrays import numpy_for, power_of_two
 from .blas import blas_threads
 from .devices import AXIS, inheriting, on_cpu, workers
 
@@ -45,7 +45,7 @@ def pad(items: Any, length: int) -> Any:
     """`items` lengthened by repeating the last one, which is always a safe input."""
     if len(items) == length:
         return items
-    xp = np if is_concrete(items) else jnp
+    xp = numpy_for(items)
     filler = xp.broadcast_to(items[-1:], (length - len(items), *items.shape[1:]))
     return xp.concatenate([items, filler])
 

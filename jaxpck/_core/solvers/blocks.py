@@ -9,11 +9,17 @@ import math
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..basics.arrays import divide, float_dtype, is_concrete, namespace, to_host, without_gradient
+from ..basics.arrays import (
+    divide,
+    float_dtype,
+    namespace,
+    numpy_for,
+    to_host,
+    without_gradient,
+)
 from ..data.observations import sum_into, variables_of
 from ..data.sites import RowLists, Sites, evened
 from ..runtime.chunks import pad_with
@@ -36,7 +42,7 @@ class Blocks(NamedTuple):
 def one_block(rows: RowLists, padded: bool = False) -> Blocks:
     """All the variables' `rows` together. Concrete ones may be `padded` to their size classes."""
     lists: Any = [pad_with(x, size_class(len(x)), -1) for x in to_host(rows)] if padded else rows
-    stacked = (np if is_concrete(rows) else jnp).concatenate(lists)
+    stacked = numpy_for(rows).concatenate(lists)
     return Blocks(stacked[None], variables_of([len(x) for x in lists])[None])  # type: ignore[arg-type]
 
 
@@ -162,4 +168,5 @@ def _node_maxima(points: Array, start: Array) -> Array:
     if namespace(points) is not np:
         return jax.ops.segment_max(points, start, len(start), indices_are_sorted=True)[start]
     firsts = np.flatnonzero(np.diff(start, prepend=-1))
-    return np.maximum.reduceat(points, firsts).repeat(np.diff(firsts, append=len(start)), axis=0)
+    maxima: Any = np.maximum.reduceat(points, firsts)
+    return maxima.repeat(np.diff(firsts, append=len(start)), axis=0)

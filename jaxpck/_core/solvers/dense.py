@@ -129,7 +129,7 @@ class Dense(Solver):
         factor = cholesky(self.total(deviation))
         root = solve_lower(factor, jnp.eye(len(factor), dtype=factor.dtype))
         log_determinant = 2 * jnp.log(diagonal(factor)).sum()
-        return DenseInverse(self, deviation, log_determinant, root, None, root.T @ root)
+        return DenseInverse(log_determinant, self, deviation, root, None, root.T @ root)
 
     def total(self, deviation: Array) -> Array:
         """The `(N, N)` matrix `S`, with a row of the identity for each slot of padding."""
@@ -142,9 +142,9 @@ class Dense(Solver):
 class DenseInverse(Inverse):
     """`Q = root' root - lever lever'`, which `matrix` holds in full."""
 
+    log_determinant: Array
     solver: Dense
     deviation: Array
-    log_determinant: Array
     root: Array
     lever: Array | None
     matrix: Array
@@ -173,7 +173,7 @@ class DenseInverse(Inverse):
         # structure's correlations. Only a scale or an angle needs a matrix of its own.
         solver, model, members = self.solver, self.solver.model, self.solver.values.members
         assert model is not None
-        traces, pushes = 0, 0
+        traces = pushes = jnp.zeros((), vector.dtype)
         for k, structure in enumerate(model.structures):
             numbers, rebuilt = ravel_pytree(structure)
 
@@ -191,7 +191,7 @@ class DenseInverse(Inverse):
                 traces += jnp.tensordot(model.sills[k], weighted) @ changes.shapes[k]
                 pushed = ((members @ model.sills[k])[:, :, None] * spread).sum(axis=1)
                 pushes += pushed @ changes.shapes[k]
-        return traces, pushes  # type: ignore[return-value]
+        return traces, pushes
 
     def sandwiches(self, changes: Changes, noises: Array) -> Array:
         model, inverse = self.solver.model, self.matrix

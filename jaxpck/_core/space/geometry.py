@@ -6,7 +6,6 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -14,9 +13,10 @@ from ..basics.arrays import (
     float_dtype,
     is_concrete,
     namespace,
+    numpy_for,
     on_device,
+    on_host_if_concrete,
     safe_sqrt,
-    to_host,
     without_gradient,
 )
 from ..basics.messages import refuse_rows, warn
@@ -112,9 +112,9 @@ class Frame(eqx.Module):
         coords, dtype = reproject(coords, crs, self.crs), self.origin.dtype
         coords = _on_globe("targets", coords) if is_lonlat(self.crs) else coords
         if time is not None:
-            xp = np if is_concrete(coords, time) else jnp
+            xp = numpy_for(coords, time)
             coords = xp.column_stack([coords, xp.broadcast_to(time, len(coords))])
-        origin = to_host(self.origin) if is_concrete(self.origin) else self.origin
+        origin = on_host_if_concrete(self.origin)
         origin = origin[: coords.shape[1]]
         if not is_concrete(coords):
             return coords - origin
@@ -161,7 +161,7 @@ def require_degrees(name: str, coords: np.ndarray) -> None:
 
 
 def _on_globe(name: str, coords: Any) -> Any:
-    xp = np if is_concrete(coords) else jnp
+    xp = numpy_for(coords)
     if is_concrete(coords):
         require_degrees(name, coords)
     lon, lat = xp.radians(coords[:, 0] % 360), xp.radians(coords[:, 1])
@@ -172,7 +172,7 @@ def _on_globe(name: str, coords: Any) -> Any:
 
 def local_axes(points: Any) -> Any:
     """`(3, 3, ...)` unit vectors east, north and up, at `(3, ...)` points on the globe."""
-    xp, (x, y, z) = np if is_concrete(points) else jnp, points
+    xp, (x, y, z) = numpy_for(points), points
     lon, lat = xp.arctan2(y, x), xp.arctan2(z, xp.hypot(x, y) * (1 - _ECCENTRICITY_SQUARED))
     (sin, cos), (rise, run) = ((xp.sin(angle), xp.cos(angle)) for angle in (lon, lat))
     return xp.array(

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..basics.arrays import as_numbers, epsilon, is_concrete
+from ..basics.arrays import as_numbers, epsilon, is_concrete, numpy_for, without_gradient
 from ..basics.checks import as_positive
 from ..basics.messages import warn
 from ..data.base import Data, sites_of
@@ -31,7 +31,7 @@ def as_sectors(
     )
     cosine = np.cos(np.radians(half)) - 4 * epsilon(sites_of(data).points)
     axes, dtype = sites_of(data).frame.axes, sites_of(data).points.dtype
-    xp = np if is_concrete(axes) else jnp
+    xp = numpy_for(axes)
     vectors = np.column_stack([np.sin(np.radians(angles)), np.cos(np.radians(angles))])
     vectors = vectors if axes is None else vectors @ xp.asarray(axes)[:2]
     return (
@@ -56,7 +56,7 @@ def default_edges(data: Data, bins: int, max_distance: Any) -> Any:
     if max_distance is not None:
         return as_positive("max_distance", max_distance) * steps
     found = spacing(sites_of(data))
-    xp = np if is_concrete(found) else jnp
+    xp = numpy_for(found)
     if is_concrete(found):
         _review(data, found)
     else:  # the prior of the ranges follows the last edge, and that the sites' extent
@@ -85,7 +85,7 @@ def _review(data: Data, found: Spacing) -> None:
 
 def widened(points: Any, edges: Any) -> Any:
     """The edges, widened so that rounding cannot split the pairs that lie on one."""
-    xp = np if is_concrete(points, edges) else jnp
+    xp = numpy_for(points, edges)
     slack = 4 * epsilon(points) * (xp.abs(xp.asarray(points)).max() + edges)
     limits = (edges + xp.where(edges > 0, slack, 0)).astype(points.dtype)
-    return limits if is_concrete(limits) else jax.lax.stop_gradient(limits)
+    return without_gradient(limits)

@@ -29,7 +29,7 @@ def review_dominant_sites(data: Data) -> None:
             "{}, with a count of {:,.10g} over an exposure of {:,.6g}, holds {:.0%} of the "
             "variation of {!r}. The variogram follows it, so away from the sites the map may "
             "be no better than the overall mean. Check that count. For counts at points, try {}.",
-            *(Rows([row]), count, exposure, share, data.names[a], LOG_GAUSSIAN),
+            *(Rows([int(row)]), count, exposure, share, data.names[a], LOG_GAUSSIAN),
         )
 
     flag_where(Flag.DOMINANT_SITE, dominant, message)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..basics.arrays import is_concrete, is_eager, to_host
+from ..basics.arrays import is_concrete, is_eager, numpy_for, to_host
 from ..data.base import Data, place_table_of, sites_of
 from ..data.sites import Sites
 from ..runtime.chunks import pad
@@ -60,7 +60,7 @@ def pair_sums(data: Data, job: Pass, pseudo: np.ndarray) -> Any:
 def _both_sides(sites: Sites, a: int, b: int) -> tuple[Any, np.ndarray]:
     """The rows of one variable and then of the other, and the variable of each."""
     parts = sites.rows[a], sites.rows[b]
-    rows = np.concatenate(parts) if is_concrete(parts) else jnp.concatenate(parts)
+    rows = numpy_for(parts).concatenate(parts)
     return rows, np.repeat(np.array([a, b], np.int32), list(map(len, parts)))
 
 

@@ -11,7 +11,15 @@ import numpy as np
 from jax import Array
 
 from ..._wording import Message
-from ..basics.arrays import concrete, divide, is_concrete, known, namespace, on_device, to_host
+from ..basics.arrays import (
+    concrete,
+    divide,
+    is_concrete,
+    known,
+    namespace,
+    on_device,
+    on_host_if_concrete,
+)
 from ..basics.checks import as_choice, as_count, as_positive, require_type
 from ..basics.text import tabulate
 from ..data.base import Data, is_relative, place_table_of, sites_of
@@ -243,7 +251,7 @@ def _even_edges(data: Data, bins: int, max_distance: Any) -> np.ndarray:
 def _over_time(
     data: Data, edges: Any, lags: Any, estimator: str, sample: int | None, seed: int
 ) -> Variogram:
-    table, p = place_table_of(to_host(data) if is_concrete(data) else data), len(data.names)
+    table, p = place_table_of(on_host_if_concrete(data)), len(data.names)
     lags = default_lags(concrete(table.points)[:, -1]) if lags is None else as_edges(lags)
     most = SAMPLE if sample is None else as_count("sample", sample)
     found = {

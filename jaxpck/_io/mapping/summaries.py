@@ -12,6 +12,8 @@ from ..._core.basics.messages import warn
 from ..._core.basics.text import tabulate
 from ..._core.data.base import Data, kept_apart, sites_of
 from ..._core.data.spacing import name_strays
+from ..._core.families.family import CountFamily
+from ..._core.families.registry import FAMILIES, family_class
 from ..._core.fitting.timed_start import usual_products
 from ..._core.model.lmc import LMC, estimation_of, is_anisotropic, with_estimation
 from ..._core.model.space_time import Seasonal, SpaceTime
@@ -43,6 +45,11 @@ def count_values(
 def has_room(values: int) -> bool:
     """Whether any fit of so many can hold all of them in one system."""
     return 8 * _MATRICES * values**2 < available_memory()
+
+
+def family_of(name: object) -> type[CountFamily]:
+    """The named family, or else Poisson's. A damaged model file is reported where it is read."""
+    return family_class(str(name) if name in list(FAMILIES) else "poisson")
 
 
 def with_season(structures: list[Structure], period: float, nugget: bool) -> list[Structure]:
