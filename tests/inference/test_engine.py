@@ -2,6 +2,7 @@
 
 from typing import ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -100,9 +101,12 @@ def test_the_score_is_the_gradient_of_the_restricted_deviance(case, monkeypatch)
     vector, model = pck.LMC(structures, [np.eye(2) / 20, [[0.3, 0.1], [0.1, 0.2]]]).unconstrained()
     share = 1 / len(solver)
 
+    class Decoder(eqx.Module):
+        def decode(self, x):
+            return model(x[:-2]), kind(jnp.exp(x[-2:]) if kind.dispersed else None)
+
     def decode(x):
-        family = kind(jnp.exp(x[-6:-4]) if kind.dispersed else None)
-        return objective.Point(model(x[:-6]), family, x[-4:])
+        return objective.Point(*Decoder().decode(x[:-4]), x[-4:])
 
     def deviance(x):
         total = 0
@@ -115,8 +119,12 @@ def test_the_score_is_the_gradient_of_the_restricted_deviance(case, monkeypatch)
 
     @jax.jit
     def score(x):
-        step = objective.Step(*objective.with_directions(decode, x), share, 1e-9)
-        return objective.total_score(solver, step, jnp.full(solver.values.rows.shape, -4.0))[0]
+        step = objective.Step(
+            decode(x), objective.with_directions(Decoder(), x[:-4])[2], share, 1e-9
+        )
+        return objective.total_score(
+            solver, step, jnp.eye(4), jnp.full(solver.values.rows.shape, -4.0)
+        )[0]
 
     point = np.r_[vector, -1, -2, -6, 0.1, -4, -0.1]
     value, gradient = jax.jit(jax.value_and_grad(deviance))(point)
@@ -162,7 +170,8 @@ def test_a_sample_of_the_blocks_keeps_a_rare_variable(monkeypatch):
         np.asarray, blocks.nested_blocks(sites_of(pck.Counts(coords, values, 1)), None)
     )
     assert set(rows[(variables == 1) & (rows >= 0)]) == set(rare)
-    assert (np.ptp(coords[rows[:8][rows[:8] >= 0]], axis=0) > 70).all()
+    quadrants = (coords[rows[:8][rows[:8] >= 0]] > 50) @ [1, 2]
+    assert set(quadrants) == {0, 1, 2, 3}
 
 
 MODELS = {

@@ -237,7 +237,7 @@ def test_a_level_with_no_case_gets_the_rule_of_three(method, empty):
     year = np.tile([2018, 2020, 2022], 20)
     terms = {"covariates": pck.Formula("C(year)", pd.DataFrame({"year": year}))}
     data = pck.Counts(COORDS, Y * (year != empty), PEOPLE)
-    said = "first level of C.year." if empty == 2018 else "2020"
+    said = "first level of year" if empty == 2018 else "2020"
     with pytest.warns(pck.JaxpckWarning, match=f"{said}.* has no case of 'z0'.*half a case"):
         fitted = method.fit(data, **terms)
     assert pck.Flag.LEVEL_WITHOUT_CASES in pck.Flag(int(fitted.estimates.flags))

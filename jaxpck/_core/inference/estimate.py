@@ -15,10 +15,19 @@ from ..runtime.programs import light, program
 from ..solvers.composite import Composite
 from ..solvers.solver import Values
 from .newton import Evaluation, newton
-from .objective import RIDGE, Point, Step, average_information, total_score, with_directions
+from .objective import (
+    RIDGE,
+    Directions,
+    Point,
+    Step,
+    average_information,
+    total_score,
+    with_directions,
+)
 from .posterior import first_latent, pseudo_at
 from .priors import TYPICAL, Prior
 
+_CONVERGED = 100  # machine epsilons: the decrement at which a fit ends
 _ROUGH = 2e-3  # the decrement at which a search for the likelihood's own maximum ends
 _LOOSEST_MODE = 0.03
 
@@ -61,23 +70,24 @@ class _Objective(eqx.Module):
     basis: Array
     calibrated: Array
 
-    def decode(self, params: Array) -> Point:
+    def point(self, params: Array) -> tuple[Point, Directions]:
         own, shift = jnp.split(params, [len(self.prior.mode)])
-        return Point(*self.prior.decode(own), self.origin + self.basis @ shift)
+        model, family, directions = with_directions(self.prior, own)
+        return Point(model, family, self.origin + self.basis @ shift), directions
 
     def __call__(self, params: Array, last: _Extra, length: Array | float) -> Evaluation:
-        point, directions = with_directions(self.decode, params)
+        point, directions = self.point(params)
         # A mode is found more exactly as the steps shorten; with correlated noise, more slowly.
         wanted = length * (1 if self.solver.values.noise is None else 0.03)
         tolerance = jnp.clip(wanted, epsilon(params) ** 0.45, _LOOSEST_MODE)
         step = Step(point, directions, self.calibrated / len(self.solver), tolerance)
-        score, modes = total_score(self.solver, step, last.modes)
+        score, modes = total_score(self.solver, step, self.basis, last.modes)
         own, shift = jnp.split(params, [size := len(self.prior.mode)])
         penalty, slope = (self.calibrated * x for x in self.prior.penalty(own))
         # Without a prior, a variance that runs to 0 has its curvature from its slope alone.
         plain = jnp.abs(score.gradient[:size]) + RIDGE
         added = jnp.where(self.calibrated > 0, 2 * self.prior.precision(own), plain)
-        curvature = average_information(score.products, directions.coefficients)
+        curvature = average_information(score.products, size)
         held = epsilon(params) ** 0.6 * shift  # holds a coefficient that no value sees
         return Evaluation(
             score.deviance + score.restriction + penalty + held @ shift,
@@ -119,14 +129,17 @@ def _maximise(prior: Prior, solver: Composite, first: _First, calibrated: Array)
     objective = _Objective(solver.prepared(), prior, origin, basis, calibrated)
     fixed, eps = jax.lax.stop_gradient(objective), epsilon(guess)
     start = jnp.pad(fixed.prior.start, (0, len(origin)))
-    tolerance, rounding = jnp.where(calibrated > 0, eps**0.7, _ROUGH), 30 * eps * counts.sum()
+    tolerance, rounding = (
+        jnp.where(calibrated > 0, _CONVERGED * eps, _ROUGH),
+        30 * eps * counts.sum(),
+    )
     blank = _Extra(guess, 0 * rounding, 0 * counts)
     (params, extra, converged), steps = newton(fixed, start, blank, tolerance, rounding)
     found = Solution(params, extra.deviance, converged)
     params, deviance, _ = implicit(_gradient, solve_by_elimination, found, (objective, extra))
     misfit = divide(extra.misfit, counts)
     return Maximum(
-        objective.decode(params), params[: len(prior.mode)], deviance, misfit, steps, converged
+        objective.point(params)[0], params[: len(prior.mode)], deviance, misfit, steps, converged
     )
 
 

@@ -14,17 +14,19 @@ vector gives that effect for all the parameters at once (Rasmussen and Williams 
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.scipy.linalg import block_diag
 
 from ..basics.arrays import diagonal
 from ..families.family import Family
 from ..model.lmc import LMC
 from ..runtime.fixed_point import solve_by_iteration
-from ..runtime.linalg import inverse_root, solve_positive
+from ..runtime.linalg import inverse_root
 from ..solvers.composite import Composite, summed_over_blocks
 from ..solvers.solver import Changes, Inverse, Solver, Values, model_numbers
 from .posterior import posterior_mode, pseudo_at
@@ -41,22 +43,28 @@ class Point(NamedTuple):
 
 
 class Directions(NamedTuple):
-    """The derivatives of a `Point` in `n` parameters, which are the last axis of every array."""
+    """The derivatives of a model and a family in `n` parameters, the last axis of every array."""
 
     model: Changes
     family: Family
-    coefficients: Array
 
 
-def with_directions(decode: Callable[[Array], Point], params: Array) -> tuple[Point, Directions]:
-    """The point that some parameters stand for, and its derivatives in them."""
+class Decoder(Protocol):
+    """A pytree that turns a flat vector of parameters into a model and a family."""
 
-    def numbers(params: Array) -> tuple[Directions, Point]:
-        point = decode(params)
-        return Directions(model_numbers(point.model), *point[1:]), point
+    def decode(self, params: Array) -> tuple[LMC, Family]: ...
 
-    directions, point = jax.jacfwd(numbers, has_aux=True)(params)
-    return point, directions
+
+@jax.jit  # so that the programs of one fit trace it once between them
+def with_directions(decoder: Decoder, params: Array) -> tuple[LMC, Family, Directions]:
+    """The model and the family that some parameters stand for, and their derivatives in them."""
+
+    def numbers(params: Array) -> tuple[Directions, tuple[LMC, Family]]:
+        model, family = decoder.decode(params)
+        return Directions(model_numbers(model), family), (model, family)
+
+    directions, (model, family) = jax.jacfwd(numbers, has_aux=True)(params)
+    return model, family, directions
 
 
 class Score(NamedTuple):
@@ -65,7 +73,7 @@ class Score(NamedTuple):
     Attributes:
         deviance: without the restriction.
         restriction: what the block's share of it adds.
-        gradient: `(n,)` of the sum of those two.
+        gradient: `(n + q,)` of the sum of those two, in the directions and in the coefficients.
         products: `(n + q, n + q)` inner products in `S^-1` of each `dS a`, and of the terms.
         misfit: `(p,)` sums of the squared standardised leave-one-out errors.
     """
@@ -148,10 +156,10 @@ def block_score(block: Solver, step: Step, guess: Array) -> tuple[Score, Array]:
         deviance, mode = deviance + by_mode @ move, mode + move
 
     gradient = traces + (adjoint - dual) @ pushes
-    gradient += (adjoint - 2 * dual) @ values.terms @ directions.coefficients
     if by_family.dispersion is not None and directions.family.dispersion is not None:
         gradient += by_family.dispersion @ directions.family.dispersion
         pushes += dual[:, None] * dispersion_changes(values, directions.family, len(gradient))
+    gradient = jnp.concatenate([gradient, (adjoint - 2 * dual) @ values.terms])
     products = inverse.products(jnp.hstack([pushes, values.terms]))
     misfit = (jnp.square(dual) / inverse.diagonals()[0]) @ values.members
     deviance = jnp.where(converged, deviance, jnp.nan)
@@ -191,24 +199,27 @@ def _through_the_mode(
     return by_family, by_mode
 
 
-def total_score(solver: Composite, step: Step, guess: Array) -> tuple[Score, Array]:
-    """The `Score` of all the blocks, and their `(blocks, N)` modes."""
-    scores, modes = solver.under(step.point.model).map(block_score, step, guess)
-    return summed_over_blocks(scores), modes
-
-
-def average_information(products: Array, coefficients: Array) -> Array:
-    """The `(n, n)` curvature of the deviance, by average information (Gilmour et al. 1995).
-
-    With `W` the columns `dS a`, that of the covariance's parameters is `W' P W`. The coefficients
-    add the exact curvature of `r' S^-1 r`, about their best values for each covariance.
+def total_score(solver: Composite, step: Step, basis: Array, guess: Array) -> tuple[Score, Array]:
+    """The `Score` of all the blocks, and their `(blocks, N)` modes.
 
     Args:
-        products: a `Score`'s.
-        coefficients: `(q, n)` derivatives of the coefficients in the parameters.
+        basis: `(q, q)`; the gradient and the products are for the coefficients along its columns.
     """
-    n = coefficients.shape[1]
-    information = products[n:, n:] + RIDGE * jnp.eye(len(coefficients), dtype=products.dtype)
-    shift = solve_positive(information, products[n:, :n])
-    apart = coefficients + shift
-    return products[:n, :n] - products[:n, n:] @ shift + 2 * apart.T @ information @ apart
+    scores, modes = solver.under(step.point.model).map(block_score, step, guess)
+    score = summed_over_blocks(scores)
+    change = block_diag(jnp.eye(len(score.gradient) - len(basis), dtype=basis.dtype), basis)
+    ridge = np.arange(len(change)) >= len(change) - len(basis)
+    products = score.products + RIDGE * np.diag(ridge).astype(basis.dtype)
+    return score._replace(
+        gradient=score.gradient @ change, products=change.T @ products @ change
+    ), modes
+
+
+def average_information(products: Array, n: int) -> Array:
+    """The curvature of the deviance, by average information (Gilmour et al. 1995).
+
+    With `W` the `n` columns `dS a` of a `Score`'s products, that of the covariance's parameters is
+    `W' P W`. The coefficients add the exact curvature of `r' S^-1 r` about their best values.
+    """
+    half = products[:, n:] @ inverse_root(products[n:, n:])
+    return products + half @ half.T

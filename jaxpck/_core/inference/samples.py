@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from ..basics.arrays import diagonal, divide, namespace, outer, safe_sqrt, without_gradient
+from ..basics.arrays import diagonal, divide, namespace, outer, safe_sqrt
 from ..data.base import sites_of, table_of
 from ..data.counts import Counts, semidefinite, usable_counts
 from ..data.observations import Observations, sum_into
@@ -48,8 +48,8 @@ def gaussian_sample(
     level, noise = table.average(table.values), table.typical_noise()
     least = (TYPICAL * level) ** 2 if table.counted else noise
     unit = xp.sqrt(xp.hypot(least, xp.maximum(variance - noise, 0)))
-    spread = xp.ones_like(unit) if model.exponentiated else without_gradient(unit)
-    centre = without_gradient(level) if means is None else means
+    spread = xp.ones_like(unit) if model.exponentiated else unit
+    centre = level if means is None else means
     # Taking a drift off first changes no likelihood, and keeps the coefficients small.
     values = table.values - centre if table.drift is None else flat
     table = replace(table, values=values / spread, noise=table.noise / outer(spread))

@@ -14,12 +14,14 @@ import numpy as np
 from jax import Array
 
 from ..basics.arrays import divide, is_eager, on_device, outer
+from ..families.family import Family
 from ..model.estimation import reported
+from ..model.lmc import LMC
 from ..runtime.linalg import inverse_root
 from ..runtime.programs import SMALL, program, rehearsing
 from ..solvers.composite import Composite
-from ..solvers.solver import Solver
-from .objective import Directions, Point, dispersion_changes, restricted, with_directions
+from ..solvers.solver import Solver, model_numbers, with_numbers
+from .objective import Directions, dispersion_changes, restricted, with_directions
 from .priors import Prior
 
 _ALONE = 10.0  # times a value's own variance
@@ -59,19 +61,26 @@ def assessing_ahead(
 def _assess(
     prior: Prior, params: Array, solver: Composite, repetition: Array | None
 ) -> Uncertainty:
-    def decode(params: Array) -> Point:
-        """The place of the coefficients is taken by the numbers whose errors are wanted."""
-        model, family = prior.decode(params)
-        dispersion = params[:0] if family.dispersion is None else family.dispersion
-        return Point(model, family, reported(model, dispersion))
-
-    point, directions = with_directions(decode, params)
-    information, moved, variance = solver.under(point.model).sum(_leave_one_out, directions)
+    model, family, directions = with_directions(prior, params)
+    information, moved, variance = solver.under(model).sum(_leave_one_out, directions)
     if repetition is not None:
         information *= outer(jnp.sqrt(prior.unrepeated(repetition)))
     root = inverse_root(information + jnp.diag(prior.precision(params)))
-    errors = jnp.linalg.norm(directions.coefficients @ root, axis=1)
+    errors = jnp.linalg.norm(_reported_slopes(model, family, directions) @ root, axis=1)
     return Uncertainty(errors, 1 + divide((moved * (root @ root.T)).sum(axis=(1, 2)), variance))
+
+
+def _reported_slopes(model: LMC, family: Family, directions: Directions) -> Array:
+    """The derivatives of what is `reported`, with a column for each direction."""
+
+    def listed(numbers: Directions) -> Array:
+        dispersion = (
+            model.sills[0, 0, :0] if family.dispersion is None else numbers.family.dispersion
+        )
+        return reported(with_numbers(model, numbers.model), dispersion)
+
+    at = Directions(model_numbers(model), family)
+    return jax.vmap(lambda change: jax.jvp(listed, (at,), (change,))[1], -1, -1)(directions)
 
 
 def _leave_one_out(block: Solver, directions: Directions) -> tuple[Array, Array, Array]:

@@ -9,7 +9,7 @@ from jax import Array
 from ..basics.arrays import epsilon
 from ..families.family import Family
 from ..inference.estimate import Maximum
-from ..inference.objective import Point, Step, total_score, with_directions
+from ..inference.objective import Directions, Point, Step, total_score, with_directions
 from ..inference.posterior import Posterior
 from ..inference.priors import TYPICAL
 from ..model.lmc import LMC
@@ -25,8 +25,21 @@ _GAIN = 0.01  # of the deviance; a gain of 1 moves an estimate by one standard e
 _OFFSET = 3  # makes the deviance of a value positive, though joint counts can take off 1.2
 
 
+class _Decoder(NamedTuple):
+    """The parameters of the model, followed by the logs of any dispersions' roots."""
+
+    coding: ModelParams
+    family: Family
+
+    def decode(self, params: Array) -> tuple[LMC, Family]:
+        own, dispersions = jnp.split(params, [len(self.coding.start)])
+        if self.family.dispersion is None:
+            return self.coding.decode(own), self.family
+        return self.coding.decode(own), type(self.family)((TYPICAL * jnp.exp(dispersions)) ** 2)
+
+
 class _Setting(NamedTuple):
-    """What the deviance depends on besides its parameters.
+    """What the deviance depends on besides the parameters, of which the coefficients' come last.
 
     Attributes:
         origin, basis: the coefficients are `origin + basis @ their parameters`.
@@ -34,20 +47,15 @@ class _Setting(NamedTuple):
     """
 
     solver: Composite
-    coding: ModelParams
-    family: Family
+    decoder: _Decoder
     origin: Array
     basis: Array
     guess: Array
 
-    def decode(self, params: Array) -> Point:
-        own, dispersions, shift = jnp.split(
-            params, [len(self.coding.start), len(params) - len(self.origin)]
-        )
-        family = self.family
-        if family.dispersion is not None:
-            family = type(family)((TYPICAL * jnp.exp(dispersions)) ** 2)
-        return Point(self.coding.decode(own), family, self.origin + self.basis @ shift)
+    def point(self, params: Array) -> tuple[Point, Directions]:
+        own, shift = jnp.split(params, [len(params) - len(self.origin)])
+        model, family, directions = with_directions(self.decoder, own)
+        return Point(model, family, self.origin + self.basis @ shift), directions
 
 
 def most_likely(
@@ -72,7 +80,9 @@ def _most_likely(
     dispersions = origin[:0] if family.dispersion is None else family.dispersion
     initial = jnp.concatenate([coding.start, jnp.log(dispersions / TYPICAL**2) / 2, 0 * origin])
     basis = root * jnp.sqrt(count / 2)
-    setting = _Setting(solver.prepared(), coding, family, origin, basis, state[0] - state[1])
+    setting = _Setting(
+        solver.prepared(), _Decoder(coding, family), origin, basis, state[0] - state[1]
+    )
 
     fixed = jax.lax.stop_gradient(setting)
 
@@ -87,12 +97,14 @@ def _most_likely(
     solution = Solution(found.params, found.reported, found.converged)
     params, deviance, _ = implicit(_score, solve_where_curved, solution, setting)
     nothing = jnp.zeros(0, origin.dtype)
-    return Maximum(setting.decode(params), nothing, deviance, nothing, found.steps, found.converged)
+    return Maximum(
+        setting.point(params)[0], nothing, deviance, nothing, found.steps, found.converged
+    )
 
 
 def _score(params: Array, setting: _Setting) -> tuple[Array, Array]:
     """The deviance's gradient, and the deviance."""
-    point, directions = with_directions(setting.decode, params)
+    point, directions = setting.point(params)
     step = Step(point, directions, jnp.zeros((), params.dtype), epsilon(params) ** 0.25)
-    score = total_score(setting.solver, step, setting.guess)[0]
+    score = total_score(setting.solver, step, setting.basis, setting.guess)[0]
     return score.gradient, score.deviance

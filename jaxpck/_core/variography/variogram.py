@@ -19,6 +19,7 @@ from ..basics.arrays import (
     namespace,
     on_device,
     on_host_if_concrete,
+    without_gradient,
 )
 from ..basics.checks import as_choice, as_count, as_positive, require_type
 from ..basics.text import tabulate
@@ -297,7 +298,7 @@ def _estimate(sums: list[list[Array]], data: Data) -> tuple[Array, Array, Array,
     found, distance = (
         xp.where(usable, x, xp.nan) for x in (gamma(joined), divide(distance, pairs))
     )
-    return found, distance, pairs, table.typical_noise()
+    return found, distance, without_gradient(pairs), table.typical_noise()
 
 
 def _require_pairs(vario: Variogram) -> None:
