@@ -129,12 +129,11 @@ def _maximise(prior: Prior, solver: Composite, first: _First, calibrated: Array)
     objective = _Objective(solver.prepared(), prior, origin, basis, calibrated)
     fixed, eps = jax.lax.stop_gradient(objective), epsilon(guess)
     start = jnp.pad(fixed.prior.start, (0, len(origin)))
-    tolerance, rounding = (
-        jnp.where(calibrated > 0, _CONVERGED * eps, _ROUGH),
-        30 * eps * counts.sum(),
-    )
-    blank = _Extra(guess, 0 * rounding, 0 * counts)
-    (params, extra, converged), steps = newton(fixed, start, blank, tolerance, rounding)
+    tolerance = jnp.where(calibrated > 0, _CONVERGED * eps, _ROUGH)
+    blank = _Extra(guess, 0 * counts.sum(), 0 * counts)
+    # A Gaussian deviance is quadratic in the coefficients, so any step in those is safe.
+    limited = len(prior.mode if prior.family.gaussian else start)
+    (params, extra, converged), steps = newton(fixed, start, blank, tolerance, limited)
     found = Solution(params, extra.deviance, converged)
     params, deviance, _ = implicit(_gradient, solve_by_elimination, found, (objective, extra))
     misfit = divide(extra.misfit, counts)

@@ -13,14 +13,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..basics.arrays import divide, epsilon, outer
+from ..basics.arrays import epsilon, outer
 from ..runtime.fixed_point import Solution
 from ..runtime.linalg import solve_positive
 
-_MOST_STEPS = 100
+_MOST_STEPS = 200
 _PATIENCE = 4  # steps without progress near the minimum, after which rounding has taken over
 _NEAR = 0.5  # decrement; one of 2 is a distance of one standard error
-_REFINE = 4.0  # the decrement below which the curvature is carried from step to step
+_REFINE = 1.0  # the decrement below which the curvature is carried from step to step
 _RADIUS = 1.0
 
 
@@ -60,7 +60,7 @@ def newton(
     start: Array,
     extra: Any,
     tolerance: Array | float,
-    rounding: Array,
+    limited: int,
 ) -> tuple[Solution, Array]:
     """Minimise an objective whose parameters are of order 1. Returns the number of steps too.
 
@@ -69,34 +69,34 @@ def newton(
             of the step from there.
         extra: by-products for the first evaluation.
         tolerance: the decrement at which the search ends.
-        rounding: a rise in the objective that is too small to mean anything.
+        limited: the number of parameters, from the first, whose steps the trust region limits.
     """
 
     def advance(search: _Search) -> _Search:
-        old, step, length = search.best, search.step, jnp.abs(search.step).max()
+        old, step, length = search.best, search.step, jnp.abs(search.step[:limited]).max()
         new = evaluate(search.params + step, old.extra, jnp.where(search.steps > 0, length, 1))
-        refined = _refined(old.curvature, step, new.gradient - old.gradient)
-        moves = jax.vmap(solve_positive, (0, None))(
-            jnp.stack([new.curvature, refined]), -new.gradient
+        # Near the minimum rounding hides a gain in the value, but the gradients still show it.
+        downhill = (search.decrement < _NEAR) & ((old.gradient + new.gradient) @ step < 0)
+        usable = jnp.isfinite(new.value + new.gradient.sum())
+        accepted = usable & ((new.value <= old.value) | downhill)
+        params, best = jax.tree.map(
+            partial(jnp.where, accepted), (search.params + step, new), (search.params, old)
         )
-        fresh, carried = moves @ -new.gradient
-        carries = (search.decrement < _REFINE) & (carried < 10 * fresh)  # NaN if it is indefinite
-        new = new._replace(curvature=jnp.where(carries, refined, new.curvature))
-        move, decrement = jnp.where(carries, moves[1], moves[0]), jnp.where(carries, carried, fresh)
-
-        closer = decrement < search.decrement / 2
-        lower = new.value <= old.value + rounding
-        accepted = jnp.isfinite(new.value + decrement) & (
-            lower | (closer & (search.decrement < _NEAR))
+        plain = solve_positive(best.curvature, -best.gradient)
+        near = (-best.gradient @ plain < _REFINE) & (search.steps > 0)
+        refined = _refined(
+            best.curvature, old.curvature, near | ~accepted, step, new.gradient - old.gradient
         )
-        radius = jnp.where(accepted, jnp.minimum(2 * search.radius, _RADIUS), length / 3)
-        params, best, move, decrement = jax.tree.map(
-            partial(jnp.where, accepted),
-            (search.params + step, new, move, decrement),
-            (search.params, old, step, search.decrement),
-        )
-        move *= jnp.minimum(1, divide(radius, jnp.abs(move).max()))
-        idle = jnp.where((accepted & closer) | (decrement > _NEAR), 0, search.idle + 1)
+        move = solve_positive(refined, -best.gradient)
+        # The move is NaN if the update has made the curvature indefinite.
+        sound = -best.gradient @ move < -10 * best.gradient @ plain
+        curvature, move = jnp.where(sound, refined, best.curvature), jnp.where(sound, move, plain)
+        decrement = -best.gradient @ move
+        radius = jnp.where(accepted, jnp.minimum(2 * search.radius, _RADIUS), length / 2)
+        move *= jnp.minimum(1, radius / jnp.abs(move[:limited]).max())
+        progress = (decrement < search.decrement / 2) | (decrement > _NEAR)
+        idle = jnp.where(progress, 0, search.idle + 1)
+        best = best._replace(curvature=curvature)
         return _Search(params, best, move, decrement, radius, idle, search.steps + 1)
 
     def unfinished(search: _Search) -> Array:
@@ -109,14 +109,20 @@ def newton(
     first = _Search(start, nothing, zeros, infinite, radius, zero, zero)
     last = jax.lax.while_loop(unfinished, advance, first)
     # Rounding can stall the search on a slope, where little is left to gain.
-    converged = last.decrement < _NEAR
+    converged = (last.decrement < _NEAR) & jnp.isfinite(last.best.value)
     params = last.params + jnp.where(last.decrement <= tolerance, last.step, 0)
     return Solution(jnp.where(converged, params, start), last.best.extra, converged), last.steps
 
 
-def _refined(curvature: Array, step: Array, change: Array) -> Array:
-    """The symmetric rank-one update, after which the curvature maps the step to this change."""
-    error = change - curvature @ step
+def _refined(fresh: Array, last: Array, carries: Array, step: Array, change: Array) -> Array:
+    """A curvature that maps the last step to its `change` in the gradient.
+
+    The symmetric rank-one update is applied to the `last` curvature, if that `carries` over. A
+    `fresh` one takes it only if it proved too small by half or more, as across a narrow valley.
+    """
+    base = jnp.where(carries, last, fresh)
+    error = change - base @ step
     size = error @ step
     sound = jnp.abs(size) > 1e-4 * jnp.linalg.norm(error) * jnp.linalg.norm(step)
-    return curvature + divide(outer(error), size * sound)
+    wanted = sound & (carries | (size > step @ base @ step))
+    return base + jnp.where(wanted, outer(error) / size, 0)
