@@ -12,7 +12,8 @@ from .._core.covariates.formula import Formula
 from .._core.data.base import Data
 from .._core.methods.method import Method
 from .._core.model.lmc import LMC
-from .._core.predictors.predictor import Job, Predictor, Stream, estimates_text
+from .._core.predictors.predictor import Job, Predictor, estimates_text
+from .._core.predictors.stream import Stream
 from .._core.predictors.summands import as_weights
 from .._core.rasters.raster import Raster
 from .._core.results.estimates import FitRecord

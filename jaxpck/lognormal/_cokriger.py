@@ -5,10 +5,9 @@ from dataclasses import replace
 from typing import Any, ClassVar
 
 import equinox as eqx
-import numpy as np
 from jax import Array
 
-from .._core.basics.arrays import is_eager, namespace, on_device, safe_sqrt
+from .._core.basics.arrays import is_eager, namespace, safe_sqrt
 from .._core.basics.status import is_one_result, unless_failed
 from .._core.covariates.design import coefficient_table, in_user_units
 from .._core.data.base import Data, row_table_of, sites_of, table_of
@@ -18,7 +17,6 @@ from .._core.families.family import CountFamily
 from .._core.fitting.criterion import laplace_likelihoods
 from .._core.fitting.latent import LatentData
 from .._core.fitting.start import log_ratios
-from .._core.inference.objective import Point
 from .._core.methods.from_nearest import FORECASTING
 from .._core.methods.log_linear import LogLinear
 from .._core.model.lmc import LMC, latent_name
@@ -155,8 +153,7 @@ class LogCokriger(WithCovariates):
     def _log_likelihoods(self) -> tuple[Array, Array] | None:
         latent = self._method
         given = LatentData(latent.counts, latent.design, latent.columns, latent.field.nodes)
-        point = Point(self.model, latent.family, on_device(np.ravel(latent.coefficients)))
-        return laplace_likelihoods(point, latent.family, given)
+        return laplace_likelihoods(self.model, latent.family, latent.coefficients, given)
 
     @property
     def _family(self) -> CountFamily:

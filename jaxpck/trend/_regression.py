@@ -190,4 +190,6 @@ def residual_variance(residuals: Counts, estimator: str = "weighted") -> Array:
     table, power = table_of(residuals), _POWERS[as_choice("estimator", estimator, _POWERS)]
     weight = table.observed * (table.weight / table.weight.max(axis=0)) ** power
     excess = jnp.square(table.values - 1) - diagonal(table.noise)
-    return divide((weight * excess).sum(axis=0), weight.sum(axis=0))
+    return jnp.where(
+        table.valid, divide((weight * excess).sum(axis=0), weight.sum(axis=0)), jnp.nan
+    )

@@ -183,7 +183,6 @@ MODELS = {
         logarithmic=True,
     ),
     "time": lambda: pck.LMC([pck.SpaceTime(pck.Exponential(2.0), pck.Seasonal(52, 9.0))], [0.3]),
-    "a circle": lambda: pck.LMC([pck.Exponential(2.0, angle=0.0, ratio=1.0)], [1.0]),
 }
 
 
@@ -198,6 +197,17 @@ def test_the_unconstrained_form_gives_the_model_back_and_any_vector_is_valid(nam
     moved = jax.vmap(decode)(vector + np.random.default_rng(0).normal(0, 2, (50, len(vector))))
     sizes = np.linalg.eigvalsh(np.asarray(moved.sills, float))
     assert (sizes[..., 0] > -1e-6 * sizes[..., -1]).all()
+
+
+def test_an_anisotropy_that_starts_as_a_circle_has_its_derivatives():
+    vector, decode = pck.LMC([pck.Exponential(2.0, angle=0.0, ratio=1.0)], [1.0]).unconstrained()
+
+    def value(x):
+        return decode(x).covariance(1.0, 20.0).sum()
+
+    for function, derivative in [(value, jax.grad(value)), (jax.grad(value), jax.hessian(value))]:
+        changes = [function(vector + h) - function(vector - h) for h in 1e-4 * np.eye(4)]
+        assert_allclose(derivative(vector), np.array(changes) / 2e-4, atol=1e-3)
 
 
 def test_a_model_on_the_boundary_is_moved_just_inside():

@@ -97,13 +97,30 @@ def test_a_calibrated_fit_has_glmmtmbs_aic_and_the_likelihood_of_its_estimates(f
     data = pck.Counts(COORDS, PEER["fits"][family]["counts"], EXPOSURE)
     fitted = pck.lognormal.fit(data, [pck.Exponential()], covariates=X, family=family)
     assert fitted.summary().attrs["aic"] == pytest.approx(PEER["fits"][family]["aic"], abs=0.02)
+    own = pck.lognormal.log_likelihood(fitted.model, data, fitted.coefficients, covariates=X)
+    assert_allclose(fitted.estimates.log_likelihood, own, rtol=1e-10)
+    vector, decode = fitted.model.unconstrained()
+    again = pck.lognormal.log_likelihood(decode(vector), data, fitted.coefficients, covariates=X)
+    assert_allclose(again, own, rtol=1e-7)
+
+
+@slow
+@pytest.mark.parametrize("sites", [100, 450])
+def test_rare_counts_and_an_empty_level_have_their_own_likelihood_and_its_maximum(sites):
+    rng = np.random.default_rng(0)
+    coords, empty = rng.uniform(0, 20, (sites, 2)), 1.0 * (np.arange(sites) < 15)
+    y = rng.poisson(0.3 * np.exp(1.5 * np.sin(coords[:, 0] / 2))) * (1 - empty)
+    data = pck.Counts(coords, y, 1)
+    fitted = pck.lognormal.fit(data, [pck.Exponential()], covariates=empty)
+    vector, decode = fitted.model.unconstrained()
 
     def cost(x):
-        return -pck.lognormal.log_likelihood(fitted.model, data, x[None], covariates=X)
+        return -pck.lognormal.log_likelihood(decode(x[:2]), data, x[None, 2:], covariates=empty)
 
-    # The search's coefficients also answer to the restriction, which moves them a little.
-    best = optimize.minimize(jax.jit(jax.value_and_grad(cost)), fitted.coefficients[0], jac=True)
-    assert float(fitted.estimates.log_likelihood) == pytest.approx(-best.fun, abs=0.01)
+    start, found = np.r_[vector, fitted.coefficients[0]], fitted.summary().attrs
+    best = optimize.minimize(jax.jit(jax.value_and_grad(cost)), start, jac=True, tol=1e-3)
+    assert found["log_likelihood"] == pytest.approx(-float(cost(start)), abs=1e-5)
+    assert found["aic"] == pytest.approx(2 * best.fun + 8, abs=0.02)
 
 
 def test_rows_at_one_place_have_the_likelihood_that_they_have_apart():
@@ -185,6 +202,24 @@ def test_under_vmap_an_invalid_member_is_nan_and_spoils_no_gradient(name):
 
     assert_allclose(np.nansum(values), eager(1.0), rtol=1e-10)
     assert_allclose(slope, (eager(1 + 1e-5) - eager(1 - 1e-5)) / 2e-5, rtol=1e-6)
+
+
+@pytest.mark.parametrize("broken", ["counts", "covariates"])
+def test_a_traced_count_above_its_trials_or_a_missing_covariate_is_nan(broken):
+    def total(coefficients, batch):
+        def one(values):
+            return laplace(LATENT | {"coefficients": coefficients, broken: values}, "binomial")
+
+        return jnp.nansum(values := jax.vmap(one)(batch)), values
+
+    good = LATENT[broken]
+    bad = np.r_[EXPOSURE[0] + 0.3 if broken == "counts" else np.nan, good[1:]]
+    gradient = jax.jit(jax.grad(total, has_aux=True))
+    (slope, values), (twice, _) = (
+        gradient(LATENT["coefficients"], np.array([good, x])) for x in (bad, good)
+    )
+    assert np.isnan(values).tolist() == [False, True]
+    assert_allclose(slope, twice / 2)
 
 
 def test_refusals():

@@ -151,6 +151,17 @@ def test_a_member_with_no_case_adds_nothing_to_the_gradient_in_a_given_model():
     assert_allclose(gradient(3.0, np.array([Y, 0 * Y])), gradient(3.0, np.array([Y, Y])) / 2)
 
 
+def test_what_stands_in_for_invalid_counts_is_not_seen():
+    trend = pck.trend.fit_trend(pck.Counts(COORDS, Y, PEOPLE), X)
+
+    def outputs(y):
+        residuals = trend.residuals(pck.Counts(COORDS, y, PEOPLE), X)
+        return pck.trend.residual_variance(residuals), pck.variogram(residuals).noise
+
+    assert np.isfinite(jax.jit(outputs)(Y)).all()
+    assert np.isnan(jax.jit(outputs)(-Y)).all()
+
+
 @slow
 def test_slopes_that_do_not_converge_under_jit_have_a_status():
     data, x = pck.Counts(COORDS, Y * ~WEST, PEOPLE), WEST * COORDS[:, 1]

@@ -5,6 +5,7 @@ from itertools import combinations
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -170,6 +171,11 @@ def usable_counts(data: Counts) -> tuple[Array, Array, Array]:
         valid &= ~(wrong & ~xp.eye(len(data.names), dtype=bool)).any()
     counts = counts if data._added is None else counts + data._added
     return xp.where(valid, counts, 1), xp.where(valid, exposure, 2), valid
+
+
+def invalid_if(broken: Array, data: Counts) -> Counts:
+    """The same counts, which are made negative, and so invalid, if a traced rule is `broken`."""
+    return eqx.tree_at(lambda data: data.counts, data, jnp.where(broken, -1, data.counts))
 
 
 def with_added_cases(data: Counts, added: Array | None) -> Counts:

@@ -6,9 +6,9 @@ import numpy as np
 from jax import Array
 from scipy.special import betainc
 
-from ..basics.arrays import is_concrete, namespace, special
+from ..basics.arrays import namespace, on_host_if_concrete, special
 from ..basics.messages import refuse_rows
-from ..data.counts import Counts
+from ..data.counts import Counts, invalid_if
 from ..results.distributions import averaged, of_logistic
 from ..results.prediction import LogitNormalPrediction, Prediction
 from .family import CountFamily
@@ -70,13 +70,14 @@ class Binomial(CountFamily):
     def steepness(self, risk: Any) -> Any:
         return risk * (1 - risk)
 
-    def review(self, data: Counts) -> None:
-        if not is_concrete(data.counts, data.exposure):
-            return
-        y, n = np.asarray(data.counts), np.asarray(data.exposure)
+    def reviewed(self, data: Counts) -> Counts:
+        y, n = on_host_if_concrete((data.counts, data.exposure))
+        if namespace(y, n) is not np:
+            return invalid_if((y > n).any() | ~(y < n).any(axis=0).all(), data)
         rule = "must not exceed the exposure, which for the binomial family is the number examined"
-        refuse_rows(y > n, y, "counts", data.names, rule)
+        refuse_rows(y > n, y, "counts", data.names, rule)  # type: ignore[arg-type]
         for name in np.array(data.names)[~(y < n).any(axis=0)]:
             raise ValueError(
                 f"all who were examined are cases of {name!r}, so its risk cannot be mapped"
             )
+        return data

@@ -130,5 +130,6 @@ class CountFamily(Family):
         """The slope of a risk in its latent value."""
         return risk
 
-    def review(self, data: Counts) -> None:
-        """Refuse counts that cannot be of this family."""
+    def reviewed(self, data: Counts) -> Counts:
+        """The counts, if they suit this family. Others are refused, or if traced are made invalid."""
+        return data

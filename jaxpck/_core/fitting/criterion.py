@@ -15,13 +15,10 @@ from ..families.family import CountFamily, Family
 from ..families.gaussian import KnownNoise
 from ..inference.estimate import maximise
 from ..inference.likelihood import (
-    at_best_coefficients,
     count_log_likelihood,
-    deviance_at,
     gaussian_deviance,
     gaussian_log_likelihood,
 )
-from ..inference.objective import Point
 from ..inference.priors import prior_around
 from ..inference.samples import gaussian_sample
 from ..model.lmc import LMC, unlabelled
@@ -42,26 +39,25 @@ def gaussian_likelihoods(
         return None
     scaled = gaussian_sample(model, host_table(data), sites.drift, means, nodes)
     layout = layout_of_all(sites, scaled.sample, sites.size)
-    own = at_best_coefficients(*gaussian_deviance(scaled, layout))
+    own = gaussian_deviance(scaled, layout)
     least = _least(scaled.model, KnownNoise(), sites, solver_for(scaled.sample, layout))
     own, greatest = (gaussian_log_likelihood(x, scaled.spread, data) for x in (own, least))
     return own, greatest
 
 
 def laplace_likelihoods(
-    point: Point, family: CountFamily, given: LatentData
+    model: LMC, family: CountFamily, coefficients: Array, given: LatentData
 ) -> tuple[Array, Array] | None:
-    """The Laplace log-likelihood of counts near a point, and its maximum over models like that one.
+    """The Laplace log-likelihood of counts at a model, and its maximum over models like it.
 
     None if the counts have no such likelihood.
     """
     if not given.has_likelihood:
         return None
-    solver = given.whole_solver()
-    own = at_best_coefficients(*deviance_at(point, solver))
-    least = _least(unlabelled(point.model), family, sites_of(given.counts), solver)
-    own, greatest = (count_log_likelihood(x, family, given.counts) for x in (own, least))
-    return own, greatest
+    counts, solver = given.as_observed()
+    least = _least(unlabelled(model), family, sites_of(counts), solver)
+    own = given.log_likelihood(model, family, coefficients)
+    return own, count_log_likelihood(least, family, counts)
 
 
 def _least(model: LMC, family: Family, sites: Sites, solver: Composite) -> Array:

@@ -20,10 +20,11 @@ from ..basics.arrays import (
 from ..basics.status import Status, first_failure, negation, raise_on_failure, unless_failed
 from ..covariates.design import Design
 from ..data.base import host_table, sites_of
-from ..data.counts import Counts
+from ..data.counts import Counts, with_added_cases
 from ..data.observations import Observations
 from ..families.family import CountFamily, Family
-from ..inference.likelihood import at_best_coefficients, count_log_likelihood, deviance_at
+from ..inference.likelihood import count_log_likelihood, deviance_at
+from ..inference.objective import Point
 from ..inference.posterior import Posterior, first_latent, variational_posterior, variational_pseudo
 from ..inference.priors import prior_for
 from ..inference.samples import count_sample, noise_correlation, pseudo_sample
@@ -89,10 +90,26 @@ class LatentData(NamedTuple):
         plain = self.counts.joint is None and self.nodes is None
         return plain and sites_of(self.counts).size <= EXACT_VALUES
 
-    def whole_solver(self, *others: Any) -> Composite:
-        """The solver of all the counts in one block. `others` are the job's other inputs."""
-        sites, sample = sites_of(self.counts), self.sample
-        return solver_for(sample, layout_of_all(sites, sample, sites.size, *others))
+    def as_observed(self, *others: Any) -> tuple[Counts, Composite]:
+        """The counts without any added cases, and their solver of one block.
+
+        Args:
+            others: the job's other inputs, as for `layout_of_all`.
+        """
+        counts = with_added_cases(self.counts, None)
+        sites, sample = sites_of(counts), count_sample(counts, self.columns)
+        return counts, solver_for(sample, layout_of_all(sites, sample, sites.size, *others))
+
+    def log_likelihood(self, model: LMC, family: CountFamily, coefficients: Array) -> Array:
+        """The Laplace log-likelihood, at `(p, 1 + k)` coefficients of the standardised columns."""
+        point = _finite_point(unlabelled(model), family, coefficients)
+        counts, solver = self.as_observed(point)
+        return count_log_likelihood(deviance_at(point, solver)[0], family, counts)
+
+
+@light()
+def _finite_point(model: LMC, family: Family, coefficients: Array) -> Point:
+    return Point(finite_stand_in(model)[0], family, coefficients.ravel())
 
 
 class LatentPosterior(NamedTuple):
@@ -199,7 +216,7 @@ def fit_latent(
         search = Calibration.of(
             prior_for(model, family, unit, start.length), sites, sample, most, like
         )
-        maximum, layout = search.maximum, search.layout
+        maximum = search.maximum
     else:
         layout = blocks_to_fit(sites, sample, EXACT_VALUES, model)
         solver, ridge = solver_for(sample, layout), 0.1 * is_sampled(sites)
@@ -208,24 +225,15 @@ def fit_latent(
             model, family, solver, first, sites.unshared, bool(binning.anisotropic)
         )
     status, (model, family, _) = search_status(maximum, sample.table.valid), maximum.point  # type: ignore[assignment]
-    likelihood = None
-    if given.has_likelihood:
-        deviance = maximum.deviance
-        if len(layout.rows) > 1:
-            deviance = at_best_coefficients(
-                *deviance_at(maximum.point, given.whole_solver(maximum))
-            )
-        likelihood = count_log_likelihood(deviance, family, data)
     record = Estimation(
         dispersion=family.dispersion,
-        log_likelihood=likelihood,
         family=kind.name,
         terms=given.design.names if given.design else (),
         clock=sites.frame.clock,
     )
     model = with_sills(model, unless_failed(status, model.sills))
     model = labelled(model, data.names, distance_unit(data.crs), given.design is not None, True)
-    fit = Fit(with_estimation(model, record), status, maximum.steps, likelihood)
+    fit = Fit(with_estimation(model, record), status, maximum.steps)
     return fit, family, search if calibrate else None
 
 

@@ -48,16 +48,20 @@ def _deviance_at(point: Point, solver: Composite) -> tuple[Array, Array]:
     return solver.under(point.model).sum(one, point, first_latent(point.family, solver.values))
 
 
-def gaussian_deviance(scaled: Scaled, layout: Blocks) -> tuple[Array, Array]:
+def _at_zero(scaled: Scaled, layout: Blocks) -> tuple[Array, Array]:
     """`deviance_at` for Gaussian values in standard units, with all their coefficients at 0."""
     solver = solver_for(scaled.sample, layout)
     zeros = on_device(np.zeros(solver.values.terms.shape[-1]))
     return deviance_at(Point(scaled.model, KnownNoise(), zeros), solver)
 
 
+def gaussian_deviance(scaled: Scaled, layout: Blocks) -> Array:
+    """The deviance of Gaussian values in standard units, at their best coefficients."""
+    return _less_explained(*_at_zero(scaled, layout))
+
+
 @light()
-def at_best_coefficients(deviance: Array, products: Array) -> Array:
-    """A deviance after one Newton step in the coefficients, which for Gaussian values is exact."""
+def _less_explained(deviance: Array, products: Array) -> Array:
     xp, information = namespace(products), products[1:, 1:]
     unseen = xp.diag(diagonal(information) == 0)  # such as the intercepts, if the means are known
     return deviance - products[0, 1:] @ solve_positive(information + unseen, products[1:, :1])[:, 0]
@@ -122,7 +126,7 @@ def normal_equations(
 ) -> tuple[Array, Array]:
     """The matrix and the right-hand side that give the means by generalised least squares."""
     scaled = gaussian_sample(model, replace(table, drift=None), columns, None, nodes)
-    return _unscaled(gaussian_deviance(scaled, layout)[1], scaled.centre, scaled.spread)
+    return _unscaled(_at_zero(scaled, layout)[1], scaled.centre, scaled.spread)
 
 
 @light()

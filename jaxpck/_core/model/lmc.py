@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from itertools import combinations_with_replacement
 from typing import Any
 
@@ -109,11 +110,15 @@ class LMC(eqx.Module):
         This is the form for an optimiser or a sampler. The vector holds the log scales, two numbers
         for each anisotropy, the log standard deviations by structure and variable, and each
         structure's partial correlations as Fisher's z. The function is a pytree. Its models keep
-        this one's names and fixed shapes, and are taken as known.
+        this one's names, fixed shapes, family and dispersion, and are taken as known.
         """
         from .unconstrained import Coding  # which builds on this module
 
-        coding = Coding(with_estimation(self, None))
+        fitted = self._estimation
+        kept = fitted and replace(
+            fitted, inflation=None, errors=None, lowering=None, log_likelihood=None
+        )
+        coding = Coding(with_estimation(self, kept))
         return full_precision(coding.encode)().flat(), coding
 
     def __repr__(self) -> str:

@@ -75,7 +75,9 @@ class Coding(eqx.Module):
             if factor.structure.ratio is None:
                 return changed(factor.structure, scale=jnp.exp(next(scales)))
             x, y = next(turns)
-            x = jnp.where((x == 0) & (y == 0), epsilon(x), x)  # a circle has no angle
+            # A circle has no angle, and so no derivative in this form. A slight ellipse has both.
+            least = epsilon(x) ** 0.4
+            x = jnp.where(x**2 + y**2 < least**2, x + 2 * least, x)
             stretch, angle = jnp.hypot(x, y), jnp.degrees(jnp.arctan2(y, x) / 2) % 180
             scale = jnp.exp(next(scales) + stretch / 2)
             return changed(factor.structure, scale=scale, angle=angle, ratio=jnp.exp(-stretch))

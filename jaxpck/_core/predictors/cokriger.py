@@ -16,7 +16,8 @@ from ..results.estimates import FitRecord
 from ..results.prediction import Prediction
 from ..results.streaming import TOLERANCE
 from ..runtime.chunks import DEFAULT_MEMORY
-from .predictor import Job, Predictor, Stream, estimates_text
+from .predictor import Job, Predictor, estimates_text
+from .stream import Stream
 
 
 class Cokriger(Predictor):

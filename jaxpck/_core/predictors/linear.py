@@ -19,7 +19,6 @@ from ..fitting.linear import LinearFit
 from ..fitting.search import Fit
 from ..inference.likelihood import (
     TOO_LARGE_FOR_A_LIKELIHOOD,
-    at_best_coefficients,
     checked_likelihood,
     gaussian_deviance,
     gaussian_log_likelihood,
@@ -132,7 +131,8 @@ def log_likelihood(model: LMC, data: Data, *, means: Any = None) -> Array:
 
     It is the density of the measurements, or of the rates with their Poisson noise. It works under
     `jit` and `vmap`, and has derivatives of any order in the model, the means and the data. It
-    factorises one matrix of all the values. Traced input that is not valid gives NaN.
+    factorises one matrix of all the values. Traced values that are not valid give NaN. Exact
+    measurements at one place count once, as the mean that `Measurements` makes of them.
 
     Args:
         model, data: as for `condition`.
@@ -146,7 +146,7 @@ def log_likelihood(model: LMC, data: Data, *, means: Any = None) -> Array:
     sites, table = sites_of(data), host_table(data)
     scaled = gaussian_sample(model, table, sites.drift, means, None)
     layout = layout_of_all(sites, scaled.sample, sites.size)
-    deviance = at_best_coefficients(*gaussian_deviance(scaled, layout))
+    deviance = gaussian_deviance(scaled, layout)
     return checked_likelihood(gaussian_log_likelihood(deviance, scaled.spread, data), model, table)
 
 

@@ -1,6 +1,6 @@
 """What every method's fitted object can do: predict, stream and cross-validate."""
 
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Iterator
 from numbers import Real
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
@@ -44,33 +44,9 @@ from ..space.zones import Zones, as_zones
 from ..variography.defaults import Binning, default_variogram
 from ..variography.variogram import Variogram
 from .replaced import status_unless_replaced
+from .stream import Parts, Stream
 from .summands import RasterWeights, as_weights, review_repeats
 from .totals import totals
-
-Parts = Generator[tuple[slice, Prediction], None, None]
-
-
-class Stream(Generator[tuple[slice, Prediction], None, None]):
-    """The parts of a prediction in order. It knows their `place`, so that it can be written."""
-
-    def __init__(self, start: Callable[[bool], Parts], place: Place) -> None:
-        self._start, self.place = start, place
-        self._parts: Parts | None = None
-
-    def send(self, value: None) -> tuple[slice, Prediction]:
-        return self._started(ahead=False).send(value)
-
-    def throw(self, *error: Any) -> tuple[slice, Prediction]:
-        return self._started(ahead=False).throw(*error)
-
-    def _started(self, ahead: bool) -> Parts:
-        self._parts = self._parts or self._start(ahead)
-        return self._parts
-
-
-def running_ahead(stream: Stream) -> Parts:
-    """A stream's parts for the library's own writers, with work going on while they write."""
-    return stream._started(ahead=True)
 
 
 class Predictor(eqx.Module):

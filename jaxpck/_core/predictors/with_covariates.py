@@ -5,7 +5,8 @@ from typing import Any
 from ..results.prediction import Prediction
 from ..results.streaming import TOLERANCE
 from ..runtime.chunks import DEFAULT_MEMORY
-from .predictor import Job, Predictor, Stream
+from .predictor import Job, Predictor
+from .stream import Stream
 
 
 class WithCovariates(Predictor):

@@ -298,7 +298,12 @@ def _estimate(sums: list[list[Array]], data: Data) -> tuple[Array, Array, Array,
     found, distance = (
         xp.where(usable, x, xp.nan) for x in (gamma(joined), divide(distance, pairs))
     )
-    return found, distance, without_gradient(pairs), table.typical_noise()
+    return (
+        found,
+        distance,
+        without_gradient(pairs),
+        xp.where(table.valid, table.typical_noise(), xp.nan),
+    )
 
 
 def _require_pairs(vario: Variogram) -> None:

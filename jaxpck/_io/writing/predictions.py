@@ -14,7 +14,7 @@ from ..._atomic import replacing
 from ..._core.basics.checks import as_positive, require_type
 from ..._core.basics.status import raise_on_failure
 from ..._core.calendars.clock import Times
-from ..._core.predictors.predictor import Stream, running_ahead
+from ..._core.predictors.stream import Stream, running_ahead
 from ..._core.results.export import Place, beside, to_frame
 from ..._core.results.prediction import Prediction, place_of, result_columns
 from ..._core.space.grid import Grid, cells_of, lattice_of, on_lattice

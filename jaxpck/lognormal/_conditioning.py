@@ -1,0 +1,106 @@
+"""From a model and counts to a `LogCokriger`: the posterior, and the kriging of it."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+from .._core.basics.flags import Flags
+from .._core.basics.status import (
+    first_status,
+    raise_on_failure,
+)
+from .._core.data.base import WorkingData, sites_of
+from .._core.families.family import CountFamily
+from .._core.fitting.latent import LatentPosterior, latent_posterior
+from .._core.fitting.search import Calibration, Fit
+from .._core.inference.samples import pseudo_sample
+from .._core.methods.kriging import Kriging
+from .._core.model.lmc import (
+    LMC,
+    estimation_of,
+    is_calibrated,
+    with_estimation,
+)
+from .._core.neighborhoods.neighbors import Nearest
+from .._core.predictors.linear import krige
+from .._core.solvers.choice import exact_counts
+from ._by_area import LatentByArea, LogCokrigerByArea, posterior_by_area
+from ._cokriger import Latent, LogCokriger
+from ._input import Input
+from ._lowering import lowered
+from ._nearby import from_neighbors
+
+
+def conditioned_on_counts(
+    fit: Fit,
+    family: CountFamily,
+    given: Input,
+    neighbors: int | Nearest | None,
+    flags: Flags,
+    search: Calibration | None = None,
+    is_new: bool = False,
+) -> LogCokriger:
+    """Find the posterior under a fit's model, and krige its pseudo-observations.
+
+    Args:
+        search: that of a new, calibrated model, whose uncertainty is still to be worked out.
+        is_new: whether the model was fitted to these counts, and is to record their likelihood.
+    """
+    model, (counts, _, columns, nodes) = fit.model, given.latent
+    calibrated = search is not None or is_calibrated(model)
+    whole = neighbors is None and given.support is None and not calibrated
+    most = sites_of(counts).size if whole else exact_counts(len(counts.names), calibrated)
+    posterior = latent_posterior(model, family, given.latent, most, calibrated)
+    if search is not None:
+        errors, inflation = search.uncertainty(pseudo_sample(posterior.table, columns, nodes))
+        record = replace(estimation_of(model), errors=errors, inflation=inflation)
+        model = with_estimation(model, record)
+    latent = _kriged(model, family, given, posterior, neighbors)
+    raise_on_failure(status := first_status(fit.status, posterior.status, latent.field.status))
+    if search is not None and family.dispersed:
+        latent, lowering = lowered(latent)
+        model = with_estimation(model, replace(estimation_of(model), lowering=lowering))
+    if is_new and given.latent.has_likelihood:
+        likelihood = given.latent.log_likelihood(model, family, latent.coefficients)
+        model = with_estimation(model, replace(estimation_of(model), log_likelihood=likelihood))
+        fit = fit._replace(log_likelihood=likelihood)
+    result = LogCokriger if given.areas is None else LogCokrigerByArea
+    return result(model, given.data, status, latent, fit.record(flags))
+
+
+def _kriged(
+    model: LMC,
+    family: CountFamily,
+    given: Input,
+    posterior: LatentPosterior,
+    neighbors: int | Nearest | None,
+) -> Latent:
+    """The back end that predicts from a posterior: by area, from all sites, or from neighbours."""
+    counts, design, columns, _ = given.latent
+    table, beta, covariance = posterior.table, posterior.coefficients, posterior.covariance
+    kind: Callable[..., Latent] = Latent
+    field: Kriging
+    if given.support is not None and given.areas is not None:
+        field, beta, weight, offsets = posterior_by_area(
+            model, given.latent, given.support, given.areas, neighbors, posterior
+        )
+        table = replace(table, weight=weight)
+        kind = partial(LatentByArea, offsets=offsets, areas=given.areas)
+    elif neighbors is None:
+        sites = replace(sites_of(counts), design=design, drift=columns)
+        field = krige(model, WorkingData(sites, counts.names, table), None, None)
+    else:
+        field = from_neighbors(model, family, given.data, counts, table, (beta, columns), neighbors)
+    if neighbors is None and (given.support is not None or not posterior.exact):
+        beta, covariance, _ = field.overall_means()  # from one system, and so better than blocks'
+    return kind(
+        field=field,
+        design=design,
+        coefficients=beta,
+        covariance=covariance,
+        adds_error=neighbors is not None and design is not None and is_calibrated(model),
+        family=family,
+        counts=counts,
+        columns=columns,
+        pseudo=table,
+    )

@@ -1,0 +1,84 @@
+"""The public likelihood of the log-Gaussian model."""
+
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from .._core.basics.arrays import (
+    as_numbers,
+    is_concrete,
+    namespace,
+    on_device,
+)
+from .._core.covariates.design import Design
+from .._core.data.base import host_table
+from .._core.data.counts import Counts
+from .._core.inference.likelihood import (
+    TOO_LARGE_FOR_A_LIKELIHOOD,
+    checked_likelihood,
+)
+from .._core.methods.from_all import require_room
+from .._core.model.lmc import (
+    LMC,
+)
+from .._core.runtime.programs import light
+from ._input import Input, chosen_family, require_latent
+
+
+def log_likelihood(
+    model: LMC,
+    data: Counts,
+    coefficients: Any,
+    *,
+    covariates: Any = None,
+    family: str | None = None,
+    dispersion: Any = None,
+) -> Array:
+    """The log-likelihood of counts with a latent field, by Laplace's approximation.
+
+    It has all its constants. It works under `jit` and `vmap`, and has derivatives of any order in
+    the model, the coefficients, the dispersion, the covariates, the exposures and the sites. It
+    factorises one matrix of all the counts. Traced counts, exposures or covariates that are not
+    valid give NaN.
+
+    Args:
+        model, data, covariates, family, dispersion: as for `condition`.
+        coefficients: `(p, 1 + k)` of each variable's mean log-risk, intercept first, in the
+            covariates' own units, as `fitted.coefficients` has them.
+    """
+    chosen = chosen_family(model, family, dispersion)
+    given = Input.of(data, covariates, chosen)
+    require_latent(model, given)
+    if data.joint is not None:
+        raise ValueError("with joint counts the method has no likelihood: leave them out")
+    counts, design, _, _ = latent = given.latent
+    require_room(counts, advice=TOO_LARGE_FOR_A_LIKELIHOOD)
+    values = _as_coefficients(coefficients, len(data.names), design)
+    value = latent.log_likelihood(model, chosen, _standardised(values, design))
+    return checked_likelihood(value, model, host_table(counts))
+
+
+def _as_coefficients(value: Any, p: int, design: Design | None) -> Array:
+    terms, values = (
+        ("intercept", *(design.names if design else ())),
+        as_numbers("coefficients", value),
+    )
+    if values.shape != (p, len(terms)):
+        raise ValueError(
+            f"coefficients must have shape ({p}, {len(terms)}), a row for each variable and the "
+            f"columns {', '.join(terms)}; got {values.shape}"
+        )
+    if is_concrete(values) and not np.isfinite(values).all():
+        raise ValueError(f"coefficients must be finite, got {value!r}")
+    return on_device(values)
+
+
+@light()
+def _standardised(coefficients: Array, design: Design | None) -> Array:
+    """The coefficients of a design's standardised columns, from those of the covariates."""
+    if design is not None:
+        intercepts, slopes = coefficients[:, 0], coefficients[:, 1:]
+        parts = intercepts + slopes @ design.centre, slopes * design.spread
+        coefficients = namespace(slopes).column_stack(parts)
+    return coefficients
