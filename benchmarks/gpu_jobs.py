@@ -83,6 +83,17 @@ def gradient():
     return jax.grad(loss, (0, 1)), w.coords, harness.SILLS
 
 
+def likelihood():
+    w = harness.workload(400, 20)
+
+    def value(coords, scale):
+        model = pck.LMC([pck.Exponential(scale)], [0.3])
+        data = pck.Counts(coords, w.counts[:, 1], w.exposure)
+        return pck.lognormal.log_likelihood(model, data, [[0.0]])
+
+    return jax.grad(value, (0, 1)), w.coords, 2.0
+
+
 # A name, its job, and the program at which it is stopped, if running that would take long.
 EAGER = {
     "variogram": (lambda: pck.variogram(counts(10_000, 100), 15, 50.0), "sum_block"),
@@ -99,4 +110,7 @@ EAGER = {
     "study": (lambda: pck.study.run(speed_study.replicate(400, 120), 1000), "_replicates"),
 }
 SHARDED = "dense map", "tiled map", "local map", "shared local map"
-TRACED = {f.__name__.replace("_", " "): f for f in (three_counts, simulation, bootstrap, gradient)}
+TRACED = {
+    f.__name__.replace("_", " "): f
+    for f in (three_counts, simulation, bootstrap, gradient, likelihood)
+}

@@ -57,6 +57,7 @@ def test_no_program_has_the_faults_of_the_control(compiled, programs, figure, mo
 def test_only_a_fit_has_a_loop_that_waits_for_its_test(programs):
     fits = {"least squares", "calibrated fit", "log-Gaussian fit", "study", "bootstrap"}
     fits |= {"fit over time", "forecast"}  # whose neighbourhoods each fit their posterior
+    fits |= {"likelihood"}  # which finds the posterior's mode
     assert {x["job"] for x in programs if x["open loops"]} == fits
 
 

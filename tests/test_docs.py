@@ -173,6 +173,13 @@ def check_forecast(s):
     assert s.scores["msse"] == pytest.approx(1, abs=0.4)
 
 
+def check_power(s):
+    """The replicates have no slope, so few of them find one."""
+    assert s.rejected.shape == s.flags.shape == (20,)
+    assert s.rejected.sum() <= 3
+    assert not s.flags.any()
+
+
 # By the name that a snippet defines.
 CHECKS = {
     "fitted": check_fitted,
@@ -187,6 +194,7 @@ CHECKS = {
     "expected": check_totals,
     "Cauchy": check_structure,
     "timed": check_forecast,
+    "rejected": check_power,
 }
 
 

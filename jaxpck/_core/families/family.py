@@ -131,5 +131,5 @@ class CountFamily(Family):
         return risk
 
     def reviewed(self, data: Counts) -> Counts:
-        """The counts, if they suit this family. Others are refused, or if traced are made invalid."""
+        """The counts, if they suit this family. Others are refused, or if traced, invalidated."""
         return data
