@@ -1,7 +1,6 @@
 """The fit of values with known noise, which the linear, trend and areal methods share."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 from itertools import combinations
 from typing import NamedTuple
@@ -19,6 +18,7 @@ from ..families.gaussian import KnownNoise
 from ..inference.likelihood import gaussian_log_likelihood
 from ..inference.priors import prior_for
 from ..inference.samples import gaussian_sample
+from ..inference.uncertainty import Uncertainty
 from ..model.estimation import Estimation
 from ..model.lmc import LMC, has_nugget, labelled, with_estimation, with_sills
 from ..model.structures import Structure, reach_of
@@ -121,7 +121,7 @@ class LinearFit(NamedTuple):
 
         Args:
             columns: the terms of the means.
-            assessed: False leaves out the uncertainty, the likelihood and the warnings.
+            assessed: False leaves out the uncertainty and the warnings.
         """
         table, sites, nodes = host_table(data), sites_of(data), self.geometry.nodes
         if is_concrete(table):
@@ -135,25 +135,34 @@ class LinearFit(NamedTuple):
         sills = unless_failed(status, _in_user_units(maximum.point.model.sills, scaled.spread))
         model = with_sills(maximum.point.model, sills)
         model = labelled(model, data.names, distance_unit(data.crs), is_relative(data))
-        record, likelihood = Estimation(clock=sites.frame.clock), None
-        if len(search.layout.rows) == 1 and not (
-            sites.repeats and getattr(data, "joint", None) is not None
-        ):
+        likelihood = None
+        if len(search.layout.rows) == 1 and not _pools_joint_counts(data):
             likelihood = gaussian_log_likelihood(maximum.deviance, scaled.spread, data)
         if assessed:
-            errors, inflation = search.uncertainty(sample)
-            record = replace(
-                record,
-                inflation=inflation,
-                errors=errors,
-                terms=sites.design.names if sites.design else (),
-            )
-            # The likelihood of rates is not that of their counts, so no summary compares it.
-            record = record if table.counted else replace(record, log_likelihood=likelihood)
+            model = with_estimation(model, _record(data, search.uncertainty(sample), likelihood))
             if start.vario is not None and start.curves is not None and can_report(model, start):
                 review(start.vario, model, start.curves, _endless(model, start.length))
-        model = with_estimation(model, record) if assessed or record.clock else model
+        elif sites.frame.clock:
+            model = with_estimation(model, Estimation(clock=sites.frame.clock))
         return Fit(model, status, maximum.steps, likelihood), maximum.misfit
+
+
+def _pools_joint_counts(data: Data) -> bool:
+    """Whether rows with correlated noise are summed, so that their own density is lost."""
+    return isinstance(data, Counts) and data.joint is not None and bool(sites_of(data).repeats)
+
+
+def _record(data: Data, uncertainty: Uncertainty, likelihood: Array | None) -> Estimation:
+    """What a calibrated model keeps. The likelihood of rates is not that of their counts, and is
+    left out, so that no summary offers it for comparison."""
+    sites = sites_of(data)
+    return Estimation(
+        inflation=uncertainty.inflation,
+        errors=uncertainty.errors,
+        log_likelihood=None if isinstance(data, Counts) else likelihood,
+        terms=sites.design.names if sites.design else (),
+        clock=sites.frame.clock,
+    )
 
 
 @light()

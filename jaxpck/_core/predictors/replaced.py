@@ -44,4 +44,4 @@ def _differs(
     ]
     pairs = zip(jax.tree.leaves(model.structures), jax.tree.leaves(used.structures), strict=True)
     gaps += [xp.abs(a - b).max() / xp.abs(b).max() for a, b in pairs]
-    return (xp.stack(gaps) > 8 * epsilon(used.sills)).any()
+    return (xp.stack(gaps) > 32 * epsilon(used.sills)).any()
