@@ -185,12 +185,12 @@ class DenseInverse(Inverse):
 
             weighted, spread = summaries(numbers)
             traces += jnp.tensordot(weighted, changes.sills[k])
-            pushes += jnp.tensordot(members[:, :, None] * spread[:, None], changes.sills[k])
+            pushes += _short_product(members[:, :, None] * spread[:, None], changes.sills[k])
             if len(numbers):
                 weighted, spread = jax.jacfwd(summaries)(numbers)
                 traces += jnp.tensordot(model.sills[k], weighted) @ changes.shapes[k]
                 pushed = ((members @ model.sills[k])[:, :, None] * spread).sum(axis=1)
-                pushes += pushed @ changes.shapes[k]
+                pushes += _short_product(pushed, changes.shapes[k])
         return traces, pushes
 
     def sandwiches(self, changes: Changes, noises: Array) -> Array:
@@ -213,6 +213,11 @@ def _spread(left: Array, right: Array) -> Array:
     """`left right'`. With one column XLA would fuse it, and work `left` out for every entry."""
     spare = [(0, 0), (0, int(left.shape[1] == 1))]
     return jnp.pad(left, spare) @ jnp.pad(right, spare).T
+
+
+def _short_product(left: Array, right: Array) -> Array:
+    """`(N, ...)` times `(..., n)`, as a sum. XLA's GPU compiler fails on several such products."""
+    return (left.reshape(len(left), -1, 1) * right.reshape(-1, right.shape[-1])).sum(axis=1)
 
 
 def _diagonal_matrix(entries: Array) -> Array:
