@@ -26,6 +26,7 @@ from .._core.solvers.blocks import one_block
 from .._core.solvers.choice import Sample, solver_for
 from .._core.solvers.composite import Composite
 from .._core.solvers.dense import Nodes
+from .._core.systems.solver import padded
 from .._core.variography.variogram import Variogram
 from ..simulate._roots import jittered_root
 
@@ -69,6 +70,6 @@ def _draws(model: LMC, solver: Composite, white: Array) -> Array:
     size = jnp.diagonal(field).max()
     prior = jnp.sqrt(size) * jittered_root(field / size) @ white[0]
     mismatch = (
-        values.observed[:, None] - prior - cholesky(block.noise + jnp.diag(~values.live)) @ white[1]
+        values.observed[:, None] - prior - cholesky(padded(block.noise, values.rows)) @ white[1]
     )
     return prior + field @ restricted(block.inverse(ones), values.terms)[0].times(mismatch)

@@ -57,8 +57,8 @@ class Dense(Solver):
             return self
         values, noise = self.values, None
         if values.noise is not None:  # noise links two values only if they share a row
-            linked = (values.rows[:, None] == values.rows) & values.live
-            noise = _with_jitter(jnp.where(linked, _spread(values.noise, values.members), 0))
+            same_row = (values.rows[:, None] == values.rows) & values.live
+            noise = jnp.where(same_row, _spread(values.noise, values.members), 0)
         return replace(self, distances=length(lags(self.points, self.points)), noise=noise)
 
     def under(self, model: LMC) -> Self:
@@ -80,17 +80,17 @@ class Dense(Solver):
         (structure,) = oriented_structures([structure], self.axes)
         if self.nodes is None:
             apart = lags(self.points, self.points)
-            return _with_jitter(correlation_at_lags(structure, apart, self.distances))
+            return correlation_at_lags(structure, apart, self.distances)
         offsets, weights, spreads, alone = self.nodes
         if isinstance(structure, Nugget):
-            return _with_jitter((self.distances == 0) * outer(jnp.sqrt(alone)))
+            return (self.distances == 0) * outer(jnp.sqrt(alone))
         points = (self.points.T + offsets.swapaxes(0, 1)).reshape(-1, len(self.points)).T
         own = spreads.T.ravel() / 2  # only the spread across a lag adds to its mean length
         among = correlation_at_lags(
             structure, [*lags(points, points), jnp.sqrt(own[:, None] + own)]
         )
         weighted = among * outer(weights.T.ravel())
-        return _with_jitter(weighted.reshape(2 * weights.T.shape).sum(axis=(0, 2)))
+        return weighted.reshape(2 * weights.T.shape).sum(axis=(0, 2))
 
     def variances(self) -> Array:
         field = diagonal(self.field)
@@ -132,11 +132,13 @@ class Dense(Solver):
         return DenseInverse(log_determinant, self, deviation, root, None, root.T @ root)
 
     def total(self, deviation: Array) -> Array:
-        """The `(N, N)` matrix `S`, with a row of the identity for each slot of padding."""
-        live = self.values.live
-        if self.noise is None:
-            return self.field + _diagonal_matrix(jnp.where(live, deviation**2, 1))
-        return self.field + self.noise * outer(deviation) + _diagonal_matrix(~live)
+        """The `(N, N)` matrix `S` with its jitter, and a row of the identity for padding."""
+        field, noise = self.variances()
+        added = jitter(field + noise * deviation**2) + (deviation**2 if self.noise is None else 0)
+        total = self.field if self.noise is None else self.field + self.noise * outer(deviation)
+        return total + jnp.where(
+            jnp.eye(len(total), dtype=bool), jnp.where(self.values.live, added, 1), 0
+        )
 
 
 class DenseInverse(Inverse):
@@ -180,8 +182,13 @@ class DenseInverse(Inverse):
             def summaries(numbers: Array, rebuilt: Any = rebuilt) -> tuple[Array, Array]:
                 correlation = solver.correlation(rebuilt(numbers))
                 correlation *= 1 + solver.field if model.exponentiated else 1
-                weighted = members.T @ ((self.matrix * correlation) @ members)
-                return weighted, correlation @ (members * vector[:, None])
+                # For a smooth field and exact values, the jitter is a nugget that matters.
+                own = members * jitter(diagonal(correlation))[:, None]
+                weighted = (self.matrix * correlation) @ members + diagonal(self.matrix)[
+                    :, None
+                ] * own
+                spread = correlation @ (members * vector[:, None]) + vector[:, None] * own
+                return members.T @ weighted, spread
 
             weighted, spread = summaries(numbers)
             traces += jnp.tensordot(weighted, changes.sills[k])
@@ -218,11 +225,3 @@ def _spread(left: Array, right: Array) -> Array:
 def _short_product(left: Array, right: Array) -> Array:
     """`(N, ...)` times `(..., n)`, as a sum. XLA's GPU compiler fails on several such products."""
     return (left.reshape(len(left), -1, 1) * right.reshape(-1, right.shape[-1])).sum(axis=1)
-
-
-def _diagonal_matrix(entries: Array) -> Array:
-    return jnp.where(jnp.eye(len(entries), dtype=bool), entries, 0)
-
-
-def _with_jitter(matrix: Array) -> Array:
-    return jnp.where(jnp.eye(len(matrix), dtype=bool), matrix + jitter(matrix), matrix)
