@@ -31,7 +31,7 @@ class TimesTrend(LogLinear):
 
     @staticmethod
     def of(trend: Trend, field: Kriging, relative: Data) -> "TimesTrend":
-        """From a fitted trend."""
+        """The back end for a fitted trend and the kriging of the risk over it."""
         covariance = covariance_of(trend)
         adds_error = covariance is not None and field.sites.design is None
         return TimesTrend(field, *standardised(trend), covariance, adds_error, relative)

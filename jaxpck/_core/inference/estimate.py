@@ -155,7 +155,9 @@ def _first_values(family: Family, values: Values) -> _First:
     xp, latent = namespace(values.terms), first_latent(family, values)
     terms, counts = values.terms.reshape(latent.size, -1), values.members.sum(axis=(0, 1))
     sizes = xp.maximum(counts, 1).repeat(terms.shape[1] // values.p)
-    basis = inverse_root(terms.T @ terms / outer(xp.sqrt(sizes)), RIDGE / 100)
+    basis = inverse_root(
+        terms.T @ terms / outer(xp.sqrt(sizes)), RIDGE / 100 + 100 * epsilon(terms)
+    )
     weight = 1 / (
         TYPICAL**2 + xp.square(pseudo_at(family, values, latent).deviation).reshape(-1, 1)
     )

@@ -49,7 +49,7 @@ Part = tuple[Any, Any]  # points and their weights
 
 
 class _Errors(NamedTuple):
-    """Of `m` targets: `(d, m)`, `v`, `g` and the standardised field's standard deviations."""
+    """The errors at `m` targets: their points, `v`, `g`, and standardised deviations."""
 
     targets: Array
     whitened: Array
@@ -87,7 +87,7 @@ class ErrorSums:
         self.gradients: dict[int, Any] = {}
 
     def add(self, zones: dict[int, tuple[Part, Part]]) -> None:
-        """For each zone, its anchors and its targets in this block."""
+        """Add one block's pairs, given each zone's anchors and its targets in that block."""
         each = ((self.around(own[0][0]), {zone: own}) for zone, own in zones.items())
         for (problem, system), some in each if self.timed or self.whole else self._windows(zones):
             for zone, (anchors, members) in some.items():
@@ -111,7 +111,7 @@ class ErrorSums:
                         self.pairs[zone] += on_host_if_concrete(found)
 
     def variances(self, totals: list[Any]) -> list[Any]:
-        """Of these totals, each of which was summed from the method's own map."""
+        """The variances of these totals, each of which was summed from the method's own map."""
         blocks = (
             isinstance(self.problem.support, OverBlocks) and self.problem.support.of_exponential
         )
@@ -140,7 +140,7 @@ class ErrorSums:
         return self._among(replace(self.problem, table=table))
 
     def correlation(self, points: Any) -> Array:
-        """`(m, m)`, of the field's errors at a few thousand points at most."""
+        """The `(m, m)` correlations of the field's errors, at a few thousand points at most."""
         problem, system = self.around(points)
         errors = _errors(problem, system, points.T, self.variable)[0]
         return _correlation(problem, errors, errors, self.variable, len(system.points))
@@ -163,7 +163,7 @@ class ErrorSums:
     def _chunks(
         self, problem: Standardised, system: System, points: Any, weights: Any
     ) -> Iterator[tuple[_Errors, Any]]:
-        """Their errors, and the terms of their risks' series times their weights."""
+        """Chunks of the targets' errors, with the weighted terms of their risks' series."""
         size = CHUNK if is_concrete(problem, system, points, weights) else len(points)
         for start in range(0, len(points), size):
             own = pad(points[start : start + size], size)
@@ -228,7 +228,7 @@ class ErrorSums:
 def _errors(
     problem: Standardised, system: System, targets: Array, variable: int
 ) -> tuple[_Errors, Array, Array]:
-    """And the field's mean and variance in the user's units."""
+    """The targets' errors, and the field's mean and variance there in the user's units."""
     (mean, variance), whitened, gap = substitute(problem, system, variable, targets)
     errors = _Errors(targets, whitened, gap, safe_sqrt(jnp.maximum(variance, 0)))
     return errors, *problem.restore(variable, mean, variance)[:2]

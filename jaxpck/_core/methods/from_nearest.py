@@ -244,7 +244,7 @@ def condition_locally(model: LMC, data: Data, means: Array | None, nearest: Near
 
 
 def search_for(sites: Sites, nearest: Nearest, model: LMC) -> Search:
-    """That on the host."""
+    """The host's search for neighbours, in space or in space and time."""
     if sites.frame.clock:
         return TimedSearch(sites, nearest, model.structures)
     return Search(sites, nearest)

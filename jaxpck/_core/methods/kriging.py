@@ -67,7 +67,7 @@ class Kriging(Method):
 
     @property
     def nodes(self) -> Nodes | None:
-        """What the values are means over, if they are of areas."""
+        """The nodes that stand for each value's area, or None for points."""
         return None
 
     @property
@@ -84,7 +84,7 @@ class Kriging(Method):
         return self
 
     def means(self) -> Means | None:
-        """By generalised least squares. Neighbourhoods report a drift, and no plain mean."""
+        """The means by generalised least squares. Neighbourhoods report only a drift."""
         if not self.problem.ordinary or (self.whole is None and self.sites.design is None):
             return None
         return self.overall_means()
@@ -104,11 +104,11 @@ class Kriging(Method):
         )
 
     def without_drift(self) -> Self:
-        """With constant means, if it has a drift and one system."""
+        """The kriging with constant means, if it has a drift and one system."""
         return self
 
     def over(self, support: AtPoints) -> Self:
-        """For targets that are means over this support."""
+        """The kriging of targets that are means over this support."""
         return replace(self, problem=replace(self.problem, support=support))
 
 

@@ -52,11 +52,11 @@ class Method(eqx.Module):
         return Targets.of(targets, self.sites.frame)
 
     def over(self, support: OverBlocks) -> "Method":
-        """For targets that are means over blocks, if the table of limits allows them."""
+        """The method for targets that are means over blocks, if the table of limits allows them."""
         raise NotImplementedError
 
     def own_targets(self) -> Any:
-        """What the data's rows are of, if not of their points."""
+        """The areas that the data's rows stand for, or None if they are points."""
         return None
 
     def means(self) -> Means | None:

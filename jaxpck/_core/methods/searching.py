@@ -43,7 +43,7 @@ def _trees(points: Array, weight: Array, rows: Any, labels: Any, counts: Any) ->
 
 @program()
 def find_sets(search: DeviceSearch, points: Array, labels: Array | None) -> Found:
-    """Those of `(m, d)` points."""
+    """The neighbourhoods of `(m, d)` points."""
     most = chunk_size(search.item_bytes, len(points), DEFAULT_MEMORY)
     return in_batches(lambda x: search(*x), (points, labels), most)
 

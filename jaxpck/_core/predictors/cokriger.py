@@ -127,10 +127,10 @@ class Cokriger(Predictor):
 
     @property
     def _estimates(self) -> str:
-        """Those relative to a trend are printed with that trend."""
+        """The printed estimates. Those of a model relative to a trend go with that trend."""
         return "" if is_relative(self.data) else estimates_text(self)
 
 
 def kriging_of(cokriger: Cokriger) -> PointKriging:
-    """What does a cokriger's work."""
+    """A cokriger's prediction back end."""
     return cokriger._method

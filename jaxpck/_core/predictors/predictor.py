@@ -309,23 +309,23 @@ def estimates_text(predictor: Any) -> str:
 
 
 def method_of(predictor: Predictor) -> Method:
-    """What does a fitted object's work."""
+    """A fitted object's prediction back end."""
     return predictor._method
 
 
 def model_of(predictor: Predictor) -> LMC | None:
-    """The kernel predictor has none."""
+    """A fitted object's model. The kernel predictor has none."""
     return getattr(predictor, "model", None)
 
 
 def own_targets(predictor: Predictor) -> Any:
-    """What its data's rows are of."""
+    """The points or the areas that a fitted object's rows stand for."""
     own = predictor._method.own_targets()
     return predictor.data.coords if own is None else own
 
 
 def name_of(predictor: Predictor) -> str:
-    """Its name in the table of limits."""
+    """A fitted object's name in the table of limits."""
     return predictor._name
 
 
@@ -355,7 +355,7 @@ class Job(NamedTuple):
         time: Any = None,
         **terms: Any,
     ) -> "Job":
-        """From the user's arguments. The `terms` are `drift` or `covariates`, at the targets."""
+        """The job that the user's arguments ask for. `terms` are `drift` or `covariates`."""
         status, method, data = status_of(predictor), predictor._method, predictor.data
         keyword, design = method.terms
         with rows_of("targets"):

@@ -22,14 +22,14 @@ _TARGETS_IN_STEP = 512
 
 
 def system_bytes(problem: Standardised, sizes: tuple[int, ...]) -> int:
-    """What one system takes in a chunk."""
+    """The bytes that one system takes in a chunk."""
     return 8 * sum(sizes) ** 2 * problem.centre.dtype.itemsize
 
 
 def predict_near(
     problem: Standardised, system: System, targets: Array, variable: int, radius: float | None
 ) -> Evaluated:
-    """From one small system. A target with no site of its variable in reach is NaN."""
+    """Predict from one small system. A target with no site of its variable in reach is NaN."""
     mean, variance, status = problem.restore(variable, *solve(problem, system, variable, targets))
     # The residual grows as one over the root of the jitter where only that holds a system up.
     root = epsilon(mean) ** 0.5

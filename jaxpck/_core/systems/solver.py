@@ -148,7 +148,7 @@ def factorize(problem: Standardised, slots: Slots, sizes: tuple[int, ...]) -> Sy
 def factorize_averaged(
     problem: Standardised, slots: Slots, sizes: tuple[int, ...], correlations: Array
 ) -> System:
-    """The same for means over areas, with these `(k, N, N)` correlations."""
+    """Factorise the system of means over areas, with these `(k, N, N)` correlations."""
     sills = _by_slot(problem.model.sills, sizes)
     total = noise_covariance(slots, sizes)
     for sill, correlation in zip(sills, correlations, strict=True):
@@ -159,7 +159,7 @@ def factorize_averaged(
 def factorize_matrix(
     covariance: Array, slots: Slots, sizes: tuple[int, ...], ordinary: bool
 ) -> System:
-    """The same, given the `(N, N)` covariance of the values, noise included."""
+    """Factorise a system, given the `(N, N)` covariance of its values, noise included."""
     live, membership = slots.rows >= 0, members_of(sizes, slots.values.dtype)
     factor = cholesky(padded(covariance, slots.rows))
     # Known means have one drift term of zeros: jaxlib 0.10 miscompiles this with empty arrays.
@@ -205,7 +205,7 @@ def noise_covariance(slots: Slots, sizes: tuple[int, ...]) -> Array:
 
 
 def padded(covariance: Array, rows: Array) -> Array:
-    """With the jitter, and with a row of the identity for each slot of padding."""
+    """A covariance with its jitter, and with a row of the identity for each slot of padding."""
     identity = jnp.eye(len(rows), dtype=bool)
     covariance = jnp.where(identity, covariance * (1 + JITTER * epsilon(covariance)), covariance)
     return jnp.where(jnp.minimum(rows[:, None], rows) >= 0, covariance, identity)
@@ -285,7 +285,7 @@ def substitute(
 def _solve_exponential(
     problem: Standardised, system: System, variable: int, targets: Array, blocks: OverBlocks
 ) -> tuple[Array, Array]:
-    """For the normal number whose exponential has the moments of a block's mean of `exp(field)`.
+    """The moments of the normal number whose exponential matches a block's mean of `exp(field)`.
 
     With posterior means `m` and covariances `C` at the nodes, node `i` adds `w_i exp(m_i +
     (C_ii + nugget) / 2)` to that mean, and two nodes add their product times `exp(C_ij) - 1`

@@ -71,11 +71,11 @@ class Standardised(eqx.Module):
         )
 
     def padded(self) -> "Standardised":
-        """With its table in the size classes."""
+        """The problem with its table padded to the size classes."""
         return replace(self, table=self.table.padded())
 
     def without_drift(self) -> "Standardised":
-        """With constant means."""
+        """The problem with constant means."""
         return replace(self, table=replace(self.table, drift=None))
 
     def with_values(self, values: Array) -> "Standardised":
