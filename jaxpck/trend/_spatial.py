@@ -114,7 +114,7 @@ class Regression(NamedTuple):
         return with_coefficients(self.trend, coefficients, covariance, status)
 
     def drifting(self, relative: Counts) -> Counts | None:
-        """The `relative` counts with the covariates as their drift, unless unlike rows are summed."""
+        """The `relative` counts with the covariates as their drift; None if unlike rows pool."""
         sites = sites_of(relative)
         if sites_of(kept_apart(relative, self.columns)).size > sites.size:
             return None
