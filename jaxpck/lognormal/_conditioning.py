@@ -1,4 +1,4 @@
-"""From a model and counts to a `LogCokriger`: the posterior, and the kriging of it."""
+"""The conditioning of a latent model on counts: its posterior, and the kriging of that."""
 
 from collections.abc import Callable
 from dataclasses import replace

@@ -124,7 +124,7 @@ class Regression(NamedTuple):
 
 
 class _Equations(NamedTuple):
-    """What the estimating equations of the slopes depend on."""
+    """The fixed inputs of the slopes' estimating equations."""
 
     data: Counts
     columns: Array

@@ -140,12 +140,12 @@ class Counts(Data):
         xp = namespace(self.counts)
         counts, exposure, valid = usable_counts(self)
         rate = divide(counts.sum(axis=0), exposure.sum(axis=0))
-        expected = exposure if self._trend is None else exposure * xp.where(valid, self._trend, 1)
+        trend = None if self._trend is None else xp.where(valid, self._trend, 1)
+        expected = exposure if trend is None else exposure * trend
         variance = divide(rate if self._trend is None else 1.0, expected)
         noise = variance[:, :, None] * xp.eye(len(rate), dtype=rate.dtype)
         if self.joint is not None:
             joint = xp.where(xp.eye(len(rate), dtype=bool) | ~valid, xp.nan, self.joint)
-            trend = None if self._trend is None else xp.where(valid, self._trend, 1)
             noise += _joint_noise(joint, exposure, variance, trend)
         values = divide(counts, expected)
         return Observations(self._sites.points, values, noise, expected, self._sites.seen, valid)
@@ -157,7 +157,8 @@ def usable_counts(data: Counts) -> tuple[Array, Array, Array]:
     Traced input cannot be refused. If it is not valid, harmless numbers stand in for it, so that
     it sends no NaN into a gradient that it shares with the other members of a batch.
     """
-    xp, given = namespace(data.counts), ~namespace(data.counts).isnan(data.counts)
+    xp = namespace(data.counts)
+    given = ~xp.isnan(data.counts)
     observed = given & (data.exposure > 0)
     counts, exposure = (xp.where(observed, x, 0) for x in (data.counts, data.exposure))
     usable = xp.isfinite(data.counts + data.exposure) & (data.counts >= 0)
@@ -174,18 +175,13 @@ def usable_counts(data: Counts) -> tuple[Array, Array, Array]:
 
 
 def invalid_if(broken: Array, data: Counts) -> Counts:
-    """The same counts, which are made negative, and so invalid, if a traced rule is `broken`."""
+    """Mark counts as invalid, by making them negative, if a traced rule is `broken`."""
     return eqx.tree_at(lambda data: data.counts, data, jnp.where(broken, -1, data.counts))
 
 
 def with_added_cases(data: Counts, added: Array | None) -> Counts:
-    """The same counts, which every method then takes with these `(n, p)` fractions of a case."""
+    """Counts to which every method adds these `(n, p)` fractions of a case; None adds nothing."""
     return eqx.tree_at(lambda data: data._added, data, added, is_leaf=lambda x: x is None)
-
-
-def added_cases(data: Counts) -> Array | None:
-    """What `with_added_cases` has added, if anything."""
-    return data._added
 
 
 def trend_of(data: Counts) -> Array | None:

@@ -180,7 +180,7 @@ def evened(sites: Sites) -> Array:
 
 
 def place_and_time_labels(points: Array) -> tuple[Array, Array]:
-    """For points whose last axis is time, the number of each one's location and of its time."""
+    """Integer labels of each point's location and of its time, which is its last coordinate."""
     xp = namespace(points)
 
     def labels(keys: Array) -> Array:

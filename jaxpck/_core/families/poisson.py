@@ -40,7 +40,7 @@ class Poisson(CountFamily):
 
 
 def stirling_remainder(r: Array) -> Array:
-    """What Stirling's formula lacks of `log Gamma(1 / r)`."""
+    """The remainder of Stirling's formula for `log Gamma(1 / r)`."""
     xp, small = namespace(r), r < 0.1
     z = 1 / xp.where(small, 1, r)
     series = r * (1 / 12 - r * r * (1 / 360 - r * r * (1 / 1260 - r * r / 1680)))

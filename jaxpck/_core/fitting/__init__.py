@@ -1,1 +1,1 @@
-"""From a data set to a fitted model: starting values, and the steps around the engine."""
+"""The fit of a model to a data set: starting values, and the steps around the engine."""

@@ -17,7 +17,7 @@ from ..basics.arrays import (
     own_blocks,
     without_gradient,
 )
-from ..basics.status import Status, first_failure, negation, raise_on_failure, unless_failed
+from ..basics.status import unless_failed
 from ..covariates.design import Design
 from ..data.base import host_table, sites_of
 from ..data.counts import Counts, with_added_cases
@@ -156,12 +156,7 @@ def _posterior(
     """`variational_posterior`, and its status. An eager failure is raised."""
     model, guess, valid = _checked(unlabelled(model), family, sample, solver.values)
     posterior = variational_posterior(model, family, solver, guess, tolerance, ridge)
-    status = first_failure(
-        (negation(valid), Status.INVALID_INPUT),
-        (negation(posterior.converged), Status.NOT_CONVERGED),
-    )
-    raise_on_failure(status, _NO_POSTERIOR)
-    return posterior, status
+    return posterior, search_status(posterior.converged, valid, _NO_POSTERIOR)
 
 
 @light()
@@ -169,11 +164,8 @@ def _checked(
     model: LMC, family: Family, sample: Sample, values: Values
 ) -> tuple[LMC, Array, Array]:
     """A finite model, a first guess, and whether the input was valid."""
-    xp, (model, finite), guess = (
-        namespace(model),
-        finite_stand_in(model),
-        first_latent(family, values),
-    )
+    model, finite = finite_stand_in(model)
+    xp, guess = namespace(model), first_latent(family, values)
     valid = sample.table.valid & finite & xp.isfinite(guess).all()
     return model, xp.where(valid, guess, 0), valid
 
@@ -224,7 +216,8 @@ def fit_latent(
         maximum = most_likely(
             model, family, solver, first, sites.unshared, bool(binning.anisotropic)
         )
-    status, (model, family, _) = search_status(maximum, sample.table.valid), maximum.point  # type: ignore[assignment]
+    status = search_status(maximum.converged, sample.table.valid)
+    model, family, _ = maximum.point  # type: ignore[assignment]
     record = Estimation(
         dispersion=family.dispersion,
         family=kind.name,

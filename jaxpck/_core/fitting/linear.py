@@ -40,7 +40,7 @@ _COPY = 1e-6  # 1 less a correlation
 
 
 class Geometry(NamedTuple):
-    """What a fit needs to know of the values' support. The defaults are for points.
+    """The support of the values, as a fit uses it. The defaults are for points.
 
     Attributes:
         nodes: for the likelihood.
@@ -131,7 +131,7 @@ class LinearFit(NamedTuple):
         most, sample = exact_gaussian(nodes, EXACT_GAUSSIAN), scaled.sample
         search = Calibration.of(prior, sites, sample, most, sample if assessed else None)
         maximum = search.maximum
-        status = search_status(maximum, table.valid)
+        status = search_status(maximum.converged, table.valid)
         sills = unless_failed(status, _in_user_units(maximum.point.model.sills, scaled.spread))
         model = with_sills(maximum.point.model, sills)
         model = labelled(model, data.names, distance_unit(data.crs), is_relative(data))
@@ -153,8 +153,10 @@ def _pools_joint_counts(data: Data) -> bool:
 
 
 def _record(data: Data, uncertainty: Uncertainty, likelihood: Array | None) -> Estimation:
-    """What a calibrated model keeps. The likelihood of rates is not that of their counts, and is
-    left out, so that no summary offers it for comparison."""
+    """The record of a calibrated fit, which stays with its model.
+
+    The likelihood of rates is not that of their counts, so it is left out of every summary.
+    """
     sites = sites_of(data)
     return Estimation(
         inflation=uncertainty.inflation,
@@ -179,7 +181,7 @@ def _unless_refuted(status: Array, misfit: Array, limits: Array, first_sills: Ar
 
 
 def _endless(model: LMC, length: Array) -> Array:
-    """For each structure, 1 if its range is as good as at an upper bound, and otherwise 0."""
+    """An indicator for each structure of a range that is too long to be told from a trend."""
     ranges = [(s.scale, reach_of(s)) for s in model.structures if s.scale is not None]
     ranges, length = on_host_if_concrete((ranges, length))
     beyond = iter(scale * reach > _LONGEST * length for scale, reach in ranges)

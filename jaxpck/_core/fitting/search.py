@@ -45,7 +45,7 @@ class Fit(NamedTuple):
         return Fit(model, zero, zero, estimation_of(model).log_likelihood)
 
     def record(self, flags: Flags) -> FitRecord:
-        """What a fitted object keeps of this fit."""
+        """The fit's likelihood, steps and flags, which a fitted object keeps for its estimates."""
         return FitRecord(self.log_likelihood, self.steps, flags.bits())
 
 
@@ -94,10 +94,14 @@ def blocks_to_fit(sites: Sites, sample: Sample, most: int, *others: Any) -> Bloc
     return layout
 
 
-def search_status(maximum: Maximum, valid: Array) -> Array:
-    """The status of a search on input that may not be `valid`. An eager failure is raised."""
+def search_status(converged: Array, valid: Array, advice: str = _NO_MAXIMUM) -> Array:
+    """The status of a search on input that may not be `valid`. An eager failure is raised.
+
+    Args:
+        advice: the error's message, if the search has not converged.
+    """
     status = first_failure(
-        (negation(valid), Status.INVALID_INPUT), (negation(maximum.converged), Status.NOT_CONVERGED)
+        (negation(valid), Status.INVALID_INPUT), (negation(converged), Status.NOT_CONVERGED)
     )
-    raise_on_failure(status, _NO_MAXIMUM)
+    raise_on_failure(status, advice)
     return status

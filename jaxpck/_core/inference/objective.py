@@ -68,7 +68,7 @@ def with_directions(decoder: Decoder, params: Array) -> tuple[LMC, Family, Direc
 
 
 class Score(NamedTuple):
-    """What one step of a fit learns from a block. All of it adds up over the blocks.
+    """A block's deviance, gradient and information at one point. Each adds up over the blocks.
 
     Attributes:
         deviance: without the restriction.
@@ -119,7 +119,7 @@ def dispersion_changes(values: Values, family: Family, count: int) -> Array:
 
 
 class Step(NamedTuple):
-    """What all the blocks share in one step of a fit.
+    """The parameters and settings that all the blocks share in one step of a fit.
 
     Attributes:
         share: of its own restriction that each block bears: 1 over their number, or 0 for none.

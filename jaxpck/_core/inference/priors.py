@@ -73,7 +73,7 @@ class Prior(eqx.Module):
         return value.sum(), 2 * (normal * params + grown + 2 * lkj * jnp.tanh(params))
 
     def precision(self, params: Array) -> Array:
-        """What the prior adds to the diagonal of the information, at the posterior's mode.
+        """The prior's precision, which adds to the information's diagonal at the posterior mode.
 
         There the likelihood's slope is the opposite of the prior's. That adds curvature too,
         since a covariance is not linear in these parameters.

@@ -1,4 +1,4 @@
-"""What the error in a fitted model adds to the variance of a sum of its predictions.
+"""The variance that the error in a fitted model adds to a sum of its predictions.
 
 With `a` the dual weights and `w` a target's kriging weights, a change of the covariance moves that
 target's prediction by `dc' a - w' dK a`. A sum of predictions thus has a gradient `g` in the

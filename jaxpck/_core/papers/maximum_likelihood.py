@@ -39,7 +39,7 @@ class _Decoder(NamedTuple):
 
 
 class _Setting(NamedTuple):
-    """What the deviance depends on besides the parameters, of which the coefficients' come last.
+    """The fixed inputs of the deviance. Among its parameters, the coefficients' come last.
 
     Attributes:
         origin, basis: the coefficients are `origin + basis @ their parameters`.

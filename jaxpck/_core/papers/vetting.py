@@ -141,7 +141,7 @@ def _trial(added: Any, status: Array, problem: Standardised, system: System) -> 
 
 
 def misfit_limits(data: Data) -> np.ndarray:
-    """For each variable, the mean squared standardised error that refutes a model."""
+    """Each variable's mean squared standardised error, beyond which a model is refuted."""
     counts = np.array([len(rows) for rows in sites_of(data).rows])
     return np.maximum(_REFUTED, chdtri(counts, _CHANCE) / counts)
 

@@ -7,7 +7,7 @@ from jax import Array
 
 
 class Estimates(eqx.Module):
-    """What a fit found, as arrays that can be used under `jit`, `vmap` and `grad`.
+    """A fit's estimates, as arrays that can be used under `jit`, `vmap` and `grad`.
 
     The numbers of a fit that failed are NaN.
 

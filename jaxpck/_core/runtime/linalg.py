@@ -29,7 +29,7 @@ JITTER = 8  # machine epsilons, relative to the diagonal
 
 
 def jitter(variances: Array) -> Array:
-    """What is added to a diagonal, so that rounding cannot make the matrix indefinite."""
+    """The small addition to a diagonal that keeps rounding from making a matrix indefinite."""
     return JITTER * epsilon(variances) * variances
 
 

@@ -96,7 +96,7 @@ def _block_count(sites: Sites) -> int:
 
 
 class _Tree(NamedTuple):
-    """What the k-d tree of some sites is built from.
+    """The arrays from which the k-d tree of some sites is built.
 
     Attributes:
         points: `(n, d)`.
@@ -164,7 +164,7 @@ def _ranks(order: Array) -> Array:
 
 
 def _node_maxima(points: Array, start: Array) -> Array:
-    """For each of `(m, d)` points, the greatest coordinates among those with the same `start`."""
+    """The greatest coordinates in each point's node of the tree, which its `start` names."""
     if namespace(points) is not np:
         return jax.ops.segment_max(points, start, len(start), indices_are_sorted=True)[start]
     firsts = np.flatnonzero(np.diff(start, prepend=-1))

@@ -184,9 +184,8 @@ class DenseInverse(Inverse):
                 correlation *= 1 + solver.field if model.exponentiated else 1
                 # For a smooth field and exact values, the jitter is a nugget that matters.
                 own = members * jitter(diagonal(correlation))[:, None]
-                weighted = (self.matrix * correlation) @ members + diagonal(self.matrix)[
-                    :, None
-                ] * own
+                weighted = (self.matrix * correlation) @ members
+                weighted += diagonal(self.matrix)[:, None] * own
                 spread = correlation @ (members * vector[:, None]) + vector[:, None] * own
                 return members.T @ weighted, spread
 

@@ -37,8 +37,8 @@ def review_dominant_sites(data: Data) -> None:
 
 @light()
 def _dominant_sites(data: Counts) -> tuple[Array, ...]:
-    """For each variable: whether its most extreme place dominates, and that place's row, count,
-    exposure and share of the variation."""
+    """Each variable's most extreme place: whether it dominates, and its row, count, exposure and
+    share of the variation."""
     xp, (counts, exposure, _), trend = namespace(data.counts), usable_counts(data), trend_of(data)
     expected = exposure if trend is None else exposure * trend
     if (repeats := sites_of(data).repeats) is not None:
