@@ -50,6 +50,11 @@ REFUSED: dict[str, dict[str, str]] = {
         "kernel": _NO_COVARIANCE,
         "bayes": _ON_A_GRAPH,
     },
+    "distant sites as group means": {
+        "kernel": _NO_COVARIANCE,
+        "areal": "a group stands for points, and not for areas",
+        "bayes": _ON_A_GRAPH,
+    },
     "conditional simulation": {
         "kernel": _NO_COVARIANCE,
         "areal": "fields are drawn at points, not averaged over areas",
@@ -92,6 +97,16 @@ def require_timeless(feature: str, timed: object) -> None:
         raise ValueError(
             Message("`time=` does not go with {}: {}", feature, REFUSED_WITH_TIME[feature])
         )
+
+
+def require_filter(feature: str, possible: bool) -> None:
+    """Refuse a feature that data with times have only where a Kalman filter is `possible`."""
+    if not possible:
+        said = (
+            "with `time=`, {} needs times that many places share, and structures that in time are "
+            "constant, exponential, seasonal, or Matern with nu 1.5 or 2.5. Otherwise use `neighbors=48`"
+        )
+        raise ValueError(Message(said, feature))
 
 
 def require_family(family: str, feature: str, wanted: object = True) -> None:

@@ -14,8 +14,8 @@ ROOT = Path(__file__).parents[1]
 ROOMS = (
     *("basics", "runtime", "calendars", "space", "rasters", "covariates", "data", "model"),
     *("neighborhoods", "variography"),
-    *("results", "families", "solvers", "inference", "systems", "tiling", "methods"),
-    *("papers", "fitting", "predictors"),
+    *("results", "families", "solvers", "distant", "inference", "systems", "tiling"),
+    *("methods", "sums", "papers", "fitting", "predictors"),
 )
 
 

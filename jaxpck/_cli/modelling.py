@@ -1,6 +1,7 @@
 """From the flags to the library's `io.read`, and to its `fit` or `condition`."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import asdict
 from importlib import import_module
 from types import ModuleType
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
 
 MAX_GLOBAL = 5000
 MAX_TILED = 8000  # on a grid, whose cells share most of the work
-TIMED_NEIGHBORS = 48
+NEIGHBORS, TIMED_NEIGHBORS = 16, 48
 
 
 def read_input(options: Options, messages: Messages) -> io.Table:
@@ -57,8 +58,9 @@ def obtain(options: Options, table: io.Table) -> "Fitted":
 
 
 def _fit(options: Options, table: io.Table) -> "Fitted":
-    given = _given(options, table) | {
-        "structures": _structures(options, table),
+    structures = _structures(options, table)
+    given = _given(options, table, structures) | {
+        "structures": structures,
         "anisotropic": options.anisotropic,
         "bins": options.bins,
         "max_distance": options.max_distance,
@@ -71,7 +73,8 @@ def _fit(options: Options, table: io.Table) -> "Fitted":
 
 def _condition(options: Options, table: io.Table) -> "Fitted":
     model = _saved_model(options, table)
-    return _library(options.predictor).condition(model, table.data, **_given(options, table))
+    given = _given(options, table, model.structures)
+    return _library(options.predictor).condition(model, table.data, **given)
 
 
 def detrend(options: Options, table: io.Table) -> tuple["Trend", "Counts"]:
@@ -89,7 +92,9 @@ def _library(predictor: str) -> ModuleType:
     return import_module(".." if predictor == "poisson" else f"..{predictor}", __package__)
 
 
-def _given(options: Options, table: io.Table) -> dict[str, Any]:
+def _given(
+    options: Options, table: io.Table, structures: "Sequence[Structure] | None"
+) -> dict[str, Any]:
     """The keywords that `fit` and `condition` share."""
     given = {
         "support": table.support,
@@ -97,37 +102,42 @@ def _given(options: Options, table: io.Table) -> dict[str, Any]:
         "family": options.family,
     }
     named = {name: value for name, value in given.items() if value is not None}
-    return named | {"neighbors": _neighbors(options, table)}
+    return named | {"neighbors": _neighbors(options, table, structures)}
 
 
-def _neighbors(options: Options, table: io.Table) -> "Nearest | None":
-    """Those asked for; otherwise all the data, as long as that is quick."""
+def _neighbors(
+    options: Options, table: io.Table, structures: "Sequence[Structure] | None"
+) -> "Nearest | None":
+    """Those asked for; otherwise all the data, exactly as long as that is quick."""
     from .. import Nearest
-    from .._io.mapping.summaries import count_values, family_of, has_room
+    from .._io.mapping.summaries import family_of, has_room, solved_sites, ways_in_time
 
     if options.neighbors is not None:
         return Nearest(options.neighbors)
     assert table.data is not None
     apart = covariate_frame(table) if options.method == "lognormal" else None
     each_row = options.method == "lognormal" and not family_of(options.latent_family).additive
-    size, places = count_values(table.data, apart, each_row)
+    sites = solved_sites(table.data, apart, each_row)
+    size, places = sites.size, sites.places
     tiled = options.on_grid and table.support is None and not options.no_calibrate
     tiled = tiled and not options.columns.time
     if size <= MAX_GLOBAL or (tiled and size <= MAX_TILED and has_room(size)):
         return None
-    if options.columns.time:
-        print(
-            f"{size:,} values are too many for a global solve: using the {TIMED_NEIGHBORS} most "
-            "correlated of each variable."
-        )
-        return Nearest(TIMED_NEIGHBORS)
     rows = f", from {len(table):,} rows at {places:,} places," * (places < len(table))
-    sharing = ", shared between nearby cells" * (options.on_grid and table.support is None)
-    print(
-        f"{size:,} values{rows} are too many for a global solve: using the 16 nearest "
-        f"neighbors{sharing}."
-    )
-    return Nearest(16, shared=options.on_grid)
+    too_many = f"{size:,} values{rows} are too many for a global solve"
+    if options.columns.time:
+        filtered, grouped = ways_in_time(sites, structures)
+        if filtered:
+            print(f"Using all {size:,} values, by a Kalman filter.")
+            return None
+        if not grouped:
+            print(f"{too_many}: using the {TIMED_NEIGHBORS} most correlated of each variable.")
+            return Nearest(TIMED_NEIGHBORS)
+    if table.support is not None:
+        print(f"{too_many}: using the {NEIGHBORS} nearest neighbors.")
+        return Nearest(NEIGHBORS)
+    print(f"{too_many}: using near sites singly, and distant ones as group means.")
+    return Nearest(NEIGHBORS, far=True)
 
 
 def _saved_model(options: Options, table: io.Table) -> "LMC":
@@ -139,7 +149,7 @@ def _saved_model(options: Options, table: io.Table) -> "LMC":
     return model
 
 
-def _structures(options: Options, table: io.Table) -> "list[Structure] | None":
+def _structures(options: Options, table: io.Table) -> "Sequence[Structure] | None":
     found = [_structure(text, table) for text in options.structures]
     if options.season:
         from .._io.mapping.summaries import family_of, with_season

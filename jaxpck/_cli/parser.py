@@ -257,9 +257,9 @@ def _cokriging(parser: Parser) -> None:
         "--neighbors",
         type=int,
         metavar="K",
-        help="use the K nearest sites of each count; by default all, or 16 beyond 5,000 counts, "
-        "and on a grid beyond 8,000; with --time, 48. With --method kernel, a window that holds "
-        "K sites",
+        help="use the K nearest sites of each count; by default all the sites take part, beyond "
+        "5,000 counts with the distant ones as group means. With --method kernel, a window that "
+        "holds K sites",
     )
     group.add_argument(
         "--bandwidth",

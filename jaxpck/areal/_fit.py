@@ -21,7 +21,7 @@ from .._core.methods.from_all import MATRICES, require_room
 from .._core.methods.from_nearest import prepare_locally
 from .._core.model.lmc import LMC, as_structures, is_calibrated
 from .._core.model.structures import Structure
-from .._core.neighborhoods.neighbors import Nearest, as_nearest
+from .._core.neighborhoods.neighbors import Nearest, as_nearest, is_far
 from .._core.neighborhoods.search import Search
 from .._core.papers.fit_lmc import chosen_structures
 from .._core.predictors.linear import as_means, checked_means, review_terms
@@ -31,7 +31,7 @@ from .._core.systems.solver import System
 from .._core.systems.standardised import Standardised
 from .._core.variography.defaults import Binning
 from .._core.variography.variogram import Variogram
-from .._limits import require_timeless
+from .._limits import require_allowed, require_timeless
 from ..trend._cokriger import require_suitable
 from ..trend._regression import as_trend_family, standardised
 from ..trend._spatial import Regression
@@ -128,6 +128,7 @@ def fit(
     with collecting_flags() as flags:
         _, areas, centred, regression = arranged = arrange(data, support, covariates, family)
         structures = chosen_structures(structures, areas.sizes.max() > 1)
+        require_allowed("areal", "distant sites as group means", is_far(neighbors))
         if neighbors is None:
             _require_room(centred, structures)
         known = as_means(means, centred)
@@ -179,6 +180,7 @@ def krige_areas(
 ) -> ByArea:
     """From data at the areas' centres. The caller reads the status."""
     (status, problem), sites = prepare_locally(model, centred, means, False), sites_of(centred)
+    require_allowed("areal", "distant sites as group means", is_far(neighbors))
     if neighbors is not None:
         search = Search(sites_of(centred), as_nearest(neighbors))
         return FromNearestAreas(sites, status, problem, support, areas, search)
@@ -191,7 +193,7 @@ def krige_areas(
 def _require_room(data: Data, structures: Sequence[Structure] | Structure) -> None:
     """Each structure has correlations between all the rows, and again between the values."""
     rows = len(sites_of(data).points) / sites_of(data).size
-    require_room(data, MATRICES + len(as_structures(structures)) * (1 + 2 * rows**2))
+    require_room(data, None, MATRICES + len(as_structures(structures)) * (1 + 2 * rows**2))
 
 
 def _factorise_some(

@@ -26,6 +26,7 @@ from .._core.methods.from_nearest import held_out_near
 from .._core.methods.in_tiles import in_tiles
 from .._core.methods.kriging import Kriging
 from .._core.model.support import AtPoints
+from .._core.neighborhoods.neighbors import Nearest
 from .._core.neighborhoods.search import Search
 from .._core.rasters.raster import Raster
 from .._core.results.streaming import Engine, Evaluated, Request
@@ -200,11 +201,8 @@ class FromNearestAreas(ByArea):
     search: Search = eqx.field(static=True)
 
     @property
-    def note(self) -> str:
-        return f"\n{self.search.nearest!r}"
-
-    def identity(self) -> Any:
-        return super().identity(), self.search.nearest
+    def neighbors(self) -> Nearest:
+        return self.search.nearest
 
     def engine(self, request: Request) -> Engine:
         if not isinstance(request.targets, AreaTargets):

@@ -17,7 +17,6 @@ from .._core.families.family import CountFamily
 from .._core.fitting.criterion import laplace_likelihoods
 from .._core.fitting.latent import LatentData
 from .._core.fitting.start import log_ratios
-from .._core.methods.from_nearest import FORECASTING
 from .._core.methods.log_linear import LogLinear
 from .._core.model.lmc import LMC, latent_name
 from .._core.model.support import OverBlocks
@@ -26,13 +25,13 @@ from .._core.predictors.with_covariates import WithCovariates
 from .._core.results.estimates import FitRecord
 from .._core.results.prediction import Prediction
 from .._core.results.streaming import Request
-from .._core.results.validation import Folds, HeldOut
+from .._core.results.validation import Folds, Future, HeldOut
 from .._core.runtime.programs import light
 from .._core.solvers.dense import Nodes
 from .._core.variography.defaults import Binning, default_variogram
 from .._core.variography.variogram import Variogram
 from .._limits import require_family
-from ._nearby import from_neighbors
+from ._forecasts import latent_forecasts
 from ._variogram import posterior_variogram
 
 
@@ -159,12 +158,13 @@ class LogCokriger(WithCovariates):
     def _family(self) -> CountFamily:
         return self._method.family
 
-    @property
-    def _forecaster(self) -> Latent:
-        if (own := self._method).field.whole is None:
-            return own
-        given = own.counts, own.pseudo, (own.coefficients, own.columns), FORECASTING
-        return replace(own, field=from_neighbors(self.model, own.family, self.data, *given))
+    def _forecasts(self, variable: int, future: Future) -> HeldOut:
+        latent = self._method
+        if not latent.field.shares_means:
+            return latent.hold_out(variable, future)
+        given = LatentData(latent.counts, latent.design, latent.columns, None)
+        held = latent_forecasts(latent.field, self.model, latent.family, given, variable, future)
+        return as_risk(latent, held, variable)
 
     @property
     def _result(self) -> type[Prediction]:

@@ -9,7 +9,6 @@ from .._core.basics.status import (
     first_status,
     raise_on_failure,
 )
-from .._core.data.base import WorkingData, sites_of
 from .._core.families.family import CountFamily
 from .._core.fitting.latent import LatentPosterior, latent_posterior
 from .._core.fitting.search import Calibration, Fit
@@ -21,9 +20,8 @@ from .._core.model.lmc import (
     is_calibrated,
     with_estimation,
 )
-from .._core.neighborhoods.neighbors import Nearest
+from .._core.neighborhoods.neighbors import Nearest, is_far
 from .._core.predictors.linear import krige
-from .._core.solvers.choice import exact_counts
 from ._by_area import LatentByArea, LogCokrigerByArea, posterior_by_area
 from ._cokriger import Latent, LogCokriger
 from ._input import Input
@@ -46,11 +44,9 @@ def conditioned_on_counts(
         search: that of a new, calibrated model, whose uncertainty is still to be worked out.
         is_new: whether the model was fitted to these counts, and is to record their likelihood.
     """
-    model, (counts, _, columns, nodes) = fit.model, given.latent
+    model, (_, _, columns, nodes) = fit.model, given.latent
     calibrated = search is not None or is_calibrated(model)
-    whole = neighbors is None and given.support is None and not calibrated
-    most = sites_of(counts).size if whole else exact_counts(len(counts.names), calibrated)
-    posterior = latent_posterior(model, family, given.latent, most, calibrated)
+    posterior = latent_posterior(model, family, given.latent, neighbors, calibrated)
     if search is not None:
         errors, inflation = search.uncertainty(pseudo_sample(posterior.table, columns, nodes))
         record = replace(estimation_of(model), errors=errors, inflation=inflation)
@@ -60,7 +56,7 @@ def conditioned_on_counts(
     if search is not None and family.dispersed:
         latent, lowering = lowered(latent)
         model = with_estimation(model, replace(estimation_of(model), lowering=lowering))
-    if is_new and given.latent.has_likelihood:
+    if is_new and given.latent.has_likelihood(model):
         likelihood = given.latent.log_likelihood(model, family, latent.coefficients)
         model = with_estimation(model, replace(estimation_of(model), log_likelihood=likelihood))
         fit = fit._replace(log_likelihood=likelihood)
@@ -86,19 +82,18 @@ def _kriged(
         )
         table = replace(table, weight=weight)
         kind = partial(LatentByArea, offsets=offsets, areas=given.areas)
-    elif neighbors is None:
-        sites = replace(sites_of(counts), design=design, drift=columns)
-        field = krige(model, WorkingData(sites, counts.names, table), None, None)
+    elif neighbors is None or is_far(neighbors):
+        field = krige(model, given.latent.working(table), neighbors, None)
     else:
         field = from_neighbors(model, family, given.data, counts, table, (beta, columns), neighbors)
-    if neighbors is None and (given.support is not None or not posterior.exact):
+    if field.shares_means and (given.support is not None or not posterior.exact):
         beta, covariance, _ = field.overall_means()  # from one system, and so better than blocks'
     return kind(
         field=field,
         design=design,
         coefficients=beta,
         covariance=covariance,
-        adds_error=neighbors is not None and design is not None and is_calibrated(model),
+        adds_error=not field.shares_means and design is not None and is_calibrated(model),
         family=family,
         counts=counts,
         columns=columns,

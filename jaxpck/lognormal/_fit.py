@@ -11,9 +11,10 @@ from .._core.data.counts import Counts
 from .._core.families.family import CountFamily
 from .._core.families.poisson import Poisson
 from .._core.families.registry import FAMILIES, family_class
+from .._core.fitting.candidates import Candidates
 from .._core.fitting.latent import fit_latent
 from .._core.fitting.search import Fit
-from .._core.fitting.timed_start import usual_products
+from .._core.fitting.timed_start import planned_structures, usual_products
 from .._core.methods.from_all import compiling_ahead
 from .._core.model.lmc import (
     LMC,
@@ -26,6 +27,7 @@ from .._core.model.structures import Structure
 from .._core.neighborhoods.neighbors import Nearest
 from .._core.papers.fit_lmc import chosen_structures
 from .._core.runtime.progress import waiting
+from .._core.solvers.choice import markovian
 from .._core.variography.defaults import Binning
 from .._core.variography.influence import review_proportions
 from ..areal._support import Support
@@ -68,7 +70,8 @@ def fit(
     """
     kind = family_class(as_choice("family", family, FAMILIES))
     with collecting_flags() as flags:
-        given = Input.of(data, covariates, kind(None), support).ready(neighbors)
+        given = Input.of(data, covariates, kind(None), support)
+        given = given.ready(neighbors, planned_structures(structures))
         if calibrate and kind is Poisson:
             review_proportions(data)
         chosen = as_structures(_usual(given, kind) if structures is None else structures)
@@ -78,7 +81,7 @@ def fit(
         binning = Binning(bins, max_distance, anisotropic)
         with compiling_ahead(chosen, with_sites(data, sites), None, wanted):
             found, fitted_family, search = fit_latent(
-                given.latent, kind, chosen, binning, calibrate
+                given.latent, kind, chosen, binning, calibrate, Candidates.of(structures, neighbors)
             )
         return conditioned_on_counts(
             found, fitted_family, given, neighbors, flags, search, is_new=True
@@ -113,7 +116,7 @@ def condition(
     """
     chosen = chosen_family(model, family, dispersion)
     with collecting_flags() as flags:
-        given = Input.of(data, covariates, chosen, support).ready(neighbors)
+        given = Input.of(data, covariates, chosen, support).ready(neighbors, markovian(model))
     require_latent(model, given)
     if not isinstance(chosen, Poisson):
         record, design = estimation_of(model), given.latent.design

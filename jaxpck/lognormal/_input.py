@@ -28,6 +28,7 @@ from .._core.model.lmc import (
 )
 from .._core.neighborhoods.neighbors import Nearest
 from .._core.predictors.linear import require_same_variables, review_terms
+from .._core.solvers.choice import Markovian
 from .._limits import require_allowed, require_family
 from .._wording import Argument, Either, Message
 from ..areal._areas import Areas
@@ -79,11 +80,11 @@ class Input(NamedTuple):
         nodes = None if areas is None else areas.nodes
         return Input(data, LatentData(counts, design, columns, nodes), support, areas)
 
-    def ready(self, neighbors: int | Nearest | None) -> "Input":
+    def ready(self, neighbors: int | Nearest | None, structures: Markovian) -> "Input":
         """The input for a posterior, which must fit in memory and have a case in every level."""
         counts, design, columns, _ = self.latent
         if neighbors is None:
-            require_room(counts, _MATRICES)
+            require_room(counts, structures, _MATRICES)
         if design is None or columns is None:
             return self
         counts = with_empty_levels_filled(counts, design, columns)

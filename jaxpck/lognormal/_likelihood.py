@@ -23,6 +23,7 @@ from .._core.model.lmc import (
     LMC,
 )
 from .._core.runtime.programs import light
+from .._core.solvers.choice import markovian
 from ._input import Input, chosen_family, require_latent
 
 
@@ -39,7 +40,8 @@ def log_likelihood(
 
     It has all its constants. It works under `jit` and `vmap`, and has derivatives of any order in
     the model, the coefficients, the dispersion, the covariates, the exposures and the sites. It
-    factorises one matrix of all the counts. Traced counts, exposures or covariates that are not
+    factorises one matrix of all the counts, or for places that recur in time runs a Kalman filter.
+    Traced counts, exposures or covariates that are not
     valid give NaN.
 
     Args:
@@ -53,7 +55,7 @@ def log_likelihood(
     if data.joint is not None:
         raise ValueError("with joint counts the method has no likelihood: leave them out")
     counts, design, _, _ = latent = given.latent
-    require_room(counts, advice=TOO_LARGE_FOR_A_LIKELIHOOD)
+    require_room(counts, markovian(model), advice=TOO_LARGE_FOR_A_LIKELIHOOD)
     values = _as_coefficients(coefficients, len(data.names), design)
     value = latent.log_likelihood(model, chosen, _standardised(values, design))
     return checked_likelihood(value, model, host_table(counts))

@@ -20,17 +20,18 @@ from .._core.data.base import Data, WorkingData, sites_of, table_of
 from .._core.data.counts import Counts
 from .._core.data.observations import Observations, variables_of
 from .._core.families.family import CountFamily
-from .._core.inference.posterior import shortened, smoothed, variational_pseudo, variational_state
+from .._core.inference.posterior import (
+    own_pseudo,
+)
 from .._core.inference.samples import noise_correlation
 from .._core.methods.kriging import Kriging
 from .._core.model.lmc import LMC
 from .._core.neighborhoods.neighbors import Nearest
 from .._core.predictors.linear import krige
-from .._core.runtime.fixed_point import fixed_point
 from .._core.runtime.linalg import cholesky, solve_lower
 from .._core.runtime.programs import light
 from .._core.solvers.dense import Dense
-from .._core.solvers.solver import Solver, Values
+from .._core.solvers.solver import Values
 from .._core.systems.solver import Slots, noise_covariance, padded
 from .._core.systems.standardised import Standardised
 
@@ -72,24 +73,15 @@ class OwnPosterior(eqx.Module):
         # Held to the counts' own rates, where the values that were given say far too little.
         level = self.family.at(variables).first_guess(values.observed, values.exposure, trend)
         guess = jnp.stack([jnp.minimum(trend + mean * spread + half, level + 1) * live, half])
-        found = fixed_point(_move, guess, (block, self.family), _TOLERANCE, shortened)
-        value, deviation = variational_pseudo(self.family, values, found.point)
+        (value, deviation), converged = own_pseudo(block, self.family, guess, _TOLERANCE)
         value, deviation = (
-            jnp.where(found.converged, value - trend, jnp.nan) / spread,
+            jnp.where(converged, value - trend, jnp.nan) / spread,
             deviation / spread,
         )
         # For each slot, the deviation of each variable's value in the same row.
         beside = (values.members.T * deviation) @ (slots.rows[:, None] == slots.rows)
         noise = self.correlation[cells].T * beside * deviation
         return slots._replace(values=value * live, noise=noise)
-
-
-def _move(state: Array, given: tuple[Solver, CountFamily]) -> tuple[Array, None]:
-    """Simple kriging of a block's pseudo-observations, whose one term is their known mean."""
-    block, family = given
-    fitted, variance, _ = smoothed(block, family, state)
-    mean = block.values.terms[:, 0] + fitted[:, 0] - fitted[:, 1]
-    return variational_state(mean, variance) - state, None
 
 
 def _kriged(slots: Slots, field: Array, sizes: tuple[int, ...]) -> tuple[Array, Array]:

@@ -9,7 +9,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -65,7 +64,7 @@ def posterior_variogram(
 @program()
 def _draws(model: LMC, solver: Composite, white: Array) -> Array:
     """A draw from the prior, and its mismatch with the values kriged away (Matheron's rule)."""
-    block = jax.tree.map(lambda x: x[0], solver.blocks).under(model)
+    block = solver.only().under(model)
     field, values, ones = block.field, block.values, jnp.ones_like(block.values.observed)
     size = jnp.diagonal(field).max()
     prior = jnp.sqrt(size) * jittered_root(field / size) @ white[0]

@@ -198,6 +198,7 @@ def _as_rank(neighbors: Any, sites: int) -> int | None:
     if neighbors is None:
         return None
     if isinstance(neighbors, Nearest):
+        require_allowed("kernel", "distant sites as group means", neighbors.far)
         if neighbors.radius is not None:
             raise ValueError(
                 Message("a window has either a radius or a number of sites: use `bandwidth=`")

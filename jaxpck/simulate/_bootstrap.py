@@ -148,7 +148,7 @@ def bootstrap(
     places, place = np.unique(first, return_inverse=True)
     cells = len(places) * len(data.names) / sites_of(data).size
     advice = "The bootstrap simulates all the sites together: use a subset."
-    require_room(data, MATRICES + _ROOT_MATRICES * cells**2, advice)
+    require_room(data, None, MATRICES + _ROOT_MATRICES * cells**2, advice)
     binning, means = Binning(anisotropic=is_anisotropic(model)), kriging_of(cokriger).problem.means
 
     def by_default(data: Data) -> LMC:

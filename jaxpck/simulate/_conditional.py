@@ -12,7 +12,6 @@ from .._core.basics.arrays import concrete, float_dtype, full_precision
 from .._core.basics.checks import as_count, require_type
 from .._core.basics.status import unless_failed
 from .._core.data.base import Data, sites_of
-from .._core.methods.error_sums import ErrorSums
 from .._core.methods.kriging import PointKriging
 from .._core.methods.log_linear import LogLinear
 from .._core.methods.method import Method
@@ -27,6 +26,7 @@ from .._core.runtime.programs import run_loop
 from .._core.space.crs import is_lonlat
 from .._core.space.geometry import Frame
 from .._core.space.grid import Grid
+from .._core.sums.error_sums import ErrorSums
 from .._limits import require_allowed
 from .._wording import Message
 from ._fields import mix, point_roots

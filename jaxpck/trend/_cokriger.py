@@ -2,6 +2,7 @@
 
 from typing import Any, ClassVar
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,15 +14,17 @@ from .._core.methods.kriging import Kriging
 from .._core.methods.log_linear import LogLinear
 from .._core.model.lmc import LMC
 from .._core.predictors.cokriger import Cokriger, kriging_of
+from .._core.predictors.future import earlier, linear_forecasts, usable
 from .._core.predictors.predictor import estimates_text
 from .._core.predictors.with_covariates import WithCovariates
 from .._core.results.estimates import FitRecord
-from .._core.results.validation import Folds, HeldOut
+from .._core.results.validation import Folds, Future, HeldOut
 from .._core.runtime.programs import light
 from .._core.variography.defaults import Binning, default_variogram
 from .._core.variography.variogram import Variogram
 from .._limits import require_allowed
 from ._regression import Trend, covariance_of, standardised
+from ._spatial import Regression
 
 
 class TimesTrend(LogLinear):
@@ -56,6 +59,13 @@ def _times_trend(relative: Counts, held: HeldOut, variable: int) -> HeldOut:
     return HeldOut(held.mean * level, variance, shared, held.status, noise)
 
 
+class Regressors(eqx.Module):
+    """A trend's `(n, k)` standardised covariates and its family, from which it can be fitted again."""
+
+    columns: Array
+    family: str = eqx.field(static=True)
+
+
 class TrendCokriger(WithCovariates):
     """A trend, and the cokriger of the risk relative to it. Make one with `fit` or `condition`.
 
@@ -70,6 +80,7 @@ class TrendCokriger(WithCovariates):
     trend: Trend
     residual: Cokriger
     _drifting: Kriging | None = None
+    _regressors: Regressors | None = None
 
     _name: ClassVar[str] = "trend"
 
@@ -101,6 +112,20 @@ class TrendCokriger(WithCovariates):
     @property
     def _record(self) -> FitRecord | None:
         return self.residual._record
+
+    def _forecasts(self, variable: int, future: Future) -> HeldOut:
+        """The trend is fitted again, to the counts before the first origin."""
+        kriging, relative = kriging_of(self.residual), self.residual.data
+        if self._regressors is not None:
+            future, columns = usable(future, self.data), self._regressors.columns
+            given = earlier(self.data, future.origins[0]), standardised(self.trend)[0], columns
+            regression = Regression.of_columns(
+                *given, self._regressors.family, None, kriging.neighbors
+            )
+            relative = regression._replace(data=self.data).relative(regression.under(self.model))
+            kriging = kriging.again(self.model, relative)
+        held = linear_forecasts(kriging, self.model, relative, variable, future)
+        return _times_trend(relative, held, variable)
 
     def _variogram(self, binning: Binning) -> Variogram:
         return default_variogram(self.residual.data, binning)

@@ -12,8 +12,10 @@ from .._core.basics.flags import Flags, collecting_flags
 from .._core.basics.status import raise_on_failure
 from .._core.data.base import sites_of
 from .._core.data.counts import Counts
+from .._core.fitting.candidates import Candidates
 from .._core.fitting.linear import LinearFit
 from .._core.fitting.search import Fit
+from .._core.fitting.timed_start import planned_structures
 from .._core.methods.from_all import require_room
 from .._core.model.lmc import LMC, is_calibrated, total_sill
 from .._core.model.structures import Structure
@@ -21,12 +23,13 @@ from .._core.neighborhoods.neighbors import Nearest
 from .._core.papers.pseudo_likelihood import refine
 from .._core.papers.vetting import vetted
 from .._core.predictors import linear
+from .._core.predictors.cokriger import kriging_of
 from .._core.runtime.programs import light
 from .._core.runtime.progress import waiting
 from .._core.variography.defaults import Binning
 from .._limits import require_timeless
 from .._wording import Message
-from ._cokriger import TrendCokriger, require_suitable
+from ._cokriger import Regressors, TrendCokriger, require_suitable
 from ._regression import standardised, with_coefficients
 from ._spatial import Regression
 
@@ -72,12 +75,13 @@ def fit(
     require_suitable(data)
     require_timeless("a pseudo-likelihood", likelihood and sites_of(data).frame.clock)
     with collecting_flags() as flags:
-        regression = Regression.of(data, covariates, family)
+        regression = Regression.of(data, covariates, family, None, neighbors)
         if neighbors is None:
-            require_room(data)
+            require_room(data, planned_structures(structures, exponentiated))
         known = linear.as_means(means, regression.relative(regression.trend))
         binning = Binning(bins, max_distance, anisotropic)
-        choices = LinearFit(structures, binning, known, exponentiated)
+        candidates = Candidates() if exponentiated else Candidates.of(structures, neighbors)
+        choices = LinearFit(structures, binning, known, exponentiated, candidates=candidates)
         found = regression.fit(choices, calibrate and likelihood is None)
         if likelihood is not None:
             regression, model = _refined(regression, found.model, likelihood, cutoff)
@@ -91,7 +95,7 @@ def _refined(
     regression: Regression, model: LMC, likelihood: str, cutoff: float | None
 ) -> tuple[Regression, LMC]:
     """The trend and the model that maximise one of the pseudo-likelihoods together."""
-    data, trend, columns, _ = regression
+    data, trend, columns = regression.data, regression.trend, regression.columns
     coefficients, model, status = refine(
         data, columns, standardised(trend)[1], model, likelihood, cutoff
     )
@@ -124,7 +128,7 @@ def condition(
     require_type("model", model, LMC, "an LMC, such as trend.fit(...).model")
     require_suitable(data)
     with collecting_flags() as flags:
-        regression = Regression.of(data, covariates, family)
+        regression = Regression.of(data, covariates, family, None, neighbors)
     known = linear.checked_means(model, regression.relative(regression.trend), means)
     linear.review_terms(model, standardised(regression.trend)[0])
     return _condition(Fit.given(model), regression, neighbors, known, flags)
@@ -138,10 +142,11 @@ def _condition(
     flags: Flags,
 ) -> TrendCokriger:
     model = fit.model
-    trend = regression.spatial(model) if is_calibrated(model) else regression.trend
+    trend = regression.under(model)
     relative = regression.relative(trend)
-    result = TrendCokriger(trend, linear.conditioned(fit, relative, neighbors, means, flags))
-    universal = is_calibrated(model) and neighbors is None and means is None
+    residual = linear.conditioned(fit, relative, neighbors, means, flags)
+    result = TrendCokriger(trend, residual, None, Regressors(regression.columns, regression.family))
+    universal = is_calibrated(model) and kriging_of(residual).shares_means and means is None
     if universal and (drifting := regression.drifting(relative)) is not None:
-        return replace(result, _drifting=linear.krige(model, drifting, None, None))
+        return replace(result, _drifting=linear.krige(model, drifting, neighbors, None))
     return result

@@ -26,21 +26,36 @@ from .._core.basics.status import (
     raise_on_failure,
     unless_failed,
 )
-from .._core.covariates.design import mean_risk
+from .._core.covariates.design import Design, mean_risk
 from .._core.data.base import host_table, kept_apart, row_table_of, sites_of, table_of, with_sites
 from .._core.data.counts import Counts, relative_to
 from .._core.data.observations import Observations, sum_into
+from .._core.distant.atlas import Atlas
 from .._core.fitting.empty_levels import with_empty_levels_filled
 from .._core.fitting.linear import LinearFit
 from .._core.fitting.search import Fit
 from .._core.fitting.start import Start
 from .._core.inference.likelihood import normal_equations
-from .._core.model.lmc import LMC, estimation_of, unlabelled, with_estimation, with_sills
+from .._core.model.lmc import (
+    LMC,
+    estimation_of,
+    is_calibrated,
+    unlabelled,
+    with_estimation,
+    with_sills,
+)
+from .._core.neighborhoods.neighbors import Nearest
 from .._core.runtime.fixed_point import fixed_point
 from .._core.runtime.linalg import solve_positive
 from .._core.runtime.programs import light
-from .._core.solvers.blocks import Blocks
-from .._core.solvers.choice import Sample, exact_gaussian, layout_of_all
+from .._core.solvers.choice import (
+    Layout,
+    Sample,
+    exact_gaussian,
+    filter_for_all,
+    layout_of_all,
+    markovian,
+)
 from .._core.solvers.dense import Nodes
 from .._core.solvers.repetition import allowing_for_repetition
 from .._wording import LOG_GAUSSIAN, Message
@@ -57,20 +72,46 @@ class Regression(NamedTuple):
     """Counts, their trend as if they were independent, and its standardised covariates.
 
     Attributes:
+        family: that of the regression.
         nodes: if the counts are of areas.
+        neighbors: of the map that is to be made.
     """
 
     data: Counts
     trend: Trend
     columns: Array
+    family: str
     nodes: Nodes | None
+    neighbors: int | Nearest | None
 
     @staticmethod
-    def of(data: Counts, covariates: Any, family: str, nodes: Nodes | None = None) -> "Regression":
+    def of(
+        data: Counts,
+        covariates: Any,
+        family: str,
+        nodes: Nodes | None = None,
+        neighbors: int | Nearest | None = None,
+    ) -> "Regression":
         """Fit the trend, with half a case in any level that has none."""
-        design, columns = design_for(data, covariates)
+        return Regression.of_columns(data, *design_for(data, covariates), family, nodes, neighbors)
+
+    @staticmethod
+    def of_columns(
+        data: Counts,
+        design: Design,
+        columns: Array,
+        family: str,
+        nodes: Nodes | None,
+        neighbors: int | Nearest | None,
+    ) -> "Regression":
+        """`of`, for a design and its standardised columns."""
         data = with_empty_levels_filled(data, design, columns)
-        return Regression(data, regress(data, design, columns, family), columns, nodes)
+        trend = regress(data, design, columns, family)
+        return Regression(data, trend, columns, family, nodes, neighbors)
+
+    def under(self, model: LMC) -> Trend:
+        """The trend for a map: with slopes that follow the model, if that is calibrated."""
+        return self.spatial(model) if is_calibrated(model) else self.trend
 
     def relative(self, trend: Trend) -> Counts:
         """The counts relative to a trend in these covariates."""
@@ -90,7 +131,7 @@ class Regression(NamedTuple):
 
         first = fitted(start := choices.start(self.relative(self.trend)), self.trend, False)
         trend = self.spatial(first.model)
-        last = fitted(start._replace(model=first.model), trend, True)
+        last = fitted(start if first.choices else start._replace(model=first.model), trend, True)
         status = first_status(first.status, trend.status, last.status)
         model = with_sills(last.model, unless_failed(status, last.model.sills))
         model = with_estimation(model, replace(estimation_of(model), terms=trend.terms[1:]))
@@ -99,8 +140,7 @@ class Regression(NamedTuple):
     def spatial(self, model: LMC) -> Trend:
         """The trend whose slopes suit this model of the risk over it."""
         sites, start = sites_of(self.data), standardised(self.trend)[1]
-        sample, most = Sample(host_table(self.data)), exact_gaussian(self.nodes)
-        layout = layout_of_all(sites, sample, most, self, model)
+        layout = self._layout(model)
         given = _Equations(
             self.data, self.columns, self.trend.dispersion, unlabelled(model), self.nodes, layout
         )
@@ -110,8 +150,19 @@ class Regression(NamedTuple):
         raise_on_failure(
             status := first_failure((negation(converged), Status.NOT_CONVERGED)), _NO_SLOPES
         )
-        covariance = allowing_for_repetition(covariance, sites, layout, self.columns)
+        if not isinstance(layout, Atlas):
+            covariance = allowing_for_repetition(covariance, sites, layout, self.columns)
         return with_coefficients(self.trend, coefficients, covariance, status)
+
+    def _layout(self, model: LMC) -> Layout | Atlas:
+        """The blocks, the filter or the groups in which the slopes' equations are solved."""
+        sites, most = sites_of(self.data), exact_gaussian(self.nodes)
+        if isinstance(self.neighbors, Nearest) and self.neighbors.far:
+            return Atlas.of(sites, self.neighbors.k)
+        structures = markovian(model) if self.neighbors is None else None
+        most = sites.size if filter_for_all(sites, structures) else most
+        given = self.data, self.trend, self.columns, model
+        return layout_of_all(sites, Sample(host_table(self.data)), most, structures, *given)
 
     def drifting(self, relative: Counts) -> Counts | None:
         """The `relative` counts with the covariates as their drift; None if unlike rows pool."""
@@ -131,7 +182,7 @@ class _Equations(NamedTuple):
     dispersion: Array
     model: LMC
     nodes: Nodes | None
-    layout: Blocks
+    layout: Layout | Atlas
 
 
 def _move(coefficients: Array, given: _Equations) -> tuple[Array, Array]:

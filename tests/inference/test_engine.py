@@ -96,7 +96,7 @@ def test_the_score_is_the_gradient_of_the_restricted_deviance(case, monkeypatch)
     sample = samples.count_sample(data, jnp.sin(COORDS[:, :1]))
     monkeypatch.setattr(blocks, "BLOCK_VALUES", 32)
     most = 0 if case == "blocks" else 99
-    solver = choice.solver_for(sample, choice.layout_of_all(sites_of(data), sample, most))
+    solver = choice.solver_for(sample, choice.layout_of_all(sites_of(data), sample, most, None))
     structures = [pck.Nugget(), pck.Matern(2.0, angle=40.0, ratio=0.6)]
     vector, model = pck.LMC(structures, [np.eye(2) / 20, [[0.3, 0.1], [0.1, 0.2]]]).unconstrained()
     share = 1 / len(solver)

@@ -20,9 +20,11 @@ from ..basics.arrays import (
     divide,
     float_dtype,
     is_concrete,
+    known,
     namespace,
     numpy_for,
     on_device,
+    to_device,
 )
 from ..basics.messages import warn
 from ..calendars.clock import Times
@@ -31,10 +33,13 @@ from ..covariates.design import Design
 from ..space.crs import is_lonlat
 from ..space.geometry import Frame, at_null_island
 from .observations import sum_into
+from .panel import Panel
 
 RowLists = tuple[Array, ...]
 MIN_SHARED = 30
 _BALL = 256
+_FEW_VALUES = 360  # which one matrix takes in any method
+_MOST_EMPTY = 48  # cells of a panel for each value
 
 
 class Repeats(NamedTuple):
@@ -60,6 +65,7 @@ class Sites(eqx.Module):
         degrees: longitude and latitude as given, as a rounded part and its remainder.
         repeats: None if every row has a place of its own, or the coordinates were traced.
         unshared: the pairs of variables that share too few places for a cross variogram.
+        panel: the pools by time and series, if they are many and their places recur.
     """
 
     frame: Frame
@@ -70,6 +76,7 @@ class Sites(eqx.Module):
     drift: Array | None
     repeats: Repeats | None = None
     unshared: tuple[tuple[int, int], ...] = eqx.field(static=True, default=())
+    panel: Panel | None = None
 
     @staticmethod
     def of(
@@ -97,7 +104,7 @@ class Sites(eqx.Module):
         points = frame.points(coords, None, time and time.values)
         sites = Sites(frame, on_device(points), rows, degrees, design, drift)
         if not is_concrete(points) or len(np.unique(place := first_alike(points))) == len(points):
-            return sites.with_unshared()
+            return sites.with_unshared().with_panel()
         return sites._pooled(place, place).apart(drift).with_unshared()
 
     def with_unshared(self) -> "Sites":
@@ -111,6 +118,18 @@ class Sites(eqx.Module):
         shared = seen @ seen.T
         few = (shared < MIN_SHARED) & (2 * shared < np.minimum.outer(*[shared.diagonal()] * 2))
         return replace(self, unshared=tuple((a, b) for a, b in np.argwhere(np.triu(few)).tolist()))
+
+    def with_panel(self) -> "Sites":
+        """The sites with `panel` worked out anew. Traced ones have none."""
+        wanted = self.frame.clock and self.size > _FEW_VALUES
+        return replace(self, panel=self.as_panel() if wanted else None)
+
+    def as_panel(self) -> Panel | None:
+        """The pools of concrete sites with times, unless most places are seen only once or twice."""
+        points, *rows = found = [known(x) for x in (self.points, *self.rows)]
+        if any(x is None for x in found) or np.ndim(points) != 2:
+            return None
+        return to_device(Panel.of(points, rows, _MOST_EMPTY * self.size))  # type: ignore[arg-type]
 
     @property
     def seen(self) -> RowLists:
@@ -137,7 +156,8 @@ class Sites(eqx.Module):
         """With one pool at each place."""
         if (repeats := self.repeats) is None:
             return self
-        return replace(self, rows=repeats.place_rows, repeats=repeats._replace(pool=repeats.place))
+        repeats = repeats._replace(pool=repeats.place)
+        return replace(self, rows=repeats.place_rows, repeats=repeats, panel=None)
 
     def apart(self, keys: Any, places: bool = False) -> "Sites":
         """With rows whose `(n, k)` keys differ in separate pools, or even in separate places."""
@@ -145,7 +165,9 @@ class Sites(eqx.Module):
             return self
         if not is_concrete(keys, repeats):
             alone = constant(np.arange(len(self.points), dtype=np.int32))
-            return replace(self, rows=repeats.seen, repeats=repeats._replace(pool=alone))
+            return replace(
+                self, rows=repeats.seen, repeats=repeats._replace(pool=alone)
+            ).with_panel()
         place, pool = (first_alike(np.column_stack([x, keys])) for x in repeats[:2])
         return self._pooled(place if places else np.asarray(repeats.place), pool)
 
@@ -163,7 +185,7 @@ class Sites(eqx.Module):
             return tuple(constant(np.unique(first[np.asarray(rows)])) for rows in self.seen)
 
         repeats = Repeats(constant(place), constant(pool), self.seen, first_rows(place))
-        return replace(self, rows=first_rows(pool), repeats=repeats)
+        return replace(self, rows=first_rows(pool), repeats=repeats).with_panel()
 
 
 def evened(sites: Sites) -> Array:

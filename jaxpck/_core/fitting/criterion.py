@@ -22,7 +22,7 @@ from ..inference.likelihood import (
 from ..inference.priors import prior_around
 from ..inference.samples import gaussian_sample
 from ..model.lmc import LMC, unlabelled
-from ..solvers.choice import EXACT_VALUES, layout_of_all, solver_for
+from ..solvers.choice import has_whole_likelihood, layout_of_all, markovian, solver_for
 from ..solvers.composite import Composite
 from ..solvers.dense import Nodes
 from .latent import LatentData
@@ -33,12 +33,12 @@ def gaussian_likelihoods(
 ) -> tuple[Array, Array] | None:
     """The log-likelihood of Gaussian values at a model, and its maximum over models like it.
 
-    None if the values are too many for one matrix.
+    None if the values are too many for one matrix or one filter.
     """
-    if (sites := sites_of(data)).size > EXACT_VALUES:
+    if not has_whole_likelihood(sites := sites_of(data), markovian(model)):
         return None
     scaled = gaussian_sample(model, host_table(data), sites.drift, means, nodes)
-    layout = layout_of_all(sites, scaled.sample, sites.size)
+    layout = layout_of_all(sites, scaled.sample, sites.size, markovian(model))
     own = gaussian_deviance(scaled, layout)
     least = _least(scaled.model, KnownNoise(), sites, solver_for(scaled.sample, layout))
     own, greatest = (gaussian_log_likelihood(x, scaled.spread, data) for x in (own, least))
@@ -52,9 +52,9 @@ def laplace_likelihoods(
 
     None if the counts have no such likelihood.
     """
-    if not given.has_likelihood:
+    if not given.has_likelihood(model):
         return None
-    counts, solver = given.as_observed()
+    counts, solver = given.as_observed(model)
     least = _least(unlabelled(model), family, sites_of(counts), solver)
     own = given.log_likelihood(model, family, coefficients)
     return own, count_log_likelihood(least, family, counts)

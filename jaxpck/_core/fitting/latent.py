@@ -19,14 +19,13 @@ from ..basics.arrays import (
 )
 from ..basics.status import unless_failed
 from ..covariates.design import Design
-from ..data.base import host_table, sites_of
+from ..data.base import WorkingData, host_table, sites_of
 from ..data.counts import Counts, with_added_cases
 from ..data.observations import Observations
 from ..families.family import CountFamily, Family
 from ..inference.likelihood import count_log_likelihood, deviance_at
 from ..inference.objective import Point
 from ..inference.posterior import Posterior, first_latent, variational_posterior, variational_pseudo
-from ..inference.priors import prior_for
 from ..inference.samples import count_sample, noise_correlation, pseudo_sample
 from ..model.estimation import Estimation
 from ..model.lmc import (
@@ -39,17 +38,28 @@ from ..model.lmc import (
     with_sills,
 )
 from ..model.structures import Nugget, Structure
+from ..neighborhoods.neighbors import Nearest, is_far
 from ..papers.fit_lmc import rough_lmc
 from ..papers.maximum_likelihood import most_likely
 from ..runtime.programs import light
 from ..solvers.blocks import is_sampled
-from ..solvers.choice import EXACT_VALUES, Sample, exact_counts, layout_of_all, solver_for
+from ..solvers.choice import (
+    EXACT_VALUES,
+    Sample,
+    exact_counts,
+    filter_for_all,
+    has_whole_likelihood,
+    layout_of_all,
+    markovian,
+    solver_for,
+)
 from ..solvers.composite import Composite, by_row
 from ..solvers.dense import Nodes
 from ..solvers.repetition import allowing_for_repetition
 from ..solvers.solver import Values
 from ..space.crs import distance_unit
 from ..variography.defaults import Binning
+from .candidates import Candidates, Unchosen
 from .first_model import first_model
 from .search import Calibration, Fit, blocks_to_fit, search_status
 from .start import Start, log_ratios
@@ -81,16 +91,20 @@ class LatentData(NamedTuple):
         """The counts as the engine takes them."""
         return count_sample(self.counts, self.columns, self.nodes)
 
-    @property
-    def has_likelihood(self) -> bool:
+    def working(self, pseudo: Observations) -> WorkingData:
+        """The counts' pseudo-observations as data to be kriged, with the covariates as their drift."""
+        sites = replace(sites_of(self.counts), design=self.design, drift=self.columns)
+        return WorkingData(sites, self.counts.names, pseudo)
+
+    def has_likelihood(self, model: LMC) -> bool:
         """Whether the Laplace approximation is to the counts' own likelihood, and is affordable.
 
         With joint counts or areas it is only a means of estimation.
         """
         plain = self.counts.joint is None and self.nodes is None
-        return plain and sites_of(self.counts).size <= EXACT_VALUES
+        return plain and has_whole_likelihood(sites_of(self.counts), markovian(model))
 
-    def as_observed(self, *others: Any) -> tuple[Counts, Composite]:
+    def as_observed(self, model: LMC, *others: Any) -> tuple[Counts, Composite]:
         """The counts without any added cases, and their solver of one block.
 
         Args:
@@ -98,12 +112,13 @@ class LatentData(NamedTuple):
         """
         counts = with_added_cases(self.counts, None)
         sites, sample = sites_of(counts), count_sample(counts, self.columns)
-        return counts, solver_for(sample, layout_of_all(sites, sample, sites.size, *others))
+        layout = layout_of_all(sites, sample, sites.size, markovian(model), *others)
+        return counts, solver_for(sample, layout)
 
     def log_likelihood(self, model: LMC, family: CountFamily, coefficients: Array) -> Array:
         """The Laplace log-likelihood, at `(p, 1 + k)` coefficients of the standardised columns."""
         point = _finite_point(unlabelled(model), family, coefficients)
-        counts, solver = self.as_observed(point)
+        counts, solver = self.as_observed(model, point)
         return count_log_likelihood(deviance_at(point, solver)[0], family, counts)
 
 
@@ -129,15 +144,31 @@ class LatentPosterior(NamedTuple):
 
 
 def latent_posterior(
-    model: LMC, family: CountFamily, given: LatentData, most: int, calibrated: bool
+    model: LMC,
+    family: CountFamily,
+    given: LatentData,
+    neighbors: int | Nearest | None,
+    calibrated: bool,
+    ridge: float = 0,
 ) -> LatentPosterior:
-    """The posterior under a model, from one block if there are at `most` so many counts."""
+    """The posterior under a model, for a map with these `neighbors`.
+
+    It comes from all the counts together where that is affordable, and otherwise from blocks. Plain
+    neighbourhoods in time go on to posteriors of their own, so dense blocks serve them.
+
+    Args:
+        ridge: a prior precision of the means, for counts that may lack a category.
+    """
     sites, sample = sites_of(given.counts), given.sample
-    layout = layout_of_all(sites, sample, most, model, family)
+    structures = markovian(model) if neighbors is None or is_far(neighbors) else None
+    most = exact_counts(len(sites.rows), calibrated)
+    if neighbors is None and given.nodes is None:
+        most = sites.size if filter_for_all(sites, structures) or not calibrated else most
+    layout = layout_of_all(sites, sample, most, structures, model, family)
     solver, exact = solver_for(sample, layout), len(layout.rows) == 1
     # Blocks are an approximation in any case.
     tolerance = max(epsilon(sample.table.values) ** 0.42, 1e-5 * calibrated) if exact else 3e-3
-    posterior, status = _posterior(model, family, sample, solver, tolerance)
+    posterior, status = _posterior(model, family, sample, solver, tolerance, ridge)
     table, coefficients, covariance = _by_row(
         family, given.counts, sample, solver.values, posterior
     )
@@ -189,6 +220,7 @@ def fit_latent(
     structures: Sequence[Structure],
     binning: Binning,
     calibrate: bool,
+    candidates: Candidates,
 ) -> tuple[Fit, CountFamily, Calibration | None]:
     """The model of a latent field and its family; and the search, if that is to be assessed.
 
@@ -201,13 +233,13 @@ def fit_latent(
     rough_fit = first_model if calibrate else rough_lmc
     start = Start.of(ratios, [*spare, *structures], binning, False, rough_fit)
     model, dispersion = _without_spare(unlabelled(start.model), len(spare))
-    family, search = kind(dispersion if kind.dispersed else None), None
+    family, search, choices = kind(dispersion if kind.dispersed else None), None, None
     if calibrate or sites.frame.clock:
         unit, most = on_device(np.full(len(data.names), _UNIT)), exact_counts(len(data.names), True)
         like = pseudo_sample(host_table(data), given.columns, given.nodes) if calibrate else None
-        search = Calibration.of(
-            prior_for(model, family, unit, start.length), sites, sample, most, like
-        )
+        unchosen = Unchosen(model, family, unit, start.length)
+        prior, choices = unchosen.chosen(candidates, sites, sample, most)
+        search = Calibration.of(prior, sites, sample, most, like)
         maximum = search.maximum
     else:
         layout = blocks_to_fit(sites, sample, EXACT_VALUES, model)
@@ -226,7 +258,7 @@ def fit_latent(
     )
     model = with_sills(model, unless_failed(status, model.sills))
     model = labelled(model, data.names, distance_unit(data.crs), given.design is not None, True)
-    fit = Fit(with_estimation(model, record), status, maximum.steps)
+    fit = Fit(with_estimation(model, record), status, maximum.steps, None, choices)
     return fit, family, search if calibrate else None
 
 

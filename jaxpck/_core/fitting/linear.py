@@ -16,7 +16,6 @@ from ..data.counts import Counts
 from ..data.observations import Observations
 from ..families.gaussian import KnownNoise
 from ..inference.likelihood import gaussian_log_likelihood
-from ..inference.priors import prior_for
 from ..inference.samples import gaussian_sample
 from ..inference.uncertainty import Uncertainty
 from ..model.estimation import Estimation
@@ -32,6 +31,7 @@ from ..space.crs import distance_unit
 from ..variography.defaults import Binning, default_variogram
 from ..variography.influence import review_dominant_sites, review_proportions
 from ..variography.variogram import Variogram
+from .candidates import Candidates, Unchosen
 from .search import Calibration, Fit, search_status
 from .start import Start
 
@@ -66,6 +66,7 @@ class LinearFit(NamedTuple):
     means: Array | None = None
     exponentiated: bool = False
     geometry: Geometry = Geometry()
+    candidates: Candidates = Candidates()
 
     def run(
         self, data: Data, calibrate: bool, by_likelihood: Callable[[], Fit] | None = None
@@ -127,8 +128,9 @@ class LinearFit(NamedTuple):
         if is_concrete(table):
             _refuse_copies(to_host(table), data.names)
         scaled = gaussian_sample(start.model, table, columns, self.means, nodes)
-        prior = prior_for(scaled.model, KnownNoise(), scaled.unit, start.length)
         most, sample = exact_gaussian(nodes, EXACT_GAUSSIAN), scaled.sample
+        unchosen = Unchosen(scaled.model, KnownNoise(), scaled.unit, start.length)
+        prior, choices = unchosen.chosen(self.candidates, sites, sample, most)
         search = Calibration.of(prior, sites, sample, most, sample if assessed else None)
         maximum = search.maximum
         status = search_status(maximum.converged, table.valid)
@@ -144,7 +146,7 @@ class LinearFit(NamedTuple):
                 review(start.vario, model, start.curves, _endless(model, start.length))
         elif sites.frame.clock:
             model = with_estimation(model, Estimation(clock=sites.frame.clock))
-        return Fit(model, status, maximum.steps, likelihood), maximum.misfit
+        return Fit(model, status, maximum.steps, likelihood, choices), maximum.misfit
 
 
 def _pools_joint_counts(data: Data) -> bool:

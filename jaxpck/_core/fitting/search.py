@@ -15,9 +15,16 @@ from ..inference.estimate import Maximum, maximise
 from ..inference.priors import Prior
 from ..inference.uncertainty import Uncertainty, assess, assessing_ahead
 from ..model.lmc import LMC, estimation_of
-from ..results.estimates import FitRecord
-from ..solvers.blocks import Blocks, is_sampled
-from ..solvers.choice import Sample, layout_for_fit, solver_for
+from ..results.estimates import Choices, FitRecord
+from ..solvers.blocks import Blocks
+from ..solvers.choice import (
+    Layout,
+    Sample,
+    few_blocks,
+    layout_for_fit,
+    leaves_values_out,
+    solver_for,
+)
 from ..solvers.repetition import repetition
 
 _NO_MAXIMUM = Message(
@@ -31,12 +38,14 @@ class Fit(NamedTuple):
 
     Attributes:
         log_likelihood: at the estimates, or None if the fit did not work it out.
+        choices: if the data were to choose among structures.
     """
 
     model: LMC
     status: Array
     steps: Array
     log_likelihood: Array | None = None
+    choices: Choices | None = None
 
     @staticmethod
     def given(model: LMC) -> "Fit":
@@ -46,15 +55,20 @@ class Fit(NamedTuple):
 
     def record(self, flags: Flags) -> FitRecord:
         """The fit's likelihood, steps and flags, which a fitted object keeps for its estimates."""
-        return FitRecord(self.log_likelihood, self.steps, flags.bits())
+        return FitRecord(self.log_likelihood, self.steps, flags.bits(), self.choices)
 
 
 class Calibration(NamedTuple):
-    """A finished search for the posterior's mode, with what its uncertainty needs."""
+    """A finished search for the posterior's mode, with what its uncertainty needs.
+
+    Attributes:
+        dense: if the layout is of filters, the dense blocks that `assess` also takes.
+    """
 
     maximum: Maximum
     prior: Prior
-    layout: Blocks
+    layout: Layout
+    dense: Blocks | None
     repetition: Array | None
 
     @staticmethod
@@ -66,26 +80,28 @@ class Calibration(NamedTuple):
         Args:
             assessed: a sample like the one that `uncertainty` will get, if it is to be called.
         """
-        layout = blocks_to_fit(sites, sample, most, prior)
+        layout = blocks_to_fit(sites, sample, most, prior.coding.like, prior)
         repeated, solver = repetition(sites, layout), solver_for(sample, layout)
+        dense = None if isinstance(layout, Blocks) else few_blocks(sites, sample)
         ahead: Any = nullcontext()
-        if assessed is not None:
+        if assessed is not None and dense is None:
             ahead = assessing_ahead(prior, solver_for(assessed, layout), repeated)
         with ahead:
-            return Calibration(maximise(prior, solver), prior, layout, repeated)
+            return Calibration(maximise(prior, solver), prior, layout, dense, repeated)
 
     def uncertainty(self, sample: Sample) -> Uncertainty:
         """The uncertainty of the estimates, from Gaussian values or pseudo-observations."""
         solver = solver_for(sample, self.layout)
-        return assess(self.prior, self.maximum.params, solver, self.repetition)
+        dense = None if self.dense is None else solver_for(sample, self.dense)
+        return assess(self.prior, self.maximum.params, solver, self.repetition, dense)
 
 
-def blocks_to_fit(sites: Sites, sample: Sample, most: int, *others: Any) -> Blocks:
+def blocks_to_fit(sites: Sites, sample: Sample, most: int, model: LMC, *others: Any) -> Layout:
     """`layout_for_fit`, with a flag if it leaves values out."""
-    layout = layout_for_fit(sites, sample, most, *others)
+    layout = layout_for_fit(sites, sample, most, model, *others)
     flag_where(
         Flag.SAMPLED,
-        len(layout.rows) > 1 and is_sampled(sites),
+        leaves_values_out(sites, layout),
         lambda: (
             f"the model is fitted to {len(layout.rows)} blocks of sites, spread over the "
             "region. The map uses all the data."

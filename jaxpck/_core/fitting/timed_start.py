@@ -22,6 +22,7 @@ from ..model.lmc import LMC, as_structures
 from ..model.space_time import Factor, SpaceTime, map_factors, require_fitting
 from ..model.structures import Exponential, Nugget, Structure, changed
 from ..runtime.programs import light
+from ..solvers.choice import Markovian
 from ..space.geometry import require_directions
 from ..variography.defaults import Binning
 
@@ -30,6 +31,13 @@ def usual_products(nugget: bool = True) -> list[Structure]:
     """The default structures with time: the two main effects, and their interaction."""
     sides = (Exponential(), None), (None, Exponential()), (Exponential(), Exponential())
     return [*[Nugget()] * nugget, *(SpaceTime(*x) for x in sides)]
+
+
+def planned_structures(
+    structures: Sequence[Structure] | None, exponentiated: bool = False
+) -> Markovian:
+    """The structures by which the size of a filter is judged before a fit."""
+    return None if exponentiated else as_structures(structures or usual_products())
 
 
 def timed_start(

@@ -1,13 +1,25 @@
 """The estimate of any model: the mode of its restricted likelihood times the priors."""
 
-from typing import NamedTuple
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from scipy.special import chdtri
 
-from ..basics.arrays import divide, epsilon, namespace, on_device, outer, without_gradient
+from ..basics.arrays import (
+    divide,
+    epsilon,
+    namespace,
+    on_device,
+    outer,
+    to_device,
+    without_gradient,
+)
 from ..families.family import Family
 from ..runtime.fixed_point import Solution, implicit, solve_by_elimination
 from ..runtime.linalg import inverse_root, solve_positive
@@ -30,6 +42,8 @@ from .priors import TYPICAL, Prior
 _CONVERGED = 100  # machine epsilons: the decrement at which a fit ends
 _ROUGH = 2e-3  # the decrement at which a search for the likelihood's own maximum ends
 _LOOSEST_MODE = 0.03
+_ROUGHLY_CHOSEN = 0.1  # the decrement at which the trial of a structure ends
+_LEVEL = 0.05  # of the test of that structure
 
 
 class Maximum(NamedTuple):
@@ -52,6 +66,7 @@ class Maximum(NamedTuple):
 class _Extra(NamedTuple):
     modes: Array
     deviance: Array
+    restriction: Array
     misfit: Array
 
 
@@ -93,8 +108,17 @@ class _Objective(eqx.Module):
             score.deviance + score.restriction + penalty + held @ shift,
             score.gradient + jnp.concatenate([slope, 2 * held]),
             curvature + jnp.diag(jnp.pad(added, (0, len(shift)))),
-            _Extra(modes, score.deviance, score.misfit),
+            _Extra(modes, score.deviance, score.restriction, score.misfit),
         )
+
+    def search(
+        self, start: Array, modes: Array, tolerance: Array | float
+    ) -> tuple[Solution, Array]:
+        """`newton` from these parameters and latent values."""
+        zeros = jnp.zeros(self.solver.values.p, start.dtype)
+        # A Gaussian deviance is quadratic in the coefficients, so any step in those is safe.
+        limited = len(self.prior.mode if self.prior.family.gaussian else start)
+        return newton(self, start, _Extra(modes, zeros[0], zeros[0], zeros), tolerance, limited)
 
 
 def maximise(prior: Prior, solver: Composite, calibrated: bool = True) -> Maximum:
@@ -130,16 +154,63 @@ def _maximise(prior: Prior, solver: Composite, first: _First, calibrated: Array)
     fixed, eps = jax.lax.stop_gradient(objective), epsilon(guess)
     start = jnp.pad(fixed.prior.start, (0, len(origin)))
     tolerance = jnp.where(calibrated > 0, _CONVERGED * eps, _ROUGH)
-    blank = _Extra(guess, 0 * counts.sum(), 0 * counts)
-    # A Gaussian deviance is quadratic in the coefficients, so any step in those is safe.
-    limited = len(prior.mode if prior.family.gaussian else start)
-    (params, extra, converged), steps = newton(fixed, start, blank, tolerance, limited)
+    (params, extra, converged), steps = fixed.search(start, guess, tolerance)
     found = Solution(params, extra.deviance, converged)
     params, deviance, _ = implicit(_gradient, solve_by_elimination, found, (objective, extra))
     misfit = divide(extra.misfit, counts)
     return Maximum(
         objective.point(params)[0], params[: len(prior.mode)], deviance, misfit, steps, converged
     )
+
+
+def choose(
+    prior: Prior, solver: Composite, used: np.ndarray, toggles: np.ndarray
+) -> tuple[Prior, Array]:
+    """Try changes to the structures that are `used`, and keep those that the likelihood asks for.
+
+    A change is kept if it passes a test of the restricted likelihoods' ratio at the 5% level. One
+    that adds no parameter counts as adding one.
+
+    Args:
+        used: `(k,)` flags for the structures to start with.
+        toggles: `(changes, k)` flags for the structures that each change adds or takes away.
+
+    Returns:
+        The prior of the chosen structures, which starts at their estimates; and which changes were
+        kept.
+    """
+    fixed, solver = without_gradient((replace(prior, used=to_device(used)), solver))
+    first = _first_values(fixed.family, solver.values)
+    levels = on_device(chdtri(np.arange(len(prior.mode) + 1).clip(1), _LEVEL))
+    trials = np.vstack([0 * toggles[:1], toggles]).astype(bool)
+    start, chosen, kept = _choose(fixed, solver, first, trials, levels, **solver.cost(60))
+    return replace(prior, start=start, used=chosen), kept
+
+
+@program(doing="choosing the model")
+def _choose(
+    prior: Prior, solver: Composite, first: _First, trials: Array, levels: Array
+) -> tuple[Array, Array, Array]:
+    one, size = jnp.ones((), levels.dtype), len(prior.mode)
+    objective = _Objective(solver.prepared(), prior, first.origin, first.basis, one)
+
+    def counting(used: Array) -> Array:
+        return jnp.append(used, True)[prior.owners]
+
+    def trial(best: Any, toggle: Array) -> tuple[Any, Array]:
+        before, params, modes, least = best
+        used = before ^ toggle
+        tried = replace(objective, prior=replace(prior, used=used))
+        (params, extra, converged), _ = tried.search(params, modes, _ROUGHLY_CHOSEN)
+        deviance = extra.deviance + extra.restriction
+        added = jnp.maximum(counting(used).sum() - counting(before).sum(), 0)
+        kept = converged & (deviance + levels[added] < least)
+        found = used, params, extra.modes, deviance
+        return jax.tree.map(partial(jnp.where, kept), found, best), kept
+
+    start = prior.used, jnp.pad(prior.start, (0, len(first.origin))), first.latent, one * jnp.inf
+    (used, params, _, _), kept = jax.lax.scan(trial, start, trials)
+    return params[:size], used, kept[1:]
 
 
 def _gradient(params: Array, given: tuple[_Objective, _Extra]) -> tuple[Array, Array]:

@@ -12,13 +12,14 @@ from ..basics.status import Status, first_failure, raise_on_failure, unless_fail
 from ..data.base import Data, row_table_of, sites_of, table_of
 from ..data.counts import Counts, usable_counts
 from ..data.observations import Observations, sum_into
+from ..distant.atlas import Atlas
+from ..distant.grouped import Grouped
 from ..families.family import CountFamily
 from ..families.gaussian import KnownNoise
-from ..model.lmc import LMC, finite_stand_in, unlabelled
+from ..model.lmc import LMC, finite_stand_in, oriented, unlabelled
 from ..runtime.linalg import solve_positive
 from ..runtime.programs import light, program
-from ..solvers.blocks import Blocks
-from ..solvers.choice import solver_for
+from ..solvers.choice import Layout, solver_for
 from ..solvers.composite import Composite
 from ..solvers.dense import Nodes
 from ..solvers.solver import Solver
@@ -48,14 +49,14 @@ def _deviance_at(point: Point, solver: Composite) -> tuple[Array, Array]:
     return solver.under(point.model).sum(one, point, first_latent(point.family, solver.values))
 
 
-def _at_zero(scaled: Scaled, layout: Blocks) -> tuple[Array, Array]:
+def _at_zero(scaled: Scaled, layout: Layout) -> tuple[Array, Array]:
     """`deviance_at` for Gaussian values in standard units, with all their coefficients at 0."""
     solver = solver_for(scaled.sample, layout)
     zeros = on_device(np.zeros(solver.values.terms.shape[-1]))
     return deviance_at(Point(scaled.model, KnownNoise(), zeros), solver)
 
 
-def gaussian_deviance(scaled: Scaled, layout: Blocks) -> Array:
+def gaussian_deviance(scaled: Scaled, layout: Layout) -> Array:
     """The deviance of Gaussian values in standard units, at their best coefficients."""
     return _less_explained(*_at_zero(scaled, layout))
 
@@ -122,11 +123,22 @@ def _likelihood_status(value: Array, model: LMC, valid: Array) -> Array:
 
 
 def normal_equations(
-    model: LMC, table: Observations, columns: Array | None, nodes: Nodes | None, layout: Blocks
+    model: LMC,
+    table: Observations,
+    columns: Array | None,
+    nodes: Nodes | None,
+    layout: Layout | Atlas,
 ) -> tuple[Array, Array]:
     """The matrix and the right-hand side that give the means by generalised least squares."""
     scaled = gaussian_sample(model, replace(table, drift=None), columns, None, nodes)
-    return _unscaled(_at_zero(scaled, layout)[1], scaled.centre, scaled.spread)
+    if isinstance(layout, Atlas):
+        values = replace(scaled.sample.table, drift=columns)
+        products = Grouped.of(layout, values, oriented(scaled.model, table.axes), True).products(
+            layout
+        )
+    else:
+        products = _at_zero(scaled, layout)[1]
+    return _unscaled(products, scaled.centre, scaled.spread)
 
 
 @light()

@@ -71,6 +71,27 @@ def smoothed(block: Solver, family: Family, state: Array) -> tuple[Array, Array,
     return block.smooth(pseudo.deviation, jnp.column_stack([pseudo.value, block.values.terms]))
 
 
+def own_pseudo(
+    block: Solver, family: Family, state: Array, tolerance: float
+) -> tuple[Pseudo, Array]:
+    """The pseudo-observations of one block's own variational posterior, and whether it was found.
+
+    Args:
+        block: its one term holds the known means of its latent values.
+        state: the `variational_state` to start from.
+    """
+    found = fixed_point(_own_move, state, (block, family), tolerance, shortened)
+    return variational_pseudo(family, block.values, found.point), found.converged
+
+
+def _own_move(state: Array, given: tuple[Solver, Family]) -> tuple[Array, None]:
+    """Simple kriging of a block's pseudo-observations."""
+    block, family = given
+    fitted, variance, _ = smoothed(block, family, state)
+    mean = block.values.terms[:, 0] + fitted[:, 0] - fitted[:, 1]
+    return variational_state(mean, variance) - state, None
+
+
 class Posterior(NamedTuple):
     """The variational posterior of the latent values, and of the means' coefficients.
 

@@ -17,11 +17,12 @@ from ..basics.arrays import (
     namespace,
     on_host_if_concrete,
     outer,
+    to_device,
     without_gradient,
 )
 from ..data.sites import Sites
 from ..families.family import Family
-from ..model.lmc import LMC, with_sills
+from ..model.lmc import LMC, with_parts, with_sills
 from ..model.space_time import Factor, Seasonal, SpaceTime
 from ..model.structures import Nugget, reach_of
 from ..model.unconstrained import Coding, Unconstrained, log_cosh
@@ -46,17 +47,23 @@ class Prior(eqx.Module):
         family: with the starting dispersions.
         mode: the unconstrained values at the prior's mode.
         start: parameters near the starting model's, and drawn towards 0.
+        used: `(k,)` flags for the structures that count, while they are being chosen. The others
+            keep a sill that is lost in rounding.
     """
 
     coding: Coding
     family: Family
     mode: Array
     start: Array
+    used: Array | None = None
 
     def decode(self, params: Array) -> tuple[LMC, Family]:
         """The model and the family that the parameters stand for."""
         vector, size = self.mode + params, self.coding.size
         model = self.coding.decode(self.coding.split(vector[:size]))
+        if self.used is not None:
+            factors = jnp.where(self.used, 1, epsilon(params) ** 2).astype(params.dtype)
+            model = with_sills(model, model.sills * factors[:, None, None])
         # Without this least nugget, the likelihood of a smooth field would be that of rounding.
         own = _nuggets(model)[:, None, None] * np.eye(model.sills.shape[-1], dtype=params.dtype)
         least = own * epsilon(params) ** _LEAST_NUGGET * model.sills.sum(axis=0)
@@ -89,17 +96,29 @@ class Prior(eqx.Module):
     def unrepeated(self, repetition: Array) -> Array:
         """The share of each parameter's information that blocks with this `repetition` do not
         count twice. It is below 1 for the spatial and the temporal main effect."""
-        structures, p = self.coding.like.structures, self.coding.like.sills.shape[-1]
-        shares = [jnp.ones_like(repetition[0])] * len(structures)
+        structures = self.coding.like.structures
+        shares = [jnp.ones_like(repetition[0])] * (len(structures) + 1)
         for k, s in enumerate(structures):
             if isinstance(s, SpaceTime) and (s.time is None or s.space is None):
                 shares[k] = 1 / repetition[int(s.space is None)]
-        owners = np.array([factor.owner for factor in self.coding.factors], int)
-        sills = (np.arange(len(shares)).repeat(n) for n in (p, p * (p - 1) // 2))
-        own = jnp.stack(shares)[
-            np.concatenate([owners, owners[self.coding.turned].repeat(2), *sills])
-        ]
-        return jnp.pad(own, (0, len(self.mode) - len(own)), constant_values=1)
+        return jnp.stack(shares)[self.owners]
+
+    @property
+    def owners(self) -> np.ndarray:
+        """The number of the structure that each parameter belongs to; -1 for a dispersion."""
+        k, p, _ = self.coding.like.sills.shape
+        shapes = np.array([factor.owner for factor in self.coding.factors], int)
+        sills = (np.arange(k).repeat(n) for n in (p, p * (p - 1) // 2))
+        owners = np.concatenate([shapes, shapes[self.coding.turned].repeat(2), *sills])
+        return np.pad(owners, (0, len(self.mode) - len(owners)), constant_values=-1)
+
+    def only(self, used: np.ndarray) -> "Prior":
+        """The prior of the structures that these flags keep."""
+        like, kept = self.coding.like, np.append(used, True)[self.owners]
+        structures = [s for s, wanted in zip(like.structures, used, strict=True) if wanted]
+        sills, mode, start = on_host_if_concrete((like.sills, self.mode, self.start))
+        model = with_parts(like, structures, sills[used])
+        return to_device(Prior(Coding(model), self.family, mode[kept], start[kept]))
 
     @property
     def _kinds(self) -> np.ndarray:
@@ -114,16 +133,19 @@ class Prior(eqx.Module):
         return kinds
 
 
-@light()
-def prior_for(model: LMC, family: Family, unit: Array, length: Array) -> Prior:
+@light("sharing")
+def prior_for(
+    model: LMC, family: Family, unit: Array, length: Array, sharing: int | None = None
+) -> Prior:
     """The prior of models like this one, from which a search starts.
 
     Args:
         unit: `(p,)` typical standard deviations.
         length: the variogram's last distance; with time, `(2,)` that and its last lag.
+        sharing: the number of structures that share that variance; by default all but nuggets.
     """
     xp, coding, nuggets = namespace(unit), Coding(model), _nuggets(model)
-    shares = np.where(nuggets, _NUGGET, max(int(np.sum(~nuggets)), 1) ** -0.5)
+    shares = np.where(nuggets, _NUGGET, (sharing or max(int(np.sum(~nuggets)), 1)) ** -0.5)
     units, sills = shares.astype(unit.dtype)[:, None] * unit, coding.like.sills
     (scales, turns), medians = coding.encode_shapes(), _log_medians(coding, length)
     spread = xp.sqrt(xp.maximum(diagonal(sills), 0) + (units / 2) ** 2)

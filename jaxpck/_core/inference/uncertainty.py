@@ -20,7 +20,8 @@ from ..model.lmc import LMC
 from ..runtime.linalg import inverse_root
 from ..runtime.programs import SMALL, program, rehearsing
 from ..solvers.composite import Composite
-from ..solvers.solver import Solver, model_numbers, with_numbers
+from ..solvers.dense import DenseInverse
+from ..solvers.solver import Inverse, Solver, model_numbers, with_numbers
 from .objective import Directions, dispersion_changes, restricted, with_directions
 from .priors import Prior
 
@@ -34,14 +35,22 @@ class Uncertainty(NamedTuple):
     inflation: Array
 
 
-def assess(prior: Prior, params: Array, solver: Composite, repetition: Array | None) -> Uncertainty:
+def assess(
+    prior: Prior,
+    params: Array,
+    solver: Composite,
+    repetition: Array | None,
+    dense: Composite | None = None,
+) -> Uncertainty:
     """The uncertainty of the estimates `params`.
 
     Args:
         solver: of Gaussian values, or of pseudo-observations whose noise holds any dispersion.
         repetition: that of its blocks.
+        dense: if the solver is a filter, a few dense blocks whose leave-one-out predictions stand
+            for its own. Those would take a pass of the smoother for each parameter.
     """
-    return _assess(prior, params, solver, repetition, **solver.cost(20))
+    return _assess(prior, params, solver, repetition, dense, **solver.cost(20))
 
 
 def assessing_ahead(
@@ -59,10 +68,17 @@ def assessing_ahead(
 
 @program(doing="estimating the uncertainty")
 def _assess(
-    prior: Prior, params: Array, solver: Composite, repetition: Array | None
+    prior: Prior,
+    params: Array,
+    solver: Composite,
+    repetition: Array | None,
+    dense: Composite | None,
 ) -> Uncertainty:
     model, family, directions = with_directions(prior, params)
-    information, moved, variance = solver.under(model).sum(_leave_one_out, directions)
+    blocks = solver if dense is None else dense
+    information, moved, variance = blocks.under(model).sum(_leave_one_out, directions)
+    if dense is not None:
+        information = solver.under(model).sum(lambda *x: _responses(*x).information, directions)
     if repetition is not None:
         information *= outer(jnp.sqrt(prior.unrepeated(repetition)))
     root = inverse_root(information + jnp.diag(prior.precision(params)))
@@ -83,16 +99,40 @@ def _reported_slopes(model: LMC, family: Family, directions: Directions) -> Arra
     return jax.vmap(lambda change: jax.jvp(listed, (at,), (change,))[1], -1, -1)(directions)
 
 
+class _Responses(NamedTuple):
+    """How a block's values respond to `n` parameters.
+
+    Attributes:
+        projection, dual: `P`, and `a = P z`.
+        noises: `(N, n)` changes of the noise.
+        pulls: `(N, n)` columns `P dS a`.
+        information: `(n, n)`.
+    """
+
+    projection: Inverse
+    dual: Array
+    noises: Array
+    pulls: Array
+    information: Array
+
+
+def _responses(block: Solver, directions: Directions) -> _Responses:
+    values = block.values
+    projection = restricted(block.inverse(jnp.ones_like(values.observed)), values.terms)[0]
+    dual = projection.times(values.observed)
+    pushes = projection.along(directions.model, dual)[1]
+    noises = dispersion_changes(values, directions.family, pushes.shape[1])
+    pulls = projection.times(pushes := pushes + dual[:, None] * noises)
+    return _Responses(projection, dual, noises, pulls, pushes.T @ pulls / 2)
+
+
 def _leave_one_out(block: Solver, directions: Directions) -> tuple[Array, Array, Array]:
     """A block's `(n, n)` information. And for each variable, the sum of the outer products of its
     leave-one-out predictions' gradients, and the sum of those predictions' variances."""
-    values = block.values
-    projection = restricted(block.inverse(jnp.ones_like(values.observed)), values.terms)[0]
-    dual, (precision, noise_share) = projection.times(values.observed), projection.diagonals()
-    pushes = projection.along(directions.model, dual)[1]
-    noises = dispersion_changes(values, directions.family, pushes.shape[1])
-    pushes += dual[:, None] * noises
-    pulls, own = projection.times(pushes), divide(1.0, precision)
+    projection, dual, noises, pulls, information = _responses(block, directions)
+    assert isinstance(projection, DenseInverse)
+    values, (precision, noise_share) = block.values, projection.diagonals()
+    own = divide(1.0, precision)
     # A value less its prediction is `a_i / P_ii` (Dubrule 1983), and `dP = -P dS P`.
     sandwiches = projection.sandwiches(directions.model, noises)
     moves = own[:, None] * (pulls - (dual * own)[:, None] * sandwiches)
@@ -100,4 +140,4 @@ def _leave_one_out(block: Solver, directions: Directions) -> tuple[Array, Array,
     variance = jnp.maximum(own * (1 - 2 * noise_share) + noise, 0)
     # The only value of a category cannot be predicted from the others.
     usable = values.members.T * ((own > 0) & (own < _ALONE * (field + noise)))
-    return pushes.T @ pulls / 2, (usable[:, None] * moves.T) @ moves, usable @ variance
+    return information, (usable[:, None] * moves.T) @ moves, usable @ variance

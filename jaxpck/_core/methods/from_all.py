@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..._wording import Message
+from ..._wording import Either, Message
 from ..basics.arrays import float_dtype, is_eager, known, on_device, to_device
 from ..data.base import Data, sites_of
 from ..model.lmc import LMC
@@ -21,6 +21,7 @@ from ..results.validation import Folds, Future, HeldOut
 from ..runtime.chunks import DEFAULT_MEMORY, chunk_size, in_chunks, map_chunks
 from ..runtime.devices import available_memory, on_cpu
 from ..runtime.programs import SMALL, program, rehearsing, size_class
+from ..solvers.choice import Markovian, filter_for_all, markovian
 from ..systems.hold_out import hold_out
 from ..systems.solver import System, detrend, error_covariance, weights
 from ..systems.standardised import MOST_PADDED, Standardised, is_padded, standardise
@@ -28,7 +29,7 @@ from ..systems.surface import MeanSurface, SubstitutionSurface, Surface, product
 from ..systems.whole import factorize_problem
 from ..tiling.layout import Sources
 from .engines import by_chunks, evaluate_block, surface_engine
-from .from_nearest import FORECASTING, FromNearest, search_for
+from .from_filter import FromFilter, condition_by_filter
 from .in_tiles import in_tiles
 from .kriging import PointKriging
 
@@ -87,8 +88,7 @@ class FromAll(PointKriging):
     def small_engine(self, variable: int, memory: float, nodes: int = 1) -> Engine:
         """One cheap program, whatever the number of the targets."""
         system = to_device(self.system.resized(tuple(map(size_class, self.system.sizes))))
-        problem = replace(self.problem, table=None)  # type: ignore[arg-type]
-        surface = SubstitutionSurface(problem, system, variable)
+        surface = SubstitutionSurface(self.problem.without_table(), system, variable)
         item_bytes = 3 * len(system.live) * nodes * self.dual.dtype.itemsize
         chunk = chunk_size(item_bytes, _SMALL_CHUNK if on_cpu() else _SMALL_ON_GPU, memory)
         call = partial(evaluate_block, surface, variable=variable, mesh=None, work=0)
@@ -119,20 +119,18 @@ class FromAll(PointKriging):
         return replace(self, problem=problem, system=system, dual=dual)
 
     def again(self, model: LMC, data: Data) -> "FromAll":
-        return condition_globally(model, data, self.problem.means)
+        return FromAll(sites_of(data), *factorize_all(model, data, self.problem.means))
 
     def hold_out_pools(self, variable: int, folds: Folds) -> HeldOut:
-        if isinstance(folds, Future):
-            search = search_for(self.sites, FORECASTING, self.problem.model)
-            nearby = FromNearest(self.sites, self.status, self.problem, FORECASTING, search)
-            return nearby.hold_out_pools(variable, folds)
+        assert not isinstance(folds, Future)
         return hold_out(self.problem, self.system, variable, folds)
 
 
-def condition_globally(model: LMC, data: Data, means: Array | None) -> FromAll:
-    """Factorise, unless the matrix cannot fit in memory."""
-    require_room(data)
-    return FromAll(sites_of(data), *factorize_all(model, data, means))
+def condition_globally(model: LMC, data: Data, means: Array | None) -> FromAll | FromFilter:
+    """Factorise all the values, by a filter or as one matrix, unless that cannot fit in memory."""
+    require_room(data, markovian(model))
+    filtered = condition_by_filter(model, data, means)
+    return filtered or FromAll(sites_of(data), *factorize_all(model, data, means))
 
 
 def compiling_ahead(
@@ -148,7 +146,7 @@ def compiling_ahead(
     width = sites.points.shape[1] + (0 if sites.drift is None else sites.drift.shape[1])
 
     def rehearsal() -> None:
-        kriging = condition_globally(model, data, means)
+        kriging = FromAll(sites, *factorize_all(model, data, means))
         kriging.small_engine(0, DEFAULT_MEMORY).evaluate(np.zeros((1, width), float_dtype()))
 
     sizes = tuple(size_class(len(rows)) for rows in (sites.points, *sites.rows))
@@ -156,20 +154,19 @@ def compiling_ahead(
     return rehearsing(rehearsal, (kind, sizes))
 
 
-_USE_NEIGHBORS = Message("Pass `neighbors=16` to use each target's nearest sites.")
+_USE_NEIGHBORS = Message(
+    "Pass `neighbors=16` to use each target's nearest sites{}.",
+    Either(", or Nearest(16, far=True) to add the distant ones as group means", ""),
+)
 
 
 def require_room(
-    data: Data,
-    matrices: float = MATRICES,
-    advice: str = _USE_NEIGHBORS,
+    data: Data, structures: Markovian, matrices: float = MATRICES, advice: str = _USE_NEIGHBORS
 ) -> None:
-    """Refuse a global solve whose `N x N` matrices cannot fit in memory."""
-    size = sites_of(data).size
-    needed, available = (
-        matrices * size**2 * sites_of(data).points.dtype.itemsize,
-        available_memory(),
-    )
+    """Refuse a global solve whose filter, or else whose `N x N` matrices, cannot fit in memory."""
+    sites, available = sites_of(data), available_memory()
+    size, found = sites.size, filter_for_all(sites, structures)
+    needed = found.bytes if found else matrices * size**2 * sites.points.dtype.itemsize
     if needed > available:
         raise MemoryError(
             Message(

@@ -32,7 +32,6 @@ from .engines import positions, take
 from .kriging import PointKriging
 from .searching import device_search, find_sets, searching_engine
 
-FORECASTING = Nearest(128)  # for the held-out forecasts of a fit that has no neighbourhood
 _OWN_WIDTH, _SHARED_WIDTH = 4, 32  # targets in a piece
 _OWN_BLOCK, _SHARED_BLOCK, _TIMED_BLOCK = 2**16, 2**17, 2**12  # targets in a block
 
@@ -107,11 +106,8 @@ class FromNearest(PointKriging):
         )
 
     @property
-    def note(self) -> str:
-        return f"\n{self.nearest!r}"
-
-    def identity(self) -> Any:
-        return super().identity(), self.nearest
+    def neighbors(self) -> Nearest:
+        return self.nearest
 
     def error_covariance(self, points: Any) -> Array:
         return jnp.asarray(self._singly(self._sets(points), points, None))

@@ -4,25 +4,31 @@ import abc
 from dataclasses import replace
 from typing import Any, Self
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..._wording import Message, Rows
-from ..basics.arrays import namespace, own_blocks
+from ..basics.arrays import namespace, on_host_if_concrete, own_blocks
 from ..data.base import Data
 from ..data.sites import Sites
 from ..inference.likelihood import normal_equations
 from ..model.lmc import LMC
 from ..model.support import AtPoints
+from ..neighborhoods.neighbors import Nearest
+from ..results.streaming import Evaluated, Request
 from ..results.summary import Means
+from ..results.targets import Targets
 from ..results.validation import Folds, Future, HeldOut, by_pool
+from ..runtime.chunks import DEFAULT_MEMORY
 from ..runtime.linalg import solve_positive
-from ..runtime.programs import light
+from ..runtime.programs import light, run_loop
 from ..solvers.choice import Sample, exact_gaussian, layout_of_all
 from ..solvers.dense import Nodes
 from ..solvers.repetition import allowing_for_repetition
 from ..systems.hold_out import indispensable
-from ..systems.solver import System
+from ..systems.solver import Factorised, System
 from ..systems.standardised import Standardised
 from ..systems.whole import factorize_problem
 from .method import Method
@@ -48,7 +54,7 @@ class Kriging(Method):
 
     def require_trend(self, sites: Sites, variable: int, folds: Folds) -> None:
         """Refuse folds that leave a coefficient unknown. The values are the pools of `sites`."""
-        if self.whole is None or isinstance(pools := by_pool(folds, sites, variable), Future):
+        if not self.shares_means or isinstance(pools := by_pool(folds, sites, variable), Future):
             return
         if (needed := indispensable(self.problem, variable, pools)).any():
             said = (
@@ -58,12 +64,17 @@ class Kriging(Method):
             raise ValueError(Message(said, Rows(np.asarray(sites.rows[variable])[needed])))
 
     def identity(self) -> Any:
-        return self.problem.means, self.problem.support
+        return self.problem.means, self.problem.support, self.neighbors
+
+    @property
+    def neighbors(self) -> Nearest | None:
+        """The neighbourhood, or None for all the data."""
+        return None
 
     @property
     def note(self) -> str:
         """A line about the neighbourhood, for a printout."""
-        return ""
+        return "" if self.neighbors is None else f"\n{self.neighbors!r}"
 
     @property
     def nodes(self) -> Nodes | None:
@@ -71,9 +82,14 @@ class Kriging(Method):
         return None
 
     @property
-    def whole(self) -> System | None:
+    def whole(self) -> Factorised | None:
         """The factorised system of all the values, if there is one."""
         return None
+
+    @property
+    def shares_means(self) -> bool:
+        """Whether all the targets share one estimate of the means."""
+        return self.whole is not None
 
     @abc.abstractmethod
     def among(self, problem: Standardised) -> tuple[Standardised, System]:
@@ -85,7 +101,7 @@ class Kriging(Method):
 
     def means(self) -> Means | None:
         """The means by generalised least squares. Neighbourhoods report only a drift."""
-        if not self.problem.ordinary or (self.whole is None and self.sites.design is None):
+        if not self.problem.ordinary or not (self.shares_means or self.sites.design):
             return None
         return self.overall_means()
 
@@ -94,14 +110,18 @@ class Kriging(Method):
         if not problem.ordinary:
             return Means(*_known(problem.centre), None)
         if (system := self.whole) is not None:
-            return Means(*_of_system(problem, system.beta, system.drift_inverse), sites.design)
+            return self.means_of(system.beta, system.drift_inverse.T)
         table = replace(problem.table, counted=False)
-        layout = layout_of_all(sites, Sample(table), exact_gaussian(self.nodes), problem)
+        layout = layout_of_all(sites, Sample(table), exact_gaussian(self.nodes), None, problem)
         equations = normal_equations(problem.model, table, table.drift, self.nodes, layout)
         beta, covariance = _of_equations(problem, *equations)
         return Means(
             beta, allowing_for_repetition(covariance, sites, layout, table.drift), sites.design
         )
+
+    def means_of(self, beta: Array, root: Array) -> Means:
+        """The means, from standardised coefficients and a square root of their covariance."""
+        return Means(*_of_root(self.problem, beta, root), self.sites.design)
 
     def without_drift(self) -> Self:
         """The kriging with constant means, if it has a drift and one system."""
@@ -118,8 +138,8 @@ def _known(means: Array) -> tuple[Array, Array]:
 
 
 @light()
-def _of_system(problem: Standardised, beta: Array, root: Array) -> tuple[Array, Array]:
-    return _restored(problem, beta, root.T @ root)
+def _of_root(problem: Standardised, beta: Array, root: Array) -> tuple[Array, Array]:
+    return _restored(problem, beta, root @ root.T)
 
 
 @light()
@@ -142,9 +162,31 @@ class PointKriging(Kriging):
     def among(self, problem: Standardised) -> tuple[Standardised, System]:
         return problem, factorize_problem(problem)[1]
 
-    @abc.abstractmethod
+    def at_points(self, points: Any, variable: int, eager: bool) -> Evaluated:
+        """Predict at centred `(m, d)` points, each of which is followed by its drift terms."""
+        engine = self.engine(self.request_at(points, variable, eager))
+        return engine.in_blocks(np.asarray(points)) if eager else engine.evaluate(points)
+
+    def request_at(self, points: Any, variable: int, eager: bool) -> Request:
+        """The request for a mean and a variance at such points."""
+        frame, points = self.sites.frame, on_host_if_concrete(points)
+        time = points[:, frame.places] if frame.clock else None
+        targets = Targets(points[:, : frame.places], frame.of_centred(), None, time=time)
+        return Request(targets, variable, True, DEFAULT_MEMORY, eager, 0)
+
     def weights(self, points: Any, variable: int) -> tuple[Any, Any, Array]:
-        """Table rows, variables and standardised weights, which broadcast to `(m, K)`."""
+        """Table rows, variables and standardised weights, which broadcast to `(m, K)`.
+
+        The mean is linear in the values, so by default the weights are its derivatives.
+        """
+        table = self.problem.table
+
+        def mean(values: Array) -> Array:
+            return self.with_values(values).at_points(points, variable, False).mean
+
+        pull, (rows, variables) = jax.vjp(mean, table.values)[1], table.stacked()
+        each = jnp.eye(len(points), dtype=table.values.dtype) / self.problem.spread[variable]
+        return rows, variables, run_loop(jax.lax.map, lambda x: pull(x)[0][rows, variables], each)
 
     @abc.abstractmethod
     def error_covariance(self, points: Any) -> Array:

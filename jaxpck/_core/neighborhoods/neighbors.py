@@ -15,7 +15,8 @@ from ..basics.checks import as_count, as_positive
 class Nearest:
     """A moving neighbourhood: the `k` nearest sites of each variable.
 
-    With time they are the `k` values that are most correlated with the target, and never shared.
+    With time they are the `k` values that are most correlated with the target, and never shared,
+    unless `far` is set.
 
     Args:
         k: gstat's `nmax`. A variable with fewer sites gives all of them.
@@ -24,21 +25,37 @@ class Nearest:
         shared: let nearby targets share one system of up to `2 k` sites a variable,
             which holds each one's own `k` nearest. It is several times faster on a fine
             grid, and its variance is never larger.
+        far: let all the other sites take part too, as the means of groups that grow with their
+            distance. The map is then close to that from all the data, even where counts are
+            sparse. A tile of targets shares one system of about `24 k` values for each variable,
+            so `shared` changes nothing, and there can be no `radius`.
     """
 
     k: int
     radius: float | None = None
     shared: bool = False
+    far: bool = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "k", as_count("the number of neighbors", self.k))
         if self.radius is not None:
             object.__setattr__(self, "radius", float(as_positive("radius", self.radius)))
+        if self.far and self.radius is not None:
+            raise ValueError("far=True uses the sites at every distance, so it takes no radius")
+
+    def __repr__(self) -> str:
+        last = "far=True" if self.far else f"radius={self.radius}, shared={self.shared}"
+        return f"Nearest(k={self.k}, {last})"
 
 
 def as_nearest(neighbors: Any) -> Nearest:
     """From a `Nearest` or its `k`."""
     return neighbors if isinstance(neighbors, Nearest) else Nearest(neighbors)
+
+
+def is_far(neighbors: int | Nearest | None) -> bool:
+    """Whether distant sites take part as group means."""
+    return isinstance(neighbors, Nearest) and neighbors.far
 
 
 class SiteIndex:

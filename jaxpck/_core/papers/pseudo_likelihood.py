@@ -123,7 +123,7 @@ def refine(
     """
     data = kept_apart(data, columns)
     if likelihood == "gaussian":
-        require_room(data, MATRICES, "Use the pairwise likelihood.")
+        require_room(data, None, MATRICES, "Use the pairwise likelihood.")
     pairs = close_pairs(data, cutoff) if likelihood == "pairwise" else None
     work = 100 * (sites_of(data).size ** 2 if pairs is None else pairs.size)
     return _maximise(data, columns, coefficients, model, pairs, work=work)

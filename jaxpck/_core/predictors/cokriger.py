@@ -15,7 +15,9 @@ from ..model.lmc import LMC
 from ..results.estimates import FitRecord
 from ..results.prediction import Prediction
 from ..results.streaming import TOLERANCE
+from ..results.validation import Future, HeldOut
 from ..runtime.chunks import DEFAULT_MEMORY
+from .future import linear_forecasts
 from .predictor import Job, Predictor, estimates_text
 from .stream import Stream
 
@@ -113,6 +115,9 @@ class Cokriger(Predictor):
         assert isinstance(job.method, PointKriging)
         points = job.request.targets.points(slice(None))[0]
         return unless_failed(job.status, job.method.error_covariance(points))
+
+    def _forecasts(self, variable: int, future: Future) -> HeldOut:
+        return linear_forecasts(self._method, self.model, self.data, variable, future)
 
     def __repr__(self) -> str:
         drift, design = "", self._method.sites.design

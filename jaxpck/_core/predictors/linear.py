@@ -15,8 +15,10 @@ from ..basics.status import first_status, raise_on_failure
 from ..covariates.design import Design
 from ..data.base import Data, host_table, is_relative, kept_apart, sites_of
 from ..data.counts import Counts
+from ..fitting.candidates import Candidates
 from ..fitting.linear import LinearFit
 from ..fitting.search import Fit
+from ..fitting.timed_start import planned_structures
 from ..inference.likelihood import (
     TOO_LARGE_FOR_A_LIKELIHOOD,
     checked_likelihood,
@@ -25,6 +27,7 @@ from ..inference.likelihood import (
 )
 from ..inference.samples import gaussian_sample
 from ..methods.from_all import compiling_ahead, condition_globally, require_room
+from ..methods.from_groups import condition_on_groups
 from ..methods.from_nearest import condition_locally
 from ..methods.kriging import PointKriging
 from ..model.lmc import LMC, estimation_of, is_calibrated, require_usable
@@ -33,7 +36,7 @@ from ..neighborhoods.neighbors import Nearest, as_nearest
 from ..papers.fit_lmc import chosen_structures
 from ..results.prediction import Prediction
 from ..runtime.progress import waiting
-from ..solvers.choice import layout_of_all
+from ..solvers.choice import layout_of_all, markovian
 from ..variography.defaults import Binning
 from .cokriger import Cokriger
 
@@ -83,6 +86,8 @@ def krige(
     """`condition`, for a method that has made its own checks and reads the status."""
     if neighbors is None:
         return condition_globally(model, data, means)
+    if isinstance(neighbors, Nearest) and neighbors.far:
+        return condition_on_groups(model, data, means, neighbors)
     return condition_locally(model, data, means, as_nearest(neighbors))
 
 
@@ -115,14 +120,15 @@ def fit(
     """
     require_type("data", data, Data, "Counts or Measurements")
     if neighbors is None:
-        require_room(data)
+        require_room(data, planned_structures(structures))
     binning, known = Binning(bins, max_distance, anisotropic), as_means(means, data)
     wanted = neighbors is None and not anisotropic
     with (
         collecting_flags() as flags,
         compiling_ahead(chosen_structures(structures), data, known, wanted),
     ):
-        found = LinearFit(structures, binning, known).run(data, calibrate)
+        candidates = Candidates.of(structures, neighbors)
+        found = LinearFit(structures, binning, known, candidates=candidates).run(data, calibrate)
     return conditioned(found, data, neighbors, known, flags)
 
 
@@ -131,7 +137,8 @@ def log_likelihood(model: LMC, data: Data, *, means: Any = None) -> Array:
 
     It is the density of the measurements, or of the rates with their Poisson noise. It works under
     `jit` and `vmap`, and has derivatives of any order in the model, the means and the data. It
-    factorises one matrix of all the values. Traced values that are not valid give NaN. Exact
+    factorises one matrix of all the values, or for places that recur in time runs a Kalman filter.
+    Traced values that are not valid give NaN. Exact
     measurements at one place count once, as the mean that `Measurements` makes of them.
 
     Args:
@@ -142,10 +149,10 @@ def log_likelihood(model: LMC, data: Data, *, means: Any = None) -> Array:
     means = checked_means(model, data, means)
     if isinstance(data, Counts) and data.joint is not None:  # only a row's own noise links them
         data = kept_apart(data, np.arange(len(data.counts))[:, None])
-    require_room(data, advice=TOO_LARGE_FOR_A_LIKELIHOOD)
+    require_room(data, markovian(model), advice=TOO_LARGE_FOR_A_LIKELIHOOD)
     sites, table = sites_of(data), host_table(data)
     scaled = gaussian_sample(model, table, sites.drift, means, None)
-    layout = layout_of_all(sites, scaled.sample, sites.size)
+    layout = layout_of_all(sites, scaled.sample, sites.size, markovian(model))
     deviance = gaussian_deviance(scaled, layout)
     return checked_likelihood(gaussian_log_likelihood(deviance, scaled.spread, data), model, table)
 

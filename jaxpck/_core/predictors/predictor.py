@@ -37,7 +37,15 @@ from ..results.prediction import (
 )
 from ..results.streaming import TOLERANCE, Request, Streamed, predict_traced, stream_blocks
 from ..results.summary import Summary, coefficients_with_errors
-from ..results.validation import CrossValidation, only_predicted, review_total, score, split
+from ..results.validation import (
+    CrossValidation,
+    Future,
+    HeldOut,
+    only_predicted,
+    review_total,
+    score,
+    split,
+)
 from ..runtime.chunks import DEFAULT_MEMORY
 from ..runtime.devices import on_cpu, require_memory
 from ..space.zones import Zones, as_zones
@@ -176,7 +184,7 @@ class Predictor(eqx.Module):
         if np.ndim(self.status):
             return jax.vmap(lambda member: member.estimates)(self)
         status, zero = status_of(self), constant(np.int32(0))  # type: ignore[arg-type]
-        likelihood, steps, flags = self._record or FitRecord(None, zero, zero)
+        likelihood, steps, flags, _ = self._record or FitRecord(None, zero, zero)
         likelihood = on_device(np.nan) if likelihood is None else likelihood
         numbers = *coefficients_with_errors(self._method.overall_means()), likelihood
         return Estimates(*(unless_failed(status, x) for x in numbers), steps, flags)  # type: ignore[call-arg]
@@ -206,8 +214,8 @@ class Predictor(eqx.Module):
         """Predict each observation of one variable without it.
 
         The other variables stay in place, at the held-out site too. The model, any trend
-        and the overall rates that set the noise are not estimated again. Rows at one
-        place are held out together.
+        and the overall rates that set the noise are not estimated again, except that a forecast
+        takes its trend and its rates from earlier times. Rows at one place are held out together.
 
         Args:
             variable: index or name.
@@ -221,9 +229,9 @@ class Predictor(eqx.Module):
         status = status_of(self)
         index = variable_index(variable, self.data.names)
         labels = split(folds, sites_of(self.data), index, seed, hold_out)
-        method = self._forecaster if hold_out == "future" else self._method
-        method.check_folds(index, labels)
-        result = score(self.data, index, method.hold_out(index, labels), status)
+        self._method.check_folds(index, labels)
+        predict = self._forecasts if isinstance(labels, Future) else self._method.hold_out
+        result = score(self.data, index, predict(index, labels), status)
         raise_on_failure(result.status)
         if is_concrete(result):
             result = only_predicted(result) if hold_out == "future" else result
@@ -274,10 +282,9 @@ class Predictor(eqx.Module):
         """The family of a count, given its risk."""
         return Poisson()
 
-    @property
-    def _forecaster(self) -> Method:
-        """A method in which no value's prediction depends on a later count."""
-        return self._method
+    def _forecasts(self, variable: int, future: Any) -> HeldOut:
+        """The prediction of each of a variable's rows from the times before its origin."""
+        return self._method.hold_out(variable, future)
 
     @property
     def _result(self) -> type[Prediction]:
@@ -305,7 +312,10 @@ def estimates_text(predictor: Any) -> str:
     found = estimation_of(predictor.model)
     if (found.errors is None and found.log_likelihood is None) or not is_concrete(predictor):
         return ""
-    return "" if np.ndim(predictor.status) or predictor.status else f"\n{_summary(predictor)}"
+    if np.ndim(predictor.status) or predictor.status:
+        return ""
+    choices = predictor._record and predictor._record.choices
+    return f"\n{choices}\n{_summary(predictor)}" if choices else f"\n{_summary(predictor)}"
 
 
 def method_of(predictor: Predictor) -> Method:

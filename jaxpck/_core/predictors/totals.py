@@ -13,12 +13,12 @@ import numpy as np
 from ..._wording import Message, Rows
 from ..basics.arrays import float_dtype, is_concrete, known, namespace, on_host_if_concrete
 from ..basics.messages import warn
-from ..methods.error_sums import CHUNK, ErrorSums
 from ..methods.log_linear import LogLinear
 from ..methods.method import Method
 from ..results.streaming import Request
 from ..runtime.progress import with_progress
 from ..space.zones import OverCells, Zones
+from ..sums.error_sums import CHUNK, ErrorSums
 from .summands import Summands, Weighted, warn_of_lost_weight
 
 _BLOCK = 2**18  # targets on the host at once
@@ -85,6 +85,7 @@ def totals(
         table = Summands.of(request.targets, block, weights, zones)
         members = {zone: own for zone, _, own in table.by_zone()}
         errors.add({zone: (anchors[zone][:2], own[:2]) for zone, own in members.items()})
+    errors.add_distant({zone: own[:2] for zone, own in anchors.items()})
     variances = errors.variances(sums)
     if link:
         for zone in reached:

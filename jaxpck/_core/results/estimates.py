@@ -1,8 +1,10 @@
 """A fit's estimates as arrays."""
 
+from itertools import compress
 from typing import NamedTuple
 
 import equinox as eqx
+import numpy as np
 from jax import Array
 
 
@@ -29,9 +31,24 @@ class Estimates(eqx.Module):
     flags: Array
 
 
+class Choices(eqx.Module):
+    """The names of the changes that a fit tried on its default structures, and which it `kept`."""
+
+    names: tuple[str, ...] = eqx.field(static=True)
+    kept: Array
+
+    def __str__(self) -> str:
+        kept, rejected = (
+            ", ".join(compress(self.names, np.asarray(self.kept) == x)) for x in (True, False)
+        )
+        chosen = f"Chosen by likelihood: {kept or 'the default structures'}."
+        return chosen + f" Tried and left out: {rejected}." * bool(rejected)
+
+
 class FitRecord(NamedTuple):
     """The part of the `Estimates` that only the fit itself can tell."""
 
     log_likelihood: Array | None
     steps: Array
     flags: Array
+    choices: Choices | None = None

@@ -5,6 +5,7 @@ budget. A *block* is what the host handles at once. Calls have fixed, padded sha
 that the amount of work does not decide what is compiled.
 """
 
+import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -28,6 +29,8 @@ U = TypeVar("U")
 
 DEFAULT_MEMORY = 2**29
 _CACHE_BYTES = 2**24  # on a CPU, larger chunks fall out of the cache
+_CALL = 8  # chunks in a call on a CPU
+_compiling = threading.Lock()
 
 
 def chunk_size(item_bytes: int, count: int, memory: float, least: int = 256) -> int:
@@ -176,11 +179,30 @@ def in_calls(call: Callable[[Any, np.int32], T], chunks: Any, size: int | None) 
     return jax.tree.map(lambda *x: np.concatenate(x), *map(part, range(0, length, size)))
 
 
+def in_parallel_calls(
+    call: Callable[..., T], chunks: Any, eager: bool, work: float, mesh: Mesh | None = None
+) -> T:
+    """`in_calls` of a `program`, with a thread for each core where the chunks are large."""
+    count = len(jax.tree.leaves(chunks)[0])
+    size, serial = call_size(count, mesh) if eager else None, eager and on_cpu() and mesh is None
+    call = partial(call, work=work, serial=serial)
+    if not serial or size is None:
+        return in_calls(call, chunks, size)
+
+    def part(start: int) -> T:
+        return in_calls(call, jax.tree.map(lambda x: x[start : start + _CALL], chunks), _CALL)
+
+    with _compiling:  # or every thread would compile the same program
+        first = part(0)
+    rest = run_blocks(part, range(_CALL, count, _CALL))
+    return jax.tree.map(lambda *x: np.concatenate(x), first, *rest)
+
+
 def call_size(chunks: int, mesh: Mesh | None) -> int:
     """Chunks in an eager call, given how many the whole job has."""
     if mesh is not None:
         return mesh.size
-    return 8 if chunks > 1 and on_cpu() else 1
+    return _CALL if chunks > 1 and on_cpu() else 1
 
 
 def run_blocks(function: Callable[[T], U], blocks: Sequence[T], ahead: bool = True) -> Iterator[U]:

@@ -48,28 +48,30 @@ def one_block(rows: RowLists, padded: bool = False) -> Blocks:
 
 def is_sampled(sites: Sites) -> bool:
     """Whether `nested_blocks` leaves some of the values out."""
-    return _block_count(sites) > MOST_BLOCKS
+    return sites.size > MOST_BLOCKS * BLOCK_VALUES
 
 
-@light()
-def compact_blocks(sites: Sites, ties: Array | None) -> Blocks:
-    """Every value once, in blocks of nearby ones.
+@light("size")
+def compact_blocks(sites: Sites, ties: Array | None, size: int = BLOCK_VALUES) -> Blocks:
+    """Every value once, in blocks of at most `size` nearby ones.
 
     Args:
         ties: `(n, m)` numbers that tell apart the rows of one place.
     """
     tree = _Tree.of(sites, ties)
-    return tree.layout(tree.leaves(tree.used, _block_count(sites)))
+    return tree.layout(tree.leaves(tree.used, math.ceil(sites.size / size)))
 
 
-@light()
-def nested_blocks(sites: Sites, ties: Array | None) -> Blocks:
+@light("size", "most")
+def nested_blocks(
+    sites: Sites, ties: Array | None, size: int = BLOCK_VALUES, most: int = MOST_BLOCKS
+) -> Blocks:
     """Compact blocks, and ever sparser and wider ones that see the long scales.
 
-    Of very many blocks some are left out, but hardly any that holds a rare variable.
+    Beyond `most` compact blocks some are left out, but hardly any that holds a rare variable.
     """
-    xp, tree, most = namespace(sites.points), _Tree.of(sites, ties), MOST_BLOCKS
-    level = tree.leaves(tree.used, _block_count(sites))
+    xp, tree = namespace(sites.points), _Tree.of(sites, ties)
+    level = tree.leaves(tree.used, math.ceil(sites.size / size))
     chosen = [tree.most_informative(level, most)]
     while len(level) > _WIDE_ENOUGH:
         count, most = math.ceil(len(level) / _THINNING), max(most // _THINNING, 1)
@@ -89,10 +91,6 @@ def spread_sample(weights: Array, count: int) -> Array:
     xp = namespace(weights)
     uniform = (np.arange(1, len(weights) + 1) * _GOLDEN % 1).astype(float_dtype())
     return xp.sort(xp.argsort(-(weights / uniform), stable=True)[:count])
-
-
-def _block_count(sites: Sites) -> int:
-    return math.ceil(sites.size / BLOCK_VALUES)
 
 
 class _Tree(NamedTuple):

@@ -1,26 +1,44 @@
 """The one place where a solver is chosen for a data set."""
 
-from typing import Any
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
 
-from ..basics.arrays import is_eager, namespace
+from ..basics.arrays import float_dtype, is_eager, namespace, without_gradient
 from ..data.observations import Observations
+from ..data.panel import Panel
 from ..data.sites import Sites
+from ..model.lmc import LMC
+from ..model.markov import harmonics_for, state_size
+from ..model.structures import Structure
+from ..runtime.devices import available_memory
 from ..runtime.programs import light
-from .blocks import Blocks, compact_blocks, nested_blocks, one_block
+from .blocks import BLOCK_VALUES, Blocks, compact_blocks, is_sampled, nested_blocks, one_block
 from .composite import Composite
 from .dense import Dense, Nodes
+from .kalman import Kalman
+from .panels import Panels, is_panel_sampled, panel_blocks, panel_sample, whole_panel
 from .solver import Values
+from .state_space import Series
 
 # Up to so many values are one block.
 EXACT_VALUES = 2000  # where they are factorised a few dozen times at most
 EXACT_GAUSSIAN = 1000  # in a calibrated fit of Gaussian values
 EXACT_COUNTS = 360  # for each variable, in a calibrated fit of a latent field
 _EXACT_AREAS = 600  # of Gaussian values of areas, whose nodes multiply the work
+
+_QUICK_WORK, _QUICK_SERIES = 3e9, 250  # times by the cube of the series; or series, at any length
+_TRIAL_WORK = 2e7
+_FEW_TIMES, _FEW_BLOCKS = 7, 16
+_FILTER_COPIES = 3
+
+Layout = Blocks | Panels
+Markovian = Sequence[Structure] | None  # structures that a filter may be able to take
 
 
 class Sample(eqx.Module):
@@ -50,22 +68,132 @@ def exact_counts(p: int, calibrated: bool) -> int:
     return min(EXACT_COUNTS * p, EXACT_VALUES) if calibrated else EXACT_VALUES
 
 
-def layout_for_fit(sites: Sites, sample: Sample, most: int, *others: Any) -> Blocks:
-    """The blocks in which a model is estimated: one, if there are at `most` so many values.
+class Filterable(NamedTuple):
+    """The sizes of a Kalman filter for some data and structures."""
+
+    panel: Panel
+    state: int
+    harmonics: int
+    values: int
+
+    @staticmethod
+    def of(sites: Sites, structures: Markovian, fitting: bool = False) -> "Filterable | None":
+        """None unless the sites have a panel, and the structures are Markov in time."""
+        if structures is None or (panel := sites.panel) is None:
+            return None
+        harmonics = harmonics_for(structures, fitting)
+        state = state_size(structures, len(panel.places), len(sites.rows), harmonics)
+        return None if state is None else Filterable(panel, state, harmonics, sites.size)
+
+    @property
+    def is_cheaper(self) -> bool:
+        """Whether one pass is less work than factorising one matrix of all the values."""
+        work = 10 * self.panel.rows.size * (self.state + len(self.panel.places)) ** 2
+        return work < self.values**3
+
+    @property
+    def beats_dense(self) -> bool:
+        """Whether the filter also repays its longer compilation."""
+        return self.is_cheaper and self.values > EXACT_GAUSSIAN
+
+    @property
+    def is_quick(self) -> bool:
+        """Whether dozens of passes are affordable, as a fit or a posterior takes them."""
+        times, series = self.panel.rows.shape
+        most = max(_QUICK_WORK, _QUICK_SERIES**2 * self.values)
+        return self.is_cheaper and times * series**3 <= most and self.bytes < available_memory()
+
+    @property
+    def is_long(self) -> bool:
+        """Whether blocks of whole series pay: there are many times, and most cells have a value."""
+        return len(self.panel.times) > _FEW_TIMES and self.panel.rows.size < 2 * self.values
+
+    @property
+    def bytes(self) -> float:
+        """The memory that it takes at most."""
+        numbers = self.panel.rows.size * (self.state + len(self.panel.places))
+        return _FILTER_COPIES * (numbers + 4 * self.state**2) * float_dtype().itemsize
+
+    def whole(self, times: int = 0) -> Panels:
+        """The layout of one filter for all the values, padded to at least so many times."""
+        return Panels(whole_panel(self.panel, times), self.harmonics)
+
+
+def markovian(model: LMC) -> Markovian:
+    """A model's structures, unless its covariance is no sum of them."""
+    return None if model.exponentiated else model.structures
+
+
+def filter_for_all(sites: Sites, structures: Markovian) -> Filterable | None:
+    """The filter that takes the place of one matrix of all the values, if any does."""
+    found = Filterable.of(sites, structures)
+    return found if found is not None and found.beats_dense else None
+
+
+def layout_for_fit(sites: Sites, sample: Sample, most: int, model: LMC, *others: Any) -> Layout:
+    """The blocks in which a model is estimated.
+
+    They are one matrix if there are at `most` so many values, or one filter if that is quick.
 
     Args:
         others: the job's other inputs. If all are concrete, one block is padded to a size class.
     """
-    if sites.size <= most:
-        return one_block(sites.rows, is_eager(sites, sample, others))
-    return nested_blocks(sites, _ties(sites, sample))
+    return _layout(sites, sample, most, markovian(model), True, (model, others))
 
 
-def layout_of_all(sites: Sites, sample: Sample, most: int, *others: Any) -> Blocks:
-    """Blocks that hold every value once, for a posterior. The arguments are `layout_for_fit`'s."""
+def layout_of_all(
+    sites: Sites, sample: Sample, most: int, structures: Markovian, *others: Any
+) -> Layout:
+    """Blocks that hold every value once, for a posterior; see `layout_for_fit`.
+
+    Args:
+        structures: those of the model, or None for no filter.
+    """
+    return _layout(sites, sample, most, structures, False, others)
+
+
+def _layout(
+    sites: Sites, sample: Sample, most: int, structures: Markovian, fitting: bool, others: Any
+) -> Layout:
+    found = Filterable.of(sites, structures, fitting)
+    if found is not None and (found.beats_dense if sites.size <= most else found.is_quick):
+        return found.whole()
     if sites.size <= most:
         return one_block(sites.rows, is_eager(sites, sample, others))
-    return compact_blocks(sites, _ties(sites, sample))
+    if found is not None and found.is_long:
+        return Panels(panel_blocks(sites, found.panel, fitting), found.harmonics)
+    return (nested_blocks if fitting else compact_blocks)(sites, _ties(sites, sample))
+
+
+def leaves_values_out(sites: Sites, layout: Layout) -> bool:
+    """Whether the blocks of a fit are only a sample of the data."""
+    if len(layout.rows) == 1:
+        return False
+    if isinstance(layout, Panels):
+        return sites.panel is not None and is_panel_sampled(sites.panel)
+    return is_sampled(sites)
+
+
+def has_whole_likelihood(sites: Sites, structures: Markovian) -> bool:
+    """Whether the likelihood of all the values together is quickly worked out."""
+    found = filter_for_all(sites, structures)
+    return sites.size <= EXACT_VALUES or (found is not None and found.is_quick)
+
+
+def layout_for_trials(sites: Sites, sample: Sample, layout: Layout) -> Layout:
+    """A part of a fit's layout, in which several models can be fitted and compared."""
+    if not isinstance(layout, Panels):
+        return layout if len(layout.rows) <= _FEW_BLOCKS else few_blocks(sites, sample)
+    assert sites.panel is not None
+    times, series = sites.panel.rows.shape
+    count = min(max(round((_TRIAL_WORK / times) ** (1 / 3)), 8 * len(sites.rows)), series)
+    points, weight = without_gradient((sites.points, sample.table.weight))
+    return Panels(panel_sample(sites.panel, points, weight, count), layout.harmonics)
+
+
+def few_blocks(sites: Sites, sample: Sample) -> Blocks:
+    """A sample of the `nested_blocks`."""
+    return nested_blocks(sites, _ties(sites, sample), BLOCK_VALUES, _FEW_BLOCKS)
 
 
 def _ties(sites: Sites, sample: Sample) -> Array | None:
@@ -78,9 +206,9 @@ def _row_keys(table: Observations) -> Array:
 
 
 @light()
-def solver_for(sample: Sample, layout: Blocks) -> Composite:
+def solver_for(sample: Sample, layout: Layout) -> Composite:
     """The solver of a sample's values in these blocks."""
-    table, (rows, variables) = sample.table, layout
+    table, rows, variables = sample.table, layout.rows, layout.variables
     xp, p = namespace(table.values), table.values.shape[1]
     live = (rows >= 0) & table.observed[rows, variables]
     design = xp.full((*rows.shape, 1), sample.intercepts, table.values.dtype)
@@ -98,6 +226,15 @@ def solver_for(sample: Sample, layout: Blocks) -> Composite:
         p=p,
     )
     axes = None if table.axes is None else xp.broadcast_to(table.axes, (len(rows), 3, 3))
+    if isinstance(layout, Panels):
+        _, own, places, times = layout.stacked
+        kinds = (own[..., None] == np.arange(p, dtype=np.int32)).astype(design.dtype)
+        series = Series(table.points[places, :-1].mT, kinds, axes)
+        when = xp.broadcast_to(table.points[times, -1], (len(rows), len(times)))
+        return Composite(
+            Kalman(values, series, when, layout.harmonics),
+            places.shape[1] * math.isqrt(4 * len(times)),
+        )
     nodes = jax.tree.map(lambda x: x[rows], sample.nodes)
     width = rows.shape[1] * (1 if nodes is None else nodes.weights.shape[-1])
     return Composite(Dense(values, table.points[rows].mT, axes, nodes), width)

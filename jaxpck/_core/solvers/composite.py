@@ -27,7 +27,7 @@ class Composite(eqx.Module):
     """Solvers of equal size, stacked along a first axis.
 
     Attributes:
-        width: the order of the largest matrix that a block builds, which sets its memory.
+        width: the order of a matrix that takes as much memory as a block builds.
         model: that of the field, unless the blocks already hold its covariance.
     """
 
@@ -45,7 +45,7 @@ class Composite(eqx.Module):
 
     def cost(self, passes: int) -> dict[str, int]:
         """The size of a job that builds each block's matrix so often, as a `program` takes it."""
-        return {"work": passes * len(self) * self.width**2, "order": self.values.rows.shape[1]}
+        return {"work": passes * len(self) * self.width**2, "order": self.blocks.order}
 
     def prepared(self) -> "Composite":
         """The composite, ready for a loop over models. Many blocks keep nothing, to save memory."""
@@ -78,8 +78,12 @@ class Composite(eqx.Module):
         """The sum of `map` over the blocks."""
         return summed_over_blocks(self.map(function, shared, *each))
 
+    def only(self) -> Any:
+        """The solver of a composite of one block."""
+        return jax.tree.map(lambda x: x[0], self.blocks)
+
     def _kept(self, change: Callable[[Solver], Solver]) -> "Composite":
-        block = change(jax.tree.map(lambda x: x[0], self.blocks))
+        block = change(self.only())
         return Composite(jax.tree.map(lambda x: jnp.asarray(x)[None], block), self.width)
 
 

@@ -13,7 +13,7 @@ from ..model.lmc import LMC, linked, oriented_structures
 from ..model.structures import Nugget, Structure, correlation_at_lags
 from ..runtime.linalg import cholesky, gaussian_parts, jitter, solve_lower
 from ..space.geometry import lags, length
-from .solver import Changes, Inverse, Solver, Values, model_numbers, with_numbers
+from .solver import Changes, Inverse, Solver, Values, model_numbers, spread_product, with_numbers
 
 
 class Nodes(NamedTuple):
@@ -55,10 +55,7 @@ class Dense(Solver):
     def prepared(self) -> Self:
         if self.distances is not None:
             return self
-        values, noise = self.values, None
-        if values.noise is not None:  # noise links two values only if they share a row
-            same_row = (values.rows[:, None] == values.rows) & values.live
-            noise = jnp.where(same_row, _spread(values.noise, values.members), 0)
+        noise = None if self.values.noise is None else self.values.noise_among()
         return replace(self, distances=length(lags(self.points, self.points)), noise=noise)
 
     def under(self, model: LMC) -> Self:
@@ -70,7 +67,7 @@ class Dense(Solver):
         """The `(N, N)` covariance `K` of a model, which is 0 for padding."""
         members = self.values.members
         terms = [
-            _spread(members @ sill, members) * self.correlation(structure)
+            spread_product(members @ sill, members) * self.correlation(structure)
             for structure, sill in zip(model.structures, model.sills, strict=True)
         ]
         return linked(model, sum(terms[1:], terms[0]))
@@ -162,7 +159,7 @@ class DenseInverse(Inverse):
 
     def less(self, columns: Array) -> Self:
         lever = columns if self.lever is None else jnp.hstack([self.lever, columns])
-        return replace(self, lever=lever, matrix=self.matrix - _spread(columns, columns))
+        return replace(self, lever=lever, matrix=self.matrix - spread_product(columns, columns))
 
     def diagonals(self) -> tuple[Array, Array]:
         own, noise, deviation = diagonal(self.matrix), self.solver.noise, self.deviation
@@ -200,6 +197,7 @@ class DenseInverse(Inverse):
         return traces, pushes
 
     def sandwiches(self, changes: Changes, noises: Array) -> Array:
+        """`(N, n)` diagonals of `Q (dK + dN) Q`, where `noises` are `(N, n)` diagonals of `dN`."""
         model, inverse = self.solver.model, self.matrix
         assert model is not None
 
@@ -213,12 +211,6 @@ class DenseInverse(Inverse):
 
         each = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), changes)
         return jax.lax.map(sandwich, each).T + jnp.square(inverse) @ noises
-
-
-def _spread(left: Array, right: Array) -> Array:
-    """`left right'`. With one column XLA would fuse it, and work `left` out for every entry."""
-    spare = [(0, 0), (0, int(left.shape[1] == 1))]
-    return jnp.pad(left, spare) @ jnp.pad(right, spare).T
 
 
 def _short_product(left: Array, right: Array) -> Array:

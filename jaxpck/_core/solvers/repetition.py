@@ -11,10 +11,10 @@ from ..basics.arrays import divide, namespace, outer, without_gradient
 from ..data.observations import sum_into
 from ..data.sites import Sites, place_and_time_labels
 from ..runtime.programs import light
-from .blocks import Blocks
+from .choice import Layout
 
 
-def repetition(sites: Sites, layout: Blocks) -> Array | None:
+def repetition(sites: Sites, layout: Layout) -> Array | None:
     """`(2,)` mean number of blocks that hold a location, and a time. None if nothing repeats."""
     if not sites.frame.clock or len(layout.rows) == 1:
         return None
@@ -34,7 +34,7 @@ def _repetition(points: Array, rows: Array) -> Array:
 
 
 def allowing_for_repetition(
-    covariance: Array, sites: Sites, layout: Blocks, columns: Array | None
+    covariance: Array, sites: Sites, layout: Layout, columns: Array | None
 ) -> Array:
     """Widen `(p, 1 + k, 1 + k)` covariances of coefficients by the repetition of their columns.
 

@@ -10,6 +10,7 @@ import abc
 from typing import NamedTuple, Self
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
@@ -49,6 +50,18 @@ class Values(eqx.Module):
         """`(N, p)`, 1 where a live slot belongs to that variable."""
         own = self.variables[..., None] == np.arange(self.p, dtype=np.int32)
         return (own & self.live[..., None]).astype(self.observed.dtype)
+
+    def noise_among(self) -> Array:
+        """The `(N, N)` matrix `C`, if it is not the identity. It links only values of one row."""
+        assert self.noise is not None
+        same_row = (self.rows[:, None] == self.rows) & self.live
+        return jnp.where(same_row, spread_product(self.noise, self.members), 0)
+
+
+def spread_product(left: Array, right: Array) -> Array:
+    """`left right'`. With one column XLA would fuse it, and work `left` out for every entry."""
+    spare = [(0, 0), (0, int(left.shape[1] == 1))]
+    return jnp.pad(left, spare) @ jnp.pad(right, spare).T
 
 
 class Changes(NamedTuple):
@@ -104,15 +117,16 @@ class Inverse(eqx.Module):
     def along(self, changes: Changes, vector: Array) -> tuple[Array, Array]:
         """The `(n,)` traces of `Q dK`, and the `(N, n)` products `dK vector`, for these changes."""
 
-    @abc.abstractmethod
-    def sandwiches(self, changes: Changes, noises: Array) -> Array:
-        """`(N, n)` diagonals of `Q (dK + dN) Q`, where `noises` are `(N, n)` diagonals of `dN`."""
-
 
 class Solver(eqx.Module):
     """The linear algebra of one set of values. All that needs `K` follows a call of `under`."""
 
     values: eqx.AbstractVar[Values]
+
+    @property
+    def order(self) -> int:
+        """The number of rows of the largest matrix that is factorised."""
+        return self.values.rows.shape[-1]
 
     @abc.abstractmethod
     def prepared(self) -> Self:

@@ -84,6 +84,10 @@ class Frame(eqx.Module):
         """The number of a point's axes that are not time."""
         return self.origin.shape[-1] - bool(self.clock)
 
+    def of_centred(self) -> "Frame":
+        """The frame whose coordinates are the points of this one."""
+        return Frame(on_device(np.zeros(self.origin.shape)), clock=self.clock)
+
     def in_order(self, targets: Any, quiet: bool = False) -> Any:
         """A data frame of targets, with the sites' own columns if it has them."""
         if (names := axis_names(targets)) is None:

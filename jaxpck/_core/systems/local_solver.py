@@ -15,7 +15,7 @@ from ..results.streaming import Evaluated
 from ..runtime.chunks import map_chunks, staged
 from ..runtime.programs import program
 from ..space.geometry import lags, length
-from .solver import Slots, System, error_covariance, factorize, solve, weights
+from .solver import Slots, System, error_covariance, factorize, is_shaky, solve, weights
 from .standardised import Standardised
 
 _TARGETS_IN_STEP = 512
@@ -31,19 +31,16 @@ def predict_near(
 ) -> Evaluated:
     """Predict from one small system. A target with no site of its variable in reach is NaN."""
     mean, variance, status = problem.restore(variable, *solve(problem, system, variable, targets))
-    # The residual grows as one over the root of the jitter where only that holds a system up.
-    root = epsilon(mean) ** 0.5
-    shaky = root * jnp.abs(system.residual).max() > max(100 * root, 1e-3) * problem.plausible.max()
     status = first_failure(
         (~jnp.isfinite(system.upper[-1, -1]), Status.NOT_POSITIVE_DEFINITE),
-        (shaky, Status.ILL_CONDITIONED),
+        (is_shaky(problem, system.residual), Status.ILL_CONDITIONED),
         (True, status),
     )
     span = system.span(variable)
     near = system.live[span] & (
         radius is None
         or length(lags(targets[: len(system.points)], system.points[:, span]))
-        <= radius * (1 + 8 * root**2)
+        <= radius * (1 + 8 * epsilon(mean))
     )
     mean, variance = (jnp.where(near.any(axis=-1), x, jnp.nan) for x in (mean, variance))
     return Evaluated(mean, variance, status.astype(jnp.int8))

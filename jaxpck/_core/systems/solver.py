@@ -10,6 +10,7 @@ where `beta` is the generalised least-squares mean. This solves (27) of Payares-
 et al. (2023) without forming the bordered matrix, which is indefinite.
 """
 
+import abc
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -22,7 +23,7 @@ from jax import Array
 from ..basics.arrays import diagonal, epsilon, outer, to_host
 from ..basics.status import Status, first_failure
 from ..data.observations import Observations, members_of, variables_of
-from ..model.lmc import LMC, covariance_between
+from ..model.lmc import LMC, covariance_between, with_sills
 from ..model.support import AtPoints, OverBlocks, without_nugget
 from ..runtime.linalg import JITTER, cholesky, solve_lower
 from .standardised import Standardised
@@ -30,7 +31,64 @@ from .standardised import Standardised
 _UNROLLED = 4  # drift terms; more take a loop, so that compilation does not grow with them
 
 
-class System(eqx.Module):
+class Projection(NamedTuple):
+    """The share of `m` targets' covariances `c` that a system's values explain.
+
+    Attributes:
+        left, right: `(length, m)` arrays, whose inner products add up to `c' K^-1 c`.
+        linear: `(1 + q, m)`, which is `[L^-1 z - G beta, G R^-T]' v`.
+    """
+
+    left: tuple[Array, ...]
+    right: tuple[Array, ...]
+    linear: Array
+
+    def with_own(self, other: "Projection") -> Array:
+        """`(m,)` explained covariance of each target with the same one of another projection."""
+        return sum((a * b).sum(axis=0) for a, b in zip(self.left, other.right, strict=True))  # type: ignore[return-value]
+
+    def with_all(self, other: "Projection") -> Array:
+        """`(m, n)` explained covariances with all the targets of another projection."""
+        return sum(a.T @ b for a, b in zip(self.left, other.right, strict=True))  # type: ignore[return-value]
+
+
+class Factorised(eqx.Module):
+    """Values from which targets can be kriged. Its means have `q` coefficients.
+
+    Attributes:
+        beta, drift_inverse: the `(q,)` coefficients, and the `(q, q)` matrix `R^-1`.
+        ordinary: whether they are estimated.
+    """
+
+    beta: Array
+    drift_inverse: Array
+    ordinary: bool = eqx.field(static=True)
+
+    @property
+    @abc.abstractmethod
+    def dimensions(self) -> int:
+        """The number of a point's axes. A target's drift terms follow those."""
+
+    @property
+    @abc.abstractmethod
+    def size(self) -> int:
+        """The number of the covariances that one target takes."""
+
+    @abc.abstractmethod
+    def project(self, problem: Standardised, variable: int, targets: Array) -> Projection:
+        """The `Projection` of one variable at `(d, m)` targets."""
+
+    def target_drift(self, variable: int, targets: Array) -> tuple[Array, Array]:
+        """`f' beta` and `R^-1 f`, with a last axis of one or of the targets."""
+        terms = len(targets) - self.dimensions + 1
+        if not self.ordinary:
+            return 0 * self.beta[:1], 0 * self.drift_inverse[:, :1]
+        own = jnp.vstack([self.beta, self.drift_inverse])[:, variable * terms :][:, :terms]
+        total = own[:, :1] if terms == 1 else own[:, :1] + own[:, 1:] @ targets[self.dimensions :]
+        return total[0], total[1:]
+
+
+class System(Factorised):
     """A factorised system of `N` values with `q` drift terms.
 
     Attributes:
@@ -38,9 +96,7 @@ class System(eqx.Module):
         live: `(N,)`; a slot that is not live is padding, and has no effect.
         upper: `L'`, `(N, N)`.
         drift: `G R^-T`, `(N, q)`, with orthonormal columns.
-        drift_inverse: `R^-1`, `(q, q)`.
         residual: `L^-1 z - G beta`, `(N,)`.
-        beta: `(q,)`.
         sizes: how many of the slots belong to each variable.
     """
 
@@ -48,11 +104,20 @@ class System(eqx.Module):
     live: Array
     upper: Array
     drift: Array
-    drift_inverse: Array
     residual: Array
-    beta: Array
     sizes: tuple[int, ...] = eqx.field(static=True)
-    ordinary: bool = eqx.field(static=True)
+
+    @property
+    def dimensions(self) -> int:
+        return len(self.points)
+
+    @property
+    def size(self) -> int:
+        return len(self.live)
+
+    def project(self, problem: Standardised, variable: int, targets: Array) -> Projection:
+        v = _whitened_covariances(problem, self, variable, targets)
+        return Projection((v,), (v,), jnp.column_stack([self.residual, self.drift]).T @ v)
 
     def span(self, variable: int) -> slice:
         """The slots of one variable."""
@@ -93,15 +158,6 @@ class System(eqx.Module):
     def back_solve(self, columns: Array) -> Array:
         """`L^-T columns`."""
         return solve_lower(self.upper.T, columns, transpose=True)
-
-    def target_drift(self, variable: int, targets: Array) -> tuple[Array, Array]:
-        """`f' beta` and `R^-1 f`, with a last axis of one or of the targets."""
-        terms = len(targets) - len(self.points) + 1
-        if not self.ordinary:
-            return 0 * self.beta[:1], 0 * self.drift_inverse[:, :1]
-        own = jnp.vstack([self.beta, self.drift_inverse])[:, variable * terms :][:, :terms]
-        total = own[:, :1] if terms == 1 else own[:, :1] + own[:, 1:] @ targets[len(self.points) :]
-        return total[0], total[1:]
 
 
 class Slots(NamedTuple):
@@ -172,7 +228,7 @@ def factorize_matrix(
         whitened[1:], 0 if slots.drift is None else 100 * epsilon(whitened)
     )
     residual, beta = detrend(whitened[0], basis.T, inverse)
-    return System(slots.points, live, factor.T, basis.T, inverse, residual, beta, sizes, ordinary)
+    return System(beta, inverse, ordinary, slots.points, live, factor.T, basis.T, residual, sizes)
 
 
 def detrend(whitened: Array, drift: Array, drift_inverse: Array) -> tuple[Array, Array]:
@@ -247,9 +303,18 @@ def check(problem: Standardised, system: System, dual: Array) -> Array:
     )
 
 
+def is_shaky(problem: Standardised, residual: Array) -> Array:
+    """Whether only the jitter holds up a system that has this whitened residual.
+
+    The residual then grows as one over the root of the jitter.
+    """
+    root = epsilon(residual) ** 0.5
+    return root * jnp.abs(residual).max() > max(100 * root, 1e-3) * problem.plausible.max()
+
+
 def moments(
     problem: Standardised,
-    system: System,
+    system: Factorised,
     variable: int,
     targets: Array,
     linear: Array,
@@ -264,7 +329,7 @@ def moments(
 
 
 def solve(
-    problem: Standardised, system: System, variable: int, targets: Array
+    problem: Standardised, system: Factorised, variable: int, targets: Array
 ) -> tuple[Array, Array]:
     """Standardised mean and variance at `(d, m)` targets, by substitution."""
     if isinstance(blocks := problem.support, OverBlocks) and blocks.of_exponential:
@@ -273,17 +338,16 @@ def solve(
 
 
 def substitute(
-    problem: Standardised, system: System, variable: int, targets: Array
-) -> tuple[tuple[Array, Array], Array, Array]:
-    """The field's mean and variance; `v`; and `R^-1 (f - G'v)`."""
-    whitened = _whitened_covariances(problem, system, variable, targets)
-    linear = jnp.column_stack([system.residual, system.drift]).T @ whitened
-    found = moments(problem, system, variable, targets, linear, jnp.square(whitened).sum(axis=0))
-    return found, whitened, system.target_drift(variable, targets)[1] - linear[1:]
+    problem: Standardised, system: Factorised, variable: int, targets: Array
+) -> tuple[tuple[Array, Array], Projection, Array]:
+    """The field's mean and variance; the targets' projection; and `R^-1 (f - G'v)`."""
+    found = system.project(problem, variable, targets)
+    own = moments(problem, system, variable, targets, found.linear, found.with_own(found))
+    return own, found, system.target_drift(variable, targets)[1] - found.linear[1:]
 
 
 def _solve_exponential(
-    problem: Standardised, system: System, variable: int, targets: Array, blocks: OverBlocks
+    problem: Standardised, system: Factorised, variable: int, targets: Array, blocks: OverBlocks
 ) -> tuple[Array, Array]:
     """The moments of the normal number whose exponential matches a block's mean of `exp(field)`.
 
@@ -292,20 +356,19 @@ def _solve_exponential(
     to its variance.
     """
     model, spread = problem.model, problem.spread[variable]
-    sills = without_nugget(model, system.sills_with(model, variable))
+    smooth = with_sills(model, without_nugget(model, model.sills))
+    at_nodes = replace(problem, model=smooth, support=AtPoints())
     level, target = system.target_drift(variable, targets)
-
-    def covariances(offset: Array) -> Array:
-        return AtPoints().reach(model, system.points, blocks.moved(targets, offset), sills, False)
-
-    v = jax.vmap(lambda offset: system.whiten(covariances(offset)))(blocks.offsets.T)
-    gap, prior = target - system.drift.T @ v, blocks.among_nodes(model, variable, variable)
+    (v,), _, linear = jax.vmap(
+        lambda offset: system.project(at_nodes, variable, blocks.moved(targets, offset))
+    )(blocks.offsets.T)
+    gap, prior = target - linear[:, 1:], blocks.among_nodes(model, variable, variable)
     joint = prior - jnp.einsum("inm,jnm->mij", v, v) + jnp.einsum("iqm,jqm->mij", gap, gap)
     nugget = model.sills[:, variable, variable].sum() - prior[0, 0]
     # These two act at the nodes, so what `restore` will do with them is undone at the end.
     inflation, lowering = problem.inflation[variable], problem.lowering[variable]
     joint, nugget = joint * inflation, nugget * inflation
-    logs = (level + system.residual @ v).T + spread * (diagonal(joint) + nugget) * (0.5 - lowering)
+    logs = (level + linear[:, 0]).T + spread * (diagonal(joint) + nugget) * (0.5 - lowering)
     total = jax.nn.logsumexp(spread * logs, axis=1, b=blocks.weights, keepdims=True)
     shares = blocks.weights * jnp.exp(spread * logs - total)
     variance = jnp.log1p((outer(shares) * jnp.expm1(spread**2 * joint)).sum(axis=(1, 2)))
@@ -327,12 +390,15 @@ def _whitened_covariances(
     )
 
 
-def error_covariance(problem: Standardised, system: System, targets: Array) -> Array:
+def error_covariance(problem: Standardised, system: Factorised, targets: Array) -> Array:
     """`(m, p, p)` covariances of the variables' prediction errors, in the user's units."""
-    variables = range(len(system.sizes))
-    v = jnp.stack([_whitened_covariances(problem, system, a, targets) for a in variables])
-    gap = jnp.stack([system.target_drift(a, targets)[1] - system.drift.T @ v[a] for a in variables])
-    prior = jnp.array([[problem.sill(a, b) for b in variables] for a in variables])
-    return (
-        prior - jnp.einsum("anm,bnm->mab", v, v) + jnp.einsum("aqm,bqm->mab", gap, gap)
-    ) * outer(problem.spread * jnp.sqrt(problem.inflation))
+    each = [substitute(problem, system, a, targets)[1:] for a in range(len(problem.spread))]
+    covariances = [
+        [
+            problem.sill(a, b) - first.with_own(second) + (gap * other).sum(axis=0)
+            for b, (second, other) in enumerate(each)
+        ]
+        for a, (first, gap) in enumerate(each)
+    ]
+    units = outer(problem.spread * jnp.sqrt(problem.inflation))
+    return jnp.moveaxis(jnp.array(covariances), -1, 0) * units

@@ -5,6 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..basics.arrays import diagonal, is_eager, namespace, outer, without_gradient
@@ -14,6 +15,7 @@ from ..data.observations import Observations
 from ..model.lmc import LMC, estimation_of, finite_stand_in, oriented, unlabelled
 from ..model.support import AtPoints
 from ..runtime.programs import light
+from ..solvers.choice import Sample
 
 MOST_PADDED = 1400
 
@@ -78,6 +80,15 @@ class Standardised(eqx.Module):
         """The problem with constant means."""
         return replace(self, table=replace(self.table, drift=None))
 
+    def without_table(self) -> "Standardised":
+        """The problem for a system that holds its own values, so that their number is no shape."""
+        return replace(self, table=None)  # type: ignore[arg-type]
+
+    @property
+    def sample(self) -> Sample:
+        """The standardised values as a solver takes them."""
+        return Sample(self.table, self.table.drift, None, self.ordinary)
+
     def with_values(self, values: Array) -> "Standardised":
         """Other standardised values, of which no prediction counts as wild or is lowered."""
         table = replace(self.table, values=jnp.where(self.table.observed, values, 0))
@@ -109,13 +120,13 @@ class Standardised(eqx.Module):
     ) -> tuple[Array, Any, Array]:
         """Mean and variance in the user's units, and a status for each: is it wild?"""
         wild = (mean < self.plausible[0, variable]) | (mean > self.plausible[1, variable])
-        spread = self.spread[variable]
+        xp, spread = namespace(mean, self.spread), self.spread[variable]
         # A variance is negative only by rounding, at a site that is known exactly.
         mean = self.centre[variable] + spread * mean
         if variance is not None:
-            variance = jnp.maximum(variance, 0) * (spread**2 * self.inflation[variable])
+            variance = xp.maximum(variance, 0) * (spread**2 * self.inflation[variable])
             mean -= self.lowering[variable] * variance
-        return mean, variance, wild * jnp.int8(Status.ILL_CONDITIONED.value)
+        return mean, variance, wild * np.int8(Status.ILL_CONDITIONED.value)
 
 
 @light()

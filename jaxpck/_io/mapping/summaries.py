@@ -11,35 +11,47 @@ import pandas as pd
 from ..._core.basics.messages import warn
 from ..._core.basics.text import tabulate
 from ..._core.data.base import Data, kept_apart, sites_of
+from ..._core.data.sites import Sites
 from ..._core.data.spacing import name_strays
 from ..._core.families.family import CountFamily
 from ..._core.families.registry import FAMILIES, family_class
-from ..._core.fitting.timed_start import usual_products
+from ..._core.fitting.candidates import Defaults
+from ..._core.fitting.timed_start import planned_structures, usual_products
 from ..._core.model.lmc import LMC, estimation_of, is_anisotropic, with_estimation
 from ..._core.model.space_time import Seasonal, SpaceTime
 from ..._core.model.structures import Structure
 from ..._core.predictors.predictor import Predictor
 from ..._core.results.validation import CrossValidation, overall_mean
 from ..._core.runtime.devices import available_memory
+from ..._core.solvers.choice import Filterable
 from ..._core.space.crs import distance_unit
 from ..._core.variography.defaults import Binning, default_variogram
 from ..._core.variography.variogram import Variogram
 from ..reading.table import Table, source_of
 
 _MATRICES = 12
+_SPARSEST = 4  # cells of a panel for each value
 
 
-def count_values(
-    data: Data, apart: pd.DataFrame | None = None, each_row: bool = False
-) -> tuple[int, int]:
-    """How many values there are to solve for, and how many places.
+def solved_sites(data: Data, apart: pd.DataFrame | None = None, each_row: bool = False) -> Sites:
+    """The sites, pooled into the values that are to be solved for.
 
     Rows at one place are one value, unless they differ in their drift or in the columns `apart`,
     or `each_row` is a value.
     """
     keys = None if apart is None else apart.apply(lambda cells: cells.factorize()[0]).to_numpy()
-    sites = sites_of(kept_apart(data, np.arange(len(data.coords))[:, None] if each_row else keys))
-    return sites.size, sites.places
+    return sites_of(kept_apart(data, np.arange(len(data.coords))[:, None] if each_row else keys))
+
+
+def ways_in_time(sites: Sites, structures: Sequence[Structure] | None) -> tuple[bool, bool]:
+    """Whether one filter of all the values is quick; and whether filters of groups would serve.
+
+    Groups stand for the same places at every time, so most places must be seen often.
+    """
+    found = Filterable.of(sites, planned_structures(structures), fitting=True)
+    if found is None:
+        return False, False
+    return found.is_quick, found.panel.rows.size <= _SPARSEST * sites.size
 
 
 def has_room(values: int) -> bool:
@@ -52,9 +64,10 @@ def family_of(name: object) -> type[CountFamily]:
     return family_class(str(name) if name in list(FAMILIES) else "poisson")
 
 
-def with_season(structures: list[Structure], period: float, nugget: bool) -> list[Structure]:
-    """These, or the default ones, and a seasonal course."""
-    return [*(structures or usual_products(nugget)), SpaceTime(None, Seasonal(period))]
+def with_season(structures: list[Structure], period: float, nugget: bool) -> Sequence[Structure]:
+    """The given structures, or the default ones, with a seasonal effect added."""
+    season = SpaceTime(None, Seasonal(period))
+    return [*structures, season] if structures else Defaults([*usual_products(nugget), season])
 
 
 def fits_variogram(

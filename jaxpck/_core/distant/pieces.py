@@ -1,0 +1,56 @@
+"""Pairs of a tile and a target, packed into the fixed shapes that a compiled program takes."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..neighborhoods.grouping import ranks
+
+UNUSED, MEAN_ONLY, FULL = range(3)  # the kinds of chunk
+
+
+class Pieces(NamedTuple):
+    """A *piece* is some chunks of targets that share one factorisation of their tile's system.
+
+    Attributes:
+        tiles: `(pieces,)`.
+        kinds, segments: `(pieces, chunks)` what a chunk needs, and where in time it lies.
+        members: `(pieces, chunks, width)` its targets.
+        position: where each pair stands among the flattened members.
+    """
+
+    tiles: np.ndarray
+    kinds: np.ndarray
+    segments: np.ndarray
+    members: np.ndarray
+    position: np.ndarray
+
+    @staticmethod
+    def of(
+        tiles: np.ndarray,
+        members: np.ndarray,
+        full: np.ndarray,
+        segments: np.ndarray | None,
+        chunks: int,
+        width: int,
+    ) -> "Pieces":
+        """Pack pairs, of which the `full` ones need a variance."""
+        segments = np.zeros_like(tiles) if segments is None else segments
+        keys = (tiles * (segments.max() + 1) + segments) * 2 + full
+        order = np.argsort(keys, kind="stable")
+        starts = np.flatnonzero(np.diff(keys[order], prepend=-1))
+        in_run = ranks(np.diff(starts, append=len(order)))
+        leaders = order[in_run % width == 0]  # the first pair of each chunk
+        in_tile = ranks(np.unique(tiles[leaders], return_counts=True)[1])
+        opens = in_tile % chunks == 0
+        chunk = (np.cumsum(opens) - 1) * chunks + in_tile % chunks
+        position = np.empty(len(order), np.int64)
+        position[order] = chunk[np.cumsum(in_run % width == 0) - 1] * width + in_run % width
+        kinds, when = np.zeros((2, opens.sum() * chunks), np.int32)
+        kinds[chunk], when[chunk] = np.where(full[leaders], FULL, MEAN_ONLY), segments[leaders]
+        targets = members[leaders[opens]].repeat(chunks * width)
+        targets[position] = members
+        kinds, when = kinds.reshape(-1, chunks), when.reshape(-1, chunks)
+        return Pieces(
+            tiles[leaders[opens]], kinds, when, targets.reshape(*kinds.shape, -1), position
+        )

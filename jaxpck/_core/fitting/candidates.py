@@ -1,0 +1,141 @@
+"""The structures that the data may add to a default model, or put in the place of one of its own.
+
+Each change is tried in turn on a part of the data, and is kept if a likelihood-ratio test asks for
+it. Structures that the user gives are never changed.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from ..basics.arrays import (
+    concrete,
+    diagonal,
+    is_concrete,
+    namespace,
+    on_device,
+    on_host_if_concrete,
+    without_gradient,
+)
+from ..data.sites import Sites
+from ..families.family import Family
+from ..inference.estimate import choose
+from ..inference.priors import Prior, prior_for, usual_scale
+from ..model.lmc import LMC, with_parts
+from ..model.space_time import Factor, Seasonal, SpaceTime, map_factors
+from ..model.structures import Exponential, Matern, Nugget, Structure, changed
+from ..neighborhoods.neighbors import Nearest, is_far
+from ..results.estimates import Choices
+from ..solvers.choice import Sample, layout_for_fit, layout_for_trials, solver_for
+
+_YEAR = 365.25  # days
+_MANY_TIMES = 8
+_MANY_VALUES = 5000  # in space alone, below which a plain model is as good
+
+
+class Defaults(tuple[Structure, ...]):
+    """Default structures with some that the user has added, which the data may still change."""
+
+
+class Change(NamedTuple):
+    """A structure that may be added, and the number of the one that it would replace, if any."""
+
+    name: str
+    structure: Structure
+    replaces: int | None = None
+
+
+class Candidates(NamedTuple):
+    """Whether a fit's structures are open to change: in time, and in space alone."""
+
+    in_time: bool = False
+    in_space: bool = False
+
+    @staticmethod
+    def of(structures: Sequence[Structure] | None, neighbors: int | Nearest | None) -> "Candidates":
+        """In space alone, only a fit for distant sites as group means tries other structures."""
+        default = structures is None or isinstance(structures, Defaults)
+        return Candidates(default, default and is_far(neighbors))
+
+    def changes(self, model: LMC, sites: Sites) -> list[Change]:
+        """The changes to a starting model that these sites can tell anything about."""
+        if sites.frame.clock:
+            return _in_time(model.structures, sites) if self.in_time else []
+        wanted = self.in_space and sites.size > _MANY_VALUES
+        return _in_space(model.structures, sites) if wanted else []
+
+
+def _in_time(structures: Sequence[Structure], sites: Sites) -> list[Change]:
+    if sites.panel is None or not is_concrete(sites.panel):
+        return []
+    times, found = concrete(sites.points)[concrete(sites.panel.times), -1], []
+    if len(times) >= _MANY_TIMES:
+        common = next(
+            k for k, s in enumerate(structures) if isinstance(s, SpaceTime) and s.space is None
+        )
+        found.append(Change("a smooth temporal main effect", SpaceTime(None, Matern()), common))
+    if len(times) > 2 and sites.size > 2 * len(sites.panel.places):
+        found.append(Change("a term of each place's own", SpaceTime(Nugget(), Exponential())))
+    step = np.median(np.diff(times)) if len(times) > 1 else np.inf
+    seasonal = any(isinstance(getattr(s, "time", None), Seasonal) for s in structures)
+    long = np.ptp(times) + step > 1.98 * _YEAR and step < _YEAR / 3
+    if sites.frame.clock == "date" and long and not seasonal:
+        found.append(Change("a yearly season", SpaceTime(None, Seasonal(_YEAR))))
+    return found
+
+
+def _in_space(structures: Sequence[Structure], sites: Sites) -> list[Change]:
+    planar = sites.frame.places == 2  # on the globe there are three axes, and north turns
+    turned = {"angle": 30.0, "ratio": 0.8} if planar else {}
+    second = Change("a second, smoother structure", Matern(**turned))  # type: ignore[arg-type]
+    if not planar or structures[-1].ratio is not None:
+        return [second]
+    return [Change("anisotropy", Exponential(**turned), len(structures) - 1), second]
+
+
+class Unchosen(NamedTuple):
+    """A starting model with its family, and the `unit` and `length` of their `prior_for`."""
+
+    model: LMC
+    family: Family
+    unit: Array
+    length: Array
+
+    def chosen(
+        self, candidates: Candidates, sites: Sites, sample: Sample, most: int
+    ) -> tuple[Prior, Choices | None]:
+        """The prior of the structures that the data choose, and a record of that choice.
+
+        Under `jit` the shapes are fixed, so the structures that are not chosen stay, with no sill.
+
+        Args:
+            most: the number of values that one block may have.
+        """
+        if not (changes := candidates.changes(self.model, sites)):
+            return prior_for(*self), None
+        model, own = self._with(changes), len(self.model.structures)
+        sharing = sum(not isinstance(s, Nugget) for s in self.model.structures)
+        prior = prior_for(model, self.family, self.unit, self.length, sharing)
+        toggles = np.eye(len(changes), len(model.structures), own, bool)
+        for toggle, change in zip(toggles, changes, strict=True):
+            toggle[[] if change.replaces is None else change.replaces] = True
+        layout = layout_for_trials(sites, sample, layout_for_fit(sites, sample, most, model))
+        first = np.arange(len(model.structures)) < own
+        prior, kept = choose(prior, solver_for(sample, layout), first, toggles)
+        if is_concrete(prior.used):
+            prior = prior.only(np.asarray(prior.used))
+        return prior, Choices(tuple(x.name for x in changes), kept)
+
+    def _with(self, changes: list[Change]) -> LMC:
+        """The model with the changes' structures too, at their priors' scales and with small sills."""
+        length, sills = on_host_if_concrete(without_gradient((self.length, self.model.sills)))
+
+        def started(factor: Factor) -> Structure:
+            return changed(factor.structure, scale=on_device(usual_scale(factor, length)))
+
+        added = map_factors(started, [x.structure for x in changes])
+        xp, small = namespace(sills), diagonal(sills).mean(axis=0) / 2
+        sills = xp.concatenate([sills, xp.stack([xp.diag(small)] * len(added))])
+        return with_parts(self.model, [*self.model.structures, *added], on_device(sills))

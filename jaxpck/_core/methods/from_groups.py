@@ -1,0 +1,296 @@
+"""Cokriging from near sites singly and distant ones as group means, a tile of targets at a time."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._limits import require_filter
+from ..basics.arrays import (
+    concrete,
+    is_concrete,
+    is_eager,
+    known,
+    namespace,
+    on_host_if_concrete,
+    power_of_two,
+)
+from ..basics.status import Status, first_failure
+from ..data.base import Data, sites_of
+from ..data.observations import sum_into
+from ..data.sites import Sites
+from ..distant.atlas import Atlas
+from ..distant.grouped import Grouped
+from ..distant.pieces import Pieces
+from ..distant.tree import Boxes
+from ..model.lmc import LMC
+from ..neighborhoods.neighbors import Nearest
+from ..results.streaming import Engine, Evaluated, Request
+from ..results.summary import Means
+from ..results.validation import Folds, HeldOut
+from ..runtime.chunks import DEFAULT_MEMORY, in_chunks, in_parallel_calls
+from ..runtime.devices import local_mesh, on_cpu, replicate
+from ..runtime.programs import light
+from ..solvers.choice import Filterable, Markovian, markovian
+from ..space.grid import Grid
+from ..systems.in_groups import TileSystems, evaluate_pieces, smoother_of, withheld_in_tiles
+from ..systems.panel_hold_out import Withheld, hold_out_folds
+from ..systems.smoother import Coefficients, Smoother, segment_count, segments_of
+from ..systems.standardised import Standardised, standardise
+from .engines import take
+from .kriging import PointKriging
+
+_BLOCK = 2**18  # targets; a tile that two blocks share is factorised for each
+_MOST_TRACED_PAIRS = 2**26
+_TRACED = (
+    "with far=True, traced targets are tried in every tile, and {:,} of them in {:,} tiles are too "
+    "many: close over their coordinates, or use a Grid"
+)
+
+
+class FromGroups(PointKriging):
+    """Kriging in which every value takes part, with coefficients that come from all of them."""
+
+    nearest: Nearest = eqx.field(static=True)
+    atlas: Atlas = eqx.field(static=True)
+    grouped: Grouped
+    coefficients: Coefficients
+
+    @staticmethod
+    def of(
+        sites: Sites, problem: Standardised, nearest: Nearest, atlas: Atlas | None = None
+    ) -> "FromGroups":
+        """Sum the values up the tree, and estimate the means. A tile waits for its targets."""
+        atlas = atlas or Atlas.of(sites, nearest.k)
+        grouped = _grouped(atlas, problem)
+        products = (
+            grouped.products(atlas) if problem.ordinary else 0 * on_host_if_concrete(grouped.within)
+        )
+        status, coefficients = _estimated(problem, products)
+        return FromGroups(sites, status, problem, nearest, atlas, grouped, coefficients)
+
+    @property
+    def neighbors(self) -> Nearest:
+        return self.nearest
+
+    @property
+    def shares_means(self) -> bool:
+        return True
+
+    def overall_means(self) -> Means:
+        return (
+            self.means_of(*self.coefficients) if self.problem.ordinary else super().overall_means()
+        )
+
+    def without_drift(self) -> "FromGroups":
+        return (
+            self if self.problem.table.drift is None else self._posed(self.problem.without_drift())
+        )
+
+    def with_values(self, values: Array) -> "FromGroups":
+        return self._posed(self.problem.with_values(values))
+
+    def again(self, model: LMC, data: Data) -> "FromGroups":
+        problem = standardise(model, data, self.problem.means)
+        return FromGroups.of(sites_of(data), problem, self.nearest, self.atlas)
+
+    def around(self, low: np.ndarray, high: np.ndarray, series: int) -> Smoother:
+        """The system of at most so many series that best serves a box in the atlas's axes."""
+        series = min(series, self.atlas.tree.values)
+        cut = self.atlas.tree.cut(Boxes(low[None], high[None], np.zeros(1)), series)
+        work = self.grouped.numbers(series)
+        return smoother_of(self._systems, jax.tree.map(lambda x: x[0], cut), work=40 * work)
+
+    def engine(self, request: Request) -> Engine:
+        variable, variance = request.variable, request.variance or self.problem.model.exponentiated
+        lowered = known(self.problem.lowering)
+        variance = variance or lowered is None or bool(lowered.any())
+        kind = "moments" if variance else "mean"
+
+        def evaluate(points: Any) -> Evaluated:
+            (mean, spread), status = self._blended(points, request, kind)
+            problem = on_host_if_concrete(self.problem.without_table())
+            mean, spread, wild = problem.restore(variable, mean, spread if variance else None)
+            return Evaluated(mean, spread, namespace(wild, status).where(status == 0, wild, status))
+
+        return Engine(evaluate, _BLOCK if not self.sites.frame.clock else _BLOCK // 2)
+
+    def error_covariance(self, points: Any) -> Array:
+        request = self.request_at(points, 0, is_eager(self, points))
+        return jnp.asarray(self._blended(points, request, "covariance")[0][1])
+
+    def hold_out_pools(self, variable: int, folds: Folds) -> HeldOut:
+        atlas, rows = self.atlas, concrete(self.sites.rows[variable])
+        positions = atlas.tiles.positions(atlas.places)
+        tiles, places = atlas.tiles.pairs(positions)
+        owned = atlas.tiles.weights(tiles, positions[places])[1]
+        tile_of = sum_into(places[owned], tiles[owned], len(positions))
+
+        def predict(problem: Standardised, hidden: np.ndarray | None) -> tuple[Withheld, Array]:
+            own = rows if hidden is None else np.flatnonzero(hidden)
+            tiles, owner = np.unique(tile_of[atlas.place_of[own]], return_inverse=True)
+            cut = atlas.tree.cut(atlas.tiles.boxes(tiles), atlas.series)
+            systems = self._systems._replace(grouped=_grouped(atlas, problem))
+            batch = systems.grouped.batch(atlas.series, len(tiles), DEFAULT_MEMORY / 2)
+            call = partial(withheld_in_tiles, systems, singly=hidden is None)
+            work = len(tiles) * systems.grouped.numbers(atlas.series)
+            chunks = jax.tree.map(partial(in_chunks, size=batch), cut)
+            found = in_parallel_calls(call, chunks, is_eager(self), work)
+            slots = owner, atlas.step_of[own], atlas.series_of(cut, owner, own, variable)
+            given = problem, self.coefficients, atlas.first, found, slots, own
+            return _at_rows(*given, variable), self.status
+
+        return hold_out_folds(self.problem, self.sites, variable, folds, predict)
+
+    @property
+    def _systems(self) -> TileSystems:
+        return TileSystems(self.problem.without_table(), self.grouped, self.coefficients)
+
+    def _posed(self, problem: Standardised) -> "FromGroups":
+        return FromGroups.of(self.sites, problem, self.nearest, self.atlas)
+
+    def _blended(self, points: Any, request: Request, kind: str) -> tuple[tuple[Any, Any], Any]:
+        """The standardised mean, blended over the tiles; its own tile's variance; and a status."""
+        atlas, count = self.atlas, len(points)
+        positions, placed = (
+            atlas.tiles.positions(atlas.planar(points)),
+            self._placed(points, request),
+        )
+        if placed is None:
+            tiles, members = self._every_pair(count)
+            weights, owned = atlas.tiles.weights(tiles, positions[members])
+            full, segments = np.ones(len(tiles), bool), None
+        else:
+            on_lattice = atlas.tiles.positions(atlas.planar(placed))
+            tiles, members = atlas.tiles.pairs(on_lattice)
+            weights, owned = atlas.tiles.weights(tiles, on_lattice[members])
+            if not isinstance(positions, np.ndarray):  # for the derivatives in the targets
+                weights = atlas.tiles.weights(tiles, positions[members])[0]
+            full, segments = owned, self._segments(placed, members)
+        timed = bool(self.sites.frame.clock)
+        full = full | timed | (not on_cpu())  # only a CPU, and only in space, gains by skipping
+        pieces = Pieces.of(tiles, members, full, segments, *self._shape(request, placed is None))
+        found = self._in_pieces(pieces, points, request, kind, segments is None)
+        mean, variance, status = (x.reshape(-1, *x.shape[4:])[pieces.position] for x in found)
+        xp, weights = namespace(mean, weights), weights.astype(mean.dtype)
+        mean = sum_into(members, weights * mean, count) / sum_into(members, weights, count)
+        variance = sum_into(members, xp.where(owned, variance.T, 0).T, count)
+        return (mean, variance), status.max() + np.zeros(count, np.int8)
+
+    def _placed(self, points: Any, request: Request) -> np.ndarray | None:
+        """The points on the host. Under a transformation the frame alone may be traced."""
+        if (found := known(points)) is not None:
+            return found
+        targets = request.targets
+        given = [
+            x
+            for x in (None if isinstance(targets.source, Grid) else targets.source, targets.time)
+            if x is not None
+        ]
+        if any(known(x) is None for x in given):
+            return None
+        frame = targets.frame if is_concrete(targets.frame) else self.atlas.frame
+        return targets.on_host(frame)
+
+    def _every_pair(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        tiles = len(self.atlas.tiles.halves)
+        if tiles * count > _MOST_TRACED_PAIRS:
+            raise ValueError(_TRACED.format(count, tiles))
+        return np.arange(tiles).repeat(count), np.tile(np.arange(count, dtype=np.int32), tiles)
+
+    def _segments(self, placed: np.ndarray, members: np.ndarray) -> np.ndarray:
+        """The smoother's segment of each member's time."""
+        if not self.sites.frame.clock:
+            return np.zeros(len(members), int)
+        return np.asarray(segments_of(self.atlas.times, placed[:, self.sites.frame.places]))[
+            members
+        ]
+
+    def _shape(self, request: Request, traced: bool) -> tuple[int, int]:
+        """The chunks in a piece and the targets in a chunk, so that most tiles take one piece."""
+        targets, tiles = request.targets, self.atlas.tiles
+        served = float(targets.size)
+        if not traced:
+            frame = targets.frame if is_concrete(targets.frame) else self.atlas.frame
+            served = min(
+                served, (3 * tiles.unit / targets.spacing(frame)) ** tiles.centres.shape[1]
+            )
+        width = int(np.clip(power_of_two(int(served) // 4), 32, 128 if on_cpu() else 1024))
+        return int(np.clip(power_of_two(int(1.3 * served / width) + 3), 4, 64)), width
+
+    def _in_pieces(
+        self, pieces: Pieces, points: Any, request: Request, kind: str, whole: bool
+    ) -> tuple[Any, Any, Any]:
+        atlas, grouped, count = self.atlas, self.grouped, len(pieces.tiles)
+        tiles, index = np.unique(pieces.tiles, return_inverse=True)
+        cut = jax.tree.map(
+            lambda x: x[index], atlas.tree.cut(atlas.tiles.boxes(tiles), atlas.series)
+        )
+        memory = request.memory / (1 + pieces.members.shape[-1] / atlas.series)
+        batch = grouped.batch(atlas.series, request.targets.size, memory)
+        batch = batch if request.eager else min(batch, count)
+        mesh = local_mesh() if request.eager and count > batch else None
+        given = cut, pieces.kinds, pieces.segments, take(points, pieces.members)
+        segments = segment_count(len(grouped.times)) if whole else 1
+        options = {"variable": request.variable, "kind": kind, "segments": segments, "mesh": mesh}
+        call = partial(evaluate_pieces, replicate(self._systems, mesh), **options)
+        work = min(len(atlas.tiles.halves), request.targets.size) * grouped.numbers(atlas.series)
+        work += request.targets.size * atlas.series * len(grouped.times)
+        chunks = jax.tree.map(partial(in_chunks, size=batch), given)
+        return in_parallel_calls(call, chunks, request.eager, work, mesh)
+
+
+def condition_on_groups(
+    model: LMC, data: Data, means: Array | None, nearest: Nearest
+) -> FromGroups:
+    """Plan the tree and the tiles, and estimate the means."""
+    require_groupable(sites := sites_of(data), markovian(model))
+    return FromGroups.of(sites, standardise(model, data, means), nearest)
+
+
+def require_groupable(sites: Sites, structures: Markovian) -> None:
+    """Refuse data with times that no Kalman filter can take."""
+    if sites.frame.clock:
+        sites = replace(sites, panel=sites.panel or sites.as_panel())
+        require_filter("far=True", Filterable.of(sites, structures) is not None)
+
+
+def _grouped(atlas: Atlas, problem: Standardised) -> Grouped:
+    return Grouped.of(atlas, problem.table, problem.model, problem.ordinary)
+
+
+@light()
+def _estimated(problem: Standardised, products: Array) -> tuple[Array, Coefficients]:
+    xp = namespace(products, problem.centre)
+    finite = xp.isfinite(products).all()
+    status = first_failure(
+        (~problem.is_valid(), Status.INVALID_INPUT), (~finite, Status.NOT_POSITIVE_DEFINITE)
+    )
+    return status, Coefficients.of(
+        xp.where(finite, products, xp.eye(len(products), dtype=products.dtype))
+    )
+
+
+@light("variable")
+def _at_rows(
+    problem: Standardised,
+    coefficients: Coefficients,
+    first: Array,
+    found: Withheld,
+    slots: tuple[Array, Array, Array],
+    rows: Array,
+    variable: int,
+) -> Withheld:
+    """`(n,)` results, from the tiles' at these rows. A row's drift may differ from its place's."""
+    table, n = problem.table, len(problem.table.points)
+    found = Withheld(*(sum_into(rows, x.reshape(-1, *x.shape[2:])[slots], n) for x in found))
+    if table.drift is None:
+        return found
+    own = table.drift @ coefficients.beta.reshape(len(problem.spread), -1)[variable, 1:]
+    shares = replace(table, counted=False).shares(first)[:, variable]
+    return found._replace(mean=found.mean + own - sum_into(first, shares * own)[first])

@@ -1,0 +1,104 @@
+"""Which series of a panel share a Kalman filter: all of them, blocks of nearby ones, or a few."""
+
+import math
+from dataclasses import replace
+
+import equinox as eqx
+import numpy as np
+from jax import Array
+
+from ..basics.arrays import divide, namespace, on_host_if_concrete, without_gradient
+from ..data.panel import Panel
+from ..data.sites import Sites
+from ..runtime.programs import light
+from .blocks import BLOCK_VALUES, MOST_BLOCKS, compact_blocks, nested_blocks
+
+BLOCK_SERIES = 32
+_SEEDS = 4  # series of a sample for each of its heaviest
+
+
+class Panels(eqx.Module):
+    """Panels of equal size at the same times, each of which is one block of a solver.
+
+    Attributes:
+        stacked: all its arrays but the times have a first axis for the block.
+        harmonics: the number that stand for a seasonal structure.
+    """
+
+    stacked: Panel
+    harmonics: int = eqx.field(static=True)
+
+    @property
+    def rows(self) -> Array:
+        """`(blocks, T n)` rows of the data, time by time, and -1 for none."""
+        return _flattened(self.stacked)[0]
+
+    @property
+    def variables(self) -> Array:
+        """`(blocks, T n)` number of each value's variable."""
+        return _flattened(self.stacked)[1]
+
+
+def _flattened(panel: Panel) -> tuple[Array, Array]:
+    rows, variables = on_host_if_concrete((panel.rows, panel.variables))
+    return rows.reshape(len(rows), -1), namespace(variables).tile(variables, rows.shape[1])
+
+
+@light("count")
+def whole_panel(panel: Panel, count: int) -> Panel:
+    """All the series as one block, with empty times added if there are fewer than `count`."""
+    xp, missing = namespace(panel), max(count - len(panel.times), 0)
+    rows = xp.pad(panel.rows, [(0, missing), (0, 0)], constant_values=-1)
+    times = xp.pad(panel.times, (0, missing), mode="edge")
+    return Panel(rows[None], panel.variables[None], panel.places[None], times)
+
+
+def panel_blocks(sites: Sites, panel: Panel, for_fit: bool) -> Panel:
+    """Blocks of nearby series, at all their times.
+
+    For a fit they are `nested_blocks`, with about twice as many values as dense ones may have.
+    """
+    series = _series_as_sites(sites, panel)
+    if not for_fit:
+        return _taken(panel, compact_blocks(series, None, BLOCK_SERIES).rows)
+    return _taken(panel, nested_blocks(series, None, BLOCK_SERIES, _most_blocks(panel)).rows)
+
+
+def is_panel_sampled(panel: Panel) -> bool:
+    """Whether the `panel_blocks` of a fit leave some of the series out."""
+    return len(panel.places) > _most_blocks(panel) * BLOCK_SERIES
+
+
+def _most_blocks(panel: Panel) -> int:
+    most = math.ceil(2 * MOST_BLOCKS * BLOCK_VALUES / BLOCK_SERIES / len(panel.times))
+    return min(max(most, 4), MOST_BLOCKS)
+
+
+@light()
+def _series_as_sites(sites: Sites, panel: Panel) -> Sites:
+    points = without_gradient(sites.points)[panel.places, :-1]
+    rows = namespace(points).arange(len(points), dtype=np.int32)
+    return Sites(replace(sites.frame, clock=None), points, (rows,), None, None, None)
+
+
+@light("count")
+def panel_sample(panel: Panel, points: Array, weight: Array, count: int) -> Panel:
+    """One block of so many series: those with the most `(rows, p)` weight, and their neighbours.
+
+    The first say most about what all places share, and close pairs about what they do not.
+    """
+    xp, places = namespace(weight), points[panel.places, :-1]
+    totals = xp.where(panel.rows >= 0, weight[panel.rows, panel.variables], 0).sum(axis=0)
+    order = xp.argsort(-divide(totals, weight.sum(axis=0)[panel.variables]), stable=True)
+    seeds = places[order[: max(count // _SEEDS // weight.shape[1], 2)]]
+    distances = xp.square(places[order, None] - seeds).sum(axis=-1).min(axis=1)
+    return _of_series(panel, xp.sort(order[xp.argsort(distances, stable=True)[:count]])[None])
+
+
+def _of_series(panel: Panel, series: Array) -> Panel:
+    """The stacked panels of `(blocks, n)` series, of which -1 is padding."""
+    rows = namespace(series).where(series >= 0, panel.rows[:, series], -1).swapaxes(0, 1)
+    return Panel(rows, panel.variables[series], panel.places[series], panel.times)
+
+
+_taken = light()(_of_series)

@@ -1,0 +1,1 @@
+"""The variance of a weighted sum of predictions."""

@@ -1,0 +1,227 @@
+"""The systems from which the covariances between targets' errors are taken.
+
+One matrix or one filter of all the values gives them exactly. Beyond that, a pair of close targets
+takes its covariance from a *window*, whose system has the sites around them singly and the rest as
+group means. A pair that is farther apart takes it from one coarse system of groups.
+"""
+
+import abc
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ..basics.arrays import concrete, numpy_for
+from ..methods.from_filter import FromFilter
+from ..methods.from_groups import FromGroups
+from ..methods.from_nearest import FromNearest
+from ..methods.kriging import Kriging, PointKriging
+from ..model.support import AtPoints
+from ..neighborhoods.by_correlation import TimedSearch
+from ..neighborhoods.neighbors import Nearest
+from ..systems.smoother import Smoother
+from ..systems.solver import Factorised
+from ..systems.standardised import Standardised
+
+_ONE_SYSTEM, _FEW = 3000, 640  # values; the second for plain neighbourhoods in time
+_WINDOW, _TIMED_WINDOW = 512, 96  # places of each variable
+_CORES = 4  # a window holds this many times the places of its core
+_COARSE = 2048  # series of the coarse system, if there is one time
+
+Part = tuple[Any, Any]  # points and their weights
+Pairs = dict[int, tuple[Part, Part]]  # by zone, some anchors and the targets to pair them with
+
+
+class ErrorSystem(NamedTuple):
+    """A factorised system, and its problem without the table."""
+
+    problem: Standardised
+    system: Factorised
+
+
+class ErrorSystems(abc.ABC):
+    """Chooses the system for each pair of targets.
+
+    Attributes:
+        whole: the one matrix of all the values, if there is one.
+    """
+
+    whole: ErrorSystem | None = None
+
+    def __init__(self, kriging: Kriging, problem: Standardised, variable: int) -> None:
+        self.kriging, self.problem, self.variable = kriging, problem, variable
+
+    @abc.abstractmethod
+    def around(self, points: Any) -> ErrorSystem:
+        """One system for all the pairs of these points."""
+
+    def covering(self, zones: Pairs) -> Iterator[tuple[ErrorSystem, Pairs]]:
+        """Systems, each with the pairs that it serves."""
+        for zone, pairs in zones.items():
+            yield self.around(pairs[0][0]), {zone: pairs}
+
+    def _of_rows(self, rows: tuple[Any, ...]) -> ErrorSystem:
+        table = replace(self.problem.table, rows=rows)
+        problem, system = self.kriging.among(replace(self.problem, table=table))
+        return ErrorSystem(problem.without_table(), system)
+
+    def _of_smoother(self, smoother: Smoother, points: Any) -> ErrorSystem:
+        times = points[:, self.kriging.sites.frame.places - (not smoother.timed)]
+        window = smoother.window_over(times, self.problem.ordinary)
+        return ErrorSystem(self.problem.without_table(), window)
+
+
+def error_systems(kriging: Kriging, problem: Standardised, variable: int) -> ErrorSystems:
+    """The best systems that are affordable for a kriging, whose `problem` may estimate its means."""
+    plain_in_time = isinstance(kriging, FromNearest) and bool(kriging.sites.frame.clock)
+    if isinstance(kriging, FromFilter):
+        return _Filtered(kriging, problem, variable)
+    if kriging.whole is not None or kriging.sites.size <= (_FEW if plain_in_time else _ONE_SYSTEM):
+        return _OneMatrix(kriging, problem, variable)
+    return (_Neighbours if plain_in_time else Windows)(kriging, problem, variable)
+
+
+class _OneMatrix(ErrorSystems):
+    def __init__(self, kriging: Kriging, problem: Standardised, variable: int) -> None:
+        super().__init__(kriging, problem, variable)
+        self.whole = self._of_rows(problem.table.rows)
+
+    def around(self, points: Any) -> ErrorSystem:
+        assert self.whole is not None
+        return self.whole
+
+
+class _Filtered(ErrorSystems):
+    kriging: FromFilter
+
+    def around(self, points: Any) -> ErrorSystem:
+        return self._of_smoother(self.kriging.smoother, points)
+
+    def covering(self, zones: Pairs) -> Iterator[tuple[ErrorSystem, Pairs]]:
+        for zone, pairs in zones.items():
+            yield self.around(_points_of(*pairs)), {zone: pairs}
+
+
+class _Neighbours(ErrorSystems):
+    """For plain neighbourhoods in time: one system of the values that bear most on a zone."""
+
+    kriging: FromNearest
+
+    def around(self, points: Any) -> ErrorSystem:
+        search, p = self.kriging.search, len(self.problem.spread)
+        assert isinstance(search, TimedSearch)
+        most = int(np.clip(4 * len(points), _FEW, _ONE_SYSTEM // p))
+        return self._of_rows(search.around(concrete(points), most))
+
+
+class Windows(ErrorSystems):
+    """Each anchor takes the window of the nearest *core*, which is a compact run of places."""
+
+    def __init__(self, kriging: Kriging, problem: Standardised, variable: int) -> None:
+        super().__init__(kriging, problem, variable)
+        if isinstance(kriging, FromGroups):
+            self.groups = kriging
+        else:
+            self.groups = FromGroups.of(
+                kriging.sites, replace(problem, support=AtPoints()), Nearest(16, far=True)
+            )
+        atlas = self.atlas = self.groups.atlas
+        self.size = _TIMED_WINDOW if kriging.sites.frame.clock else _WINDOW
+        own = (np.unique(atlas.place_of[concrete(x)]) for x in kriging.sites.rows)
+        self.trees = [KDTree(atlas.places[x]) for x in own]
+        cores = atlas.tree.level_of(self.size // _CORES)
+        sums = np.add.reduceat(atlas.places[atlas.tree.order], atlas.tree.first[cores])
+        self.centres = KDTree(sums / atlas.tree.size[cores, None])
+        # Beyond a variable's last place the distance is infinite, and the window holds them all.
+        self.reaches = np.hstack(
+            [x.query(self.centres.data, [self.size + 1])[0] for x in self.trees]
+        )
+
+    def around(self, points: Any) -> ErrorSystem:
+        places = self.atlas.planar(concrete(points))
+        smoother = self.groups.around(places.min(axis=0), places.max(axis=0), self._coarse_series)
+        return self._of_smoother(smoother, points)
+
+    def covering(self, zones: Pairs) -> Iterator[tuple[ErrorSystem, Pairs]]:
+        located = {zone: [self._located(x[0]) for x in pairs] for zone, pairs in zones.items()}
+        for core in np.unique(np.concatenate([[], *(x[0][1] for x in located.values())])).astype(
+            int
+        ):
+            some = {}
+            for zone, (anchors, members) in zones.items():
+                if (own := located[zone][0][1] == core).any() and (
+                    inside := self._inside(core, *located[zone][1])
+                ).any():
+                    some[zone] = tuple(x[own] for x in anchors), tuple(x[inside] for x in members)
+            if some:
+                yield self._window(core, some), some  # type: ignore[arg-type,misc]
+
+    def apart(self, points: Any) -> np.ndarray:
+        """`(m, m)` flags for the pairs whose second point is outside the first one's window."""
+        places, cores = self._located(points)
+        distinct, index = np.unique(cores, return_inverse=True)
+        return ~np.stack([self._inside(x, places, cores) for x in distinct])[index]
+
+    def coarse(self, points: Any) -> tuple[ErrorSystem, Any, np.ndarray]:
+        """The coarse system; and the points as it is to see them, with their spreads.
+
+        Groups cannot tell how the field varies within them, though their sites can. So a point
+        within a group is taken as that group, or its error would be far too large.
+        """
+        smoother = self._coarse_smoother
+        series = smoother.solver.series
+        own = concrete(series.members)[:, self.variable] > 0
+        centres, spreads = concrete(series.points).T[own], concrete(series.spreads)[own]
+        distance, nearest = KDTree(centres).query(concrete(points)[:, : centres.shape[1]])
+        within = distance**2 < 3 * spreads[nearest]  # as far as the corners of a square
+        places = numpy_for(points).where(
+            within[:, None], centres[nearest], points[:, : centres.shape[1]]
+        )
+        points = numpy_for(points).concatenate([places, points[:, centres.shape[1] :]], axis=1)
+        problem, window = self._of_smoother(smoother, points)
+        return (
+            ErrorSystem(replace(problem, support=AtPoints()), window),
+            points,
+            spreads[nearest] * within,
+        )
+
+    @property
+    def _coarse_series(self) -> int:
+        return max(16 * math.ceil(_COARSE / 16 / len(self.atlas.times) ** 0.5), self.atlas.series)
+
+    @cached_property
+    def _coarse_smoother(self) -> Smoother:
+        places = self.atlas.places
+        return self.groups.around(places.min(axis=0), places.max(axis=0), self._coarse_series)
+
+    def _located(self, points: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The points in the atlas's axes, and the core that is nearest to each."""
+        places = self.atlas.planar(concrete(points))
+        return places, self.centres.query(places)[1]
+
+    def _inside(self, core: int, places: np.ndarray, cores: np.ndarray) -> np.ndarray:
+        distances = np.linalg.norm(places - self.centres.data[core], axis=1)
+        return (distances < self.reaches[core, self.variable]) | (cores == core)
+
+    def _window(self, core: int, zones: Pairs) -> ErrorSystem:
+        centre, atlas = self.centres.data[core], self.atlas
+        if not isinstance(self.kriging, PointKriging):  # areas, which are not grouped
+            distances = np.linalg.norm(atlas.places - centre, axis=1)[atlas.place_of]
+            lists = map(concrete, self.problem.table.rows)
+            return self._of_rows(
+                tuple(np.sort(x[np.argsort(distances[x])[: self.size]]) for x in lists)
+            )
+        half = min(0.7 * self.reaches[core].min(), np.ptp(atlas.places, axis=0).max())
+        series = max(sum(min(3 * self.size // 2, x.n) for x in self.trees), atlas.series)
+        smoother = self.groups.around(centre - half, centre + half, series)
+        return self._of_smoother(
+            smoother, _points_of(*(x for pairs in zones.values() for x in pairs))
+        )
+
+
+def _points_of(*parts: Part) -> Any:
+    return numpy_for(parts).concatenate([points for points, _ in parts])

@@ -1,0 +1,157 @@
+"""Held-out predictions of a panel's values, from the blocks of `S^-1` at each time.
+
+Values that are left out one place and time after another follow in closed form, as in `hold_out`. A
+fold that spans times is hidden instead, by a noise so large that its values have no weight.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..basics.arrays import concrete, diagonal, epsilon, namespace, outer
+from ..basics.status import first_status
+from ..data.observations import Observations, sum_into
+from ..data.sites import Sites
+from ..results.validation import Folds, Future, HeldOut
+from ..runtime.linalg import solve_positive
+from ..runtime.programs import light
+from ..runtime.progress import with_progress
+from ..solvers.filter import smoothing
+from ..solvers.kalman import Kalman
+from ..solvers.solver import spread_product
+from .smoother import Coefficients
+from .standardised import Standardised
+
+
+class Withheld(NamedTuple):
+    """For each value: its prediction without it, the variance of that, and that prediction's
+    covariance with the value's own noise. All are standardised."""
+
+    mean: Array
+    variance: Array
+    shared: Array
+
+
+# From a problem, and the `(n,)` flags of the rows that are hidden in it, to the `(n,)` results of one
+# variable's rows and a status. With no flags, each place and time is left out in turn.
+Withholding = Callable[[Standardised, np.ndarray | None], tuple[Withheld, Array]]
+
+
+def hold_out_folds(
+    problem: Standardised, sites: Sites, variable: int, folds: Folds, predict: Withholding
+) -> HeldOut:
+    """Predict each of a variable's pools from the values outside its fold."""
+    assert not isinstance(folds, Future)
+    rows, count = concrete(sites.rows[variable]), int(folds.max()) + 1
+    if count == len(sites.by_place().rows[variable]):
+        return _restored(problem, *predict(problem, None), variable)
+    each, status = [], first_status()
+    for fold in with_progress(range(count), count, "cross-validating"):
+        flags = np.zeros(len(sites.points), bool)
+        flags[own := rows[folds == fold]] = True
+        found, failed = predict(
+            replace(problem, table=_hidden(problem.table, flags, variable)), flags
+        )
+        each.append(_taken(found, own))
+        status = first_status(status, failed)
+    order = rows[np.argsort(folds, kind="stable")]
+    return _restored(problem, _placed(each, order, len(sites.points)), status, variable)
+
+
+@light("variable")
+def _hidden(table: Observations, rows: Array, variable: int) -> Observations:
+    """A standardised table in which one variable has no weight where the `(n,)` flags are set."""
+    own = np.diag(np.arange(table.values.shape[1]) == variable)
+    added = (rows[:, None, None] * own).astype(table.noise.dtype) / epsilon(table.noise)
+    return replace(table, noise=table.noise + added)
+
+
+@light()
+def _taken(found: Withheld, rows: Array) -> Withheld:
+    return Withheld(*(x[rows] for x in found))
+
+
+@light("n")
+def _placed(parts: list[Withheld], rows: Array, n: int) -> Withheld:
+    return jax.tree.map(lambda *x: sum_into(rows, namespace(x).concatenate(x), n), *parts)
+
+
+@light("variable")
+def _restored(problem: Standardised, found: Withheld, status: Array, variable: int) -> HeldOut:
+    rows = problem.table.rows[variable]
+    mean, variance, wild = problem.restore(variable, found.mean[rows], found.variance[rows])
+    shared, seen = found.shared[rows], problem.table.observed[rows, variable]
+    status = namespace(status).where(status == 0, (wild * seen).max(), status)
+    return HeldOut(mean, variance, shared * problem.spread[variable] ** 2, status)
+
+
+def withheld(solver: Kalman, coefficients: Coefficients | None, singly: bool) -> Withheld:
+    """`(T, n)` results for a solver's values: each left out `singly`, or else those hidden.
+
+    Args:
+        coefficients: if they come from more data than the solver's.
+    """
+    return (_left_out if singly else _without_hidden)(solver, coefficients)
+
+
+def _left_out(solver: Kalman, coefficients: Coefficients | None) -> Withheld:
+    """Each value from all but those of its own variable, place and time."""
+    series, (precision, dual, _) = solver.series, _precision(solver, coefficients)
+    together = (series.points[:, :, None] == series.points[:, None]).all(axis=0)
+    together &= (series.members[:, None] == series.members).all(axis=-1)
+
+    def one_time(item: Any) -> Withheld:
+        values, precision, dual = item
+        live, identity = values.live, jnp.eye(len(dual), dtype=dual.dtype)
+        noise, fold = values.noise_among(), together & outer(live)
+        link = jnp.where(fold, 0, noise)
+        inverse = solve_positive(jnp.where(fold, precision, identity * ~live), identity)
+        reach = link @ precision
+        coupling, step = reach * fold, inverse @ dual
+        gain = coupling @ inverse
+        leak = (reach * link).sum(axis=1) - (gain * coupling).sum(axis=1)
+        error = step + link @ dual - coupling @ step
+        variance = diagonal(inverse) - 2 * diagonal(gain) - leak - diagonal(noise)
+        return Withheld(values.observed - error, variance, -diagonal(gain) - leak)
+
+    return jax.lax.map(one_time, (solver.by_time(solver.values), precision, dual))
+
+
+def _without_hidden(solver: Kalman, coefficients: Coefficients | None) -> Withheld:
+    """Each value from those that are not hidden. Only a hidden one's result has a meaning."""
+    values, (precision, _, coefficients) = solver.values, _precision(solver, coefficients)
+    columns = jnp.column_stack([values.observed, values.terms])
+    fitted, variance, _ = solver.smooth(jnp.ones_like(values.observed), columns)
+    unexplained = values.terms - fitted[:, 1:]
+    mean = fitted[:, 0] + unexplained @ coefficients.beta
+    variance += jnp.square(unexplained @ coefficients.root).sum(axis=1)
+
+    def shared(item: Any) -> Array:
+        # A hidden value's weights on the others are minus its noise times their precisions.
+        noise, own = item[0].noise_among(), jnp.eye(len(item[1]), dtype=bool)
+        return -diagonal(noise) * jnp.where(own, 0, item[1] * noise).sum(axis=1)
+
+    links = jax.lax.map(shared, (solver.by_time(values), precision))
+    return Withheld(*solver.by_time((mean, variance)), links)
+
+
+def _precision(
+    solver: Kalman, coefficients: Coefficients | None
+) -> tuple[Array, Array, Coefficients]:
+    """The `(T, n, n)` blocks of `Q`, which allows for the estimated means; `Q z`; and the means."""
+    space, values = solver.space, solver.values
+    factor = solver.factorised(jnp.ones_like(values.observed))[0]
+    columns = jnp.column_stack([values.observed, values.terms])
+    if coefficients is None:
+        whitened = solver.whitened(factor, columns)
+        coefficients = Coefficients.of(whitened.T @ whitened)
+    solved = solver.by_time(solver.inverse_times(factor, columns @ coefficients.change()))
+    found = jax.lax.scan(partial(smoothing, space), 0 * space.stationary, factor, reverse=True)[1]
+    levers = solved[:, :, 1:]
+    return found.precision - jax.vmap(spread_product)(levers, levers), solved[:, :, 0], coefficients
