@@ -46,7 +46,7 @@ def conditioned_on_counts(
     """
     model, (_, _, columns, nodes) = fit.model, given.latent
     calibrated = search is not None or is_calibrated(model)
-    posterior = latent_posterior(model, family, given.latent, neighbors, calibrated)
+    posterior = latent_posterior(model, family, given.latent, neighbors, calibrated, 0, search)
     if search is not None:
         errors, inflation = search.uncertainty(pseudo_sample(posterior.table, columns, nodes))
         record = replace(estimation_of(model), errors=errors, inflation=inflation)
@@ -57,7 +57,7 @@ def conditioned_on_counts(
         latent, lowering = lowered(latent)
         model = with_estimation(model, replace(estimation_of(model), lowering=lowering))
     if is_new and given.latent.has_likelihood(model):
-        likelihood = given.latent.log_likelihood(model, family, latent.coefficients)
+        likelihood = given.latent.log_likelihood(model, family, latent.coefficients, search)
         model = with_estimation(model, replace(estimation_of(model), log_likelihood=likelihood))
         fit = fit._replace(log_likelihood=likelihood)
     result = LogCokriger if given.areas is None else LogCokrigerByArea

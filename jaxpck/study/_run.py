@@ -91,7 +91,9 @@ def run(
     size = turn * int(np.clip(count // (_BLOCKS * turn), 1, turns))
     options = {"function": function, "mesh": mesh, "memory": memory / workers() / 2}
     serial = cores() <= min(workers(), count // size)
-    call = partial(_replicates, key, replicate(args, mesh), serial=serial, **options)
+    call = partial(
+        _replicates, key, replicate(args, mesh), tuning="serial" if serial else "wide", **options
+    )
 
     def work(start: int) -> list[np.ndarray]:
         indices = pad(np.arange(start, min(start + size, count), dtype=np.uint32), turn * turns)

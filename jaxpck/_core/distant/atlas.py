@@ -20,9 +20,9 @@ from .groups import Cells
 from .tiles import Tiles
 from .tree import Cut, Tree
 
-_SERIES, _TIMED_SERIES = 24, 10  # in a tile's system, for each neighbour that is asked for
+_SERIES, _TIMED_SERIES = 18, 8  # in a tile's system, for each neighbour that is asked for
 _LEAST_SERIES = 128  # for each variable; fewer could not reach from a tile to the whole region
-_SINGLE = 3  # a tile and its margin hold one in so many of its system's series
+_SINGLE = 0.45  # share of a system's series that a tile and its margin may hold
 _FLAT = 0.25  # of their width: sites on the globe that bulge less than this are planned in a plane
 
 
@@ -83,7 +83,7 @@ class Atlas:
         series = _series(k, len(lists), bool(sites.frame.clock))
         whole = series >= present.sum()
         tiles = Tiles.of(
-            places.repeat(present.sum(axis=1), axis=0), series // (1 if whole else _SINGLE)
+            places.repeat(present.sum(axis=1), axis=0), series if whole else int(_SINGLE * series)
         )
         return Atlas(
             frame=jax.tree.map(concrete, sites.frame),

@@ -6,6 +6,7 @@ Chi and Welty 2004). Its share of `X' S^-1 X` is that of itself with those, less
 """
 
 from functools import partial
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -76,6 +77,11 @@ class Grouped(eqx.Module):
         state = series * (len(self.model.structures) if len(self.times) > 1 else 0)
         return len(self.times) * series * (series + state) + 4 * (series + state) ** 2
 
+    def cost(self, cuts: int, series: int, targets: int = 0) -> dict[str, Any]:
+        """The size of a job of so many cuts and targets, as a `program` takes it."""
+        work = cuts * self.numbers(series) + targets * series * len(self.times)
+        return {"work": work, "tuning": "lean"}
+
     def batch(self, series: int, count: int, memory: float = DEFAULT_MEMORY) -> int:
         """How many of so many cuts are factorised at once. A CPU takes them one by one."""
         item_bytes = 3 * self.numbers(series) * self.times.dtype.itemsize
@@ -85,9 +91,9 @@ class Grouped(eqx.Module):
         """`[z, X]' S^-1 [z, X]` over all the values."""
         joint, given = _conditionals(atlas)
         batch = self.batch(joint.nodes.shape[1], len(joint.nodes))
-        work = len(joint.nodes) * self.numbers(joint.nodes.shape[1])
+        call = partial(_increments, self, **self.cost(*joint.nodes.shape))
         chunks = jax.tree.map(partial(in_chunks, size=batch), (joint, given))
-        found = in_parallel_calls(partial(_increments, self), chunks, is_eager(self), work)
+        found = in_parallel_calls(call, chunks, is_eager(self))
         return _total(found, self.within, len(joint.nodes))
 
 

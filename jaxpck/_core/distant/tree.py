@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 _DEEPER = 0.999  # a node's priority over its parent's, at most
-_FALL = 0.5  # power of the distance by which a priority falls faster than a node's apparent size
+_STRIP = 64  # boxes that are cut at once, to stay in the cache
+_TINY = 1e-300
 
 
 class Boxes(NamedTuple):
@@ -37,6 +38,8 @@ class Tree:
         first, size: `(nodes,)` start and length of each node's run of that order.
         low, high: `(d, nodes)` corners of its bounding box.
         present: `(nodes, p)`, true where it has a value of the variable.
+        radii: `(nodes,)` half the diagonal of its box.
+        costs: `(nodes,)` number of series that splitting it adds; -1 if it cannot be split.
     """
 
     order: np.ndarray
@@ -45,6 +48,8 @@ class Tree:
     low: np.ndarray
     high: np.ndarray
     present: np.ndarray
+    radii: np.ndarray
+    costs: np.ndarray
 
     @staticmethod
     def of(places: np.ndarray, present: np.ndarray) -> "Tree":
@@ -61,7 +66,10 @@ class Tree:
             order = order[np.argsort(node * n + ranks[order, (high - low).argmax(axis=1)[node]])]
         padding = [np.zeros_like(x) for x in levels[0]]
         first, size, low, high, seen = map(np.concatenate, zip(padding, *levels, strict=True))
-        return Tree(order, first, size, low.T.copy(), high.T.copy(), seen)
+        costs = np.pad((seen[::2] & seen[1::2]).sum(axis=1), (0, len(size) // 2))
+        radii = np.linalg.norm(high - low, axis=1) / 2
+        costs = np.where(size > 1, costs, -1)
+        return Tree(order, first, size, low.T.copy(), high.T.copy(), seen, radii, costs)
 
     @property
     def leaves(self) -> np.ndarray:
@@ -85,20 +93,23 @@ class Tree:
         Args:
             stops: `(m,)`; if given, a cut holds only the places before that point of the `order`.
         """
-        count = len(boxes.margin)
-        values = self.present.sum(axis=1)
-        nodes, parents = np.ones((count, 1), int), np.full((count, 1), np.inf)
-        seen, ranked, costs = [], np.zeros((count, 0)), np.zeros((count, 0), int)
-        least = np.zeros((count, 1))  # the nodes with a higher priority are split
+        stops = np.full(len(boxes.margin), len(self.order)) if stops is None else stops
+        strips = (slice(x, x + _STRIP) for x in range(0, len(stops), _STRIP))
+        parts = [self._cut(Boxes(*(x[own] for x in boxes)), budget, stops[own]) for own in strips]
+        return Cut(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def _cut(self, boxes: Boxes, budget: int, stops: np.ndarray) -> Cut:
+        """Descend level by level, and keep for each box the splits that it can afford so far."""
+        count, seen = len(stops), []
+        nodes, parents = np.ones((count, 1), int), np.full((count, 1), np.inf, np.float32)
+        splits = np.zeros((count, 0), np.int64)
+        least = np.zeros((count, 1), np.float32)  # the nodes with a higher priority are split
         while nodes.size:
-            if stops is not None:
-                nodes = np.where(self.first[nodes] < stops[:, None], nodes, 0)
+            nodes = nodes * (self.first[nodes] < stops[:, None])
             priority = np.minimum(self._priorities(nodes, boxes), _DEEPER * parents)
             seen.append((nodes, priority, parents))
-            halves = 2 * np.where(priority > 0, nodes, 0)
-            added = values[halves] + values[halves + 1] - values[nodes]
-            ranked, costs = np.hstack([ranked, priority]), np.hstack([costs, added])
-            ranked, costs, least = _affordable(ranked, costs, least, budget - values[1])
+            splits = np.hstack([splits, _packed(priority, self.costs[nodes])])
+            splits, least = _affordable(splits, least, budget - self.present[1].sum())
             nodes, parents = _compacted(priority > least, nodes, priority)
             nodes, parents = np.hstack([2 * nodes, 2 * nodes + (nodes > 0)]), np.tile(parents, 2)
         nodes, priority, parents = map(np.hstack, zip(*seen, strict=True))
@@ -107,20 +118,18 @@ class Tree:
 
     def _priorities(self, nodes: np.ndarray, boxes: Boxes) -> np.ndarray:
         """How large each node looks from its box. Those in the box or its margin come first."""
-        squares, gaps, widest = 0.0, 0.0, 0.0
-        for low, high, start, stop in zip(
-            self.low, self.high, boxes.low.T, boxes.high.T, strict=True
-        ):
-            low, high = low[nodes], high[nodes]
-            gap = np.maximum(np.maximum(low - stop[:, None], start[:, None] - high), 0)
-            squares, gaps = squares + np.square(high - low), gaps + np.square(gap)
-            widest = np.maximum(widest, gap)
-        splittable, radius, distance = self.size[nodes] > 1, np.sqrt(squares) / 2, np.sqrt(gaps)
-        width = np.linalg.norm(boxes.high - boxes.low, axis=1, keepdims=True)
-        with np.errstate(invalid="ignore"):
-            looks = radius / (radius + distance) * (1 + distance / width) ** -_FALL
-        near = (widest <= boxes.margin[:, None]) * 1.0 + (widest == 0)
-        return np.where(splittable, np.nan_to_num(looks, nan=1.0) + near, 0)
+        squares, widest = np.zeros((2, *nodes.shape))
+        for axis, (low, high) in enumerate(zip(self.low, self.high, strict=True)):
+            before, after = boxes.low[:, [axis]] - high[nodes], low[nodes] - boxes.high[:, [axis]]
+            gap = np.maximum(np.maximum(before, after), 0)
+            squares += gap * gap
+            np.maximum(widest, gap, out=widest)
+        radius, distance = self.radii[nodes], np.sqrt(squares)
+        width = np.linalg.norm(boxes.high - boxes.low, axis=1, keepdims=True) + _TINY
+        # Kriging weights fall off faster than the distance grows, hence the second factor.
+        looks = radius / (radius + distance + _TINY) * (width / (width + distance))
+        looks += (widest <= boxes.margin[:, None]) * 1.0 + (widest == 0)
+        return (looks * (self.costs[nodes] >= 0)).astype(np.float32)
 
     def _series(self, nodes: np.ndarray, budget: int) -> Cut:
         p = self.present.shape[1]
@@ -133,16 +142,20 @@ class Tree:
         return Cut(*(np.pad(x, [(0, 0), (0, budget - x.shape[1])]).astype(np.int32) for x in found))
 
 
+def _packed(priorities: np.ndarray, costs: np.ndarray) -> np.ndarray:
+    """Integers that sort from the highest priority to the lowest, and carry the costs along."""
+    return -(priorities.view(np.int32).astype(np.int64) << 32) + costs.clip(0)
+
+
 def _affordable(
-    priorities: np.ndarray, costs: np.ndarray, least: np.ndarray, budget: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The highest priorities whose costs fit the budget, those costs, and the first that does not."""
-    order = np.argsort(-priorities, axis=1)
-    priorities, costs = (np.take_along_axis(x, order, axis=1) for x in (priorities, costs))
-    refused = np.where(np.cumsum(costs, axis=1) > budget, priorities, 0)
+    splits: np.ndarray, least: np.ndarray, budget: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The first `_packed` splits whose costs fit the budget, and the priority of the next."""
+    splits = np.sort(splits, axis=1)
+    priorities = (-(splits >> 32)).astype(np.int32).view(np.float32)
+    refused = priorities * (np.cumsum(splits & 2**32 - 1, axis=1) > budget)
     least = np.maximum(least, refused.max(axis=1, keepdims=True))
-    kept = (priorities > least).sum(axis=1).max()
-    return priorities[:, :kept], costs[:, :kept], least
+    return splits[:, : (priorities > least).sum(axis=1).max()], least
 
 
 def _compacted(kept: np.ndarray, *arrays: np.ndarray) -> list[np.ndarray]:

@@ -55,6 +55,7 @@ from ..solvers.choice import (
 )
 from ..solvers.composite import Composite, by_row
 from ..solvers.dense import Nodes
+from ..solvers.panels import Panels
 from ..solvers.repetition import allowing_for_repetition
 from ..solvers.solver import Values
 from ..space.crs import distance_unit
@@ -64,6 +65,9 @@ from .first_model import first_model
 from .search import Calibration, Fit, blocks_to_fit, search_status
 from .start import Start, log_ratios
 
+# The largest move of a latent value at which a posterior has converged. Kriging its pseudo-observations
+# is one more of Newton's steps, so the error in a map is of the order of the square.
+_ROUGH, _COSTLY = 3e-3, 3e-2
 _UNIT = 0.7  # of the priors: the typical standard deviation of a latent value
 _FIRST_DISPERSIONS = 0.05, 2.0
 _NO_POSTERIOR = (
@@ -115,11 +119,19 @@ class LatentData(NamedTuple):
         layout = layout_of_all(sites, sample, sites.size, markovian(model), *others)
         return counts, solver_for(sample, layout)
 
-    def log_likelihood(self, model: LMC, family: CountFamily, coefficients: Array) -> Array:
+    def log_likelihood(
+        self,
+        model: LMC,
+        family: CountFamily,
+        coefficients: Array,
+        search: Calibration | None = None,
+    ) -> Array:
         """The Laplace log-likelihood, at `(p, 1 + k)` coefficients of the standardised columns."""
         point = _finite_point(unlabelled(model), family, coefficients)
         counts, solver = self.as_observed(model, point)
-        return count_log_likelihood(deviance_at(point, solver)[0], family, counts)
+        return count_log_likelihood(
+            deviance_at(point, solver, _modes(search, solver))[0], family, counts
+        )
 
 
 @light()
@@ -150,6 +162,7 @@ def latent_posterior(
     neighbors: int | Nearest | None,
     calibrated: bool,
     ridge: float = 0,
+    search: Calibration | None = None,
 ) -> LatentPosterior:
     """The posterior under a model, for a map with these `neighbors`.
 
@@ -158,6 +171,7 @@ def latent_posterior(
 
     Args:
         ridge: a prior precision of the means, for counts that may lack a category.
+        search: that which found the model, if its modes may serve as a start.
     """
     sites, sample = sites_of(given.counts), given.sample
     structures = markovian(model) if neighbors is None or is_far(neighbors) else None
@@ -166,14 +180,28 @@ def latent_posterior(
         most = sites.size if filter_for_all(sites, structures) or not calibrated else most
     layout = layout_of_all(sites, sample, most, structures, model, family)
     solver, exact = solver_for(sample, layout), len(layout.rows) == 1
-    # Blocks are an approximation in any case.
-    tolerance = max(epsilon(sample.table.values) ** 0.42, 1e-5 * calibrated) if exact else 3e-3
-    posterior, status = _posterior(model, family, sample, solver, tolerance, ridge)
+    tolerance = max(epsilon(sample.table.values) ** 0.42, 1e-5 * calibrated)
+    tolerance = tolerance if exact else _ROUGH  # blocks are an approximation in any case
+    tolerance = _COSTLY if calibrated and solver.is_costly else tolerance
+    posterior, status = _posterior(
+        model, family, sample, solver, tolerance, ridge, _modes(search, solver)
+    )
     table, coefficients, covariance = _by_row(
         family, given.counts, sample, solver.values, posterior
     )
     covariance = allowing_for_repetition(covariance, sites, layout, given.columns)
     return LatentPosterior(table, coefficients, covariance, exact, status)
+
+
+def _modes(search: Calibration | None, solver: Composite) -> Array | None:
+    """The modes that a search has found, if it and this solver are each one filter of all the values."""
+    if search is None or not isinstance(search.layout, Panels) or len(search.layout.rows) > 1:
+        return None
+    return (
+        without_gradient(search.maximum.modes)
+        if len(solver) == 1 and solver.blocks.steps_in_time > 1
+        else None
+    )
 
 
 def _posterior(
@@ -183,20 +211,20 @@ def _posterior(
     solver: Composite,
     tolerance: float,
     ridge: float = 0,
+    guess: Array | None = None,
 ) -> tuple[Posterior, Array]:
     """`variational_posterior`, and its status. An eager failure is raised."""
-    model, guess, valid = _checked(unlabelled(model), family, sample, solver.values)
+    guess = first_latent(family, solver) if guess is None else guess
+    model, guess, valid = _checked(unlabelled(model), sample, guess)
     posterior = variational_posterior(model, family, solver, guess, tolerance, ridge)
     return posterior, search_status(posterior.converged, valid, _NO_POSTERIOR)
 
 
 @light()
-def _checked(
-    model: LMC, family: Family, sample: Sample, values: Values
-) -> tuple[LMC, Array, Array]:
-    """A finite model, a first guess, and whether the input was valid."""
+def _checked(model: LMC, sample: Sample, guess: Array) -> tuple[LMC, Array, Array]:
+    """A finite model, a finite first guess, and whether the input was valid."""
     model, finite = finite_stand_in(model)
-    xp, guess = namespace(model), first_latent(family, values)
+    xp = namespace(model, guess)
     valid = sample.table.valid & finite & xp.isfinite(guess).all()
     return model, xp.where(valid, guess, 0), valid
 
@@ -244,7 +272,7 @@ def fit_latent(
     else:
         layout = blocks_to_fit(sites, sample, EXACT_VALUES, model)
         solver, ridge = solver_for(sample, layout), 0.1 * is_sampled(sites)
-        first = _posterior(*without_gradient((model, family, sample, solver)), 3e-3, ridge)[0]
+        first = _posterior(*without_gradient((model, family, sample, solver)), _ROUGH, ridge)[0]
         maximum = most_likely(
             model, family, solver, first, sites.unshared, bool(binning.anisotropic)
         )

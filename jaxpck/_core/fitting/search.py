@@ -84,8 +84,9 @@ class Calibration(NamedTuple):
         repeated, solver = repetition(sites, layout), solver_for(sample, layout)
         dense = None if isinstance(layout, Blocks) else few_blocks(sites, sample)
         ahead: Any = nullcontext()
-        if assessed is not None and dense is None:
-            ahead = assessing_ahead(prior, solver_for(assessed, layout), repeated)
+        if assessed is not None:
+            blocks = None if dense is None else solver_for(assessed, dense)
+            ahead = assessing_ahead(prior, solver_for(assessed, layout), repeated, blocks)
         with ahead:
             return Calibration(maximise(prior, solver), prior, layout, dense, repeated)
 

@@ -41,8 +41,9 @@ from .priors import TYPICAL, Prior
 
 _CONVERGED = 100  # machine epsilons: the decrement at which a fit ends
 _ROUGH = 2e-3  # the decrement at which a search for the likelihood's own maximum ends
-_LOOSEST_MODE = 0.03
-_ROUGHLY_CHOSEN = 0.1  # the decrement at which the trial of a structure ends
+_COSTLY = 0.05  # and a costly one, whose last step is then under a fifth of a standard error
+_LOOSEST_MODE, _LOOSEST_COSTLY_MODE = 0.03, 0.4
+_ROUGHLY_CHOSEN = 0.3  # the decrement at which the trial of a structure ends
 _LEVEL = 0.05  # of the test of that structure
 
 
@@ -53,6 +54,7 @@ class Maximum(NamedTuple):
         params: the parameters of the `Prior`.
         deviance: without the restriction and the priors.
         misfit: `(p,)` mean squares of the standardised leave-one-out errors.
+        modes: `(blocks, N)` most probable latent values, from which a posterior can start.
     """
 
     point: Point
@@ -61,6 +63,7 @@ class Maximum(NamedTuple):
     misfit: Array
     steps: Array
     converged: Array
+    modes: Array | None = None
 
 
 class _Extra(NamedTuple):
@@ -94,7 +97,8 @@ class _Objective(eqx.Module):
         point, directions = self.point(params)
         # A mode is found more exactly as the steps shorten; with correlated noise, more slowly.
         wanted = length * (1 if self.solver.values.noise is None else 0.03)
-        tolerance = jnp.clip(wanted, epsilon(params) ** 0.45, _LOOSEST_MODE)
+        loosest = _LOOSEST_COSTLY_MODE if self.solver.is_costly else _LOOSEST_MODE
+        tolerance = jnp.clip(wanted, epsilon(params) ** 0.45, loosest)
         step = Step(point, directions, self.calibrated / len(self.solver), tolerance)
         score, modes = total_score(self.solver, step, self.basis, last.modes)
         own, shift = jnp.split(params, [size := len(self.prior.mode)])
@@ -130,8 +134,10 @@ def maximise(prior: Prior, solver: Composite, calibrated: bool = True) -> Maximu
         calibrated: False maximises the plain likelihood, and only far enough for the deviance to
             be right.
     """
-    first = _first_values(*without_gradient((prior.family, solver.values)))
-    return _maximise(prior, solver, first, on_device(float(calibrated)), **solver.cost(20))
+    first = _First.of(*without_gradient((prior.family, solver)))
+    tolerance = _CONVERGED * epsilon(first.latent) if calibrated else _ROUGH
+    tolerance = _COSTLY if solver.is_costly else tolerance
+    return _maximise(prior, solver, first, on_device([calibrated, tolerance]), **solver.cost(20))
 
 
 class _First(NamedTuple):
@@ -146,20 +152,30 @@ class _First(NamedTuple):
     basis: Array
     counts: Array
 
+    @staticmethod
+    def of(family: Family, solver: Composite) -> "_First":
+        in_time = solver.blocks.steps_in_time > 1 and not family.gaussian
+        return _first_values(family, solver.values, first_latent(family, solver), in_time)
+
 
 @program(doing="maximising the likelihood")
-def _maximise(prior: Prior, solver: Composite, first: _First, calibrated: Array) -> Maximum:
-    guess, origin, basis, counts = first
+def _maximise(prior: Prior, solver: Composite, first: _First, settings: Array) -> Maximum:
+    (guess, origin, basis, counts), (calibrated, tolerance) = first, settings
     objective = _Objective(solver.prepared(), prior, origin, basis, calibrated)
-    fixed, eps = jax.lax.stop_gradient(objective), epsilon(guess)
+    fixed = jax.lax.stop_gradient(objective)
     start = jnp.pad(fixed.prior.start, (0, len(origin)))
-    tolerance = jnp.where(calibrated > 0, _CONVERGED * eps, _ROUGH)
     (params, extra, converged), steps = fixed.search(start, guess, tolerance)
     found = Solution(params, extra.deviance, converged)
     params, deviance, _ = implicit(_gradient, solve_by_elimination, found, (objective, extra))
     misfit = divide(extra.misfit, counts)
     return Maximum(
-        objective.point(params)[0], params[: len(prior.mode)], deviance, misfit, steps, converged
+        objective.point(params)[0],
+        params[: len(prior.mode)],
+        deviance,
+        misfit,
+        steps,
+        converged,
+        extra.modes,
     )
 
 
@@ -173,23 +189,36 @@ def choose(
 
     Args:
         used: `(k,)` flags for the structures to start with.
-        toggles: `(changes, k)` flags for the structures that each change adds or takes away.
+        toggles: `(changes, k)` flags for the structure that each change adds, and for any
+            earlier one that this replaces.
 
     Returns:
         The prior of the chosen structures, which starts at their estimates; and which changes were
         kept.
     """
     fixed, solver = without_gradient((replace(prior, used=to_device(used)), solver))
-    first = _first_values(fixed.family, solver.values)
+    first = _First.of(fixed.family, solver)
     levels = on_device(chdtri(np.arange(len(prior.mode) + 1).clip(1), _LEVEL))
     trials = np.vstack([0 * toggles[:1], toggles]).astype(bool)
-    start, chosen, kept = _choose(fixed, solver, first, trials, levels, **solver.cost(60))
+    sources = np.stack([_sources(prior.owners, x, len(first.origin)) for x in trials])
+    start, chosen, kept = _choose(
+        fixed, solver, first, (trials, sources), levels, **solver.cost(60)
+    )
     return replace(prior, start=start, used=chosen), kept
+
+
+def _sources(owners: np.ndarray, toggle: np.ndarray, coefficients: int) -> np.ndarray:
+    """Where each parameter of a trial starts from: a replacement takes over the scale and sills."""
+    sources = np.arange(len(owners) + coefficients, dtype=np.int32)
+    if toggle.sum() == 2:
+        old, new = (np.flatnonzero(owners == k) for k in np.flatnonzero(toggle))
+        sources[new[0]], sources[new[1 - len(old) :]] = old[0], old[1:]
+    return sources
 
 
 @program(doing="choosing the model")
 def _choose(
-    prior: Prior, solver: Composite, first: _First, trials: Array, levels: Array
+    prior: Prior, solver: Composite, first: _First, trials: tuple[Array, Array], levels: Array
 ) -> tuple[Array, Array, Array]:
     one, size = jnp.ones((), levels.dtype), len(prior.mode)
     objective = _Objective(solver.prepared(), prior, first.origin, first.basis, one)
@@ -197,11 +226,11 @@ def _choose(
     def counting(used: Array) -> Array:
         return jnp.append(used, True)[prior.owners]
 
-    def trial(best: Any, toggle: Array) -> tuple[Any, Array]:
-        before, params, modes, least = best
+    def trial(best: Any, change: tuple[Array, Array]) -> tuple[Any, Array]:
+        (before, params, modes, least), (toggle, sources) = best, change
         used = before ^ toggle
         tried = replace(objective, prior=replace(prior, used=used))
-        (params, extra, converged), _ = tried.search(params, modes, _ROUGHLY_CHOSEN)
+        (params, extra, converged), _ = tried.search(params[sources], modes, _ROUGHLY_CHOSEN)
         deviance = extra.deviance + extra.restriction
         added = jnp.maximum(counting(used).sum() - counting(before).sum(), 0)
         kept = converged & (deviance + levels[added] < least)
@@ -220,18 +249,22 @@ def _gradient(params: Array, given: tuple[_Objective, _Extra]) -> tuple[Array, A
     return found.gradient, found.extra.deviance
 
 
-@light()
-def _first_values(family: Family, values: Values) -> _First:
-    """A first guess, its weighted least-squares coefficients, and a basis that whitens `X`."""
-    xp, latent = namespace(values.terms), first_latent(family, values)
+@light("evenly")
+def _first_values(family: Family, values: Values, latent: Array, evenly: bool) -> _First:
+    """The weighted least-squares coefficients of a first guess, and a basis that whitens `X`.
+
+    Args:
+        evenly: gives all values one weight. That suits guesses at each time's own level, since a
+            quiet time tells as much about the mean as a busy one.
+    """
+    xp = namespace(values.terms)
     terms, counts = values.terms.reshape(latent.size, -1), values.members.sum(axis=(0, 1))
     sizes = xp.maximum(counts, 1).repeat(terms.shape[1] // values.p)
     basis = inverse_root(
         terms.T @ terms / outer(xp.sqrt(sizes)), RIDGE / 100 + 100 * epsilon(terms)
     )
-    weight = 1 / (
-        TYPICAL**2 + xp.square(pseudo_at(family, values, latent).deviation).reshape(-1, 1)
-    )
+    noise = xp.square(pseudo_at(family, values, latent).deviation).reshape(-1, 1)
+    weight = 1 / (TYPICAL**2 + (0 if evenly else noise))
     white = terms @ basis
     information = white.T @ (weight * white) + RIDGE * xp.eye(len(basis), dtype=basis.dtype)
     origin = basis @ solve_positive(information, white.T @ (weight * latent.reshape(-1, 1)))

@@ -30,23 +30,28 @@ from .samples import Scaled, gaussian_sample
 TOO_LARGE_FOR_A_LIKELIHOOD = "Add up the likelihoods of compact parts of the region."
 
 
-def deviance_at(point: Point, solver: Composite) -> tuple[Array, Array]:
+def deviance_at(point: Point, solver: Composite, guess: Array | None = None) -> tuple[Array, Array]:
     """The deviance at a point, and the `(1 + q, 1 + q)` products of its residuals and its terms.
 
     Both have derivatives of any order. The deviance is NaN if a mode is not found.
+
+    Args:
+        guess: `(blocks, N)` latent values near the mode, if any are known.
     """
-    return _deviance_at(point._replace(model=unlabelled(point.model)), solver, **solver.cost(4))
+    guess = first_latent(point.family, solver) if guess is None else guess
+    point = point._replace(model=unlabelled(point.model))
+    return _deviance_at(point, solver, guess, **solver.cost(4))
 
 
 @program(doing="working out the likelihood")
-def _deviance_at(point: Point, solver: Composite) -> tuple[Array, Array]:
+def _deviance_at(point: Point, solver: Composite, guess: Array) -> tuple[Array, Array]:
     def one(block: Solver, point: Point, guess: Array) -> tuple[Array, Array]:
         level, tolerance = block.values.terms @ point.coefficients, epsilon(guess) ** 0.35
         mode, _, converged = posterior_mode(block, point.family, level, guess, tolerance)
         deviance, products = block_deviance(block, point.family, level, mode)
         return jnp.where(converged, deviance, jnp.nan), products
 
-    return solver.under(point.model).sum(one, point, first_latent(point.family, solver.values))
+    return solver.under(point.model).sum(one, point, guess)
 
 
 def _at_zero(scaled: Scaled, layout: Layout) -> tuple[Array, Array]:

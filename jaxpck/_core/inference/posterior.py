@@ -9,6 +9,7 @@ variational posterior: the Gaussian nearest to the true one (Opper and Archambea
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..basics.arrays import divide, namespace, on_device, without_gradient
@@ -16,7 +17,7 @@ from ..families.family import Family, Pseudo
 from ..model.lmc import LMC, unlabelled
 from ..runtime.fixed_point import Solution, fixed_point
 from ..runtime.linalg import inverse_root
-from ..runtime.programs import program
+from ..runtime.programs import light, program
 from ..solvers.composite import Composite
 from ..solvers.solver import Solver, Values
 
@@ -149,10 +150,26 @@ def _variational_move(
     return variational_state(mean, variance) - state, (coefficients, root)
 
 
-def first_latent(family: Family, values: Values) -> Array:
-    """Latent values between what each observation says and its variable's overall level."""
-    members = values.members.reshape(-1, values.p)
-    rates = divide(values.observed.ravel() @ members, values.exposure.ravel() @ members)
-    level = family.level(rates)[values.variables]
-    guess = family.first_guess(values.observed, values.exposure, level)
-    return without_gradient(namespace(guess).where(values.live, guess, 0))
+def first_latent(family: Family, solver: Composite) -> Array:
+    """Latent values between what each observation says and its variable's overall level.
+
+    Where the values come time by time, that is the level of their own time. Newton's method lowers
+    the log-risk of a zero by only 1 a step, which would be slow in a quiet season.
+    """
+    return _first_latent(family, solver.values, solver.blocks.steps_in_time)
+
+
+@light("times")
+def _first_latent(family: Family, values: Values, times: int) -> Array:
+    xp, members = namespace(values), values.members.reshape(len(values.rows), times, -1, values.p)
+    cases, exposure = (
+        (x.reshape(*members.shape[:-1], 1) * members).sum(axis=(0, 2))
+        for x in (values.observed, values.exposure)
+    )
+    rates = divide(cases.sum(axis=0), exposure.sum(axis=0))
+    if times > 1 and not family.gaussian:
+        rates = (cases + 0.5) / (exposure + 0.5 / rates)
+    level = family.level(rates).reshape(-1, values.p)
+    step = np.arange(values.rows.shape[1]) // (values.rows.shape[1] // len(level))
+    guess = family.first_guess(values.observed, values.exposure, level[step, values.variables])
+    return without_gradient(xp.where(values.live, guess, 0))

@@ -17,8 +17,9 @@ from ..basics.arrays import divide, is_eager, on_device, outer
 from ..families.family import Family
 from ..model.estimation import reported
 from ..model.lmc import LMC
+from ..runtime.devices import on_cpu
 from ..runtime.linalg import inverse_root
-from ..runtime.programs import SMALL, program, rehearsing
+from ..runtime.programs import program, rehearsing
 from ..solvers.composite import Composite
 from ..solvers.dense import DenseInverse
 from ..solvers.solver import Inverse, Solver, model_numbers, with_numbers
@@ -54,16 +55,16 @@ def assess(
 
 
 def assessing_ahead(
-    prior: Prior, solver: Composite, repetition: Array | None
+    prior: Prior, solver: Composite, repetition: Array | None, dense: Composite | None
 ) -> AbstractContextManager[None]:
-    """Compile `assess` in the background during this block, if running it twice costs little."""
-    given = prior, solver, repetition
-    if not is_eager(given) or solver.cost(20)["work"] > SMALL:
+    """Compile `assess` in the background during this block."""
+    given = prior, solver, repetition, dense
+    if not is_eager(given) or not on_cpu():
         return nullcontext()
     params = on_device(np.zeros(len(prior.mode)))
     leaves, tree = jax.tree.flatten(given)
     key = tree, tuple((x.shape, x.dtype) for x in leaves)
-    return rehearsing(lambda: assess(prior, params, solver, repetition), key)
+    return rehearsing(lambda: assess(prior, params, solver, repetition, dense), key)
 
 
 @program(doing="estimating the uncertainty")

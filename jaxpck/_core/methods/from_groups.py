@@ -103,8 +103,9 @@ class FromGroups(PointKriging):
         """The system of at most so many series that best serves a box in the atlas's axes."""
         series = min(series, self.atlas.tree.values)
         cut = self.atlas.tree.cut(Boxes(low[None], high[None], np.zeros(1)), series)
-        work = self.grouped.numbers(series)
-        return smoother_of(self._systems, jax.tree.map(lambda x: x[0], cut), work=40 * work)
+        return smoother_of(
+            self._systems, jax.tree.map(lambda x: x[0], cut), **self.grouped.cost(40, series)
+        )
 
     def engine(self, request: Request) -> Engine:
         variable, variance = request.variable, request.variance or self.problem.model.exponentiated
@@ -129,6 +130,7 @@ class FromGroups(PointKriging):
         positions = atlas.tiles.positions(atlas.places)
         tiles, places = atlas.tiles.pairs(positions)
         owned = atlas.tiles.weights(tiles, positions[places])[1]
+        cost = self.grouped.cost(len(atlas.tiles.halves), atlas.series)
         tile_of = sum_into(places[owned], tiles[owned], len(positions))
 
         def predict(problem: Standardised, hidden: np.ndarray | None) -> tuple[Withheld, Array]:
@@ -137,10 +139,9 @@ class FromGroups(PointKriging):
             cut = atlas.tree.cut(atlas.tiles.boxes(tiles), atlas.series)
             systems = self._systems._replace(grouped=_grouped(atlas, problem))
             batch = systems.grouped.batch(atlas.series, len(tiles), DEFAULT_MEMORY / 2)
-            call = partial(withheld_in_tiles, systems, singly=hidden is None)
-            work = len(tiles) * systems.grouped.numbers(atlas.series)
+            call = partial(withheld_in_tiles, systems, singly=hidden is None, **cost)
             chunks = jax.tree.map(partial(in_chunks, size=batch), cut)
-            found = in_parallel_calls(call, chunks, is_eager(self), work)
+            found = in_parallel_calls(call, chunks, is_eager(self))
             slots = owner, atlas.step_of[own], atlas.series_of(cut, owner, own, variable)
             given = problem, self.coefficients, atlas.first, found, slots, own
             return _at_rows(*given, variable), self.status
@@ -238,11 +239,11 @@ class FromGroups(PointKriging):
         given = cut, pieces.kinds, pieces.segments, take(points, pieces.members)
         segments = segment_count(len(grouped.times)) if whole else 1
         options = {"variable": request.variable, "kind": kind, "segments": segments, "mesh": mesh}
+        size = request.targets.size
+        options |= grouped.cost(min(len(atlas.tiles.halves), size), atlas.series, size)
         call = partial(evaluate_pieces, replicate(self._systems, mesh), **options)
-        work = min(len(atlas.tiles.halves), request.targets.size) * grouped.numbers(atlas.series)
-        work += request.targets.size * atlas.series * len(grouped.times)
         chunks = jax.tree.map(partial(in_chunks, size=batch), given)
-        return in_parallel_calls(call, chunks, request.eager, work, mesh)
+        return in_parallel_calls(call, chunks, request.eager, mesh)
 
 
 def condition_on_groups(

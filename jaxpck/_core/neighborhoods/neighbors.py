@@ -27,7 +27,7 @@ class Nearest:
             grid, and its variance is never larger.
         far: let all the other sites take part too, as the means of groups that grow with their
             distance. The map is then close to that from all the data, even where counts are
-            sparse. A tile of targets shares one system of about `24 k` values for each variable,
+            sparse. A tile of targets shares one system of about `18 k` values for each variable,
             so `shared` changes nothing, and there can be no `radius`.
     """
 

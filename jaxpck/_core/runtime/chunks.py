@@ -180,14 +180,12 @@ def in_calls(call: Callable[[Any, np.int32], T], chunks: Any, size: int | None) 
 
 
 def in_parallel_calls(
-    call: Callable[..., T], chunks: Any, eager: bool, work: float, mesh: Mesh | None = None
+    call: Callable[..., T], chunks: Any, eager: bool, mesh: Mesh | None = None
 ) -> T:
     """`in_calls` of a `program`, with a thread for each core where the chunks are large."""
     count = len(jax.tree.leaves(chunks)[0])
-    size, serial = call_size(count, mesh) if eager else None, eager and on_cpu() and mesh is None
-    call = partial(call, work=work, serial=serial)
-    if not serial or size is None:
-        return in_calls(call, chunks, size)
+    if not (eager and on_cpu() and mesh is None):
+        return in_calls(call, chunks, call_size(count, mesh) if eager else None)
 
     def part(start: int) -> T:
         return in_calls(call, jax.tree.map(lambda x: x[start : start + _CALL], chunks), _CALL)

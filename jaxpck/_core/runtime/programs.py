@@ -10,6 +10,7 @@ import threading
 from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext, suppress
+from contextvars import ContextVar
 from functools import cache, partial, wraps
 from typing import Any, Protocol, TypeVar
 
@@ -20,7 +21,7 @@ from ..._device_errors import explaining_memory
 from ..basics.arrays import full_precision, is_concrete, is_eager, to_device, to_host
 from . import stored
 from .blas import blas_threads, note_factorisation
-from .compiler import compiler_options
+from .compiler import Tuning, compiler_options
 from .devices import inheriting, on_cpu, workers
 from .progress import stage
 
@@ -44,7 +45,7 @@ def program(*static: str, doing: str = "") -> Decorator:
     """`jit` at full precision. A call may say how large the whole job is, by more keywords.
 
     `work` is the number of covariances, or the like, and `order` that of the largest matrix.
-    `serial` says that every core has a call of its own, which should then keep to one thread.
+    `tuning` is that of a large job; see `compiler_options`.
     Only an outermost `jit` may set compiler options, so a traced call goes without.
     """
 
@@ -70,16 +71,28 @@ def program(*static: str, doing: str = "") -> Decorator:
             _start_rehearsals()
             return compiled(**dynamic)
 
+        def large(compiled: Any, *args: Any, **options: Any) -> T:
+            if _waiting() or _only_compiling.get():
+                lowered = compiled.lower(*args, **options)  # which the call finds done
+                _start_rehearsals()
+                if _only_compiling.get():
+                    return lowered.compile()
+            return compiled(*args, **options)
+
         @wraps(function)
         def call(
-            *args: Any, work: float = math.inf, order: int = 0, serial: bool = False, **options: Any
+            *args: Any,
+            work: float = math.inf,
+            order: int = 0,
+            tuning: Tuning = "wide",
+            **options: Any,
         ) -> T:
             if not on_cpu():
                 return launch(plain, args, options, doing)
             if not is_eager(args):
                 note_factorisation(order)
                 return plain(*args, **options)
-            chosen = small if work <= SMALL else tuned("serial" if serial else "wide")
+            chosen = small if work <= SMALL else partial(large, tuned(tuning))
             with blas_threads(order), stage(doing), explaining_memory():
                 return jax.block_until_ready(chosen(*args, **options))
 
@@ -129,14 +142,16 @@ def light(*static: str) -> Decorator:
 
 _rehearsed: set[Any] = set()
 _local = threading.local()
+_only_compiling = ContextVar("only_compiling", default=False)
 
 
 @contextmanager
 def rehearsing(rehearsal: Callable[[], Any], key: Hashable) -> Iterator[None]:
     """Compile later steps beside this one, by running them on stand-ins in another thread.
 
-    That is done once for each `key`, which names what is compiled. Two threads cannot trace at
-    once, so it starts when this thread's next small program has been traced.
+    That is done once for each `key`, which names what is compiled. A large program is compiled and
+    not run, so it must come last. Two threads cannot trace at once, so the rehearsal starts when
+    this thread's next program has been traced.
     """
     if key in _rehearsed or workers() < 2:
         yield
@@ -144,6 +159,7 @@ def rehearsing(rehearsal: Callable[[], Any], key: Hashable) -> Iterator[None]:
     _rehearsed.add(key)
 
     def quietly() -> None:
+        _only_compiling.set(True)
         with suppress(Exception):  # the real run will meet it too, and can say why
             rehearsal()
 

@@ -19,7 +19,7 @@ from ..model.structures import Structure
 from ..runtime.devices import available_memory
 from ..runtime.programs import light
 from .blocks import BLOCK_VALUES, Blocks, compact_blocks, is_sampled, nested_blocks, one_block
-from .composite import Composite
+from .composite import COSTLY, Composite
 from .dense import Dense, Nodes
 from .kalman import Kalman
 from .panels import Panels, is_panel_sampled, panel_blocks, panel_sample, whole_panel
@@ -104,6 +104,11 @@ class Filterable(NamedTuple):
         return self.is_cheaper and times * series**3 <= most and self.bytes < available_memory()
 
     @property
+    def is_costly(self) -> bool:
+        """Whether a search takes so long that none is made for a summary's sake."""
+        return _width(*self.panel.rows.shape) ** 2 > COSTLY
+
+    @property
     def is_long(self) -> bool:
         """Whether blocks of whole series pay: there are many times, and most cells have a value."""
         return len(self.panel.times) > _FEW_TIMES and self.panel.rows.size < 2 * self.values
@@ -177,7 +182,7 @@ def leaves_values_out(sites: Sites, layout: Layout) -> bool:
 def has_whole_likelihood(sites: Sites, structures: Markovian) -> bool:
     """Whether the likelihood of all the values together is quickly worked out."""
     found = filter_for_all(sites, structures)
-    return sites.size <= EXACT_VALUES or (found is not None and found.is_quick)
+    return sites.size <= EXACT_VALUES or (found is not None and not found.is_costly)
 
 
 def layout_for_trials(sites: Sites, sample: Sample, layout: Layout) -> Layout:
@@ -194,6 +199,11 @@ def layout_for_trials(sites: Sites, sample: Sample, layout: Layout) -> Layout:
 def few_blocks(sites: Sites, sample: Sample) -> Blocks:
     """A sample of the `nested_blocks`."""
     return nested_blocks(sites, _ties(sites, sample), BLOCK_VALUES, _FEW_BLOCKS)
+
+
+def _width(times: int, series: int) -> int:
+    """The `Composite.width` of a filter."""
+    return series * math.isqrt(4 * times)
 
 
 def _ties(sites: Sites, sample: Sample) -> Array | None:
@@ -233,7 +243,7 @@ def solver_for(sample: Sample, layout: Layout) -> Composite:
         when = xp.broadcast_to(table.points[times, -1], (len(rows), len(times)))
         return Composite(
             Kalman(values, series, when, layout.harmonics),
-            places.shape[1] * math.isqrt(4 * len(times)),
+            _width(len(times), places.shape[1]),
         )
     nodes = jax.tree.map(lambda x: x[rows], sample.nodes)
     width = rows.shape[1] * (1 if nodes is None else nodes.weights.shape[-1])

@@ -21,6 +21,7 @@ from .solver import Solver, Values
 
 T = TypeVar("T")
 _BATCHED = 64  # values; a CPU takes larger blocks one by one, which spares it copies
+COSTLY = 4e6  # numbers that filters build in one pass
 
 
 class Composite(eqx.Module):
@@ -43,9 +44,15 @@ class Composite(eqx.Module):
         """The blocks' values, with a first axis for the block."""
         return self.blocks.values
 
-    def cost(self, passes: int) -> dict[str, int]:
+    def cost(self, passes: int) -> dict[str, Any]:
         """The size of a job that builds each block's matrix so often, as a `program` takes it."""
-        return {"work": passes * len(self) * self.width**2, "order": self.blocks.order}
+        work = passes * len(self) * self.width**2
+        return {"work": work, "order": self.blocks.order, "tuning": self.blocks.tuning}
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether each pass takes so long that loops should stop at what a map can show."""
+        return self.blocks.steps_in_time > 1 and len(self) * self.width**2 > COSTLY
 
     def prepared(self) -> "Composite":
         """The composite, ready for a loop over models. Many blocks keep nothing, to save memory."""

@@ -6,7 +6,7 @@ proportion to `T n^2`. Data without time are a panel of one time, in which all s
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -15,6 +15,7 @@ from jax import Array
 
 from ..basics.arrays import diagonal, outer
 from ..model.lmc import LMC
+from ..runtime.compiler import Tuning
 from .filter import BOTH, Factor, inner, no_state, predicted, smoothing, unwhiten, updated, whiten
 from .solver import Changes, Inverse, Solver, Values, model_numbers, with_numbers
 from .state_space import Moment, Series, StateSpace
@@ -37,6 +38,12 @@ class Kalman(Solver):
     harmonics: int = eqx.field(static=True)
     model: LMC | None = None
     space: StateSpace = None  # type: ignore[assignment]
+
+    tuning: ClassVar[Tuning] = "lean"
+
+    @property
+    def steps_in_time(self) -> int:
+        return self.times.shape[-1]
 
     @property
     def order(self) -> int:

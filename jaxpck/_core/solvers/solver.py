@@ -7,7 +7,7 @@ what is listed here, so a solver need never form these matrices.
 """
 
 import abc
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from ..model.lmc import LMC, with_parts
+from ..runtime.compiler import Tuning
 
 
 class Values(eqx.Module):
@@ -122,6 +123,12 @@ class Solver(eqx.Module):
     """The linear algebra of one set of values. All that needs `K` follows a call of `under`."""
 
     values: eqx.AbstractVar[Values]
+    tuning: ClassVar[Tuning] = "wide"  # of the compiler, for a large job
+
+    @property
+    def steps_in_time(self) -> int:
+        """The number of equal runs of the values that each have one time; 1 if they have no order."""
+        return 1
 
     @property
     def order(self) -> int:
