@@ -1,18 +1,16 @@
-"""Counts over time: speed beside gstat, recovery, and forecasts beside `hhh4`.
+"""Counts over time: speed beside gstat, recovery, and forecasts of simulated outbreaks.
 
-python -m benchmarks.space_time [speed] [growth] [coverage] [recovery] [related] [influenza]
+python -m benchmarks.space_time [speed] [growth] [coverage] [recovery] [related] [bursty]
 """
 
 import warnings
 
 import jax
 import numpy as np
-import pandas as pd
-from scipy import special, stats
+from scipy import special
 
 import jaxpck as pck
 from benchmarks import harness
-from benchmarks.real_sets import FOLDER
 
 # Scales and sills of the log-risk's nugget, lasting pattern, course and interaction.
 SPACE, TIME, SILLS = (None, 6.0, None, 3.0), (None, None, 6.0, 4.0), (0.03, 0.1, 0.1, 0.1)
@@ -77,7 +75,7 @@ def whole_job(weeks):
     data = pck.Counts(
         rows[:, :2], rng.poisson(5 * exposure * risk[:, 0]), exposure, time=rows[:, 2]
     )
-    fit, _, fitted = harness.timed(lambda: pck.lognormal.fit(data, neighbors=48), 0)
+    fit, _, fitted = harness.timed(lambda: pck.lognormal.fit(data), 0)
     smooth = harness.timed(lambda: fitted.predict(data.coords, time=data.time), 0)[0]
     return fit, smooth, harness.peak_gb()
 
@@ -117,24 +115,80 @@ def coverage(count=60):
         )
 
 
+TERMS = [
+    "intercept",
+    "Exponential x constant space scale",
+    "constant x Exponential time scale",
+    "Exponential x Exponential space scale",
+    "Exponential x Exponential time scale",
+    "Nugget sill",
+    "Exponential x constant sill",
+    "constant x Exponential sill",
+    "Exponential x Exponential sill",
+]
+
+
 def estimates(seed):
-    """Of the log-Gaussian model, from 80 places and 60 weeks."""
+    """The default log-Gaussian fit of 80 places and 60 weeks; NaN for a term that it replaced."""
     rows, risk, exposure, rng = panel(80, 60, seed)
     data = pck.Counts(
         rows[:, :2], rng.poisson(10 * exposure * risk[:, 0]), exposure, time=rows[:, 2]
     )
-    return pck.lognormal.fit(data, neighbors=48).summary()[:9]
+    summary = pck.lognormal.fit(data).summary()
+    return summary.set_index("term").reindex(TERMS)
 
 
-def recovery(count=20):
+def recovery(count=40):
     summaries = [estimates(x) for x in range(count)]
     found, lower, upper = (
         np.array([x[k] for x in summaries]) for k in ("estimate", "lower", "upper")
     )
-    held = ((lower < TRUTH) & (upper > TRUTH)).mean(axis=0)
-    print("| Term | Truth | Median estimate | Covered |")
-    for row in zip(summaries[0]["term"], TRUTH, np.median(found, axis=0), held, strict=True):
-        print("| {} | {:g} | {:.3g} | {:.0%} |".format(*row))
+    held, fitted = ((lower < TRUTH) & (upper > TRUTH)).sum(axis=0), np.isfinite(found).sum(axis=0)
+    print("| Term | Truth | Median estimate | Covered | Of |")
+    for row in zip(TERMS, TRUTH, np.nanmedian(found, axis=0), held, fitted, strict=True):
+        print("| {} | {:g} | {:.3g} | {} | {} |".format(*row))
+
+
+def outbreaks(seed, places=20, weeks=104):
+    """Rare introductions that each set off a chain of infections, until the susceptible run out."""
+    rng = np.random.default_rng(seed)
+    coords, people = rng.uniform(0, 20, (places, 2)), rng.lognormal(9, 0.6, places)
+    contact = np.exp(-harness.distances(coords) / 1.5)
+    contact /= contact.sum(axis=0)
+    cases, immune = np.zeros((weeks + 1, places)), np.zeros(places)
+    for week in range(weeks):
+        due = 1.6 * np.exp(-immune / (0.01 * people)) * (contact @ cases[week]) + 1e-6 * people
+        cases[week + 1] = rng.poisson(due * rng.gamma(5, 1 / 5, places))
+        immune = 0.98 * immune + cases[week + 1]
+    return coords, people, cases[1:]
+
+
+def bursty_deviances(seed, last=26):
+    """Mean Poisson deviances in the last weeks: ours, and the last two weeks' mean with 3 floors."""
+    coords, people, cases = outbreaks(seed)
+    weeks, places = cases.shape
+
+    def first(count):
+        rows = np.tile(coords, (count, 1)), cases[:count].ravel(), np.tile(people, count)
+        return pck.Counts(*rows, time=np.arange(count).repeat(places))
+
+    fitted = pck.lognormal.condition(pck.lognormal.fit(first(weeks - last)).model, first(weeks))
+    ours = fitted.cross_validate(folds=last, hold_out="future").mean.reshape(last, places) * people
+    y, overall = cases[-last:], people * cases[:-last].sum() / people.sum() / (weeks - last)
+    recent = (cases[-last - 1 : -1] + cases[-last - 2 : -2]) / 2
+    means = [ours, *(np.maximum(recent, floor * overall) for floor in (0.01, 0.1, 0.3))]
+    return [2 * np.mean(special.xlogy(y, y / x) - y + x) for x in means]
+
+
+def bursty(count=20):
+    ours, *floors = np.transpose([bursty_deviances(seed) for seed in range(count)])
+    best = min(floors, key=np.mean)
+    ratio = ours.mean() / best.mean()
+    error = (ours - ratio * best).std(ddof=1) / best.mean() / count**0.5
+    print(
+        f"Deviance {ours.mean():.3f}, and {best.mean():.3f} for the last two weeks' mean with the "
+        f"best floor: a ratio of {ratio:.2f} ({error:.2f}). Lower in {(ours < best).sum()} of {count}."
+    )
 
 
 def with_and_without(seed):
@@ -146,7 +200,7 @@ def with_and_without(seed):
             pck.Counts(rows[:n, :2], counts[:n, :p], exposure[:n], time=rows[:n, 2])
             for n in (500, 700)
         )
-        fitted = pck.lognormal.condition(pck.lognormal.fit(past).model, every, 48)
+        fitted = pck.lognormal.condition(pck.lognormal.fit(past).model, every)
         found = fitted.cross_validate(folds=8, hold_out="future")
         errors.append(np.mean((found.mean - 0.5 * risk[np.asarray(found.rows), 0]) ** 2))
     return errors
@@ -159,52 +213,8 @@ def related(count=10):
     print(f"Squared error with the related count: {ratio:.2f} ({error:.2f}) of that without")
 
 
-def influenza(last=364):
-    """Both models are fitted to seven years, and forecast each week of the eighth."""
-    files = FOLDER / "flu_weekly.csv", FOLDER / "flu_districts.gpkg"
-    table = pck.io.read(*files, key="id", time="t", counts="cases", exposure="population")
-    frame, early = table.frame, table.time <= last
-    columns = frame["cases"][early], frame["population"][early]
-    past = pck.Counts(table.coords[early], *columns, crs=table.crs, time=table.time[early])
-    model = pck.lognormal.fit(past, neighbors=48).model
-    fitted = pck.lognormal.condition(model, table.data, 48)
-    found = fitted.cross_validate(folds=416 - last, hold_out="future")
-    late = frame.iloc[np.asarray(found.rows)]
-    y, people = (late[x].to_numpy(float) for x in ("cases", "population"))
-    cells = pd.MultiIndex.from_arrays([late["t"], late["id"].astype(int)])
-    overall = people * past.counts.sum() / past.exposure.sum()
-
-    def row(name, mean, logs=None, bounds=None, floor=0.01):
-        mean = np.maximum(mean, floor * overall)
-        deviance = 2 * np.mean(special.xlogy(y, y / mean) - y + mean)
-        rest = (
-            "| |"
-            if logs is None
-            else f"{-logs.mean():.3f} | {np.mean((bounds[0] <= y) & (y <= bounds[1])):.1%} |"
-        )
-        print(f"| {name} | {deviance:.3f} | {rest}", flush=True)
-
-    print("| Forecast | Deviance | Log score | Coverage |")
-    wide = frame.assign(id=frame["id"].astype(int)).pivot(index="t", columns="id", values="cases")
-    for floor in (0.01, 0.1, 0.3):
-        row(
-            f"Last two weeks, floor {floor}",
-            wide.rolling(2).mean().shift().stack()[cells],
-            floor=floor,
-        )
-    spread, z = np.log1p(found.variance / found.mean**2)[:, None], np.linspace(-8, 8, 801)
-    due = (people * found.mean)[:, None] * np.exp(spread**0.5 * z - spread / 2)
-    chances = stats.poisson.logpmf(y[:, None], due) + stats.norm.logpdf(z)
-    bounds = fitted.count_interval(fitted._result(found.mean, found.variance, 0), people)
-    row("jaxpck", people * found.mean, special.logsumexp(chances, axis=1, b=z[1] - z[0]), bounds)
-    peer = harness.in_r("space_time.R", "influenza", {}, last=last)
-    mean = pd.DataFrame(peer.mean, range(last + 1, 417), list(map(int, peer.ids))).stack()[cells]
-    law = stats.nbinom(peer.size, peer.size / (peer.size + mean))
-    row("hhh4", mean, law.logpmf(y), law.interval(0.95))
-
-
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", pck.JaxpckWarning)
     print(harness.hardware())
-    harness.run_sections(speed, growth, coverage, recovery, related, influenza)
+    harness.run_sections(speed, growth, coverage, recovery, related, bursty)

@@ -23,7 +23,7 @@ from ..basics.arrays import (
 from ..data.sites import Sites
 from ..families.family import Family
 from ..model.lmc import LMC, with_parts, with_sills
-from ..model.space_time import Factor, Seasonal, SpaceTime
+from ..model.space_time import Factor, Seasonal, SpaceTime, is_main_effect
 from ..model.structures import Nugget, reach_of
 from ..model.unconstrained import Coding, Unconstrained, log_cosh
 from ..runtime.programs import light
@@ -31,6 +31,9 @@ from ..runtime.programs import light
 TYPICAL = 0.5  # standard deviation of a log-risk, or of a risk over its mean
 _RANGE = 0.5  # the median practical range, over the variogram's last distance
 _APART = 3.0  # ratio of the median ranges of two structures
+# The standard deviation of a main effect's log scale, where any other's is 1. The data hold only one
+# draw of such an effect, so a tighter prior would decide its scale.
+_MAIN_SPREAD = 2.0
 _LKJ = 1.5
 _NUGGET = 0.5  # a nugget's typical standard deviation, over the variable's
 _LEAST_NUGGET = 0.6  # power of epsilon
@@ -99,7 +102,7 @@ class Prior(eqx.Module):
         structures = self.coding.like.structures
         shares = [jnp.ones_like(repetition[0])] * (len(structures) + 1)
         for k, s in enumerate(structures):
-            if isinstance(s, SpaceTime) and (s.time is None or s.space is None):
+            if isinstance(s, SpaceTime) and is_main_effect(s):
                 shares[k] = 1 / repetition[int(s.space is None)]
         return jnp.stack(shares)[self.owners]
 
@@ -122,14 +125,17 @@ class Prior(eqx.Module):
 
     @property
     def _kinds(self) -> np.ndarray:
-        """Three rows: 1 where a parameter's prior is normal; 1 where it is exponential; and for a
-        partial correlation, the power of `1 - r^2` in the LKJ density of its z."""
+        """Three rows: the precision of a parameter's prior if that is normal; 1 if it is
+        exponential; and for a partial correlation, the power of `1 - r^2` in its LKJ density."""
         k, p, _ = self.coding.like.sills.shape
         powers = np.tile(_LKJ + (p - 2 - np.tril_indices(p, -1)[1]) / 2, k)
         shapes = self.coding.size - k * p - len(powers)
         sizes = shapes, k * p, len(powers), len(self.mode) - self.coding.size
         kinds = np.eye(3, dtype=self.mode.dtype)[:, np.repeat([0, 1, 2, 1], sizes)]
         kinds[2, kinds[2] > 0] = powers
+        for j, factor in enumerate(self.coding.factors):
+            if is_main_effect(self.coding.like.structures[factor.owner]):
+                kinds[0, j] = 1 if isinstance(factor.structure, Seasonal) else _MAIN_SPREAD**-2
         return kinds
 
 

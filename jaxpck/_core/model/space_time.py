@@ -111,6 +111,11 @@ def has_time(structures: Sequence[Structure]) -> bool:
     return any(isinstance(s, SpaceTime) for s in structures)
 
 
+def is_main_effect(structure: Structure) -> bool:
+    """Whether a structure is constant in time, or the same at all places."""
+    return isinstance(structure, SpaceTime) and (structure.space is None or structure.time is None)
+
+
 def require_fitting(structures: Sequence[Structure], timed: bool) -> None:
     """Refuse structures that are for data with times if these have none, and the reverse."""
     plain = [x.structure for x in factors_of(structures) if not x.axis]
