@@ -12,15 +12,18 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from ..basics.arrays import diagonal, outer
 from ..model.lmc import LMC
+from ..runtime.chunks import in_batches
 from ..runtime.compiler import Tuning
 from .filter import BOTH, Factor, inner, no_state, predicted, smoothing, unwhiten, updated, whiten
 from .solver import Changes, Inverse, Solver, Values, model_numbers, with_numbers
 from .state_space import Moment, Series, StateSpace
 
 T = TypeVar("T")
+_DIRECTIONS = 16  # changes of a model that are worked on at once
 
 
 class Kalman(Solver):
@@ -257,20 +260,22 @@ class KalmanInverse(Inverse):
     def along(self, changes: Changes, vector: Array) -> tuple[Array, Array]:
         solver, model, lever = self.solver, self.solver.model, self.lever
         assert model is not None
-        columns = vector[:, None] if lever is None else jnp.column_stack([vector, lever])
 
-        def linear_parts(numbers: Changes) -> tuple[Array, Array]:
-            moved = solver.under(with_numbers(model, numbers))
+        numbers, unravel = ravel_pytree(model_numbers(model))
+        each = jax.vmap(lambda change: ravel_pytree(change)[0], -1)(changes)
+
+        def traced(numbers: Array) -> Array:
+            moved = solver.under(with_numbers(model, unravel(numbers)))
             arrays = moved.space.stationary, moved.space.white, moved.space.rates
             trace = sum((x * slope).sum() for x, slope in zip(arrays, self.slopes, strict=True))
-            products = moved.covariance_times(columns)
-            return trace - (columns[:, 1:] * products[:, 1:]).sum(), products[:, 0]
+            return trace - (0 if lever is None else (lever * moved.covariance_times(lever)).sum())
 
-        derivative = jax.linearize(linear_parts, model_numbers(model))[1]
-        traces, pushes = jax.lax.map(
-            derivative, jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), changes)
-        )
-        return traces, pushes.T
+        def pushed(numbers: Array) -> Array:
+            return solver.under(with_numbers(model, unravel(numbers))).field_times(vector)
+
+        # All the traces come from one gradient. Each product takes a pass of its own.
+        pushes = in_batches(jax.linearize(pushed, numbers)[1], each, _DIRECTIONS)
+        return each @ jax.grad(traced)(numbers), pushes.T
 
 
 def _flat(columns: Array) -> Array:
