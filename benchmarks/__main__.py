@@ -20,7 +20,8 @@ JOBS = {
     "accuracy": [
         "choosing held_out",
         "choosing thinned",
-        "space_time recovery related influenza",
+        "space_time recovery related bursty",
+        "distant sparse",
         "speed_lognormal blocks",
     ],
     "speed": [
@@ -32,6 +33,7 @@ JOBS = {
         "speed_study design small",
         "speed_lognormal fits",
         "space_time speed growth",
+        "distant large",
         "examples",
     ],
 }
@@ -58,6 +60,7 @@ LONG = {
         "speed_study memory",
         "kernel speed",
         "scale",
+        "published",
         "bayes speed",
         "lognormal blocks",
         "estimators scale",

@@ -34,19 +34,25 @@ def areal():
     pck.areal.condition(harness.model(), data, support).predict(GRID, tolerance=0)
 
 
-def weekly():
-    """50 places in 20 weeks."""
-    w, weeks = harness.workload(50, 20), np.arange(20).repeat(50)
-    exposure = np.tile(w.exposure, 20)
-    cases = np.random.default_rng(0).poisson(np.tile(w.counts[:, 1], 20) * np.exp(np.sin(weeks)))
-    return pck.Counts(np.tile(w.coords, (20, 1)), cases, exposure, time=weeks)
+def weekly(count=20):
+    """50 places in so many weeks."""
+    w, weeks = harness.workload(50, 20), np.arange(count).repeat(50)
+    exposure = np.tile(w.exposure, count)
+    cases = np.random.default_rng(0).poisson(np.tile(w.counts[:, 1], count) * np.exp(np.sin(weeks)))
+    return pck.Counts(np.tile(w.coords, (count, 1)), cases, exposure, time=weeks)
 
 
-def forecast():
+def forecast(neighbors=48, weeks=20):
     decay = pck.Exponential(3.0)
     sides = (decay, None), (None, decay), (decay, decay)
     model = pck.LMC([pck.SpaceTime(*x) for x in sides], [0.1, 0.3, 0.05])
-    pck.lognormal.condition(model, weekly(), 48).predict(pck.Grid(GRID.bounds, (200, 200)), time=20)
+    fitted = pck.lognormal.condition(model, weekly(weeks), neighbors)
+    fitted.predict(pck.Grid(GRID.bounds, (200, 200)), time=weeks)
+
+
+def held_out():
+    model = pck.LMC([pck.SpaceTime(pck.Exponential(3.0), pck.Exponential(3.0))], [0.3])
+    pck.lognormal.condition(model, weekly(32)).cross_validate(hold_out="future")
 
 
 def three_counts():
@@ -104,12 +110,15 @@ EAGER = {
     "tiled map": (lambda: everywhere().predict(GRID), "evaluate_tiles"),
     "local map": (lambda: nearby(16), "evaluate_searching"),
     "shared local map": (lambda: nearby(pck.Nearest(16, shared=True)), "evaluate_packed"),
+    "distant map": (lambda: nearby(pck.Nearest(16, far=True)), "evaluate_pieces"),
     "areal map": (areal, "evaluate_block"),
     "fit over time": (lambda: pck.lognormal.fit(weekly(), neighbors=48), "_assess"),
     "forecast": (forecast, "evaluate_packed"),
+    "filtered map": (lambda: forecast(None, 32), "evaluate_windows"),
+    "held-out forecasts": (held_out, "forecasts"),
     "study": (lambda: pck.study.run(speed_study.replicate(400, 120), 1000), "_replicates"),
 }
-SHARDED = "dense map", "tiled map", "local map", "shared local map"
+SHARDED = "dense map", "tiled map", "local map", "shared local map", "distant map"
 TRACED = {
     f.__name__.replace("_", " "): f
     for f in (three_counts, simulation, bootstrap, gradient, likelihood)

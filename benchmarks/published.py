@@ -96,7 +96,8 @@ def influenza(last=364):
             run.write("all.csv", weekly)
             run(f"fit past.csv {flags} --method lognormal --out model.json")
             run(
-                f"validate all.csv {flags} --model model.json --hold-out future --folds 52 --out f.csv"
+                f"validate all.csv {flags} --model model.json --hold-out future --folds 52 "
+                "--out f.csv"
             )
             found = run.read("f.csv")
         y, people = found["cases"], found["population"]
@@ -113,8 +114,8 @@ def influenza(last=364):
     mean = pd.DataFrame(peer.mean, range(last + 1, 417), list(map(int, peer.ids))).stack()[cells]
     logs = stats.nbinom.logpmf(y, peer.size, peer.size / (peer.size + mean.to_numpy()))
     print(
-        f"hhh4: deviance {deviance(y, mean.to_numpy()):.3f}, log score {-logs.mean():.3f}, fitted in "
-        f"{peer.seconds:.0f} s"
+        f"hhh4: deviance {deviance(y, mean.to_numpy()):.3f}, log score {-logs.mean():.3f}, "
+        f"fitted in {peer.seconds:.0f} s"
     )
 
 
@@ -155,9 +156,10 @@ def norovirus(last=208):
             when = times[step == week][0]
             total = fitted.total(coords[places], data.exposure[places, a], variable=a, time=when)
             scores.append(log_scores(counts[step == week, a].sum(), total.mean, total.variance))
+    by_group = np.reshape(scores, (-1, len(groups))).mean(axis=0).round(2)
     print(
-        f"Log score {np.mean(scores):.3f}; by group {np.reshape(scores, (-1, 6)).mean(axis=0).round(2)}"
-        f". Fitted in {run.seconds:.0f} s, and forecast in {time.perf_counter() - start:.0f} s"
+        f"Log score {np.mean(scores):.3f}; by group {by_group}. "
+        f"Fitted in {run.seconds:.0f} s, and forecast in {time.perf_counter() - start:.0f} s"
     )
 
 

@@ -164,7 +164,7 @@ def outbreaks(seed, places=20, weeks=104):
 
 
 def bursty_deviances(seed, last=26):
-    """Mean Poisson deviances in the last weeks: ours, and the last two weeks' mean with 3 floors."""
+    """Mean Poisson deviances of our forecasts, and of the last two weeks' mean with 3 floors."""
     coords, people, cases = outbreaks(seed)
     weeks, places = cases.shape
 
@@ -187,7 +187,8 @@ def bursty(count=20):
     error = (ours - ratio * best).std(ddof=1) / best.mean() / count**0.5
     print(
         f"Deviance {ours.mean():.3f}, and {best.mean():.3f} for the last two weeks' mean with the "
-        f"best floor: a ratio of {ratio:.2f} ({error:.2f}). Lower in {(ours < best).sum()} of {count}."
+        f"best floor: a ratio of {ratio:.2f} ({error:.2f}). "
+        f"Lower in {(ours < best).sum()} of {count}."
     )
 
 

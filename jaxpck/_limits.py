@@ -104,7 +104,8 @@ def require_filter(feature: str, possible: bool) -> None:
     if not possible:
         said = (
             "with `time=`, {} needs times that many places share, and structures that in time are "
-            "constant, exponential, seasonal, or Matern with nu 1.5 or 2.5. Otherwise use `neighbors=48`"
+            "constant, exponential, seasonal, or Matern with nu 1.5 or 2.5. Otherwise use "
+            "`neighbors=48`"
         )
         raise ValueError(Message(said, feature))
 

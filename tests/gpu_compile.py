@@ -57,6 +57,7 @@ def test_no_program_has_the_faults_of_the_control(compiled, programs, figure, mo
 def test_only_a_fit_has_a_loop_that_waits_for_its_test(programs):
     fits = {"least squares", "calibrated fit", "log-Gaussian fit", "study", "bootstrap"}
     fits |= {"fit over time", "forecast"}  # whose neighbourhoods each fit their posterior
+    fits |= {"filtered map", "held-out forecasts"}  # which find the posterior of the counts
     fits |= {"likelihood"}  # which finds the posterior's mode
     assert {x["job"] for x in programs if x["open loops"]} == fits
 
@@ -72,7 +73,7 @@ def test_the_planned_memory_is_within_the_budget(programs):
 def test_a_chunk_fills_the_device(programs):
     """Each thread gets dozens of numbers to work on."""
     chunked = [x for x in programs if x["program"].startswith(("evaluate", "sum_", "_replicates"))]
-    assert len({x["job"] for x in chunked}) == 12
+    assert len({x["job"] for x in chunked}) == 15
     assert [x for x in chunked if x["memory"] < 32 * THREADS * x["bits"] / 8] == []
 
 

@@ -18,7 +18,7 @@ from . import oracles
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxpck.JaxpckWarning")
 C = oracles.case(1)
-COLUMN = C.coords[:, 0]
+COLUMN, FAR = C.coords[:, 0], pck.Nearest(4, far=True)
 
 
 def test_the_manual_has_the_table():
@@ -73,6 +73,11 @@ USES = {
     "joint counts": lambda m: mapped(m, oracles.counts(PAIR)),
     "a drift": lambda m: fitted(m, pck.Counts(C.coords, C.counts, C.exposure, drift=COLUMN**2))[0],
     "time": timed,
+    "distant sites as group means": lambda m: (
+        pck.nonparametric.fit(oracles.counts(C), neighbors=FAR)
+        if m == "kernel"
+        else fitted(m, neighbors=FAR)[0]
+    ),
     "conditional simulation": lambda m: using(
         lambda f, **terms: pck.simulate.conditional(jax.random.key(0), f, C.coords, **terms), m
     ),

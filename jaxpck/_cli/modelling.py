@@ -73,7 +73,7 @@ def _fit(options: Options, table: io.Table) -> "Fitted":
 
 def _condition(options: Options, table: io.Table) -> "Fitted":
     model = _saved_model(options, table)
-    given = _given(options, table, model.structures)
+    given = _given(options, table, model)
     return _library(options.predictor).condition(model, table.data, **given)
 
 
@@ -93,7 +93,7 @@ def _library(predictor: str) -> ModuleType:
 
 
 def _given(
-    options: Options, table: io.Table, structures: "Sequence[Structure] | None"
+    options: Options, table: io.Table, model: "LMC | Sequence[Structure] | None"
 ) -> dict[str, Any]:
     """The keywords that `fit` and `condition` share."""
     given = {
@@ -102,11 +102,11 @@ def _given(
         "family": options.family,
     }
     named = {name: value for name, value in given.items() if value is not None}
-    return named | {"neighbors": _neighbors(options, table, structures)}
+    return named | {"neighbors": _neighbors(options, table, model)}
 
 
 def _neighbors(
-    options: Options, table: io.Table, structures: "Sequence[Structure] | None"
+    options: Options, table: io.Table, model: "LMC | Sequence[Structure] | None"
 ) -> "Nearest | None":
     """Those asked for; otherwise all the data, exactly as long as that is quick."""
     from .. import Nearest
@@ -126,7 +126,7 @@ def _neighbors(
     rows = f", from {len(table):,} rows at {places:,} places," * (places < len(table))
     too_many = f"{size:,} values{rows} are too many for a global solve"
     if options.columns.time:
-        filtered, grouped = ways_in_time(sites, structures)
+        filtered, grouped = ways_in_time(sites, model)
         if filtered:
             print(f"Using all {size:,} values, by a Kalman filter.")
             return None

@@ -257,9 +257,9 @@ def _cokriging(parser: Parser) -> None:
         "--neighbors",
         type=int,
         metavar="K",
-        help="use the K nearest sites of each count; by default all the sites take part, beyond "
-        "5,000 counts with the distant ones as group means. With --method kernel, a window that "
-        "holds K sites",
+        help="use the K nearest sites of each count; by default all take part: beyond 5,000 "
+        "counts, by a Kalman filter or with distant sites as group means. Areas then take 16, and "
+        "places that do not recur in time 48. With --method kernel, a window that holds K sites",
     )
     group.add_argument(
         "--bandwidth",

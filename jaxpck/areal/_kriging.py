@@ -123,7 +123,7 @@ class ByArea(Kriging):
         return self.areas.nodes
 
     def among(self, problem: Standardised) -> tuple[Standardised, System]:
-        if (system := self.whole) is None:
+        if not isinstance(system := self.whole, System):
             _, system, support = factorize_some(problem, self.areas)
         else:
             support = FromAreas(self.areas.pieces, problem.table.stacked()[0], len(self.areas))

@@ -159,11 +159,7 @@ class LogCokriger(WithCovariates):
         return self._method.family
 
     def _forecasts(self, variable: int, future: Future) -> HeldOut:
-        latent = self._method
-        if not latent.field.shares_means:
-            return latent.hold_out(variable, future)
-        given = LatentData(latent.counts, latent.design, latent.columns, None)
-        held = latent_forecasts(latent.field, self.model, latent.family, given, variable, future)
+        latent, held = latent_forecasts(self._method, self.model, self.data, variable, future)
         return as_risk(latent, held, variable)
 
     @property

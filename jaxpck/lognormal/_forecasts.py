@@ -1,49 +1,69 @@
 """Held-out forecasts of a latent field, whose posterior sees the earlier counts alone."""
 
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
 from jax import Array
 
-from .._core.data.base import table_of
+from .._core.data.base import Data, table_of
 from .._core.data.counts import Counts, with_added_cases
 from .._core.families.family import CountFamily
-from .._core.fitting.latent import LatentData, latent_posterior
+from .._core.fitting.latent import LatentData, LatentPosterior, latent_posterior
 from .._core.inference.objective import RIDGE
+from .._core.inference.samples import count_sample
 from .._core.methods.from_filter import FromFilter
-from .._core.methods.kriging import Kriging, PointKriging
+from .._core.methods.from_nearest import FromNearest
+from .._core.methods.kriging import PointKriging
 from .._core.model.lmc import LMC, is_calibrated
-from .._core.predictors.future import by_filter, by_origin, earlier, usable
+from .._core.predictors.future import at_earlier_rates, by_filter, by_origin, earlier, usable
 from .._core.results.validation import Future, HeldOut
 from .._core.runtime.programs import light
+from .._core.solvers.choice import Sample
 from .._core.systems.standardised import Standardised
+from ._nearby import from_neighbors
+
+if TYPE_CHECKING:
+    from ._cokriger import Latent
 
 
 def latent_forecasts(
-    field: Kriging,
-    model: LMC,
-    family: CountFamily,
-    given: LatentData,
-    variable: int,
-    future: Future,
-) -> HeldOut:
-    """Forecasts of the latent values at a variable's rows; NaN before the first origin.
-
-    Args:
-        field: the kriging of all the counts' pseudo-observations.
-    """
+    latent: "Latent", model: LMC, data: Data, variable: int, future: Future
+) -> tuple["Latent", HeldOut]:
+    """Forecasts of the field at a variable's rows, and the back end that links them to risks."""
+    field, family, counts = latent.field, latent.family, with_added_cases(latent.counts, None)
     assert isinstance(field, PointKriging)
-    given = given._replace(counts=with_added_cases(given.counts, None))
-    future = usable(future, given.counts)
+    given, future = LatentData(counts, latent.design, latent.columns, None), usable(future, counts)
+
+    def posterior(origin: float) -> LatentPosterior:
+        before, ridge = earlier(counts, origin), RIDGE * (latent.design is not None)
+        known = given._replace(counts=before), field.neighbors, is_calibrated(model), ridge
+        return latent_posterior(model, family, *known)
+
     if isinstance(field, FromFilter):
-        levels = _overall_levels(family, earlier(given.counts, future.origins[0]))
-        held = by_filter(field, model, family, given.sample, levels, variable, future)
-        return _as_calibrated(field.problem, held, variable)
+        before = earlier(counts, future.origins[0])
+        sample, levels = _sample(given, before), _overall_levels(family, before)
+        held = by_filter(field, model, family, sample, levels, variable, future)
+        return latent, _as_calibrated(field.problem, held, variable)
+    if isinstance(field, FromNearest):
+        _, beta, covariance, *_ = posterior(future.origins[0])
+        mean = beta, latent.columns
+        nearby = from_neighbors(model, family, data, counts, latent.pseudo, mean, field.nearest)
+        latent = replace(latent, field=nearby, coefficients=beta, covariance=covariance)
+        return latent, nearby.hold_out(variable, future)
 
     def conditioned(origin: float) -> PointKriging:
-        before = given._replace(counts=earlier(given.counts, origin))
-        ridge, calibrated = RIDGE * (given.design is not None), is_calibrated(model)
-        posterior = latent_posterior(model, family, before, field.neighbors, calibrated, ridge)
-        return field.again(model, before.working(posterior.table))
+        return field.again(model, given.working(posterior(origin).table))
 
-    return by_origin(conditioned, field, variable, future)
+    return latent, by_origin(conditioned, field, variable, future)
+
+
+def _sample(given: LatentData, before: Counts) -> Sample:
+    """All the counts, whose noise is correlated as the joint counts `before` them say."""
+    sample = given.sample
+    if given.counts.joint is None:
+        return sample
+    noise = count_sample(at_earlier_rates(given.counts, before), None).table.noise
+    return replace(sample, table=replace(sample.table, noise=noise))
 
 
 @light()

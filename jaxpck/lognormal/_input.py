@@ -21,13 +21,12 @@ from .._core.families.family import CountFamily
 from .._core.families.registry import FAMILIES, family_class
 from .._core.fitting.empty_levels import with_empty_levels_filled
 from .._core.fitting.latent import LatentData
-from .._core.methods.from_all import require_room
 from .._core.model.lmc import (
     LMC,
     estimation_of,
 )
-from .._core.neighborhoods.neighbors import Nearest
-from .._core.predictors.linear import require_same_variables, review_terms
+from .._core.neighborhoods.neighbors import Nearest, is_far
+from .._core.predictors.linear import require_same_variables, require_solvable, review_terms
 from .._core.solvers.choice import Markovian
 from .._limits import require_allowed, require_family
 from .._wording import Argument, Either, Message
@@ -83,8 +82,10 @@ class Input(NamedTuple):
     def ready(self, neighbors: int | Nearest | None, structures: Markovian) -> "Input":
         """The input for a posterior, which must fit in memory and have a case in every level."""
         counts, design, columns, _ = self.latent
-        if neighbors is None:
-            require_room(counts, structures, _MATRICES)
+        require_solvable(counts, neighbors, structures, _MATRICES)
+        require_allowed(
+            "areal", "distant sites as group means", self.areas is not None and is_far(neighbors)
+        )
         if design is None or columns is None:
             return self
         counts = with_empty_levels_filled(counts, design, columns)

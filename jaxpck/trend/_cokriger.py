@@ -60,7 +60,7 @@ def _times_trend(relative: Counts, held: HeldOut, variable: int) -> HeldOut:
 
 
 class Regressors(eqx.Module):
-    """A trend's `(n, k)` standardised covariates and its family, from which it can be fitted again."""
+    """A trend's `(n, k)` standardised covariates and its family, for fitting it again."""
 
     columns: Array
     family: str = eqx.field(static=True)

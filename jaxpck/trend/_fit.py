@@ -16,7 +16,6 @@ from .._core.fitting.candidates import Candidates
 from .._core.fitting.linear import LinearFit
 from .._core.fitting.search import Fit
 from .._core.fitting.timed_start import planned_structures
-from .._core.methods.from_all import require_room
 from .._core.model.lmc import LMC, is_calibrated, total_sill
 from .._core.model.structures import Structure
 from .._core.neighborhoods.neighbors import Nearest
@@ -26,6 +25,7 @@ from .._core.predictors import linear
 from .._core.predictors.cokriger import kriging_of
 from .._core.runtime.programs import light
 from .._core.runtime.progress import waiting
+from .._core.solvers.choice import markovian
 from .._core.variography.defaults import Binning
 from .._limits import require_timeless
 from .._wording import Message
@@ -76,8 +76,7 @@ def fit(
     require_timeless("a pseudo-likelihood", likelihood and sites_of(data).frame.clock)
     with collecting_flags() as flags:
         regression = Regression.of(data, covariates, family, None, neighbors)
-        if neighbors is None:
-            require_room(data, planned_structures(structures, exponentiated))
+        linear.require_solvable(data, neighbors, planned_structures(structures, exponentiated))
         known = linear.as_means(means, regression.relative(regression.trend))
         binning = Binning(bins, max_distance, anisotropic)
         candidates = Candidates() if exponentiated else Candidates.of(structures, neighbors)
@@ -130,6 +129,7 @@ def condition(
     with collecting_flags() as flags:
         regression = Regression.of(data, covariates, family, None, neighbors)
     known = linear.checked_means(model, regression.relative(regression.trend), means)
+    linear.require_solvable(data, neighbors, markovian(model))
     linear.review_terms(model, standardised(regression.trend)[0])
     return _condition(Fit.given(model), regression, neighbors, known, flags)
 

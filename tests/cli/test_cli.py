@@ -114,9 +114,9 @@ def test_neighbors_are_used_when_asked_for_or_needed(table, monkeypatch, capsys)
     assert predict("--resolution 5") == 0
     assert "too many" not in capsys.readouterr().out
     monkeypatch.setattr("jaxpck._cli.modelling.MAX_TILED", 199)
-    for flag, neighbors in [("--neighbors 8", 8), ("", pck.Nearest(16, shared=True))]:
+    for flag, neighbors in [("--neighbors 8", 8), ("", pck.Nearest(16, far=True))]:
         assert predict(f"--resolution 5 {flag}") == 0
-        assert ("shared between nearby cells" in capsys.readouterr().out) == (not flag)
+        assert ("distant ones as group means" in capsys.readouterr().out) == (not flag)
         grid = grid_over(table[["x", "y"]].to_numpy(), 5)
         expected = pck.cokrige(fitted.model, fitted.data, grid, neighbors=neighbors)
         assert_allclose(pd.read_csv("risk.csv")["mean"], expected.mean.ravel())

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import jaxpck as pck
 from benchmarks import calibration
-from jaxpck._core.methods import error_sums
+from jaxpck._core.sums import error_systems
 from tests import oracles
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*predicted rates are negative")
@@ -189,7 +189,7 @@ def test_windows_stand_in_for_a_system_that_is_too_large(method, monkeypatch):
     fitted = method.condition(model, pck.Counts(coords, counts[:, 0], people), 32)
     grid, zones = pck.Grid((0, 0, 20, 20), (50, 50)), np.arange(2500) // 2000
     whole = fitted.total(grid, 1, zones)
-    monkeypatch.setattr(error_sums, "_ONE_SYSTEM", 0)
+    monkeypatch.setattr(error_systems, "_ONE_SYSTEM", 0)
     assert_allclose(fitted.total(grid, 1, zones).variance ** 0.5, whole.variance**0.5, rtol=0.1)
 
 

@@ -34,7 +34,7 @@ def test_an_unknown_compiler_option_is_dropped_alone(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "how", [{"work": 0}, {}, {"serial": True}], ids=["quick", "wide", "serial"]
+    "how", [{"work": 0}, *({"tuning": x} for x in ("wide", "serial", "lean"))], ids=str
 )
 def test_a_sum_of_squared_products_is_right_in_every_kind_of_program(how):
     """Left to its defaults, jaxlib 0.10.2 gets the last of these sums wrong."""

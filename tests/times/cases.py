@@ -44,10 +44,13 @@ def counts(c, kept=slice(None), **options):
     return pck.Counts(c.points[kept, :2], c.counts[kept], c.exposure[kept], **options)
 
 
-def cokrige(c, targets, used=True):
-    """The means of the first count at the targets, and their errors' covariance."""
+def cokrige(c, targets, used=True, counted=True):
+    """The means of the first count at the targets, and their errors' covariance.
+
+    The `used` counts are kriged, and the `counted` ones give the overall rates that set the noise.
+    """
     seen = ~np.isnan(c.counts)
-    rates = np.nansum(c.counts, axis=0) / (seen.T @ c.exposure)
+    rates = np.nansum(c.counts * counted, axis=0) / ((seen & counted).T @ c.exposure)
     rows, kinds = np.nonzero(seen & used)
     points, drift = c.points[rows], np.eye(2)[kinds]
     index = np.arange(len(rows))

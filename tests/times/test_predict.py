@@ -141,7 +141,10 @@ def test_holding_out_the_future_and_whole_places(neighbors):
         for row, mean, variance in list(zip(found.rows, found.mean, found.variance, strict=True))[
             ::4
         ]:
-            expected = cases.cokrige(C, C.points[int(row)][None], ~hidden(int(row)))
+            used = ~hidden(int(row))
+            counted = C.points[:, 2:] < C.points[64 if neighbors else int(row), 2]
+            counted = counted if found is future else True
+            expected = cases.cokrige(C, C.points[int(row)][None], used, counted)
             assert_allclose([mean, variance], [expected[0][0], expected[1][0, 0]])
 
 
@@ -154,13 +157,16 @@ def test_a_log_gaussian_forecast_is_the_posterior_of_the_earlier_counts_alone():
     prior += 5 * np.exp(-abs(points[:, 2:] - points[:, 2]) / 4)
     for neighbors in (None, 72):
         fitted = pck.lognormal.condition(model, data, neighbors)
-        level = float(fitted.coefficients[0, 0])
+        # Plain neighbourhoods take the earlier counts' mean as known. Otherwise its prior is flat.
+        past = pck.Counts(points[:72, :2], y[:72], 1.0, time=points[:72, 2])
+        level = float(pck.lognormal.condition(model, past).coefficients[0, 0])
+        vague = 0 if neighbors else 1e6
         mean, variance = np.zeros((2, 80))
         for _ in range(400):
             due = np.exp(mean + variance / 2)[:72]
-            gain = np.linalg.solve(prior[:72, :72] + np.diag(1 / due), prior[:72]).T
+            gain = np.linalg.solve(prior[:72, :72] + vague + np.diag(1 / due), prior[:72] + vague).T
             mean += 0.2 * (level + gain @ (mean[:72] + y[:72] / due - 1 - level) - mean)
-            variance += 0.2 * (np.diag(prior - gain @ prior[:72]) - variance)
+            variance += 0.2 * (np.diag(prior + vague - gain @ (prior[:72] + vague)) - variance)
         found = fitted.cross_validate(folds=1, hold_out="future")
         assert_allclose(found.mean, np.exp(mean + variance / 2)[72:], 0.02)
 

@@ -69,6 +69,11 @@ class Observations(eqx.Module):
             precision = xp.where(outdone, exact, divide(self.weight, diagonal(self.noise)))
         return divide(precision, sum_into(first, precision)[first])
 
+    def precision_shares(self, first: Array) -> Array:
+        """The `shares` by the values' noise alone, whatever their weights stand for."""
+        weight = self.observed.astype(self.weight.dtype)
+        return replace(self, weight=weight, counted=False).shares(first)
+
     def pooled(self, first: Array, rows: tuple[Array, ...]) -> "Observations":
         """With those means in the first rows, and the other rows unobserved."""
         xp = namespace(self.values)
@@ -130,7 +135,7 @@ def members_of(sizes: Sequence[int], dtype: Any) -> np.ndarray:
     return np.repeat(np.eye(len(sizes), dtype=dtype), sizes, axis=1)
 
 
-def sum_into(first: Array, cells: Array, count: int | None = None) -> Array:
+def sum_into(first: Array | np.ndarray, cells: Array, count: int | None = None) -> Array:
     """Each row added into the row that `first` names."""
     count = len(cells) if count is None else count
     if namespace(first, cells) is not np:

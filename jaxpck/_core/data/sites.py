@@ -37,6 +37,7 @@ from .panel import Panel
 
 RowLists = tuple[Array, ...]
 MIN_SHARED = 30
+YEAR = 365.25  # days
 _BALL = 256
 _FEW_VALUES = 360  # which one matrix takes in any method
 _MOST_EMPTY = 48  # cells of a panel for each value
@@ -66,6 +67,7 @@ class Sites(eqx.Module):
         repeats: None if every row has a place of its own, or the coordinates were traced.
         unshared: the pairs of variables that share too few places for a cross variogram.
         panel: the pools by time and series, if they are many and their places recur.
+        has_seasons: whether the panel has dates that span two years, and several in each.
     """
 
     frame: Frame
@@ -77,6 +79,7 @@ class Sites(eqx.Module):
     repeats: Repeats | None = None
     unshared: tuple[tuple[int, int], ...] = eqx.field(static=True, default=())
     panel: Panel | None = None
+    has_seasons: bool = eqx.field(static=True, default=False)
 
     @staticmethod
     def of(
@@ -122,14 +125,19 @@ class Sites(eqx.Module):
     def with_panel(self) -> "Sites":
         """The sites with `panel` worked out anew. Traced ones have none."""
         wanted = self.frame.clock and self.size > _FEW_VALUES
-        return replace(self, panel=self.as_panel() if wanted else None)
+        panel, seasons = self.as_panel() if wanted else None, False
+        if panel is not None and self.frame.clock == "date" and len(panel.times) > 1:
+            days = concrete(self.points)[np.asarray(panel.times), -1]
+            step = np.median(np.diff(days))
+            seasons = bool(np.ptp(days) + step > 1.98 * YEAR and step < YEAR / 3)
+        return replace(self, panel=panel, has_seasons=seasons)
 
     def as_panel(self) -> Panel | None:
-        """The pools of concrete sites with times, unless most places are seen only once or twice."""
-        points, *rows = found = [known(x) for x in (self.points, *self.rows)]
-        if any(x is None for x in found) or np.ndim(points) != 2:
+        """The pools of concrete sites by time and series, unless nearly all the cells are empty."""
+        if any(known(x) is None for x in (self.points, *self.rows)) or self.points.ndim != 2:
             return None
-        return to_device(Panel.of(points, rows, _MOST_EMPTY * self.size))  # type: ignore[arg-type]
+        rows = [concrete(x) for x in self.rows]
+        return to_device(Panel.of(concrete(self.points), rows, _MOST_EMPTY * self.size))
 
     @property
     def seen(self) -> RowLists:

@@ -1,7 +1,7 @@
 """All that is planned on the host for one data set: its places, their tree and the tiles."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -32,15 +32,17 @@ class Atlas:
     """The plan of a data set's groups. It is a host object, so a pytree holds it by identity.
 
     Attributes:
-        frame, times: concrete copies of the sites' frame, and of any times of the filter.
-        plane: `(d, 2)` axes in which sites on the globe are planned, or None for their own.
-        places: `(places, d)` in those axes.
-        place_of, step_of: `(rows,)` each row's place, -1 if that has no value; and its time's number.
-        first: `(rows,)` first row of each row's place and time.
-        cells: `(leaves, T)` that row for each leaf of the tree, or -1.
-        place_rows, time_rows: a row at each leaf, and at each time.
+        frame: a concrete copy of the sites' frame.
+        times: `(T,)` the filter's times. Data that have none count as one time.
+        plane: `(3, 2)` axes in which sites on the globe are planned, or None for their own.
+        places: `(places, d)` distinct locations, in those axes.
+        place_of: `(rows,)` number of each row's place, or -1 if the row has no value.
+        step_of: `(rows,)` number of each row's time.
+        first: `(rows,)` for each row, the first row that has its place and its time.
+        cells: `(leaves, T)` that first row for each leaf of the tree and each time, or -1.
+        place_rows, time_rows: a row at each leaf's place, and a row at each time.
         spacing: the typical distance between neighbouring places.
-        series: the size of a tile's system.
+        series: the number of single values and group means in a tile's system, at one time.
     """
 
     frame: Frame
@@ -118,10 +120,10 @@ class Atlas:
         return found % cut.nodes.shape[1]
 
     def cells_of(self, table: Observations) -> tuple[Cells, Array]:
-        """A table's values by leaf and time, and the products of the rows' departures from those.
+        """A table's values by leaf and time, and the products of the rows' departures from them.
 
-        Rows of one place and time see the same field, so their departures depend on the noise alone.
-        The products are of the values and the terms, as in `Solver.evidence`.
+        Rows of one place and time see the same field, so their departures depend on the noise
+        alone. The products are of the values and the terms, as in `Solver.evidence`.
         """
         axes = self.places.shape[1] if self.plane is None else len(self.plane)
         return _cells_of(table, self.first, self.cells, self.place_rows, axes)
@@ -151,7 +153,7 @@ def _cells_of(
     table: Observations, first: Array, cells: Array, place_rows: Array, axes: int
 ) -> tuple[Cells, Array]:
     xp, p = namespace(table), table.values.shape[1]
-    shares, columns = replace(table, counted=False).shares(first), table.values[:, :, None]
+    shares, columns = table.precision_shares(first), table.values[:, :, None]
     if table.drift is not None:
         drift = table.drift if table.drift.ndim == 3 else table.drift[:, None] + 0 * columns
         columns = xp.concatenate([columns, drift], axis=2)

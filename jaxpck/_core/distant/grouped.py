@@ -1,8 +1,9 @@
 """A problem's values as group means, and the generalised least squares of all of them.
 
-The likelihood is a product over blocks of nearby places. Each block is taken given the blocks before
-it in the tree's order, the near ones singly and the distant ones as group means (Vecchia 1988; Stein,
-Chi and Welty 2004). Its share of `X' S^-1 X` is that of itself with those, less theirs alone.
+The likelihood is a product over blocks of nearby places. Each block is taken given the blocks
+before it in the tree's order, the near ones singly and the distant ones as group means (Vecchia
+1988; Stein, Chi and Welty 2004). Its share of `X' S^-1 X` is that of itself with those, less theirs
+alone.
 """
 
 from functools import partial

@@ -1,8 +1,8 @@
 """The mean of the values in every node of the tree, and the solver of a cut through those.
 
-A value's weight in its group is one over its noise plus the field's semivariance between neighbours.
-So noisy values count by their precision, and exact ones equally. The group then acts as one value at
-its centroid, whose covariances are smoothed by its spread; see `Series`.
+A value's weight in its group is one over its noise plus the field's semivariance between
+neighbours. So noisy values count by their precision, and exact ones equally. The group then acts as
+one value at its centroid, whose covariances are smoothed by its spread; see `Series`.
 """
 
 from typing import NamedTuple
@@ -45,10 +45,11 @@ class GroupMeans(eqx.Module):
     Attributes:
         columns, noise: as in `Cells`.
         weight: `(nodes, T, p)` sum of the values' weights.
-        squares, agreement: `(nodes, T, p)` sums of the values' shares at one time, multiplied by
-            themselves and by their shares over all the times.
-        centres, spreads: `(nodes, p, d)` and `(nodes, p)`, by the shares over all the times.
-        overlaps: `(nodes, p, p)` sums of the products of two variables' shares over all the times.
+        squares, agreement: `(nodes, T, p)` sums over the places of `w_t^2` and of `w_t w`. Here
+            `w_t` is a place's share of the weight at one time, and `w` its share over all times.
+        centres, spreads: `(nodes, p, d)` and `(nodes, p)`, centroid, and mean squared
+            distance from that.
+        overlaps: `(nodes, p, p)` sums of `w_a w_b`, the share of a nugget that two means have.
     """
 
     columns: Array
@@ -100,7 +101,10 @@ class GroupMeans(eqx.Module):
 
 
 def _semivariances(model: LMC, distances: Array) -> Array:
-    """`(n, p)` semivariances of each variable at one time, along the diagonal of three axes."""
+    """`(n, p)` semivariances of each variable at one time.
+
+    The lag is spread evenly over three axes, so that any anisotropy gets a middling direction.
+    """
     own, lag = diagonal(model.sills), distances[:, None] / 3**0.5
     apart = [lag, lag, lag, *[0 * lag] * has_time(model.structures)]
     return total_sill(model, own) - covariance_at(model, apart, own)

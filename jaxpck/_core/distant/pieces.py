@@ -6,15 +6,18 @@ import numpy as np
 
 from ..neighborhoods.grouping import ranks
 
-UNUSED, MEAN_ONLY, FULL = range(3)  # the kinds of chunk
+MEAN_ONLY, FULL = 1, 2  # what a chunk needs: its means, or its variances too; 0 marks padding
 
 
 class Pieces(NamedTuple):
-    """A *piece* is some chunks of targets that share one factorisation of their tile's system.
+    """Targets in *chunks* of equal width, and those in *pieces* that each lie in one tile.
+
+    A tile's system is factorised once for each of its pieces.
 
     Attributes:
         tiles: `(pieces,)`.
-        kinds, segments: `(pieces, chunks)` what a chunk needs, and where in time it lies.
+        kinds, segments: `(pieces, chunks)` what a chunk needs, and the smoother's segment of
+            its times.
         members: `(pieces, chunks, width)` its targets.
         position: where each pair stands among the flattened members.
     """

@@ -1,8 +1,9 @@
 """The tiles whose targets share a system, and the blending that leaves no seam between them.
 
-Tiles are the boxes that are halved, one axis after another, until they hold few sites. Each serves its own box and a
-margin around it, and is small enough for all the sites in there to be taken singly. Its weight falls
-linearly to 0 across its border, and a target's mean is the weighted mean of its tiles' predictions.
+Tiles are the boxes that are halved, one axis after another, until they hold few sites. Each serves
+its own box and a margin around it, and is small enough for all the sites in there to be taken
+singly. Its weight falls linearly to 0 across its border, and a target's mean is the weighted mean
+of its tiles' predictions.
 """
 
 from typing import Any, NamedTuple
@@ -24,7 +25,8 @@ class Tiles(NamedTuple):
 
     Attributes:
         centres, halves: `(tiles, d)` centre and half sides of each box.
-        bound: half the side of the cube that they fill. Points beyond it belong to its surface.
+        bound: the tiles fill the cube from `-bound` to `bound`. A target outside it takes the
+            tiles of the nearest point inside.
     """
 
     origin: np.ndarray

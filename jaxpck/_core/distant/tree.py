@@ -15,7 +15,7 @@ _TINY = 1e-300
 
 
 class Boxes(NamedTuple):
-    """`(m, d)` corners of some boxes, and `(m,)` margins within which every place is to be single."""
+    """`(m, d)` corners of some boxes, and `(m,)` margins within which places are to be single."""
 
     low: np.ndarray
     high: np.ndarray

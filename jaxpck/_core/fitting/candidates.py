@@ -11,7 +11,6 @@ import numpy as np
 from jax import Array
 
 from ..basics.arrays import (
-    concrete,
     diagonal,
     is_concrete,
     namespace,
@@ -19,18 +18,18 @@ from ..basics.arrays import (
     on_host_if_concrete,
     without_gradient,
 )
-from ..data.sites import Sites
+from ..data.sites import YEAR, Sites
 from ..families.family import Family
 from ..inference.estimate import choose
 from ..inference.priors import Prior, prior_for, usual_scale
 from ..model.lmc import LMC, with_parts
+from ..model.markov import is_common
 from ..model.space_time import Factor, Seasonal, SpaceTime, map_factors
 from ..model.structures import Exponential, Matern, Nugget, Structure, changed
 from ..neighborhoods.neighbors import Nearest, is_far
 from ..results.estimates import Choices
 from ..solvers.choice import Sample, layout_for_fit, layout_for_trials, solver_for
 
-_YEAR = 365.25  # days
 _MANY_TIMES = 8
 _MANY_VALUES = 5000  # in space alone, below which a plain model is as good
 
@@ -68,21 +67,17 @@ class Candidates(NamedTuple):
 
 
 def _in_time(structures: Sequence[Structure], sites: Sites) -> list[Change]:
-    if sites.panel is None or not is_concrete(sites.panel):
+    if sites.panel is None:
         return []
-    times, found = concrete(sites.points)[concrete(sites.panel.times), -1], []
-    if len(times) >= _MANY_TIMES:
-        common = next(
-            k for k, s in enumerate(structures) if isinstance(s, SpaceTime) and s.space is None
-        )
+    (times, series), found = sites.panel.rows.shape, []
+    if times >= _MANY_TIMES:
+        common = list(map(is_common, structures)).index(True)
         found.append(Change("a smooth temporal main effect", SpaceTime(None, Matern()), common))
-    if len(times) > 2 and sites.size > 2 * len(sites.panel.places):
+    if times > 2 and sites.size > 2 * series:
         found.append(Change("a term of each place's own", SpaceTime(Nugget(), Exponential())))
-    step = np.median(np.diff(times)) if len(times) > 1 else np.inf
     seasonal = any(isinstance(getattr(s, "time", None), Seasonal) for s in structures)
-    long = np.ptp(times) + step > 1.98 * _YEAR and step < _YEAR / 3
-    if sites.frame.clock == "date" and long and not seasonal:
-        found.append(Change("a yearly season", SpaceTime(None, Seasonal(_YEAR))))
+    if sites.has_seasons and not seasonal:
+        found.append(Change("a yearly season", SpaceTime(None, Seasonal(YEAR))))
     return found
 
 
@@ -129,7 +124,7 @@ class Unchosen(NamedTuple):
         return prior, Choices(tuple(x.name for x in changes), kept)
 
     def _with(self, changes: list[Change]) -> LMC:
-        """The model with the changes' structures too, at their priors' scales and with small sills."""
+        """The model with the changes' structures too, at their priors' scales."""
         length, sills = on_host_if_concrete(without_gradient((self.length, self.model.sills)))
 
         def started(factor: Factor) -> Structure:

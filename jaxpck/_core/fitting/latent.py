@@ -65,8 +65,9 @@ from .first_model import first_model
 from .search import Calibration, Fit, blocks_to_fit, search_status
 from .start import Start, log_ratios
 
-# The largest move of a latent value at which a posterior has converged. Kriging its pseudo-observations
-# is one more of Newton's steps, so the error in a map is of the order of the square.
+# The largest move of a latent value at which a posterior has converged. Kriging its
+# pseudo-observations is one more of Newton's steps, so the error in a map is of the order of the
+# square.
 _ROUGH, _COSTLY = 3e-3, 3e-2
 _UNIT = 0.7  # of the priors: the typical standard deviation of a latent value
 _FIRST_DISPERSIONS = 0.05, 2.0
@@ -96,7 +97,7 @@ class LatentData(NamedTuple):
         return count_sample(self.counts, self.columns, self.nodes)
 
     def working(self, pseudo: Observations) -> WorkingData:
-        """The counts' pseudo-observations as data to be kriged, with the covariates as their drift."""
+        """Pseudo-observations as data to be kriged, with the covariates as their drift."""
         sites = replace(sites_of(self.counts), design=self.design, drift=self.columns)
         return WorkingData(sites, self.counts.names, pseudo)
 
@@ -194,7 +195,7 @@ def latent_posterior(
 
 
 def _modes(search: Calibration | None, solver: Composite) -> Array | None:
-    """The modes that a search has found, if it and this solver are each one filter of all the values."""
+    """The modes that a search has found, if it and this solver are each one whole filter."""
     if search is None or not isinstance(search.layout, Panels) or len(search.layout.rows) > 1:
         return None
     return (

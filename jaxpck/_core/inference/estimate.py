@@ -12,12 +12,12 @@ from jax import Array
 from scipy.special import chdtri
 
 from ..basics.arrays import (
+    constant,
     divide,
     epsilon,
     namespace,
     on_device,
     outer,
-    to_device,
     without_gradient,
 )
 from ..families.family import Family
@@ -196,7 +196,7 @@ def choose(
         The prior of the chosen structures, which starts at their estimates; and which changes were
         kept.
     """
-    fixed, solver = without_gradient((replace(prior, used=to_device(used)), solver))
+    fixed, solver = without_gradient((replace(prior, used=constant(used)), solver))
     first = _First.of(fixed.family, solver)
     levels = on_device(chdtri(np.arange(len(prior.mode) + 1).clip(1), _LEVEL))
     trials = np.vstack([0 * toggles[:1], toggles]).astype(bool)
@@ -239,6 +239,7 @@ def _choose(
 
     start = prior.used, jnp.pad(prior.start, (0, len(first.origin))), first.latent, one * jnp.inf
     (used, params, _, _), kept = jax.lax.scan(trial, start, trials)
+    assert used is not None
     return params[:size], used, kept[1:]
 
 

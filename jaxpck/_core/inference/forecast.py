@@ -34,6 +34,9 @@ def forecasts(
 ) -> tuple[Array, Array, Array]:
     """The `(T n,)` means and variances of the latent values; and whether every posterior was found.
 
+    A mean is NaN where the coefficients' prior would add more variance than the field has, as for
+    the first values of a category's level.
+
     Args:
         solver: one filter.
         levels: `(p,)` prior means of the intercepts. A series that starts with zeros has no
@@ -61,7 +64,8 @@ def forecasts(
         columns = jnp.column_stack([pseudo.value, values.terms])
         means, (whitened, _) = whitening(space, means, (factor, columns))
         carried = explained, means, products + whitened.T @ whitened
-        return carried, (mean, diagonal(covariance), found)
+        unknown = precision * jnp.square(lever @ root.T).sum(axis=1) > space.variances(moment)
+        return carried, (jnp.where(unknown, jnp.nan, mean), diagonal(covariance), found)
 
     products = jnp.zeros((1 + q, 1 + q), levels.dtype)
     start = 0 * space.stationary, no_state(space, products), products

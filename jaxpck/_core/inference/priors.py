@@ -31,8 +31,8 @@ from ..runtime.programs import light
 TYPICAL = 0.5  # standard deviation of a log-risk, or of a risk over its mean
 _RANGE = 0.5  # the median practical range, over the variogram's last distance
 _APART = 3.0  # ratio of the median ranges of two structures
-# The standard deviation of a main effect's log scale, where any other's is 1. The data hold only one
-# draw of such an effect, so a tighter prior would decide its scale.
+# The standard deviation of a main effect's log scale, where any other's is 1. The data hold only
+# one draw of such an effect, so a tighter prior would decide its scale.
 _MAIN_SPREAD = 2.0
 _LKJ = 1.5
 _NUGGET = 0.5  # a nugget's typical standard deviation, over the variable's

@@ -13,6 +13,8 @@ from jax import Array
 from ..._limits import require_filter
 from ..basics.arrays import (
     concrete,
+    diagonal,
+    epsilon,
     is_concrete,
     is_eager,
     known,
@@ -27,7 +29,7 @@ from ..data.sites import Sites
 from ..distant.atlas import Atlas
 from ..distant.grouped import Grouped
 from ..distant.pieces import Pieces
-from ..distant.tree import Boxes
+from ..distant.tree import Boxes, Cut
 from ..model.lmc import LMC
 from ..neighborhoods.neighbors import Nearest
 from ..results.streaming import Engine, Evaluated, Request
@@ -35,6 +37,7 @@ from ..results.summary import Means
 from ..results.validation import Folds, HeldOut
 from ..runtime.chunks import DEFAULT_MEMORY, in_chunks, in_parallel_calls
 from ..runtime.devices import local_mesh, on_cpu, replicate
+from ..runtime.linalg import eigh
 from ..runtime.programs import light
 from ..solvers.choice import Filterable, Markovian, markovian
 from ..space.grid import Grid
@@ -99,13 +102,15 @@ class FromGroups(PointKriging):
         problem = standardise(model, data, self.problem.means)
         return FromGroups.of(sites_of(data), problem, self.nearest, self.atlas)
 
-    def around(self, low: np.ndarray, high: np.ndarray, series: int) -> Smoother:
-        """The system of at most so many series that best serves a box in the atlas's axes."""
-        series = min(series, self.atlas.tree.values)
-        cut = self.atlas.tree.cut(Boxes(low[None], high[None], np.zeros(1)), series)
-        return smoother_of(
-            self._systems, jax.tree.map(lambda x: x[0], cut), **self.grouped.cost(40, series)
-        )
+    def cut_around(self, low: np.ndarray, high: np.ndarray, series: int) -> Cut:
+        """The `(n,)` series, at most so many, that best serve a box in the atlas's axes."""
+        tree = self.atlas.tree
+        cut = tree.cut(Boxes(low[None], high[None], np.zeros(1)), min(series, tree.values))
+        return Cut(cut.nodes[0], cut.variables[0])
+
+    def smoother(self, cut: Cut) -> Smoother:
+        """The factorised system of such a cut."""
+        return smoother_of(self._systems, cut, **self.grouped.cost(40, len(cut.nodes)))
 
     def engine(self, request: Request) -> Engine:
         variable, variance = request.variable, request.variance or self.problem.model.exponentiated
@@ -267,14 +272,17 @@ def _grouped(atlas: Atlas, problem: Standardised) -> Grouped:
 
 @light()
 def _estimated(problem: Standardised, products: Array) -> tuple[Array, Coefficients]:
-    xp = namespace(products, problem.centre)
-    finite = xp.isfinite(products).all()
+    """The status and the coefficients. A slope that the values cannot tell gets a huge variance."""
+    xp, p = namespace(products, problem.centre), len(problem.spread)
+    identity = xp.eye(len(products), dtype=products.dtype)
+    is_slope = np.r_[False, np.arange(len(products) - 1) % ((len(products) - 1) // p) > 0]
+    products = products * (1 + identity * is_slope * epsilon(products) ** 0.75)
+    information = (products + identity * (diagonal(products) == 0))[1:, 1:]
+    sound = xp.isfinite(products).all() & (eigh(information)[0][0] > 0)
     status = first_failure(
-        (~problem.is_valid(), Status.INVALID_INPUT), (~finite, Status.NOT_POSITIVE_DEFINITE)
+        (~problem.is_valid(), Status.INVALID_INPUT), (~sound, Status.NOT_POSITIVE_DEFINITE)
     )
-    return status, Coefficients.of(
-        xp.where(finite, products, xp.eye(len(products), dtype=products.dtype))
-    )
+    return status, Coefficients.of(xp.where(sound, products, identity))
 
 
 @light("variable")
@@ -292,6 +300,10 @@ def _at_rows(
     found = Withheld(*(sum_into(rows, x.reshape(-1, *x.shape[2:])[slots], n) for x in found))
     if table.drift is None:
         return found
-    own = table.drift @ coefficients.beta.reshape(len(problem.spread), -1)[variable, 1:]
-    shares = replace(table, counted=False).shares(first)[:, variable]
-    return found._replace(mean=found.mean + own - sum_into(first, shares * own)[first])
+    shares = table.precision_shares(first)[:, variable, None]
+    gaps = table.drift - sum_into(first, shares * table.drift)[first]
+    slopes = variable * (terms := 1 + gaps.shape[1]) + np.arange(1, terms)
+    error = namespace(gaps, coefficients).square(gaps @ coefficients.root[slopes]).sum(axis=1)
+    return Withheld(
+        found.mean + gaps @ coefficients.beta[slopes], found.variance + error, found.shared
+    )

@@ -27,8 +27,8 @@ class Nearest:
             grid, and its variance is never larger.
         far: let all the other sites take part too, as the means of groups that grow with their
             distance. The map is then close to that from all the data, even where counts are
-            sparse. A tile of targets shares one system of about `18 k` values for each variable,
-            so `shared` changes nothing, and there can be no `radius`.
+            sparse. A tile of targets shares one system, of `18 k` values for one variable and of
+            `8 k` at each time with time. So `shared` changes nothing, and there is no `radius`.
     """
 
     k: int

@@ -1,7 +1,8 @@
 """Held-out forecasts that use no later count: not in the field, the means or the noise.
 
-Where a Kalman filter serves, one pass of it gives them all. Otherwise the model is conditioned again
-on the values before each origin.
+A Kalman filter gives them all in one pass, and a plain neighbourhood looks only backwards. Both
+take the overall rates, which set the noise, from before the first origin. Any other kriging is
+conditioned again on the values before each origin.
 """
 
 from collections.abc import Callable
@@ -22,7 +23,6 @@ from ..basics.arrays import (
     outer,
     to_device,
 )
-from ..basics.messages import warn
 from ..basics.status import Status, first_failure, first_status, negation
 from ..data.base import D, Data, host_table, sites_of, table_of
 from ..data.counts import Counts, trend_of, with_added_cases
@@ -41,7 +41,7 @@ from ..solvers.composite import by_row
 from ..solvers.solver import Values
 from ..systems.standardised import Standardised
 
-_UNKNOWN = 1e3  # times the field's variance; beyond it a forecast rests on no earlier value
+_UNKNOWN = 100  # times the field's variance; beyond it a forecast rests on no earlier value
 
 
 def earlier(data: D, origin: float) -> D:
@@ -65,9 +65,6 @@ def usable(future: Future, data: Data) -> Future:
     if not len(origins):
         said = "{!r} is first seen at the last time, so there is nothing to forecast it from"
         raise ValueError(Message(said, name))
-    if len(origins) < len(future.origins):
-        said = "the first {} held-out times are not forecast, since {!r} has not been seen by then"
-        warn(Message(said, len(future.origins) - len(origins), name))
     return Future(origins)
 
 
@@ -75,14 +72,16 @@ def linear_forecasts(
     kriging: PointKriging, model: LMC, data: Data, variable: int, future: Future
 ) -> HeldOut:
     """The linear method's forecasts of each of a variable's rows; NaN before the first origin."""
-    if isinstance(kriging, FromNearest):
-        return kriging.hold_out(variable, future)
     future = usable(future, data)
-    if not isinstance(kriging, FromFilter):
+    if not isinstance(kriging, FromFilter | FromNearest):
         return by_origin(
             lambda x: kriging.again(model, earlier(data, x)), kriging, variable, future
         )
-    problem = _with_earlier_noise(kriging.problem, data, earlier(data, future.origins[0]))
+    problem = kriging.problem
+    if isinstance(data, Counts):
+        problem = _with_noise_of(problem, at_earlier_rates(data, earlier(data, future.origins[0])))
+    if isinstance(kriging, FromNearest):
+        return replace(kriging, problem=problem).hold_out(variable, future)
     given = problem.model, KnownNoise(), problem.sample, on_device(np.zeros(len(data.names)))
     return _in_user_units(problem, by_filter(kriging, *given, variable, future), variable)
 
@@ -101,7 +100,7 @@ def by_origin(
     found, status = [], first_status()
     for i, origin in with_progress(enumerate(future.origins), len(future.origins), "forecasting"):
         kriging = conditioned(origin)
-        found.append(kriging.at_points(points[rows[step == i]], variable, is_eager(kriging))[:2])
+        found.append(kriging.at_points(points[rows[step == i]], variable, is_eager(kriging))[:3])
         status = first_status(status, kriging.status)
     position = np.argsort(np.argsort(step, kind="stable")) - np.count_nonzero(step < 0)
     held = _gathered(found, position, like.problem.spread, status, variable)
@@ -110,12 +109,17 @@ def by_origin(
 
 @light("variable")
 def _gathered(
-    parts: list[tuple[Array, Array]], position: Array, spread: Array, status: Array, variable: int
+    parts: list[tuple[Array, Array, Array]],
+    position: Array,
+    spread: Array,
+    status: Array,
+    variable: int,
 ) -> HeldOut:
     xp = namespace(parts, spread)
-    mean, variance = (xp.concatenate(x)[position.clip(0)] for x in zip(*parts, strict=True))
-    wanted = (position >= 0) & (variance < _UNKNOWN * spread[variable] ** 2)
-    return _where(wanted, mean, variance, status)
+    mean, variance, failed = (xp.concatenate(x)[position.clip(0)] for x in zip(*parts, strict=True))
+    vague = variance >= _UNKNOWN * spread[variable] ** 2
+    status = first_status(status, (failed * ((position >= 0) & ~vague)).max())
+    return _where((position >= 0) & ~vague, mean, variance, status)
 
 
 def _where(wanted: Array, mean: Array, variance: Array, status: Array) -> HeldOut:
@@ -159,25 +163,29 @@ def _at_pools(
     variable: int,
 ) -> HeldOut:
     mean, variance = (
-        by_row(values, x[None], len(wanted))[rows, variable] for x in (mean, variance)
+        by_row(values, namespace(x).where(values.live, x, 0), len(wanted))[rows, variable]
+        for x in (mean, variance)
     )
     return _where(wanted[rows], mean, variance, status)
 
 
 @light()
-def _with_earlier_noise(problem: Standardised, data: Data, before: Data) -> Standardised:
-    """The problem whose Poisson noise is that of the overall rates `before` the first origin."""
-    if not isinstance(data, Counts) or not isinstance(before, Counts):
-        return problem
+def at_earlier_rates(data: Counts, before: Counts) -> Counts:
+    """Counts whose overall rates are those `before`, since each later one is at its expectation."""
     xp, table = namespace(data.counts), table_of(before)
     later = xp.isnan(before.counts) & ~xp.isnan(data.counts)
-    rate = 1 if (trend := trend_of(data)) is None else trend
-    counts = xp.where(later, data.exposure * rate * table.average(table.values), before.counts)
+    level = 1 if (trend := trend_of(data)) is None else trend
+    counts = xp.where(later, data.exposure * level * table.average(table.values), before.counts)
     filled = eqx.tree_at(lambda x: x.counts, before, counts)
-    if data.joint is not None:
-        joint = xp.where(later.any(axis=1)[:, None, None], xp.nan, data.joint)
-        filled = eqx.tree_at(lambda x: x.joint, filled, joint)
-    noise = table_of(filled).noise / outer(problem.spread)
+    if data.joint is None:
+        return filled
+    joint = xp.where(later.any(axis=1)[:, None, None], xp.nan, data.joint)
+    return eqx.tree_at(lambda x: x.joint, filled, joint)
+
+
+@light()
+def _with_noise_of(problem: Standardised, counts: Counts) -> Standardised:
+    noise = table_of(counts).noise / outer(problem.spread)
     return replace(problem, table=replace(problem.table, noise=noise))
 
 

@@ -26,17 +26,17 @@ from ..inference.likelihood import (
     gaussian_log_likelihood,
 )
 from ..inference.samples import gaussian_sample
-from ..methods.from_all import compiling_ahead, condition_globally, require_room
-from ..methods.from_groups import condition_on_groups
+from ..methods.from_all import MATRICES, compiling_ahead, condition_globally, require_room
+from ..methods.from_groups import condition_on_groups, require_groupable
 from ..methods.from_nearest import condition_locally
 from ..methods.kriging import PointKriging
 from ..model.lmc import LMC, estimation_of, is_calibrated, require_usable
 from ..model.structures import Structure
-from ..neighborhoods.neighbors import Nearest, as_nearest
+from ..neighborhoods.neighbors import Nearest, as_nearest, is_far
 from ..papers.fit_lmc import chosen_structures
 from ..results.prediction import Prediction
 from ..runtime.progress import waiting
-from ..solvers.choice import layout_of_all, markovian
+from ..solvers.choice import Markovian, layout_of_all, markovian
 from ..variography.defaults import Binning
 from .cokriger import Cokriger
 
@@ -50,7 +50,7 @@ def condition(
         model: the covariance of the risks.
         data: `Counts` or `Measurements`.
         neighbors: None for all the data, a number of nearest sites for each variable,
-            or a `Nearest`.
+            or a `Nearest`. Where places recur in time, all the data take a Kalman filter.
         means: `(p,)` known means, for simple cokriging. By default the means are
             unknown: ordinary cokriging.
     """
@@ -78,6 +78,16 @@ def checked_means(model: LMC, data: Data, means: Any) -> Array | None:
     if not is_relative(data):
         review_terms(model, sites_of(data).design)
     return as_means(means, data)
+
+
+def require_solvable(
+    data: Data, neighbors: int | Nearest | None, structures: Markovian, matrices: float = MATRICES
+) -> None:
+    """Refuse, before any fit, data that cannot be kriged with these `neighbors`."""
+    if neighbors is None:
+        require_room(data, structures, matrices)
+    elif is_far(neighbors):
+        require_groupable(sites_of(data), structures)
 
 
 def krige(
@@ -111,7 +121,10 @@ def fit(
     Args:
         data, neighbors, means: as for `condition`.
         structures: by default a `Nugget` and an `Exponential`; with time, a `Nugget` and the
-            three kinds of `SpaceTime`.
+            three kinds of `SpaceTime`. The data may add to those defaults, and the printed fit
+            says what they chose. With time they try a smooth temporal effect, a term of each
+            place's own and a yearly season. In space, with `far=True` and over 5,000 values, they
+            try anisotropy and a second structure. Structures that are given are never changed.
         anisotropic: fit each structure's angle and ratio too.
         bins, max_distance: as for `variogram`.
         calibrate: False stops at `fit_lmc`'s least squares, and takes that model as known. It is
@@ -119,8 +132,7 @@ def fit(
             out the error in the estimates.
     """
     require_type("data", data, Data, "Counts or Measurements")
-    if neighbors is None:
-        require_room(data, planned_structures(structures))
+    require_solvable(data, neighbors, planned_structures(structures))
     binning, known = Binning(bins, max_distance, anisotropic), as_means(means, data)
     wanted = neighbors is None and not anisotropic
     with (

@@ -234,7 +234,8 @@ class Predictor(eqx.Module):
         result = score(self.data, index, predict(index, labels), status)
         raise_on_failure(result.status)
         if is_concrete(result):
-            result = only_predicted(result) if hold_out == "future" else result
+            if isinstance(labels, Future):
+                result = only_predicted(result, sites_of(self.data), labels)
             _warn_unreached(int(np.isnan(result.mean).sum() - np.isnan(result.observed).sum()))
             fitted = (model := model_of(self)) and (model.logarithmic or is_calibrated(model))
             if fitted and isinstance(self.data, Counts):

@@ -23,6 +23,7 @@ Z95 = 1.959963984540054
 _RATE_FLOOR = 0.01
 _MOST_ORIGINS = 52
 _TOTAL = 0.1  # share of the counts by which their held-out predictions may miss them
+_UNSEEN = "A forecast needs an earlier case of every variable, and earlier rows of its own category"
 
 
 class Future(NamedTuple):
@@ -243,9 +244,15 @@ def _scores(found: _Compared, table: Observations, variable: int) -> dict[str, A
     return scores
 
 
-def only_predicted(result: CrossValidation) -> CrossValidation:
-    """Without the rows that have no prediction."""
-    kept = np.flatnonzero(~np.isnan(result.mean))
+def only_predicted(result: CrossValidation, sites: Sites, future: Future) -> CrossValidation:
+    """The result without the rows that have no forecast. A warning names any that were due one."""
+    rows, missing = np.asarray(result.rows), np.isnan(result.mean)
+    due = (concrete(sites.points)[rows, -1] >= future.origins[0]) & ~np.isnan(result.observed)
+    if missing[due].all():
+        raise ValueError(Message("none of the held-out rows can be forecast. {}", _UNSEEN))
+    if missing[due].any():
+        warn(Message("some rows are not forecast: {}. {}", Rows(rows[due & missing]), _UNSEEN))
+    kept = np.flatnonzero(~missing)
     parts = result.mean, result.variance, result.observed, result.standardized, result.rows
     return CrossValidation(*_at(parts, kept), result.scores, result.status)  # type: ignore[call-arg,arg-type]
 
@@ -269,9 +276,13 @@ def review_total(result: CrossValidation, data: Counts, variable: int) -> None:
 
 
 def overall_mean(
-    data: Data, folds: Any = None, seed: int = 0, hold_out: str | None = None
+    data: Data, folds: Any = None, seed: int = 0, hold_out: str | None = None, only: Any = None
 ) -> CrossValidation:
-    """The score to beat: the first variable predicted by its weighted mean in the other folds."""
+    """The score to beat: the first variable predicted by its weighted mean in the other folds.
+
+    Args:
+        only: the rows to score, if not all that can be predicted.
+    """
     data = with_sites(data, sites_of(data).by_place())
     table, labels = (
         jax.tree.map(np.asarray, host_table(data)),
@@ -291,4 +302,8 @@ def overall_mean(
         variance = np.maximum(value.var(ddof=1) * (1 + 1 / others(weight)) - noise, 0)
     mean, ok = on_device(others(weight * value) / others(weight)), first_status()
     held = HeldOut(mean, on_device(variance), on_device(0 * variance), ok)
-    return score(data, 0, held.by_row(sites_of(data), 0), ok)
+    held = held.by_row(sites_of(data), 0)
+    if only is not None:
+        wanted = np.isin(sites_of(data).seen[0], only)
+        held = held._replace(mean=on_device(np.where(wanted, held.mean, np.nan)))
+    return score(data, 0, held, ok)

@@ -52,25 +52,26 @@ def is_sampled(sites: Sites) -> bool:
 
 
 @light("size")
-def compact_blocks(sites: Sites, ties: Array | None, size: int = BLOCK_VALUES) -> Blocks:
+def compact_blocks(sites: Sites, ties: Array | None, size: int | None = None) -> Blocks:
     """Every value once, in blocks of at most `size` nearby ones.
 
     Args:
         ties: `(n, m)` numbers that tell apart the rows of one place.
     """
     tree = _Tree.of(sites, ties)
-    return tree.layout(tree.leaves(tree.used, math.ceil(sites.size / size)))
+    return tree.layout(tree.leaves(tree.used, math.ceil(sites.size / (size or BLOCK_VALUES))))
 
 
 @light("size", "most")
 def nested_blocks(
-    sites: Sites, ties: Array | None, size: int = BLOCK_VALUES, most: int = MOST_BLOCKS
+    sites: Sites, ties: Array | None, size: int | None = None, most: int | None = None
 ) -> Blocks:
     """Compact blocks, and ever sparser and wider ones that see the long scales.
 
     Beyond `most` compact blocks some are left out, but hardly any that holds a rare variable.
     """
     xp, tree = namespace(sites.points), _Tree.of(sites, ties)
+    size, most = size or BLOCK_VALUES, most or MOST_BLOCKS
     level = tree.leaves(tree.used, math.ceil(sites.size / size))
     chosen = [tree.most_informative(level, most)]
     while len(level) > _WIDE_ENOUGH:

@@ -117,7 +117,7 @@ class Smoothed(NamedTuple):
     Attributes:
         precision: `(n, n)` its block on the diagonal.
         later: `(n, n)` the part of that which later values add to `F^-1`.
-        added: `(d, d)`; with its transpose, what this time adds to `N`.
+        added: `(d, d)` matrix `M`, such that this time's values add `M + M'` to `N`.
     """
 
     precision: Array

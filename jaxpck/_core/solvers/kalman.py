@@ -1,7 +1,8 @@
 """The Kalman solver, for places that recur and structures that are Markov in time.
 
-It is exact. For `n` series at `T` times it takes time in proportion to `T n^3`, and memory in
-proportion to `T n^2`. Data without time are a panel of one time, in which all structures are white.
+It is exact, but for the harmonics that a season's Fourier series leaves out. For `n` series at `T`
+times it takes time in proportion to `T n^3`, and memory in proportion to `T n^2`. Data without time
+are a panel of one time, in which all structures are white.
 """
 
 from dataclasses import replace
@@ -264,7 +265,7 @@ class KalmanInverse(Inverse):
         numbers, unravel = ravel_pytree(model_numbers(model))
         each = jax.vmap(lambda change: ravel_pytree(change)[0], -1)(changes)
 
-        def traced(numbers: Array) -> Array:
+        def traced(numbers: Array) -> Any:
             moved = solver.under(with_numbers(model, unravel(numbers)))
             arrays = moved.space.stationary, moved.space.white, moved.space.rates
             trace = sum((x * slope).sum() for x, slope in zip(arrays, self.slopes, strict=True))

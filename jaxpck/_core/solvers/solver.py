@@ -127,7 +127,7 @@ class Solver(eqx.Module):
 
     @property
     def steps_in_time(self) -> int:
-        """The number of equal runs of the values that each have one time; 1 if they have no order."""
+        """The number of times by which the values are ordered; 1 if they are not."""
         return 1
 
     @property

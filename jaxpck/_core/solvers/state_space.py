@@ -131,18 +131,17 @@ class StateSpace(eqx.Module):
     def of(model: LMC, series: Series, harmonics: int) -> "StateSpace":
         """The state-space form of a model that is Markov in time, or that has no time."""
         dtype, n = model.sills.dtype, len(series.members)
-        white, blocks, rates, forms, parts = jnp.zeros((n, n), dtype), [], [], [], []
+        white, rates, forms, parts = jnp.zeros((n, n), dtype), [], [], []
+        blocks: list[Array] = []
         for k in sorted(range(len(model.sills)), key=lambda k: is_common(model.structures[k])):
             structure, sill = model.structures[k], model.sills[k]
-            form, across = (
-                markov_form(structure, harmonics, dtype),
-                series.covariance(structure, sill),
-            )
+            form = markov_form(structure, harmonics, dtype)
+            across = series.covariance(structure, sill)
             if not isinstance(form, Chain):
                 white += across * (1 if form is None else form.remainder)
             if form is not None:
                 across = sill if is_common(structure) else across
-                start = sum(map(len, blocks))
+                start = sum(len(x) for x in blocks)
                 parts.append(Part(k, start, form.order, len(across), isinstance(form, Chain)))
                 blocks.append(jnp.kron(form.stationary, across))
                 rates.append(jnp.full(len(blocks[-1]), form.rate))

@@ -1,7 +1,7 @@
 """Sums of the covariances between targets' errors, which give a total's variance.
 
-Two targets' errors in the field have the covariance `C - c' K^-1 c + g' g`, in the solver's terms. A
-risk is a function of the field, so its covariance is a series in the field's correlation, whose
+Two targets' errors in the field have the covariance `C - c' K^-1 c + g' g`, in the solver's terms.
+A risk is a function of the field, so its covariance is a series in the field's correlation, whose
 coefficients are those of the function in Hermite polynomials (Mehler's formula).
 
 With neighbourhoods the covariances are still those given all the data; see `error_systems`.

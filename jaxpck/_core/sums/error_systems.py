@@ -15,7 +15,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..basics.arrays import concrete, numpy_for
+from ..basics.arrays import concrete, numpy_for, on_host_if_concrete
+from ..distant.tree import Cut
 from ..methods.from_filter import FromFilter
 from ..methods.from_groups import FromGroups
 from ..methods.from_nearest import FromNearest
@@ -76,7 +77,7 @@ class ErrorSystems(abc.ABC):
 
 
 def error_systems(kriging: Kriging, problem: Standardised, variable: int) -> ErrorSystems:
-    """The best systems that are affordable for a kriging, whose `problem` may estimate its means."""
+    """The best affordable systems for a kriging, whose `problem` may estimate its means."""
     plain_in_time = isinstance(kriging, FromNearest) and bool(kriging.sites.frame.clock)
     if isinstance(kriging, FromFilter):
         return _Filtered(kriging, problem, variable)
@@ -143,8 +144,7 @@ class Windows(ErrorSystems):
 
     def around(self, points: Any) -> ErrorSystem:
         places = self.atlas.planar(concrete(points))
-        smoother = self.groups.around(places.min(axis=0), places.max(axis=0), self._coarse_series)
-        return self._of_smoother(smoother, points)
+        return self._of_smoother(self.groups.smoother(self._coarse_cut(places)), points)
 
     def covering(self, zones: Pairs) -> Iterator[tuple[ErrorSystem, Pairs]]:
         located = {zone: [self._located(x[0]) for x in pairs] for zone, pairs in zones.items()}
@@ -166,37 +166,36 @@ class Windows(ErrorSystems):
         distinct, index = np.unique(cores, return_inverse=True)
         return ~np.stack([self._inside(x, places, cores) for x in distinct])[index]
 
-    def coarse(self, points: Any) -> tuple[ErrorSystem, Any, np.ndarray]:
+    def coarse(self, points: Any) -> tuple[ErrorSystem, Any, Any]:
         """The coarse system; and the points as it is to see them, with their spreads.
 
         Groups cannot tell how the field varies within them, though their sites can. So a point
         within a group is taken as that group, or its error would be far too large.
         """
-        smoother = self._coarse_smoother
-        series = smoother.solver.series
-        own = concrete(series.members)[:, self.variable] > 0
-        centres, spreads = concrete(series.points).T[own], concrete(series.spreads)[own]
-        distance, nearest = KDTree(centres).query(concrete(points)[:, : centres.shape[1]])
-        within = distance**2 < 3 * spreads[nearest]  # as far as the corners of a square
-        places = numpy_for(points).where(
-            within[:, None], centres[nearest], points[:, : centres.shape[1]]
-        )
-        points = numpy_for(points).concatenate([places, points[:, centres.shape[1] :]], axis=1)
+        (cut, smoother), tree = self._coarse, self.atlas.tree
+        own = np.flatnonzero((cut.variables == self.variable) & (cut.nodes > 0))
+        middles = (tree.low + tree.high).T[cut.nodes[own]] / 2
+        distance, nearest = KDTree(middles).query(self.atlas.planar(concrete(points)))
+        within, series = distance < tree.radii[cut.nodes[own[nearest]]], smoother.solver.series
+        centres, spreads = on_host_if_concrete((series.points, series.spreads))
+        xp, d = numpy_for(points, centres), len(centres)
+        places, rest = points[:, :d], points[:, d:]
+        points = xp.hstack([xp.where(within[:, None], centres.T[own[nearest]], places), rest])
         problem, window = self._of_smoother(smoother, points)
-        return (
-            ErrorSystem(replace(problem, support=AtPoints()), window),
-            points,
-            spreads[nearest] * within,
-        )
-
-    @property
-    def _coarse_series(self) -> int:
-        return max(16 * math.ceil(_COARSE / 16 / len(self.atlas.times) ** 0.5), self.atlas.series)
+        assert spreads is not None
+        blur = spreads[own[nearest]] * within
+        return ErrorSystem(replace(problem, support=AtPoints()), window), points, blur
 
     @cached_property
-    def _coarse_smoother(self) -> Smoother:
-        places = self.atlas.places
-        return self.groups.around(places.min(axis=0), places.max(axis=0), self._coarse_series)
+    def _coarse(self) -> tuple[Cut, Smoother]:
+        cut = self._coarse_cut(self.atlas.places)
+        return cut, self.groups.smoother(cut)
+
+    def _coarse_cut(self, places: np.ndarray) -> Cut:
+        series = 16 * math.ceil(_COARSE / 16 / len(self.atlas.times) ** 0.5)
+        return self.groups.cut_around(
+            places.min(axis=0), places.max(axis=0), max(series, self.atlas.series)
+        )
 
     def _located(self, points: Any) -> tuple[np.ndarray, np.ndarray]:
         """The points in the atlas's axes, and the core that is nearest to each."""
@@ -217,7 +216,9 @@ class Windows(ErrorSystems):
             )
         half = min(0.7 * self.reaches[core].min(), np.ptp(atlas.places, axis=0).max())
         series = max(sum(min(3 * self.size // 2, x.n) for x in self.trees), atlas.series)
-        smoother = self.groups.around(centre - half, centre + half, series)
+        smoother = self.groups.smoother(
+            self.groups.cut_around(centre - half, centre + half, series)
+        )
         return self._of_smoother(
             smoother, _points_of(*(x for pairs in zones.values() for x in pairs))
         )

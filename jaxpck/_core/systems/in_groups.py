@@ -47,7 +47,7 @@ def evaluate_pieces(
     segments: int,
     mesh: Mesh | None,
 ) -> tuple[Array, Array, Array]:
-    """Factorise each piece's system, and give its targets' standardised means, variances and status.
+    """Factorise each piece's system. Returns standardised means and variances, and a status.
 
     Args:
         chunks: batches of the pieces' cuts, kinds, segments and points.

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from ..basics.arrays import concrete, diagonal, epsilon, namespace, outer
-from ..basics.status import first_status
+from ..basics.status import Status, first_failure, first_status
 from ..data.observations import Observations, sum_into
 from ..data.sites import Sites
 from ..results.validation import Folds, Future, HeldOut
@@ -38,8 +38,8 @@ class Withheld(NamedTuple):
     shared: Array
 
 
-# From a problem, and the `(n,)` flags of the rows that are hidden in it, to the `(n,)` results of one
-# variable's rows and a status. With no flags, each place and time is left out in turn.
+# A function from a problem, and `(n,)` flags for the rows that are hidden in it, to one variable's
+# `(n,)` results and a status. With no flags, each place and time is left out in turn.
 Withholding = Callable[[Standardised, np.ndarray | None], tuple[Withheld, Array]]
 
 
@@ -87,7 +87,8 @@ def _restored(problem: Standardised, found: Withheld, status: Array, variable: i
     rows = problem.table.rows[variable]
     mean, variance, wild = problem.restore(variable, found.mean[rows], found.variance[rows])
     shared, seen = found.shared[rows], problem.table.observed[rows, variable]
-    status = namespace(status).where(status == 0, (wild * seen).max(), status)
+    failed = (namespace(mean).isnan(mean) & seen).any(), Status.NOT_POSITIVE_DEFINITE
+    status = first_failure((status != 0, status), failed, (True, (wild * seen).max()))
     return HeldOut(mean, variance, shared * problem.spread[variable] ** 2, status)
 
 
@@ -133,9 +134,11 @@ def _without_hidden(solver: Kalman, coefficients: Coefficients | None) -> Withhe
     variance += jnp.square(unexplained @ coefficients.root).sum(axis=1)
 
     def shared(item: Any) -> Array:
-        # A hidden value's weights on the others are minus its noise times their precisions.
-        noise, own = item[0].noise_among(), jnp.eye(len(item[1]), dtype=bool)
-        return -diagonal(noise) * jnp.where(own, 0, item[1] * noise).sum(axis=1)
+        # The weights that predict a hidden value, noise and all, are minus that noise times its
+        # precisions with the others. The part of them that predicts the noise is taken out again.
+        noise, precision = item[0].noise_among(), item[1]
+        link = jnp.where(jnp.eye(len(noise), dtype=bool), 0, noise)
+        return -((diagonal(noise)[:, None] * precision + link @ precision) * link).sum(axis=1)
 
     links = jax.lax.map(shared, (solver.by_time(values), precision))
     return Withheld(*solver.by_time((mean, variance)), links)

@@ -2,10 +2,11 @@
 
 The times are cut into *segments*, and the filter's `G` and the smoother's `N` are kept only between
 those. A *window* is a run of segments. For a target in it, the earlier values act through the state
-at its start, its own values one time after another, and the later ones through the state at its end.
+at its start, its own values one time after another, and the later ones through the state at its
+end.
 
-A structure is a product, so its value at a new place is its kriging from the state at the same time,
-plus a part that is independent of all the data. That makes a target at a new place exact too.
+A structure is a product, so its value at a new place is its kriging from the state at the same
+time, plus a part that is independent of all the data. That makes a target at a new place exact too.
 """
 
 from dataclasses import replace
@@ -122,11 +123,11 @@ class Smoother(eqx.Module):
         return Window(beta, root.T, ordinary, self, jnp.asarray(first, jnp.int32), count)
 
     def window_over(self, times: Array, ordinary: bool) -> "Window":
-        """A window that holds these times. Its length is a power of two; if they are traced, all."""
+        """A window that holds these times, whose length is a power of two or the whole."""
         own, wanted = known(self.solver.times), known(times)
         if own is None or wanted is None or self.segments == 1:
             return self.window(0, self.segments, ordinary)
-        segments = np.asarray(segments_of(own, wanted))  # type: ignore[arg-type]
+        segments = np.asarray(segments_of(own, wanted))
         count = min(power_of_two(int(np.ptp(segments)) + 1), self.segments)
         return self.window(min(int(segments.min()), self.segments - count), count, ordinary)
 
@@ -141,7 +142,7 @@ def segment_count(times: int) -> int:
     return times // segment_length(times)
 
 
-def segments_of(times: Array, wanted: Array) -> Array:
+def segments_of(times: Array | np.ndarray, wanted: Array | np.ndarray) -> Array:
     """The segment that each `wanted` time belongs to, given a panel's own ascending times."""
     xp = namespace(times, wanted)
     following = xp.minimum(xp.searchsorted(times, wanted), len(times) - 1)
@@ -191,7 +192,7 @@ class Window(Factorised):
         def step(means: Array, item: tuple[Factor, Array]) -> tuple[Array, Array]:
             factor, time = item
             lasting = (_in_time(s, jnp.abs(when - time)) for s in model.structures)
-            covariances = sum(a * b for a, b in zip(lasting, reaches, strict=True))
+            covariances: Any = sum(a * b for a, b in zip(lasting, reaches, strict=True))
             means, (whitened, _) = whitening(solver.space, means, (factor, covariances))
             return means, whitened
 

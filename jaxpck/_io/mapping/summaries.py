@@ -23,7 +23,7 @@ from ..._core.model.structures import Structure
 from ..._core.predictors.predictor import Predictor
 from ..._core.results.validation import CrossValidation, overall_mean
 from ..._core.runtime.devices import available_memory
-from ..._core.solvers.choice import Filterable
+from ..._core.solvers.choice import Filterable, markovian
 from ..._core.space.crs import distance_unit
 from ..._core.variography.defaults import Binning, default_variogram
 from ..._core.variography.variogram import Variogram
@@ -43,12 +43,17 @@ def solved_sites(data: Data, apart: pd.DataFrame | None = None, each_row: bool =
     return sites_of(kept_apart(data, np.arange(len(data.coords))[:, None] if each_row else keys))
 
 
-def ways_in_time(sites: Sites, structures: Sequence[Structure] | None) -> tuple[bool, bool]:
+def ways_in_time(sites: Sites, model: LMC | Sequence[Structure] | None) -> tuple[bool, bool]:
     """Whether one filter of all the values is quick; and whether filters of groups would serve.
 
     Groups stand for the same places at every time, so most places must be seen often.
+
+    Args:
+        model: a saved model, or the structures that are to be fitted.
     """
-    found = Filterable.of(sites, planned_structures(structures), fitting=True)
+    saved = isinstance(model, LMC)
+    structures = markovian(model) if isinstance(model, LMC) else planned_structures(model)
+    found = Filterable.of(sites, structures, fitting=not saved)
     if found is None:
         return False, False
     return found.is_quick, found.panel.rows.size <= _SPARSEST * sites.size
@@ -116,10 +121,10 @@ def compare(
     cokriger: Predictor, folds: int | None = None, seed: int = 0, hold_out: str | None = None
 ) -> dict[str, CrossValidation]:
     """Cross-validation of the target, beside that of the overall mean on the same folds."""
-    return {
-        "overall mean": overall_mean(cokriger.data, folds, seed, hold_out),
-        "this model": cokriger.cross_validate(0, folds, seed=seed, hold_out=hold_out),
-    }
+    own = cokriger.cross_validate(0, folds, seed=seed, hold_out=hold_out)
+    only = own.rows if hold_out == "future" else None
+    overall = overall_mean(cokriger.data, folds, seed, hold_out, only)
+    return {"overall mean": overall, "this model": own}
 
 
 def study_table(rows: list[dict[str, Any]], names: Sequence[str]) -> str:
