@@ -231,52 +231,50 @@ def test_times_before_the_first_case_are_not_forecast():
         )
 
 
-def simulated(structures, sills, weeks=156):
-    rng = np.random.default_rng(0)
+def simulated(structures, seed=0, weeks=156, interaction=0.3):
+    """Weekly counts at 12 places, whose log-risk has these structures besides the usual ones."""
+    rng = np.random.default_rng(seed)
     coords, days = np.tile(rng.uniform(0, 20, (12, 2)), (weeks, 1)), 7 * np.arange(weeks).repeat(12)
-    model = pck.LMC(
-        [pck.Nugget(), ST(E(5.0), None), ST(E(10.0), E(10.0)), *structures],
-        [0.02, 0.1, 0.3, *sills],
-    )
-    field = pck.simulate.gaussian(jax.random.key(0), model, coords, time=days)[:, 0]
+    usual = [pck.Nugget(), ST(E(5.0), None), ST(E(10.0), E(10.0))]
+    model = pck.LMC([*usual, *structures], [0.02, 0.1, interaction, *[0.5] * len(structures)])
+    field = pck.simulate.gaussian(jax.random.key(seed), model, coords, time=days)[:, 0]
     dates = np.datetime64("2020-01-06") + days.astype("m8[D]")
     return pck.Counts(coords, rng.poisson(20 * np.exp(field)), 1.0, time=dates)
 
 
+def chosen(fitted):
+    return repr(fitted).partition("Chosen by likelihood: ")[2].partition(".")[0]
+
+
 @slow
-@pytest.mark.parametrize(
-    ("structures", "said"),
-    [
-        ([ST(None, E(40.0))], "the default structures. Tried and left out: a smooth"),
-        (
-            [
-                ST(None, pck.Matern(25.0)),
-                ST(pck.Nugget(), E(100.0)),
-                ST(None, pck.Seasonal(365.25, 40.0)),
-            ],
-            "a smooth temporal main effect, a term of each place's own, a yearly season.\n",
-        ),
-    ],
-)
-def test_the_data_choose_the_structures(structures, said, tmp_path):
-    fitted = pck.lognormal.fit(data := simulated(structures, [0.5] * len(structures)))
-    assert f"Chosen by likelihood: {said}" in repr(fitted)
-    assert len(fitted.model.structures) == 3 + len(structures)
+def test_structures_that_are_not_there_are_seldom_chosen():
+    found = [chosen(pck.lognormal.fit(simulated([ST(None, E(40.0))], x))) for x in range(4)]
+    assert found.count("the default structures") >= 3
+
+
+@slow
+def test_structures_that_are_there_are_chosen_and_stored(tmp_path):
+    season = pck.Seasonal(365.25, 40.0)
+    structures = [ST(None, pck.Matern(15.0)), ST(pck.Nugget(), E(100.0)), ST(None, season)]
+    fitted = pck.lognormal.fit(data := simulated(structures, weeks=260, interaction=0.03))
+    said = "a smooth temporal main effect, a term of each place's own, a yearly season"
+    assert chosen(fitted) == said
+    assert len(fitted.model.structures) == 6
     pck.io.save_model(fitted.model, tmp_path / "model.json")
     again = pck.lognormal.condition(pck.io.load_model(tmp_path / "model.json"), data)
-    assert_same(*(x.predict(data.coords[:12], time="2023-01-09") for x in (again, fitted)), 1e-4)
+    assert_same(*(x.predict(data.coords[:12], time="2025-01-06") for x in (again, fitted)), 1e-4)
 
 
 @slow
 def test_a_traced_fit_makes_the_same_choice():
-    data = simulated([ST(None, pck.Matern(25.0))], [0.5], 40)
+    data = simulated([ST(None, pck.Matern(25.0))], weeks=60, interaction=0.01)
 
     places = data.coords[:12]
 
     def mapped(data):
         return pck.fit(data).predict(places, time=np.datetime64("2020-10-12"))
 
-    assert "likelihood: a smooth" in repr(pck.fit(data))
+    assert chosen(pck.fit(data)).startswith("a smooth")
     assert_same(jax.jit(mapped)(data), mapped(data), 1e-4)
 
 

@@ -1,11 +1,12 @@
 """The structures that the data may add to a default model, or put in the place of one of its own.
 
-Each change is tried in turn on a part of the data, and is kept if a likelihood-ratio test asks for
-it. Structures that the user gives are never changed.
+The choice is by backward elimination, on a part of the data: a model with all the additions is
+fitted first, so that the lack of one cannot hide another. Likelihood-ratio tests then decide on each
+change in turn. Structures that the user gives are never changed.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -16,6 +17,7 @@ from ..basics.arrays import (
     namespace,
     on_device,
     on_host_if_concrete,
+    to_device,
     without_gradient,
 )
 from ..data.sites import YEAR, Sites
@@ -117,11 +119,11 @@ class Unchosen(NamedTuple):
         for toggle, change in zip(toggles, changes, strict=True):
             toggle[[] if change.replaces is None else change.replaces] = True
         layout = layout_for_trials(sites, sample, layout_for_fit(sites, sample, most, model))
-        first = np.arange(len(model.structures)) < own
-        prior, kept = choose(prior, solver_for(sample, layout), first, toggles)
-        if is_concrete(prior.used):
-            prior = prior.only(np.asarray(prior.used))
-        return prior, Choices(tuple(x.name for x in changes), kept)
+        first = np.array([True] * own + [x.replaces is None for x in changes])
+        prior = choose(prior, solver_for(sample, layout), first, toggles)
+        used: Any = on_host_if_concrete(prior.used)
+        choices = Choices(tuple(x.name for x in changes), to_device(used[own:]))
+        return prior.only(used) if is_concrete(used) else prior, choices
 
     def _with(self, changes: list[Change]) -> LMC:
         """The model with the changes' structures too, at their priors' scales."""

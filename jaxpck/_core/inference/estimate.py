@@ -179,32 +179,28 @@ def _maximise(prior: Prior, solver: Composite, first: _First, settings: Array) -
     )
 
 
-def choose(
-    prior: Prior, solver: Composite, used: np.ndarray, toggles: np.ndarray
-) -> tuple[Prior, Array]:
-    """Try changes to the structures that are `used`, and keep those that the likelihood asks for.
+def choose(prior: Prior, solver: Composite, used: np.ndarray, toggles: np.ndarray) -> Prior:
+    """Try changes to the structures in turn, and keep those that the likelihood allows.
 
-    A change is kept if it passes a test of the restricted likelihoods' ratio at the 5% level. One
-    that adds no parameter counts as adding one.
+    Each is judged by the ratio of the restricted likelihoods, at the 5% level. A structure is
+    dropped unless it is significant, and is replaced only if its replacement is. A replacement that
+    adds no parameter counts as adding one.
 
     Args:
         used: `(k,)` flags for the structures to start with.
-        toggles: `(changes, k)` flags for the structure that each change adds, and for any
-            earlier one that this replaces.
+        toggles: `(changes, k)` flags for the structure that each change takes away, and for any
+            later one that takes its place.
 
     Returns:
-        The prior of the chosen structures, which starts at their estimates; and which changes were
-        kept.
+        The prior whose `used` flags the chosen structures, and which starts at their estimates.
     """
     fixed, solver = without_gradient((replace(prior, used=constant(used)), solver))
     first = _First.of(fixed.family, solver)
     levels = on_device(chdtri(np.arange(len(prior.mode) + 1).clip(1), _LEVEL))
     trials = np.vstack([0 * toggles[:1], toggles]).astype(bool)
     sources = np.stack([_sources(prior.owners, x, len(first.origin)) for x in trials])
-    start, chosen, kept = _choose(
-        fixed, solver, first, (trials, sources), levels, **solver.cost(60)
-    )
-    return replace(prior, start=start, used=chosen), kept
+    start, chosen = _choose(fixed, solver, first, (trials, sources), levels, **solver.cost(60))
+    return replace(prior, start=start, used=chosen)
 
 
 def _sources(owners: np.ndarray, toggle: np.ndarray, coefficients: int) -> np.ndarray:
@@ -219,28 +215,28 @@ def _sources(owners: np.ndarray, toggle: np.ndarray, coefficients: int) -> np.nd
 @program(doing="choosing the model")
 def _choose(
     prior: Prior, solver: Composite, first: _First, trials: tuple[Array, Array], levels: Array
-) -> tuple[Array, Array, Array]:
+) -> tuple[Array, Array]:
     one, size = jnp.ones((), levels.dtype), len(prior.mode)
     objective = _Objective(solver.prepared(), prior, first.origin, first.basis, one)
 
     def counting(used: Array) -> Array:
         return jnp.append(used, True)[prior.owners]
 
-    def trial(best: Any, change: tuple[Array, Array]) -> tuple[Any, Array]:
+    def trial(best: Any, change: tuple[Array, Array]) -> tuple[Any, None]:
         (before, params, modes, least), (toggle, sources) = best, change
         used = before ^ toggle
         tried = replace(objective, prior=replace(prior, used=used))
         (params, extra, converged), _ = tried.search(params[sources], modes, _ROUGHLY_CHOSEN)
         deviance = extra.deviance + extra.restriction
-        added = jnp.maximum(counting(used).sum() - counting(before).sum(), 0)
-        kept = converged & (deviance + levels[added] < least)
+        added = counting(used).sum() - counting(before).sum()
+        kept = converged & (deviance + jnp.where(added < 0, -1, 1) * levels[abs(added)] < least)
         found = used, params, extra.modes, deviance
-        return jax.tree.map(partial(jnp.where, kept), found, best), kept
+        return jax.tree.map(partial(jnp.where, kept), found, best), None
 
     start = prior.used, jnp.pad(prior.start, (0, len(first.origin))), first.latent, one * jnp.inf
-    (used, params, _, _), kept = jax.lax.scan(trial, start, trials)
+    used, params, _, _ = jax.lax.scan(trial, start, trials)[0]
     assert used is not None
-    return params[:size], used, kept[1:]
+    return params[:size], used
 
 
 def _gradient(params: Array, given: tuple[_Objective, _Extra]) -> tuple[Array, Array]:

@@ -83,16 +83,18 @@ def _series_as_sites(sites: Sites, panel: Panel) -> Sites:
 
 @light("count")
 def panel_sample(panel: Panel, points: Array, weight: Array, count: int) -> Panel:
-    """One block of so many series: those with the most `(rows, p)` weight, and their neighbours.
+    """One block of so many series: those with the most `(rows, p)` weight, and heavy ones nearby.
 
-    The first say most about what all places share, and close pairs about what they do not.
+    The first say most about what all places share, and close pairs about what they do not. So the
+    others are ranked by their weight over their distance from the first.
     """
     xp, places = namespace(weight), points[panel.places, :-1]
     totals = xp.where(panel.rows >= 0, weight[panel.rows, panel.variables], 0).sum(axis=0)
-    order = xp.argsort(-divide(totals, weight.sum(axis=0)[panel.variables]), stable=True)
-    seeds = places[order[: max(count // _SEEDS // weight.shape[1], 2)]]
-    distances = xp.square(places[order, None] - seeds).sum(axis=-1).min(axis=1)
-    return _of_series(panel, xp.sort(order[xp.argsort(distances, stable=True)[:count]])[None])
+    shares = divide(totals, weight.sum(axis=0)[panel.variables])
+    seeds = places[xp.argsort(-shares, stable=True)[: max(count // _SEEDS // weight.shape[1], 2)]]
+    distances = xp.sqrt(xp.square(places[:, None] - seeds).sum(axis=-1).min(axis=1))
+    chosen = xp.argsort(distances / shares, stable=True)[:count]
+    return _of_series(panel, xp.sort(chosen)[None])
 
 
 def _of_series(panel: Panel, series: Array) -> Panel:
