@@ -1,8 +1,8 @@
 """The structures that the data may add to a default model, or put in the place of one of its own.
 
 The choice is by backward elimination, on a part of the data: a model with all the additions is
-fitted first, so that the lack of one cannot hide another. Likelihood-ratio tests then decide on each
-change in turn. Structures that the user gives are never changed.
+fitted first, so that the lack of one cannot hide another. Likelihood-ratio tests then decide on
+each change in turn. Structures that the user gives are never changed.
 """
 
 from collections.abc import Sequence
