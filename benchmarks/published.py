@@ -71,18 +71,20 @@ def satellite():
     """Heaton et al. (2019): 42,740 cells under clouds, from 105,569."""
     cells = pd.read_csv(FOLDER / "heaton_satellite.csv.gz").rename(columns={"lon": "x", "lat": "y"})
     test = cells[cells["split"] == "test"]
-    with scratch() as run:
-        run.write("train.csv", cells.loc[cells["split"] == "train", ["x", "y", "temp"]])
-        run.write("test.csv", test[["x", "y"]])
-        run("predict train.csv --values temp --at test.csv --out found.csv")
-        found = run.read("found.csv")
-    errors, deviation = test["temp"].to_numpy() - found["mean"], found["variance"] ** 0.5
-    z = errors / deviation
-    crps = deviation * (z * (2 * stats.norm.cdf(z) - 1) + 2 * stats.norm.pdf(z) - np.pi**-0.5)
-    print(
-        f"RMSE {np.mean(errors**2) ** 0.5:.3f}, MAE {errors.abs().mean():.3f}, CRPS "
-        f"{crps.mean():.3f}, coverage {(z.abs() < 1.96).mean():.1%}, in {run.seconds:.0f} s"
-    )
+    for flags in ("", "--structures nugget exponential"):
+        with scratch() as run:
+            run.write("train.csv", cells.loc[cells["split"] == "train", ["x", "y", "temp"]])
+            run.write("test.csv", test[["x", "y"]])
+            run(f"predict train.csv --values temp {flags} --at test.csv --out found.csv")
+            found = run.read("found.csv")
+        errors, deviation = test["temp"].to_numpy() - found["mean"], found["variance"] ** 0.5
+        z = errors / deviation
+        crps = deviation * (z * (2 * stats.norm.cdf(z) - 1) + 2 * stats.norm.pdf(z) - np.pi**-0.5)
+        print(
+            f"{flags or 'Defaults'}: RMSE {np.mean(errors**2) ** 0.5:.3f}, "
+            f"MAE {errors.abs().mean():.3f}, CRPS "
+            f"{crps.mean():.3f}, coverage {(z.abs() < 1.96).mean():.1%}, in {run.seconds:.0f} s"
+        )
 
 
 def influenza(last=364):

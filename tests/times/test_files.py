@@ -362,10 +362,18 @@ def test_pictures_from_python(long):
 
 @pytest.mark.slow
 @pytest.mark.skipif(not (FOLDER / "flu_weekly.csv").exists(), reason="needs the public data")
-def test_a_season_of_influenza():
+@pytest.mark.parametrize(
+    "solver",
+    [
+        "",
+        "--neighbors 48 --structures nugget exponential/constant constant/exponential "
+        "exponential/exponential",
+    ],
+)
+def test_a_season_of_influenza(solver):
     weeks = pd.read_csv(FOLDER / "flu_weekly.csv").query("350 < t < 385")
     weeks[(weeks["cases"] > 0) | (weeks["t"] == 351)].to_csv("flu.csv", index=False)
-    flags = "--key id --time t --fill-zeros --counts cases --exposure population --neighbors 48"
+    flags = f"--key id --time t --fill-zeros --counts cases --exposure population {solver}"
     files = ["flu.csv", str(FOLDER / "flu_districts.gpkg")]
     assert (
         main(["predict", *files, *f"{flags} --method lognormal --forecast 1 --out o.csv".split()])
