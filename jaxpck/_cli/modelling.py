@@ -108,7 +108,7 @@ def _given(
 def _neighbors(
     options: Options, table: io.Table, model: "LMC | Sequence[Structure] | None"
 ) -> "Nearest | None":
-    """Those asked for; otherwise all the data, exactly as long as that is quick."""
+    """The neighbourhood that the user asked for, or the default for the size of the data."""
     from .. import Nearest
     from .._io.mapping.summaries import family_of, has_room, solved_sites, ways_in_time
 

@@ -58,7 +58,7 @@ def sorted_labels(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _ranks_among_equals(labels: np.ndarray) -> np.ndarray:
-    """For each label, the number of earlier ones that equal it."""
+    """The number of earlier labels that equal each label."""
     order, ranks = np.argsort(labels, kind="stable"), np.empty_like(labels)
     ranks[order] = np.arange(len(labels)) - np.searchsorted(labels[order], labels[order])
     return ranks

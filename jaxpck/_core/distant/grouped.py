@@ -104,7 +104,7 @@ def _times(points: Array, rows: Array) -> Array:
 
 
 def _conditionals(atlas: Atlas) -> tuple[Cut, Cut]:
-    """For each block, the cut of all the places up to its last; and that without its own."""
+    """Two cuts for each block: of the places up to its last, with and without its own."""
     tree, p = atlas.tree, atlas.tree.present.shape[1]
     blocks = tree.level_of(_BLOCK)
     start, size = tree.first[blocks], tree.size[blocks]

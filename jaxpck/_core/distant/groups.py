@@ -40,7 +40,7 @@ class Cells(NamedTuple):
 
 
 class GroupMeans(eqx.Module):
-    """For each node, the weighted means of its values at each time, and where they lie.
+    """The weighted means of each tree node's values at each time, and where those values lie.
 
     Attributes:
         columns, noise: as in `Cells`.

@@ -65,7 +65,7 @@ class Tiles(NamedTuple):
         return Tiles(origin, unit, centres, halves, bound)
 
     def boxes(self, tiles: np.ndarray) -> Boxes:
-        """Those tiles' boxes and margins, in the points' own units."""
+        """The boxes and margins of the given tiles, in the points' own units."""
         centres = self.origin + self.unit * self.centres[tiles]
         halves = self.unit * self.halves[tiles]
         return Boxes(centres - halves, centres + halves, _MARGIN * halves.min(axis=1))

@@ -23,7 +23,11 @@ class Boxes(NamedTuple):
 
 
 class Cut(NamedTuple):
-    """For each of `m` boxes, the `(m, n)` node and variable of its series. Node 0 is padding."""
+    """The groups of sites that stand for all the data, as seen from each of `m` boxes.
+
+    Both arrays are `(m, n)`, and give the tree node and the variable of each of a box's `n`
+    series. Node 0 is padding.
+    """
 
     nodes: np.ndarray
     variables: np.ndarray

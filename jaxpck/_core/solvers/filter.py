@@ -60,7 +60,12 @@ def inner(matrix: Array, columns: Array) -> Array:
 
 
 def predicted(space: StateSpace, explained: Array, moment: Moment) -> tuple[Array, Array, Array]:
-    """From the last time's `G`: this time's, `H (P - G)`, and the latent values' covariance."""
+    """The filter's prediction step, from the explained covariance `G` of the previous time.
+
+    Returns:
+        This time's `G`, the latent values' covariance with the state, `H (P - G)`, and their
+        covariance with each other.
+    """
     explained = space.advance(explained, moment.gap, BOTH)
     reach = space.observe(space.stationary - explained, moment)
     return explained, reach, space.observe(reach, moment, 1) + space.white

@@ -108,7 +108,7 @@ class _Filtered(ErrorSystems):
 
 
 class _Neighbours(ErrorSystems):
-    """For plain neighbourhoods in time: one system of the values that bear most on a zone."""
+    """One system of the values that bear most on a zone, for plain neighbourhoods in time."""
 
     kriging: FromNearest
 

@@ -30,8 +30,10 @@ from .standardised import Standardised
 
 
 class Withheld(NamedTuple):
-    """For each value: its prediction without it, the variance of that, and that prediction's
-    covariance with the value's own noise. All are standardised."""
+    """The predictions of values that were held out, in standardised units.
+
+    Each has a mean, a variance, and a covariance with the noise of the value that it predicts.
+    """
 
     mean: Array
     variance: Array
