@@ -76,7 +76,11 @@ REFUSED: dict[str, dict[str, str]] = {
 ONLY_FOR_FAMILIES: dict[str, tuple[tuple[str, ...], str]] = {
     "joint counts": (("poisson",), "they are a Poisson count"),
     "a support": (("poisson",), "only Poisson counts add up"),
-    "block means": (("poisson", "negative_binomial"), _SUM_CELLS),
+    "block means": (("poisson", "negative_binomial", "tweedie"), _SUM_CELLS),
+    "censored counts": (
+        ("poisson", "negative_binomial", "binomial"),
+        "their bounds are those of a whole number",
+    ),
 }
 TREND_FAMILIES = ("poisson", "negative_binomial")  # of the regression in a log-linear trend
 

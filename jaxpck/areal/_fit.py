@@ -14,7 +14,7 @@ from .._core.basics.checks import require_type
 from .._core.basics.flags import Flags, collecting_flags
 from .._core.basics.status import first_status, raise_on_failure
 from .._core.data.base import Data, sites_of, with_sites
-from .._core.data.counts import require_counts
+from .._core.data.counts import exact_only, require_counts
 from .._core.fitting.linear import Geometry, LinearFit
 from .._core.fitting.search import Fit
 from .._core.methods.from_all import MATRICES, require_room
@@ -69,7 +69,7 @@ def variogram(
     `jaxpck.fit_lmc` deconvolves it: the result is the model at points that, averaged over
     these areas, fits it best.
     """
-    _, areas, centred, _ = arrange(data, support)
+    _, areas, centred, _ = arrange(exact_only(data), support)
     return areal_variogram(centred, areas, Binning(bins, max_distance, anisotropic))
 
 
@@ -96,7 +96,7 @@ def condition(
             The family is only that of the trend's regression.
     """
     with collecting_flags() as flags:
-        arranged = arrange(data, support, covariates, family)
+        arranged = arrange(data := exact_only(data), support, covariates, family)
     means = checked_means(model, arranged.centred, means)
     if arranged.regression is not None:
         review_terms(model, standardised(arranged.regression.trend)[0])
@@ -125,6 +125,7 @@ def fit(
     The arguments are those of `jaxpck.fit` and `areal.condition`. Without `calibrate` this is
     `areal.variogram`, `jaxpck.fit_lmc` and `areal.condition` in one call.
     """
+    data = exact_only(data)
     with collecting_flags() as flags:
         _, areas, centred, regression = arranged = arrange(data, support, covariates, family)
         structures = chosen_structures(structures, areas.sizes.max() > 1)

@@ -1,12 +1,13 @@
 """Where the people of each area live."""
 
 import os
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from .._core.basics.arrays import as_numbers, is_concrete
-from .._core.basics.checks import as_coordinates, as_count
+from .._core.basics.checks import as_coordinates, as_count, require_type
 from .._core.basics.messages import refuse_rows, warn
 from .._core.rasters.raster import Raster
 from .._core.space.crs import as_crs, is_lonlat, locate, reproject
@@ -176,6 +177,25 @@ def covering(support: Support, sites: np.ndarray, crs: str | None) -> Support:
     result._append(reproject(sites[empty], crs, support.crs), empty)
     result._count = len(sites)
     return result
+
+
+def stacked_supports(
+    supports: Sequence[Support | None], sites: Sequence[np.ndarray], crs: str | None
+) -> Support | None:
+    """One support for several data sets' rows in turn. Those with None are at their own sites."""
+    if all(support is None for support in supports):
+        return None
+    coords, population, area, first = [], [], [], 0
+    for support, own in zip(supports, sites, strict=True):
+        if support is None:
+            support = Support(own, 1, np.arange(len(own)), crs=crs)
+        require_type("support", support, Support, "an areal.Support or None for each data set")
+        support = covering(support, own, crs)
+        coords.append(reproject(support.coords, support.crs, crs))
+        population.append(support.population)
+        area.append(support.area + first)
+        first += len(own)
+    return Support(*map(np.concatenate, (coords, population, area)), crs=crs)
 
 
 def _checked(population: Any, area: Any, count: int, shapes: Any) -> tuple[np.ndarray, np.ndarray]:

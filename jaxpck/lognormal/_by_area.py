@@ -10,14 +10,17 @@ from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
+import jax
 import numpy as np
 from jax import Array
 
 from .._core.basics.arrays import float_dtype, is_eager, on_device, to_host
 from .._core.basics.status import JaxpckError, Status, raise_on_failure
-from .._core.data.base import host_table, plain_values, sites_of
+from .._core.data.base import plain_values, sites_of
+from .._core.data.counts import Units
+from .._core.families.family import DensityFamily
 from .._core.fitting.latent import LatentData, LatentPosterior
-from .._core.inference.posterior import shortened
+from .._core.inference.posterior import pseudo_at, shortened
 from .._core.model.lmc import LMC
 from .._core.neighborhoods.neighbors import Nearest
 from .._core.results.streaming import Engine, Evaluated, Request
@@ -25,6 +28,8 @@ from .._core.results.targets import Targets
 from .._core.results.validation import Folds, HeldOut, by_pool
 from .._core.runtime.chunks import DEFAULT_MEMORY
 from .._core.runtime.fixed_point import iterate
+from .._core.solvers.blocks import Blocks
+from .._core.solvers.choice import solver_for
 from .._core.variography.defaults import Binning
 from .._core.variography.variogram import Variogram
 from ..areal._areas import Areas
@@ -52,17 +57,31 @@ class Tilt(NamedTuple):
         return Tilt(areas.weighted(cases / risk[areas.owner]), risk)
 
 
+def _request(field: ByArea, points: np.ndarray, variable: int) -> Request:
+    targets = Targets(points, field.sites.frame, None)
+    return Request(targets, variable, True, DEFAULT_MEMORY, True, 0)
+
+
 def _at_points(field: ByArea, points: np.ndarray, columns: Any, variable: int) -> np.ndarray:
     """`(2, m)` mean and variance of the field. The `columns` are its drift, if it has one."""
-    request = Request(
-        Targets(points, field.sites.frame, None), variable, True, DEFAULT_MEMORY, True, 0
-    )
+    request = _request(field, points, variable)
     given = points if field.sites.design is None else np.hstack([points, columns])
     return np.array(field.engine(request).in_blocks(given.astype(float_dtype()))[:2], float)
 
 
+def _over_areas(
+    field: ByArea, request: Request, areas: Areas, columns: np.ndarray
+) -> tuple[Any, Any, Any]:
+    """The mean, the variance and the status of the field's means over areas."""
+    targets = AreaTargets(areas.centres, field.sites.frame, None, areas=areas)
+    numbered = np.column_stack([np.arange(len(areas)), columns]).astype(float_dtype())
+    engine = field.engine(request._replace(targets=replace(targets, terms=request.targets.terms)))
+    return engine.in_blocks(numbered[:, : None if field.sites.design else 1])[:3]
+
+
 def posterior_by_area(
     model: LMC,
+    family: DensityFamily,
     given: LatentData,
     support: Support,
     areas: Areas,
@@ -72,15 +91,20 @@ def posterior_by_area(
     """The field, the coefficients, and by row the information and the log-risk less the field.
 
     It starts from the `first` posterior, which takes an area's log-risk for the mean of its
-    points'. Each value becomes a row, since each has a tilt of its own.
+    points'. Each value becomes a row, since each has a tilt of its own. The loop's state has a
+    column for each point: the field's mean and variance there, and the variance of its area's
+    tilted mean, all in standard units.
     """
     counts, design = given.counts, given.design
     if not is_eager(model, counts):
         raise ValueError("the log-Gaussian method by area runs on the host, outside jit and grad")
-    table = to_host(host_table(counts))
-    rows, variables = map(np.asarray, table.stacked())
-    own, exposure = areas.take(rows), table.weight[rows, variables].astype(float)
-    cases, owner = table.values[rows, variables] * exposure, own.owner
+    sample, p = to_host(given.sample), len(counts.names)
+    rows, variables = map(np.asarray, sample.table.stacked())
+    values = to_host(solver_for(sample, Blocks(rows[None], variables[None])).values)  # type: ignore[arg-type]
+    values = jax.tree.map(lambda x: x[0].astype(float) if x.dtype.kind == "f" else x[0], values)
+    family, own = to_host(family), areas.take(rows)
+    units = to_host(given.units) or Units(np.zeros(p), np.ones(p), ())  # type: ignore[arg-type]
+    centre, unit, owner = units.centre[variables], units.spread[variables], own.owner
     columns = np.zeros((len(rows), 0)) if given.columns is None else np.asarray(given.columns)[rows]
     # By Jensen's inequality, that model's values and intercepts are too high by about this.
     sills = np.asarray(model.sills)[:, variables, variables]
@@ -90,46 +114,56 @@ def posterior_by_area(
     trend = (beta[variables, 0] + (beta[variables, 1:] * columns).sum(axis=1)) * (
         neighbors is not None
     )
-    known = None if neighbors is None else on_device(np.zeros(len(beta)))
+    known = None if neighbors is None else on_device(np.zeros(p))
     drift = (design, columns) if neighbors is None and design else (None, None)
 
-    def kriged(tilted: Areas, values: np.ndarray, noise: Any) -> tuple[ByArea, np.ndarray]:
-        data = plain_values(counts, rows, variables, values - trend, noise, *drift)
+    def kriged(tilted: Areas, value: np.ndarray, deviation: Any) -> tuple[ByArea, np.ndarray]:
+        cells = centre + unit * value - trend, (unit * deviation) ** 2
+        data = plain_values(counts, rows, variables, *cells, *drift)
         field = krige_areas(model, data, support, tilted, neighbors, known)
         raise_on_failure(field.status)
         found = np.empty((2, len(owner)))
-        for a in range(len(beta)):
+        for a in range(p):
             mine = variables[owner] == a
             found[:, mine] = _at_points(field, own.points[mine], columns[owner[mine]], a)
-        return field, found + [[1], [0]] * trend[owner]
+        # An exact Poisson count needs no variance of its area's mean, so a bound serves for it.
+        doubt = own.sums(tilted.weights * found[1])
+        if values.at_most is not None:
+            for a in np.unique(variables[censored := values.at_most > values.observed]).tolist():
+                mine = np.flatnonzero(censored & (variables == a))
+                request = _request(field, own.centres, a)
+                doubt[mine] = _over_areas(field, request, tilted.take(mine), columns[mine])[1]
+        mean, scale = found[0] + (trend - centre)[owner], unit[owner]
+        return field, np.stack([mean / scale, found[1] / scale**2, doubt[owner] / scale**2])
 
     tilts: list[Areas] = []
 
     def update(state: np.ndarray) -> tuple[np.ndarray, tuple[Any, ...]]:
-        """The change in the points' means and variances. The tilt is held after some steps."""
-        tilt = Tilt.of(own, state[0] + state[1] / 2)
+        """The change in the state. The tilt is held after some steps."""
+        tilt, doubt = Tilt.of(own, state[0] + state[1] / 2), state[2, own.starts]
         tilts.extend([tilt.areas] * (len(tilts) < _TILTING))
-        expected, level = exposure * tilt.risk, own.sums(tilts[-1].weights * state[0])
-        field, found = kriged(tilts[-1], level + cases / expected - 1, 1 / expected)
-        return found - state, (field, tilt, expected, level, state[1])
+        level, log_risk = own.sums(tilts[-1].weights * state[0]), np.log(tilt.risk) - doubt / 2
+        value, deviation = map(np.asarray, pseudo_at(family, values, log_risk, doubt))
+        field, found = kriged(tilts[-1], level + value - log_risk, deviation)
+        # The variance of the tilted mean is at most its pseudo-observation's.
+        offset = np.log(tilt.risk) - level - np.minimum(deviation**2, doubt) / 2
+        return found - state, (field, (unit * deviation) ** -2, offset * (own.sizes > 1))
 
-    values = np.asarray(first.table.values)[rows, variables] - excess
-    _, (field, tilt, expected, level, variance), converged = iterate(
+    start = to_host(first.standard)
+    pseudo = start.values[rows, variables] - excess, start.weight[rows, variables] ** -0.5
+    _, (field, *cells), converged = iterate(
         update,  # type: ignore[arg-type]
-        kriged(own, values, 1 / (cases + 0.5))[1],  # type: ignore[arg-type]
+        kriged(own, *pseudo)[1],  # type: ignore[arg-type]
         _TOLERANCE,
-        shorten=lambda change: np.stack([shortened(change[0]), change[1]]),  # type: ignore[arg-type,return-value]
+        shorten=lambda change: np.vstack([shortened(change[0]), change[1:]]),  # type: ignore[arg-type,return-value]
         measure=lambda change: change[0] + change[1] / 2,
         most_steps=_STEPS,
     )
     if not converged:
         raise JaxpckError(Status.NOT_CONVERGED, "The log-risks within the areas did not converge.")
-    # The variance of the tilted mean is about its pseudo-observation's, or its points' if less.
-    doubt = np.minimum(1 / expected, own.sums(tilts[-1].weights * variance))
-    information, offset = np.zeros((2, *table.values.shape))
-    information[rows, variables] = expected
-    offset[rows, variables] = np.log(tilt.risk) - level - doubt / 2
-    return field, on_device(beta), on_device(information), on_device(offset)
+    tables = np.zeros((2, *start.values.shape))
+    tables[:, rows, variables] = cells
+    return field, on_device(beta), on_device(tables[0]), on_device(tables[1])
 
 
 class LatentByArea(Latent):
@@ -159,18 +193,26 @@ class LatentByArea(Latent):
             at_points = columns[areas.owner]
             mean, variance = _at_points(field, areas.points, at_points, variable)
             variance = self.with_slope_error(variance, at_points, variable)
-            tilt = Tilt.of(areas, np.log(self.link(mean, variance, at_points, variable)[0]))
-            means = replace(inner.targets, source=areas.centres, areas=tilt.areas)  # type: ignore[call-arg]
-            engine = field.engine(inner._replace(targets=means))
-            numbered = np.column_stack([np.arange(len(given)), columns]).astype(float_dtype())
-            numbered = numbered[:, : None if field.sites.design else 1]
-            _, spread, status, _ = engine.in_blocks(numbered)
-            spread = self.with_slope_error(spread, columns, variable)
-            return Evaluated(tilt.risk, tilt.risk**2 * np.expm1(spread), status)
+            risks = self.link(mean, variance, at_points, variable)[0]
+            slopes = areas.weights * self.steepness(risks, variable)
+            slope = areas.sums(slopes)
+            mean, variance, status = _over_areas(
+                field, inner, areas.weighted(slopes / slope[areas.owner]), columns
+            )
+            variance = self.with_slope_error(variance, columns, variable)
+            risk, variance = self.link(mean, variance, columns, variable)
+            variance = variance * (slope / self.steepness(risk, variable)) ** 2
+            return Evaluated(areas.sums(areas.weights * risks), variance, status)
 
         if not request.eager:
             raise ValueError("the log-Gaussian method predicts for areas outside jit and grad")
         return Engine(evaluate, max(2**20 * len(targets.areas) // len(targets.areas.weights), 1))
+
+    def at_own_rows(self, variable: int, eager: bool) -> Evaluated:
+        targets = self.targets(self.own_targets())
+        engine = self.engine(Request(targets, variable, True, DEFAULT_MEMORY, eager, 0))
+        columns = [] if self.columns is None else [np.asarray(self.columns)]
+        return engine.in_blocks(np.column_stack([np.arange(len(self.areas)), *columns]))
 
     def hold_out(self, variable: int, folds: Folds) -> HeldOut:
         sites = sites_of(self.counts)

@@ -7,24 +7,27 @@ from typing import Any, ClassVar
 import equinox as eqx
 from jax import Array
 
-from .._core.basics.arrays import is_eager, namespace, safe_sqrt
-from .._core.basics.status import is_one_result, unless_failed
+from .._core.basics.arrays import is_eager, namespace, on_host_if_concrete, safe_sqrt, to_host
+from .._core.basics.checks import variable_index
+from .._core.basics.status import is_one_result, raise_on_failure, unless_failed
 from .._core.covariates.design import coefficient_table, in_user_units
 from .._core.data.base import Data, row_table_of, sites_of, table_of
-from .._core.data.counts import Counts
+from .._core.data.counts import Counts, units_of
 from .._core.data.observations import Observations
-from .._core.families.family import CountFamily
+from .._core.families.family import CountFamily, DensityFamily
 from .._core.fitting.criterion import laplace_likelihoods
 from .._core.fitting.latent import LatentData
 from .._core.fitting.start import log_ratios
+from .._core.methods.kriging import PointKriging
 from .._core.methods.log_linear import LogLinear
-from .._core.model.lmc import LMC, latent_name
+from .._core.model.lmc import LMC, estimation_of, latent_name
 from .._core.model.support import OverBlocks
-from .._core.predictors.predictor import estimates_text
+from .._core.predictors.imputation import held_out_counts, imputed
+from .._core.predictors.predictor import estimates_text, own_place, status_of
 from .._core.predictors.with_covariates import WithCovariates
 from .._core.results.estimates import FitRecord
-from .._core.results.prediction import Prediction
-from .._core.results.streaming import Request
+from .._core.results.prediction import Prediction, placed
+from .._core.results.streaming import Evaluated, Request
 from .._core.results.validation import Folds, Future, HeldOut
 from .._core.runtime.programs import light
 from .._core.solvers.dense import Nodes
@@ -44,7 +47,7 @@ class Latent(LogLinear):
         pseudo: the posterior's pseudo-observations; their weights are their precisions.
     """
 
-    family: CountFamily
+    family: DensityFamily
     counts: Counts
     columns: Array | None
     pseudo: Observations
@@ -52,19 +55,24 @@ class Latent(LogLinear):
     estimates_mean: ClassVar[bool] = True
 
     def field_request(self, request: Request) -> Request:
+        in_blocks = isinstance(self.field.problem.support, OverBlocks)
+        require_family(self.link_of(request.variable).name, "block means", in_blocks)
         return super().field_request(request)._replace(variance=True)
+
+    def link_of(self, variable: int) -> CountFamily:
+        """A variable's family without its parameters, which its link does not need."""
+        return self.family.kinds_of(len(self.counts.names))[variable](None, None)
 
     def link(self, mean: Any, variance: Any, columns: Any, variable: int) -> tuple[Any, Any]:
         if not self.field.problem.ordinary:  # the trend was taken off the pseudo-observations
             mean = mean + self.log_trend(columns, variable)
-        return self.family.risk(mean, variance)
+        return self.link_of(variable).risk(mean, variance)
 
     def over(self, support: OverBlocks) -> "Latent":
-        require_family(self.family.name, "block means")
         return replace(self, field=self.field.over(replace(support, of_exponential=True)))
 
-    def steepness(self, risk: Any) -> Any:
-        return self.family.steepness(risk)
+    def steepness(self, risk: Any, variable: int) -> Any:
+        return self.link_of(variable).steepness(risk)
 
     def at_rows(self, held: HeldOut, variable: int) -> tuple[Array, Array]:
         """The risk's mean and variance at a variable's rows, from the field's."""
@@ -77,6 +85,17 @@ class Latent(LogLinear):
         return self.link(
             held.mean, self.with_slope_error(held.variance, terms, variable), terms, variable
         )
+
+    def at_own_rows(self, variable: int, eager: bool) -> Evaluated:
+        """The risk's mean and variance at every row of the counts, given all of them."""
+        assert isinstance(self.field, PointKriging)
+        points, columns = on_host_if_concrete((sites_of(self.counts).points, self.columns))
+        columns = points[:, :0] if columns is None else columns
+        if self.field.sites.design is not None:
+            points = namespace(points, columns).hstack([points, columns])
+        mean, variance, status, _ = self.field.at_points(points, variable, eager)
+        variance = self.with_slope_error(variance, columns, variable)
+        return Evaluated(*self.link(mean, variance, columns, variable), status)
 
     def check_folds(self, variable: int, folds: Folds) -> None:
         self.field.require_trend(sites_of(self.counts), variable, folds)
@@ -92,27 +111,30 @@ def as_risk(latent: Latent, held: HeldOut, variable: int) -> HeldOut:
     data = latent.counts
     rows, repeats = sites_of(data).seen[variable], sites_of(data).repeats
     mean, variance = latent.at_rows(held, variable)
+    family, units = latent.family.one(variable), units_of(data)
+    unit = 1 if units is None else units.spread[variable]
     pools = rows if repeats is None else repeats.pool[rows]
     own, pooled = (
-        latent.family.at(variable).noise(mean, variance, xp.where(n > 0, n, 1))
+        family.noise(mean, variance, xp.where(n > 0, n, 1)) * unit**2
         for n in (row_table_of(data).weight[rows, variable], table_of(data).weight[pools, variable])
     )
     # The correlation of the prediction's error with the noise carries over from the field.
     ratio = pooled * latent.pseudo.weight[pools, variable] * variance / held.variance
     shared = held.shared * safe_sqrt(xp.where(held.variance > 0, ratio, 0))
-    return HeldOut(mean, variance, shared, held.status, own)
+    hidden = held_out_counts(family, data, variable, mean, variance)
+    return HeldOut(mean, variance, shared, held.status, own, hidden)
 
 
 class LogCokriger(WithCovariates):
     """A log-Gaussian model conditioned on counts. Make one with `fit` or `condition`.
 
-    Predictions are of the risk itself, with log-normal intervals, or for the binomial family
-    logit-normal ones. Their mean needs the
-    variance of the logarithm, so `variance=False` saves no time.
+    Predictions are of the risk itself. Their intervals are log-normal, or logit-normal for the
+    binomial family, or normal for a measurement. Their mean needs the variance of the logarithm, so
+    `variance=False` saves no time.
 
     Attributes:
         model: the `LMC` of the log-risks.
-        data: the counts.
+        data: the counts. For a list of data sets it is one table of all their rows.
         status: a `Status` code.
     """
 
@@ -135,10 +157,27 @@ class LogCokriger(WithCovariates):
         """The name of each coefficient."""
         return "intercept", *(self._method.design.names if self._method.design else ())
 
+    def impute(self, variable: int | str = 0) -> Prediction:
+        """The count in each row of the data, given its bounds and all the other counts.
+
+        An exact count is returned as it is, with a variance of 0. A censored one has the mean and
+        the variance of its posterior, and quantiles that are whole numbers within its bounds. A
+        count that is missing is predicted for its exposure, and is NaN if it has none.
+        """
+        index, latent = variable_index(variable, self.data.names), self._method
+        if not latent.link_of(index).whole:
+            said = "impute is for whole counts, and {!r} has the {} family: use predict"
+            raise ValueError(said.format(self.data.names[index], latent.link_of(index).name))
+        status, eager = status_of(self), is_eager(self)
+        risks = latent.at_own_rows(index, eager)
+        found = imputed(latent.family, self.data, index, risks, status)
+        raise_on_failure(found.status)
+        return placed(found, own_place(self)) if eager else found
+
     def _variogram(self, binning: Binning) -> Variogram:
         latent = self._method
         if not is_eager(self):
-            ratios = log_ratios(latent.counts, latent.design, latent.columns)
+            ratios = log_ratios(latent.counts, latent.family, latent.design, latent.columns)
             return default_variogram(ratios, binning, rough=True)
         return self._posterior_variogram(None, lambda x: default_variogram(x, binning, rough=True))
 
@@ -154,23 +193,22 @@ class LogCokriger(WithCovariates):
         given = LatentData(latent.counts, latent.design, latent.columns, latent.field.nodes)
         return laplace_likelihoods(self.model, latent.family, latent.coefficients, given)
 
-    @property
-    def _family(self) -> CountFamily:
-        return self._method.family
+    def _family(self, variable: int) -> CountFamily:
+        return to_host(self._method.family).one(variable)
 
     def _forecasts(self, variable: int, future: Future) -> HeldOut:
         latent, held = latent_forecasts(self._method, self.model, self.data, variable, future)
         return as_risk(latent, held, variable)
 
-    @property
-    def _result(self) -> type[Prediction]:
-        return self._method.family.result
+    def _result(self, variable: int) -> type[Prediction]:
+        return self._method.link_of(variable).result
 
     def __repr__(self) -> str:
         if not is_one_result(self, self.status):
             return eqx.tree_pformat(self)
         means = coefficient_table(self.terms, self.data.names, self.coefficients)
-        family = self._method.family.name.replace("_", " ")
+        names = estimation_of(self.model).families(len(self.data.names))
+        family = ", ".join(names[:1] if len(set(names)) == 1 else names).replace("_", " ")
         title = f"Log-Gaussian cokriger of {self.data!r}" + f", {family}" * (family != "poisson")
         support = self._method.own_targets()
         title += "" if support is None else f", on {support!r}"

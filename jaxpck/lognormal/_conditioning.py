@@ -9,7 +9,7 @@ from .._core.basics.status import (
     first_status,
     raise_on_failure,
 )
-from .._core.families.family import CountFamily
+from .._core.families.family import DensityFamily
 from .._core.fitting.latent import LatentPosterior, latent_posterior
 from .._core.fitting.search import Calibration, Fit
 from .._core.inference.samples import pseudo_sample
@@ -25,13 +25,12 @@ from .._core.predictors.linear import krige
 from ._by_area import LatentByArea, LogCokrigerByArea, posterior_by_area
 from ._cokriger import Latent, LogCokriger
 from ._input import Input
-from ._lowering import lowered
 from ._nearby import from_neighbors
 
 
 def conditioned_on_counts(
     fit: Fit,
-    family: CountFamily,
+    family: DensityFamily,
     given: Input,
     neighbors: int | Nearest | None,
     flags: Flags,
@@ -48,14 +47,11 @@ def conditioned_on_counts(
     calibrated = search is not None or is_calibrated(model)
     posterior = latent_posterior(model, family, given.latent, neighbors, calibrated, 0, search)
     if search is not None:
-        errors, inflation = search.uncertainty(pseudo_sample(posterior.table, columns, nodes))
+        errors, inflation = search.uncertainty(pseudo_sample(posterior.standard, columns, nodes))
         record = replace(estimation_of(model), errors=errors, inflation=inflation)
         model = with_estimation(model, record)
     latent = _kriged(model, family, given, posterior, neighbors)
     raise_on_failure(status := first_status(fit.status, posterior.status, latent.field.status))
-    if search is not None and family.dispersed:
-        latent, lowering = lowered(latent)
-        model = with_estimation(model, replace(estimation_of(model), lowering=lowering))
     if is_new and given.latent.has_likelihood(model):
         likelihood = given.latent.log_likelihood(model, family, latent.coefficients, search)
         model = with_estimation(model, replace(estimation_of(model), log_likelihood=likelihood))
@@ -66,7 +62,7 @@ def conditioned_on_counts(
 
 def _kriged(
     model: LMC,
-    family: CountFamily,
+    family: DensityFamily,
     given: Input,
     posterior: LatentPosterior,
     neighbors: int | Nearest | None,
@@ -78,7 +74,7 @@ def _kriged(
     field: Kriging
     if given.support is not None and given.areas is not None:
         field, beta, weight, offsets = posterior_by_area(
-            model, given.latent, given.support, given.areas, neighbors, posterior
+            model, family, given.latent, given.support, given.areas, neighbors, posterior
         )
         table = replace(table, weight=weight)
         kind = partial(LatentByArea, offsets=offsets, areas=given.areas)

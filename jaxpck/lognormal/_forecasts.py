@@ -5,10 +5,11 @@ from typing import TYPE_CHECKING
 
 from jax import Array
 
-from .._core.data.base import Data, table_of
-from .._core.data.counts import Counts, with_added_cases
-from .._core.families.family import CountFamily
+from .._core.data.base import Data
+from .._core.data.counts import Counts, Units, usable_counts, with_added_cases
+from .._core.families.family import DensityFamily
 from .._core.fitting.latent import LatentData, LatentPosterior, latent_posterior
+from .._core.fitting.units import standard_model
 from .._core.inference.objective import RIDGE
 from .._core.inference.samples import count_sample
 from .._core.methods.from_filter import FromFilter
@@ -42,8 +43,9 @@ def latent_forecasts(
     if isinstance(field, FromFilter):
         before = earlier(counts, future.origins[0])
         sample, levels = _sample(given, before), _overall_levels(family, before)
-        held = by_filter(field, model, family, sample, levels, variable, future)
-        return latent, _as_calibrated(field.problem, held, variable)
+        standard = standard_model(model, given.units)
+        held = by_filter(field, standard, family, sample, levels, variable, future)
+        return latent, _as_calibrated(field.problem, held, given.units, variable)
     if isinstance(field, FromNearest):
         _, beta, covariance, *_ = posterior(future.origins[0])
         mean = beta, latent.columns
@@ -67,14 +69,19 @@ def _sample(given: LatentData, before: Counts) -> Sample:
 
 
 @light()
-def _overall_levels(family: CountFamily, counts: Counts) -> Array:
+def _overall_levels(family: DensityFamily, counts: Counts) -> Array:
     """The `(p,)` latent values at the overall rates."""
-    table = table_of(counts)
-    return family.level(table.average(table.values))
+    cases, exposure, _ = usable_counts(counts)
+    return family.level(cases.sum(axis=0) / exposure.sum(axis=0))
 
 
 @light("variable")
-def _as_calibrated(problem: Standardised, held: HeldOut, variable: int) -> HeldOut:
-    """The forecasts with the inflation and the lowering that the model gives to a map."""
+def _as_calibrated(
+    problem: Standardised, held: HeldOut, units: Units | None, variable: int
+) -> HeldOut:
+    """The forecasts in the user's units, with the inflation and the lowering of a map."""
+    if units is not None:
+        centre, spread = units.centre[variable], units.spread[variable]
+        held = held._replace(mean=centre + spread * held.mean, variance=spread**2 * held.variance)
     variance = held.variance * problem.inflation[variable]
     return held._replace(mean=held.mean - problem.lowering[variable] * variance, variance=variance)

@@ -1,5 +1,6 @@
-"""The checks of the counts, the model and the family that the log-Gaussian functions share."""
+"""The checks of the data and the model that the log-Gaussian functions share."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -9,30 +10,29 @@ import numpy as np
 
 from .._core.basics.arrays import (
     as_numbers,
+    concrete,
     is_concrete,
-    namespace,
-    on_device,
+    known,
+    numpy_for,
 )
-from .._core.basics.checks import as_choice, require_type
 from .._core.covariates.design import Design
-from .._core.data.base import is_relative, kept_apart, sites_of, with_sites
+from .._core.data.base import Data, is_relative, kept_apart, sites_of, with_sites
+from .._core.data.combined import combined
 from .._core.data.counts import Counts, invalid_if, require_counts
-from .._core.families.family import CountFamily
-from .._core.families.registry import FAMILIES, family_class
+from .._core.families.family import DensityFamily
+from .._core.families.parameters import having
+from .._core.families.poisson import Poisson
 from .._core.fitting.empty_levels import with_empty_levels_filled
 from .._core.fitting.latent import LatentData
-from .._core.model.lmc import (
-    LMC,
-    estimation_of,
-)
+from .._core.model.lmc import LMC
 from .._core.neighborhoods.neighbors import Nearest, is_far
 from .._core.predictors.linear import require_same_variables, require_solvable, review_terms
 from .._core.solvers.choice import Markovian
 from .._limits import require_allowed, require_family
-from .._wording import Argument, Either, Message
+from .._wording import Either, Message
 from ..areal._areas import Areas
 from ..areal._fit import arrange
-from ..areal._support import Support
+from ..areal._support import Support, stacked_supports
 
 _MATRICES = 7  # N x N arrays that the search for a posterior holds at once
 
@@ -51,20 +51,20 @@ class Input(NamedTuple):
 
     @staticmethod
     def of(
-        data: Counts, covariates: Any, family: CountFamily, support: Support | None = None
+        data: Counts, covariates: Any, family: DensityFamily, support: Support | None = None
     ) -> "Input":
-        require_counts("lognormal", data)
         require_allowed(
             "lognormal", "a drift", sites_of(data).design is not None or is_relative(data)
         )
-        require_family(family.name, "joint counts", data.joint is not None)
-        require_family(family.name, "a support", support is not None)
-        data = family.reviewed(data)
+        kinds = family.kinds_of(len(data.names))
+        for kind in dict.fromkeys(kinds):
+            data = kind(None, None).reviewed(data, np.array([x is kind for x in kinds]))
         design, columns, areas, counts, rows = None, None, None, data, len(data.counts)
         if support is not None:
             if data.joint is not None:
                 raise ValueError("joint counts by area need the linear method: leave them out")
             support, areas, counts, _ = arrange(data, support)  # type: ignore[assignment]
+        _require_usable(data, family, areas)
         if covariates is not None:
             seen = sites_of(data).seen
             design, columns = Design.at_sites("covariates", covariates, rows, seen, data.names)
@@ -73,7 +73,7 @@ class Input(NamedTuple):
                 design, columns = jax.tree.map(
                     lambda x: jnp.where(jnp.isfinite(x), x, 1), (design, columns)
                 )
-        counts = kept_apart(counts, columns if family.additive else np.arange(rows)[:, None])
+        counts = kept_apart(counts, _pooling_keys(data, family, columns))
         if areas is not None:
             data = with_sites(data, replace(sites_of(counts), points=sites_of(data).points))
         nodes = None if areas is None else areas.nodes
@@ -106,23 +106,65 @@ def require_latent(model: LMC, given: Input) -> None:
     review_terms(model, given.latent.design)
 
 
-def chosen_family(model: LMC, name: str | None, dispersion: Any) -> CountFamily:
-    """The family that is named, or else that which the model was fitted with."""
-    require_type("model", model, LMC, "an LMC, such as lognormal.fit(data).model")
-    fitted, p = estimation_of(model), model.sills.shape[-1]
-    kind = family_class(as_choice("family", name or fitted.family or "poisson", FAMILIES))
-    if fitted.family not in (None, kind.name):
+def as_counts(data: Counts | Sequence[Data]) -> Counts:
+    """The counts, or a list of data sets as one table."""
+    return combined(data) if isinstance(data, list | tuple) else require_counts("lognormal", data)
+
+
+def by_row(parts: Counts | Sequence[Data], covariates: Any, support: Any) -> tuple[Any, Any]:
+    """The covariates and the support of all the rows, where each data set may have its own."""
+    if not isinstance(parts, list | tuple):
+        return covariates, support
+    sizes = [len(sites_of(part).points) for part in parts]
+    if isinstance(covariates, list | tuple) and len(covariates) == len(parts) < sum(sizes):
+        covariates = _stacked_covariates(covariates, sizes)
+    if isinstance(support, Support) and len(support) != sum(sizes):
+        if sizes.count(len(support)) != 1:
+            raise ValueError("give a support for each data set, such as support=[None, areas]")
+        support = [support if size == len(support) else None for size in sizes]
+    if isinstance(support, list | tuple):
+        if len(support) != len(parts):
+            raise ValueError(f"support must have an entry for each of the {len(parts)} data sets")
+        support = stacked_supports(support, [concrete(x.coords) for x in parts], parts[0].crs)
+    return covariates, support
+
+
+def _stacked_covariates(tables: Sequence[Any], sizes: list[int]) -> Any:
+    if [0 if x is None else len(x) for x in tables] != sizes:
         raise ValueError(
-            Message(
-                "the model was fitted with {}, and not {}", Argument("family", fitted.family), name
-            )
+            f"each data set needs the covariates at its own rows, of which they have {sizes}"
         )
-    dispersion = fitted.dispersion if dispersion is None else as_numbers("dispersion", dispersion)
-    if kind.dispersed != (dispersion is not None):
-        raise ValueError("the negative binomial family needs a dispersion, and no other has one")
-    if dispersion is None:
-        return kind()
-    usable = not is_concrete(dispersion) or all(0 < x < np.inf for x in np.ravel(dispersion))
-    if dispersion.shape not in ((), (p,)) or not usable:
-        raise ValueError(f"dispersion must be one number above 0, or {p}, got {dispersion}")
-    return kind(on_device(namespace(dispersion).broadcast_to(dispersion, (p,))))
+    if not all(hasattr(x, "iloc") for x in tables):
+        arrays = [as_numbers("covariates", x) for x in tables]
+        return numpy_for(arrays).concatenate(arrays)
+    import pandas as pd
+
+    return pd.concat(tables, ignore_index=True)
+
+
+def _require_usable(data: Counts, family: DensityFamily, areas: Areas | None) -> None:
+    """Refuse any feature of the counts that a variable's family cannot have."""
+    kinds, bounds = family.kinds_of(len(data.names)), known(data.at_most)
+    for a, (kind, rows) in enumerate(zip(kinds, sites_of(data).seen, strict=True)):
+        require_family(kind.name, "joint counts", data.joint is not None)
+        if bounds is not None and data.at_most is not None:
+            require_family(kind.name, "censored counts", not np.isnan(bounds[:, a]).all())
+        if areas is not None:
+            # A variable at points may stand beside Poisson counts by area.
+            by_area = areas.sizes[concrete(rows)].max() > 1
+            require_family(kind.name, "a support", by_area or Poisson not in kinds)
+    if bounds is None and data.at_most is not None and not any(kind.whole for kind in kinds):
+        require_family(kinds[0].name, "censored counts")
+
+
+def _pooling_keys(data: Counts, family: DensityFamily, columns: Any) -> Any:
+    """Keys that differ between any two rows that cannot be replaced by their sum."""
+    numbers = np.arange(1, len(data.counts) + 1)[:, None]
+    if not having(family, len(data.names), "additive").all():
+        return numbers
+    if data.at_most is None:
+        return columns
+    if not is_concrete(data.at_most, columns):
+        return numbers
+    keys = numbers * ~np.isnan(data.at_most).all(axis=1, keepdims=True)
+    return keys if columns is None else np.hstack([keys, columns])

@@ -1,5 +1,6 @@
 """The public likelihood of the log-Gaussian model."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from .._core.basics.arrays import (
     on_device,
 )
 from .._core.covariates.design import Design
-from .._core.data.base import host_table
+from .._core.data.base import Data, host_table
 from .._core.data.counts import Counts
 from .._core.inference.likelihood import (
     TOO_LARGE_FOR_A_LIKELIHOOD,
@@ -24,32 +25,34 @@ from .._core.model.lmc import (
 )
 from .._core.runtime.programs import light
 from .._core.solvers.choice import markovian
-from ._input import Input, chosen_family, require_latent
+from ._family import Families, chosen_family
+from ._input import Input, as_counts, by_row, require_latent
 
 
 def log_likelihood(
     model: LMC,
-    data: Counts,
+    data: Counts | Sequence[Data],
     coefficients: Any,
     *,
     covariates: Any = None,
-    family: str | None = None,
+    family: Families | None = None,
     dispersion: Any = None,
+    power: Any = None,
 ) -> Array:
     """The log-likelihood of counts with a latent field, by Laplace's approximation.
 
     It has all its constants. It works under `jit` and `vmap`, and has derivatives of any order in
-    the model, the coefficients, the dispersion, the covariates, the exposures and the sites. It
-    factorises one matrix of all the counts, or for places that recur in time runs a Kalman filter.
-    Traced counts, exposures or covariates that are not
-    valid give NaN.
+    the model, the coefficients, the family's parameters, the covariates, the exposures and the
+    sites. It factorises one matrix of all the counts, or for places that recur in time runs a
+    Kalman filter. Traced counts, exposures or covariates that are not valid give NaN.
 
     Args:
-        model, data, covariates, family, dispersion: as for `condition`.
+        model, data, covariates, family, dispersion, power: as for `condition`.
         coefficients: `(p, 1 + k)` of each variable's mean log-risk, intercept first, in the
             covariates' own units, as `fitted.coefficients` has them.
     """
-    chosen = chosen_family(model, family, dispersion)
+    data, covariates = as_counts(data), by_row(data, covariates, None)[0]
+    chosen = chosen_family(model, data, family, dispersion, power)
     given = Input.of(data, covariates, chosen)
     require_latent(model, given)
     if data.joint is not None:

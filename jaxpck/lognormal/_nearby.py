@@ -16,20 +16,19 @@ import numpy as np
 from jax import Array
 
 from .._core.basics.arrays import diagonal, namespace, on_device, outer
-from .._core.data.base import Data, WorkingData, sites_of, table_of
-from .._core.data.counts import Counts
+from .._core.data.base import Data, WorkingData, sites_of
+from .._core.data.counts import Counts, units_of
 from .._core.data.observations import Observations, variables_of
-from .._core.families.family import CountFamily
-from .._core.inference.posterior import (
-    own_pseudo,
-)
-from .._core.inference.samples import noise_correlation
+from .._core.families.family import DensityFamily
+from .._core.inference.posterior import family_at, own_pseudo
+from .._core.inference.samples import count_sample, noise_correlation
 from .._core.methods.kriging import Kriging
 from .._core.model.lmc import LMC
 from .._core.neighborhoods.neighbors import Nearest
 from .._core.predictors.linear import krige
 from .._core.runtime.linalg import cholesky, solve_lower
 from .._core.runtime.programs import light
+from .._core.solvers.choice import Sample
 from .._core.solvers.dense import Dense
 from .._core.solvers.solver import Values
 from .._core.systems.solver import Slots, noise_covariance, padded
@@ -42,36 +41,38 @@ class OwnPosterior(eqx.Module):
     """A problem's `revision`, which gives a neighbourhood a posterior of its own counts.
 
     Attributes:
-        counts, exposure, trend: `(n, p)`; the last is the known mean of the latent values.
-        correlation: `(n, p, p)` of the noise.
+        sample: the counts. The noise in its table is their `(n, p, p)` correlation.
+        trend: `(n, p)` known means of the latent values, in standard units.
+        unit: `(p,)` sizes of those units.
     """
 
-    family: CountFamily
-    counts: Array
-    exposure: Array
+    family: DensityFamily
+    sample: Sample
     trend: Array
-    correlation: Array
+    unit: Array
 
     def __call__(
         self, problem: Standardised, slots: Slots, field: Array, sizes: tuple[int, ...]
     ) -> Slots:
-        variables = variables_of(sizes)
+        variables, table = variables_of(sizes), self.sample.table
         live, cells = slots.rows >= 0, (jnp.maximum(slots.rows, 0), variables)
-        spread, trend = problem.spread[variables], self.trend[cells] * live
+        spread, trend = (problem.spread / self.unit)[variables], self.trend[cells] * live
         values = Values(
-            observed=self.counts[cells] * live,
-            exposure=jnp.where(live, self.exposure[cells], 1),
+            observed=table.values[cells] * live,
+            exposure=jnp.where(live & table.observed[cells], table.weight[cells], 1),
             rows=slots.rows,
             variables=jnp.asarray(variables),
             terms=trend[:, None],
-            noise=self.correlation[cells],
+            noise=table.noise[cells],
             p=len(sizes),
+            at_most=jax.tree.map(lambda x: jnp.where(live, x[cells], -1), self.sample.at_most),
+            added=jax.tree.map(lambda x: x[cells] * live, self.sample.added),
         )
         block = replace(Dense(values, slots.points).prepared(), field=field * outer(spread * live))
         mean, variance = jax.lax.stop_gradient(_kriged(slots, field, sizes))
         half = variance * spread**2 * live / 2
         # Held to the counts' own rates, where the values that were given say far too little.
-        level = self.family.at(variables).first_guess(values.observed, values.exposure, trend)
+        level = family_at(self.family, values).first_guess(values.observed, values.exposure, trend)
         guess = jnp.stack([jnp.minimum(trend + mean * spread + half, level + 1) * live, half])
         (value, deviation), converged = own_pseudo(block, self.family, guess, _TOLERANCE)
         value, deviation = (
@@ -80,7 +81,7 @@ class OwnPosterior(eqx.Module):
         )
         # For each slot, the deviation of each variable's value in the same row.
         beside = (values.members.T * deviation) @ (slots.rows[:, None] == slots.rows)
-        noise = self.correlation[cells].T * beside * deviation
+        noise = table.noise[cells].T * beside * deviation
         return slots._replace(values=value * live, noise=noise)
 
 
@@ -93,7 +94,7 @@ def _kriged(slots: Slots, field: Array, sizes: tuple[int, ...]) -> tuple[Array, 
 
 def from_neighbors(
     model: LMC,
-    family: CountFamily,
+    family: DensityFamily,
     data: Data,
     counts: Counts,
     pseudo: Observations,
@@ -112,7 +113,7 @@ def from_neighbors(
     field = krige(model, WorkingData(sites, data.names, flat), neighbors, known)
     if not timed:
         return field
-    revision = OwnPosterior(family, *_counted(counts, trend))
+    revision = OwnPosterior(family, *_counted(counts, count_sample(counts, None), trend))
     return replace(field, problem=replace(field.problem, revision=revision))
 
 
@@ -124,7 +125,11 @@ def _without_trend(table: Observations, beta: Array, columns: Array | None) -> A
 
 
 @light()
-def _counted(counts: Counts, trend: Array) -> tuple[Array, Array, Array, Array]:
-    table = table_of(counts)
-    cases = table.values * table.weight
-    return cases, table.weight, trend + 0 * cases, noise_correlation(counts)
+def _counted(counts: Counts, sample: Sample, trend: Array) -> tuple[Sample, Array, Array]:
+    """The fields of an `OwnPosterior`, from a trend in the user's units."""
+    units = units_of(counts)
+    sample = replace(sample, table=replace(sample.table, noise=noise_correlation(counts)))
+    trend = trend + 0 * sample.table.values
+    if units is None:
+        return sample, trend, namespace(trend).ones_like(trend[0])
+    return sample, (trend - units.centre) / units.spread, units.spread

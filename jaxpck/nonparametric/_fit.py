@@ -14,6 +14,7 @@ from .._core.basics.checks import as_choice, as_count, as_positive, require_type
 from .._core.basics.messages import warn
 from .._core.basics.status import Status, first_failure, raise_on_failure
 from .._core.data.base import Data, host_table, sites_of, with_sites
+from .._core.data.counts import exact_only
 from .._core.data.observations import Observations
 from .._core.data.spacing import name_strays
 from .._core.neighborhoods.neighbors import Nearest
@@ -72,6 +73,7 @@ def fit(
         empty: a target with no site in its window gets a wider one ("widen") or "nan".
     """
     require_type("data", data, Data, "Counts or Measurements")
+    data = exact_only(data)
     require_allowed("kernel", "time", sites_of(data).frame.clock)
     require_allowed("kernel", "a drift", sites_of(data).design is not None)
     data = with_sites(data, sites_of(data).by_place())

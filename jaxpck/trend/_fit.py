@@ -11,7 +11,7 @@ from .._core.basics.checks import as_choice, require_type
 from .._core.basics.flags import Flags, collecting_flags
 from .._core.basics.status import raise_on_failure
 from .._core.data.base import sites_of
-from .._core.data.counts import Counts
+from .._core.data.counts import Counts, exact_only
 from .._core.fitting.candidates import Candidates
 from .._core.fitting.linear import LinearFit
 from .._core.fitting.search import Fit
@@ -72,7 +72,7 @@ def fit(
         as_choice("likelihood", likelihood, LIKELIHOODS)
     if cutoff is not None and likelihood != "pairwise":
         raise ValueError(Message('cutoff goes with `likelihood="pairwise"`'))
-    require_suitable(data)
+    require_suitable(data := exact_only(data))
     require_timeless("a pseudo-likelihood", likelihood and sites_of(data).frame.clock)
     with collecting_flags() as flags:
         regression = Regression.of(data, covariates, family, None, neighbors)
@@ -125,7 +125,7 @@ def condition(
     The arguments are those of `fit`. With a calibrated model the slopes follow its correlation.
     """
     require_type("model", model, LMC, "an LMC, such as trend.fit(...).model")
-    require_suitable(data)
+    require_suitable(data := exact_only(data))
     with collecting_flags() as flags:
         regression = Regression.of(data, covariates, family, None, neighbors)
     known = linear.checked_means(model, regression.relative(regression.trend), means)

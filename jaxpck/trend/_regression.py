@@ -23,7 +23,7 @@ from .._core.basics.status import (
 )
 from .._core.covariates.design import Design, coefficient_table, in_user_units, mean_risk
 from .._core.data.base import host_table, is_relative, sites_of, table_of, with_sites
-from .._core.data.counts import Counts, relative_to, require_counts
+from .._core.data.counts import Counts, exact_only, relative_to, require_counts
 from .._core.data.observations import Observations
 from .._core.families.negative_binomial import misfit
 from .._core.families.registry import FAMILIES
@@ -110,6 +110,7 @@ def fit_trend(data: Counts, covariates: Any, family: str = "poisson") -> Trend:
             The intercept is added.
         family: "poisson" or "negative_binomial".
     """
+    data = exact_only(data)
     return regress(data, *design_for(data, covariates), family)
 
 

@@ -29,7 +29,8 @@ class Flag(enum.IntFlag):
         SAMPLED: the model is fitted to a sample of the sites, or of their pairs.
         NUGGET_RAISED: the data refuted the model that fits their variogram.
         NOT_CALIBRATED: the likelihood had no maximum, so least squares gave the model.
-        LOWERED: a negative binomial map was lowered, so that it adds up to the counts.
+        LOWERED: no fit sets it. It stood for a negative binomial map that was lowered.
+        NOT_COUNTS: values that are taken as counts look like weights or densities.
     """
 
     NO_STRUCTURE = 1
@@ -43,6 +44,7 @@ class Flag(enum.IntFlag):
     NUGGET_RAISED = 256
     NOT_CALIBRATED = 512
     LOWERED = 1024
+    NOT_COUNTS = 2048
 
 
 class Flags:

@@ -30,6 +30,8 @@ class Times(NamedTuple):
         Args:
             known: gives the data's own dates, whose calendar a week such as 2026-W01 then follows.
         """
+        if isinstance(value, Times):
+            return value
         dated = is_concrete(value) and _is_dated(value)
         values = _days(value, known) if dated else as_numbers("time", value)
         if values.shape not in ((), shape):

@@ -38,11 +38,7 @@ class Data(eqx.Module):
     @property
     def time(self) -> Any:
         """Each row's, as numbers or as NumPy's dates; None if the data have no times."""
-        if (clock := self._sites.frame.clock) is None:
-            return None
-        parts = self._sites.points, self._sites.frame.origin[..., None, :]
-        first, second = (np.asarray(x, float) if is_concrete(x) else x for x in parts)
-        return Times((first + second)[..., -1], clock).shown
+        return times_of(self).shown if self._sites.frame.clock else None
 
     @property
     def crs(self) -> str | None:
@@ -79,6 +75,15 @@ D = TypeVar("D", bound=Data)
 def sites_of(data: Data) -> Sites:
     """Where the rows are, and how they are pooled."""
     return data._sites
+
+
+def times_of(data: Data) -> Times:
+    """The time of each row, of data that have times."""
+    frame = data._sites.frame
+    assert frame.clock is not None
+    parts = data._sites.points, frame.origin[..., None, :]
+    first, second = (np.asarray(x, float) if is_concrete(x) else x for x in parts)
+    return Times((first + second)[..., -1], frame.clock)
 
 
 def is_relative(data: Data) -> bool:

@@ -1,5 +1,6 @@
 """Counts over exposures, and the Poisson noise of their rates."""
 
+import copy
 from collections.abc import Sequence
 from itertools import combinations
 from typing import Any
@@ -10,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from ..._limits import REFUSED
-from ..._wording import Message, Rows
+from ..._wording import LOG_GAUSSIAN, Message, Rows
 from ..basics.arrays import (
     as_numbers,
     divide,
@@ -18,6 +19,7 @@ from ..basics.arrays import (
     namespace,
     numpy_for,
     on_device,
+    on_host_if_concrete,
     outer,
     safe_sqrt,
 )
@@ -28,9 +30,24 @@ from ..calendars.clock import Times
 from ..runtime.linalg import eigh
 from ..space.crs import locate
 from ..space.geometry import Frame, located
-from .base import Data, as_columns, by_name, per_cell
+from .base import D, Data, as_columns, by_name, per_cell, with_sites
+from .bounds import are_sound, as_bounds
 from .observations import Observations
 from .sites import Sites
+
+
+class Units(eqx.Module):
+    """The standard units in which measurements are held beside counts.
+
+    Attributes:
+        centre, spread: `(p,)`; a value is `centre + spread * standard value`. For a count they are
+            0 and 1.
+        measured: for each variable, whether it is a measurement.
+    """
+
+    centre: Array
+    spread: Array
+    measured: tuple[bool, ...] = eqx.field(static=True)
 
 
 class Counts(Data):
@@ -59,14 +76,19 @@ class Counts(Data):
             for universal cokriging or an external drift. `predict` then needs them too.
         time: of each row, as numbers or as dates, which count in days. The model is then one of
             `SpaceTime` structures, and `predict` needs a time too.
+        at_most: upper bounds of censored counts, with the shape of `counts`. Such a count lies from
+            `counts` to `at_most`, so "<10" is 0 to 9. NaN means that the count is exact, and
+            infinity that it has no upper bound. Only `jaxpck.lognormal` uses censored counts.
     """
 
     counts: Array
     exposure: Array
     joint: Array | None
+    at_most: Array | None
     _sites: Sites
     _trend: Array | None
     _added: Array | None
+    _units: Units | None
     names: tuple[str, ...] = eqx.field(static=True)
 
     def __init__(
@@ -81,13 +103,19 @@ class Counts(Data):
         crs: Any = None,
         drift: Any = None,
         time: Any = None,
+        at_most: Any = None,
     ) -> None:
         coords, crs, columns = located(coords, crs)
-        exposure = by_name(exposure, getattr(counts, "columns", ()))
+        labels = getattr(counts, "columns", ())
+        exposure, at_most, observed = (by_name(x, labels) for x in (exposure, at_most, observed))
         coords, counts, self.names, pattern = as_columns(coords, "counts", counts, names, observed)
         exposure = per_cell("exposure", exposure, counts.shape)
         joint = None if joint is None else _as_joint(joint, *counts.shape)
         _check(counts, exposure, joint, self.names)
+        mask = None if observed is None else per_cell("observed", observed, counts.shape) != 0
+        at_most = as_bounds(at_most, counts, mask, self.names)
+        if at_most is not None and joint is not None:
+            raise ValueError("joint counts do not go with censored counts: leave them out")
         if is_concrete(exposure):
             pattern = (pattern if is_concrete(pattern) else True) & (exposure > 0)
         time = None if time is None else Times.of(time, (len(coords),))
@@ -95,10 +123,10 @@ class Counts(Data):
         sites = Sites.of(coords, frame, pattern, self.names, drift, time)
         self._sites = sites if joint is None else sites.apart(_exposure_ratios(exposure, pattern))
         if is_concrete(counts):
-            _require_cases(counts, self.names)
+            _require_cases(counts, self.names, at_most is not None)
         self.counts, self.exposure = on_device(counts), on_device(exposure)
-        self._trend = self._added = None
-        self.joint = None if joint is None else on_device(joint)
+        self._trend = self._added = self._units = None
+        self.joint, self.at_most = (x if x is None else on_device(x) for x in (joint, at_most))
 
     __repr__ = Data.__repr__
 
@@ -110,6 +138,8 @@ class Counts(Data):
 
         Results are still per unit of exposure. A rate with no exposure is left out, with a warning.
         """
+        if options.get("at_most") is not None:
+            raise ValueError("at_most bounds whole counts, so it does not go with rates")
         exposure = by_name(exposure, getattr(rates, "columns", ()))
         _, cells, names, _ = as_columns(
             locate(coords, quiet=True)[0], "rates", rates, options.pop("names", None), None
@@ -143,11 +173,16 @@ class Counts(Data):
         trend = None if self._trend is None else xp.where(valid, self._trend, 1)
         expected = exposure if trend is None else exposure * trend
         variance = divide(rate if self._trend is None else 1.0, expected)
+        values = divide(counts, expected)
+        if (units := self._units) is not None:
+            values = (units.centre + units.spread * values) * (exposure > 0)
+            variance = xp.where(
+                np.array(units.measured), divide(units.spread**2, exposure), variance
+            )
         noise = variance[:, :, None] * xp.eye(len(rate), dtype=rate.dtype)
         if self.joint is not None:
             joint = xp.where(xp.eye(len(rate), dtype=bool) | ~valid, xp.nan, self.joint)
             noise += _joint_noise(joint, exposure, variance, trend)
-        values = divide(counts, expected)
         return Observations(self._sites.points, values, noise, expected, self._sites.seen, valid)
 
 
@@ -161,17 +196,73 @@ def usable_counts(data: Counts) -> tuple[Array, Array, Array]:
     given = ~xp.isnan(data.counts)
     observed = given & (data.exposure > 0)
     counts, exposure = (xp.where(observed, x, 0) for x in (data.counts, data.exposure))
-    usable = xp.isfinite(data.counts + data.exposure) & (data.counts >= 0)
+    measured = measured_variables(data)
+    usable = xp.isfinite(data.counts + data.exposure) & ((data.counts >= 0) | measured)
     usable &= observed | ((data.exposure == 0) & (data.counts == 0))
-    valid = (usable | ~given).all() & (counts.sum(axis=0) > 0).all()
+    valid = (usable | ~given).all() & ((counts.sum(axis=0) > 0) | measured).all()
     valid &= xp.isfinite(data._sites.points).all()
     if data._trend is not None:
         valid &= xp.isfinite(data._trend).all()
+    if data.at_most is not None:
+        valid &= are_sound(data.counts, data.at_most)
     if data.joint is not None:
         wrong = (data.joint < 0) | (data.joint > data.counts[:, :, None])
         valid &= ~(wrong & ~xp.eye(len(data.names), dtype=bool)).any()
     counts = counts if data._added is None else counts + data._added
     return xp.where(valid, counts, 1), xp.where(valid, exposure, 2), valid
+
+
+def upper_bounds(data: Counts) -> Array | None:
+    """The `(n, p)` upper bounds, with -1 for all but the observed counts that are censored."""
+    if data.at_most is None:
+        return None
+    censored = (data.at_most > data.counts) & (data.exposure > 0) & usable_counts(data)[2]
+    return namespace(data.counts).where(censored, data.at_most, -1)
+
+
+def units_of(data: Data) -> Units | None:
+    """The standard units of a table that holds measurements beside counts."""
+    return data._units if isinstance(data, Counts) else None
+
+
+def measured_variables(data: Data) -> np.ndarray:
+    """`(p,)`, true for the variables that are measurements."""
+    if (units := units_of(data)) is not None:
+        return np.array(units.measured)
+    return np.full(len(data.names), not isinstance(data, Counts))
+
+
+def with_cells(data: Counts, counts: Array, exposure: Array) -> Counts:
+    """The same rows with other `(n, p)` counts and exposures, which are not checked."""
+    return eqx.tree_at(lambda data: (data.counts, data.exposure), data, (counts, exposure))
+
+
+def exact_only(data: D) -> D:
+    """Data for a method that cannot use censored counts. Those are left out, with a warning."""
+    if units_of(data) is not None:
+        raise ValueError("a table of counts beside measurements is only for jaxpck.lognormal")
+    if not isinstance(data, Counts) or data.at_most is None:
+        return data
+    counts, at_most = on_host_if_concrete((data.counts, data.at_most))
+    censored, result = at_most > counts, copy.copy(data)
+    remedy = Message("Use {}, which takes their bounds into account", LOG_GAUSSIAN)
+    cells = "the censored counts"
+    if is_concrete(censored, data._sites):
+        for name in np.array(data.names)[~(~censored & (counts > 0)).any(axis=0)].tolist():
+            raise ValueError(Message("{!r} has no exact count above 0. {}", name, remedy))
+        cells = f"{censored.sum():,} censored counts"
+        result = with_sites(data, data._sites.without(censored))
+    warn(
+        Message(
+            "this method leaves out {}. Where it is the small counts that are suppressed, that "
+            "makes the map too high. {}.",
+            *(cells, remedy),
+        )
+    )
+    counts = on_device(numpy_for(counts, censored).where(censored, np.nan, counts))
+    object.__setattr__(result, "counts", counts)
+    object.__setattr__(result, "at_most", None)
+    return result  # type: ignore[return-value]
 
 
 def invalid_if(broken: Array, data: Counts) -> Counts:
@@ -182,6 +273,11 @@ def invalid_if(broken: Array, data: Counts) -> Counts:
 def with_added_cases(data: Counts, added: Array | None) -> Counts:
     """Counts to which every method adds these `(n, p)` fractions of a case; None adds nothing."""
     return eqx.tree_at(lambda data: data._added, data, added, is_leaf=lambda x: x is None)
+
+
+def added_cases(data: Counts) -> Array | None:
+    """The `(n, p)` fractions of a case that are added to the counts, if any are."""
+    return data._added
 
 
 def trend_of(data: Counts) -> Array | None:
@@ -281,7 +377,8 @@ def _check_joint(joint: np.ndarray, counts: np.ndarray, names: tuple[str, ...]) 
             refuse_rows(bad, both, "joint", [f"{names[a]} and {names[b]}"], rule)
 
 
-def _require_cases(counts: np.ndarray, names: tuple[str, ...]) -> None:
+def _require_cases(counts: np.ndarray, names: tuple[str, ...], censored: bool) -> None:
+    verb = "may be" if censored else "are"
     for name, total in zip(names, np.nansum(counts, axis=0), strict=True):
         if total == 0:
-            raise ValueError(f"all counts of {name!r} are zero, so its risk cannot be mapped")
+            raise ValueError(f"all counts of {name!r} {verb} zero, so its risk cannot be mapped")

@@ -179,6 +179,15 @@ class Sites(eqx.Module):
         place, pool = (first_alike(np.column_stack([x, keys])) for x in repeats[:2])
         return self._pooled(place if places else np.asarray(repeats.place), pool)
 
+    def without(self, cells: np.ndarray) -> "Sites":
+        """The sites with the cells of an `(n, p)` mask unobserved."""
+        listed = enumerate(map(np.asarray, self.seen))
+        seen = tuple(constant(rows[~cells[rows, a]]) for a, rows in listed)
+        if (repeats := self.repeats) is None:
+            return replace(self, rows=seen).with_unshared().with_panel()
+        fewer = replace(self, repeats=repeats._replace(seen=seen))
+        return fewer._pooled(np.asarray(repeats.place), np.asarray(repeats.pool)).with_unshared()
+
     def position(self, variable: int) -> Any:
         """Where the pool of each of a variable's `seen` rows stands among its `rows`."""
         if self.repeats is None:

@@ -70,13 +70,22 @@ class Binomial(CountFamily):
     def steepness(self, risk: Any) -> Any:
         return risk * (1 - risk)
 
-    def reviewed(self, data: Counts) -> Counts:
-        y, n = on_host_if_concrete((data.counts, data.exposure))
-        if namespace(y, n) is not np:
-            return invalid_if((y > n).any() | ~(y < n).any(axis=0).all(), data)
+    def largest(self, n: Array) -> Array:
+        return n
+
+    def crossing(self, k: Array, n: Array) -> tuple[Array, Array]:
+        return k * (n + 1 - k) / (n + 1), n + 1
+
+    def reviewed(self, data: Counts, own: np.ndarray) -> Counts:
+        y, n, at_most = on_host_if_concrete((data.counts, data.exposure, data.at_most))
+        xp = namespace(y, n, at_most)
+        excess, healthy = (y > n) & own, (y if at_most is None else xp.fmax(y, at_most)) < n
+        saturated = ~healthy.any(axis=0) & own
+        if xp is not np:
+            return invalid_if(excess.any() | saturated.any(), data)
         rule = "must not exceed the exposure, which for the binomial family is the number examined"
-        refuse_rows(y > n, y, "counts", data.names, rule)  # type: ignore[arg-type]
-        for name in np.array(data.names)[~(y < n).any(axis=0)]:
+        refuse_rows(excess, y, "counts", data.names, rule)  # type: ignore[arg-type]
+        for name in np.array(data.names)[saturated].tolist():
             raise ValueError(
                 f"all who were examined are cases of {name!r}, so its risk cannot be mapped"
             )

@@ -6,7 +6,8 @@ method, and a solver needs to know nothing of the family.
 """
 
 import abc
-from typing import Any, ClassVar, NamedTuple, Self
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -33,10 +34,11 @@ class Family(eqx.Module):
     Every method works elementwise, and NumPy arrays stay on the host.
 
     Attributes:
-        dispersion: `(p,)`, if the family has one.
+        dispersion, power: `(p,)` parameters, or None if no variable's family has them.
     """
 
     dispersion: Array | None = None
+    power: Array | None = None
 
     gaussian: ClassVar[bool] = False  # whether the pseudo-observations are the same at every `x`
 
@@ -56,39 +58,36 @@ class Family(eqx.Module):
         """The link function: the latent value at which `y / n` has the mean `rate`."""
         return rate
 
-    def at(self, variables: Any) -> Self:
-        """The family with a dispersion for each of these variables' numbers, in their order."""
-        if self.dispersion is None:
-            return self
-        # A sum, not a gather, whose derivative would be a scatter.
-        xp = namespace(self.dispersion)
-        members = xp.asarray(variables)[..., None] == np.arange(len(self.dispersion))
-        return type(self)((members * self.dispersion).sum(axis=-1))
+    def at(self, variables: Any) -> Any:
+        """The family of observations that belong to these variables, one number for each."""
+
+        def of_each(parameter: Array) -> Array:
+            # A sum, not a gather, whose derivative would be a scatter.
+            xp = namespace(parameter)
+            members = xp.asarray(variables)[..., None] == np.arange(len(parameter))
+            return (members * parameter).sum(axis=-1)
+
+        return jax.tree.map(of_each, self)
+
+    def one(self, variable: int) -> Any:
+        """The family of a single variable."""
+        return jax.tree.map(lambda parameter: parameter[variable], self)
+
+    def kinds_of(self, p: int) -> tuple[Any, ...]:
+        """The class of each of the `p` variables' families."""
+        return (type(self),) * p
+
+    def wrapped(self, wrap: Callable[[Any], "DensityFamily"]) -> "DensityFamily":
+        """The family with `wrap` applied to each single family that it consists of."""
+        return wrap(self)
 
 
-class CountFamily(Family):
-    """A family of counts, by default with the mean `n exp(x)`.
-
-    A new one needs a `name`, `deviance`, `noise` and `cdf`, and its log-density must be concave
-    in `x`. A closed form for `slopes` makes it faster.
-    """
-
-    name: ClassVar[str]
-    result: ClassVar[type[Prediction]] = LogNormalPrediction
-    dispersed: ClassVar[bool] = False  # whether it has a dispersion to be fitted
-    additive: ClassVar[bool] = False  # whether rows with one risk can be replaced by their sum
+class DensityFamily(Family):
+    """A family that is given by its log-density, which must be concave in `x`."""
 
     @abc.abstractmethod
     def deviance(self, y: Array, n: Array, x: Array) -> Array:
         """Minus twice the log-density, less any part of it that `constant` holds."""
-
-    @abc.abstractmethod
-    def noise(self, mean: Array, variance: Array, n: Array) -> Array:
-        """The variance of `y / n` about a risk with this mean and variance."""
-
-    @abc.abstractmethod
-    def cdf(self, y: np.ndarray, n: np.ndarray, risk: np.ndarray) -> np.ndarray:
-        """The probability of a count of `y` or fewer, at a known risk."""
 
     def constant(self, y: Array, n: Array) -> Array:
         """The part of the log-density that `deviance` leaves out. It holds no parameter."""
@@ -111,6 +110,29 @@ class CountFamily(Family):
         slope, weight = self.slopes(y, n, x, None)
         return self.deviance(y, n, x) - slope * (slope / weight) + jnp.log(weight)
 
+
+class CountFamily(DensityFamily):
+    """A family that has a name and a link, by default with the mean `n exp(x)`.
+
+    A new one needs a `name`, `deviance`, `noise` and `cdf`. A closed form for `slopes` makes it
+    faster.
+    """
+
+    name: ClassVar[str]
+    result: ClassVar[type[Prediction]] = LogNormalPrediction
+    dispersed: ClassVar[bool] = False  # whether it has a dispersion to be fitted
+    powered: ClassVar[bool] = False  # and a power
+    additive: ClassVar[bool] = False  # whether rows with one risk can be replaced by their sum
+    whole: ClassVar[bool] = True  # whether its values are whole numbers, which can be censored
+
+    @abc.abstractmethod
+    def noise(self, mean: Array, variance: Array, n: Array) -> Array:
+        """The variance of `y / n` about a risk with this mean and variance."""
+
+    @abc.abstractmethod
+    def cdf(self, y: np.ndarray, n: np.ndarray, risk: np.ndarray) -> np.ndarray:
+        """The probability of a count of `y` or fewer, at a known risk."""
+
     def first_guess(self, y: Array, n: Array, level: Array) -> Array:
         xp = namespace(level)
         return level + xp.log((y + 0.5) / (n * xp.exp(level) + 0.5))
@@ -130,6 +152,45 @@ class CountFamily(Family):
         """The slope of a risk in its latent value."""
         return risk
 
-    def reviewed(self, data: Counts) -> Counts:
-        """The counts, if they suit this family. Others are refused, or if traced, invalidated."""
+    def largest(self, n: Array) -> Array:
+        """The largest count that is possible."""
+        return namespace(n).full_like(n, np.inf)
+
+    def crossing(self, k: Array, n: Array) -> tuple[Array, Array]:
+        """A factor and an exposure that give the slope of `P(y >= k)` in `x`.
+
+        That slope is the factor times the probability of `k` at that exposure. The default holds
+        for the Poisson distribution, and so for any mixture of it over a multiplier of its mean.
+        """
+        return k, n
+
+    def reviewed(self, data: Counts, own: np.ndarray) -> Counts:
+        """The counts, if they suit this family. Others are refused, or if traced, invalidated.
+
+        Args:
+            own: `(p,)`, true for the variables that have this family.
+        """
         return data
+
+
+class Tilted(DensityFamily):
+    """A family whose density is multiplied by `exp(added x)`, as so many more cases would do."""
+
+    inner: DensityFamily = eqx.field(kw_only=True)
+    added: Array = eqx.field(kw_only=True)
+
+    def deviance(self, y: Array, n: Array, x: Array) -> Array:
+        return self.inner.deviance(y, n, x) - 2 * self.added * x
+
+    def laplace_term(self, y: Array, n: Array, x: Array) -> Array:
+        slope, weight = self.inner.slopes(y, n, x, None)
+        return self.inner.laplace_term(y, n, x) - self.added * (
+            2 * x + (2 * slope + self.added) / weight
+        )
+
+    def slopes(self, y: Array, n: Array, x: Array, variance: Array | None) -> tuple[Array, Array]:
+        slope, weight = self.inner.slopes(y, n, x, variance)
+        return slope + self.added, weight
+
+    def first_guess(self, y: Array, n: Array, level: Array) -> Array:
+        return self.inner.first_guess(y, n, level)

@@ -2,7 +2,6 @@
 
 from typing import ClassVar
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy.special import betainc
@@ -45,20 +44,21 @@ def misfit(y: Array, expected: Array, level: Array, d: Array) -> Array:
     That of a Poisson count at its own mean is taken off. What is left is written in terms
     that are each small, since float32 cannot take one `y log y` from another.
     """
-    gap, mean = level - jnp.log(jnp.where(y > 0, y / expected, 1)), expected * jnp.exp(level)
+    xp = namespace(y, expected, level, d)
+    gap, mean = level - xp.log(xp.where(y > 0, y / expected, 1)), expected * xp.exp(level)
     wide, rest = d * y > 1, 1 / (1 + d * y)
-    share, signed = jnp.where(wide, rest, d * y * rest), jnp.where(wide, -gap, gap)
-    excess = jnp.expm1(signed)
-    size = jnp.where(wide, 1 / jnp.where(wide, d, 1), y)
+    share, signed = xp.where(wide, rest, d * y * rest), xp.where(wide, -gap, gap)
+    excess = xp.expm1(signed)
+    size = xp.where(wide, 1 / xp.where(wide, d, 1), y)
     deviance = size * (excess * _log1p_over(share * excess) - signed)
-    spread = jnp.log1p(d * y) / 2 + stirling_remainder(d) - stirling_remainder(d * rest)
-    return jnp.where(y > 0, deviance + spread, mean * _log1p_over(d * mean))
+    spread = xp.log1p(d * y) / 2 + stirling_remainder(d) - stirling_remainder(d * rest)
+    return xp.where(y > 0, deviance + spread, mean * _log1p_over(d * mean))
 
 
 def _log1p_over(x: Array) -> Array:
     """`log(1 + x) / x`, which is 1 at 0."""
-    small = jnp.abs(x) < 1e-3
-    safe = jnp.where(small, 1, x)
-    return jnp.where(
-        small, 1 - x * (1 / 2 - x * (1 / 3 - x * (1 / 4 - x / 5))), jnp.log1p(safe) / safe
-    )
+    xp = namespace(x)
+    small = xp.abs(x) < 1e-3
+    near, far = xp.where(small, x, 0), xp.where(small, 1, x)
+    series = 1 - near * (1 / 2 - near * (1 / 3 - near * (1 / 4 - near / 5)))
+    return xp.where(small, series, xp.log1p(far) / far)

@@ -11,7 +11,7 @@ from jax import Array
 from ..basics.arrays import on_device
 from ..data.base import Data, host_table, sites_of
 from ..data.sites import Sites
-from ..families.family import CountFamily, Family
+from ..families.family import DensityFamily, Family
 from ..families.gaussian import KnownNoise
 from ..inference.estimate import maximise
 from ..inference.likelihood import (
@@ -26,6 +26,7 @@ from ..solvers.choice import has_whole_likelihood, layout_of_all, markovian, sol
 from ..solvers.composite import Composite
 from ..solvers.dense import Nodes
 from .latent import LatentData
+from .units import standard_model
 
 
 def gaussian_likelihoods(
@@ -46,7 +47,7 @@ def gaussian_likelihoods(
 
 
 def laplace_likelihoods(
-    model: LMC, family: CountFamily, coefficients: Array, given: LatentData
+    model: LMC, family: DensityFamily, coefficients: Array, given: LatentData
 ) -> tuple[Array, Array] | None:
     """The Laplace log-likelihood of counts at a model, and its maximum over models like it.
 
@@ -55,7 +56,7 @@ def laplace_likelihoods(
     if not given.has_likelihood(model):
         return None
     counts, solver = given.as_observed(model)
-    least = _least(unlabelled(model), family, sites_of(counts), solver)
+    least = _least(standard_model(unlabelled(model), given.units), family, sites_of(counts), solver)
     own = given.log_likelihood(model, family, coefficients)
     return own, count_log_likelihood(least, family, counts)
 

@@ -4,6 +4,9 @@ With a flat prior, the log-risk of such a level has no posterior: it runs to min
 Jeffreys's prior for its rate has the density `exp(x / 2)` in the log-risk `x`, which is the factor
 that half a case adds to a Poisson likelihood. So that half is shared out over the level's rows by
 their exposure. The level's upper bound is then near 3 over its exposure: the rule of three.
+
+Counts that are all censored from one side set no level either, and a prior would decide the map
+there alone. Such a level is refused.
 """
 
 import re
@@ -15,7 +18,14 @@ from ..._wording import Message, Rows
 from ..basics.arrays import divide, is_concrete, namespace, on_device, without_gradient
 from ..basics.flags import Flag, flag_where
 from ..covariates.design import Design
-from ..data.counts import Counts, usable_counts, with_added_cases
+from ..data.counts import (
+    Counts,
+    invalid_if,
+    measured_variables,
+    upper_bounds,
+    usable_counts,
+    with_added_cases,
+)
 from ..runtime.programs import light
 
 
@@ -30,11 +40,22 @@ def with_empty_levels_filled(data: Counts, design: Design, columns: Array) -> Co
     levels = _levels(without_gradient(columns), on_device(np.equal.outer(categories, groups)))
     if is_concrete(levels) and not np.asarray(levels).any():
         return data
-    empty, added = _half_cases(data, levels)
+    empty, added, unbounded = _half_cases(data, levels)
     labels = [
         *(f"the level {x}" for x in design.names),
         *(f"the first level of {x}" for x in groups),
     ]
+    if not is_concrete(unbounded):
+        data = invalid_if(unbounded.any(), data)
+    elif len(found := np.argwhere(np.asarray(unbounded))):
+        level, a = found[0]
+        raise ValueError(
+            Message(
+                "{} has only counts of {!r} that are censored from one side, so its risk cannot be "
+                "estimated. Merge it with another level: {}",
+                *(labels[level], data.names[a], Rows(np.flatnonzero(np.asarray(levels)[:, level]))),
+            )
+        )
     flag_where(
         Flag.LEVEL_WITHOUT_CASES,
         empty,
@@ -65,9 +86,14 @@ def _levels(columns: Array, groups: Array) -> Array:
 
 
 @light()
-def _half_cases(data: Counts, levels: Array) -> tuple[Array, Array]:
-    """`(levels, p)`, true where a level has no case; and the `(n, p)` cases to be added."""
-    counts, exposure, _ = usable_counts(data)
-    sizes = levels.T @ exposure
-    empty = (levels.T @ counts == 0) & (sizes > 0)
-    return empty, exposure * (levels @ divide(empty.astype(sizes.dtype) / 2, sizes))
+def _half_cases(data: Counts, levels: Array) -> tuple[Array, Array, Array]:
+    """`(levels, p)`, true where a level has no case; the `(n, p)` cases to be added; and
+    `(levels, p)`, true where a level's counts are all censored from one side."""
+    (counts, exposure, _), bounds = usable_counts(data), upper_bounds(data)
+    exact, closed = (
+        exposure * x for x in ((1, 1) if bounds is None else (bounds < 0, bounds < np.inf))
+    )
+    seen, sizes = (levels.T @ exposure > 0) & ~measured_variables(data), levels.T @ exact
+    empty = seen & (levels.T @ counts == 0)
+    unbounded = (empty & (sizes == 0)) | (seen & (levels.T @ closed == 0))
+    return empty, exact * (levels @ divide(empty.astype(sizes.dtype) / 2, sizes)), unbounded

@@ -20,14 +20,15 @@ from ..basics.arrays import (
 from ..basics.status import unless_failed
 from ..covariates.design import Design
 from ..data.base import WorkingData, host_table, sites_of
-from ..data.counts import Counts, with_added_cases
+from ..data.counts import Counts, Units, units_of, usable_counts, with_added_cases
 from ..data.observations import Observations
-from ..families.family import CountFamily, Family
+from ..families.family import DensityFamily, Family
+from ..families.parameters import having, started
 from ..inference.likelihood import count_log_likelihood, deviance_at
 from ..inference.objective import Point
 from ..inference.posterior import Posterior, first_latent, variational_posterior, variational_pseudo
 from ..inference.samples import count_sample, noise_correlation, pseudo_sample
-from ..model.estimation import Estimation
+from ..model.estimation import Estimation, recorded_family
 from ..model.lmc import (
     LMC,
     finite_stand_in,
@@ -64,6 +65,13 @@ from .candidates import Candidates, Unchosen
 from .first_model import first_model
 from .search import Calibration, Fit, blocks_to_fit, search_status
 from .start import Start, log_ratios
+from .units import (
+    restored_means,
+    restored_model,
+    restored_table,
+    standard_coefficients,
+    standard_model,
+)
 
 # The largest move of a latent value at which a posterior has converged. Kriging its
 # pseudo-observations is one more of Newton's steps, so the error in a map is of the order of the
@@ -96,6 +104,11 @@ class LatentData(NamedTuple):
         """The counts as the engine takes them."""
         return count_sample(self.counts, self.columns, self.nodes)
 
+    @property
+    def units(self) -> Units | None:
+        """The standard units of the `sample`, if it holds measurements."""
+        return units_of(self.counts)
+
     def working(self, pseudo: Observations) -> WorkingData:
         """Pseudo-observations as data to be kriged, with the covariates as their drift."""
         sites = replace(sites_of(self.counts), design=self.design, drift=self.columns)
@@ -123,12 +136,13 @@ class LatentData(NamedTuple):
     def log_likelihood(
         self,
         model: LMC,
-        family: CountFamily,
+        family: DensityFamily,
         coefficients: Array,
         search: Calibration | None = None,
     ) -> Array:
         """The Laplace log-likelihood, at `(p, 1 + k)` coefficients of the standardised columns."""
-        point = _finite_point(unlabelled(model), family, coefficients)
+        model = standard_model(unlabelled(model), self.units)
+        point = _finite_point(model, family, standard_coefficients(coefficients, self.units))
         counts, solver = self.as_observed(model, point)
         return count_log_likelihood(
             deviance_at(point, solver, _modes(search, solver))[0], family, counts
@@ -145,6 +159,7 @@ class LatentPosterior(NamedTuple):
 
     Attributes:
         table: its weights are the pseudo-observations' precisions.
+        standard: that table in standard units.
         coefficients, covariance: `(p, 1 + k)` and `(p, 1 + k, 1 + k)`, of the standardised columns.
         exact: whether it comes from one block.
     """
@@ -154,11 +169,12 @@ class LatentPosterior(NamedTuple):
     covariance: Array
     exact: bool
     status: Array
+    standard: Observations
 
 
 def latent_posterior(
     model: LMC,
-    family: CountFamily,
+    family: DensityFamily,
     given: LatentData,
     neighbors: int | Nearest | None,
     calibrated: bool,
@@ -185,13 +201,20 @@ def latent_posterior(
     tolerance = tolerance if exact else _ROUGH  # blocks are an approximation in any case
     tolerance = _COSTLY if calibrated and solver.is_costly else tolerance
     posterior, status = _posterior(
-        model, family, sample, solver, tolerance, ridge, _modes(search, solver)
+        standard_model(model, given.units),
+        family,
+        sample,
+        solver,
+        tolerance,
+        ridge,
+        _modes(search, solver),
     )
     table, coefficients, covariance = _by_row(
         family, given.counts, sample, solver.values, posterior
     )
     covariance = allowing_for_repetition(covariance, sites, layout, given.columns)
-    return LatentPosterior(table, coefficients, covariance, exact, status)
+    means = restored_means(coefficients, covariance, given.units)
+    return LatentPosterior(restored_table(table, given.units), *means, exact, status, table)
 
 
 def _modes(search: Calibration | None, solver: Composite) -> Array | None:
@@ -232,7 +255,7 @@ def _checked(model: LMC, sample: Sample, guess: Array) -> tuple[LMC, Array, Arra
 
 @light()
 def _by_row(
-    family: CountFamily, data: Counts, sample: Sample, values: Values, posterior: Posterior
+    family: DensityFamily, data: Counts, sample: Sample, values: Values, posterior: Posterior
 ) -> tuple[Observations, Array, Array]:
     """The table of pseudo-observations, and each variable's coefficients and their covariance."""
     (n, p), root = sample.table.values.shape, posterior.root
@@ -245,24 +268,28 @@ def _by_row(
 
 def fit_latent(
     given: LatentData,
-    kind: type[CountFamily],
+    family: DensityFamily,
     structures: Sequence[Structure],
     binning: Binning,
     calibrate: bool,
     candidates: Candidates,
-) -> tuple[Fit, CountFamily, Calibration | None]:
+) -> tuple[Fit, DensityFamily, Calibration | None]:
     """The model of a latent field and its family; and the search, if that is to be assessed.
 
     Without calibration and without time this is plain maximum likelihood.
+
+    Args:
+        family: without its parameters.
     """
     data, sites, sample = given.counts, sites_of(given.counts), given.sample
     # A dispersion starts at the nugget that it takes the place of.
-    spare = [Nugget()] * (kind.dispersed and not any(isinstance(s, Nugget) for s in structures))
-    ratios = log_ratios(data, given.design, given.columns)
+    dispersed = bool(having(family, len(data.names), "dispersed").any())
+    spare = [Nugget()] * (dispersed and not any(isinstance(s, Nugget) for s in structures))
+    ratios = log_ratios(data, family, given.design, given.columns)
     rough_fit = first_model if calibrate else rough_lmc
     start = Start.of(ratios, [*spare, *structures], binning, False, rough_fit)
     model, dispersion = _without_spare(unlabelled(start.model), len(spare))
-    family, search, choices = kind(dispersion if kind.dispersed else None), None, None
+    family, search, choices = _started(family, dispersion, data), None, None
     if calibrate or sites.frame.clock:
         unit, most = on_device(np.full(len(data.names), _UNIT)), exact_counts(len(data.names), True)
         like = pseudo_sample(host_table(data), given.columns, given.nodes) if calibrate else None
@@ -281,14 +308,22 @@ def fit_latent(
     model, family, _ = maximum.point  # type: ignore[assignment]
     record = Estimation(
         dispersion=family.dispersion,
-        family=kind.name,
+        power=family.power,
+        family=recorded_family([kind.name for kind in family.kinds_of(len(data.names))]),
         terms=given.design.names if given.design else (),
         clock=sites.frame.clock,
     )
-    model = with_sills(model, unless_failed(status, model.sills))
+    model = restored_model(with_sills(model, unless_failed(status, model.sills)), given.units)
     model = labelled(model, data.names, distance_unit(data.crs), given.design is not None, True)
     fit = Fit(with_estimation(model, record), status, maximum.steps, None, choices)
     return fit, family, search if calibrate else None
+
+
+@light()
+def _started(family: DensityFamily, dispersion: Array, data: Counts) -> DensityFamily:
+    counts, exposure, _ = without_gradient(usable_counts(data))
+    rows = (exposure > 0).sum(axis=0, dtype=counts.dtype)
+    return started(family, dispersion, counts.sum(axis=0) / rows)
 
 
 @light("spare")

@@ -29,7 +29,7 @@ from ..solvers.choice import EXACT_GAUSSIAN, exact_gaussian
 from ..solvers.dense import Nodes
 from ..space.crs import distance_unit
 from ..variography.defaults import Binning, default_variogram
-from ..variography.influence import review_dominant_sites, review_proportions
+from ..variography.influence import review_amounts, review_dominant_sites, review_proportions
 from ..variography.variogram import Variogram
 from .candidates import Candidates, Unchosen
 from .search import Calibration, Fit, search_status
@@ -112,6 +112,7 @@ class LinearFit(NamedTuple):
         """A rough model, and the warnings about the counts that it rests on."""
         start = Start.of(data, self.structures, self.binning, self.exponentiated)
         review_dominant_sites(data)
+        review_amounts(data)
         review_proportions(data)
         return start
 

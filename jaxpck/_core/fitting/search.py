@@ -94,7 +94,8 @@ class Calibration(NamedTuple):
         """The uncertainty of the estimates, from Gaussian values or pseudo-observations."""
         solver = solver_for(sample, self.layout)
         dense = None if self.dense is None else solver_for(sample, self.dense)
-        return assess(self.prior, self.maximum.params, solver, self.repetition, dense)
+        params, shapes = self.maximum.params, self.maximum.shape_information
+        return assess(self.prior, params, solver, self.repetition, dense, shapes)
 
 
 def blocks_to_fit(sites: Sites, sample: Sample, most: int, model: LMC, *others: Any) -> Layout:

@@ -4,13 +4,17 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
 from jax import Array
 
 from ..basics.arrays import divide, namespace, without_gradient
 from ..covariates.design import Design
 from ..data.base import Data, WorkingData, sites_of, table_of
-from ..data.counts import Counts
+from ..data.counts import Counts, units_of, upper_bounds, with_added_cases
 from ..data.observations import Observations
+from ..families.censored import nearest_within
+from ..families.family import Family
+from ..families.parameters import having
 from ..model.lmc import LMC
 from ..model.structures import Structure
 from ..runtime.programs import light
@@ -52,21 +56,42 @@ def _last(edges: Array) -> Array:
     return edges[-1]
 
 
-def log_ratios(data: Counts, design: Design | None, columns: Array | None) -> WorkingData:
+def log_ratios(
+    data: Counts, family: Family, design: Design | None, columns: Array | None
+) -> WorkingData:
     """Rough log-risks with these covariates as their drift. Their variogram is too flat where
     counts are mostly 0."""
     sites = replace(sites_of(data), design=design, drift=columns)
-    return WorkingData(sites, data.names, _log_ratios(data))
+    return WorkingData(
+        sites, data.names, _log_ratios(data, having(family, len(data.names), "powered"))
+    )
 
 
 @light()
-def _log_ratios(data: Counts) -> Observations:
-    """`log((count + 1) / (expected + 1))`, over its slope in the log-risk."""
+def _log_ratios(data: Counts, amounts: Array) -> Observations:
+    """`log((count + 1) / (expected + 1))`, over its slope in the log-risk.
+
+    `amounts` flags the variables with no natural unit, which count in multiples of their mean.
+    Measurements stay as they are, in standard units.
+    """
     xp = namespace(data.counts)
-    table = without_gradient(table_of(data))
+    data = without_gradient(with_added_cases(data, None))
+    table = table_of(data)
     counts, expected = table.values * table.weight, table.average(table.values) * table.weight
-    slope = expected / (expected + 1)
-    values = divide(xp.log((counts + 1) / (expected + 1)), slope)
-    noise = divide(xp.minimum(counts, 1) / (counts + 1), slope**2)
+    counts = nearest_within(expected, counts, upper_bounds(data))
+    unit = xp.where(
+        amounts, divide(counts.sum(axis=0), table.observed.sum(axis=0, dtype=counts.dtype)), 1
+    )
+    counts, expected = (xp.abs(x) / unit for x in (counts, expected))
+    weight = expected / (expected + 1)
+    values = divide(xp.log((counts + 1) / (expected + 1)), weight)
+    noise = divide(xp.minimum(counts, 1) / (counts + 1), weight**2)
+    if (units := units_of(data)) is not None:
+        measured = np.array(units.measured)
+        values = xp.where(
+            measured, (table.values - units.centre) / units.spread * table.observed, values
+        )
+        noise = xp.where(measured, divide(1.0, table.weight), noise)
+        weight = xp.where(measured, table.weight / (table.weight + 1), weight)
     noise = noise[:, :, None] * xp.eye(len(data.names), dtype=noise.dtype)
-    return replace(table, values=values, noise=noise, weight=slope)
+    return replace(table, values=values, noise=noise, weight=weight)

@@ -55,6 +55,7 @@ class Maximum(NamedTuple):
         deviance: without the restriction and the priors.
         misfit: `(p,)` mean squares of the standardised leave-one-out errors.
         modes: `(blocks, N)` most probable latent values, from which a posterior can start.
+        shape_information: that of the last `Score`.
     """
 
     point: Point
@@ -64,6 +65,7 @@ class Maximum(NamedTuple):
     steps: Array
     converged: Array
     modes: Array | None = None
+    shape_information: Array | None = None
 
 
 class _Extra(NamedTuple):
@@ -71,6 +73,7 @@ class _Extra(NamedTuple):
     deviance: Array
     restriction: Array
     misfit: Array
+    shape_information: Array | None
 
 
 class _Objective(eqx.Module):
@@ -107,12 +110,14 @@ class _Objective(eqx.Module):
         plain = jnp.abs(score.gradient[:size]) + RIDGE
         added = jnp.where(self.calibrated > 0, 2 * self.prior.precision(own), plain)
         curvature = average_information(score.products, size)
+        if score.shape_information is not None:
+            curvature += jnp.pad(2 * score.shape_information, (0, len(shift)))
         held = epsilon(params) ** 0.6 * shift  # holds a coefficient that no value sees
         return Evaluation(
             score.deviance + score.restriction + penalty + held @ shift,
             score.gradient + jnp.concatenate([slope, 2 * held]),
             curvature + jnp.diag(jnp.pad(added, (0, len(shift)))),
-            _Extra(modes, score.deviance, score.restriction, score.misfit),
+            _Extra(modes, score.deviance, score.restriction, score.misfit, score.shape_information),
         )
 
     def search(
@@ -122,7 +127,10 @@ class _Objective(eqx.Module):
         zeros = jnp.zeros(self.solver.values.p, start.dtype)
         # A Gaussian deviance is quadratic in the coefficients, so any step in those is safe.
         limited = len(self.prior.mode if self.prior.family.gaussian else start)
-        return newton(self, start, _Extra(modes, zeros[0], zeros[0], zeros), tolerance, limited)
+        size = len(self.prior.mode)
+        shapes = None if self.prior.family.power is None else jnp.zeros((size, size), start.dtype)
+        blank = _Extra(modes, zeros[0], zeros[0], zeros, shapes)
+        return newton(self, start, blank, tolerance, limited)
 
 
 def maximise(prior: Prior, solver: Composite, calibrated: bool = True) -> Maximum:
@@ -176,6 +184,7 @@ def _maximise(prior: Prior, solver: Composite, first: _First, settings: Array) -
         steps,
         converged,
         extra.modes,
+        extra.shape_information,
     )
 
 

@@ -22,7 +22,7 @@ from ..solvers.dense import Dense
 from ..solvers.filter import no_state, predicted, updated, whitening
 from ..solvers.kalman import Kalman, noise_at
 from ..solvers.solver import Values, spread_product
-from .posterior import own_pseudo, pseudo_at, variational_state
+from .posterior import family_at, own_pseudo, pseudo_at, variational_state
 
 _PRIOR_DEVIATION = 3.0  # of a standardised coefficient of a latent mean
 _TOLERANCE = 1e-3
@@ -80,7 +80,7 @@ def _pseudo(family: Family, values: Values, mean: Array, covariance: Array) -> t
         return pseudo_at(family, values, mean), jnp.array(True)
     live, level = values.live, mean * values.live
     block = Dense(replace(values, terms=level[:, None]), jnp.zeros_like(mean)[None]).prepared()
-    guess = family.at(values.variables).first_guess(values.observed, values.exposure, level) * live
+    guess = family_at(family, values).first_guess(values.observed, values.exposure, level) * live
     block, state = (
         replace(block, field=covariance * outer(live)),
         variational_state(guess, 0 * guess),

@@ -10,12 +10,14 @@ from jax import Array
 from ..basics.arrays import diagonal, divide, epsilon, namespace, on_device, outer, without_gradient
 from ..basics.status import Status, first_failure, raise_on_failure, unless_failed
 from ..data.base import Data, row_table_of, sites_of, table_of
-from ..data.counts import Counts, usable_counts
+from ..data.counts import Counts, units_of, upper_bounds, usable_counts
 from ..data.observations import Observations, sum_into
 from ..distant.atlas import Atlas
 from ..distant.grouped import Grouped
-from ..families.family import CountFamily
+from ..families.censored import censored
+from ..families.family import DensityFamily
 from ..families.gaussian import KnownNoise
+from ..families.parameters import having
 from ..model.lmc import LMC, finite_stand_in, oriented, unlabelled
 from ..runtime.linalg import solve_positive
 from ..runtime.programs import light, program
@@ -97,20 +99,23 @@ def _normal_deviance(errors: Array, variances: Array) -> Array:
 
 
 @light()
-def count_log_likelihood(deviance: Array, family: CountFamily, data: Counts) -> Array:
+def count_log_likelihood(deviance: Array, family: DensityFamily, data: Counts) -> Array:
     """The log-probability of every row, from the deviance of the pools' sums.
 
     Beyond the probability of its sum, a pool has that of the way in which it is shared out among
     its rows. That is the same at any risk, so it is taken at the pool's own rate.
     """
     xp, (y, n, _), repeats = namespace(deviance), usable_counts(data), sites_of(data).repeats
-    if repeats is not None and family.additive:
+    if repeats is not None and having(family, len(data.names), "additive").all():
         rate = divide(sum_into(repeats.pool, y), sum_into(repeats.pool, n))[repeats.pool]
         varied = (n > 0) & xp.isfinite(family.level(without_gradient(rate)))
         level = family.level(xp.where(varied, rate, 0.5))
         shares = family.deviance(y, xp.where(varied, n, 1), level)
         deviance = deviance + xp.where(varied, shares, 0).sum()
-    return family.constant(y, n).sum() - deviance / 2
+    constants = censored(family, upper_bounds(data)).constant(y, n)
+    if (units := units_of(data)) is not None:
+        constants -= (n > 0) * xp.log(units.spread)
+    return constants.sum() - deviance / 2
 
 
 def checked_likelihood(value: Array, model: LMC, table: Observations) -> Array:

@@ -13,6 +13,7 @@ vector gives that effect for all the parameters at once (Rasmussen and Williams 
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, Protocol
 
@@ -24,12 +25,13 @@ from jax.scipy.linalg import block_diag
 
 from ..basics.arrays import diagonal
 from ..families.family import Family
+from ..families.parameters import having
 from ..model.lmc import LMC
 from ..runtime.fixed_point import solve_by_iteration
 from ..runtime.linalg import inverse_root
 from ..solvers.composite import Composite, summed_over_blocks
 from ..solvers.solver import Changes, Inverse, Solver, Values, model_numbers
-from .posterior import posterior_mode, pseudo_at
+from .posterior import family_at, posterior_mode, pseudo_at
 
 RIDGE = 1e-4  # prior precision of a standardised coefficient, for a term that a block lacks
 
@@ -76,6 +78,7 @@ class Score(NamedTuple):
         gradient: `(n + q,)` of the sum of those two, in the directions and in the coefficients.
         products: `(n + q, n + q)` inner products in `S^-1` of each `dS a`, and of the terms.
         misfit: `(p,)` sums of the squared standardised leave-one-out errors.
+        shape_information: `(n, n)`, as from the function of that name.
     """
 
     deviance: Array
@@ -83,6 +86,7 @@ class Score(NamedTuple):
     gradient: Array
     products: Array
     misfit: Array
+    shape_information: Array | None
 
 
 def block_deviance(block: Solver, family: Family, level: Array, mode: Array) -> tuple[Array, Array]:
@@ -97,7 +101,7 @@ def block_deviance(block: Solver, family: Family, level: Array, mode: Array) -> 
 def _local_parts(values: Values, family: Family, mode: Array) -> tuple[Array, Array, Array]:
     """The pseudo-observations, the logs of their deviations, and the sum of the Laplace terms."""
     pseudo = pseudo_at(family, values, mode)
-    terms = family.at(values.variables).laplace_term(values.observed, values.exposure, mode)
+    terms = family_at(family, values).laplace_term(values.observed, values.exposure, mode)
     return pseudo.value, jnp.log(pseudo.deviation), (terms * values.live).sum()
 
 
@@ -111,11 +115,33 @@ def restricted(inverse: Inverse, terms: Array, share: Array | float = 1) -> tupl
 def dispersion_changes(values: Values, family: Family, count: int) -> Array:
     """`(N, count)` changes of the noise, for `family`'s changes of the dispersions.
 
-    On average a dispersion adds itself to the variance of a pseudo-observation.
+    On average a dispersion adds itself to the variance of a pseudo-observation, unless its family
+    has a power too.
     """
     if family.dispersion is None:
         return jnp.zeros((len(values.rows), count), values.observed.dtype)
-    return values.members @ family.dispersion
+    return (values.members * ~having(family, values.p, "powered")) @ family.dispersion
+
+
+def shape_information(values: Values, family: Family, changes: Family, mode: Array) -> Array | None:
+    """The `(n, n)` information in the dispersions and powers of the families that have a power.
+
+    The share of zeros and the length of the tail tell most about those, and a pseudo-observation
+    shows neither. So this is the sum of the outer products of each value's own score at the mode.
+    """
+    if family.power is None:
+        return None
+
+    def deviances(family: Family) -> Array:
+        return family.at(values.variables).deviance(values.observed, values.exposure, mode)
+
+    # A value has only its own variable's parameters, so one derivative serves all the variables.
+    zeros, ones = jnp.zeros_like(family.power), jnp.ones_like(family.power)
+    members, scores = values.members * having(family, values.p, "powered"), 0
+    for along, change in [((ones, zeros), changes.dispersion), ((zeros, ones), changes.power)]:
+        tangent = replace(family, dispersion=along[0], power=along[1])
+        scores += jax.jvp(deviances, (family,), (tangent,))[1][:, None] / 2 * (members @ change)
+    return jnp.transpose(scores) @ scores
 
 
 class Step(NamedTuple):
@@ -156,14 +182,15 @@ def block_score(block: Solver, step: Step, guess: Array) -> tuple[Score, Array]:
         deviance, mode = deviance + by_mode @ move, mode + move
 
     gradient = traces + (adjoint - dual) @ pushes
-    if by_family.dispersion is not None and directions.family.dispersion is not None:
-        gradient += by_family.dispersion @ directions.family.dispersion
+    if family.dispersion is not None:
+        gradient += sum(jax.tree.leaves(jax.tree.map(jnp.matmul, by_family, directions.family)))
         pushes += dual[:, None] * dispersion_changes(values, directions.family, len(gradient))
     gradient = jnp.concatenate([gradient, (adjoint - 2 * dual) @ values.terms])
     products = inverse.products(jnp.hstack([pushes, values.terms]))
     misfit = (jnp.square(dual) / inverse.diagonals()[0]) @ values.members
     deviance = jnp.where(converged, deviance, jnp.nan)
-    return Score(deviance, restriction, gradient, products, misfit), mode
+    shapes = shape_information(values, family, directions.family, mode)
+    return Score(deviance, restriction, gradient, products, misfit, shapes), mode
 
 
 def _through_the_mode(

@@ -13,7 +13,8 @@ import numpy as np
 from jax import Array
 
 from ..basics.arrays import divide, namespace, on_device, without_gradient
-from ..families.family import Family, Pseudo
+from ..families.censored import censored
+from ..families.family import DensityFamily, Family, Pseudo, Tilted
 from ..model.lmc import LMC, unlabelled
 from ..runtime.fixed_point import Solution, fixed_point
 from ..runtime.linalg import inverse_root
@@ -22,11 +23,17 @@ from ..solvers.composite import Composite
 from ..solvers.solver import Solver, Values
 
 
+def family_at(family: Family, values: Values) -> DensityFamily:
+    """The family of each of a solver's values, with its bounds and any added cases."""
+    own, added = censored(family.at(values.variables), values.at_most), values.added
+    return own if added is None else own.wrapped(lambda x: Tilted(inner=x, added=added))
+
+
 def pseudo_at(
     family: Family, values: Values, latent: Array, variance: Array | None = None
 ) -> Pseudo:
     """The pseudo-observations of a solver's values; 0 for padding."""
-    found = family.at(values.variables).pseudo(values.observed, values.exposure, latent, variance)
+    found = family_at(family, values).pseudo(values.observed, values.exposure, latent, variance)
     return Pseudo(found.value * values.live, found.deviation)
 
 
@@ -166,10 +173,15 @@ def _first_latent(family: Family, values: Values, times: int) -> Array:
         (x.reshape(*members.shape[:-1], 1) * members).sum(axis=(0, 2))
         for x in (values.observed, values.exposure)
     )
-    rates = divide(cases.sum(axis=0), exposure.sum(axis=0))
+    level = family.level(divide(cases.sum(axis=0), exposure.sum(axis=0)))[None]
     if times > 1 and not family.gaussian:
-        rates = (cases + 0.5) / (exposure + 0.5 / rates)
-    level = family.level(rates).reshape(-1, values.p)
+        # A time with no exact count may have had more cases than its lower bounds say.
+        told = exposure > 0
+        if values.at_most is not None:
+            exact = (values.at_most <= values.observed).reshape(*members.shape[:-1], 1)
+            told = (cases > 0) | ((exact * members).sum(axis=(0, 2)) > 0)
+        level = xp.where(told, family.first_guess(cases, xp.where(told, exposure, 1), level), level)
     step = np.arange(values.rows.shape[1]) // (values.rows.shape[1] // len(level))
-    guess = family.first_guess(values.observed, values.exposure, level[step, values.variables])
+    own = family_at(family, values)
+    guess = own.first_guess(values.observed, values.exposure, level[step, values.variables])
     return without_gradient(xp.where(values.live, guess, 0))

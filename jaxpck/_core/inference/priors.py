@@ -1,9 +1,12 @@
 """The weak priors of a calibrated fit.
 
-A standard deviation is exponential, a correlation matrix LKJ, and a range log-normal. The mode is
-taken in the model's unconstrained form, where these densities vanish at a variance of 0 and at a
-correlation of 1. Parameters are measured from their priors' modes, so each is of order 1.
+A standard deviation is exponential, a correlation matrix LKJ, a range log-normal, and a Tweedie
+power logit-normal. The mode is taken in the model's unconstrained form, where these densities
+vanish at a variance of 0 and at a correlation of 1. Parameters are measured from their priors'
+modes, so each is of order 1.
 """
+
+import math
 
 import equinox as eqx
 import jax
@@ -22,6 +25,7 @@ from ..basics.arrays import (
 )
 from ..data.sites import Sites
 from ..families.family import Family
+from ..families.parameters import free_parameters, having, with_free_parameters
 from ..model.lmc import LMC, with_parts, with_sills
 from ..model.space_time import Factor, Seasonal, SpaceTime, is_main_effect
 from ..model.structures import Nugget, reach_of
@@ -40,14 +44,14 @@ _LEAST_NUGGET = 0.6  # power of epsilon
 
 
 class Prior(eqx.Module):
-    """The prior of a model's parameters, followed by those of the family's dispersions.
+    """The prior of a model's parameters, followed by those of the family's.
 
-    A parameter is an entry of the model's unconstrained form, or the log of a dispersion's square
-    root, less its value at the prior's mode.
+    A parameter is an entry of the model's unconstrained form, or one of the family's
+    `free_parameters`, less its value at the prior's mode.
 
     Attributes:
         coding: of the starting model. A structure's anisotropy is fitted if it has one there.
-        family: with the starting dispersions.
+        family: with its starting parameters.
         mode: the unconstrained values at the prior's mode.
         start: parameters near the starting model's, and drawn towards 0.
         used: `(k,)` flags for the structures that count, while they are being chosen. The others
@@ -71,9 +75,7 @@ class Prior(eqx.Module):
         own = _nuggets(model)[:, None, None] * np.eye(model.sills.shape[-1], dtype=params.dtype)
         least = own * epsilon(params) ** _LEAST_NUGGET * model.sills.sum(axis=0)
         model = with_sills(model, model.sills + least)
-        if self.family.dispersion is None:
-            return model, self.family
-        return model, type(self.family)(jnp.exp(2 * vector[size:]))
+        return model, with_free_parameters(self.family, vector[size:])
 
     def penalty(self, params: Array) -> tuple[Array, Array]:
         """Twice the fall of the log prior from its mode, and the gradient of that."""
@@ -108,7 +110,7 @@ class Prior(eqx.Module):
 
     @property
     def owners(self) -> np.ndarray:
-        """The number of the structure that each parameter belongs to; -1 for a dispersion."""
+        """The number of the structure that each parameter belongs to; -1 for the family's."""
         k, p, _ = self.coding.like.sills.shape
         shapes = np.array([factor.owner for factor in self.coding.factors], int)
         sills = (np.arange(k).repeat(n) for n in (p, p * (p - 1) // 2))
@@ -130,8 +132,9 @@ class Prior(eqx.Module):
         k, p, _ = self.coding.like.sills.shape
         powers = np.tile(_LKJ + (p - 2 - np.tril_indices(p, -1)[1]) / 2, k)
         shapes = self.coding.size - k * p - len(powers)
-        sizes = shapes, k * p, len(powers), len(self.mode) - self.coding.size
-        kinds = np.eye(3, dtype=self.mode.dtype)[:, np.repeat([0, 1, 2, 1], sizes)]
+        own = (having(self.family, p, trait).sum() for trait in ("dispersed", "powered"))
+        sizes = shapes, k * p, len(powers), *own
+        kinds = np.eye(3, dtype=self.mode.dtype)[:, np.repeat([0, 1, 2, 1, 0], sizes)]
         kinds[2, kinds[2] > 0] = powers
         for j, factor in enumerate(self.coding.factors):
             if is_main_effect(self.coding.like.structures[factor.owner]):
@@ -162,8 +165,9 @@ def prior_for(
     ).flat()
     start = Unconstrained(0.7 * (scales - medians), turns / 2, deviations, correlations).flat()
     if family.dispersion is not None:
-        mode = xp.concatenate([mode, xp.full_like(unit, np.log(TYPICAL))])
-        start = xp.concatenate([start, xp.log(family.dispersion / TYPICAL**2) / 2])
+        roots, powers = free_parameters(family)
+        mode = xp.concatenate([mode, xp.full_like(roots, np.log(TYPICAL)), 0 * powers])
+        start = xp.concatenate([start, roots - math.log(TYPICAL), powers])
     return Prior(coding, family, mode, without_gradient(xp.nan_to_num(start)))
 
 

@@ -3,11 +3,19 @@
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import jax
 from jax import Array
 
 from ..basics.arrays import diagonal, divide, namespace, outer, safe_sqrt
 from ..data.base import sites_of, table_of
-from ..data.counts import Counts, semidefinite, usable_counts
+from ..data.counts import (
+    Counts,
+    added_cases,
+    semidefinite,
+    upper_bounds,
+    usable_counts,
+    with_added_cases,
+)
 from ..data.observations import Observations, sum_into
 from ..model.lmc import LMC, finite_stand_in, unlabelled, with_sills
 from ..runtime.programs import light
@@ -63,10 +71,14 @@ def gaussian_sample(
 @light()
 def count_sample(data: Counts, columns: Array | None, nodes: Nodes | None = None) -> Sample:
     """Counts whose latent means are linear in these `columns`, with each pool's rows summed."""
-    counts, repeats = usable_counts(data)[0], sites_of(data).repeats
-    counts = counts if repeats is None else sum_into(repeats.pool, counts)
+    observed, repeats = with_added_cases(data, None), sites_of(data).repeats
+    counts, added = jax.tree.map(
+        lambda cells: cells if repeats is None else sum_into(repeats.pool, cells),
+        (usable_counts(observed)[0], added_cases(data)),
+    )
     noise: Any = None if data.joint is None else noise_correlation(data)
-    return Sample(replace(table_of(data), values=counts, noise=noise), columns, nodes)
+    table = replace(table_of(observed), values=counts, noise=noise)
+    return Sample(table, columns, nodes, at_most=upper_bounds(data), added=added)
 
 
 @light()

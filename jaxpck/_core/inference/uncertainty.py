@@ -15,6 +15,7 @@ from jax import Array
 
 from ..basics.arrays import divide, is_eager, on_device, outer
 from ..families.family import Family
+from ..families.parameters import fitted_parameters
 from ..model.estimation import reported
 from ..model.lmc import LMC
 from ..runtime.devices import on_cpu
@@ -42,6 +43,7 @@ def assess(
     solver: Composite,
     repetition: Array | None,
     dense: Composite | None = None,
+    shapes: Array | None = None,
 ) -> Uncertainty:
     """The uncertainty of the estimates `params`.
 
@@ -50,8 +52,9 @@ def assess(
         repetition: that of its blocks.
         dense: if the solver is a filter, a few dense blocks whose leave-one-out predictions stand
             for its own. Those would take a pass of the smoother for each parameter.
+        shapes: the `shape_information`, if the family has a power.
     """
-    return _assess(prior, params, solver, repetition, dense, **solver.cost(20))
+    return _assess(prior, params, solver, repetition, dense, shapes, **solver.cost(20))
 
 
 def assessing_ahead(
@@ -62,9 +65,10 @@ def assessing_ahead(
     if not is_eager(given) or not on_cpu():
         return nullcontext()
     params = on_device(np.zeros(len(prior.mode)))
+    shapes = None if prior.family.power is None else on_device(np.eye(len(params)))
     leaves, tree = jax.tree.flatten(given)
     key = tree, tuple((x.shape, x.dtype) for x in leaves)
-    return rehearsing(lambda: assess(prior, params, solver, repetition, dense), key)
+    return rehearsing(lambda: assess(prior, params, solver, repetition, dense, shapes), key)
 
 
 @program(doing="estimating the uncertainty")
@@ -74,6 +78,7 @@ def _assess(
     solver: Composite,
     repetition: Array | None,
     dense: Composite | None,
+    shapes: Array | None,
 ) -> Uncertainty:
     model, family, directions = with_directions(prior, params)
     blocks = solver if dense is None else dense
@@ -82,6 +87,8 @@ def _assess(
         information = solver.under(model).sum(lambda *x: _responses(*x).information, directions)
     if repetition is not None:
         information *= outer(jnp.sqrt(prior.unrepeated(repetition)))
+    if shapes is not None:
+        information += shapes
     root = inverse_root(information + jnp.diag(prior.precision(params)))
     errors = jnp.linalg.norm(_reported_slopes(model, family, directions) @ root, axis=1)
     return Uncertainty(errors, 1 + divide((moved * (root @ root.T)).sum(axis=(1, 2)), variance))
@@ -91,10 +98,7 @@ def _reported_slopes(model: LMC, family: Family, directions: Directions) -> Arra
     """The derivatives of what is `reported`, with a column for each direction."""
 
     def listed(numbers: Directions) -> Array:
-        dispersion = (
-            model.sills[0, 0, :0] if family.dispersion is None else numbers.family.dispersion
-        )
-        return reported(with_numbers(model, numbers.model), dispersion)
+        return reported(with_numbers(model, numbers.model), *fitted_parameters(numbers.family))
 
     at = Directions(model_numbers(model), family)
     return jax.vmap(lambda change: jax.jvp(listed, (at,), (change,))[1], -1, -1)(directions)

@@ -73,7 +73,7 @@ class LogLinear(Method):
     def kriging(self) -> Kriging:
         return self.field
 
-    def steepness(self, risk: Any) -> Any:
+    def steepness(self, risk: Any, variable: int) -> Any:
         """The slope of a risk in its trend's linear part."""
         return risk
 

@@ -110,7 +110,7 @@ class LMC(eqx.Module):
         This is the form for an optimiser or a sampler. The vector holds the log scales, two numbers
         for each anisotropy, the log standard deviations by structure and variable, and each
         structure's partial correlations as Fisher's z. The function is a pytree. Its models keep
-        this one's names, fixed shapes, family and dispersion, and are taken as known.
+        this one's names, fixed shapes and families with their parameters, and are taken as known.
         """
         from .unconstrained import Coding  # which builds on this module
 
@@ -180,7 +180,9 @@ def is_calibrated(model: LMC) -> bool:
 
 def latent_name(model: LMC) -> str:
     """What a logarithmic model is the covariance of."""
-    return "log-odds" if estimation_of(model).family == "binomial" else "log-risk"
+    links = {"binomial": "log-odds", "gaussian": "value"}
+    families = estimation_of(model).families(model.sills.shape[-1])
+    return " and ".join(dict.fromkeys(links.get(name, "log-risk") for name in families))
 
 
 def total_sill(model: LMC, sills: Array) -> Array:

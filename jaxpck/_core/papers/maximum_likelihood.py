@@ -8,10 +8,10 @@ from jax import Array
 
 from ..basics.arrays import epsilon
 from ..families.family import Family
+from ..families.parameters import free_parameters, with_free_parameters
 from ..inference.estimate import Maximum
 from ..inference.objective import Directions, Point, Step, total_score, with_directions
 from ..inference.posterior import Posterior
-from ..inference.priors import TYPICAL
 from ..model.lmc import LMC
 from ..runtime.fixed_point import Solution, implicit, solve_where_curved
 from ..runtime.optimize import descend, quasi_newton
@@ -26,16 +26,14 @@ _OFFSET = 3  # makes the deviance of a value positive, though joint counts can t
 
 
 class _Decoder(NamedTuple):
-    """The parameters of the model, followed by the logs of any dispersions' roots."""
+    """The parameters of the model, followed by the family's `free_parameters`."""
 
     coding: ModelParams
     family: Family
 
     def decode(self, params: Array) -> tuple[LMC, Family]:
-        own, dispersions = jnp.split(params, [len(self.coding.start)])
-        if self.family.dispersion is None:
-            return self.coding.decode(own), self.family
-        return self.coding.decode(own), type(self.family)((TYPICAL * jnp.exp(dispersions)) ** 2)
+        own, free = jnp.split(params, [len(self.coding.start)])
+        return self.coding.decode(own), with_free_parameters(self.family, free)
 
 
 class _Setting(NamedTuple):
@@ -77,8 +75,7 @@ def _most_likely(
     (state, origin, root, _), family = jax.lax.stop_gradient((first, family))
     coding = ModelParams.around(start, _LEAST_SILL, unshared, turn)
     count = solver.values.live.sum(dtype=origin.dtype)
-    dispersions = origin[:0] if family.dispersion is None else family.dispersion
-    initial = jnp.concatenate([coding.start, jnp.log(dispersions / TYPICAL**2) / 2, 0 * origin])
+    initial = jnp.concatenate([coding.start, *free_parameters(family), 0 * origin])
     basis = root * jnp.sqrt(count / 2)
     setting = _Setting(
         solver.prepared(), _Decoder(coding, family), origin, basis, state[0] - state[1]

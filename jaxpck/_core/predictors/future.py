@@ -25,7 +25,7 @@ from ..basics.arrays import (
 )
 from ..basics.status import Status, first_failure, first_status, negation
 from ..data.base import D, Data, host_table, sites_of, table_of
-from ..data.counts import Counts, trend_of, with_added_cases
+from ..data.counts import Counts, measured_variables, trend_of, with_added_cases
 from ..families.family import Family
 from ..families.gaussian import KnownNoise
 from ..inference.forecast import forecasts
@@ -59,7 +59,7 @@ def usable(future: Future, data: Data) -> Future:
     table, times = host_table(data), concrete(sites_of(data).points)[:, -1:]
     if (values := known(table.values)) is None:
         return future
-    seen = (values > 0) if isinstance(data, Counts) else concrete(table.weight) > 0
+    seen = np.where(measured_variables(data), concrete(table.weight) > 0, values > 0)
     firsts = np.where(seen, times, np.inf).min(axis=0)
     origins, name = future.origins[future.origins > firsts.max()], data.names[firsts.argmax()]
     if not len(origins):

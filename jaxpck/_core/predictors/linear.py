@@ -14,7 +14,7 @@ from ..basics.messages import warn
 from ..basics.status import first_status, raise_on_failure
 from ..covariates.design import Design
 from ..data.base import Data, host_table, is_relative, kept_apart, sites_of
-from ..data.counts import Counts
+from ..data.counts import Counts, exact_only
 from ..fitting.candidates import Candidates
 from ..fitting.linear import LinearFit
 from ..fitting.search import Fit
@@ -54,7 +54,7 @@ def condition(
         means: `(p,)` known means, for simple cokriging. By default the means are
             unknown: ordinary cokriging.
     """
-    means = checked_means(model, data, means)
+    means = checked_means(model, data := exact_only(data), means)
     return conditioned(Fit.given(model), data, neighbors, means, Flags())
 
 
@@ -132,7 +132,7 @@ def fit(
             out the error in the estimates.
     """
     require_type("data", data, Data, "Counts or Measurements")
-    require_solvable(data, neighbors, planned_structures(structures))
+    require_solvable(data := exact_only(data), neighbors, planned_structures(structures))
     binning, known = Binning(bins, max_distance, anisotropic), as_means(means, data)
     wanted = neighbors is None and not anisotropic
     with (
@@ -158,7 +158,7 @@ def log_likelihood(model: LMC, data: Data, *, means: Any = None) -> Array:
         means: `(p,)` known means. By default the means, and any drift, are those that make the
             data most likely under this model.
     """
-    means = checked_means(model, data, means)
+    means = checked_means(model, data := exact_only(data), means)
     if isinstance(data, Counts) and data.joint is not None:  # only a row's own noise links them
         data = kept_apart(data, np.arange(len(data.counts))[:, None])
     require_room(data, markovian(model), advice=TOO_LARGE_FOR_A_LIKELIHOOD)

@@ -11,17 +11,18 @@ from jax import Array
 
 from ..._limits import require_allowed, require_timeless
 from ..._wording import LOG_GAUSSIAN, Message
-from ..basics.arrays import constant, float_dtype, is_concrete, is_eager, on_device, to_host
+from ..basics.arrays import constant, float_dtype, is_concrete, is_eager, on_device
 from ..basics.checks import as_level, as_positive, require_type, variable_index
 from ..basics.messages import rows_of, warn
 from ..basics.status import is_one_result, raise_on_failure, unless_failed
 from ..calendars.clock import Times
-from ..data.base import Data, sites_of
-from ..data.counts import Counts
+from ..data.base import Data, sites_of, times_of
+from ..data.counts import Counts, measured_variables
 from ..families.family import CountFamily
 from ..families.poisson import Poisson
 from ..fitting.criterion import gaussian_likelihoods
 from ..methods.kriging import Kriging
+from ..methods.log_linear import LogLinear
 from ..methods.method import Method
 from ..model.lmc import LMC, estimation_of, is_anisotropic, is_calibrated
 from ..model.support import OverBlocks
@@ -160,7 +161,8 @@ class Predictor(eqx.Module):
     ) -> tuple[np.ndarray, np.ndarray]:
         """Bounds of the counts that will be seen, with the family's noise added to the risk's.
 
-        They are whole numbers and belong to the interval, so it holds at least `level`.
+        They belong to the interval, so it holds at least `level`. They are whole numbers, except
+        for the Tweedie family.
 
         Args:
             prediction: of that `variable`, by this object.
@@ -169,8 +171,11 @@ class Predictor(eqx.Module):
         require_type("the data", self.data, Counts, "Counts")
         require_type("prediction", prediction, Prediction, "the result of predict")
         index, tail = variable_index(variable, self.data.names), float(1 - as_level(level)) / 2
-        counts = coming(prediction, exposure, to_host(self._family).at(index).cdf)
-        lower, upper = (counts.quantile(x).reshape(prediction.mean.shape) for x in (tail, 1 - tail))
+        if measured_variables(self.data)[index]:
+            raise ValueError(f"{self.data.names[index]!r} is a measurement: use its own interval")
+        family, shape = self._family(index), prediction.mean.shape
+        counts = coming(prediction, exposure, family.cdf)
+        lower, upper = (counts.quantile(x, family.whole).reshape(shape) for x in (tail, 1 - tail))
         return lower, upper
 
     @property
@@ -238,8 +243,8 @@ class Predictor(eqx.Module):
                 result = only_predicted(result, sites_of(self.data), labels)
             _warn_unreached(int(np.isnan(result.mean).sum() - np.isnan(result.observed).sum()))
             fitted = (model := model_of(self)) and (model.logarithmic or is_calibrated(model))
-            if fitted and isinstance(self.data, Counts):
-                review_total(result, self.data, index)
+            if fitted and not measured_variables(self.data)[index]:
+                review_total(result, self.data, index, self._family(index).name)  # type: ignore[arg-type]
         return result
 
     def variogram(
@@ -278,8 +283,7 @@ class Predictor(eqx.Module):
             return recorded
         return float(np.fmax(recorded, np.asarray(found[1])))
 
-    @property
-    def _family(self) -> CountFamily:
+    def _family(self, variable: int) -> CountFamily:
         """The family of a count, given its risk."""
         return Poisson()
 
@@ -287,8 +291,7 @@ class Predictor(eqx.Module):
         """The prediction of each of a variable's rows from the times before its origin."""
         return self._method.hold_out(variable, future)
 
-    @property
-    def _result(self) -> type[Prediction]:
+    def _result(self, variable: int) -> type[Prediction]:
         """A given model keeps the plain normal bounds of kriging."""
         given = (model := model_of(self)) and not is_calibrated(model)
         return Prediction if given or not isinstance(self.data, Counts) else RatePrediction
@@ -305,7 +308,8 @@ def status_of(predictor: Predictor) -> Array:
 def _summary(predictor: Any) -> Summary:
     method = predictor._method
     known = isinstance(method, Kriging) and not method.problem.ordinary
-    return Summary.of(predictor.model, method.means(), predictor.data.names, known)
+    has_link = isinstance(method, LogLinear) or getattr(predictor, "trend", None) is not None
+    return Summary.of(predictor.model, method.means(), predictor.data.names, known, has_link)
 
 
 def estimates_text(predictor: Any) -> str:
@@ -333,6 +337,14 @@ def own_targets(predictor: Predictor) -> Any:
     """The points or the areas that a fitted object's rows stand for."""
     own = predictor._method.own_targets()
     return predictor.data.coords if own is None else own
+
+
+def own_place(predictor: Predictor) -> Place:
+    """A fitted object's own rows, as the targets of a result."""
+    data, targets = predictor.data, own_targets(predictor)
+    frame = sites_of(data).frame
+    shown = predictor._method.targets(targets).shown(targets)
+    return Place(shown, data.crs, frame, times_of(data) if frame.clock else None)
 
 
 def name_of(predictor: Predictor) -> str:
@@ -402,7 +414,7 @@ class Job(NamedTuple):
         if not request.eager and request.targets.size:
             result = predict_traced(self.method.engine(request), request, self.status)
             raise_on_failure(result.status)
-            return self.predictor._result(result.mean, result.variance, result.status)
+            return self._result(result.mean, result.variance, result.status)
         needed = (1 + request.variance) * request.targets.size * float_dtype().itemsize
         require_memory(needed, f"a map of {request.targets.size:,} targets", "use stream")
         values = np.empty((1 + request.variance, *request.targets.shape), float_dtype())
@@ -444,7 +456,7 @@ class Job(NamedTuple):
         mean, variance, weight, positive = totals(
             self.method, request, mapped, weights, found, estimated
         )
-        kind = self.predictor._result if positive else Prediction
+        kind = self._result if positive else Prediction
         return Total.of(kind, mean, variance, status, weight)
 
     def _blocks(self, ahead: bool = True) -> Iterator[Streamed]:
@@ -462,7 +474,7 @@ class Job(NamedTuple):
             request.targets.terms.review()
         warn_widened(widened)
         _warn_unreached(unreached)
-        if negative and isinstance(data, Counts):
+        if negative and not measured_variables(data)[request.variable]:
             warn(
                 Message(
                     "{:,} of {:,} predicted rates are negative, and are left so. This predictor "
@@ -479,9 +491,11 @@ class Job(NamedTuple):
 
     def _from_host(self, values: np.ndarray) -> Prediction:
         mean, *variance = map(jax.device_put, values)
-        return self.predictor._result(
-            mean, variance[0] if variance else None, self.predictor.status
-        )
+        return self._result(mean, variance[0] if variance else None, self.predictor.status)
+
+    @property
+    def _result(self) -> type[Prediction]:
+        return self.predictor._result(self.request.variable)
 
 
 def _warn_unreached(count: int) -> None:

@@ -56,7 +56,7 @@ def totals(
             summed[zone] += own.weights.sum()
             sums[zone] += (own.weights * mean.ravel()[cells]).sum()
             if link:
-                parts = own.weights * link.steepness(mean.ravel()[cells])
+                parts = own.weights * link.steepness(mean.ravel()[cells], request.variable)
                 levers[zone] += (parts[:, None] * link.split(own.points)[1]).sum(axis=0)
             if (sizes := known(own.weights)) is not None:
                 positive &= bool((sizes >= 0).all())

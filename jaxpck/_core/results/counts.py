@@ -11,6 +11,7 @@ from .distributions import DISTRIBUTIONS
 _NODES = np.linspace(-5, 5, 201)
 _WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
 _STRIP = 4096
+_FINEST = 1e-3  # the step of an amount that is no whole number, as a share of its median mean
 
 # The probability of so many or fewer, from the count, its exposure and its risk.
 CountCDF = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
@@ -31,13 +32,35 @@ class Coming:
         chance = self.cdf(np.maximum(counts, 0)[:, None], self.exposure[which, None], risk)
         return chance @ _WEIGHTS * (counts >= 0)
 
-    def quantile(self, probability: float) -> np.ndarray:
-        """The least count with that chance, by doubling and then halving."""
+    def quantile(self, probability: float, whole: bool = True) -> np.ndarray:
+        """The least count with that chance; or if it need not be `whole`, the least amount."""
         known = np.isfinite(self.level + self.deviation + self.exposure)
         low, high = np.full(len(known), -1.0), np.where(known, np.inf, np.nan)
-        while len(open_ := np.flatnonzero(high - low > np.maximum(1, 1e-9 * low))[:_STRIP]):
-            a, b = low[open_], high[open_]
-            trial = np.where(np.isinf(b), 2 * a + 2, np.floor((a + b) / 2))
-            enough = self.at_most(trial, open_) >= probability
-            low[open_], high[open_] = np.where(enough, a, trial), np.where(enough, trial, b)
-        return high
+        step = 1 if whole else _FINEST * self.exposure * self.function(self.level)
+
+        def chance(steps: np.ndarray, which: np.ndarray) -> np.ndarray:
+            return self.at_most(steps * np.broadcast_to(step, len(known))[which], which)
+
+        return step * least_count(chance, probability, low, high)
+
+
+def least_count(
+    chance: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    probability: float,
+    low: np.ndarray,
+    high: np.ndarray,
+) -> np.ndarray:
+    """The least counts above `low` and up to `high` that reach a probability.
+
+    They are found by doubling and then halving.
+
+    Args:
+        chance: gives the probability of so many or fewer, for the rows with some numbers.
+    """
+    low, high = low.copy(), high.copy()
+    while len(open_ := np.flatnonzero(high - low > np.maximum(1, 1e-9 * low))[:_STRIP]):
+        a, b = low[open_], high[open_]
+        trial = np.where(np.isinf(b), 2 * a + 2, np.floor((a + b) / 2))
+        enough = chance(trial, open_) >= probability
+        low[open_], high[open_] = np.where(enough, a, trial), np.where(enough, trial, b)
+    return high

@@ -26,6 +26,15 @@ def averaged(function: Callable[[Any], Any], mean: Any, variance: Any) -> Any:
     return (weights * function(mean + nodes * deviation)).sum(axis=0)
 
 
+def at_nodes(function: Callable[[Any], Any], mean: Any, variance: Any) -> Any:
+    """A costly function's results at each of the quadrature's `NODES` in turn, stacked."""
+    deviation, nodes = safe_sqrt(variance + 0 * mean), NODES.astype(mean.dtype)
+    if namespace(mean, deviation) is np:
+        found = [function(mean + z * deviation) for z in nodes]
+        return jax.tree.map(lambda *parts: namespace(parts).stack(parts), *found)
+    return jax.lax.map(jax.checkpoint(lambda z: function(mean + z * deviation)), nodes)
+
+
 def of_logistic(mean: Any, variance: Any) -> tuple[Any, Any]:
     """The mean and the variance of `expit` of a normal number."""
     xp, expit = namespace(mean), special(mean).expit

@@ -1,5 +1,6 @@
 """A fit's estimates, with their standard errors and 95% intervals."""
 
+import re
 from collections import Counter
 from collections.abc import Callable, Iterator
 from itertools import combinations
@@ -7,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
+from scipy.special import expit
 
 from ..basics.arrays import namespace, safe_sqrt, to_host
 from ..basics.text import tabulate
@@ -24,6 +26,8 @@ _Scale = tuple[Callable[[Any], Any], Callable[[Any], Any]]
 _PLAIN: _Scale = (lambda x: x, lambda x: 1)
 _LOG: _Scale = (np.exp, np.exp)
 _FISHER: _Scale = (np.tanh, lambda x: np.cosh(x) ** -2)
+_POWER: _Scale = (lambda x: 1 + expit(x), lambda x: expit(x) * expit(-x))
+_RATIOS = {"binomial": "odds ratio", "gaussian": ""}
 
 
 class Means(NamedTuple):
@@ -46,23 +50,37 @@ class Row(NamedTuple):
 
 
 class Summary(NamedTuple):
-    """The rows; the log-likelihood, if the model has one; and the number of its parameters."""
+    """The rows; the log-likelihood, if the model has one; and the number of its parameters.
+
+    Attributes:
+        ratios: the rate ratios or odds ratios that the slopes of a link stand for.
+    """
 
     rows: list[Row]
     log_likelihood: float | None
     parameters: int
+    ratios: list[Row]
 
     @staticmethod
-    def of(model: LMC, means: Means | None, names: tuple[str, ...], known: bool) -> "Summary":
-        """From concrete values. `known` means were given, and not estimated."""
+    def of(
+        model: LMC, means: Means | None, names: tuple[str, ...], known: bool, has_link: bool
+    ) -> "Summary":
+        """From concrete values.
+
+        Args:
+            known: whether the means were given, and not estimated.
+            has_link: whether the means' coefficients are on the scale of a family's link.
+        """
         model, means = to_host((model, means))
         with np.errstate(all="ignore"):
             own = list(_covariances(model, names))
-            rows = [*(_coefficients(means, names) if means else ()), *own]
+            slopes = list(_coefficients(means, names) if means else ())
+            families = dict(zip(names, estimation_of(model).families(len(names)), strict=True))
+            ratios = list(_ratios(slopes, families) if has_link else ())
         found = estimation_of(model).log_likelihood
         count = sum(not row.term.startswith("total ") for row in own)
         count += len(names) * (1 + len(estimation_of(model).terms)) * (not known)
-        return Summary(rows, None if found is None else float(found), count)
+        return Summary([*slopes, *own], None if found is None else float(found), count, ratios)
 
     def to_frame(self, greatest: Callable[[], float]) -> Any:
         """The rows as a data frame, with the log-likelihood and the AIC as its `attrs`.
@@ -72,7 +90,7 @@ class Summary(NamedTuple):
         """
         import pandas as pd
 
-        frame = pd.DataFrame(self.rows)
+        frame = pd.DataFrame([*self.rows, *self.ratios])
         if self.log_likelihood is not None:
             aic = 2 * (self.parameters - greatest())
             frame.attrs = {"log_likelihood": self.log_likelihood, "aic": aic}
@@ -81,7 +99,8 @@ class Summary(NamedTuple):
     def __str__(self) -> str:
         header = ["term", "variable", "estimate", "standard error", "95% from", "to"]
         cells = [
-            [r.term, r.variable, *("-" if np.isnan(x) else x for x in r[2:])] for r in self.rows
+            [r.term, r.variable, *("-" if np.isnan(x) else x for x in r[2:])]
+            for r in (*self.rows, *self.ratios)
         ]
         last = "" if self.log_likelihood is None else f"\nLog-likelihood {self.log_likelihood:.2f}"
         return f"Estimates\n{tabulate([header, *cells])}{last}"
@@ -103,6 +122,15 @@ def _coefficients(means: Means, names: tuple[str, ...]) -> Iterator[Row]:
     for name, values, errors in zip(names, *to_host(coefficients_with_errors(means)), strict=True):
         for term, value, error in zip(terms, values, errors, strict=True):
             yield _row(name, term, value, error)
+
+
+def _ratios(slopes: list[Row], families: dict[str, str]) -> Iterator[Row]:
+    """The factor by which one unit of a covariate changes a rate, or the odds."""
+    for variable, term, value, error, *_ in slopes:
+        label = _RATIOS.get(families[variable], "rate ratio")
+        # One column of a spline or a polynomial has no meaning of its own.
+        if label and term != "intercept" and not re.search(r"\[\d+\]", term):
+            yield _row(variable, f"{term} {label}", value, error, _LOG)
 
 
 @light()
@@ -135,9 +163,10 @@ def _covariances(model: LMC, names: tuple[str, ...]) -> Iterator[Row]:
     pairs = [f"{a} x {b}" for a, b in combinations(names, 2)]
     for variables, kind, scale in [(names, "sill", _LOG), (pairs, "correlation", _FISHER)]:
         terms += [(x, f"{label} {kind}", scale) for label in (*labels, "total") for x in variables]
-    dispersion = np.zeros(0) if estimation.dispersion is None else estimation.dispersion
-    terms += [(name, "dispersion", _LOG) for name in names[: len(dispersion)]]
-    values = reported(model, dispersion).astype(float)
+    own = [np.zeros(0) if x is None else x for x in (estimation.dispersion, estimation.power)]
+    for numbers, term, scale in zip(own, ("dispersion", "power"), (_LOG, _POWER), strict=True):
+        terms += [(names[a], term, scale) for a in np.flatnonzero(numbers)]
+    values = reported(model, *(x[x != 0] for x in own)).astype(float)
     known = estimation.errors is not None and estimation.errors.shape == values.shape
     errors = estimation.errors if known else np.nan * values
     for (variable, term, scale), value, error in zip(terms, values, errors, strict=True):  # type: ignore[arg-type]

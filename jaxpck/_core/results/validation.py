@@ -1,5 +1,6 @@
 """Cross-validation results, their scores, and the folds."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -8,13 +9,13 @@ import numpy as np
 from jax import Array
 
 from ..._wording import Message, Rows, family_advice
-from ..basics.arrays import concrete, divide, is_concrete, namespace, on_device, safe_sqrt
+from ..basics.arrays import concrete, divide, is_concrete, namespace, on_device, safe_sqrt, special
 from ..basics.checks import as_choice, as_count
 from ..basics.messages import warn
 from ..basics.status import first_status, is_one_result
 from ..basics.text import tabulate
 from ..data.base import Data, host_table, row_table_of, sites_of, with_sites
-from ..data.counts import Counts
+from ..data.counts import Counts, measured_variables
 from ..data.observations import Observations, sum_into
 from ..data.sites import Sites
 from ..runtime.programs import light
@@ -35,12 +36,28 @@ class Future(NamedTuple):
 Folds = np.ndarray | Future
 
 
+class Hidden(NamedTuple):
+    """What the bounds of censored counts tell, together with their held-out predictions.
+
+    Attributes:
+        censored: true for those rows. The rest means nothing in the others.
+        mean, variance: of the rate that was seen and not published.
+        deviance: minus twice the Poisson log-probability of the bounds, at the predicted rate.
+    """
+
+    censored: Array
+    mean: Array
+    variance: Array
+    deviance: Array
+
+
 class HeldOut(NamedTuple):
     """Predictions of the risk at held-out values.
 
     Attributes:
         shared: the covariance of each with its value's noise, through the site's other counts.
         noise: the variance of that noise, if it is not the table's.
+        hidden: if any count is censored.
     """
 
     mean: Array
@@ -48,6 +65,7 @@ class HeldOut(NamedTuple):
     shared: Array
     status: Array
     noise: Array | None = None
+    hidden: Hidden | None = None
 
     def by_row(self, sites: Sites, variable: int) -> "HeldOut":
         """From one prediction a pool to one a row."""
@@ -67,7 +85,8 @@ class CrossValidation(eqx.Module):
 
     Attributes:
         mean, variance: of the risk, as from `predict`.
-        observed: the held-out rate or value.
+        observed: the held-out rate or value. For a censored count it is the rate that is expected
+            within its bounds.
         standardized: `observed - mean` over its standard deviation, which includes the
             site's own noise and that noise's covariance with the site's other counts.
         rows: the rows of the data.
@@ -75,8 +94,11 @@ class CrossValidation(eqx.Module):
             "msse", the mean squared standardised residual (1 is right); "coverage" of
             95% intervals; and for counts "deviance", the mean Poisson deviance, in
             which a predicted rate counts as at least 1% of the overall rate.
-            Rows at one place are scored as their sum.
+            Rows at one place are scored as their sum. A censored count adds the score that is
+            expected within its bounds; the deviance is then taken row by row, and for such a
+            count is minus twice the log-probability of its bounds.
         status: a `Status` code.
+        censored: true for the rows whose count is censored; None if the data have no such count.
     """
 
     mean: Array
@@ -86,12 +108,14 @@ class CrossValidation(eqx.Module):
     rows: Array
     scores: dict[str, Array]
     status: Array
+    censored: Array | None = None
 
     def to_frame(self) -> Any:
         """A pandas data frame, indexed by the rows of the data."""
         import pandas as pd
 
-        names = "observed", "mean", "variance", "standardized"
+        names = ["observed", "mean", "variance", "standardized"]
+        names += [] if self.censored is None else ["censored"]
         columns = {name: np.asarray(getattr(self, name)) for name in names}
         return pd.DataFrame(columns, pd.Index(np.asarray(self.rows), name="row"))
 
@@ -182,7 +206,11 @@ def by_pool(folds: Any, sites: Sites, variable: int) -> Any:
 
 
 class _Compared(NamedTuple):
-    """Values beside their predictions. Where the weight is 0, so is the rest."""
+    """Values beside their predictions. Where the weight is 0, so is the rest.
+
+    Attributes:
+        doubt: the variance of a value that is known only within bounds.
+    """
 
     weight: Array
     value: Array
@@ -190,12 +218,17 @@ class _Compared(NamedTuple):
     deviation: Array
     shared: Array
     noise: Array
+    doubt: Array
+
+    @property
+    def spread(self) -> Array:
+        """The standard deviation that the model gives to a value less its prediction."""
+        xp = namespace(self.value)
+        return safe_sqrt(xp.maximum(self.deviation**2 + self.noise - 2 * self.shared, 0))
 
     @property
     def standardized(self) -> Array:
-        xp = namespace(self.value)
-        total = xp.maximum(self.deviation**2 + self.noise - 2 * self.shared, 0)
-        return divide(self.value - self.mean, safe_sqrt(total))
+        return divide(self.value - self.mean, self.spread)
 
 
 @light("variable")
@@ -203,26 +236,36 @@ def score(data: Data, variable: int, held: HeldOut, status: Array) -> CrossValid
     """Score the predictions of each row. Those that are NaN are left out of the scores."""
     xp = namespace(held.mean)
     table, status = row_table_of(data), first_status(status, held.status)
-    rows = table.rows[variable]
+    if table.counted and measured_variables(data)[variable]:
+        table = replace(table, weight=table.observed.astype(table.weight.dtype), counted=False)
+    rows, hidden = table.rows[variable], held.hidden
     value, seen = table.values[rows, variable], table.observed[rows, variable]
+    doubt = xp.zeros_like(value)
+    if hidden is not None:
+        value = xp.where(hidden.censored, hidden.mean, value)
+        doubt = xp.where(hidden.censored, hidden.variance, 0)
     live = seen & ~xp.isnan(held.mean) & (xp.asarray(status) == 0)
     noise = table.noise[rows, variable, variable] if held.noise is None else held.noise
     parts = table.weight[rows, variable], value, held.mean, held.variance, held.shared, noise
-    each = _Compared(*(xp.where(live, x, 0) for x in parts))
+    each = _Compared(*(xp.where(live, x, 0) for x in (*parts, doubt)))
     each = each._replace(deviation=safe_sqrt(each.deviation))
     scores = _scores(_by_place(each, table, sites_of(data), variable), table, variable)
+    if hidden is not None:
+        deviances = xp.where(hidden.censored, hidden.deviance, _deviances(each, table, variable))
+        scores["deviance"] = xp.where(live, deviances, 0).sum() / live.sum()
     mean, variance, standardized = (
         xp.where(live, x, xp.nan) for x in (held.mean, held.variance, each.standardized)
     )
     observed = xp.where(seen, value, xp.nan)
-    return CrossValidation(mean, variance, observed, standardized, rows, scores, status)
+    censored = None if hidden is None else hidden.censored
+    return CrossValidation(mean, variance, observed, standardized, rows, scores, status, censored)
 
 
 def _by_place(each: _Compared, table: Observations, sites: Sites, variable: int) -> _Compared:
     if sites.repeats is None:
         return each
     share = table.shares(sites.repeats.place)[table.rows[variable], variable]
-    factors = 1 if table.counted else share, share, share, share, share, share**2
+    factors = 1 if table.counted else share, share, share, share, share, share**2, share**2
     place = sites.by_place().position(variable)
     return _Compared(*(sum_into(place, f * x) for f, x in zip(factors, each, strict=True)))
 
@@ -231,17 +274,25 @@ def _scores(found: _Compared, table: Observations, variable: int) -> dict[str, A
     xp = namespace(found.value)
     weight, value, error = found.weight, found.value, found.mean - found.value
     live, standardized = weight > 0, found.standardized
+    blur = divide(safe_sqrt(found.doubt), found.spread)  # of a censored count's standardized error
+    below = (special(blur).ndtr(divide(z - standardized, blur)) for z in (Z95, -Z95))
+    covered = xp.where(blur > 0, xp.subtract(*below), xp.abs(standardized) <= Z95)
     scores = {
-        "rmse": xp.sqrt((weight * error**2).sum() / weight.sum()),
+        "rmse": xp.sqrt((weight * (error**2 + found.doubt)).sum() / weight.sum()),
         "bias": (weight * error).sum() / weight.sum(),
-        "msse": xp.square(standardized).sum() / live.sum(),
-        "coverage": (live & (xp.abs(standardized) <= Z95)).sum(dtype=value.dtype) / live.sum(),
+        "msse": (xp.square(standardized) + xp.square(blur)).sum() / live.sum(),
+        "coverage": (live * covered).sum(dtype=value.dtype) / live.sum(),
     }
     if table.counted:
-        rate = xp.maximum(found.mean, _RATE_FLOOR * table.average(table.values)[variable])
-        unit = value * xp.log(xp.where(value > 0, value, rate) / rate) - (value - rate)
-        scores["deviance"] = 2 * (weight * unit).sum() / live.sum()
+        scores["deviance"] = _deviances(found, table, variable).sum() / live.sum()
     return scores
+
+
+def _deviances(found: _Compared, table: Observations, variable: int) -> Array:
+    xp, value = namespace(found.value), found.value
+    rate = xp.maximum(found.mean, _RATE_FLOOR * table.average(table.values)[variable])
+    unit = value * xp.log(xp.where(value > 0, value, rate) / rate) - (value - rate)
+    return 2 * found.weight * unit
 
 
 def only_predicted(result: CrossValidation, sites: Sites, future: Future) -> CrossValidation:
@@ -254,25 +305,26 @@ def only_predicted(result: CrossValidation, sites: Sites, future: Future) -> Cro
         warn(Message("some rows are not forecast: {}. {}", Rows(rows[due & missing]), _UNSEEN))
     kept = np.flatnonzero(~missing)
     parts = result.mean, result.variance, result.observed, result.standardized, result.rows
-    return CrossValidation(*_at(parts, kept), result.scores, result.status)  # type: ignore[call-arg,arg-type]
+    censored = None if result.censored is None else _at((result.censored,), kept)[0]
+    return CrossValidation(*_at(parts, kept), result.scores, result.status, censored)  # type: ignore[call-arg,arg-type]
 
 
-def review_total(result: CrossValidation, data: Counts, variable: int) -> None:
+def review_total(result: CrossValidation, data: Counts, variable: int, family: str) -> None:
     """Warn if the held-out predictions do not add up to the counts, by more than chance."""
     exposure = np.asarray(data.exposure, float)[np.asarray(result.rows), variable]
     mean, observed = np.asarray(result.mean, float), np.asarray(result.observed, float)
     gaps = np.nan_to_num(exposure * (mean - observed))
     total = np.nansum((exposure * observed)[~np.isnan(mean)])
     if abs(gaps.sum()) > max(_TOTAL * total, np.linalg.norm(gaps)) > 0:
-        warn(
-            Message(
-                "the held-out predictions of {!r} add up to {:.2f} times its counts, so the map's "
-                "totals will be off too. Where counts scatter widely between close sites, try {}.",
-                data.names[variable],
-                1 + gaps.sum() / total,
-                family_advice("negative_binomial"),
-            )
+        said = Message(
+            "the held-out predictions of {!r} add up to {:.2f} times its counts, so the map's "
+            "totals will be off too.",
+            *(data.names[variable], 1 + gaps.sum() / total),
         )
+        advice = Message(
+            " Where counts scatter widely between close sites, try {}.", family_advice("tweedie")
+        )
+        warn(said + advice * (family != "tweedie"))
 
 
 def overall_mean(

@@ -50,12 +50,15 @@ class Sample(eqx.Module):
         columns: `(n, k)` or `(n, p, k)` standardised terms of the means, besides the intercept.
         nodes: if the values are means over areas.
         intercepts: False if the means are known, and have been taken off the values.
+        at_most, added: `(n, p)`, as in `Values`.
     """
 
     table: Observations
     columns: Array | None = None
     nodes: Nodes | None = None
     intercepts: bool = eqx.field(static=True, default=True)
+    at_most: Array | None = None
+    added: Array | None = None
 
 
 def exact_gaussian(nodes: Nodes | None, of_points: int = EXACT_VALUES) -> int:
@@ -207,12 +210,13 @@ def _width(times: int, series: int) -> int:
 
 
 def _ties(sites: Sites, sample: Sample) -> Array | None:
-    return None if sites.repeats is None else _row_keys(sample.table)
+    return None if sites.repeats is None else _row_keys(sample.table, sample.at_most)
 
 
 @light()
-def _row_keys(table: Observations) -> Array:
-    return namespace(table.values).hstack([table.values, table.weight])
+def _row_keys(table: Observations, at_most: Array | None) -> Array:
+    bounds = [] if at_most is None else [at_most]
+    return namespace(table.values).hstack([table.values, table.weight, *bounds])
 
 
 @light()
@@ -234,6 +238,8 @@ def solver_for(sample: Sample, layout: Layout) -> Composite:
         terms=(members[..., None] * design[:, :, None]).reshape(*rows.shape, -1),
         noise=None if table.noise is None else table.noise[rows, variables],
         p=p,
+        at_most=jax.tree.map(lambda x: xp.where(live, x[rows, variables], -1), sample.at_most),
+        added=jax.tree.map(lambda x: xp.where(live, x[rows, variables], 0), sample.added),
     )
     axes = None if table.axes is None else xp.broadcast_to(table.axes, (len(rows), 3, 3))
     if isinstance(layout, Panels):

@@ -31,6 +31,8 @@ class Values(eqx.Module):
         noise: `(N, p)` entries of `C` between a value and each variable in its row. None stands
             for the identity matrix.
         p: the number of variables.
+        at_most: `(N,)` upper bounds, if any count is censored; -1 for an exact one.
+        added: `(N,)` fractions of a case that a prior adds, if it adds any.
     """
 
     observed: Array
@@ -40,6 +42,8 @@ class Values(eqx.Module):
     terms: Array
     noise: Array | None
     p: int = eqx.field(static=True)
+    at_most: Array | None = None
+    added: Array | None = None
 
     @property
     def live(self) -> Array:

@@ -1,4 +1,6 @@
-"""Checks of counts that would mislead a variogram: one dominant site, or proportions."""
+"""Checks of counts that would mislead a fit: one dominant site, proportions, or amounts."""
+
+from typing import Any
 
 import numpy as np
 from jax import Array
@@ -7,7 +9,7 @@ from ..._wording import LOG_GAUSSIAN, Message, Rows, family_advice
 from ..basics.arrays import divide, namespace, special, to_host, without_gradient
 from ..basics.flags import Flag, can_report, flag_where
 from ..data.base import Data, sites_of
-from ..data.counts import Counts, trend_of, usable_counts, with_added_cases
+from ..data.counts import Counts, trend_of, upper_bounds, usable_counts, with_added_cases
 from ..data.observations import sum_into
 from ..runtime.programs import light
 
@@ -15,6 +17,8 @@ from ..runtime.programs import light
 _LEAST_SITES, _SHARE = 30, 0.5
 _CHANCE = 1e-3  # that noise alone puts any site so far out
 _COMMON = 0.1  # a share of the exposure, above which Poisson noise is a tenth too large
+_ZEROS, _POSITIVE = 0.1, 20  # the least share of zeros, and number of other values, in amounts
+_SPAN, _GAP = 100, 50  # their largest over their smallest above 0; or that smallest itself
 
 
 def review_dominant_sites(data: Data) -> None:
@@ -60,11 +64,17 @@ def _dominant_sites(data: Counts) -> tuple[Array, ...]:
     return dominant, top[0], count, exposure[top], share
 
 
-def review_proportions(data: Data) -> None:
-    """Flag counts that are to be taken as Poisson, and look like cases among those examined."""
+def review_proportions(data: Data, poisson: Any = True) -> None:
+    """Flag counts that are to be taken as Poisson, and look like cases among those examined.
+
+    Args:
+        poisson: `(p,)` flags for those variables, if they are not all.
+    """
     if not isinstance(data, Counts) or not can_report(data):
         return
-    alike, shares = _proportions(without_gradient(with_added_cases(data, None)))
+    alike, shares = _proportions(
+        without_gradient(with_added_cases(data, None)), np.asarray(poisson)
+    )
     flag_where(
         Flag.PROPORTIONS,
         alike,
@@ -78,7 +88,44 @@ def review_proportions(data: Data) -> None:
 
 
 @light()
-def _proportions(data: Counts) -> tuple[Array, Array]:
+def _proportions(data: Counts, poisson: Array) -> tuple[Array, Array]:
     y, n, valid = usable_counts(data)
     shares, whole = y.sum(axis=0) / n.sum(axis=0), (y % 1 == 0) & (n % 1 == 0) & (y <= n)
-    return valid & whole.all(axis=0) & (shares > _COMMON) & (n.max(axis=0) > 1), shares
+    return valid & poisson & whole.all(axis=0) & (shares > _COMMON) & (n.max(axis=0) > 1), shares
+
+
+def review_amounts(data: Data, whole: Any = True) -> None:
+    """Flag values that are to be taken as counts, and are clearly weights or densities.
+
+    Those have many zeros. Their other values are fractions over orders of magnitude, or else are
+    all far above 0, where counts would have ones and twos.
+
+    Args:
+        whole: `(p,)` flags for the variables that are taken as counts, if they are not all.
+    """
+    if not isinstance(data, Counts) or not can_report(data):
+        return
+    alike, *details = _amounts(without_gradient(with_added_cases(data, None)), np.asarray(whole))
+    flag_where(
+        Flag.NOT_COUNTS,
+        alike,
+        lambda a: Message(
+            "the values of {!r} do not look like counts: {:.0%} are 0, and the others run from "
+            "{:.3g} to {:.3g}. Taken as counts, their map depends on their unit. For weights or "
+            "densities, use {}.",
+            *(data.names[a], *(x[a] for x in to_host(details)), family_advice("tweedie")),
+        ),
+    )
+
+
+@light()
+def _amounts(data: Counts, whole: Array) -> tuple[Array, ...]:
+    """Whether each variable is of amounts; its share of zeros; its least and greatest above 0."""
+    xp, (y, n, valid), bounds = namespace(data.counts), usable_counts(data), upper_bounds(data)
+    seen = (n > 0) & (True if bounds is None else bounds < 0)
+    positive = (some := seen & (y > 0)).sum(axis=0, dtype=y.dtype)
+    zeros = 1 - divide(positive, seen.sum(axis=0, dtype=y.dtype))
+    least, most = xp.where(some, y, np.inf).min(axis=0), y.max(axis=0)
+    fractions = (some & (xp.abs(y - xp.round(y)) > 0.05 * xp.minimum(y, 1))).sum(axis=0)
+    unlike = ((2 * fractions > positive) & (most > _SPAN * least)) | (least >= _GAP)
+    return valid & whole & unlike & (zeros >= _ZEROS) & (positive >= _POSITIVE), zeros, least, most

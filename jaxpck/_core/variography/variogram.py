@@ -24,6 +24,7 @@ from ..basics.arrays import (
 from ..basics.checks import as_choice, as_count, as_positive, require_type
 from ..basics.text import tabulate
 from ..data.base import Data, is_relative, place_table_of, sites_of
+from ..data.counts import exact_only
 from ..model.lmc import LMC, covariance_at, total_sill
 from ..model.structures import Structure, correlation_at_lags
 from ..runtime.programs import light
@@ -184,6 +185,7 @@ def variogram(
             class then rests on a `sample` of at most a million pairs.
     """
     require_type("data", data, Data, "Counts or Measurements")
+    data = exact_only(data)
     if edges is not None and max_distance is not None:
         raise ValueError(Message("give either edges or `max_distance`, not both"))
     if sites_of(data).frame.clock:

@@ -1,0 +1,149 @@
+"""Counts that are known only to lie in an interval, for any family of whole numbers.
+
+As `x` grows, `P(y >= k)` rises from 0 to 1, and its slope is a multiple of the family's own
+probability of `k`. So either tail at `k` is an integral of that probability over the latent value.
+The smaller tail is integrated, which keeps its digits however far out it lies. This needs no
+incomplete gamma or beta function, whose derivatives in a dispersion JAX lacks.
+
+The probability of the interval is then a signed sum of the family's densities. Its slope and its
+curvature follow from theirs, as those of a mixture do.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jax import Array
+
+from ..basics.arrays import epsilon, namespace, without_gradient
+from ..results.distributions import WEIGHTS, at_nodes
+from .family import CountFamily, DensityFamily
+
+# Gauss-Legendre nodes in the square root of the distance, since a tail bends most at its start.
+_ROOTS, _WIDTHS = np.polynomial.legendre.leggauss(20)
+_STEPS = np.append(((_ROOTS + 1) / 2) ** 2, 1)
+_WIDTHS = np.append(_WIDTHS * (_ROOTS + 1) / 2, 0)
+_DROP, _FARTHEST = 16.0, 25.0  # of the log-density at the last node, and of `x`
+_TRIALS = np.geomspace(1 / 6, 4, 12)  # multiples of the move that a quadratic would need
+_LEAST_WEIGHT = 0.75  # power of epsilon; far inside its interval a count has almost no weight
+
+
+class _Terms(NamedTuple):
+    """The terms `size exp(log)` of a sum, along the first axis, with the `slopes` of each `log`."""
+
+    size: Array
+    log: Array
+    slope: Array
+    weight: Array
+
+
+class Interval(NamedTuple):
+    """The log-probability of an interval of counts, its slope in `x`, and minus its curvature."""
+
+    log: Array
+    slope: Array
+    weight: Array
+
+
+def interval(family: CountFamily, low: Array, high: Array, n: Array, x: Array) -> Interval:
+    """The probability that a count is from `low` to `high`, which may be infinite."""
+    xp = namespace(family, low, high, n, x)
+    closed = high < family.largest(n)
+    edges = xp.stack([low + 0 * x, xp.where(closed, high, 0) + 1 + 0 * x])
+    present = xp.stack([low > 0 * x, closed & (x == x)])
+    tails, is_upper = _smaller_tails(family, xp.where(present, edges, 1), n, x + 0 * edges)
+    # The probability is P(y >= low) - P(y > high), and each of those is a tail or 1 less a tail.
+    signs = xp.where(is_upper, 1, -1).astype(x.dtype) * present
+    tails = tails._replace(size=tails.size * xp.stack([signs[0], -signs[1]]))
+    spans = (~present[0] | ~is_upper[0]) & (~present[1] | is_upper[1])
+    whole = _Terms(spans.astype(x.dtype), *[xp.zeros_like(x)] * 3)
+    pairs = zip(tails, whole, strict=True)
+    return _mixture(_Terms(*(xp.concatenate([a.reshape(-1, *x.shape), b[None]]) for a, b in pairs)))
+
+
+def _mixture(terms: _Terms) -> Interval:
+    xp = namespace(terms)
+    logs = xp.where(terms.size != 0, terms.log, -np.inf)
+    top = without_gradient(logs.max(axis=0))
+    parts = terms.size * xp.exp(logs - top)
+    shares = parts / (total := parts.sum(axis=0))
+    slopes = xp.where(parts != 0, terms.slope, 0)
+    slope = (shares * slopes).sum(axis=0)
+    weight = (shares * (terms.weight - xp.square(slopes - slope))).sum(axis=0)
+    return Interval(top + xp.log(total), slope, xp.maximum(weight, 0))
+
+
+def _smaller_tails(family: CountFamily, k: Array, n: Array, x: Array) -> tuple[_Terms, Array]:
+    """The terms of `P(y >= k)` or of `P(y < k)`, and whether it is the first of those."""
+    xp = namespace(family, k, n, x)
+    factor, n = family.crossing(k, n)
+    is_upper, reach = _reach(*without_gradient((family, k, n, x)))
+    steps, widths = (v.astype(x.dtype).reshape(-1, *[1] * x.ndim) for v in (_STEPS, _WIDTHS))
+    nodes = x + steps * reach
+    slope, weight = family.slopes(k, n, nodes, None)
+    log = family.constant(k, n) - family.deviance(k, n, nodes) / 2
+    # Beyond the last node the tail is taken as exponential.
+    size = widths * xp.abs(reach) + (widths == 0) / xp.abs(slope[-1])
+    return _Terms(factor * size, log, slope, weight), is_upper
+
+
+def _reach(family: CountFamily, k: Array, n: Array, x: Array) -> tuple[Array, Array]:
+    """Whether the density of `k` rises with `x`, and a move that lowers its log by `_DROP`."""
+    xp = namespace(family, k, n, x)
+    slope, weight = family.slopes(k, n, x, None)
+    side = xp.where(slope > 0, -1, 1).astype(x.dtype)
+    quadratic = 2 * _DROP / (xp.abs(slope) + xp.hypot(slope, xp.sqrt(2 * _DROP * weight)))
+    trials = xp.minimum(quadratic, _FARTHEST) * _TRIALS.astype(x.dtype).reshape(-1, *[1] * x.ndim)
+    trials = xp.minimum(trials, _FARTHEST)
+    drops = (family.deviance(k, n, x + side * trials) - family.deviance(k, n, x)) / 2
+    return slope > 0, side * xp.where(drops > _DROP, trials, trials[-1]).min(axis=0)
+
+
+class Censored(DensityFamily):
+    """A count lies from `y` to `at_most` wherever that is larger, and is exact elsewhere."""
+
+    inner: CountFamily = eqx.field(kw_only=True)
+    at_most: Array = eqx.field(kw_only=True)
+
+    def deviance(self, y: Array, n: Array, x: Array) -> Array:
+        return self._either(y, -2 * self._interval(y, n, x).log, self.inner.deviance(y, n, x))
+
+    def constant(self, y: Array, n: Array) -> Array:
+        return self._either(y, 0, self.inner.constant(y, n))
+
+    def slopes(self, y: Array, n: Array, x: Array, variance: Array | None) -> tuple[Array, Array]:
+        found = self._interval(y, n, x, variance)
+        slope, weight = self.inner.slopes(y, n, x, variance)
+        least = epsilon(x) ** _LEAST_WEIGHT
+        return self._either(y, found.slope, slope), self._either(y, found.weight + least, weight)
+
+    def first_guess(self, y: Array, n: Array, level: Array) -> Array:
+        expected = n * self.inner.risk(level, None)[0]
+        return self.inner.first_guess(nearest_within(expected, y, self.at_most), n, level)
+
+    def _interval(self, y: Array, n: Array, x: Array, variance: Array | None = None) -> Interval:
+        # An exact count, which may be fractional, stands in as one that may be anything.
+        low, high = self._either(y, y, 0), self._either(y, self.at_most, np.inf)
+        if variance is None:
+            return interval(self.inner, low, high, n, x)
+        found = at_nodes(lambda x: interval(self.inner, low, high, n, x), x, variance)
+        weights = WEIGHTS.astype(x.dtype).reshape(-1, *[1] * x.ndim)
+        return Interval(*((weights * part).sum(axis=0) for part in found))
+
+    def _either(self, y: Array, censored: Any, exact: Any) -> Array:
+        return namespace(self, y, censored, exact).where(self.at_most > y, censored, exact)
+
+
+def censored(family: DensityFamily, at_most: Array | None) -> DensityFamily:
+    """The family of observations with these upper bounds, if they have any."""
+    if at_most is None:
+        return family
+    return family.wrapped(lambda own: Censored(inner=own, at_most=at_most) if own.whole else own)
+
+
+def nearest_within(expected: Array, y: Array, at_most: Array | None) -> Array:
+    """The counts, with each censored one as near to its expectation as its bounds allow."""
+    if at_most is None:
+        return y
+    xp = namespace(expected, y, at_most)
+    return xp.where(at_most > y, xp.clip(expected, y, at_most), y)
