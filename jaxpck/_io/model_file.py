@@ -11,9 +11,9 @@ import numpy as np
 from .._atomic import replacing
 from .._core.basics.arrays import on_device, to_host
 from .._core.basics.checks import as_choice, require_type
-from .._core.families.registry import FAMILIES, family_class
+from .._core.families.registry import FAMILIES, MEASURED, family_class
 from .._core.model import structures
-from .._core.model.estimation import Estimation, reported
+from .._core.model.estimation import Estimation, recorded_family, reported
 from .._core.model.lmc import LMC, estimation_of, with_estimation
 from .._core.model.space_time import Seasonal, SpaceTime, has_time
 from .formats import MODEL_FORMAT, STRUCTURES, model_content
@@ -21,11 +21,15 @@ from .formats import MODEL_FORMAT, STRUCTURES, model_content
 _TYPES = {name: getattr(structures, kind) for name, kind in STRUCTURES.items()}
 _TYPES["seasonal"] = Seasonal
 _NUMBERS = {  # the field of an `Estimation`, by its key in a file
-    "dispersion": "dispersion",
     "variance_inflation": "inflation",
     "lowering": "lowering",
     "standard_errors": "errors",
     "log_likelihood": "log_likelihood",
+}
+# For each of a family's parameters: the trait of the families that have it, and its open interval.
+_PARAMETERS = {
+    "dispersion": ("dispersed", np.finfo(np.float32).tiny, np.inf),
+    "power": ("powered", 1, 2),
 }
 
 
@@ -52,6 +56,10 @@ def save_model(model: LMC, path: str | os.PathLike[str]) -> None:
         content |= {"version": 2, "estimation": record}
     if has_time(model.structures) or estimation_of(model).clock:
         content |= {"version": 3, "estimation": record, "times": estimation_of(model).clock}
+    if _needs_families(found := estimation_of(model)):
+        own = {"family": found.families(p := model.sills.shape[-1])}
+        own |= {key: _by_variable(getattr(found, key), p) for key in _PARAMETERS}
+        content |= {"version": 4, "estimation": (record or {}) | own, "times": found.clock}
     with replacing(Path(path)) as scratch:
         scratch.write_text(json.dumps(content, indent=2, ensure_ascii=False) + "\n", "utf-8")
 
@@ -73,7 +81,7 @@ def load_model(path: str | os.PathLike[str]) -> LMC:
             logarithmic=content["method"] == "lognormal",
         )
         record = content["estimation"] if content["version"] > 1 else None
-        found = None if record is None else _estimation(record, model)
+        found = None if record is None else _estimation(record, model, content["version"])
         if (clock := content["times"] if content["version"] > 2 else None) is not None:
             found = replace(
                 found or Estimation(), clock=as_choice("times", clock, ("number", "date"))
@@ -88,7 +96,8 @@ def load_model(path: str | os.PathLike[str]) -> LMC:
 
 
 def _describe_fit(found: Estimation) -> dict[str, Any] | None:
-    numbers = {key: getattr(found, field) for key, field in _NUMBERS.items()}
+    numbers = {"dispersion": found.dispersion}
+    numbers |= {key: getattr(found, field) for key, field in _NUMBERS.items()}
     if found.family is None and found.inflation is None:
         return None
     listed = {
@@ -97,24 +106,31 @@ def _describe_fit(found: Estimation) -> dict[str, Any] | None:
     return {"family": found.family, "terms": found.terms} | listed
 
 
-def _estimation(record: dict[str, Any], model: LMC) -> Estimation:
-    family, terms, p = record["family"], record["terms"], model.sills.shape[-1]
-    if family not in (FAMILIES if model.logarithmic else [None]):
-        raise ValueError(f"the family {family!r} is unknown, or not of this method")
+def _needs_families(found: Estimation) -> bool:
+    return isinstance(found.family, tuple) or found.power is not None
+
+
+def _by_variable(parameter: Any, p: int) -> list[float | None]:
+    """A family's parameter, with None for each variable that has none."""
+    return [x or None for x in np.broadcast_to(0.0 if parameter is None else parameter, p).tolist()]
+
+
+def _estimation(record: dict[str, Any], model: LMC, version: int) -> Estimation:
+    terms, p = record["terms"], model.sills.shape[-1]
+    names = _family_names(record["family"], model, version)
     if not isinstance(terms, list) or not all(isinstance(x, str) for x in terms):
         raise ValueError(f"terms must be a list of names, got {terms!r}")
-    dispersed = family is not None and family_class(family).dispersed
-    if dispersed != (record["dispersion"] is not None):
-        raise ValueError("the negative binomial family has a dispersion, and no other")
+    record = record if version > 3 else record | {"power": None}
+    own = {key: _parameter(key, record[key], names, p) for key in _PARAMETERS}
     with np.errstate(all="ignore"):
-        count = len(reported(to_host(model), np.ones(p * dispersed)))
+        count = len(reported(to_host(model), *(x[x > 0] for x in own.values())))
+    numbers: dict[str, Any] = {key: on_device(x) for key, x in own.items() if x.any()}
     rules = {
-        "variance_inflation": ((p,), 1),
-        "lowering": ((p,), 0),
-        "standard_errors": ((count,), 0),
+        "variance_inflation": ((p,), 1.0),
+        "lowering": ((p,), 0.0),
+        "standard_errors": ((count,), 0.0),
+        "log_likelihood": ((), -np.inf),
     }
-    rules |= {"dispersion": ((p,), np.finfo(np.float32).tiny), "log_likelihood": ((), -np.inf)}  # type: ignore[dict-item]
-    numbers: dict[str, Any] = {}
     for key, (shape, least) in rules.items():
         if record[key] is not None:
             values = np.asarray(record[key], float)
@@ -123,7 +139,36 @@ def _estimation(record: dict[str, Any], model: LMC) -> Estimation:
                     f"{key} must have shape {shape}, be finite, and be at least {least:g}"
                 )
             numbers[_NUMBERS[key]] = on_device(values)
+    family = recorded_family(names) if names else None
     return Estimation(family=family, terms=tuple(terms), **numbers)
+
+
+def _family_names(family: Any, model: LMC, version: int) -> list[str]:
+    """Each variable's family. A model of the risk itself has none."""
+    if family is None and not model.logarithmic and version < 4:
+        return []
+    p, known = model.sills.shape[-1], [*FAMILIES, MEASURED]
+    names = family if version > 3 else [family] * p
+    if not isinstance(names, list) or len(names) != p:
+        raise ValueError(f"family must be a list of {p} names, got {family!r}")
+    if not model.logarithmic or any(x not in known for x in names) or set(names) == {MEASURED}:
+        raise ValueError(f"the family {family!r} is unknown, or not of this method")
+    return names
+
+
+def _parameter(key: str, listed: Any, names: list[str], p: int) -> np.ndarray:
+    """`(p,)` values of a family's parameter, with 0 for each variable that has none."""
+    trait, low, high = _PARAMETERS[key]
+    own = [getattr(family_class(name), trait) for name in names] or [False] * p
+    listed = [None] * p if listed is None else listed
+    if not isinstance(listed, list) or len(listed) != p:
+        raise ValueError(f"{key} must have shape ({p},)")
+    if [x is not None for x in listed] != own:
+        raise ValueError(f"a variable must have a {key} if its family has one, and otherwise none")
+    values = np.array([x or 0 for x in listed], float)
+    if not ((values > low) & (values < high))[own].all():
+        raise ValueError(f"{key} must be above {low:g} and below {high:g}")
+    return values
 
 
 def _built(part: dict[str, Any]) -> structures.Structure:

@@ -1,24 +1,27 @@
 """Counts that are known only to lie in an interval, for any family of whole numbers.
 
-As `x` grows, `P(y >= k)` rises from 0 to 1, and its slope is a multiple of the family's own
-probability of `k`. So either tail at `k` is an integral of that probability over the latent value.
-The smaller tail is integrated, which keeps its digits however far out it lies. This needs no
+The probability of a short interval is the sum over its counts. A long or an open one is found from
+its tails. As `x` grows, `P(y >= k)` rises from 0 to 1, and its slope is a multiple of the family's
+own probability of `k`. So either tail at `k` is an integral of that probability over the latent
+value. The smaller tail is integrated, which keeps its digits however far out it lies. This needs no
 incomplete gamma or beta function, whose derivatives in a dispersion JAX lacks.
 
-The probability of the interval is then a signed sum of the family's densities. Its slope and its
-curvature follow from theirs, as those of a mixture do.
+Either way the probability is a signed sum of the family's densities. Its slope and its curvature
+follow from theirs, as those of a mixture do.
 """
 
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import numpy as np
 from jax import Array
 
-from ..basics.arrays import epsilon, namespace, without_gradient
+from ..basics.arrays import epsilon, is_concrete, namespace, without_gradient
 from ..results.distributions import WEIGHTS, at_nodes
 from .family import CountFamily, DensityFamily
 
+_SHORT = 16  # counts
 # Gauss-Legendre nodes in the square root of the distance, since a tail bends most at its start.
 _ROOTS, _WIDTHS = np.polynomial.legendre.leggauss(20)
 _STEPS = np.append(((_ROOTS + 1) / 2) ** 2, 1)
@@ -47,6 +50,23 @@ class Interval(NamedTuple):
 
 def interval(family: CountFamily, low: Array, high: Array, n: Array, x: Array) -> Interval:
     """The probability that a count is from `low` to `high`, which may be infinite."""
+    given = family, low, high, n, x
+    is_short = (high - low < _SHORT).all()
+    if is_concrete(is_short):
+        return (_by_counts if is_short else _by_tails)(*given)
+    return jax.lax.cond(is_short, _by_counts, _by_tails, *given)
+
+
+def _by_counts(family: CountFamily, low: Array, high: Array, n: Array, x: Array) -> Interval:
+    xp = namespace(family, low, high, n, x)
+    counts = low + np.arange(_SHORT, dtype=x.dtype).reshape(-1, *[1] * x.ndim)
+    size = (counts <= xp.minimum(high, family.largest(n))).astype(x.dtype)
+    counts, x = xp.where(size > 0, counts, low), x + 0 * counts
+    log = family.constant(counts, n) - family.deviance(counts, n, x) / 2
+    return _mixture(_Terms(size, log, *family.slopes(counts, n, x, None)))
+
+
+def _by_tails(family: CountFamily, low: Array, high: Array, n: Array, x: Array) -> Interval:
     xp = namespace(family, low, high, n, x)
     closed = high < family.largest(n)
     edges = xp.stack([low + 0 * x, xp.where(closed, high, 0) + 1 + 0 * x])
@@ -122,8 +142,8 @@ class Censored(DensityFamily):
         return self.inner.first_guess(nearest_within(expected, y, self.at_most), n, level)
 
     def _interval(self, y: Array, n: Array, x: Array, variance: Array | None = None) -> Interval:
-        # An exact count, which may be fractional, stands in as one that may be anything.
-        low, high = self._either(y, y, 0), self._either(y, self.at_most, np.inf)
+        # An exact count, which may be fractional, stands in as 0.
+        low, high = self._either(y, y, 0), self._either(y, self.at_most, 0)
         if variance is None:
             return interval(self.inner, low, high, n, x)
         found = at_nodes(lambda x: interval(self.inner, low, high, n, x), x, variance)

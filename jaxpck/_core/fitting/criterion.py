@@ -43,7 +43,7 @@ def gaussian_likelihoods(
     own = gaussian_deviance(scaled, layout)
     least = _least(scaled.model, KnownNoise(), sites, solver_for(scaled.sample, layout))
     own, greatest = (gaussian_log_likelihood(x, scaled.spread, data) for x in (own, least))
-    return own, greatest
+    return own, on_device(np.fmax(own, greatest))
 
 
 def laplace_likelihoods(
@@ -51,14 +51,16 @@ def laplace_likelihoods(
 ) -> tuple[Array, Array] | None:
     """The Laplace log-likelihood of counts at a model, and its maximum over models like it.
 
-    None if the counts have no such likelihood.
+    None if the counts have no such likelihood. With censored counts the maximum is that of the
+    variational bound, by which they are fitted.
     """
     if not given.has_likelihood(model):
         return None
     counts, solver = given.as_observed(model)
     least = _least(standard_model(unlabelled(model), given.units), family, sites_of(counts), solver)
     own = given.log_likelihood(model, family, coefficients)
-    return own, count_log_likelihood(least, family, counts)
+    greatest = count_log_likelihood(least, family, counts)
+    return own, greatest if counts.at_most is not None else on_device(np.fmax(own, greatest))
 
 
 def _least(model: LMC, family: Family, sites: Sites, solver: Composite) -> Array:

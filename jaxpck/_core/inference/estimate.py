@@ -32,6 +32,8 @@ from .objective import (
     Directions,
     Point,
     Step,
+    as_latent,
+    as_start,
     average_information,
     total_score,
     with_directions,
@@ -129,7 +131,7 @@ class _Objective(eqx.Module):
         limited = len(self.prior.mode if self.prior.family.gaussian else start)
         size = len(self.prior.mode)
         shapes = None if self.prior.family.power is None else jnp.zeros((size, size), start.dtype)
-        blank = _Extra(modes, zeros[0], zeros[0], zeros, shapes)
+        blank = _Extra(as_start(self.solver.values, modes), zeros[0], zeros[0], zeros, shapes)
         return newton(self, start, blank, tolerance, limited)
 
 
@@ -183,7 +185,7 @@ def _maximise(prior: Prior, solver: Composite, first: _First, settings: Array) -
         misfit,
         steps,
         converged,
-        extra.modes,
+        as_latent(solver.values, extra.modes),
         extra.shape_information,
     )
 
@@ -242,7 +244,8 @@ def _choose(
         found = used, params, extra.modes, deviance
         return jax.tree.map(partial(jnp.where, kept), found, best), None
 
-    start = prior.used, jnp.pad(prior.start, (0, len(first.origin))), first.latent, one * jnp.inf
+    latent = as_start(solver.values, first.latent)
+    start = prior.used, jnp.pad(prior.start, (0, len(first.origin))), latent, one * jnp.inf
     used, params, _, _ = jax.lax.scan(trial, start, trials)[0]
     assert used is not None
     return params[:size], used

@@ -10,6 +10,12 @@ which is exact for a Gaussian family. Restriction (REML) adds `log det X' S^-1 X
 With `a = S^-1 r`, a change `dK` of the field's covariance changes the deviance directly by
 `trace(S^-1 dK) - a' dK a`. It also moves the mode, and with it the noise in `S`. One adjoint
 vector gives that effect for all the parameters at once (Rasmussen and Williams 2006, section 5.5).
+
+A censored count's likelihood is flat on one side and steep on the other. Laplace's approximation
+sees only the flat side, and where most counts are censored its estimates are far off. So such data
+take the variational bound instead. It has the same form, with the pseudo-observations and the
+family's terms averaged over the variational posterior. It is stationary in that posterior, so its
+gradient needs no adjoint.
 """
 
 from collections.abc import Callable
@@ -27,11 +33,19 @@ from ..basics.arrays import diagonal
 from ..families.family import Family
 from ..families.parameters import having
 from ..model.lmc import LMC
-from ..runtime.fixed_point import solve_by_iteration
+from ..results.distributions import WEIGHTS, at_nodes
+from ..runtime.fixed_point import fixed_point, solve_by_iteration
 from ..runtime.linalg import inverse_root
 from ..solvers.composite import Composite, summed_over_blocks
 from ..solvers.solver import Changes, Inverse, Solver, Values, model_numbers
-from .posterior import family_at, posterior_mode, pseudo_at
+from .posterior import (
+    family_at,
+    posterior_mode,
+    pseudo_at,
+    shortened,
+    variational_pseudo,
+    variational_state,
+)
 
 RIDGE = 1e-4  # prior precision of a standardised coefficient, for a term that a block lacks
 
@@ -158,39 +172,111 @@ class Step(NamedTuple):
     tolerance: Array
 
 
+def as_start(values: Values, latent: Array) -> Array:
+    """Latent values as `block_score` carries them: with censored counts, as variational states."""
+    if values.at_most is None or latent.ndim > values.rows.ndim:
+        return latent
+    return jnp.moveaxis(variational_state(latent, 0 * latent), 0, -2)
+
+
+def as_latent(values: Values, carried: Array) -> Array:
+    """The reverse of `as_start`."""
+    return carried if values.at_most is None else carried[..., 0, :] - carried[..., 1, :]
+
+
 def block_score(block: Solver, step: Step, guess: Array) -> tuple[Score, Array]:
-    """A block's `Score`, which is NaN if its mode is not found; and that mode."""
-    (_, family, coefficients), directions, values = step.point, step.directions, block.values
+    """A block's `Score`, which is NaN if its posterior is not found; and where that lies."""
+    if block.values.at_most is not None:
+        return _variational_score(block, step, as_start(block.values, guess))
+    (_, family, coefficients), values = step.point, block.values
     level = values.terms @ coefficients
     mode, _, converged = posterior_mode(block, family, level, guess, step.tolerance)
     (value, log_deviation, term), pull = jax.vjp(partial(_local_parts, values), family, mode)
-    deviation, residual = jnp.exp(log_deviation), value - level
-    inverse = block.inverse(deviation)
-    projection, restriction = restricted(inverse, values.terms, step.share)
-    dual, noise_share = inverse.times(residual), projection.diagonals()[1]
-    traces, pushes = projection.along(directions.model, dual)
-    deviance = inverse.log_determinant + inverse.products(residual[:, None])[0, 0] + term
+    deviation = jnp.exp(log_deviation)
+    kriged = _Kriged.of(block, deviation, value - level, step.share)
+    inverse, dual = kriged.inverse, kriged.dual
 
     adjoint, by_family = jnp.zeros_like(dual), family
     if not family.gaussian:
+        noise_share = kriged.projection.diagonals()[1]
         by_noise = 2 * (noise_share - dual * block.noise_times(deviation, dual)) * values.live
         direct = pull((2 * dual, by_noise, jnp.ones_like(term)))
         by_family, by_mode = _through_the_mode(block, inverse, deviation, dual, pull, direct)
         adjoint = inverse.times(block.noise_times(deviation, by_mode))
         # The last of Newton's steps comes free, and corrects the deviance to first order.
         move = level + block.field_times(dual) - mode
-        deviance, mode = deviance + by_mode @ move, mode + move
+        term, mode = term + by_mode @ move, mode + move
+    term = jnp.where(converged, term, jnp.nan)
+    return kriged.score(values, step, term, by_family, adjoint, mode), mode
 
-    gradient = traces + (adjoint - dual) @ pushes
-    if family.dispersion is not None:
-        gradient += sum(jax.tree.leaves(jax.tree.map(jnp.matmul, by_family, directions.family)))
-        pushes += dual[:, None] * dispersion_changes(values, directions.family, len(gradient))
-    gradient = jnp.concatenate([gradient, (adjoint - 2 * dual) @ values.terms])
-    products = inverse.products(jnp.hstack([pushes, values.terms]))
-    misfit = (jnp.square(dual) / inverse.diagonals()[0]) @ values.members
-    deviance = jnp.where(converged, deviance, jnp.nan)
-    shapes = shape_information(values, family, directions.family, mode)
-    return Score(deviance, restriction, gradient, products, misfit, shapes), mode
+
+def _variational_score(block: Solver, step: Step, guess: Array) -> tuple[Score, Array]:
+    """`block_score` by the variational bound."""
+    (_, family, coefficients), values = step.point, block.values
+    level = values.terms @ coefficients
+    given = block, family, level, step.share
+    state, _, converged = fixed_point(_bound_move, guess, given, step.tolerance, shortened)
+    mean, variance = as_latent(values, state), 2 * state[1]
+    value, deviation = pseudo_at(family, values, mean, variance)
+
+    def expected_deviance(family: Family) -> Array:
+        deviance = partial(family_at(family, values).deviance, values.observed, values.exposure)
+        return WEIGHTS.astype(mean.dtype) @ at_nodes(deviance, mean, variance)
+
+    expected, pull = jax.vjp(expected_deviance, family)
+    gaussian = (jnp.square(value - mean) + variance) / deviation**2 + 2 * jnp.log(deviation)
+    term = jnp.where(converged, ((expected - gaussian) * values.live).sum(), jnp.nan)
+    by_family = pull(values.live.astype(mean.dtype))[0]
+    kriged = _Kriged.of(block, deviation, value - level, step.share)
+    return kriged.score(values, step, term, by_family, 0 * mean, mean), state
+
+
+def _bound_move(state: Array, given: tuple[Solver, Family, Array, Array]) -> tuple[Array, None]:
+    """Kriging at known means, with the block's share of their uncertainty in its variances."""
+    block, family, level, share = given
+    (value, deviation), terms = variational_pseudo(family, block.values, state), block.values.terms
+    fitted, variance, products = block.smooth(deviation, jnp.column_stack([value - level, terms]))
+    lever = (terms - fitted[:, 1:]) @ inverse_root(products[1:, 1:], RIDGE)
+    variance += share * jnp.square(lever).sum(axis=1)
+    return variational_state(level + fitted[:, 0], variance) - state, None
+
+
+class _Kriged(NamedTuple):
+    """The Gaussian part of a block's deviance: `S^-1`, `P`, the restriction, `r` and `a`."""
+
+    inverse: Inverse
+    projection: Inverse
+    restriction: Array
+    residual: Array
+    dual: Array
+
+    @staticmethod
+    def of(block: Solver, deviation: Array, residual: Array, share: Array) -> "_Kriged":
+        inverse = block.inverse(deviation)
+        projection, restriction = restricted(inverse, block.values.terms, share)
+        return _Kriged(inverse, projection, restriction, residual, inverse.times(residual))
+
+    def score(
+        self, values: Values, step: Step, term: Array, by_family: Family, adjoint: Array, at: Array
+    ) -> Score:
+        """The block's `Score`.
+
+        Args:
+            term, by_family: what the family adds to the deviance, and the slopes in its parameters.
+            at: the latent values' posterior mode or mean.
+        """
+        (inverse, projection, restriction, residual, dual), changes = self, step.directions
+        deviance = inverse.log_determinant + inverse.products(residual[:, None])[0, 0] + term
+        traces, pushes = projection.along(changes.model, dual)
+        gradient = traces + (adjoint - dual) @ pushes
+        if by_family.dispersion is not None:
+            gradient += sum(jax.tree.leaves(jax.tree.map(jnp.matmul, by_family, changes.family)))
+            pushes += dual[:, None] * dispersion_changes(values, changes.family, len(gradient))
+        gradient = jnp.concatenate([gradient, (adjoint - 2 * dual) @ values.terms])
+        products = inverse.products(jnp.hstack([pushes, values.terms]))
+        misfit = (jnp.square(dual) / inverse.diagonals()[0]) @ values.members
+        shapes = shape_information(values, step.point.family, changes.family, at)
+        return Score(deviance, restriction, gradient, products, misfit, shapes)
 
 
 def _through_the_mode(

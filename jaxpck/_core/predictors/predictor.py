@@ -281,7 +281,7 @@ class Predictor(eqx.Module):
         recorded = float(estimation_of(self.model).log_likelihood)  # type: ignore[attr-defined,arg-type]
         if (found := self._log_likelihoods()) is None or not abs(float(found[0]) - recorded) < 0.5:
             return recorded
-        return float(np.fmax(recorded, np.asarray(found[1])))
+        return float(np.nan_to_num(np.asarray(found[1]), nan=recorded))
 
     def _family(self, variable: int) -> CountFamily:
         """The family of a count, given its risk."""
@@ -454,7 +454,7 @@ class Job(NamedTuple):
             mapped, status = [(slice(0, len(whole.mean)), whole.mean, whole.variance)], whole.status
         estimated = (model := model_of(self.predictor)) is not None and is_calibrated(model)
         mean, variance, weight, positive = totals(
-            self.method, request, mapped, weights, found, estimated
+            self.method, request, mapped, weights, found, estimated, self._result
         )
         kind = self._result if positive else Prediction
         return Total.of(kind, mean, variance, status, weight)

@@ -11,10 +11,18 @@ from typing import Any
 import numpy as np
 
 from ..._wording import Message, Rows
-from ..basics.arrays import float_dtype, is_concrete, known, namespace, on_host_if_concrete
+from ..basics.arrays import (
+    concrete,
+    float_dtype,
+    is_concrete,
+    known,
+    namespace,
+    on_host_if_concrete,
+)
 from ..basics.messages import warn
 from ..methods.log_linear import LogLinear
 from ..methods.method import Method
+from ..results.prediction import LogNormalPrediction, Prediction
 from ..results.streaming import Request
 from ..runtime.progress import with_progress
 from ..space.zones import OverCells, Zones
@@ -23,6 +31,10 @@ from .summands import Summands, Weighted, warn_of_lost_weight
 
 _BLOCK = 2**18  # targets on the host at once
 _PAIRS, _MOST_ANCHORS = 2**25, 16 * CHUNK
+# A log-normal risk's standard deviation beyond so many times its mean comes from its far tail. That
+# hardly covaries with other targets, so it must not draw the anchors away from them.
+_WIDEST = 10.0
+_FEW, _MOST_KEPT = 100, 2000  # one cell in so many, and so many cells at most
 
 
 def totals(
@@ -32,11 +44,12 @@ def totals(
     weights: Any,
     zones: Zones,
     estimated: bool,
+    kind: type[Prediction],
 ) -> tuple[Any, Any, Any, bool]:
     """Each zone's mean, variance and summed weight, and whether no weight is negative.
 
     `mapped` gives blocks of the targets, with the means and the variances there. An `estimated`
-    model adds its own error to each sum.
+    model adds its own error to each sum. `kind` is that of the map's predictions.
     """
     most = int(
         np.clip(_PAIRS // max(request.targets.size, 1) // CHUNK * CHUNK, CHUNK, _MOST_ANCHORS)
@@ -47,6 +60,7 @@ def totals(
     levers, summed, lost = sums.copy(), sums.copy(), np.zeros(zones.count)
     link = method if isinstance(method, LogLinear) and method.adds_error else None
     anchors: dict[int, Weighted] = {}
+    largest = _Largest(request.targets.size)
     rng, reached, positive = np.random.default_rng(0), set(), True
     for block, mean, variance in _regrouped(mapped):
         table = Summands.of(request.targets, block, weights, zones)
@@ -55,6 +69,8 @@ def totals(
             reached.add(zone)
             summed[zone] += own.weights.sum()
             sums[zone] += (own.weights * mean.ravel()[cells]).sum()
+            if kind is LogNormalPrediction and is_concrete(own.weights, mean):
+                largest.add(zone, np.asarray(own.weights), np.asarray(mean).ravel()[cells])
             if link:
                 parts = own.weights * link.steepness(mean.ravel()[cells], request.variable)
                 levers[zone] += (parts[:, None] * link.split(own.points)[1]).sum(axis=0)
@@ -63,7 +79,10 @@ def totals(
             if variance is not None:
                 sizes = np.ones(len(cells)) if sizes is None else np.abs(sizes).astype(float)
                 if (spread := known(variance)) is not None:
-                    sizes *= np.sqrt(np.nan_to_num(spread.ravel()[cells]).astype(float)) + 1e-300
+                    deviations = np.sqrt(np.nan_to_num(spread.ravel()[cells]).astype(float))
+                    if kind is LogNormalPrediction:
+                        deviations = np.fmin(deviations, _WIDEST * concrete(mean).ravel()[cells])
+                    sizes *= deviations + 1e-300
                 own = own._replace(sizes=sizes)
                 own = anchors[zone].joined(own) if zone in anchors else own
                 anchors[zone] = own.thinned(_MOST_ANCHORS, rng)
@@ -76,6 +95,7 @@ def totals(
         warn_of_lost_weight(
             lost, weight, "the cells there are masked or have no data for a covariate"
         )
+    largest.review()
     if not request.variance:
         return mean, None, weight, positive
     errors = ErrorSums(method, request.variable, zones.count, estimated)
@@ -92,6 +112,38 @@ def totals(
             lever = levers[zone][None]
             variances[zone] = link.with_slope_error(variances[zone], lever, request.variable)[0]
     return mean, _stacked(variances) + 0 * mean, weight, positive
+
+
+class _Largest:
+    """The largest terms of each zone's sum, to warn of a total that a few cells decide."""
+
+    def __init__(self, targets: int) -> None:
+        self.kept = min(targets // _FEW, _MOST_KEPT)
+        self.terms: dict[int, np.ndarray] = {}  # each with its weight
+        self.totals: dict[int, np.ndarray] = {}  # of the terms, of the weights, and their number
+
+    def add(self, zone: int, weights: np.ndarray, risks: np.ndarray) -> None:
+        """Take in some of a zone's targets."""
+        terms = np.abs(np.column_stack([weights * risks, weights])).astype(float)
+        self.totals[zone] = self.totals.get(zone, 0) + np.append(terms.sum(axis=0), len(terms))
+        terms = np.vstack([self.terms.get(zone, terms[:0]), terms])
+        first = max(len(terms) - self.kept - 1, 0)
+        self.terms[zone] = terms[np.argpartition(terms[:, 0], first)[first:]]
+
+    def review(self) -> None:
+        """Warn of the zones in which a hundredth of the cells have most of the total."""
+        shares = {}
+        for zone, (total, weight, count) in self.totals.items():
+            top = self.terms[zone][np.argsort(-self.terms[zone][:, 0])[: int(count) // _FEW]]
+            if top[:, 0].sum() >= total / 2 > 0 and top[:, 1].sum() < weight / 10:
+                shares[zone] = top[:, 0].sum() / total if np.isfinite(total) else 1
+        if shares:
+            where = Message(" in {}", Rows(sorted(shares), of="zones")) * (len(self.totals) > 1)
+            said = (
+                "a few cells decide the total{}: at most 1% of them hold {:.0%} of it. Look at the "
+                "map, since a risk is highest where a covariate is extrapolated or data are far."
+            )
+            warn(Message(said, where, max(shares.values())))
 
 
 def _stacked(values: list[Any]) -> Any:
