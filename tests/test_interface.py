@@ -79,10 +79,8 @@ def parameters(signature):
 
 def holds(released, current):
     """Whether the lines are the same, but for optional arguments, choices or values at the end."""
-    if current.count(" nargs=+") and re.sub(" nargs=2", "", released) == current.replace(
-        " nargs=+", ""
-    ):
-        return True
+    if " nargs=+" in current and " nargs=+" not in released:
+        released, current = released.replace(" nargs=2", ""), current.replace(" nargs=+", "")
     before, bracket, after = released.partition("']")
     if bracket and current.startswith(f"{before}', ") and current.endswith(bracket + after):
         return True
@@ -131,6 +129,8 @@ def test_only_optional_arguments_may_be_added(current, expected):
 def test_choices_may_be_added_and_not_lost():
     assert holds("--f choices=['a'] default=a", "--f choices=['a', 'b'] default=a")
     assert not holds("--f choices=['a'] default=a", "--f choices=['a', 'b'] default=b")
+    assert holds("--f choices=['a']", "--f nargs=+ choices=['a', 'b']")
+    assert not holds("--f nargs=+ choices=['a']", "--f choices=['a']")
     assert not holds("--f choices=['a', 'b']", "--f choices=['a']")
 
 

@@ -150,8 +150,10 @@ def test_the_command_line_refuses_what_the_table_says_and_nothing_else(
 @pytest.mark.parametrize("feature", _limits.ONLY_FOR_FAMILIES)
 def test_a_family_refuses_what_its_table_says_and_nothing_else(feature, family):
     c = PAIR if feature == "joint counts" else C
-    data = pck.Counts(c.coords, c.counts, 1000, c.joint)
-    options = {"family": family, "dispersion": 0.1 if family_class(family).dispersed else None}
+    bounds = np.floor(c.counts) + 2 if feature == "censored counts" else None
+    data, kind = pck.Counts(c.coords, c.counts, 1000, c.joint, at_most=bounds), family_class(family)
+    options = {"family": family, "dispersion": 0.1 if kind.dispersed else None}
+    options |= {"power": 1.5} if kind.powered else {}
     options |= {"support": SUPPORT} if feature == "a support" else {}
     allowed, reason = _limits.ONLY_FOR_FAMILIES[feature]
     with nullcontext() if family in allowed else pytest.raises(ValueError, match=reason):

@@ -7,10 +7,12 @@ from importlib import import_module
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from .. import JaxpckWarning, io
 from .._io.formats import STRUCTURES
 from .._io.periods import Period
-from .._io.reading.table import covariate_frame
+from .._io.reading.table import covariate_frame, source_of
 from .options import Options
 from .parser import BINS
 from .times import describe_times, season_length
@@ -34,13 +36,39 @@ def read_input(options: Options, messages: Messages) -> io.Table:
     """The input, whose lines the later messages then name."""
     table = io.read(*options.tables, **asdict(options.columns))
     messages.cite(table)
+    if len(options.family) > 1 and len(options.family) != len(
+        names := source_of(table).columns.names
+    ):
+        raise ValueError(f"--family takes one name, or one for each of {', '.join(names)}")
+    if options.columns.cases:
+        print(_describe_cases(table))
     if options.columns.time:
         print(describe_times(table))
     return table
 
 
+def _describe_cases(table: io.Table) -> str:
+    """What was counted, and the span of time that a risk is therefore of."""
+    columns, totals = source_of(table).columns, np.nansum(table.data.counts, axis=0)  # type: ignore[union-attr]
+    counted = ", ".join(f"{x:,.0f} {name}" for name, x in zip(columns.counts, totals, strict=True))
+    if columns.time:
+        return f"Counted {counted}. A risk is that of one period."
+    return (
+        f"Counted {counted} in {len(table):,} areas. A risk is that of all the time that the list "
+        "covers. For a rate per person-year, give an --exposure of people times years, or add "
+        "--time and --period year."
+    )
+
+
 def obtain(options: Options, table: io.Table) -> "Fitted":
     """Fit, or condition the saved model, and print the result."""
+    if (bounds := getattr(table.data, "at_most", None)) is not None:
+        given, options = options, options.for_censored_counts()
+        if options.method != given.method:
+            count = np.count_nonzero(~np.isnan(bounds))
+            print(
+                f"{count:,} counts are censored, so the method is lognormal, the log-Gaussian one."
+            )
     binned = options.bins != BINS or options.max_distance
     if binned and (options.model or options.method == "kernel") and not options.report:
         said = "--bins and --max-distance have no effect here: no variogram is fitted"
@@ -83,7 +111,7 @@ def detrend(options: Options, table: io.Table) -> tuple["Trend", "Counts"]:
     from ..trend import fit_trend
 
     assert isinstance(table.data, Counts)
-    trend = fit_trend(table.data, table.covariates, options.family or "negative_binomial")
+    trend = fit_trend(table.data, table.covariates, options.trend_family or "negative_binomial")
     return trend, trend.residuals(table.data, table.covariates)
 
 
@@ -99,7 +127,7 @@ def _given(
     given = {
         "support": table.support,
         "covariates": table.covariates if options.has_trend else None,
-        "family": options.family,
+        "family": options.family[0] if len(set(options.family)) == 1 else options.family or None,
     }
     named = {name: value for name, value in given.items() if value is not None}
     return named | {"neighbors": _neighbors(options, table, model)}
@@ -110,13 +138,13 @@ def _neighbors(
 ) -> "Nearest | None":
     """The neighbourhood that the user asked for, or the default for the size of the data."""
     from .. import Nearest
-    from .._io.mapping.summaries import family_of, has_room, solved_sites, ways_in_time
+    from .._io.mapping.summaries import all_have, has_room, solved_sites, ways_in_time
 
     if options.neighbors is not None:
         return Nearest(options.neighbors)
     assert table.data is not None
     apart = covariate_frame(table) if options.method == "lognormal" else None
-    each_row = options.method == "lognormal" and not family_of(options.latent_family).additive
+    each_row = options.method == "lognormal" and not all_have(options.latent_families, "additive")
     sites = solved_sites(table.data, apart, each_row)
     size, places = sites.size, sites.places
     tiled = options.on_grid and table.support is None and not options.no_calibrate
@@ -152,9 +180,9 @@ def _saved_model(options: Options, table: io.Table) -> "LMC":
 def _structures(options: Options, table: io.Table) -> "Sequence[Structure] | None":
     found = [_structure(text, table) for text in options.structures]
     if options.season:
-        from .._io.mapping.summaries import family_of, with_season
+        from .._io.mapping.summaries import all_have, with_season
 
-        dispersed = options.method == "lognormal" and family_of(options.family).dispersed
+        dispersed = options.method == "lognormal" and all_have(options.family, "dispersed")
         return with_season(found, season_length(options.season, table), not dispersed)
     return found or None
 

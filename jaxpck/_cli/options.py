@@ -53,6 +53,7 @@ class Options:
     Attributes:
         columns: the flags that say how the input is read.
         method: the one that was named, or else the model file's or the family's, or "poisson".
+        is_method_free: whether nothing has chosen that "poisson", so that the data may choose.
     """
 
     command: str
@@ -66,7 +67,8 @@ class Options:
     method: str = "poisson"
     model: Path | None = None
     structures: Names = ()
-    family: str | None = None
+    family: Names = ()
+    is_method_free: bool = False
     likelihood: str | None = None
     no_calibrate: bool = False
     anisotropic: bool = False
@@ -86,6 +88,7 @@ class Options:
     threshold: float | None = None
     report: Path | None = None
     each: str | None = None
+    hold: Names = ()
     index: Path | None = None
     title: str | None = None
     legend: str | None = None
@@ -118,13 +121,15 @@ class Options:
         options = Options(columns=Columns(**reading), **given)
         if options.model and "method" not in given:
             options = replace(options, method=model_content(options.model)["method"])
-        elif (
-            options.family not in (None, "poisson")
-            and "method" not in given
-            and options.command != "variogram"
-        ):
-            latent = options.family not in TREND_FAMILIES or not options.has_trend
-            options = replace(options, method="lognormal") if latent else options
+        elif "method" not in given and options.command != "variogram":
+            linear = {*options.family} <= {"poisson"} or (
+                options.has_trend and options.trend_family
+            )
+            options = (
+                replace(options, is_method_free=True)
+                if linear
+                else replace(options, method="lognormal")
+            )
         if options.command == "bayes":
             _check_bayes(options)
         elif options.tables:
@@ -144,11 +149,45 @@ class Options:
             return bool(RasterName.of(self.at))
         return self.out.suffix.lower() in RASTERS
 
+    def for_censored_counts(self) -> "Options":
+        """The options with the log-Gaussian method, unless a flag has chosen or excludes it."""
+        chosen = replace(self, method="lognormal") if self.is_method_free else self
+        try:
+            _check_limits(chosen)
+            _check_model(chosen)
+        except ValueError:
+            return self
+        return chosen
+
     @property
-    def latent_family(self) -> str | None:
-        """That which is named, or else the model file's."""
+    def latent_families(self) -> tuple[Any, ...]:
+        """Those that are named, or else the model file's; none for the default."""
         saved = model_content(self.model).get("estimation") if self.model else None
-        return self.family or (saved.get("family") if isinstance(saved, dict) else None)
+        stored = saved.get("family") if isinstance(saved, dict) else None
+        return self.family or (
+            tuple(stored) if isinstance(stored, list) else (stored,) * bool(stored)
+        )
+
+    @property
+    def trend_family(self) -> str | None:
+        """The family that is named, if it is one that the regression of a trend can have."""
+        names = set(self.family)
+        return names.pop() if len(names) == 1 and names <= set(TREND_FAMILIES) else None
+
+    @property
+    def held(self) -> dict[str, str]:
+        """The values of `--hold` as text, by their covariates."""
+        terms = sorted(self.columns.terms, key=len, reverse=True)  # a name may hold an equals sign
+        found: dict[str, str] = {}
+        for text in self.hold:
+            name = next((x for x in terms if text.startswith(f"{x}=")), None)
+            if name is None or name in found or name == self.each:
+                raise ValueError(
+                    "--hold takes NAME=VALUE once for each of some covariates, other than that of "
+                    f"--each. The covariates are {list(self.columns.terms)}; got {text!r}"
+                )
+            found[name] = text[len(name) + 1 :]
+        return found
 
     @property
     def zone_file(self) -> Path | None:
@@ -180,7 +219,7 @@ def _check_limits(options: Options) -> None:
         "joint counts": columns.joint,
         "covariates": columns.covariates,
         "a support": columns.support,
-        "other families": options.family not in (None, *TREND_FAMILIES),
+        "other families": options.family and not options.trend_family,
         "totals": options.zones or options.index,
         "time": columns.time,
         "anisotropy": options.anisotropic,
@@ -190,7 +229,11 @@ def _check_limits(options: Options) -> None:
     for feature, wanted in features.items():
         require_allowed(options.predictor, feature, wanted)
         if feature in ONLY_FOR_FAMILIES and options.method == "lognormal":
-            require_family(options.family or "poisson", feature, wanted)
+            # The target's family decides, except that points may stand beside Poisson areas.
+            beside = feature == "a support" and "poisson" in options.family
+            require_family(
+                "poisson" if beside else (*options.family, "poisson")[0], feature, wanted
+            )
 
 
 def _check_model(options: Options) -> None:
@@ -254,10 +297,11 @@ def _check_targets(options: Options) -> None:
         raise ValueError(
             f"--each takes a column in --covariates or --formula, got {options.each!r}"
         )
-    if options.on_grid and (plain := set(columns.terms) - {*rasters, options.each}):
+    plain = set(columns.terms) - {*rasters, options.each, *options.held}
+    if options.on_grid and plain:
         raise ValueError(
-            f"a grid has no {sorted(plain)[0]!r}: give that covariate as a raster, or list the "
-            "cells with it in a file for --at"
+            f"a grid has no {sorted(plain)[0]!r}: give that covariate as a raster, fix it with "
+            "--hold, or list the cells with it in a file for --at"
         )
     if options.weights and not (options.zones or options.index):
         raise ValueError("--weights goes with --zones or --index")
@@ -265,7 +309,7 @@ def _check_targets(options: Options) -> None:
         raise ValueError(f"zones from a column have no shapes for a {out} file")
     if options.zones and out in PICTURES:
         raise ValueError("--zones gives a table: write that to --out, and the picture to --map")
-    if columns.relative and (options.per != 1 or options.latent_family == "binomial"):
+    if columns.relative and (options.per != 1 or "binomial" in options.latent_families):
         raise ValueError("relative risks go with neither --per nor the binomial family")
     if options.zones and options.out and options.out.suffix.lower() in RASTERS:
         raise ValueError("--zones gives a row for each zone, so --out cannot be a raster")

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import __version__
-from .._io.columns import WEEKS
+from .._io.columns import PERIODS, WEEKS
 from .._io.formats import FAMILY_NAMES
 from .._io.periods import Period
 
@@ -63,8 +63,18 @@ def build_parser() -> Parser:
 
 
 def files_first(words: Sequence[str]) -> list[str]:
-    """`jaxpck bayes` may have its files after two `--counts`, or after one column of `--strata`."""
+    """Move to the front any files that follow a flag which takes several values.
+
+    Files may follow the names of `--family`. In `jaxpck bayes` they may follow two `--counts`, or
+    one column of `--strata`.
+    """
     words = list(words)
+    start = stop = words.index("--family") + 1 if "--family" in words[1:] else len(words)
+    while start < len(words) and words[start] in FAMILY_NAMES:
+        start = stop = start + 1
+    while stop < len(words) and words[start - 1] != "--family" and Path(words[stop]).is_file():
+        stop += 1
+    words = [*words[:1], *words[start:stop], *words[1:start], *words[stop:]]
     for flag, count in {"--counts": 2, "--strata": 1}.items() if words[:1] == ["bayes"] else ():
         start = stop = words.index(flag) + 1 + count if flag in words else len(words)
         if not any(word.startswith("-") for word in words[start - count : start]):
@@ -115,7 +125,22 @@ def _input(parser: Parser) -> None:
     kind("--counts", help="the target, then related counts", **COLUMNS)
     kind("--rates", help="rates instead, in the units of --per", **COLUMNS)
     kind("--values", help="measurements instead, for classical cokriging", **COLUMNS)
-    add("--exposure", help="for --counts, population or effort: one, or one a count", **COLUMNS)
+    kind(
+        "--cases",
+        action="store_true",
+        help="or the first file has a row for each case, to be counted into the areas of the next",
+    )
+    add(
+        "--exposure",
+        help="for --counts, population or effort: one column or number, or one for each count",
+        **COLUMNS,
+    )
+    add(
+        "--suppressed",
+        metavar="RANGE",
+        help="such as 1-9: the count that a word, a symbol or an absent row stands for. A cell "
+        "such as <10 or 10+ needs no flag",
+    )
     add("--expected", help="or the expected counts, for relative risks", **COLUMNS)
     _long(group)
     add(
@@ -128,8 +153,11 @@ def _input(parser: Parser) -> None:
     add("--joint", help="cases in two counts at once: one a pair, as 1-2, 1-3, 2-3", **COLUMNS)
     add(
         "--family",
+        nargs="+",
         choices=list(FAMILY_NAMES),
-        help="of the counts in --method lognormal, which the last two imply; default: poisson. "
+        metavar="NAME",
+        help=f"one for all the counts or one for each, of {', '.join(FAMILY_NAMES)}; default: "
+        "poisson. Any other implies --method lognormal. "
         "With --covariates and no --method, the first two are those of the linear method's trend",
     )
     add = parser.add_argument_group("a row for each place and time").add_argument
@@ -144,6 +172,7 @@ def _input(parser: Parser) -> None:
         type=str.lower,
         help="the calendar of numbered weeks; by default ISO's, unless the weeks contradict it",
     )
+    add("--period", choices=PERIODS, help="by which --cases with dates are counted")
     add("--fill-zeros", action="store_true", help="a place and time with no row had no case")
     add = parser.add_argument_group("rows as areas, not points").add_argument
     add(
@@ -217,8 +246,8 @@ def _model(parser: Parser, *others: str) -> Any:
     group.add_argument(
         "--method",
         choices=["poisson", "lognormal", *others],
-        help="poisson is linear cokriging, and lognormal is always positive; default: poisson"
-        + ", or the model file's" * bool(others),
+        help="poisson is linear cokriging, and lognormal is always positive; default: poisson, or "
+        "lognormal if any count is censored" + ", or the model file's" * bool(others),
     )
     group.add_argument(
         "--likelihood",
@@ -293,6 +322,12 @@ def _targets(parser: Parser) -> None:
     add("--times", nargs="+", metavar="TIME", help="of the results; default: all, or the last 12")
     add("--series", metavar="KEY", help="the place that --map follows; default: the most cases")
     add("--each", metavar="COLUMN", help="a map for each value of this covariate, such as the year")
+    add(
+        "--hold",
+        nargs="+",
+        metavar="NAME=VALUE",
+        help="give these covariates one value at all the targets, as a grid needs",
+    )
     add("--index", help="also each map's mean, or with --weights its sum, as .csv", **FILE)
     add(
         "--out",

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from .. import __version__, io
 from .._atomic import replacing_all
-from .._io.columns import Columns
+from .._io.columns import Columns, is_number
 from .._io.formats import PICTURES, RASTERS, RasterName
 from .._io.reading.table import read_targets, source_of
 from .modelling import obtain, read_input
@@ -37,7 +37,7 @@ def run(options: Options, messages: Messages) -> None:
     if area is None and options.on_grid and options.zone_file:  # the grid must cover the zones
         area = read_area(options.zone_file, table, "--zones")
     where = _grid(options, table, area) if options.on_grid else _rows(options, table, area)
-    series = Series.of(table, where, options.each, options.block, options.times)
+    series = Series.of(table, where, options.each, options.block, options.times, options.held)
     zones = options.zone_file or options.zones
     totals = Sums.of(series, where, zones, options.weights, area) if zones else None
     overall = None
@@ -74,18 +74,21 @@ def _subject(options: Options, table: io.Table) -> str:
 
 def _write(options: Options, fitted: "Fitted", series: "Series", out: Path) -> None:
     """Write the maps."""
-    from .._io.mapping.maps import Map
+    from .._io.mapping.maps import hides_counts
     from .._io.writing.predictions import write_each
 
     columns, where, listed = options.columns, series.where, isinstance(series.where, io.Table)
-    if not isinstance(where, io.Table) or where.time is None:
-        results = series.suffixed(fitted.predict if listed else fitted.stream)
-    elif out.suffix.lower() in RASTERS:
-        results = {"": Map(series.table, where).run(fitted.predict)}
-    else:
+    timed = isinstance(where, io.Table) and where.time is not None
+    imputes = listed and not (options.at or options.each) and hides_counts(fitted)
+    if (timed or imputes) and out.suffix.lower() not in RASTERS:
         series.write_rows(fitted, out, options.per, options.threshold)
         return
-    unit = f" per {options.per:,.10g} of {(*columns.exposure, 'population')[0]}"
+    if timed:
+        results = {"": series.whole(where).run(fitted.predict)}
+    else:
+        results = series.suffixed(fitted.predict if listed else fitted.stream)
+    exposure = (*columns.exposure, "population")[0]
+    unit = f" per {options.per:,.10g} of {'exposure' if is_number(exposure) else exposure}"
     title = f"The {_subject(options, series.table)}" + unit * (
         not (columns.values or columns.relative)
     )
@@ -112,7 +115,7 @@ def _words(options: Options, fitted: "Fitted") -> "Words":
         title, legend = fitted.data.names[0], ""
     elif columns.relative:
         title, legend = "Relative risk", "relative risk"
-    elif options.latent_family == "binomial":
+    elif options.latent_families[:1] == ("binomial",):
         shares = {1.0: "share of those examined", 100.0: "per cent"}
         title, legend = "Prevalence", shares.get(per, legend)
     threshold = None if options.zones else options.threshold
@@ -158,7 +161,8 @@ def _rows(options: Options, table: io.Table, mask: "Area | None") -> io.Table:
 
     assert options.out is not None
     source = source_of(table)
-    places = read_targets(options.at, Columns(), source, options.each) if options.at else table
+    fixed = [*options.held, *filter(None, [options.each])]
+    places = read_targets(options.at, Columns(), source, fixed) if options.at else table
     if mask is not None and options.mask:
         places = within(places, mask, options.mask)
     require_plane(options.out, places.coords)

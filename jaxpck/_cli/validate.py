@@ -27,6 +27,7 @@ def run(options: Options, messages: Messages) -> None:
         found = results["this model"]
         scales = {"observed": per, "mean": per, "variance": per**2, "standardized": 1}
         columns = {name: np.asarray(getattr(found, name)) * scale for name, scale in scales.items()}
+        columns |= {} if found.censored is None else {"censored": np.asarray(found.censored)}
         with replacing(options.out) as scratch:
             write_beside(scratch, some_of(table, np.asarray(found.rows)), columns)
         print(f"Wrote the held-out predictions to {options.out}")

@@ -1,17 +1,25 @@
 """What the user says about the input files: which columns hold what, and how to read them."""
 
+import re
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from .._limits import require_timeless
 from .._wording import Argument, Message
 from .formats import RasterName
+from .ranges import Range
 
 if TYPE_CHECKING:
     from .sheets.cells import Role
 
 Names = tuple[str, ...]
 WEEKS = ["iso", "mmwr", "52"]
+PERIODS = ["day", "week", "month", "quarter", "year"]
+
+
+def is_number(text: str) -> bool:
+    """Whether a name, such as that of an exposure, could be a number in the place of a column."""
+    return bool(re.fullmatch(r"-?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", text))
 
 
 @dataclass(frozen=True)
@@ -43,6 +51,9 @@ class Columns:
     fill_zeros: bool = False
     forecast: int = 0
     weeks: str | None = None
+    suppressed: str | None = None
+    cases: bool = False
+    period: str | None = None
 
     def __post_init__(self) -> None:
         if self.formula is not None:
@@ -61,7 +72,7 @@ class Columns:
             raise ValueError(
                 Message("`categorical=` {} must also be among `covariates=`", " ".join(stray))
             )
-        if len(self.time) > 2 or (self.time and not self.names):
+        if len(self.time) > 2 or (self.time and not (self.names or self.cases)):
             raise ValueError(
                 Message("`time=` takes one column, or a year and a week or month, and variables")
             )
@@ -71,7 +82,7 @@ class Columns:
             raise ValueError(Message("`weeks=` needs `time=`"))
         if self.weeks not in (None, *WEEKS):
             raise ValueError(Message("`weeks` must be one of {}, got {!r}", WEEKS, self.weeks))
-        if self.fill_zeros and (self.values or self.strata or self.disease):
+        if self.fill_zeros and (self.values or self.strata or (self.disease and not self.cases)):
             raise ValueError(
                 Message("`fill_zeros=` goes with none of `values=`, `strata=` and `disease=`")
             )
@@ -79,6 +90,7 @@ class Columns:
             raise ValueError(
                 Message("`forecast=` must be a whole number of steps, got {!r}", self.forecast)
             )
+        self._require_published()
         require_timeless("a support", self.time and self.support)
         if self.decimal not in (None, ".", ","):
             raise ValueError(Message("`decimal` must be '.' or ',', got {!r}", self.decimal))
@@ -90,6 +102,42 @@ class Columns:
                 raise ValueError(
                     Message("`support_population=` goes with a table of points, which needs it")
                 )
+
+    def _require_published(self) -> None:
+        """Refuse what does not go with suppressed counts, or with a list of cases."""
+        if self.suppressed is not None and self.suppressed_range is None:
+            said = "`suppressed=` takes a range of counts such as 1-9 or <10, got {!r}"
+            raise ValueError(Message(said, self.suppressed))
+        if self.suppressed is not None and (not self.counts or self.joint):
+            raise ValueError(Message("`suppressed=` goes with `counts=`, and takes no `joint=`"))
+        if self.cases and (self.names or self.strata or self.joint):
+            raise ValueError(
+                Message(
+                    "`cases=True` makes the counts itself, so it goes with none of `counts=`, "
+                    "`rates=`, `values=`, `strata=` and `joint=`"
+                )
+            )
+        if self.period is not None and not (self.cases and len(self.time) == 1):
+            raise ValueError(Message("`period=` needs `cases=True`, and one column in `time=`"))
+        if self.period not in (None, *PERIODS):
+            raise ValueError(Message("`period` must be one of {}, got {!r}", PERIODS, self.period))
+
+    @property
+    def suppressed_range(self) -> Range | None:
+        """The counts that a word or a symbol stands for."""
+        return None if self.suppressed is None else Range.of(self.suppressed)
+
+    @property
+    def absent(self) -> Range | None:
+        """The counts that a missing row stands for, unless such a row had no case."""
+        return None if self.fill_zeros else self.suppressed_range
+
+    @property
+    def wanted(self) -> list[str]:
+        """The named columns by which a file's header and its layer are found."""
+        named = *self.coords, *self.roles, *self.strata, *self.disease[:1]
+        numbers = [x for x in self.exposure if is_number(x)]  # which any row of data might hold
+        return [x for x in (*named, *self.key, *self.time) if x not in numbers]
 
     @property
     def names(self) -> Names:

@@ -57,7 +57,7 @@ def save_model(model: LMC, path: str | os.PathLike[str]) -> None:
     if has_time(model.structures) or estimation_of(model).clock:
         content |= {"version": 3, "estimation": record, "times": estimation_of(model).clock}
     if _needs_families(found := estimation_of(model)):
-        own = {"family": found.families(p := model.sills.shape[-1])}
+        own: dict[str, Any] = {"family": found.families(p := model.sills.shape[-1])}
         own |= {key: _by_variable(getattr(found, key), p) for key in _PARAMETERS}
         content |= {"version": 4, "estimation": (record or {}) | own, "times": found.clock}
     with replacing(Path(path)) as scratch:
@@ -164,7 +164,7 @@ def _parameter(key: str, listed: Any, names: list[str], p: int) -> np.ndarray:
     if not isinstance(listed, list) or len(listed) != p:
         raise ValueError(f"{key} must have shape ({p},)")
     if [x is not None for x in listed] != own:
-        raise ValueError(f"a variable must have a {key} if its family has one, and otherwise none")
+        raise ValueError(f"a variable whose family takes one has a {key}, and no other")
     values = np.array([x or 0 for x in listed], float)
     if not ((values > low) & (values < high))[own].all():
         raise ValueError(f"{key} must be above {low:g} and below {high:g}")

@@ -69,7 +69,7 @@ def chosen_family(
 
 # For each parameter: the families that have it, its open interval, and that interval in words.
 _PARAMETERS = {
-    "dispersion": ("the negative binomial and Tweedie families need", 0, np.inf, "above 0"),
+    "dispersion": ("a negative binomial or Tweedie family needs", 0, np.inf, "above 0"),
     "power": ("the Tweedie family needs", 1, 2, "between 1 and 2"),
 }
 

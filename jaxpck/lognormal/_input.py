@@ -120,7 +120,7 @@ def by_row(parts: Counts | Sequence[Data], covariates: Any, support: Any) -> tup
         covariates = _stacked_covariates(covariates, sizes)
     if isinstance(support, Support) and len(support) != sum(sizes):
         if sizes.count(len(support)) != 1:
-            raise ValueError("give a support for each data set, such as support=[None, areas]")
+            raise ValueError("give a list with a support or None for each data set")
         support = [support if size == len(support) else None for size in sizes]
     if isinstance(support, list | tuple):
         if len(support) != len(parts):

@@ -11,7 +11,7 @@ from .. import plot
 from .._core.predictors.predictor import Predictor
 from .._core.results.prediction import Prediction
 from .._core.space.grid import Grid
-from .._io.mapping.maps import Map, Series
+from .._io.mapping.maps import Series
 from .._io.reading.table import Table, some_of, source_of
 from ._axes import PLAIN
 from ._draw import shape_of
@@ -55,7 +55,7 @@ def map_figure(
         if index is not None:
             _index(below[0], index)
         if followed:
-            _follow(below[-1], fitted, series.table, followed, words)
+            _follow(below[-1], fitted, series, followed, words)
         return figure
     count, per = 2 + (words.threshold is not None), words.per
     axes = [figure.add_subplot(1, count, i + 1) for i in range(count)]
@@ -102,11 +102,11 @@ def _small_maps(
 
 
 def _follow(
-    ax: Any, fitted: Predictor, table: Table, followed: tuple[str, Table], words: Words
+    ax: Any, fitted: Predictor, series: Series, followed: tuple[str, Table], words: Words
 ) -> None:
     name, rows = followed
     last = np.asarray(source_of(rows).kept)[np.argsort(rows.time)[-_MOST_STEPS:]]  # type: ignore[arg-type]
-    found = Map(table, some_of(table, last)).run(fitted.predict)
+    found = series.whole(some_of(series.table, last)).run(fitted.predict)
     plot.series(found, ax, per=words.per, title=name, label=words.legend, sites=fitted)
 
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._core.basics.checks import variable_index
-from .._core.data.counts import Counts, trend_of
+from .._core.data.counts import Counts, trend_of, units_of
 from .._core.predictors.predictor import own_targets
 from .._core.results.export import Place
 from .._core.results.prediction import Prediction, place_of, variance_of
@@ -119,7 +119,12 @@ def _raw(data: Any, index: int) -> tuple[np.ndarray, np.ndarray]:
         return np.asarray(data.values, float)[:, index], np.ones(len(data.values))
     trend = 1 if trend_of(data) is None else np.asarray(trend_of(data))
     expected = np.asarray(data.exposure, float) * trend
-    return np.asarray(data.counts, float)[:, index], expected[:, index]
+    counts = np.asarray(data.counts, float)
+    if data.at_most is not None:  # a censored count has no raw rate
+        counts = np.where(np.asarray(data.at_most) > counts, np.nan, counts)
+    if (units := units_of(data)) is not None:
+        counts = counts * np.asarray(units.spread) + np.asarray(units.centre) * expected
+    return counts[:, index], expected[:, index]
 
 
 def relative_risks(posterior: "Posterior", shapes: Any, ax: Any = None, *, crs: Any = None) -> Any:

@@ -97,6 +97,8 @@ def series(
         point = Targets.of(place.targets, own.frame).points(slice(0, 1))[0]
         here = (np.asarray(own.points)[:, :-1] == point).all(axis=1)
         here &= np.asarray(table.observed)[:, index] & (data.time >= times[0])
+        if getattr(data, "at_most", None) is not None:  # a censored count has no rate to show
+            here &= np.isnan(np.asarray(data.at_most)[:, index])
         rates = np.asarray(table.values)[:, index] * per
         shown = here & (data.time <= times[-1])
         ax.scatter(data.time[shown], rates[shown], 7, "0.15", label="Observed", zorder=3)

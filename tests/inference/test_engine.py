@@ -63,7 +63,7 @@ def test_a_family_of_a_few_lines_fits_maps_and_is_stored(monkeypatch, tmp_path):
     assert_allclose(*results, rtol=1e-8)
 
 
-@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize("name", [x for x in FAMILIES if family_class(x).whole])
 def test_a_familys_density_slopes_and_cdf_are_scipys(name):
     y, n, x = (
         np.array([0.0, 1, 7, 40, 3000]),
@@ -85,7 +85,7 @@ def test_a_familys_density_slopes_and_cdf_are_scipys(name):
 
 
 @slow
-@pytest.mark.parametrize("case", ["poisson", "joint", "negative_binomial", "binomial", "blocks"])
+@pytest.mark.parametrize("case", [*FAMILIES, "joint", "blocks"])
 def test_the_score_is_the_gradient_of_the_restricted_deviance(case, monkeypatch):
     """The score is derived by hand, and the deviance is differentiated by JAX."""
     joint = np.floor(0.4 * COUNTS.min(axis=1)) if case == "joint" else None
@@ -103,7 +103,8 @@ def test_the_score_is_the_gradient_of_the_restricted_deviance(case, monkeypatch)
 
     class Decoder(eqx.Module):
         def decode(self, x):
-            return model(x[:-2]), kind(jnp.exp(x[-2:]) if kind.dispersed else None)
+            power = 1 + jax.nn.sigmoid(x[-2:] + x[0]) if kind.powered else None
+            return model(x[:-2]), kind(jnp.exp(x[-2:]) if kind.dispersed else None, power)
 
     def decode(x):
         return objective.Point(*Decoder().decode(x[:-4]), x[-4:])

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 from scipy.linalg import block_diag
 
@@ -21,7 +20,7 @@ from ..basics.arrays import (
 from ..calendars.clock import Times
 from ..space.crs import crs_label
 from .base import Data, is_relative, sites_of, times_of, with_sites
-from .counts import Counts, Units, with_cells
+from .counts import Counts, Units, in_units, units_of
 from .measurements import Measurements
 
 _LEAST_ERROR = 0.6  # power of epsilon: the error variance of an exact value, in standard units
@@ -52,9 +51,8 @@ def combined(parts: Sequence[Data]) -> Counts:
     data = with_sites(data, replace(sites, frame=replace(sites.frame, columns=first.columns)))
     if not any(measured):
         return data
-    units = Units(*(on_device(_joined([x[i] for x in cells])) for i in (3, 4)), measured)
-    data = with_cells(data, on_device(counts), on_device(exposure))
-    return eqx.tree_at(lambda data: data._units, data, units, is_leaf=lambda x: x is None)
+    centre, spread = (on_device(_joined([x[i] for x in cells])) for i in (3, 4))
+    return in_units(data, on_device(counts), on_device(exposure), Units(centre, spread, measured))
 
 
 def _require_compatible(parts: Sequence[Data]) -> None:
@@ -78,7 +76,7 @@ def _require_compatible(parts: Sequence[Data]) -> None:
         require_allowed("lognormal", "a drift", drifts)
         if getattr(part, "joint", None) is not None:
             raise ValueError("joint counts need all the variables in one Counts, and not in a list")
-        if getattr(part, "_units", None) is not None:
+        if units_of(part) is not None:
             raise ValueError("give the data sets themselves, and not a fit's table of them")
 
 
@@ -86,8 +84,8 @@ def _as_cells(part: Data) -> tuple[Any, ...]:
     """A data set's counts, exposures and upper bounds, and each variable's centre and spread."""
     if isinstance(part, Counts):
         counts, exposure, at_most = on_host_if_concrete((part.counts, part.exposure, part.at_most))
-        at_most = np.full(counts.shape, np.nan) if at_most is None else at_most
-        return counts, exposure, at_most, np.zeros(len(part.names)), np.ones(len(part.names))
+        bounds = np.full(counts.shape, np.nan) if at_most is None else at_most
+        return counts, exposure, bounds, np.zeros(len(part.names)), np.ones(len(part.names))
     assert isinstance(part, Measurements)
     values, errors = on_host_if_concrete((part.values, part.error_variance))
     xp, fixed = namespace(values, errors), without_gradient(values)

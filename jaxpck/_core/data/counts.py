@@ -232,9 +232,14 @@ def measured_variables(data: Data) -> np.ndarray:
     return np.full(len(data.names), not isinstance(data, Counts))
 
 
-def with_cells(data: Counts, counts: Array, exposure: Array) -> Counts:
-    """The same rows with other `(n, p)` counts and exposures, which are not checked."""
-    return eqx.tree_at(lambda data: (data.counts, data.exposure), data, (counts, exposure))
+def in_units(data: Counts, counts: Array, exposure: Array, units: Units) -> Counts:
+    """The same rows with other `(n, p)` cells, which hold measurements and are not checked."""
+    return eqx.tree_at(
+        lambda data: (data.counts, data.exposure, data._units),
+        data,
+        (counts, exposure, units),
+        is_leaf=lambda x: x is None,
+    )
 
 
 def exact_only(data: D) -> D:
@@ -251,7 +256,7 @@ def exact_only(data: D) -> D:
         for name in np.array(data.names)[~(~censored & (counts > 0)).any(axis=0)].tolist():
             raise ValueError(Message("{!r} has no exact count above 0. {}", name, remedy))
         cells = f"{censored.sum():,} censored counts"
-        result = with_sites(data, data._sites.without(censored))
+        result = with_sites(data, data._sites.without(np.asarray(censored)))
     warn(
         Message(
             "this method leaves out {}. Where it is the small counts that are suppressed, that "

@@ -154,6 +154,7 @@ def shape_information(values: Values, family: Family, changes: Family, mode: Arr
     members, scores = values.members * having(family, values.p, "powered"), 0
     for along, change in [((ones, zeros), changes.dispersion), ((zeros, ones), changes.power)]:
         tangent = replace(family, dispersion=along[0], power=along[1])
+        assert change is not None
         scores += jax.jvp(deviances, (family,), (tangent,))[1][:, None] / 2 * (members @ change)
     return jnp.transpose(scores) @ scores
 

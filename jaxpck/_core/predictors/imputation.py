@@ -20,8 +20,8 @@ from ..families.censored import interval
 from ..families.family import CountFamily, DensityFamily
 from ..families.poisson import Poisson
 from ..results.counts import least_count
-from ..results.distributions import DISTRIBUTIONS, WEIGHTS, at_nodes
-from ..results.prediction import Prediction
+from ..results.distributions import WEIGHTS, at_nodes
+from ..results.prediction import Prediction, distribution_of
 from ..results.streaming import Evaluated
 from ..results.validation import Hidden
 from ..runtime.programs import light
@@ -42,7 +42,7 @@ class _Bounded(NamedTuple):
         family: CountFamily, cells: tuple[Array, ...], risk: Array, variance: Array
     ) -> "_Bounded":
         """From the bounds and the exposures, and the moments of the risks."""
-        normal = DISTRIBUTIONS[family.result._distribution].normal
+        normal = distribution_of(family.result).normal
         return _Bounded(family, *cells, *normal(risk, variance))  # type: ignore[call-arg]
 
     def moments(self, updating: bool) -> tuple[Array, Array]:
@@ -71,11 +71,11 @@ class _Bounded(NamedTuple):
         most = (mean - low) * xp.minimum(high - mean, np.finfo(np.float32).max ** 0.5)
         return found.log, mean, xp.clip(variance, 0, xp.where(xp.isinf(high), np.inf, most))
 
-    def chance_of_at_most(self, counts: np.ndarray, which: np.ndarray) -> np.ndarray:
+    def chance_of_at_most(self, counts: Any, which: np.ndarray) -> np.ndarray:
         """The probability of so many or fewer in some of the rows, on the host."""
         family, (low, high, n, mean, variance) = self.family, (x[which] for x in self[1:])
 
-        def share(x: np.ndarray) -> Any:
+        def share(x: Any) -> Any:
             part, whole = (
                 interval(family, low, top, n, x).log for top in (counts.clip(low, high), high)
             )

@@ -199,6 +199,9 @@ class Predictor(eqx.Module):
 
         Its columns are variable, term, estimate, standard_error, and the lower and upper bound of
         a 95% interval. Those three are NaN for what was given, or fitted without calibration.
+        With covariates and a link, the columns ratio, ratio_lower and ratio_upper give each slope
+        as a rate ratio, or for the binomial family as an odds ratio.
+
         If the fit has a likelihood, `attrs` hold the "log_likelihood" at the estimates, and the
         "aic" at the likelihood's own maximum, which takes a search of its own.
         """

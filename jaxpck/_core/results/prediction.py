@@ -19,7 +19,7 @@ from ..basics.checks import as_level
 from ..runtime.programs import light
 from . import export
 from .counts import Coming, CountCDF
-from .distributions import DISTRIBUTIONS
+from .distributions import DISTRIBUTIONS, Distribution
 
 
 class Prediction(eqx.Module):
@@ -123,6 +123,11 @@ def coming(prediction: Prediction, exposure: Any, cdf: CountCDF) -> Coming:
     parts = prediction.mean, variance_of(prediction), np.broadcast_to(people, shape)
     mean, variance, people = (np.asarray(x).ravel() for x in parts)
     return Coming(mean, variance, people, prediction._distribution, cdf)
+
+
+def distribution_of(kind: type[Prediction]) -> Distribution:
+    """The distribution that predictions of this kind have."""
+    return DISTRIBUTIONS[kind._distribution]
 
 
 def variance_of(prediction: Prediction) -> Array:

@@ -53,13 +53,13 @@ class Summary(NamedTuple):
     """The rows; the log-likelihood, if the model has one; and the number of its parameters.
 
     Attributes:
-        ratios: the rate ratios or odds ratios that the slopes of a link stand for.
+        ratios: the rate ratio or the odds ratio that a slope stands for, by the number of its row.
     """
 
     rows: list[Row]
     log_likelihood: float | None
     parameters: int
-    ratios: list[Row]
+    ratios: dict[int, Row]
 
     @staticmethod
     def of(
@@ -76,7 +76,7 @@ class Summary(NamedTuple):
             own = list(_covariances(model, names))
             slopes = list(_coefficients(means, names) if means else ())
             families = dict(zip(names, estimation_of(model).families(len(names)), strict=True))
-            ratios = list(_ratios(slopes, families) if has_link else ())
+            ratios = dict(_ratios(slopes, families) if has_link else ())
         found = estimation_of(model).log_likelihood
         count = sum(not row.term.startswith("total ") for row in own)
         count += len(names) * (1 + len(estimation_of(model).terms)) * (not known)
@@ -90,7 +90,12 @@ class Summary(NamedTuple):
         """
         import pandas as pd
 
-        frame = pd.DataFrame([*self.rows, *self.ratios])
+        frame = pd.DataFrame(self.rows)
+        if self.ratios:
+            ratios = pd.DataFrame(self.ratios.values(), list(self.ratios))
+            frame["ratio"], frame["ratio_lower"], frame["ratio_upper"] = (
+                ratios[name] for name in ("estimate", "lower", "upper")
+            )
         if self.log_likelihood is not None:
             aic = 2 * (self.parameters - greatest())
             frame.attrs = {"log_likelihood": self.log_likelihood, "aic": aic}
@@ -100,7 +105,7 @@ class Summary(NamedTuple):
         header = ["term", "variable", "estimate", "standard error", "95% from", "to"]
         cells = [
             [r.term, r.variable, *("-" if np.isnan(x) else x for x in r[2:])]
-            for r in (*self.rows, *self.ratios)
+            for r in (*self.rows, *self.ratios.values())
         ]
         last = "" if self.log_likelihood is None else f"\nLog-likelihood {self.log_likelihood:.2f}"
         return f"Estimates\n{tabulate([header, *cells])}{last}"
@@ -124,13 +129,13 @@ def _coefficients(means: Means, names: tuple[str, ...]) -> Iterator[Row]:
             yield _row(name, term, value, error)
 
 
-def _ratios(slopes: list[Row], families: dict[str, str]) -> Iterator[Row]:
+def _ratios(slopes: list[Row], families: dict[str, str]) -> Iterator[tuple[int, Row]]:
     """The factor by which one unit of a covariate changes a rate, or the odds."""
-    for variable, term, value, error, *_ in slopes:
+    for number, (variable, term, value, error, *_) in enumerate(slopes):
         label = _RATIOS.get(families[variable], "rate ratio")
         # One column of a spline or a polynomial has no meaning of its own.
         if label and term != "intercept" and not re.search(r"\[\d+\]", term):
-            yield _row(variable, f"{term} {label}", value, error, _LOG)
+            yield number, _row(variable, f"{term} {label}", value, error, _LOG)
 
 
 @light()

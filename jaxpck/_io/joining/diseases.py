@@ -24,28 +24,33 @@ def widen(tables: Tables, columns: Columns, axes: Sequence[str]) -> Columns:
         raise ValueError(
             Message("`disease=` must be a column of {}, which has the counts", sheet.path)
         )
-    names, kind = _levels(sheet, found[0], wanted)
+    names, kind = disease_levels(sheet, found[0], wanted)
     scales = own_columns(tables, sheet, columns.scales)
-    values = np.column_stack(
-        [sheet.numbers(cases, "count"), *(sheet.numbers(x, "exposure") for x in scales)]
-    )
+    counts, at_most = sheet.counts(cases).T
+    values = np.column_stack([counts, *(sheet.numbers(x, "exposure") for x in scales)])
     with Tables([sheet]).naming({("counts", name): name for name in (cases, *scales)}):
         refuse_rows(values < 0, values, "counts", [cases, *scales], "must not be negative")
     for scale in scales:
         values[sheet.reading(scale, "exposure").withheld, 0] = np.nan
+    values = np.column_stack([values, at_most + 0 * values[:, 0]])
     sheet.keep(np.flatnonzero(kind >= 0), slice(None), {})
     values, kind = values[kind >= 0], kind[kind >= 0]
     group = _groups(tables, sheet, columns, axes, kind)
     wide = np.full((group.max() + 1, len(names), values.shape[1]), np.nan)
+    wide[..., [0, -1]] = columns.absent or np.nan
     wide[group, kind] = values
     first = np.unique(group, return_index=True)[1]
     for name, count in zip(names, len(wide) - np.bincount(kind), strict=True):
         if count:
             warn(
                 f"{sheet.path}: {name!r} has no row for {count:,} of {len(wide):,} areas or "
-                "strata, and is unobserved there. If there were no cases, add rows with 0."
+                f"strata, and is {tables.fate_of_absent} there. If there were no cases, add rows "
+                "with 0."
             )
-    added = dict(zip(names, wide[..., 0].T, strict=True))
+    added = {
+        name: bounds[:, 0] if np.isnan(bounds[:, 1]).all() else sheet.count_cells(bounds)
+        for name, bounds in zip(names, wide[..., [0, -1]].swapaxes(0, 1), strict=True)
+    }
     if scales:
         own = wide[..., 1]
         if columns.exposure:  # the people are there, whether or not a count is
@@ -74,7 +79,9 @@ def widen(tables: Tables, columns: Columns, axes: Sequence[str]) -> Columns:
     return replace(columns, counts=tuple(names), disease=())
 
 
-def _levels(sheet: Sheet, column: str, wanted: Sequence[str]) -> tuple[list[str], np.ndarray]:
+def disease_levels(
+    sheet: Sheet, column: str, wanted: Sequence[str]
+) -> tuple[list[str], np.ndarray]:
     """The diseases' names, and each row's number among them, or -1."""
     labels = sheet.labels(column)
     if (blank := (labels == "").to_numpy()).any():

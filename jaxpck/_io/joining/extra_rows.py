@@ -19,7 +19,7 @@ _MOST_LEVELS = 1000
 
 def leave_out_extra_rows(sheet: Sheet, axes: Sequence[str], key: str | None) -> None:
     """Keep the rows of data, as judged by the columns in `sheet.roles` and by the key."""
-    if not sheet.roles and key is None:
+    if sheet.is_computed or (not sheet.roles and key is None):
         return
     sheet.leave_out(_units(sheet, axes, key), "a row of units")
     sheet.leave_out(_placeless_totals(sheet, axes, key), "a row of totals")

@@ -10,6 +10,7 @@ import pandas as pd
 from ..._core.basics.labels import fold
 from ..._core.basics.messages import RowError, warn
 from ..._wording import Message
+from ..ranges import Range
 from ..sheets.cells import Role, as_text
 from ..sheets.layout import match_keys
 from ..sheets.sheet import Sheet
@@ -26,6 +27,7 @@ class Tables:
         self.sheets, self.base = list(sheets), sheets[0]
         self.keys: dict[Sheet, str] = {}
         self._rows: dict[Sheet, np.ndarray] = {}
+        self.absent: Range | None = None  # the counts that a missing row stands for, if it is said
 
     def find(self, name: str) -> tuple[Sheet, str]:
         """The sheet and the column that the user means."""
@@ -91,11 +93,13 @@ class Tables:
         for sheet, column in placed:
             sheet.roles[column] = "coordinate"
         for name, role in roles.items():
-            sheet, column = self.find(name)
-            sheet.roles[column] = role
+            if not any(name in sheet.constants for sheet in self.sheets):
+                sheet, column = self.find(name)
+                sheet.roles[column] = role
         for sheet in self.sheets:
             own = [column for home, column in placed if home is sheet]
             leave_out_extra_rows(sheet, own, self.keys.get(sheet))
+            sheet.frame = sheet.frame.assign(**sheet.constants)
 
     def join(self, base: Sheet) -> None:
         """Line the rows up with those of `base`, and report the keys that find no match."""
@@ -116,7 +120,7 @@ class Tables:
                 base,
                 self.keys[base],
                 rows < 0,
-                f"are not in {sheet.path}, so its counts are unobserved there",
+                f"are not in {sheet.path}, so its counts are {self.fate_of_absent} there",
             )
             report_keys(
                 sheet,
@@ -155,6 +159,20 @@ class Tables:
                 values if sheet is self.base else np.append(values, np.nan)[self._rows[sheet]]
             )
         return np.column_stack(columns)
+
+    def counts(self, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
+        """Columns of counts and their upper bounds, as `Counts` takes them."""
+        columns = []
+        for sheet, column in map(self.find, names):
+            bounds = np.vstack([sheet.counts(column), self.absent or [np.nan, np.nan]])
+            columns.append(bounds[:-1] if sheet is self.base else bounds[self._rows[sheet]])
+        low, high = np.transpose(columns, (2, 1, 0))
+        return low, high
+
+    @property
+    def fate_of_absent(self) -> str:
+        """What is made of a count that has no row."""
+        return f"taken as {self.absent}" if self.absent else "unobserved"
 
     def text(self, name: str) -> pd.Series:
         """A column as text, empty where it is missing."""

@@ -45,6 +45,7 @@ def one_row_an_area(tables: Tables, columns: Columns, axes: Sequence[str]) -> Co
             f"{sheet.path} has several rows for an area. To have them summed, put both counts "
             "and their exposures in that file."
         )
+    _refuse_censored(sheet, own(columns.counts), area, columns)
     labels = _sum_areas(
         sheet,
         area,
@@ -57,6 +58,28 @@ def one_row_an_area(tables: Tables, columns: Columns, axes: Sequence[str]) -> Co
         matched=[tables.keys.get(sheet), *(x for name in columns.time for x in sheet.named(name))],
     )
     return replace(columns, exposure=(), strata=(), expected=columns.expected or tuple(labels))
+
+
+def _refuse_censored(
+    sheet: Sheet, counts: Sequence[str], area: np.ndarray, columns: Columns
+) -> None:
+    """Refuse to sum strata that were suppressed one by one.
+
+    The bounds of their sum say less than theirs do, and depend on the counts themselves. A
+    likelihood of that sum would be biased, and so would the strata's overall rates.
+    """
+    remedy = Message(
+        "Give each area's own total, with `expected=` to standardise it. Or keep the rows apart: "
+        "put coordinates in this file, and name the strata in `covariates=`"
+    )
+    for name in counts:
+        if (bounds := sheet.reading(name, "count").bounds) is not None:
+            cells = sheet.cite(sheet.frame[name][~np.isnan(bounds[:, 0])])
+            said = "{}: the counts of an area cannot be summed, since some are censored: {}. {}"
+            raise ValueError(Message(said, sheet.path, cells, remedy))
+    if columns.absent and np.ptp(np.bincount(area)):
+        said = "{}: some areas lack strata, which `suppressed=` makes censored counts. {}"
+        raise ValueError(Message(said, sheet.path, remedy))
 
 
 def area_of_rows(sheet: Sheet, axes: Sequence[str], key: str | None) -> np.ndarray:

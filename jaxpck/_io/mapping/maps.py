@@ -1,6 +1,6 @@
 """The maps of a run: one, or one for each time or each value of a covariate."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,6 +15,7 @@ from ..._core.predictors.predictor import Predictor
 from ..._core.results.prediction import result_columns
 from ..._core.space.grid import Grid
 from ..._wording import Rows
+from ..columns import is_number
 from ..over_time.time_column import TimeColumns
 from ..reading.table import Table, covariate_frame, some_of, source_of, targets_of, terms_of
 from ..sheets.layout import match_keys
@@ -82,12 +83,14 @@ class Series(NamedTuple):
         table: the input.
         each: what differs between the maps, if there are several: a covariate, or "time".
         maps: by its value as text.
+        held: the covariates that have one value in all the maps.
     """
 
     table: Table
     where: Grid | Table
     each: str | None
     maps: dict[str, Map]
+    held: dict[str, Any]
 
     @staticmethod
     def of(
@@ -96,24 +99,26 @@ class Series(NamedTuple):
         each: str | None,
         block: float | None,
         times: Sequence[str],
+        hold: Mapping[str, str],
     ) -> "Series":
         """Without `times`, data that have any are mapped at all, or of many at the last."""
+        held = {name: _held_value(table, name, text) for name, text in hold.items()}
         if (own := source_of(table).time) is not None:
             own = source_of(where).time or own if isinstance(where, Table) else own
             chosen = _chosen(own, times, source_of(table).reading)
             moments = (Times(x, own.clock) for x in chosen.values)
-            maps = [Map(table, _rows_at(where, x), time=x) for x in moments]
+            maps = [Map(table, _rows_at(where, x), None, held, x) for x in moments]
             where = _rows_at(where, chosen) if times else where
-            return Series(table, where, "time", dict(zip(chosen.labels, maps, strict=True)))
+            return Series(table, where, "time", dict(zip(chosen.labels, maps, strict=True)), held)
         if each is None:
-            return Series(table, where, None, {"": Map(table, where, block)})
+            return Series(table, where, None, {"": Map(table, where, block, held)}, held)
         if len(values := in_order(covariate_frame(table)[each])) > _MOST:  # type: ignore[index]
             raise ValueError(
                 f"{source_of(table).sites.tables.base.path}: column {each!r} has {len(values):,} "
                 f"values, and --each makes at most {_MOST} maps"
             )
-        found = {label_of_level(x): Map(table, where, block, {each: x}) for x in values}
-        return Series(table, where, each, found)
+        found = {label_of_level(x): Map(table, where, block, held | {each: x}) for x in values}
+        return Series(table, where, each, found, held)
 
     @property
     def timed(self) -> bool:
@@ -124,21 +129,52 @@ class Series(NamedTuple):
         """`Map.run` for each map, by the suffix of its columns."""
         return {f"_{label}" * bool(label): x.run(function) for label, x in self.maps.items()}
 
+    def whole(self, where: Grid | Table) -> Map:
+        """The one map of some targets, each at any time of its own."""
+        return Map(self.table, where, next(iter(self.maps.values())).block, self.held)
+
     def write_rows(self, fitted: Predictor, out: Path, per: float, threshold: float | None) -> None:
-        """Write targets that have their own times. An unobserved count gets its bounds."""
+        """Write a row for each target, at any time of its own.
+
+        Among the input's rows, a count that is missing or censored gets its bounds.
+        """
         assert isinstance(self.where, Table)
         where = _in_order_of_time(self.where, self.table)
-        found, data, source = (
-            Map(self.table, where).run(fitted.predict),
-            fitted.data,
-            source_of(where),
-        )
+        found, data, source = self.whole(where).run(fitted.predict), fitted.data, source_of(where)
         columns = result_columns(found, per, threshold)
         if source.like is None and isinstance(data, Counts):
             counts, exposure = (np.asarray(x)[source.kept, 0] for x in (data.counts, data.exposure))
-            bounds = fitted.count_interval(found, np.where(np.isnan(counts), exposure, np.nan))
-            columns |= dict(zip(("count_lower", "count_upper"), bounds, strict=True))
+            if hides_counts(fitted):
+                imputed = fitted.impute()  # type: ignore[attr-defined]
+                parts = (np.asarray(x)[source.kept] for x in (imputed.mean, *imputed.interval()))
+                columns |= dict(
+                    zip(("count_mean", "count_lower", "count_upper"), parts, strict=True)
+                )
+            else:
+                bounds = fitted.count_interval(found, np.where(np.isnan(counts), exposure, np.nan))
+                columns |= dict(zip(("count_lower", "count_upper"), bounds, strict=True))
         write_beside(out, where, columns)
+
+
+def hides_counts(fitted: Predictor) -> bool:
+    """Whether a fit's target has censored counts."""
+    at_most = getattr(fitted.data, "at_most", None)
+    return at_most is not None and not np.isnan(np.asarray(at_most)[:, 0]).all()
+
+
+def _held_value(table: Table, name: str, text: str) -> Any:
+    """The value of a covariate that a text gives: a number, or one of a category's levels."""
+    cells = covariate_frame(table)[name]  # type: ignore[index]
+    if pd.api.types.is_numeric_dtype(cells):
+        if not is_number(text):
+            raise ValueError(f"--hold needs a number for {name!r}, got {text!r}")
+        return float(text)
+    levels = in_order(cells)
+    keys = match_keys(pd.Series([*map(label_of_level, levels), text])).tolist()
+    if keys[-1] not in keys[:-1]:
+        listed = ", ".join(map(label_of_level, levels[:20]))
+        raise ValueError(f"--hold needs one of {listed} for {name!r}, got {text!r}")
+    return levels[keys.index(keys[-1])]
 
 
 def _in_order_of_time(where: Table, table: Table) -> Table:

@@ -11,9 +11,9 @@ import pandas as pd
 from ..._core.basics.messages import warn
 from ..._core.basics.text import tabulate
 from ..._core.data.base import Data, kept_apart, sites_of
+from ..._core.data.counts import exact_only
 from ..._core.data.sites import Sites
 from ..._core.data.spacing import name_strays
-from ..._core.families.family import CountFamily
 from ..._core.families.registry import FAMILIES, family_class
 from ..._core.fitting.candidates import Defaults
 from ..._core.fitting.timed_start import planned_structures, usual_products
@@ -40,6 +40,7 @@ def solved_sites(data: Data, apart: pd.DataFrame | None = None, each_row: bool =
     or `each_row` is a value.
     """
     keys = None if apart is None else apart.apply(lambda cells: cells.factorize()[0]).to_numpy()
+    each_row = each_row or getattr(data, "at_most", None) is not None
     return sites_of(kept_apart(data, np.arange(len(data.coords))[:, None] if each_row else keys))
 
 
@@ -64,9 +65,13 @@ def has_room(values: int) -> bool:
     return 8 * _MATRICES * values**2 < available_memory()
 
 
-def family_of(name: object) -> type[CountFamily]:
-    """The named family, or else Poisson's. A damaged model file is reported where it is read."""
-    return family_class(str(name) if name in list(FAMILIES) else "poisson")
+def all_have(names: Sequence[object], trait: str) -> bool:
+    """Whether all the named families have a trait, such as "additive".
+
+    No name stands for Poisson's, and so does one from a damaged file, which its reader reports.
+    """
+    known = [str(name) if name in list(FAMILIES) else "poisson" for name in names or [None]]
+    return all(getattr(family_class(name), trait) for name in known)
 
 
 def with_season(structures: list[Structure], period: float, nugget: bool) -> Sequence[Structure]:
@@ -79,7 +84,7 @@ def fits_variogram(
     data: Data, bins: int, max_distance: float | None, *, anisotropic: bool
 ) -> Variogram:
     """The one that `fit` uses: sampled, or with pseudo cross variograms, where it needs to be."""
-    return default_variogram(data, Binning(bins, max_distance, anisotropic))
+    return default_variogram(exact_only(data), Binning(bins, max_distance, anisotropic))
 
 
 def review_saved(model: LMC, path: Path, data: Data, anisotropic: bool) -> None:
@@ -120,8 +125,13 @@ def score_table(results: dict[str, CrossValidation], per: float) -> str:
 def compare(
     cokriger: Predictor, folds: int | None = None, seed: int = 0, hold_out: str | None = None
 ) -> dict[str, CrossValidation]:
-    """Cross-validation of the target, beside that of the overall mean on the same folds."""
+    """Cross-validation of the target, beside that of the overall mean on the same folds.
+
+    Censored counts have no overall mean without a model, so they are given no such rival.
+    """
     own = cokriger.cross_validate(0, folds, seed=seed, hold_out=hold_out)
+    if own.censored is not None and np.any(own.censored):
+        return {"this model": own}
     only = own.rows if hold_out == "future" else None
     overall = overall_mean(cokriger.data, folds, seed, hold_out, only)
     return {"overall mean": overall, "this model": own}

@@ -45,6 +45,8 @@ class Gaps:
     ) -> None:
         self.tables, self.columns, self.sheet, self.names = tables, columns, sheet, names
         self.places = len(ground.location)
+        # The cell of a count that has no row, if the user has said what that stands for.
+        self.filler = "0" if columns.fill_zeros else str(columns.absent or "")
         self._require_few(columns.forecast)
         self.reading = time_columns(sheet, columns.time, columns.weeks)
         times = self.reading.read(sheet)
@@ -66,20 +68,22 @@ class Gaps:
         missing = self._count_missing()
         new = self._lacking(self._wanted(missing))
         new = self._with_sources(new.taken(self.lifetimes.allow(new)))
-        zero = (new.step < self.past) & self.columns.fill_zeros
-        if self.columns.fill_zeros:
-            zero &= ~self._dropped(new, axes)
-        self._review_gaps(missing, int(zero.sum()), bool((new.step < self.past).any()))
+        filled = (new.step < self.past) & bool(self.filler)
+        if self.filler:
+            filled &= ~self._dropped(new, axes)
+        self._review_gaps(missing, int(filled.sum()), bool((new.step < self.past).any()))
         if not len(new.place):
             return
         # Where a place has several rows at a time, such as one an age, it gets as many.
         cell = np.append(self.cell, -1)[self.rows.latest(new)]
-        copies = pd.DataFrame({"cell": cell, "zero": zero, **new._asdict()})
+        copies = pd.DataFrame({"cell": cell, "filled": filled, **new._asdict()})
         copies = copies.merge(self.cell.rename("cell").reset_index(), "left").fillna(-1)
         place, step, source = (copies[x].to_numpy(int) for x in ("place", "step", "index"))
         added = self._written(Cells(place, step), source, axes)
         for name in self._own(*self.columns.names, *self.columns.joint):
-            added[name] = np.where(copies["zero"], "0", "")
+            added[name] = np.where(copies["filled"], self.filler, "")
+            if self.columns.absent:
+                self.sheet.allow_ranges(name)
         self.sheet.extend(added, source)
 
     def _own(self, *names: str) -> list[str]:
@@ -140,8 +144,9 @@ class Gaps:
                 )
             warn(f"{path}: rows of one place and time add up: {sheet.lines(twice)}")
         gaps = np.diff(self.times[self.steps[self.steps < self.past]])
-        if columns.fill_zeros and len(gaps) and gaps.max() > 1.5 * gaps.min():
-            warn(f"{path}: the times are uneven, so one that has no row at all gets no zeros")
+        if self.filler and len(gaps) and gaps.max() > 1.5 * gaps.min():
+            filled = "zeros" if columns.fill_zeros else "suppressed counts"
+            warn(f"{path}: the times are uneven, so one that has no row at all gets no {filled}")
         if len(changed := self.lifetimes.changed):
             warn(
                 f"{path}: {len(changed):,} places take over from others on the same ground, or "
@@ -158,12 +163,12 @@ class Gaps:
         place, step = known.taken(inside & np.isin(known.step, steps))
         return int(alive.clip(0).sum()) - len(np.unique(place * self.past + step))
 
-    def _review_gaps(self, missing: int, zeros: int, added: bool) -> None:
+    def _review_gaps(self, missing: int, filled: int, added: bool) -> None:
         columns, path = self.columns, self.sheet.path
         recurring = len(self.cell) >= 2 * len(np.unique(self.rows.place))
-        if zeros:
-            warn(f"{path}: {zeros:,} places and times have no row, and count as 0")
-        elif missing and recurring and not columns.fill_zeros:
+        if filled:
+            warn(f"{path}: {filled:,} places and times have no row, and count as {self.filler}")
+        elif missing and recurring and not self.filler:
             advice = Message(". If they had no cases, give `fill_zeros=True`") * (
                 not columns.values
             )
@@ -183,15 +188,13 @@ class Gaps:
         columns, path = self.columns, self.sheet.path
         values = self.matched[self._own(*columns.covariates)].groupby(self.rows.place).nunique()
         varying = [name for name, counts in values.items() if counts.max() > 1]
-        if varying and (columns.forecast or (missing and columns.fill_zeros)):
+        if varying and (columns.forecast or (missing and self.filler)):
             raise ValueError(
                 f"{path}: {varying[0]!r} changes with time, so rows cannot be added. Add them "
                 "with it, with a count of 0, or an empty one for a forecast"
             )
         few = not varying and missing <= (_MOST_GAPS - 1) * len(self.cell)
-        wanted = self.steps[
-            self.steps >= (0 if missing and (columns.fill_zeros or few) else self.past)
-        ]
+        wanted = self.steps[self.steps >= (0 if missing and (self.filler or few) else self.past)]
         self._require_few(len(wanted))
         return wanted
 
@@ -207,7 +210,7 @@ class Gaps:
     def _with_sources(self, new: Cells) -> Cells:
         """The new cells, less those that need a value from a row of a place that has none."""
         columns = self.columns
-        needed = self._own(*columns.covariates, *columns.scales * columns.fill_zeros)
+        needed = self._own(*columns.covariates, *columns.scales * bool(self.filler))
         if not needed or not (bare := self.rows.latest(new) < 0).any():
             return new
         assert self.names is not None
@@ -232,7 +235,7 @@ class Gaps:
         if (doubtful := new.among(dropped_cells(self.sheet, identity, *given))).any():
             warn(
                 f"{self.sheet.path}: {doubtful.sum():,} places and times are unobserved, and not "
-                "0, since a row that was left out may be theirs: "
+                f"{self.filler}, since a row that was left out may be theirs: "
                 + self._named(np.unique(new.place[doubtful]))
             )
         return doubtful

@@ -140,7 +140,8 @@ def _by_time(
         )
     rows = given.get_indexer(wanted)
     if count := np.count_nonzero(rows < 0):
-        warn(f"{other.path} has no row for {count:,} places and times, and is unobserved there")
+        fate = f"taken as {columns.absent}" if columns.absent else "unobserved"
+        warn(f"{other.path} has no row for {count:,} places and times, and is {fate} there")
     return rows
 
 

@@ -36,9 +36,9 @@ def read_covariates(
     columns: Columns,
     like: pd.DataFrame | None = None,
     support: "Support | None" = None,
-    without: str | None = None,
+    without: Collection[str] = (),
 ) -> tuple[Sites, pd.DataFrame | None]:
-    """The rows that have them all, and their covariates, `without` one.
+    """The rows that have them all, and their covariates, `without` some.
 
     At targets, each is of the kind that it has in `like`, at the sites.
     """
@@ -70,7 +70,7 @@ def read_covariates(
             sites, sampled = _without(
                 sites, sampled, new, f"of a class of {file.path} that no site has"
             )
-    names = [name for name in columns.terms if name != without and name not in sampled]
+    names = [name for name in columns.terms if name not in without and name not in sampled]
     found = _from_tables(sites.tables, names, columns.categorical, like)
     for name, values in sampled.items():
         found[name] = pd.Categorical(values) if name in named else values

@@ -9,7 +9,7 @@ import numpy as np
 from ..._core.basics.messages import warn
 from ..._core.space.crs import WGS84, as_crs, has_polygons, is_lonlat, locate, lonlat_columns
 from ..._wording import Message
-from ..columns import Columns, Names
+from ..columns import Columns, Names, is_number
 from ..joining.join import Tables
 from ..sheets.cells import Role
 from ..sheets.open_sheet import Options, read_sheet
@@ -45,16 +45,30 @@ class Sites(NamedTuple):
 def read_tables(paths: Sequence[Path], columns: Columns, wanted: Sequence[str]) -> Tables:
     """The files, not yet joined."""
     options = Options(wanted, columns.encoding, columns.decimal, columns.layer)
-    return Tables([read_sheet(path, options) for path in paths])
+    tables = Tables([read_sheet(path, options) for path in paths])
+    for sheet in tables.sheets:
+        sheet.suppressed = columns.suppressed_range
+    tables.absent = columns.absent
+    return tables
 
 
 def open_input(paths: Sequence[Path], columns: Columns) -> Tables:
     """The input's files, with their keys, once they are seen to have every named column."""
-    named = [*columns.coords, *columns.roles, *columns.strata, *columns.disease[:1]]
-    tables = read_tables(paths, columns, [*named, *columns.key, *columns.time])
+    return checked_input(read_tables(paths, columns, columns.wanted), columns)
+
+
+def checked_input(tables: Tables, columns: Columns) -> Tables:
+    """`open_input`, for files that have been read."""
     tables.choose_keys(columns.key, columns.time)
+    numbers = {x: float(x) for x in columns.exposure if is_number(x) and not tables.has(x)}
+    named = [*columns.coords, *columns.roles, *columns.strata, *columns.disease[:1]]
     for name in [*named, *(x for x in columns.covariates if x not in columns.rasters)]:
-        tables.find(name)
+        if name not in numbers:
+            tables.find(name)
+    if numbers:
+        if not all(0 < x < np.inf for x in numbers.values()):
+            raise ValueError(Message("`exposure=` takes a column or a number above 0"))
+        tables.find(columns.names[0])[0].constants = numbers
     for sheet in tables.sheets:
         sheet.time_columns = [column for name in columns.time for column in sheet.named(name)]
     for raster in columns.rasters.values():

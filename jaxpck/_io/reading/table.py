@@ -1,10 +1,11 @@
 """`io.read`, and the `Table` that it returns."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import cached_property
+from numbers import Number
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -19,7 +20,16 @@ from ..columns import Columns, Names
 from ..joining.join import Tables
 from ..sheets.sheet import Sheet
 from .covariates import open_rasters, read_covariates
-from .sites import Sites, find_sites, open_input, read_places, usual_axes, without_placeholders
+from .sites import (
+    Sites,
+    checked_input,
+    find_sites,
+    open_input,
+    read_places,
+    read_tables,
+    usual_axes,
+    without_placeholders,
+)
 
 if TYPE_CHECKING:
     from geopandas import GeoSeries
@@ -166,7 +176,7 @@ def read(
     counts: Named = None,
     rates: Named = None,
     values: Named = None,
-    exposure: Named = None,
+    exposure: Named | float = None,
     per: float | None = None,
     error_variance: Named = None,
     joint: Named = None,
@@ -189,6 +199,9 @@ def read(
     fill_zeros: bool = False,
     forecast: int = 0,
     weeks: str | None = None,
+    suppressed: str | None = None,
+    cases: bool = False,
+    period: str | None = None,
 ) -> Table:
     """Read and join tables and GIS files, as the command line does with the flags of these names.
 
@@ -196,8 +209,9 @@ def read(
 
     Args:
         paths: CSV, TSV, xlsx, Parquet, GeoJSON, GeoPackage or Shapefile.
-        counts, rates, values: one of them: the target, then related variables.
-        exposure: of counts or rates: one column, or one a variable.
+        counts, rates, values: one of them: the target, then related variables. A count may be
+            censored, as in <10, <=5, 1-9 or 10+.
+        exposure: of counts or rates: one column, or one a variable. A number serves for all rows.
         per: the exposure that rates are per.
         error_variance: of values: one column, or one a variable.
         joint: cases in two counts at once: one a pair, as 1-2, 1-3, 2-3.
@@ -224,6 +238,10 @@ def read(
         forecast: adds unobserved rows for so many more steps, with each place's last exposure.
         weeks: the calendar of numbered weeks: "iso", "mmwr", or "52" for years of 52 weeks. By
             default it is ISO's, unless the weeks at a new year contradict that.
+        suppressed: the range, such as "1-9", of a count that is a word or a symbol, or has no row.
+        cases: whether the first file has a row for each case. Those are counted into the areas of
+            the next file, by a key or else by their positions, and by `disease` and `time`.
+        period: "day", "week", "month", "quarter" or "year", by which dated cases are counted.
     """
     if not paths:
         raise ValueError("read needs the path of at least one file")
@@ -254,6 +272,9 @@ def read(
         fill_zeros=bool(fill_zeros),
         forecast=forecast,
         weeks=None if weeks is None else str(weeks).lower(),
+        suppressed=None if suppressed is None else str(suppressed),
+        cases=bool(cases),
+        period=period,
     )
     if like is None:
         return _read_input(files, columns)
@@ -264,13 +285,23 @@ def read(
     return read_targets(files[0], columns, like._source)
 
 
-def _names(given: Named) -> Names:
-    return () if given is None else (given,) if isinstance(given, str) else tuple(map(str, given))
+def _names(given: Named | float) -> Names:
+    if given is None:
+        return ()
+    return tuple(map(str, [given] if isinstance(given, str | Number) else given))  # type: ignore[arg-type]
 
 
 def _read_input(paths: Sequence[Path], columns: Columns) -> Table:
-    columns.require_variables()
-    tables, roles = open_input(paths, columns), columns.roles
+    if columns.cases:
+        from ..joining.cases import count_cases  # imports JAX
+
+        tables, columns = count_cases(read_tables(paths, columns, columns.wanted), columns)
+        columns.require_variables()
+        tables = checked_input(tables, columns)
+    else:
+        columns.require_variables()
+        tables = open_input(paths, columns)
+    roles = columns.roles
     joined = columns.expected and tables.sheets[1:]
     if long := bool(columns.disease or columns.strata or columns.time or joined):
         columns = _lengthwise(tables, columns)
@@ -317,8 +348,8 @@ def _lengthwise(tables: Tables, columns: Columns) -> Columns:
     return columns
 
 
-def read_targets(path: Path, own: Columns, like: Source, without: str | None = None) -> Table:
-    """One file, read as the input was. It need not have the covariate `without`."""
+def read_targets(path: Path, own: Columns, like: Source, without: Collection[str] = ()) -> Table:
+    """One file, read as the input was. It need not have the covariates that it is `without`."""
     columns = replace(
         like.columns,
         layer=own.layer or like.columns.layer,

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from ..._core.basics.messages import warn
 from ..._core.data.counts import Counts
 from ..._core.data.measurements import Measurements
 from ..._wording import Message
@@ -25,8 +26,16 @@ def read_variables(
     tables, names, scales = sites.tables, columns.names, columns.scales
     role: Role = "rate" if columns.rates else "count" if columns.counts else "value"
     scale_role: Role = "value" if columns.values else "exposure"
-    cells, homes = tables.numbers(names, role), {}
+    at_most, homes = None, {}
+    if columns.counts and not columns.joint:
+        cells, at_most = tables.counts(names)
+    else:
+        cells = tables.numbers(names, role)
+    constants = tables.find(names[0])[0].constants
     scale = tables.numbers(scales, scale_role) if scales else None
+    for a, name in enumerate(scales):
+        if scale is not None and name in constants:  # also where its file has no row
+            scale[:, a] = constants[name]
     if not (columns.values or scales):
         assert support is not None
         scale = support.totals
@@ -34,9 +43,12 @@ def read_variables(
             _require_people(tables, cells, scale)
     for a, name in enumerate(names):
         homes["counts", name] = homes["rates", name] = homes["values", name] = name
-        if scales:
+        homes["at_most", name] = name
+        if scales and scales[a % len(scales)] not in constants:
             homes["exposure", name] = homes["error_variance", name] = scales[a % len(scales)]
             cells[tables.withheld(scales[a % len(scales)], scale_role), a] = np.nan
+    if at_most is not None and scale is not None:
+        at_most = _usable_bounds(tables, columns, cells, at_most, scale)
     joint = np.zeros((len(cells), len(names), len(names))) if columns.joint else None
     for (a, b), name in zip(combinations(range(len(names)), 2), columns.joint, strict=False):
         assert joint is not None
@@ -47,10 +59,30 @@ def read_variables(
             options = {"joint": joint, "names": names, "crs": sites.crs, "time": time}
             return Counts.from_rates(sites.coords, cells, scale, per=columns.per, **options)
         if columns.counts:
-            return Counts(sites.coords, cells, scale, joint, names, crs=sites.crs, time=time)
+            options = {"crs": sites.crs, "time": time, "at_most": at_most}
+            return Counts(sites.coords, cells, scale, joint, names, **options)
         return Measurements(
             sites.coords, cells, scale, names, crs=sites.crs, drift=covariates, time=time
         )
+
+
+def _usable_bounds(
+    tables: Tables, columns: Columns, counts: np.ndarray, at_most: np.ndarray, exposure: np.ndarray
+) -> np.ndarray:
+    """The upper bounds, less those of cells with no exposure, whose `counts` become unobserved."""
+    censored = ~np.isnan(at_most)
+    if columns.suppressed and not censored.any():
+        warn(Message("`suppressed=` has no effect: no count is a word or a symbol, or lacks a row"))
+    exposure = exposure.reshape(len(counts), -1)
+    if (lost := censored & (np.isnan(counts) | np.isnan(exposure))).any():
+        lines = tables.base.lines(lost.any(axis=1))
+        warn(
+            f"{lost.sum():,} suppressed counts have no exposure, and are unobserved, which biases "
+            f"the map upward. Give the exposures in a file that has every row: {lines} of "
+            f"{tables.base.path}"
+        )
+    counts[lost := lost | (censored & (exposure == 0))] = np.nan
+    return np.where(lost, np.nan, at_most)
 
 
 def _require_people(tables: Tables, counts: np.ndarray, people: np.ndarray) -> None:

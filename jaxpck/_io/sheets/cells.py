@@ -6,11 +6,13 @@ import numpy as np
 import pandas as pd
 
 from ..._core.basics.fills import is_fill
-from ..._wording import Message
+from ..._wording import Argument, Message
+from ..ranges import PATTERN, Range
 from . import numerals
 
 Role = Literal["count", "exposure", "rate", "value", "coordinate"]
 _SUPPRESSED = "unobserved, which biases the map upward if they are the small ones"
+_SAY_WHAT = Message(". Say which counts they stand for, as with `suppressed='1-9'`")
 
 
 class Context(NamedTuple):
@@ -20,11 +22,13 @@ class Context(NamedTuple):
         declared: the decimal mark that the user gave.
         marks: those that the file's other used columns prove.
         commas: whether commas separate the cells, which makes a decimal point likely.
+        suppressed: the counts that a word or a symbol stands for, if the user has said.
     """
 
     declared: str | None
     marks: frozenset[str]
     commas: bool
+    suppressed: Range | None = None
 
 
 class Mark(NamedTuple):
@@ -52,6 +56,7 @@ class Reading(NamedTuple):
         decimal: the decimal mark, and why.
         remarks: decisions that the user must hear of.
         fault: why the column cannot be read, if so; `values` is then empty.
+        bounds: `(n, 2)` of the censored counts, with NaN in the other rows; None if it has none.
     """
 
     values: np.ndarray
@@ -60,6 +65,7 @@ class Reading(NamedTuple):
     decimal: Mark
     remarks: list[Finding]
     fault: Finding | None = None
+    bounds: np.ndarray | None = None
 
 
 def as_text(cells: pd.Series) -> pd.Series:
@@ -90,15 +96,28 @@ def _read_text(original: pd.Series, role: Role, context: Context) -> Reading:
     failed = cells.str.fullmatch(numerals.SPREADSHEET_ERROR)
     withheld = ~absent & cells.str.fullmatch(numerals.WITHHELD[role])
     dashes = cells.isin(numerals.DASHES if role in ("count", "rate") else ())
-    cells = cells[~(absent | failed | withheld)]
+    ranges: dict[str, Range | None] = {}
+    if role == "count":
+        ranges = _ranges(cells[~(absent | failed)], cells[dashes], context.suppressed)
+    # A range that holds no count, such as 9-1, is left among the numbers, and is refused there.
+    withheld &= ~cells.isin(list(ranges))
+    censored = cells.isin([text for text, found in ranges.items() if found])
+    marks, dashes = cells[censored], dashes & ~censored
+    cells = cells[~(absent | failed | withheld | censored)]
     mark, reason, guessed = decimal = decimal_mark(cells, role, context)
     if fault := uncomputed(cells) or _unreadable(cells, mark, reason):
+        if role == "count" and mark and not fault.cells.str.contains(r"\d|^=").any():
+            hint = Message(" (if these are suppressed counts, give `suppressed=`)")
+            fault = fault._replace(message=fault.message + hint)
         return Reading(np.empty(0), original, withheld.to_numpy(bool), decimal, [], fault)
     assert mark is not None
+    advisable = role == "count" and context.suppressed is None
     remarks = [
-        Finding(original[flags], f"{flags.sum()} {what} in {name} are taken as {fate}")
+        Finding(
+            original[flags], Message("{} {} in {} are taken as {}", flags.sum(), what, name, fate)
+        )
         for flags, what, fate in [
-            (withheld, f"suppressed {role}s", _SUPPRESSED),
+            (withheld, f"suppressed {role}s", _SUPPRESSED + _SAY_WHAT * advisable),
             (dashes, "dashes", "unobserved (write 0 if they mean no cases)"),
             (failed, "spreadsheet errors", "missing"),
         ]
@@ -114,8 +133,49 @@ def _read_text(original: pd.Series, role: Role, context: Context) -> Reading:
         remarks.append(Finding(cells[:1], said))
     text = numerals.plain(cells, mark).reindex(original.index, fill_value="")
     values = np.array(text.replace("", "nan").to_numpy(object), dtype=float)
-    text = text.where(~withheld, original)
-    return Reading(values, text, withheld.to_numpy(bool), decimal, remarks)
+    text, bounds = text.where(~(withheld | censored), original), None
+    if len(marks):
+        bounds = np.full((len(values), 2), np.nan)
+        bounds[censored.to_numpy(bool)] = [ranges[mark] for mark in marks]
+        remarks += _beside_zeros(marks, ranges, values, name)
+    return Reading(
+        values, text, (withheld | censored).to_numpy(bool), decimal, remarks, None, bounds
+    )
+
+
+def _ranges(cells: pd.Series, dashes: pd.Series, said: Range | None) -> dict[str, Range | None]:
+    """The counts that each distinct mark of a censored count stands for.
+
+    With a range that the user has `said`, words and symbols stand for it, and so do dashes if there
+    is no other mark. A bound such as <10 then starts where that range does, if it ends there too.
+    """
+    cells = cells.drop_duplicates()
+    ranges = {text: Range.of(text) for text in cells[cells.str.fullmatch(f"(?i){PATTERN}")]}
+    if said is None:
+        return ranges
+    wordy = ~cells.str.contains(r"\d|^=") & ~cells.str.fullmatch(f"(?i){numerals.UNKNOWN}")
+    words = cells[wordy] if wordy.any() or ranges else dashes
+    ranges |= {text: said for text, own in ranges.items() if _may_mean(text, own, said.high)}
+    return ranges | dict.fromkeys(words, said)
+
+
+def _may_mean(text: str, own: Range | None, high: float) -> bool:
+    """Whether a mark gives this upper bound, and leaves the lower one unsaid."""
+    return own == (0, high) and not text.startswith("0")
+
+
+def _beside_zeros(
+    marks: pd.Series, ranges: dict[str, Range | None], values: np.ndarray, name: str
+) -> list[Finding]:
+    """A remark on bounds such as <10 in a column that shows its zeros, and so cannot hide any."""
+    own = {x: found for x, found in ranges.items() if found and _may_mean(x, found, found.high)}
+    if not (values == 0).any() or not (high := max((x.high for x in own.values()), default=0)):
+        return []
+    said = Message(
+        "{} has zeros, and bounds that are taken to include 0. If no zero is suppressed, give {}",
+        *(name, Argument("suppressed", f"'{Range(1, high)}'")),
+    )
+    return [Finding(marks[marks.isin(list(own))], said)]
 
 
 def uncomputed(cells: pd.Series) -> Finding | None:

@@ -4,20 +4,22 @@ import re
 
 import pandas as pd
 
+from ..ranges import PATTERN as _BOUNDED
+
 _WORDS = (
     "na n/a n.a. #n/a <na> nan null none missing unknown \\n - -- \u2013 \u2014 . .. ... ? nd n.d."
 )
 DASHES = ("-", "--", "\u2013", "\u2014")
 MISSING = frozenset(["", *_WORDS.split()])
-_UNSAID = r"\*+|x|s|c|\(.\)|~|supp(?:r|ressed)?\.?|not (?:applicable|available|reported)"
-_BOUNDED = "(?:<=?|\u2264)" r"\s*\d+|\d+\s*-\s*\d+"
+UNKNOWN = "not (?:applicable|available|reported)"  # which says nothing of a number's size
+_UNSAID = rf"\*+|x|s|c|\(.\)|~|supp(?:r|ressed)?\.?|{UNKNOWN}"
 # The marks that publishers put in place of a number, by the role of the column.
 WITHHELD = {
     "count": f"(?i){_UNSAID}|{_BOUNDED}",
     "exposure": f"(?i){_UNSAID}|{_BOUNDED}",
     "rate": f"(?i){_UNSAID}|{_BOUNDED}|unreliable|unstable",
-    "value": "(?i)suppressed|not (?:applicable|available|reported)",
-    "coordinate": "(?i)suppressed|not (?:applicable|available|reported)",
+    "value": f"(?i)suppressed|{UNKNOWN}",
+    "coordinate": f"(?i)suppressed|{UNKNOWN}",
 }
 SPREADSHEET_ERROR = r"#(?:N/A|NAME\?|(?:DIV/0|VALUE|REF|NUM|NULL|SPILL|CALC)!)|Err:\d{3}"
 FORMULA = r'(?s)=[^"].*'

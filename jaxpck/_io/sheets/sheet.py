@@ -9,7 +9,8 @@ import pandas as pd
 
 from ..._core.basics.labels import fold
 from ..._core.basics.messages import warn
-from ..._wording import Message, Rows, list_rows, some_rows
+from ..._wording import LOG_GAUSSIAN, Message, Rows, list_rows, some_rows
+from ..ranges import Range
 from . import numerals
 from .cells import Context, Finding, Reading, Role, as_text, decimal_mark, read_column, uncomputed
 
@@ -28,6 +29,10 @@ class Sheet:
         time_columns: those that hold the times, if any.
         decisions: how its columns of times are read, by their names.
         dropped: the rows that were left out, each set with its reason.
+        suppressed: the counts that a word or a symbol stands for, if the user has said.
+        constants: numbers that stand in the place of a column, by their text. They are no part of
+            the file, so no output has them.
+        is_computed: whether the library made it, so that it has no units or totals among its rows.
     """
 
     def __init__(
@@ -49,6 +54,9 @@ class Sheet:
         self.time_columns: list[str] = []
         self.decisions: dict[tuple[str, ...], Any] = {}
         self.dropped: list[tuple[str, pd.DataFrame]] = []
+        self.suppressed: Range | None = None
+        self.constants: dict[str, float] = {}
+        self.is_computed = False
 
     def named(self, name: str) -> list[str]:
         """The columns that a name can mean: exactly, or else whatever the case and spacing."""
@@ -69,11 +77,33 @@ class Sheet:
 
     def numbers(self, column: str, role: Role = "value") -> np.ndarray:
         """A column as floats, NaN where it is missing, with a warning for each guess."""
+        reading = self._remarked(column, role)
+        if reading.bounds is not None:
+            cells = self.frame[column][~np.isnan(reading.bounds[:, 0])]
+            said = Message(
+                "{} suppressed counts in {!r} are taken as unobserved, which biases the map upward "
+                "if they are the small ones. Only {} uses their bounds, and not with `joint=`",
+                *(len(cells), column, LOG_GAUSSIAN),
+            )
+            warn(self._state(Finding(cells, said)))
+        return reading.values
+
+    def counts(self, column: str) -> np.ndarray:
+        """A column of counts as `(n, 2)` bounds. The upper one is NaN where a count is exact."""
+        reading = self._remarked(column, "count")
+        exact = np.column_stack([reading.values, np.nan * reading.values])
+        return (
+            exact
+            if reading.bounds is None
+            else np.where(np.isnan(reading.bounds), exact, reading.bounds)
+        )
+
+    def _remarked(self, column: str, role: Role) -> Reading:
         reading = self.reading(column, role)
         for remark in reading.remarks:
             warn(self._state(remark))
         self._readings[column, role] = reading._replace(remarks=[])
-        return reading.values
+        return reading
 
     def labels(self, column: str) -> pd.Series:
         """A column of keys or levels, in which a word such as "NA" is a label like any other."""
@@ -97,7 +127,7 @@ class Sheet:
         frame = self.frame.copy()
         for (column, _), reading in self._readings.items():
             frame[column] = pd.to_numeric(reading.text, errors="coerce") if typed else reading.text
-        return frame
+        return frame.drop(columns=list(self.constants), errors="ignore")
 
     def numeric(self) -> pd.DataFrame:
         """As `tidied`, with every other column of numbers too, but for codes such as 007."""
@@ -121,6 +151,25 @@ class Sheet:
             self.frame[name] = values
         self.shapes = None if self.shapes is None else self.shapes.iloc[rows]
         self._readings = {}
+
+    def allow_ranges(self, column: str) -> None:
+        """Turn a column of typed counts into text, so that it can hold ranges too."""
+        if pd.api.types.is_numeric_dtype(cells := self.frame[column]):
+            counts = np.column_stack(
+                [cells.to_numpy(float, na_value=np.nan), np.full(len(cells), np.nan)]
+            )
+            self.frame[column] = self.count_cells(counts)
+
+    def count_cells(self, counts: np.ndarray) -> np.ndarray:
+        """The text that this sheet reads back as these `(n, 2)` bounds of `counts`."""
+
+        def cell(low: float, high: float) -> str:
+            if np.isnan(low) or not np.isnan(high):
+                return "" if np.isnan(low) else str(Range(low, high))
+            number = f"{low:.0f}" if low % 1 == 0 else numerals.unambiguous(low)
+            return number.replace(".", self.decimal or ".")
+
+        return np.array([cell(*bounds) for bounds in counts], object)
 
     def extend(self, added: pd.DataFrame, like: np.ndarray) -> None:
         """Add rows of text. They have the shapes of the rows `like`, and are cited as those."""
@@ -187,4 +236,5 @@ class Sheet:
             cells = self.frame[column]
             typed = pd.api.types.is_numeric_dtype(cells)
             self._marks[column] = set() if typed else numerals.evidence(as_text(cells))
-        return Context(self.decimal, frozenset().union(*self._marks.values()), self.commas)
+        marks: frozenset[str] = frozenset().union(*self._marks.values())
+        return Context(self.decimal, marks, self.commas, self.suppressed)
