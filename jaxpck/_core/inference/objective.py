@@ -29,7 +29,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import block_diag
 
-from ..basics.arrays import diagonal
+from ..basics.arrays import diagonal, safe_sqrt
 from ..families.family import Family
 from ..families.parameters import having
 from ..model.lmc import LMC
@@ -137,11 +137,17 @@ def dispersion_changes(values: Values, family: Family, count: int) -> Array:
     return (values.members * ~having(family, values.p, "powered")) @ family.dispersion
 
 
-def shape_information(values: Values, family: Family, changes: Family, mode: Array) -> Array | None:
+def shape_information(
+    values: Values, family: Family, changes: Family, mode: Array, shares: Array
+) -> Array | None:
     """The `(n, n)` information in the dispersions and powers of the families that have a power.
 
     The share of zeros and the length of the tail tell most about those, and a pseudo-observation
     shows neither. So this is the sum of the outer products of each value's own score at the mode.
+
+    Args:
+        shares: of each value's noise in its leave-one-out variance. The field can take up the rest,
+            so only this share of a value's information counts.
     """
     if family.power is None:
         return None
@@ -151,7 +157,10 @@ def shape_information(values: Values, family: Family, changes: Family, mode: Arr
 
     # A value has only its own variable's parameters, so one derivative serves all the variables.
     zeros, ones = jnp.zeros_like(family.power), jnp.ones_like(family.power)
-    members, scores = values.members * having(family, values.p, "powered"), 0
+    members, scores = (
+        values.members * having(family, values.p, "powered") * safe_sqrt(shares.clip(0))[:, None],
+        0,
+    )
     for along, change in [((ones, zeros), changes.dispersion), ((zeros, ones), changes.power)]:
         tangent = replace(family, dispersion=along[0], power=along[1])
         assert change is not None
@@ -276,7 +285,8 @@ class _Kriged(NamedTuple):
         gradient = jnp.concatenate([gradient, (adjoint - 2 * dual) @ values.terms])
         products = inverse.products(jnp.hstack([pushes, values.terms]))
         misfit = (jnp.square(dual) / inverse.diagonals()[0]) @ values.members
-        shapes = shape_information(values, step.point.family, changes.family, at)
+        shares = projection.diagonals()[1]
+        shapes = shape_information(values, step.point.family, changes.family, at, shares)
         return Score(deviance, restriction, gradient, products, misfit, shapes)
 
 

@@ -21,7 +21,8 @@ from .diseases import disease_levels
 from .join import Tables, unique_keys
 
 _MOST_ROWS = 5_000_000  # areas times periods
-_SPARSEST = 100  # areas and days for each case, beyond which the days need a period
+_SPARSEST = 100  # areas and periods for each case, if no period is given
+_DAYS = {"day": 1, "week": 7, "month": 30, "quarter": 91, "year": 365}
 # The names that pandas has for periods.
 _UNITS = {"day": "D", "month": "M", "quarter": "Q", "year": "Y"}
 _WEEKS = {"iso": "W-SUN", "mmwr": "W-SAT"}
@@ -43,6 +44,8 @@ def count_cases(tables: Tables, columns: Columns) -> tuple[Tables, Columns]:
     cases.leave_out(area < 0, lost)
     area = area[area >= 0]
     diseases, kind, known = _diseases(cases, columns)
+    if columns.time and columns.period is None:
+        columns = _with_period(cases, columns, len(names))
     periods, step = _periods(cases, columns, len(names))
     frame = pd.DataFrame({keys[areas]: areas.labels(keys[areas]).to_numpy()})
     frame = frame.merge(periods, "cross") if columns.time else frame
@@ -151,6 +154,22 @@ def _diseases(cases: Sheet, columns: Columns) -> tuple[list[str], np.ndarray, np
     return *disease_levels(cases, column, columns.disease[1:]), known
 
 
+def _with_period(cases: Sheet, columns: Columns, areas: int) -> Columns:
+    """The columns with a period that suits the number of cases, if their times are single days."""
+    for name in columns.time:
+        Tables([cases]).find(name)
+    times = read_times(cases, columns)
+    if times.clock != "date" or len(columns.time) > 1:
+        return columns
+    days = pd.DatetimeIndex(times.shown)
+    if days.day_of_week.nunique() == 1 or days.day.nunique() == 1:  # they stand for periods
+        return columns
+    shortest = areas * np.ptp(times.values) / (_SPARSEST * len(days))
+    period = next((name for name, length in _DAYS.items() if length >= shortest), "year")
+    warn(Message("the cases are counted by {}. For another period, give `period=`", period))
+    return replace(columns, period=period)
+
+
 def _periods(cases: Sheet, columns: Columns, areas: int) -> tuple[pd.DataFrame, np.ndarray]:
     """The columns of time with a row for each period, and the number of each case's period."""
     if not columns.time:
@@ -158,12 +177,8 @@ def _periods(cases: Sheet, columns: Columns, areas: int) -> tuple[pd.DataFrame, 
     names = [Tables([cases]).find(name)[1] for name in columns.time]
     times = read_times(cases, columns)
     if columns.period is None:
-        distinct, first, step = np.unique(times.values, return_index=True, return_inverse=True)
-        daily = times.clock == "date" and np.diff(distinct).min(initial=7) < 7
-        if daily and areas * np.ptp(distinct) > _SPARSEST * len(step):
-            said = "{}: the cases are too few to be counted by day. Give `period=`, such as month"
-            raise ValueError(Message(said, cases.path))
-        _require_few(areas, len(distinct))
+        _, first, step = np.unique(times.values, return_index=True, return_inverse=True)
+        _require_few(areas, len(first))
         return cases.frame[names].iloc[first].apply(as_text).reset_index(drop=True), step
     if times.clock != "date":
         raise ValueError(Message("`period=` needs dates in {!r}, and not numbers", names[0]))
@@ -183,7 +198,11 @@ def _calendar(days: np.ndarray, columns: Columns, areas: int) -> tuple[pd.DataFr
     if period == "day":
         return pd.DataFrame({"day": starts.strftime("%Y-%m-%d")}), step
     middle = starts + pd.Timedelta(days=3)  # a week is of the year that has its fourth day
-    parts = {"week": (middle.dayofyear + 6) // 7, "month": middle.month, "quarter": middle.quarter}
+    parts = {
+        "week": (middle.day_of_year + 6) // 7,
+        "month": middle.month,
+        "quarter": middle.quarter,
+    }
     return pd.DataFrame(
         {"year": middle.year} | {k: x for k, x in parts.items() if k == period}
     ), step
