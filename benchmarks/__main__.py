@@ -22,6 +22,9 @@ JOBS = {
         "choosing thinned",
         "space_time recovery related bursty",
         "distant sparse",
+        "suppressed",
+        "borrowing",
+        "pcod",
         "speed_lognormal blocks",
     ],
     "speed": [

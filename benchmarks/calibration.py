@@ -16,6 +16,7 @@ import numpy as np
 
 import jaxpck as pck
 from benchmarks import designs, harness, real_sets
+from jaxpck._core.families.registry import FAMILIES
 from jaxpck._core.runtime import programs
 
 MAPS, PLACES, SIDE = int(os.environ.get("JAXPCK_MAPS", 80)), 300, 20
@@ -280,14 +281,13 @@ def yelloweye():
         data = pck.Counts(coords[rows], catch[rows], hooks[rows])
         return pck.lognormal.fit(data, covariates=depth[rows], family=family)
 
-    for family in ("poisson", "binomial"):
+    for family in FAMILIES:
         print(family, hooks @ fit(catch >= 0, family).cross_validate(0, 5).mean / catch.sum())
     half = np.random.default_rng(0).random(len(table)) < 0.5
     sums = [
-        fit(x, "negative_binomial").total(coords[~x], hooks[~x], covariates=depth[~x])
-        for x in (half, ~half)
+        fit(x, "tweedie").total(coords[~x], hooks[~x], covariates=depth[~x]) for x in (half, ~half)
     ]
-    print("negative_binomial", sum(x.mean for x in sums) / catch.sum())
+    print("tweedie, from the other half", sum(x.mean for x in sums) / catch.sum())
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The manual's four worked examples beside mgcv, on the same five folds.
+"""Four of the manual's worked examples beside mgcv, on the same five folds.
 
     python -m benchmarks.examples
 
@@ -41,7 +41,7 @@ JOBS = {
         ["yelloweye.csv"],
         {"counts": "catch_count", "exposure": "hook_count", "coords": ["X", "Y"]}
         | {"covariates": ["depth", "year"]},
-        ("negative_binomial", "ns(log(depth), 4) + C(year)", "+ s(log(z)) + factor(g)"),
+        ("tweedie", "ns(log(depth), 4) + C(year)", "+ s(log(z)) + factor(g)"),
     ),
 }
 

@@ -9,7 +9,7 @@ targets$e <- 1
 smooth <- sprintf("s(x, y, k = %d) %s", options$basis, options$terms)
 binary <- options$family == "binomial"
 model <- as.formula(paste(if (binary) "cbind(n, e - n) ~" else "n ~ offset(log(e)) +", smooth))
-family <- if (binary) binomial() else nb()
+family <- if (binary) binomial() else if (options$family == "tweedie") tw() else nb()
 
 seconds <- system.time(fitted <- if (nrow(sites) <= 1500) {
   gam(model, family, sites, method = "REML", control = list(nthreads = options$cores))

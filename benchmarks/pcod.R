@@ -1,4 +1,4 @@
-# The yearly index of Pacific cod by mgcv and by glmmTMB, as CSV on the standard output.
+# The yearly index of Pacific cod by mgcv, as CSV on the standard output; and glmmTMB's estimates.
 # Usage: Rscript pcod.R FOLDER MODEL, where MODEL is "one", "shared" or "yearly".
 suppressMessages({library(mgcv); library(glmmTMB)})
 arguments <- commandArgs(TRUE)
@@ -10,10 +10,9 @@ if (model == "one") tows <- tows[tows$year == 2003, ]
 years <- sort(unique(tows$year))
 tows$period <- factor(tows$year)
 depth <- "log(depth) + I(log(depth)^2)"
-report <- function(peer, year, index, error) cat(sprintf("%s,%d,%.0f,%.4f\n", peer, year, index, error))
-cat("peer,year,index,log_error\n")
+cat("year,plug_in,posterior_mean,log_error\n")
 
-# mgcv's index is taken at its estimates, and its error is by the delta method.
+# The index at the estimates, its posterior mean, and the error of its log by the delta method.
 terms <- switch(model,
   one = "s(X, Y, k = 60)",
   shared = "period + s(X, Y, k = 100)",
@@ -23,7 +22,9 @@ for (year in years) {
   design <- predict(fit, transform(cells, period = factor(year, years)), type = "lpmatrix")
   masses <- area * exp(drop(design %*% coef(fit)))
   slope <- drop(masses %*% design) / sum(masses)
-  report("mgcv", year, sum(masses), sqrt(drop(slope %*% vcov(fit) %*% slope)))
+  variances <- rowSums((design %*% vcov(fit)) * design)
+  error <- sqrt(drop(slope %*% vcov(fit) %*% slope))
+  cat(sprintf("%d,%.0f,%.0f,%.4f\n", year, sum(masses), sum(masses * exp(variances / 2)), error))
 }
 
 # glmmTMB has the same exponential field. It factorises a matrix of all the tows, so it takes one year.
@@ -31,6 +32,5 @@ if (model == "one") {
   tows$place <- numFactor(tows$X, tows$Y)
   tows$all <- factor(1)
   fit <- glmmTMB(as.formula(paste("density ~", depth, "+ exp(place + 0 | all)")), tows, tweedie())
-  values <- c(fit$sdr$par.fixed)
   message(paste(capture.output(print(summary(fit$sdr, "fixed"))), collapse = "\n"))
 }

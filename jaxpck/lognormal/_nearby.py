@@ -65,6 +65,7 @@ class OwnPosterior(eqx.Module):
             terms=trend[:, None],
             noise=table.noise[cells],
             p=len(sizes),
+            short=self.sample.short,
             at_most=jax.tree.map(lambda x: jnp.where(live, x[cells], -1), self.sample.at_most),
             added=jax.tree.map(lambda x: x[cells] * live, self.sample.added),
         )

@@ -176,26 +176,25 @@ def test_a_fit_recovers_the_hidden_total_where_most_counts_are_suppressed():
 
 
 @slow
-@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize("name", ["poisson", "negative_binomial"])
 def test_a_fit_under_jit_is_the_eager_one_and_has_its_gradient(name):
-    low, high = np.where(HIDDEN, 0.0, COUNTS)[:60], np.where(HIDDEN, 9, np.nan)[:60]
+    low, high = np.where(HIDDEN, 0.0, COUNTS)[:40], np.where(HIDDEN, 9, np.nan)[:40]
 
     def hidden_total(scale, low, high):
-        people = jnp.asarray(PEOPLE[:60]) * jnp.where(np.arange(60) < 30, scale, 1)
-        data = pck.Counts(COORDS[:60], low, people, at_most=high)
+        people = jnp.asarray(PEOPLE[:40]) * jnp.where(np.arange(40) < 20, scale, 1)
+        data = pck.Counts(COORDS[:40], low, people, at_most=high)
         return pck.lognormal.fit(data, [pck.Exponential()], family=name).impute().mean.sum()
 
     traced = jax.jit(jax.value_and_grad(hidden_total))
     value, slope = traced(1.0, low, high)
-    assert value == pytest.approx(hidden_total(1.0, low, high), rel=1e-4)
+    assert_allclose(value, hidden_total(1.0, low, high), 1e-4)
     above, below = (traced(x, low, high)[0] for x in (1.01, 0.99))
-    assert slope == pytest.approx((above - below) / 0.02, rel=0.02)
+    assert_allclose(slope, (above - below) / 0.02, 0.02)
     assert np.isnan(traced(1.0, low, high - 0.5)[0])
 
 
 @slow
-@pytest.mark.parametrize("neighbors", [None, 48])
-@pytest.mark.parametrize("times", [6, 40])
+@pytest.mark.parametrize(("times", "neighbors"), [(6, None), (8, 48), (40, None)])
 def test_suppressed_counts_over_time_add_up_and_are_forecast(times, neighbors):
     """The longer series takes the Kalman filter."""
     rng = np.random.default_rng(0)

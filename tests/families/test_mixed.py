@@ -118,7 +118,7 @@ def test_unrelated_variables_each_get_the_map_of_their_own_family():
 def test_a_fit_does_not_depend_on_the_unit_of_a_measurement(neighbors, timed, bits):
     found = []
     for unit, origin in [(1, 0), (1e-5, 0), (-300, 2e5)]:
-        data, when = parts(unit, origin), {"time": 3.0} if timed else {}
+        data, when = parts(unit, origin), {"time": 3.3} if timed else {}
         if timed:
             data = [
                 pck.Counts(HERE[:5].repeat(5, 0), COUNTS, 100, time=np.arange(25) % 5),
@@ -145,9 +145,9 @@ def test_a_fit_of_a_list_has_its_gradient_in_the_measurements():
 
     traced, change = jax.jit(jax.value_and_grad(risk)), np.cos(THERE[:, 1])
     value, slopes = traced(VALUES)
-    assert value == pytest.approx(risk(VALUES), rel=1e-5)
+    assert_allclose(value, risk(VALUES), 1e-5)
     expected = (traced(VALUES + 0.1 * change)[0] - traced(VALUES - 0.1 * change)[0]) / 0.2
-    assert slopes @ change == pytest.approx(expected, rel=0.02)
+    assert_allclose(slopes @ change, expected, 0.02)
 
 
 @slow

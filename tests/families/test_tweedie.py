@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
+from scipy.spatial.distance import cdist
 
 import jaxpck as pck
 from benchmarks import real_sets
@@ -31,8 +32,9 @@ def amounts(rng, mean, dispersion, power):
 def survey(n, seed=0):
     rng = np.random.default_rng(seed)
     coords, effort = rng.uniform(0, 20, (n, 2)), rng.uniform(0.5, 2, n)
-    risk = 30 * np.exp(pck.simulate.gaussian(jax.random.key(seed), MODEL, coords).reshape(n))
-    return coords, amounts(rng, effort * np.asarray(risk), 12, 1.5), effort, risk
+    root = np.linalg.cholesky(0.8 * np.exp(-cdist(coords, coords) / 3))
+    risk = 30 * np.exp(root @ rng.normal(size=n))
+    return coords, amounts(rng, effort * risk, 12, 1.5), effort, risk
 
 
 @pytest.mark.parametrize(("power", "dispersion"), [(1.5, 2), (1.1, 0.3), (1.9, 5), (1.5, 0.002)])
@@ -44,7 +46,8 @@ def test_the_density_is_that_of_a_poisson_sum_of_gamma_amounts(power, dispersion
     logs = special.logsumexp(chances.logpmf(number) + sums.logpdf(y + (y == 0)), axis=0)
     for dtype, tolerance in [(np.float32, 1e-5), (np.float64, 1e-8)]:
         family = Tweedie(dtype(dispersion), dtype(power))
-        found = -family.deviance(*(v.astype(dtype) for v in (y, n, x))) / 2
+        cells = [v.astype(dtype) for v in (y, n, x)]
+        found = family.constant(*cells[:2]) - family.deviance(*cells) / 2
         assert_allclose(found, np.where(y > 0, logs, -events), tolerance, tolerance)
     expected = np.exp(-events) + (chances.pmf(number) * sums.cdf(y)).sum(axis=0)
     assert_allclose(family.cdf(y, n, mean / 2), expected, atol=1e-6)
@@ -108,7 +111,7 @@ def test_a_fit_has_its_gradient():
         return pck.lognormal.fit(data, family="tweedie").predict(coords[:5]).mean.sum()
 
     traced = jax.jit(jax.value_and_grad(mean_risk))
-    assert traced(1.0)[1] == pytest.approx((traced(1.01)[0] - traced(0.99)[0]) / 0.02, rel=0.01)
+    assert_allclose(traced(1.0)[1], (traced(1.01)[0] - traced(0.99)[0]) / 0.02, 0.01)
 
 
 @slow
@@ -118,8 +121,10 @@ def test_the_estimates_for_pacific_cod_are_glmmtmbs():
     tows = pd.read_csv(real_sets.FOLDER / "pcod.csv").query("year == 2003")
     data, depth = pck.Counts(tows[["X", "Y"]], tows.density, 1), np.log(tows[["depth"]].values)
     fitted = pck.lognormal.fit(data, covariates=depth ** [1, 2], family="tweedie", calibrate=False)
-    expected = [-152.81, 65.107, -6.7717, 12.782, 3.4069, 8.7599, 1.3547]
-    assert_allclose(fitted.summary().estimate, expected, 0.02)
+    assert_allclose(fitted.summary().estimate[3:], [12.782, 3.4069, 8.7599, 1.3547], 0.02)
+    # Our coefficients are posterior means and theirs a mode, so they go by their standard errors.
+    gaps = (np.asarray(fitted.coefficients[0]) - [-152.81, 65.107, -6.7717]) / [32.3, 13.1, 1.33]
+    assert np.abs(gaps).max() < 0.2
     assert not fitted.estimates.flags
 
 

@@ -1,6 +1,7 @@
 import json
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
@@ -70,6 +71,8 @@ def test_format_2_opens_whole_and_is_written_back(tmp_path):
         for found in (one.predict(x + 0.5, **terms) for one in (fitted, plain))
     )
     np.testing.assert_allclose([m, v], [m0 - 0.25 * 1.125 * v0, 1.125 * v0])
+    draws = pck.simulate.conditional(jax.random.key(0), fitted, x + 0.5, draws=2000, **terms)
+    np.testing.assert_allclose(np.log(draws).mean(axis=0), m, atol=0.07)
     table = fitted.summary()
     assert table.standard_error[2:].tolist() == pytest.approx([2 * 0.5, 0.75 * 0.25, 0.5 * 0.125])
     assert table.attrs["aic"] == 2 * 5 + 2 * 30.5

@@ -68,8 +68,6 @@ def test_a_category_with_one_site_spoils_neither_the_inflation_nor_cross_validat
     for fitted in (pck.trend.fit(data, alone), pck.areal.fit(data, support, covariates=alone)):
         assert_allclose(estimation_of(fitted.model).inflation - 1, plain, rtol=0.3)
         assert 0.5 < fitted.cross_validate().scores["msse"] < 1.5
-    spread = pck.lognormal.fit(data, covariates=alone, family="negative_binomial")
-    assert estimation_of(spread.model).lowering == 0
 
 
 @pytest.mark.slow

@@ -171,8 +171,7 @@ def test_yelloweye_catches_add_up_where_the_fit_has_not_seen_them():
     half, predicted = np.random.default_rng(1).random(len(table)) < 0.5, 0
     for own in (half, ~half):
         data = pck.Counts(table[["X", "Y"]][own], table.catch_count[own], table.hook_count[own])
-        with pytest.warns(pck.JaxpckWarning, match="it is lowered by"):
-            fitted = pck.lognormal.fit(data, covariates=depth[own], family="negative_binomial")
+        fitted = pck.lognormal.fit(data, covariates=depth[own], family="tweedie")
         rest, terms = table[["X", "Y"]][~own], {"covariates": depth[~own]}
         predicted += fitted.total(rest, table.hook_count[~own], **terms).mean.item()
     assert predicted == pytest.approx(table.catch_count.sum(), rel=0.1)

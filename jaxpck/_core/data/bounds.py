@@ -8,6 +8,8 @@ from ..basics.arrays import as_numbers, is_concrete, numpy_for
 from ..basics.messages import refuse_rows
 from .base import per_cell
 
+SHORT = 16  # counts in an interval whose probability is summed term by term
+
 
 def as_bounds(value: Any, counts: Any, observed: Any, names: tuple[str, ...]) -> Any:
     """`(n, p)` upper bounds, which are NaN where a count is exact; None if all are known to be.
@@ -47,6 +49,13 @@ def _check(counts: np.ndarray, bounds: np.ndarray, names: tuple[str, ...]) -> No
     refuse_rows(censored & (counts != np.floor(counts)), counts, "counts", names, rule)
     for name in np.array(names)[(np.isnan(counts) | np.isinf(bounds)).all(axis=0)].tolist():
         raise ValueError(f"no count of {name!r} has an upper bound, so its risk cannot be mapped")
+
+
+def are_short(counts: Any, bounds: Any) -> bool:
+    """Whether it is known that no interval has more than `SHORT` counts."""
+    if bounds is None or not is_concrete(bounds):
+        return False
+    return not (bounds - (counts if is_concrete(counts) else 0) >= SHORT).any()
 
 
 def are_sound(counts: Any, bounds: Any) -> Any:

@@ -31,7 +31,7 @@ from ..runtime.linalg import eigh
 from ..space.crs import locate
 from ..space.geometry import Frame, located
 from .base import D, Data, as_columns, by_name, per_cell, with_sites
-from .bounds import are_sound, as_bounds
+from .bounds import are_short, are_sound, as_bounds
 from .observations import Observations
 from .sites import Sites
 
@@ -89,6 +89,7 @@ class Counts(Data):
     _trend: Array | None
     _added: Array | None
     _units: Units | None
+    _short: bool = eqx.field(static=True)
     names: tuple[str, ...] = eqx.field(static=True)
 
     def __init__(
@@ -126,6 +127,7 @@ class Counts(Data):
             _require_cases(counts, self.names, at_most is not None)
         self.counts, self.exposure = on_device(counts), on_device(exposure)
         self._trend = self._added = self._units = None
+        self._short = are_short(counts, at_most)
         self.joint, self.at_most = (x if x is None else on_device(x) for x in (joint, at_most))
 
     __repr__ = Data.__repr__
@@ -218,6 +220,11 @@ def upper_bounds(data: Counts) -> Array | None:
         return None
     censored = (data.at_most > data.counts) & (data.exposure > 0) & usable_counts(data)[2]
     return namespace(data.counts).where(censored, data.at_most, -1)
+
+
+def has_short_bounds(data: Counts) -> bool:
+    """Whether every censored count is known to lie in a short interval."""
+    return data._short
 
 
 def units_of(data: Data) -> Units | None:

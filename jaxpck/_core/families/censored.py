@@ -10,6 +10,7 @@ Either way the probability is a signed sum of the family's densities. Its slope 
 follow from theirs, as those of a mixture do.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -18,10 +19,10 @@ import numpy as np
 from jax import Array
 
 from ..basics.arrays import epsilon, is_concrete, namespace, without_gradient
+from ..data.bounds import SHORT
 from ..results.distributions import WEIGHTS, at_nodes
 from .family import CountFamily, DensityFamily
 
-_SHORT = 16  # counts
 # Gauss-Legendre nodes in the square root of the distance, since a tail bends most at its start.
 _ROOTS, _WIDTHS = np.polynomial.legendre.leggauss(20)
 _STEPS = np.append(((_ROOTS + 1) / 2) ** 2, 1)
@@ -51,7 +52,7 @@ class Interval(NamedTuple):
 def interval(family: CountFamily, low: Array, high: Array, n: Array, x: Array) -> Interval:
     """The probability that a count is from `low` to `high`, which may be infinite."""
     given = family, low, high, n, x
-    is_short = (high - low < _SHORT).all()
+    is_short = (high - low < SHORT).all()
     if is_concrete(is_short):
         return (_by_counts if is_short else _by_tails)(*given)
     return jax.lax.cond(is_short, _by_counts, _by_tails, *given)
@@ -59,7 +60,7 @@ def interval(family: CountFamily, low: Array, high: Array, n: Array, x: Array) -
 
 def _by_counts(family: CountFamily, low: Array, high: Array, n: Array, x: Array) -> Interval:
     xp = namespace(family, low, high, n, x)
-    counts = low + np.arange(_SHORT, dtype=x.dtype).reshape(-1, *[1] * x.ndim)
+    counts = low + np.arange(SHORT, dtype=x.dtype).reshape(-1, *[1] * x.ndim)
     size = (counts <= xp.minimum(high, family.largest(n))).astype(x.dtype)
     counts, x = xp.where(size > 0, counts, low), x + 0 * counts
     log = family.constant(counts, n) - family.deviance(counts, n, x) / 2
@@ -120,10 +121,15 @@ def _reach(family: CountFamily, k: Array, n: Array, x: Array) -> tuple[Array, Ar
 
 
 class Censored(DensityFamily):
-    """A count lies from `y` to `at_most` wherever that is larger, and is exact elsewhere."""
+    """A count lies from `y` to `at_most` wherever that is larger, and is exact elsewhere.
+
+    Attributes:
+        short: whether all the intervals are known to be short.
+    """
 
     inner: CountFamily = eqx.field(kw_only=True)
     at_most: Array = eqx.field(kw_only=True)
+    short: bool = eqx.field(static=True, kw_only=True)
 
     def deviance(self, y: Array, n: Array, x: Array) -> Array:
         return self._either(y, -2 * self._interval(y, n, x).log, self.inner.deviance(y, n, x))
@@ -144,9 +150,10 @@ class Censored(DensityFamily):
     def _interval(self, y: Array, n: Array, x: Array, variance: Array | None = None) -> Interval:
         # An exact count, which may be fractional, stands in as 0.
         low, high = self._either(y, y, 0), self._either(y, self.at_most, 0)
+        at = partial(_by_counts if self.short else interval, self.inner, low, high, n)
         if variance is None:
-            return interval(self.inner, low, high, n, x)
-        found = at_nodes(lambda x: interval(self.inner, low, high, n, x), x, variance)
+            return at(x)
+        found = at_nodes(at, x, variance)
         weights = WEIGHTS.astype(x.dtype).reshape(-1, *[1] * x.ndim)
         return Interval(*((weights * part).sum(axis=0) for part in found))
 
@@ -154,11 +161,13 @@ class Censored(DensityFamily):
         return namespace(self, y, censored, exact).where(self.at_most > y, censored, exact)
 
 
-def censored(family: DensityFamily, at_most: Array | None) -> DensityFamily:
+def censored(family: DensityFamily, at_most: Array | None, short: bool = False) -> DensityFamily:
     """The family of observations with these upper bounds, if they have any."""
     if at_most is None:
         return family
-    return family.wrapped(lambda own: Censored(inner=own, at_most=at_most) if own.whole else own)
+    return family.wrapped(
+        lambda own: Censored(inner=own, at_most=at_most, short=short) if own.whole else own
+    )
 
 
 def nearest_within(expected: Array, y: Array, at_most: Array | None) -> Array:

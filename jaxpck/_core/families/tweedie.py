@@ -45,6 +45,11 @@ class Tweedie(CountFamily):
         misfit = events * (xp.expm1(rise * gap) + rise / fall * xp.expm1(-fall * gap))
         return 2 * xp.where(y > 0, misfit - self._at_own_mean(some), events * xp.exp(rise * gap))
 
+    def constant(self, y: Array, n: Array) -> Array:
+        """The part that depends on the unit of `y`, so that the deviance does not."""
+        xp = namespace(y)
+        return -xp.log(xp.where(y > 0, y, 1))
+
     def noise(self, mean: Array, variance: Array, n: Array) -> Array:
         xp, power = namespace(mean), self.power
         spread = xp.log1p(variance / mean**2)
@@ -81,7 +86,7 @@ class Tweedie(CountFamily):
         return mean ** (2 - self.power) / ((2 - self.power) * self.dispersion)
 
     def _at_own_mean(self, y: Array) -> Array:
-        """The log-density of an amount above 0 that equals its mean.
+        """The log-density of the logarithm of an amount above 0 that equals its mean.
 
         By Stirling's formula each term is written as a small number, which float32 can hold.
         """
@@ -92,7 +97,7 @@ class Tweedie(CountFamily):
         excess = number - events
         terms = (excess - number * xp.log1p(excess / events)) / fall
         terms -= stirling_remainder(1 / number) + stirling_remainder(1 / (number * shape))
-        scale = stride * xp.sqrt(shape) / (2 * math.pi * y)
+        scale = stride * xp.sqrt(shape) / (2 * math.pi)
         return special(terms).logsumexp(terms, axis=0) + xp.log(scale)
 
 

@@ -321,7 +321,7 @@ def fit_latent(
 
 @light()
 def _started(family: DensityFamily, dispersion: Array, data: Counts) -> DensityFamily:
-    counts, exposure, _ = without_gradient(usable_counts(data))
+    counts, exposure, _ = without_gradient(usable_counts(with_added_cases(data, None)))
     rows = (exposure > 0).sum(axis=0, dtype=counts.dtype)
     return started(family, dispersion, counts.sum(axis=0) / rows)
 

@@ -25,7 +25,7 @@ from ..solvers.solver import Solver, Values
 
 def family_at(family: Family, values: Values) -> DensityFamily:
     """The family of each of a solver's values, with its bounds and any added cases."""
-    own, added = censored(family.at(values.variables), values.at_most), values.added
+    own, added = censored(family.at(values.variables), values.at_most, values.short), values.added
     return own if added is None else own.wrapped(lambda x: Tilted(inner=x, added=added))
 
 

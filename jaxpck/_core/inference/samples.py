@@ -11,6 +11,7 @@ from ..data.base import sites_of, table_of
 from ..data.counts import (
     Counts,
     added_cases,
+    has_short_bounds,
     semidefinite,
     upper_bounds,
     usable_counts,
@@ -78,7 +79,7 @@ def count_sample(data: Counts, columns: Array | None, nodes: Nodes | None = None
     )
     noise: Any = None if data.joint is None else noise_correlation(data)
     table = replace(table_of(observed), values=counts, noise=noise)
-    return Sample(table, columns, nodes, at_most=upper_bounds(data), added=added)
+    return Sample(table, columns, nodes, True, upper_bounds(data), added, has_short_bounds(data))
 
 
 @light()

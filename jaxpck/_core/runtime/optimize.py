@@ -173,8 +173,9 @@ def descend(
             slope /= 1 + 1e3 * eps * jnp.abs(extra["hessian"]).max()
         extra |= {"value": value, "grad": grad}
         move, state = optimizer.update(grad, loop.state, loop.params, **extra)
-        gained = value < loop.value * (1 - flat)
-        better = gained | ((value <= loop.value * (1 + eps**_TIE)) & (slope < loop.slope))
+        sign = jnp.sign(loop.value)  # the deviance of measurements can be negative
+        gained = value < loop.value * (1 - sign * flat)
+        better = gained | ((value <= loop.value * (1 + sign * eps**_TIE)) & (slope < loop.slope))
         best, value, slope, reported = jax.tree.map(
             partial(jnp.where, better),
             (loop.params, value, slope, reported),

@@ -50,7 +50,7 @@ class Sample(eqx.Module):
         columns: `(n, k)` or `(n, p, k)` standardised terms of the means, besides the intercept.
         nodes: if the values are means over areas.
         intercepts: False if the means are known, and have been taken off the values.
-        at_most, added: `(n, p)`, as in `Values`.
+        at_most, added, short: as in `Values`, with arrays of shape `(n, p)`.
     """
 
     table: Observations
@@ -59,6 +59,7 @@ class Sample(eqx.Module):
     intercepts: bool = eqx.field(static=True, default=True)
     at_most: Array | None = None
     added: Array | None = None
+    short: bool = eqx.field(static=True, default=False)
 
 
 def exact_gaussian(nodes: Nodes | None, of_points: int = EXACT_VALUES) -> int:
@@ -238,6 +239,7 @@ def solver_for(sample: Sample, layout: Layout) -> Composite:
         terms=(members[..., None] * design[:, :, None]).reshape(*rows.shape, -1),
         noise=None if table.noise is None else table.noise[rows, variables],
         p=p,
+        short=sample.short,
         at_most=jax.tree.map(lambda x: xp.where(live, x[rows, variables], -1), sample.at_most),
         added=jax.tree.map(lambda x: xp.where(live, x[rows, variables], 0), sample.added),
     )

@@ -33,6 +33,7 @@ class Values(eqx.Module):
         p: the number of variables.
         at_most: `(N,)` upper bounds, if any count is censored; -1 for an exact one.
         added: `(N,)` fractions of a case that a prior adds, if it adds any.
+        short: whether all the bounds are known to be short intervals, which saves compiling.
     """
 
     observed: Array
@@ -44,6 +45,7 @@ class Values(eqx.Module):
     p: int = eqx.field(static=True)
     at_most: Array | None = None
     added: Array | None = None
+    short: bool = eqx.field(static=True, default=False)
 
     @property
     def live(self) -> Array:
