@@ -72,18 +72,17 @@ def counties():
     """The held-out deviance uses only the published table. The truth is for scoring alone."""
     truth = pd.read_csv(FOLDER / "us_covid_truth.csv", dtype={"fips": str}).set_index("fips")
     for counts in (["deaths"], ["deaths", "cases"]):
-        for formula in (None, "log(population)"):
-            options = {"exposure": "population", "crs": 4326, "formula": formula}
-            table = pck.io.read(FOLDER / "us_covid.csv", counts=counts, **options)
+        table = pck.io.read(FOLDER / "us_covid.csv", counts=counts, exposure="population", crs=4326)
+        for family in ("poisson", "negative_binomial"):
             hidden, start = ~np.isnan(table.data.at_most[:, 0]), time.perf_counter()
-            fitted = pck.lognormal.fit(table.data, covariates=table.covariates)
+            fitted = pck.lognormal.fit(table.data, family=family)
             imputed, seconds = fitted.impute(), time.perf_counter() - start
             true = truth.true_deaths[table.frame.fips[np.asarray(hidden)]].to_numpy()
             mean, lower, upper = (
                 np.asarray(x)[hidden] for x in (imputed.mean, *imputed.interval())
             )
             print(
-                f"{' and '.join(counts)}, {formula}: held-out deviance "
+                f"{' and '.join(counts)}, {family}: held-out deviance "
                 f"{fitted.cross_validate().scores['deviance']:.2f}; hidden total {mean.sum():,.0f} "
                 f"of {true.sum():,}; RMSE {np.sqrt(np.mean((mean - true) ** 2)):.2f}; coverage "
                 f"{np.mean((lower <= true) & (true <= upper)):.1%}; {seconds:.0f} s",

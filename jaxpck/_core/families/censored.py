@@ -10,6 +10,7 @@ Either way the probability is a signed sum of the family's densities. Its slope 
 follow from theirs, as those of a mixture do.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -18,9 +19,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..basics.arrays import epsilon, is_concrete, namespace, without_gradient
+from ..basics.arrays import epsilon, is_concrete, namespace, safe_sqrt, special, without_gradient
 from ..data.bounds import SHORT
-from ..results.distributions import WEIGHTS, at_nodes
+from ..results.distributions import NODES, WEIGHTS, at_nodes
 from .family import CountFamily, DensityFamily
 
 # Gauss-Legendre nodes in the square root of the distance, since a tail bends most at its start.
@@ -29,6 +30,7 @@ _STEPS = np.append(((_ROOTS + 1) / 2) ** 2, 1)
 _WIDTHS = np.append(_WIDTHS * (_ROOTS + 1) / 2, 0)
 _DROP, _FARTHEST = 16.0, 25.0  # of the log-density at the last node, and of `x`
 _TRIALS = np.geomspace(1 / 6, 4, 12)  # multiples of the move that a quadratic would need
+_MATCHING_STEPS, _RIDGE = 6, 1e-4
 _LEAST_WEIGHT = 0.75  # power of epsilon; far inside its interval a count has almost no weight
 
 
@@ -120,6 +122,48 @@ def _reach(family: CountFamily, k: Array, n: Array, x: Array) -> tuple[Array, Ar
     return slope > 0, side * xp.where(drops > _DROP, trials, trials[-1]).min(axis=0)
 
 
+def matched(at: Callable[[Array], Interval], mean: Array, variance: Array) -> Interval:
+    """The Gaussian factor that stands for a likelihood in a posterior with these moments.
+
+    This is the fixed point of expectation propagation (Minka 2001): putting the likelihood in the
+    factor's place must change neither moment. The variational factor would make the posterior too
+    narrow beside an interval's steep side. In the standardised latent value `z`, the factor is
+    `exp(-a z - b (z^2 - 1) / 2)`, and `a` and `b` minimise the log of the posterior mean of the
+    likelihood over the factor. That minimum is the `log` of the result.
+    """
+    local, logs = at(mean), at_nodes(lambda x: at(x).log, mean, variance)
+    xp, deviation = namespace(logs), safe_sqrt(variance)
+    z, log_weights = (
+        v.astype(mean.dtype).reshape(-1, *[1] * mean.ndim) for v in (NODES, np.log(WEIGHTS))
+    )
+    square = (z**2 - 1) / 2
+    # The search is for a correction to the likelihood's own quadratic at the mean.
+    logs += log_weights - local.slope * deviation * z + local.weight * variance * square
+
+    def step(logs: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+        shares = special(logs).softmax(logs + found[0] * z + found[1] * square, axis=0)
+        first, second = ((shares * v).sum(axis=0) for v in (z, square))
+        u, v = z - first, square - second
+        uu, uv, vv = ((shares * w).sum(axis=0) for w in (u * u + _RIDGE, u * v, v * v + _RIDGE))
+        a, b = (x / (uu * vv - uv**2) for x in (uv * second - vv * first, uv * first - uu * second))
+        length = xp.maximum(xp.maximum(xp.abs(a), 2 * xp.abs(b)), 1)
+        return found[0] + a / length, found[1] + b / length
+
+    found, fixed = (0 * mean, 0 * mean), without_gradient(logs)
+    if xp is np:
+        for _ in range(_MATCHING_STEPS):
+            found = step(fixed, found)
+    else:
+        found = jax.lax.fori_loop(0, _MATCHING_STEPS, lambda _, x: step(fixed, x), found)
+    a, b = step(logs, step(logs, found))  # two of Newton's steps give two derivatives
+    widened = variance + epsilon(mean) ** 0.75  # for a start with no variance
+    return Interval(
+        special(logs).logsumexp(logs + a * z + b * square, axis=0),
+        local.slope - a / xp.sqrt(widened),
+        xp.maximum(local.weight + b / widened, 0),
+    )
+
+
 class Censored(DensityFamily):
     """A count lies from `y` to `at_most` wherever that is larger, and is exact elsewhere.
 
@@ -132,30 +176,30 @@ class Censored(DensityFamily):
     short: bool = eqx.field(static=True, kw_only=True)
 
     def deviance(self, y: Array, n: Array, x: Array) -> Array:
-        return self._either(y, -2 * self._interval(y, n, x).log, self.inner.deviance(y, n, x))
+        return self._either(y, -2 * self._interval(y, n)(x).log, self.inner.deviance(y, n, x))
 
     def constant(self, y: Array, n: Array) -> Array:
         return self._either(y, 0, self.inner.constant(y, n))
 
     def slopes(self, y: Array, n: Array, x: Array, variance: Array | None) -> tuple[Array, Array]:
-        found = self._interval(y, n, x, variance)
+        at = self._interval(y, n)
+        found = at(x) if variance is None else matched(at, x, variance)
         slope, weight = self.inner.slopes(y, n, x, variance)
         least = epsilon(x) ** _LEAST_WEIGHT
         return self._either(y, found.slope, slope), self._either(y, found.weight + least, weight)
+
+    def expected_deviance(self, y: Array, n: Array, x: Array, variance: Array) -> Array:
+        found = matched(self._interval(y, n), x, variance)
+        return self._either(y, -2 * found.log, self.inner.expected_deviance(y, n, x, variance))
 
     def first_guess(self, y: Array, n: Array, level: Array) -> Array:
         expected = n * self.inner.risk(level, None)[0]
         return self.inner.first_guess(nearest_within(expected, y, self.at_most), n, level)
 
-    def _interval(self, y: Array, n: Array, x: Array, variance: Array | None = None) -> Interval:
+    def _interval(self, y: Array, n: Array) -> Callable[[Array], Interval]:
         # An exact count, which may be fractional, stands in as 0.
         low, high = self._either(y, y, 0), self._either(y, self.at_most, 0)
-        at = partial(_by_counts if self.short else interval, self.inner, low, high, n)
-        if variance is None:
-            return at(x)
-        found = at_nodes(at, x, variance)
-        weights = WEIGHTS.astype(x.dtype).reshape(-1, *[1] * x.ndim)
-        return Interval(*((weights * part).sum(axis=0) for part in found))
+        return partial(_by_counts if self.short else interval, self.inner, low, high, n)
 
     def _either(self, y: Array, censored: Any, exact: Any) -> Array:
         return namespace(self, y, censored, exact).where(self.at_most > y, censored, exact)

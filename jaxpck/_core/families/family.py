@@ -102,6 +102,10 @@ class DensityFamily(Family):
         x = jnp.asarray(x)
         return averaged(slope, x, variance), averaged(weight, x, variance)
 
+    def expected_deviance(self, y: Array, n: Array, x: Array, variance: Array) -> Array:
+        """The deviance, averaged over a normal about `x` in the way that the `slopes` are."""
+        return averaged(lambda x: self.deviance(y, n, x), x, variance)
+
     def pseudo(self, y: Array, n: Array, x: Array, variance: Array | None = None) -> Pseudo:
         slope, weight = self.slopes(y, n, x, variance)
         return Pseudo(x + slope / weight, 1 / namespace(weight).sqrt(weight))
@@ -181,6 +185,9 @@ class Tilted(DensityFamily):
 
     def deviance(self, y: Array, n: Array, x: Array) -> Array:
         return self.inner.deviance(y, n, x) - 2 * self.added * x
+
+    def expected_deviance(self, y: Array, n: Array, x: Array, variance: Array) -> Array:
+        return self.inner.expected_deviance(y, n, x, variance) - 2 * self.added * x
 
     def laplace_term(self, y: Array, n: Array, x: Array) -> Array:
         slope, weight = self.inner.slopes(y, n, x, None)

@@ -80,6 +80,9 @@ class Selected(DensityFamily):
     def slopes(self, y: Array, n: Array, x: Array, variance: Array | None) -> tuple[Array, Array]:
         return self._each("slopes", y=y, n=n, x=x, variance=variance)
 
+    def expected_deviance(self, y: Array, n: Array, x: Array, variance: Array) -> Array:
+        return self._each("expected_deviance", y=y, n=n, x=x, variance=variance)
+
     def laplace_term(self, y: Array, n: Array, x: Array) -> Array:
         return self._each("laplace_term", y=y, n=n, x=x)
 

@@ -52,7 +52,7 @@ def laplace_likelihoods(
     """The Laplace log-likelihood of counts at a model, and its maximum over models like it.
 
     None if the counts have no such likelihood. With censored counts the maximum is that of the
-    variational bound, by which they are fitted.
+    closer approximation by which they are fitted.
     """
     if not given.has_likelihood(model):
         return None

@@ -13,9 +13,9 @@ vector gives that effect for all the parameters at once (Rasmussen and Williams 
 
 A censored count's likelihood is flat on one side and steep on the other. Laplace's approximation
 sees only the flat side, and where most counts are censored its estimates are far off. So such data
-take the variational bound instead. It has the same form, with the pseudo-observations and the
-family's terms averaged over the variational posterior. It is stationary in that posterior, so its
-gradient needs no adjoint.
+are fitted at the Gaussian posterior that the maps use: variational for the exact counts, and by
+expectation propagation for the censored ones. Its deviance has the same form, with the family's
+terms averaged over that posterior. It is stationary there, so its gradient needs no adjoint.
 """
 
 from collections.abc import Callable
@@ -33,7 +33,6 @@ from ..basics.arrays import diagonal, safe_sqrt
 from ..families.family import Family
 from ..families.parameters import having
 from ..model.lmc import LMC
-from ..results.distributions import WEIGHTS, at_nodes
 from ..runtime.fixed_point import fixed_point, solve_by_iteration
 from ..runtime.linalg import inverse_root
 from ..solvers.composite import Composite, summed_over_blocks
@@ -221,17 +220,17 @@ def block_score(block: Solver, step: Step, guess: Array) -> tuple[Score, Array]:
 
 
 def _variational_score(block: Solver, step: Step, guess: Array) -> tuple[Score, Array]:
-    """`block_score` by the variational bound."""
+    """`block_score` at the variational posterior, in place of the mode."""
     (_, family, coefficients), values = step.point, block.values
     level = values.terms @ coefficients
     given = block, family, level, step.share
-    state, _, converged = fixed_point(_bound_move, guess, given, step.tolerance, shortened)
+    state, _, converged = fixed_point(_restricted_move, guess, given, step.tolerance, shortened)
     mean, variance = as_latent(values, state), 2 * state[1]
     value, deviation = pseudo_at(family, values, mean, variance)
 
     def expected_deviance(family: Family) -> Array:
-        deviance = partial(family_at(family, values).deviance, values.observed, values.exposure)
-        return WEIGHTS.astype(mean.dtype) @ at_nodes(deviance, mean, variance)
+        own = family_at(family, values)
+        return own.expected_deviance(values.observed, values.exposure, mean, variance)
 
     expected, pull = jax.vjp(expected_deviance, family)
     gaussian = (jnp.square(value - mean) + variance) / deviation**2 + 2 * jnp.log(deviation)
@@ -241,7 +240,9 @@ def _variational_score(block: Solver, step: Step, guess: Array) -> tuple[Score, 
     return kriged.score(values, step, term, by_family, 0 * mean, mean), state
 
 
-def _bound_move(state: Array, given: tuple[Solver, Family, Array, Array]) -> tuple[Array, None]:
+def _restricted_move(
+    state: Array, given: tuple[Solver, Family, Array, Array]
+) -> tuple[Array, None]:
     """Kriging at known means, with the block's share of their uncertainty in its variances."""
     block, family, level, share = given
     (value, deviation), terms = variational_pseudo(family, block.values, state), block.values.terms
