@@ -81,3 +81,42 @@ def test_yelloweye(run):
     assert np.corrcoef(crude, index["mean"])[0, 1] > 0.7
     with rasterio.open("yelloweye.tif") as file:
         assert np.nanmean(file.read(1)) == pytest.approx(index["mean"][2007], 1e-4)
+
+
+def test_us_counties(run):
+    found, written = run("us"), pd.read_csv("us.csv").set_index("fips")
+    truth = pd.read_csv("us_covid_truth.csv").set_index("fips")["true_deaths"]
+    hidden = written[written["deaths"] == "<10"]
+    assert len(hidden) == 2172 and hidden["count_upper"].max() == 9
+    imputed = pd.Series(np.asarray(found["hidden"].mean), found["table"].frame["fips"].astype(int))
+    for counts in (hidden["count_mean"], imputed[hidden.index]):
+        assert np.sqrt(np.mean((counts - truth[hidden.index]) ** 2)) < 2
+    assert imputed[hidden.index].sum() == pytest.approx(3970, rel=0.2)
+
+
+def test_meningococcal_cases(run):
+    found, written = run("meningococcal"), geopandas.read_file("meningococcal.gpkg")
+    assert_allclose(written["mean"], 1e5 * found["risk"].mean, rtol=1e-6)
+    cases = geopandas.read_file("meningococcal_cases.csv")
+    points = geopandas.points_from_xy(cases["x"], cases["y"], crs=written.crs)
+    inside = [points[cases["type"] == "B"].within(shape).sum() for shape in written.geometry]
+    assert written["B"].tolist() == inside and written["C"].sum() == 300
+    assert written["mean"] @ written["POPULATION"] / 1e5 == pytest.approx(336, rel=0.01)
+
+
+def test_gambia(run):
+    found = run("gambia")
+    mapped = pck.Raster("gambia.tif", "mean").at(found["table"].coords, 32628)
+    inside = ~np.isnan(mapped)
+    assert np.corrcoef(mapped[inside], found["risk"].mean[inside])[0, 1] > 0.9
+    assert found["odds"].ratio_lower["age"] > 1 > found["odds"].ratio_upper["netuse"]
+
+
+def test_pacific_cod(run):
+    """mgcv's index and the errors of its log are from `Rscript benchmarks/pcod.R FOLDER shared`."""
+    found, index = run("pcod"), pd.read_csv("index.csv", index_col="year")
+    assert index["mean"][2017] == pytest.approx(float(found["index"].mean[0]), 1e-4)
+    theirs = 1e3 * np.array([1007, 1741, 1659, 435, 834, 1422, 1485, 1443, 750])
+    errors = np.array([0.138, 0.126, 0.127, 0.148, 0.147, 0.125, 0.126, 0.126, 0.145])
+    errors = np.hypot(errors, np.sqrt(index["variance"]) / index["mean"])
+    assert (np.abs(np.log(index["mean"] / theirs)) < 2 * errors).all()
