@@ -69,6 +69,7 @@ class Trend(eqx.Module):
     def residuals(self, data: Counts, covariates: Any) -> Counts:
         """The counts relative to the trend, for `variogram` and `condition`."""
         require_type("data", data, Counts, "Counts")
+        data = exact_only(data)
         columns = self._design.columns("covariates", covariates, len(data.counts))
         return relative_to(data, unless_failed(self.status, mean_risk(self._standardised, columns)))
 

@@ -95,7 +95,9 @@ def test_the_likelihood_is_a_literal_laplace_approximation(name):
     assert found == pytest.approx(expected, abs=1e-4)
 
 
-@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize(
+    "name", ["poisson", *(pytest.param(x, marks=slow) for x in [*FAMILIES][1:])]
+)
 def test_an_imputed_count_is_a_literal_sum_over_its_bounds(name):
     n = np.round(PEOPLE)
     low, high = np.where(HIDDEN, 0.0, COUNTS), np.where(HIDDEN, 9, np.nan)
@@ -133,6 +135,7 @@ def test_bounds_that_say_nothing_change_nothing():
     assert pck.Counts(COORDS, COUNTS, PEOPLE, at_most=COUNTS).at_most is None
 
 
+@slow
 def test_draws_and_neighbourhoods_agree_with_the_map():
     fitted = pck.lognormal.condition(MODEL, suppressed())
     whole = fitted.predict(PLACES[-20:])
@@ -149,11 +152,20 @@ def test_cross_validation_expects_the_scores_of_the_hidden_counts():
     found = fitted.cross_validate()
     assert (found.censored == HIDDEN).all() and (found.observed * PEOPLE)[HIDDEN].max() < 9
     assert_allclose((found.observed * PEOPLE)[~HIDDEN], COUNTS[~HIDDEN])
-    errors = np.asarray(COUNTS / PEOPLE - found.mean)
-    standardized = errors / np.sqrt(found.variance + found.mean / PEOPLE)
-    assert found.scores["rmse"] == pytest.approx(np.sqrt(PEOPLE @ errors**2 / PEOPLE.sum()), 0.1)
-    assert found.scores["msse"] == pytest.approx(np.mean(standardized**2), abs=0.2)
-    assert found.scores["coverage"] == pytest.approx(np.mean(abs(standardized) < 1.96), abs=0.03)
+    risk, variance = np.asarray(found.mean), np.asarray(found.variance)
+    spread, z = np.log1p(variance / risk**2), np.linspace(-6, 6, 121)[:, None, None]
+    counts = np.where(HIDDEN, np.arange(10)[:, None], COUNTS)
+    due = PEOPLE * risk * np.exp(z * np.sqrt(spread) - spread / 2)
+    chances = (stats.norm.pdf(z) * stats.poisson.pmf(counts, due)).sum(axis=0)
+    chances, squares = chances / chances.sum(axis=0), (counts / PEOPLE - risk) ** 2
+    standardized = squares / (variance + risk / PEOPLE)
+    expected = {
+        "rmse": np.sqrt((chances * squares).sum(axis=0) @ PEOPLE / PEOPLE.sum()),
+        "msse": (chances * standardized).sum(axis=0).mean(),
+    }
+    assert_allclose([found.scores[x] for x in expected], list(expected.values()), 1e-3)
+    covered = (chances * (standardized < 1.96**2)).sum(axis=0).mean()
+    assert float(found.scores["coverage"]) == pytest.approx(covered, abs=0.02)  # taken as normal
     means = np.asarray(found.mean) * PEOPLE
     exact = stats.poisson.logpmf(COUNTS, means) - stats.poisson.logpmf(COUNTS, COUNTS)
     logs = np.where(HIDDEN, stats.poisson.logcdf(9, means), exact)

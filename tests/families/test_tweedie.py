@@ -163,6 +163,7 @@ def test_a_total_that_a_few_cells_decide_is_warned_of_and_keeps_an_honest_interv
         fitted.total(cells, 1, np.arange(400) // 200, covariates=usual + 9 * (np.arange(400) == 3))
 
 
+@slow
 def test_cells_of_no_weight_in_a_total_do_not_shrink_its_interval():
     """Far below the sites' covariates, a risk is near 0 and its standard deviation is vast."""
     coords, catch, effort, _ = survey(60)

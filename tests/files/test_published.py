@@ -1,6 +1,7 @@
 """Counts as they are published: suppressed cells, lists of cases, and a row for each person."""
 
 import warnings
+from pathlib import Path
 
 import geopandas
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 import pytest
 import shapely
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
 
 import jaxpck as pck
 from jaxpck._cli.main import main
@@ -154,6 +156,21 @@ def test_censored_counts_choose_the_log_gaussian_method_and_are_imputed(capsys):
         assert "Use --method lognormal" in said
 
 
+@pytest.mark.slow
+def test_the_report_sets_censored_counts_beside_their_most_likely_overall_rate(capsys):
+    (rows := sites()).to_csv("in.csv", index=False)
+    words, hidden = "in.csv --counts n --exposure people", (rows.n == "<10").to_numpy()
+    assert main(f"predict {words} --out out.csv --report page.html".split()) == 0
+    assert "predicts better than the overall mean" in Path("page.html").read_text()
+    exact, means = rows.n[~hidden].astype(int).to_numpy()[:, None], np.linspace(5, 20, 3000)
+    logs = (stats.poisson.logpmf(exact, means) - stats.poisson.logpmf(exact, exact)).sum(axis=0)
+    least = -2 * (logs + hidden.sum() * stats.poisson.logcdf(9, means)).max() / len(rows)
+    assert main(f"validate {words}".split()) == 0
+    line = next(x for x in capsys.readouterr().out.splitlines() if x.startswith("overall mean"))
+    assert float(line.split()[4]) == pytest.approx(least, rel=1e-3)
+
+
+@pytest.mark.slow
 def test_each_count_has_a_family_and_files_may_follow_them(capsys):
     sites().to_csv("in.csv", index=False)
     words = "--counts n all --exposure people"

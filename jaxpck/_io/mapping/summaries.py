@@ -20,6 +20,7 @@ from ..._core.fitting.timed_start import planned_structures, usual_products
 from ..._core.model.lmc import LMC, estimation_of, is_anisotropic, with_estimation
 from ..._core.model.space_time import Seasonal, SpaceTime
 from ..._core.model.structures import Structure
+from ..._core.predictors.imputation import overall_rate
 from ..._core.predictors.predictor import Predictor
 from ..._core.results.validation import CrossValidation, overall_mean
 from ..._core.runtime.devices import available_memory
@@ -125,13 +126,10 @@ def score_table(results: dict[str, CrossValidation], per: float) -> str:
 def compare(
     cokriger: Predictor, folds: int | None = None, seed: int = 0, hold_out: str | None = None
 ) -> dict[str, CrossValidation]:
-    """Cross-validation of the target, beside that of the overall mean on the same folds.
-
-    Censored counts have no overall mean without a model, so they are given no such rival.
-    """
+    """Cross-validation of the target, beside that of the overall mean on the same folds."""
     own = cokriger.cross_validate(0, folds, seed=seed, hold_out=hold_out)
     if own.censored is not None and np.any(own.censored):
-        return {"this model": own}
+        return {"overall mean": overall_rate(cokriger.data, own.rows), "this model": own}  # type: ignore[arg-type]
     only = own.rows if hold_out == "future" else None
     overall = overall_mean(cokriger.data, folds, seed, hold_out, only)
     return {"overall mean": overall, "this model": own}
