@@ -72,6 +72,12 @@ def test_a_bound_that_holds_no_count_is_refused(cell):
         column(["4", cell])
 
 
+def test_a_first_row_with_a_bound_and_a_slip_is_not_taken_for_units():
+    path = written(code=[1, 2, 3], n=["<10", "12", "37"], births=["about 900", "800", "700"])
+    with pytest.raises(ValueError, match="line 2 has 'about 900'"):
+        bounds(path, "areas.gpkg", exposure="births")
+
+
 def test_words_stand_for_the_range_that_is_given():
     cells = ["Suppressed", "*", "Not Available", "", "-", "<5"]
     found, said = column(cells)
@@ -243,6 +249,8 @@ def test_cases_are_counted_by_key_and_by_position():
             table = counted(disease=["type", "C", "B"], **options)
         assert_array_equal(table.data.counts, [[1, 2], [0, 0], [0, 0], [1, 1]])
         assert list(table.frame) == ["code", "people", "C", "B"]
+    CASES.rename(columns=str.upper).to_csv("cases.csv", index=False)
+    assert counted().frame["cases"].tolist() == [3, 0, 0, 2]
     points = geopandas.GeoSeries.from_xy(CASES.x + 1, CASES.y, crs=32633).to_crs(4326)
     written("cases.csv", lat=points.y, lon=points.x)
     assert counted().frame["cases"].tolist() == [2, 1, 0, 2]

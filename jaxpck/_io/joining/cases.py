@@ -119,8 +119,8 @@ def _own_key(areas: Sheet) -> str:
 
 
 def _axes(cases: Sheet, columns: Columns) -> Sequence[str]:
-    named = [column for name in columns.coords for column in cases.named(name)]
-    return named if columns.coords else usual_axes(Tables([cases]))
+    names = columns.coords or usual_axes(Tables([cases]))
+    return [column for name in names for column in cases.named(name)]
 
 
 def _by_position(cases: Sheet, areas: Sheet, columns: Columns) -> np.ndarray:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..._core.data.totals import rounding, summed_rows, summed_strata
+from ..ranges import PATTERN
 from ..sheets import numerals
 from ..sheets.cells import as_text
 from ..sheets.layout import match_keys
@@ -64,6 +65,7 @@ def _units(sheet: Sheet, axes: Sequence[str], key: str | None) -> np.ndarray:
         return found
     head = sheet.frame[list(sheet.roles)].head(20).apply(as_text)
     numeric = head.apply(lambda cells: numerals.is_number(numerals.tidy(cells)))
+    numeric |= head.apply(lambda cells: cells.str.fullmatch(f"(?i){PATTERN}"))
     first = head.iloc[0]
     # A cell such as "18 cases" is a damaged number.
     damaged = first.str.match(r"[-+\u2212'=]*\d+(?![\d/^])") & ~first.str.match(r"10+\b")
