@@ -89,8 +89,7 @@ def test_the_same_table(tmp_path, name):
         (text() + ",Total,,,1389,2384605\n", "totals: line 7"),
         (text() + "0,Colombia,1,1,1389,2384605\n", "totals: line 7"),
         (text() + "Source: a ministry\n", "notes.*line 7"),
-        (text().replace(",,950", ",<5,950"), "1 suppressed counts in 'cases'.*line 4 has '<5'"),
-        (text().replace(",,950", ",*,950"), "1 suppressed"),
+        (text().replace(",,950", ",*,950"), r"1 suppressed counts in 'cases'.*line 4 has '\*'"),
         (text().replace(",,950", ",#DIV/0!,950"), "1 spreadsheet errors in 'cases'.*line 4"),
         (text().replace(",,950", ",-9999,950"), "1 fill values in 'cases'.*line 4"),
         (text().replace(",,950", ",9.96921e36,950"), "1 fill values"),
@@ -207,11 +206,11 @@ def test_a_column_of_group_labels_marks_no_totals(tmp_path):
     assert_clean(read(tmp_path, text(end=",Total\n").replace("Total\n", "sex\n", 1)))
 
 
-def test_totals_are_noticed_beside_suppressed_counts(tmp_path):
+@pytest.mark.parametrize("mark", ["<5", "*"])
+def test_totals_are_noticed_beside_suppressed_counts(tmp_path, mark):
+    content = text().replace(",,950", f",{mark},950") + "0,State,1,1,1392,2384605\n"
     with pytest.warns(pck.JaxpckWarning) as caught:
-        assert_clean(
-            read(tmp_path, text().replace(",,950", ",<5,950") + "0,State,1,1,1392,2384605\n")
-        )
+        assert len(read(tmp_path, content)[0]) == len(ROWS)
     assert "totals: line 7" in str(caught[0].message)
 
 
