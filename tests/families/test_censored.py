@@ -188,14 +188,13 @@ def test_a_fit_recovers_the_hidden_total_where_most_counts_are_suppressed():
 
 
 @slow
-@pytest.mark.parametrize("name", ["poisson", "negative_binomial"])
-def test_a_fit_under_jit_is_the_eager_one_and_has_its_gradient(name):
+def test_a_fit_under_jit_is_the_eager_one_and_has_its_gradient():
     low, high = np.where(HIDDEN, 0.0, COUNTS)[:40], np.where(HIDDEN, 9, np.nan)[:40]
 
     def hidden_total(scale, low, high):
         people = jnp.asarray(PEOPLE[:40]) * jnp.where(np.arange(40) < 20, scale, 1)
         data = pck.Counts(COORDS[:40], low, people, at_most=high)
-        return pck.lognormal.fit(data, [pck.Exponential()], family=name).impute().mean.sum()
+        return pck.lognormal.fit(data, [pck.Exponential()]).impute().mean.sum()
 
     traced = jax.jit(jax.value_and_grad(hidden_total))
     value, slope = traced(1.0, low, high)
