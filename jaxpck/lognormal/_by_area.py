@@ -19,6 +19,7 @@ from .._core.basics.status import JaxpckError, Status, raise_on_failure
 from .._core.data.base import plain_values, sites_of
 from .._core.data.counts import Units
 from .._core.families.family import DensityFamily
+from .._core.families.poisson import Poisson
 from .._core.fitting.latent import LatentData, LatentPosterior
 from .._core.inference.posterior import pseudo_at, shortened
 from .._core.model.lmc import LMC
@@ -150,7 +151,12 @@ def posterior_by_area(
         return found - state, (field, (unit * deviation) ** -2, offset * (own.sizes > 1))
 
     start = to_host(first.standard)
-    pseudo = start.values[rows, variables] - excess, start.weight[rows, variables] ** -0.5
+    # The loop stops short of its fixed point, so a stored model's map depends on this start.
+    plain = np.array([kind is Poisson for kind in family.kinds_of(p)])[variables]
+    plain &= True if values.at_most is None else values.at_most <= values.observed
+    cases = values.observed + (0 if values.added is None else values.added)
+    weight = np.where(plain, cases + 0.5, start.weight[rows, variables])
+    pseudo = start.values[rows, variables] - excess, weight**-0.5
     _, (field, *cells), converged = iterate(
         update,  # type: ignore[arg-type]
         kriged(own, *pseudo)[1],  # type: ignore[arg-type]
