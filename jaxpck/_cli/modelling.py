@@ -48,7 +48,7 @@ def read_input(options: Options, messages: Messages) -> io.Table:
 
 
 def _describe_cases(table: io.Table) -> str:
-    """What was counted, and the span of time that a risk is therefore of."""
+    """A line with the number of cases counted, and the span of time that a risk refers to."""
     columns, totals = source_of(table).columns, np.nansum(table.data.counts, axis=0)  # type: ignore[union-attr]
     counted = ", ".join(f"{x:,.0f} {name}" for name, x in zip(columns.counts, totals, strict=True))
     if columns.time:

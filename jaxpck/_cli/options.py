@@ -161,7 +161,7 @@ class Options:
 
     @property
     def latent_families(self) -> tuple[Any, ...]:
-        """Those that are named, or else the model file's; none for the default."""
+        """The families that `--family` names, or else the model file's; none for the default."""
         saved = model_content(self.model).get("estimation") if self.model else None
         stored = saved.get("family") if isinstance(saved, dict) else None
         return self.family or (

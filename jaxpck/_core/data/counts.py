@@ -240,7 +240,7 @@ def measured_variables(data: Data) -> np.ndarray:
 
 
 def in_units(data: Counts, counts: Array, exposure: Array, units: Units) -> Counts:
-    """The same rows with other `(n, p)` cells, which hold measurements and are not checked."""
+    """A copy of the data whose `(n, p)` cells hold measurements in these units, unchecked."""
     return eqx.tree_at(
         lambda data: (data.counts, data.exposure, data._units),
         data,

@@ -1,4 +1,4 @@
-"""What is known of a censored count, from its bounds and from its latent value.
+"""The imputation of censored counts, from their bounds and their latent values.
 
 A family's slope in `x` is linear in the count. The slope of an interval's log-probability is the
 mean of that over the interval, and its curvature holds the variance. So the moments of a censored
@@ -41,7 +41,7 @@ class _Bounded(NamedTuple):
     def of(
         family: CountFamily, cells: tuple[Array, ...], risk: Array, variance: Array
     ) -> "_Bounded":
-        """From the bounds and the exposures, and the moments of the risks."""
+        """Bounded counts from their `cells` (low, high, exposure) and their risks' moments."""
         normal = distribution_of(family.result).normal
         return _Bounded(family, *cells, *normal(risk, variance))  # type: ignore[call-arg]
 

@@ -65,7 +65,7 @@ class Summary(NamedTuple):
     def of(
         model: LMC, means: Means | None, names: tuple[str, ...], known: bool, has_link: bool
     ) -> "Summary":
-        """From concrete values.
+        """The summary of a concrete model and of its means.
 
         Args:
             known: whether the means were given, and not estimated.

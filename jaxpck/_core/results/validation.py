@@ -37,7 +37,7 @@ Folds = np.ndarray | Future
 
 
 class Hidden(NamedTuple):
-    """What the bounds of censored counts tell, together with their held-out predictions.
+    """The moments and deviances of censored counts, given their bounds and held-out risks.
 
     Attributes:
         censored: true for those rows. The rest means nothing in the others.

@@ -1,4 +1,4 @@
-"""From a list with a row for each case to counts by area, disease and period."""
+"""The counting of a list of cases by area, disease and period."""
 
 from collections.abc import Sequence
 from dataclasses import replace

@@ -171,7 +171,7 @@ class Tables:
 
     @property
     def fate_of_absent(self) -> str:
-        """What is made of a count that has no row."""
+        """The words with which a warning says how a count that has no row is read."""
         return f"taken as {self.absent}" if self.absent else "unobserved"
 
     def text(self, name: str) -> pd.Series:
