@@ -55,8 +55,7 @@ def _describe_cases(table: io.Table) -> str:
         return f"Counted {counted}. A risk is that of one period."
     return (
         f"Counted {counted} in {len(table):,} areas. A risk is that of all the time that the list "
-        "covers. For a rate per person-year, give an --exposure of people times years, or add "
-        "--time and --period year."
+        "covers. For a rate per person-year, give an --exposure of people times years."
     )
 
 

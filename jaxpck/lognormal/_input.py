@@ -59,6 +59,7 @@ class Input(NamedTuple):
         kinds = family.kinds_of(len(data.names))
         for kind in dict.fromkeys(kinds):
             data = kind(None, None).reviewed(data, np.array([x is kind for x in kinds]))
+        data = _without_stray_bounds(data, family)
         design, columns, areas, counts, rows = None, None, None, data, len(data.counts)
         if support is not None:
             if data.joint is not None:
@@ -155,6 +156,14 @@ def _require_usable(data: Counts, family: DensityFamily, areas: Areas | None) ->
             require_family(kind.name, "a support", by_area or Poisson not in kinds)
     if bounds is None and data.at_most is not None and not any(kind.whole for kind in kinds):
         require_family(kinds[0].name, "censored counts")
+
+
+def _without_stray_bounds(data: Counts, family: DensityFamily) -> Counts:
+    """The counts, marked as invalid if a traced bound censors a variable that is not whole."""
+    whole = having(family, len(data.names), "whole")
+    if data.at_most is None or is_concrete(data.at_most) or whole.all():
+        return data
+    return invalid_if(((data.at_most > data.counts) & ~whole).any(), data)
 
 
 def _pooling_keys(data: Counts, family: DensityFamily, columns: Any) -> Any:

@@ -228,3 +228,24 @@ def test_refusals():
         pck.fit(fitted.data)
     with pytest.raises(ValueError, match="fitted with family=poisson gaussian, and not poisson"):
         pck.lognormal.condition(fitted.model, pck.Counts(HERE, np.c_[COUNTS, COUNTS], 9))
+
+
+def test_two_custom_systems_with_one_label_are_told_apart():
+    first, second = (f"+proj=tmerc +lon_0={x} +ellps=GRS80" for x in (11.5, 12.5))
+    with pytest.raises(ValueError, match="same coordinate reference system"):
+        pck.lognormal.fit([parts(crs=first)[0], parts(crs=second)[1]])
+
+
+def test_a_traced_bound_on_an_amount_is_invalid():
+    cells = np.column_stack([COUNTS, COUNTS])
+    options = {"family": ["poisson", "tweedie"], "dispersion": 1.0, "power": 1.5}
+    model = pck.LMC([pck.Exponential(3.0)], [np.eye(2)])
+
+    @jax.jit
+    def likelihood(at_most):
+        data = pck.Counts(HERE, cells, 100, at_most=at_most)
+        return pck.lognormal.log_likelihood(model, data, np.full((2, 1), -3.0), **options)
+
+    bounds = np.full((2, 25, 2), np.nan)
+    bounds[0, 0, 0] = bounds[1, 0, 1] = COUNTS[0] + 3
+    assert np.isfinite(likelihood(bounds[0])) and np.isnan(likelihood(bounds[1]))

@@ -305,3 +305,12 @@ def test_a_list_that_cannot_be_counted_is_refused(flags, message, capsys):
     CASES.to_csv("cases.csv", index=False)
     assert main(f"predict {flags} --cases --out out.csv".split()) == 1
     assert message in capsys.readouterr().err
+
+
+def test_a_second_file_says_nothing_of_the_times_beyond_its_own():
+    rows = pd.DataFrame({"code": [1, 2, 3, 4] * 2, "year": np.repeat([2020, 2021], 4)})
+    rows.assign(n=range(11, 19)).to_csv("in.csv", index=False)
+    rows.assign(m=range(21, 29))[:-1].to_csv("other.csv", index=False)
+    options = {"counts": ["n", "m"], "key": "code", "time": "year", "suppressed": "1-9"}
+    found = bounds("in.csv", "other.csv", "areas.gpkg", forecast=1, **options)[0]
+    assert_array_equal(found[7:], [[18, 1, NAN, 9]] + [[NAN] * 4] * 4)

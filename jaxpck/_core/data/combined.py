@@ -61,8 +61,11 @@ def _require_compatible(parts: Sequence[Data]) -> None:
     if not any(isinstance(part, Counts) for part in parts):
         raise ValueError("a list of data needs Counts; for Measurements alone, use jaxpck.fit")
     frames = [sites_of(part).frame for part in parts]
+    if len({x.crs for x in frames}) > 1:  # two custom systems may have one label
+        listed = ", ".join(crs_label(x.crs) if x.crs else "none" for x in frames)
+        said = "the data sets must have the same coordinate reference system, got {}"
+        raise ValueError(said.format(listed))
     for what, found in {
-        "coordinate reference system": [crs_label(x.crs) if x.crs else "none" for x in frames],
         "number of coordinates": [str(x.dimensions) for x in frames],
         "kind of time": [x.clock or "none" for x in frames],
     }.items():

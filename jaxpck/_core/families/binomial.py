@@ -85,8 +85,7 @@ class Binomial(CountFamily):
             return invalid_if(excess.any() | saturated.any(), data)
         rule = "must not exceed the exposure, which for the binomial family is the number examined"
         refuse_rows(excess, y, "counts", data.names, rule)  # type: ignore[arg-type]
-        for name in np.array(data.names)[saturated].tolist():
-            raise ValueError(
-                f"all who were examined are cases of {name!r}, so its risk cannot be mapped"
-            )
+        for a in np.flatnonzero(saturated):
+            said = "all who were examined {} cases of {!r}, so its risk cannot be mapped"
+            raise ValueError(said.format("may be" if (y < n)[:, a].any() else "are", data.names[a]))
         return data

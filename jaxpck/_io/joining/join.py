@@ -160,12 +160,20 @@ class Tables:
             )
         return np.column_stack(columns)
 
-    def counts(self, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
-        """Columns of counts and their upper bounds, as `Counts` takes them."""
+    def counts(self, names: Sequence[str], time: np.ndarray | None) -> tuple[np.ndarray, ...]:
+        """Columns of counts and their upper bounds, as `Counts` takes them.
+
+        A file says nothing of a `time` before its first or after its last, such as a forecast's.
+        """
         columns = []
         for sheet, column in map(self.find, names):
-            bounds = np.vstack([sheet.counts(column), self.absent or [np.nan, np.nan]])
-            columns.append(bounds[:-1] if sheet is self.base else bounds[self._rows[sheet]])
+            bounds = sheet.counts(column)
+            if sheet is not self.base:
+                rows = self._rows[sheet]
+                bounds = np.vstack([bounds, self.absent or [np.nan, np.nan]])[rows]
+                if time is not None and len(told := time[rows >= 0]):
+                    bounds[(time < told.min()) | (time > told.max())] = np.nan
+            columns.append(bounds)
         low, high = np.transpose(columns, (2, 1, 0))
         return low, high
 

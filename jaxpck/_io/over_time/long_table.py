@@ -140,8 +140,10 @@ def _by_time(
         )
     rows = given.get_indexer(wanted)
     if count := np.count_nonzero(rows < 0):
-        fate = f"taken as {columns.absent}" if columns.absent else "unobserved"
-        warn(f"{other.path} has no row for {count:,} places and times, and is {fate} there")
+        fate = "unobserved there"
+        if columns.absent:
+            fate = f"taken as {columns.absent} there, from its first time to its last"
+        warn(f"{other.path} has no row for {count:,} places and times, and is {fate}")
     return rows
 
 

@@ -20,7 +20,11 @@ if TYPE_CHECKING:
 
 
 def read_variables(
-    sites: Sites, columns: Columns, support: "Support | None", covariates: object, time: object
+    sites: Sites,
+    columns: Columns,
+    support: "Support | None",
+    covariates: object,
+    time: np.ndarray | None,
 ) -> Counts | Measurements:
     """The covariates are the drift of measurements. Errors name the files' lines."""
     tables, names, scales = sites.tables, columns.names, columns.scales
@@ -28,7 +32,7 @@ def read_variables(
     scale_role: Role = "value" if columns.values else "exposure"
     at_most, homes = None, {}
     if columns.counts and not columns.joint:
-        cells, at_most = tables.counts(names)
+        cells, at_most = tables.counts(names, time)
     else:
         cells = tables.numbers(names, role)
     constants = tables.find(names[0])[0].constants
