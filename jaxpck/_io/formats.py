@@ -19,7 +19,7 @@ PICTURES = (".png", ".svg", ".pdf")
 _NEEDS = {".nc": "netCDF4", ".parquet": "pyarrow"}
 _NEEDS |= dict.fromkeys(TIFF, "rasterio") | dict.fromkeys(DRIVERS, "geopandas")
 
-MODEL_FORMAT, MODEL_VERSION = "jaxpck-model", 4
+MODEL_FORMAT, MODEL_VERSION = "jaxpck-model", 5
 FAMILY_NAMES = FAMILIES.keys()  # as a model file and the command line have them
 _MAX_BYTES = 10_000_000
 # The class of each structure, by its name in a file.

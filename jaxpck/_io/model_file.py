@@ -14,7 +14,8 @@ from .._core.basics.checks import as_choice, require_type
 from .._core.families.registry import FAMILIES, MEASURED, family_class
 from .._core.model import structures
 from .._core.model.estimation import Estimation, recorded_family, reported
-from .._core.model.lmc import LMC, estimation_of, with_estimation
+from .._core.model.lmc import LMC, estimation_of, factor_count, with_estimation, with_factors
+from .._core.model.loadings import compact_sills, full_sills
 from .._core.model.space_time import Seasonal, SpaceTime, has_time
 from .formats import MODEL_FORMAT, STRUCTURES, model_content
 
@@ -56,10 +57,14 @@ def save_model(model: LMC, path: str | os.PathLike[str]) -> None:
         content |= {"version": 2, "estimation": record}
     if has_time(model.structures) or estimation_of(model).clock:
         content |= {"version": 3, "estimation": record, "times": estimation_of(model).clock}
-    if _needs_families(found := estimation_of(model)):
+    found = estimation_of(model)
+    if _needs_families(found) or (factor_count(model) and model.logarithmic):
         own: dict[str, Any] = {"family": found.families(p := model.sills.shape[-1])}
         own |= {key: _by_variable(getattr(found, key), p) for key in _PARAMETERS}
         content |= {"version": 4, "estimation": (record or {}) | own, "times": found.clock}
+    if rank := factor_count(model):
+        content |= {"version": 5, "times": found.clock, "estimation": content.get("estimation")}
+        content["structures"] = _describe_low_rank(model, rank)
     with replacing(Path(path)) as scratch:
         scratch.write_text(json.dumps(content, indent=2, ensure_ascii=False) + "\n", "utf-8")
 
@@ -70,7 +75,10 @@ def load_model(path: str | os.PathLike[str]) -> LMC:
     content = model_content(path)
     try:
         parts = [dict(part) for part in content["structures"]]
-        sills = [part.pop("partial_sills") for part in parts]
+        if content["version"] > 4:
+            sills, rank = _low_rank_sills(parts)
+        else:
+            sills, rank = [part.pop("partial_sills") for part in parts], 0
         model = LMC(
             list(map(_built, parts)),
             sills,
@@ -80,6 +88,7 @@ def load_model(path: str | os.PathLike[str]) -> LMC:
             exponentiated=content["exponentiated"],
             logarithmic=content["method"] == "lognormal",
         )
+        model = with_factors(model, rank)
         record = content["estimation"] if content["version"] > 1 else None
         found = None if record is None else _estimation(record, model, content["version"])
         if (clock := content["times"] if content["version"] > 2 else None) is not None:
@@ -93,6 +102,23 @@ def load_model(path: str | os.PathLike[str]) -> LMC:
         ) from None
     except (TypeError, ValueError) as error:
         raise ValueError(f"the model file {path} is damaged: {error}") from None
+
+
+def _describe_low_rank(model: LMC, rank: int) -> list[dict[str, Any]]:
+    """Each structure with `p` numbers: the variances of the own nugget, or a factor's loadings."""
+    compact = compact_sills(np.asarray(model.sills, float), rank)  # type: ignore[arg-type]
+    keys = ["own_sills"] * (len(compact) - rank) + ["loadings"] * rank
+    parts = zip(model.structures, keys, compact.tolist(), strict=True)
+    return [_describe(structure) | {key: numbers} for structure, key, numbers in parts]
+
+
+def _low_rank_sills(parts: list[dict[str, Any]]) -> tuple[Any, int]:
+    """The sills and the rank that `_describe_low_rank` wrote, which are taken out of the parts."""
+    own = [x.pop("own_sills") for x in parts[:1] if "own_sills" in x and x["type"] == "nugget"]
+    compact = np.array([*own, *(x.pop("loadings") for x in parts[len(own) :])], float)
+    if compact.ndim != 2 or len(compact) == len(own):
+        raise ValueError("it needs at least one factor, with a loading for each variable")
+    return full_sills(compact, rank := len(compact) - len(own)), rank  # type: ignore[arg-type]
 
 
 def _describe_fit(found: Estimation) -> dict[str, Any] | None:
@@ -120,10 +146,12 @@ def _estimation(record: dict[str, Any], model: LMC, version: int) -> Estimation:
     names = _family_names(record["family"], model, version)
     if not isinstance(terms, list) or not all(isinstance(x, str) for x in terms):
         raise ValueError(f"terms must be a list of names, got {terms!r}")
-    record = record if version > 3 else record | {"power": None}
+    record = record if version > 3 and names else record | {"power": None}
     own = {key: _parameter(key, record[key], names, p) for key in _PARAMETERS}
     with np.errstate(all="ignore"):
-        count = len(reported(to_host(model), *(x[x > 0] for x in own.values())))
+        count = len(
+            reported(to_host(model), factor_count(model), *(x[x > 0] for x in own.values()))
+        )
     numbers: dict[str, Any] = {key: on_device(x) for key, x in own.items() if x.any()}
     rules = {
         "variance_inflation": ((p,), 1.0),
@@ -145,7 +173,7 @@ def _estimation(record: dict[str, Any], model: LMC, version: int) -> Estimation:
 
 def _family_names(family: Any, model: LMC, version: int) -> list[str]:
     """Each variable's family. A model of the risk itself has none."""
-    if family is None and not model.logarithmic and version < 4:
+    if family is None and not model.logarithmic and version != 4:
         return []
     p, known = model.sills.shape[-1], [*FAMILIES, MEASURED]
     names = family if version > 3 else [family] * p

@@ -22,6 +22,7 @@ from .._core.families.family import DensityFamily
 from .._core.families.poisson import Poisson
 from .._core.fitting.latent import LatentData, LatentPosterior
 from .._core.inference.posterior import pseudo_at, shortened
+from .._core.methods.method import Method
 from .._core.model.lmc import LMC
 from .._core.neighborhoods.neighbors import Nearest
 from .._core.results.streaming import Engine, Evaluated, Request
@@ -213,6 +214,10 @@ class LatentByArea(Latent):
         if not request.eager:
             raise ValueError("the log-Gaussian method predicts for areas outside jit and grad")
         return Engine(evaluate, max(2**20 * len(targets.areas) // len(targets.areas.weights), 1))
+
+    def joint_engine(self, request: Request) -> Engine:
+        by_area = isinstance(request.targets, AreaTargets)
+        return Method.joint_engine(self, request) if by_area else super().joint_engine(request)
 
     def at_own_rows(self, variable: int, eager: bool) -> Evaluated:
         targets = self.targets(self.own_targets())

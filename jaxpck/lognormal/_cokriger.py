@@ -10,6 +10,7 @@ from jax import Array
 from .._core.basics.arrays import is_eager, namespace, on_host_if_concrete, safe_sqrt, to_host
 from .._core.basics.checks import variable_index
 from .._core.basics.status import is_one_result, raise_on_failure, unless_failed
+from .._core.basics.text import MANY_VARIABLES
 from .._core.covariates.design import coefficient_table, in_user_units
 from .._core.data.base import Data, row_table_of, sites_of, table_of
 from .._core.data.counts import Counts, units_of
@@ -212,5 +213,6 @@ class LogCokriger(WithCovariates):
         title = f"Log-Gaussian cokriger of {self.data!r}" + f", {family}" * (family != "poisson")
         support = self._method.own_targets()
         title += "" if support is None else f", on {support!r}"
-        model = f"{self.model!r}{self._method.field.note}{estimates_text(self)}"
-        return f"{title}\nMean {latent_name(self.model)}\n{means}\n{model}"
+        estimates, means = estimates_text(self), f"\nMean {latent_name(self.model)}\n{means}"
+        means *= not estimates or len(names) <= MANY_VARIABLES  # a long table is printed once
+        return f"{title}{means}\n{self.model!r}{self._method.field.note}{estimates}"

@@ -15,6 +15,7 @@ from .._core.families.parameters import having
 from .._core.families.poisson import Poisson
 from .._core.fitting.candidates import Candidates
 from .._core.fitting.latent import fit_latent
+from .._core.fitting.low_rank_start import as_rank, factor_structures
 from .._core.fitting.search import Fit
 from .._core.fitting.timed_start import planned_structures, usual_products
 from .._core.methods.from_all import compiling_ahead
@@ -23,6 +24,7 @@ from .._core.model.lmc import (
     LMC,
     as_structures,
     estimation_of,
+    factor_count,
     labelled,
     with_estimation,
 )
@@ -53,6 +55,7 @@ def fit(
     family: Families = "poisson",
     calibrate: bool = True,
     support: Support | Sequence[Support | None] | None = None,
+    rank: int | None = None,
 ) -> LogCokriger:
     """Maximise the Laplace marginal likelihood, and condition on the counts.
 
@@ -75,37 +78,41 @@ def fit(
         support: where the people live, if the rows are areas. The model is then of points, and
             the targets may be a `Support` too. A list of data sets takes a list, with None for
             those at points.
+        rank: for many variables, the number of the spatial factors that they share, as for
+            `jaxpck.fit`. A dispersion takes the place of a variable's own nugget.
     """
     data, (covariates, support) = as_counts(data), by_row(data, covariates, support)
     bare = family_named(family_names(family, data))
     with collecting_flags() as flags:
         given = Input.of(data, covariates, bare, support)  # type: ignore[arg-type]
-        given = given.ready(neighbors, planned_structures(structures))
-        kinds = bare.kinds_of(len(data.names))
+        kinds, candidates = bare.kinds_of(len(data.names)), Candidates.of(structures, neighbors)
+        timed, nugget = bool(sites_of(data).frame.clock), _needs_nugget(given, kinds)
+        if rank := as_rank(rank, len(data.names)):
+            structures, rank = factor_structures(structures, rank, timed, nugget)
+            candidates = Candidates()
+        given = given.ready(neighbors, planned_structures(structures), rank)
         if calibrate:
             review_amounts(data, having(bare, len(kinds), "whole"))
             review_proportions(data, np.array([kind is Poisson for kind in kinds]))
-        chosen = as_structures(_usual(given, kinds) if structures is None else structures)
+        usual = usual_products(nugget) if timed else chosen_structures(None, not nugget)
+        chosen = as_structures(usual if structures is None else structures)
         counts, design, columns, _ = given.latent
         sites = replace(sites_of(counts), design=design, drift=columns)
-        wanted = neighbors is None and support is None and not anisotropic
+        wanted = neighbors is None and support is None and not (anisotropic or rank)
         binning = Binning(bins, max_distance, anisotropic)
         with compiling_ahead(chosen, with_sites(data, sites), None, wanted):
             found, fitted_family, search = fit_latent(
-                given.latent, bare, chosen, binning, calibrate, Candidates.of(structures, neighbors)
+                given.latent, bare, chosen, binning, calibrate, candidates, rank
             )
         return conditioned_on_counts(
             found, fitted_family, given, neighbors, flags, search, is_new=True
         )
 
 
-def _usual(given: Input, kinds: Sequence[type[CountFamily]]) -> Sequence[Structure]:
-    """The default structures. A dispersion takes the place of the nugget, and areas hide it."""
+def _needs_nugget(given: Input, kinds: Sequence[type[CountFamily]]) -> bool:
+    """Whether the default model has a nugget. A dispersion takes its place, and areas hide it."""
     by_area = given.latent.nodes is not None
-    no_nugget = all(kind.dispersed or (by_area and kind is Poisson) for kind in kinds)
-    if sites_of(given.data).frame.clock:
-        return usual_products(not no_nugget)
-    return chosen_structures(None, no_nugget)
+    return not all(kind.dispersed or (by_area and kind is Poisson) for kind in kinds)
 
 
 @waiting("conditioning")
@@ -134,7 +141,7 @@ def condition(
     chosen = chosen_family(model, data, family, dispersion, power)
     with collecting_flags() as flags:
         given = Input.of(data, covariates, chosen, support)  # type: ignore[arg-type]
-        given = given.ready(neighbors, markovian(model))
+        given = given.ready(neighbors, markovian(model), factor_count(model))
     require_latent(model, given)
     if not isinstance(chosen, Poisson):
         record, design = estimation_of(model), given.latent.design

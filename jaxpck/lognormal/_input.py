@@ -80,10 +80,10 @@ class Input(NamedTuple):
         nodes = None if areas is None else areas.nodes
         return Input(data, LatentData(counts, design, columns, nodes), support, areas)
 
-    def ready(self, neighbors: int | Nearest | None, structures: Markovian) -> "Input":
+    def ready(self, neighbors: int | Nearest | None, structures: Markovian, rank: int) -> "Input":
         """The input for a posterior, which must fit in memory and have a case in every level."""
         counts, design, columns, _ = self.latent
-        require_solvable(counts, neighbors, structures, _MATRICES)
+        require_solvable(counts, neighbors, structures, _MATRICES, rank * (self.areas is None))
         require_allowed(
             "areal", "distant sites as group means", self.areas is not None and is_far(neighbors)
         )

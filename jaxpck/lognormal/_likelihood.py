@@ -20,9 +20,7 @@ from .._core.inference.likelihood import (
     checked_likelihood,
 )
 from .._core.methods.from_all import require_room
-from .._core.model.lmc import (
-    LMC,
-)
+from .._core.model.lmc import LMC, factor_count
 from .._core.runtime.programs import light
 from .._core.solvers.choice import markovian
 from ._family import Families, chosen_family
@@ -58,7 +56,9 @@ def log_likelihood(
     if data.joint is not None:
         raise ValueError("with joint counts the method has no likelihood: leave them out")
     counts, design, _, _ = latent = given.latent
-    require_room(counts, markovian(model), advice=TOO_LARGE_FOR_A_LIKELIHOOD)
+    require_room(
+        counts, markovian(model), advice=TOO_LARGE_FOR_A_LIKELIHOOD, rank=factor_count(model)
+    )
     values = _as_coefficients(coefficients, len(data.names), design)
     value = latent.log_likelihood(model, chosen, _standardised(values, design))
     return checked_likelihood(value, model, host_table(counts))

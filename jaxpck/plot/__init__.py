@@ -6,10 +6,12 @@ that repeat a place are drawn once, with their mean.
 """
 
 from ._checks import diagnostics, pair_scatter, variograms
+from ._correlations import correlations
 from ._maps import exceedance, rates, relative_risks, risk, uncertainty
 from ._series import maps, series
 
 __all__ = [
+    "correlations",
     "diagnostics",
     "exceedance",
     "maps",

@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+MANY_VARIABLES = 6  # beyond which a table has a row for each variable, and no pairs
+
 
 def tabulate(rows: Sequence[Sequence[str | float]]) -> str:
     """Aligned columns, the first to the left; numbers get four digits."""

@@ -12,7 +12,7 @@ from jax import Array
 from ..._wording import Either, Message
 from ..basics.arrays import is_concrete, namespace, on_device
 from ..basics.messages import refuse_rows
-from ..basics.text import tabulate
+from ..basics.text import MANY_VARIABLES, tabulate
 from ..runtime.programs import light
 from .encoding import (
     Levels,
@@ -185,7 +185,10 @@ def mean_risk(coefficients: Array, columns: Array) -> Array:
 
 
 def coefficient_table(terms: tuple[str, ...], names: tuple[str, ...], values: Any) -> str:
-    """`(p, terms)` values, one term a line."""
+    """`(p, terms)` values, with a line for each term; or for each variable, if those are many."""
+    if len(names) > MANY_VARIABLES:
+        rows = [[name, *row] for name, row in zip(names, np.asarray(values), strict=True)]
+        return tabulate([["variable", *terms], *rows])
     rows = [[term, *row] for term, row in zip(terms, np.asarray(values).T, strict=True)]
     return tabulate([["term", *names], *rows])
 

@@ -12,6 +12,7 @@ import numpy as np
 from ..basics.arrays import as_numbers, is_concrete, numpy_for, to_device
 from ..basics.checks import as_coordinates, as_names
 from ..basics.fills import review_fills
+from ..basics.text import MANY_VARIABLES
 from ..calendars.clock import Times
 from ..covariates.design import Design
 from ..runtime.programs import light
@@ -64,8 +65,13 @@ class Data(eqx.Module):
             if is_concrete(sites) and sites.points.ndim == 2:
                 counts = (len(np.unique(x)) for x in (self.time, sites.locations))
                 size += " at {} times and {} places".format(*counts)
-        seen = zip(self.names, sites.by_place().rows, strict=True)
-        variables = ", ".join(f"{name} at {rows.shape[-1]}" for name, rows in seen)
+        sizes = [rows.shape[-1] for rows in sites.by_place().rows]
+        variables = ", ".join(f"{x} at {y}" for x, y in zip(self.names, sizes, strict=True))
+        if len(sizes) > MANY_VARIABLES:
+            each = " to ".join(map(str, sorted({min(sizes), max(sizes)})))
+            variables = (
+                f"{len(sizes)} variables, {self.names[0]} to {self.names[-1]}, each at {each}"
+            )
         return f"{type(self).__name__}({size} in {where}; {variables})"
 
 

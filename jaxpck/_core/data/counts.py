@@ -185,7 +185,8 @@ class Counts(Data):
         if self.joint is not None:
             joint = xp.where(xp.eye(len(rate), dtype=bool) | ~valid, xp.nan, self.joint)
             noise += _joint_noise(joint, exposure, variance, trend)
-        return Observations(self._sites.points, values, noise, expected, self._sites.seen, valid)
+        cells = values, noise, expected, self._sites.seen, valid
+        return Observations(self._sites.points, *cells, linked=self.joint is not None)
 
 
 def usable_counts(data: Counts) -> tuple[Array, Array, Array]:

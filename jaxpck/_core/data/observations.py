@@ -29,6 +29,7 @@ class Observations(eqx.Module):
         drift: `(n, k)` standardised terms of a linear mean, besides the constant.
         counted: whether the weights are exposures, which add up.
         axes: the frame's, if the points are on the globe.
+        linked: whether the noise of a row's variables may be correlated, as by joint counts.
     """
 
     points: Array
@@ -40,6 +41,7 @@ class Observations(eqx.Module):
     drift: Array | None = None
     counted: bool = eqx.field(static=True, default=True)
     axes: Array | None = None
+    linked: bool = eqx.field(static=True, default=False)
 
     @property
     def observed(self) -> Array:

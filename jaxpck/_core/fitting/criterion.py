@@ -21,7 +21,7 @@ from ..inference.likelihood import (
 )
 from ..inference.priors import prior_around
 from ..inference.samples import gaussian_sample
-from ..model.lmc import LMC, unlabelled
+from ..model.lmc import LMC, factor_count, unlabelled
 from ..solvers.choice import has_whole_likelihood, layout_of_all, markovian, solver_for
 from ..solvers.composite import Composite
 from ..solvers.dense import Nodes
@@ -36,10 +36,12 @@ def gaussian_likelihoods(
 
     None if the values are too many for one matrix or one filter.
     """
-    if not has_whole_likelihood(sites := sites_of(data), markovian(model)):
+    if not has_whole_likelihood(sites := sites_of(data), markovian(model), factor_count(model)):
         return None
     scaled = gaussian_sample(model, host_table(data), sites.drift, means, nodes)
-    layout = layout_of_all(sites, scaled.sample, sites.size, markovian(model))
+    layout = layout_of_all(
+        sites, scaled.sample, sites.size, markovian(model), rank=factor_count(model)
+    )
     own = gaussian_deviance(scaled, layout)
     least = _least(scaled.model, KnownNoise(), sites, solver_for(scaled.sample, layout))
     own, greatest = (gaussian_log_likelihood(x, scaled.spread, data) for x in (own, least))

@@ -31,6 +31,7 @@ from ..inference.samples import count_sample, noise_correlation, pseudo_sample
 from ..model.estimation import Estimation, recorded_family
 from ..model.lmc import (
     LMC,
+    factor_count,
     finite_stand_in,
     labelled,
     unlabelled,
@@ -120,7 +121,9 @@ class LatentData(NamedTuple):
         With joint counts or areas it is only a means of estimation.
         """
         plain = self.counts.joint is None and self.nodes is None
-        return plain and has_whole_likelihood(sites_of(self.counts), markovian(model))
+        return plain and has_whole_likelihood(
+            sites_of(self.counts), markovian(model), factor_count(model)
+        )
 
     def as_observed(self, model: LMC, *others: Any) -> tuple[Counts, Composite]:
         """The counts without any added cases, and their solver of one block.
@@ -130,7 +133,9 @@ class LatentData(NamedTuple):
         """
         counts = with_added_cases(self.counts, None)
         sites, sample = sites_of(counts), count_sample(counts, self.columns)
-        layout = layout_of_all(sites, sample, sites.size, markovian(model), *others)
+        layout = layout_of_all(
+            sites, sample, sites.size, markovian(model), *others, rank=factor_count(model)
+        )
         return counts, solver_for(sample, layout)
 
     def log_likelihood(
@@ -195,7 +200,7 @@ def latent_posterior(
     most = exact_counts(len(sites.rows), calibrated)
     if neighbors is None and given.nodes is None:
         most = sites.size if filter_for_all(sites, structures) or not calibrated else most
-    layout = layout_of_all(sites, sample, most, structures, model, family)
+    layout = layout_of_all(sites, sample, most, structures, model, family, rank=factor_count(model))
     solver, exact = solver_for(sample, layout), len(layout.rows) == 1
     tolerance = max(epsilon(sample.table.values) ** 0.42, 1e-5 * calibrated)
     tolerance = tolerance if exact else _ROUGH  # blocks are an approximation in any case
@@ -273,24 +278,27 @@ def fit_latent(
     binning: Binning,
     calibrate: bool,
     candidates: Candidates,
+    rank: int = 0,
 ) -> tuple[Fit, DensityFamily, Calibration | None]:
     """The model of a latent field and its family; and the search, if that is to be assessed.
 
-    Without calibration and without time this is plain maximum likelihood.
+    Without calibration, time or a low rank this is plain maximum likelihood.
 
     Args:
         family: without its parameters.
+        rank: the number of the last structures that are the factors of a low-rank model.
     """
     data, sites, sample = given.counts, sites_of(given.counts), given.sample
     # A dispersion starts at the nugget that it takes the place of.
     dispersed = bool(having(family, len(data.names), "dispersed").any())
-    spare = [Nugget()] * (dispersed and not any(isinstance(s, Nugget) for s in structures))
+    own = structures[: len(structures) - rank]
+    spare = [Nugget()] * (dispersed and not any(isinstance(s, Nugget) for s in own))
     ratios = log_ratios(data, family, given.design, given.columns)
     rough_fit = first_model if calibrate else rough_lmc
-    start = Start.of(ratios, [*spare, *structures], binning, False, rough_fit)
+    start = Start.of(ratios, [*spare, *structures], binning, False, rough_fit, rank)
     model, dispersion = _without_spare(unlabelled(start.model), len(spare))
     family, search, choices = _started(family, dispersion, data), None, None
-    if calibrate or sites.frame.clock:
+    if calibrate or sites.frame.clock or rank:
         unit, most = on_device(np.full(len(data.names), _UNIT)), exact_counts(len(data.names), True)
         like = pseudo_sample(host_table(data), given.columns, given.nodes) if calibrate else None
         unchosen = Unchosen(model, family, unit, start.length)

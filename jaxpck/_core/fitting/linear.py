@@ -59,6 +59,7 @@ class LinearFit(NamedTuple):
     Attributes:
         means: `(p,)`, if they are known.
         exponentiated: whether the covariance is `exp(C) - 1`.
+        rank: the number of the last structures that are the factors of a low-rank model.
     """
 
     structures: Sequence[Structure] | None
@@ -67,6 +68,7 @@ class LinearFit(NamedTuple):
     exponentiated: bool = False
     geometry: Geometry = Geometry()
     candidates: Candidates = Candidates()
+    rank: int = 0
 
     def run(
         self, data: Data, calibrate: bool, by_likelihood: Callable[[], Fit] | None = None
@@ -77,7 +79,7 @@ class LinearFit(NamedTuple):
             by_likelihood: takes the place of that method, as for a trend that moves with the model.
         """
         by_likelihood = by_likelihood or partial(self.by_likelihood, data, calibrate)
-        if sites_of(data).frame.clock:  # there is no least-squares fit to fall back on
+        if sites_of(data).frame.clock or self.rank:  # no least-squares fit is there to fall back on
             return by_likelihood()
         if calibrate:
             try:
@@ -110,7 +112,7 @@ class LinearFit(NamedTuple):
 
     def start(self, data: Data) -> Start:
         """A rough model, and the warnings about the counts that it rests on."""
-        start = Start.of(data, self.structures, self.binning, self.exponentiated)
+        start = Start.of(data, self.structures, self.binning, self.exponentiated, rank=self.rank)
         review_dominant_sites(data)
         review_amounts(data)
         review_proportions(data)

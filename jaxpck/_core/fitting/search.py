@@ -25,6 +25,7 @@ from ..solvers.choice import (
     leaves_values_out,
     solver_for,
 )
+from ..solvers.panels import Panels
 from ..solvers.repetition import repetition
 
 _NO_MAXIMUM = Message(
@@ -82,7 +83,7 @@ class Calibration(NamedTuple):
         """
         layout = blocks_to_fit(sites, sample, most, prior.coding.like, prior)
         repeated, solver = repetition(sites, layout), solver_for(sample, layout)
-        dense = None if isinstance(layout, Blocks) else few_blocks(sites, sample)
+        dense = few_blocks(sites, sample) if isinstance(layout, Panels) else None
         ahead: Any = nullcontext()
         if assessed is not None:
             blocks = None if dense is None else solver_for(assessed, dense)

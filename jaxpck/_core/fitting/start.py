@@ -21,6 +21,7 @@ from ..runtime.programs import light
 from ..variography.defaults import Binning, default_variogram
 from ..variography.variogram import Variogram
 from .first_model import first_model
+from .low_rank_start import low_rank_start
 from .timed_start import timed_start
 
 
@@ -42,8 +43,16 @@ class Start(NamedTuple):
         binning: Binning,
         exponentiated: bool = False,
         rough_fit: Callable[..., tuple[LMC, Array]] = first_model,
+        rank: int = 0,
     ) -> "Start":
-        """The start for these data, by a `rough_fit` to their variogram unless they have times."""
+        """The start for these data, by a `rough_fit` to their variogram unless they have times.
+
+        Args:
+            rank: the number of the last structures that are the factors of a low-rank model.
+        """
+        if rank:
+            assert structures is not None
+            return Start(*low_rank_start(data, structures, rank, binning))
         if sites_of(data).frame.clock:
             return Start(*timed_start(data, structures, binning, exponentiated))
         vario = default_variogram(data, binning, rough=True)

@@ -16,6 +16,7 @@ from ..basics.arrays import (
 from ..basics.checks import as_positive
 from ..data.base import Data, host_table, sites_of
 from ..data.observations import Observations
+from ..data.sites import Sites
 from ..data.spacing import name_strays
 from ..inference.priors import typical_length, usual_scale
 from ..model.lmc import LMC, as_structures
@@ -47,37 +48,45 @@ def timed_start(
     exponentiated: bool = False,
 ) -> tuple[LMC, Array]:
     """A first model, and the lengths in space and in time that the priors go by."""
-    chosen, sites = as_structures(structures or usual_products()), sites_of(data)
-    require_fitting(chosen, True)
+    chosen = as_structures(structures or usual_products())
+    shaped, lengths = at_usual_scales(chosen, sites_of(data), binning)
+    variances = on_host_if_concrete(without_gradient(_variances(host_table(data))))
+    sills = [namespace(variances).diag(variances) / len(chosen)] * len(chosen)
+    return LMC(shaped, sills, exponentiated=exponentiated), lengths
+
+
+def at_usual_scales(
+    structures: Sequence[Structure], sites: Sites, binning: Binning
+) -> tuple[tuple[Structure, ...], Array]:
+    """The structures at their priors' scales, unless they have one; and the priors' `length`."""
+    require_fitting(structures, timed := bool(sites.frame.clock))
     name_strays(sites)
     if binning.anisotropic:
         require_directions("anisotropy", sites.frame, sites.points)
-    lengths, variances = _sizes(host_table(data))
-    if is_concrete(lengths) and not np.all(np.asarray(lengths)):
-        raise ValueError(
-            Message("a fit with `time=` needs rows at two places and at two times, or more")
-        )
-    lengths, variances = on_host_if_concrete((lengths, variances))
+    lengths = on_host_if_concrete(_lengths(sites.points, timed))
+    if is_concrete(lengths) and not np.all(lengths):
+        said = "a fit with `time=` needs rows at two places and at two times, or more"
+        raise ValueError(Message(said if timed else "a fit needs rows at two places, or more"))
     if binning.max_distance is not None:
         given = as_positive("max_distance", binning.max_distance)
-        lengths = namespace(lengths, given).stack([given, lengths[1]])
+        lengths = namespace(lengths, given).stack([given, lengths[1]]) if timed else given
 
     def started(factor: Factor) -> Structure:
         s, fields = factor.structure, {}
         if s.scale is None:
             fields["scale"] = on_device(without_gradient(usual_scale(factor, lengths)))
-        if binning.anisotropic and factor.axis == "space" and s.ratio is None:
+        if binning.anisotropic and factor.axis != "time" and s.ratio is None:
             fields |= {"angle": on_device(30.0), "ratio": on_device(0.8)}
         return changed(s, **fields) if fields else s
 
-    sills = [namespace(variances).diag(without_gradient(variances)) / len(chosen)] * len(chosen)
-    model = LMC(map_factors(started, chosen), sills, exponentiated=exponentiated)
-    return model, on_device(lengths)
+    return map_factors(started, structures), on_device(lengths)
+
+
+_lengths = light("timed")(typical_length)
 
 
 @light()
-def _sizes(table: Observations) -> tuple[Array, Array]:
+def _variances(table: Observations) -> Array:
     xp, flat = namespace(table.values), table.detrended().values
     variances = table.average(xp.square(flat - table.average(flat)))
-    variances = xp.maximum(variances - table.typical_noise(), variances / 10)
-    return typical_length(table.points, True), variances
+    return xp.maximum(variances - table.typical_noise(), variances / 10)

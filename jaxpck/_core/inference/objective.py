@@ -126,14 +126,14 @@ def restricted(inverse: Inverse, terms: Array, share: Array | float = 1) -> tupl
 
 
 def dispersion_changes(values: Values, family: Family, count: int) -> Array:
-    """`(N, count)` changes of the noise, for `family`'s changes of the dispersions.
+    """`(p, count)` changes of each variable's noise, for `family`'s changes of the dispersions.
 
     On average a dispersion adds itself to the variance of a pseudo-observation, unless its family
     has a power too.
     """
     if family.dispersion is None:
-        return jnp.zeros((len(values.rows), count), values.observed.dtype)
-    return (values.members * ~having(family, values.p, "powered")) @ family.dispersion
+        return jnp.zeros((values.p, count), values.observed.dtype)
+    return ~having(family, values.p, "powered")[:, None] * family.dispersion
 
 
 def shape_information(
@@ -279,12 +279,13 @@ class _Kriged(NamedTuple):
         (inverse, projection, restriction, residual, dual), changes = self, step.directions
         deviance = inverse.log_determinant + inverse.products(residual[:, None])[0, 0] + term
         traces, pushes = projection.along(changes.model, dual)
-        gradient = traces + (adjoint - dual) @ pushes
+        gradient = traces + pushes.against(adjoint - dual)
         if by_family.dispersion is not None:
             gradient += sum(jax.tree.leaves(jax.tree.map(jnp.matmul, by_family, changes.family)))
-            pushes += dual[:, None] * dispersion_changes(values, changes.family, len(gradient))
+            noises = dispersion_changes(values, changes.family, len(gradient))
+            pushes = pushes.with_noise(values, dual, noises)
         gradient = jnp.concatenate([gradient, (adjoint - 2 * dual) @ values.terms])
-        products = inverse.products(jnp.hstack([pushes, values.terms]))
+        products = pushes.products(inverse, values.terms)
         misfit = (jnp.square(dual) / inverse.diagonals()[0]) @ values.members
         shares = projection.diagonals()[1]
         shapes = shape_information(values, step.point.family, changes.family, at, shares)

@@ -1,9 +1,11 @@
 """The weak priors of a calibrated fit.
 
-A standard deviation is exponential, a correlation matrix LKJ, a range log-normal, and a Tweedie
-power logit-normal. The mode is taken in the model's unconstrained form, where these densities
-vanish at a variance of 0 and at a correlation of 1. Parameters are measured from their priors'
-modes, so each is of order 1.
+A standard deviation is exponential, a range log-normal, a loading normal, and a Tweedie power
+logit-normal. Every partial correlation has the same beta prior, however many variables there are.
+The mode is taken in the model's unconstrained form, where these densities vanish at a variance of 0
+and at a correlation of 1. There the partial correlations' priors multiply to a power of the
+correlation matrix's determinant, so the order of the variables does not matter. Parameters are
+measured from their priors' modes, so each is of order 1.
 """
 
 import math
@@ -26,7 +28,8 @@ from ..basics.arrays import (
 from ..data.sites import Sites
 from ..families.family import Family
 from ..families.parameters import free_parameters, having, with_free_parameters
-from ..model.lmc import LMC, with_parts, with_sills
+from ..model.lmc import LMC, factor_count, with_parts, with_sills
+from ..model.loadings import compact_sills
 from ..model.space_time import Factor, Seasonal, SpaceTime, is_main_effect
 from ..model.structures import Nugget, reach_of
 from ..model.unconstrained import Coding, Unconstrained, log_cosh
@@ -38,7 +41,8 @@ _APART = 3.0  # ratio of the median ranges of two structures
 # The standard deviation of a main effect's log scale, where any other's is 1. The data hold only
 # one draw of such an effect, so a tighter prior would decide its scale.
 _MAIN_SPREAD = 2.0
-_LKJ = 1.5
+_BETA = 1.5  # both shapes of a partial correlation's prior, from -1 to 1
+_LOADING = 1.5  # standard deviation of a loading, in a log-risk or a standardised value
 _NUGGET = 0.5  # a nugget's typical standard deviation, over the variable's
 _LEAST_NUGGET = 0.6  # power of epsilon
 
@@ -79,10 +83,12 @@ class Prior(eqx.Module):
 
     def penalty(self, params: Array) -> tuple[Array, Array]:
         """Twice the fall of the log prior from its mode, and the gradient of that."""
-        normal, exponential, lkj = self._kinds
+        normal, exponential, beta = self._kinds
         grown = jnp.expm1(exponential * params)
-        value = normal * params**2 + 2 * (grown - exponential * params) + 4 * lkj * log_cosh(params)
-        return value.sum(), 2 * (normal * params + grown + 2 * lkj * jnp.tanh(params))
+        value = (
+            normal * params**2 + 2 * (grown - exponential * params) + 4 * beta * log_cosh(params)
+        )
+        return value.sum(), 2 * (normal * params + grown + 2 * beta * jnp.tanh(params))
 
     def precision(self, params: Array) -> Array:
         """The prior's precision, which adds to the information's diagonal at the posterior mode.
@@ -90,9 +96,9 @@ class Prior(eqx.Module):
         There the likelihood's slope is the opposite of the prior's. That adds curvature too,
         since a covariance is not linear in these parameters.
         """
-        normal, exponential, lkj = self._kinds
+        normal, exponential, beta = self._kinds
         grown = jnp.abs(jnp.expm1(exponential * params))
-        return normal + exponential + grown + 2 * lkj * (1 + jnp.tanh(params) ** 2)
+        return normal + exponential + grown + 2 * beta * (1 + jnp.tanh(params) ** 2)
 
     def of_model(self) -> Array:
         """The parameters of the starting model itself, if the family has no dispersion."""
@@ -111,9 +117,12 @@ class Prior(eqx.Module):
     @property
     def owners(self) -> np.ndarray:
         """The number of the structure that each parameter belongs to; -1 for the family's."""
-        k, p, _ = self.coding.like.sills.shape
+        numbers, (own, p), (linked, pairs) = (
+            np.arange(len(self.coding.like.sills)),
+            *self.coding.shapes[2:],
+        )
         shapes = np.array([factor.owner for factor in self.coding.factors], int)
-        sills = (np.arange(k).repeat(n) for n in (p, p * (p - 1) // 2))
+        sills = numbers[:own].repeat(p), numbers[-linked:].repeat(pairs)
         owners = np.concatenate([shapes, shapes[self.coding.turned].repeat(2), *sills])
         return np.pad(owners, (0, len(self.mode) - len(owners)), constant_values=-1)
 
@@ -128,14 +137,14 @@ class Prior(eqx.Module):
     @property
     def _kinds(self) -> np.ndarray:
         """Three rows: the precision of a parameter's prior if that is normal; 1 if it is
-        exponential; and for a partial correlation, the power of `1 - r^2` in its LKJ density."""
-        k, p, _ = self.coding.like.sills.shape
-        powers = np.tile(_LKJ + (p - 2 - np.tril_indices(p, -1)[1]) / 2, k)
-        shapes = self.coding.size - k * p - len(powers)
+        exponential; and for a partial correlation, the power of `1 - r^2` in its z's density."""
+        model, p = self.coding.like, self.coding.like.sills.shape[-1]
+        normal, exponential = [1, 0, 0], [0, 1, 0]
+        linking = [_LOADING**-2, 0, 0] if factor_count(model) else [0, 0, _BETA]
         own = (having(self.family, p, trait).sum() for trait in ("dispersed", "powered"))
-        sizes = shapes, k * p, len(powers), *own
-        kinds = np.eye(3, dtype=self.mode.dtype)[:, np.repeat([0, 1, 2, 1, 0], sizes)]
-        kinds[2, kinds[2] > 0] = powers
+        sizes = *map(math.prod, self.coding.shapes), *own
+        each = [normal, normal, exponential, linking, exponential, normal]
+        kinds = np.repeat(np.array(each, self.mode.dtype), sizes, axis=0).T
         for j, factor in enumerate(self.coding.factors):
             if is_main_effect(self.coding.like.structures[factor.owner]):
                 kinds[0, j] = 1 if isinstance(factor.structure, Seasonal) else _MAIN_SPREAD**-2
@@ -160,6 +169,9 @@ def prior_for(
     spread = xp.sqrt(xp.maximum(diagonal(sills), 0) + (units / 2) ** 2)
     correlations = (sills / outer(spread))[:, *np.tril_indices(len(unit), -1)].clip(-1, 1)
     deviations = xp.minimum(xp.log(spread / units), 1)
+    if rank := factor_count(model):
+        units, deviations = units[:-rank], deviations[:-rank]
+        correlations = compact_sills(sills, rank)[-rank:]
     mode = Unconstrained(
         medians, xp.zeros_like(turns), xp.log(units), xp.zeros_like(correlations)
     ).flat()
@@ -188,14 +200,18 @@ def typical_length(points: Array, timed: bool) -> Array:
 
 
 def _nuggets(model: LMC) -> np.ndarray:
-    return np.array([isinstance(s, Nugget) for s in model.structures])
+    """Flags for the nuggets. A factor is none, even if it has no spatial correlation."""
+    own = len(model.structures) - factor_count(model)
+    return np.array([isinstance(s, Nugget) and k < own for k, s in enumerate(model.structures)])
 
 
 def _log_medians(coding: Coding, length: Array) -> Array:
-    """The logs of the scales' prior medians. Structures of one kind go from short to long."""
+    """The logs of the scales' prior medians. Structures of one kind go from short to long, unless
+    they are a low-rank model's factors, which have no order."""
     structures = coding.like.structures
     kinds = [(jax.tree.structure(structures[x.owner]), x.axis) for x in coding.factors]
     steps = [kinds[:j].count(x) - (kinds.count(x) - 1) / 2 for j, x in enumerate(kinds)]
+    steps = [0.0] * len(steps) if factor_count(coding.like) else steps
     medians = [usual_scale(factor, length) for factor in coding.factors]
     xp = namespace(length, medians)
     return xp.log(

@@ -2,7 +2,9 @@
 
 The estimates' covariance is the inverse of their average information, with the prior's precision
 added. The same derivatives of the covariance say how far the leave-one-out predictions, which stand
-for a map's, spread over that uncertainty. A map's variances grow by that share.
+for a map's, spread over that uncertainty. A map's variances grow by that share. In a low-rank
+model a site's other variables would tell much of one that is left out, so there the predictions
+just beside the sites stand for a map's.
 """
 
 from contextlib import AbstractContextManager, nullcontext
@@ -17,14 +19,15 @@ from ..basics.arrays import divide, is_eager, on_device, outer
 from ..families.family import Family
 from ..families.parameters import fitted_parameters
 from ..model.estimation import reported
-from ..model.lmc import LMC
+from ..model.lmc import LMC, factor_count
 from ..runtime.devices import on_cpu
 from ..runtime.linalg import inverse_root
 from ..runtime.programs import program, rehearsing
 from ..solvers.composite import Composite
 from ..solvers.dense import DenseInverse
-from ..solvers.solver import Inverse, Solver, model_numbers, with_numbers
-from .objective import Directions, dispersion_changes, restricted, with_directions
+from ..solvers.low_rank import LowRank, LowRankInverse, LowRankPushes
+from ..solvers.solver import Inverse, Pushes, Solver, model_numbers, with_numbers
+from .objective import RIDGE, Directions, dispersion_changes, restricted, with_directions
 from .priors import Prior
 
 _ALONE = 10.0  # times a value's own variance
@@ -81,24 +84,33 @@ def _assess(
     shapes: Array | None,
 ) -> Uncertainty:
     model, family, directions = with_directions(prior, params)
-    blocks = solver if dense is None else dense
-    information, moved, variance = blocks.under(model).sum(_leave_one_out, directions)
-    if dense is not None:
-        information = solver.under(model).sum(lambda *x: _responses(*x).information, directions)
+    solver, low_rank = solver.under(model), isinstance(solver.blocks, LowRank)
+    if not low_rank:
+        blocks = solver if dense is None else dense.under(model)
+        information, moved, variance = blocks.sum(_leave_one_out, directions)
+    if low_rank or dense is not None:
+        information = solver.sum(_information, directions)
     if repetition is not None:
         information *= outer(jnp.sqrt(prior.unrepeated(repetition)))
     if shapes is not None:
         information += shapes
     root = inverse_root(information + jnp.diag(prior.precision(params)))
-    errors = jnp.linalg.norm(_reported_slopes(model, family, directions) @ root, axis=1)
-    return Uncertainty(errors, 1 + divide((moved * (root @ root.T)).sum(axis=(1, 2)), variance))
+    # Along these directions the estimates' errors are independent, and have the variance 1.
+    directions = jax.tree.map(lambda x: (x @ root).astype(x.dtype), directions)
+    if low_rank:
+        added, variance = solver.sum(_beside_sites, directions)
+    else:
+        added = (moved * (root @ root.T)).sum(axis=(1, 2))
+    errors = jnp.linalg.norm(_reported_slopes(model, family, directions), axis=1)
+    return Uncertainty(errors, 1 + divide(added, variance))
 
 
 def _reported_slopes(model: LMC, family: Family, directions: Directions) -> Array:
     """The derivatives of what is `reported`, with a column for each direction."""
 
     def listed(numbers: Directions) -> Array:
-        return reported(with_numbers(model, numbers.model), *fitted_parameters(numbers.family))
+        moved = with_numbers(model, numbers.model)
+        return reported(moved, factor_count(model), *fitted_parameters(numbers.family))
 
     at = Directions(model_numbers(model), family)
     return jax.vmap(lambda change: jax.jvp(listed, (at,), (change,))[1], -1, -1)(directions)
@@ -108,41 +120,73 @@ class _Responses(NamedTuple):
     """How a block's values respond to `n` parameters.
 
     Attributes:
-        projection, dual: `P`, and `a = P z`.
-        noises: `(N, n)` changes of the noise.
-        pulls: `(N, n)` columns `P dS a`.
-        information: `(n, n)`.
+        inverse, projection, dual: `S^-1`, `P`, and `a = P z`.
+        noises: `(p, n)` changes of each variable's noise.
+        pushes: the columns `dS a`.
     """
 
+    inverse: Inverse
     projection: Inverse
     dual: Array
     noises: Array
-    pulls: Array
-    information: Array
+    pushes: Pushes
 
 
 def _responses(block: Solver, directions: Directions) -> _Responses:
     values = block.values
-    projection = restricted(block.inverse(jnp.ones_like(values.observed)), values.terms)[0]
+    inverse = block.inverse(jnp.ones_like(values.observed))
+    projection = restricted(inverse, values.terms)[0]
     dual = projection.times(values.observed)
     pushes = projection.along(directions.model, dual)[1]
-    noises = dispersion_changes(values, directions.family, pushes.shape[1])
-    pulls = projection.times(pushes := pushes + dual[:, None] * noises)
-    return _Responses(projection, dual, noises, pulls, pushes.T @ pulls / 2)
+    noises = dispersion_changes(values, directions.family, directions.model.sills.shape[-1])
+    return _Responses(inverse, projection, dual, noises, pushes.with_noise(values, dual, noises))
+
+
+def _information(block: Solver, directions: Directions) -> Array:
+    """A block's `(n, n)` average information, `(dS a)' P (dS a) / 2`."""
+    inverse, _, _, noises, pushes = _responses(block, directions)
+    products, n = pushes.products(inverse, block.values.terms), noises.shape[1]
+    explained = products[:n, n:] @ inverse_root(products[n:, n:], RIDGE)
+    return (products[:n, :n] - explained @ explained.T) / 2
 
 
 def _leave_one_out(block: Solver, directions: Directions) -> tuple[Array, Array, Array]:
     """A block's `(n, n)` information. And for each variable, the sum of the outer products of its
     leave-one-out predictions' gradients, and the sum of those predictions' variances."""
-    projection, dual, noises, pulls, information = _responses(block, directions)
+    _, projection, dual, noises, pushes = _responses(block, directions)
     assert isinstance(projection, DenseInverse)
     values, (precision, noise_share) = block.values, projection.diagonals()
-    own = divide(1.0, precision)
+    own, pulls = divide(1.0, precision), projection.times(pushes.matrix())
     # A value less its prediction is `a_i / P_ii` (Dubrule 1983), and `dP = -P dS P`.
-    sandwiches = projection.sandwiches(directions.model, noises)
+    sandwiches = projection.sandwiches(directions.model, values.members @ noises)
     moves = own[:, None] * (pulls - (dual * own)[:, None] * sandwiches)
     field, noise = block.variances()
     variance = jnp.maximum(own * (1 - 2 * noise_share) + noise, 0)
     # The only value of a category cannot be predicted from the others.
     usable = values.members.T * ((own > 0) & (own < _ALONE * (field + noise)))
+    information = pushes.matrix().T @ pulls / 2
     return information, (usable[:, None] * moves.T) @ moves, usable @ variance
+
+
+def _beside_sites(block: LowRank, directions: Directions) -> tuple[Array, Array]:
+    """For each variable, the mean squared gradient of its predictions just beside the sites, and
+    the mean of those predictions' variances.
+
+    With `D` the covariance given the factors, such a prediction is `z - D a`. Since `dP = -P dS P`,
+    it moves by `D P dS a - dD a`. The means are weighted by `1 / D`. Otherwise the places where a
+    rare variable is absent, whose log-risks rest on its loadings alone, would decide its factor.
+    """
+    _, projection, _, _, pushes = _responses(block, directions)
+    assert isinstance(projection, LowRankInverse) and isinstance(pushes, LowRankPushes)
+    noise, nugget = block.by_site(block.variances()[1]), block.nugget[:, None]
+
+    def given_factors(columns: Array) -> Array:
+        return noise * columns + nugget * block.over_places(columns)
+
+    moves = given_factors(block.by_site(projection.times(pushes.matrix())))
+    moves -= pushes.of_own(slice(None, None, block.rank + 1))  # the nugget and the dispersion
+    variance = block.nugget + projection.shared_variances(projection.reach())
+    assert projection.lever is not None
+    variance += jnp.square(given_factors(projection.lever)).sum(axis=-1)  # the means' error
+    weights = block.by_site(divide(1.0, noise + nugget))[..., 0]
+    return (weights * jnp.square(moves).sum(axis=-1)).sum(axis=0), (weights * variance).sum(axis=0)

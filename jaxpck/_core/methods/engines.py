@@ -17,18 +17,16 @@ from ..runtime.programs import program
 from ..systems.surface import Surface
 
 
-@program("variable", "mesh")
-def evaluate_block(
-    surface: Surface, points: Array, used: Array, variable: int, mesh: Mesh | None
-) -> Evaluated:
+@program("mesh")
+def evaluate_block(surface: Surface, points: Array, used: Array, mesh: Mesh | None) -> Evaluated:
     """Evaluate the first `used` chunks of `(chunks, d, chunk)` points."""
     moments = map_chunks(type(surface).__call__, surface, points, used, mesh)
-    return Evaluated(*surface.problem.restore(variable, *moments))
+    return Evaluated(*surface.problem.restore(surface.variable, *moments))
 
 
 def surface_engine(surface: Any, item_bytes: int, request: Request) -> Engine:
     """Chunk and shard one surface, which holds `item_bytes` for each target."""
-    count, variable = request.targets.size, request.variable
+    count = request.targets.size
     chunk = chunk_size(item_bytes, count, request.memory)
     chunk = chunk if request.eager else min(chunk, count)
     mesh = local_mesh() if request.eager and count > chunk else None
@@ -36,7 +34,6 @@ def surface_engine(surface: Any, item_bytes: int, request: Request) -> Engine:
     call = partial(
         evaluate_block,
         replicate(surface, mesh),
-        variable=variable,
         mesh=mesh,
         work=count * item_bytes / 24,
     )
@@ -48,7 +45,7 @@ def by_chunks(
 ) -> Evaluated:
     """`call` on `(m, d)` points."""
     found = in_calls(call, in_chunks(points, chunk).mT, calls)
-    return jax.tree.map(lambda x: x.ravel()[: len(points)], found)
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[: len(points)], found)
 
 
 def take(points: Any, members: np.ndarray) -> Any:

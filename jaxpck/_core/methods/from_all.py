@@ -11,8 +11,8 @@ from jax import Array
 
 from ..._wording import Either, Message
 from ..basics.arrays import float_dtype, is_eager, known, on_device, to_device
-from ..data.base import Data, sites_of
-from ..model.lmc import LMC
+from ..data.base import Data, WorkingData, sites_of
+from ..model.lmc import LMC, factor_count
 from ..model.space_time import has_time
 from ..model.structures import Nugget, Structure, changed
 from ..model.support import OverBlocks
@@ -21,7 +21,7 @@ from ..results.validation import Folds, Future, HeldOut
 from ..runtime.chunks import DEFAULT_MEMORY, chunk_size, in_chunks, map_chunks
 from ..runtime.devices import available_memory, on_cpu
 from ..runtime.programs import SMALL, program, rehearsing, size_class
-from ..solvers.choice import Markovian, filter_for_all, markovian
+from ..solvers.choice import Markovian, factor_rows, filter_for_all, markovian, prefers_factors
 from ..systems.hold_out import hold_out
 from ..systems.solver import System, detrend, error_covariance, weights
 from ..systems.standardised import MOST_PADDED, Standardised, is_padded, standardise
@@ -29,11 +29,13 @@ from ..systems.surface import MeanSurface, SubstitutionSurface, Surface, product
 from ..systems.whole import factorize_problem
 from ..tiling.layout import Sources
 from .engines import by_chunks, evaluate_block, surface_engine
-from .from_filter import FromFilter, condition_by_filter
+from .from_factors import condition_on_factors
+from .from_filter import condition_by_filter
 from .in_tiles import in_tiles
 from .kriging import PointKriging
 
 MATRICES = 6.5  # N x N arrays alive at once; a cross-validation holds the most
+_TABLES = 12  # n x p x p arrays alive at once
 
 
 _SMALL_CHUNK, _SMALL_ON_GPU = 512, 8192
@@ -91,7 +93,7 @@ class FromAll(PointKriging):
         surface = SubstitutionSurface(self.problem.without_table(), system, variable)
         item_bytes = 3 * len(system.live) * nodes * self.dual.dtype.itemsize
         chunk = chunk_size(item_bytes, _SMALL_CHUNK if on_cpu() else _SMALL_ON_GPU, memory)
-        call = partial(evaluate_block, surface, variable=variable, mesh=None, work=0)
+        call = partial(evaluate_block, surface, mesh=None, work=0)
         return Engine(partial(by_chunks, call, chunk, 1), 4 * chunk)
 
     def weights(self, points: Any, variable: int) -> tuple[Array, np.ndarray, Array]:
@@ -126,11 +128,23 @@ class FromAll(PointKriging):
         return hold_out(self.problem, self.system, variable, folds)
 
 
-def condition_globally(model: LMC, data: Data, means: Array | None) -> FromAll | FromFilter:
-    """Factorise all the values, by a filter or as one matrix, unless that cannot fit in memory."""
-    require_room(data, markovian(model))
+def condition_globally(model: LMC, data: Data, means: Array | None) -> PointKriging:
+    """Factorise all the values, by factors, a filter or one matrix, if that fits in memory."""
+    require_room(data, markovian(model), rank=factor_count(model))
+    if _by_factors(data, markovian(model), factor_count(model)):
+        return condition_on_factors(model, data, means)
     filtered = condition_by_filter(model, data, means)
     return filtered or FromAll(sites_of(data), *factorize_all(model, data, means))
+
+
+def _by_factors(data: Data, structures: Markovian, rank: int) -> bool:
+    """Whether so many factors serve, which takes noise that is independent."""
+    joint = (
+        data.table.linked
+        if isinstance(data, WorkingData)
+        else getattr(data, "joint", None) is not None
+    )
+    return not joint and prefers_factors(sites_of(data), structures, rank)
 
 
 def compiling_ahead(
@@ -161,12 +175,23 @@ _USE_NEIGHBORS = Message(
 
 
 def require_room(
-    data: Data, structures: Markovian, matrices: float = MATRICES, advice: str = _USE_NEIGHBORS
+    data: Data,
+    structures: Markovian,
+    matrices: float = MATRICES,
+    advice: str = _USE_NEIGHBORS,
+    rank: int = 0,
 ) -> None:
-    """Refuse a global solve whose filter, or else whose `N x N` matrices, cannot fit in memory."""
+    """Refuse a global solve whose filter, or else whose `N x N` matrices, cannot fit in memory.
+
+    Args:
+        rank: the number of factors, if the model has low rank.
+    """
     sites, available = sites_of(data), available_memory()
     size, found = sites.size, filter_for_all(sites, structures)
     needed = found.bytes if found else matrices * size**2 * sites.points.dtype.itemsize
+    if _by_factors(data, structures, rank):
+        tables = _TABLES * len(sites.points) * len(data.names) ** 2
+        needed = (matrices * factor_rows(sites, rank) ** 2 + tables) * sites.points.dtype.itemsize
     if needed > available:
         raise MemoryError(
             Message(
@@ -187,7 +212,7 @@ def factorize_all(
     return status, problem, system, dual
 
 
-_mean_surface = program("variable")(MeanSurface.of)
+_mean_surface = program()(MeanSurface.of)
 _weights = program("variable")(weights)
 
 

@@ -16,6 +16,7 @@ from ..runtime.programs import program
 from ..systems.solver import System
 from ..systems.standardised import Standardised
 from ..systems.surface import product_surface
+from ..tiling.factor_forms import TiledFactors
 from ..tiling.forms import Tile, TiledSurface, evaluate_tiles
 from ..tiling.layout import Sources, Tiles, Tiling, cut, node_coords
 from ..tiling.plan import COMPILING, dense_cost, plan, roomier
@@ -29,27 +30,42 @@ def in_tiles(
     problem: Standardised, system: System, sources: Sources, item_bytes: int, request: Request
 ) -> Engine | None:
     """None where tiles would not pay. The dense solve holds `item_bytes` for each target."""
+    if (tiling := planned_tiles(problem, len(system.live), sources, request)) is None:
+        return None
+    surface = TiledSurface.of(product_surface(problem, system, request.variable), sources)
+    return tiled_engine(surface, tiling, item_bytes, request)
+
+
+def planned_tiles(
+    problem: Standardised, values: int, sources: Sources, request: Request
+) -> Tiling | None:
+    """The tiling for a system of so many values, or None where tiles would not pay."""
     if not (request.eager or on_cpu()):  # a traced way back takes branches, at which a GPU waits
         return None
     if request.targets.frame.clock:
         return None
-    tolerance = request.tolerance and max(request.tolerance, _ROUNDING * epsilon(system.upper))
     variance = request.variance or problem.model.exponentiated
-    tiling = plan(problem.model, len(system.live), sources, request.targets, tolerance, variance)
+    tiling = plan(
+        problem.model, values, sources, request.targets, _tolerance(problem, request), variance
+    )
     if tiling is None:
         return None
-    if _CELL_BYTES * tiling.side * request.targets.shape[1] > max(request.memory, _LEAST_MEMORY):
-        return None
-    surface = TiledSurface.of(product_surface(problem, system, request.variable), sources)
-    return _engine(surface, tiling, item_bytes, request._replace(tolerance=tolerance))
+    held = _CELL_BYTES * tiling.side * request.targets.shape[1]
+    return tiling if held <= max(request.memory, _LEAST_MEMORY) else None
 
 
-def _engine(surface: TiledSurface, tiling: Tiling, item_bytes: int, request: Request) -> Engine:
+def _tolerance(problem: Standardised, request: Request) -> float:
+    return request.tolerance and max(request.tolerance, _ROUNDING * epsilon(problem.spread))
+
+
+def tiled_engine(
+    surface: TiledSurface | TiledFactors, tiling: Tiling, item_bytes: int, request: Request
+) -> Engine:
     """Leaves that fail their checks get a roomier tiling if they are many, and then no tiling."""
     targets, mesh = request.targets, local_mesh() if request.eager else None
     dense = surface_engine(surface.dense, item_bytes, request)
-    tolerance = on_device(request.tolerance)
-    values, sources = len(surface.dense.linear), len(surface.near.usual)
+    tolerance = on_device(_tolerance(surface.dense.problem, request))
+    (values, sources, factors), variables = surface.sizes, np.size(surface.dense.variable)
     shared = replicate((surface, tolerance), mesh)
     down, across = (-(-x // tiling.side) for x in targets.shape)
     devices = mesh.size if mesh else 1
@@ -58,7 +74,8 @@ def _engine(surface: TiledSurface, tiling: Tiling, item_bytes: int, request: Req
         """In a chunk. A GPU holds all the leaves of each at once."""
         (many, few), nodes = tiling.near, tiling.order**2
         leaf = 3 * (nodes + many) * (nodes + few) + 3 * tiling.leaf**2 * (few + 4)
-        held = 3 * (sources * nodes + values * (nodes + many)) + tiling.fan**2 * leaf
+        leaf = factors**2 * leaf + 6 * tiling.leaf**2 * (variables - 1)
+        held = 3 * factors * (sources * nodes + values * (nodes + many)) + tiling.fan**2 * leaf
         return max(int(request.memory) // (held * tolerance.dtype.itemsize), 1)
 
     # A block is whole rows of tiles, and on a GPU enough of them for a chunk on each device.
@@ -75,7 +92,8 @@ def _engine(surface: TiledSurface, tiling: Tiling, item_bytes: int, request: Req
         )
         found, good = in_calls(call, given, call_size(across, mesh) if request.eager else None)
         members = tiles.members.reshape(-1, tiling.leaf**2)
-        found = jax.tree.map(lambda x: x.reshape(-1, tiling.leaf**2)[: len(members)], found)
+        leaves = -1, tiling.leaf**2, *np.shape(surface.dense.variable)
+        found = jax.tree.map(lambda x: x.reshape(leaves)[: len(members)], found)
         return members, found, good.ravel()[: len(members)]
 
     def eagerly(tilings: list[Tiling], first: int, wanted: np.ndarray, points: Any) -> Evaluated:
@@ -84,7 +102,7 @@ def _engine(surface: TiledSurface, tiling: Tiling, item_bytes: int, request: Req
         except _Unprojectable:
             return dense.evaluate(points)
         position = positions(members, len(points))
-        found = jax.tree.map(lambda x: x.ravel()[position], found)
+        found = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[position], found)
         if not good[members.max(axis=1) >= 0].all():
             failed, left = ~good[position // members.shape[1]], wanted.copy()
             left[wanted] = failed
@@ -103,7 +121,8 @@ def _engine(surface: TiledSurface, tiling: Tiling, item_bytes: int, request: Req
             return dense.evaluate(points)
         failed = ~good & (members.max(axis=1) >= 0)
         found = _mended(surface.dense, found, failed, take(points, members))
-        return jax.tree.map(lambda x: x.ravel()[positions(members, len(points))], found)
+        position = positions(members, len(points))
+        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[position], found)
 
     def within(rows: slice, kept: np.ndarray | None) -> Callable[[Any], Evaluated]:
         first, stop, _ = rows.indices(targets.shape[0])

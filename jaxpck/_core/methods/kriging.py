@@ -28,7 +28,7 @@ from ..solvers.choice import Sample, exact_gaussian, layout_of_all
 from ..solvers.dense import Nodes
 from ..solvers.repetition import allowing_for_repetition
 from ..systems.hold_out import indispensable
-from ..systems.solver import Factorised, System
+from ..systems.solver import Factorised
 from ..systems.standardised import Standardised
 from ..systems.whole import factorize_problem
 from .method import Method
@@ -92,7 +92,7 @@ class Kriging(Method):
         return self.whole is not None
 
     @abc.abstractmethod
-    def among(self, problem: Standardised) -> tuple[Standardised, System]:
+    def among(self, problem: Standardised) -> tuple[Standardised, Factorised]:
         """A problem with some or all of its rows, made ready for points; and its system."""
 
     @property
@@ -159,7 +159,7 @@ def _restored(problem: Standardised, beta: Any, covariance: Any) -> tuple[Array,
 class PointKriging(Kriging):
     """Kriging from values at points, whose predictor can be taken apart and used again."""
 
-    def among(self, problem: Standardised) -> tuple[Standardised, System]:
+    def among(self, problem: Standardised) -> tuple[Standardised, Factorised]:
         return problem, factorize_problem(problem)[1]
 
     def at_points(self, points: Any, variable: int, eager: bool) -> Evaluated:

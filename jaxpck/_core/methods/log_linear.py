@@ -94,17 +94,29 @@ class LogLinear(Method):
         return request._replace(targets=replace(request.targets, terms=None))
 
     def engine(self, request: Request) -> Engine:
-        inner = self.field_request(request)
+        return self._linked(self.field.engine(inner := self.field_request(request)), inner)
+
+    def joint_engine(self, request: Request) -> Engine:
+        for variable in request.together:  # each must be allowed the request
+            inner = self.field_request(request._replace(variable=variable))
+        return self._linked(self.field.joint_engine(inner), inner)
+
+    def _linked(self, field: Engine, request: Request) -> Engine:
+        """The engine of the risk, from that of the field and the field's request."""
+
+        def risk(block: Evaluated, columns: Any, variable: int) -> Evaluated:
+            variance = self.with_slope_error(block.variance, columns, variable)
+            return Evaluated(*self.link(block.mean, variance, columns, variable), block.status)
 
         def linked(evaluate: Evaluate, points: Any) -> Evaluated:
             places, columns = self.split(points)
-            block = evaluate(points if inner.targets.terms else places)
-            variance = self.with_slope_error(block.variance, columns, request.variable)
-            return Evaluated(
-                *self.link(block.mean, variance, columns, request.variable), block.status
-            )
+            block = evaluate(points if request.targets.terms else places)
+            if not request.together:
+                return risk(block, columns, request.variable)
+            each = enumerate(request.together)
+            return Evaluated.stacked([risk(block.of(i), columns, a) for i, a in each])
 
-        return self.field.engine(inner).wrapped(linked)
+        return field.wrapped(linked)
 
     def link_draws(self, key: Array, draws: Array, request: Request) -> Array:
         """Risks from `(draws, *shape)` fields."""

@@ -31,6 +31,11 @@ class Method(eqx.Module):
     def engine(self, request: Request) -> Engine:
         """Prepare for a request of at least one target."""
 
+    def joint_engine(self, request: Request) -> Engine:
+        """Prepare for a request of several variables together."""
+        alone = (request._replace(variable=a, together=()) for a in request.together)
+        return Engine.side_by_side([self.engine(x) for x in alone])
+
     @abc.abstractmethod
     def hold_out(self, variable: int, folds: Folds) -> HeldOut:
         """Predict each of a variable's rows from those outside the fold of its place."""

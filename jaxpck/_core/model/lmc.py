@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from itertools import combinations_with_replacement
+from itertools import combinations
 from typing import Any
 
 import equinox as eqx
@@ -13,12 +13,20 @@ import numpy as np
 from jax import Array
 
 from ..._wording import Message
-from ..basics.arrays import as_numbers, full_precision, is_concrete, namespace, on_device
+from ..basics.arrays import (
+    as_numbers,
+    full_precision,
+    is_concrete,
+    namespace,
+    on_device,
+    without_gradient,
+)
 from ..basics.checks import as_names, require_semidefinite
-from ..basics.text import tabulate
+from ..basics.text import MANY_VARIABLES, tabulate
 from ..space.crs import distance_unit
 from ..space.geometry import Frame, lags, length, require_directions
 from .estimation import Estimation
+from .loadings import compact_sills, has_low_rank
 from .space_time import Factor, factors_of, has_time, map_factors, require_fitting
 from .structures import Nugget, OnGlobe, Structure, correlation_at_lags, label_of, reach_of
 
@@ -51,6 +59,7 @@ class LMC(eqx.Module):
     exponentiated: bool = eqx.field(static=True)
     logarithmic: bool = eqx.field(static=True)
     _estimation: Estimation | None
+    _factors: int = eqx.field(static=True)
 
     def __init__(
         self,
@@ -65,7 +74,7 @@ class LMC(eqx.Module):
     ) -> None:
         if logarithmic and exponentiated:
             raise ValueError("a logarithmic model cannot be exponentiated")
-        self.logarithmic, self._estimation = bool(logarithmic), None
+        self.logarithmic, self._estimation, self._factors = bool(logarithmic), None, 0
         self.relative, self.exponentiated = bool(relative), bool(exponentiated)
         self.distance_unit = distance_unit
         self.structures = as_structures(structures)
@@ -109,8 +118,10 @@ class LMC(eqx.Module):
 
         This is the form for an optimiser or a sampler. The vector holds the log scales, two numbers
         for each anisotropy, the log standard deviations by structure and variable, and each
-        structure's partial correlations as Fisher's z. The function is a pytree. Its models keep
-        this one's names, fixed shapes and families with their parameters, and are taken as known.
+        structure's partial correlations as Fisher's z. A model that was fitted with a `rank` keeps
+        it, and has its loadings in place of the correlations. The function is a pytree. Its models
+        keep this one's names, fixed shapes and families with their parameters, and are taken as
+        known.
         """
         from .unconstrained import Coding  # which builds on this module
 
@@ -127,15 +138,12 @@ class LMC(eqx.Module):
         sills = np.asarray(self.sills, float)
         spread = np.sqrt(sills.sum(axis=0).diagonal())
         sills = np.where(np.abs(sills) < 1e-9 * np.outer(spread, spread), 0, sills)
-        names = as_names(self.names, sills.shape[1])
-        pairs = sorted(
-            combinations_with_replacement(range(len(names)), 2), key=lambda ab: ab[0] != ab[1]
-        )
-        labels = [names[a] if a == b else f"{names[a]} x {names[b]}" for a, b in pairs]
+        totals = np.concatenate([sills, sills.sum(axis=0, keepdims=True)])
+        labels, totals = _sill_columns(totals, as_names(self.names, sills.shape[1]), self._factors)
         timed = has_time(self.structures)
         header = ["space x time", "scale", "in time"] if timed else []
         rows: list[list[Any]] = [[*(header or ["structure", "scale", "practical range"]), *labels]]
-        for structure, sill in zip(self.structures, sills, strict=True):
+        for structure, sill in zip(self.structures, totals, strict=False):
             lengths: list[Any] = ["-", "-"]
             label = label_of(structure)
             for factor, _, axis in factors_of([structure]):
@@ -145,15 +153,31 @@ class LMC(eqx.Module):
                 if factor.ratio is not None:
                     label += f", ratio {float(factor.ratio):.3g}, "
                     label += f"{float(factor.angle):.0f} degrees clockwise from north"
-            rows.append([label, *lengths, *(sill[ab] for ab in pairs)])
-        rows.append(["total sill", "", "", *(sills.sum(axis=0)[ab] for ab in pairs)])
+            rows.append([label, *lengths, *sill])
+        rows.append(["total sill", "", "", *totals[-1]])
         unit = f"; distance unit: {self.distance_unit}" if self.distance_unit else ""
         unit += "; time unit: day" * (estimation_of(self).clock == "date")
         subject = (
             " of exp(C) - 1" * self.exponentiated
             + f" of the {latent_name(self)}" * self.logarithmic
         )
+        subject += f", of rank {self._factors}" * bool(self._factors)
         return f"LMC{subject}, with partial sills by structure{unit}\n{tabulate(rows)}"
+
+
+def _sill_columns(
+    sills: np.ndarray, names: Sequence[str], rank: int
+) -> tuple[list[str], np.ndarray]:
+    """The labels and the columns of a printout: each variable's sills, and then each pair's.
+
+    Of many variables, or of a low-rank model, they are the least, the median and the greatest sill.
+    """
+    if rank or len(names) > MANY_VARIABLES:
+        variances = sills.diagonal(axis1=1, axis2=2)
+        return ["least", "median", "greatest"], np.quantile(variances, [0, 0.5, 1], axis=1).T
+    pairs = [(a, a) for a in range(len(names))] + list(combinations(range(len(names)), 2))
+    labels = [names[a] if a == b else f"{names[a]} x {names[b]}" for a, b in pairs]
+    return labels, sills[:, *np.transpose(pairs)]
 
 
 def is_anisotropic(model: LMC) -> bool:
@@ -168,6 +192,23 @@ def estimation_of(model: LMC) -> Estimation:
 def with_estimation(model: LMC, estimation: Estimation | None) -> LMC:
     object.__setattr__(result := copy.copy(model), "_estimation", estimation)
     return result
+
+
+def factor_count(model: LMC) -> int:
+    """The number of a low-rank model's shared factors, which are its last structures; or 0."""
+    return model._factors
+
+
+def with_factors(model: LMC, count: int) -> LMC:
+    """The model, marked as having so many shared factors. Its sills are not checked."""
+    object.__setattr__(result := copy.copy(model), "_factors", count)
+    return result
+
+
+def nugget_and_loadings(model: LMC) -> tuple[Array, Array]:
+    """A low-rank model's `(p,)` own nuggets, which may be 0, and its `(r, p)` loadings."""
+    compact = compact_sills(model.sills, rank := model._factors)
+    return compact[:-rank].sum(axis=0), compact[-rank:]
 
 
 def has_nugget(model: LMC) -> bool:
@@ -288,12 +329,15 @@ def with_parts(model: LMC, structures: Sequence[Structure], sills: Array) -> LMC
 def finite_stand_in(model: LMC) -> tuple[LMC, Array]:
     """The model with harmless numbers for any that are not finite; and whether all were finite.
 
-    A failed fit has NaN for its sills, which would reach the gradient of a whole batch.
+    A failed fit has NaN for its sills, which would reach the gradient of a whole batch. The sills
+    of a low-rank model must also have kept their form.
     """
     xp = namespace(model)
     finite = xp.isfinite(
         sum(leaf.sum() for leaf in jax.tree.leaves((model.structures, model.sills)))
     )
+    if model._factors:
+        finite &= has_low_rank(without_gradient(model.sills), model._factors)
     identity = np.eye(model.sills.shape[-1], dtype=model.sills.dtype)
     sills = xp.where(xp.isfinite(model.sills).all(), model.sills, identity)
     return with_sills(jax.tree.map(lambda x: xp.where(xp.isfinite(x), x, 1), model), sills), finite

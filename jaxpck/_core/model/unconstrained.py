@@ -4,6 +4,9 @@ The vector holds, in this order: the logarithm of each scale; two numbers for ea
 logarithms of the standard deviations, by structure and variable; and each structure's partial
 correlations, as Fisher's z. An anisotropy is `log(1 / ratio)` times the cosine and the sine of
 twice its angle, and its scale is then the geometric mean of the two axes.
+
+In a low-rank model only the own nugget has standard deviations, and the factors' loadings take the
+place of the correlations. All the loadings are free, so that no variable comes first.
 """
 
 import math
@@ -16,13 +19,17 @@ from jax import Array
 
 from ..basics.arrays import diagonal, epsilon, full_precision, namespace, on_device, outer
 from ..runtime.linalg import cholesky
-from .lmc import LMC, with_parts
+from .lmc import LMC, factor_count, with_parts
+from .loadings import compact_sills, full_sills
 from .space_time import Factor, factors_of, map_factors
 from .structures import Structure, changed
 
 
 class Unconstrained(NamedTuple):
-    """The parts of a vector: `(scales,)`, `(anisotropies, 2)`, `(k, p)` and `(k, pairs)`."""
+    """The parts of a vector: `(scales,)`, `(anisotropies, 2)`, `(k, p)` and `(k, pairs)`.
+
+    For a low-rank model the last two are `(k - r, p)` and `(r, p)`.
+    """
 
     scales: Array
     turns: Array
@@ -58,13 +65,13 @@ class Coding(eqx.Module):
     @property
     def size(self) -> int:
         """The length of a vector."""
-        return sum(map(math.prod, self._shapes))
+        return sum(map(math.prod, self.shapes))
 
     def split(self, vector: Array) -> Unconstrained:
         """A vector's parts."""
-        pieces = jnp.split(vector, np.cumsum([math.prod(x) for x in self._shapes[:-1]]))
+        pieces = jnp.split(vector, np.cumsum([math.prod(x) for x in self.shapes[:-1]]))
         return Unconstrained(
-            *(x.reshape(shape) for x, shape in zip(pieces, self._shapes, strict=True))
+            *(x.reshape(shape) for x, shape in zip(pieces, self.shapes, strict=True))
         )
 
     def decode(self, parts: Unconstrained) -> LMC:
@@ -82,9 +89,13 @@ class Coding(eqx.Module):
             scale = jnp.exp(next(scales) + stretch / 2)
             return changed(factor.structure, scale=scale, angle=angle, ratio=jnp.exp(-stretch))
 
-        p = parts.deviations.shape[1]
-        roots = jnp.exp(parts.deviations)[:, :, None] * _correlation_roots(parts.correlations, p)
-        sills = (roots[:, :, None] * roots[:, None]).sum(axis=-1)
+        deviations = jnp.exp(parts.deviations)
+        if rank := factor_count(self.like):
+            sills = full_sills(jnp.concatenate([deviations**2, parts.correlations]), rank)
+        else:
+            p = deviations.shape[1]
+            roots = deviations[:, :, None] * _correlation_roots(parts.correlations, p)
+            sills = (roots[:, :, None] * roots[:, None]).sum(axis=-1)
         return with_parts(self.like, map_factors(shaped, self.like.structures), sills)
 
     def encode(self) -> Unconstrained:
@@ -92,6 +103,9 @@ class Coding(eqx.Module):
         sills, least = self.like.sills, epsilon(self.like.sills) ** 0.5
         total = diagonal(sills).sum(axis=0)
         deviations = jnp.sqrt(jnp.maximum(diagonal(sills), least * jnp.where(total > 0, total, 1)))
+        if rank := factor_count(self.like):
+            own, loadings = jnp.log(deviations[:-rank]), compact_sills(sills, rank)[-rank:]
+            return Unconstrained(*self.encode_shapes(), own, loadings)
         identity = np.eye(len(total), dtype=bool)
         root = cholesky(jnp.where(identity, 1, (1 - least) * sills / outer(deviations)))
         # A partial correlation is an entry of the root, over the length of the rest of its row.
@@ -111,9 +125,11 @@ class Coding(eqx.Module):
         return xp.asarray(scales, dtype), xp.asarray(turns, dtype).reshape(-1, 2)
 
     @property
-    def _shapes(self) -> list[tuple[int, ...]]:
-        k, p, _ = self.like.sills.shape
-        return [(len(self.factors),), (sum(self.turned), 2), (k, p), (k, p * (p - 1) // 2)]
+    def shapes(self) -> list[tuple[int, ...]]:
+        """The shapes of a vector's parts."""
+        (k, p, _), rank = self.like.sills.shape, factor_count(self.like)
+        sills = [(k - rank, p), (rank, p)] if rank else [(k, p), (k, p * (p - 1) // 2)]
+        return [(len(self.factors),), (sum(self.turned), 2), *sills]
 
 
 def log_cosh(z: Array) -> Array:

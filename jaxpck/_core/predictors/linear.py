@@ -17,6 +17,7 @@ from ..data.base import Data, host_table, is_relative, kept_apart, sites_of
 from ..data.counts import Counts, exact_only
 from ..fitting.candidates import Candidates
 from ..fitting.linear import LinearFit
+from ..fitting.low_rank_start import as_rank, factor_structures
 from ..fitting.search import Fit
 from ..fitting.timed_start import planned_structures
 from ..inference.likelihood import (
@@ -30,7 +31,7 @@ from ..methods.from_all import MATRICES, compiling_ahead, condition_globally, re
 from ..methods.from_groups import condition_on_groups, require_groupable
 from ..methods.from_nearest import condition_locally
 from ..methods.kriging import PointKriging
-from ..model.lmc import LMC, estimation_of, is_calibrated, require_usable
+from ..model.lmc import LMC, estimation_of, factor_count, is_calibrated, require_usable
 from ..model.structures import Structure
 from ..neighborhoods.neighbors import Nearest, as_nearest, is_far
 from ..papers.fit_lmc import chosen_structures
@@ -81,11 +82,15 @@ def checked_means(model: LMC, data: Data, means: Any) -> Array | None:
 
 
 def require_solvable(
-    data: Data, neighbors: int | Nearest | None, structures: Markovian, matrices: float = MATRICES
+    data: Data,
+    neighbors: int | Nearest | None,
+    structures: Markovian,
+    matrices: float = MATRICES,
+    rank: int = 0,
 ) -> None:
     """Refuse, before any fit, data that cannot be kriged with these `neighbors`."""
     if neighbors is None:
-        require_room(data, structures, matrices)
+        require_room(data, structures, matrices, rank=rank)
     elif is_far(neighbors):
         require_groupable(sites_of(data), structures)
 
@@ -112,6 +117,7 @@ def fit(
     bins: int = 15,
     max_distance: float | None = None,
     calibrate: bool = True,
+    rank: int | None = None,
 ) -> Cokriger:
     """Fit a model to the data, and condition on them.
 
@@ -128,19 +134,27 @@ def fit(
         anisotropic: fit each structure's angle and ratio too.
         bins, max_distance: as for `variogram`.
         calibrate: False stops at `fit_lmc`'s least squares, and takes that model as known. It is
-            quicker, and with few sites its intervals are too narrow. With time, it only leaves
-            out the error in the estimates.
+            quicker, and with few sites its intervals are too narrow. With time or a `rank`, it
+            only leaves out the error in the estimates.
+        rank: for many variables, the number of the spatial factors that they share. Each factor has
+            its own scale, and each variable a nugget of its own. A factor is `Exponential`, and
+            with time a `SpaceTime` of two of those. Each given structure but a nugget becomes so
+            many factors.
     """
     require_type("data", data, Data, "Counts or Measurements")
-    require_solvable(data := exact_only(data), neighbors, planned_structures(structures))
+    data, candidates = exact_only(data), Candidates.of(structures, neighbors)
+    if rank := as_rank(rank, len(data.names)):
+        structures, rank = factor_structures(structures, rank, bool(sites_of(data).frame.clock))
+        candidates = Candidates()
+    require_solvable(data, neighbors, planned_structures(structures), rank=rank)
     binning, known = Binning(bins, max_distance, anisotropic), as_means(means, data)
-    wanted = neighbors is None and not anisotropic
+    wanted = neighbors is None and not (anisotropic or rank)
     with (
         collecting_flags() as flags,
         compiling_ahead(chosen_structures(structures), data, known, wanted),
     ):
-        candidates = Candidates.of(structures, neighbors)
-        found = LinearFit(structures, binning, known, candidates=candidates).run(data, calibrate)
+        plan = LinearFit(structures, binning, known, candidates=candidates, rank=rank)
+        found = plan.run(data, calibrate)
     return conditioned(found, data, neighbors, known, flags)
 
 
@@ -161,10 +175,15 @@ def log_likelihood(model: LMC, data: Data, *, means: Any = None) -> Array:
     means = checked_means(model, data := exact_only(data), means)
     if isinstance(data, Counts) and data.joint is not None:  # only a row's own noise links them
         data = kept_apart(data, np.arange(len(data.counts))[:, None])
-    require_room(data, markovian(model), advice=TOO_LARGE_FOR_A_LIKELIHOOD)
+    require_room(
+        data,
+        markovian(model),
+        advice=TOO_LARGE_FOR_A_LIKELIHOOD,
+        rank=(rank := factor_count(model)),
+    )
     sites, table = sites_of(data), host_table(data)
     scaled = gaussian_sample(model, table, sites.drift, means, None)
-    layout = layout_of_all(sites, scaled.sample, sites.size, markovian(model))
+    layout = layout_of_all(sites, scaled.sample, sites.size, markovian(model), rank=rank)
     deviance = gaussian_deviance(scaled, layout)
     return checked_likelihood(gaussian_log_likelihood(deviance, scaled.spread, data), model, table)
 

@@ -11,10 +11,10 @@ from jax import Array
 
 from ..._limits import require_allowed, require_timeless
 from ..._wording import LOG_GAUSSIAN, Message
-from ..basics.arrays import constant, float_dtype, is_concrete, is_eager, on_device
+from ..basics.arrays import constant, float_dtype, is_concrete, is_eager, on_device, outer
 from ..basics.checks import as_level, as_positive, require_type, variable_index
 from ..basics.messages import rows_of, warn
-from ..basics.status import is_one_result, raise_on_failure, unless_failed
+from ..basics.status import first_status, is_one_result, raise_on_failure, unless_failed
 from ..calendars.clock import Times
 from ..data.base import Data, sites_of, times_of
 from ..data.counts import Counts, measured_variables
@@ -36,7 +36,14 @@ from ..results.prediction import (
     coming,
     placed,
 )
-from ..results.streaming import TOLERANCE, Request, Streamed, predict_traced, stream_blocks
+from ..results.streaming import (
+    TOLERANCE,
+    Engine,
+    Request,
+    Streamed,
+    predict_each_traced,
+    stream_blocks,
+)
 from ..results.summary import Summary, coefficients_with_errors
 from ..results.validation import (
     CrossValidation,
@@ -102,6 +109,24 @@ class Predictor(eqx.Module):
                 tile by tile. 0 solves every cell densely.
         """
         return Job.of(self, targets, variable, variance, memory, tolerance=tolerance).predict()
+
+    def predict_all(
+        self,
+        targets: Any,
+        variance: bool = True,
+        *,
+        memory: float = DEFAULT_MEMORY,
+        tolerance: float = TOLERANCE,
+        **terms: Any,
+    ) -> dict[str, Prediction]:
+        """Predict every variable at the same targets, and return the predictions by name.
+
+        The results are those of `predict`, whose other keywords this takes too. The variables share
+        much of the work, and those of a model with a `rank` share nearly all of it.
+        """
+        job = Job.of(self, targets, 0, variance, memory, tolerance=tolerance, **terms)
+        request = job.request._replace(together=tuple(range(len(self.data.names))))
+        return dict(zip(self.data.names, job._replace(request=request).predict_each(), strict=True))
 
     def stream(
         self,
@@ -210,6 +235,25 @@ class Predictor(eqx.Module):
             raise ValueError("summary is of one fit, outside jit and vmap: use estimates there")
         status_of(self)
         return _summary(self).to_frame(self._greatest_log_likelihood)
+
+    def correlations(self) -> Any:
+        """The model's total correlations between the variables, as a square pandas data frame.
+
+        They are those of the risks at one place, free of the counts' noise and of any covariates'
+        effects; for `jaxpck.lognormal`, of the log-risks. `summary()` has their intervals, and
+        `jaxpck.plot.correlations` draws them.
+        """
+        import pandas as pd
+
+        require_allowed(self._name, "a summary")
+        if not is_one_result(self, self.status):
+            raise ValueError("correlations are of one fit, outside jit and vmap: use model.sills")
+        status_of(self)
+        total, names = np.asarray(self.model.sills, float).sum(axis=0), list(self.data.names)  # type: ignore[attr-defined]
+        with np.errstate(invalid="ignore"):  # a variable with no variance has no correlation
+            return pd.DataFrame(
+                (total / np.sqrt(outer(total.diagonal()))).clip(-1, 1), names, names
+            )
 
     def cross_validate(
         self,
@@ -413,17 +457,25 @@ class Job(NamedTuple):
 
     def predict(self) -> Prediction:
         """All the targets."""
-        request = self.request
+        return self.predict_each()[0]
+
+    def predict_each(self) -> list[Prediction]:
+        """All the targets, for each of the request's variables."""
+        request, count = self.request, len(self.request.variables)
         if not request.eager and request.targets.size:
-            result = predict_traced(self.method.engine(request), request, self.status)
-            raise_on_failure(result.status)
-            return self._result(result.mean, result.variance, result.status)
-        needed = (1 + request.variance) * request.targets.size * float_dtype().itemsize
-        require_memory(needed, f"a map of {request.targets.size:,} targets", "use stream")
-        values = np.empty((1 + request.variance, *request.targets.shape), float_dtype())
+            results = predict_each_traced(self._engine(), request, self.status)
+            raise_on_failure(first_status(*(x.status for x in results)))
+            kinds = map(self.predictor._result, request.variables)
+            return [y(x.mean, x.variance, x.status) for x, y in zip(results, kinds, strict=True)]
+        layers = (1 + request.variance) * count
+        needed = layers * request.targets.size * float_dtype().itemsize
+        maps = f"{count} maps" if count > 1 else "a map"
+        require_memory(needed, f"{maps} of {request.targets.size:,} targets", "use stream")
+        values = np.empty((layers, *request.targets.shape), float_dtype())
         for part in self._blocks():
             values[:, part.where] = part.values
-        return placed(self._from_host(values), self.place)
+        each = (self._from_host(values[i::count], a) for i, a in enumerate(request.variables))
+        return [placed(x, self.place) for x in each]
 
     def stream(self) -> Stream:
         """A block at a time."""
@@ -431,7 +483,10 @@ class Job(NamedTuple):
             raise ValueError("stream cannot run under jit, vmap or grad: use predict there")
 
         def parts(ahead: bool) -> Parts:
-            return ((x.where, self._from_host(x.values)) for x in self._blocks(ahead))
+            return (
+                (x.where, self._from_host(x.values, self.request.variable))
+                for x in self._blocks(ahead)
+            )
 
         return Stream(parts, self.place)
 
@@ -469,32 +524,38 @@ class Job(NamedTuple):
         if request.targets.lie_far_from(np.asarray(sites_of(data).points)):
             warn("every target lies far from all the sites: check their units, order and CRS")
         negative = unreached = widened = 0
-        for block in stream_blocks(self.method.engine(request), request, self._identity, ahead):
-            negative += int(np.count_nonzero(block.values[0] < 0))
+        counted = np.flatnonzero(~measured_variables(data)[list(request.variables)])
+        for block in stream_blocks(self._engine(), request, self._identity, ahead):
+            negative += sum(np.count_nonzero(block.values[i] < 0) for i in counted)
             unreached, widened = unreached + block.unreached, widened + block.widened
             yield block
         if request.targets.terms:
             request.targets.terms.review()
         warn_widened(widened)
         _warn_unreached(unreached)
-        if negative and not measured_variables(data)[request.variable]:
+        if negative:
             warn(
                 Message(
                     "{:,} of {:,} predicted rates are negative, and are left so. This predictor "
                     "is linear; {} is always positive.",
                     negative,
-                    request.targets.size,
+                    request.targets.size * len(counted),
                     LOG_GAUSSIAN,
                 )
             )
+
+    def _engine(self) -> Engine:
+        method, request = self.method, self.request
+        return method.joint_engine(request) if request.together else method.engine(request)
 
     def _identity(self) -> Any:
         fitted = self.predictor
         return fitted._name, fitted.data, model_of(fitted), self.method.identity()
 
-    def _from_host(self, values: np.ndarray) -> Prediction:
+    def _from_host(self, values: np.ndarray, variable: int) -> Prediction:
         mean, *variance = map(jax.device_put, values)
-        return self._result(mean, variance[0] if variance else None, self.predictor.status)
+        kind = self.predictor._result(variable)
+        return kind(mean, variance[0] if variance else None, self.predictor.status)
 
     @property
     def _result(self) -> type[Prediction]:

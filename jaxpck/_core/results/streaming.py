@@ -1,7 +1,7 @@
 """Running a predictor over targets: in one traced call, or eagerly block by block."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..basics.arrays import float_dtype
+from ..basics.arrays import float_dtype, namespace
 from ..basics.status import first_failure, raise_on_failure
 from ..runtime.chunks import run_blocks
 from ..runtime.devices import across_processes
@@ -26,6 +26,7 @@ class Request(NamedTuple):
 
     Attributes:
         tolerance: the error allowed for a grid, in standard deviations.
+        together: if several variables are wanted in place of the one, their numbers.
     """
 
     targets: Targets
@@ -34,18 +35,34 @@ class Request(NamedTuple):
     memory: float
     eager: bool
     tolerance: float
+    together: tuple[int, ...] = ()
+
+    @property
+    def variables(self) -> tuple[int, ...]:
+        """The numbers of all the variables that are wanted."""
+        return self.together or (self.variable,)
 
 
 class Evaluated(NamedTuple):
     """For each of some targets: mean and variance in the user's units, and a status.
 
-    `widened` flags the targets that had to look beyond their window, if there is one.
+    `widened` flags the targets that had to look beyond their window, if there is one. For
+    several variables together, each array has a last axis for them.
     """
 
     mean: Any
     variance: Any
     status: Any
     widened: Any = None
+
+    @staticmethod
+    def stacked(each: Sequence["Evaluated"]) -> "Evaluated":
+        """The results of several variables together."""
+        return jax.tree.map(lambda *x: namespace(x).stack(x).T, *each)
+
+    def of(self, position: int) -> "Evaluated":
+        """One variable's results, out of several."""
+        return jax.tree.map(lambda x: x[:, position], self)
 
 
 Evaluate = Callable[[Any], Evaluated]
@@ -61,6 +78,16 @@ class Engine(NamedTuple):
     evaluate: Evaluate
     block: int
     within: Callable[[slice, np.ndarray | None], Evaluate] | None = None
+
+    @staticmethod
+    def side_by_side(engines: Sequence["Engine"]) -> "Engine":
+        """One engine from those of several variables. Its results have a last axis for them."""
+
+        def joined(each: Sequence[Evaluate], points: Any) -> Evaluated:
+            return Evaluated.stacked([evaluate(points) for evaluate in each])
+
+        whole, block = partial(joined, [x.evaluate for x in engines]), engines[0].block
+        return Engine(whole, block, lambda *cells: partial(joined, [x.at(*cells) for x in engines]))
 
     def at(self, rows: slice, kept: np.ndarray | None) -> Evaluate:
         """The function for a block of the request's targets."""
@@ -78,7 +105,11 @@ class Engine(NamedTuple):
 
 
 class Streamed(NamedTuple):
-    """One block on the host: mean, then variance, and counts of NaN and of widened targets."""
+    """One block on the host, and its numbers of NaN and of widened targets.
+
+    Attributes:
+        values: a layer for each variable's mean, followed by any for their variances.
+    """
 
     where: slice
     values: np.ndarray
@@ -88,16 +119,21 @@ class Streamed(NamedTuple):
 
 def predict_traced(engine: Engine, request: Request, status: Array) -> Prediction:
     """All the targets as part of the caller's computation."""
+    return predict_each_traced(engine, request, status)[0]
+
+
+def predict_each_traced(engine: Engine, request: Request, status: Array) -> list[Prediction]:
+    """`predict_traced` for each of the request's variables."""
     points, kept = request.targets.points(slice(None))
     if len(points):
         block = engine.at(slice(None), kept)(points)
     else:
-        block = Evaluated(
-            np.zeros(0, float_dtype()), np.zeros(0, float_dtype()), np.zeros(0, np.int8)
-        )
+        nothing = np.zeros((0, *np.shape(request.together or 0)), float_dtype())
+        block = Evaluated(nothing, nothing, nothing.astype(np.int8))
     block = block if request.variance else block._replace(variance=None)
     cells = None if kept is None else np.flatnonzero(kept)
-    return _assemble(block, status, cells, request.targets.shape)
+    each = map(block.of, range(len(request.together))) if request.together else [block]
+    return [_assemble(x, status, cells, request.targets.shape) for x in each]
 
 
 @partial(jax.jit, static_argnames="shape")
@@ -117,7 +153,8 @@ def stream_blocks(
     engine: Engine, request: Request, identity: Callable[[], Any], ahead: bool
 ) -> Iterator[Streamed]:
     """The blocks in order, spread over threads, devices and processes; see `run_blocks`."""
-    targets, layers, dtype = request.targets, 1 + request.variance, float_dtype()
+    targets, count, dtype = request.targets, len(request.variables), float_dtype()
+    layers = (1 + request.variance) * count
     blocks, width = targets.blocks(engine.block), math.prod(targets.shape[1:])
 
     def work(block: slice) -> tuple[np.ndarray, np.ndarray]:
@@ -128,14 +165,14 @@ def stream_blocks(
             return values, np.zeros(3, np.int32)
         result = engine.at(block, kept)(points)
         cells = slice(len(points)) if kept is None else np.flatnonzero(kept)
-        for layer, part in zip(values, result, strict=False):
-            layer[cells] = part
+        for layer, part in zip(values.reshape(-1, count, values.shape[1]), result, strict=False):
+            layer[:, cells] = part.T
         counts = np.isnan(result.mean).sum(), np.count_nonzero(result.widened)
         return values, np.array([result.status.max(), *counts], np.int32)
 
     def fingerprint() -> Any:
         ends = [targets.points(block)[0] for block in blocks[:1] + blocks[-1:]]
-        return identity(), targets.identity(), ends, request[1:3], request.tolerance
+        return identity(), targets.identity(), ends, request[1:3], request[-2:]
 
     results = across_processes(partial(run_blocks, work, ahead=ahead), blocks, fingerprint)
     for block, (values, (status, *counts)) in zip(

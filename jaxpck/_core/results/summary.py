@@ -1,5 +1,6 @@
 """A fit's estimates, with their standard errors and 95% intervals."""
 
+import math
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -11,16 +12,17 @@ from jax import Array
 from scipy.special import expit
 
 from ..basics.arrays import namespace, safe_sqrt, to_host
-from ..basics.text import tabulate
+from ..basics.text import MANY_VARIABLES, tabulate
 from ..covariates.design import Design
 from ..model.estimation import reported
-from ..model.lmc import LMC, estimation_of
+from ..model.lmc import LMC, estimation_of, factor_count
 from ..model.space_time import factors_of
-from ..model.structures import label_of
+from ..model.structures import Nugget, label_of
 from ..runtime.programs import light
 from .validation import Z95
 
 _EVERY = "all"  # the variable of what they share
+_STRONGEST, _COLUMNS = 10, 4  # correlations and terms in a table, if the variables are many
 # From the scale of a standard error to that of the estimate, and the slope there.
 _Scale = tuple[Callable[[Any], Any], Callable[[Any], Any]]
 _PLAIN: _Scale = (lambda x: x, lambda x: 1)
@@ -54,12 +56,14 @@ class Summary(NamedTuple):
 
     Attributes:
         ratios: the rate ratio or the odds ratio that a slope stands for, by the number of its row.
+        names: of the variables.
     """
 
     rows: list[Row]
     log_likelihood: float | None
     parameters: int
     ratios: dict[int, Row]
+    names: tuple[str, ...]
 
     @staticmethod
     def of(
@@ -79,8 +83,10 @@ class Summary(NamedTuple):
             ratios = dict(_ratios(slopes, families) if has_link else ())
         found = estimation_of(model).log_likelihood
         count = sum(not row.term.startswith("total ") for row in own)
+        count += _free_loadings(model)
         count += len(names) * (1 + len(estimation_of(model).terms)) * (not known)
-        return Summary([*slopes, *own], None if found is None else float(found), count, ratios)
+        likelihood = None if found is None else float(found)
+        return Summary([*slopes, *own], likelihood, count, ratios, names)
 
     def to_frame(self, greatest: Callable[[], float]) -> Any:
         """The rows as a data frame, with the log-likelihood and the AIC as its `attrs`.
@@ -102,13 +108,48 @@ class Summary(NamedTuple):
         return frame
 
     def __str__(self) -> str:
-        header = ["term", "variable", "estimate", "standard error", "95% from", "to"]
-        cells = [
-            [r.term, r.variable, *("-" if np.isnan(x) else x for x in r[2:])]
-            for r in (*self.rows, *self.ratios.values())
-        ]
         last = "" if self.log_likelihood is None else f"\nLog-likelihood {self.log_likelihood:.2f}"
-        return f"Estimates\n{tabulate([header, *cells])}{last}"
+        if len(self.names) <= MANY_VARIABLES:
+            return f"Estimates\n{_long_table([*self.rows, *self.ratios.values()])}{last}"
+        pairs = [
+            x for x in self.rows if x.term.endswith(" correlation") and x.variable not in self.names
+        ]
+        own = [x for x in self.rows if x.variable in self.names]
+        totals = sorted(pairs[-math.comb(len(self.names), 2) :], key=lambda x: -abs(x.estimate))
+        shared = [x for x in self.rows if x.variable == _EVERY and x not in own]
+        return (
+            f"Estimates, with standard errors in brackets\n{_wide_tables(own, self.names)}\n"
+            f"Scales, and the {_STRONGEST} strongest of {len(totals):,} correlations\n"
+            f"{_long_table([*shared, *totals[:_STRONGEST]])}{last}"
+        )
+
+
+def _long_table(rows: list[Row]) -> str:
+    header = ["term", "variable", "estimate", "standard error", "95% from", "to"]
+    cells = [[r.term, r.variable, *("-" if np.isnan(x) else x for x in r[2:])] for r in rows]
+    return tabulate([header, *cells])
+
+
+def _wide_tables(rows: list[Row], names: tuple[str, ...]) -> str:
+    """Tables with a line for each variable, and a column for each of a few terms."""
+    cells = {
+        (x.variable, x.term): f"{x.estimate:.3g}"
+        + ("" if np.isnan(x.standard_error) else f" ({x.standard_error:.2g})")
+        for x in rows
+    }
+    terms, tables = list(dict.fromkeys(x.term for x in rows)), []
+    for start in range(0, len(terms), _COLUMNS):
+        some = terms[start : start + _COLUMNS]
+        lines = [[name, *(cells.get((name, x), "-") for x in some)] for name in names]
+        tables.append(tabulate([["variable", *some], *lines]))
+    return "\n".join(tables)
+
+
+def _free_loadings(model: LMC) -> int:
+    """The number of a low-rank model's loadings, less the rotations of factors with no scale."""
+    rank = factor_count(model)
+    alike = sum(isinstance(x, Nugget) for x in model.structures[len(model.structures) - rank :])
+    return rank * model.sills.shape[-1] - math.comb(alike, 2)
 
 
 def _row(variable: str, term: str, value: float, error: float, scale: _Scale = _PLAIN) -> Row:
@@ -166,14 +207,17 @@ def _covariances(model: LMC, names: tuple[str, ...]) -> Iterator[Row]:
             s.ratio is not None
         )
     pairs = [f"{a} x {b}" for a, b in combinations(names, 2)]
-    for variables, kind, scale in [(names, "sill", _LOG), (pairs, "correlation", _FISHER)]:
-        terms += [(x, f"{label} {kind}", scale) for label in (*labels, "total") for x in variables]
+    rank = factor_count(model)
+    listed = [*labels[: len(labels) - rank], "total"]
+    terms += [(x, f"{label} sill", _LOG) for label in listed for x in names]
+    listed = listed[-1:] if rank else listed
+    terms += [(x, f"{label} correlation", _FISHER) for label in listed for x in pairs]
     own = [np.zeros(0) if x is None else x for x in (estimation.dispersion, estimation.power)]
     for numbers, term, scale in zip(own, ("dispersion", "power"), (_LOG, _POWER), strict=True):
         terms += [(names[a], term, scale) for a in np.flatnonzero(numbers)]
-    values = reported(model, *(x[x != 0] for x in own)).astype(float)
+    values = reported(model, rank, *(x[x != 0] for x in own)).astype(float)
     known = estimation.errors is not None and estimation.errors.shape == values.shape
     errors = estimation.errors if known else np.nan * values
     for (variable, term, scale), value, error in zip(terms, values, errors, strict=True):  # type: ignore[arg-type]
-        if len(labels) > 1 or not term.startswith("total "):
+        if rank or len(labels) > 1 or not term.startswith("total "):
             yield _row(variable, term, value, error, scale)

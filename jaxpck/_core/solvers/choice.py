@@ -13,7 +13,7 @@ from ..basics.arrays import float_dtype, is_eager, namespace, without_gradient
 from ..data.observations import Observations
 from ..data.panel import Panel
 from ..data.sites import Sites
-from ..model.lmc import LMC
+from ..model.lmc import LMC, factor_count
 from ..model.markov import harmonics_for, state_size
 from ..model.structures import Structure
 from ..runtime.devices import available_memory
@@ -22,7 +22,9 @@ from .blocks import BLOCK_VALUES, Blocks, compact_blocks, is_sampled, nested_blo
 from .composite import COSTLY, Composite
 from .dense import Dense, Nodes
 from .kalman import Kalman
+from .low_rank import LowRank
 from .panels import Panels, is_panel_sampled, panel_blocks, panel_sample, whole_panel
+from .site_blocks import SiteBlocks, are_sites_sampled, used_rows
 from .solver import Values
 from .state_space import Series
 
@@ -30,6 +32,7 @@ from .state_space import Series
 EXACT_VALUES = 2000  # where they are factorised a few dozen times at most
 EXACT_GAUSSIAN = 1000  # in a calibrated fit of Gaussian values
 EXACT_COUNTS = 360  # for each variable, in a calibrated fit of a latent field
+_EXACT_FACTORS = 1440  # of sites times factors, in a low-rank model
 _EXACT_AREAS = 600  # of Gaussian values of areas, whose nodes multiply the work
 
 _QUICK_WORK, _QUICK_SERIES = 3e9, 250  # times by the cube of the series; or series, at any length
@@ -37,7 +40,7 @@ _TRIAL_WORK = 2e7
 _FEW_TIMES, _FEW_BLOCKS = 7, 16
 _FILTER_COPIES = 3
 
-Layout = Blocks | Panels
+Layout = Blocks | Panels | SiteBlocks
 Markovian = Sequence[Structure] | None  # structures that a filter may be able to take
 
 
@@ -139,6 +142,19 @@ def filter_for_all(sites: Sites, structures: Markovian) -> Filterable | None:
     return found if found is not None and found.beats_dense else None
 
 
+def factor_rows(sites: Sites, rank: int) -> int:
+    """The rows of the one matrix of a model with so many factors."""
+    return rank * len(used_rows(sites))
+
+
+def prefers_factors(sites: Sites, structures: Markovian, rank: int) -> bool:
+    """Whether a model with this rank is best kriged by one matrix of its factors, not a filter."""
+    found = filter_for_all(sites, structures) if rank else None
+    if found is None:
+        return bool(rank)
+    return not found._replace(values=factor_rows(sites, rank)).beats_dense
+
+
 def layout_for_fit(sites: Sites, sample: Sample, most: int, model: LMC, *others: Any) -> Layout:
     """The blocks in which a model is estimated.
 
@@ -147,23 +163,36 @@ def layout_for_fit(sites: Sites, sample: Sample, most: int, model: LMC, *others:
     Args:
         others: the job's other inputs. If all are concrete, one block is padded to a size class.
     """
-    return _layout(sites, sample, most, markovian(model), True, (model, others))
+    return _layout(
+        sites, sample, most, markovian(model), factor_count(model), True, (model, others)
+    )
 
 
 def layout_of_all(
-    sites: Sites, sample: Sample, most: int, structures: Markovian, *others: Any
+    sites: Sites, sample: Sample, most: int, structures: Markovian, *others: Any, rank: int = 0
 ) -> Layout:
     """Blocks that hold every value once, for a posterior; see `layout_for_fit`.
 
     Args:
         structures: those of the model, or None for no filter.
+        rank: the number of its factors, if it has low rank.
     """
-    return _layout(sites, sample, most, structures, False, others)
+    return _layout(sites, sample, most, structures, rank, False, others)
 
 
 def _layout(
-    sites: Sites, sample: Sample, most: int, structures: Markovian, fitting: bool, others: Any
+    sites: Sites,
+    sample: Sample,
+    most: int,
+    structures: Markovian,
+    rank: int,
+    fitting: bool,
+    others: Any,
 ) -> Layout:
+    if rank and sample.nodes is None and not sample.table.linked:
+        if sites.size <= most or factor_rows(sites, rank) <= _EXACT_FACTORS:
+            return SiteBlocks.whole(sites, rank)
+        return SiteBlocks.cut(sites, _ties(sites, sample), rank, fitting)
     found = Filterable.of(sites, structures, fitting)
     if found is not None and (found.beats_dense if sites.size <= most else found.is_quick):
         return found.whole()
@@ -180,11 +209,15 @@ def leaves_values_out(sites: Sites, layout: Layout) -> bool:
         return False
     if isinstance(layout, Panels):
         return sites.panel is not None and is_panel_sampled(sites.panel)
+    if isinstance(layout, SiteBlocks):
+        return are_sites_sampled(sites, layout.rank)
     return is_sampled(sites)
 
 
-def has_whole_likelihood(sites: Sites, structures: Markovian) -> bool:
+def has_whole_likelihood(sites: Sites, structures: Markovian, rank: int) -> bool:
     """Whether the likelihood of all the values together is quickly worked out."""
+    if rank:
+        return factor_rows(sites, rank) <= EXACT_VALUES
     found = filter_for_all(sites, structures)
     return sites.size <= EXACT_VALUES or (found is not None and not found.is_costly)
 
@@ -231,19 +264,26 @@ def solver_for(sample: Sample, layout: Layout) -> Composite:
         own = columns[rows] if columns.ndim == 2 else columns[rows, variables]
         design = xp.concatenate([design, own], axis=-1)
     members = (variables[..., None] == np.arange(p, dtype=np.int32)) & live[..., None]
+    noise = table.noise
+    if noise is not None:
+        diagonal = isinstance(layout, SiteBlocks)
+        noise = noise[rows, variables, variables][..., None] if diagonal else noise[rows, variables]
     values = Values(
         observed=xp.where(live, table.values[rows, variables], 0),
         exposure=xp.where(live, table.weight[rows, variables], 1),
         rows=xp.where(live, rows, -1),
-        variables=variables,
+        variables=xp.asarray(variables),
         terms=(members[..., None] * design[:, :, None]).reshape(*rows.shape, -1),
-        noise=None if table.noise is None else table.noise[rows, variables],
+        noise=noise,
         p=p,
         short=sample.short,
         at_most=jax.tree.map(lambda x: xp.where(live, x[rows, variables], -1), sample.at_most),
         added=jax.tree.map(lambda x: xp.where(live, x[rows, variables], 0), sample.added),
     )
     axes = None if table.axes is None else xp.broadcast_to(table.axes, (len(rows), 3, 3))
+    if isinstance(layout, SiteBlocks):
+        solver = LowRank(values, table.points[layout.sites].mT, axes, layout.rank, layout.repeats)
+        return Composite(solver, max(solver.order, math.isqrt(values.terms[0].size)))
     if isinstance(layout, Panels):
         _, own, places, times = layout.stacked
         kinds = (own[..., None] == np.arange(p, dtype=np.int32)).astype(design.dtype)

@@ -13,7 +13,17 @@ from ..model.lmc import LMC, linked, oriented_structures
 from ..model.structures import Nugget, Structure, correlation_at_lags
 from ..runtime.linalg import cholesky, gaussian_parts, jitter, solve_lower
 from ..space.geometry import lags, length
-from .solver import Changes, Inverse, Solver, Values, model_numbers, spread_product, with_numbers
+from .solver import (
+    Changes,
+    Inverse,
+    PlainPushes,
+    Solver,
+    Values,
+    model_numbers,
+    sill_changes,
+    spread_product,
+    with_numbers,
+)
 
 
 class Nodes(NamedTuple):
@@ -167,11 +177,12 @@ class DenseInverse(Inverse):
             return own, own * deviation**2
         return own, deviation * ((self.matrix * noise) @ deviation)
 
-    def along(self, changes: Changes, vector: Array) -> tuple[Array, Array]:
+    def along(self, changes: Changes, vector: Array) -> tuple[Array, PlainPushes]:
         # `K` is linear in the sills, so all the directions share two small summaries of each
         # structure's correlations. Only a scale or an angle needs a matrix of its own.
         solver, model, members = self.solver, self.solver.model, self.solver.values.members
         assert model is not None
+        sills = sill_changes(model, changes)
         traces = pushes = jnp.zeros((), vector.dtype)
         for k, structure in enumerate(model.structures):
             numbers, rebuilt = ravel_pytree(structure)
@@ -187,14 +198,14 @@ class DenseInverse(Inverse):
                 return members.T @ weighted, spread
 
             weighted, spread = summaries(numbers)
-            traces += jnp.tensordot(weighted, changes.sills[k])
-            pushes += _short_product(members[:, :, None] * spread[:, None], changes.sills[k])
+            traces += jnp.tensordot(weighted, sills[k])
+            pushes += _short_product(members[:, :, None] * spread[:, None], sills[k])
             if len(numbers):
                 weighted, spread = jax.jacfwd(summaries)(numbers)
                 traces += jnp.tensordot(model.sills[k], weighted) @ changes.shapes[k]
                 pushed = ((members @ model.sills[k])[:, :, None] * spread).sum(axis=1)
                 pushes += _short_product(pushed, changes.shapes[k])
-        return traces, pushes
+        return traces, PlainPushes(pushes)
 
     def sandwiches(self, changes: Changes, noises: Array) -> Array:
         """`(N, n)` diagonals of `Q (dK + dN) Q`, where `noises` are `(N, n)` diagonals of `dN`."""

@@ -20,7 +20,7 @@ from ..model.lmc import LMC
 from ..runtime.chunks import in_batches
 from ..runtime.compiler import Tuning
 from .filter import BOTH, Factor, inner, no_state, predicted, smoothing, unwhiten, updated, whiten
-from .solver import Changes, Inverse, Solver, Values, model_numbers, with_numbers
+from .solver import Changes, Inverse, PlainPushes, Solver, Values, model_numbers, with_numbers
 from .state_space import Moment, Series, StateSpace
 
 T = TypeVar("T")
@@ -258,7 +258,7 @@ class KalmanInverse(Inverse):
             share -= (lever * self.solver.noise_columns(self.deviation, lever)).sum(axis=1)
         return jnp.where(self.solver.values.live, own, 1), share
 
-    def along(self, changes: Changes, vector: Array) -> tuple[Array, Array]:
+    def along(self, changes: Changes, vector: Array) -> tuple[Array, PlainPushes]:
         solver, model, lever = self.solver, self.solver.model, self.lever
         assert model is not None
 
@@ -276,7 +276,7 @@ class KalmanInverse(Inverse):
 
         # All the traces come from one gradient. Each product takes a pass of its own.
         pushes = in_batches(jax.linearize(pushed, numbers)[1], each, _DIRECTIONS)
-        return each @ jax.grad(traced)(numbers), pushes.T
+        return each @ jax.grad(traced)(numbers), PlainPushes(pushes.T)
 
 
 def _flat(columns: Array) -> Array:

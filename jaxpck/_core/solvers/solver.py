@@ -10,12 +10,14 @@ import abc
 from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from ..model.lmc import LMC, with_parts
+from ..model.lmc import LMC, factor_count, with_parts
+from ..model.loadings import compact_sills, full_sills
 from ..runtime.compiler import Tuning
 
 
@@ -29,7 +31,7 @@ class Values(eqx.Module):
         variables: `(N,)` number of each value's variable.
         terms: `(N, p (1 + k))` design matrix `X` of all the variables' means; 0 for padding.
         noise: `(N, p)` entries of `C` between a value and each variable in its row. None stands
-            for the identity matrix.
+            for the identity matrix. A solver that needs `C` to be diagonal has that, as `(N, 1)`.
         p: the number of variables.
         at_most: `(N,)` upper bounds, if any count is censored; -1 for an exact one.
         added: `(N,)` fractions of a case that a prior adds, if it adds any.
@@ -76,7 +78,7 @@ class Changes(NamedTuple):
 
     Attributes:
         shapes: for each structure, `(numbers, n)` of its flattened scale, angle and so on.
-        sills: `(k, p, p, n)`.
+        sills: `(k, p, p, n)`; for a low-rank model, `(k, p, n)` of its `compact_sills`.
     """
 
     shapes: list[Array]
@@ -85,14 +87,54 @@ class Changes(NamedTuple):
 
 def model_numbers(model: LMC) -> Changes:
     """A model's numbers, in the form whose Jacobian is its `Changes`."""
-    return Changes([ravel_pytree(s)[0] for s in model.structures], model.sills)
+    sills = compact_sills(model.sills, rank) if (rank := factor_count(model)) else model.sills
+    return Changes([ravel_pytree(s)[0] for s in model.structures], sills)
 
 
 def with_numbers(model: LMC, numbers: Changes) -> LMC:
     """The reverse of `model_numbers`: a model like this one, with those numbers."""
     pairs = zip(model.structures, numbers.shapes, strict=True)
     structures = tuple(ravel_pytree(s)[1](own) for s, own in pairs)
-    return with_parts(model, structures, numbers.sills)
+    sills = full_sills(numbers.sills, rank) if (rank := factor_count(model)) else numbers.sills
+    return with_parts(model, structures, sills)
+
+
+def sill_changes(model: LMC, changes: Changes) -> Array:
+    """The `(k, p, p, n)` changes of a model's sills themselves, whether or not it has low rank."""
+    slope = jax.linearize(lambda x: with_numbers(model, x).sills, model_numbers(model))[1]
+    return jax.vmap(slope, -1, -1)(changes)
+
+
+class Pushes(eqx.Module):
+    """The `(N, n)` products `dS a` of a vector with the covariance's changes in `n` directions."""
+
+    @abc.abstractmethod
+    def matrix(self) -> Array:
+        """The products, as a matrix."""
+
+    @abc.abstractmethod
+    def with_noise(self, values: Values, dual: Array, changes: Array) -> Self:
+        """The products with `a = dual`, if each variable's noise has these `(p, n)` changes too."""
+
+    def against(self, columns: Array) -> Array:
+        """The products' transpose times `columns`."""
+        return (columns.T @ self.matrix()).T
+
+    def products(self, inverse: "Inverse", terms: Array) -> Array:
+        """The inner products in an `inverse` of these `n` columns, followed by the `terms`."""
+        return inverse.products(jnp.hstack([self.matrix(), terms]))
+
+
+class PlainPushes(Pushes):
+    """`Pushes` that are held as one matrix."""
+
+    columns: Array
+
+    def matrix(self) -> Array:
+        return self.columns
+
+    def with_noise(self, values: Values, dual: Array, changes: Array) -> "PlainPushes":
+        return PlainPushes(self.columns + dual[:, None] * (values.members @ changes))
 
 
 class Inverse(eqx.Module):
@@ -121,8 +163,8 @@ class Inverse(eqx.Module):
         """The diagonals of `Q` and of `Q D C D`."""
 
     @abc.abstractmethod
-    def along(self, changes: Changes, vector: Array) -> tuple[Array, Array]:
-        """The `(n,)` traces of `Q dK`, and the `(N, n)` products `dK vector`, for these changes."""
+    def along(self, changes: Changes, vector: Array) -> tuple[Array, Pushes]:
+        """The `(n,)` traces of `Q dK`, and the products `dK vector`, for these changes."""
 
 
 class Solver(eqx.Module):

@@ -66,8 +66,9 @@ class ErrorSums:
     """Adds up each zone's variance, a block of targets at a time.
 
     Args:
-        estimated: whether the model is calibrated. If one matrix holds all the values, and they are
-            at points, each sum then has its own share of the model's error, in place of a map's.
+        estimated: whether the model is calibrated. If one matrix has a row for each value, and they
+            are at points, each sum then has its own share of the model's error, in place of a
+            map's.
     """
 
     def __init__(self, method: Method, variable: int, zones: int, estimated: bool = False) -> None:
@@ -82,8 +83,8 @@ class ErrorSums:
         self.pairs: list[Any] = [0.0] * zones
         self.means: list[Any] = [0.0] * zones
         self.sensitivity = None
-        if estimated and (whole := self.systems.whole) and isinstance(kriging, PointKriging):
-            assert isinstance(whole.system, System)
+        whole = self.systems.whole if estimated and isinstance(kriging, PointKriging) else None
+        if whole and isinstance(whole.system, System):
             self.sensitivity = Sensitivity.of(self.problem.model, whole.system, kriging.sites)
         self.gradients: dict[int, Any] = {}
 

@@ -27,11 +27,7 @@ _NEARLY_ONE = 1 - 1e-9
 
 def hold_out(problem: Standardised, system: System, variable: int, folds: np.ndarray) -> HeldOut:
     """Predict each value of `variable` from the values outside its fold."""
-    sizes = np.bincount(folds)
-    order = np.argsort(folds, kind="stable")
-    place = np.empty_like(order)
-    place[order] = np.arange(len(folds)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
-    shape, count, size = (len(sizes), sizes.max()), len(folds), len(system.live)
+    shape, size = (int(folds.max()) + 1, np.bincount(folds).max()), len(system.live)
     if padded := is_padded(problem) and is_concrete(system):
         problem = problem.padded()
         system = system.resized(tuple(map(len, problem.table.rows)))
@@ -41,15 +37,26 @@ def hold_out(problem: Standardised, system: System, variable: int, folds: np.nda
         else:  # even folds have one width throughout a size class
             even = -(-system.sizes[variable] // number)
             shape = number, even if width <= even else power_of_two(int(width))
-    members = np.full(shape, -1, np.int32)
-    members[folds, place] = np.arange(count)
-    position = pad((folds * shape[1] + place).astype(np.int32), system.sizes[variable])
+    members, position = fold_members(folds, shape)
+    position = pad(position, system.sizes[variable])
     held = _hold_out(problem, system, members, position, variable, work=10 * size**2, order=size)
     return (
-        to_device(jax.tree.map(lambda x: x[:count] if x.ndim else x, to_host(held)))
+        to_device(jax.tree.map(lambda x: x[: len(folds)] if x.ndim else x, to_host(held)))
         if padded
         else held
     )
+
+
+def fold_members(
+    folds: np.ndarray, shape: tuple[int, int] | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """A table of each fold's values, followed by -1; and each value's flat position in it."""
+    sizes, order = np.bincount(folds), np.argsort(folds, kind="stable")
+    place = np.empty_like(order)
+    place[order] = np.arange(len(folds)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+    members = np.full(shape or (len(sizes), sizes.max()), -1, np.int32)
+    members[folds, place] = np.arange(len(folds))
+    return members, (folds * members.shape[1] + place).astype(np.int32)
 
 
 def indispensable(problem: Standardised, variable: int, folds: np.ndarray) -> np.ndarray:

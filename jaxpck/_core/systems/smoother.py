@@ -221,7 +221,7 @@ class Window(Factorised):
                 weights = root @ (root.T @ reach)
             else:
                 reach = sills[part.structure, :, None]
-                weights = jnp.eye(len(reach), 1, -variable, dtype=reach.dtype)
+                weights = (np.arange(len(reach))[:, None] == variable).astype(reach.dtype)
             before.append((form.loadings(when, start)[:, None] * weights).reshape(-1, len(when)))
             after.append((form.covariances(when, end)[:, None] * reach).reshape(-1, len(when)))
         spare = jnp.zeros((len(space.rates) - sum(map(len, before)), len(when)), when.dtype)

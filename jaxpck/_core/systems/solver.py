@@ -28,7 +28,9 @@ from ..model.support import AtPoints, OverBlocks, without_nugget
 from ..runtime.linalg import JITTER, cholesky, solve_lower
 from .standardised import Standardised
 
-_UNROLLED = 4  # drift terms; more take a loop, so that compilation does not grow with them
+_UNROLLED = (
+    4  # drift terms or variables; more take a loop, so that compilation does not grow with them
+)
 
 
 class Projection(NamedTuple):
@@ -83,7 +85,8 @@ class Factorised(eqx.Module):
         terms = len(targets) - self.dimensions + 1
         if not self.ordinary:
             return 0 * self.beta[:1], 0 * self.drift_inverse[:, :1]
-        own = jnp.vstack([self.beta, self.drift_inverse])[:, variable * terms :][:, :terms]
+        own = jnp.vstack([self.beta, self.drift_inverse])
+        own = own.reshape(len(own), -1, terms)[:, variable]
         total = own[:, :1] if terms == 1 else own[:, :1] + own[:, 1:] @ targets[self.dimensions :]
         return total[0], total[1:]
 
@@ -187,7 +190,7 @@ class Slots(NamedTuple):
         return Slots(
             table.points[safe].T,
             table.values[safe, variables],
-            jnp.stack([table.noise[safe, variables, a] for a in range(len(sizes))]),
+            table.noise[safe, variables].T,
             rows,
             None if table.drift is None else table.drift[safe].T,
         )
@@ -245,6 +248,8 @@ def _by_slot(values: Array, sizes: tuple[int, ...]) -> Array:
 def _by_pair(by_variable: Array, sizes: tuple[int, ...]) -> Array:
     """`(N, N)` from `(p, N)`, without a gather, so that XLA builds a matrix in one pass."""
     members = members_of(sizes, by_variable.dtype)
+    if len(sizes) > _UNROLLED:
+        return jnp.matmul(members.T, by_variable, precision="highest")
     terms = [member[:, None] * row for member, row in zip(members, by_variable, strict=True)]
     return sum(terms[1:], terms[0])
 
@@ -392,13 +397,8 @@ def _whitened_covariances(
 
 def error_covariance(problem: Standardised, system: Factorised, targets: Array) -> Array:
     """`(m, p, p)` covariances of the variables' prediction errors, in the user's units."""
-    each = [substitute(problem, system, a, targets)[1:] for a in range(len(problem.spread))]
-    covariances = [
-        [
-            problem.sill(a, b) - first.with_own(second) + (gap * other).sum(axis=0)
-            for b, (second, other) in enumerate(each)
-        ]
-        for a, (first, gap) in enumerate(each)
-    ]
-    units = outer(problem.spread * jnp.sqrt(problem.inflation))
-    return jnp.moveaxis(jnp.array(covariances), -1, 0) * units
+    variables = jnp.arange(len(problem.spread), dtype=jnp.int32)
+    _, found, gaps = jax.vmap(lambda a: substitute(problem, system, a, targets))(variables)
+    pairs = zip((*found.left, -gaps), (*found.right, gaps), strict=True)
+    explained = sum(jnp.einsum("aum,bum->mab", *pair) for pair in pairs)
+    return (problem.sills() - explained) * outer(problem.spread * jnp.sqrt(problem.inflation))

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -109,6 +110,11 @@ class Standardised(eqx.Module):
         """The standardised covariance of two variables at one target."""
         return self.support.sill(self.model, a, b)
 
+    def sills(self) -> Array:
+        """The `(p, p)` standardised covariances of the variables at one target."""
+        variables = jnp.arange(len(self.spread), dtype=jnp.int32)
+        return jax.vmap(jax.vmap(self.sill, (None, 0)), (0, None))(variables, variables)
+
     def reach(
         self, points: Array, targets: Array, sills: Array, targets_first: bool = False
     ) -> Array:
@@ -116,7 +122,7 @@ class Standardised(eqx.Module):
         return self.support.reach(self.model, points, targets, sills, targets_first)
 
     def restore(
-        self, variable: int, mean: Array, variance: Array | None
+        self, variable: int | Array, mean: Array, variance: Array | None
     ) -> tuple[Array, Any, Array]:
         """Mean and variance in the user's units, and a status for each: is it wild?"""
         wild = (mean < self.plausible[0, variable]) | (mean > self.plausible[1, variable])

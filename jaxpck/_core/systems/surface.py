@@ -1,4 +1,7 @@
-"""The fast path: one factorised system evaluated at very many `(d, m)` targets."""
+"""The fast path: one factorised system evaluated at very many `(d, m)` targets.
+
+A surface's variable is one of its arrays, so that all the variables share one compiled program.
+"""
 
 from dataclasses import replace
 from itertools import pairwise
@@ -29,7 +32,7 @@ class MeanSurface(eqx.Module):
     system: System
     points: Array
     coefficients: Array
-    variable: int = eqx.field(static=True)
+    variable: int
 
     @staticmethod
     def of(problem: Standardised, system: System, dual: Array, variable: int) -> "MeanSurface":
@@ -38,11 +41,7 @@ class MeanSurface(eqx.Module):
         if len(problem.table.points) < len(dual):
             points = problem.table.points.T
             folded = jnp.zeros_like(coefficients[:, : points.shape[1]])
-            for a, rows in enumerate(problem.table.rows):
-                folded = folded.at[:, rows].add(
-                    coefficients[:, system.span(a)], unique_indices=True
-                )
-            coefficients = folded
+            coefficients = folded.at[:, problem.table.stacked()[0]].add(coefficients)
         return MeanSurface(problem, system, points, coefficients, variable)
 
     def __call__(self, targets: Array) -> Moments:
@@ -55,7 +54,7 @@ class SubstitutionSurface(eqx.Module):
 
     problem: Standardised
     system: System
-    variable: int = eqx.field(static=True)
+    variable: int
 
     def __call__(self, targets: Array) -> Moments:
         return solve(self.problem, self.system, self.variable, targets)
@@ -68,7 +67,7 @@ class ProductSurface(eqx.Module):
     system: System
     panels: tuple[Array, ...]
     linear: Array
-    variable: int = eqx.field(static=True)
+    variable: int
 
     @staticmethod
     def of(problem: Standardised, system: System, variable: int) -> "ProductSurface":
@@ -98,7 +97,7 @@ def product_surface(problem: Standardised, system: System, variable: int) -> Pro
     return _product_surface(problem, system, variable, work=size**2, order=size)
 
 
-_product_surface = program("variable", doing="inverting the factor")(ProductSurface.of)
+_product_surface = program(doing="inverting the factor")(ProductSurface.of)
 
 
 @jax.custom_jvp

@@ -17,6 +17,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from ..basics.arrays import outer, to_device
+from ..model.lmc import LMC
 from ..model.structures import is_built_in
 from ..model.support import AtPoints
 from ..results.streaming import Evaluated
@@ -30,16 +31,20 @@ from .layout import Sources, Tiling, to_cells, to_leaves, to_tails
 _SURE = 4.0  # times the estimated error; with less, tests have shown errors beyond the tolerance
 
 
-class _Near(NamedTuple):
-    """Sources, with the `(M,)` usual and actual effect of an error in their covariance."""
+class Near(NamedTuple):
+    """Sources, with the `(M,)` usual and actual effect of an error in their covariance.
+
+    A low-rank model's have no sills, and effects with a first axis for the factor.
+    """
 
     points: Array
-    sills: Array
+    sills: Array | None
     usual: Array
     effect: Array
 
-    def take(self, index: Array) -> "_Near":
-        return _Near(*(x[..., index] for x in self))
+    def take(self, index: Array) -> "Near":
+        """Some of the sources."""
+        return jax.tree.map(lambda x: x[..., index], self)
 
 
 class _Form(NamedTuple):
@@ -52,7 +57,7 @@ class _Form(NamedTuple):
         error: the estimated square of the error in the mean.
     """
 
-    near: _Near
+    near: Near
     nodal: Array
     smooth: Array
     mixed: Array
@@ -81,7 +86,7 @@ class TiledSurface(eqx.Module):
 
     dense: ProductSurface
     support: AtPoints
-    near: _Near
+    near: Near
     slots: Array | None
 
     @staticmethod
@@ -93,30 +98,19 @@ class TiledSurface(eqx.Module):
         near = _all_sources(dense, parts, work=len(dense.linear) ** 2)
         return TiledSurface(dense, sources.support, near, parts and parts[1])
 
-    def _reach(self, near: _Near, targets: Array) -> Array:
+    @property
+    def sizes(self) -> tuple[int, int, int]:
+        """The numbers of the values, of their sources, and of each source's covariances."""
+        return len(self.dense.linear), len(self.near.usual), 1
+
+    def _reach(self, near: Near, targets: Array) -> Array:
+        assert near.sills is not None
         return self.support.reach(self.dense.problem.model, near.points, targets, near.sills, False)
 
-    def _choose(self, near: _Near, nodes: Array, count: int) -> tuple[Array, Array, Array]:
+    def _choose(self, near: Near, nodes: Array, count: int) -> tuple[Array, Array, Array]:
         """Covariances at the nodes, the sources that they serve worst, and the others' error."""
-        values, order = self._reach(near, nodes), round(nodes.shape[1] ** 0.5)
-        if count >= len(values):
-            return values, jnp.arange(len(values), dtype=jnp.int32), jnp.zeros((), values.dtype)
-        model, support, points, corners, seen = jax.lax.stop_gradient(
-            (self.dense.problem.model, self.support, near.points, nodes, values)
-        )
-        # At a kink that we do not know of, the series falls slowly and one term can vanish.
-        terms = 1 if all(map(is_built_in, model.structures)) else 2
-        tails = jnp.abs(seen @ to_tails(order, terms).astype(seen.dtype)).max(axis=1)
-        # A kink can pass between the nodes, so it is looked for by its distance.
-        inside, rings = gaps(
-            model, support, points, corners[:, np.array([0, order - 1, -order, -1])]
-        )
-        kinked = (jnp.stack([inside, *rings]).min(axis=0) <= 1) & (near.usual > 0)
-        tails = jnp.where(kinked, jnp.inf, tails)
-        scores = (tails * near.usual).astype(jnp.float32)
-        largest, chosen = jax.lax.top_k(scores, count + 1)
-        error = jnp.where(scores <= largest[-1], jnp.square(tails * near.effect), 0).sum()
-        return values, chosen[:-1], error
+        model, values = self.dense.problem.model, self._reach(near, nodes)
+        return values, *worst_served(model, self.support, near, nodes, values, count)
 
     def tile_form(self, nodes: Array, count: int) -> _Form:
         """From the inverse of the factor."""
@@ -135,8 +129,7 @@ class TiledSurface(eqx.Module):
     def leaf_form(self, tile: _Form, tiling: Tiling, place: Array, nodes: Array) -> _Form:
         """From its tile's."""
         values, chosen, error = self._choose(tile.near, nodes, tiling.near[1])
-        down, across = jnp.asarray(to_leaves(tiling), values.dtype)[place]
-        basis = jnp.kron(down.T, across.T)
+        basis = leaf_basis(tiling, place, values.dtype)
         rest = values - tile.nodal @ basis
         mixed = tile.mixed @ basis
         pulled = mixed + tile.rough @ rest
@@ -147,25 +140,65 @@ class TiledSurface(eqx.Module):
         return _Form(tile.near.take(chosen), values[chosen], *blocks, linear, tile.error + error)
 
     def at_cells(self, tiling: Tiling, form: _Form, targets: Array) -> tuple[Array, Array]:
-        """A leaf's standardised mean and variance. Polynomials are taken one axis at a time."""
-        order, axis = tiling.order, jnp.asarray(to_cells(tiling).astype(targets.dtype))
-
-        def spread(nodal: Array, axis: Any) -> Array:
-            size = axis.shape[1]
-            half = jnp.einsum("ia,nab->nib", axis, nodal.reshape(-1, size, size))
-            return (half.reshape(-1, size) @ axis.T).reshape(len(nodal), -1)
-
-        rest = self._reach(form.near, targets) - spread(form.nodal, axis)
-        paired = form.smooth.reshape((order,) * 4).swapaxes(1, 2)[None]
-        explained = spread(paired, outer(axis).reshape(len(axis), -1))[0]
-        explained += (rest * (form.rough @ rest + spread(2 * form.mixed, axis))).sum(axis=0)
-        smooth, rough = jnp.split(form.linear.T, [order**2], axis=1)
-        dense, linear = self.dense, spread(smooth, axis) + rough @ rest
+        """A leaf's standardised mean and variance."""
+        rest = self._reach(form.near, targets) - spread_nodes(tiling, form.nodal)
+        explained = spread_form(tiling, form.smooth)
+        explained += (rest * (form.rough @ rest + spread_nodes(tiling, 2 * form.mixed))).sum(axis=0)
+        smooth, rough = jnp.split(form.linear.T, [tiling.order**2], axis=1)
+        dense, linear = self.dense, spread_nodes(tiling, smooth) + rough @ rest
         return moments(dense.problem, dense.system, dense.variable, targets, linear, explained)
 
 
+def worst_served(
+    model: LMC, support: AtPoints, near: Near, nodes: Array, values: Array, count: int
+) -> tuple[Array, Array]:
+    """The sources whose `(..., M, R)` values a polynomial fits worst, and the others' error."""
+    sources, order = values.shape[-2], round(nodes.shape[1] ** 0.5)
+    if count >= sources:
+        return jnp.arange(sources, dtype=jnp.int32), jnp.zeros(values.shape[:-2], values.dtype)
+    model, support, points, corners, seen = jax.lax.stop_gradient(
+        (model, support, near.points, nodes, values)
+    )
+    # At a kink that we do not know of, the series falls slowly and one term can vanish.
+    terms = 1 if all(map(is_built_in, model.structures)) else 2
+    tails = jnp.abs(seen @ to_tails(order, terms).astype(seen.dtype)).max(axis=-1)
+    # A kink can pass between the nodes, so it is looked for by its distance.
+    inside, rings = gaps(model, support, points, corners[:, np.array([0, order - 1, -order, -1])])
+    kinked = (jnp.stack([inside, *rings]).min(axis=0) <= 1) & (near.usual > 0)
+    tails = jnp.where(kinked, jnp.inf, tails)
+    scores = (tails * near.usual).reshape(-1, sources).sum(axis=0).astype(jnp.float32)
+    largest, chosen = jax.lax.top_k(scores, count + 1)
+    error = jnp.where(scores <= largest[-1], jnp.square(tails * near.effect), 0).sum(axis=-1)
+    return chosen[:-1], error
+
+
+def leaf_basis(tiling: Tiling, place: Array, dtype: np.dtype) -> Array:
+    """The `(R, R)` matrix from a tile's nodes to those of its leaf at this row and column."""
+    down, across = jnp.asarray(to_leaves(tiling), dtype)[place]
+    return jnp.kron(down.T, across.T)
+
+
+def spread_nodes(tiling: Tiling, nodal: Array) -> Array:
+    """`(..., cells)` of a leaf from `(..., R)` values at its nodes, one axis at a time."""
+    axis = jnp.asarray(to_cells(tiling).astype(nodal.dtype))
+    return _spread(nodal, axis).reshape(*nodal.shape[:-1], -1)
+
+
+def spread_form(tiling: Tiling, form: Array) -> Array:
+    """`(..., cells)` of `phi' form phi`, for `(..., R, R)` forms in a leaf's polynomials."""
+    axis = jnp.asarray(to_cells(tiling).astype(form.dtype))
+    paired = form.reshape(-1, *(tiling.order,) * 4).swapaxes(2, 3)
+    return _spread(paired, outer(axis).reshape(len(axis), -1)).reshape(*form.shape[:-2], -1)
+
+
+def _spread(nodal: Array, axis: Array) -> Array:
+    size = axis.shape[1]
+    half = jnp.einsum("ia,nab->nib", axis, nodal.reshape(-1, size, size))
+    return half.reshape(-1, size) @ axis.T
+
+
 @program()
-def _all_sources(dense: ProductSurface, parts: tuple[Array, Array, Array] | None) -> _Near:
+def _all_sources(dense: ProductSurface, parts: tuple[Array, Array, Array] | None) -> Near:
     """The usual effect chooses the near ones, so that the map stays linear in the values."""
     system, size = dense.system, len(dense.linear)
     points, sills = system.points, system.sills_with(dense.problem.model, dense.variable)
@@ -175,19 +208,22 @@ def _all_sources(dense: ProductSurface, parts: tuple[Array, Array, Array] | None
     if parts is not None:
         points, slots, weights = parts
         sills, effects = sills[:, slots] * weights, effects[:, slots]
-    return _Near(points, sills, *effects)
+    return Near(points, sills, *effects)
 
 
 def _in_tile(
-    tiling: Tiling, one_by_one: bool, shared: tuple[TiledSurface, Array], tile: Tile
+    tiling: Tiling, one_by_one: bool, shared: tuple[Any, Array], tile: Tile
 ) -> tuple[Array, Array, Array]:
-    """Mean and variance, and which leaves are within the tolerance."""
+    """Mean and variance, and which leaves are within the tolerance.
+
+    The surface is a `TiledSurface`, or `TiledFactors` with a last axis for the variable.
+    """
     surface, tolerance = shared
 
     def leaf(form: _Form, item: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         own = surface.leaf_form(form, tiling, *item[:2])
         found = staged(
-            item[0][0] >= 0, partial(TiledSurface.at_cells, surface, tiling), own, item[2]
+            item[0][0] >= 0, partial(type(surface).at_cells, surface, tiling), own, item[2]
         )
         return *found, own.error
 
@@ -197,7 +233,7 @@ def _in_tile(
         mean, variance, error = map_chunks(leaf, form, leaves, tile.wanted.any(axis=1).sum())
     else:
         mean, variance, error = jax.vmap(leaf, (None, 0))(form, leaves)
-    least = jnp.where(tile.wanted, variance, jnp.inf).min(axis=1)
+    least = jnp.where(tile.wanted.T, variance.T, jnp.inf).T.min(axis=1)
     where = jnp.divmod(tile.probes, mean.shape[1])
     goal, spread = jax.lax.stop_gradient(surface.dense(tile.targets[where[0], :, where[1]].T))
     assert spread is not None
@@ -205,13 +241,14 @@ def _in_tile(
         jnp.abs(variance[where] - spread) <= 2 * tolerance * spread
     )
     within = _SURE**2 * error <= tolerance**2 * least
+    within, agrees = (x.reshape(len(x), -1).all(axis=1) for x in (within, agrees))
     # Where the estimate passed a leaf wrongly, it cannot be trusted for the others.
     return mean, variance, within & (agrees | ~within[where[0]]).all()
 
 
 @program("tiling", "mesh", "one_by_one")
 def evaluate_tiles(
-    surface: TiledSurface,
+    surface: Any,
     tolerance: Array,
     tiles: Tile,
     used: Array,

@@ -21,6 +21,7 @@ class Sources(NamedTuple):
         slots, weights: `(M,)` the value that each is a part of, in order, and its share. None if
             each is a whole value.
         support: that of the targets.
+        factors: the number of a low-rank model's factors, each of which has its own covariances.
     """
 
     points: np.ndarray | None
@@ -28,6 +29,7 @@ class Sources(NamedTuple):
     slots: np.ndarray | None
     weights: np.ndarray | None
     support: AtPoints
+    factors: int = 1
 
 
 class Tiling(NamedTuple):

@@ -34,7 +34,8 @@ def plan(
     grid, sources, support = targets.source, given.size, given.support
     nodes = len(support.weights) if isinstance(support, OverBlocks) else 1
     dense = dense_cost(values, sources * nodes, variance)
-    if not isinstance(grid, Grid) or not tolerance or dense * targets.size < COMPILING:
+    compiling = COMPILING / given.factors**2  # the other costs are those of one pair of factors
+    if not isinstance(grid, Grid) or not tolerance or dense * targets.size < compiling:
         return None
     try:
         share, inside, rings = _survey(model, given, targets)
@@ -61,7 +62,7 @@ def plan(
     best = min(costs, key=costs.__getitem__, default=None)
     whole = dense * share * targets.size
     return (
-        best if best and 2 * costs[best] + COMPILING + values**3 * (not variance) < whole else None
+        best if best and 2 * costs[best] + compiling + values**3 * (not variance) < whole else None
     )
 
 

@@ -1,0 +1,130 @@
+"""The structures of a low-rank model, its first loadings, and a rank that suits the data.
+
+The loadings start from the principal components of the variables' correlations. Those are turned
+into components that run from the smoothest in space to the roughest (Switzer and Green 1984), since
+the factors differ in their scales. Nothing here depends on the order of the variables.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from ..basics.arrays import (
+    diagonal,
+    divide,
+    namespace,
+    outer,
+    safe_sqrt,
+    to_host,
+    without_gradient,
+)
+from ..basics.checks import as_count
+from ..data.base import Data, host_table, sites_of
+from ..data.observations import Observations, sum_into
+from ..model.lmc import LMC, as_structures, with_factors
+from ..model.loadings import full_sills
+from ..model.space_time import SpaceTime
+from ..model.structures import Exponential, Nugget, Structure
+from ..runtime.linalg import eigh
+from ..runtime.programs import light
+from ..variography.defaults import Binning
+from .timed_start import at_usual_scales
+
+_SQUARES = 32  # about so many parts of the region tell smooth components from rough ones
+_LEAST = 0.1  # share of a component that is shared, and of a variance that is a variable's own
+MOST_CHOSEN = 8  # factors
+
+
+def as_rank(value: Any, p: int) -> int:
+    """The number of factors that the user asks for, or 0 for a full model."""
+    return 0 if value is None else as_count("rank", value, 1, p)
+
+
+def factor_structures(
+    structures: Sequence[Structure] | None, rank: int, timed: bool, nugget: bool = True
+) -> tuple[tuple[Structure, ...], int]:
+    """The structures of a low-rank model, and the number of them that are factors.
+
+    Each given structure but a nugget becomes `rank` factors. A nugget alone gives factors that have
+    no spatial correlation.
+
+    Args:
+        nugget: whether each variable has its own, even if none is given.
+    """
+    usual = SpaceTime(Exponential(), Exponential()) if timed else Exponential()
+    given = as_structures(usual if structures is None else structures)
+    shapes = [s for s in given if not isinstance(s, Nugget)]
+    own = [Nugget()] * (nugget or 0 < len(shapes) < len(given))
+    factors = [s for s in shapes or [Nugget()] for _ in range(rank)]
+    return (*own, *factors), len(factors)
+
+
+def low_rank_start(
+    data: Data, structures: Sequence[Structure], factors: int, binning: Binning
+) -> tuple[LMC, Array]:
+    """A first model whose last structures are so many `factors`, and the priors' `length`."""
+    shaped, length = at_usual_scales(structures, sites_of(data), binning)
+    sills = _first_sills(without_gradient(host_table(data)), factors, len(structures) - factors)
+    return with_factors(LMC(shaped, sills), factors), length
+
+
+@light("factors", "nuggets")
+def _first_sills(table: Observations, factors: int, nuggets: int) -> Array:
+    xp, scores = namespace(table.values), _scores(table)
+    local, regional = scores.T @ scores, _correlations(_regional_sums(table.points, scores))
+    # Variables that share no site show their correlation only over wider parts of the region.
+    blend = _correlations(table.observed.astype(scores.dtype))
+    strengths, axes = eigh(local + (1 - blend) * regional)
+    chosen = -1 - np.arange(factors) % len(strengths)
+    strengths, axes = xp.maximum(strengths[chosen], _LEAST), axes[:, chosen]
+    rest = (len(axes) - strengths.sum()) / max(len(axes) - factors, 1)
+    shared = xp.maximum(strengths - xp.maximum(rest, _LEAST), _LEAST * strengths)
+    sums = _regional_sums(table.points, scores @ (axes / xp.sqrt(strengths)))
+    loadings = (axes * xp.sqrt(shared)) @ eigh(-sums.T @ sums)[1]
+    variances = table.average(xp.square(_centred(table)))
+    variances = xp.maximum(variances - table.typical_noise(), _LEAST * variances)
+    own = xp.maximum(1 - xp.square(loadings).sum(axis=1), _LEAST) * variances
+    return full_sills(xp.vstack([own[None][:nuggets], loadings.T * xp.sqrt(variances)]), factors)
+
+
+def _centred(table: Observations) -> Array:
+    flat = table.detrended().values
+    return (flat - table.average(flat)) * table.observed
+
+
+def _scores(table: Observations) -> Array:
+    """`(n, p)` weighted departures from the means. Each column has the length 1."""
+    xp = namespace(table.values)
+    scores = _centred(table) * xp.sqrt(table.weight)
+    return divide(scores, xp.linalg.norm(scores, axis=0))
+
+
+def _correlations(columns: Array) -> Array:
+    products = columns.T @ columns
+    return divide(products, outer(safe_sqrt(diagonal(products))))
+
+
+def _regional_sums(points: Array, scores: Array) -> Array:
+    """The sums of the scores over the cells of a coarse grid, in space and any time."""
+    xp, d = namespace(points, scores), points.shape[1]
+    side = round(_SQUARES ** (1 / d))
+    shares = divide(points - points.min(axis=0), xp.ptp(points, axis=0))
+    cells = (side * shares).astype(np.int32).clip(0, side - 1)
+    return sum_into((cells * side ** np.arange(d, dtype=np.int32)).sum(axis=1), scores, side**d)
+
+
+def suitable_rank(data: Data) -> int:
+    """The number of the principal components that stand out from noise, from 1 to `MOST_CHOSEN`.
+
+    Among `p` unrelated variables at `n` sites, the largest eigenvalue of the correlations is about
+    `(1 + sqrt(p / n))^2` times their mean (Marchenko and Pastur 1967). Each component is compared
+    in that way with the mean of those from it on.
+    """
+    table = to_host(host_table(data))
+    strengths = np.linalg.eigvalsh((scores := _scores(table)).T @ scores)[::-1]
+    left = np.arange(len(strengths), 0, -1)
+    means, n = strengths[::-1].cumsum()[::-1] / left, np.median(table.observed.sum(axis=0))
+    stands_out = strengths > means * (1 + np.sqrt(left / n)) ** 2
+    return int(np.clip(stands_out.argmin(), 1, min(MOST_CHOSEN, max(len(strengths) // 2, 1))))

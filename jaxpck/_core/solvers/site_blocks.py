@@ -1,0 +1,70 @@
+"""Which sites share a low-rank solver. A block holds all the variables of each of its sites."""
+
+from dataclasses import replace
+
+import equinox as eqx
+import numpy as np
+from jax import Array
+
+from ..basics.arrays import is_concrete, namespace, on_host_if_concrete, to_device
+from ..data.observations import sum_into
+from ..data.sites import Sites
+from .blocks import BLOCK_VALUES, MOST_BLOCKS, compact_blocks, nested_blocks
+
+_BLOCK_ROWS, _LEAST_SITES = 512, 64  # of a block's matrix, which has one for each site and factor
+
+
+class SiteBlocks(eqx.Module):
+    """Blocks of sites, for a model of `p` variables with `rank` factors.
+
+    Attributes:
+        sites: `(blocks, m)` rows of the data, -1 for padding.
+        repeats: whether some of them may share a place.
+    """
+
+    sites: Array
+    p: int = eqx.field(static=True)
+    rank: int = eqx.field(static=True)
+    repeats: bool = eqx.field(static=True)
+
+    @staticmethod
+    def whole(sites: Sites, rank: int) -> "SiteBlocks":
+        """One block of all the sites."""
+        repeats = sites.repeats is not None or not is_concrete(sites.points)
+        return SiteBlocks(used_rows(sites)[None], len(sites.rows), rank, repeats)
+
+    @staticmethod
+    def cut(sites: Sites, ties: Array | None, rank: int, for_fit: bool) -> "SiteBlocks":
+        """The `nested_blocks` of the sites for a fit, and otherwise their `compact_blocks`."""
+        alike = Sites(sites.frame, sites.points, (used_rows(sites),), None, None, None)
+        blocks = (nested_blocks if for_fit else compact_blocks)(alike, ties, _block_sites(rank))
+        return replace(SiteBlocks.whole(sites, rank), sites=blocks.rows)
+
+    @property
+    def rows(self) -> Array:
+        """`(blocks, m p)` row of each slot, site by site."""
+        return on_host_if_concrete(self.sites).repeat(self.p, axis=1)
+
+    @property
+    def variables(self) -> np.ndarray:
+        """`(blocks, m p)` number of each slot's variable."""
+        return np.tile(np.arange(self.p, dtype=np.int32), self.sites.shape)
+
+
+def used_rows(sites: Sites) -> Array:
+    """The rows at which any variable may be observed. If those are traced, some more may follow."""
+    lists = on_host_if_concrete(sites.rows)
+    xp, n = namespace(lists), len(sites.points)
+    rows = xp.concatenate(lists)
+    unseen = sum_into(rows, xp.ones_like(rows), n) == 0
+    count = n - np.count_nonzero(unseen) if xp is np else min(n, len(rows))
+    return to_device(xp.argsort(unseen, stable=True)[:count].astype(np.int32))
+
+
+def are_sites_sampled(sites: Sites, rank: int) -> bool:
+    """Whether the blocks of a fit leave some of the sites out."""
+    return len(used_rows(sites)) > MOST_BLOCKS * _block_sites(rank)
+
+
+def _block_sites(rank: int) -> int:
+    return min(max(_BLOCK_ROWS // rank, _LEAST_SITES), BLOCK_VALUES)

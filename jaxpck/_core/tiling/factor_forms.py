@@ -1,0 +1,112 @@
+"""The maps of a low-rank model within a tile, as one small quadratic form for all the variables.
+
+It is the form of `forms`, with a block for each pair of factors. Those share their near sites.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..systems.factor_surface import FactorSurface
+from .forms import Near, leaf_basis, spread_form, spread_nodes, worst_served
+from .layout import Tiling
+
+
+class _FactorForm(NamedTuple):
+    """For `r` factors, `n` near sites and `R` nodes.
+
+    Attributes:
+        near: its effects are `(r, n)`.
+        nodal: `(r, n, R)` correlations with the nodes.
+        smooth, mixed, rough: the `(r, r, R, R)`, `(r, r, n, R)` and `(r, r, n, n)` blocks of `E`.
+        at_nodes, at_near: the `(R, c)` and `(r, n, c)` weights in all the linear parts.
+        at_sites: as in `FactorSurface`, of the near sites.
+        errors: `(r,)` estimated squares of the errors in the factors' means.
+        error: `(v,)`, a bound on those in the variables' means.
+    """
+
+    near: Near
+    nodal: Array
+    smooth: Array
+    mixed: Array
+    rough: Array
+    at_nodes: Array
+    at_near: Array
+    at_sites: Array
+    errors: Array
+    error: Array
+
+
+class TiledFactors(eqx.Module):
+    """A `FactorSurface` with a variance, in tiles. Its methods are those of `TiledSurface`."""
+
+    dense: FactorSurface
+    near: Near
+
+    @staticmethod
+    def of(dense: FactorSurface) -> "TiledFactors":
+        """The tiled surface. An error in a correlation acts through the root and the mean."""
+        root, linear, loadings = jax.lax.stop_gradient((dense.root, dense.linear, dense.loadings))
+        sizes = jnp.square(loadings).sum(axis=1, keepdims=True)
+        squares, dual = jnp.square(root).sum(axis=-1), jnp.square(linear[..., 0]).sum(axis=-1)
+        effects = jnp.sqrt(jnp.stack([squares, squares + dual / (sizes + (sizes == 0))]))
+        return TiledFactors(dense, Near(dense.points, None, *effects))
+
+    @property
+    def sizes(self) -> tuple[int, int, int]:
+        """The numbers of the values, of their sources, and of the factors."""
+        return self.near.usual.size, *self.near.usual.shape[::-1]
+
+    def tile_form(self, nodes: Array, count: int) -> _FactorForm:
+        """The form of a tile, from the root of all the sites."""
+        dense, (values, chosen, errors) = self.dense, self._choose(self.near, nodes, count)
+        assert dense.root is not None
+        white, picked = values.mT @ dense.root, dense.root[:, chosen]
+        blocks = (
+            jnp.einsum("jac,kbc->jkab", a * dense.signs, b)
+            for a, b in [(white, white), (picked, white), (picked, picked)]
+        )
+        linear = dense.linear.reshape(*values.shape[:2], -1)
+        weights = jnp.tensordot(values, linear, 2 * [[0, 1]]), linear[:, chosen]
+        near, at_sites = self.near.take(chosen), dense.at_sites[chosen]
+        return _FactorForm(near, values[:, chosen], *blocks, *weights, at_sites, *self._sum(errors))
+
+    def leaf_form(
+        self, tile: _FactorForm, tiling: Tiling, place: Array, nodes: Array
+    ) -> _FactorForm:
+        """The form of a leaf, from its tile's."""
+        values, chosen, errors = self._choose(tile.near, nodes, tiling.near[1])
+        basis = leaf_basis(tiling, place, values.dtype)
+        rest, mixed = values - tile.nodal @ basis, tile.mixed @ basis
+        pulled = mixed + tile.rough @ rest
+        # Only `E + E'` acts on a variable, so a block may stand for its mirror image.
+        smooth = basis.T @ (tile.smooth @ basis) + rest.mT[:, None] @ (mixed + pulled)
+        blocks = smooth, pulled[:, :, chosen], tile.rough[:, :, chosen][..., chosen]
+        at_nodes = basis.T @ tile.at_nodes + jnp.tensordot(rest, tile.at_near, 2 * [[0, 1]])
+        weights = at_nodes, tile.at_near[:, chosen], tile.at_sites[chosen]
+        errors = self._sum(tile.errors + errors)
+        return _FactorForm(tile.near.take(chosen), values[:, chosen], *blocks, *weights, *errors)
+
+    def at_cells(self, tiling: Tiling, form: _FactorForm, targets: Array) -> tuple[Array, Array]:
+        """A leaf's `(cells, v)` standardised means and variances."""
+        dense, points = self.dense, form.near.points
+        rest = dense.reach(points, targets) - spread_nodes(tiling, form.nodal)
+        rough = form.rough @ rest + spread_nodes(tiling, 2 * form.mixed)
+        explained = spread_form(tiling, form.smooth) + (rest[:, None] * rough).sum(axis=2)
+        linear = spread_nodes(tiling, form.at_nodes.T).T
+        linear += jnp.tensordot(rest, form.at_near, 2 * [[0, 1]])
+        linear = linear.reshape(-1, *dense.linear.shape[2:])
+        mean, variance = dense.moments(targets, linear, explained, points, form.at_sites)
+        assert variance is not None
+        return mean, variance
+
+    def _choose(self, near: Near, nodes: Array, count: int) -> tuple[Array, Array, Array]:
+        problem, values = self.dense.problem, self.dense.reach(near.points, nodes)
+        return values, *worst_served(problem.model, problem.support, near, nodes, values, count)
+
+    def _sum(self, errors: Array) -> tuple[Array, Array]:
+        loadings = jax.lax.stop_gradient(self.dense.loadings)
+        return errors, jnp.square(jnp.sqrt(errors) @ jnp.abs(loadings))

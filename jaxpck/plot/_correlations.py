@@ -1,0 +1,56 @@
+"""The picture of the correlations between many variables."""
+
+from typing import Any
+
+import numpy as np
+
+from ._axes import PLAIN, new_axes
+
+_NUMBERED = 10  # variables, up to which each cell shows its number
+
+
+def correlations(fitted: Any, ax: Any = None) -> Any:
+    """The total correlations as a matrix of colours, with related variables next to each other.
+
+    Args:
+        fitted: a fitted object, or the data frame from its `correlations()`.
+    """
+    frame = fitted if hasattr(fitted, "iloc") else fitted.correlations()
+    values, p = np.asarray(frame, float), len(frame)
+    if values.shape != (p, p):
+        raise ValueError(f"correlations must be a square table, got the shape {values.shape}")
+    order = _related_together(np.nan_to_num(values))
+    values, names = values[np.ix_(order, order)], [str(frame.index[a]) for a in order]
+    if ax is None:
+        ax = new_axes(1)
+        ax.figure.set_size_inches(*figure_size(p))
+    image = ax.imshow(values, cmap="RdBu_r", vmin=-1, vmax=1)
+    style = {"size": float(np.clip(500 / p, 3, 9)), **PLAIN}
+    ax.set_xticks(range(p), names, rotation=90, **style)
+    ax.set_yticks(range(p), names, **style)
+    ax.tick_params(length=0)
+    for (a, b), value in np.ndenumerate(values) if p <= _NUMBERED else ():
+        colour = "white" if abs(value) > 0.6 else "black"
+        ax.text(b, a, f"{value:.2f}", ha="center", va="center", color=colour, size=8)
+    ax.figure.colorbar(image, ax=ax, shrink=0.7, label="correlation")
+    ax.set_title("Total correlations")
+    return ax
+
+
+def figure_size(p: int) -> tuple[float, float]:
+    """The width and the height, in inches, at which the names of `p` variables can be read."""
+    side = float(np.clip(3 + 0.14 * p, 4.5, 12))
+    return side + 1, side
+
+
+def _related_together(values: np.ndarray) -> np.ndarray:
+    """An order of the variables, by their angle on the first two principal components.
+
+    It starts after the widest gap between two angles (Friendly 2002).
+    """
+    if len(values) < 3:
+        return np.arange(len(values))
+    angles = np.arctan2(*np.linalg.eigh(values)[1][:, -2:].T)
+    order = np.argsort(angles)
+    gaps = np.diff(angles[order], append=angles[order[0]] + 2 * np.pi)
+    return np.roll(order, -1 - gaps.argmax())
