@@ -7,6 +7,7 @@ _NO_COVARIANCE = "it has no covariance model"
 _ON_A_GRAPH = "it knows the areas only by their neighbours"
 _AT_THE_CENTRE = "a log-linear trend is known only at the centre of a block"
 _USE_COVARIATES = "give the drift's columns as covariates"
+_IN_LOGNORMAL = "the lognormal method has them"
 _OWN_TRENDS = Message("{}", Either("choose one of its own trends", "it has trends of its own"))
 _AS_SUPPORT = Message(
     "{}", Either("predict for a Support of those blocks", "give the blocks as polygons to --at")
@@ -25,7 +26,7 @@ REFUSED: dict[str, dict[str, str]] = {
         "bayes": _USE_COVARIATES,
     },
     "other families": dict.fromkeys(
-        ("poisson", "trend", "kernel", "areal", "bayes"), "the lognormal method has them"
+        ("poisson", "trend", "kernel", "areal", "bayes"), _IN_LOGNORMAL
     ),
     "time": {
         "kernel": _NO_COVARIANCE,
@@ -54,6 +55,12 @@ REFUSED: dict[str, dict[str, str]] = {
         "kernel": _NO_COVARIANCE,
         "areal": "a group stands for points, and not for areas",
         "bayes": _ON_A_GRAPH,
+    },
+    "shared factors": {
+        "trend": _IN_LOGNORMAL,
+        "kernel": _NO_COVARIANCE,
+        "areal": _IN_LOGNORMAL,
+        "bayes": "it takes one disease or two",
     },
     "conditional simulation": {
         "kernel": _NO_COVARIANCE,

@@ -1,7 +1,8 @@
 """`jaxpck fit`."""
 
 from .. import io
-from .modelling import obtain, read_input
+from .._atomic import replacing_all
+from .modelling import obtain, read_input, write_correlations
 from .options import Options
 from .wording import Messages
 
@@ -12,6 +13,11 @@ def run(options: Options, messages: Messages) -> None:
     assert hasattr(fitted, "model")  # this command has no --method kernel
     if (aic := fitted.summary().attrs.get("aic")) is not None:
         print(f"AIC {aic:.2f}")
-    if options.out:
-        io.save_model(fitted.model, options.out)
-        print(f"Wrote the model to {options.out}")
+    with replacing_all([x for x in (options.out, options.correlations) if x]) as scratch:
+        if options.out:
+            io.save_model(fitted.model, scratch[options.out])
+        if options.correlations:
+            write_correlations(fitted, scratch[options.correlations])
+    for what, path in [("model", options.out), ("correlations", options.correlations)]:
+        if path:
+            print(f"Wrote the {what} to {path}")

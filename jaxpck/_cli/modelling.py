@@ -4,13 +4,14 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import asdict
 from importlib import import_module
+from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .. import JaxpckWarning, io
-from .._io.formats import STRUCTURES
+from .._io.formats import STRUCTURES, TEXT
 from .._io.periods import Period
 from .._io.reading.table import covariate_frame, source_of
 from .options import Options
@@ -68,6 +69,7 @@ def obtain(options: Options, table: io.Table) -> "Fitted":
             print(
                 f"{count:,} counts are censored, so the method is lognormal, the log-Gaussian one."
             )
+    options = _with_rank(options, table)
     binned = options.bins != BINS or options.max_distance
     if binned and (options.model or options.method == "kernel") and not options.report:
         said = "--bins and --max-distance have no effect here: no variogram is fitted"
@@ -84,6 +86,40 @@ def obtain(options: Options, table: io.Table) -> "Fitted":
     return fitted
 
 
+def _with_rank(options: Options, table: io.Table) -> Options:
+    """The options with the rank that many variables get by default, which is said."""
+    from .._io.mapping.summaries import default_rank
+
+    assert table.data is not None
+    if not options.may_choose_rank:
+        return options
+    if not (rank := default_rank(table.data, table.covariates)):
+        return options
+    chosen, p = options.for_factors(rank), len(table.data.names)
+    print(
+        f"{p} variables have too many correlations to fit one by one, so they share spatial "
+        f"factors. The rank is {rank}, at which a factor analysis of their correlations has the "
+        "lowest BIC. Give --rank to choose another, or --rank full for no factors."
+        + " The method is lognormal, the log-Gaussian one."
+        * (chosen.method != options.method)
+    )
+    return chosen
+
+
+def write_correlations(fitted: "Fitted", path: Path) -> None:
+    """Write the fit's total correlations, as a table or as a picture."""
+    frame = fitted.correlations()
+    if path.suffix.lower() in TEXT:
+        from .._io.writing.tables import write_csv
+
+        write_csv(path, [frame.rename_axis("variable").reset_index(allow_duplicates=True)])
+    else:
+        from ..plot._correlations import correlation_figure
+        from ..plot._figure import save
+
+        save(correlation_figure(frame), path)
+
+
 def _fit(options: Options, table: io.Table) -> "Fitted":
     structures = _structures(options, table)
     given = _given(options, table, structures) | {
@@ -93,6 +129,8 @@ def _fit(options: Options, table: io.Table) -> "Fitted":
         "max_distance": options.max_distance,
         "calibrate": not options.no_calibrate,
     }
+    if options.rank:
+        given["rank"] = options.rank
     if options.likelihood:
         given["likelihood"] = options.likelihood
     return _library(options.predictor).fit(table.data, **given)
@@ -137,7 +175,13 @@ def _neighbors(
 ) -> "Nearest | None":
     """The neighbourhood that the user asked for, or the default for the size of the data."""
     from .. import Nearest
-    from .._io.mapping.summaries import all_have, has_room, solved_sites, ways_in_time
+    from .._io.mapping.summaries import (
+        all_have,
+        has_few_factors,
+        has_room,
+        solved_sites,
+        ways_in_time,
+    )
 
     if options.neighbors is not None:
         return Nearest(options.neighbors)
@@ -146,6 +190,8 @@ def _neighbors(
     each_row = options.method == "lognormal" and not all_have(options.latent_families, "additive")
     sites = solved_sites(table.data, apart, each_row)
     size, places = sites.size, sites.places
+    if table.support is None and has_few_factors(table.data, sites, options.rank, model):
+        return None
     tiled = options.on_grid and table.support is None and not options.no_calibrate
     tiled = tiled and not options.columns.time
     if size <= MAX_GLOBAL or (tiled and size <= MAX_TILED and has_room(size)):

@@ -32,9 +32,10 @@ _OUTPUTS: dict[str, dict[str, Names]] = {
         "out": (*RASTERS, *TABLES, *PICTURES),
         "map": PICTURES,
         "index": TEXT,
+        "correlations": (*TEXT, *PICTURES),
         "report": (".html",),
     },
-    "fit": {"out": (".json",)},
+    "fit": {"out": (".json",), "correlations": (*TEXT, *PICTURES)},
     "variogram": {"out": (*TEXT, *PICTURES)},
     "validate": {"out": TEXT},
     "bayes": {"out": TABLES, "map": PICTURES},
@@ -42,7 +43,7 @@ _OUTPUTS: dict[str, dict[str, Names]] = {
 _NO_EFFECT = {
     "poisson": ("bandwidth",),
     "lognormal": ("bandwidth", "likelihood"),
-    "kernel": ("family", "model", "structures", "likelihood", "no_calibrate"),
+    "kernel": ("family", "model", "structures", "likelihood", "no_calibrate", "correlations"),
 }
 
 
@@ -54,6 +55,7 @@ class Options:
         columns: the flags that say how the input is read.
         method: the one that was named, or else the model file's or the family's, or "poisson".
         is_method_free: whether nothing has chosen that "poisson", so that the data may choose.
+        rank: 0 for a full model, and None to leave the choice to the number of variables.
     """
 
     command: str
@@ -77,6 +79,8 @@ class Options:
     neighbors: int | None = None
     bandwidth: float | None = None
     season: Period | None = None
+    rank: int | None = None
+    correlations: Path | None = None
     # predict
     at: Path | None = None
     resolution: float | None = None
@@ -88,6 +92,7 @@ class Options:
     threshold: float | None = None
     report: Path | None = None
     each: str | None = None
+    all_variables: bool = False
     hold: Names = ()
     index: Path | None = None
     title: str | None = None
@@ -130,6 +135,7 @@ class Options:
                 if linear
                 else replace(options, method="lognormal")
             )
+        options = options.for_factors(options.rank) if options.rank else options
         if options.command == "bayes":
             _check_bayes(options)
         elif options.tables:
@@ -152,12 +158,31 @@ class Options:
     def for_censored_counts(self) -> "Options":
         """The options with the log-Gaussian method, unless a flag has chosen or excludes it."""
         chosen = replace(self, method="lognormal") if self.is_method_free else self
+        return chosen if chosen.is_allowed else self
+
+    def for_factors(self, rank: int) -> "Options":
+        """The options with a rank. Counts then take the log-Gaussian method, if it is free."""
+        is_free = self.is_method_free and not self.columns.values
+        return replace(self, rank=rank, method="lognormal" if is_free else self.method)
+
+    @property
+    def may_choose_rank(self) -> bool:
+        """Whether no flag has chosen a model, or needs one that has no factors."""
+        columns = self.columns
+        named = self.model, self.structures, self.season, self.no_calibrate, self.likelihood
+        if self.rank is not None or any((*named, columns.joint, columns.support)):
+            return False
+        return self.for_factors(1).is_allowed
+
+    @property
+    def is_allowed(self) -> bool:
+        """Whether the method goes with the other flags."""
         try:
-            _check_limits(chosen)
-            _check_model(chosen)
+            _check_limits(self)
+            _check_model(self)
         except ValueError:
-            return self
-        return chosen
+            return False
+        return True
 
     @property
     def latent_families(self) -> tuple[Any, ...]:
@@ -223,6 +248,7 @@ def _check_limits(options: Options) -> None:
         "totals": options.zones or options.index,
         "time": columns.time,
         "anisotropy": options.anisotropic,
+        "shared factors": options.rank,
         "block means": options.block,
         "block means with covariates": options.block and columns.covariates,
     }
@@ -244,6 +270,10 @@ def _check_model(options: Options) -> None:
         raise ValueError("--family needs --method lognormal, or --counts with --covariates")
     if options.no_calibrate and options.model:
         raise ValueError("--no-calibrate does not go with --model: give it to jaxpck fit")
+    if options.rank is not None and options.model:
+        raise ValueError("--rank does not go with --model: give it to jaxpck fit")
+    if options.rank and options.season:
+        raise ValueError("--rank does not go with --season: give its factors with --structures")
     if options.likelihood and (options.model or options.predictor != "trend"):
         raise ValueError(
             "--likelihood needs --counts with --covariates, and no --model or --support"
@@ -302,6 +332,10 @@ def _check_targets(options: Options) -> None:
         raise ValueError(
             f"a grid has no {sorted(plain)[0]!r}: give that covariate as a raster, fix it with "
             "--hold, or list the cells with it in a file for --at"
+        )
+    if options.all_variables and (options.zones or options.index):
+        raise ValueError(
+            "--zones and --index sum one variable, so they do not go with --all-variables"
         )
     if options.weights and not (options.zones or options.index):
         raise ValueError("--weights goes with --zones or --index")

@@ -15,6 +15,7 @@ BINS = 15
 Parser = argparse.ArgumentParser
 COLUMNS: dict[str, Any] = {"nargs": "+", "metavar": "COLUMN"}
 FILE: dict[str, Any] = {"type": Path, "metavar": "FILE"}
+_CORRELATIONS = "also the correlations between the variables, as .csv or a picture"
 
 
 def build_parser() -> Parser:
@@ -39,6 +40,7 @@ def build_parser() -> Parser:
     command("predict", "Map the risk from tables of counts.", _input, _bins, _cokriging, _targets)
     fit = command("fit", "Fit a model, for predict --model.", _input, _bins, _model)
     fit.add_argument("--out", help="the model, as .json", **FILE)
+    fit.add_argument("--correlations", help=_CORRELATIONS, **FILE)
     variogram = command("variogram", "Estimate the variograms.", _input, _bins)
     variogram.add_argument("--out", help="a table (.csv) or a picture (.png, .svg, .pdf)", **FILE)
     validate = command("validate", "Cross-validate the target count.", _input, _bins, _cokriging)
@@ -122,7 +124,11 @@ def _input(parser: Parser) -> None:
     _files(parser)
     group = parser.add_argument_group("variables")
     kind, add = group.add_mutually_exclusive_group(required=True).add_argument, group.add_argument
-    kind("--counts", help="the target, then related counts", **COLUMNS)
+    kind(
+        "--counts",
+        help="the target, then related counts; FIRST:LAST is a range of columns",
+        **COLUMNS,
+    )
     kind("--rates", help="rates instead, in the units of --per", **COLUMNS)
     kind("--values", help="measurements instead, for classical cokriging", **COLUMNS)
     kind(
@@ -259,6 +265,14 @@ def _model(parser: Parser, *others: str) -> Any:
         action="store_true",
         help="fit by least squares or plain likelihood, and take the model as known",
     )
+    group.add_argument(
+        "--rank",
+        type=_rank,
+        metavar="R",
+        help="for many variables, the number of spatial factors that they share, or 'full' for "
+        "none; by default it is chosen from the data if there are more than six variables. With "
+        "no --method, counts then take lognormal",
+    )
     source = group.add_mutually_exclusive_group()
     source.add_argument(
         "--structures",
@@ -328,6 +342,12 @@ def _targets(parser: Parser) -> None:
         metavar="NAME=VALUE",
         help="give these covariates one value at all the targets, as a grid needs",
     )
+    add(
+        "--all-variables",
+        action="store_true",
+        help="predict every variable, as columns, bands or a NetCDF axis, and not only the first",
+    )
+    add("--correlations", help=_CORRELATIONS, **FILE)
     add("--index", help="also each map's mean, or with --weights its sum, as .csv", **FILE)
     add(
         "--out",
@@ -348,6 +368,13 @@ def _finite(text: str) -> float:
     except ValueError:
         pass
     raise argparse.ArgumentTypeError(f"must be a number, got {text!r}")
+
+
+def _rank(text: str) -> int:
+    """A number of factors, with 0 for a full model."""
+    if text.lower() != "full" and not (text.isdecimal() and int(text) > 0):
+        raise argparse.ArgumentTypeError(f"must be a whole number above 0, or full, got {text!r}")
+    return int(text) if text.isdecimal() else 0
 
 
 def _period(text: str) -> Period:

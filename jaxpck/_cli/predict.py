@@ -9,7 +9,7 @@ from .._atomic import replacing_all
 from .._io.columns import Columns, is_number
 from .._io.formats import PICTURES, RASTERS, RasterName
 from .._io.reading.table import read_targets, source_of
-from .modelling import obtain, read_input
+from .modelling import obtain, read_input, write_correlations
 from .options import Options
 from .wording import Messages
 
@@ -48,7 +48,9 @@ def run(options: Options, messages: Messages) -> None:
     fitted = obtain(options, table)
     if options.threshold is None and options.columns.relative and not totals:
         options = replace(options, threshold=1.0)
-    outputs = [x for x in (out, options.map, options.index, options.report) if x]
+    outputs = [
+        x for x in (out, options.map, options.index, options.correlations, options.report) if x
+    ]
     with replacing_all(outputs) as scratch:
         if totals:
             totals.write(totals.results(fitted, options.threshold), scratch[out])
@@ -57,7 +59,9 @@ def run(options: Options, messages: Messages) -> None:
         index = None
         if overall and options.index:
             index = _index(options, fitted, overall, scratch[options.index])
-        pictures = [scratch[x] for x in outputs if x.suffix.lower() in PICTURES]
+        if options.correlations:
+            write_correlations(fitted, scratch[options.correlations])
+        pictures = [scratch[x] for x in (out, options.map) if x and x.suffix.lower() in PICTURES]
         if pictures or options.report:
             report = scratch[options.report] if options.report else None
             _draw(options, fitted, series, index, followed, pictures, report, messages)
@@ -69,7 +73,9 @@ def run(options: Options, messages: Messages) -> None:
 
 def _subject(options: Options, table: io.Table) -> str:
     kind = "value" if options.columns.values else "relative " * options.columns.relative + "risk"
-    return f"{kind} of {source_of(table).columns.names[0]}"
+    names = source_of(table).columns.names
+    every = options.all_variables and len(names) > 1
+    return f"{kind} of each of {len(names)} variables" if every else f"{kind} of {names[0]}"
 
 
 def _write(options: Options, fitted: "Fitted", series: "Series", out: Path) -> None:
@@ -79,14 +85,14 @@ def _write(options: Options, fitted: "Fitted", series: "Series", out: Path) -> N
 
     columns, where, listed = options.columns, series.where, isinstance(series.where, io.Table)
     timed = isinstance(where, io.Table) and where.time is not None
-    imputes = listed and not (options.at or options.each) and hides_counts(fitted)
+    every = options.all_variables
+    imputes = listed and not (options.at or options.each)
+    imputes = imputes and hides_counts(fitted, slice(None) if every else 0)
     if (timed or imputes) and out.suffix.lower() not in RASTERS:
-        series.write_rows(fitted, out, options.per, options.threshold)
+        series.write_rows(fitted, out, options.per, options.threshold, every)
         return
-    if timed:
-        results = {"": series.whole(where).run(fitted.predict)}
-    else:
-        results = series.suffixed(fitted.predict if listed else fitted.stream)
+    predict = fitted.predict_all if every else fitted.predict if listed else fitted.stream
+    results = {"": series.whole(where).run(predict)} if timed else series.suffixed(predict)
     exposure = (*columns.exposure, "population")[0]
     unit = f" per {options.per:,.10g} of {'exposure' if is_number(exposure) else exposure}"
     title = f"The {_subject(options, series.table)}" + unit * (
@@ -112,7 +118,7 @@ def _words(options: Options, fitted: "Fitted") -> "Words":
     columns, per = options.columns, options.per
     title, legend = "Estimated rate", f"per {per:,.10g}" if per != 1 else "per unit of exposure"
     if columns.values:
-        title, legend = fitted.data.names[0], ""
+        title, legend = "Estimated value" if options.all_variables else fitted.data.names[0], ""
     elif columns.relative:
         title, legend = "Relative risk", "relative risk"
     elif options.latent_families[:1] == ("binomial",):
@@ -132,10 +138,14 @@ def _draw(
     report: Path | None,
     messages: Messages,
 ) -> None:
-    from ..plot._figure import map_figure, save
+    from ..plot._figure import map_figure, save, variables_figure
     from ..plot._report import write_report
 
-    figure = map_figure(fitted, series, words := _words(options, fitted), index, followed)
+    words = _words(options, fitted)
+    if options.all_variables and not series.each:
+        figure = variables_figure(fitted, series, words)
+    else:
+        figure = map_figure(fitted, series, words, index, followed)
     for path in pictures:
         save(figure, path)
     if report:

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 Names = tuple[str, ...]
 WEEKS = ["iso", "mmwr", "52"]
 PERIODS = ["day", "week", "month", "quarter", "year"]
+RANGED = "counts", "rates", "values", "exposure", "expected", "error_variance"  # as first:last
 
 
 def is_number(text: str) -> bool:
@@ -137,7 +138,13 @@ class Columns:
         """The named columns by which a file's header and its layer are found."""
         named = *self.coords, *self.roles, *self.strata, *self.disease[:1]
         numbers = [x for x in self.exposure if is_number(x)]  # which any row of data might hold
-        return [x for x in (*named, *self.key, *self.time) if x not in numbers]
+        ends = [end for x in self.ranges for end in x.split(":")]
+        return [x for x in (*named, *ends, *self.key, *self.time) if x not in numbers]
+
+    @property
+    def ranges(self) -> Names:
+        """The names that may each stand for a range of columns, as `first:last` does."""
+        return tuple(x for field in RANGED for x in getattr(self, field) if ":" in x)
 
     @property
     def names(self) -> Names:

@@ -29,7 +29,8 @@ from .._core.systems.solver import padded
 from .._core.variography.variogram import Variogram
 from ..simulate._roots import jittered_root
 
-_DRAWS, _MOST = 16, 1000  # and values of each variable
+_DRAWS = 16
+_MOST, _MOST_IN_ALL = 1000, 5000  # values of each variable, and of all together
 
 
 def posterior_variogram(
@@ -43,8 +44,11 @@ def posterior_variogram(
     """The variogram from the `pseudo`-observations, or of many, from a sample of their rows."""
     sites, rng = to_host(sites_of(counts)), np.random.default_rng(0)
     rank = rng.permutation(len(sites.points))  # the same for each variable, so that they share rows
-    rows: list[Any] = [np.sort(x[np.argsort(rank[x])[:_MOST]]) for x in sites.rows]
-    solver = solver_for(Sample(pseudo, columns, nodes), one_block(tuple(rows), padded=True))
+    most = min(_MOST, _MOST_IN_ALL // len(sites.rows))
+    rows: list[Any] = [np.sort(x[np.argsort(rank[x])[:most]]) for x in sites.rows]
+    solver = solver_for(
+        Sample(pseudo, columns, nodes), one_block(tuple(rows), padded=most == _MOST)
+    )
     slots, p = to_host(solver.values), len(rows)
     white = on_device(rng.normal(size=(2, slots.rows.size, _DRAWS)))
     draws = _draws(unlabelled(model), solver, white, **solver.cost(4))

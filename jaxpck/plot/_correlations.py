@@ -1,10 +1,13 @@
 """The picture of the correlations between many variables."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ._axes import PLAIN, new_axes
+from ._axes import PLAIN, new_axes, new_figure
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _NUMBERED = 10  # variables, up to which each cell shows its number
 
@@ -23,7 +26,7 @@ def correlations(fitted: Any, ax: Any = None) -> Any:
     values, names = values[np.ix_(order, order)], [str(frame.index[a]) for a in order]
     if ax is None:
         ax = new_axes(1)
-        ax.figure.set_size_inches(*figure_size(p))
+        ax.figure.set_size_inches(*_figure_size(p))
     image = ax.imshow(values, cmap="RdBu_r", vmin=-1, vmax=1)
     style = {"size": float(np.clip(500 / p, 3, 9)), **PLAIN}
     ax.set_xticks(range(p), names, rotation=90, **style)
@@ -37,7 +40,15 @@ def correlations(fitted: Any, ax: Any = None) -> Any:
     return ax
 
 
-def figure_size(p: int) -> tuple[float, float]:
+def correlation_figure(frame: Any) -> "Figure":
+    """A figure of correlations that needs no display."""
+    figure, (ax,) = new_figure(1, 1, 1)
+    figure.set_size_inches(*_figure_size(len(frame)))
+    correlations(frame, ax)
+    return figure
+
+
+def _figure_size(p: int) -> tuple[float, float]:
     """The width and the height, in inches, at which the names of `p` variables can be read."""
     side = float(np.clip(3 + 0.14 * p, 4.5, 12))
     return side + 1, side

@@ -18,6 +18,7 @@ from ._draw import shape_of
 from ._series import columns_for, last_time, small_maps
 
 _MAX_PIXELS = 600
+_MOST_VARIABLES = 48  # in one figure
 _MOST_SHOWN, _MOST_STEPS = 24, 160  # times that are mapped, and those in a series
 _WIDTH, _MARGINS = 11.0, (1.55, 0.85)  # inches: of the figure, and beside and below a map
 
@@ -65,6 +66,29 @@ def map_figure(
     if words.threshold is not None:
         plot.exceedance(found[""], words.threshold, axes[1], per=per)
     arrange(figure, axes)
+    return figure
+
+
+def variables_figure(fitted: Predictor, series: Series, words: Words) -> Figure:
+    """A small map of each variable's mean, each with a colour scale of its own."""
+    (own,), figure = series.maps.values(), Figure(layout="constrained")
+    targets = _targets(own.where)
+    found = own.run(
+        lambda given, **terms: fitted.predict_all(given if targets is None else targets, **terms)
+    )
+    axes = [figure.add_subplot() for _ in range(min(len(found), _MOST_VARIABLES))]
+    for ax, (name, prediction) in zip(axes, found.items(), strict=False):
+        plot.risk(prediction, ax, per=words.per, title=name, label="", relative=words.relative)
+        ax.set(xlabel="", ylabel="", xticks=[], yticks=[])
+    ratio = float(np.clip(shape_of(axes[0]), 0.3, 4))
+    rows = max(round((len(axes) / (0.6 * ratio + 0.5)) ** 0.5), 1)
+    cells = figure.add_gridspec(rows, columns := -(-len(axes) // rows))
+    for i, ax in enumerate(axes):
+        ax.set_subplotspec(cells[i])
+    width = 1.6 / ratio**0.75
+    figure.set_size_inches(columns * (width + 0.8), rows * (width * ratio + 0.4) + 0.4)
+    some = f" (the first {len(axes)} of {len(found)} variables)" * (len(axes) < len(found))
+    figure.suptitle(", ".join(filter(None, [words.title, words.legend])) + some, **PLAIN)
     return figure
 
 

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 from .. import plot
 from .._core.basics.messages import JaxpckWarning, warn
+from .._core.basics.text import MANY_VARIABLES
 from .._core.model.lmc import LMC, is_calibrated
 from .._core.predictors.predictor import Predictor, model_of
 from .._core.results.validation import CrossValidation
@@ -20,6 +21,7 @@ from .._io.mapping.maps import Series
 from .._io.mapping.summaries import compare, score_table
 from .._io.reading.table import Table, source_of, terms_of
 from ._axes import new_figure
+from ._correlations import correlation_figure
 from ._figure import Words, arrange
 from ._places import DIFFERING
 
@@ -67,14 +69,13 @@ def write_report(
     `said` is the caller's running list of warnings, so it also gets those that are given here.
     """
     table, per, model = series.table, words.per, model_of(cokriger)
-    logarithmic = model is not None and model.logarithmic
+    many = model is not None and len(cokriger.data.names) > MANY_VARIABLES
     with warnings.catch_warnings(record=True) as seen:
         warnings.simplefilter("ignore", JaxpckWarning)  # the run itself has given them
         warnings.filterwarnings("default", DIFFERING, JaxpckWarning)
         results = compare(cokriger, hold_out="future" if series.timed else None)
         rates = "" if series.timed else _rates(cokriger, table, words)
-        vario = cokriger.variogram(*binning)
-        fitted = variogram_figure(vario, model, 1 if logarithmic or vario.relative else per)
+        fitted = _correlations(cokriger) if many else _variograms(cokriger, binning, per)
     for message in dict.fromkeys(str(each.message) for each in seen):
         warn(message)
     notes = "".join(f"<li>{escape(note)}</li>" for note in dict.fromkeys(said))
@@ -83,12 +84,10 @@ def write_report(
     body = [
         _image(maps, "Maps of the risk and of its uncertainty"),
         f'<p class="verdict">{verdict(results, series.timed)}</p>',
-        "" if model is None else f"<h2>Estimates</h2>{_estimates(cokriger.summary())}",
+        "" if model is None else f"<h2>Estimates</h2>{_estimates(cokriger.summary(), many)}",
         f"<h2>Warnings</h2><ul>{notes}</ul>" * bool(notes),
         rates,
-        "<h2>Variograms</h2>" + _image(fitted, "Variograms with the fitted model"),
-        "<p>The small figures count the pairs of sites in each bin.</p>" * (not series.timed),
-        _LOG_NOTE if logarithmic else _NOTE * (model is not None and is_calibrated(model)),
+        fitted,
         f"<h2>{'Forward' if series.timed else 'Leave-one-out'} cross-validation</h2>",
         f"<pre>{escape(score_table(results, per))}</pre>",
         "<p>Lower RMSE and deviance are better. Honest variances give an MSSE near 1.</p>",
@@ -96,6 +95,24 @@ def write_report(
         f"<h2>Model</h2><pre>{escape(repr(cokriger))}</pre><p>{escape(about)}</p>",
     ]
     path.write_text(_PAGE.format(title=escape(words.title), body="\n".join(body)), "utf-8")
+
+
+def _variograms(cokriger: Predictor, binning: tuple[int, float | None], per: float) -> str:
+    vario, model = cokriger.variogram(*binning), model_of(cokriger)
+    logarithmic = model is not None and model.logarithmic
+    figure = variogram_figure(vario, model, 1 if logarithmic or vario.relative else per)
+    parts = [
+        "<h2>Variograms</h2>" + _image(figure, "Variograms with the fitted model"),
+        "<p>The small figures count the pairs of sites in each bin.</p>" * (vario.lag is None),
+        _LOG_NOTE if logarithmic else _NOTE * (model is not None and is_calibrated(model)),
+    ]
+    return "\n".join(parts)
+
+
+def _correlations(cokriger: Predictor) -> str:
+    """The section that takes the place of the variograms, of which many variables have too many."""
+    figure = correlation_figure(cokriger.correlations())
+    return "<h2>Correlations</h2>" + _image(figure, "Total correlations between the variables")
 
 
 def _rates(cokriger: Predictor, table: Table, words: Words) -> str:
@@ -133,7 +150,8 @@ def verdict(results: dict[str, CrossValidation], forward: bool = False) -> str:
     )
 
 
-def _estimates(summary: Any) -> str:
+def _estimates(summary: Any, many: bool) -> str:
+    summary = summary[~summary.term.str.endswith(" correlation")] if many else summary
     names = {"standard_error": "standard error", "lower": "95% from", "upper": "to"}
     style = {"index": False, "border": 0, "na_rep": "-", "float_format": "{:.4g}".format}
     return summary.rename(columns=names).to_html(justify="unset", **style)

@@ -91,12 +91,14 @@ def _draw(key: Array, cokriger: Predictor, kriging: Method, request: Request, co
     draws, cells = (64, 2**20) if on_cpu() else (1024, 2**22)  # in a batch
     most = max(min(count, draws, cells // max(request.targets.size, 1)), 1)
 
+    noise_root = small_root(problem.table.noise)
+
     @full_precision
     def draw(index: Array) -> Array:
         field_key, noise_key = jax.random.split(jax.random.fold_in(key, index))
         at_sites, at_targets = sample(field_key)
         white = jax.random.normal(noise_key, at_sites.shape, at_sites.dtype)
-        noisy = at_sites + (small_root(problem.table.noise) * white[:, None]).sum(axis=-1)
+        noisy = at_sites + (noise_root * white[:, None]).sum(axis=-1)
         wider = jnp.sqrt(problem.inflation[request.variable])
         mismatch = kriging.with_values(problem.table.values - wider * noisy)
         kriged = predict_traced(mismatch.engine(request), request, cokriger.status).mean

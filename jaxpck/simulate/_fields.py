@@ -1,5 +1,6 @@
 """Unconditional fields with the covariance of an LMC."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,7 +10,7 @@ from jax import Array
 from .._core.basics.arrays import as_numbers, is_concrete, on_device
 from .._core.basics.checks import as_coordinates, require_type
 from .._core.calendars.clock import Times
-from .._core.model.lmc import LMC, oriented, require_linear, require_usable
+from .._core.model.lmc import LMC, oriented, require_linear, require_usable, unlabelled
 from .._core.runtime.devices import available_memory
 from .._core.runtime.programs import program
 from .._core.space.crs import as_crs, is_lonlat, locate
@@ -18,7 +19,7 @@ from .._core.space.grid import Grid, cells_of
 from .._wording import Message
 from ._embedding import Lattice, spectrum, unit_field
 from ._flatten import Plane
-from ._roots import correlation_roots, small_root
+from ._roots import correlation_roots, small_root, sum_of_fields
 
 
 def gaussian(
@@ -57,7 +58,7 @@ def gaussian(
         model, flat = plane.model(model), plane.grid
     lattice = Lattice(sites.shape, flat.resolution[::-1])
     spectra = [spectrum(structure, lattice) for structure in model.structures]
-    field = _shifted(_on_lattice(key, spectra, model.sills, sites.shape), mean)
+    field = _shifted(_on_lattice(key, spectra, unlabelled(model), sites.shape), mean)
     kept = cells_of(sites, slice(None))[1] if sites.mask is not None else None
     return field if kept is None else jnp.where(kept.reshape(*sites.shape, 1), field, jnp.nan)
 
@@ -107,12 +108,10 @@ def mix(key: Array, roots: Array, sills: Array) -> Array:
 
 @program("shape")
 def _on_lattice(
-    key: Array, spectra: list[Array | None], sills: Array, shape: tuple[int, int]
+    key: Array, spectra: list[Array | None], model: LMC, shape: tuple[int, int]
 ) -> Array:
-    total = jnp.zeros((*shape, sills.shape[-1]), sills.dtype)
-    for keys, roots, loading in zip(
-        jax.random.split(key, sills.shape[:2]), spectra, small_root(sills), strict=True
-    ):
-        for one, column in zip(keys, loading.T, strict=True):
-            total += unit_field(one, roots, shape, sills.dtype)[..., None] * column
-    return total
+    def draw(roots: Array | None, key: Array, loadings: Array) -> Array:
+        return unit_field(key, roots, shape, loadings.dtype)[..., None] * loadings
+
+    zeros = jnp.zeros((*shape, model.sills.shape[-1]), model.sills.dtype)
+    return sum_of_fields(key, model, [partial(draw, x) for x in spectra], zeros)

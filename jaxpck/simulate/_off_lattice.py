@@ -7,6 +7,7 @@ place's earlier ones surround it however the sites cluster.
 """
 
 from collections.abc import Callable
+from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -26,7 +27,7 @@ from .._core.runtime.programs import program
 from .._core.space.geometry import Frame, lags
 from .._core.space.grid import Grid
 from ._embedding import Lattice, spectrum, unit_field
-from ._roots import jittered_root, small_root
+from ._roots import jittered_root, sum_of_fields
 
 _CELLS = 36
 _EARLIER = 60
@@ -74,18 +75,16 @@ def grid_sampler(
     spectra = [spectrum(structure, lattice) for structure in model.structures]
     window = tuple(slice(-start, size - start) for start, size in zip(low, grid.shape, strict=True))
 
+    def draw(k: int, key: Array, loadings: Array) -> tuple[Array, Array]:
+        first, second = jax.random.split(key)
+        field = unit_field(first, spectra[k], lattice.shape, loadings.dtype)
+        at_places = _extend(second, field, links[k], regressions[k])
+        return at_places[:, None] * loadings, field[window] * loadings[variable]
+
     def sample(key: Array) -> tuple[Array, Array]:
-        sills = model.sills
-        at_places = jnp.zeros((len(place), len(sills[0])), sills.dtype)
-        on_grid = jnp.zeros(grid.shape, sills.dtype)
-        each = jax.random.split(key, sills.shape[:2])
-        parts = zip(each, spectra, links, regressions, small_root(sills), strict=True)
-        for keys, roots, link, regression, loading in parts:
-            for one, column in zip(keys, loading.T, strict=True):
-                first, second = jax.random.split(one)
-                field = unit_field(first, roots, lattice.shape, sills.dtype)
-                at_places += _extend(second, field, link, regression)[:, None] * column
-                on_grid += field[window] * column[variable]
+        (k, p, _), dtype = model.sills.shape, model.sills.dtype
+        zeros = jnp.zeros((len(place), p), dtype), jnp.zeros(grid.shape, dtype)
+        at_places, on_grid = sum_of_fields(key, model, [partial(draw, i) for i in range(k)], zeros)
         return at_places[place_of], on_grid
 
     return sample

@@ -24,6 +24,7 @@ from ..basics.arrays import (
     namespace,
     numpy_for,
     on_device,
+    on_host_if_concrete,
     to_device,
 )
 from ..basics.messages import warn
@@ -203,6 +204,16 @@ class Sites(eqx.Module):
 
         repeats = Repeats(constant(place), constant(pool), self.seen, first_rows(place))
         return replace(self, rows=first_rows(pool), repeats=repeats).with_panel()
+
+
+def used_rows(sites: Sites) -> Array:
+    """The rows at which any variable may be observed. If those are traced, some more may follow."""
+    lists = on_host_if_concrete(sites.rows)
+    xp, n = namespace(lists), len(sites.points)
+    rows = xp.concatenate(lists)
+    unseen = sum_into(rows, xp.ones_like(rows), n) == 0
+    count = n - np.count_nonzero(unseen) if xp is np else min(n, len(rows))
+    return to_device(xp.argsort(unseen, stable=True)[:count].astype(np.int32))
 
 
 def evened(sites: Sites) -> Array:

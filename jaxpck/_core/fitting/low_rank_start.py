@@ -5,6 +5,7 @@ into components that run from the smoothest in space to the roughest (Switzer an
 the factors differ in their scales. Nothing here depends on the order of the variables.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -34,7 +35,7 @@ from .timed_start import at_usual_scales
 
 _SQUARES = 32  # about so many parts of the region tell smooth components from rough ones
 _LEAST = 0.1  # share of a component that is shared, and of a variance that is a variable's own
-MOST_CHOSEN = 8  # factors
+_MOST_CHOSEN, _ROUNDS = 8, 40  # factors, and the steps of a factor analysis
 
 
 def as_rank(value: Any, p: int) -> int:
@@ -116,15 +117,35 @@ def _regional_sums(points: Array, scores: Array) -> Array:
 
 
 def suitable_rank(data: Data) -> int:
-    """The number of the principal components that stand out from noise, from 1 to `MOST_CHOSEN`.
+    """The number of factors, from 1 to `_MOST_CHOSEN`, by Schwarz's criterion (BIC).
 
-    Among `p` unrelated variables at `n` sites, the largest eigenvalue of the correlations is about
-    `(1 + sqrt(p / n))^2` times their mean (Marchenko and Pastur 1967). Each component is compared
-    in that way with the mean of those from it on.
+    It is that of a plain factor analysis of the values' correlations, which takes the sites as
+    independent. Factors are added for as long as the criterion falls.
     """
     table = to_host(host_table(data))
-    strengths = np.linalg.eigvalsh((scores := _scores(table)).T @ scores)[::-1]
-    left = np.arange(len(strengths), 0, -1)
-    means, n = strengths[::-1].cumsum()[::-1] / left, np.median(table.observed.sum(axis=0))
-    stands_out = strengths > means * (1 + np.sqrt(left / n)) ** 2
-    return int(np.clip(stands_out.argmin(), 1, min(MOST_CHOSEN, max(len(strengths) // 2, 1))))
+    scores, n = np.asarray(_scores(table), float), np.median(table.observed.sum(axis=0))
+    correlations, p = scores.T @ scores, scores.shape[1]
+    np.fill_diagonal(correlations, 1)
+    least, most = np.inf, min(_MOST_CHOSEN, max(p // 2, 1))
+    for rank in range(1, most + 1):
+        loadings = rank * p - math.comb(rank, 2)
+        criterion = n * _discrepancy(correlations, rank) + loadings * np.log(n)
+        if criterion >= least:
+            return rank - 1
+        least = criterion
+    return most
+
+
+def _discrepancy(correlations: np.ndarray, rank: int) -> float:
+    """`log det S + trace(S^-1 correlations)` for the most likely `S` with so many factors.
+
+    Given each variable's own variance, the best loadings are eigenvectors (Lawley and Maxwell
+    1971).
+    """
+    own = np.full(len(correlations), 0.5)
+    for _ in range(_ROUNDS):
+        strengths, axes = np.linalg.eigh(correlations / np.sqrt(np.outer(own, own)))
+        shared = np.maximum(strengths[-rank:], 1)
+        value = np.log(own).sum() + strengths.sum() + (np.log(shared) - shared + 1).sum()
+        own = np.maximum(1 - own * (np.square(axes[:, -rank:]) @ (shared - 1)), _LEAST**2)
+    return float(value)

@@ -112,7 +112,9 @@ class _Tree(NamedTuple):
     @staticmethod
     def of(sites: Sites, ties: Array | None) -> "_Tree":
         xp, points = namespace(sites.points), evened(without_gradient(sites))
-        seen = xp.stack([sum_into(x, xp.ones_like(x), len(points)) > 0 for x in sites.rows], axis=1)
+        cells = xp.concatenate(sites.rows) * len(sites.rows) + variables_of([*map(len, sites.rows)])
+        seen = sum_into(cells, xp.ones_like(cells), len(points) * len(sites.rows)) > 0
+        seen = seen.reshape(len(points), -1)
         keys = [*([] if ties is None else without_gradient(ties).T), *points.T]
         tie_break = _ranks(xp.lexsort(keys))
         ranks = xp.stack([_ranks(xp.lexsort([tie_break, axis])) for axis in points.T], axis=1)

@@ -12,7 +12,7 @@ from jax import Array
 from ..basics.arrays import float_dtype, is_eager, namespace, without_gradient
 from ..data.observations import Observations
 from ..data.panel import Panel
-from ..data.sites import Sites
+from ..data.sites import Sites, used_rows
 from ..model.lmc import LMC, factor_count
 from ..model.markov import harmonics_for, state_size
 from ..model.structures import Structure
@@ -24,7 +24,7 @@ from .dense import Dense, Nodes
 from .kalman import Kalman
 from .low_rank import LowRank
 from .panels import Panels, is_panel_sampled, panel_blocks, panel_sample, whole_panel
-from .site_blocks import SiteBlocks, are_sites_sampled, used_rows
+from .site_blocks import SiteBlocks, are_sites_sampled
 from .solver import Values
 from .state_space import Series
 

@@ -6,9 +6,8 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
-from ..basics.arrays import is_concrete, namespace, on_host_if_concrete, to_device
-from ..data.observations import sum_into
-from ..data.sites import Sites
+from ..basics.arrays import is_concrete, on_host_if_concrete
+from ..data.sites import Sites, used_rows
 from .blocks import BLOCK_VALUES, MOST_BLOCKS, compact_blocks, nested_blocks
 
 _BLOCK_ROWS, _LEAST_SITES = 512, 64  # of a block's matrix, which has one for each site and factor
@@ -49,16 +48,6 @@ class SiteBlocks(eqx.Module):
     def variables(self) -> np.ndarray:
         """`(blocks, m p)` number of each slot's variable."""
         return np.tile(np.arange(self.p, dtype=np.int32), self.sites.shape)
-
-
-def used_rows(sites: Sites) -> Array:
-    """The rows at which any variable may be observed. If those are traced, some more may follow."""
-    lists = on_host_if_concrete(sites.rows)
-    xp, n = namespace(lists), len(sites.points)
-    rows = xp.concatenate(lists)
-    unseen = sum_into(rows, xp.ones_like(rows), n) == 0
-    count = n - np.count_nonzero(unseen) if xp is np else min(n, len(rows))
-    return to_device(xp.argsort(unseen, stable=True)[:count].astype(np.int32))
 
 
 def are_sites_sampled(sites: Sites, rank: int) -> bool:

@@ -10,6 +10,7 @@ from jax.sharding import Mesh
 
 from ..basics.arrays import epsilon
 from ..basics.status import Status, first_failure
+from ..data.observations import members_of
 from ..neighborhoods.boxes import DeviceSearch
 from ..results.streaming import Evaluated
 from ..runtime.chunks import map_chunks, staged
@@ -126,7 +127,7 @@ def evaluate_singly(
     def one(rows: Array, target: Array) -> Any:
         system = factorize(problem, Slots.at(problem.table, rows, sizes), sizes)
         if variable is None:
-            reached = jnp.stack([system.live[system.span(a)].any() for a in range(len(sizes))])
+            reached = (members_of(sizes, bool) & system.live).any(axis=1)
             return jnp.where(
                 reached[:, None] & reached,
                 error_covariance(problem, system, target[:, None])[0],

@@ -364,11 +364,12 @@ def _solve_exponential(
     smooth = with_sills(model, without_nugget(model, model.sills))
     at_nodes = replace(problem, model=smooth, support=AtPoints())
     level, target = system.target_drift(variable, targets)
-    (v,), _, linear = jax.vmap(
+    left, right, linear = jax.vmap(
         lambda offset: system.project(at_nodes, variable, blocks.moved(targets, offset))
     )(blocks.offsets.T)
     gap, prior = target - linear[:, 1:], blocks.among_nodes(model, variable, variable)
-    joint = prior - jnp.einsum("inm,jnm->mij", v, v) + jnp.einsum("iqm,jqm->mij", gap, gap)
+    pairs = zip((*left, -gap), (*right, gap), strict=True)
+    joint = prior - sum(jnp.einsum("inm,jnm->mij", *pair) for pair in pairs)
     nugget = model.sills[:, variable, variable].sum() - prior[0, 0]
     # These two act at the nodes, so what `restore` will do with them is undone at the end.
     inflation, lowering = problem.inflation[variable], problem.lowering[variable]

@@ -1,16 +1,15 @@
 """Weighted sums over pairs of sites, for each distance bin."""
 
 from collections.abc import Iterator
-from itertools import combinations_with_replacement
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..basics.arrays import is_concrete, is_eager, numpy_for, to_host
+from ..basics.arrays import is_concrete, is_eager, numpy_for, on_host_if_concrete, to_host
 from ..data.base import Data, place_table_of, sites_of
-from ..data.sites import Sites
+from ..data.sites import Sites, used_rows
 from ..runtime.chunks import pad
 from ..runtime.programs import light
 from ..space import tiles
@@ -21,6 +20,7 @@ from .tiled import Pass, as_tiles, tile
 
 _FEW_TILES = 300  # pairs of them, as about 1,500 sites have
 _LISTED_TILES = 80  # the same for about 800 sites
+_UNROLLED = 4  # variables
 
 _place_table = light()(place_table_of)
 
@@ -28,7 +28,7 @@ _place_table = light()(place_table_of)
 def pair_sums(data: Data, job: Pass, pseudo: np.ndarray) -> Any:
     """`(4, bins, p, p)` sums of the three terms and of 1; `pseudo` marks pairs of variables."""
     p, eager, limits = len(data.names), is_eager(data, job.limits), job.limits
-    xp, sites, sums = np if eager else jnp, sites_of(data).by_place(), {}
+    xp, sites = np if eager else jnp, sites_of(data).by_place()
     # One padded length for every pair of variables, so that they share a compilation.
     longest, table = max(map(len, sites.rows)), _place_table(data)
 
@@ -43,18 +43,35 @@ def pair_sums(data: Data, job: Pass, pseudo: np.ndarray) -> Any:
         places = as_tiles(np.asarray(sites.points)[rows], None, np.arange(len(rows)) < count, side)
         return sum_listed(tiled, places, pairs, job)
 
-    for a, b in combinations_with_replacement(range(p), 2):
-        rows, side = _both_sides(sites, a, b) if pseudo[a, b] else (_common_rows(sites, a, b), None)
+    def sum_pair(variables: Any, rows: Any, side: Any) -> Any:
         total = xp.zeros((len(limits) - 1, 4), float if eager else limits.dtype)
         for visit in _visits(sites.points, rows, limits, job.sample, job.seed):
             padded = TILE * -(-max(longest * eager, len(rows)) // TILE)
             ordered = jax.tree.map(lambda x, i=visit.order, n=padded: pad(x[i], n), (rows, side))
             kept = np.zeros((len(total), 1), bool)
             kept[visit.bins] = True
-            variables, pairs = np.array([a, b], np.int32), visit.pairs.T.astype(np.int32)
+            pairs = visit.pairs.T.astype(np.int32)
             total += kept * sum_visit(ordered[0], ordered[1], len(rows), variables, pairs)
-        sums[a, b] = sums[b, a] = total.T
-    return xp.stack([xp.stack([sums[a, b] for b in range(p)], -1) for a in range(p)], -1)
+        return total
+
+    # Many pairs of traced variables take one loop, over all the rows, and not a program each.
+    every = np.transpose(np.triu_indices(p)).astype(np.int32)
+    looped = ~pseudo[*every.T] & (not eager and p > _UNROLLED)
+    sums = [
+        sum_pair(x, *(_both_sides(sites, *x) if pseudo[*x] else (_common_rows(sites, *x), None)))[
+            None
+        ]
+        for x in every[~looped]
+    ]
+    if looped.any():
+        rows = on_host_if_concrete(used_rows(sites))
+        sums.append(jax.lax.map(lambda x: sum_pair(x, rows, None), every[looped]))
+    (first, second), position = (
+        every[np.argsort(looped, kind="stable")].T,
+        np.empty((p, p), np.int32),
+    )
+    position[first, second] = position[second, first] = np.arange(len(every))
+    return xp.concatenate(sums).T[..., position]
 
 
 def _both_sides(sites: Sites, a: int, b: int) -> tuple[Any, np.ndarray]:

@@ -55,10 +55,11 @@ class Tables:
     def columns(self) -> list[str]:
         """Every column, as the user can name it."""
         return [
-            self._label(sheet, column) for sheet in self.sheets for column in sheet.frame.columns
+            self.label(sheet, column) for sheet in self.sheets for column in sheet.frame.columns
         ]
 
-    def _label(self, sheet: Sheet, column: str) -> str:
+    def label(self, sheet: Sheet, column: str) -> str:
+        """A column's name, with that of its file if another file has it too."""
         shared = any(other.named(column) for other in self.sheets if other is not sheet)
         is_key = sheet is self.base and self.keys.get(sheet) == column
         return f"{sheet.path.stem}.{column}" if shared and not is_key else column
@@ -213,7 +214,7 @@ class Tables:
                     .reindex(self._rows[sheet])
                     .reset_index(drop=True)
                 )
-            parts.append(frame.set_axis([self._label(sheet, c) for c in frame.columns], axis=1))
+            parts.append(frame.set_axis([self.label(sheet, c) for c in frame.columns], axis=1))
         return pd.concat(parts, axis=1)
 
     @contextmanager

@@ -12,14 +12,14 @@ from ..._core.calendars.clock import Times
 from ..._core.data.base import sites_of
 from ..._core.data.counts import Counts
 from ..._core.predictors.predictor import Predictor
-from ..._core.results.prediction import result_columns
+from ..._core.results.prediction import Prediction, result_columns
 from ..._core.space.grid import Grid
 from ..._wording import Rows
 from ..columns import is_number
 from ..over_time.time_column import TimeColumns
 from ..reading.table import Table, covariate_frame, some_of, source_of, targets_of, terms_of
 from ..sheets.layout import match_keys
-from ..writing.predictions import write_beside
+from ..writing.predictions import side_by_side, write_beside
 
 _MOST = 100  # maps
 _LATEST = 12  # of more times than that
@@ -133,33 +133,46 @@ class Series(NamedTuple):
         """The one map of some targets, each at any time of its own."""
         return Map(self.table, where, next(iter(self.maps.values())).block, self.held)
 
-    def write_rows(self, fitted: Predictor, out: Path, per: float, threshold: float | None) -> None:
-        """Write a row for each target, at any time of its own.
+    def write_rows(
+        self, fitted: Predictor, out: Path, per: float, threshold: float | None, every: bool
+    ) -> None:
+        """Write a row for each target, at any time of its own, of the first or `every` variable.
 
         Among the input's rows, a count that is missing or censored gets its bounds.
         """
         assert isinstance(self.where, Table)
         where = _in_order_of_time(self.where, self.table)
-        found, data, source = self.whole(where).run(fitted.predict), fitted.data, source_of(where)
-        columns = result_columns(found, per, threshold)
-        if source.like is None and isinstance(data, Counts):
-            counts, exposure = (np.asarray(x)[source.kept, 0] for x in (data.counts, data.exposure))
-            if hides_counts(fitted):
-                imputed = fitted.impute()  # type: ignore[attr-defined]
-                parts = (np.asarray(x)[source.kept] for x in (imputed.mean, *imputed.interval()))
-                columns |= dict(
-                    zip(("count_mean", "count_lower", "count_upper"), parts, strict=True)
-                )
-            else:
-                bounds = fitted.count_interval(found, np.where(np.isnan(counts), exposure, np.nan))
-                columns |= dict(zip(("count_lower", "count_upper"), bounds, strict=True))
-        write_beside(out, where, columns)
+        source, found = (
+            source_of(where),
+            self.whole(where).run(fitted.predict_all if every else fitted.predict),
+        )
+        results = {}
+        for a, (name, own) in enumerate(found.items() if every else [("", found)]):
+            columns = results[f"_{name}" * every] = result_columns(own, per, threshold)
+            if source.like is None and isinstance(fitted.data, Counts):
+                columns |= _count_columns(fitted, own, a, source.kept)
+        write_beside(out, where, side_by_side(results))
 
 
-def hides_counts(fitted: Predictor) -> bool:
-    """Whether a fit's target has censored counts."""
+def _count_columns(
+    fitted: Predictor, found: Prediction, variable: int, rows: np.ndarray | slice
+) -> dict[str, np.ndarray]:
+    """The imputed counts at some of the input's rows, or else the bounds of the missing ones."""
+    if hides_counts(fitted, variable):
+        imputed = fitted.impute(variable)  # type: ignore[attr-defined]
+        parts = (np.asarray(x)[rows] for x in (imputed.mean, *imputed.interval()))
+        return dict(zip(("count_mean", "count_lower", "count_upper"), parts, strict=True))
+    data = fitted.data
+    assert isinstance(data, Counts)
+    counts, exposure = (np.asarray(x)[rows, variable] for x in (data.counts, data.exposure))
+    bounds = fitted.count_interval(found, np.where(np.isnan(counts), exposure, np.nan), variable)
+    return dict(zip(("count_lower", "count_upper"), bounds, strict=True))
+
+
+def hides_counts(fitted: Predictor, variable: int | slice = 0) -> bool:
+    """Whether a fit's variable, by default the target, has censored counts."""
     at_most = getattr(fitted.data, "at_most", None)
-    return at_most is not None and not np.isnan(np.asarray(at_most)[:, 0]).all()
+    return at_most is not None and not np.isnan(np.asarray(at_most)[:, variable]).all()
 
 
 def _held_value(table: Table, name: str, text: str) -> Any:

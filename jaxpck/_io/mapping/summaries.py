@@ -1,5 +1,6 @@
 """What the commands say of data and of fits: sizes, variograms, scores and a model's fitness."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -9,28 +10,33 @@ import numpy as np
 import pandas as pd
 
 from ..._core.basics.messages import warn
-from ..._core.basics.text import tabulate
+from ..._core.basics.text import MANY_VARIABLES, tabulate
+from ..._core.covariates.design import Design
 from ..._core.data.base import Data, kept_apart, sites_of
-from ..._core.data.counts import exact_only
+from ..._core.data.counts import Counts, exact_only
 from ..._core.data.sites import Sites
 from ..._core.data.spacing import name_strays
+from ..._core.families.poisson import Poisson
 from ..._core.families.registry import FAMILIES, family_class
 from ..._core.fitting.candidates import Defaults
+from ..._core.fitting.low_rank_start import factor_structures, suitable_rank
+from ..._core.fitting.start import log_ratios
 from ..._core.fitting.timed_start import planned_structures, usual_products
-from ..._core.model.lmc import LMC, estimation_of, is_anisotropic, with_estimation
+from ..._core.model.lmc import LMC, estimation_of, factor_count, is_anisotropic, with_estimation
 from ..._core.model.space_time import Seasonal, SpaceTime
 from ..._core.model.structures import Structure
 from ..._core.predictors.imputation import overall_rate
 from ..._core.predictors.predictor import Predictor
 from ..._core.results.validation import CrossValidation, overall_mean
 from ..._core.runtime.devices import available_memory
-from ..._core.solvers.choice import Filterable, markovian
+from ..._core.solvers.choice import Filterable, factor_rows, markovian
 from ..._core.space.crs import distance_unit
 from ..._core.variography.defaults import Binning, default_variogram
 from ..._core.variography.variogram import Variogram
 from ..reading.table import Table, source_of
 
 _MATRICES = 12
+_MOST_FACTOR_ROWS = 16_000  # sites times factors, in one matrix
 _SPARSEST = 4  # cells of a panel for each value
 
 
@@ -64,6 +70,34 @@ def ways_in_time(sites: Sites, model: LMC | Sequence[Structure] | None) -> tuple
 def has_room(values: int) -> bool:
     """Whether any fit of so many can hold all of them in one system."""
     return 8 * _MATRICES * values**2 < available_memory()
+
+
+def has_few_factors(
+    data: Data, sites: Sites, rank: int | None, model: LMC | Sequence[Structure] | None
+) -> bool:
+    """Whether a saved low-rank model, or a fit with this rank, can take all the values at once."""
+    if isinstance(model, LMC):
+        rank = factor_count(model)
+    elif rank:
+        rank = factor_structures(model, rank, bool(sites.frame.clock))[1]
+    if not rank or getattr(data, "joint", None) is not None:
+        return False
+    return (rows := factor_rows(sites, rank)) <= _MOST_FACTOR_ROWS and has_room(rows)
+
+
+def default_rank(data: Data, covariates: Any) -> int:
+    """The number of factors that suits many variables, beyond any covariates; 0 for few."""
+    if len(data.names) <= MANY_VARIABLES:
+        return 0
+    if isinstance(data, Counts):
+        design = columns = None
+        if covariates is not None:
+            given = covariates, len(data.counts), sites_of(data).seen, data.names
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # the fit gives them
+                design, columns = Design.at_sites("covariates", *given)
+        data = log_ratios(data, Poisson(), design, columns)
+    return suitable_rank(data)
 
 
 def all_have(names: Sequence[object], trait: str) -> bool:

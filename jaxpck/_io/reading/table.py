@@ -17,6 +17,7 @@ from ..._core.covariates.formula import Formula
 from ..._core.space.crs import reproject
 from ..._wording import Message
 from ..columns import Columns, Names
+from ..joining.column_ranges import with_ranges_listed
 from ..joining.join import Tables
 from ..sheets.sheet import Sheet
 from .covariates import open_rasters, read_covariates
@@ -24,7 +25,6 @@ from .sites import (
     Sites,
     checked_input,
     find_sites,
-    open_input,
     read_places,
     read_tables,
     usual_axes,
@@ -205,7 +205,8 @@ def read(
 ) -> Table:
     """Read and join tables and GIS files, as the command line does with the flags of these names.
 
-    Columns are given as one name or a list. With no variable, the rows are only targets.
+    Columns are given as one name or a list. Variables and their exposures may be a range of
+    columns, as "first:last". With no variable, the rows are only targets.
 
     Args:
         paths: CSV, TSV, xlsx, Parquet, GeoJSON, GeoPackage or Shapefile.
@@ -292,15 +293,17 @@ def _names(given: Named | float) -> Names:
 
 
 def _read_input(paths: Sequence[Path], columns: Columns) -> Table:
+    if not (columns.cases or columns.ranges):  # the others' variables are known from the files
+        columns.require_variables()
+    tables = read_tables(paths, columns, columns.wanted)
+    if columns.ranges:
+        columns = with_ranges_listed(tables, columns)
     if columns.cases:
         from ..joining.cases import count_cases  # imports JAX
 
-        tables, columns = count_cases(read_tables(paths, columns, columns.wanted), columns)
-        columns.require_variables()
-        tables = checked_input(tables, columns)
-    else:
-        columns.require_variables()
-        tables = open_input(paths, columns)
+        tables, columns = count_cases(tables, columns)
+    columns.require_variables()
+    tables = checked_input(tables, columns)
     roles = columns.roles
     joined = columns.expected and tables.sheets[1:]
     if long := bool(columns.disease or columns.strata or columns.time or joined):

@@ -1,7 +1,7 @@
 """`io.write`: a prediction or a stream, as a raster or with a row for each target."""
 
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import chain
 from operator import itemgetter
 from pathlib import Path
@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from geopandas import GeoSeries
 
 Parts = Iterable[tuple[slice, dict[str, np.ndarray]]]
+Result = Prediction | Stream | Mapping[str, Prediction]  # the last is of several variables
 
 
 class TargetRows(NamedTuple):
@@ -59,7 +60,7 @@ class TargetRows(NamedTuple):
 
 
 def write(
-    result: Prediction | Stream | Sequence[Prediction | Stream],
+    result: Result | Sequence[Result],
     path: str | os.PathLike[str],
     targets: object = None,
     *,
@@ -75,6 +76,8 @@ def write(
     Args:
         result: from `predict`, or an unused `stream`. A list of those, of the same targets and
             each at one time, gives a long table, a band for each time, or NetCDF's time axis.
+            The result of `predict_all` gives columns or bands that end in each variable's name, or
+            NetCDF's axis "variable".
         path: .csv, .tsv, .parquet, .gpkg or .geojson; for a `Grid` or for points that are the
             centres of a grid's cells, also .tif or .nc.
         targets: by default those that were predicted. A `Table` of them adds its columns and
@@ -85,7 +88,12 @@ def write(
     """
     listed = list(result) if isinstance(result, list | tuple) and result else [result]
     for each in listed:
-        require_type("result", each, (Prediction, Stream), "a Prediction, or a stream of one")
+        if not (isinstance(each, Mapping) and each):
+            require_type("result", each, (Prediction, Stream), "a Prediction, or a stream of one")
+        for own in each.values() if isinstance(each, Mapping) else ():
+            require_type("each variable's result", own, Prediction, "a Prediction")
+    if len({_variables(x) for x in listed}) > 1:  # type: ignore[arg-type]
+        raise ValueError("the results are not of the same variables")
     results: dict[str, Any] = {"": listed[0]}
     if len(listed) > 1:
         times = _times(places := [_place(x, None) for x in listed])  # type: ignore[arg-type]
@@ -98,7 +106,7 @@ def write(
 
 
 def write_each(
-    results: dict[str, Prediction | Stream],
+    results: Mapping[str, Result],
     path: Path,
     targets: object,
     per: float,
@@ -109,6 +117,7 @@ def write_each(
     require_writable("path", path, [*RASTERS, *TABLES])
     places, suffix = [_place(x, targets) for x in results.values()], path.suffix.lower()
     place, times = places[0]._replace(time=None), _times(places)
+    variables = _variables(next(iter(results.values())))
     # A raster has its times as bands or as an axis, and a table as a column, unless it has its own.
     dated = isinstance(targets, Table) and targets.time is not None
     dated = dated and not isinstance(place.targets, Grid)
@@ -121,6 +130,8 @@ def write_each(
             return [_with_time(x, own.time) for x, own in zip(each, places, strict=True)]
         if times is not None and suffix == ".nc":
             return each
+        if variables and suffix == ".nc":  # its bands go variable by variable
+            return [_by_variable(results, variables, shape, per, threshold)]
         joined = (dict(zip(results, x, strict=True)) for x in zip(*each, strict=True))
         return [
             (
@@ -133,7 +144,9 @@ def write_each(
         own = place.targets
         grid = Grid(own.bounds, own.shape, mask=own.mask, crs=place.own_crs)
         with replacing(path) as scratch:
-            _write_grid(scratch, grid, maps(grid.shape), _axes(grid, targets), title, times)
+            _write_grid(
+                scratch, grid, maps(grid.shape), _axes(grid, targets), title, times, variables
+            )
         return
     rows = (
         TargetRows.of_table(targets, path)
@@ -153,7 +166,9 @@ def write_each(
         layers = [frame.set_axis(numbers) for frame in frames]
         if own_times is not None:
             layers, times = _by_time(layers[0], own_times, side_by_side=suffix != ".nc")
-        _write_grid(scratch, grid, [_on_cells(x, grid) for x in layers], [], title, times)
+        _write_grid(
+            scratch, grid, [_on_cells(x, grid) for x in layers], [], title, times, variables
+        )
 
 
 def _by_time(
@@ -232,7 +247,16 @@ def require_plane(path: Path, coords: np.ndarray) -> None:
         raise ValueError(f"a {suffix} file needs two coordinates")
 
 
-def _place(result: Prediction | Stream, targets: object) -> Place:
+def _variables(result: Result) -> tuple[str, ...]:
+    return tuple(map(str, result)) if isinstance(result, Mapping) else ()
+
+
+def _place(result: Result, targets: object) -> Place:
+    if isinstance(result, Mapping):
+        places = [_place(x, targets) for x in result.values()]
+        if targets is None and len(set(map(_extent, places))) > 1:
+            raise ValueError("the results are not of the same targets")
+        return places[0]
     if isinstance(targets, Table):
         targets = None if isinstance(result, Stream) or result.mean.ndim > 1 else targets
     if isinstance(result, Prediction):
@@ -240,10 +264,21 @@ def _place(result: Prediction | Stream, targets: object) -> Place:
     return result.place if targets is None else result.place._replace(targets=targets)
 
 
-def _parts(
-    result: Prediction | Stream, shape: tuple[int, ...], per: float, threshold: float | None
-) -> Parts:
+def _by_variable(results: Mapping[str, Any], variables: Sequence[str], *given: Any) -> Parts:
+    """The `_parts` of several variables' results side by side, one variable after another."""
+    whole = {
+        f"{end}_{name}": next(iter(_parts(own[name], *given)))[1]
+        for name in variables
+        for end, own in results.items()
+    }
+    yield slice(0, given[0][0]), side_by_side(whole)
+
+
+def _parts(result: Result, shape: tuple[int, ...], per: float, threshold: float | None) -> Parts:
     """The results, which must cover targets of this shape exactly."""
+    if isinstance(result, Mapping):
+        yield from _by_variable({"": result}, list(result), shape, per, threshold)
+        return
     whole, done = isinstance(result, Prediction), 0
     for rows, part in [(None, result)] if isinstance(result, Prediction) else running_ahead(result):
         raise_on_failure(part.status)
@@ -277,7 +312,13 @@ def _write_rows(path: Path, rows: TargetRows, parts: Parts) -> None:
 
 
 def _write_grid(
-    path: Path, grid: Grid, maps: list[Parts], axes: list[str], title: str, times: Times | None
+    path: Path,
+    grid: Grid,
+    maps: list[Parts],
+    axes: list[str],
+    title: str,
+    times: Times | None,
+    variables: Sequence[str],
 ) -> None:
     if path.suffix.lower() in RASTERS:
         note_missing_crs(grid.crs)
@@ -287,7 +328,7 @@ def _write_grid(
         if path.suffix.lower() in TIFF:
             write_geotiff(path, grid, list(first), layers[0], title)
         else:
-            write_netcdf(path, grid, list(first), layers, title, times)
+            write_netcdf(path, grid, list(first), layers, title, times, variables)
         return
 
     def cells() -> Iterator[tuple[pd.DataFrame, np.ndarray]]:

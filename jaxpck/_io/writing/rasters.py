@@ -146,8 +146,16 @@ def write_netcdf(
     maps: Iterable[Parts],
     about: str,
     times: Times | None = None,
+    variables: Sequence[str] = (),
 ) -> None:
-    """A CF file with one variable for each result, and a map for each of any `times`."""
+    """A CF file with one array for each result, and a map for each of any `times`.
+
+    Args:
+        variables: if there are several, which then make an axis. The bands are of one after
+            another, and end in their names.
+    """
+    if variables:
+        bands = [x.removesuffix(f"_{variables[0]}") for x in bands[: len(bands) // len(variables)]]
     x, y = ("lon", "lat") if is_lonlat(grid.crs) else ("x", "y")
     names = _variable_names(bands)
     with NETCDF_LOCK, _reporting(path), require("netCDF4").Dataset(path, "w") as file:
@@ -161,6 +169,10 @@ def write_netcdf(
         if grid.crs:
             file.createVariable("crs", "i4").setncatts(crs_attributes(grid.crs))
         axes, tile = [y, x], [min(size, _TILE) for size in grid.shape]
+        if variables:
+            axes, tile = ["variable", *axes], [1, *tile]
+            file.createDimension("variable", len(variables))
+            file.createVariable("variable", str, ("variable",))[:] = np.array(variables, object)
         if times is not None:
             axes, tile = ["time", *axes], [1, *tile]
             file.createDimension("time", len(times.values))
@@ -175,6 +187,9 @@ def write_netcdf(
             layer.setncatts({"long_name": band} if band != name else {})
         for step, parts in enumerate(maps):
             for top, strip in _unlocked(_strips(parts)):
-                where = *[step] * (times is not None), slice(top, top + strip.shape[1])
+                rows = slice(top, top + strip.shape[1])
+                where = *[step] * (times is not None), *[slice(None)] * bool(variables), rows
+                if variables:
+                    strip = strip.reshape(len(variables), -1, *strip.shape[1:]).swapaxes(0, 1)
                 for name, values in zip(names, strip, strict=True):
                     file[name][where] = values
