@@ -25,6 +25,7 @@ JOBS = {
         "suppressed",
         "borrowing",
         "pcod",
+        "many small ranks hidden",
         "speed_lognormal blocks",
     ],
     "speed": [
@@ -38,6 +39,7 @@ JOBS = {
         "space_time speed growth",
         "distant large",
         "examples",
+        "many mites large grids",
     ],
 }
 LONG = {
@@ -50,6 +52,7 @@ LONG = {
         "space_time coverage",
         "defaults",
         "paper",
+        "many prior",
         "choosing losses",
         "estimators accuracy",
         "areal_lognormal",

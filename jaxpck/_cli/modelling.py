@@ -88,7 +88,7 @@ def obtain(options: Options, table: io.Table) -> "Fitted":
 
 def _with_rank(options: Options, table: io.Table) -> Options:
     """The options with the rank that many variables get by default, which is said."""
-    from .._io.mapping.summaries import default_rank
+    from .._io.mapping.summaries import default_rank, most_factors
 
     assert table.data is not None
     if not options.may_choose_rank:
@@ -98,8 +98,9 @@ def _with_rank(options: Options, table: io.Table) -> Options:
     chosen, p = options.for_factors(rank), len(table.data.names)
     print(
         f"{p} variables have too many correlations to fit one by one, so they share spatial "
-        f"factors. The rank is {rank}, at which a factor analysis of their correlations has the "
-        "lowest BIC. Give --rank to choose another, or --rank full for no factors."
+        f"factors. The rank is {rank}: of those up to {min(most_factors(table.data), p // 2)}, it "
+        "has the lowest AIC in a factor analysis of their correlations. Give --rank to choose "
+        "another, or --rank full for no factors."
         + " The method is lognormal, the log-Gaussian one."
         * (chosen.method != options.method)
     )

@@ -26,6 +26,7 @@ from .._core.solvers.choice import Sample, solver_for
 from .._core.solvers.composite import Composite
 from .._core.solvers.dense import Nodes
 from .._core.systems.solver import padded
+from .._core.systems.standardised import is_small
 from .._core.variography.variogram import Variogram
 from ..simulate._roots import jittered_root
 
@@ -47,7 +48,7 @@ def posterior_variogram(
     most = min(_MOST, _MOST_IN_ALL // len(sites.rows))
     rows: list[Any] = [np.sort(x[np.argsort(rank[x])[:most]]) for x in sites.rows]
     solver = solver_for(
-        Sample(pseudo, columns, nodes), one_block(tuple(rows), padded=most == _MOST)
+        Sample(pseudo, columns, nodes), one_block(tuple(rows), padded=is_small(tuple(rows)))
     )
     slots, p = to_host(solver.values), len(rows)
     white = on_device(rng.normal(size=(2, slots.rows.size, _DRAWS)))

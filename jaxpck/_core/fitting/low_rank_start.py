@@ -35,7 +35,7 @@ from .timed_start import at_usual_scales
 
 _SQUARES = 32  # about so many parts of the region tell smooth components from rough ones
 _LEAST = 0.1  # share of a component that is shared, and of a variance that is a variable's own
-_MOST_CHOSEN, _ROUNDS = 8, 40  # factors, and the steps of a factor analysis
+_ROUNDS = 40  # of a factor analysis
 
 
 def as_rank(value: Any, p: int) -> int:
@@ -116,20 +116,22 @@ def _regional_sums(points: Array, scores: Array) -> Array:
     return sum_into((cells * side ** np.arange(d, dtype=np.int32)).sum(axis=1), scores, side**d)
 
 
-def suitable_rank(data: Data) -> int:
-    """The number of factors, from 1 to `_MOST_CHOSEN`, by Schwarz's criterion (BIC).
+def suitable_rank(data: Data, most: int) -> int:
+    """The number of factors, from 1 to `most` or half the variables, by Akaike's criterion.
 
     It is that of a plain factor analysis of the values' correlations, which takes the sites as
     independent. Factors are added for as long as the criterion falls.
     """
     table = to_host(host_table(data))
-    scores, n = np.asarray(_scores(table), float), np.median(table.observed.sum(axis=0))
-    correlations, p = scores.T @ scores, scores.shape[1]
+    scores, seen = np.asarray(_scores(table), float), np.asarray(table.observed, float)
+    # Each pair's products are summed over the sites that have both, and so are their squares.
+    squares, n = np.square(scores).T @ seen, np.median(seen.T @ seen)
+    correlations, p = divide(scores.T @ scores, np.sqrt(squares * squares.T)), scores.shape[1]
     np.fill_diagonal(correlations, 1)
-    least, most = np.inf, min(_MOST_CHOSEN, max(p // 2, 1))
+    least, most = np.inf, max(min(most, p // 2), 1)
     for rank in range(1, most + 1):
         loadings = rank * p - math.comb(rank, 2)
-        criterion = n * _discrepancy(correlations, rank) + loadings * np.log(n)
+        criterion = n * _discrepancy(correlations, rank) + 2 * loadings
         if criterion >= least:
             return rank - 1
         least = criterion

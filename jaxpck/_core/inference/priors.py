@@ -1,11 +1,19 @@
 """The weak priors of a calibrated fit.
 
-A standard deviation is exponential, a range log-normal, a loading normal, and a Tweedie power
-logit-normal. Every partial correlation has the same beta prior, however many variables there are.
-The mode is taken in the model's unconstrained form, where these densities vanish at a variance of 0
-and at a correlation of 1. There the partial correlations' priors multiply to a power of the
-correlation matrix's determinant, so the order of the variables does not matter. Parameters are
-measured from their priors' modes, so each is of order 1.
+A standard deviation is exponential, a correlation beta, a range log-normal, a loading normal, and a
+Tweedie power logit-normal. The mode is taken in the model's unconstrained form, where these
+densities vanish at a variance of 0 and at a correlation of 1. Parameters are measured from their
+priors' modes, so each is of order 1.
+
+The data say no more about a field that the variables share if there are more of them. So their
+priors must not add up on it. With `R` a structure's `p x p` correlations, let
+
+    g = log det R / (2 (p - 1)),
+
+which is the log of the share of a standard deviation that the other variables leave unexplained,
+and does not grow with `p`. The correlations have the log prior `2 b g`, for the beta's shape `b`.
+The exponential priors are of the standard deviations times `exp(g (1 - 2 / p))`, so that they bear
+fully on each variable's own part, and on the shared part only as two variables would.
 """
 
 import math
@@ -41,8 +49,7 @@ _APART = 3.0  # ratio of the median ranges of two structures
 # The standard deviation of a main effect's log scale, where any other's is 1. The data hold only
 # one draw of such an effect, so a tighter prior would decide its scale.
 _MAIN_SPREAD = 2.0
-_BETA = 1.5  # both shapes of a partial correlation's prior, from -1 to 1
-_LOADING = 1.5  # standard deviation of a loading, in a log-risk or a standardised value
+_BETA = 1.5  # both shapes of the prior of two variables' correlation, from -1 to 1
 _NUGGET = 0.5  # a nugget's typical standard deviation, over the variable's
 _LEAST_NUGGET = 0.6  # power of epsilon
 
@@ -84,11 +91,13 @@ class Prior(eqx.Module):
     def penalty(self, params: Array) -> tuple[Array, Array]:
         """Twice the fall of the log prior from its mode, and the gradient of that."""
         normal, exponential, beta = self._kinds
-        grown = jnp.expm1(exponential * params)
-        value = (
-            normal * params**2 + 2 * (grown - exponential * params) + 4 * beta * log_cosh(params)
-        )
-        return value.sum(), 2 * (normal * params + grown + 2 * beta * jnp.tanh(params))
+
+        def fall(params: Array) -> Array:
+            logs = exponential * self._own_parts(params)
+            linked = 4 * beta * log_cosh(params) / max(self._variables - 1, 1)
+            return (normal * params**2 + 2 * (jnp.expm1(logs) - logs) + linked).sum()
+
+        return jax.value_and_grad(fall)(params)
 
     def precision(self, params: Array) -> Array:
         """The prior's precision, which adds to the information's diagonal at the posterior mode.
@@ -97,8 +106,24 @@ class Prior(eqx.Module):
         since a covariance is not linear in these parameters.
         """
         normal, exponential, beta = self._kinds
-        grown = jnp.abs(jnp.expm1(exponential * params))
-        return normal + exponential + grown + 2 * beta * (1 + jnp.tanh(params) ** 2)
+        grown, p = jnp.abs(jnp.expm1(exponential * self._own_parts(params))), self._variables
+        # The power of `1 - r^2` by which the prior vanishes as a partial correlation nears 1.
+        power = (beta + (beta > 0) * (p - 2) / 2).astype(beta.dtype) / max(p - 1, 1)
+        return normal + exponential + grown + 2 * power * (1 + jnp.tanh(params) ** 2)
+
+    def _own_parts(self, params: Array) -> Array:
+        """The parameters, with `g (1 - 2 / p)` added to each log standard deviation."""
+        p, size, coding = self._variables, self.coding.size, self.coding
+        if p <= 2 or factor_count(coding.like):
+            return params
+        parts = coding.split(params[:size])
+        g = -log_cosh(parts.correlations).sum(axis=1, keepdims=True) / (p - 1)
+        moved = parts._replace(deviations=parts.deviations + g * (1 - 2 / p))
+        return jnp.concatenate([moved.flat(), params[size:]])
+
+    @property
+    def _variables(self) -> int:
+        return self.coding.like.sills.shape[-1]
 
     def of_model(self) -> Array:
         """The parameters of the starting model itself, if the family has no dispersion."""
@@ -137,10 +162,11 @@ class Prior(eqx.Module):
     @property
     def _kinds(self) -> np.ndarray:
         """Three rows: the precision of a parameter's prior if that is normal; 1 if it is
-        exponential; and for a partial correlation, the power of `1 - r^2` in its z's density."""
+        exponential; and for a partial correlation, the shape of the beta prior."""
         model, p = self.coding.like, self.coding.like.sills.shape[-1]
         normal, exponential = [1, 0, 0], [0, 1, 0]
-        linking = [_LOADING**-2, 0, 0] if factor_count(model) else [0, 0, _BETA]
+        # The factors together have a mean variance of 1, as a full model's structures about do.
+        linking = [rank, 0, 0] if (rank := factor_count(model)) else [0, 0, _BETA]
         own = (having(self.family, p, trait).sum() for trait in ("dispersed", "powered"))
         sizes = *map(math.prod, self.coding.shapes), *own
         each = [normal, normal, exponential, linking, exponential, normal]

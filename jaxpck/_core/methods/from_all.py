@@ -24,7 +24,7 @@ from ..runtime.programs import SMALL, program, rehearsing, size_class
 from ..solvers.choice import Markovian, factor_rows, filter_for_all, markovian, prefers_factors
 from ..systems.hold_out import hold_out
 from ..systems.solver import System, detrend, error_covariance, weights
-from ..systems.standardised import MOST_PADDED, Standardised, is_padded, standardise
+from ..systems.standardised import Standardised, is_padded, is_small, standardise
 from ..systems.surface import MeanSurface, SubstitutionSurface, Surface, product_surface
 from ..systems.whole import factorize_problem
 from ..tiling.layout import Sources
@@ -153,7 +153,7 @@ def compiling_ahead(
     """While a model of these structures is fitted, compile what will condition on it and map it."""
     sites = sites_of(data)
     wanted = wanted and not (sites.frame.clock or has_time(structures))
-    if not (wanted and is_eager(structures, data, means)) or sites.size > MOST_PADDED:
+    if not (wanted and is_eager(structures, data, means)) or not is_small(sites.rows):
         return nullcontext()
     scaled = [x if isinstance(x, Nugget) else changed(x, scale=on_device(1.0)) for x in structures]
     model = LMC(scaled, [np.eye(len(data.names))] * len(scaled))

@@ -34,6 +34,7 @@ class Decorator(Protocol):
 
 SMALL = 20_000_000  # covariances worked out, below which optimising takes longer than it saves
 _LADDER = (64, 128, 184, 256, 360, *range(416, 1057, 64))
+MOST_PADDED_VARIABLES = 4  # with more, the padding of each costs more than compiling again would
 
 
 def size_class(count: int) -> int:

@@ -17,7 +17,7 @@ from ..model.lmc import LMC, factor_count
 from ..model.markov import harmonics_for, state_size
 from ..model.structures import Structure
 from ..runtime.devices import available_memory
-from ..runtime.programs import light
+from ..runtime.programs import MOST_PADDED_VARIABLES, light
 from .blocks import BLOCK_VALUES, Blocks, compact_blocks, is_sampled, nested_blocks, one_block
 from .composite import COSTLY, Composite
 from .dense import Dense, Nodes
@@ -197,7 +197,8 @@ def _layout(
     if found is not None and (found.beats_dense if sites.size <= most else found.is_quick):
         return found.whole()
     if sites.size <= most:
-        return one_block(sites.rows, is_eager(sites, sample, others))
+        few = len(sites.rows) <= MOST_PADDED_VARIABLES
+        return one_block(sites.rows, few and is_eager(sites, sample, others))
     if found is not None and found.is_long:
         return Panels(panel_blocks(sites, found.panel, fitting), found.harmonics)
     return (nested_blocks if fitting else compact_blocks)(sites, _ties(sites, sample))

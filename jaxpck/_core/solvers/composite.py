@@ -21,7 +21,7 @@ from .solver import Solver, Values
 
 T = TypeVar("T")
 _BATCHED = 64  # values; a CPU takes larger blocks one by one, which spares it copies
-COSTLY = 4e6  # numbers that filters build in one pass
+COSTLY = 4e6  # numbers that the blocks build in one pass
 
 
 class Composite(eqx.Module):
@@ -52,7 +52,7 @@ class Composite(eqx.Module):
     @property
     def is_costly(self) -> bool:
         """Whether each pass takes so long that loops should stop at what a map can show."""
-        return self.blocks.steps_in_time > 1 and len(self) * self.width**2 > COSTLY
+        return self.blocks.has_long_searches and len(self) * self.width**2 > COSTLY
 
     def prepared(self) -> "Composite":
         """The composite, ready for a loop over models. Many blocks keep nothing, to save memory."""

@@ -48,6 +48,10 @@ class LowRank(Solver):
     loadings: Array = None  # type: ignore[assignment]
 
     @property
+    def has_long_searches(self) -> bool:
+        return True
+
+    @property
     def order(self) -> int:
         return self.rank * self.points.shape[-1]
 

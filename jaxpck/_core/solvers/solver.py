@@ -179,6 +179,11 @@ class Solver(eqx.Module):
         return 1
 
     @property
+    def has_long_searches(self) -> bool:
+        """Whether its size is so little limited that a search to the last digit may be too slow."""
+        return self.steps_in_time > 1
+
+    @property
     def order(self) -> int:
         """The number of rows of the largest matrix that is factorised."""
         return self.values.rows.shape[-1]

@@ -15,7 +15,7 @@ from ..data.base import Data, table_of
 from ..data.observations import Observations
 from ..model.lmc import LMC, estimation_of, finite_stand_in, oriented, unlabelled
 from ..model.support import AtPoints
-from ..runtime.programs import light
+from ..runtime.programs import MOST_PADDED_VARIABLES, light
 from ..solvers.choice import Sample
 
 MOST_PADDED = 1400
@@ -143,4 +143,9 @@ def standardise(model: LMC, data: Data, means: Array | None) -> Standardised:
 
 def is_padded(problem: Standardised) -> bool:
     """Whether a system of all its values is worked on in its size classes."""
-    return is_eager(problem) and sum(map(len, problem.table.rows)) <= MOST_PADDED
+    return is_eager(problem) and is_small(problem.table.rows)
+
+
+def is_small(rows: tuple[Array, ...]) -> bool:
+    """Whether the variables with these rows have so few values that padding them pays."""
+    return len(rows) <= MOST_PADDED_VARIABLES and sum(map(len, rows)) <= MOST_PADDED

@@ -37,6 +37,7 @@ from ..reading.table import Table, source_of
 
 _MATRICES = 12
 _MOST_FACTOR_ROWS = 16_000  # sites times factors, in one matrix
+_MOST_FACTORS = 8
 _SPARSEST = 4  # cells of a panel for each value
 
 
@@ -97,7 +98,12 @@ def default_rank(data: Data, covariates: Any) -> int:
                 warnings.simplefilter("ignore")  # the fit gives them
                 design, columns = Design.at_sites("covariates", *given)
         data = log_ratios(data, Poisson(), design, columns)
-    return suitable_rank(data)
+    return suitable_rank(data, most_factors(data))
+
+
+def most_factors(data: Data) -> int:
+    """The highest rank that is chosen by default, at which one matrix still takes all the sites."""
+    return int(np.clip(_MOST_FACTOR_ROWS // factor_rows(sites_of(data), 1), 1, _MOST_FACTORS))
 
 
 def all_have(names: Sequence[object], trait: str) -> bool:
