@@ -25,7 +25,7 @@ JOBS = {
         "suppressed",
         "borrowing",
         "pcod",
-        "many small ranks hidden",
+        "many small ranks all_hidden",
         "speed_lognormal blocks",
     ],
     "speed": [
@@ -52,7 +52,7 @@ LONG = {
         "space_time coverage",
         "defaults",
         "paper",
-        "many prior",
+        "many prior hidden",
         "choosing losses",
         "estimators accuracy",
         "areal_lognormal",

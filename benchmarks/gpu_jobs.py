@@ -5,6 +5,7 @@ import numpy as np
 
 import jaxpck as pck
 from benchmarks import harness, speed_study
+from jaxpck._core.model.lmc import with_factors
 
 GRID = pck.Grid((0, 0, 20, 20), (2000, 2000))
 
@@ -53,6 +54,19 @@ def forecast(neighbors=48, weeks=20):
 def held_out():
     model = pck.LMC([pck.SpaceTime(pck.Exponential(3.0), pck.Exponential(3.0))], [0.3])
     pck.lognormal.condition(model, weekly(32)).cross_validate(hold_out="future")
+
+
+def species(sites):
+    """Twelve counts at so many sites."""
+    w, rng = harness.workload(sites, 20), np.random.default_rng(0)
+    return pck.Counts(w.coords, rng.poisson(w.counts[:, 1:] * rng.uniform(0.1, 1, 12)), w.exposure)
+
+
+def factor_maps(**options):
+    loadings = np.random.default_rng(0).normal(0, 0.3, (3, 12))
+    structures = [pck.Nugget(), *map(pck.Exponential, (1.0, 2.0, 4.0))]
+    model = pck.LMC(structures, [np.eye(12) / 10, *(np.outer(x, x) for x in loadings)])
+    pck.condition(with_factors(model, 3), species(400)).predict_all(GRID, **options)
 
 
 def three_counts():
@@ -116,6 +130,9 @@ EAGER = {
     "forecast": (forecast, "evaluate_packed"),
     "filtered map": (lambda: forecast(None, 32), "evaluate_windows"),
     "held-out forecasts": (held_out, "forecasts"),
+    "low-rank fit": (lambda: pck.lognormal.fit(species(100), rank=3), "_factorise"),
+    "low-rank maps": (lambda: factor_maps(tolerance=0), "evaluate_block"),
+    "tiled low-rank maps": (factor_maps, "evaluate_tiles"),
     "study": (lambda: pck.study.run(speed_study.replicate(400, 120), 1000), "_replicates"),
 }
 SHARDED = "dense map", "tiled map", "local map", "shared local map", "distant map"

@@ -6,8 +6,8 @@ rank <- jsonlite::read_json("options.json")$rank
 long <- data.frame(y = c(counts), site = factor(c(row(counts))), species = factor(c(col(counts))))
 model <- as.formula(sprintf(
   "y ~ 0 + species + rr(species + 0 | site, d = %d) + diag(species + 0 | site)", rank))
-control <- glmmTMBControl(optCtrl = list(iter.max = 5000, eval.max = 5000),
-                          parallel = parallel::detectCores())
+# rr() runs on one core. In version 1.1.5, asking for more gives a wrong likelihood.
+control <- glmmTMBControl(optCtrl = list(iter.max = 5000, eval.max = 5000))
 seconds <- system.time(fit <- glmmTMB(model, long, poisson, control = control))[["elapsed"]]
 likelihood <- -fit$fit$objective
 jsonlite::write_json(list(

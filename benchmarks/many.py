@@ -18,6 +18,7 @@ import jaxpck as pck
 from benchmarks import harness
 from benchmarks.real_sets import FOLDER
 from jaxpck._core.model.lmc import with_factors
+from jaxpck._core.predictors.predictor import _summary
 from jaxpck._io.mapping.summaries import default_rank
 
 SCALES = 3, 12, 6, 24  # of the factors, on a square of side 100
@@ -45,14 +46,12 @@ def equally_correlated(p, correlation, replicates):
 
 def estimated_correlations(fitted):
     """The summary's rows of total correlations, without the search for an AIC."""
-    from jaxpck._core.predictors.predictor import _summary
-
     return pd.DataFrame(_summary(fitted).rows).query("term == 'total correlation'")
 
 
 def prior():
     print("| Variables | Maps | True correlation | Mean estimate | Covered, % |")
-    for p, replicates in [(2, 200), (6, 40), (12, 12)]:
+    for p, replicates in [(2, 200), (6, 40), (12, 10)]:
         for correlation in (0, 0.4, 0.7):
             (mean, covered), errors = equally_correlated(p, correlation, replicates)
             cells = f"{mean:.3f} ({errors[0]:.3f}) | {100 * covered:.1f} ({100 * errors[1]:.1f})"
@@ -98,7 +97,8 @@ def small():
             case = simulated(p, sites, rank, seed, level)
             fitted = pck.lognormal.fit(case.data, rank=rank)
             found.append(scores(case, fitted, fitted.predict_all(case.targets)))
-        print(p, sites, rank, level, pd.DataFrame(found).agg(["mean", "sem"]).round(3), sep="\n")
+        print(f"{p} variables at {sites} sites, rank {rank}, mean log-count {level}")
+        print(pd.DataFrame(found).agg(["mean", "sem"]).round(3), flush=True)
 
 
 def ranks():
@@ -149,26 +149,40 @@ def mites():
     print(f"AIC: {theirs.aic:.2f}, ours {fitted.summary().attrs['aic']:.2f}")
 
 
-def hidden():
-    """A fifth of each species' counts are hidden at a time, and everything is fitted again."""
-    coords, counts = mite_table()
-    rng, found = np.random.default_rng(0), np.empty((3, *counts.shape))
-    folds = np.column_stack([rng.permutation(len(counts)) % 5 for _ in counts])
-    for out in folds == np.arange(5)[:, None, None]:
-        seen = counts.mask(out)
-        data = pck.Counts(coords, seen, 1)
-        maps = pck.lognormal.fit(data, rank=default_rank(data, None)).predict_all(coords)
-        alone = (pck.lognormal.fit(pck.Counts(coords, seen[x], 1)).predict(coords) for x in seen)
-        each = [np.transpose([x.mean for x in results]) for results in (maps.values(), alone)]
-        found[:, out] = np.array([*each, np.broadcast_to(seen.mean(), out.shape)])[:, out]
-    y = counts.to_numpy()
-    deviances = 2 * (xlogy(y, y / found) - y + found).mean(axis=1)
-    print("Mean deviance of the joint fit, the single fits and the means:", deviances.mean(axis=1))
+def held_out_means(coords, seen, names):
+    """`(2, n, names)` predictions from the fit of all the species, and from each one's own."""
+    data = pck.Counts(coords, seen, 1)
+    maps = pck.lognormal.fit(data, rank=default_rank(data, None)).predict_all(coords)
+    alone = (pck.lognormal.fit(pck.Counts(coords, seen[x], 1)).predict(coords) for x in names)
+    return np.transpose([[maps[x].mean for x in names], [x.mean for x in alone]], (0, 2, 1))
+
+
+def print_deviances(y, found):
+    deviances = 2 * np.nanmean(xlogy(y, y / found) - y + found, axis=1)
     ratios = deviances[0] / deviances[1]
-    print(
-        f"The joint fit wins for {np.sum(ratios < 1)} species; median ratio {np.median(ratios):.2f}"
-    )
-    print("Predicted over observed sum:", np.quantile(found[0].sum(0) / y.sum(0), [0, 0.5, 1]))
+    print("Mean deviance of the joint fit, and of the single fits:", deviances.mean(axis=1))
+    print(f"Wins: {np.sum(ratios < 1)}; geometric mean ratio {np.exp(np.log(ratios).mean()):.2f}")
+
+
+def hidden():
+    """One species at a time is hidden at 23 of the cores, and everything is fitted again."""
+    (coords, counts), rng = mite_table(), np.random.default_rng(0)
+    found = np.full((2, *counts.shape), np.nan)
+    for a, name in enumerate(counts):
+        out = rng.permutation(len(counts)) < 23
+        seen = counts.assign(**{name: counts[name].mask(out)})
+        found[:, out, a] = held_out_means(coords, seen, [name])[:, out, 0]
+    print_deviances(counts.to_numpy(), found)
+
+
+def all_hidden():
+    """A fifth of every species' counts are hidden at once, in five folds."""
+    (coords, counts), rng = mite_table(), np.random.default_rng(0)
+    folds = np.column_stack([rng.permutation(len(counts)) % 5 for _ in counts])
+    found = np.empty((2, *counts.shape))
+    for out in folds == np.arange(5)[:, None, None]:
+        found[:, out] = held_out_means(coords, counts.mask(out), list(counts))[:, out]
+    print_deviances(counts.to_numpy(), found)
 
 
 def time_large(p, seed):
@@ -206,4 +220,4 @@ def grids():
 
 if __name__ == "__main__":
     set_up()
-    harness.run_sections(prior, small, ranks, hidden, mites, large, grids)
+    harness.run_sections(prior, small, ranks, hidden, all_hidden, mites, large, grids)

@@ -109,6 +109,7 @@ FLAGS = {
     "block means": "--block 1",
     "block means with covariates": "--block 1 --covariates u",
     "a support": "--support people.csv",
+    "shared factors": "--rank 1",
 }
 METHOD_FLAGS = {
     "poisson": "--method poisson",

@@ -37,7 +37,7 @@ def test_a_file_saved_again_by_an_editor(tmp_path, encoding):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 1', '"version": 5', "upgrade jaxpck"),
+        ('"version": 1', '"version": 6', "upgrade jaxpck"),
         ("jaxpck-model", "other", "not a model file"),
         ("]\n}", "", "not valid JSON"),
         ('"gaussian"', '"cubic"', "'cubic' is missing or unknown"),

@@ -126,7 +126,8 @@ def suitable_rank(data: Data, most: int) -> int:
     scores, seen = np.asarray(_scores(table), float), np.asarray(table.observed, float)
     # Each pair's products are summed over the sites that have both, and so are their squares.
     squares, n = np.square(scores).T @ seen, np.median(seen.T @ seen)
-    correlations, p = divide(scores.T @ scores, np.sqrt(squares * squares.T)), scores.shape[1]
+    p = scores.shape[1]
+    correlations = np.asarray(divide(scores.T @ scores, np.sqrt(squares * squares.T)))
     np.fill_diagonal(correlations, 1)
     least, most = np.inf, max(min(most, p // 2), 1)
     for rank in range(1, most + 1):

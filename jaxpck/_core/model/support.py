@@ -25,7 +25,7 @@ from .structures import Nugget
 class AtPoints(eqx.Module):
     """Each target is a point."""
 
-    def sill(self, model: LMC, a: int, b: int) -> Array:
+    def sill(self, model: LMC, a: int | Array, b: int | Array) -> Array:
         """The covariance of two variables at one target."""
         return total_sill(model, model.sills[:, a, b])
 
@@ -85,7 +85,7 @@ class OverBlocks(AtPoints):
             on_device(offsets.T), on_device(weights / weights.sum()), frame if globe else None
         )
 
-    def among_nodes(self, model: LMC, a: int, b: int) -> Array:
+    def among_nodes(self, model: LMC, a: int | Array, b: int | Array) -> Array:
         """`(b, b)` covariances."""
         offsets = self.offsets if self.globe is None else self.globe.axes[:2].T @ self.offsets
         return covariance_between(
@@ -100,7 +100,7 @@ class OverBlocks(AtPoints):
             shift = offset[0] * east + offset[1] * north
         return jnp.concatenate([targets[: len(shift)] + shift, targets[len(shift) :]])
 
-    def sill(self, model: LMC, a: int, b: int) -> Array:
+    def sill(self, model: LMC, a: int | Array, b: int | Array) -> Array:
         return (self.among_nodes(model, a, b) * outer(self.weights)).sum()
 
     def reach(
@@ -136,7 +136,7 @@ class OverAreas(AtPoints):
     between: Array
     own: Array
 
-    def sill(self, model: LMC, a: int, b: int) -> Array:
+    def sill(self, model: LMC, a: int | Array, b: int | Array) -> Array:
         return (model.sills[:, a, b, None] * self.own).sum(axis=0)
 
     def reach(

@@ -249,7 +249,9 @@ class Predictor(eqx.Module):
         if not is_one_result(self, self.status):
             raise ValueError("correlations are of one fit, outside jit and vmap: use model.sills")
         status_of(self)
-        total, names = np.asarray(self.model.sills, float).sum(axis=0), list(self.data.names)  # type: ignore[attr-defined]
+        model, names = model_of(self), list(self.data.names)
+        assert model is not None
+        total = np.asarray(model.sills).astype(float).sum(axis=0)
         with np.errstate(invalid="ignore"):  # a variable with no variance has no correlation
             return pd.DataFrame(
                 (total / np.sqrt(outer(total.diagonal()))).clip(-1, 1), names, names
@@ -526,7 +528,7 @@ class Job(NamedTuple):
         negative = unreached = widened = 0
         counted = np.flatnonzero(~measured_variables(data)[list(request.variables)])
         for block in stream_blocks(self._engine(), request, self._identity, ahead):
-            negative += sum(np.count_nonzero(block.values[i] < 0) for i in counted)
+            negative += sum(int(np.count_nonzero(block.values[i] < 0)) for i in counted)
             unreached, widened = unreached + block.unreached, widened + block.widened
             yield block
         if request.targets.terms:

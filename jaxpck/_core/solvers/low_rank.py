@@ -267,7 +267,7 @@ class LowRankInverse(Inverse):
         among = root @ root.mT
         if self.lever is not None:
             among -= (lever := solver.on_factors(self.lever)) @ lever.mT
-        traces, moved = jnp.tensordot(totals, sills), []
+        traces, moved = jnp.tensordot(totals, sills), list[Array]()
         factors = solver.model.structures[-rank:], changes.shapes[-rank:], among, pulled[..., 0]
         for structure, change, weights, column in zip(*factors, strict=True):
             trace, product = _along_shape(solver, structure, change, weights, column)
@@ -336,9 +336,9 @@ class LowRankPushes(Pushes):
 
     def against(self, columns: Array) -> Array:
         values = self.solver.by_site(columns)
-        own = jnp.tensordot(
-            self.changes, jnp.einsum("iac,iaq->acq", self.own, values), 2 * [[0, 1]]
-        )
+        sums = jnp.einsum("iac,iaq->acq", self.own, values)
+        # XLA's GPU compiler fails on this product if it fuses the concatenations that lead to it.
+        own = jnp.tensordot(*jax.lax.optimization_barrier((self.changes, sums)), 2 * [[0, 1]])
         shared = jnp.tensordot(self.on_factors(), self.solver.on_factors(values), 2 * [[0, 1]])
         return (own + shared).reshape(-1, *columns.shape[1:])
 

@@ -150,7 +150,7 @@ class System(Factorised):
             old, points=points, live=live, upper=upper, drift=drift, residual=residual, sizes=sizes
         )
 
-    def sills_with(self, model: LMC, variable: int) -> Array:
+    def sills_with(self, model: LMC, variable: int | Array) -> Array:
         """`(k, N)` partial sills between each slot and a target variable."""
         return _by_slot(model.sills[:, variable], self.sizes) * self.live
 

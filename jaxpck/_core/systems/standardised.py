@@ -106,7 +106,7 @@ class Standardised(eqx.Module):
         """Whether traced input keeps the rules that concrete input is checked against."""
         return self.table.valid & namespace(self.centre).isfinite(self.centre).all()
 
-    def sill(self, a: int, b: int) -> Array:
+    def sill(self, a: int | Array, b: int | Array) -> Array:
         """The standardised covariance of two variables at one target."""
         return self.support.sill(self.model, a, b)
 

@@ -16,7 +16,7 @@ from jax import Array
 from ..basics.arrays import full_precision
 from ..runtime.linalg import solve_lower
 from ..runtime.programs import program
-from .solver import System, moments, solve
+from .solver import Factorised, System, moments, solve
 from .standardised import Standardised
 
 _PANEL = 128  # narrower panels skip more zeros, but multiply less efficiently
@@ -53,7 +53,7 @@ class SubstitutionSurface(eqx.Module):
     """Mean and variance for targets too few to repay inverting the factor."""
 
     problem: Standardised
-    system: System
+    system: Factorised
     variable: int
 
     def __call__(self, targets: Array) -> Moments:

@@ -49,6 +49,7 @@ class TiledFactors(eqx.Module):
     @staticmethod
     def of(dense: FactorSurface) -> "TiledFactors":
         """The tiled surface. An error in a correlation acts through the root and the mean."""
+        assert dense.root is not None
         root, linear, loadings = jax.lax.stop_gradient((dense.root, dense.linear, dense.loadings))
         sizes = jnp.square(loadings).sum(axis=1, keepdims=True)
         squares, dual = jnp.square(root).sum(axis=-1), jnp.square(linear[..., 0]).sum(axis=-1)
@@ -58,21 +59,22 @@ class TiledFactors(eqx.Module):
     @property
     def sizes(self) -> tuple[int, int, int]:
         """The numbers of the values, of their sources, and of the factors."""
-        return self.near.usual.size, *self.near.usual.shape[::-1]
+        factors, sources = self.near.usual.shape
+        return factors * sources, sources, factors
 
     def tile_form(self, nodes: Array, count: int) -> _FactorForm:
         """The form of a tile, from the root of all the sites."""
         dense, (values, chosen, errors) = self.dense, self._choose(self.near, nodes, count)
         assert dense.root is not None
         white, picked = values.mT @ dense.root, dense.root[:, chosen]
-        blocks = (
+        smooth, mixed, rough = (
             jnp.einsum("jac,kbc->jkab", a * dense.signs, b)
             for a, b in [(white, white), (picked, white), (picked, picked)]
         )
         linear = dense.linear.reshape(*values.shape[:2], -1)
         weights = jnp.tensordot(values, linear, 2 * [[0, 1]]), linear[:, chosen]
-        near, at_sites = self.near.take(chosen), dense.at_sites[chosen]
-        return _FactorForm(near, values[:, chosen], *blocks, *weights, at_sites, *self._sum(errors))
+        parts = smooth, mixed, rough, *weights, dense.at_sites[chosen], errors, self._bound(errors)
+        return _FactorForm(self.near.take(chosen), values[:, chosen], *parts)
 
     def leaf_form(
         self, tile: _FactorForm, tiling: Tiling, place: Array, nodes: Array
@@ -87,8 +89,8 @@ class TiledFactors(eqx.Module):
         blocks = smooth, pulled[:, :, chosen], tile.rough[:, :, chosen][..., chosen]
         at_nodes = basis.T @ tile.at_nodes + jnp.tensordot(rest, tile.at_near, 2 * [[0, 1]])
         weights = at_nodes, tile.at_near[:, chosen], tile.at_sites[chosen]
-        errors = self._sum(tile.errors + errors)
-        return _FactorForm(tile.near.take(chosen), values[:, chosen], *blocks, *weights, *errors)
+        parts = *blocks, *weights, tile.errors + errors, self._bound(tile.errors + errors)
+        return _FactorForm(tile.near.take(chosen), values[:, chosen], *parts)
 
     def at_cells(self, tiling: Tiling, form: _FactorForm, targets: Array) -> tuple[Array, Array]:
         """A leaf's `(cells, v)` standardised means and variances."""
@@ -107,6 +109,5 @@ class TiledFactors(eqx.Module):
         problem, values = self.dense.problem, self.dense.reach(near.points, nodes)
         return values, *worst_served(problem.model, problem.support, near, nodes, values, count)
 
-    def _sum(self, errors: Array) -> tuple[Array, Array]:
-        loadings = jax.lax.stop_gradient(self.dense.loadings)
-        return errors, jnp.square(jnp.sqrt(errors) @ jnp.abs(loadings))
+    def _bound(self, errors: Array) -> Array:
+        return jnp.square(jnp.sqrt(errors) @ jnp.abs(jax.lax.stop_gradient(self.dense.loadings)))

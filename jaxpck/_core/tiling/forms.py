@@ -161,7 +161,10 @@ def worst_served(
     )
     # At a kink that we do not know of, the series falls slowly and one term can vanish.
     terms = 1 if all(map(is_built_in, model.structures)) else 2
-    tails = jnp.abs(seen @ to_tails(order, terms).astype(seen.dtype)).max(axis=-1)
+    last = to_tails(order, terms).astype(seen.dtype)
+    # XLA's GPU compiler fails on one product for several factors, so there it is a sum.
+    series = seen @ last if seen.ndim == 2 else (seen[..., None, :] * last.T).sum(axis=-1)
+    tails = jnp.abs(series).max(axis=-1)
     # A kink can pass between the nodes, so it is looked for by its distance.
     inside, rings = gaps(model, support, points, corners[:, np.array([0, order - 1, -order, -1])])
     kinked = (jnp.stack([inside, *rings]).min(axis=0) <= 1) & (near.usual > 0)

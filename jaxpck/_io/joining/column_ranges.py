@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from ..._wording import Message
 from ..columns import RANGED, Columns, Names
+from ..sheets.sheet import Sheet
 from .join import Tables
 
 
@@ -24,7 +25,7 @@ def with_ranges_listed(tables: Tables, columns: Columns) -> Columns:
     return replace(columns, **listed)  # type: ignore[arg-type]
 
 
-def _listed(tables: Tables, text: str, roles: dict[object, str]) -> Names:
+def _listed(tables: Tables, text: str, roles: dict[tuple[Sheet, str], str]) -> Names:
     """The columns that a text names. One that is a column's own name is no range."""
     cuts = [(text[:i], text[i + 1 :]) for i, mark in enumerate(text) if mark == ":"]
     if not cuts or tables.has(text) or tables.has(text.partition(".")[2]):
