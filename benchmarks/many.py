@@ -202,16 +202,16 @@ def time_large(p, seed):
 def large():
     """At 1,000 sites with rank 4: the fit, and every variable at 300 new sites."""
     print(harness.hardware())
-    for p in (10, 100):
-        found = harness.in_fresh_process("benchmarks.many", "time_large", p, 0)
-        print(p, {name: round(x, 3) for name, x in found.items()}, flush=True)
+    for p, seed in [(10, 0), (100, 0), (100, 1), (100, 2)]:
+        found = harness.in_fresh_process("benchmarks.many", "time_large", p, seed)
+        print(p, seed, {name: round(x, 3) for name, x in found.items()}, flush=True)
 
 
 def grids():
     """Every variable on a million cells, together and one by one."""
     grid = pck.Grid((0, 0, 100, 100), (1000, 1000))
     print(f"{harness.hardware()}\n| Variables | Rank | First | Together | One by one |")
-    for p, rank in [(4, None), (20, 3)]:
+    for p, rank in [(3, None), (20, 3)]:
         fitted = pck.lognormal.fit(simulated(p, 300, 3).data, rank=rank)
         first, together, _ = harness.timed(lambda x=fitted: x.predict_all(grid), 2)
         singly = harness.timed(lambda x=fitted, p=p: [x.predict(grid, a) for a in range(p)], 1)[1]

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import rasterio
+import xarray
 from numpy.testing import assert_allclose
 
 import jaxpck as pck
@@ -120,3 +121,15 @@ def test_pacific_cod(run):
     errors = np.array([0.138, 0.126, 0.127, 0.148, 0.147, 0.125, 0.126, 0.126, 0.145])
     errors = np.hypot(errors, np.sqrt(index["variance"]) / index["mean"])
     assert (np.abs(np.log(index["mean"] / theirs)) < 2 * errors).all()
+
+
+def test_mites(run):
+    found, counts = run("mite"), pd.read_csv("mite.csv").loc[:, "Brachy":]
+    sums = pd.Series({name: float(x.mean.sum()) for name, x in found["maps"].items()})
+    assert (sums / counts.sum()).median() == pytest.approx(1, abs=0.15)
+    pairs, ranks = np.triu_indices(35, 1), counts.corr("spearman").to_numpy()
+    assert np.corrcoef(found["correlations"].to_numpy()[pairs], ranks[pairs])[0, 1] > 0.8
+    with xarray.open_dataset("mite.nc") as cube:
+        cores = xarray.Dataset(pd.DataFrame(found["table"].coords, columns=["x", "y"]))
+        mapped = cube["mean"].sel(variable="LRUG", x=cores.x, y=cores.y, method="nearest")
+        assert np.corrcoef(mapped, counts["LRUG"])[0, 1] > 0.7

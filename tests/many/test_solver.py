@@ -17,7 +17,6 @@ from jaxpck._core.methods.from_factors import FromFactors
 from jaxpck._core.predictors.predictor import method_of
 from jaxpck._core.solvers import choice
 from jaxpck._core.solvers.low_rank import LowRank
-from jaxpck._core.tiling.forms import TiledSurface
 from jaxpck._core.tiling.layout import Tiling
 from jaxpck.lognormal._input import Input
 from tests.many.cases import case, kriged, models
@@ -179,21 +178,23 @@ def test_sills_that_have_lost_their_low_rank_are_refused():
         pck.condition(model, pck.Counts(c.coords, c.counts, c.exposure))
 
 
-@pytest.mark.parametrize("kind", ["low rank", "full", pytest.param("known means", marks=slow)])
+@pytest.mark.parametrize(
+    "kind", ["low rank", *(pytest.param(x, marks=slow) for x in ("full", "known means"))]
+)
 def test_a_large_grid_in_shared_tiles_is_within_its_tolerance(kind, monkeypatch):
     c, grid = case(n=80, repeats=True), pck.Grid((0, 0, 10, 10), (70, 90))
     c.coords[[5, -4]] = grid.coords[3000]  # a cell that shares the nugget of two rows
     model, known = models(c)[0], kind == "known means"
-    if kind != "low rank":
+    if kind == "full":
         sills = [0.05 + np.diag(c.own), model.sills[1:].sum(axis=0)]
         model = pck.LMC([pck.Nugget(), pck.Exponential(2.0)], sills)
     data = pck.Measurements(c.coords, c.values, 0.04, drift=None if known else c.column)
     fitted = pck.condition(model, data, means=np.full(c.p, 5.0) if known else None)
     terms = {} if known else {"drift": np.sin(grid.coords[:, 0]).reshape(grid.shape)}
     exact = stacked({a: fitted.predict(grid, a, tolerance=0, **terms) for a in range(c.p)})
-    monkeypatch.setattr(TiledSurface, "of", None)  # the tiles of one variable are not to serve
+    near = (320, 200) if kind == "full" else (76, 48)
     left, by_chunks = [], engines.by_chunks
-    monkeypatch.setattr(in_tiles, "plan", lambda *_: Tiling(16, 2, 10, (76, 48)))
+    monkeypatch.setattr(in_tiles, "plan", lambda *_: Tiling(16, 2, 10, near))
     monkeypatch.setattr(engines, "by_chunks", lambda *x: left.append(len(x[-1])) or by_chunks(*x))
     found = stacked(fitted.predict_all(grid, **terms))
     assert sum(left) < len(grid.coords) / 10

@@ -10,9 +10,8 @@ import numpy as np
 from jax import Array
 
 from ..._wording import Either, Message
-from ..basics.arrays import concrete, float_dtype, is_eager, known, on_device, to_device
+from ..basics.arrays import float_dtype, is_eager, known, on_device, to_device
 from ..data.base import Data, WorkingData, sites_of
-from ..data.sites import used_rows
 from ..model.lmc import LMC, factor_count
 from ..model.space_time import has_time
 from ..model.structures import Nugget, Structure, changed
@@ -23,14 +22,12 @@ from ..runtime.chunks import DEFAULT_MEMORY, chunk_size, in_chunks, map_chunks
 from ..runtime.devices import available_memory, on_cpu
 from ..runtime.programs import SMALL, program, rehearsing, size_class
 from ..solvers.choice import Markovian, factor_rows, filter_for_all, markovian, prefers_factors
-from ..systems.factor_surface import FactorSurface
-from ..systems.factor_system import shared_structures
 from ..systems.hold_out import hold_out
 from ..systems.solver import System, detrend, error_covariance, weights
 from ..systems.standardised import Standardised, is_padded, is_small, standardise
 from ..systems.surface import MeanSurface, SubstitutionSurface, Surface, product_surface
 from ..systems.whole import factorize_problem
-from ..tiling.factor_forms import TiledFactors
+from ..tiling.forms import TiledSurface
 from ..tiling.layout import Sources
 from .engines import by_chunks, evaluate_block, surface_engine
 from .from_factors import condition_on_factors
@@ -86,20 +83,17 @@ class FromAll(PointKriging):
         return surface_engine(surface, item_bytes, request)
 
     def joint_engine(self, request: Request) -> Engine:
-        """On a large grid the variables share one set of tiles, if they share enough sites."""
-        problem, p, size = self.problem, len(self.sites.rows), len(self.dual)
-        factors, rows = p * len(shared_structures(problem.model)), used_rows(self.sites)
-        plain = not (problem.model.exponentiated or factor_count(problem.model))
-        plain &= not isinstance(problem.support, OverBlocks) and request.eager
-        if plain and 0 < (factors * len(rows)) ** 2 < p * size**2:
-            points = concrete(self.sites.points)[concrete(rows)].T
-            sources = Sources(points, len(rows), None, None, problem.support, factors)
-            if tiling := planned_tiles(problem, len(rows), sources, request):
-                surface = _tiled_together(problem, self.system, rows, work=10 * size**2, order=size)
-                return tiled_engine(
-                    surface, tiling, 3 * factors * size * self.dual.itemsize, request
-                )
-        return super().joint_engine(request)
+        """On a large grid the variables share the plan of the tiles, and the factor's inverse."""
+        sources, size = self._sources(), len(self.dual)
+        of_blocks = isinstance(sources.support, OverBlocks)
+        if of_blocks or not (tiling := planned_tiles(self.problem, size, sources, request)):
+            return super().joint_engine(request)
+        dense, item_bytes = (
+            product_surface(self.problem, self.system, 0),
+            3 * size * self.dual.itemsize,
+        )
+        each = (TiledSurface.of(replace(dense, variable=a), sources) for a in request.together)
+        return Engine.side_by_side([tiled_engine(x, tiling, item_bytes, request) for x in each])
 
     def _sources(self) -> Sources:
         points, *rows = found = [known(x) for x in (self.sites.points, *self.sites.rows)]
@@ -234,11 +228,6 @@ def factorize_all(
 
 _mean_surface = program()(MeanSurface.of)
 _weights = program("variable")(weights)
-
-
-@program(doing="inverting the factor")
-def _tiled_together(problem: Standardised, system: System, rows: Array) -> TiledFactors:
-    return TiledFactors.of(FactorSurface.of_full_model(problem, system, rows))
 
 
 @program()

@@ -121,8 +121,8 @@ class Predictor(eqx.Module):
     ) -> dict[str, Prediction]:
         """Predict every variable at the same targets, and return the predictions by name.
 
-        The results are those of `predict`, whose other keywords this takes too. The variables share
-        much of the work, and those of a model with a `rank` share nearly all of it.
+        The results are those of `predict`, whose other keywords this takes too. The variables of a
+        model with a `rank` share nearly all the work. Those of a full model share its preparation.
         """
         job = Job.of(self, targets, 0, variance, memory, tolerance=tolerance, **terms)
         request = job.request._replace(together=tuple(range(len(self.data.names))))

@@ -6,23 +6,16 @@ variable's coefficients, and `g` the covariance of those with its kriged share o
 
     mean = x' beta + l' c' Z' a
     variance = C(0) - l' E l - 2 x' g + x' V x
-
-A full model has this form too. Each pair of a spatial structure and an observed variable is then a
-factor, and the loadings on it are the partial sills.
 """
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from ..basics.arrays import own_blocks
 from ..model.structures import Nugget
-from ..model.support import without_nugget
-from ..space.geometry import lags, length
-from .factor_system import FactorSystem, factor_reach, shared_structures, unit_reach
-from .solver import System
+from .factor_system import FactorSystem, factor_reach, unit_reach
 from .standardised import Standardised
 from .surface import Moments
 
@@ -87,49 +80,6 @@ class FactorSurface(eqx.Module):
             own_blocks(root.T @ root, p)[variable],
         )
 
-    @staticmethod
-    def of_full_model(problem: Standardised, system: System, rows: Array) -> "FactorSurface":
-        """The surface of all the variables of a full model, which are seen at these sorted rows."""
-        model, (slots, variables), p = problem.model, problem.table.stacked(), len(system.sizes)
-        points, shared = problem.table.points[rows].T, np.array(shared_structures(model))
-        means = system.drift_inverse if system.ordinary else jnp.zeros((1, p), points.dtype)
-        lever = system.back_solve(system.drift)
-        whole = system.back_solve(jnp.eye(system.size, dtype=lever.dtype))
-        root = jnp.hstack([whole, lever]) * system.live[:, None]
-        signs = jnp.where(jnp.arange(root.shape[1]) < system.size, 1, -1)
-        dual = system.back_solve(system.residual)[:, None, None].repeat(p, axis=1)
-        linear = jnp.dstack([dual, (lever @ means).reshape(system.size, p, -1)])
-
-        def by_factor(values: Array) -> Array:
-            cells = jnp.zeros((p, len(rows), *values.shape[1:]), values.dtype)
-            cells = cells.at[variables, jnp.searchsorted(rows, slots)].set(values)
-            return jnp.concatenate([cells] * len(shared))
-
-        def at_sites(variable: Array) -> Array:
-            sills = system.sills_with(model, variable)
-            smooth, total = (
-                problem.reach(system.points, points, x).T
-                for x in (without_nugget(model, sills), sills)
-            )
-            added = (total - smooth) @ root * ((total + smooth) @ root) @ signs.astype(root.dtype)
-            return jnp.column_stack([(total - smooth) @ linear[:, variable], added])
-
-        every = jnp.arange(p, dtype=jnp.int32)
-        first = (length(lags(points, points)) == 0).argmax(axis=1) == np.arange(len(rows))
-        loadings = model.sills[shared].reshape(-1, p)
-        return FactorSurface(
-            problem.without_table(),
-            points,
-            every,
-            loadings,
-            by_factor(root),
-            signs,
-            by_factor(linear) * loadings[:, None, :, None],
-            jax.lax.map(at_sites, every).swapaxes(0, 1) * first[:, None, None],
-            system.beta.reshape(p, -1) if system.ordinary else 0 * loadings[0, :, None],
-            own_blocks(means.T @ means, p),
-        )
-
     def __call__(self, targets: Array) -> Moments:
         reach, explained = self.reach(self.points, targets), None
         if self.root is not None:
@@ -140,8 +90,7 @@ class FactorSurface(eqx.Module):
 
     def reach(self, points: Array, targets: Array) -> Array:
         """The factors' `(r, n, t)` correlations of some of the sites with the targets."""
-        each = factor_reach(self.problem.support, self.problem.model, points, targets)
-        return each.repeat(len(self.loadings) // len(each), axis=0)
+        return factor_reach(self.problem.support, self.problem.model, points, targets)
 
     def moments(
         self, targets: Array, linear: Array, explained: Array | None, points: Array, at_sites: Array

@@ -145,13 +145,6 @@ def unit_reach(
 
 
 def factor_reach(support: AtPoints, model: LMC, points: Array, targets: Array) -> Array:
-    """`(r, m, t)`, the `unit_reach` of each of a model's `shared_structures`."""
-    factors = (model.structures[k] for k in shared_structures(model))
+    """`(r, m, t)`, the `unit_reach` of each of a model's factors."""
+    factors = model.structures[-factor_count(model) :]
     return jnp.stack([unit_reach(x, support, model, points, targets) for x in factors])
-
-
-def shared_structures(model: LMC) -> list[int]:
-    """The numbers of a low-rank model's factors, or of a full model's spatial structures."""
-    first, rank = len(model.structures) - factor_count(model), factor_count(model)
-    listed = enumerate(model.structures)
-    return [k for k, s in listed if (k >= first if rank else not isinstance(s, Nugget))]
