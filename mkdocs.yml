@@ -27,8 +27,8 @@ nav:
   - index.md
   - Start: [tutorial.md, examples.md, choosing.md, from-r.md, command-line.md]
   - Methods:
-      [method.md, lognormal.md, suppressed.md, calibration.md, covariates.md, time.md, areal.md,
-       kernel.md, bayes.md]
+      [method.md, lognormal.md, suppressed.md, many-variables.md, calibration.md, covariates.md,
+       time.md, areal.md, kernel.md, bayes.md]
   - Use:
       [library.md, differentiable.md, formats.md, geography.md, large-data.md, gpu.md, simulation.md]
   - Evidence: [performance.md, published.md, studies.md, limits.md]

@@ -51,7 +51,7 @@ def estimated_correlations(fitted):
 
 def prior():
     print("| Variables | Maps | True correlation | Mean estimate | Covered, % |")
-    for p, replicates in [(2, 200), (6, 40), (12, 10)]:
+    for p, replicates in [(2, 200), (6, 30), (12, 6)]:
         for correlation in (0, 0.4, 0.7):
             (mean, covered), errors = equally_correlated(p, correlation, replicates)
             cells = f"{mean:.3f} ({errors[0]:.3f}) | {100 * covered:.1f} ({100 * errors[1]:.1f})"

@@ -28,6 +28,7 @@ from .._core.methods.from_all import MATRICES, require_room
 from .._core.model.lmc import (
     LMC,
     covariance_between,
+    factor_count,
     is_anisotropic,
     is_calibrated,
     oriented,
@@ -144,6 +145,8 @@ def bootstrap(
     data, model = cokriger.data, cokriger.model
     sites = sites_of(data)
     require_timeless("the bootstrap", sites.frame.clock)
+    if factor_count(model):
+        raise ValueError("the bootstrap refits variograms, so it does not go with a model's rank")
     first = np.arange(len(sites.points)) if sites.repeats is None else concrete(sites.repeats.place)
     places, place = np.unique(first, return_inverse=True)
     cells = len(places) * len(data.names) / sites_of(data).size

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 import jaxpck as pck
 from benchmarks import many
 from jaxpck._core.families.gaussian import KnownNoise
+from jaxpck._core.fitting.low_rank_start import as_rank
 from jaxpck._core.inference.priors import prior_for
 from jaxpck._core.model.lmc import with_factors
 from jaxpck._core.solvers import choice
@@ -259,3 +260,15 @@ def test_a_rank_goes_with_the_other_features(feature, tmp_path):
         assert np.corrcoef(mean, counts)[0, 1] > 0.1
     pck.io.save_model(found.model, tmp_path / "m.json")
     assert repr(pck.io.load_model(tmp_path / "m.json")) == repr(found.model)
+
+
+def test_what_would_not_end_or_not_fit_in_memory_is_said_at_once(monkeypatch):
+    data, low = many.simulated(13, 20, 1).data, models(c := case())[0]
+    with pytest.warns(pck.JaxpckWarning, match="78 correlations .* try rank=3"):
+        assert as_rank(None, 13) == 0
+    with pytest.raises(ValueError, match="does not go with a model's rank"):
+        fitted = pck.condition(low, pck.Counts(c.coords, c.counts, c.exposure))
+        pck.simulate.bootstrap(jax.random.key(0), fitted)
+    monkeypatch.setattr("jaxpck._core.runtime.devices.host_memory", lambda: 2e5)
+    with pytest.raises(MemoryError, match="13 variables in 20 rows"):
+        pck.lognormal.fit(data, neighbors=4, rank=2)

@@ -15,10 +15,13 @@ from ..basics.fills import review_fills
 from ..basics.text import MANY_VARIABLES
 from ..calendars.clock import Times
 from ..covariates.design import Design
+from ..runtime.devices import require_memory
 from ..runtime.programs import light
 from ..space.crs import crs_label
 from .observations import Observations
 from .sites import Sites
+
+_TABLES = 16  # arrays of shape (n, p, p) that a fit holds at once
 
 
 class Data(eqx.Module):
@@ -108,6 +111,13 @@ def table_of(data: Data) -> Observations:
     if repeats is None:
         return replace(table, rows=data._sites.rows)
     return table.pooled(repeats.pool, data._sites.rows)
+
+
+def require_table_room(data: Data) -> None:
+    """Refuse so many variables that their `(n, p, p)` tables of noise cannot fit in memory."""
+    n, p, size = len(data._sites.points), len(data.names), data._sites.points.dtype.itemsize
+    what = f"the tables of {p:,} variables in {n:,} rows"
+    require_memory(_TABLES * n * p**2 * size, what, "take fewer variables at a time")
 
 
 def place_table_of(data: Data) -> Observations:

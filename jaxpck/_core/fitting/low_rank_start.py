@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from ..._wording import Message
 from ..basics.arrays import (
     diagonal,
     divide,
@@ -22,6 +23,7 @@ from ..basics.arrays import (
     without_gradient,
 )
 from ..basics.checks import as_count
+from ..basics.messages import warn
 from ..data.base import Data, host_table, sites_of
 from ..data.observations import Observations, sum_into
 from ..model.lmc import LMC, as_structures, with_factors
@@ -35,12 +37,21 @@ from .timed_start import at_usual_scales
 
 _SQUARES = 32  # about so many parts of the region tell smooth components from rough ones
 _LEAST = 0.1  # share of a component that is shared, and of a variance that is a variable's own
+_MOST_IN_FULL = 12  # variables, beyond which a full model brings a warning
 _ROUNDS = 40  # of a factor analysis
 
 
 def as_rank(value: Any, p: int) -> int:
     """The number of factors that the user asks for, or 0 for a full model."""
-    return 0 if value is None else as_count("rank", value, 1, p)
+    if value is not None:
+        return as_count("rank", value, 1, p)
+    if p > _MOST_IN_FULL:
+        said = (
+            "a full model of {} variables has {:,} correlations in each structure, and may take "
+            "hours to fit. Shared factors are far quicker: try `rank=3`"
+        )
+        warn(Message(said, p, math.comb(p, 2)))
+    return 0
 
 
 def factor_structures(

@@ -11,7 +11,7 @@ from jax import Array
 
 from ..._wording import Either, Message
 from ..basics.arrays import float_dtype, is_eager, known, on_device, to_device
-from ..data.base import Data, WorkingData, sites_of
+from ..data.base import Data, WorkingData, require_table_room, sites_of
 from ..model.lmc import LMC, factor_count
 from ..model.space_time import has_time
 from ..model.structures import Nugget, Structure, changed
@@ -36,7 +36,6 @@ from .in_tiles import in_tiles, planned_tiles, tiled_engine
 from .kriging import PointKriging
 
 MATRICES = 6.5  # N x N arrays alive at once; a cross-validation holds the most
-_TABLES = 12  # n x p x p arrays alive at once
 
 
 _SMALL_CHUNK, _SMALL_ON_GPU = 512, 8192
@@ -200,12 +199,12 @@ def require_room(
     Args:
         rank: the number of factors, if the model has low rank.
     """
+    require_table_room(data)
     sites, available = sites_of(data), available_memory()
     size, found = sites.size, filter_for_all(sites, structures)
     needed = found.bytes if found else matrices * size**2 * sites.points.dtype.itemsize
     if _by_factors(data, structures, rank):
-        tables = _TABLES * len(sites.points) * len(data.names) ** 2
-        needed = (matrices * factor_rows(sites, rank) ** 2 + tables) * sites.points.dtype.itemsize
+        needed = matrices * factor_rows(sites, rank) ** 2 * sites.points.dtype.itemsize
     if needed > available:
         raise MemoryError(
             Message(

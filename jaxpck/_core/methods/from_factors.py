@@ -51,6 +51,11 @@ class FromFactors(PointKriging):
     def among(self, problem: Standardised) -> tuple[Standardised, FactorSystem]:
         return problem, self.system
 
+    def without_drift(self) -> "FromFactors":
+        if self.problem.table.drift is None:
+            return self
+        return FromFactors.of(self.sites, self.problem.without_drift(), self.layout)
+
     def with_values(self, values: Array) -> "FromFactors":
         problem = self.problem.with_values(values)
         system = _with_observed(self.system, problem.table.values, self.layout.sites)

@@ -13,7 +13,7 @@ from ..basics.flags import Flags, collecting_flags
 from ..basics.messages import warn
 from ..basics.status import first_status, raise_on_failure
 from ..covariates.design import Design
-from ..data.base import Data, host_table, is_relative, kept_apart, sites_of
+from ..data.base import Data, host_table, is_relative, kept_apart, require_table_room, sites_of
 from ..data.counts import Counts, exact_only
 from ..fitting.candidates import Candidates
 from ..fitting.linear import LinearFit
@@ -89,6 +89,7 @@ def require_solvable(
     rank: int = 0,
 ) -> None:
     """Refuse, before any fit, data that cannot be kriged with these `neighbors`."""
+    require_table_room(data)
     if neighbors is None:
         require_room(data, structures, matrices, rank=rank)
     elif is_far(neighbors):

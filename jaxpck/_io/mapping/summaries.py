@@ -12,7 +12,7 @@ import pandas as pd
 from ..._core.basics.messages import warn
 from ..._core.basics.text import MANY_VARIABLES, tabulate
 from ..._core.covariates.design import Design
-from ..._core.data.base import Data, kept_apart, sites_of
+from ..._core.data.base import Data, kept_apart, require_table_room, sites_of
 from ..._core.data.counts import Counts, exact_only
 from ..._core.data.sites import Sites
 from ..._core.data.spacing import name_strays
@@ -90,6 +90,7 @@ def default_rank(data: Data, covariates: Any) -> int:
     """The number of factors that suits many variables, beyond any covariates; 0 for few."""
     if len(data.names) <= MANY_VARIABLES:
         return 0
+    require_table_room(data)
     if isinstance(data, Counts):
         design = columns = None
         if covariates is not None:
