@@ -50,6 +50,9 @@ _APART = 3.0  # ratio of the median ranges of two structures
 # one draw of such an effect, so a tighter prior would decide its scale.
 _MAIN_SPREAD = 2.0
 _BETA = 1.5  # both shapes of the prior of two variables' correlation, from -1 to 1
+# The priors of a factor's loadings add up on its size. That helps a map of a few dozen variables,
+# and with more it would shrink their correlations, so beyond so many the priors widen.
+_MOST_PULLING = 40
 _NUGGET = 0.5  # a nugget's typical standard deviation, over the variable's
 _LEAST_NUGGET = 0.6  # power of epsilon
 
@@ -166,7 +169,8 @@ class Prior(eqx.Module):
         model, p = self.coding.like, self.coding.like.sills.shape[-1]
         normal, exponential = [1, 0, 0], [0, 1, 0]
         # The factors together have a mean variance of 1, as a full model's structures about do.
-        linking = [rank, 0, 0] if (rank := factor_count(model)) else [0, 0, _BETA]
+        precision = factor_count(model) * min(1, _MOST_PULLING / p)
+        linking = [precision, 0, 0] if precision else [0, 0, _BETA]
         own = (having(self.family, p, trait).sum() for trait in ("dispersed", "powered"))
         sizes = *map(math.prod, self.coding.shapes), *own
         each = [normal, normal, exponential, linking, exponential, normal]
