@@ -202,7 +202,7 @@ def time_large(p, seed):
 def large():
     """At 1,000 sites with rank 4: the fit, and every variable at 300 new sites."""
     print(harness.hardware())
-    for p, seed in [(10, 0), (100, 0), (100, 1), (100, 2)]:
+    for p, seed in [(10, 0), (100, 0)]:
         found = harness.in_fresh_process("benchmarks.many", "time_large", p, seed)
         print(p, seed, {name: round(x, 3) for name, x in found.items()}, flush=True)
 
