@@ -15,7 +15,7 @@ from .._core.families.parameters import having
 from .._core.families.poisson import Poisson
 from .._core.fitting.candidates import Candidates
 from .._core.fitting.latent import fit_latent
-from .._core.fitting.low_rank_start import as_rank, factor_structures
+from .._core.fitting.low_rank.rank import as_rank, factor_structures
 from .._core.fitting.search import Fit
 from .._core.fitting.timed_start import planned_structures, usual_products
 from .._core.methods.from_all import compiling_ahead

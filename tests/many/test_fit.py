@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 import jaxpck as pck
 from benchmarks import many
 from jaxpck._core.families.gaussian import KnownNoise
-from jaxpck._core.fitting.low_rank_start import as_rank
+from jaxpck._core.fitting.low_rank.rank import as_rank
 from jaxpck._core.inference.priors import prior_for
 from jaxpck._core.model.lmc import with_factors
 from jaxpck._core.solvers import choice

@@ -16,7 +16,7 @@ from jaxpck._core.methods import engines, in_tiles
 from jaxpck._core.methods.from_factors import FromFactors
 from jaxpck._core.predictors.predictor import method_of
 from jaxpck._core.solvers import choice
-from jaxpck._core.solvers.low_rank import LowRank
+from jaxpck._core.solvers.low_rank.solver import LowRank
 from jaxpck._core.tiling.layout import Tiling
 from jaxpck.lognormal._input import Input
 from tests.many.cases import case, kriged, models

@@ -21,7 +21,7 @@ from ..runtime.programs import light
 from ..variography.defaults import Binning, default_variogram
 from ..variography.variogram import Variogram
 from .first_model import first_model
-from .low_rank_start import low_rank_start
+from .low_rank.start import low_rank_start
 from .timed_start import timed_start
 
 

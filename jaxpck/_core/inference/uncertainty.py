@@ -25,7 +25,7 @@ from ..runtime.linalg import inverse_root
 from ..runtime.programs import program, rehearsing
 from ..solvers.composite import Composite
 from ..solvers.dense import DenseInverse
-from ..solvers.low_rank import LowRank, LowRankInverse, LowRankPushes
+from ..solvers.low_rank.solver import LowRank, LowRankInverse, LowRankPushes
 from ..solvers.solver import Inverse, Pushes, Solver, model_numbers, with_numbers
 from .objective import RIDGE, Directions, dispersion_changes, restricted, with_directions
 from .priors import Prior

@@ -18,10 +18,10 @@ from ..runtime.chunks import DEFAULT_MEMORY, chunk_size, in_chunks, map_chunks
 from ..runtime.programs import program
 from ..solvers.choice import solver_for
 from ..solvers.composite import Composite
-from ..solvers.site_blocks import SiteBlocks
-from ..systems.factor_surface import FactorSurface
-from ..systems.factor_system import FactorSystem
+from ..solvers.low_rank.site_blocks import SiteBlocks
 from ..systems.hold_out import fold_members
+from ..systems.low_rank.surface import FactorSurface
+from ..systems.low_rank.system import FactorSystem
 from ..systems.standardised import Standardised, standardise
 from ..systems.surface import SubstitutionSurface
 from ..tiling.factor_forms import TiledFactors

@@ -27,10 +27,10 @@ from ..runtime.devices import local_mesh, on_cpu, replicate
 from ..runtime.programs import light, size_class
 from ..space.grid import Grid
 from ..systems.local_solver import evaluate_packed, evaluate_singly, system_bytes
+from ..systems.searching import device_search, find_sets, searching_engine
 from ..systems.standardised import Standardised
 from .engines import positions, take
 from .kriging import PointKriging
-from .searching import device_search, find_sets, searching_engine
 
 _OWN_WIDTH, _SHARED_WIDTH = 4, 32  # targets in a piece
 _OWN_BLOCK, _SHARED_BLOCK, _TIMED_BLOCK = 2**16, 2**17, 2**12  # targets in a block

@@ -17,7 +17,7 @@ from ..data.base import Data, host_table, is_relative, kept_apart, require_table
 from ..data.counts import Counts, exact_only
 from ..fitting.candidates import Candidates
 from ..fitting.linear import LinearFit
-from ..fitting.low_rank_start import as_rank, factor_structures
+from ..fitting.low_rank.rank import as_rank, factor_structures
 from ..fitting.search import Fit
 from ..fitting.timed_start import planned_structures
 from ..inference.likelihood import (

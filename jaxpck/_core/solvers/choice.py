@@ -22,9 +22,9 @@ from .blocks import BLOCK_VALUES, Blocks, compact_blocks, is_sampled, nested_blo
 from .composite import COSTLY, Composite
 from .dense import Dense, Nodes
 from .kalman import Kalman
-from .low_rank import LowRank
+from .low_rank.site_blocks import SiteBlocks, are_sites_sampled
+from .low_rank.solver import LowRank
 from .panels import Panels, is_panel_sampled, panel_blocks, panel_sample, whole_panel
-from .site_blocks import SiteBlocks, are_sites_sampled
 from .solver import Values
 from .state_space import Series
 

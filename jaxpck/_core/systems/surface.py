@@ -40,8 +40,9 @@ class MeanSurface(eqx.Module):
         points, coefficients = system.points, system.sills_with(problem.model, variable) * dual
         if len(problem.table.points) < len(dual):
             points = problem.table.points.T
-            folded = jnp.zeros_like(coefficients[:, : points.shape[1]])
-            coefficients = folded.at[:, problem.table.stacked()[0]].add(coefficients)
+            cells = jnp.zeros((len(coefficients), *problem.table.values.shape), dual.dtype)
+            cells = cells.at[:, *problem.table.stacked()].set(coefficients, unique_indices=True)
+            coefficients = cells.sum(axis=-1)
         return MeanSurface(problem, system, points, coefficients, variable)
 
     def __call__(self, targets: Array) -> Moments:

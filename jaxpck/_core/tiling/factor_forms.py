@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..systems.factor_surface import FactorSurface
+from ..systems.low_rank.surface import FactorSurface
 from .forms import Near, leaf_basis, spread_form, spread_nodes, worst_served
 from .layout import Tiling
 

@@ -19,7 +19,7 @@ from ..._core.data.spacing import name_strays
 from ..._core.families.poisson import Poisson
 from ..._core.families.registry import FAMILIES, family_class
 from ..._core.fitting.candidates import Defaults
-from ..._core.fitting.low_rank_start import factor_structures, suitable_rank
+from ..._core.fitting.low_rank.rank import factor_structures, suitable_rank
 from ..._core.fitting.start import log_ratios
 from ..._core.fitting.timed_start import planned_structures, usual_products
 from ..._core.model.lmc import LMC, estimation_of, factor_count, is_anisotropic, with_estimation

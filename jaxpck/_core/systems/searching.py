@@ -17,8 +17,8 @@ from ..results.streaming import Engine, Evaluated, Request
 from ..runtime.chunks import DEFAULT_MEMORY, call_size, chunk_size, in_batches, in_calls, in_chunks
 from ..runtime.devices import local_mesh, replicate
 from ..runtime.programs import program
-from ..systems.local_solver import evaluate_searching, system_bytes
-from ..systems.standardised import Standardised
+from .local_solver import evaluate_searching, system_bytes
+from .standardised import Standardised
 
 
 def device_search(

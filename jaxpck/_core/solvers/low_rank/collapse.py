@@ -19,8 +19,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..basics.arrays import diagonal, divide, epsilon
-from ..runtime.linalg import cholesky, jitter, solve_lower
+from ...basics.arrays import diagonal, divide, epsilon
+from ...runtime.linalg import cholesky, jitter, solve_lower
 
 
 class Collapse(eqx.Module):

@@ -13,13 +13,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from ..basics.arrays import divide
-from ..model.lmc import LMC, factor_count, nugget_and_loadings, oriented_structures
-from ..model.structures import Structure, correlation_at_lags
-from ..runtime.linalg import cholesky, gaussian_parts, jitter, solve_lower
-from ..space.geometry import lags, length
+from ...basics.arrays import divide
+from ...model.lmc import LMC, factor_count, nugget_and_loadings, oriented_structures
+from ...model.structures import Structure, correlation_at_lags
+from ...runtime.linalg import cholesky, gaussian_parts, jitter, solve_lower
+from ...space.geometry import lags, length
+from ..solver import Changes, Inverse, Pushes, Solver, Values
 from .collapse import Collapse, log_determinant_of
-from .solver import Changes, Inverse, Pushes, Solver, Values
 
 
 class LowRank(Solver):

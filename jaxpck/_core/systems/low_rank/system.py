@@ -1,4 +1,4 @@
-"""The kriging system of a low-rank model, in the terms of `solvers/collapse` and `systems/solver`.
+"""The kriging system of a low-rank model, in the terms of `solvers/low_rank` and `systems/solver`.
 
 A target of variable `a` covaries with the values through the factors, by `Z c l_a`, where `c` holds
 its correlations with the `m` sites. A target at a site also shares the nugget of that site's cell.
@@ -10,15 +10,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..basics.arrays import diagonal, epsilon, outer
-from ..basics.status import Status, first_failure
-from ..model.lmc import LMC, factor_count, with_parts
-from ..model.structures import Nugget, Structure
-from ..model.support import AtPoints
-from ..runtime.linalg import inverse_root, solve_positive
-from ..solvers.low_rank import LowRank, LowRankInverse
-from .solver import Factorised, Projection, substitute
-from .standardised import Standardised
+from ...basics.arrays import diagonal, epsilon, outer
+from ...basics.status import Status, first_failure
+from ...model.lmc import LMC, factor_count, with_parts
+from ...model.structures import Nugget, Structure
+from ...model.support import AtPoints
+from ...runtime.linalg import inverse_root, solve_positive
+from ...solvers.low_rank.solver import LowRank, LowRankInverse
+from ..solver import Factorised, Projection, substitute
+from ..standardised import Standardised
 
 
 class FactorSystem(Factorised):

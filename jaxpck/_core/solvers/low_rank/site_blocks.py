@@ -6,9 +6,9 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
-from ..basics.arrays import is_concrete, on_host_if_concrete
-from ..data.sites import Sites, used_rows
-from .blocks import BLOCK_VALUES, MOST_BLOCKS, compact_blocks, nested_blocks
+from ...basics.arrays import is_concrete, on_host_if_concrete
+from ...data.sites import Sites, used_rows
+from ..blocks import BLOCK_VALUES, MOST_BLOCKS, compact_blocks, nested_blocks
 
 _BLOCK_ROWS, _LEAST_SITES = 512, 64  # of a block's matrix, which has one for each site and factor
 

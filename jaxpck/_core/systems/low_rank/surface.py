@@ -13,11 +13,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..basics.arrays import own_blocks
-from ..model.structures import Nugget
-from .factor_system import FactorSystem, factor_reach, unit_reach
-from .standardised import Standardised
-from .surface import Moments
+from ...basics.arrays import own_blocks
+from ...model.structures import Nugget
+from ..standardised import Standardised
+from ..surface import Moments
+from .system import FactorSystem, factor_reach, unit_reach
 
 
 class FactorSurface(eqx.Module):

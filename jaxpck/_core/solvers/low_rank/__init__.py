@@ -1,0 +1,1 @@
+"""The solver for a model whose variables share a few factors."""
