@@ -338,7 +338,8 @@ class LowRankPushes(Pushes):
         values = self.solver.by_site(columns)
         sums = jnp.einsum("iac,iaq->acq", self.own, values)
         # XLA's GPU compiler fails on this product if it fuses the concatenations that lead to it.
-        own = jnp.tensordot(*jax.lax.optimization_barrier((self.changes, sums)), 2 * [[0, 1]])
+        changes, sums = jax.lax.optimization_barrier((self.changes, sums))
+        own = jnp.tensordot(changes, sums, 2 * [[0, 1]])
         shared = jnp.tensordot(self.on_factors(), self.solver.on_factors(values), 2 * [[0, 1]])
         return (own + shared).reshape(-1, *columns.shape[1:])
 
