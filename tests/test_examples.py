@@ -131,5 +131,5 @@ def test_mites(run):
     assert np.corrcoef(found["correlations"].to_numpy()[pairs], ranks[pairs])[0, 1] > 0.8
     with xarray.open_dataset("mite.nc") as cube:
         cores = xarray.Dataset(pd.DataFrame(found["table"].coords, columns=["x", "y"]))
-        mapped = cube["mean"].sel(variable="LRUG", x=cores.x, y=cores.y, method="nearest")
+        mapped = cube["mean"].sel(variable="LRUG").sel(x=cores.x, y=cores.y, method="nearest")
         assert np.corrcoef(mapped, counts["LRUG"])[0, 1] > 0.7
