@@ -169,11 +169,11 @@ def _leave_one_out(block: Solver, directions: Directions) -> tuple[Array, Array,
 
 
 def _beside_sites(block: LowRank, directions: Directions) -> tuple[Array, Array]:
-    """For each variable, the mean squared gradient of its predictions just beside the sites, and
-    the mean of those predictions' variances.
+    """Two weighted sums for each variable, over its predictions just beside the sites: that of
+    their squared gradients in the parameters, and that of their variances.
 
     With `D` the covariance given the factors, such a prediction is `z - D a`. Since `dP = -P dS P`,
-    it moves by `D P dS a - dD a`. The means are weighted by `1 / D`. Otherwise the places where a
+    it moves by `D P dS a - dD a`. The sums are weighted by `1 / D`. Otherwise the places where a
     rare variable is absent, whose log-risks rest on its loadings alone, would decide its factor.
     """
     _, projection, _, _, pushes = _responses(block, directions)

@@ -16,7 +16,7 @@ from .layout import Tiling
 
 
 class _FactorForm(NamedTuple):
-    """For `r` factors, `n` near sites and `R` nodes.
+    """The quadratic form of a tile or a leaf, for `r` factors, `n` near sites and `R` nodes.
 
     Attributes:
         near: its effects are `(r, n)`.

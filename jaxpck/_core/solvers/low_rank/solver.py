@@ -91,7 +91,7 @@ class LowRank(Solver):
         return jnp.einsum("ja,jic->iac", self.loadings, factors)
 
     def over_places(self, values: Array) -> Array:
-        """For each of `(m, p, c)` values, the sum of those of its variable and its place."""
+        """The sums of `(m, p, c)` values over the rows of each place, repeated in those rows."""
         if self.places is None:
             return values
         return jax.ops.segment_sum(values, self.places, len(values))[self.places]
