@@ -87,7 +87,7 @@ def obtain(options: Options, table: io.Table) -> "Fitted":
 
 
 def _with_rank(options: Options, table: io.Table) -> Options:
-    """The options with the rank that many variables get by default, which is said."""
+    """The options with the default rank for many variables. A printed line gives the choice."""
     from .._io.mapping.summaries import default_rank, most_factors
 
     assert table.data is not None
@@ -98,9 +98,9 @@ def _with_rank(options: Options, table: io.Table) -> Options:
     chosen, p = options.for_factors(rank), len(table.data.names)
     print(
         f"{p} variables have too many correlations to fit one by one, so they share spatial "
-        f"factors. The rank is {rank}: of those up to {min(most_factors(table.data), p // 2)}, it "
-        "has the lowest AIC in a factor analysis of their correlations. Give --rank to choose "
-        "another, or --rank full for no factors."
+        f"factors. The rank is {rank}: factors were added, up to "
+        f"{min(most_factors(table.data), p // 2)}, while the AIC of a factor analysis of their "
+        "correlations fell. Give --rank to choose another, or --rank full for no factors."
         + " The method is lognormal, the log-Gaussian one."
         * (chosen.method != options.method)
     )

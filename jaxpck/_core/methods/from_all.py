@@ -151,7 +151,7 @@ def condition_globally(model: LMC, data: Data, means: Array | None) -> PointKrig
 
 
 def _by_factors(data: Data, structures: Markovian, rank: int) -> bool:
-    """Whether so many factors serve, which takes noise that is independent."""
+    """Whether a model of this rank is kriged through its factors. Joint counts rule that out."""
     joint = (
         data.table.linked
         if isinstance(data, WorkingData)
