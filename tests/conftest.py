@@ -33,3 +33,16 @@ def bits(request):
 @pytest.fixture(autouse=True)
 def private_cache(tmp_path_factory, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.getbasetemp() / "cache"))
+
+
+@pytest.fixture(autouse=True)
+def room_for_compiled_code():
+    """Drop the compiled programs before they use up the memory mappings that Linux allows.
+
+    A large program holds hundreds of them, and a process that runs out is killed in the compiler.
+    """
+    yield
+    limit, mappings = Path("/proc/sys/vm/max_map_count"), Path("/proc/self/maps")
+    if limit.exists() and mappings.read_bytes().count(b"\n") > 0.6 * int(limit.read_text()):
+        jax.clear_caches()
+        gc.collect()
