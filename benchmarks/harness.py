@@ -13,6 +13,7 @@ from types import SimpleNamespace
 
 import jax
 import numpy as np
+from threadpoolctl import threadpool_info
 
 import jaxpck as pck
 from benchmarks.designs import SILLS
@@ -27,7 +28,13 @@ def hardware():
     names = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
     cpu = f"{len(names)} x {names[0]}" if names else platform.processor()
     devices = f"{jax.device_count()} x {jax.devices()[0].device_kind}"
-    return f"{devices} (host: {cpu}), JAX {jax.__version__}"
+    return f"{devices} (host: {cpu}), JAX {jax.__version__}, OpenBLAS kernel {blas_kernel()}"
+
+
+def blas_kernel():
+    """The kernel that OpenBLAS has chosen, which `OPENBLAS_CORETYPE` can override."""
+    found = {x["architecture"] for x in threadpool_info() if x["internal_api"] == "openblas"}
+    return " and ".join(sorted(found)) or "none"
 
 
 def workload(sites, side, seed=0):

@@ -46,7 +46,7 @@ def spectrum(structure: Structure, lattice: Lattice) -> Array | None:
     for size, cutoff in [(None, None)] + [(n, c) for n in (1.5, 2.5, 4, 8, 16) for c in (n, None)]:
         if math.prod(torus := _torus(lattice, size)) > _MAX_CELLS:
             break
-        with jax.ensure_compile_time_eval():
+        with jax.core.eval_context():
             roots, exact = _spectrum(structure, lattice, torus, cutoff)
         if exact:
             return roots

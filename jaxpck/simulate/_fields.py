@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._core.basics.arrays import as_numbers, is_concrete, on_device
@@ -90,9 +91,9 @@ def point_roots(model: LMC, points: Any) -> Array:
         raise MemoryError(f"{count:,} points are too many to simulate exactly: use a Grid")
     if not is_concrete(model.structures, points):
         return correlation_roots(model.structures, points)
-    with jax.ensure_compile_time_eval():
+    with jax.core.eval_context():
         roots = correlation_roots(model.structures, points, work=10 * count**2, order=count)
-        if jnp.isnan(roots[:, -1, -1]).any():
+        if np.isnan(np.asarray(roots)[:, -1, -1]).any():
             raise ValueError(
                 "a structure is not a valid correlation at these sites in this precision"
             )

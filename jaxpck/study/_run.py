@@ -78,9 +78,10 @@ def run(
     if not named:
         raise ValueError("the function must return at least one array")
     memory = float(as_positive("memory", memory))
+    loops = _branches(traced.jaxpr)
     if batch_size is None:
         batch_size = chunk_size(_ARRAYS_ALIVE * largest(traced.jaxpr), count, memory, 1)
-        batch_size = 1 if on_cpu() and _branches(traced.jaxpr) else batch_size
+        batch_size = 1 if on_cpu() and loops else batch_size
     batch = min(as_count("batch_size", batch_size), count, _MAX_BATCH)
     mesh = local_mesh()
     turn = batch * (1 if mesh is None else mesh.size)
@@ -91,9 +92,9 @@ def run(
     size = turn * int(np.clip(count // (_BLOCKS * turn), 1, turns))
     options = {"function": function, "mesh": mesh, "memory": memory / workers() / 2}
     serial = cores() <= min(workers(), count // size)
-    call = partial(
-        _replicates, key, replicate(args, mesh), tuning="serial" if serial else "wide", **options
-    )
+    # A fit is a long program of small steps, for which the lean tuning is the faster in both ways.
+    tuning = "lean" if loops else "serial" if serial else "wide"
+    call = partial(_replicates, key, replicate(args, mesh), tuning=tuning, **options)
 
     def work(start: int) -> list[np.ndarray]:
         indices = pad(np.arange(start, min(start + size, count), dtype=np.uint32), turn * turns)

@@ -22,7 +22,7 @@ TILING = Tiling(16, 2, 10, (104, 56))
 
 @pytest.fixture
 def tiles(monkeypatch):
-    """Tiles for any grid, and a count of the cells that were left to the dense solve."""
+    """Tiles for any but a few targets, and a count of the cells that were left to the dense solve."""
     seen, by_chunks = SimpleNamespace(tiling=TILING, dense=0), engines.by_chunks
 
     def counting(call, chunk, calls, points):
@@ -30,7 +30,9 @@ def tiles(monkeypatch):
         return by_chunks(call, chunk, calls, points)
 
     def planned(model, values, sources, targets, tolerance, variance):
-        return seen.tiling if tolerance and isinstance(targets.source, pck.Grid) else None
+        scattered = not isinstance(targets.source, pck.Grid)
+        wanted = tolerance and targets.size > 1000
+        return seen.tiling._replace(scattered=scattered) if wanted else None
 
     monkeypatch.setattr(in_tiles, "plan", planned)
     monkeypatch.setattr(engines, "by_chunks", counting)
@@ -59,7 +61,7 @@ def error(found, exact):
 
 def tiled_error(tiles, fitted, grid=GRID, most_dense=0.0, **options):
     found = fitted.predict(grid, **options)
-    assert tiles.dense <= most_dense * np.prod(grid.shape)
+    assert tiles.dense <= most_dense * np.size(found.mean)
     return error(found, fitted.predict(grid, **options | {"tolerance": 0}))
 
 
@@ -79,6 +81,8 @@ def test_the_plan_of_a_gpu(tiles):
     fitted = pck.condition(oracles.model(), oracles.counts(case()))
     with gpu_plan(True):
         assert tiled_error(tiles, fitted, grid, memory=2**25) < 1e-6
+        tiles.dense = 0
+        assert tiled_error(tiles, fitted, addresses(), most_dense=0.001, memory=2**25) < 1e-6
 
 
 def test_the_nugget_of_a_site_at_a_cell(tiles):
@@ -87,7 +91,7 @@ def test_the_nugget_of_a_site_at_a_cell(tiles):
     assert tiled_error(tiles, pck.condition(oracles.model(), oracles.counts(c))) < 1e-6
 
 
-def test_masks_memory_streams_and_the_mean_alone(tiles):
+def test_masks_memory_and_streams(tiles):
     fitted = pck.condition(oracles.model(), oracles.counts(case()))
     grid = pck.Grid(
         GRID.bounds, GRID.shape, mask=lambda x, y: (np.hypot(x - 9, y - 6) < 7) & (x != y)
@@ -95,8 +99,62 @@ def test_masks_memory_streams_and_the_mean_alone(tiles):
     whole = fitted.predict(grid)
     parts = [part.mean for _, part in fitted.stream(grid, memory=1e5)]
     assert_array_equal(np.concatenate(parts), whole.mean)
-    assert_array_equal(fitted.predict(grid, variance=False).mean, whole.mean)
     assert tiled_error(tiles, fitted, grid) < 1e-6
+
+
+def addresses(count=30_000):
+    """Half in two towns and half in the country, with a repeated one and a few far away."""
+    rng = np.random.default_rng(2)
+    towns = rng.normal(rng.choice([5, 14], (count // 2, 1)), 0.4, (count // 2, 2))
+    points = np.vstack([towns, rng.uniform(0, 20, (count // 2 - 303, 2)), np.full((300, 2), 3.0)])
+    return rng.permutation(np.vstack([points, [(900, 4), (3, -700), (-50, 60)]]))
+
+
+@pytest.mark.parametrize("targets", [GRID, addresses()], ids=["grid", "scattered"])
+def test_the_mean_alone_against_a_literal_solve(tiles, bits, targets):
+    c = case()
+    found = pck.condition(oracles.model(), oracles.counts(c)).predict(targets, variance=False)
+    mean, variance, _ = oracles.bordered(c, getattr(targets, "coords", targets))
+    assert found.variance is None
+    assert tiles.dense <= 3
+    gaps = abs(np.ravel(found.mean) - mean) / np.sqrt(variance)
+    assert gaps.max() < (1e-6 if bits == 64 else 4e-4)
+
+
+def test_the_mean_alone_of_a_tight_plan_and_its_gradient(tiles):
+    c, tiles.tiling = case(clustered=True), Tiling(16, 2, 6, (64, 16))
+    fitted = pck.condition(oracles.model(), oracles.counts(c))
+    found, exact = (fitted.predict(GRID, variance=False, tolerance=x).mean for x in (1e-6, 0))
+    assert_allclose(found, exact, atol=1e-7)
+
+    def loss(counts, tolerance):
+        data = pck.Counts(c.coords, counts, c.exposure, observed=~np.isnan(c.counts))
+        found = pck.condition(oracles.model(), data).predict(GRID, 0, False, tolerance=tolerance)
+        return (found.mean**2).mean()
+
+    tiles.tiling = TILING
+    found, exact = (jax.jit(jax.grad(loss), static_argnums=1)(c.counts, x) for x in (1e-6, 0))
+    assert_allclose(found, exact, atol=1e-6 * abs(exact).max())
+
+
+def test_scattered_targets_against_a_literal_solve(tiles, bits):
+    c, targets = case(), addresses()
+    targets[:20] = c.coords[:20]  # where the nugget counts
+    found = pck.condition(oracles.model(), oracles.counts(c)).predict(targets)
+    mean, variance, _ = oracles.bordered(c, targets)
+    assert tiles.dense == 3
+    assert error(found, pck.Prediction(mean, variance, 0)) < (1e-6 if bits == 64 else 1.2e-4)
+
+
+@pytest.mark.parametrize("tiling", [TILING, Tiling(16, 2, 6, (64, 16))], ids=["good", "tight"])
+def test_scattered_targets_in_degrees_with_a_covariate(tiles, tiling, monkeypatch):
+    monkeypatch.setattr(in_tiles, "MOST_SCATTERED", 20_000)  # two blocks
+    c, targets, tiles.tiling = case(), addresses().clip(-5, 25) / [3, 4] + [12, 50], tiling
+    data = pck.Counts(c.coords / [3, 4] + [12, 50], c.counts, c.exposure, crs="EPSG:4326")
+    model = pck.LMC([pck.Exponential(60), pck.Spherical(200)], oracles.SILLS[1:, :2, :2] / 5)
+    fitted = pck.lognormal.condition(model, data, covariates=np.cos(c.coords[:, 0]))
+    options = {"covariates": np.sin(targets[:, 1]), "most_dense": 0.05 if tiling == TILING else 1}
+    assert tiled_error(tiles, fitted, targets, **options) < 1e-6
 
 
 def test_every_method_with_covariates(tiles):
@@ -230,6 +288,9 @@ def test_the_plan(monkeypatch):
     best = planned(c, large)
     assert best.near[1] < best.near[0] < 400
     assert planned(c, large, jax.eval_shape).near[1] < 200
+    assert planned(c, large, variance=False).near[1] < 100
+    assert planned(c, addresses(10**6)).scattered
+    assert planned(c, np.linspace([0, 5], [20, 5], 10**6)) is None
     assert planned(c, large, tolerance=0) is None
     assert planned(c, pck.Grid(large.bounds, (200, 200))) is None
     assert planned(c, pck.Grid(large.bounds, (20, 50_000))) is None

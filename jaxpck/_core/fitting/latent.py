@@ -212,7 +212,8 @@ def latent_posterior(
         solver,
         tolerance,
         ridge,
-        _modes(search, solver),
+        # Without time the counts' own rates are nearer to the posterior than the modes are.
+        _modes(search, solver) if solver.blocks.steps_in_time > 1 else None,
     )
     table, coefficients, covariance = _by_row(
         family, given.counts, sample, solver.values, posterior
@@ -223,14 +224,11 @@ def latent_posterior(
 
 
 def _modes(search: Calibration | None, solver: Composite) -> Array | None:
-    """The modes that a search has found, if it and this solver are each one whole filter."""
-    if search is None or not isinstance(search.layout, Panels) or len(search.layout.rows) > 1:
+    """The modes that a search has found, if it had the same one block as this solver."""
+    if search is None or (modes := search.maximum.modes) is None or len(solver) > 1:
         return None
-    return (
-        without_gradient(search.maximum.modes)
-        if len(solver) == 1 and solver.blocks.steps_in_time > 1
-        else None
-    )
+    filtered = isinstance(search.layout, Panels) == (solver.blocks.steps_in_time > 1)
+    return without_gradient(modes) if filtered and modes.shape == solver.values.rows.shape else None
 
 
 def _posterior(

@@ -55,7 +55,7 @@ def take(points: Any, members: np.ndarray) -> Any:
 
 
 def positions(members: np.ndarray, count: int) -> np.ndarray:
-    """Where each number stands among the members."""
-    position = np.empty(count + 1, np.int32)
+    """Where each number stands among the members, or -1 if it is none of them."""
+    position = np.full(count + 1, -1, np.int32)
     position[members.ravel()] = np.arange(members.size, dtype=np.int32)
     return position[:-1]

@@ -29,6 +29,7 @@ from ..systems.surface import MeanSurface, SubstitutionSurface, Surface, product
 from ..systems.whole import factorize_problem
 from ..tiling.forms import TiledSurface
 from ..tiling.layout import Sources
+from ..tiling.mean_forms import TiledMean
 from .engines import by_chunks, evaluate_block, surface_engine
 from .from_factors import condition_on_factors
 from .from_filter import condition_by_filter
@@ -71,10 +72,13 @@ class FromAll(PointKriging):
         if isinstance(blocks, OverBlocks) and blocks.of_exponential:
             surface = SubstitutionSurface(self.problem, self.system, variable)
             item_bytes *= nodes
+        elif not self._needs_variance(request):
+            surface = _mean_surface(self.problem, self.system, self.dual, variable, work=size)
+            if tiling := planned_tiles(self.problem, size, self._sources(), request, False):
+                mean = _tiled_mean(surface, self.dual, work=size)
+                return tiled_engine(mean, tiling, item_bytes, request)
         elif tiled := in_tiles(self.problem, self.system, self._sources(), item_bytes, request):
             return tiled
-        elif not request.variance and not self.problem.model.exponentiated:
-            surface = _mean_surface(self.problem, self.system, self.dual, variable, work=size)
         elif count > 2 * size:
             surface = product_surface(self.problem, self.system, variable)
         else:
@@ -84,8 +88,8 @@ class FromAll(PointKriging):
     def joint_engine(self, request: Request) -> Engine:
         """On a large grid the variables share the plan of the tiles, and the factor's inverse."""
         sources, size = self._sources(), len(self.dual)
-        of_blocks = isinstance(sources.support, OverBlocks)
-        if of_blocks or not (tiling := planned_tiles(self.problem, size, sources, request)):
+        apart = isinstance(sources.support, OverBlocks) or not self._needs_variance(request)
+        if apart or not (tiling := planned_tiles(self.problem, size, sources, request)):
             return super().joint_engine(request)
         dense, item_bytes = (
             product_surface(self.problem, self.system, 0),
@@ -93,6 +97,9 @@ class FromAll(PointKriging):
         )
         each = (TiledSurface.of(replace(dense, variable=a), sources) for a in request.together)
         return Engine.side_by_side([tiled_engine(x, tiling, item_bytes, request) for x in each])
+
+    def _needs_variance(self, request: Request) -> bool:
+        return request.variance or self.problem.model.exponentiated
 
     def _sources(self) -> Sources:
         points, *rows = found = [known(x) for x in (self.sites.points, *self.sites.rows)]
@@ -226,6 +233,7 @@ def factorize_all(
 
 
 _mean_surface = program()(MeanSurface.of)
+_tiled_mean = program()(TiledMean.of)
 _weights = program("variable")(weights)
 
 

@@ -191,9 +191,10 @@ def in_parallel_calls(
         return in_calls(call, jax.tree.map(lambda x: x[start : start + _CALL], chunks), _CALL)
 
     with _compiling:  # or every thread would compile the same program
-        first = part(0)
-    rest = run_blocks(part, range(_CALL, count, _CALL))
-    return jax.tree.map(lambda *x: np.concatenate(x), first, *rest)
+        if count <= _CALL:
+            return part(0)
+        call(jax.tree.map(lambda x: x[:_CALL], chunks), np.int32(0))
+    return jax.tree.map(lambda *x: np.concatenate(x), *run_blocks(part, range(0, count, _CALL)))
 
 
 def call_size(chunks: int, mesh: Mesh | None) -> int:

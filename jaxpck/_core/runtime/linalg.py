@@ -154,6 +154,16 @@ def solve_lower(factor: Array, columns: Array, transpose: bool = False) -> Array
     )
 
 
+def transposed(matrix: Array) -> Array:
+    """A stored transpose. XLA's CPU backend would fold it into a slower kind of product."""
+    return jax.lax.optimization_barrier(matrix.T)
+
+
+def transposed_product(left: Array, right: Array) -> Array:
+    """`left' right`, for a `left` of few columns. No later transpose is folded into it either."""
+    return jax.lax.optimization_barrier(transposed(left) @ right)
+
+
 def solve_positive(matrices: Array, columns: Array) -> Array:
     """For positive definite matrices; NumPy arrays stay on the host."""
     if namespace(matrices, columns) is np:

@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from ..basics.arrays import diagonal, outer
 from ..model.lmc import LMC, linked, oriented_structures
 from ..model.structures import Nugget, Structure, correlation_at_lags
-from ..runtime.linalg import cholesky, gaussian_parts, jitter, solve_lower
+from ..runtime.linalg import cholesky, gaussian_parts, jitter, solve_lower, transposed_product
 from ..space.geometry import lags, length
 from .solver import (
     Changes,
@@ -130,13 +130,13 @@ class Dense(Solver):
         factor = cholesky(self.total(deviation))
         whitened, reach = solve_lower(factor, columns), solve_lower(factor, self.field)
         variance = diagonal(self.field) - jnp.square(reach).sum(axis=0)
-        return (whitened.T @ reach).T, variance, whitened.T @ whitened
+        return transposed_product(whitened, reach).T, variance, whitened.T @ whitened
 
     def inverse(self, deviation: Array) -> "DenseInverse":
         factor = cholesky(self.total(deviation))
-        root = solve_lower(factor, jnp.eye(len(factor), dtype=factor.dtype))
+        root = solve_lower(factor, jnp.eye(len(factor), dtype=factor.dtype), transpose=True)
         log_determinant = 2 * jnp.log(diagonal(factor)).sum()
-        return DenseInverse(log_determinant, self, deviation, root, None, root.T @ root)
+        return DenseInverse(log_determinant, self, deviation, root, None, root @ root.T)
 
     def total(self, deviation: Array) -> Array:
         """The `(N, N)` matrix `S` with its jitter, and a row of the identity for padding."""
@@ -149,7 +149,7 @@ class Dense(Solver):
 
 
 class DenseInverse(Inverse):
-    """`Q = root' root - lever lever'`, which `matrix` holds in full."""
+    """`Q = root root' - lever lever'`, which `matrix` holds in full."""
 
     log_determinant: Array
     solver: Dense
@@ -159,12 +159,12 @@ class DenseInverse(Inverse):
     matrix: Array
 
     def times(self, columns: Array) -> Array:
-        whole = ((self.root @ columns).T @ self.root).T
+        whole = (transposed_product(columns, self.root) @ self.root.T).T
         return whole if self.lever is None else whole - self.lever @ (self.lever.T @ columns)
 
     def products(self, columns: Array) -> Array:
-        whitened = self.root @ columns
-        whole = whitened.T @ whitened
+        whitened = transposed_product(columns, self.root)
+        whole = whitened @ whitened.T
         return whole if self.lever is None else whole - (x := self.lever.T @ columns).T @ x
 
     def less(self, columns: Array) -> Self:

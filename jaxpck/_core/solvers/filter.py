@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..basics.arrays import diagonal, outer
-from ..runtime.linalg import cholesky, jitter, solve_lower
+from ..runtime.linalg import cholesky, jitter, solve_lower, transposed
 from .state_space import Moment, StateSpace
 
 BOTH = 0, 1
@@ -47,11 +47,6 @@ def segment_length(times: int) -> int:
 def padded_times(count: int) -> int:
     """The number of times that fills the segments of so many."""
     return count + -count % segment_length(count)
-
-
-def transposed(matrix: Array) -> Array:
-    """A stored transpose. XLA's CPU backend would fold it into a product, and halve its speed."""
-    return jax.lax.optimization_barrier(matrix.T)
 
 
 def inner(matrix: Array, columns: Array) -> Array:

@@ -123,7 +123,7 @@ class Frame(eqx.Module):
         if not is_concrete(coords):
             return coords - origin
         if is_concrete(origin):
-            return (coords - np.asarray(origin, np.float64)).astype(dtype)
+            return (coords - np.asarray(origin, np.float64)).astype(dtype, copy=False)
         high = coords.astype(dtype)
         # The barrier stops XLA from adding the two constants first.
         return jax.lax.optimization_barrier(high - origin) + (coords - high).astype(dtype)

@@ -25,7 +25,7 @@ from ..basics.status import Status, first_failure
 from ..data.observations import Observations, members_of, variables_of
 from ..model.lmc import LMC, covariance_between, with_sills
 from ..model.support import AtPoints, OverBlocks, without_nugget
-from ..runtime.linalg import JITTER, cholesky, solve_lower
+from ..runtime.linalg import JITTER, cholesky, solve_lower, transposed_product
 from .standardised import Standardised
 
 _UNROLLED = (
@@ -120,7 +120,8 @@ class System(Factorised):
 
     def project(self, problem: Standardised, variable: int, targets: Array) -> Projection:
         v = _whitened_covariances(problem, self, variable, targets)
-        return Projection((v,), (v,), jnp.column_stack([self.residual, self.drift]).T @ v)
+        linear = transposed_product(jnp.column_stack([self.residual, self.drift]), v)
+        return Projection((v,), (v,), linear)
 
     def span(self, variable: int) -> slice:
         """The slots of one variable."""

@@ -43,7 +43,8 @@ class MeanSurface(eqx.Module):
             cells = jnp.zeros((len(coefficients), *problem.table.values.shape), dual.dtype)
             cells = cells.at[:, *problem.table.stacked()].set(coefficients, unique_indices=True)
             coefficients = cells.sum(axis=-1)
-        return MeanSurface(problem, system, points, coefficients, variable)
+        bare = replace(system, upper=None)  # type: ignore[arg-type]
+        return MeanSurface(problem, bare, points, coefficients, variable)
 
     def __call__(self, targets: Array) -> Moments:
         terms = self.problem.reach(self.points, targets, self.coefficients, targets_first=True)

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..systems.low_rank.surface import FactorSurface
-from .forms import Near, leaf_basis, spread_form, spread_nodes, worst_served
+from .forms import Near, worst_served
 from .layout import Tiling
+from .polynomials import leaf_basis, spread_form, spread_nodes
 
 
 class _FactorForm(NamedTuple):
@@ -92,13 +93,15 @@ class TiledFactors(eqx.Module):
         parts = *blocks, *weights, tile.errors + errors, self._bound(tile.errors + errors)
         return _FactorForm(tile.near.take(chosen), values[:, chosen], *parts)
 
-    def at_cells(self, tiling: Tiling, form: _FactorForm, targets: Array) -> tuple[Array, Array]:
+    def at_cells(
+        self, tiling: Tiling, form: _FactorForm, targets: Array, offsets: Array | None
+    ) -> tuple[Array, Array]:
         """A leaf's `(cells, v)` standardised means and variances."""
         dense, points = self.dense, form.near.points
-        rest = dense.reach(points, targets) - spread_nodes(tiling, form.nodal)
-        rough = form.rough @ rest + spread_nodes(tiling, 2 * form.mixed)
-        explained = spread_form(tiling, form.smooth) + (rest[:, None] * rough).sum(axis=2)
-        linear = spread_nodes(tiling, form.at_nodes.T).T
+        rest = dense.reach(points, targets) - spread_nodes(tiling, form.nodal, offsets)
+        rough = form.rough @ rest + spread_nodes(tiling, 2 * form.mixed, offsets)
+        explained = spread_form(tiling, form.smooth, offsets) + (rest[:, None] * rough).sum(axis=2)
+        linear = spread_nodes(tiling, form.at_nodes.T, offsets).T
         linear += jnp.tensordot(rest, form.at_near, 2 * [[0, 1]])
         linear = linear.reshape(-1, *dense.linear.shape[2:])
         mean, variance = dense.moments(targets, linear, explained, points, form.at_sites)

@@ -16,17 +16,19 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from ..basics.arrays import outer, to_device
+from ..basics.arrays import to_device
 from ..model.lmc import LMC
 from ..model.structures import is_built_in
 from ..model.support import AtPoints
 from ..results.streaming import Evaluated
 from ..runtime.chunks import map_chunks, staged
+from ..runtime.linalg import transposed
 from ..runtime.programs import program
 from ..systems.solver import moments
 from ..systems.surface import ProductSurface
 from .kinks import gaps
-from .layout import Sources, Tiling, to_cells, to_leaves, to_tails
+from .layout import Sources, Tiling, to_tails
+from .polynomials import leaf_basis, spread_form, spread_nodes
 
 _SURE = 4.0  # times the estimated error; with less, tests have shown errors beyond the tolerance
 
@@ -75,6 +77,7 @@ class Tile(NamedTuple):
     leaf_nodes: Array
     targets: Array
     wanted: Array
+    offsets: Array | None
 
 
 class TiledSurface(eqx.Module):
@@ -113,13 +116,13 @@ class TiledSurface(eqx.Module):
         return values, *worst_served(model, self.support, near, nodes, values, count)
 
     def tile_form(self, nodes: Array, count: int) -> _Form:
-        """From the inverse of the factor."""
+        """The form of a tile, from the inverse of the factor."""
         values, chosen, error = self._choose(self.near, nodes, count)
         panels, linear, slots, total = self.dense.panels, self.dense.linear, chosen, values
         if self.slots is not None:
             slots = self.slots[chosen]
             total = jax.ops.segment_sum(values, self.slots, len(linear), indices_are_sorted=True)
-        total = total.T
+        total = transposed(total)
         white = jnp.hstack([total[:, : len(x)] @ x for x in panels])
         picked = jnp.hstack([x.at[slots].get(mode="fill", fill_value=0) for x in panels])
         blocks = white @ white.T, picked @ white.T, picked @ picked.T
@@ -127,25 +130,28 @@ class TiledSurface(eqx.Module):
         return _Form(self.near.take(chosen), values[chosen], *blocks, linear, error)
 
     def leaf_form(self, tile: _Form, tiling: Tiling, place: Array, nodes: Array) -> _Form:
-        """From its tile's."""
+        """The form of a leaf, from its tile's."""
         values, chosen, error = self._choose(tile.near, nodes, tiling.near[1])
         basis = leaf_basis(tiling, place, values.dtype)
         rest = values - tile.nodal @ basis
         mixed = tile.mixed @ basis
         pulled = mixed + tile.rough @ rest
-        smooth = basis.T @ (tile.smooth @ basis) + rest.T @ (mixed + pulled)
-        smooth_part, rough_part = jnp.split(tile.linear, [len(basis)])
-        linear = jnp.vstack([basis.T @ smooth_part + rest.T @ rough_part, rough_part[chosen]])
+        both = transposed(jnp.vstack([basis, rest]))
+        smooth = both @ jnp.vstack([tile.smooth @ basis, mixed + pulled])
+        linear = jnp.vstack([both @ tile.linear, tile.linear[len(basis) + chosen]])
         blocks = smooth, pulled[chosen], tile.rough[chosen][:, chosen]
         return _Form(tile.near.take(chosen), values[chosen], *blocks, linear, tile.error + error)
 
-    def at_cells(self, tiling: Tiling, form: _Form, targets: Array) -> tuple[Array, Array]:
+    def at_cells(
+        self, tiling: Tiling, form: _Form, targets: Array, offsets: Array | None
+    ) -> tuple[Array, Array]:
         """A leaf's standardised mean and variance."""
-        rest = self._reach(form.near, targets) - spread_nodes(tiling, form.nodal)
-        explained = spread_form(tiling, form.smooth)
-        explained += (rest * (form.rough @ rest + spread_nodes(tiling, 2 * form.mixed))).sum(axis=0)
+        spread = partial(spread_nodes, tiling, offsets=offsets)
+        rest = self._reach(form.near, targets) - spread(form.nodal)
+        explained = spread_form(tiling, form.smooth, offsets)
+        explained += (rest * (form.rough @ rest + spread(2 * form.mixed))).sum(axis=0)
         smooth, rough = jnp.split(form.linear.T, [tiling.order**2], axis=1)
-        dense, linear = self.dense, spread_nodes(tiling, smooth) + rough @ rest
+        dense, linear = self.dense, spread(smooth) + rough @ rest
         return moments(dense.problem, dense.system, dense.variable, targets, linear, explained)
 
 
@@ -169,35 +175,19 @@ def worst_served(
     inside, rings = gaps(model, support, points, corners[:, np.array([0, order - 1, -order, -1])])
     kinked = (jnp.stack([inside, *rings]).min(axis=0) <= 1) & (near.usual > 0)
     tails = jnp.where(kinked, jnp.inf, tails)
-    scores = (tails * near.usual).reshape(-1, sources).sum(axis=0).astype(jnp.float32)
-    largest, chosen = jax.lax.top_k(scores, count + 1)
-    error = jnp.where(scores <= largest[-1], jnp.square(tails * near.effect), 0).sum(axis=-1)
-    return chosen[:-1], error
+    keys = _sort_keys((tails * near.usual).reshape(-1, sources).sum(axis=0))
+    largest = jnp.sort(keys, stable=False)[-count:]
+    error = jnp.where(keys < largest[0], jnp.square(tails * near.effect), 0).sum(axis=-1)
+    return largest & ((1 << sources.bit_length()) - 1), error
 
 
-def leaf_basis(tiling: Tiling, place: Array, dtype: np.dtype) -> Array:
-    """The `(R, R)` matrix from a tile's nodes to those of its leaf at this row and column."""
-    down, across = jnp.asarray(to_leaves(tiling), dtype)[place]
-    return jnp.kron(down.T, across.T)
+def _sort_keys(scores: Array) -> Array:
+    """Integers in the order of these scores, none negative, with their positions as the last bits.
 
-
-def spread_nodes(tiling: Tiling, nodal: Array) -> Array:
-    """`(..., cells)` of a leaf from `(..., R)` values at its nodes, one axis at a time."""
-    axis = jnp.asarray(to_cells(tiling).astype(nodal.dtype))
-    return _spread(nodal, axis).reshape(*nodal.shape[:-1], -1)
-
-
-def spread_form(tiling: Tiling, form: Array) -> Array:
-    """`(..., cells)` of `phi' form phi`, for `(..., R, R)` forms in a leaf's polynomials."""
-    axis = jnp.asarray(to_cells(tiling).astype(form.dtype))
-    paired = form.reshape(-1, *(tiling.order,) * 4).swapaxes(2, 3)
-    return _spread(paired, outer(axis).reshape(len(axis), -1)).reshape(*form.shape[:-2], -1)
-
-
-def _spread(nodal: Array, axis: Array) -> Array:
-    size = axis.shape[1]
-    half = jnp.einsum("ia,nab->nib", axis, nodal.reshape(-1, size, size))
-    return half.reshape(-1, size) @ axis.T
+    A CPU sorts one array of integers ten times as fast as it finds the largest with their indices.
+    """
+    bits = jax.lax.bitcast_convert_type(jnp.abs(scores).astype(jnp.float32), jnp.int32)
+    return bits & -(1 << len(scores).bit_length()) | jnp.arange(len(scores), dtype=jnp.int32)
 
 
 @program()
@@ -216,33 +206,35 @@ def _all_sources(dense: ProductSurface, parts: tuple[Array, Array, Array] | None
 
 def _in_tile(
     tiling: Tiling, one_by_one: bool, shared: tuple[Any, Array], tile: Tile
-) -> tuple[Array, Array, Array]:
-    """Mean and variance, and which leaves are within the tolerance.
+) -> tuple[Array, Array | None, Array]:
+    """A tile's mean and any variance, and which of its leaves are within the tolerance.
 
-    The surface is a `TiledSurface`, or `TiledFactors` with a last axis for the variable.
+    The surface is a `TiledSurface`, a `TiledMean`, or `TiledFactors` with a last axis for the
+    variable. The mean alone is judged by the field's own variance.
     """
     surface, tolerance = shared
 
-    def leaf(form: _Form, item: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        own = surface.leaf_form(form, tiling, *item[:2])
-        found = staged(
-            item[0][0] >= 0, partial(type(surface).at_cells, surface, tiling), own, item[2]
-        )
-        return *found, own.error
+    def leaf(form: _Form, item: tuple[Any, ...]) -> tuple[Array, Array, Array]:
+        place, nodes, *targets = item
+        own = surface.leaf_form(form, tiling, place, nodes)
+        at_cells = partial(type(surface).at_cells, surface, tiling)
+        return *staged(place[0] >= 0, at_cells, own, *targets), own.error
 
     form = surface.tile_form(tile.nodes, tiling.near[0])
-    leaves = tile.places, tile.leaf_nodes, tile.targets
+    leaves = tile.places, tile.leaf_nodes, tile.targets, tile.offsets
     if one_by_one:
         mean, variance, error = map_chunks(leaf, form, leaves, tile.wanted.any(axis=1).sum())
     else:
         mean, variance, error = jax.vmap(leaf, (None, 0))(form, leaves)
-    least = jnp.where(tile.wanted.T, variance.T, jnp.inf).T.min(axis=1)
-    where = jnp.divmod(tile.probes, mean.shape[1])
-    goal, spread = jax.lax.stop_gradient(surface.dense(tile.targets[where[0], :, where[1]].T))
-    assert spread is not None
-    agrees = (jnp.square(mean[where] - goal) <= tolerance**2 * spread) & (
-        jnp.abs(variance[where] - spread) <= 2 * tolerance * spread
-    )
+    where, dense = jnp.divmod(tile.probes, mean.shape[1]), surface.dense
+    goal, spread = jax.lax.stop_gradient(dense(tile.targets[where[0], :, where[1]].T))
+    if variance is None:
+        least = dense.problem.sill(dense.variable, dense.variable)
+        agrees = jnp.square(mean[where] - goal) <= tolerance**2 * least
+    else:
+        least = jnp.where(tile.wanted.T, variance.T, jnp.inf).T.min(axis=1)
+        agrees = jnp.square(mean[where] - goal) <= tolerance**2 * spread
+        agrees &= jnp.abs(variance[where] - spread) <= 2 * tolerance * spread
     within = _SURE**2 * error <= tolerance**2 * least
     within, agrees = (x.reshape(len(x), -1).all(axis=1) for x in (within, agrees))
     # Where the estimate passed a leaf wrongly, it cannot be trusted for the others.

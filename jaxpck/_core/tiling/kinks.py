@@ -1,5 +1,6 @@
 """Where a covariance is known not to be smooth: at a site, and at a spherical's range."""
 
+from functools import reduce
 from typing import Any
 
 from ..basics.arrays import namespace
@@ -15,6 +16,7 @@ def gaps(model: LMC, support: AtPoints, points: Any, corners: Any) -> tuple[Any,
     """How far a tile's centre is from `(d, M)` points, and from each ring of kinks about them.
 
     The unit is the tile's radius, from its `(d, ..., 4)` corners, as each structure measures it.
+    For a ring it is the tile's reach across that ring, which a distance's convexity bounds.
     """
     xp, centre = namespace(points, corners), corners.mean(axis=-1, keepdims=True)
     block = length(list(support.offsets)).max() if isinstance(support, OverBlocks) else 0
@@ -23,7 +25,12 @@ def gaps(model: LMC, support: AtPoints, points: Any, corners: Any) -> tuple[Any,
     for structure in model.structures:
         h, ratio = distance_at_lags(structure, apart), getattr(structure, "inner", structure).ratio
         radius = _MARGIN * distance_at_lags(structure, own).max(axis=-1, keepdims=True)
-        radius += block / (1 if ratio is None else ratio)
-        nearest.append(h / radius)
-        rings += [abs(h - kink) / radius for kink in kinks_of(structure)]
+        added = block / (1 if ratio is None else ratio)
+        nearest.append(h / (radius + added))
+        for kink in kinks_of(structure):
+            corner_lags = (
+                [x + y[..., i, None] for x, y in zip(apart, own, strict=True)] for i in range(4)
+            )
+            across = reduce(xp.maximum, (distance_at_lags(structure, x) for x in corner_lags)) - h
+            rings.append(abs(h - kink) / (across + (_MARGIN - 1) * radius + added))
     return xp.stack(nearest).min(axis=0), rings

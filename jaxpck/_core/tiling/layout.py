@@ -1,4 +1,4 @@
-"""A grid cut into square tiles of `fan x fan` leaves, each with its Chebyshev nodes."""
+"""Targets cut into square tiles of `fan x fan` leaves, each with its Chebyshev nodes."""
 
 from functools import cache
 from typing import NamedTuple
@@ -40,17 +40,23 @@ class Tiling(NamedTuple):
         fan: leaves along a tile.
         order: nodes along either.
         near: how many sources a tile, and then a leaf, does not interpolate.
+        scattered: whether the targets lie anywhere within the cells, and not at their centres.
     """
 
     leaf: int
     fan: int
     order: int
     near: tuple[int, int]
+    scattered: bool = False
 
     @property
     def side(self) -> int:
         """Cells along a tile."""
         return self.leaf * self.fan
+
+    def span(self, side: int) -> int:
+        """The distance, in cells, from the first node of a square with this side to its last."""
+        return side if self.scattered else side - 1
 
 
 class Tiles(NamedTuple):
@@ -61,12 +67,15 @@ class Tiles(NamedTuple):
         places: `(tiles, leaves, 2)` row and column of each leaf within its tile.
         members: `(tiles, leaves, cells)` number of each wanted cell, or -1.
         probes: `(tiles, PROBES)` wanted cells, counted through their tile.
+        offsets: `(tiles, leaves, 2, cells)` rows and columns of scattered targets, from -1 to 1
+            across their leaf.
     """
 
     corners: np.ndarray
     places: np.ndarray
     members: np.ndarray
     probes: np.ndarray
+    offsets: np.ndarray | None = None
 
 
 def cut(tiling: Tiling, shape: tuple[int, ...], first: int, wanted: np.ndarray) -> Tiles:
@@ -87,49 +96,52 @@ def cut(tiling: Tiling, shape: tuple[int, ...], first: int, wanted: np.ndarray) 
             members[-part.shape[0] :, -part.shape[1] :] = part
             members = members.reshape(fan, leaf, fan, leaf).swapaxes(1, 2).reshape(fan**2, -1)
             order = np.argsort(members.max(axis=1) < 0, kind="stable").astype(np.int32)
-            cells = np.flatnonzero((members := members[order]) >= 0).astype(np.int32)
-            spread = (np.arange(PROBES) + np.arange(1, PROBES + 1) * _GOLDEN % 1) / PROBES
+            members = members[order]
             corner = np.add((first + row, column), part.shape) - side
             places = np.stack(np.divmod(order, fan), axis=1)
-            found.append((corner, places, members, cells[(spread * len(cells)).astype(int)]))
+            found.append((corner, places, members, probes_among(members)))
     return Tiles(*map(np.stack, zip(*found, strict=True)))
 
 
-def node_coords(grid: Grid, corners: np.ndarray, side: int, order: int) -> np.ndarray:
+def probes_among(members: np.ndarray) -> np.ndarray:
+    """The positions of `PROBES` of one tile's wanted cells, spread evenly over them."""
+    cells = np.flatnonzero(members >= 0).astype(np.int32)
+    spread = (np.arange(PROBES) + np.arange(1, PROBES + 1) * _GOLDEN % 1) / PROBES
+    return cells[(spread * len(cells)).astype(int)]
+
+
+def node_coords(grid: Grid, corners: np.ndarray, side: int, span: int, order: int) -> np.ndarray:
     """`(..., order^2, 2)` nodes of the squares with these `(..., 2)` first cells, row by row."""
-    steps = _nodes(side, order) + 0.5
+    steps = (side + span * lobatto(order)) / 2
     x = grid.bounds[0] + (corners[..., 1, None, None] + steps) * grid.resolution[0]
     y = grid.bounds[3] - (corners[..., 0, None, None] + steps[:, None]) * grid.resolution[1]
     return np.stack(np.broadcast_arrays(x, y), axis=-1).reshape(*corners.shape[:-1], -1, 2)
 
 
-def _nodes(side: int, order: int) -> np.ndarray:
-    """Lobatto's, from the first cell to the last, so that no corner goes unseen."""
-    return (side - 1) * (1 - np.cos(np.linspace(0, np.pi, order))) / 2
+def lobatto(order: int) -> np.ndarray:
+    """Chebyshev-Lobatto nodes from -1 to 1. They include the ends, so no corner goes unseen."""
+    return -np.cos(np.linspace(0, np.pi, order))
 
 
 @cache
-def _coefficients(order: int) -> np.ndarray:
-    """From the values at the nodes to their Chebyshev series."""
-    return np.linalg.inv(chebvander(_nodes(3, order) - 1, order - 1))
+def to_series(order: int) -> np.ndarray:
+    """`(order, order)`, from the values at the nodes to their Chebyshev series."""
+    return np.linalg.inv(chebvander(lobatto(order), order - 1))
 
 
-def _interpolation(side: int, order: int, at: np.ndarray) -> np.ndarray:
-    return chebvander(2 * at / (side - 1) - 1, order - 1) @ _coefficients(order)
-
-
-def to_cells(tiling: Tiling) -> np.ndarray:
-    """`(leaf, order)`, along one axis from a leaf's nodes to its cells."""
-    return _interpolation(tiling.leaf, tiling.order, np.arange(tiling.leaf))
+def interpolation(order: int, at: np.ndarray) -> np.ndarray:
+    """`(..., order)` weights of the nodes along one axis, at places from -1 to 1."""
+    return chebvander(at, order - 1) @ to_series(order)
 
 
 def to_leaves(tiling: Tiling) -> np.ndarray:
     """`(fan, order, order)`, along one axis from a tile's nodes to each leaf's."""
-    at = tiling.leaf * np.arange(tiling.fan)[:, None] + _nodes(tiling.leaf, tiling.order)
-    return _interpolation(tiling.side, tiling.order, at)
+    middles = tiling.leaf * (2 * np.arange(tiling.fan)[:, None] + 1 - tiling.fan)
+    at = middles + tiling.span(tiling.leaf) * lobatto(tiling.order)
+    return interpolation(tiling.order, at / tiling.span(tiling.side))
 
 
 def to_tails(order: int, count: int) -> np.ndarray:
     """`(order^2, 2 order count)`, to the last coefficients along each row and column of nodes."""
-    last, each = _coefficients(order)[-count:].T, np.eye(order)
+    last, each = to_series(order)[-count:].T, np.eye(order)
     return np.hstack([np.kron(each, last), np.kron(last, each)])

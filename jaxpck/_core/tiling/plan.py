@@ -1,18 +1,21 @@
 """Whether tiles pay, and their shapes. Costs are in flops at a matrix product's rate."""
 
+import math
+from functools import cache
 from itertools import product
 from typing import Any
 
 import jax
 import numpy as np
 
-from ..basics.arrays import known
+from ..basics.arrays import is_concrete, known
 from ..model.lmc import LMC
 from ..model.support import AtPoints, OverBlocks
 from ..results.targets import Targets
 from ..space.grid import Grid
 from .kinks import gaps
 from .layout import PROBES, Sources, Tiling, node_coords
+from .scattered import cell_positions, grid_over
 
 COMPILING = 5e10  # what one more program costs
 _COVARIANCE, _PASS, _LEAF = 150, 60, 2e6  # one covariance, one sweep of an array, a leaf's calls
@@ -30,40 +33,53 @@ def dense_cost(values: int, sources: int, variance: bool) -> float:
 def plan(
     model: LMC, values: int, given: Sources, targets: Targets, tolerance: float, variance: bool
 ) -> Tiling | None:
-    """The cheapest tiling for so many values, if it clearly beats the dense solve."""
-    grid, sources, support = targets.source, given.size, given.support
+    """The cheapest tiling for so many values, if it clearly beats the dense solve.
+
+    Args:
+        variance: whether the tiles are to give it, or the mean alone.
+    """
+    sources, support, scattered = given.size, given.support, not isinstance(targets.source, Grid)
     nodes = len(support.weights) if isinstance(support, OverBlocks) else 1
     dense = dense_cost(values, sources * nodes, variance)
-    compiling = COMPILING / given.factors**2  # the other costs are those of one pair of factors
-    if not isinstance(grid, Grid) or not tolerance or dense * targets.size < compiling:
+    # The other costs are those of one pair of factors. The mean's program is half as long.
+    compiling = COMPILING / given.factors**2 / (1 if variance else 2)
+    if not tolerance or dense * targets.size < compiling or (grid := grid_of(targets)) is None:
         return None
     try:
-        share, inside, rings = _survey(model, given, targets)
+        share, inside, rings = _survey(model, given, targets, grid)
     except ValueError:  # a mask may leave out cells that cannot be projected
         return None
     scale = sources / inside.shape[1]
 
-    def capacity(side: int, order: int) -> int:
+    @cache
+    def needed(side: int, order: int) -> float:
         # The series falls by `rate` a term for a source this many radii from the centre.
         rate = (_SAFETY / tolerance) ** (1 / (order - 1))
         reach = max((1 + (rate - 1 / rate) / 2) / 2**0.5, 1)
         counts = np.count_nonzero((inside <= reach * side) | (rings <= side), axis=1)
-        most = scale * np.quantile(counts, _QUANTILE)
-        return min(8 * int((most + most**0.5) / 8 + 1), sources)
+        return scale * np.sort(counts)[int(_QUANTILE * len(counts))]
 
-    sides = {leaf * fan for leaf in _LEAVES for fan in (1, *_FANS)}
-    near = {key: capacity(*key) for key in product(sides, _ORDERS)}
+    def room(side: int, order: int, deviations: float) -> int:
+        most = needed(side, order)
+        return min(8 * int((most + deviations * most**0.5) / 8 + 1), sources)
+
+    # A tile that overflows loses many leaves, so it gets more room to spare.
     tilings = [
-        Tiling(leaf, fan, order, (many := near[leaf * fan, order], min(near[leaf, order], many)))
+        Tiling(leaf, fan, order, (room(leaf * fan, order, 2), room(leaf, order, 0.5)), scattered)
         for leaf, fan, order in product(_LEAVES, _FANS, _ORDERS)
         if leaf * fan <= min(*grid.shape, max(_BAND // grid.shape[1], 32))
     ]
-    costs = {x: _cost(x, values, sources, nodes, grid.shape, share) for x in tilings}
+    costs = {x: _cost(x, values, sources, nodes, grid.shape, share, variance) for x in tilings}
     best = min(costs, key=costs.__getitem__, default=None)
-    whole = dense * share * targets.size
-    return (
-        best if best and 2 * costs[best] + compiling + values**3 * (not variance) < whole else None
-    )
+    whole = dense * share * math.prod(grid.shape)
+    return best if best and 2 * costs[best] + compiling < whole else None
+
+
+def grid_of(targets: Targets) -> Grid | None:
+    """The targets' own grid, or one that is laid over them if they are scattered on a surface."""
+    if isinstance(source := targets.source, Grid):
+        return source
+    return grid_over(np.asarray(source)) if is_concrete(source) and source.shape[1] == 2 else None
 
 
 def roomier(tiling: Tiling, sources: int) -> Tiling:
@@ -73,36 +89,51 @@ def roomier(tiling: Tiling, sources: int) -> Tiling:
 
 
 def _cost(
-    tiling: Tiling, values: int, sources: int, nodes: int, shape: tuple[int, int], share: float
+    tiling: Tiling,
+    values: int,
+    sources: int,
+    nodes: int,
+    shape: tuple[int, int],
+    share: float,
+    variance: bool,
 ) -> float:
+    """The cost of a grid of this shape, of which a `share` is wanted."""
     (many, few), size, each = tiling.near, tiling.order**2, _COVARIANCE * nodes + _PASS
-    tile = dense_cost(values, sources * nodes, True) * (size + PROBES)
-    tile += values * (2 * (size + many) ** 2 + _PASS * many)
-    leaf = _LEAF + size * (2 * (size + many) ** 2 + 4 * size * many + each * many)
-    leaf += tiling.leaf**2 * few * (2 * few + 4 * tiling.order + each + 2 * _PASS)
+    tile = 4 * _LEAF + dense_cost(values, sources * nodes, variance) * (size + PROBES)
+    leaf = _LEAF + size * (each + 8 * tiling.order) * many + tiling.leaf**2 * few * each
+    if variance:
+        spreading = 4 * (size if tiling.scattered else tiling.order)
+        tile += values * (2 * (size + many) ** 2 + _PASS * many)
+        leaf += size * (2 * (size + many) ** 2 + 4 * size * many)
+        leaf += tiling.leaf**2 * few * (2 * few + spreading + 2 * _PASS)
     tiles, leaves = (np.ceil(np.divide(shape, x)).prod() for x in (tiling.side, tiling.leaf))
     return tiles * tile * share**0.5 + leaves * leaf * share
 
 
-def _survey(model: LMC, sources: Sources, targets: Targets) -> tuple[float, np.ndarray, np.ndarray]:
+def _survey(
+    model: LMC, sources: Sources, targets: Targets, grid: Grid
+) -> tuple[float, np.ndarray, np.ndarray]:
     """The share of the cells that are wanted, and the `gaps` about some of them, in cells.
 
     What is traced gets a stand-in. A plan that then proves too small is slow, and not wrong.
     """
-    grid, rng = targets.source, np.random.default_rng(0)
+    rng = np.random.default_rng(0)
     points, count, support = sources.points, sources.size, sources.support
     cells = rng.integers(0, np.subtract(grid.shape, 1).clip(1), (16 * _SAMPLE**2, 2))
     kept = np.ones(len(cells), bool)
-    if callable(grid.mask):
+    if grid is not targets.source:
+        sample = np.asarray(targets.source)[rng.integers(targets.size, size=len(cells))]
+        cells = cell_positions(grid, sample).T.clip(0, grid.shape).astype(int)
+    elif callable(grid.mask):
         kept = np.asarray(grid.mask(grid.x[None, cells[:, 1]], grid.y[None, cells[:, 0]]))[0]
     elif grid.mask is not None:
         kept = grid.mask[cells[:, 0], cells[:, 1]]
     frame = _known(targets.frame, {"origin": 0.0, "axes": np.eye(3)})
-    coords = node_coords(grid, cells[np.argsort(~kept, kind="stable")[: _SAMPLE**2]], 2, 2)
-    corners = frame.points(coords.reshape(-1, 2), grid.crs).T.reshape(-1, _SAMPLE**2, 4)
+    coords = node_coords(grid, cells[np.argsort(~kept, kind="stable")[: _SAMPLE**2]], 2, 1, 2)
+    corners = frame.points(coords.reshape(-1, 2), targets.crs).T.reshape(-1, _SAMPLE**2, 4)
     if points is None:
         anywhere = rng.uniform(grid.bounds[:2], grid.bounds[2:], (min(count, _MOST_SOURCES), 2))
-        points = frame.points(anywhere, grid.crs).T
+        points = frame.points(anywhere, targets.crs).T
     points = points[:, rng.permutation(points.shape[1])[:_MOST_SOURCES]]
     # No ring holds more sites than one of about this radius.
     scale = 0.4 * np.ptp(points, axis=1).max()
