@@ -77,6 +77,12 @@ def timed(function, repeats=3):
     return times[0], float(np.median(times[1:] or times)), result
 
 
+def in_turns(functions, turns):
+    """Each function's first time, and its best of so many more, when they take turns."""
+    times = [[timed(function, 0)[0] for function in functions] for _ in range(1 + turns)]
+    return times[0], np.min(times[1:], axis=0)
+
+
 def peak_gb():
     """This process's peak resident memory."""
     status = Path("/proc/self/status")

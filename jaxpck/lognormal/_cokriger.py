@@ -75,6 +75,9 @@ class Latent(LogLinear):
     def steepness(self, risk: Any, variable: int) -> Any:
         return self.link_of(variable).steepness(risk)
 
+    def field_slope(self, mean: Any, variance: Any, columns: Any, variable: int) -> Any:
+        return self.link_of(variable).steepness(mean, variance)
+
     def at_rows(self, held: HeldOut, variable: int) -> tuple[Array, Array]:
         """The risk's mean and variance at a variable's rows, from the field's."""
         rows, xp = sites_of(self.counts).seen[variable], namespace(held.mean)

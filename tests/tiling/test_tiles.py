@@ -22,7 +22,7 @@ TILING = Tiling(16, 2, 10, (104, 56))
 
 @pytest.fixture
 def tiles(monkeypatch):
-    """Tiles for any but a few targets, and a count of the cells that were left to the dense solve."""
+    """Tiles for all but a few targets, and a count of those left to the dense solve."""
     seen, by_chunks = SimpleNamespace(tiling=TILING, dense=0), engines.by_chunks
 
     def counting(call, chunk, calls, points):

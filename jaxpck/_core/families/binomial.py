@@ -67,8 +67,8 @@ class Binomial(CountFamily):
             (special(mean).expit(mean), None) if variance is None else of_logistic(mean, variance)
         )
 
-    def steepness(self, risk: Any) -> Any:
-        return risk * (1 - risk)
+    def steepness(self, risk: Any, variance: Any = 0) -> Any:
+        return risk * (1 - risk) - variance
 
     def largest(self, n: Array) -> Array:
         return n

@@ -152,8 +152,8 @@ class CountFamily(DensityFamily):
         risk = xp.exp(mean + variance / 2)
         return risk, risk**2 * xp.expm1(variance)
 
-    def steepness(self, risk: Any) -> Any:
-        """The slope of a risk in its latent value."""
+    def steepness(self, risk: Any, variance: Any = 0) -> Any:
+        """The mean slope in its latent value of a risk with this mean and variance."""
         return risk
 
     def largest(self, n: Array) -> Array:

@@ -66,5 +66,5 @@ class Measured(CountFamily):
     def risk(self, mean: Any, variance: Any) -> tuple[Any, Any]:
         return mean, variance
 
-    def steepness(self, risk: Any) -> Any:
+    def steepness(self, risk: Any, variance: Any = 0) -> Any:
         return 1 + 0 * risk

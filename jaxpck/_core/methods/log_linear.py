@@ -77,6 +77,17 @@ class LogLinear(Method):
         """The slope of a risk in its trend's linear part."""
         return risk
 
+    def field_slope(self, mean: Any, variance: Any, columns: Any, variable: int) -> Any:
+        """The mean slope in the field of a risk with this mean and variance.
+
+        By default the risk is linear in the field.
+        """
+        return self.link(0 * mean + 1, None, columns, variable)[0]
+
+    def recentred(self, mean: Any, variance: Any, points: Any, variable: int) -> Any:
+        """The field's mean at `(m, d)` points, as the link takes it; by default, as kriged."""
+        return mean
+
     def with_slope_error(self, variance: Any, columns: Any, variable: int) -> Any:
         """The field's variance at `(m, k)` columns, with what the slopes' error adds."""
         if variance is None or not self.adds_error:

@@ -62,7 +62,7 @@ from ..variography.variogram import Variogram
 from .replaced import status_unless_replaced
 from .stream import Parts, Stream
 from .summands import RasterWeights, as_weights, review_repeats
-from .totals import totals
+from .totals import Mapped, Summation
 
 
 class Predictor(eqx.Module):
@@ -505,19 +505,25 @@ class Job(NamedTuple):
         if not isinstance(zones, Zones):  # a table that the library made has each place once
             review_repeats(where, weights, zones)
         found = as_zones(zones, where.source, where.crs or where.frame.crs, self.place.targets)
-        mapped: Any = (
-            (x.where, x.values[0], x.values[1] if request.variance else None)
-            for x in self._blocks()
-        )
+        whole = None
         if not (request.eager and is_concrete(weights)):
             whole, request = self.predict(), request._replace(eager=False)
-            mapped, status = [(slice(0, len(whole.mean)), whole.mean, whole.variance)], whole.status
+            status = whole.status
+
+        def mapped(variance: bool, reviewed: bool) -> Mapped:
+            if whole is not None:
+                return [(slice(0, len(whole.mean)), whole.mean, whole.variance)]
+            job = self._replace(request=request._replace(variance=variance))
+            blocks = job._blocks() if reviewed else job._streamed()
+            return ((x.where, x.values[0], x.values[1] if variance else None) for x in blocks)
+
         estimated = (model := model_of(self.predictor)) is not None and is_calibrated(model)
-        mean, variance, weight, positive = totals(
-            self.method, request, mapped, weights, found, estimated, self._result
-        )
-        kind = self._result if positive else Prediction
-        return Total.of(kind, mean, variance, status, weight)
+        sums = Summation(self.method, request, mapped, weights, found, self._result).run(estimated)
+        kind = self._result if sums.positive else Prediction
+        return Total.of(kind, sums.mean, sums.variance, status, sums.weight)
+
+    def _streamed(self, ahead: bool = True) -> Iterator[Streamed]:
+        return stream_blocks(self._engine(), self.request, self._identity, ahead)
 
     def _blocks(self, ahead: bool = True) -> Iterator[Streamed]:
         request, data = self.request, self.predictor.data
@@ -527,7 +533,7 @@ class Job(NamedTuple):
             warn("every target lies far from all the sites: check their units, order and CRS")
         negative = unreached = widened = 0
         counted = np.flatnonzero(~measured_variables(data)[list(request.variables)])
-        for block in stream_blocks(self._engine(), request, self._identity, ahead):
+        for block in self._streamed(ahead):
             negative += sum(int(np.count_nonzero(block.values[i] < 0)) for i in counted)
             unreached, widened = unreached + block.unreached, widened + block.widened
             yield block

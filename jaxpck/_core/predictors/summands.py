@@ -1,7 +1,6 @@
 """The table of target, zone and weight that a total sums, built for a block at a time."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -15,30 +14,9 @@ from ..rasters.raster import Raster, is_on_cells, people_at
 from ..results.targets import Targets
 from ..space.grid import Grid, cells_of
 from ..space.zones import Everywhere, Zones, zone_labels
+from ..sums.zoned import Zoned
 
 _NEGLIGIBLE = 1e-5  # share of a zone's weight
-
-
-class Weighted(NamedTuple):
-    """Some targets' `(m, d)` points and their weights. `sizes` are the chances of a draw."""
-
-    points: Any
-    weights: Any
-    sizes: Any = None
-
-    def joined(self, other: "Weighted") -> "Weighted":
-        return Weighted(*(namespace(*x).concatenate(x) for x in zip(self, other, strict=True)))
-
-    def thinned(self, count: int, rng: np.random.Generator) -> "Weighted":
-        """At most `count` of them with the same expected sums: one draw from each equal share."""
-        if len(self.sizes) <= count:
-            return self
-        ends = np.cumsum(self.sizes)
-        step = ends[-1] / count
-        drawn = np.searchsorted(ends, (np.arange(count) + rng.random(count)) * step)
-        index, hits = np.unique(np.minimum(drawn, len(ends) - 1), return_counts=True)
-        factors = (hits * step / self.sizes[index]).astype(float_dtype())
-        return Weighted(self.points[index], self.weights[index] * factors, hits * step)
 
 
 def as_weights(value: Any, shape: tuple[int, ...]) -> Any:
@@ -77,19 +55,16 @@ class RasterWeights:
 
 
 class Summands(NamedTuple):
-    """The rows of the table for one block. Only targets that have a prediction are in it.
+    """The table for one block. Only targets that have a prediction and a weight are in it.
 
     Attributes:
+        table: its weights are the targets' own, times their shares in the zone.
         cell: each row's target, counted from the block's first.
-        weight: the target's own, times its share in the zone.
-        points: the centred point of each row's target, followed by its covariates.
         lost: for each zone, the weight of the targets that have no prediction.
     """
 
+    table: Zoned
     cell: np.ndarray
-    zone: np.ndarray
-    weight: Any
-    points: Any
     lost: np.ndarray
 
     @staticmethod
@@ -113,20 +88,18 @@ class Summands(NamedTuple):
             if is_concrete(own):
                 sizes = np.nan_to_num(np.abs(np.asarray(own)[gone.target]), posinf=0) * gone.share
                 lost = np.bincount(gone.zone, sizes, zones.count)
+        order = np.argsort(table.zone.astype(np.min_scalar_type(zones.count)), kind="stable")
+        cell, zone, share = table.where(order)
+        weight, first = own[cell], targets.numbers(slice(block.start, block.start + 1))[0]
         if is_concrete(own):
-            _check(np.asarray(own)[table.target], targets.numbers(block)[table.target])
-            table = table.where(np.asarray(own)[table.target] * table.share != 0)
-        cell, zone, share = table.where(np.argsort(table.zone, kind="stable"))
-        weight = (own[cell] * share.astype(float_dtype())).astype(float_dtype())
+            _check(weight := np.asarray(weight), cell, first)
+            if not (counts := weight * share != 0).all():
+                cell, zone, share, weight = (x[counts] for x in (cell, zone, share, weight))
+        weight = (weight * share.astype(float_dtype(), copy=False)).astype(float_dtype())
         position = cell if kept is None else np.cumsum(kept)[cell] - 1
-        return Summands(cell, zone, weight, points[position], lost)
-
-    def by_zone(self) -> Iterator[tuple[int, np.ndarray, Weighted]]:
-        """Each zone that has any rows, with their cells, and their points and weights."""
-        zones, starts = np.unique(self.zone, return_index=True)
-        for zone, start, stop in zip(zones.tolist(), starts, [*starts[1:], None], strict=False):
-            rows = slice(start, stop)
-            yield zone, self.cell[rows], Weighted(self.points[rows], self.weight[rows])
+        return Summands(
+            Zoned(zone, points.take(position, axis=0), weight, first + cell), cell, lost
+        )
 
 
 def review_repeats(targets: Targets, weights: Any, zones: Any) -> None:
@@ -159,9 +132,13 @@ def warn_of_lost_weight(lost: np.ndarray, summed: np.ndarray, cause: str) -> Non
         warn(Message(said, "up to " * (count > 1), 100 * share.max(), zones, cause))
 
 
-def _check(weights: np.ndarray, targets: np.ndarray) -> None:
-    if (bad := ~np.isfinite(weights) | is_fill(weights.astype(float)) & (weights < 0)).any():
+def _check(weights: np.ndarray, cells: np.ndarray, first: int) -> None:
+    """Refuse weights that are missing, naming their targets: `cells` counted from `first`."""
+    bad, negative = ~np.isfinite(weights), np.flatnonzero(weights < 0)
+    bad[negative] |= is_fill(weights[negative].astype(float))
+    if bad.any():
+        targets, rows = np.unique(first + cells[bad], return_index=True)
         raise ValueError(
             "weights must be finite, and no fill value; give 0 for a target that does not count: "
-            + list_rows(targets[bad], weights[bad], "target")
+            + list_rows(targets, weights[bad][rows], "target")
         )

@@ -1,126 +1,215 @@
 """Weighted sums of a map over zones, in bounded memory.
 
 A sum's variance is the double sum of the covariances between the targets' errors. One of the two
-sums runs over every target. The other does too in a small zone, and in a large one over a sample
-of *anchors*, drawn in proportion to weight times standard deviation.
+sums runs over every target. The other does too in a small zone, and on a regular grid. Elsewhere it
+runs over a sample of *anchors*, drawn in proportion to weight times standard deviation.
 """
 
-from collections.abc import Iterable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._wording import Message, Rows
-from ..basics.arrays import (
-    concrete,
-    float_dtype,
-    is_concrete,
-    known,
-    namespace,
-    on_host_if_concrete,
-)
+from ..basics.arrays import concrete, is_concrete, known, numpy_for
 from ..basics.messages import warn
 from ..methods.log_linear import LogLinear
 from ..methods.method import Method
-from ..results.prediction import LogNormalPrediction, Prediction
+from ..results.prediction import LogitNormalPrediction, LogNormalPrediction, Prediction
 from ..results.streaming import Request
 from ..runtime.progress import with_progress
 from ..space.zones import OverCells, Zones
 from ..sums.dominance import LargestTerms
 from ..sums.error_sums import CHUNK, ErrorSums
-from .summands import Summands, Weighted, warn_of_lost_weight
+from ..sums.large_totals import LargeTotals
+from ..sums.zoned import Zoned
+from .summands import Summands, warn_of_lost_weight
 
-_BLOCK = 2**18  # targets on the host at once
+_BLOCK, _TARGET_BYTES = 2**18, 128  # targets on the host at once, unless all of them fit
+_MANY = 8192  # targets, beyond which none is projected singly if that can be helped
 _PAIRS, _MOST_ANCHORS = 2**25, 16 * CHUNK
+_MODEL_ANCHORS, _FEWEST_ANCHORS = 2**16, 4  # for the model's error: in all, and in each zone
 # A log-normal risk's standard deviation beyond so many times its mean comes from its far tail. That
 # hardly covaries with other targets, so it must not draw the anchors away from them.
 _WIDEST = 10.0
 
+Mapped = Iterable[tuple[slice, Any, Any]]  # blocks of targets, with their means and any variances
 
-def totals(
-    method: Method,
-    request: Request,
-    mapped: Iterable[tuple[slice, Any, Any]],
-    weights: Any,
-    zones: Zones,
-    estimated: bool,
-    kind: type[Prediction],
-) -> tuple[Any, Any, Any, bool]:
-    """Each zone's mean, variance and summed weight, and whether no weight is negative.
 
-    `mapped` gives blocks of the targets, with the means and the variances there. An `estimated`
-    model adds its own error to each sum. `kind` is that of the map's predictions.
+class Sums(NamedTuple):
+    """Each zone's mean, any variance, and summed weight; and whether no weight is negative."""
+
+    mean: Any
+    variance: Any
+    weight: Any
+    positive: bool
+
+
+class Summation(NamedTuple):
+    """A total that is to be worked out.
+
+    Attributes:
+        mapped: gives the map, with variances if its first argument is true, and with the map's
+            warnings if its second is.
+        kind: the class of the map's predictions.
     """
-    most = int(
-        np.clip(_PAIRS // max(request.targets.size, 1) // CHUNK * CHUNK, CHUNK, _MOST_ANCHORS)
-    )
-    if isinstance(zones, OverCells):
-        zones.review()
-    sums: list[Any] = [0.0] * zones.count
-    levers, summed, lost = sums.copy(), sums.copy(), np.zeros(zones.count)
-    link = method if isinstance(method, LogLinear) and method.adds_error else None
-    anchors: dict[int, Weighted] = {}
-    largest = LargestTerms(request.targets.size)
-    rng, reached, positive = np.random.default_rng(0), set(), True
-    for block, mean, variance in _regrouped(mapped):
-        table = Summands.of(request.targets, block, weights, zones)
-        lost += table.lost
-        for zone, cells, own in table.by_zone():
-            reached.add(zone)
-            summed[zone] += own.weights.sum()
-            sums[zone] += (own.weights * mean.ravel()[cells]).sum()
-            if kind is LogNormalPrediction and is_concrete(own.weights, mean):
-                largest.add(zone, np.asarray(own.weights), np.asarray(mean).ravel()[cells])
-            if link:
-                parts = own.weights * link.steepness(mean.ravel()[cells], request.variable)
-                levers[zone] += (parts[:, None] * link.split(own.points)[1]).sum(axis=0)
-            if (sizes := known(own.weights)) is not None:
-                positive &= bool((sizes >= 0).all())
-            if variance is not None:
-                sizes = np.ones(len(cells)) if sizes is None else np.abs(sizes).astype(float)
-                if (spread := known(variance)) is not None:
-                    deviations = np.sqrt(np.nan_to_num(spread.ravel()[cells]).astype(float))
-                    if kind is LogNormalPrediction:
-                        deviations = np.fmin(deviations, _WIDEST * concrete(mean).ravel()[cells])
-                    sizes *= deviations + 1e-300
-                own = own._replace(sizes=sizes)
-                own = anchors[zone].joined(own) if zone in anchors else own
-                anchors[zone] = own.thinned(_MOST_ANCHORS, rng)
-    sums = [x if zone in reached else np.nan for zone, x in enumerate(sums)]
-    mean, weight = _stacked(sums), _stacked(summed)
-    if empty := [zone for zone in range(zones.count) if zone not in reached]:
-        said = "{:,} of {:,} zones hold no target with a weight, and are NaN: {}"
-        warn(Message(said, len(empty), zones.count, Rows(empty, of="zones")))
-    if is_concrete(weight):
-        warn_of_lost_weight(
-            lost, weight, "the cells there are masked or have no data for a covariate"
+
+    method: Method
+    request: Request
+    mapped: Callable[[bool, bool], Mapped]
+    weights: Any
+    zones: Zones
+    kind: type[Prediction]
+
+    def run(self, estimated: bool) -> Sums:
+        """The totals. An `estimated` model adds its own error to each."""
+        if isinstance(self.zones, OverCells):
+            self.zones.review()
+        request, count, errors = self.request, self.zones.count, None
+        if request.variance:
+            errors = ErrorSums(
+                self.method, request.variable, count, estimated, request.targets.size
+            )
+        large = self._large_totals(errors)
+        fits = large and _TARGET_BYTES * request.targets.size <= request.memory
+        block = request.targets.size if fits or not request.eager else _BLOCK
+        tally = _Tally(self)
+        variances = request.variance and not (large and self.link is None)
+        for part in _regrouped(self.mapped(variances, True), block):
+            tally.add(*self.table(*part))
+        mean = tally.reviewed_means()
+        if errors is None:
+            return Sums(mean, None, tally.weights, tally.positive)
+        self._add_pairs(errors, large, tally, block)
+        few = int(np.clip(_MODEL_ANCHORS // count, _FEWEST_ANCHORS, _MOST_ANCHORS))
+        variance = errors.variances(tally.sums, tally.anchors(few * errors.has_model_error))
+        if self.link:
+            variance = self.link.with_slope_error(variance, tally.levers, request.variable)
+        variance = numpy_for(variance).where(tally.reached, variance, np.nan)
+        return Sums(mean, variance + 0 * tally.sums, tally.weights, tally.positive)
+
+    @property
+    def link(self) -> LogLinear | None:
+        """The method, if its risk is not the kriged field itself."""
+        return self.method if isinstance(self.method, LogLinear) else None
+
+    def table(self, block: slice, mean: Any, variance: Any) -> tuple[Zoned, Any, np.ndarray]:
+        """A block's table, the risks in its rows, and each zone's weight that has no risk."""
+        table, cells, lost = Summands.of(self.request.targets, block, self.weights, self.zones)
+        mean, variance = (None if x is None else x.ravel()[cells] for x in (mean, variance))
+        if self.link and variance is not None:
+            columns = self.link.split(table.points)[1]
+            slopes = self.link.field_slope(mean, variance, columns, self.request.variable)
+            table = table._replace(slopes=slopes)
+        weights, spread = known(table.weights), None if variance is None else known(variance)
+        sizes = np.ones(table.size) if weights is None else np.abs(weights, dtype=float)
+        if spread is not None:
+            deviations = np.sqrt(np.nan_to_num(spread), dtype=float)
+            if self.kind is LogNormalPrediction:
+                deviations = np.fmin(deviations, _WIDEST * concrete(mean))
+            sizes *= deviations
+        return table._replace(sizes=np.maximum(sizes, 1e-300, out=sizes)), mean, lost
+
+    def _large_totals(self, errors: ErrorSums | None) -> LargeTotals | None:
+        """The quick way to the variances, if there are many targets and it serves this job."""
+        if errors is None or errors.reacher is None or errors.kriging.whole is None:
+            return None
+        many = self.request.eager and self.request.targets.size > _MANY
+        if not many or errors.has_exponential_blocks or self.kind is LogitNormalPrediction:
+            return None
+        return LargeTotals(errors.reacher, self.request.targets, self.kind is LogNormalPrediction)
+
+    def _add_pairs(
+        self, errors: ErrorSums, large: LargeTotals | None, tally: "_Tally", block: int
+    ) -> None:
+        """Add the covariances of each zone's anchors with all its targets."""
+        most = int(
+            np.clip(_PAIRS // self.request.targets.size // CHUNK * CHUNK, CHUNK, _MOST_ANCHORS)
         )
-    largest.review()
-    if not request.variance:
-        return mean, None, weight, positive
-    errors = ErrorSums(method, request.variable, zones.count, estimated)
-    anchors = {zone: own.thinned(most, rng) for zone, own in anchors.items()}
-    blocks = request.targets.blocks(_BLOCK if request.eager else request.targets.size)
-    for block in with_progress(blocks, len(blocks), "summing"):
-        table = Summands.of(request.targets, block, weights, zones)
-        members = {zone: own for zone, _, own in table.by_zone()}
-        errors.add({zone: (anchors[zone][:2], own[:2]) for zone, own in members.items()})
-    errors.add_distant({zone: own[:2] for zone, own in anchors.items()})
-    variances = errors.variances(sums)
-    if link:
-        for zone in reached:
-            lever = levers[zone][None]
-            variances[zone] = link.with_slope_error(variances[zone], lever, request.variable)[0]
-    return mean, _stacked(variances) + 0 * mean, weight, positive
+        if large and tally.whole and tally.whole.size:
+            zones, variances = large.of_whole(tally.whole, most)
+            errors.pairs[zones] = variances
+            return
+        anchors = tally.anchors(most)
+        for members in (
+            [tally.whole] if tally.whole else self._again(block, bool(large and self.link))
+        ):
+            if members.size and large:
+                zones, variances = large.of_block(anchors, members)
+                errors.pairs[zones] += variances
+            elif members.size:
+                errors.add(anchors, members)
+        errors.add_distant(anchors)
+
+    def _again(self, size: int, with_slopes: bool) -> Iterator[Zoned]:
+        """The table once more, in blocks of this size. Only its slopes need the map."""
+        blocks = self.request.targets.blocks(size)
+        parts: Mapped = ((x, None, None) for x in with_progress(blocks, len(blocks), "summing"))
+        parts = _regrouped(self.mapped(True, False), size) if with_slopes else parts
+        return (self.table(*part)[0] for part in parts)
 
 
-def _stacked(values: list[Any]) -> Any:
-    values = on_host_if_concrete(values)
-    return namespace(values).asarray(values, float_dtype())
+class _Tally:
+    """What one pass over the map gathers for each zone.
+
+    Attributes:
+        levers: the slopes of the sums in the covariates' coefficients, if those add their error.
+        whole: the table, if it came in one block.
+    """
+
+    def __init__(self, job: Summation) -> None:
+        self.job, count = job, job.zones.count
+        self.sums: Any = np.zeros(count)
+        self.weights: Any = np.zeros(count)
+        self.levers: Any = 0.0
+        self.lost, self.reached, self.positive = np.zeros(count), np.zeros(count, bool), True
+        self.largest = LargestTerms(job.request.targets.size, count)
+        self.whole: Zoned | None = None
+        self.tables: list[Zoned] = []
+        self.rng = np.random.default_rng(0)
+
+    def add(self, table: Zoned, risks: Any, lost: np.ndarray) -> None:
+        """Take in one block."""
+        job, count = self.job, self.job.zones.count
+        self.lost += lost
+        self.reached[table.runs()[0]] = True
+        self.weights = self.weights + table.sums(table.weights, count)
+        self.sums = self.sums + table.sums(table.weights * risks, count)
+        if (weights := known(table.weights)) is not None:
+            self.positive &= bool((weights >= 0).all())
+        if job.kind is LogNormalPrediction and is_concrete(table.weights, risks):
+            self.largest.add(table, np.asarray(risks))
+        if job.link and job.link.adds_error:
+            parts = table.weights * job.link.steepness(risks, job.request.variable)
+            self.levers = self.levers + table.sums(
+                parts[:, None] * job.link.split(table.points)[1], count
+            )
+        self.whole = None if self.tables else table
+        if job.request.variance:
+            self.tables.append(table)
+            # Thinning only when the rows have doubled keeps its cost in proportion to them.
+            if self.whole is None and sum(x.size for x in self.tables) >= 2 * self.tables[0].size:
+                self.tables = [self.anchors(_MOST_ANCHORS)]
+
+    def anchors(self, most: int) -> Zoned:
+        """At `most` so many targets of each zone, weighted to stand for all of them."""
+        table = Zoned.joined(self.tables)
+        return table.thinned(most, self.rng) if most else table.take(slice(0))
+
+    def reviewed_means(self) -> Any:
+        """The sums, which are NaN for an empty zone. Warn of that, and of any other doubt."""
+        if len(empty := np.flatnonzero(~self.reached)):
+            said = "{:,} of {:,} zones hold no target with a weight, and are NaN: {}"
+            warn(Message(said, len(empty), len(self.reached), Rows(empty, of="zones")))
+        if is_concrete(self.weights):
+            cause = "the cells there are masked or have no data for a covariate"
+            warn_of_lost_weight(self.lost, self.weights, cause)
+        self.largest.review()
+        return numpy_for(self.sums).where(self.reached, self.sums, np.nan)
 
 
-def _regrouped(mapped: Iterable[tuple[slice, Any, Any]]) -> Iterator[tuple[slice, Any, Any]]:
-    """Small blocks joined, since each block costs a search of the zones."""
+def _regrouped(mapped: Mapped, size: int) -> Mapped:
+    """Small blocks joined to about this size, since each block costs a search of the zones."""
     held: list[tuple[slice, Any, Any]] = []
 
     def joined() -> tuple[slice, Any, Any]:
@@ -133,7 +222,7 @@ def _regrouped(mapped: Iterable[tuple[slice, Any, Any]]) -> Iterator[tuple[slice
 
     for part in mapped:
         held.append(part)
-        if sum(x[1].size for x in held) >= _BLOCK:
+        if sum(x[1].size for x in held) >= size:
             yield joined()
     if held:
         yield joined()

@@ -4,6 +4,7 @@ import numpy as np
 
 from ..._wording import Message, Rows
 from ..basics.messages import warn
+from .zoned import Zoned
 
 _FEW, _MOST_KEPT = 100, 2000  # one cell in so many, and so many cells at most
 
@@ -11,28 +12,36 @@ _FEW, _MOST_KEPT = 100, 2000  # one cell in so many, and so many cells at most
 class LargestTerms:
     """The largest terms of each zone's sum, to warn of a total that a few cells decide."""
 
-    def __init__(self, targets: int) -> None:
-        self.kept = min(targets // _FEW, _MOST_KEPT)
-        self.terms: dict[int, np.ndarray] = {}  # each with its weight
-        self.totals: dict[int, np.ndarray] = {}  # of the terms, of the weights, and their number
+    def __init__(self, targets: int, zones: int) -> None:
+        self.kept = min(targets // _FEW, _MOST_KEPT) + 1
+        self.terms: list[Zoned] = []  # whose sizes are the terms
+        self.totals = np.zeros((3, zones))  # of the terms, of the weights, and their number
 
-    def add(self, zone: int, weights: np.ndarray, risks: np.ndarray) -> None:
-        """Take in some of a zone's targets."""
-        terms = np.abs(np.column_stack([weights * risks, weights])).astype(float)
-        self.totals[zone] = self.totals.get(zone, 0) + np.append(terms.sum(axis=0), len(terms))
-        terms = np.vstack([self.terms.get(zone, terms[:0]), terms])
-        first = max(len(terms) - self.kept - 1, 0)
-        self.terms[zone] = terms[np.argpartition(terms[:, 0], first)[first:]]
+    def add(self, table: Zoned, risks: np.ndarray) -> None:
+        """Take in some targets, with the risks there."""
+        weights, (zones, starts, counts) = np.abs(table.weights), table.runs()
+        terms = np.abs(weights * risks)
+        self.totals[:2] += [table.sums(x, self.totals.shape[1]) for x in (terms, weights)]
+        self.totals[2, zones] += counts
+        kept, large = np.repeat(counts <= self.kept, counts), counts > self.kept
+        for start, count in zip(starts[large], counts[large], strict=True):
+            order = np.argpartition(terms[start : start + count], -self.kept)
+            kept[start + order[-self.kept :]] = True
+        self.terms.append(Zoned(table.zone, None, weights, table.cells, sizes=terms).take(kept))
 
     def review(self) -> None:
         """Warn of the zones in which a hundredth of the cells have most of the total."""
-        shares = {}
-        for zone, (total, weight, count) in self.totals.items():
-            top = self.terms[zone][np.argsort(-self.terms[zone][:, 0])[: int(count) // _FEW]]
-            if top[:, 0].sum() >= total / 2 > 0 and top[:, 1].sum() < weight / 10:
-                shares[zone] = top[:, 0].sum() / total if np.isfinite(total) else 1
+        if not self.terms or not (table := Zoned.joined(self.terms)).size:
+            return
+        (zones, starts, _), shares = table.runs(), {}
+        totals, weights, few = *self.totals[:2], np.minimum(self.totals[2] // _FEW, self.kept)
+        for zone in zones[np.fmax.reduceat(table.sizes, starts) * few[zones] >= totals[zones] / 2]:
+            own, total = table.between(zone, zone), totals[zone]
+            top = own.take(np.argsort(-own.sizes)[: int(few[zone])])
+            if top.sizes.sum() >= total / 2 > 0 and top.weights.sum() < weights[zone] / 10:
+                shares[int(zone)] = top.sizes.sum() / total if np.isfinite(total) else 1
         if shares:
-            where = Message(" in {}", Rows(sorted(shares), of="zones")) * (len(self.totals) > 1)
+            where = Message(" in {}", Rows(sorted(shares), of="zones")) * (len(zones) > 1)
             said = (
                 "a few cells decide the total{}: at most 1% of them hold {:.0%} of it. Look at the "
                 "map, since a risk is highest where a covariate is extrapolated or data are far."

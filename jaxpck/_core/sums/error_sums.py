@@ -10,6 +10,7 @@ With neighbourhoods the covariances are still those given all the data; see `err
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import tee
 from typing import Any, NamedTuple
 
 import jax
@@ -21,10 +22,12 @@ from ..basics.arrays import (
     divide,
     is_concrete,
     namespace,
+    numpy_for,
     on_device,
     on_host_if_concrete,
     safe_sqrt,
 )
+from ..data.observations import sum_into
 from ..methods.kriging import Kriging, PointKriging
 from ..methods.log_linear import LogLinear
 from ..methods.method import Method
@@ -39,10 +42,13 @@ from ..space.geometry import lags
 from ..systems.smoother import Window
 from ..systems.solver import Factorised, Projection, System, substitute
 from ..systems.standardised import Standardised
-from .error_systems import ErrorSystem, Pairs, Part, Windows, error_systems
-from .estimation_error import Sensitivity, standard_gradient
+from .error_systems import ErrorSystem, Windows, error_systems
+from .estimation_error import Sensitivity
+from .zone_reach import Reacher
+from .zoned import Zoned
 
 CHUNK = 256
+_LEAST_TRACED, _MOST_TRACED = 1024, 16  # rows in a traced chunk, and such chunks
 _TERMS = 10
 _HERMITE = np.polynomial.hermite_e.hermevander(NODES, _TERMS).T * WEIGHTS
 _HERMITE /= np.sqrt([math.factorial(n) for n in range(_TERMS + 1)])[:, None]
@@ -62,6 +68,14 @@ class _Errors(NamedTuple):
     blur: Array | None
 
 
+class _Chunk(NamedTuple):
+    """Some rows of a table: their errors, their zones, and the weighted terms of their series."""
+
+    errors: _Errors
+    zone: np.ndarray
+    terms: Any
+
+
 class ErrorSums:
     """Adds up each zone's variance, a block of targets at a time.
 
@@ -69,71 +83,90 @@ class ErrorSums:
         estimated: whether the model is calibrated. If one matrix has a row for each value, and they
             are at points, each sum then has its own share of the model's error, in place of a
             map's.
+        targets: the number of all the job's targets.
     """
 
-    def __init__(self, method: Method, variable: int, zones: int, estimated: bool = False) -> None:
+    def __init__(
+        self, method: Method, variable: int, zones: int, estimated: bool = False, targets: int = 0
+    ) -> None:
         self.link = method if isinstance(method, LogLinear) else None
         kriging = self.link.field if self.link else method
         assert isinstance(kriging, Kriging)
-        self.kriging, self.variable = kriging, variable
+        self.kriging, self.variable, self.zones, self.targets = kriging, variable, zones, targets
         # A mean that a link holds as known was estimated from the same data.
         ordinary = kriging.problem.ordinary or bool(self.link and self.link.estimates_mean)
         self.problem = replace(kriging.problem, ordinary=ordinary)
         self.systems = error_systems(kriging, self.problem, variable)
-        self.pairs: list[Any] = [0.0] * zones
-        self.means: list[Any] = [0.0] * zones
-        self.sensitivity = None
-        whole = self.systems.whole if estimated and isinstance(kriging, PointKriging) else None
-        if whole and isinstance(whole.system, System):
-            self.sensitivity = Sensitivity.of(self.problem.model, whole.system, kriging.sites)
-        self.gradients: dict[int, Any] = {}
+        self.pairs: Any = np.zeros(zones)
+        self.means: Any = np.zeros(zones)
+        self.reacher, whole = None, self.systems.whole
+        if whole and isinstance(whole.system, System) and isinstance(kriging, PointKriging):
+            drift = 0 if kriging.sites.drift is None else kriging.sites.drift.shape[1]
+            axes, work = whole.system.dimensions + drift, targets * whole.system.size
+            self.reacher = Reacher(whole.problem, whole.system, variable, axes, work)
+        self.has_model_error = estimated and self.reacher is not None
 
-    def add(self, zones: Pairs) -> None:
-        """Add one block's pairs, given each zone's anchors and its targets in that block."""
-        for system, some in self.systems.covering(zones):
-            for zone, (anchors, members) in some.items():
-                firsts = list(self._chunks(system, *anchors))
-                if self.sensitivity is not None and zone not in self.gradients:
-                    self.gradients[zone] = sum(self._gradient(system, *x) for x in firsts)
-                work = len(members[0]) * len(firsts) * CHUNK
-                for second in self._chunks(system, *members):
-                    self.means[zone] += second[1][0].sum()
-                    self.pairs[zone] += sum(
-                        self._pairs(system, x, second, None, work) for x in firsts
-                    )
+    @property
+    def has_exponential_blocks(self) -> bool:
+        """Whether each target is the mean of `exp(field)` over a block."""
+        return isinstance(support := self.problem.support, OverBlocks) and support.of_exponential
 
-    def add_distant(self, zones: dict[int, Part]) -> None:
+    def add(self, anchors: Zoned, members: Zoned) -> None:
+        """Add the pairs of each zone's anchors with its members in one block."""
+        pairs, means = [], []
+        for system, first, own in self.systems.covering(anchors, members):
+            waiting, held = self._chunks(system, first.between(own.zone[0], own.zone[-1])), []
+            if first is own:
+                waiting, chunks = tee(waiting)
+            else:
+                chunks = self._chunks(system, own)
+            for second in chunks:
+                # Both tables ascend by zone, so only a few chunks of anchors are held at once.
+                held = [x for x in held if x.zone[-1] >= second.zone[0]]
+                while not (held and held[-1].zone[-1] > second.zone[-1]):
+                    if (following := next(waiting, None)) is None:
+                        break
+                    held.append(following)
+                own_zones = (x for x in held if np.isin(x.zone, second.zone).any())
+                found = [self._pairs(system, x, second, None) for x in own_zones]
+                pairs.append((second.zone, sum(found, 0 * second.terms[0])))
+                means.append((second.zone, second.terms[0]))
+        self.pairs, self.means = self.pairs + self._sums(pairs), self.means + self._sums(means)
+
+    def add_distant(self, anchors: Zoned) -> None:
         """Add the pairs of each zone's anchors that lie outside each other's windows, if any."""
         if not isinstance(windows := self.systems, Windows):
             return
-        for zone, (points, weights) in zones.items():
-            if not (apart := windows.apart(points)).any():
+        pairs = []
+        for own in anchors.by_zone():
+            if not (apart := windows.apart(own.points)).any():
                 continue
-            system, points, blur = windows.coarse(points)
-            chunks, work = list(self._chunks(system, points, weights, blur)), apart.size
-            size = len(chunks[0][0].deviation)
+            system, points, blur = windows.coarse(own.points)
+            chunks = list(self._chunks(system, own._replace(points=points), blur))
+            size = len(chunks[0].zone)
             apart = np.pad(apart, (0, len(chunks) * size - len(apart)))
             apart = apart.reshape(len(chunks), size, -1, size).swapaxes(1, 2)
             for i, j in np.argwhere(apart.any(axis=(2, 3))):
-                self.pairs[zone] += self._pairs(system, chunks[i], chunks[j], apart[i, j], work)
+                pairs.append(
+                    (chunks[j].zone, self._pairs(system, chunks[i], chunks[j], apart[i, j]))
+                )
+        self.pairs = self.pairs + self._sums(pairs)
 
-    def variances(self, totals: list[Any]) -> list[Any]:
-        """The variances of these totals, each of which was summed from the method's own map."""
-        support, found = self.problem.support, []
-        blocks = isinstance(support, OverBlocks) and support.of_exponential
-        for zone, (total, pairs, mean) in enumerate(
-            zip(totals, self.pairs, self.means, strict=True)
-        ):
-            variance = namespace(pairs).maximum(pairs, 0)
-            if zone in self.gradients:
-                inflation = on_host_if_concrete(self.problem.inflation)[self.variable]
-                variance = (variance + 2 * (self.gradients[zone] ** 2).sum()) / inflation
-            if self.systems.whole and blocks:  # the series lacks the spread within a block
-                variance *= divide(total, mean) ** 2
-            elif not isinstance(self.systems, Windows) and self.kriging.whole is None:
-                variance += (total - mean) ** 2  # neighbourhoods miss the best total
-            found.append(variance)
-        return found
+    def variances(self, totals: Any, anchors: Zoned) -> Any:
+        """The variances of these totals, each of which was summed from the method's own map.
+
+        Args:
+            anchors: a sample of each zone, for the error in the model.
+        """
+        variance = numpy_for(self.pairs).maximum(self.pairs, 0)
+        if self.has_model_error:
+            inflation = on_host_if_concrete(self.problem.inflation)[self.variable]
+            variance = variance / inflation + 2 * self._model_error(anchors)
+        if self.systems.whole and self.has_exponential_blocks:
+            return variance * divide(totals, self.means) ** 2  # the series lacks a block's spread
+        if not isinstance(self.systems, Windows) and self.kriging.whole is None:
+            return variance + (totals - self.means) ** 2  # neighbourhoods miss the best total
+        return variance
 
     def correlation(self, points: Any) -> Array:
         """The `(m, m)` correlations of the field's errors, at a few thousand points at most."""
@@ -146,54 +179,69 @@ class ErrorSums:
         errors = _errors(problem, system, points.T, self.variable)[0]
         return _correlation(problem, errors, errors, self.variable, system.dimensions)
 
+    def _model_error(self, anchors: Zoned) -> Any:
+        """Each zone's `g' V g`, in the units of the totals."""
+        assert self.reacher is not None
+        problem, system, *_ = reacher = self.reacher._replace(
+            work=anchors.size * self.reacher.system.size
+        )
+        sensitivity = Sensitivity.of(problem.model, system, self.kriging.sites)
+        width, found = anchors.best_width((8, 64), 4), []
+        for own in reacher.in_groups(anchors):
+            gradient = reacher.sums(own, width, sensitivity=sensitivity).gradient
+            found.append((own.runs()[0], (gradient**2).sum(axis=1)))
+        return self._sums(found) * on_host_if_concrete(problem.spread)[self.variable] ** 2
+
+    def _sums(self, parts: list[tuple[np.ndarray, Any]]) -> Any:
+        """The sum in each zone, of parts that list zones and a value for each."""
+        if not parts:
+            return np.zeros(self.zones)
+        zones, values = zip(*parts, strict=True)
+        if is_concrete(values):
+            return np.bincount(np.concatenate(zones), np.concatenate(values), self.zones)
+        return sum_into(np.concatenate(zones), jnp.concatenate(values), self.zones)
+
     def _pairs(
-        self,
-        system: ErrorSystem,
-        first: tuple[_Errors, Any],
-        second: tuple[_Errors, Any],
-        wanted: np.ndarray | None,
-        work: float,
+        self, system: ErrorSystem, first: _Chunk, second: _Chunk, wanted: np.ndarray | None
     ) -> Any:
-        """The sum of the covariances of two chunks' weighted risks, over any `wanted` pairs."""
-        given = system.problem, first[0], second[0], first[1][1:], second[1][1:], wanted
-        found = _pair_sum(*given, self.variable, system.system.dimensions, work=work)
-        return on_host_if_concrete(found)
+        """For each row of the second chunk, its weighted risk's covariance with those of the first.
 
-    def _gradient(self, system: ErrorSystem, errors: _Errors, terms: Any) -> Any:
-        """`standard_gradient` of these targets' weighted risks, times the root of the inflation.
-
-        The first term of a risk's series is its slope in the field, times the field's deviation.
+        Args:
+            wanted: flags for the pairs that count; by default those within a zone.
         """
-        assert self.sensitivity is not None
-        slopes = divide(terms[1], on_host_if_concrete(errors.deviation))
-        targets = errors.targets, errors.projection.left[0], errors.gap
-        given = self.sensitivity, *system, targets, slopes, self.variable
-        return on_host_if_concrete(standard_gradient(*given, work=CHUNK * system.system.size))
+        wanted = first.zone[:, None] == second.zone if wanted is None else wanted
+        given = system.problem, first.errors, second.errors, first.terms[1:], second.terms[1:]
+        options = self.variable, system.system.dimensions
+        return on_host_if_concrete(_pair_sums(*given, wanted, *options, work=self._work(system)))
 
-    def _chunks(
-        self, source: ErrorSystem, points: Any, weights: Any, blur: Any = None
-    ) -> Iterator[tuple[_Errors, Any]]:
-        """Chunks of the targets' errors, with the weighted terms of their risks' series."""
-        problem, system = source
-        size = CHUNK if is_concrete(source, points, weights) else len(points)
-        for start in range(0, len(points), size):
-            own = pad(points[start : start + size], size)
+    def _work(self, source: ErrorSystem) -> int:
+        return self.targets * (source.system.size + CHUNK)
+
+    def _chunks(self, source: ErrorSystem, table: Zoned, blur: Any = None) -> Iterator[_Chunk]:
+        """A table in chunks of one size, whose padding has no weight."""
+        (problem, system), size = source, CHUNK
+        if not is_concrete(source, table):  # each chunk is then a part of one program
+            size = -(-table.size // min(-(-table.size // _LEAST_TRACED), _MOST_TRACED))
+        for start in range(0, table.size, size):
+            rows = slice(start, start + size)
+            own = pad(table.points[rows], size)
             if blur is not None and isinstance(system, Window):
-                system = replace(system, blur=on_device(pad(blur[start : start + size], size)))
+                system = replace(system, blur=on_device(pad(blur[rows], size)))
             places, columns = self.link.split(own) if self.link else (own, None)
             targets = (own if self.kriging.sites.design else places).T
             errors, *field = _errors(
-                problem, system, targets, self.variable, work=len(points) * system.size
+                problem, system, targets, self.variable, work=self._work(source)
             )
             mean, variance = on_host_if_concrete(field)
-            xp = namespace(mean, weights)
+            xp = namespace(mean, share := table.weights[rows])
             terms = xp.stack([mean, safe_sqrt(variance)])
             if self.link:
                 nodes, hermite = NODES.astype(mean.dtype)[:, None], _HERMITE.astype(mean.dtype)
+                mean = self.link.recentred(mean, variance, own, self.variable)
                 risks = self.link.link(mean + nodes * terms[1], None, columns, self.variable)[0]
                 terms = (hermite[:, :, None] * risks).sum(axis=1)
-            share = weights[start : start + size]
-            yield errors, terms * xp.pad(share, (0, size - len(share)))
+            terms *= xp.pad(share, (0, size - len(share)))
+            yield _Chunk(errors, pad(table.zone[rows], size), terms)
 
 
 @program("variable")
@@ -225,20 +273,19 @@ def _correlation(
 
 
 @program("variable", "d")
-def _pair_sum(
+def _pair_sums(
     problem: Standardised,
     first: _Errors,
     second: _Errors,
     left: Array,
     right: Array,
-    wanted: Array | None,
+    wanted: Array,
     variable: int,
     d: int,
 ) -> Array:
-    correlation = _correlation(problem, first, second, variable, d)
-    correlation = correlation if wanted is None else correlation * wanted
+    correlation = jnp.where(wanted, _correlation(problem, first, second, variable, d), 0)
 
     def add(power: Array, terms: tuple[Array, Array]) -> tuple[Array, Array]:
-        return power * correlation, terms[0] @ power @ terms[1]
+        return power * correlation, terms[0] @ power * terms[1]
 
-    return jax.lax.scan(add, correlation, (left, right))[1].sum()
+    return jax.lax.scan(add, correlation, (left, right))[1].sum(axis=0)

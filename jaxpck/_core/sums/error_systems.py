@@ -27,14 +27,12 @@ from ..neighborhoods.neighbors import Nearest
 from ..systems.smoother import Smoother
 from ..systems.solver import Factorised
 from ..systems.standardised import Standardised
+from .zoned import Zoned
 
 _ONE_SYSTEM, _FEW = 3000, 640  # values; the second for plain neighbourhoods in time
 _WINDOW, _TIMED_WINDOW = 512, 96  # places of each variable
 _CORES = 4  # a window holds this many times the places of its core
 _COARSE = 2048  # series of the coarse system, if there is one time
-
-Part = tuple[Any, Any]  # points and their weights
-Pairs = dict[int, tuple[Part, Part]]  # by zone, some anchors and the targets to pair them with
 
 
 class ErrorSystem(NamedTuple):
@@ -42,6 +40,9 @@ class ErrorSystem(NamedTuple):
 
     problem: Standardised
     system: Factorised
+
+
+Served = tuple[ErrorSystem, Zoned, Zoned]
 
 
 class ErrorSystems(abc.ABC):
@@ -60,10 +61,11 @@ class ErrorSystems(abc.ABC):
     def around(self, points: Any) -> ErrorSystem:
         """One system for all the pairs of these points."""
 
-    def covering(self, zones: Pairs) -> Iterator[tuple[ErrorSystem, Pairs]]:
-        """Systems, each with the pairs that it serves."""
-        for zone, pairs in zones.items():
-            yield self.around(pairs[0][0]), {zone: pairs}
+    def covering(self, anchors: Zoned, members: Zoned) -> Iterator[Served]:
+        """Systems, each with the anchors and the members whose pairs it serves."""
+        for own in members.by_zone():
+            first = anchors.between(own.zone[0], own.zone[0])
+            yield self.around(first.points), first, own
 
     def _of_rows(self, rows: tuple[Any, ...]) -> ErrorSystem:
         table = replace(self.problem.table, rows=rows)
@@ -95,6 +97,9 @@ class _OneMatrix(ErrorSystems):
         assert self.whole is not None
         return self.whole
 
+    def covering(self, anchors: Zoned, members: Zoned) -> Iterator[Served]:
+        yield self.around(None), anchors, members
+
 
 class _Filtered(ErrorSystems):
     kriging: FromFilter
@@ -102,9 +107,15 @@ class _Filtered(ErrorSystems):
     def around(self, points: Any) -> ErrorSystem:
         return self._of_smoother(self.kriging.smoother, points)
 
-    def covering(self, zones: Pairs) -> Iterator[tuple[ErrorSystem, Pairs]]:
-        for zone, pairs in zones.items():
-            yield self.around(_points_of(*pairs)), {zone: pairs}
+    def covering(self, anchors: Zoned, members: Zoned) -> Iterator[Served]:
+        """The zones that cover the same times share a system."""
+        zones, starts, _ = members.runs()
+        times = concrete(members.points)[:, self.kriging.sites.frame.places]
+        spans = np.column_stack([x.reduceat(times, starts) for x in (np.minimum, np.maximum)])
+        kinds = np.unique(spans, axis=0, return_inverse=True)[1]
+        for kind in range(kinds.max() + 1):
+            some = [x.take(np.isin(x.zone, zones[kinds == kind])) for x in (anchors, members)]
+            yield self.around(_points_of(*some)), some[0], some[1]
 
 
 class _Neighbours(ErrorSystems):
@@ -146,19 +157,15 @@ class Windows(ErrorSystems):
         places = self.atlas.planar(concrete(points))
         return self._of_smoother(self.groups.smoother(self._coarse_cut(places)), points)
 
-    def covering(self, zones: Pairs) -> Iterator[tuple[ErrorSystem, Pairs]]:
-        located = {zone: [self._located(x[0]) for x in pairs] for zone, pairs in zones.items()}
-        for core in np.unique(np.concatenate([[], *(x[0][1] for x in located.values())])).astype(
-            int
-        ):
-            some = {}
-            for zone, (anchors, members) in zones.items():
-                if (own := located[zone][0][1] == core).any() and (
-                    inside := self._inside(core, *located[zone][1])
-                ).any():
-                    some[zone] = tuple(x[own] for x in anchors), tuple(x[inside] for x in members)
-            if some:
-                yield self._window(core, some), some  # type: ignore[arg-type,misc]
+    def covering(self, anchors: Zoned, members: Zoned) -> Iterator[Served]:
+        anchors = anchors.take(np.isin(anchors.zone, members.runs()[0]))
+        own_cores, (places, cores) = self._located(anchors.points)[1], self._located(members.points)
+        for core in np.unique(own_cores):
+            first = anchors.take(own_cores == core)
+            rows = np.flatnonzero(np.isin(members.zone, first.runs()[0]))
+            own = members.take(rows[self._inside(core, places[rows], cores[rows])])
+            if own.size:
+                yield self._window(core, first, own), first, own
 
     def apart(self, points: Any) -> np.ndarray:
         """`(m, m)` flags for the pairs whose second point is outside the first one's window."""
@@ -206,7 +213,7 @@ class Windows(ErrorSystems):
         distances = np.linalg.norm(places - self.centres.data[core], axis=1)
         return (distances < self.reaches[core, self.variable]) | (cores == core)
 
-    def _window(self, core: int, zones: Pairs) -> ErrorSystem:
+    def _window(self, core: int, anchors: Zoned, members: Zoned) -> ErrorSystem:
         centre, atlas = self.centres.data[core], self.atlas
         if not isinstance(self.kriging, PointKriging):  # areas, which are not grouped
             distances = np.linalg.norm(atlas.places - centre, axis=1)[atlas.place_of]
@@ -219,10 +226,9 @@ class Windows(ErrorSystems):
         smoother = self.groups.smoother(
             self.groups.cut_around(centre - half, centre + half, series)
         )
-        return self._of_smoother(
-            smoother, _points_of(*(x for pairs in zones.values() for x in pairs))
-        )
+        return self._of_smoother(smoother, _points_of(anchors, members))
 
 
-def _points_of(*parts: Part) -> Any:
-    return numpy_for(parts).concatenate([points for points, _ in parts])
+def _points_of(*tables: Zoned) -> Any:
+    points = [table.points for table in tables]
+    return numpy_for(points).concatenate(points)

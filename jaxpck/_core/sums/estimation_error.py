@@ -48,6 +48,27 @@ class Sensitivity(NamedTuple):
         prior, size = prior_around(unoriented(model), KnownNoise(), sites), len(system.live)
         return _sensitivity(prior, sites.frame.axes, system, work=10 * size**2, order=size)
 
+    def direct_slopes(
+        self, problem: Standardised, system: System, targets: Array, weights: Array, variable: int
+    ) -> Array:
+        """The `(n,)` slopes `dc' a` of a weighted sum of standardised predictions at `targets`."""
+
+        def total(params: Array) -> Array:
+            model = _model(self.prior, self.axes, params)
+            sills = system.sills_with(model, variable)
+            reach = replace(problem, model=model).reach(system.points, targets, sills)
+            return self.dual @ reach @ weights
+
+        return jax.grad(total)(self.params)
+
+    def standard_gradient(self, direct: Array, whitened: Array) -> Array:
+        """`root' g` for some sums of predictions. Its squared length is `g' V g`.
+
+        Args:
+            direct, whitened: a row for each sum, of its `direct_slopes` and of its `L' w`.
+        """
+        return (direct - whitened @ self.pushed) @ self.root
+
 
 def _model(prior: Prior, axes: Array | None, params: Array) -> LMC:
     return oriented(prior.decode(params)[0], axes)
@@ -67,30 +88,3 @@ def _sensitivity(prior: Prior, axes: Array | None, system: System) -> Sensitivit
     free = pushed - system.drift @ (system.drift.T @ pushed)
     root = inverse_root(free.T @ free / 2 + jnp.diag(prior.precision(params)))
     return Sensitivity(prior, axes, params, dual, pushed, root)
-
-
-@program("variable")
-def standard_gradient(
-    sensitivity: Sensitivity,
-    problem: Standardised,
-    system: System,
-    targets: tuple[Array, Array, Array],
-    weights: Array,
-    variable: int,
-) -> Array:
-    """`root' g`, for a weighted sum of standardised predictions. Its squared length is `g' V g`.
-
-    Args:
-        targets: their `(d, m)` points, and their `v` and `R^-1 (f - G'v)` as from `substitute`.
-    """
-    (points, whitened, gap), (prior, axes, params, dual, pushed, root) = targets, sensitivity
-
-    def total(params: Array) -> Array:
-        model = _model(prior, axes, params)
-        reach = replace(problem, model=model).reach(
-            system.points, points, system.sills_with(model, variable)
-        )
-        return dual @ reach @ weights
-
-    kriging_weights = whitened @ weights + system.drift @ (gap @ weights)
-    return (jax.grad(total)(params) - kriging_weights @ pushed) @ root

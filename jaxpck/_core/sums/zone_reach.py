@@ -1,0 +1,204 @@
+"""Each zone as one target of a system of all the values.
+
+A weighted sum of the field has the covariances `u = sum_i w_i c(x_i)` with the values, and the
+drift `sum_i w_i f(x_i)`. From those, one solve a zone gives its `v` and its `g`, in the terms
+of `systems/solver`. So a target costs `N` covariances, and not the `N^2` of its own variance.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..basics.arrays import is_eager, numpy_for
+from ..data.observations import sum_into
+from ..runtime.chunks import DEFAULT_MEMORY, chunk_size, in_chunks, in_parallel_calls, map_chunks
+from ..runtime.programs import program
+from ..systems.solver import System, substitute
+from ..systems.standardised import Standardised
+from .estimation_error import Sensitivity
+from .zoned import Zoned
+
+_HELD = 2**23  # covariances of pieces or of zones that the host holds at once
+_ZONES = 256  # in a chunk
+
+
+class Piece(NamedTuple):
+    """Some `(d, W)` targets of one zone with their weights; and any anchors that they pair with."""
+
+    targets: Array
+    weights: Array
+    anchors: "Piece | None" = None
+
+    @staticmethod
+    def stacked(table: Zoned, width: int, axes: int) -> tuple["Piece", np.ndarray]:
+        """A table's pieces, with the first so many `axes` of its points; and each one's zone."""
+        rows, live, run = table.pieces(width)
+        points = numpy_for(table.points).stack([x[rows] for x in table.points.T[:axes]], axis=1)
+        return Piece(points, table.field_weights[rows] * live), run
+
+
+class ZoneReach(NamedTuple):
+    """The standardised sums of `Z` zones.
+
+    Attributes:
+        whitened, gap: `(Z, N)` of `v = L^-1 u`, and `(Z, q)` of `g`.
+        curved: `(Z,)` sum of `a_i w_j (exp(C_ij) - 1 - C_ij)` over any anchors `i` and the targets
+            `j`, where `C` is the covariance of their errors in the field's own units.
+        gradient: `(Z, n)` of `Sensitivity.standard_gradient`, if that is given.
+    """
+
+    whitened: Any
+    gap: Any
+    curved: Any
+    gradient: Any
+
+
+class Reacher(NamedTuple):
+    """A system of all the values at points, and the variable that is summed.
+
+    Attributes:
+        axes: the number of the columns of a table's points that the system takes.
+        work: the number of covariances in the whole job.
+    """
+
+    problem: Standardised
+    system: System
+    variable: int
+    axes: int
+    work: float
+
+    def in_groups(self, table: Zoned) -> Iterator[Zoned]:
+        """The table in parts whose `ZoneReach` the host can hold."""
+        return table.by_zone(max(_HELD // self.system.size, 1))
+
+    def sums(
+        self,
+        table: Zoned,
+        width: int,
+        anchors: Piece | None = None,
+        sensitivity: Sensitivity | None = None,
+    ) -> ZoneReach:
+        """The sums of the zones that a table has, from pieces of this width.
+
+        Args:
+            anchors: one piece for each of those zones.
+        """
+        (pieces, run), size = Piece.stacked(table, width, self.axes), self.system.size
+        pieces = pieces._replace(anchors=jax.tree.map(lambda x: x[run], anchors))
+        eager, zones = is_eager(self, pieces), run[-1] + 1
+        cost: Any = {"variable": self.variable, "work": self.work}
+        chunk = max(chunk_size(4 * size * 8, 1024, DEFAULT_MEMORY) // width, 1)
+        step = chunk * max(_HELD // (size * chunk), 16)
+        call = partial(_of_pieces, self.problem, self.system, sensitivity, **cost)
+
+        def part(start: int) -> Any:
+            own = run[start : start + step]
+            found = _in_calls(
+                call, jax.tree.map(lambda x: x[start : start + step], pieces), chunk, eager
+            )
+            return jax.tree.map(lambda x: _added(own, x, zones), found)
+
+        parts = map(part, range(0, len(run), step))
+        total = next(parts)
+        for more in parts:
+            total = jax.tree.map(lambda x, y: x + y, total, more)
+        return _in_calls(
+            partial(_of_zones, self.system, sensitivity, work=self.work), total, _ZONES, eager
+        )
+
+
+def _in_calls(call: Any, items: Any, chunk: int, eager: bool) -> Any:
+    """A program's results for each of the items, which it takes in chunks."""
+    count = len(jax.tree.leaves(items)[0])
+    chunks = jax.tree.map(partial(in_chunks, size=chunk if eager else min(chunk, count)), items)
+    found = in_parallel_calls(call, chunks, eager)
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], found)
+
+
+def _added(run: np.ndarray, values: Any, zones: int) -> Any:
+    """The sums of the pieces' values in each of so many zones."""
+    if not isinstance(values, np.ndarray):
+        return sum_into(run, values, zones)
+    if len(run) == run[-1] + 1 == zones and (np.diff(run) == 1).all():
+        return values
+    total, starts = np.zeros((zones, *values.shape[1:]), values.dtype), np.unique(run, True)[1]
+    total[run[starts]] = np.add.reduceat(values, starts, dtype=float)
+    return total
+
+
+@program("variable")
+def _of_pieces(
+    problem: Standardised,
+    system: System,
+    sensitivity: Sensitivity | None,
+    chunks: Piece,
+    used: Array,
+    variable: int,
+) -> ZoneReach:
+    """Each piece's sums, with `u` and `R^-1 f` in the places of `v` and `g`."""
+
+    def one(given: tuple[Standardised, System, Any], item: tuple[Piece, Any]) -> ZoneReach:
+        (problem, system, sensitivity), (piece, solved) = given, item
+        targets, weights, _ = piece
+        sills = system.sills_with(problem.model, variable)
+        reach = problem.reach(system.points, targets, sills, targets_first=True)
+        reach = reach if solved is None else jax.lax.optimization_barrier(reach)  # it has two uses
+        drift = system.target_drift(variable, targets)[1] + 0 * weights
+        curved = solved and _curved(problem, system, piece, solved, reach, drift, variable)
+        slopes = sensitivity and sensitivity.direct_slopes(
+            problem, system, targets, weights, variable
+        )
+        return ZoneReach(weights @ reach, drift @ weights, curved, slopes)
+
+    def solve(anchors: Piece) -> tuple[Array, Array]:
+        _, projection, gap = substitute(problem, system, variable, anchors.targets)
+        return system.back_solve(projection.left[0] + system.drift @ gap), gap
+
+    solved = chunks.anchors and jax.vmap(jax.vmap(solve))(chunks.anchors)  # all in one solve
+    given = problem, system, sensitivity
+    return map_chunks(jax.vmap(one, (None, 0)), given, (chunks, solved), used)
+
+
+def _curved(
+    problem: Standardised,
+    system: System,
+    piece: Piece,
+    solved: tuple[Array, Array],
+    reach: Array,
+    drift: Array,
+    variable: int,
+) -> Array:
+    """`ZoneReach.curved` of a piece, from its `(W, N)` covariances and its `R^-1 f`.
+
+    Args:
+        solved: the anchors' kriging weights and their `g`. By one product those give the
+            covariances of their errors with any target's.
+    """
+    (targets, weights, anchors), (kriging_weights, gap) = piece, solved
+    assert anchors is not None
+    given = problem.model, targets, anchors.targets, system.dimensions, variable
+    covariance = problem.support.between_targets(*given) - reach @ kriging_weights + drift.T @ gap
+    covariance *= problem.spread[variable] ** 2 * problem.inflation[variable]
+    return weights @ (jnp.expm1(covariance) - covariance) @ anchors.weights
+
+
+@program()
+def _of_zones(
+    system: System, sensitivity: Sensitivity | None, chunks: ZoneReach, used: Array
+) -> ZoneReach:
+    """Turn the added sums of `_of_pieces` into those of zones."""
+
+    def one(given: tuple[System, Any], sums: ZoneReach) -> ZoneReach:
+        system, sensitivity = given
+        whitened = system.whiten(sums.whitened.T).T
+        gap = sums.gap - whitened @ system.drift
+        weights = whitened + gap @ system.drift.T
+        gradient = sensitivity and sensitivity.standard_gradient(sums.gradient, weights)
+        return ZoneReach(whitened, gap, sums.curved, gradient)
+
+    return map_chunks(one, (system, sensitivity), chunks, used)
