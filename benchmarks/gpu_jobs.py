@@ -8,6 +8,7 @@ from benchmarks import harness, speed_study
 from jaxpck._core.model.lmc import with_factors
 
 GRID = pck.Grid((0, 0, 20, 20), (2000, 2000))
+ADDRESSES = np.random.default_rng(0).uniform(0, 20, (10**6, 2))
 
 
 def counts(sites=400, side=20):
@@ -87,6 +88,21 @@ def simulation():
     return lambda seed: pck.simulate.conditional(jax.random.key(seed), fitted, grid, draws=16), 0
 
 
+def planned_sites():
+    fitted, grid = everywhere(), pck.Grid(GRID.bounds, (30, 30))
+    new = np.random.default_rng(0).uniform(0, 20, (8, 2))
+    return jax.grad(lambda x: fitted.with_planned(x, 20.0).total(grid, 1.0).variance[0]), new
+
+
+def totals(targets):
+    fitted = pck.lognormal.condition(harness.model(), counts(100))
+    fitted.total(targets, 1.0, np.arange(200**2) // 400)
+
+
+def fitted_totals():
+    pck.fit(counts(100)).total(ADDRESSES[:2000], 1.0, np.arange(2000) // 20)
+
+
 def bootstrap():
     fitted = pck.fit(counts(150), calibrate=False)
     return lambda seed: pck.simulate.bootstrap(jax.random.key(seed), fitted, 64).models.sills, 0
@@ -122,6 +138,11 @@ EAGER = {
     "log-Gaussian fit": (lognormal, "_assess"),
     "dense map": (lambda: everywhere().predict(GRID, tolerance=0), "evaluate_block"),
     "tiled map": (lambda: everywhere().predict(GRID), "evaluate_tiles"),
+    "tiled mean": (lambda: everywhere().predict(GRID, variance=False), "evaluate_tiles"),
+    "scattered tiles": (lambda: everywhere().predict(ADDRESSES), "evaluate_tiles"),
+    "totals on a grid": (lambda: totals(pck.Grid(GRID.bounds, (200, 200))), "_of_zones"),
+    "scattered totals": (lambda: totals(ADDRESSES[: 200**2]), "_of_pairs"),
+    "small totals": (fitted_totals, "_of_zones"),
     "local map": (lambda: nearby(16), "evaluate_searching"),
     "shared local map": (lambda: nearby(pck.Nearest(16, shared=True)), "evaluate_packed"),
     "distant map": (lambda: nearby(pck.Nearest(16, far=True)), "evaluate_pieces"),
@@ -138,5 +159,5 @@ EAGER = {
 SHARDED = "dense map", "tiled map", "local map", "shared local map", "distant map"
 TRACED = {
     f.__name__.replace("_", " "): f
-    for f in (three_counts, simulation, bootstrap, gradient, likelihood)
+    for f in (three_counts, simulation, planned_sites, bootstrap, gradient, likelihood)
 }

@@ -69,6 +69,11 @@ REFUSED: dict[str, dict[str, str]] = {
     },
     "a summary": {"kernel": _NO_COVARIANCE},
     "totals": {"kernel": _NO_COVARIANCE, "bayes": "sum its posterior draws"},
+    "planned sites": {
+        "kernel": _NO_COVARIANCE,
+        "areal": "a planned site is a point, and its counts are of areas",
+        "bayes": _ON_A_GRAPH,
+    },
     "the bootstrap": {
         "trend": "it would have to fit the trend again",
         "lognormal": "it refits variograms, not likelihoods",

@@ -83,6 +83,9 @@ USES = {
     ),
     "a summary": lambda m: using(lambda f, **_: f.summary().estimate, m),
     "totals": lambda m: using(lambda f, **terms: f.total(C.coords, 1, variance=False, **terms), m),
+    "planned sites": lambda m: using(
+        lambda f, **terms: f.with_planned(C.coords + 1, 9, **terms), m
+    ),
     "the bootstrap": lambda m: using(
         lambda f, **_: pck.simulate.bootstrap(jax.random.key(0), f, 2, lambda _: f.model), m
     ),

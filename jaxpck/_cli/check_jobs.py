@@ -75,13 +75,22 @@ def _areal() -> np.ndarray:
     return sampled(areal.condition(model(), data, support).predict(Grid(BOUNDS, (50, 50))))
 
 
+def _drawn(key: jax.Array, sample: simulate.Sampler) -> jax.Array:
+    return sample(key)
+
+
 def _simulation() -> np.ndarray:
     """The draws' moments, which other random numbers would give too."""
-    draws = simulate.conditional(
-        jax.random.key(0), condition(model(), counts(90)), Grid(BOUNDS, (8, 8)), draws=6400
-    )
-    values: Any = np.asarray(draws)
+    sample = simulate.sampler(condition(model(), counts(90)), Grid(BOUNDS, (8, 8)))
+    values: Any = study.run(_drawn, 6400, args=(sample,)).results
     return sampled(Prediction(values.mean(axis=0), values.var(axis=0), values.size * 0))
+
+
+def _totals() -> np.ndarray:
+    zones = np.arange(120**2) // (30 * 120)
+    fitted = condition(model(), counts(90)).with_planned(20 * scattered(5, 17, 19), 30.0)
+    found = fitted.total(Grid(BOUNDS, (120, 120)), 1.0, zones)
+    return np.concatenate([found.mean, np.sqrt(found.variance)])  # type: ignore[arg-type]
 
 
 def _replicate(key: jax.Array) -> jax.Array:
@@ -119,6 +128,7 @@ JOBS = {
     "local map": Job(_mapped(150, 16)),
     "log-Gaussian": Job(_fitted(lognormal.fit), (2e-2, 2e-3)),
     "areal map": Job(_areal),
+    "totals": Job(_totals, (1e-3, 1e-7)),
     "simulation": Job(_simulation, (0.06, 0.06)),
     "study": Job(_study, (1e-3, 1e-6)),
     "gradient": Job(lambda: _slope(3.0)),

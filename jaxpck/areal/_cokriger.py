@@ -12,9 +12,9 @@ from .._core.covariates.formula import Formula
 from .._core.data.base import Data
 from .._core.methods.method import Method
 from .._core.model.lmc import LMC
-from .._core.predictors.predictor import Job, Predictor, estimates_text
+from .._core.predictors.planned import Plannable
+from .._core.predictors.predictor import Job, estimates_text
 from .._core.predictors.stream import Stream
-from .._core.predictors.summands import as_weights
 from .._core.rasters.raster import Raster
 from .._core.results.estimates import FitRecord
 from .._core.results.prediction import Prediction
@@ -23,6 +23,7 @@ from .._core.runtime.chunks import DEFAULT_MEMORY
 from .._core.space.crs import reproject
 from .._core.space.shares import Shares
 from .._core.space.zones import Labelled, Listed, as_zones
+from .._core.sums.summands import as_weights
 from .._core.variography.defaults import Binning
 from .._core.variography.variogram import Variogram
 from ..trend import Trend
@@ -33,7 +34,7 @@ from ._regularise import areal_variogram
 from ._support import Support, even_parts
 
 
-class ArealCokriger(Predictor):
+class ArealCokriger(Plannable):
     """A point-scale model conditioned on counts by area. Make one with `fit` or `condition`.
 
     The targets of `predict` and `stream` are points, a `Grid`, or the areas of a `Support`.

@@ -1,26 +1,34 @@
 """Predictions of the risk, from kriging its logarithm."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any, ClassVar
 
 import equinox as eqx
 from jax import Array
 
-from .._core.basics.arrays import is_eager, namespace, on_host_if_concrete, safe_sqrt, to_host
+from .._core.basics.arrays import (
+    diagonal,
+    is_eager,
+    namespace,
+    on_host_if_concrete,
+    safe_sqrt,
+    to_host,
+)
 from .._core.basics.checks import variable_index
 from .._core.basics.status import is_one_result, raise_on_failure, unless_failed
 from .._core.basics.text import MANY_VARIABLES
 from .._core.covariates.design import coefficient_table, in_user_units
 from .._core.data.base import Data, row_table_of, sites_of, table_of
-from .._core.data.counts import Counts, units_of
+from .._core.data.counts import Counts, measured_variables, units_of
 from .._core.data.observations import Observations
 from .._core.families.family import CountFamily, DensityFamily
 from .._core.fitting.criterion import laplace_likelihoods
 from .._core.fitting.latent import LatentData
 from .._core.fitting.start import log_ratios
-from .._core.methods.kriging import PointKriging
+from .._core.methods.kriging import Kriging, PointKriging
 from .._core.methods.log_linear import LogLinear
+from .._core.methods.method import Method
 from .._core.model.lmc import LMC, estimation_of, latent_name
 from .._core.model.support import OverBlocks
 from .._core.predictors.imputation import held_out_counts, imputed
@@ -28,7 +36,7 @@ from .._core.predictors.predictor import estimates_text, own_place, status_of
 from .._core.predictors.with_covariates import WithCovariates
 from .._core.results.estimates import FitRecord
 from .._core.results.prediction import Prediction, placed
-from .._core.results.streaming import Evaluated, Request
+from .._core.results.streaming import Engine, Evaluate, Evaluated, Request
 from .._core.results.validation import Folds, Future, HeldOut
 from .._core.runtime.programs import light
 from .._core.solvers.dense import Nodes
@@ -78,6 +86,33 @@ class Latent(LogLinear):
     def field_slope(self, mean: Any, variance: Any, columns: Any, variable: int) -> Any:
         return self.link_of(variable).steepness(mean, variance)
 
+    def planned_noise(
+        self, points: Any, exposure: Any, field: Evaluated, variable: int
+    ) -> tuple[Any, Any]:
+        """A count's noise about its risk, carried to the field by the risk's mean slope there."""
+        if measured_variables(self.counts)[variable]:
+            noise = on_host_if_concrete(_usual_noise(self.counts))[variable] / exposure
+            return noise, 1 / noise
+        family = on_host_if_concrete(self.family).one(variable)
+        mean = field.mean + self.shift(points, variable)
+        risk = self.link(mean, field.variance, self.split(points)[1], variable)
+        noise = family.noise(*risk, exposure) / family.steepness(*risk) ** 2
+        return noise, 1 / noise
+
+    def with_field(self, field: Kriging) -> "Latent":
+        parts: dict[str, Any] = {"unplanned": self}
+        parts |= {x.name: getattr(self, x.name) for x in fields(self)}
+        return replace(PlannedLatent(**parts), field=field)
+
+    def risk_at(self, points: Any, variable: int, eager: bool) -> Evaluated:
+        """The risk's mean and variance at centred `(m, d)` points, followed by their covariates."""
+        assert isinstance(self.field, PointKriging)
+        places, columns = self.split(points)
+        kriged = places if self.field.sites.design is None else points
+        mean, variance, status, _ = self.field.at_points(kriged, variable, eager)
+        variance = self.with_slope_error(variance, columns, variable)
+        return Evaluated(*self.link(mean, variance, columns, variable), status)
+
     def at_rows(self, held: HeldOut, variable: int) -> tuple[Array, Array]:
         """The risk's mean and variance at a variable's rows, from the field's."""
         rows, xp = sites_of(self.counts).seen[variable], namespace(held.mean)
@@ -92,20 +127,53 @@ class Latent(LogLinear):
 
     def at_own_rows(self, variable: int, eager: bool) -> Evaluated:
         """The risk's mean and variance at every row of the counts, given all of them."""
-        assert isinstance(self.field, PointKriging)
         points, columns = on_host_if_concrete((sites_of(self.counts).points, self.columns))
-        columns = points[:, :0] if columns is None else columns
-        if self.field.sites.design is not None:
+        if columns is not None:
             points = namespace(points, columns).hstack([points, columns])
-        mean, variance, status, _ = self.field.at_points(points, variable, eager)
-        variance = self.with_slope_error(variance, columns, variable)
-        return Evaluated(*self.link(mean, variance, columns, variable), status)
+        return self.risk_at(points, variable, eager)
 
     def check_folds(self, variable: int, folds: Folds) -> None:
         self.field.require_trend(sites_of(self.counts), variable, folds)
 
     def hold_out(self, variable: int, folds: Folds) -> HeldOut:
         return as_risk(self, self.field.hold_out(variable, folds), variable)
+
+
+@light()
+def _usual_noise(counts: Counts) -> Array:
+    """The mean noise variance of each variable's rows."""
+    table = row_table_of(counts)
+    return diagonal(table.noise).sum(axis=0) / table.observed.sum(axis=0)
+
+
+class PlannedLatent(Latent):
+    """A `Latent` whose field also has planned sites.
+
+    A smaller variance alone would lower a log-normal mean. But on average new counts leave the
+    risk's mean where it is, so that is taken from the `unplanned` posterior.
+    """
+
+    unplanned: Latent
+
+    def over(self, support: OverBlocks) -> Latent:
+        return replace(super().over(support), unplanned=self.unplanned.over(support))  # type: ignore[call-arg]
+
+    def engine(self, request: Request) -> Engine:
+        def recentred(evaluate: Evaluate, points: Any) -> Evaluated:
+            mean, variance, status, _ = evaluate(points)
+            before, now = (self.steepness(x, request.variable) for x in mean.T)
+            return Evaluated(mean[:, 0], variance[:, 1] * (before / now) ** 2, status.max(axis=1))
+
+        both = self.unplanned.engine(request), super().engine(request)
+        return Engine.side_by_side(both).wrapped(recentred)
+
+    def joint_engine(self, request: Request) -> Engine:
+        return Method.joint_engine(self, request)
+
+    def shift(self, points: Any, variable: int) -> Any:
+        eager, level = is_eager(self, points), self.link_of(variable).level
+        before, now = (x.risk_at(points, variable, eager).mean for x in (self.unplanned, self))
+        return level(before) - level(now)
 
 
 @light("variable")

@@ -21,7 +21,7 @@ from .._core.model.lmc import (
     with_estimation,
 )
 from .._core.neighborhoods.neighbors import Nearest, is_far
-from .._core.predictors.linear import krige
+from .._core.predictors.choice import krige
 from ._by_area import LatentByArea, LogCokrigerByArea, posterior_by_area
 from ._cokriger import Latent, LogCokriger
 from ._input import Input

@@ -26,7 +26,8 @@ from .._core.fitting.empty_levels import with_empty_levels_filled
 from .._core.fitting.latent import LatentData
 from .._core.model.lmc import LMC
 from .._core.neighborhoods.neighbors import Nearest, is_far
-from .._core.predictors.linear import require_same_variables, require_solvable, review_terms
+from .._core.predictors.choice import require_solvable
+from .._core.predictors.linear import require_same_variables, review_terms
 from .._core.solvers.choice import Markovian
 from .._limits import require_allowed, require_family
 from .._wording import Either, Message

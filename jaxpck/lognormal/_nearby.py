@@ -25,7 +25,7 @@ from .._core.inference.samples import count_sample, noise_correlation
 from .._core.methods.kriging import Kriging
 from .._core.model.lmc import LMC
 from .._core.neighborhoods.neighbors import Nearest
-from .._core.predictors.linear import krige
+from .._core.predictors.choice import krige
 from .._core.runtime.linalg import cholesky, solve_lower
 from .._core.runtime.programs import light
 from .._core.solvers.choice import Sample

@@ -14,7 +14,8 @@ from .._core.data.base import Data
 from .._core.data.observations import Observations
 from .._core.data.sites import Sites
 from .._core.methods.method import Method
-from .._core.predictors.predictor import Predictor, warn_widened
+from .._core.predictors.planned import Plannable
+from .._core.predictors.predictor import warn_widened
 from .._core.results.streaming import Engine, Evaluated, Request
 from .._core.results.validation import HeldOut
 from .._core.runtime.chunks import DEFAULT_MEMORY
@@ -95,7 +96,7 @@ class Kernel(Method):
         return HeldOut(mean, variance, shared, jnp.int32(0)).by_row(self.sites, variable)
 
 
-class KernelPredictor(Predictor):
+class KernelPredictor(Plannable):
     """Weighted means of all the variables' values. Make one with `nonparametric.fit`.
 
     Attributes:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from scipy.fft import next_fast_len
 
-from .._core.basics.arrays import epsilon, is_concrete, safe_sqrt
+from .._core.basics.arrays import epsilon, is_concrete, on_device, safe_sqrt
 from .._core.model.structures import (
     Nugget,
     Structure,
@@ -31,11 +31,14 @@ class Lattice(NamedTuple):
     steps: tuple[float, float]
 
 
-def spectrum(structure: Structure, lattice: Lattice) -> Array | None:
+def spectrum(structure: Structure, lattice: Lattice, tight: bool = False) -> Array | None:
     """Root eigenvalues on a torus that embeds the lattice; None for white noise.
 
     Larger tori are tried until one is exact. With a traced scale there is one try, which
     suits a range up to the size of the grid, and the result is NaN if it is not exact.
+
+    Args:
+        tight: first try a torus whose margin is only as wide as the correlation reaches.
     """
     if isinstance(structure, Nugget):
         return None
@@ -43,8 +46,10 @@ def spectrum(structure: Structure, lattice: Lattice) -> Array | None:
         roots, exact = _spectrum(structure, lattice, _torus(lattice, 1.5), 1.5)
         return jnp.where(exact, roots, jnp.nan)
     # Smooth fields want plain padding; rough ones with a long range want a cutoff.
-    for size, cutoff in [(None, None)] + [(n, c) for n in (1.5, 2.5, 4, 8, 16) for c in (n, None)]:
-        if math.prod(torus := _torus(lattice, size)) > _MAX_CELLS:
+    tries = [(None, None)] + [(n, c) for n in (1.5, 2.5, 4, 8, 16) for c in (n, None)]
+    tori = [(_torus(lattice, size), cutoff) for size, cutoff in tries]
+    for torus, cutoff in [(_tight_torus(structure, lattice), None)] * tight + tori:
+        if math.prod(torus) > _MAX_CELLS:
             break
         with jax.core.eval_context():
             roots, exact = _spectrum(structure, lattice, torus, cutoff)
@@ -66,7 +71,23 @@ def _torus(lattice: Lattice, cutoff: float | None) -> tuple[int, ...]:
         n + (cutoff * _diameter(lattice) / step if cutoff else n)
         for n, step in zip(*lattice, strict=True)
     ]
-    return tuple(2 * next_fast_len(math.ceil(side / 2), real=True) for side in sides)
+    return tuple(map(_even_and_fast, sides))
+
+
+def _tight_torus(structure: Structure, lattice: Lattice) -> tuple[int, ...]:
+    """The torus on which every lag that wraps round has a negligible correlation."""
+    distances = np.linspace(0, _diameter(lattice), 256)
+    with jax.core.eval_context():
+        felt = np.abs(_correlations(structure, on_device(distances), work=0)) > _TOLERANCE / 10
+    reach = distances[1] * (np.flatnonzero(felt)[-1] + 1)
+    return tuple(_even_and_fast(n + min(reach / step, n)) for n, step in zip(*lattice, strict=True))
+
+
+_correlations = program()(correlation_at)
+
+
+def _even_and_fast(side: float) -> int:
+    return 2 * next_fast_len(math.ceil(side / 2), real=True)
 
 
 @program("lattice", "torus", "cutoff")
@@ -120,3 +141,25 @@ def unit_field(key: Array, roots: Array | None, shape: tuple[int, int], dtype: n
     torus = len(roots), 2 * (roots.shape[1] - 1)
     white = jnp.fft.rfft2(jax.random.normal(key, torus, dtype))
     return jnp.fft.irfft2(white * roots, torus)[: shape[0], : shape[1]]
+
+
+def field_of_waves(
+    key: Array, roots: Array | None, shape: tuple[int, int], dtype: np.dtype
+) -> Array:
+    """A field like `unit_field`'s in a third of the time, from noise drawn as Fourier coefficients.
+
+    A key gives another field here. Each cell sums all the coefficients, so float32 ones suffice.
+
+    Args:
+        roots: the transpose of a `spectrum`, so that the first transform runs along the last axis.
+    """
+    if roots is None:
+        return jax.random.normal(key, shape, dtype)
+    rows, columns = roots.shape[1], 2 * (len(roots) - 1)
+    white = jax.random.normal(key, (2, *roots.shape), np.float32)
+    real, imaginary = white.astype(dtype) * roots
+    waves = jnp.fft.ifft(jax.lax.complex(real, imaginary))[:, : shape[0]].T
+    # The first and the last column are their own mirror images, so they must be real.
+    alone = np.isin(np.arange(len(roots)), [0, len(roots) - 1])
+    waves = jnp.where(alone, math.sqrt(2) * waves.real, waves)
+    return math.sqrt(rows * columns / 2) * jnp.fft.irfft(waves, columns)[:, : shape[1]]

@@ -4,6 +4,9 @@ The grid, widened to hold the sites, is drawn by FFT. Each place is then drawn g
 nearest cells and the nearest earlier places (Vecchia 1988), which screen off the rest.
 Nearness is by the structure's own distance, and the order runs from coarse to fine, so that a
 place's earlier ones surround it however the sites cluster.
+
+The mapped variable takes one field of each structure. The others' further fields are needed only at
+the sites, so they are drawn there alone unless the sites are many.
 """
 
 from collections.abc import Callable
@@ -17,7 +20,7 @@ import numpy as np
 from jax import Array
 from scipy.spatial import KDTree
 
-from .._core.basics.arrays import concrete, known, on_device
+from .._core.basics.arrays import concrete, known, on_device, on_host_if_concrete
 from .._core.model.lmc import LMC
 from .._core.model.structures import Nugget, Structure, correlation_at_lags
 from .._core.runtime.chunks import DEFAULT_MEMORY, chunk_size, in_batches, in_chunks
@@ -26,9 +29,11 @@ from .._core.runtime.linalg import solve_lower
 from .._core.runtime.programs import program
 from .._core.space.geometry import Frame, lags
 from .._core.space.grid import Grid
-from ._embedding import Lattice, spectrum, unit_field
-from ._roots import jittered_root, sum_of_fields
+from ._embedding import Lattice, field_of_waves, spectrum
+from ._fields import point_roots
+from ._roots import jittered_root, small_root, sum_of_fields
 
+EXACT_POINTS = 2500  # that are drawn together by a Cholesky factor
 _CELLS = 36
 _EARLIER = 60
 _LEVELS = 30
@@ -72,19 +77,38 @@ def grid_sampler(
     high = np.max([grid.shape, *(link.cells.max(axis=(0, 1)) + 1 for link in links)], axis=0)
     lattice = Lattice(tuple((high - low).tolist()), (height, width))
     links = [link._replace(cells=link.cells - low) for link in links]
-    spectra = [spectrum(structure, lattice) for structure in model.structures]
+    spectra = [spectrum(structure, lattice, tight=True) for structure in model.structures]
+    spectra = [None if x is None else on_device(on_host_if_concrete(x).T) for x in spectra]
     window = tuple(slice(-start, size - start) for start, size in zip(low, grid.shape, strict=True))
 
     def draw(k: int, key: Array, loadings: Array) -> tuple[Array, Array]:
         first, second = jax.random.split(key)
-        field = unit_field(first, spectra[k], lattice.shape, loadings.dtype)
+        field = field_of_waves(first, spectra[k], lattice.shape, loadings.dtype)
         at_places = _extend(second, field, links[k], regressions[k])
         return at_places[:, None] * loadings, field[window] * loadings[variable]
 
+    (k, p, _), dtype = model.sills.shape, model.sills.dtype
+    if len(place) > EXACT_POINTS and p > 1:
+
+        def sample_on_lattices(key: Array) -> tuple[Array, Array]:
+            zeros = jnp.zeros((len(place), p), dtype), jnp.zeros(grid.shape, dtype)
+            draws = [partial(draw, i) for i in range(k)]
+            at_places, on_grid = sum_of_fields(key, model, draws, zeros)
+            return at_places[place_of], on_grid
+
+        return sample_on_lattices
+
+    order = np.roll(np.arange(p), -variable)  # only the first column then loads on the variable
+    loadings = small_root(model.sills[:, order][:, :, order])[:, np.argsort(order)]
+    roots = point_roots(model, frame.points(coords[rows])) if p > 1 else None
+
     def sample(key: Array) -> tuple[Array, Array]:
-        (k, p, _), dtype = model.sills.shape, model.sills.dtype
-        zeros = jnp.zeros((len(place), p), dtype), jnp.zeros(grid.shape, dtype)
-        at_places, on_grid = sum_of_fields(key, model, [partial(draw, i) for i in range(k)], zeros)
+        *keys, last = jax.random.split(key, k + 1)
+        fields = [draw(i, keys[i], loadings[i, :, 0]) for i in range(k)]
+        at_places, on_grid = (sum(x[1:], x[0]) for x in zip(*fields, strict=True))
+        if roots is not None:
+            white = jax.random.normal(last, (k, len(place), p - 1), dtype)
+            at_places += jnp.einsum("kni,kip->np", roots, white @ loadings[..., 1:].mT)
         return at_places[place_of], on_grid
 
     return sample

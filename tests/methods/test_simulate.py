@@ -8,7 +8,7 @@ import jaxpck as pck
 from benchmarks.designs import SILLS
 from jaxpck import simulate
 from jaxpck._core.basics.arrays import on_device
-from jaxpck.simulate import _conditional, _embedding
+from jaxpck.simulate import _embedding, _posterior
 from jaxpck.simulate._counts import poisson_quantile
 from tests import oracles
 
@@ -99,7 +99,7 @@ def test_counts_share_their_joint_cases():
 
 @pytest.mark.parametrize(("neighbors", "by_fft"), [(None, False), (None, True), (8, False)])
 def test_conditional_draws_match_predict(neighbors, by_fft, monkeypatch):
-    monkeypatch.setattr(_conditional, "_EXACT_POINTS", 0 if by_fft else 2500)
+    monkeypatch.setattr(_posterior, "EXACT_POINTS", 0 if by_fft else 2500)
     c = oracles.case(joint=True)
     c.coords[1], c.coords[2], c.coords[3] = c.coords[0], c.coords[0] + 0.05, [9, 9]
     cokriger, grid = (
@@ -136,7 +136,7 @@ def towns(structures, sills, noise):
     ids=["rough in float32", "smooth with a nugget", "anisotropic"],
 )
 def test_draws_by_fft_match_predict_where_sites_cluster(structures, sills, noise, x64, monkeypatch):
-    monkeypatch.setattr(_conditional, "_EXACT_POINTS", 0)
+    monkeypatch.setattr(_posterior, "EXACT_POINTS", 0)
     with jax.enable_x64(x64):
         cokriger, grid = towns(jax.tree.map(on_device, structures), sills, noise)
         draws = simulate.conditional(jax.random.key(0), cokriger, grid, draws=1500)

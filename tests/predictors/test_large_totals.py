@@ -8,8 +8,7 @@ from scipy.spatial.distance import cdist
 
 import jaxpck as pck
 from benchmarks import calibration
-from jaxpck._core.predictors import totals
-from jaxpck._core.sums import error_sums, large_totals
+from jaxpck._core.sums import error_sums, large_totals, totals
 from jaxpck._core.sums.zoned import Zoned
 from tests import oracles
 from tests.predictors.test_totals import HIGH, LOW, C, cokriger, expected

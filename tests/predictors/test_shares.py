@@ -40,7 +40,7 @@ def shares(zones):
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("targets", [GRID, gpd.GeoSeries(SQUARES)], ids=["cells", "areas"])
 def test_cells_and_areas_count_by_their_shares(targets, seed, bits, monkeypatch):
-    monkeypatch.setattr("jaxpck._core.predictors.totals._BLOCK", 20)
+    monkeypatch.setattr("jaxpck._core.sums.totals._BLOCK", 20)
     zones, people = random_zones(seed), np.random.default_rng(seed).uniform(0, 9, len(SQUARES))
     found, weights = fitted().total(targets, people, zones), shares(zones) * people
     expected = [fitted().total(GRID.coords, x) for x in weights]

@@ -166,7 +166,7 @@ def test_areas_sum_to_what_a_support_of_the_zone_gives(neighbors):
 
 @slow
 def test_a_large_grid_is_sampled_in_bounded_memory(monkeypatch):
-    monkeypatch.setattr("jaxpck._core.predictors.totals._BLOCK", 2**14)
+    monkeypatch.setattr("jaxpck._core.sums.totals._BLOCK", 2**14)
     model, peaks = pck.LMC([pck.Exponential(2.0)], oracles.SILLS[1:2, :2, :2]), []
     fitted = pck.condition(model, oracles.counts(C))
     exact = fitted.total(pck.Grid((*LOW, *HIGH), (60, 60)), 1 / 3600)

@@ -150,8 +150,16 @@ def test_new_values_of_the_same_shape_compile_nothing(caplog):
 @pytest.mark.slow
 def test_the_survey_design_example():
     found = runpy.run_path(str(EXAMPLES / "survey_design.py"))
-    assert found["losses"][-1] < 0.85 * found["losses"][0]
+    assert found["losses"][-1] < 0.5 * found["losses"][0]
     assert (found["new"][:, 0] > 6).all()
+    assert abs(found["study"].mean - found["losses"][-1]) < 4 * found["study"].standard_error
+
+
+@pytest.mark.slow
+def test_the_power_study_example():
+    size, *powers = runpy.run_path(str(EXAMPLES / "power_study.py"))["power"].values()
+    assert size == pytest.approx(0.05, abs=0.025)
+    assert 0.15 < powers[0] < powers[1] < powers[2] > 0.9
 
 
 @pytest.mark.slow

@@ -62,7 +62,7 @@ def on_device(value: Any) -> Array:
 def constant(value: np.ndarray) -> Array:
     """A device copy that stays concrete even when it is made inside `jit`."""
     with jax.ensure_compile_time_eval():
-        return jax.device_put(np.array(value))
+        return jax.device_put(np.array(value, order="C"))
 
 
 def namespace(*arrays: Any) -> Any:

@@ -33,11 +33,7 @@ class Data(eqx.Module):
     @property
     def coords(self) -> Any:
         """The sites, `(n, d)`; in float64 when they are concrete."""
-        parts = self._sites.degrees or (self._sites.points, self._sites.frame.origin)
-        first, second = (np.asarray(x, float) if is_concrete(parts) else x for x in parts)
-        if self._sites.degrees:
-            return first + second
-        return (first + second[..., None, :])[..., : self._sites.frame.places]
+        return self._sites.coords
 
     @property
     def time(self) -> Any:

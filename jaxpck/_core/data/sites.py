@@ -141,6 +141,15 @@ class Sites(eqx.Module):
         return to_device(Panel.of(concrete(self.points), rows, _MOST_EMPTY * self.size))
 
     @property
+    def coords(self) -> Any:
+        """The `(n, d)` coordinates as the user gave them; in float64 when they are concrete."""
+        parts = self.degrees or (self.points, self.frame.origin)
+        first, second = (np.asarray(x, float) if is_concrete(parts) else x for x in parts)
+        if self.degrees:
+            return first + second
+        return (first + second[..., None, :])[..., : self.frame.places]
+
+    @property
     def seen(self) -> RowLists:
         """For each variable, every row that may be observed."""
         return self.rows if self.repeats is None else self.repeats.seen
@@ -189,6 +198,36 @@ class Sites(eqx.Module):
         fewer = replace(self, repeats=repeats._replace(seen=seen))
         return fewer._pooled(np.asarray(repeats.place), np.asarray(repeats.pool)).with_unshared()
 
+    def extended(self, points: Any, degrees: Any, variable: int) -> "Sites":
+        """The sites followed by more rows of one variable, none of which is summed with another.
+
+        Args:
+            points: `(m, d + k)` centred points, each followed by its drift terms.
+            degrees: their longitudes and latitudes, if the sites have those.
+        """
+        (n, d), repeats = self.points.shape, self.repeats
+        rows = np.arange(n + len(points), dtype=np.int32)
+
+        def listed(lists: RowLists) -> RowLists:
+            return tuple(_joined(x, rows[n:]) if a == variable else x for a, x in enumerate(lists))
+
+        if self.degrees:
+            parts = (rounded := degrees.astype(float_dtype())), on_device(degrees - rounded)
+            degrees = tuple(map(_joined, self.degrees, parts))
+        all_points, drift = _joined(self.points, points[:, :d]), _joined(self.drift, points[:, d:])
+        sites = replace(
+            self, points=all_points, rows=listed(self.rows), degrees=degrees, drift=drift
+        )
+        alike = first_alike(np.asarray(all_points))[n:] if is_concrete(all_points) else rows[n:]
+        if repeats is None and (alike == rows[n:]).all():
+            return sites.with_panel()
+        place, pool, seen, place_rows = repeats or Repeats(rows[:n], rows[:n], self.rows, self.rows)  # type: ignore[arg-type]
+        place, pool = _joined(place, rows[n:]), _joined(pool, rows[n:])
+        sites = replace(sites, repeats=Repeats(place, pool, listed(seen), listed(place_rows)))
+        if not is_concrete(sites.repeats):
+            return sites.with_panel()
+        return sites._pooled(np.asarray(place)[np.append(rows[:n], alike)], np.asarray(pool))
+
     def position(self, variable: int) -> Any:
         """Where the pool of each of a variable's `seen` rows stands among its `rows`."""
         if self.repeats is None:
@@ -204,6 +243,12 @@ class Sites(eqx.Module):
 
         repeats = Repeats(constant(place), constant(pool), self.seen, first_rows(place))
         return replace(self, rows=first_rows(pool), repeats=repeats).with_panel()
+
+
+def _joined(first: Any, second: Any) -> Any:
+    """Two arrays end to end, or None if the first is."""
+    xp = numpy_for(first, second)
+    return None if first is None else to_device(xp.concatenate([first, second]))
 
 
 def used_rows(sites: Sites) -> Array:

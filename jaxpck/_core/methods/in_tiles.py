@@ -101,7 +101,7 @@ def tiled_engine(surface: Tiled, tiling: Tiling, item_bytes: int, request: Reque
             return partial(job.eagerly, tilings, cutter, wanted)
         return partial(job.traced, tiling, cutter(tiling, wanted))
 
-    def scattered(rows: slice, _: None) -> Evaluate:
+    def scattered(rows: slice, _: np.ndarray | None) -> Evaluate:
         coords = np.asarray(targets.source[rows])
 
         def cutter(tiling: Tiling, wanted: np.ndarray) -> Tiles | None:

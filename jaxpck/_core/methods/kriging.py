@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from ..._wording import Message, Rows
-from ..basics.arrays import namespace, on_host_if_concrete, own_blocks
+from ..basics.arrays import diagonal, namespace, on_host_if_concrete, own_blocks
 from ..data.base import Data
 from ..data.sites import Sites
 from ..inference.likelihood import normal_equations
@@ -123,6 +123,11 @@ class Kriging(Method):
         """The means, from standardised coefficients and a square root of their covariance."""
         return Means(*_of_root(self.problem, beta, root), self.sites.design)
 
+    def planned_noise(
+        self, points: Any, exposure: Any, field: Evaluated, variable: int
+    ) -> tuple[Any, Any]:
+        return on_host_if_concrete(_unit_noise(self.problem))[variable] / exposure, exposure
+
     def without_drift(self) -> Self:
         """The kriging with constant means, if it has a drift and one system."""
         return self
@@ -130,6 +135,13 @@ class Kriging(Method):
     def over(self, support: AtPoints) -> Self:
         """The kriging of targets that are means over this support."""
         return replace(self, problem=replace(self.problem, support=support))
+
+
+@light()
+def _unit_noise(problem: Standardised) -> Array:
+    """Each variable's noise variance at a weight of 1: for counts, their overall rate."""
+    table = problem.table
+    return table.average(diagonal(table.noise) * table.weight) * problem.spread**2
 
 
 @light()

@@ -1,16 +1,16 @@
 """Methods that krige a field, and then link it with a log-linear trend."""
 
 import abc
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..basics.arrays import full_precision, on_host_if_concrete
+from ..basics.arrays import on_host_if_concrete
 from ..covariates.design import Design
 from ..data.sites import Sites
 from ..results.streaming import Engine, Evaluate, Evaluated, Request
@@ -84,9 +84,18 @@ class LogLinear(Method):
         """
         return self.link(0 * mean + 1, None, columns, variable)[0]
 
-    def recentred(self, mean: Any, variance: Any, points: Any, variable: int) -> Any:
-        """The field's mean at `(m, d)` points, as the link takes it; by default, as kriged."""
-        return mean
+    def shift(self, points: Any, variable: int) -> Any:
+        """What planned sites add to the field's kriged mean at `(m, d)` points."""
+        return 0.0
+
+    def planned_noise(
+        self, points: Any, exposure: Any, field: Evaluated, variable: int
+    ) -> tuple[Any, Any]:
+        trend = self.field_slope(exposure, None, self.split(points)[1], variable)
+        return self.field.planned_noise(points, exposure * trend, field, variable)
+
+    def with_field(self, field: Kriging) -> "LogLinear":
+        return replace(self, field=field)
 
     def with_slope_error(self, variance: Any, columns: Any, variable: int) -> Any:
         """The field's variance at `(m, k)` columns, with what the slopes' error adds."""
@@ -129,19 +138,25 @@ class LogLinear(Method):
 
         return field.wrapped(linked)
 
-    def link_draws(self, key: Array, draws: Array, request: Request) -> Array:
-        """Risks from `(draws, *shape)` fields."""
-        points, kept = request.targets.points(slice(None))
-        columns = self.split(points)[1]
+    def linker(self, request: Request) -> Callable[[Array, Array], Array]:
+        """A function from a random key and a draw of the field at a request's targets to the risk.
+
+        The key draws the slopes, if their error is not in the field's.
+        """
+        (points, kept), variable = request.targets.points(slice(None)), request.variable
+        columns, shift = self.split(points)[1], self.shift(points, variable)
         if kept is not None:
-            columns = jnp.asarray(columns)[np.maximum(np.cumsum(kept) - 1, 0)]
-        fields = draws.reshape(len(draws), -1)
-        if self.adds_error and self.covariance is not None:
-            root = cholesky(self.covariance[request.variable, 1:, 1:])
-            keys = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(len(draws)))
-            white = jax.vmap(lambda key: jax.random.normal(key, (len(root),), root.dtype))(keys)
-            fields += full_precision(jnp.linalg.multi_dot)([white, root.T, columns.T])
-        return self.link(fields, None, columns, request.variable)[0].reshape(draws.shape)
+            rows = np.maximum(np.cumsum(kept) - 1, 0)
+            columns, shift = columns[rows], shift[rows] if np.ndim(shift) else shift
+
+        def linked(key: Array, draw: Array) -> Array:
+            field = draw.ravel() + shift
+            if self.adds_error and self.covariance is not None:
+                root = cholesky(self.covariance[variable, 1:, 1:])
+                field += columns @ (root @ jax.random.normal(key, (len(root),), root.dtype))
+            return self.link(field, None, columns, variable)[0].reshape(draw.shape)
+
+        return linked
 
     def log_trend(self, columns: Any, variable: int) -> Any:
         """One variable's coefficients applied to `(m, k)` columns."""

@@ -8,7 +8,7 @@ import equinox as eqx
 from ..covariates.design import Design
 from ..data.sites import Sites
 from ..model.support import OverBlocks
-from ..results.streaming import Engine, Request
+from ..results.streaming import Engine, Evaluated, Request
 from ..results.summary import Means
 from ..results.targets import Targets
 from ..results.validation import Folds, HeldOut
@@ -59,6 +59,20 @@ class Method(eqx.Module):
     def over(self, support: OverBlocks) -> "Method":
         """The method for targets that are means over blocks, if the table of limits allows them."""
         raise NotImplementedError
+
+    def planned_noise(
+        self, points: Any, exposure: Any, field: Evaluated, variable: int
+    ) -> tuple[Any, Any]:
+        """The noise variances and the weights of values at planned `(m, d)` points.
+
+        Args:
+            field: the present prediction of the kriged field there.
+        """
+        raise NotImplementedError
+
+    def with_field(self, field: "Kriging") -> "Method":
+        """The method with a kriging that also has planned sites."""
+        return field
 
     def own_targets(self) -> Any:
         """The areas that the data's rows stand for, or None if they are points."""

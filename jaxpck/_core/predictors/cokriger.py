@@ -18,11 +18,12 @@ from ..results.streaming import TOLERANCE
 from ..results.validation import Future, HeldOut
 from ..runtime.chunks import DEFAULT_MEMORY
 from .future import linear_forecasts
-from .predictor import Job, Predictor, estimates_text
+from .planned import Plannable
+from .predictor import Job, estimates_text
 from .stream import Stream
 
 
-class Cokriger(Predictor):
+class Cokriger(Plannable):
     """A model conditioned on data. Make one with `condition` or `fit`.
 
     Attributes:

@@ -13,7 +13,7 @@ from ..basics.flags import Flags, collecting_flags
 from ..basics.messages import warn
 from ..basics.status import first_status, raise_on_failure
 from ..covariates.design import Design
-from ..data.base import Data, host_table, is_relative, kept_apart, require_table_room, sites_of
+from ..data.base import Data, host_table, is_relative, kept_apart, sites_of
 from ..data.counts import Counts, exact_only
 from ..fitting.candidates import Candidates
 from ..fitting.linear import LinearFit
@@ -27,18 +27,16 @@ from ..inference.likelihood import (
     gaussian_log_likelihood,
 )
 from ..inference.samples import gaussian_sample
-from ..methods.from_all import MATRICES, compiling_ahead, condition_globally, require_room
-from ..methods.from_groups import condition_on_groups, require_groupable
-from ..methods.from_nearest import condition_locally
-from ..methods.kriging import PointKriging
+from ..methods.from_all import compiling_ahead, require_room
 from ..model.lmc import LMC, estimation_of, factor_count, is_calibrated, require_usable
 from ..model.structures import Structure
-from ..neighborhoods.neighbors import Nearest, as_nearest, is_far
+from ..neighborhoods.neighbors import Nearest
 from ..papers.fit_lmc import chosen_structures
 from ..results.prediction import Prediction
 from ..runtime.progress import waiting
-from ..solvers.choice import Markovian, layout_of_all, markovian
+from ..solvers.choice import layout_of_all, markovian
 from ..variography.defaults import Binning
+from .choice import krige, require_solvable
 from .cokriger import Cokriger
 
 
@@ -79,32 +77,6 @@ def checked_means(model: LMC, data: Data, means: Any) -> Array | None:
     if not is_relative(data):
         review_terms(model, sites_of(data).design)
     return as_means(means, data)
-
-
-def require_solvable(
-    data: Data,
-    neighbors: int | Nearest | None,
-    structures: Markovian,
-    matrices: float = MATRICES,
-    rank: int = 0,
-) -> None:
-    """Refuse, before any fit, data that cannot be kriged with these `neighbors`."""
-    require_table_room(data)
-    if neighbors is None:
-        require_room(data, structures, matrices, rank=rank)
-    elif is_far(neighbors):
-        require_groupable(sites_of(data), structures)
-
-
-def krige(
-    model: LMC, data: Data, neighbors: int | Nearest | None, means: Array | None
-) -> PointKriging:
-    """`condition`, for a method that has made its own checks and reads the status."""
-    if neighbors is None:
-        return condition_globally(model, data, means)
-    if isinstance(neighbors, Nearest) and neighbors.far:
-        return condition_on_groups(model, data, means, neighbors)
-    return condition_locally(model, data, means, as_nearest(neighbors))
 
 
 @waiting("fitting")

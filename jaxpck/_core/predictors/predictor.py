@@ -57,12 +57,12 @@ from ..results.validation import (
 from ..runtime.chunks import DEFAULT_MEMORY
 from ..runtime.devices import on_cpu, require_memory
 from ..space.zones import Zones, as_zones
+from ..sums.summands import RasterWeights, as_weights, review_repeats
+from ..sums.totals import Mapped, Summation
 from ..variography.defaults import Binning, default_variogram
 from ..variography.variogram import Variogram
 from .replaced import status_unless_replaced
 from .stream import Parts, Stream
-from .summands import RasterWeights, as_weights, review_repeats
-from .totals import Mapped, Summation
 
 
 class Predictor(eqx.Module):

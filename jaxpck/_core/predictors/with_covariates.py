@@ -5,11 +5,12 @@ from typing import Any
 from ..results.prediction import Prediction
 from ..results.streaming import TOLERANCE
 from ..runtime.chunks import DEFAULT_MEMORY
-from .predictor import Job, Predictor
+from .planned import Plannable
+from .predictor import Job
 from .stream import Stream
 
 
-class WithCovariates(Predictor):
+class WithCovariates(Plannable):
     """A `Predictor` that takes `covariates` at its targets."""
 
     def predict(

@@ -115,7 +115,8 @@ class ErrorSums:
         """Add the pairs of each zone's anchors with its members in one block."""
         pairs, means = [], []
         for system, first, own in self.systems.covering(anchors, members):
-            waiting, held = self._chunks(system, first.between(own.zone[0], own.zone[-1])), []
+            waiting = self._chunks(system, first.between(own.zone[0], own.zone[-1]))
+            held: list[_Chunk] = []
             if first is own:
                 waiting, chunks = tee(waiting)
             else:
@@ -237,7 +238,7 @@ class ErrorSums:
             terms = xp.stack([mean, safe_sqrt(variance)])
             if self.link:
                 nodes, hermite = NODES.astype(mean.dtype)[:, None], _HERMITE.astype(mean.dtype)
-                mean = self.link.recentred(mean, variance, own, self.variable)
+                mean = mean + self.link.shift(own, self.variable)
                 risks = self.link.link(mean + nodes * terms[1], None, columns, self.variable)[0]
                 terms = (hermite[:, :, None] * risks).sum(axis=1)
             terms *= xp.pad(share, (0, size - len(share)))

@@ -66,6 +66,7 @@ class TiledMean(eqx.Module):
     ) -> tuple[Array, None]:
         """A leaf's standardised mean."""
         dense, near = self.dense, form.near
+        assert near.sills is not None
         terms = dense.problem.reach(near.points, targets, near.sills * form.dual)
         level = dense.system.target_drift(dense.variable, targets)[0]
         return level + spread_nodes(tiling, form.far, offsets) + terms.sum(axis=0), None

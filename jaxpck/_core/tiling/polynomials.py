@@ -4,7 +4,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..basics.arrays import outer
 from ..runtime.linalg import transposed
 from .layout import Tiling, interpolation, lobatto, to_leaves, to_series
 
@@ -40,7 +39,8 @@ def spread_form(tiling: Tiling, form: Array, offsets: Array | None) -> Array:
     order, double = tiling.order, 2 * tiling.order - 1
     axis = _to_cells(tiling) if offsets is None else interpolation(order, lobatto(double))
     paired = form.reshape(-1, *(order,) * 4).swapaxes(2, 3)
-    values = _along_both(paired, jnp.asarray(outer(axis).reshape(len(axis), -1), form.dtype))
+    pairs = (axis[:, :, None] * axis[:, None]).reshape(len(axis), -1)
+    values = _along_both(paired, jnp.asarray(pairs, form.dtype))
     if offsets is not None:
         down, across = _weights_at(double, offsets)
         values = ((values @ across).reshape(-1, *down.shape) * down).sum(axis=1)

@@ -9,7 +9,6 @@ import pandas as pd
 
 from ..._core.basics.messages import citing, rows_of, warn
 from ..._core.predictors.predictor import Predictor
-from ..._core.predictors.summands import warn_of_lost_weight
 from ..._core.results.export import beside
 from ..._core.results.prediction import result_columns
 from ..._core.space.crs import as_crs
@@ -18,6 +17,7 @@ from ..._core.space.shapes import polygons_only
 from ..._core.space.shares import Shares, as_polygons, on_grid
 from ..._core.space.study_area import Area
 from ..._core.space.zones import Listed, OverCells
+from ..._core.sums.summands import warn_of_lost_weight
 from ..._extras import require
 from ..._wording import Rows, some_rows
 from ..reading.sites import read_places

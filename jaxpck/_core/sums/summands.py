@@ -14,7 +14,7 @@ from ..rasters.raster import Raster, is_on_cells, people_at
 from ..results.targets import Targets
 from ..space.grid import Grid, cells_of
 from ..space.zones import Everywhere, Zones, zone_labels
-from ..sums.zoned import Zoned
+from .zoned import Zoned
 
 _NEGLIGIBLE = 1e-5  # share of a zone's weight
 

@@ -19,11 +19,11 @@ from ..results.prediction import LogitNormalPrediction, LogNormalPrediction, Pre
 from ..results.streaming import Request
 from ..runtime.progress import with_progress
 from ..space.zones import OverCells, Zones
-from ..sums.dominance import LargestTerms
-from ..sums.error_sums import CHUNK, ErrorSums
-from ..sums.large_totals import LargeTotals
-from ..sums.zoned import Zoned
+from .dominance import LargestTerms
+from .error_sums import CHUNK, ErrorSums
+from .large_totals import LargeTotals
 from .summands import Summands, warn_of_lost_weight
+from .zoned import Zoned
 
 _BLOCK, _TARGET_BYTES = 2**18, 128  # targets on the host at once, unless all of them fit
 _MANY = 8192  # targets, beyond which none is projected singly if that can be helped

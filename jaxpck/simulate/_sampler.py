@@ -1,0 +1,146 @@
+"""Joint draws of a map given the data, one for each random key."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+
+from .._core.basics.arrays import float_dtype, full_precision, to_device
+from .._core.basics.checks import as_count, require_type
+from .._core.basics.status import unless_failed
+from .._core.methods.log_linear import LogLinear
+from .._core.model.lmc import estimation_of
+from .._core.predictors.predictor import Job, Predictor, model_of, name_of
+from .._core.runtime.chunks import in_batches
+from .._core.runtime.devices import on_cpu, require_memory
+from .._core.runtime.programs import program, run_loop
+from .._limits import require_allowed
+from ._posterior import Draw, field_draw
+
+
+class Sampler(eqx.Module):
+    """A function from a random key to one map of the risk. Make one with `sampler`.
+
+    It is a pytree, so it can be an argument of `jax.jit` or of `study.run`.
+    """
+
+    _arrays: list[Array]
+    _jaxpr: Any = eqx.field(static=True)
+
+    def __call__(self, key: Array) -> Array:
+        """One joint draw, with the shape of the targets."""
+        return _evaluate(self, _as_default_key(key))
+
+    def __repr__(self) -> str:
+        return f"Sampler of maps with shape {self._jaxpr.outvars[0].aval.shape}"
+
+
+@program()
+def _evaluate(sample: Sampler, key: Array) -> Array:
+    return jaxpr_as_fun(ClosedJaxpr(sample._jaxpr, sample._arrays))(key)[0]
+
+
+def _as_default_key(key: Array) -> Array:
+    """The key as the kind that a sampler was traced with."""
+    dtype = getattr(key, "dtype", None)
+    if dtype is None or not (dtype == jnp.uint32 or jnp.issubdtype(dtype, jax.dtypes.prng_key)):
+        raise TypeError(f"a sampler takes a key from jax.random.key, got {key!r}")
+    key = jax.random.wrap_key_data(key) if dtype == jnp.uint32 else key
+    if key.shape:
+        raise ValueError(f"a sampler takes one key, got shape {key.shape}: use jax.vmap for many")
+    default = jax.eval_shape(jax.random.key, 0).dtype
+    return key if key.dtype == default else jax.random.key(jax.random.bits(key, dtype=jnp.uint32))
+
+
+def sampler(
+    fitted: Predictor,
+    targets: Any,
+    variable: int | str = 0,
+    *,
+    drift: Any = None,
+    covariates: Any = None,
+    time: Any = None,
+) -> Sampler:
+    """Prepare for any number of joint draws of a map, given the data.
+
+    The result `sample` is set up and compiled once, and `sample(key)` is one draw. It works under
+    `jit`, `vmap` and `study.run`, so each draw can be reduced without being stored:
+
+        sample = sampler(fitted, grid)
+        study.run(lambda key, sample: (sample(key) > 0.002).mean(), 1000, args=(sample,))
+
+    The draws have the mean and the variance of `predict`. Masked cells are NaN.
+
+    Args:
+        fitted: from `condition` or `fit`, or those of `trend` or `lognormal`.
+        targets: `(m, d)` coordinates, a few thousand at most, or a `Grid` of any size.
+        variable: index or name.
+        drift, covariates, time: as for `predict`. With time, a grid too has a few thousand cells.
+    """
+    job = _job("fitted", fitted, targets, variable, drift=drift, covariates=covariates, time=time)
+    traced = jax.make_jaxpr(_risk_draw(job))(jax.eval_shape(jax.random.key, 0))
+    return Sampler(to_device(list(traced.consts)), traced.jaxpr)
+
+
+def conditional(
+    key: Array,
+    cokriger: Predictor,
+    targets: Any,
+    variable: int | str = 0,
+    draws: int = 1,
+    *,
+    drift: Any = None,
+    covariates: Any = None,
+    time: Any = None,
+) -> Array:
+    """Maps of the risk that are consistent with the data, `(draws, m)` or `(draws, *grid.shape)`.
+
+    Their mean and variance are those of `predict`; unlike it they also give the chance of
+    a statement about a whole region. Only those of a log-Gaussian model cannot be negative.
+    Each call is set up and compiled anew, so for repeated or for very many draws use `sampler`.
+
+    Args:
+        key: a JAX random key. Draw `i` is that of a `sampler` with `jax.random.fold_in(key, i)`.
+        cokriger, targets, variable, drift, covariates, time: as for `sampler`.
+        draws: how many maps.
+    """
+    terms = {"drift": drift, "covariates": covariates, "time": time}
+    job, count = _job("cokriger", cokriger, targets, variable, **terms), as_count("draws", draws)
+    size = job.request.targets.size
+    needed = count * size * float_dtype().itemsize
+    require_memory(needed, f"{count:,} draws of {size:,} targets", "ask for fewer at a time")
+    most, cells = (64, 2**20) if on_cpu() else (1024, 2**22)  # in a batch
+    batch, draw = max(min(count, most, cells // max(size, 1)), 1), _risk_draw(job)
+
+    def numbered(index: Array) -> Array:
+        return draw(jax.random.fold_in(key, index))
+
+    return run_loop(in_batches, numbered, jnp.arange(count, dtype=jnp.int32), batch)
+
+
+def _job(argument: str, fitted: Predictor, targets: Any, variable: int | str, **terms: Any) -> Job:
+    require_type(argument, fitted, Predictor, "the result of condition or fit")
+    require_allowed(name_of(fitted), "conditional simulation")
+    return Job.of(fitted, targets, variable, False, **terms)
+
+
+def _risk_draw(job: Job) -> Draw:
+    """A function from a key to a map of the risk. All that no key changes is done here."""
+    method, request = job.method, job.request
+    link: Callable[[Array, Array], Array] | None = None
+    if isinstance(method, LogLinear):
+        link, request, method = method.linker(request), method.field_request(request), method.field
+    model = model_of(job.predictor)
+    lowers = model is not None and estimation_of(model).lowering is not None
+    field = field_draw(method, request, job.status, lowers)
+
+    @full_precision
+    def draw(key: Array) -> Array:
+        found = field(key)
+        return unless_failed(job.status, link(jax.random.fold_in(key, 2), found) if link else found)
+
+    return draw
