@@ -34,6 +34,8 @@ JOBS = {
         "first_map",
         "two_jobs",
         "speed_gradient",
+        "speed_totals",
+        "speed_power",
         "speed_study design small",
         "speed_lognormal fits",
         "space_time speed growth",

@@ -95,12 +95,12 @@ def planned_sites():
 
 
 def totals(targets):
-    fitted = pck.lognormal.condition(harness.model(), counts(100))
+    fitted = pck.lognormal.condition(harness.model(), counts())
     fitted.total(targets, 1.0, np.arange(200**2) // 400)
 
 
 def fitted_totals():
-    pck.fit(counts(100)).total(ADDRESSES[:2000], 1.0, np.arange(2000) // 20)
+    pck.fit(counts()).total(ADDRESSES[:2000], 1.0, np.arange(2000) // 20)
 
 
 def bootstrap():

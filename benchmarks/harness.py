@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from contextlib import contextmanager
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -102,6 +103,15 @@ def in_fresh_process(module, function, *args, timeout=None):
         timeout=timeout,
     )
     return json.loads(done.stdout.splitlines()[-1])
+
+
+@contextmanager
+def released(commit):
+    """A folder that holds the package as it was at a commit."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", commit, "jaxpck"], cwd=HERE.parent)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        yield folder
 
 
 def in_r(script, task, tables, **options):

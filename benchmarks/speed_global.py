@@ -1,10 +1,14 @@
 """Large grids with all the values in every prediction, beside gstat and the dense solve.
 
-    python -m benchmarks.speed_global [beside_gstat] [beside_dense]
+    python -m benchmarks.speed_global [beside_gstat] [beside_dense] [beside_release] [variants]
 
 gstat gets every 50th cell, and the dense solve a strip: their time a cell does not depend on how
 many there are. Each time includes conditioning, except the strip's.
 """
+
+import os
+import subprocess
+import sys
 
 import jax
 import numpy as np
@@ -85,6 +89,49 @@ def beside_dense():
         )
 
 
+RELEASE, TURNS = "182daec", 3
+MAP = """
+import jax, jaxpck as pck
+from benchmarks import harness
+jax.config.update("jax_enable_x64", True)
+data, grid = harness.as_counts(harness.workload(400, 20)), pck.Grid((0, 0, 20, 20), (1000, 1000))
+first, best = harness.in_turns([lambda: pck.cokrige(harness.model(), data, grid)], 6)
+print(first[0], best[0])
+"""
+
+
+def beside_release():
+    """The map from this code and from release 0.2.0, which comes from this clone's history."""
+
+    def seconds(folder):
+        places = os.environ | {"PYTHONPATH": str(harness.HERE.parent)}
+        printed = subprocess.check_output([sys.executable, "-c", MAP], cwd=folder, env=places)
+        return list(map(float, printed.split()))
+
+    with harness.released(RELEASE) as old:
+        times = [[seconds(x) for x in (harness.HERE.parent, old)] for _ in range(TURNS)]
+    for label, (first, best) in zip(("Now", "0.2.0"), np.min(times, axis=0), strict=True):
+        print(f"{label}: {best:.2f} s, and {first:.1f} s with compilation")
+
+
+def variants():
+    """The mean alone, scattered targets and the log-Gaussian method, in turns with the map."""
+    jax.config.update("jax_enable_x64", True)
+    data = harness.as_counts(harness.workload(400, 20))
+    linear, log = (x.condition(harness.model(), data) for x in (pck, pck.lognormal))
+    scattered = np.random.default_rng(0).uniform(0, 20, (10**6, 2))
+    jobs = {
+        "mean and variance": lambda: linear.predict(GRID),
+        "the mean alone": lambda: linear.predict(GRID, variance=False),
+        "scattered targets": lambda: linear.predict(scattered),
+        "log-Gaussian": lambda: log.predict(GRID),
+    }
+    first, best = harness.in_turns(jobs.values(), 8)
+    print("| | with compilation, s | warm, s | speed over the map's |")
+    for label, *times in zip(jobs, first, best, strict=True):
+        print(f"| {label} | {times[0]:.1f} | {times[1]:.2f} | {best[0] / times[1]:.2f} |")
+
+
 if __name__ == "__main__":
     print(harness.hardware())
-    harness.run_sections(beside_gstat, beside_dense)
+    harness.run_sections(beside_gstat, beside_dense, beside_release, variants)

@@ -19,6 +19,7 @@ import numpy as np
 import jaxpck as pck
 from benchmarks import harness
 from benchmarks import power_peer as design
+from jaxpck import lognormal, simulate, study
 
 REPLICATES, PEER_REPLICATES, TURNS = 2000, 150, 3
 
@@ -27,10 +28,10 @@ def replicate(key):
     field, cases = jax.random.split(key)
     n, level = design.SITES, np.log(design.RATE) + design.SLOPE * design.COVARIATE
     truth = pck.LMC([pck.Exponential(design.SCALE)], [design.DEVIATION**2])
-    risk = pck.simulate.log_gaussian(field, truth, design.POINTS, level[:, None])
-    counts, _ = pck.simulate.counts(cases, risk[:n], design.EXPOSURE)
+    risk = simulate.log_gaussian(field, truth, design.POINTS, level[:, None])
+    counts, _ = simulate.counts(cases, risk[:n], design.EXPOSURE)
     data = pck.Counts(design.POINTS[:n], counts, design.EXPOSURE)
-    fitted = pck.lognormal.fit(data, [pck.Exponential()], covariates=design.COVARIATE[:n])
+    fitted = lognormal.fit(data, [pck.Exponential()], covariates=design.COVARIATE[:n])
     found = fitted.predict(design.POINTS[n:], covariates=design.COVARIATE[n:])
     return {
         "slope": fitted.coefficients[0, 1],
@@ -44,10 +45,10 @@ def ours(bits):
     """The seconds of a first run and of a second, and what the study found."""
     jax.config.update("jax_enable_x64", bits == 64)
     warnings.simplefilter("ignore", pck.JaxpckWarning)
-    first, later, study = harness.timed(lambda: pck.study.run(replicate, REPLICATES), 1)
-    found = study.results
+    first, later, done = harness.timed(lambda: study.run(replicate, REPLICATES), 1)
+    found = done.results
     means = (float(np.nanmean(found[x])) for x in ("slope", "error", "steps"))
-    return first, later, *means, int(found["steps"].max()), int(study.failed.sum())
+    return first, later, *means, int(found["steps"].max()), int(done.failed.sum())
 
 
 def theirs(pool):

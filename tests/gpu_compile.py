@@ -57,7 +57,8 @@ def test_no_program_has_the_faults_of_the_control(compiled, programs, figure, mo
 def test_only_a_fit_has_a_loop_that_waits_for_its_test(programs):
     fits = {"least squares", "calibrated fit", "log-Gaussian fit", "study", "bootstrap"}
     fits |= {"fit over time", "forecast"}  # whose neighbourhoods each fit their posterior
-    fits |= {"filtered map", "held-out forecasts"}  # which find the posterior of the counts
+    # These find the posterior of the counts.
+    fits |= {"filtered map", "held-out forecasts", "totals on a grid"}
     fits |= {"low-rank fit"}
     fits |= {"likelihood"}  # which finds the posterior's mode
     assert {x["job"] for x in programs if x["open loops"]} == fits
@@ -73,8 +74,10 @@ def test_the_planned_memory_is_within_the_budget(programs):
 
 def test_a_chunk_fills_the_device(programs):
     """Each thread gets dozens of numbers to work on."""
-    chunked = [x for x in programs if x["program"].startswith(("evaluate", "sum_", "_replicates"))]
-    assert len({x["job"] for x in chunked}) == 17
+    names = "evaluate", "sum_", "_replicates"
+    chunked = [x for x in programs if x["program"].startswith(names)]
+    jobs = {job for job, (_, last) in gpu_jobs.EAGER.items() if last.startswith(names)}
+    assert {x["job"] for x in chunked} > jobs > {"tiled map", "tiled mean", "study"}
     assert [x for x in chunked if x["memory"] < 32 * THREADS * x["bits"] / 8] == []
 
 

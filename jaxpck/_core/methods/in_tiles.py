@@ -187,6 +187,7 @@ class _TiledJob:
         others = 6 * (np.size(self.surface.dense.variable) - 1) + 2 * nodes * tiling.scattered
         leaf = factors**2 * leaf + tiling.leaf**2 * others
         held = 3 * factors * (sources * nodes + values * (nodes + many)) + tiling.fan**2 * leaf
+        held //= 2 if isinstance(self.surface, TiledMean) else 1
         return max(int(self.request.memory) // (held * self.tolerance.dtype.itemsize), 1)
 
     def _attempt(

@@ -16,7 +16,7 @@ from ..basics.arrays import float_dtype, power_of_two
 from ..neighborhoods.grouping import ranks
 from ..results.targets import Targets
 from ..runtime.chunks import in_chunks, in_parallel_calls, map_chunks
-from ..runtime.devices import workers
+from ..runtime.devices import on_cpu, workers
 from ..runtime.programs import program
 from ..space.crs import is_lonlat
 from ..space.grid import Grid
@@ -25,7 +25,7 @@ from .zone_reach import Piece, Reacher
 from .zoned import Zoned
 
 _SPARSE = 32  # cells of the zones' tori for each target, beyond which pairs cost less
-_CHUNK = 2**16  # covariances
+_CHUNK, _ON_GPU = 2**16, 64  # covariances, and the multiple of that which a GPU takes
 _BATCH = 2**18  # cells of the tori that are transformed at once
 _WIDTHS = 4, 16, 32, 64, 128, 256
 
@@ -120,8 +120,8 @@ def by_pairs(reacher: Reacher, anchors: Zoned, members: Zoned) -> np.ndarray:
     seconds = np.repeat(np.arange(len(right_run)), shares[right_run])
     firsts = (np.cumsum(shares) - shares)[right_run[seconds]] + ranks(shares[right_run])
     call = partial(_of_pairs, reacher.problem, variable=reacher.variable, work=reacher.work)
-    found, chunk = [], _CHUNK // width**2
-    for start in range(0, len(firsts), step := 32 * _CHUNK // width):
+    found, chunk = [], _CHUNK // width**2 * (1 if on_cpu() else _ON_GPU)
+    for start in range(0, len(firsts), step := _ON_GPU * _CHUNK // width):
         pairs = [
             jax.tree.map(lambda x, rows=rows: in_chunks(x[rows], chunk), pieces)
             for pieces, rows in [

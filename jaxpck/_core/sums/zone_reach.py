@@ -17,6 +17,7 @@ from jax import Array
 from ..basics.arrays import is_eager, numpy_for
 from ..data.observations import sum_into
 from ..runtime.chunks import DEFAULT_MEMORY, chunk_size, in_chunks, in_parallel_calls, map_chunks
+from ..runtime.devices import on_cpu
 from ..runtime.programs import program
 from ..systems.solver import System, substitute
 from ..systems.standardised import Standardised
@@ -24,7 +25,8 @@ from .estimation_error import Sensitivity
 from .zoned import Zoned
 
 _HELD = 2**23  # covariances of pieces or of zones that the host holds at once
-_ZONES = 256  # in a chunk
+_ZONES, _ON_CPU = 256, 1024  # zones in a chunk, and the most targets in one on a CPU
+_COPIES = 4  # of a chunk's covariances, which a gradient holds at once
 
 
 class Piece(NamedTuple):
@@ -92,7 +94,8 @@ class Reacher(NamedTuple):
         pieces = pieces._replace(anchors=jax.tree.map(lambda x: x[run], anchors))
         eager, zones = is_eager(self, pieces), run[-1] + 1
         cost: Any = {"variable": self.variable, "work": self.work}
-        chunk = max(chunk_size(4 * size * 8, 1024, DEFAULT_MEMORY) // width, 1)
+        most = _ON_CPU if on_cpu() else table.size
+        chunk = max(chunk_size(_COPIES * size * 8, most, DEFAULT_MEMORY) // width, 1)
         step = chunk * max(_HELD // (size * chunk), 16)
         call = partial(_of_pieces, self.problem, self.system, sensitivity, **cost)
 

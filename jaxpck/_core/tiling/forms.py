@@ -22,6 +22,7 @@ from ..model.structures import is_built_in
 from ..model.support import AtPoints
 from ..results.streaming import Evaluated
 from ..runtime.chunks import map_chunks, staged
+from ..runtime.devices import on_cpu
 from ..runtime.linalg import transposed
 from ..runtime.programs import program
 from ..systems.solver import moments
@@ -168,8 +169,9 @@ def worst_served(
     # At a kink that we do not know of, the series falls slowly and one term can vanish.
     terms = 1 if all(map(is_built_in, model.structures)) else 2
     last = to_tails(order, terms).astype(seen.dtype)
-    # XLA's GPU compiler fails on one product for several factors, so there it is a sum.
-    series = seen @ last if seen.ndim == 2 else (seen[..., None, :] * last.T).sum(axis=-1)
+    # XLA's GPU compiler fails on this product for some shapes, so there it is a sum.
+    as_product = on_cpu() and seen.ndim == 2
+    series = seen @ last if as_product else (seen[..., None, :] * last.T).sum(axis=-1)
     tails = jnp.abs(series).max(axis=-1)
     # A kink can pass between the nodes, so it is looked for by its distance.
     inside, rings = gaps(model, support, points, corners[:, np.array([0, order - 1, -order, -1])])
