@@ -68,12 +68,7 @@ def plain_environment(**settings):
 
 def library():
     print("| Method | Case | First release, s | Now, s | Times as fast |")
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(
-            ["git", "archive", RELEASE, "jaxpck"], cwd=harness.HERE.parent
-        )
-        Path(folder, "release").mkdir()
-        subprocess.run(["tar", "x", "-C", f"{folder}/release"], input=archive, check=True)
+    with tempfile.TemporaryDirectory() as folder, harness.released(RELEASE) as release:
         for sites in (300, *FURTHER):
             np.savetxt(f"{folder}/{sites}.txt", table(sites))
 
@@ -88,7 +83,7 @@ def library():
             cache["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
             run(ours, method, 300, **cache)
             for turn in range(ROUNDS):
-                first, second = run(f"{folder}/release", method, 300, FURTHER[turn])
+                first, second = run(release, method, 300, FURTHER[turn])
                 old.append([first, second, first])
                 first, *further = run(ours, method, 300, *FURTHER)
                 new.append(
