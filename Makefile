@@ -6,7 +6,7 @@ PYTEST := $(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 NEWEST_TESTS := tests/test_package.py tests/runtime/test_surroundings.py tests/runtime/test_programs.py \
 	tests/solving/test_predict.py tests/covariates tests/files/test_whole_files.py \
-	tests/cli/test_sums.py tests/times/test_calendars.py
+	tests/cli/test_sums.py tests/methods/test_sampler.py tests/times/test_calendars.py
 
 .PHONY: demo test test-slow test-all test-gpu-compile test-newest lint docs bench
 

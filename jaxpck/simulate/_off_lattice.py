@@ -6,7 +6,7 @@ Nearness is by the structure's own distance, and the order runs from coarse to f
 place's earlier ones surround it however the sites cluster.
 
 The mapped variable takes one field of each structure. The others' further fields are needed only at
-the sites, so they are drawn there alone unless the sites are many.
+the sites, so a quick draw makes them there alone unless the sites are many.
 """
 
 from collections.abc import Callable
@@ -29,7 +29,7 @@ from .._core.runtime.linalg import solve_lower
 from .._core.runtime.programs import program
 from .._core.space.geometry import Frame, lags
 from .._core.space.grid import Grid
-from ._embedding import Lattice, field_of_waves, spectrum
+from ._embedding import Lattice, field_of_waves, spectrum, unit_field
 from ._fields import point_roots
 from ._roots import jittered_root, small_root, sum_of_fields
 
@@ -55,9 +55,13 @@ class _Regression(NamedTuple):
 
 
 def grid_sampler(
-    model: LMC, coords: np.ndarray, frame: Frame, grid: Grid, variable: int
+    model: LMC, coords: np.ndarray, frame: Frame, grid: Grid, variable: int, quick: bool
 ) -> Callable[[Array], tuple[Array, Array]]:
-    """A function from a key to the `(n, p)` field at the sites and one variable's on the grid."""
+    """A function from a key to the `(n, p)` field at the sites and one variable's on the grid.
+
+    Args:
+        quick: take as few and as small transforms as will do. A key then gives another field.
+    """
     frame = Frame(concrete(frame.origin), frame.crs)  # type: ignore[arg-type]
     rows, place_of, ends = _coarse_to_fine(frame.points(coords))
     width, height = grid.resolution
@@ -77,18 +81,21 @@ def grid_sampler(
     high = np.max([grid.shape, *(link.cells.max(axis=(0, 1)) + 1 for link in links)], axis=0)
     lattice = Lattice(tuple((high - low).tolist()), (height, width))
     links = [link._replace(cells=link.cells - low) for link in links]
-    spectra = [spectrum(structure, lattice, tight=True) for structure in model.structures]
-    spectra = [None if x is None else on_device(on_host_if_concrete(x).T) for x in spectra]
+    spectra = [spectrum(structure, lattice, tight=quick) for structure in model.structures]
+    if quick:
+        spectra = [None if x is None else on_device(on_host_if_concrete(x).T) for x in spectra]
     window = tuple(slice(-start, size - start) for start, size in zip(low, grid.shape, strict=True))
 
     def draw(k: int, key: Array, loadings: Array) -> tuple[Array, Array]:
         first, second = jax.random.split(key)
-        field = field_of_waves(first, spectra[k], lattice.shape, loadings.dtype)
+        field = (field_of_waves if quick else unit_field)(
+            first, spectra[k], lattice.shape, loadings.dtype
+        )
         at_places = _extend(second, field, links[k], regressions[k])
         return at_places[:, None] * loadings, field[window] * loadings[variable]
 
     (k, p, _), dtype = model.sills.shape, model.sills.dtype
-    if len(place) > EXACT_POINTS and p > 1:
+    if not quick or (len(place) > EXACT_POINTS and p > 1):
 
         def sample_on_lattices(key: Array) -> tuple[Array, Array]:
             zeros = jnp.zeros((len(place), p), dtype), jnp.zeros(grid.shape, dtype)

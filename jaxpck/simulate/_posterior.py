@@ -34,11 +34,12 @@ _TOLERANCE = 1e-4  # of the tiles, as that is the accuracy of a prior draw on a 
 Draw = Callable[[Array], Array]  # from a random key to a map
 
 
-def field_draw(kriging: Method, request: Request, status: Array, lowers: bool) -> Draw:
+def field_draw(kriging: Method, request: Request, status: Array, lowers: bool, quick: bool) -> Draw:
     """A function that draws the field at a request's targets.
 
     Args:
         lowers: whether the model lowers its means by their variances, as a stored one may.
+        quick: as for `grid_sampler`.
     """
     assert isinstance(kriging, PointKriging)
     require_linear(kriging.problem.model)
@@ -46,12 +47,12 @@ def field_draw(kriging: Method, request: Request, status: Array, lowers: bool) -
     if request.targets.frame.clock:
         return _from_errors(kriging, request, status)
     problem, variable = kriging.problem, request.variable
-    prior, noise_root = _prior_draw(kriging, request), small_root(problem.table.noise)
+    prior, noise_root = _prior_draw(kriging, request, quick), small_root(problem.table.noise)
     lowered: Array | float = 0.0
     if lowers:
         spread = variance_of(predict_traced(kriging.engine(request), request, status))
         lowered = problem.lowering[variable] * spread
-    request = request._replace(variance=False, tolerance=_TOLERANCE)
+    request = request._replace(variance=False, tolerance=_TOLERANCE if quick else request.tolerance)
 
     def draw(key: Array) -> Array:
         field_key, noise_key = jax.random.split(key)
@@ -86,7 +87,9 @@ def _from_errors(kriging: PointKriging, request: Request, status: Array) -> Draw
     return draw
 
 
-def _prior_draw(kriging: PointKriging, request: Request) -> Callable[[Array], tuple[Array, Array]]:
+def _prior_draw(
+    kriging: PointKriging, request: Request, quick: bool
+) -> Callable[[Array], tuple[Array, Array]]:
     """From a key to the standardised field at the sites, and one variable's at the targets."""
     model, sites, targets = kriging.problem.model, kriging.sites.points, request.targets
     if isinstance(grid := targets.source, Grid) and len(sites) + targets.size > EXACT_POINTS:
@@ -95,7 +98,7 @@ def _prior_draw(kriging: PointKriging, request: Request) -> Callable[[Array], tu
             plane = Plane.of(grid, frame)
             model, grid = plane.model(unoriented(model)), plane.grid
             frame = Frame.around(coords := plane.coords(coords, frame.crs))
-        return grid_sampler(model, coords, frame, grid, request.variable)
+        return grid_sampler(model, coords, frame, grid, request.variable, quick)
     places = targets.source.coords if isinstance(targets.source, Grid) else targets.source
     roots = point_roots(model, jnp.concatenate([sites, targets.frame.points(places, targets.crs)]))
 

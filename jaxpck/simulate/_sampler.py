@@ -19,7 +19,7 @@ from .._core.runtime.chunks import in_batches
 from .._core.runtime.devices import on_cpu, require_memory
 from .._core.runtime.programs import program, run_loop
 from .._limits import require_allowed
-from ._posterior import Draw, field_draw
+from ._posterior import field_draw
 
 
 class Sampler(eqx.Module):
@@ -82,7 +82,8 @@ def sampler(
         drift, covariates, time: as for `predict`. With time, a grid too has a few thousand cells.
     """
     job = _job("fitted", fitted, targets, variable, drift=drift, covariates=covariates, time=time)
-    traced = jax.make_jaxpr(_risk_draw(job))(jax.eval_shape(jax.random.key, 0))
+    draw, key = _risk_draw(job, quick=True), jax.eval_shape(jax.random.key, 0)
+    traced = jax.make_jaxpr(lambda key: draw(key, jax.random.fold_in(key, 2)))(key)
     return Sampler(to_device(list(traced.consts)), traced.jaxpr)
 
 
@@ -104,7 +105,7 @@ def conditional(
     Each call is set up and compiled anew, so for repeated or for very many draws use `sampler`.
 
     Args:
-        key: a JAX random key. Draw `i` is that of a `sampler` with `jax.random.fold_in(key, i)`.
+        key: a JAX random key. Draw `i` does not depend on how many are asked for.
         cokriger, targets, variable, drift, covariates, time: as for `sampler`.
         draws: how many maps.
     """
@@ -114,10 +115,12 @@ def conditional(
     needed = count * size * float_dtype().itemsize
     require_memory(needed, f"{count:,} draws of {size:,} targets", "ask for fewer at a time")
     most, cells = (64, 2**20) if on_cpu() else (1024, 2**22)  # in a batch
-    batch, draw = max(min(count, most, cells // max(size, 1)), 1), _risk_draw(job)
+    batch = max(min(count, most, cells // max(size, 1)), 1)
+    # A key must give the draws that it gave in earlier releases, or a checkpoint would be lost.
+    draw, slopes = _risk_draw(job, quick=False), jax.random.split(key)[0]
 
     def numbered(index: Array) -> Array:
-        return draw(jax.random.fold_in(key, index))
+        return draw(jax.random.fold_in(key, index), jax.random.fold_in(slopes, index))
 
     return run_loop(in_batches, numbered, jnp.arange(count, dtype=jnp.int32), batch)
 
@@ -128,19 +131,22 @@ def _job(argument: str, fitted: Predictor, targets: Any, variable: int | str, **
     return Job.of(fitted, targets, variable, False, **terms)
 
 
-def _risk_draw(job: Job) -> Draw:
-    """A function from a key to a map of the risk. All that no key changes is done here."""
+def _risk_draw(job: Job, quick: bool) -> Callable[[Array, Array], Array]:
+    """A function from two keys to a map of the risk. All that no key changes is done here.
+
+    The first key draws the field, and the second any error of the slopes.
+    """
     method, request = job.method, job.request
     link: Callable[[Array, Array], Array] | None = None
     if isinstance(method, LogLinear):
         link, request, method = method.linker(request), method.field_request(request), method.field
     model = model_of(job.predictor)
     lowers = model is not None and estimation_of(model).lowering is not None
-    field = field_draw(method, request, job.status, lowers)
+    field = field_draw(method, request, job.status, lowers, quick)
 
     @full_precision
-    def draw(key: Array) -> Array:
+    def draw(key: Array, slopes: Array) -> Array:
         found = field(key)
-        return unless_failed(job.status, link(jax.random.fold_in(key, 2), found) if link else found)
+        return unless_failed(job.status, link(slopes, found) if link else found)
 
     return draw

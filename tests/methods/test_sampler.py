@@ -108,3 +108,12 @@ def test_draws_in_tiles_have_the_variances_of_totals(variable, exact, monkeypatc
     errors = (pck.study.run(sums, 3000, args=(sample,)).results - goal.mean) / goal.variance**0.5
     assert abs(errors.mean(axis=0)).max() < 4 / 3000**0.5
     assert abs(np.mean(errors**2, axis=0) - 1).max() < 4 * (2 / 3000) ** 0.5
+
+
+def test_conditional_keeps_the_draws_of_release_2_on_a_large_grid():
+    """A study's checkpoint can be continued only if its replicates come out the same."""
+    coords = np.array([[1.0, 2], [7, 3], [4, 8], [9, 9]])
+    model = pck.LMC([pck.Spherical(4.0)], [[[1.0, 0.5], [0.5, 1.0]]])
+    given = pck.condition(model, pck.Measurements(coords, np.arange(8.0).reshape(4, 2), 0.1))
+    draws = pck.simulate.conditional(KEY, given, pck.Grid((0, 0, 10, 10), (60, 60)), 1, 2)
+    assert_allclose(draws[:, 20, 30], [3.978457731, 6.311637402], atol=1e-8)

@@ -139,9 +139,10 @@ def test_draws_by_fft_match_predict_where_sites_cluster(structures, sills, noise
     monkeypatch.setattr(_posterior, "EXACT_POINTS", 0)
     with jax.enable_x64(x64):
         cokriger, grid = towns(jax.tree.map(on_device, structures), sills, noise)
+        keys, expected = jax.random.split(jax.random.key(1), 1500), cokriger.predict(grid)
         draws = simulate.conditional(jax.random.key(0), cokriger, grid, draws=1500)
-        expected = cokriger.predict(grid)
-        ratio = np.asarray(np.mean((draws - expected.mean) ** 2, axis=0) / expected.variance)
+        draws = np.array([draws, jax.vmap(simulate.sampler(cokriger, grid))(keys)])
+        ratio = np.asarray(np.mean((draws - expected.mean) ** 2, axis=1) / expected.variance)
     assert abs(ratio - 1).max() < 4 * (2 / 1500) ** 0.5
 
 
