@@ -30,6 +30,7 @@ nav:
       [method.md, lognormal.md, suppressed.md, many-variables.md, calibration.md, covariates.md,
        time.md, areal.md, kernel.md, bayes.md]
   - Use:
-      [library.md, differentiable.md, formats.md, geography.md, large-data.md, gpu.md, simulation.md]
+      [library.md, checking.md, figures.md, differentiable.md, formats.md,
+       geography.md, large-data.md, gpu.md, simulation.md]
   - Evidence: [performance.md, published.md, studies.md, limits.md]
   - Reference: [api.md, docstrings.md, CHANGELOG.md, architecture.md]

@@ -23,6 +23,7 @@ JOBS = {
         "space_time recovery related bursty",
         "distant sparse",
         "suppressed",
+        "verdict",
         "borrowing",
         "pcod",
         "many small ranks all_hidden",

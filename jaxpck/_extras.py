@@ -5,6 +5,7 @@ from typing import Any
 
 _EXTRAS = {
     "arviz": "bayes",
+    "bokeh": "interactive",
     "numpyro": "bayes",
     "exactextract": "geo",
     "geopandas": "geo",

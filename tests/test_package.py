@@ -15,7 +15,7 @@ ROOMS = (
     *("basics", "runtime", "calendars", "space", "rasters", "covariates", "data", "model"),
     *("neighborhoods", "variography"),
     *("results", "families", "solvers", "distant", "inference", "systems", "tiling"),
-    *("methods", "sums", "papers", "fitting", "predictors"),
+    *("methods", "sums", "checks", "papers", "fitting", "predictors"),
 )
 
 

@@ -1,5 +1,6 @@
 """`jaxpck demo`: sudden infant deaths in North Carolina."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,7 @@ from matplotlib.path import Path as Outline
 from .. import Cokriger, Counts, Grid, Variogram, fit, plot
 from .._atomic import check_output, replacing
 from .._io.mapping.extent import grid_over
-from .._io.mapping.summaries import compare, score_table
+from .._io.mapping.validating import Validation, score_table
 from .._io.writing.tables import write_csv
 from .options import Options
 from .wording import Messages
@@ -19,7 +20,7 @@ DATA = Path(__file__).parent / "data"
 PER = 1000
 
 
-def run(options: Options, _: Messages) -> None:
+def run(options: Options, messages: Messages) -> None:
     """Map the risk of 1974-78, with the deaths of 1979-84 as the related count."""
     assert options.out is not None
     options.out.mkdir(parents=True, exist_ok=True)
@@ -32,7 +33,7 @@ def run(options: Options, _: Messages) -> None:
     print("Target: 1974-78 (SID74). Related count: 1979-84 (SID79). Distances in km.\n")
     print(cokriger)
     alone = Counts(coords, table["SID74"], table["BIR74"], names=["SID74"])
-    baseline, kriging = compare(fit(alone)).values()
+    _, baseline, kriging, _ = Validation.of(fit(alone))
     methods = {
         "overall mean": baseline,
         "Poisson kriging": kriging,
@@ -53,7 +54,7 @@ def _picture(vario: Variogram, cokriger: Cokriger) -> Figure:
     inside = np.any([Outline(ring).contains_points(box.coords) for ring in rings], axis=0)
     grid = Grid(box.bounds, box.shape, mask=inside.reshape(box.shape))
     prediction = cokriger.predict(grid)
-    maps = {
+    maps: dict[str, Callable[..., object]] = {
         "Risk of sudden infant death, 1974-78": plot.risk,
         "Standard deviation of the prediction": plot.uncertainty,
     }

@@ -5,17 +5,19 @@ from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
-from .._io.columns import Columns, Names
+from .._io.columns import Columns, Names, is_number
 from .._io.formats import (
     DRIVERS,
     PICTURES,
     RASTERS,
+    SCALES,
     STRUCTURES,
     TABLES,
     TEXT,
     RasterName,
     model_content,
     require_writable,
+    rises,
 )
 from .._io.periods import Period
 from .._limits import (
@@ -98,11 +100,15 @@ class Options:
     title: str | None = None
     legend: str | None = None
     map: Path | None = None
+    breaks: Names = ()
+    borders: Path | None = None
     times: Names = ()
     series: str | None = None
     # validate and study
     folds: int | None = None
     hold_out: str | None = None
+    blocks: bool = False
+    refit: bool = False
     replicates: int = 0
     # bayes
     edges: Path | None = None
@@ -215,6 +221,18 @@ class Options:
         return found
 
     @property
+    def colour_breaks(self) -> str | tuple[float, ...] | None:
+        """The value of `--breaks`, as the pictures take it."""
+        if len(self.breaks) <= 1 and {*self.breaks} <= {*SCALES}:
+            return self.breaks[0] if self.breaks else None
+        if not all(map(is_number, self.breaks)) or not rises(tuple(map(float, self.breaks))):
+            raise ValueError(
+                f"--breaks takes one of {', '.join(SCALES)}, or numbers that rise; "
+                f"got {' '.join(self.breaks)}"
+            )
+        return tuple(map(float, self.breaks))
+
+    @property
     def zone_file(self) -> Path | None:
         """That of `--zones`, unless this names a column."""
         path = Path(self.zones or "")
@@ -270,6 +288,10 @@ def _check_model(options: Options) -> None:
         raise ValueError("--family needs --method lognormal, or --counts with --covariates")
     if options.no_calibrate and options.model:
         raise ValueError("--no-calibrate does not go with --model: give it to jaxpck fit")
+    if options.refit and options.model:
+        raise ValueError("--refit does not go with --model, which is taken as it is")
+    if options.blocks and options.hold_out == "future":
+        raise ValueError("--blocks holds out regions, so it does not go with --hold-out future")
     if options.rank is not None and options.model:
         raise ValueError("--rank does not go with --model: give it to jaxpck fit")
     if options.rank and options.season:
@@ -337,6 +359,9 @@ def _check_targets(options: Options) -> None:
         raise ValueError(
             "--zones and --index sum one variable, so they do not go with --all-variables"
         )
+    drawn = options.map or options.report or out in PICTURES
+    if (options.colour_breaks or options.borders) and not drawn:
+        raise ValueError("--breaks and --borders are for a picture: add --map or --report")
     if options.weights and not (options.zones or options.index):
         raise ValueError("--weights goes with --zones or --index")
     if options.zones and not options.zone_file and out in DRIVERS:
@@ -370,7 +395,7 @@ def _check_files(options: Options) -> None:
     support = options.columns.support
     inputs = [
         *options.tables,
-        *filter(None, [options.mask, options.model, options.edges]),
+        *filter(None, [options.mask, options.model, options.edges, options.borders]),
         *(x.path for x in options.columns.rasters.values()),
         *(x.path for x in map(RasterName.of, (options.at, options.weights)) if x),
         *filter(None, [None if RasterName.of(options.at) else options.at]),

@@ -51,7 +51,13 @@ def build_parser() -> Parser:
         help="with --time: whole places, or each of the last times from those before it",
     )
     validate.add_argument(
-        "--seed", type=int, default=0, metavar="N", help="for the folds; default: 0"
+        "--blocks", action="store_true", help="make each fold a compact region; by default 5 folds"
+    )
+    validate.add_argument(
+        "--refit", action="store_true", help="fit the model again in each fold; by default 5 folds"
+    )
+    validate.add_argument(
+        "--seed", type=int, default=0, metavar="N", help="for folds and residuals; default: 0"
     )
     validate.add_argument("--out", help="the held-out predictions, as .csv", **FILE)
     command("bayes", "Sample Bayesian models of one or two diseases by area.", _files, _bayes)
@@ -358,6 +364,14 @@ def _targets(parser: Parser) -> None:
     add("--map", help="also a picture, as .png, .svg or .pdf", **FILE)
     add("--title", metavar="TEXT", help="of the picture and the report")
     add("--legend", metavar="TEXT", help="of the colour bar")
+    add(
+        "--breaks",
+        nargs="+",
+        metavar="VALUE",
+        help="the colour scale: linear, log, quantiles, or the values between classes; by default "
+        "log if the rates are skewed",
+    )
+    add("--borders", help="polygons or lines to draw over the maps", **FILE)
     add("--report", help="also a page of maps and checks, as .html", **FILE)
 
 

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from .._io.mapping.extent import Area
     from .._io.mapping.maps import Series
     from .._io.mapping.sums import Sums
-    from ..plot._figure import Words
+    from ..plot._figure import Picture, Words
     from .modelling import Fitted
 
 
@@ -29,7 +29,7 @@ def run(options: Options, messages: Messages) -> None:
     out = options.out
     assert out is not None
     table = read_input(options, messages)
-    from .._io.mapping.extent import read_area
+    from .._io.mapping.extent import read_area, read_borders
     from .._io.mapping.maps import Series, followed_rows
     from .._io.mapping.sums import Sums
 
@@ -45,6 +45,7 @@ def run(options: Options, messages: Messages) -> None:
         overall = Sums.of(series, where, None, options.weights or "1", area, bool(options.weights))
     drawn = options.map or options.report or out.suffix.lower() in PICTURES
     followed = followed_rows(table, options.series) if series.timed and drawn else None
+    borders = read_borders(options.borders, table) if options.borders else None
     fitted = obtain(options, table)
     if options.threshold is None and options.columns.relative and not totals:
         options = replace(options, threshold=1.0)
@@ -64,7 +65,12 @@ def run(options: Options, messages: Messages) -> None:
         pictures = [scratch[x] for x in (out, options.map) if x and x.suffix.lower() in PICTURES]
         if pictures or options.report:
             report = scratch[options.report] if options.report else None
-            _draw(options, fitted, series, index, followed, pictures, report, messages)
+            from ..plot._figure import Picture
+
+            picture = Picture.of(
+                fitted, series, _words(options, fitted), options.all_variables, borders
+            )
+            _draw(options, picture, index, followed, pictures, report, messages)
     subject = _subject(options, table)
     written = f"sums of {totals.meaning} times the {subject}" if totals else subject
     files = " and ".join(", ".join(map(str, x)) for x in (outputs[:-1], outputs[-1:]) if x)
@@ -125,13 +131,16 @@ def _words(options: Options, fitted: "Fitted") -> "Words":
         shares = {1.0: "share of those examined", 100.0: "per cent"}
         title, legend = "Prevalence", shares.get(per, legend)
     threshold = None if options.zones else options.threshold
-    return Words(options.title or title, options.legend or legend, per, columns.relative, threshold)
+    several = options.all_variables and not options.each and fitted.data.time is None
+    if not (columns.values or several):
+        title += f": {fitted.data.names[0]}"
+    text = options.title or title, options.legend or legend
+    return Words(*text, per, columns.relative, threshold, options.colour_breaks)
 
 
 def _draw(
     options: Options,
-    fitted: "Fitted",
-    series: "Series",
+    picture: "Picture",
     index: "pd.DataFrame | None",
     followed: "tuple[str, io.Table] | None",
     pictures: list[Path],
@@ -141,11 +150,11 @@ def _draw(
     from ..plot._figure import map_figure, save, variables_figure
     from ..plot._report import write_report
 
-    words = _words(options, fitted)
+    series = picture.series
     if options.all_variables and not series.each:
-        figure = variables_figure(fitted, series, words)
+        figure = variables_figure(picture)
     else:
-        figure = map_figure(fitted, series, words, index, followed)
+        figure = map_figure(picture, index, followed)
     for path in pictures:
         save(figure, path)
     if report:
@@ -154,9 +163,7 @@ def _draw(
         binning = options.bins, options.max_distance
         write_report(
             report,
-            fitted,
-            series,
-            words,
+            picture,
             figure,
             about=about,
             binning=binning,

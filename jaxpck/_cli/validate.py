@@ -1,5 +1,7 @@
 """`jaxpck validate`."""
 
+from textwrap import fill
+
 import numpy as np
 
 from .._atomic import replacing
@@ -10,24 +12,35 @@ from .wording import Messages
 
 
 def run(options: Options, messages: Messages) -> None:
-    """Print cross-validation scores, and write each held-out prediction."""
+    """Print cross-validation scores and their verdict, and write each held-out prediction."""
     table, per = read_input(options, messages), options.per
-    from .._io.mapping.summaries import compare, score_table
+    from .._io.mapping.validating import Validation
     from .._io.writing.predictions import write_beside
 
-    results = compare(
-        fitted := obtain(options, table), options.folds, options.seed, options.hold_out
-    )
-    kind = "Leave-one-out" if options.folds is None else f"{options.folds}-fold"
-    ways = {None: "", "places": " by place", "future": ""}
-    kind = "Forward" if options.hold_out == "future" else kind
-    subject = fitted.data.names[0] + ways[options.hold_out]
-    print(f"\n{kind} cross-validation of {subject}\n{score_table(results, per)}")
+    given = options.folds, options.seed, options.hold_out, options.blocks, options.refit
+    validation = Validation.of(obtain(options, table), *given)
+    print(f"\n{_heading(options, validation.fitted.data.names[0])}\n{validation.table(per)}")
+    if not (options.blocks or options.hold_out == "places"):  # whose errors go together
+        verdict = validation.verdict()
+        print("\n" + fill(f"{verdict.headline} {verdict.reasons}", 100))
     if options.out:
-        found = results["this model"]
+        found = validation.own
         scales = {"observed": per, "mean": per, "variance": per**2, "standardized": 1}
         columns = {name: np.asarray(getattr(found, name)) * scale for name, scale in scales.items()}
         columns |= {} if found.censored is None else {"censored": np.asarray(found.censored)}
+        columns["pit"] = np.asarray(found.pit)
         with replacing(options.out) as scratch:
             write_beside(scratch, some_of(table, np.asarray(found.rows)), columns)
         print(f"Wrote the held-out predictions to {options.out}")
+
+
+def _heading(options: Options, name: str) -> str:
+    from .._io.mapping.validating import FOLDS
+
+    folds = FOLDS if options.folds is None and (options.blocks or options.refit) else options.folds
+    kind = "Leave-one-out" if folds is None else f"{folds}-fold"
+    kind = "Forward" if options.hold_out == "future" else kind
+    way = " in spatial blocks" if options.blocks else " by place" * (options.hold_out == "places")
+    return (
+        f"{kind} cross-validation of {name}{way}" + ", with a new fit for each fold" * options.refit
+    )

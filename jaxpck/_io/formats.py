@@ -1,8 +1,10 @@
 """The formats of results and of models. Nothing heavy is imported to check a file."""
 
 import json
+import math
 import re
 from collections.abc import Sequence
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -78,3 +80,11 @@ def model_content(path: Path) -> dict[str, Any]:
             "upgrade jaxpck."
         )
     return content
+
+
+SCALES = "linear", "log", "quantiles"  # of a map's colours
+
+
+def rises(breaks: Sequence[float]) -> bool:
+    """Whether these are finite breaks between classes, each above the last."""
+    return len(breaks) > 0 and all(a < b for a, b in pairwise([-math.inf, *breaks, math.inf]))

@@ -13,6 +13,7 @@ from .._core.basics.arrays import concrete, is_concrete, known, on_device
 from .._core.basics.checks import require_type
 from .._core.basics.flags import Flags, collecting_flags
 from .._core.basics.status import first_status, raise_on_failure
+from .._core.checks.refit import refittable
 from .._core.data.base import Data, sites_of, with_sites
 from .._core.data.counts import exact_only, require_counts
 from .._core.fitting.linear import Geometry, LinearFit
@@ -105,6 +106,7 @@ def condition(
     return _condition(Fit.given(model), data, arranged, neighbors, means, memory, flags)
 
 
+@refittable
 @waiting("fitting")
 def fit(
     data: Data,

@@ -5,19 +5,21 @@ from dataclasses import fields, replace
 from typing import Any, ClassVar
 
 import equinox as eqx
+import numpy as np
 from jax import Array
 
 from .._core.basics.arrays import (
     diagonal,
     is_eager,
     namespace,
+    on_device,
     on_host_if_concrete,
     safe_sqrt,
-    to_host,
 )
 from .._core.basics.checks import variable_index
 from .._core.basics.status import is_one_result, raise_on_failure, unless_failed
 from .._core.basics.text import MANY_VARIABLES
+from .._core.checks.imputation import held_out_counts, imputed
 from .._core.covariates.design import coefficient_table, in_user_units
 from .._core.data.base import Data, row_table_of, sites_of, table_of
 from .._core.data.counts import Counts, measured_variables, units_of
@@ -31,13 +33,12 @@ from .._core.methods.log_linear import LogLinear
 from .._core.methods.method import Method
 from .._core.model.lmc import LMC, estimation_of, latent_name
 from .._core.model.support import OverBlocks
-from .._core.predictors.imputation import held_out_counts, imputed
 from .._core.predictors.predictor import estimates_text, own_place, status_of
 from .._core.predictors.with_covariates import WithCovariates
 from .._core.results.estimates import FitRecord
 from .._core.results.prediction import Prediction, placed
 from .._core.results.streaming import Engine, Evaluate, Evaluated, Request
-from .._core.results.validation import Folds, Future, HeldOut
+from .._core.results.validation import Folds, Future, HeldOut, Hidden
 from .._core.runtime.programs import light
 from .._core.solvers.dense import Nodes
 from .._core.variography.defaults import Binning, default_variogram
@@ -176,6 +177,27 @@ class PlannedLatent(Latent):
         return level(before) - level(now)
 
 
+def _noise_about(
+    data: Counts, family: CountFamily, risks: Any, exposure: Any, variable: int
+) -> Array:
+    """The variance of rates over these exposures, about risks with these means and variances."""
+    unit = 1 if (units := units_of(data)) is None else units.spread[variable]
+    mean, variance = risks
+    return (
+        family.noise(mean, variance, namespace(exposure).where(exposure > 0, exposure, 1)) * unit**2
+    )
+
+
+@light("variable")
+def _about_risk(
+    data: Counts, family: CountFamily, mean: Array, variance: Array, variable: int
+) -> tuple[Array, Hidden | None]:
+    """The noise of a variable's rows about held-out risks, and the moments of any censored ones."""
+    exposure = row_table_of(data).weight[sites_of(data).seen[variable], variable]
+    noise = _noise_about(data, family, (mean, variance), exposure, variable)
+    return noise, held_out_counts(family, data, variable, mean, variance)
+
+
 @light("variable")
 def as_risk(latent: Latent, held: HeldOut, variable: int) -> HeldOut:
     """Held-out predictions of the risk, from those of the field."""
@@ -183,11 +205,9 @@ def as_risk(latent: Latent, held: HeldOut, variable: int) -> HeldOut:
     data = latent.counts
     rows, repeats = sites_of(data).seen[variable], sites_of(data).repeats
     mean, variance = latent.at_rows(held, variable)
-    family, units = latent.family.one(variable), units_of(data)
-    unit = 1 if units is None else units.spread[variable]
-    pools = rows if repeats is None else repeats.pool[rows]
+    family, pools = latent.family.one(variable), rows if repeats is None else repeats.pool[rows]
     own, pooled = (
-        family.noise(mean, variance, xp.where(n > 0, n, 1)) * unit**2
+        _noise_about(data, family, (mean, variance), n, variable)
         for n in (row_table_of(data).weight[rows, variable], table_of(data).weight[pools, variable])
     )
     # The correlation of the prediction's error with the noise carries over from the field.
@@ -266,7 +286,16 @@ class LogCokriger(WithCovariates):
         return laplace_likelihoods(self.model, latent.family, latent.coefficients, given)
 
     def _family(self, variable: int) -> CountFamily:
-        return to_host(self._method.family).one(variable)
+        return on_host_if_concrete(self._method.family).one(variable)
+
+    def _held_out_by(self, other: Any, variable: int, covariates: Any, held: HeldOut) -> HeldOut:
+        found = other._method.at_own_rows(variable, True)
+        rows = np.asarray(sites_of(self.data).seen[variable])
+        mean, variance = (on_device(np.asarray(x)[rows]) for x in found[:2])
+        noise, hidden = _about_risk(
+            self._method.counts, other._family(variable), mean, variance, variable
+        )
+        return HeldOut(mean, variance, held.shared, other.status, noise, hidden)
 
     def _forecasts(self, variable: int, future: Future) -> HeldOut:
         latent, held = latent_forecasts(self._method, self.model, self.data, variable, future)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._core.basics.flags import collecting_flags
+from .._core.checks.refit import refittable, restated
 from .._core.data.base import Data, sites_of, with_sites
 from .._core.data.counts import Counts
 from .._core.families.family import CountFamily
@@ -42,6 +43,7 @@ from ._family import Families, chosen_family, family_names
 from ._input import Input, as_counts, by_row, require_latent
 
 
+@refittable
 @waiting("fitting")
 def fit(
     data: Counts | Sequence[Data],
@@ -104,9 +106,10 @@ def fit(
             found, fitted_family, search = fit_latent(
                 given.latent, bare, chosen, binning, calibrate, candidates, rank
             )
-        return conditioned_on_counts(
+        fitted = conditioned_on_counts(
             found, fitted_family, given, neighbors, flags, search, is_new=True
         )
+    return restated(fitted, data=data, covariates=covariates, support=support)  # as one table
 
 
 def _needs_nugget(given: Input, kinds: Sequence[type[CountFamily]]) -> bool:

@@ -13,6 +13,7 @@ from .._core.basics.arrays import as_numbers, is_concrete, on_device
 from .._core.basics.checks import as_choice, as_count, as_positive, require_type
 from .._core.basics.messages import warn
 from .._core.basics.status import Status, first_failure, raise_on_failure
+from .._core.checks.refit import refittable
 from .._core.data.base import Data, host_table, sites_of, with_sites
 from .._core.data.counts import exact_only
 from .._core.data.observations import Observations
@@ -34,6 +35,7 @@ from ._windows import Reach
 _MOST_SCORED = 2000
 
 
+@refittable
 @waiting("fitting")
 def fit(
     data: Data,

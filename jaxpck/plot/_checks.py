@@ -11,9 +11,15 @@ from .._core.basics.checks import variable_index
 from .._core.data.base import table_of
 from .._core.data.counts import Counts
 from .._core.model.lmc import LMC
+from .._core.results.export import Place
+from .._core.results.prediction import known_place
 from .._core.results.validation import CrossValidation
 from .._core.variography.variogram import Variogram, averaging_of, expected_gamma, variogram
 from ._axes import PLAIN, new_axes
+from ._colours import is_skewed, scale
+from ._draw import draw
+from ._overlays import add_legend
+from ._places import Places
 
 
 def variograms(
@@ -88,8 +94,8 @@ def _by_lag(
 
 
 def _label(panel: Any, vario: Variogram, a: int, b: int) -> None:
-    if panel.get_legend_handles_labels()[0]:
-        panel.legend(fontsize="small", ncols=1 + 2 * (vario.lag is not None))
+    if handles := panel.get_legend_handles_labels()[0]:
+        add_legend(panel, handles, 2 if vario.lag is None else 3)
     panel.axhline(0, color="0.7", linewidth=0.8)
     panel.margins(y=0.1)
     title = " x ".join(vario.names[x] for x in sorted({a, b})) + " (pseudo)" * (
@@ -102,18 +108,68 @@ def _label(panel: Any, vario: Variogram, a: int, b: int) -> None:
 
 
 def diagnostics(validation: CrossValidation, ax: Any = None, *, per: float = 1) -> Any:
-    """On two axes: held-out rates against predictions, and residuals against normal scores."""
-    ax = new_axes(2) if ax is None else ax
-    (first, second), residuals = np.ravel(ax), np.sort(np.asarray(validation.standardized))
-    residuals = residuals[~np.isnan(residuals)]
-    first.scatter(validation.mean * per, validation.observed * per, s=10, alpha=0.6)
-    first.set(title="Held-out sites", xlabel="predicted", ylabel="observed")
-    second.scatter(ndtri((np.arange(len(residuals)) + 0.5) / len(residuals)), residuals, s=10)
-    second.set(title="Standardised residuals", xlabel="normal score", ylabel="residual")
-    for panel in (first, second):
-        middle = np.mean(panel.get_xlim())
-        panel.axline((middle, middle), slope=1, color="C3", linewidth=1)
+    """Held-out values against their predictions, and the quantile residuals' distribution and map.
+
+    `ax` holds up to four axes. They get the values, a normal QQ plot of the residuals `pit`, their
+    histogram and their map. A result that came through `jit` has no map.
+    """
+    place = known_place(validation)
+    ax = new_axes(4 if place else 3, 2 if place else 3) if ax is None else ax
+    pit, panels = np.asarray(validation.pit, float), list(np.ravel(ax))
+    scores = ndtri(pit.clip(1e-7, 1 - 1e-7))
+    _against_predictions(panels[0], validation, per)
+    for panel in panels[1:2]:
+        ordered = np.sort(scores[~np.isnan(scores)])
+        panel.scatter(ndtri((np.arange(len(ordered)) + 0.5) / len(ordered)), ordered, s=10)
+        panel.axline((0, 0), slope=1, color="C3", linewidth=1)
+        panel.set(title="Quantile residuals", xlabel="normal quantile", ylabel="residual")
+    for panel in panels[2:3]:
+        _histogram(panel, pit[~np.isnan(pit)])
+    if place and len(panels) > 3:
+        _residual_map(panels[3], place, scores)
     return ax
+
+
+def _residual_map(panel: Any, place: Place, scores: np.ndarray) -> None:
+    """Map the mean of each place's residuals."""
+    places = Places.of(place)
+    means = places.ratio(scores, np.ones(len(scores)))[places.of_row]
+    style = scale(np.array([-3.0, 3.0]), breaks=[-2, -1, 1, 2], colours="RdBu_r")
+    draw(place, means, panel, "Map of the residuals", "mean residual", style)
+
+
+def _against_predictions(panel: Any, validation: CrossValidation, per: float) -> None:
+    """Plot held-out values against their predictions, on square-root scales if those are skewed."""
+    mean, observed = np.asarray(validation.mean) * per, np.asarray(validation.observed) * per
+    exact = (
+        np.full(len(mean), True)
+        if validation.censored is None
+        else ~np.asarray(validation.censored)
+    )
+    panel.scatter(mean[exact], observed[exact], s=10, alpha=0.6, linewidths=0)
+    if not exact.all():
+        label = "Suppressed, at the value expected within its bounds"
+        dots = panel.scatter(mean[~exact], observed[~exact], 6, "0.7", label=label, zorder=0)
+        add_legend(panel, [dots])
+    ends = np.nanmin(mean), np.nanmax(mean)
+    panel.plot(ends, ends, color="C3", linewidth=1)
+    if is_skewed(mean) and not min(ends[0], np.nanmin(observed)) < 0:
+        roots = (lambda x: np.sign(x) * np.abs(x) ** 0.5, lambda x: np.sign(x) * x**2)
+        panel.set_xscale("function", functions=roots)
+        panel.set_yscale("function", functions=roots)
+        panel.autoscale()
+        panel.locator_params(nbins=5)
+    panel.set(title="Held-out values", xlabel="predicted", ylabel="observed")
+
+
+def _histogram(panel: Any, pit: np.ndarray) -> None:
+    """Plot residuals' histogram, with the lines that hold 95% of a uniform sample's bars."""
+    bins = 10 if len(pit) < 1000 else 20
+    expected = len(pit) / bins
+    spread = 1.96 * (expected * (1 - 1 / bins)) ** 0.5
+    panel.hist(pit, bins, range=(0, 1), edgecolor="white")
+    panel.hlines([max(expected - spread, 0), expected + spread], 0, 1, "C3", "dashed", linewidth=1)
+    panel.set(title="Distribution of the residuals", xlabel="quantile", ylabel="values")
 
 
 def pair_scatter(residuals: Counts, edges: Any, variable: int | str = 0, ax: Any = None) -> Any:

@@ -11,11 +11,14 @@ from .. import plot
 from .._core.predictors.predictor import Predictor
 from .._core.results.prediction import Prediction
 from .._core.space.grid import Grid
-from .._io.mapping.maps import Series
+from .._extras import require
+from .._io.mapping.extent import areas_of, clipped
+from .._io.mapping.maps import Series, names_of_rows
 from .._io.reading.table import Table, some_of, source_of
 from ._axes import PLAIN
+from ._colours import Breaks, scale
 from ._draw import shape_of
-from ._series import columns_for, last_time, small_maps
+from ._series import all_means, columns_for, last_time, small_maps
 
 _MAX_PIXELS = 600
 _MOST_VARIABLES = 48  # in one figure
@@ -31,54 +34,81 @@ class Words(NamedTuple):
     per: float
     relative: bool
     threshold: float | None
+    breaks: Breaks = None
+
+
+class Picture(NamedTuple):
+    """The predictions that a run draws, and what goes with them.
+
+    Attributes:
+        found: by the label of the time or level, and then by variable.
+        borders: GeoPandas shapes to draw over the maps, or None.
+    """
+
+    fitted: Predictor
+    series: Series
+    words: Words
+    found: dict[str, dict[str, Prediction]]
+    borders: Any
+
+    @staticmethod
+    def of(fitted: Predictor, series: Series, words: Words, every: bool, borders: Any) -> "Picture":
+        """Predict the first or `every` variable. A grid is clipped to the data's areas, if any."""
+        areas = areas_of(series.table) if isinstance(series.where, Grid) else None
+        grid = _grid_to_draw(series.where, areas) if isinstance(series.where, Grid) else None
+
+        def predict(given: Any, shapes: Any, **terms: Any) -> dict[str, Prediction]:
+            targets = given if shapes is None else shapes
+            if every:
+                return fitted.predict_all(targets, **terms)
+            return {fitted.data.names[0]: fitted.predict(targets, **terms)}
+
+        found = {}
+        for label, own in list(series.maps.items())[-_MOST_SHOWN * series.timed :]:
+            later = series.timed and own.keywords["time"] > last_time(fitted.data)
+            shapes = _shapes_to_fill(own.where) if isinstance(own.where, Table) else grid
+            found[label + ", forecast" * bool(later)] = own.run(predict, shapes)
+        return Picture(fitted, series, words, found, _joined(borders, areas))
+
+    def names_of_rows(self) -> np.ndarray:
+        """A name for each target of the last map, which must be no grid."""
+        return names_of_rows(list(self.series.maps.values())[-1].where)  # type: ignore[arg-type]
 
 
 def map_figure(
-    fitted: Predictor,
-    series: Series,
-    words: Words,
-    index: pd.DataFrame | None,
-    followed: tuple[str, Table] | None,
+    picture: Picture, index: pd.DataFrame | None, followed: tuple[str, Table] | None
 ) -> Figure:
     """The mean, its uncertainty and any exceedance; or of several maps, the means on one scale.
 
     Below those come any index, and the series of a place that is `followed`.
     """
-    figure, found = Figure(layout="constrained"), {}
-    for label, own in list(series.maps.items())[-_MOST_SHOWN * series.timed :]:
-        targets = _targets(own.where)
-        label += ", forecast" * bool(series.timed and own.keywords["time"] > last_time(fitted.data))
-        found[label] = own.run(
-            lambda given, at=targets, **terms: fitted.predict(given if at is None else at, **terms)
-        )
+    (fitted, series, words, _, borders), figure = picture, Figure(layout="constrained")
+    found = {label: own[fitted.data.names[0]] for label, own in picture.found.items()}
     if series.each:
-        below = _small_maps(figure, fitted, found, words, (index is not None) + bool(followed))
+        below = _small_maps(figure, picture, found, (index is not None) + bool(followed))
         if index is not None:
             _index(below[0], index)
         if followed:
             _follow(below[-1], fitted, series, followed, words)
         return figure
-    count, per = 2 + (words.threshold is not None), words.per
+    count, shared = 2 + (words.threshold is not None), {"per": words.per, "borders": borders}
     axes = [figure.add_subplot(1, count, i + 1) for i in range(count)]
     text: dict[str, Any] = {"title": words.title, "label": words.legend, "relative": words.relative}
-    plot.risk(found[""], axes[0], per=per, sites=fitted, **text)
-    plot.uncertainty(found[""], axes[-1], per=per, label=words.legend)
+    plot.risk(found[""], axes[0], sites=fitted, breaks=words.breaks, **text, **shared)
+    plot.uncertainty(found[""], axes[-1], label=words.legend, **shared)
     if words.threshold is not None:
-        plot.exceedance(found[""], words.threshold, axes[1], per=per)
+        plot.exceedance(found[""], words.threshold, axes[1], **shared)
     arrange(figure, axes)
     return figure
 
 
-def variables_figure(fitted: Predictor, series: Series, words: Words) -> Figure:
+def variables_figure(picture: Picture) -> Figure:
     """A small map of each variable's mean, each with a colour scale of its own."""
-    (own,), figure = series.maps.values(), Figure(layout="constrained")
-    targets = _targets(own.where)
-    found = own.run(
-        lambda given, **terms: fitted.predict_all(given if targets is None else targets, **terms)
-    )
+    (found,), words, figure = picture.found.values(), picture.words, Figure(layout="constrained")
     axes = [figure.add_subplot() for _ in range(min(len(found), _MOST_VARIABLES))]
-    for ax, (name, prediction) in zip(axes, found.items(), strict=False):
-        plot.risk(prediction, ax, per=words.per, title=name, label="", relative=words.relative)
+    style = {"relative": words.relative, "breaks": words.breaks, "borders": picture.borders}
+    for ax, prediction in zip(axes, found.values(), strict=False):
+        plot.risk(prediction, ax, per=words.per, title=None, label="", **style)
         ax.set(xlabel="", ylabel="", xticks=[], yticks=[])
     ratio = float(np.clip(shape_of(axes[0]), 0.3, 4))
     rows = max(round((len(axes) / (0.6 * ratio + 0.5)) ** 0.5), 1)
@@ -103,26 +133,39 @@ def arrange(figure: Figure, axes: list[Any]) -> None:
     cells = figure.add_gridspec(rows, columns, height_ratios=heights)
     for i, ax in enumerate(axes):
         ax.set_subplotspec(cells[0, :] if i < lead else cells[i + lead])
-    figure.set_size_inches(columns * (width + _MARGINS[0]), sum(heights) + rows * _MARGINS[1])
+    legends = 0.3 * any(ax.get_legend() for ax in axes)
+    figure.set_size_inches(
+        columns * (width + _MARGINS[0]), sum(heights) + rows * _MARGINS[1] + legends
+    )
 
 
 def _small_maps(
-    figure: Figure,
-    fitted: Predictor,
-    found: dict[str, Prediction],
-    words: Words,
-    more: int,
+    figure: Figure, picture: Picture, found: dict[str, Prediction], more: int
 ) -> list[Any]:
-    """Returns axes for so many `more` pictures below."""
+    """Draw a map for each time or level, and return axes for so many `more` pictures below."""
     rows = -(-len(found) // (columns := columns_for(len(found))))
     cells = figure.add_gridspec(rows + more, columns)
     axes = [figure.add_subplot(cells[i]) for i in range(len(found))]
-    small_maps(found, axes, words.per, words.legend, words.relative, fitted)
+    words = picture.words
+    style = scale(all_means(found) * words.per, words.relative, words.breaks)
+    small_maps(found, axes, words.per, words.legend, style, picture.fitted, picture.borders)
+    _share_legend(figure, axes)
     figure.suptitle(words.title, **PLAIN)
     height = np.clip(shape_of(axes[0]), 0.3, 2) * (_WIDTH - 1.5) / columns
     cells.set_height_ratios([height] * rows + [2] * more)
-    figure.set_size_inches(_WIDTH, rows * (height + 0.3) + 0.7 + 2.7 * more)
+    figure.set_size_inches(_WIDTH, rows * (height + 0.3) + 1 + 2.9 * more)
     return [figure.add_subplot(cells[rows + i, :]) for i in range(more)]
+
+
+def _share_legend(figure: Figure, axes: list[Any]) -> None:
+    """Replace the legends of several maps by one, below them all."""
+    keys: dict[str, Any] = {}
+    for legend in filter(None, (ax.get_legend() for ax in axes)):
+        keys |= {y.get_text(): x for x, y in zip(legend.legend_handles, legend.texts, strict=True)}
+        legend.remove()
+    if keys:
+        style: dict[str, Any] = {"ncols": len(keys), "fontsize": "small", "frameon": False}
+        figure.legend(keys.values(), keys, **style | {"loc": "outside lower center"})
 
 
 def _follow(
@@ -147,12 +190,26 @@ def _index(ax: Any, index: pd.DataFrame) -> None:
     ax.set_ylabel(index.attrs["unit"], **PLAIN)
 
 
-def _targets(where: Grid | Table) -> Any:
-    """A grid no finer than a picture can show, or shapes to fill, or else None."""
-    if isinstance(where, Grid):
-        step = -(-max(where.shape) // _MAX_PIXELS)
-        rows, columns = (-(-size // step) for size in where.shape)
-        return Grid(where.bounds, (rows, columns), mask=where.mask, crs=where.crs)
+def _joined(borders: Any, areas: Any) -> Any:
+    """A user's borders and the data's areas as one GeoSeries. Either may be None."""
+    if borders is None or areas is None:
+        return areas if borders is None else borders
+    if borders.crs and areas.crs:
+        borders = borders.to_crs(areas.crs)
+    shapes = [*borders.to_numpy(), *areas.to_numpy()]
+    return require("geopandas").GeoSeries(shapes, crs=areas.crs or borders.crs)
+
+
+def _grid_to_draw(grid: Grid, areas: Any) -> Grid:
+    """A grid no finer than a picture can show. If it has no mask, it is clipped to any `areas`."""
+    step = -(-max(grid.shape) // _MAX_PIXELS)
+    rows, columns = (-(-size // step) for size in grid.shape)
+    grid = Grid(grid.bounds, (rows, columns), mask=grid.mask, crs=grid.crs)
+    return grid if areas is None or grid.mask is not None else clipped(grid, areas)
+
+
+def _shapes_to_fill(where: Table) -> Any:
+    """The polygons of some rows, or None if their targets are to be drawn as they are."""
     source = source_of(where)
     plain = source.sites.axes or source.columns.support is not None
     return None if plain else where.shapes

@@ -11,7 +11,8 @@ from .._core.results.export import Place
 from .._core.results.prediction import Prediction, place_of, variance_of
 from .._core.space.crs import as_crs
 from ._axes import new_axes
-from ._draw import CHANCE, draw, places_of, scale, unit_of
+from ._colours import Breaks, chances, is_skewed, scale
+from ._draw import draw, places_of, unit_of
 
 if TYPE_CHECKING:
     from ..bayes import Posterior
@@ -22,21 +23,29 @@ def risk(
     ax: Any = None,
     *,
     per: float = 1,
-    title: str = "Prediction",
+    title: str | None = "Prediction",
     label: str | None = None,
     relative: bool = False,
     sites: Any = None,
+    breaks: Breaks = None,
+    borders: Any = None,
 ) -> Any:
     """A map of the predicted mean.
 
     Args:
+        title: None gives the variable's name.
         label: of the colour bar; by default from `per`.
         relative: for relative risks, which get a logarithmic scale that is centred on 1.
         sites: the fitted object. A grid then shows its sites, and is hatched far from them all.
+            Among the data's own places, those with no count or a suppressed one are marked.
+        breaks: the colour scale: "linear", "log", "quantiles", or the values between classes, per
+            `per`. By default it is logarithmic if the means are skewed.
+        borders: GeoPandas polygons or lines to draw over the map.
     """
-    values = np.asarray(prediction.mean) * per
+    values, place = np.asarray(prediction.mean) * per, place_of(prediction)
     label = ("relative risk" if relative else unit_of(per)) if label is None else label
-    return draw(place_of(prediction), values, ax, title, label, sites, **scale(values, relative))
+    title = place.name or "Prediction" if title is None else title
+    return draw(place, values, ax, title, label, scale(values, relative, breaks), sites, borders)
 
 
 def uncertainty(
@@ -47,11 +56,22 @@ def uncertainty(
     title: str = "Standard deviation",
     label: str | None = None,
     sites: Any = None,
+    borders: Any = None,
+    of_mean: bool | None = None,
 ) -> Any:
-    """A map of the prediction's standard deviation. The keywords are those of `risk`."""
-    values, label = np.sqrt(variance_of(prediction)) * per, unit_of(per) if label is None else label
-    style = scale(values) | {"cmap": "Blues"}
-    return draw(place_of(prediction), values, ax, title, label, sites, **style)
+    """A map of the prediction's standard deviation. The other keywords are those of `risk`.
+
+    Args:
+        of_mean: show it as a percentage of the mean. That is the default where the means are skewed
+            and positive, since the standard deviation then only repeats their map.
+    """
+    deviation, mean = np.sqrt(variance_of(prediction)), np.asarray(prediction.mean)
+    if is_skewed(mean) and not (mean <= 0).any() if of_mean is None else of_mean:
+        values, label = 100 * deviation / np.where(mean > 0, mean, np.nan), "% of the estimate"
+    else:
+        values, label = deviation * per, unit_of(per) if label is None else label
+    style = scale(values, colours="Blues")
+    return draw(place_of(prediction), values, ax, title, label, style, sites, borders)
 
 
 def exceedance(
@@ -62,13 +82,12 @@ def exceedance(
     per: float = 1,
     title: str | None = None,
     sites: Any = None,
+    borders: Any = None,
 ) -> Any:
     """A map of the probability that the risk is above `threshold`, itself per `per`."""
-    chance, title = (
-        prediction.exceedance(threshold / per),
-        title or f"Probability above {threshold:g}",
-    )
-    return draw(place_of(prediction), chance, ax, title, "probability", sites, **CHANCE)
+    chance = prediction.exceedance(threshold / per)
+    title = title or f"Probability above {threshold:g}"
+    return draw(place_of(prediction), chance, ax, title, "probability", chances(), sites, borders)
 
 
 def rates(
@@ -82,13 +101,14 @@ def rates(
     drift: Any = None,
     label: str | None = None,
     relative: bool = False,
+    breaks: Breaks = None,
 ) -> Any:
     """Raw beside smoothed rates at the data's sites, on two axes with one colour scale.
 
     `shapes` are GeoPandas polygons, one for each row of the data, to draw in place of dots.
     `covariates` or `drift` are the sites' own, if `predict` needs them.
     The raw rate of rows at one place is their summed counts over their summed exposure.
-    `label` and `relative` are as for `risk`.
+    `label`, `relative` and `breaks` are as for `risk`.
     """
     data, index = cokriger.data, variable_index(variable, cokriger.data.names)
     terms = {k: v for k, v in [("covariates", covariates), ("drift", drift)] if v is not None}
@@ -103,13 +123,14 @@ def rates(
     )
     # A few tiny populations would otherwise take up the whole colour scale.
     once = np.unique(places.of_row, return_index=True)[1]
-    low, high = np.nanpercentile(np.concatenate([raw[once], smoothed[once]]), [1, 99])
-    style = scale(np.array([low, high]), relative)
+    both = np.concatenate([raw[once], smoothed[once]])
+    breaks = "log" if breaks is None and is_skewed(smoothed[once]) else breaks
+    style = scale(both.clip(*np.nanpercentile(both, [1, 99])), relative, breaks)
     label = ("relative risk" if relative else unit_of(per)) if label is None else label
     for panel, values, title in zip(
         np.ravel(ax), (raw, smoothed), ("Raw", "Smoothed"), strict=True
     ):
-        draw(place, values, panel, title, label, **style)
+        draw(place, values, panel, title, label, style)
     return ax
 
 
@@ -140,12 +161,12 @@ def relative_risks(posterior: "Posterior", shapes: Any, ax: Any = None, *, crs: 
     panels = iter(np.ravel(ax))
 
     def ratios(values: Any, title: str, label: str) -> None:
-        draw(place, values, next(panels), title, label, **scale(np.asarray(values), True))
+        draw(place, values, next(panels), title, label, scale(np.asarray(values), True))
 
     for name in posterior.names:
         ratios(table[f"{name}_mean"], name, "relative risk")
         chance, title = table[f"{name}_exceedance"], f"{name}: probability above 1"
-        draw(place, chance, next(panels), title, "probability", **CHANCE)
+        draw(place, chance, next(panels), title, "probability", chances())
     if posterior.shared is not None:
         ratios(np.exp(table["shared"]), "Shared component", "factor")
     return ax

@@ -13,19 +13,24 @@ from matplotlib.figure import Figure
 from .. import plot
 from .._core.basics.messages import JaxpckWarning, warn
 from .._core.basics.text import MANY_VARIABLES
+from .._core.checks.verdict import Verdict
 from .._core.model.lmc import LMC, is_calibrated
 from .._core.predictors.predictor import Predictor, model_of
-from .._core.results.validation import CrossValidation
 from .._core.variography.variogram import Variogram
-from .._io.mapping.maps import Series
-from .._io.mapping.summaries import compare, score_table
+from .._extras import require
+from .._io.mapping.validating import Validation
 from .._io.reading.table import Table, source_of, terms_of
 from ._axes import new_figure
 from ._correlations import correlation_figure
-from ._figure import Words, arrange
+from ._explore import explorer
+from ._figure import Picture, Words, arrange
 from ._places import DIFFERING
 
-_LEAST_GAIN = 0.05
+_SCORES_NOTE = (
+    "<p>A lower RMSE, deviance, log score and CRPS are better. Honest variances give a mean "
+    "squared standardised error (MSSE) near 1. If the model is right, the quantile residuals "
+    "follow the line, their histogram is flat, and their map shows no pattern.</p>"
+)
 _LOG_NOTE = (
     "<p>The log-risks are not seen, so these points are the variogram of draws of them, given the "
     "counts. If the model is right they scatter about its curve, and the larger the counts, the "
@@ -45,7 +50,13 @@ li {{ color: #8a4500 }}
 table {{ border-collapse: collapse; display: block; overflow-x: auto }}
 td, th {{ padding: 0.15rem 0.8rem; border-bottom: 1px solid #ddd; text-align: right }}
 td:nth-child(-n+2), th:nth-child(-n+2) {{ text-align: left }}
-.verdict {{ font-size: 1.15rem; border-left: 4px solid #888; padding-left: 1rem }}
+.checks td {{ text-align: left }}
+.verdict {{ font-size: 1.15rem }}
+section {{ border-left: 5px solid; padding-left: 1rem; margin-bottom: 2rem }}
+section h2 {{ font-size: 1rem; margin: 0 }}
+.passed {{ border-color: #2e7d32 }}
+.doubtful {{ border-color: #e09b00 }}
+.failed {{ border-color: #c62828 }}
 </style></head>
 <body><h1>{title}</h1>
 {body}
@@ -55,43 +66,38 @@ td:nth-child(-n+2), th:nth-child(-n+2) {{ text-align: left }}
 
 def write_report(
     path: Path,
-    cokriger: Predictor,
-    series: Series,
-    words: Words,
+    picture: Picture,
     maps: Figure,
     *,
     about: str,
     binning: tuple[int, float | None],
     said: Sequence[str],
 ) -> None:
-    """The `maps`, a verdict from cross-validation, the estimates, and then the checks.
+    """Write a verdict from cross-validation, the `maps`, the estimates, and then the checks.
 
     `said` is the caller's running list of warnings, so it also gets those that are given here.
     """
-    table, per, model = series.table, words.per, model_of(cokriger)
+    cokriger, series, words = picture.fitted, picture.series, picture.words
+    model, per = model_of(cokriger), words.per
     many = model is not None and len(cokriger.data.names) > MANY_VARIABLES
     with warnings.catch_warnings(record=True) as seen:
         warnings.simplefilter("ignore", JaxpckWarning)  # the run itself has given them
         warnings.filterwarnings("default", DIFFERING, JaxpckWarning)
-        results = compare(cokriger, hold_out="future" if series.timed else None)
-        rates = "" if series.timed else _rates(cokriger, table, words)
+        validation = Validation.of(cokriger, hold_out="future" if series.timed else None)
+        rates = "" if series.timed else _rates(cokriger, series.table, words)
         fitted = _correlations(cokriger) if many else _variograms(cokriger, binning, per)
+        interactive = _explorer(picture)
     for message in dict.fromkeys(str(each.message) for each in seen):
         warn(message)
-    notes = "".join(f"<li>{escape(note)}</li>" for note in dict.fromkeys(said))
-    checks, axes = new_figure(2, 2, 4)
-    plot.diagnostics(results["this model"], axes, per=per)
+    verdict = validation.verdict()
     body = [
+        _verdict(verdict, said),
         _image(maps, "Maps of the risk and of its uncertainty"),
-        f'<p class="verdict">{verdict(results, series.timed)}</p>',
+        interactive,
         "" if model is None else f"<h2>Estimates</h2>{_estimates(cokriger.summary(), many)}",
-        f"<h2>Warnings</h2><ul>{notes}</ul>" * bool(notes),
         rates,
         fitted,
-        f"<h2>{'Forward' if series.timed else 'Leave-one-out'} cross-validation</h2>",
-        f"<pre>{escape(score_table(results, per))}</pre>",
-        "<p>Lower RMSE and deviance are better. Honest variances give an MSSE near 1.</p>",
-        _image(checks, "Held-out predictions and standardised residuals"),
+        _validation(validation, verdict, per),
         f"<h2>Model</h2><pre>{escape(repr(cokriger))}</pre><p>{escape(about)}</p>",
     ]
     path.write_text(_PAGE.format(title=escape(words.title), body="\n".join(body)), "utf-8")
@@ -118,6 +124,7 @@ def _correlations(cokriger: Predictor) -> str:
 def _rates(cokriger: Predictor, table: Table, words: Words) -> str:
     figure, axes = new_figure(2, 2, 4.8)
     style: dict[str, Any] = {"label": words.legend, "relative": words.relative, "per": words.per}
+    style["breaks"] = words.breaks
     plot.rates(
         cokriger, 0, axes, shapes=source_of(table).sites.polygons, **style, **terms_of(table)
     )
@@ -125,29 +132,38 @@ def _rates(cokriger: Predictor, table: Table, words: Words) -> str:
     return "<h2>Raw and smoothed rates</h2>" + _image(figure, "Raw and smoothed rates at the sites")
 
 
-def verdict(results: dict[str, CrossValidation], forward: bool = False) -> str:
-    """Whether the map beats the overall mean, and whether its intervals hold."""
-    plain, own = ({k: float(x) for k, x in found.scores.items()} for found in results.values())
-    counted, sites = "deviance" in own, len(results["this model"].rows)
-    gain = 1 - (
-        own["deviance"] / plain["deviance"] if counted else (own["rmse"] / plain["rmse"]) ** 2
-    )
-    measure = "deviance" if counted else "squared error"
-    first = (
-        f"<b>The map predicts better than the overall mean</b>, with {gain:.0%} less {measure}"
-        if gain >= _LEAST_GAIN
-        else "<b>The map predicts little or no better than the overall mean</b>"
-    )
-    narrow = own["coverage"] < 0.95 - max(2.5 * (0.95 * 0.05 / sites) ** 0.5, 0.02)
-    how = (
-        "the last times are forecast from those before"
-        if forward
-        else "each site is left out in turn"
-    )
-    return (
-        f"{first} when {how}. Its 95% intervals hold {own['coverage']:.0%} "
-        "of the values that were left out" + (", <b>so they are too narrow</b>." if narrow else ".")
-    )
+def _verdict(verdict: Verdict, said: Sequence[str]) -> str:
+    """The verdict with its reasons, and beside it the run's warnings."""
+    notes = "".join(f"<li>{escape(note)}</li>" for note in dict.fromkeys(said))
+    words = f"<b>{escape(verdict.headline)}</b> {escape(verdict.reasons)}"
+    warned = f"<h2>Warnings</h2><ul>{notes}</ul>" * bool(notes)
+    kind = verdict.grade.name.lower()
+    return f'<section class="{kind}"><p class="verdict">{words}</p>{warned}</section>'
+
+
+def _validation(validation: Validation, verdict: Verdict, per: float) -> str:
+    """The section that gives each check, the scores, and the pictures of the residuals."""
+    figure, axes = new_figure(4, 2, 4)
+    plot.diagnostics(validation.own, axes, per=per)
+    cells = ((x.name, x.grade.name.lower(), escape(x.finding)) for x in verdict.checks)
+    rows = "".join(f"<tr><th>{a}</th><td>{b}</td><td>{c}</td></tr>" for a, b, c in cells)
+    parts = [
+        f"<h2>{'Forward' if validation.forward else 'Leave-one-out'} cross-validation</h2>",
+        f'<table class="checks">{rows}</table>',
+        f"<pre>{escape(validation.table(per))}</pre>",
+        _SCORES_NOTE,
+        _image(figure, "Held-out predictions and their quantile residuals"),
+    ]
+    return "\n".join(parts)
+
+
+def _explorer(picture: Picture) -> str:
+    """The section with the map to explore, or a line on how to get it."""
+    try:
+        require("bokeh")
+    except ImportError:
+        return '<p>For a map to explore, run: <code>pip install "jaxpck[interactive]"</code></p>'
+    return f"<h2>Explore the map</h2>{explorer(picture)}"
 
 
 def _estimates(summary: Any, many: bool) -> str:

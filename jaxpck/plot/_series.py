@@ -10,7 +10,9 @@ from .._core.data.base import row_table_of, sites_of
 from .._core.results.prediction import Prediction, place_of
 from .._core.results.targets import Targets
 from ._axes import PLAIN, new_axes
-from ._draw import colour_bar, draw, scale, unit_of
+from ._colours import Breaks, Style, scale
+from ._draw import colour_bar, draw, unit_of
+from ._overlays import add_legend
 
 
 def maps(
@@ -20,6 +22,8 @@ def maps(
     per: float = 1,
     label: str | None = None,
     relative: bool = False,
+    breaks: Breaks = None,
+    borders: Any = None,
 ) -> Any:
     """Small maps of the means, on one colour scale, each titled with its time or its key.
 
@@ -33,13 +37,21 @@ def maps(
         predictions = dict(zip(titles, predictions, strict=True))
     ax = new_axes(len(predictions), columns_for(len(predictions))) if ax is None else ax
     label = ("relative risk" if relative else unit_of(per)) if label is None else label
-    small_maps(predictions, list(np.ravel(ax)), per, label, relative, None)
+    style = scale(all_means(predictions) * per, relative, breaks)
+    small_maps(predictions, list(np.ravel(ax)), per, label, style, None, borders)
     return ax
 
 
 def columns_for(count: int) -> int:
-    """Of so many small maps."""
-    return min(count, 4 if count <= 12 else 6)
+    """The columns that so many small maps fill best."""
+    usual = 3 if count <= 9 else 4 if count <= 16 else 6
+    options = range(3 if count <= 12 else 4, 6 if count <= 12 else 7)
+    return count if count <= 5 else min(options, key=lambda x: (-count % x, abs(x - usual)))
+
+
+def all_means(found: Mapping[str, Prediction]) -> np.ndarray:
+    """The means of several predictions, end to end."""
+    return np.concatenate([np.ravel(x.mean) for x in found.values()])
 
 
 def small_maps(
@@ -47,20 +59,21 @@ def small_maps(
     axes: list[Any],
     per: float,
     label: str,
-    relative: bool,
+    style: Style,
     sites: Any,
+    borders: Any,
 ) -> None:
-    """The first shows any `sites`."""
-    values = [np.asarray(x.mean) * per for x in found.values()]
-    style = scale(every := np.concatenate([x.ravel() for x in values]), relative)
+    """Draw means on one scale. Only the first grid shows the `sites`."""
     columns = columns_for(len(found))
     for i, (ax, (title, prediction)) in enumerate(zip(axes, found.items(), strict=True)):
-        draw(place_of(prediction), values[i], ax, title, None, None if i else sites, **style)
+        own = None if i and axes[0].images else sites
+        values = np.asarray(prediction.mean) * per
+        draw(place_of(prediction), values, ax, title, None, style, own, borders)
         ax.set(xlabel="", ylabel="")
         ax.tick_params(
             labelsize="small", labelleft=not i % columns, labelbottom=i >= len(axes) - columns
         )
-    colour_bar(axes[columns - 1], every, label, style)
+    colour_bar(axes[columns - 1], all_means(found) * per, label, style)
 
 
 def last_time(data: Any, variable: int = 0) -> Any:
@@ -108,5 +121,8 @@ def series(
     ax.set_ylabel(unit_of(per) if label is None else label, **PLAIN)
     ax.set_xlabel("time")
     ax.margins(x=0.01)
-    ax.legend(fontsize="small")
+    if times.dtype.kind in "if" and (times == np.round(times)).all():
+        ax.locator_params("x", integer=True)
+        ax.ticklabel_format(axis="x", useOffset=False)
+    add_legend(ax, ax.get_legend_handles_labels()[0], 4)
     return ax

@@ -10,6 +10,7 @@ from .._core.basics.arrays import diagonal
 from .._core.basics.checks import as_choice, require_type
 from .._core.basics.flags import Flags, collecting_flags
 from .._core.basics.status import raise_on_failure
+from .._core.checks.refit import refittable
 from .._core.data.base import sites_of
 from .._core.data.counts import Counts, exact_only
 from .._core.fitting.candidates import Candidates
@@ -36,6 +37,7 @@ from ._spatial import Regression
 LIKELIHOODS = ("gaussian", "pairwise")
 
 
+@refittable
 @waiting("fitting")
 def fit(
     data: Counts,

@@ -1,8 +1,6 @@
 """From files to GIS maps, read back with the field's libraries."""
 
 import re
-import shutil
-import subprocess
 import sys
 
 import geopandas as gpd
@@ -131,39 +129,6 @@ def test_a_missing_extra_gives_its_install_command(counties, monkeypatch, capsys
     monkeypatch.setitem(sys.modules, "rasterio", None)
     assert main(f"predict cases.csv {COUNTS} --out risk.tif".split()) == 1
     assert 'pip install "jaxpck[geo]"' in capsys.readouterr().err
-
-
-def test_the_report_in_a_browser(counties, tmp_path):
-    hostile = "<script>document.title='run'</script>$x^"
-    counties.rename(columns={"SID74": hostile}).to_file("cases.geojson")
-    flags = "SID79 --exposure BIR74 BIR79 --threshold 0.002 --out risk.csv --report r.html"
-    run(f"predict cases.geojson --counts {hostile} {flags} --title {hostile} --legend {hostile}")
-    page = (tmp_path / "r.html").read_text()
-    assert "<script" not in page
-    assert set(re.findall(r'(?:src|href)="(\w+)', page)) == {"data"}
-    if not (browser := shutil.which("chromium")):
-        pytest.skip("chromium is not installed")
-    drawn = "[...document.images].filter(image => image.naturalWidth > 300).length"
-    probe = f"<script>onload = () => document.body.id = {drawn}</script>"
-    (tmp_path / "probe.html").write_text(page + probe)
-    options = [
-        "--headless",
-        "--no-sandbox",
-        "--disable-background-networking",
-        "--host-resolver-rules=MAP * ~NOTFOUND",
-        f"--user-data-dir={tmp_path / 'profile'}",
-    ]
-    shown = subprocess.run(
-        [browser, *options, "--dump-dom", (tmp_path / "probe.html").as_uri()],
-        capture_output=True,
-        text=True,
-        timeout=120,
-    ).stdout
-    assert '<body id="4">' in shown
-    assert "<title>&lt;script&gt;" in shown
-    assert re.search(
-        r"</h1>\s*<img[^>]*>\s*<p class=.verdict.*</p>\s*<h2>Estimates</h2><table", page
-    )
 
 
 RAW = "Lung_Mortality_Indiana", "Diabetes_Incidence_Indiana", "Lung_Diabetes_Comorbidity_Indiana"

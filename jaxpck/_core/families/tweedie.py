@@ -62,13 +62,14 @@ class Tweedie(CountFamily):
 
     def cdf(self, y: np.ndarray, n: np.ndarray, risk: np.ndarray) -> np.ndarray:
         y, mean = np.broadcast_arrays(y, np.maximum(n * risk, np.finfo(float).tiny))
-        events, shape = self.events(mean), (2 - self.power) / (self.power - 1)
+        events = self.events(mean)
+        shapes = np.broadcast_to((2 - self.power) / (self.power - 1), mean.shape)
         # A narrow gamma makes a step in the series, so the terms are spaced by its width.
         stride = _spacing(events, np.sqrt(events * (self.power - 1)))[1]
         total, number = np.exp(-events), np.maximum(1, np.floor(events - 6 * np.sqrt(events)))
         last = np.where(y > 0, events + 6 * np.sqrt(events) + 5, 0)
         while (own := number < last).any():
-            k, rate = number[own], events[own]
+            k, rate, shape = number[own], events[own], shapes[own]
             chance = stride[own] * np.exp(k * np.log(rate) - rate - gammaln(k + 1))
             total[own] += chance * gammainc(k * shape, y[own] / mean[own] * rate * shape)
             number += stride

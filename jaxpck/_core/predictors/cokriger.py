@@ -117,6 +117,12 @@ class Cokriger(Plannable):
         points = job.request.targets.points(slice(None))[0]
         return unless_failed(job.status, job.method.error_covariance(points))
 
+    def _at_own_rows(self, variable: int, covariates: Any) -> Prediction:
+        sites = self._method.sites
+        points = np.hstack([x for x in (sites.points, sites.drift) if x is not None])
+        found = self._method.at_points(points, variable, True)
+        return Prediction(found.mean, found.variance, self.status)
+
     def _forecasts(self, variable: int, future: Future) -> HeldOut:
         return linear_forecasts(self._method, self.model, self.data, variable, future)
 

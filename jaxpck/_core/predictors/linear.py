@@ -12,6 +12,7 @@ from ..basics.checks import require_type
 from ..basics.flags import Flags, collecting_flags
 from ..basics.messages import warn
 from ..basics.status import first_status, raise_on_failure
+from ..checks.refit import refittable
 from ..covariates.design import Design
 from ..data.base import Data, host_table, is_relative, kept_apart, sites_of
 from ..data.counts import Counts, exact_only
@@ -79,6 +80,7 @@ def checked_means(model: LMC, data: Data, means: Any) -> Array | None:
     return as_means(means, data)
 
 
+@refittable
 @waiting("fitting")
 def fit(
     data: Data,

@@ -1,6 +1,8 @@
 """What every method's fitted object can do: predict, stream and cross-validate."""
 
+import warnings
 from collections.abc import Iterator
+from functools import partial
 from numbers import Real
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
@@ -11,17 +13,29 @@ from jax import Array
 
 from ..._limits import require_allowed, require_timeless
 from ..._wording import LOG_GAUSSIAN, Message
-from ..basics.arrays import constant, float_dtype, is_concrete, is_eager, on_device, outer
+from ..basics.arrays import (
+    constant,
+    float_dtype,
+    is_concrete,
+    is_eager,
+    on_device,
+    outer,
+    to_device,
+    to_host,
+)
 from ..basics.checks import as_level, as_positive, require_type, variable_index
-from ..basics.messages import rows_of, warn
+from ..basics.messages import JaxpckWarning, rows_of, warn
 from ..basics.status import first_status, is_one_result, raise_on_failure, unless_failed
 from ..calendars.clock import Times
+from ..checks.folds import FOLDS, split
+from ..checks.refit import Recipe, recipe_of, refits
+from ..checks.scores import Scoring, scored
 from ..data.base import Data, sites_of, times_of
 from ..data.counts import Counts, measured_variables
 from ..families.family import CountFamily
 from ..families.poisson import Poisson
 from ..fitting.criterion import gaussian_likelihoods
-from ..methods.kriging import Kriging
+from ..methods.kriging import Kriging, PointKriging
 from ..methods.log_linear import LogLinear
 from ..methods.method import Method
 from ..model.lmc import LMC, estimation_of, is_anisotropic, is_calibrated
@@ -47,12 +61,11 @@ from ..results.streaming import (
 from ..results.summary import Summary, coefficients_with_errors
 from ..results.validation import (
     CrossValidation,
+    Folds,
     Future,
     HeldOut,
     only_predicted,
     review_total,
-    score,
-    split,
 )
 from ..runtime.chunks import DEFAULT_MEMORY
 from ..runtime.devices import on_cpu, require_memory
@@ -264,36 +277,55 @@ class Predictor(eqx.Module):
         *,
         seed: int = 0,
         hold_out: str | None = None,
+        blocks: bool = False,
+        refit: bool = False,
     ) -> CrossValidation:
         """Predict each observation of one variable without it.
 
-        The other variables stay in place, at the held-out site too. The model, any trend
-        and the overall rates that set the noise are not estimated again, except that a forecast
-        takes its trend and its rates from earlier times. Rows at one place are held out together.
+        The other variables stay in place, at the held-out site too. Without `refit` the model, any
+        trend and the overall rates that set the noise are not estimated again, except that a
+        forecast takes its trend and its rates from earlier times. Rows at one place are held out
+        together.
 
         Args:
             variable: index or name.
             folds: None to leave one out at a time, a number of random folds, or a fold
                 label for each row of the data.
-            seed: for random folds.
+            seed: for random folds, and for the random part of the residuals `pit`.
             hold_out: with time, "places" holds out all of a place's times together. "future"
                 predicts each of the last times from all the variables' earlier values: the last
                 fifth, or as many times as there are `folds`.
+            blocks: make each fold a compact region, to see how the map does far from the data.
+                There are then five folds by default.
+            refit: fit the model again without each fold, so that nothing has seen the held-out
+                values. There are then five folds by default. It does not run under `jit`.
         """
         status = status_of(self)
         index = variable_index(variable, self.data.names)
-        labels = split(folds, sites_of(self.data), index, seed, hold_out)
+        recipe = recipe_of(self) if refit else None
+        if refit and not is_eager(self):
+            raise ValueError(Message("`refit=True` does not run under jit, vmap or grad"))
+        folds = FOLDS if folds is None and refit and hold_out != "future" else folds
+        labels = split(folds, sites_of(self.data), index, seed, hold_out, blocks)
         self._method.check_folds(index, labels)
         predict = self._forecasts if isinstance(labels, Future) else self._method.hold_out
-        result = score(self.data, index, predict(index, labels), status)
+        held, scoring = predict(index, labels), scoring_of(self, index, seed)
+        if recipe:
+            held, scoring = self._refitted(recipe, index, labels, held, scoring)
+        result = scored(self.data, index, held, status, scoring)
         raise_on_failure(result.status)
         if is_concrete(result):
             if isinstance(labels, Future):
                 result = only_predicted(result, sites_of(self.data), labels)
             _warn_unreached(int(np.isnan(result.mean).sum() - np.isnan(result.observed).sum()))
             fitted = (model := model_of(self)) and (model.logarithmic or is_calibrated(model))
-            if fitted and not measured_variables(self.data)[index]:
+            # The errors within a block go together, so their sum says little about the family.
+            if fitted and not blocks and not measured_variables(self.data)[index]:
                 review_total(result, self.data, index, self._family(index).name)  # type: ignore[arg-type]
+            rows = np.asarray(result.rows)
+            placed(
+                result, Place(self.data.coords[rows], self.data.crs, name=self.data.names[index])
+            )
         return result
 
     def variogram(
@@ -336,6 +368,39 @@ class Predictor(eqx.Module):
         """The family of a count, given its risk."""
         return Poisson()
 
+    def _refitted(
+        self, recipe: Recipe, variable: int, folds: Folds, held: HeldOut, scoring: Scoring
+    ) -> tuple[HeldOut, Scoring]:
+        """The `held` predictions and their family, with each fold's taken from its own fit."""
+        kriging, total = self._method.kriging, to_host((held, scoring.family))
+        same_shapes = isinstance(kriging, PointKriging) and kriging.neighbors is None
+        covariates, unpredicted = recipe.arguments.get("covariates"), np.isnan(total[0].mean)
+        for rows, fitted in refits(recipe, self.data, variable, folds, same_shapes):
+            own = self._held_out_by(fitted, variable, covariates, held), fitted._family(variable)
+            total = jax.tree.map(partial(np.where, rows & ~unpredicted), to_host(own), total)
+        held, family = to_device(total)
+        return held._replace(status=constant(np.max(total[0].status))), scoring._replace(
+            family=family
+        )
+
+    def _held_out_by(
+        self, other: "Predictor", variable: int, covariates: Any, held: HeldOut
+    ) -> HeldOut:
+        """The `held` predictions of a variable's rows, with another fit's means and variances."""
+        found = other._at_own_rows(variable, covariates)
+        rows = np.asarray(sites_of(self.data).seen[variable])
+        mean, variance = (np.asarray(x)[rows] for x in (found.mean, found.variance))
+        return held._replace(mean=mean, variance=variance, status=found.status)
+
+    def _at_own_rows(self, variable: int, covariates: Any) -> Prediction:
+        """The prediction at every row of the data, whose `covariates` are those of the fit."""
+        terms = {"covariates": covariates, "time": self.data.time}
+        with warnings.catch_warnings():
+            warnings.simplefilter(
+                "ignore", JaxpckWarning
+            )  # they would be of rows that are not used
+            return Job.of(self, own_targets(self), variable, **terms).predict()
+
     def _forecasts(self, variable: int, future: Any) -> HeldOut:
         """The prediction of each of a variable's rows from the times before its origin."""
         return self._method.hold_out(variable, future)
@@ -352,6 +417,11 @@ def status_of(predictor: Predictor) -> Array:
     if (model := model_of(predictor)) is None or (kriging := predictor._method.kriging) is None:
         return predictor.status
     return status_unless_replaced(predictor.status, model, kriging.problem)
+
+
+def scoring_of(predictor: Predictor, variable: int, seed: int) -> Scoring:
+    """How a fitted object's predictions of one variable become distributions of its values."""
+    return Scoring(predictor._family(variable), predictor._result(variable), seed)
 
 
 def _summary(predictor: Any) -> Summary:
@@ -454,7 +524,7 @@ class Job(NamedTuple):
         request = Request(where, index, bool(variance), budget, eager, float(tolerance))
         frame = method.sites.frame
         times = Times(where.time, frame.clock) if frame.clock else None
-        place = Place(where.shown(targets), data.crs, frame, times)
+        place = Place(where.shown(targets), data.crs, frame, times, data.names[index])
         return Job(predictor, method, request, place, status)
 
     def predict(self) -> Prediction:
@@ -477,7 +547,8 @@ class Job(NamedTuple):
         for part in self._blocks():
             values[:, part.where] = part.values
         each = (self._from_host(values[i::count], a) for i, a in enumerate(request.variables))
-        return [placed(x, self.place) for x in each]
+        names = [self.predictor.data.names[a] for a in request.variables]
+        return [placed(x, self.place._replace(name=y)) for x, y in zip(each, names, strict=True)]
 
     def stream(self) -> Stream:
         """A block at a time."""

@@ -13,12 +13,17 @@ from ..space.grid import Grid, cells_of
 
 
 class Place(NamedTuple):
-    """Where a prediction is: the targets as the user gave them, and the data's CRS."""
+    """Where a prediction is: the targets as the user gave them, and the data's CRS.
+
+    Attributes:
+        name: that of the variable, for a picture's title.
+    """
 
     targets: Any
     crs: str | None = None
     frame: Frame | None = None
     time: Times | None = None
+    name: str | None = None
 
     @property
     def own_crs(self) -> str | None:

@@ -1,6 +1,6 @@
 """A predicted map and its uncertainty."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import equinox as eqx
 import numpy as np
@@ -20,6 +20,8 @@ from ..runtime.programs import light
 from . import export
 from .counts import Coming, CountCDF
 from .distributions import DISTRIBUTIONS, Distribution
+
+T = TypeVar("T")
 
 
 class Prediction(eqx.Module):
@@ -93,14 +95,19 @@ def result_columns(
     return columns
 
 
-def placed(prediction: Prediction, place: export.Place) -> Prediction:
+def placed(prediction: T, place: export.Place) -> T:
     """Remember the targets. They are no field, so they cannot cause a recompilation."""
     object.__setattr__(prediction, "_where", place)
     return prediction
 
 
-def place_of(prediction: Prediction, targets: Any = None) -> export.Place:
-    place = getattr(prediction, "_where", None)
+def known_place(result: object) -> export.Place | None:
+    """Where a result is, unless it came from a stream or through `jit`."""
+    return getattr(result, "_where", None)
+
+
+def place_of(prediction: object, targets: Any = None) -> export.Place:
+    place = known_place(prediction)
     if targets is not None:
         return place._replace(targets=targets) if place else export.Place(targets)
     if place is None:
@@ -128,6 +135,11 @@ def coming(prediction: Prediction, exposure: Any, cdf: CountCDF) -> Coming:
 def distribution_of(kind: type[Prediction]) -> Distribution:
     """The distribution that predictions of this kind have."""
     return DISTRIBUTIONS[kind._distribution]
+
+
+def distribution_name(kind: type[Prediction]) -> str:
+    """The key of that distribution in `DISTRIBUTIONS`."""
+    return kind._distribution
 
 
 def variance_of(prediction: Prediction) -> Array:

@@ -1,28 +1,25 @@
-"""Cross-validation results, their scores, and the folds."""
+"""Cross-validation results, and the scores of their means and variances."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import numpy as np
 from jax import Array
 
 from ..._wording import Message, Rows, family_advice
-from ..basics.arrays import concrete, divide, is_concrete, namespace, on_device, safe_sqrt, special
-from ..basics.checks import as_choice, as_count
+from ..basics.arrays import concrete, divide, is_concrete, namespace, safe_sqrt, special
 from ..basics.messages import warn
 from ..basics.status import first_status, is_one_result
 from ..basics.text import tabulate
-from ..data.base import Data, host_table, row_table_of, sites_of, with_sites
+from ..data.base import Data, row_table_of, sites_of
 from ..data.counts import Counts, measured_variables
 from ..data.observations import Observations, sum_into
 from ..data.sites import Sites
 from ..runtime.programs import light
 
 Z95 = 1.959963984540054
-_RATE_FLOOR = 0.01
-_MOST_ORIGINS = 52
+RATE_FLOOR = 0.01
 _TOTAL = 0.1  # share of the counts by which their held-out predictions may miss them
 _UNSEEN = "A forecast needs an earlier case of every variable, and earlier rows of its own category"
 
@@ -97,8 +94,15 @@ class CrossValidation(eqx.Module):
             Rows at one place are scored as their sum. A censored count adds the score that is
             expected within its bounds; the deviance is then taken row by row, and for such a
             count is minus twice the log-probability of its bounds.
+            "log_score" and "crps" judge the whole predictive distribution, and lower is better.
+            The first is the mean of minus the log-probability of a count, or of the log-density of
+            an amount or a measurement. The second is the mean continuous ranked probability score,
+            in counts or in the values' unit.
         status: a `Status` code.
         censored: true for the rows whose count is censored; None if the data have no such count.
+        pit: randomised quantile residuals, from 0 to 1. They are uniform if the model is right, and
+            high where a value exceeds its prediction. Poisson or binomial rows at one place share
+            that of their sum, as do measurements; other rows have their own.
     """
 
     mean: Array
@@ -109,13 +113,15 @@ class CrossValidation(eqx.Module):
     scores: dict[str, Array]
     status: Array
     censored: Array | None = None
+    pit: Array | None = None
+    _units: Any = None
 
     def to_frame(self) -> Any:
         """A pandas data frame, indexed by the rows of the data."""
         import pandas as pd
 
         names = ["observed", "mean", "variance", "standardized"]
-        names += [] if self.censored is None else ["censored"]
+        names += [x for x in ("censored", "pit") if getattr(self, x) is not None]
         columns = {name: np.asarray(getattr(self, name)) for name in names}
         return pd.DataFrame(columns, pd.Index(np.asarray(self.rows), name="row"))
 
@@ -126,71 +132,9 @@ class CrossValidation(eqx.Module):
         return f"Cross-validation of {len(self.rows)} rows\n{table}"
 
 
-def split(folds: Any, sites: Sites, variable: int, seed: int, hold_out: str | None) -> Folds:
-    """From the arguments of `cross_validate`."""
-    if hold_out is None:
-        return as_folds(folds, sites, variable, seed)
-    as_choice("hold_out", hold_out, ("places", "future"))
-    if not sites.frame.clock or np.ndim(folds):
-        raise ValueError(
-            Message("`hold_out=` needs data with `time=`, and takes only a number of folds")
-        )
-    rows = concrete(sites.by_place().rows[variable])
-    if hold_out == "places":
-        places, labels = np.unique(sites.locations[rows], return_inverse=True)
-        count = len(places) if folds is None else as_count("folds", folds, least=2)
-        if not 2 <= count <= len(places):
-            raise ValueError(
-                Message("`folds` must be from 2 to the {} places, got {}", len(places), count)
-            )
-        return (np.random.default_rng(seed).permutation(len(places)) % count)[labels]
-    times = np.unique(concrete(sites.points)[rows, -1])
-    last = -(-len(times) // 5) if folds is None else as_count("folds", folds)
-    if last >= len(times):
-        raise ValueError(
-            Message("`folds` must leave some of the {} times to forecast from", len(times))
-        )
-    return Future(times[-last :: 1 if folds else -(-last // _MOST_ORIGINS)])
-
-
-def as_folds(folds: Any, sites: Sites, variable: int, seed: int) -> np.ndarray:
-    """A fold number from 0 up for each of a variable's places."""
-    n, count = len(sites.points), len(sites.by_place().rows[variable])
-    if folds is None:
-        labels = np.arange(count)
-    elif np.ndim(folds) == 0:
-        if as_count("folds", folds, least=2) > count:
-            raise ValueError(
-                Message("`folds` must be at most the {} observed sites, got {}", count, folds)
-            )
-        labels = np.random.default_rng(seed).permutation(count) % folds
-    elif np.shape(folds) != (n,):
-        raise ValueError(
-            Message("`folds` must be a number or {} labels, got shape {}", n, np.shape(folds))
-        )
-    elif not is_concrete(folds, sites.rows):
-        raise ValueError("fold labels need concrete data and labels; under jit give a number")
-    else:
-        labels = _labels_by_place(np.asarray(folds), sites, variable)
-    if labels.max() == 0:
-        raise ValueError("cross-validation needs the variable's sites in at least two folds")
-    return labels
-
-
-def _labels_by_place(folds: np.ndarray, sites: Sites, variable: int) -> np.ndarray:
-    seen = np.asarray(sites.seen[variable])
-    own = np.unique(folds[seen], return_inverse=True)[1]
-    place = np.arange(len(seen))[sites.by_place().position(variable)]
-    labels = own[np.unique(place, return_index=True)[1]]
-    if len(moved := seen[labels[place] != own]):
-        warn(
-            Message(
-                "a place is held out whole, in the fold of its first row, and these rows had "
-                "another: {}",
-                Rows(moved),
-            )
-        )
-    return np.unique(labels, return_inverse=True)[1]
+def units_of_result(result: CrossValidation) -> Any:
+    """The `Units` that a result has scored."""
+    return result._units
 
 
 def by_pool(folds: Any, sites: Sites, variable: int) -> Any:
@@ -205,7 +149,7 @@ def by_pool(folds: Any, sites: Sites, variable: int) -> Any:
     return folds[np.unique(place, return_inverse=True)[1]]
 
 
-class _Compared(NamedTuple):
+class Compared(NamedTuple):
     """Values beside their predictions. Where the weight is 0, so is the rest.
 
     Attributes:
@@ -231,11 +175,11 @@ class _Compared(NamedTuple):
         return divide(self.value - self.mean, self.spread)
 
 
-@light("variable")
-def score(data: Data, variable: int, held: HeldOut, status: Array) -> CrossValidation:
-    """Score the predictions of each row. Those that are NaN are left out of the scores."""
-    xp = namespace(held.mean)
-    table, status = row_table_of(data), first_status(status, held.status)
+def _each_row(
+    data: Data, variable: int, held: HeldOut, status: Array
+) -> tuple[Compared, Observations, Array]:
+    """A variable's rows beside their predictions, the data's table, and each row's value."""
+    xp, table = namespace(held.mean), row_table_of(data)
     if table.counted and measured_variables(data)[variable]:
         table = replace(table, weight=table.observed.astype(table.weight.dtype), counted=False)
     rows, hidden = table.rows[variable], held.hidden
@@ -244,11 +188,31 @@ def score(data: Data, variable: int, held: HeldOut, status: Array) -> CrossValid
     if hidden is not None:
         value = xp.where(hidden.censored, hidden.mean, value)
         doubt = xp.where(hidden.censored, hidden.variance, 0)
-    live = seen & ~xp.isnan(held.mean) & (xp.asarray(status) == 0)
+    live = seen & ~xp.isnan(held.mean) & (xp.asarray(first_status(status, held.status)) == 0)
     noise = table.noise[rows, variable, variable] if held.noise is None else held.noise
     parts = table.weight[rows, variable], value, held.mean, held.variance, held.shared, noise
-    each = _Compared(*(xp.where(live, x, 0) for x in (*parts, doubt)))
-    each = each._replace(deviation=safe_sqrt(each.deviation))
+    each = Compared(*(xp.where(live, x, 0) for x in (*parts, doubt)))
+    return each._replace(deviation=safe_sqrt(each.deviation)), table, xp.where(seen, value, xp.nan)
+
+
+@light("variable", "pooled")
+def compared(
+    data: Data, variable: int, held: HeldOut, status: Array, pooled: bool
+) -> tuple[Compared, Array]:
+    """A variable's rows beside their predictions, or if `pooled` its places; and each row's."""
+    (each, table, _), sites = _each_row(data, variable, held, status), sites_of(data)
+    rows = namespace(each.value).arange(len(each.value), dtype=np.int32)
+    if not pooled:
+        return each, rows
+    return _by_place(each, table, sites, variable), rows[sites.by_place().position(variable)]
+
+
+@light("variable")
+def score(data: Data, variable: int, held: HeldOut, status: Array) -> CrossValidation:
+    """Score the predictions of each row. Those that are NaN are left out of the scores."""
+    xp, hidden = namespace(held.mean), held.hidden
+    each, table, observed = _each_row(data, variable, held, status)
+    live, status = each.weight > 0, first_status(status, held.status)
     scores = _scores(_by_place(each, table, sites_of(data), variable), table, variable)
     if hidden is not None:
         deviances = xp.where(hidden.censored, hidden.deviance, _deviances(each, table, variable))
@@ -256,21 +220,20 @@ def score(data: Data, variable: int, held: HeldOut, status: Array) -> CrossValid
     mean, variance, standardized = (
         xp.where(live, x, xp.nan) for x in (held.mean, held.variance, each.standardized)
     )
-    observed = xp.where(seen, value, xp.nan)
-    censored = None if hidden is None else hidden.censored
+    rows, censored = table.rows[variable], None if hidden is None else hidden.censored
     return CrossValidation(mean, variance, observed, standardized, rows, scores, status, censored)
 
 
-def _by_place(each: _Compared, table: Observations, sites: Sites, variable: int) -> _Compared:
+def _by_place(each: Compared, table: Observations, sites: Sites, variable: int) -> Compared:
     if sites.repeats is None:
         return each
     share = table.shares(sites.repeats.place)[table.rows[variable], variable]
     factors = 1 if table.counted else share, share, share, share, share, share**2, share**2
     place = sites.by_place().position(variable)
-    return _Compared(*(sum_into(place, f * x) for f, x in zip(factors, each, strict=True)))
+    return Compared(*(sum_into(place, f * x) for f, x in zip(factors, each, strict=True)))
 
 
-def _scores(found: _Compared, table: Observations, variable: int) -> dict[str, Array]:
+def _scores(found: Compared, table: Observations, variable: int) -> dict[str, Array]:
     xp = namespace(found.value)
     weight, value, error = found.weight, found.value, found.mean - found.value
     live, standardized = weight > 0, found.standardized
@@ -288,9 +251,9 @@ def _scores(found: _Compared, table: Observations, variable: int) -> dict[str, A
     return scores
 
 
-def _deviances(found: _Compared, table: Observations, variable: int) -> Array:
+def _deviances(found: Compared, table: Observations, variable: int) -> Array:
     xp, value = namespace(found.value), found.value
-    rate = xp.maximum(found.mean, _RATE_FLOOR * table.average(table.values)[variable])
+    rate = xp.maximum(found.mean, RATE_FLOOR * table.average(table.values)[variable])
     unit = value * xp.log(xp.where(value > 0, value, rate) / rate) - (value - rate)
     return 2 * found.weight * unit
 
@@ -304,9 +267,10 @@ def only_predicted(result: CrossValidation, sites: Sites, future: Future) -> Cro
     if missing[due].any():
         warn(Message("some rows are not forecast: {}. {}", Rows(rows[due & missing]), _UNSEEN))
     kept = np.flatnonzero(~missing)
-    parts = result.mean, result.variance, result.observed, result.standardized, result.rows
-    censored = None if result.censored is None else _at((result.censored,), kept)[0]
-    return CrossValidation(*_at(parts, kept), result.scores, result.status, censored)  # type: ignore[call-arg,arg-type]
+    names = ["mean", "variance", "observed", "standardized", "rows", "censored", "pit"]
+    own = {x: _at((getattr(result, x),), kept)[0] for x in names if getattr(result, x) is not None}
+    units = result._units._replace(of_row=_at((result._units.of_row,), kept)[0])
+    return replace(result, **own, _units=units)  # type: ignore[arg-type]
 
 
 def review_total(result: CrossValidation, data: Counts, variable: int, family: str) -> None:
@@ -325,37 +289,3 @@ def review_total(result: CrossValidation, data: Counts, variable: int, family: s
             " Where counts scatter widely between close sites, try {}.", family_advice("tweedie")
         )
         warn(said + advice * (family != "tweedie"))
-
-
-def overall_mean(
-    data: Data, folds: Any = None, seed: int = 0, hold_out: str | None = None, only: Any = None
-) -> CrossValidation:
-    """The score to beat: the first variable predicted by its weighted mean in the other folds.
-
-    Args:
-        only: the rows to score, if not all that can be predicted.
-    """
-    data = with_sites(data, sites_of(data).by_place())
-    table, labels = (
-        jax.tree.map(np.asarray, host_table(data)),
-        split(folds, sites_of(data), 0, seed, hold_out),
-    )
-    rows = table.rows[0]
-    weight, value, noise = table.weight[rows, 0], table.values[rows, 0], table.noise[rows, 0, 0]
-
-    def others(x: np.ndarray) -> np.ndarray:
-        if isinstance(labels, Future):
-            step = np.searchsorted(labels.origins, table.points[rows, -1], "right")
-            return np.append(np.nan, np.cumsum(np.bincount(step, x)))[step]
-        return x.sum(dtype=float) - np.bincount(labels, x)[labels]
-
-    variance = others(weight**2 * noise) / others(weight) ** 2
-    if not table.counted:  # nothing is known of a measurement but the spread of all
-        variance = np.maximum(value.var(ddof=1) * (1 + 1 / others(weight)) - noise, 0)
-    mean, ok = on_device(others(weight * value) / others(weight)), first_status()
-    held = HeldOut(mean, on_device(variance), on_device(0 * variance), ok)
-    held = held.by_row(sites_of(data), 0)
-    if only is not None:
-        wanted = np.isin(sites_of(data).seen[0], only)
-        held = held._replace(mean=on_device(np.where(wanted, held.mean, np.nan)))
-    return score(data, 0, held, ok)

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.space.crs import as_crs, is_lonlat, reproject
+from ..._core.space.crs import as_crs, has_polygons, is_lonlat, reproject, reproject_or_nan
 from ..._core.space.grid import Grid
 from ..._core.space.longitudes import together
 from ..._core.space.outlines import reproject_shapes
-from ..._core.space.shapes import LONG_EDGE, side_by_side
+from ..._core.space.shapes import LONG_EDGE, distinct, side_by_side
 from ..._core.space.shares import on_grid
 from ..._core.space.study_area import Area
 from ..._extras import require
@@ -49,6 +49,40 @@ def read_area(path: Path, table: Table, flag: str = "--mask") -> Area:
     if area.lies_far_from(sites.coords, sites.crs):
         raise ValueError(f"{flag} {path} lies far from every site: check the units and --crs")
     return area
+
+
+def read_borders(path: Path, table: Table) -> Any:
+    """The polygons or lines of a file as a GeoSeries, or the line through the points it lists."""
+    sites, columns = source_of(table)[:2]
+    shapely, found = require("shapely"), read_places(path, columns, sites)
+    shapes = None if found.shapes is None else found.shapes.to_numpy()
+    if shapes is None and found.coords.shape[1] == 2 and len(found.coords) > 1:
+        shapes = [shapely.LineString(found.coords)]
+    if shapes is None or shapely.get_dimensions(shapes).max() < 1:
+        raise ValueError(f"--borders needs polygons or lines, and {path} has neither")
+    return require("geopandas").GeoSeries(list(shapes), crs=found.crs)
+
+
+def areas_of(table: Table) -> Any:
+    """The distinct polygons of a table's rows as a GeoSeries, or None if they are points."""
+    if table.shapes is None or not has_polygons(table.shapes):
+        return None
+    shapes = table.shapes.dropna().to_numpy()
+    crs = table.shapes.crs or source_of(table).sites.crs
+    return require("geopandas").GeoSeries(shapes[distinct(shapes)[0]], crs=crs)
+
+
+def clipped(grid: Grid, areas: Any) -> Grid:
+    """The grid with only the cells whose centres lie in some areas, unless there is none."""
+    shapely = require("shapely")
+    points = reproject_or_nan(grid.coords, grid.crs, areas.crs and areas.crs.to_wkt())
+    west = areas.total_bounds[0]
+    if areas.crs and areas.crs.is_geographic:
+        points = np.stack([west + (points[:, 0] - west) % 360, points[:, 1]], axis=1)
+    inside, tree = np.zeros(len(points), bool), shapely.STRtree(shapely.points(points))
+    inside[tree.query(shapely.make_valid(areas.to_numpy()), "intersects")[1]] = True
+    mask = inside.reshape(grid.shape) if inside.any() else None
+    return Grid(grid.bounds, grid.shape, mask=mask, crs=grid.crs)
 
 
 def within(table: Table, area: Area, path: Path) -> Table:

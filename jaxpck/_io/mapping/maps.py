@@ -220,6 +220,15 @@ def followed_rows(table: Table, key: str | None) -> tuple[str, Table]:
     return name, some_of(table, np.flatnonzero(place == place[row]))
 
 
+def names_of_rows(table: Table) -> np.ndarray:
+    """A name for each row: its cell in a column called "name", its key, or else its coordinates."""
+    source = source_of(table)
+    tables, sheet = source.sites.tables, source.sites.tables.base
+    if column := next(iter(sheet.named("name")), tables.keys.get(sheet)):
+        return sheet.labels(column).fillna("").to_numpy(str)[source.kept]
+    return np.array([", ".join(f"{x:.6g}" for x in point) for point in table.coords])
+
+
 def _chosen(own: Times, texts: Sequence[str], reading: TimeColumns | None) -> Times:
     """The times that the texts name, written as in the input or plainly; by default the own."""
     if not texts:

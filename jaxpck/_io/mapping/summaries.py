@@ -1,4 +1,4 @@
-"""What the commands say of data and of fits: sizes, variograms, scores and a model's fitness."""
+"""What the commands say of data and of fits: sizes, variograms and a model's fitness."""
 
 import warnings
 from collections.abc import Sequence
@@ -25,9 +25,6 @@ from ..._core.fitting.timed_start import planned_structures, usual_products
 from ..._core.model.lmc import LMC, estimation_of, factor_count, is_anisotropic, with_estimation
 from ..._core.model.space_time import Seasonal, SpaceTime
 from ..._core.model.structures import Structure
-from ..._core.predictors.imputation import overall_rate
-from ..._core.predictors.predictor import Predictor
-from ..._core.results.validation import CrossValidation, overall_mean
 from ..._core.runtime.devices import available_memory
 from ..._core.solvers.choice import Filterable, factor_rows, markovian
 from ..._core.space.crs import distance_unit
@@ -144,36 +141,6 @@ def review_saved(model: LMC, path: Path, data: Data, anisotropic: bool) -> None:
             f"the model was fitted to {', '.join(model.names)}, and is used for "
             f"{', '.join(data.names)}"
         )
-
-
-def score_table(results: dict[str, CrossValidation], per: float) -> str:
-    """The scores of each method."""
-    rows: list[list[str | float]] = [["method", "RMSE", "bias", "deviance", "MSSE", "95% coverage"]]
-    for name, result in results.items():
-        s = {key: float(value) for key, value in result.scores.items()}
-        rows.append(
-            [
-                name,
-                per * s["rmse"],
-                per * s["bias"],
-                s.get("deviance", "-"),
-                s["msse"],
-                s["coverage"],
-            ]
-        )
-    return tabulate(rows)
-
-
-def compare(
-    cokriger: Predictor, folds: int | None = None, seed: int = 0, hold_out: str | None = None
-) -> dict[str, CrossValidation]:
-    """Cross-validation of the target, beside that of the overall mean on the same folds."""
-    own = cokriger.cross_validate(0, folds, seed=seed, hold_out=hold_out)
-    if own.censored is not None and np.any(own.censored):
-        return {"overall mean": overall_rate(cokriger.data, own.rows), "this model": own}  # type: ignore[arg-type]
-    only = own.rows if hold_out == "future" else None
-    overall = overall_mean(cokriger.data, folds, seed, hold_out, only)
-    return {"overall mean": overall, "this model": own}
 
 
 def study_table(rows: list[dict[str, Any]], names: Sequence[str]) -> str:

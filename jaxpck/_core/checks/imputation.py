@@ -11,19 +11,19 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..basics.arrays import divide, is_concrete, namespace, on_device, special, to_device, to_host
+from ..basics.arrays import is_concrete, namespace, on_device, special, to_host
 from ..basics.checks import as_level
 from ..basics.status import first_status
 from ..data.base import sites_of
 from ..data.counts import Counts, upper_bounds, usable_counts
-from ..families.censored import censored, interval
+from ..families.censored import interval
 from ..families.family import CountFamily, DensityFamily
 from ..families.poisson import Poisson
 from ..results.counts import least_count
 from ..results.distributions import WEIGHTS, at_nodes
 from ..results.prediction import Prediction, distribution_of
 from ..results.streaming import Evaluated
-from ..results.validation import CrossValidation, HeldOut, Hidden, score
+from ..results.validation import Hidden
 from ..runtime.programs import light
 
 
@@ -158,31 +158,3 @@ def held_out_counts(
     mean, spread = bounded.moments(updating=True)
     plain = interval(Poisson(), *cells, xp.log(xp.where(free, risk, 0.5)))
     return Hidden(high >= 0, mean / cells[2], spread / cells[2] ** 2, -2 * plain.log)
-
-
-def overall_rate(data: Counts, only: Array) -> CrossValidation:
-    """The score to beat, where the first variable has censored counts: that of one rate for all.
-
-    The rate is the most likely one for Poisson counts with these bounds. It has seen every row, so
-    it is a little harder to beat than a held-out mean.
-
-    Args:
-        only: the rows to score.
-    """
-    from scipy.optimize import brentq  # slow to import, and seldom needed
-
-    data, rows = to_host(data), np.asarray(sites_of(data).seen[0])
-    cells = *usable_counts(data)[:2], upper_bounds(data)
-    counts, exposure, high = (np.asarray(x, float)[rows, 0] for x in cells)
-    seen = exposure > 0
-    family, given = censored(Poisson(), high[seen]), (counts[seen], exposure[seen])
-
-    def slope(level: float) -> float:
-        return float(family.slopes(*given, np.full(seen.sum(), level), None)[0].sum())  # type: ignore[arg-type]
-
-    least = np.log(counts.sum() / exposure.sum())  # as if each count were at its lower bound
-    rate = np.exp(brentq(slope, least - 1, least + 20))
-    mean, zeros = np.where(np.isin(rows, only), rate, np.nan), np.zeros(len(rows))
-    hidden = held_out_counts(Poisson(), data, 0, mean, zeros)  # type: ignore[arg-type]
-    held = HeldOut(mean, zeros, zeros, first_status(), divide(rate, exposure), hidden)  # type: ignore[arg-type]
-    return score(data, 0, to_device(held), held.status)
