@@ -18,6 +18,7 @@ from jaxpck._core.runtime import programs
 from jaxpck._io.mapping.validating import Validation
 
 SITES, REPLICATES = 300, 100
+FIRST_SEED = 1000  # the tests take the first seeds
 # The fault of each design, and its median count.
 DESIGNS = {
     "right, sparse": (None, 1),
@@ -54,7 +55,7 @@ def verdict(seed, fault, median):
 def designs():
     programs.SMALL = -1  # hundreds of fits repay the compiler's best
     for name, design in DESIGNS.items():
-        found = [verdict(seed, *design) for seed in range(REPLICATES)]
+        found = [verdict(seed, *design) for seed in range(FIRST_SEED, FIRST_SEED + REPLICATES)]
         grades = Counter(x.grade for x in found)
         shares = ", ".join(f"{grades[x] / len(found):.0%} {x.name.lower()}" for x in Grade)
         causes = Counter(c.name for x in found for c in x.checks if c.grade is not Grade.PASSED)

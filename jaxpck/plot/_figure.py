@@ -165,7 +165,7 @@ def _share_legend(figure: Figure, axes: list[Any]) -> None:
         legend.remove()
     if keys:
         style: dict[str, Any] = {"ncols": len(keys), "fontsize": "small", "frameon": False}
-        figure.legend(keys.values(), keys, **style | {"loc": "outside lower center"})
+        figure.legend(keys.values(), keys, loc="outside lower center", **style)
 
 
 def _follow(

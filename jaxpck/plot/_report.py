@@ -26,6 +26,7 @@ from ._explore import explorer
 from ._figure import Picture, Words, arrange
 from ._places import DIFFERING
 
+_FORWARD_NOTE = "The last times are forecast from those before."
 _SCORES_NOTE = (
     "<p>A lower RMSE, deviance, log score and CRPS are better. Honest variances give a mean "
     "squared standardised error (MSSE) near 1. If the model is right, the quantile residuals "
@@ -149,6 +150,7 @@ def _validation(validation: Validation, verdict: Verdict, per: float) -> str:
     rows = "".join(f"<tr><th>{a}</th><td>{b}</td><td>{c}</td></tr>" for a, b, c in cells)
     parts = [
         f"<h2>{'Forward' if validation.forward else 'Leave-one-out'} cross-validation</h2>",
+        f"<p>{_FORWARD_NOTE if validation.forward else 'Each place is left out in turn.'}</p>",
         f'<table class="checks">{rows}</table>',
         f"<pre>{escape(validation.table(per))}</pre>",
         _SCORES_NOTE,

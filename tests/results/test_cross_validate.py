@@ -43,7 +43,7 @@ def test_scores(bits):
         "msse": np.mean(z**2),
         "coverage": np.mean(abs(z) < 1.96),
     }
-    assert {k: float(v) for k, v in result.scores.items()} == pytest.approx(expected, rel=1e-4)
+    assert {k: float(result.scores[k]) for k in expected} == pytest.approx(expected, rel=1e-4)
     assert "deviance" in repr(result)
 
 

@@ -27,7 +27,8 @@ def overall_mean(data: Data, labels: Folds, scoring: Scoring, only: Any = None) 
     rows = table.rows[0]
     weight, value, noise = table.weight[rows, 0], table.values[rows, 0], table.noise[rows, 0, 0]
 
-    def others(x: np.ndarray | Array) -> np.ndarray:
+    def others(x: Any) -> np.ndarray:
+        """The sum over the rows that predict each row."""
         if isinstance(labels, Future):
             step = np.searchsorted(labels.origins, table.points[rows, -1], "right")
             return np.append(np.nan, np.cumsum(np.bincount(step, x)))[step]
