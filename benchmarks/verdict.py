@@ -18,7 +18,7 @@ from jaxpck._core.runtime import programs
 from jaxpck._io.mapping.validating import Validation
 
 SITES, REPLICATES = 300, 100
-FIRST_SEED = 1000  # the tests take the first seeds
+FIRST_SEED = 2000  # the thresholds were chosen on lower seeds
 # The fault of each design, and its median count.
 DESIGNS = {
     "right, sparse": (None, 1),

@@ -33,7 +33,8 @@ def step(new, state):
     return optax.apply_updates(new, update), state, loss
 
 
-new = jnp.array(rng.uniform([3, 3], [5, 7], (6, 2)))
+# Descent finds a local optimum, and a site that starts among the old ones can stay trapped there.
+new = jnp.array(rng.uniform([4.5, 4], [5, 6], (6, 2)))
 state, losses = optimizer.init(new), []
 for _ in range(80):
     new, state, loss = step(new, state)

@@ -21,7 +21,7 @@ _SURE = 2.8  # standard errors; each one-sided check then fails a right model on
 _LEVEL = 0.005  # of the checks that have a p-value
 _LEAST_GAIN, _MOST_LOSS = 0.05, 0.1  # against the overall mean
 _NARROW, _WIDE, _SWAYED, _MSSE = 1.3, 0.6, 2.0, 5.0  # mean squares of residuals, which should be 1
-_SKEW, _KURTOSIS = 0.3, 1.0
+_SKEW, _KURTOSIS = 0.2, 1.0
 _EXCESS = 0.1  # share by which zeros or a total may be missed
 _NEIGHBOURS, _CLUSTERED = 6, 0.1  # and the Moran's I that matters
 _FEWEST = 20  # units, below which the checks can tell little
@@ -215,9 +215,10 @@ def _shape(found: _Residuals) -> Check | None:
     inner = np.sort(found.scores)[1:-1]
     if len(found.scores) < _FEWEST or not np.ptp(inner):
         return None
-    if _look_normal(found.scores) or _look_normal(inner):
-        return Check("Shape", Grade.PASSED, "The residuals have the shape that they should.")
     skew, kurtosis = stats.skew(found.scores), stats.kurtosis(found.scores)
+    slight = abs(skew) < _SKEW and abs(kurtosis) < _KURTOSIS
+    if slight or _could_be_normal(found.scores) or _could_be_normal(inner):
+        return Check("Shape", Grade.PASSED, "The residuals have the shape that they should.")
     said = f"The residuals have {'heavier' if kurtosis > 0 else 'lighter'} tails than they should."
     if abs(skew) >= _SKEW:
         said = f"Very {'high' if skew > 0 else 'low'} residuals are commoner than they should be."
@@ -225,12 +226,10 @@ def _shape(found: _Residuals) -> Check | None:
     return Check("Shape", Grade.FAILED, said, found.other_family)
 
 
-def _look_normal(scores: np.ndarray) -> bool:
-    """Whether scores have nearly the normal shape, or pass the test of Shapiro and Wilk."""
+def _could_be_normal(scores: np.ndarray) -> bool:
+    """Whether scores pass the test of Shapiro and Wilk."""
     from scipy import stats  # slow to import
 
-    if abs(stats.skew(scores)) < _SKEW and abs(stats.kurtosis(scores)) < _KURTOSIS:
-        return True
     sample = np.random.default_rng(0).permutation(scores)[:5000]  # as many as the test takes
     return bool(stats.shapiro(sample)[1] > 2 * _LEVEL)
 

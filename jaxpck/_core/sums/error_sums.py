@@ -20,6 +20,7 @@ from jax import Array
 
 from ..basics.arrays import (
     divide,
+    float_dtype,
     is_concrete,
     namespace,
     numpy_for,
@@ -97,8 +98,8 @@ class ErrorSums:
         ordinary = kriging.problem.ordinary or bool(self.link and self.link.estimates_mean)
         self.problem = replace(kriging.problem, ordinary=ordinary)
         self.systems = error_systems(kriging, self.problem, variable)
-        self.pairs: Any = np.zeros(zones)
-        self.means: Any = np.zeros(zones)
+        self.pairs: Any = np.zeros(zones, float_dtype())
+        self.means: Any = np.zeros(zones, float_dtype())
         self.reacher, whole = None, self.systems.whole
         if whole and isinstance(whole.system, System) and isinstance(kriging, PointKriging):
             drift = 0 if kriging.sites.drift is None else kriging.sites.drift.shape[1]
@@ -196,7 +197,7 @@ class ErrorSums:
     def _sums(self, parts: list[tuple[np.ndarray, Any]]) -> Any:
         """The sum in each zone, of parts that list zones and a value for each."""
         if not parts:
-            return np.zeros(self.zones)
+            return np.zeros(self.zones, float_dtype())
         zones, values = zip(*parts, strict=True)
         if is_concrete(values):
             return np.bincount(np.concatenate(zones), np.concatenate(values), self.zones)

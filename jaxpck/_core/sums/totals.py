@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._wording import Message, Rows
-from ..basics.arrays import concrete, is_concrete, known, numpy_for
+from ..basics.arrays import concrete, float_dtype, is_concrete, known, numpy_for
 from ..basics.messages import warn
 from ..methods.log_linear import LogLinear
 from ..methods.method import Method
@@ -159,7 +159,7 @@ class _Tally:
 
     def __init__(self, job: Summation) -> None:
         self.job, count = job, job.zones.count
-        self.sums: Any = np.zeros(count)
+        self.sums: Any = np.zeros(count, float_dtype())  # sums on the host widen it
         self.weights: Any = np.zeros(count)
         self.levers: Any = 0.0
         self.lost, self.reached, self.positive = np.zeros(count), np.zeros(count, bool), True
