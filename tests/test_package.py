@@ -6,12 +6,13 @@ import re
 import subprocess
 import sys
 import zipfile
+from collections import Counter
 from pathlib import Path
 
 import pandas as pd
 
 ROOT = Path(__file__).parents[1]
-ROOMS = (
+SUBPACKAGES = (
     *("basics", "runtime", "calendars", "space", "rasters", "covariates", "data", "model"),
     *("neighborhoods", "variography"),
     *("results", "families", "solvers", "distant", "inference", "systems", "tiling"),
@@ -64,7 +65,7 @@ def test_the_demo_runs_from_a_wheel(tmp_path):
 
 LAYERS = [
     ["_atomic", "_device_errors", "_extras", "_limits", "_source", "_wording"],
-    *([f"_core.{room}"] for room in ROOMS),
+    *([f"_core.{name}"] for name in SUBPACKAGES),
     ["simulate", "trend", "nonparametric"],
     ["areal"],
     ["lognormal", "bayes", "study"],
@@ -94,12 +95,14 @@ def test_imports_point_downward():
                 assert not re.match(r"\w+ jaxpck", ast.unparse(node)), parts
 
 
-def test_the_core_has_small_rooms_and_the_manual_lists_them():
+def test_the_core_has_small_subpackages_and_the_manual_lists_them():
     core, manual = ROOT / "jaxpck" / "_core", (ROOT / "docs" / "architecture.md").read_text()
-    assert {path.relative_to(core).parts[0] for path in core.glob("**/[!_]*.py")} == set(ROOMS)
-    for room in ROOMS:
-        assert len(list((core / room).glob("[!_]*.py"))) <= 10
-        assert f"`{room}`" in manual
+    assert {path.relative_to(core).parts[0] for path in core.glob("**/[!_]*.py")} == set(
+        SUBPACKAGES
+    )
+    for name in SUBPACKAGES:
+        assert len(list((core / name).glob("[!_]*.py"))) <= 10
+        assert f"`{name}`" in manual
 
 
 def test_no_module_uses_the_private_attributes_of_another():
@@ -118,3 +121,10 @@ def test_no_module_uses_the_private_attributes_of_another():
             if ast.unparse(x.value) not in ("self", "super()", "sys", "csv")
         }
         assert used <= own | {"_replace", "_asdict", "_fields"}, parts
+
+
+def test_no_two_classes_share_a_name():
+    names = Counter(
+        x.name for _, tree in modules() for x in tree.body if isinstance(x, ast.ClassDef)
+    )
+    assert [name for name, count in names.items() if count > 1] == []

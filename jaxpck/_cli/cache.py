@@ -46,7 +46,7 @@ def trim(folder: Path, limit: int) -> None:
                 path.unlink()
 
 
-def settle_trouble(message: str) -> bool:
+def handle_trouble(message: str) -> bool:
     """Whether this is JAX's warning about an entry. One that is damaged is removed.
 
     JAX would never write over it, and names only its function.

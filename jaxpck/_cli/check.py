@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from .._device_errors import require_devices
-from .check_jobs import JOBS, Job
+from .check_jobs import JOBS, CheckedJob
 from .machine import describe
 from .options import Options
 from .wording import Messages
@@ -47,7 +47,9 @@ def _devices(backend: str | None) -> list[Any]:
         return []
 
 
-def _outcome(job: Job, expected: Any, allowed: float, cpus: list[Any]) -> tuple[list[str], str]:
+def _outcome(
+    job: CheckedJob, expected: Any, allowed: float, cpus: list[Any]
+) -> tuple[list[str], str]:
     """The figures of a row, and its verdict."""
     try:
         (first, found), (later, again) = _timed(job), _timed(job)
@@ -63,7 +65,7 @@ def _outcome(job: Job, expected: Any, allowed: float, cpus: list[Any]) -> tuple[
     return cells, "ok" if error <= allowed else "WRONG"
 
 
-def _timed(job: Job) -> tuple[float, np.ndarray]:
+def _timed(job: CheckedJob) -> tuple[float, np.ndarray]:
     start = time.perf_counter()
     found = np.asarray(job.run(), float)
     return time.perf_counter() - start, found

@@ -113,7 +113,7 @@ def _slope(scale: Any) -> jax.Array:
     return found.variance.mean()
 
 
-class Job(NamedTuple):
+class CheckedJob(NamedTuple):
     """With the relative error that each result may have, in float32 and in float64."""
 
     run: Callable[[], Any]
@@ -121,15 +121,15 @@ class Job(NamedTuple):
 
 
 JOBS = {
-    "variogram": Job(_variogram),
-    "fit": Job(_fitted(fit), (2e-2, 2e-3)),
-    "dense map": Job(_mapped(200, None, tolerance=0)),
-    "tiled map": Job(_mapped(640, None), (1e-3, 1e-6)),
-    "local map": Job(_mapped(150, 16)),
-    "log-Gaussian": Job(_fitted(lognormal.fit), (2e-2, 2e-3)),
-    "areal map": Job(_areal),
-    "totals": Job(_totals, (1e-3, 1e-7)),
-    "simulation": Job(_simulation, (0.06, 0.06)),
-    "study": Job(_study, (1e-3, 1e-6)),
-    "gradient": Job(lambda: _slope(3.0)),
+    "variogram": CheckedJob(_variogram),
+    "fit": CheckedJob(_fitted(fit), (2e-2, 2e-3)),
+    "dense map": CheckedJob(_mapped(200, None, tolerance=0)),
+    "tiled map": CheckedJob(_mapped(640, None), (1e-3, 1e-6)),
+    "local map": CheckedJob(_mapped(150, 16)),
+    "log-Gaussian": CheckedJob(_fitted(lognormal.fit), (2e-2, 2e-3)),
+    "areal map": CheckedJob(_areal),
+    "totals": CheckedJob(_totals, (1e-3, 1e-7)),
+    "simulation": CheckedJob(_simulation, (0.06, 0.06)),
+    "study": CheckedJob(_study, (1e-3, 1e-6)),
+    "gradient": CheckedJob(lambda: _slope(3.0)),
 }

@@ -14,7 +14,7 @@ from contextlib import AbstractContextManager, nullcontext
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from .cache import TROUBLE, keeping_compilations, settle_trouble
+from .cache import TROUBLE, handle_trouble, keeping_compilations
 from .options import Options
 from .parser import build_parser, files_first
 
@@ -31,7 +31,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     messages = Messages(flags)
 
     def show(message: Warning | str, *_: object, **__: object) -> None:
-        if not settle_trouble(str(message)):
+        if not handle_trouble(str(message)):
             messages.show("warning", message)
 
     try:

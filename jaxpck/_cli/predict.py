@@ -18,8 +18,8 @@ if TYPE_CHECKING:
 
     from .. import Grid
     from .._io.mapping.extent import Area
-    from .._io.mapping.maps import Series
-    from .._io.mapping.sums import Sums
+    from .._io.mapping.maps import MapSeries
+    from .._io.mapping.sums import PlannedSums
     from ..plot._figure import Picture, Words
     from .modelling import Fitted
 
@@ -30,19 +30,21 @@ def run(options: Options, messages: Messages) -> None:
     assert out is not None
     table = read_input(options, messages)
     from .._io.mapping.extent import read_area, read_borders
-    from .._io.mapping.maps import Series, followed_rows
-    from .._io.mapping.sums import Sums
+    from .._io.mapping.maps import MapSeries, followed_rows
+    from .._io.mapping.sums import PlannedSums
 
     area = read_area(options.mask, table) if options.mask else None
     if area is None and options.on_grid and options.zone_file:  # the grid must cover the zones
         area = read_area(options.zone_file, table, "--zones")
     where = _grid(options, table, area) if options.on_grid else _rows(options, table, area)
-    series = Series.of(table, where, options.each, options.block, options.times, options.held)
+    series = MapSeries.of(table, where, options.each, options.block, options.times, options.held)
     zones = options.zone_file or options.zones
-    totals = Sums.of(series, where, zones, options.weights, area) if zones else None
+    totals = PlannedSums.of(series, where, zones, options.weights, area) if zones else None
     overall = None
     if options.index:  # a mean is that of the map's own cells, which no boundary cuts
-        overall = Sums.of(series, where, None, options.weights or "1", area, bool(options.weights))
+        overall = PlannedSums.of(
+            series, where, None, options.weights or "1", area, bool(options.weights)
+        )
     drawn = options.map or options.report or out.suffix.lower() in PICTURES
     followed = followed_rows(table, options.series) if series.timed and drawn else None
     borders = read_borders(options.borders, table) if options.borders else None
@@ -84,7 +86,7 @@ def _subject(options: Options, table: io.Table) -> str:
     return f"{kind} of each of {len(names)} variables" if every else f"{kind} of {names[0]}"
 
 
-def _write(options: Options, fitted: "Fitted", series: "Series", out: Path) -> None:
+def _write(options: Options, fitted: "Fitted", series: "MapSeries", out: Path) -> None:
     """Write the maps."""
     from .._io.mapping.maps import hides_counts
     from .._io.writing.predictions import write_each
@@ -108,7 +110,7 @@ def _write(options: Options, fitted: "Fitted", series: "Series", out: Path) -> N
     write_each(results, out, rows, options.per, options.threshold, options.title or title)
 
 
-def _index(options: Options, fitted: "Fitted", sums: "Sums", out: Path) -> "pd.DataFrame":
+def _index(options: Options, fitted: "Fitted", sums: "PlannedSums", out: Path) -> "pd.DataFrame":
     """Write and return each map's sum, or without weights its mean."""
     from .._io.writing.tables import write_csv
 

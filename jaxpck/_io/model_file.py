@@ -13,9 +13,10 @@ from .._core.basics.arrays import on_device, to_host
 from .._core.basics.checks import as_choice, require_type
 from .._core.families.registry import FAMILIES, MEASURED, family_class
 from .._core.model import structures
-from .._core.model.estimation import Estimation, recorded_family, reported
+from .._core.model.estimation import Estimation, recorded_family
 from .._core.model.lmc import LMC, estimation_of, factor_count, with_estimation, with_factors
 from .._core.model.loadings import compact_sills, full_sills
+from .._core.model.reported import reported
 from .._core.model.space_time import Seasonal, SpaceTime, has_time
 from .formats import MODEL_FORMAT, STRUCTURES, model_content
 

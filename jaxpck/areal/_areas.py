@@ -19,7 +19,7 @@ WIDTH = 4
 _NODES = 5
 
 
-class Pieces(NamedTuple):
+class AreaPieces(NamedTuple):
     """Each area's points in pieces of one width, padded with weight 0.
 
     Attributes:
@@ -110,7 +110,7 @@ class Areas:
         return Nodes(*map(on_device, (*stacked, np.add.reduceat(self.weights**2, self.starts))))
 
     @cached_property
-    def pieces(self) -> Pieces:
+    def pieces(self) -> AreaPieces:
         """On the device."""
         owner = np.repeat(np.arange(len(self), dtype=np.int32), self.piece_counts)
         place = (np.arange(len(owner)) - self.piece_starts[owner]) * self.width + np.arange(
@@ -118,7 +118,7 @@ class Areas:
         )[:, None]
         index = self.starts[owner] + np.minimum(place, self.sizes[owner] - 1)
         weights = self.weights[index] * (place < self.sizes[owner])
-        return Pieces(
+        return AreaPieces(
             on_device(self.points[index].swapaxes(1, 2)), on_device(weights), constant(owner)
         )
 

@@ -13,7 +13,7 @@ from .._core.model.structures import Structure, correlation_at_lags
 from .._core.runtime.chunks import chunk_size, in_chunks, staged
 from .._core.runtime.programs import program
 from .._core.space.geometry import lags, length
-from ._areas import Areas, Pieces, all_pairs
+from ._areas import AreaPieces, Areas, all_pairs
 
 Structures = tuple[Structure, ...]
 
@@ -25,7 +25,7 @@ def _correlations(structures: Structures, apart: Sequence[Array]) -> list[Array]
     return [correlation_at_lags(structure, apart, h) for structure in structures]
 
 
-def to_points(structures: Structures, pieces: Pieces, count: int, targets: Array) -> Array:
+def to_points(structures: Structures, pieces: AreaPieces, count: int, targets: Array) -> Array:
     """`(k, count, m)` between the areas and `(d, m)` points."""
 
     def add(totals: list[Array], row: Any) -> tuple[list[Array], None]:
@@ -60,7 +60,9 @@ def between(structures: Structures, areas: Areas, others: Areas, memory: float) 
 
 
 @program("shape")
-def _between(structures: Structures, pieces: Pieces, chunks: Any, shape: tuple[int, int]) -> Array:
+def _between(
+    structures: Structures, pieces: AreaPieces, chunks: Any, shape: tuple[int, int]
+) -> Array:
     @jax.checkpoint
     def add(total: Array, chunk: Any) -> tuple[Array, None]:
         points, weights, owner = chunk
@@ -87,7 +89,7 @@ def for_pairs(
 
 @program()
 def _add_pairs(
-    total: Array, structures: Structures, first: Pieces, second: Pieces, index: Array
+    total: Array, structures: Structures, first: AreaPieces, second: AreaPieces, index: Array
 ) -> Array:
     def means(structures: Structures, x: Array, u: Array, y: Array, v: Array) -> Array:
         apart = [x[:, None, axis] - y[:, axis] for axis in range(x.shape[1])]

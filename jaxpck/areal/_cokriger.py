@@ -13,7 +13,7 @@ from .._core.data.base import Data
 from .._core.methods.method import Method
 from .._core.model.lmc import LMC
 from .._core.predictors.planned import Plannable
-from .._core.predictors.predictor import Job, estimates_text
+from .._core.predictors.predictor import estimates_text, job_for
 from .._core.predictors.stream import Stream
 from .._core.rasters.raster import Raster
 from .._core.results.estimates import FitRecord
@@ -78,7 +78,7 @@ class ArealCokriger(Plannable):
     ) -> Prediction:
         """As `Cokriger.predict`, with the covariates or the drift of each target, if any."""
         terms = {"covariates": covariates, "drift": drift}
-        return Job.of(
+        return job_for(
             self, targets, variable, variance, memory, tolerance=tolerance, **terms
         ).predict()
 
@@ -95,7 +95,7 @@ class ArealCokriger(Plannable):
     ) -> Stream:
         """As `Cokriger.stream`."""
         terms = {"covariates": covariates, "drift": drift}
-        return Job.of(
+        return job_for(
             self, targets, variable, variance, memory, tolerance=tolerance, **terms
         ).stream()
 

@@ -19,7 +19,7 @@ from .._core.systems.local_solver import predict_near
 from .._core.systems.solver import Slots, System, check, factorize_averaged, solve, weights
 from .._core.systems.standardised import Standardised
 from .._core.systems.surface import Moments
-from ._areas import Areas, Pieces
+from ._areas import AreaPieces, Areas
 from ._averages import between, to_points
 
 
@@ -72,7 +72,7 @@ def solve_areas(
 class FromAreas(AtPoints):
     """The targets are points, and the values are means over the areas that `index` names."""
 
-    pieces: Pieces
+    pieces: AreaPieces
     index: Array
     count: int = eqx.field(static=True)
 
@@ -89,7 +89,7 @@ class PointSurface(eqx.Module):
 
     problem: Standardised
     system: System
-    pieces: Pieces
+    pieces: AreaPieces
     variable: int = eqx.field(static=True)
     variance: bool = eqx.field(static=True)
 

@@ -17,7 +17,7 @@ from jax import Array
 from .._core.basics.arrays import float_dtype, is_eager, on_device, to_host
 from .._core.basics.status import JaxpckError, Status, raise_on_failure
 from .._core.data.base import plain_values, sites_of
-from .._core.data.counts import Units
+from .._core.data.counts import StandardUnits
 from .._core.families.family import DensityFamily
 from .._core.families.poisson import Poisson
 from .._core.fitting.latent import LatentData, LatentPosterior
@@ -105,7 +105,7 @@ def posterior_by_area(
     values = to_host(solver_for(sample, Blocks(rows[None], variables[None])).values)  # type: ignore[arg-type]
     values = jax.tree.map(lambda x: x[0].astype(float) if x.dtype.kind == "f" else x[0], values)
     family, own = to_host(family), areas.take(rows)
-    units = to_host(given.units) or Units(np.zeros(p), np.ones(p), ())  # type: ignore[arg-type]
+    units = to_host(given.units) or StandardUnits(np.zeros(p), np.ones(p), ())  # type: ignore[arg-type]
     centre, unit, owner = units.centre[variables], units.spread[variables], own.owner
     columns = np.zeros((len(rows), 0)) if given.columns is None else np.asarray(given.columns)[rows]
     # By Jensen's inequality, that model's values and intercepts are too high by about this.

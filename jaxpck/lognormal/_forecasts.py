@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from jax import Array
 
 from .._core.data.base import Data
-from .._core.data.counts import Counts, Units, usable_counts, with_added_cases
+from .._core.data.counts import Counts, StandardUnits, usable_counts, with_added_cases
 from .._core.families.family import DensityFamily
 from .._core.fitting.latent import LatentData, LatentPosterior, latent_posterior
 from .._core.fitting.units import standard_model
@@ -77,7 +77,7 @@ def _overall_levels(family: DensityFamily, counts: Counts) -> Array:
 
 @light("variable")
 def _as_calibrated(
-    problem: Standardised, held: HeldOut, units: Units | None, variable: int
+    problem: Standardised, held: HeldOut, units: StandardUnits | None, variable: int
 ) -> HeldOut:
     """The forecasts in the user's units, with the inflation and the lowering of a map."""
     if units is not None:

@@ -29,7 +29,7 @@ from ._moments import ESTIMATORS, Moments, estimate_moments, reliability
 from ._predictor import Kernel, KernelPredictor
 from ._scales import Scales, default_scales, like_a_map
 from ._trend import TRENDS, trend_at_sites
-from ._weighted import Options, Sources, try_bandwidths
+from ._weighted import KernelSettings, RestatedValues, try_bandwidths
 from ._windows import Reach
 
 _MOST_SCORED = 2000
@@ -86,7 +86,7 @@ def fit(
     least = as_numbers("least_correlation", least_correlation)
     if least.ndim or (is_concrete(least) and not 0 <= least < 1):
         raise ValueError(f"least_correlation must be from 0 to below 1, got {least_correlation!r}")
-    options = Options(
+    options = KernelSettings(
         as_choice("kernel", kernel, KERNELS),
         _as_rank(neighbors, sites_of(data).places),
         as_choice("empty", empty, ("widen", "nan")) == "widen",
@@ -173,7 +173,12 @@ def _best_bandwidth(
 
 @program()
 def _least_error(
-    means: Array, weight: Array, sources: Sources, rows: Array, variable: int, candidates: Array
+    means: Array,
+    weight: Array,
+    sources: RestatedValues,
+    rows: Array,
+    variable: int,
+    candidates: Array,
 ) -> Array:
     weight *= sources.weight[rows, variable]
     errors = weight[:, None] * jnp.square(means - sources.values[rows, variable, None])

@@ -12,7 +12,7 @@ from .._core.data.observations import Observations
 from .._core.data.sites import MIN_SHARED
 from .._core.runtime.programs import program
 from ._kernels import kernel_at
-from ._windows import Reach, Windows, squared_distances
+from ._windows import KernelWindows, Reach, squared_distances
 
 ESTIMATORS = ("moments", "kernel")
 LAGS = 16
@@ -77,7 +77,7 @@ def estimate_moments(
         centres = np.unique(np.concatenate(sampled))
     sites = table.points, _powers(residuals, weight, table.noise, work=weight.size)
     reach = Reach(jnp.maximum(close, (1 + _LAG_WIDTH) * lags[-1]))
-    sums = Windows(table.points, np.ones(len(residuals), bool)).map(
+    sums = KernelWindows(table.points, np.ones(len(residuals), bool)).map(
         _sums_around,
         kernel if estimator == "kernel" else "uniform",
         (close, lags),

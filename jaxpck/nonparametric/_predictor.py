@@ -14,15 +14,15 @@ from .._core.data.base import Data
 from .._core.data.observations import Observations
 from .._core.data.sites import Sites
 from .._core.methods.method import Method
+from .._core.predictors.job import warn_widened
 from .._core.predictors.planned import Plannable
-from .._core.predictors.predictor import warn_widened
 from .._core.results.streaming import Engine, Evaluated, Request
 from .._core.results.validation import HeldOut
 from .._core.runtime.chunks import DEFAULT_MEMORY
 from .._core.runtime.devices import local_mesh, replicate
 from ._moments import Moments
-from ._weighted import Options, Sources, predict_tile, restate
-from ._windows import Reach, Windows
+from ._weighted import KernelSettings, RestatedValues, predict_tile, restate
+from ._windows import KernelWindows, Reach
 
 _BLOCK = 2**16
 
@@ -37,20 +37,20 @@ class Kernel(Method):
     trend: Array
     weight: Array
     moments: Moments
-    options: Options = eqx.field(static=True)
+    options: KernelSettings = eqx.field(static=True)
 
     def identity(self) -> Any:
         return self.shares, self.bandwidth, self.trend, self.moments, str(self.options)
 
-    def sources(self, variable: int) -> Sources:
+    def sources(self, variable: int) -> RestatedValues:
         parts = self.table, self.trend, self.weight, self.moments, self.shares
         return restate(*parts, np.int32(variable), work=self.table.noise.size)
 
-    def windows(self, variable: int) -> Windows:
+    def windows(self, variable: int) -> KernelWindows:
         """Over the sites that have a value with any weight in this variable's prediction."""
         weight, shares = known(self.weight), known(self.shares)
         usable = None if weight is None or shares is None else weight @ shares[variable] > 0
-        return Windows(self.table.points, usable)
+        return KernelWindows(self.table.points, usable)
 
     def _reach(self, variable: int) -> Reach:
         xp = numpy_for(self.bandwidth)

@@ -9,7 +9,7 @@ from .._core.basics.arrays import divide, epsilon, outer
 from .._core.runtime.linalg import cholesky, solve_lower
 from .._core.runtime.programs import program
 from ._kernels import kernel_at
-from ._windows import Reach, Windows, squared_distances, window_squares
+from ._windows import KernelWindows, Reach, squared_distances, window_squares
 
 TRENDS = ("constant", "nadaraya-watson", "local-linear")
 
@@ -27,7 +27,7 @@ def trend_at_sites(
     if kind == "constant":
         return _weighted_mean(values, weight, work=values.size)
     columns = [
-        Windows(points, own > 0).map(
+        KernelWindows(points, own > 0).map(
             _smooth,
             (kind, kernel),
             (bandwidth, earth),

@@ -14,7 +14,7 @@ from ._moments import Moments, curve_at
 from ._windows import squared_distances, window_squares
 
 
-class Sources(NamedTuple):
+class RestatedValues(NamedTuple):
     """Every value, restated as an estimate of the target variable at its site.
 
     Attributes:
@@ -32,7 +32,7 @@ class Sources(NamedTuple):
     row: Array
 
 
-class Estimate(NamedTuple):
+class KernelEstimate(NamedTuple):
     """For each target. `shared` is the covariance of the mean with a held-out value's noise."""
 
     mean: Array
@@ -41,7 +41,7 @@ class Estimate(NamedTuple):
     shared: Array | None = None
 
 
-class Options(NamedTuple):
+class KernelSettings(NamedTuple):
     """What is static in a prediction."""
 
     kernel: str
@@ -59,7 +59,7 @@ def restate(
     moments: Moments,
     shares: Array,
     variable: Array,
-) -> Sources:
+) -> RestatedValues:
     """`mu_1 + alpha sigma_1 / sigma_i (Z_i - mu_i)`, with weights `shares[variable]`."""
     factor = (
         jnp.sign(moments.correlation[variable]) * moments.deviation[variable] / moments.deviation
@@ -67,12 +67,14 @@ def restate(
     values = trend[:, variable, None] + factor * (table.values - trend)
     none = jnp.full(len(values), -1, jnp.int32)
     row = jnp.arange(len(values), dtype=jnp.int32)
-    return Sources(
+    return RestatedValues(
         table.points, values, weight * shares[variable], table.noise * outer(factor), none, row
     )
 
 
-def predict_tile(options: Options, shared: Any, near: Sources, tile: Any) -> Estimate:
+def predict_tile(
+    options: KernelSettings, shared: Any, near: RestatedValues, tile: Any
+) -> KernelEstimate:
     """The tile holds the targets' points and, if they are held out, their folds and rows."""
     (moments, variable, bandwidth), p = shared, near.weight.shape[1]
     squares = squared_distances(tile[0], near.points)
@@ -90,7 +92,7 @@ def predict_tile(options: Options, shared: Any, near: Sources, tile: Any) -> Est
     )
     lost = (total == 0) | (widened & (not options.widen))
     if not options.variance:
-        return Estimate(jnp.where(lost, jnp.nan, mean), None, widened & ~lost)
+        return KernelEstimate(jnp.where(lost, jnp.nan, mean), None, widened & ~lost)
     shares = [kernel * w * divide(1.0, total)[:, None] for w in weights]
     apart, between = safe_sqrt(squares), safe_sqrt(squared_distances(near.points, near.points))
     # (A13), with each covariance written as the variance less a curve.
@@ -109,10 +111,10 @@ def predict_tile(options: Options, shared: Any, near: Sources, tile: Any) -> Est
     variance = jnp.maximum(field, 0) * moments.deviation[variable] ** 2 + noise
     mean, variance = (jnp.where(lost, jnp.nan, x) for x in (mean, variance))
     if not options.held_out:
-        return Estimate(mean, variance, widened & ~lost)
+        return KernelEstimate(mean, variance, widened & ~lost)
     joint = sum(share * near.noise[:, variable, a] for a, share in enumerate(shares))
     own = jnp.where(tile[2][:, None] == near.row, joint, 0).sum(axis=1)
-    return Estimate(mean, variance, widened & ~lost, own)
+    return KernelEstimate(mean, variance, widened & ~lost, own)
 
 
 def try_bandwidths(kernel: str, bandwidths: Array, near: Any, tile: Any) -> Array:

@@ -47,7 +47,7 @@ class Reach(NamedTuple):
     rank: int | None = None
 
 
-class Windows:
+class KernelWindows:
     """The sites that have any weight, indexed if they can be."""
 
     def __init__(self, points: Any, usable: Any) -> None:

@@ -29,7 +29,7 @@ def places_of(place: Place, rows: int) -> Places:
     return places
 
 
-class Layout:
+class MapLayout:
     """How targets are drawn: as the cells of a `grid`, or else as their `places`."""
 
     def __init__(self, place: Place, rows: int) -> None:
@@ -58,7 +58,7 @@ def draw(
     borders: Any = None,
 ) -> Any:
     """Draw the values at some targets. With no `label` there is no colour bar."""
-    ax, layout = new_axes(1) if ax is None else ax, Layout(place, len(values))
+    ax, layout = new_axes(1) if ax is None else ax, MapLayout(place, len(values))
     values = shown(layout.arranged(np.asarray(values)), style)
     if layout.grid is not None:
         west, south, east, north = layout.grid.bounds

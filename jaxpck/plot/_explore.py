@@ -15,7 +15,7 @@ from .._core.results.prediction import place_of
 from .._core.space.crs import is_lonlat
 from .._extras import require
 from ._colours import Style, chances, positions, scale, ticks
-from ._draw import Layout, stretch_at
+from ._draw import MapLayout, stretch_at
 from ._figure import Picture
 from ._overlays import line_width, lines_of
 
@@ -87,7 +87,7 @@ class _Layers:
         self.notes: list[str] = []
         self.labels, self.names = list(self.found), list(next(iter(self.found.values())))
         self.place = place_of(last := self.found[self.labels[-1]][self.names[0]])
-        self.layout, self.step = Layout(self.place, len(last.mean)), 1
+        self.layout, self.step = MapLayout(self.place, len(last.mean)), 1
         self._keep_alike()
         self._thin(self.layout.arranged(np.asarray(last.mean)).size)
         self.fields = list(_FIELDS[: 3 + (self.words.threshold is not None)])

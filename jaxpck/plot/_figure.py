@@ -13,7 +13,7 @@ from .._core.results.prediction import Prediction
 from .._core.space.grid import Grid
 from .._extras import require
 from .._io.mapping.extent import areas_of, clipped
-from .._io.mapping.maps import Series, names_of_rows
+from .._io.mapping.maps import MapSeries, names_of_rows
 from .._io.reading.table import Table, some_of, source_of
 from ._axes import PLAIN
 from ._colours import Breaks, scale
@@ -46,13 +46,15 @@ class Picture(NamedTuple):
     """
 
     fitted: Predictor
-    series: Series
+    series: MapSeries
     words: Words
     found: dict[str, dict[str, Prediction]]
     borders: Any
 
     @staticmethod
-    def of(fitted: Predictor, series: Series, words: Words, every: bool, borders: Any) -> "Picture":
+    def of(
+        fitted: Predictor, series: MapSeries, words: Words, every: bool, borders: Any
+    ) -> "Picture":
         """Predict the first or `every` variable. A grid is clipped to the data's areas, if any."""
         areas = areas_of(series.table) if isinstance(series.where, Grid) else None
         grid = _grid_to_draw(series.where, areas) if isinstance(series.where, Grid) else None
@@ -169,7 +171,7 @@ def _share_legend(figure: Figure, axes: list[Any]) -> None:
 
 
 def _follow(
-    ax: Any, fitted: Predictor, series: Series, followed: tuple[str, Table], words: Words
+    ax: Any, fitted: Predictor, series: MapSeries, followed: tuple[str, Table], words: Words
 ) -> None:
     name, rows = followed
     last = np.asarray(source_of(rows).kept)[np.argsort(rows.time)[-_MOST_STEPS:]]  # type: ignore[arg-type]

@@ -35,7 +35,7 @@ from .._core.model.lmc import (
     with_estimation,
 )
 from .._core.predictors.cokriger import Cokriger, kriging_of
-from .._core.predictors.predictor import Job, Predictor, name_of
+from .._core.predictors.predictor import Predictor, job_for, name_of
 from .._core.results.prediction import Prediction, placed, variance_of
 from .._core.results.streaming import predict_traced
 from .._core.runtime.chunks import DEFAULT_MEMORY, chunk_size, in_batches, in_chunks
@@ -83,7 +83,7 @@ class Bootstrap(eqx.Module):
         the variance which the refitted model claims, so that `interval` is calibrated.
         """
         cokriger = self._cokriger
-        job = Job.of(cokriger, targets, variable, drift=drift)
+        job = job_for(cokriger, targets, variable, drift=drift)
         batch = _batch(cokriger.data, len(self.failed), job.request.targets.size)
         plain = job.predict()
         request = job.request._replace(eager=False, memory=job.request.memory / 2 / batch)

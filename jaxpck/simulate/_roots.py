@@ -12,11 +12,10 @@ from .._core.model.lmc import LMC, factor_count
 from .._core.model.loadings import compact_sills
 from .._core.model.structures import Structure, correlation_at_lags
 from .._core.runtime.linalg import cholesky
-from .._core.runtime.programs import program
+from .._core.runtime.programs import MOST_UNROLLED, program
 from .._core.space.geometry import lags
 
 T = TypeVar("T")
-_UNROLLED = 4  # variables; more take a loop, so that compilation does not grow with them
 
 
 @jax.jit
@@ -31,7 +30,7 @@ def small_root(matrices: Array) -> Array:
         return rest - outer(column), column
 
     matrices = jnp.asarray(matrices)
-    columns = jax.lax.scan(eliminate, matrices, jnp.arange(p), unroll=p <= _UNROLLED)[1]
+    columns = jax.lax.scan(eliminate, matrices, jnp.arange(p), unroll=p <= MOST_UNROLLED)[1]
     return jnp.moveaxis(columns, 0, -1)
 
 
@@ -55,7 +54,7 @@ def sum_of_fields(
             return jax.tree.map(jnp.add, total, draw(*item)), None
 
         count = len(columns)
-        total = jax.lax.scan(add, total, (keys[:count], columns), unroll=count <= _UNROLLED)[0]
+        total = jax.lax.scan(add, total, (keys[:count], columns), unroll=count <= MOST_UNROLLED)[0]
     return total
 
 

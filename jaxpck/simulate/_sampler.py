@@ -14,7 +14,8 @@ from .._core.basics.checks import as_count, require_type
 from .._core.basics.status import unless_failed
 from .._core.methods.log_linear import LogLinear
 from .._core.model.lmc import estimation_of
-from .._core.predictors.predictor import Job, Predictor, model_of, name_of
+from .._core.predictors.job import Job
+from .._core.predictors.predictor import Predictor, job_for, name_of
 from .._core.runtime.chunks import in_batches
 from .._core.runtime.devices import on_cpu, require_memory
 from .._core.runtime.programs import program, run_loop
@@ -128,7 +129,7 @@ def conditional(
 def _job(argument: str, fitted: Predictor, targets: Any, variable: int | str, **terms: Any) -> Job:
     require_type(argument, fitted, Predictor, "the result of condition or fit")
     require_allowed(name_of(fitted), "conditional simulation")
-    return Job.of(fitted, targets, variable, False, **terms)
+    return job_for(fitted, targets, variable, False, **terms)
 
 
 def _risk_draw(job: Job, quick: bool) -> Callable[[Array, Array], Array]:
@@ -140,7 +141,7 @@ def _risk_draw(job: Job, quick: bool) -> Callable[[Array, Array], Array]:
     link: Callable[[Array, Array], Array] | None = None
     if isinstance(method, LogLinear):
         link, request, method = method.linker(request), method.field_request(request), method.field
-    model = model_of(job.predictor)
+    model = job.fitted.model
     lowers = model is not None and estimation_of(model).lowering is not None
     field = field_draw(method, request, job.status, lowers, quick)
 

@@ -42,9 +42,9 @@ def test_wrong_and_failed_jobs_are_named_and_the_rest_go_on(monkeypatch, capsys)
         raise RuntimeError("cuSolver\ninternal error")
 
     def returning(name, factor):
-        return check_jobs.Job(lambda: np.multiply(REFERENCE[name], factor))
+        return check_jobs.CheckedJob(lambda: np.multiply(REFERENCE[name], factor))
 
-    jobs = {"fit": check_jobs.Job(broken), "study": returning("study", 1 + 1e-5)}
+    jobs = {"fit": check_jobs.CheckedJob(broken), "study": returning("study", 1 + 1e-5)}
     jobs |= {"gradient": returning("gradient", np.nan), "variogram": returning("variogram", 1)}
     monkeypatch.setattr(check, "JOBS", jobs)
     assert main(["check"]) == 1
@@ -63,7 +63,7 @@ def test_a_gpu_is_timed_beside_the_cpu(monkeypatch, capsys):
         return REFERENCE["study"]
 
     monkeypatch.setattr(check, "_devices", lambda kind: jax.devices() if kind else [card])
-    monkeypatch.setattr(check, "JOBS", {"study": check_jobs.Job(job)})
+    monkeypatch.setattr(check, "JOBS", {"study": check_jobs.CheckedJob(job)})
     assert main(["check"]) == 0
     assert used == 2 * [None, None, *2 * jax.devices()[:1]]
     assert "Device 0: NVIDIA L4" in capsys.readouterr().out

@@ -9,11 +9,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxpck as pck
 from jaxpck._cli import bayes
-from jaxpck._cli.options import Options as Flags
+from jaxpck._cli.options import ReadOptions as Flags
 from jaxpck._cli.parser import build_parser
 from jaxpck._io.joining.join import Tables
 from jaxpck._io.reading.sites import find_sites
-from jaxpck._io.sheets.open_sheet import Options, read_sheet
+from jaxpck._io.sheets.open_sheet import ReadOptions, read_sheet
 
 AGES = {"0-19": 0.002, "20-39": 0.004, "40-64": 0.01, "65+": 0.03}
 SUMMED = ["a", "b", "pop"]
@@ -47,7 +47,7 @@ def kept(tmp_path, table, roles=None):
     """Which rows of the table the reader keeps."""
     table.to_csv(path := tmp_path / "t.csv", index=False)
     roles = roles or {"a": "count", "b": "count", "pop": "exposure"}
-    sites = find_sites(Tables([read_sheet(path, Options(["x", "y"]))]), ["x", "y"], None, roles)
+    sites = find_sites(Tables([read_sheet(path, ReadOptions(["x", "y"]))]), ["x", "y"], None, roles)
     return np.isin(np.arange(len(table)) + 2, sites.tables.base.frame.index)
 
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxpck._core.distant.groups import Cells, group_means
-from jaxpck._core.distant.tiles import Tiles
+from jaxpck._core.distant.groups import PanelCells, group_means
+from jaxpck._core.distant.tiles import TileLattice
 from jaxpck._core.distant.tree import Tree
 
 
@@ -30,7 +30,7 @@ def test_a_cut_holds_every_value_once_and_a_tiles_own_singly(name):
     places = design(name)
     present = np.random.default_rng(1).random((len(places), 2)) < [0.3, 0.8]
     present[:, 1] |= ~present[:, 0]
-    tree, tiles = Tree.of(places, present), Tiles.of(places.repeat(present.sum(1), 0), 115)
+    tree, tiles = Tree.of(places, present), TileLattice.of(places.repeat(present.sum(1), 0), 115)
     boxes = tiles.boxes(np.arange(len(tiles.halves)))
     cut = tree.cut(boxes, 256)
     for nodes, variables, low, high, _ in zip(*cut, *boxes, strict=True):
@@ -45,7 +45,7 @@ def test_a_cut_holds_every_value_once_and_a_tiles_own_singly(name):
 @pytest.mark.parametrize("name", DESIGNS)
 def test_each_target_has_one_tile_of_its_own_and_weights_without_a_jump(name):
     places = design(name)
-    tiles = Tiles.of(places, 100)
+    tiles = TileLattice.of(places, 100)
     line = np.linspace(places.min(axis=0) - 5, places.max(axis=0) + 9, 4000)
     positions = tiles.positions(np.vstack([line, places, places[:5] * 1e6]))
     paired, members = tiles.pairs(positions)
@@ -66,7 +66,7 @@ def test_group_means_are_weighted_means():
     rng = np.random.default_rng(0)
     points, values = rng.normal(size=(8, 2)), rng.normal(size=(8, 3, 1, 1))
     noise, live = rng.uniform(0.1, 2, (8, 3, 1, 1)), rng.random((8, 3, 1)) < 0.7
-    root = group_means(Cells(points, values, noise, live), np.array([0.3]))
+    root = group_means(PanelCells(points, values, noise, live), np.array([0.3]))
     weights = live[..., 0] / (noise[..., 0, 0] + 0.3)
     shares, lasting = weights / weights.sum(axis=0), weights.sum(axis=1) / weights.sum()
     assert_allclose(root.columns[1].ravel(), (shares * values[..., 0, 0]).sum(axis=0))

@@ -108,7 +108,7 @@ def test_a_shared_set_holds_each_targets_own_nearest(d, radius):
     indexes = [
         SiteIndex(sites, np.arange(start, 940, step), radius) for start, step in [(0, 1), (1, 3)]
     ]
-    groups, left = grouping.by_cubes(indexes, grouping.Layout(6, (12, 12), 0.1), targets, 0)
+    groups, left = grouping.by_cubes(indexes, grouping.CubeLayout(6, (12, 12), 0.1), targets, 0)
     assert sorted([*groups.members, *left]) == list(range(len(targets)))
     assert len(groups.members) > 0.9 * len(targets)
     sets = np.repeat(groups.sets, groups.counts, axis=0)

@@ -38,7 +38,7 @@ class Scoring(NamedTuple):
     seed: int
 
 
-class Units(NamedTuple):
+class ScoredUnits(NamedTuple):
     """What is scored: each row, or each place if its rows can be replaced by their sum.
 
     Attributes:
@@ -66,7 +66,7 @@ def scored(
     parts = _normal_scores(found) if forecasts is None else _count_scores(forecasts)
     draws = np.random.default_rng([scoring.seed, 1]).random(len(found.weight))
     live, pit, scores = _summed_up(found, to_device(parts), to_device(draws), of_row, result.mean)
-    units = Units(of_row, live, forecasts)
+    units = ScoredUnits(of_row, live, forecasts)
     return replace(result, scores=result.scores | scores, pit=pit, _units=units)
 
 

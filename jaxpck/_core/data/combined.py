@@ -20,7 +20,7 @@ from ..basics.arrays import (
 from ..calendars.clock import Times
 from ..space.crs import crs_label
 from .base import Data, is_relative, sites_of, times_of, with_sites
-from .counts import Counts, Units, in_units, units_of
+from .counts import Counts, StandardUnits, in_units, units_of
 from .measurements import Measurements
 
 _LEAST_ERROR = 0.6  # power of epsilon: the error variance of an exact value, in standard units
@@ -52,7 +52,9 @@ def combined(parts: Sequence[Data]) -> Counts:
     if not any(measured):
         return data
     centre, spread = (on_device(_joined([x[i] for x in cells])) for i in (3, 4))
-    return in_units(data, on_device(counts), on_device(exposure), Units(centre, spread, measured))
+    return in_units(
+        data, on_device(counts), on_device(exposure), StandardUnits(centre, spread, measured)
+    )
 
 
 def _require_compatible(parts: Sequence[Data]) -> None:

@@ -36,7 +36,7 @@ from .observations import Observations
 from .sites import Sites
 
 
-class Units(eqx.Module):
+class StandardUnits(eqx.Module):
     """The standard units in which measurements are held beside counts.
 
     Attributes:
@@ -88,7 +88,7 @@ class Counts(Data):
     _sites: Sites
     _trend: Array | None
     _added: Array | None
-    _units: Units | None
+    _units: StandardUnits | None
     _short: bool = eqx.field(static=True)
     names: tuple[str, ...] = eqx.field(static=True)
 
@@ -228,7 +228,7 @@ def has_short_bounds(data: Counts) -> bool:
     return data._short
 
 
-def units_of(data: Data) -> Units | None:
+def units_of(data: Data) -> StandardUnits | None:
     """The standard units of a table that holds measurements beside counts."""
     return data._units if isinstance(data, Counts) else None
 
@@ -240,7 +240,7 @@ def measured_variables(data: Data) -> np.ndarray:
     return np.full(len(data.names), not isinstance(data, Counts))
 
 
-def in_units(data: Counts, counts: Array, exposure: Array, units: Units) -> Counts:
+def in_units(data: Counts, counts: Array, exposure: Array, units: StandardUnits) -> Counts:
     """A copy of the data whose `(n, p)` cells hold measurements in these units, unchecked."""
     return eqx.tree_at(
         lambda data: (data.counts, data.exposure, data._units),

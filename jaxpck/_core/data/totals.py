@@ -16,7 +16,7 @@ _SAMPLE = 300  # places on which a sum is looked for
 _MOST_SEARCHED = 150  # strata among which any subset is looked for
 
 
-class Sum(NamedTuple):
+class TotalStratum(NamedTuple):
     """A stratum, the strata that it adds up, and at which places it does so."""
 
     total: int
@@ -41,21 +41,21 @@ def _step(values: np.ndarray) -> float:
     return 0.0
 
 
-def summed_strata(cube: np.ndarray, steps: np.ndarray) -> list[Sum]:
+def summed_strata(cube: np.ndarray, steps: np.ndarray) -> list[TotalStratum]:
     """The strata of a `(places, strata, c)` cube that add up two or more others."""
     sample = cube[:: -(-len(cube) // _SAMPLE)]
     known = ~np.isnan(cube)
     means = np.nansum(cube, axis=0) / np.maximum(known.sum(axis=0), 1)
     scale = np.where(means.max(axis=0) > 0, means.max(axis=0), 1)
     sizes = _sizes(cube / scale)
-    found: list[Sum] = []
+    found: list[TotalStratum] = []
     plain = np.zeros(len(sizes), bool)
     # From the smallest up, so that a total is tried against parts and not against subtotals.
     for total in np.argsort(sizes, kind="stable").tolist():
         for parts in _candidates(sample / scale, sizes, total, np.flatnonzero(plain)):
             if len(parts) > 1 and _is_sum(sample[:, total], sample[:, parts], steps):
                 wrong = _compare(cube[:, total], cube[:, parts], steps)[1]
-                found.append(Sum(total, parts, np.logical_not(wrong.all(axis=1))))
+                found.append(TotalStratum(total, parts, np.logical_not(wrong.all(axis=1))))
                 break
         else:
             plain[total] = True

@@ -16,8 +16,8 @@ from ..data.sites import Sites, first_alike
 from ..runtime.programs import light
 from ..solvers.filter import padded_times
 from ..space.geometry import Frame
-from .groups import Cells
-from .tiles import Tiles
+from .groups import PanelCells
+from .tiles import TileLattice
 from .tree import Cut, Tree
 
 _SERIES, _TIMED_SERIES = 18, 8  # in a tile's system, for each neighbour that is asked for
@@ -58,7 +58,7 @@ class Atlas:
     spacing: float
     series: int
     tree: Tree
-    tiles: Tiles
+    tiles: TileLattice
 
     @staticmethod
     def of(sites: Sites, k: int) -> "Atlas":
@@ -84,7 +84,7 @@ class Atlas:
         cells[label, step_of[rows]] = first[rows]
         series = _series(k, len(lists), bool(sites.frame.clock))
         whole = series >= present.sum()
-        tiles = Tiles.of(
+        tiles = TileLattice.of(
             places.repeat(present.sum(axis=1), axis=0), series if whole else int(_SINGLE * series)
         )
         return Atlas(
@@ -119,7 +119,7 @@ class Atlas:
         found = order[np.searchsorted(starts[order], wanted + count * boxes, "right") - 1]
         return found % cut.nodes.shape[1]
 
-    def cells_of(self, table: Observations) -> tuple[Cells, Array]:
+    def cells_of(self, table: Observations) -> tuple[PanelCells, Array]:
         """A table's values by leaf and time, and the products of the rows' departures from them.
 
         Rows of one place and time see the same field, so their departures depend on the noise
@@ -151,7 +151,7 @@ def _spacing(places: np.ndarray) -> float:
 @light("axes")
 def _cells_of(
     table: Observations, first: Array, cells: Array, place_rows: Array, axes: int
-) -> tuple[Cells, Array]:
+) -> tuple[PanelCells, Array]:
     xp, p = namespace(table), table.values.shape[1]
     shares, columns = table.precision_shares(first), table.values[:, :, None]
     if table.drift is not None:
@@ -165,4 +165,4 @@ def _cells_of(
     terms = (np.eye(p, dtype=gaps.dtype)[:, :, None] * terms[:, :, None]).reshape(len(gaps), p, -1)
     each = xp.concatenate([gaps[:, :, :1], terms], axis=2).reshape(len(gaps) * p, -1)
     products = each.T @ (each * divide(1.0, diagonal(table.noise)).reshape(-1, 1))
-    return Cells(table.points[place_rows, :axes], means[cells], noise[cells], live), products
+    return PanelCells(table.points[place_rows, :axes], means[cells], noise[cells], live), products

@@ -23,7 +23,7 @@ from ..solvers.state_space import Series
 from .tree import Cut
 
 
-class Cells(NamedTuple):
+class PanelCells(NamedTuple):
     """The values of `n` places at `T` times. A cell that has none has the weight 0.
 
     Attributes:
@@ -43,7 +43,7 @@ class GroupMeans(eqx.Module):
     """The weighted means of each tree node's values at each time, and where those values lie.
 
     Attributes:
-        columns, noise: as in `Cells`.
+        columns, noise: as in `PanelCells`.
         weight: `(nodes, T, p)` sum of the values' weights.
         squares, agreement: `(nodes, T, p)` sums over the places of `w_t^2` and of `w_t w`. Here
             `w_t` is a place's share of the weight at one time, and `w` its share over all times.
@@ -114,7 +114,7 @@ semivariances = program()(_semivariances)
 
 
 @light()
-def group_means(cells: Cells, floor: Array) -> GroupMeans:
+def group_means(cells: PanelCells, floor: Array) -> GroupMeans:
     """The means of all the nodes, from the `cells` of the tree's last level.
 
     Args:

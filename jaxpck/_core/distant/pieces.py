@@ -9,7 +9,7 @@ from ..neighborhoods.grouping import ranks
 MEAN_ONLY, FULL = 1, 2  # what a chunk needs: its means, or its variances too; 0 marks padding
 
 
-class Pieces(NamedTuple):
+class TilePieces(NamedTuple):
     """Targets in *chunks* of equal width, and those in *pieces* that each lie in one tile.
 
     A tile's system is factorised once for each of its pieces.
@@ -36,7 +36,7 @@ class Pieces(NamedTuple):
         segments: np.ndarray | None,
         chunks: int,
         width: int,
-    ) -> "Pieces":
+    ) -> "TilePieces":
         """Pack pairs, of which the `full` ones need a variance."""
         segments = np.zeros_like(tiles) if segments is None else segments
         keys = (tiles * (segments.max() + 1) + segments) * 2 + full
@@ -54,6 +54,6 @@ class Pieces(NamedTuple):
         targets = members[leaders[opens]].repeat(chunks * width)
         targets[position] = members
         kinds, when = kinds.reshape(-1, chunks), when.reshape(-1, chunks)
-        return Pieces(
+        return TilePieces(
             tiles[leaders[opens]], kinds, when, targets.reshape(*kinds.shape, -1), position
         )

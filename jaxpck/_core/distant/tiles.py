@@ -20,7 +20,7 @@ _FILL = 0.75  # share of the allowed values that a typical tile is to have
 _SMALLEST = 2.0**-30  # half side of a box, in those of a typical one
 
 
-class Tiles(NamedTuple):
+class TileLattice(NamedTuple):
     """Boxes on a lattice. Positions on it are `(point - origin) / unit`, so that borders are exact.
 
     Attributes:
@@ -36,7 +36,7 @@ class Tiles(NamedTuple):
     bound: float
 
     @staticmethod
-    def of(points: np.ndarray, most: int) -> "Tiles":
+    def of(points: np.ndarray, most: int) -> "TileLattice":
         """Tiles that each hold at `most` so many of these `(n, d)` points, margins included."""
         low, high, d = points.min(axis=0), points.max(axis=0), points.shape[1]
         tree, extent = KDTree(points, balanced_tree=False), (high - low).max() or 1.0
@@ -62,7 +62,7 @@ class Tiles(NamedTuple):
                 near &= np.abs(position[members] - centre[boxes]) <= reach
             boxes, members = boxes[near], members[near]
         centres, halves = map(np.concatenate, zip(*found, strict=True))
-        return Tiles(origin, unit, centres, halves, bound)
+        return TileLattice(origin, unit, centres, halves, bound)
 
     def boxes(self, tiles: np.ndarray) -> Boxes:
         """The boxes and margins of the given tiles, in the points' own units."""

@@ -26,7 +26,7 @@ from ..inference.estimate import choose
 from ..inference.priors import Prior, prior_for, usual_scale
 from ..model.lmc import LMC, with_parts
 from ..model.markov import is_common
-from ..model.space_time import Factor, Seasonal, SpaceTime, map_factors
+from ..model.space_time import Seasonal, SpaceTime, StructurePart, map_factors
 from ..model.structures import Exponential, Matern, Nugget, Structure, changed
 from ..neighborhoods.neighbors import Nearest, is_far
 from ..results.estimates import Choices
@@ -129,7 +129,7 @@ class Unchosen(NamedTuple):
         """The model with the changes' structures too, at their priors' scales."""
         length, sills = on_host_if_concrete(without_gradient((self.length, self.model.sills)))
 
-        def started(factor: Factor) -> Structure:
+        def started(factor: StructurePart) -> Structure:
             return changed(factor.structure, scale=on_device(usual_scale(factor, length)))
 
         added = map_factors(started, [x.structure for x in changes])

@@ -20,13 +20,18 @@ from ..basics.arrays import (
 from ..basics.status import unless_failed
 from ..covariates.design import Design
 from ..data.base import WorkingData, host_table, sites_of
-from ..data.counts import Counts, Units, units_of, usable_counts, with_added_cases
+from ..data.counts import Counts, StandardUnits, units_of, usable_counts, with_added_cases
 from ..data.observations import Observations
 from ..families.family import DensityFamily, Family
 from ..families.parameters import having, started
 from ..inference.likelihood import count_log_likelihood, deviance_at
 from ..inference.objective import Point
-from ..inference.posterior import Posterior, first_latent, variational_posterior, variational_pseudo
+from ..inference.posterior import (
+    VariationalPosterior,
+    first_latent,
+    variational_posterior,
+    variational_pseudo,
+)
 from ..inference.samples import count_sample, noise_correlation, pseudo_sample
 from ..model.estimation import Estimation, recorded_family
 from ..model.lmc import (
@@ -106,7 +111,7 @@ class LatentData(NamedTuple):
         return count_sample(self.counts, self.columns, self.nodes)
 
     @property
-    def units(self) -> Units | None:
+    def units(self) -> StandardUnits | None:
         """The standard units of the `sample`, if it holds measurements."""
         return units_of(self.counts)
 
@@ -239,7 +244,7 @@ def _posterior(
     tolerance: float,
     ridge: float = 0,
     guess: Array | None = None,
-) -> tuple[Posterior, Array]:
+) -> tuple[VariationalPosterior, Array]:
     """`variational_posterior`, and its status. An eager failure is raised."""
     guess = first_latent(family, solver) if guess is None else guess
     model, guess, valid = _checked(unlabelled(model), sample, guess)
@@ -258,7 +263,11 @@ def _checked(model: LMC, sample: Sample, guess: Array) -> tuple[LMC, Array, Arra
 
 @light()
 def _by_row(
-    family: DensityFamily, data: Counts, sample: Sample, values: Values, posterior: Posterior
+    family: DensityFamily,
+    data: Counts,
+    sample: Sample,
+    values: Values,
+    posterior: VariationalPosterior,
 ) -> tuple[Observations, Array, Array]:
     """The table of pseudo-observations, and each variable's coefficients and their covariance."""
     (n, p), root = sample.table.values.shape, posterior.root

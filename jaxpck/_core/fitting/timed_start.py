@@ -20,7 +20,7 @@ from ..data.sites import Sites
 from ..data.spacing import name_strays
 from ..inference.priors import typical_length, usual_scale
 from ..model.lmc import LMC, as_structures
-from ..model.space_time import Factor, SpaceTime, map_factors, require_fitting
+from ..model.space_time import SpaceTime, StructurePart, map_factors, require_fitting
 from ..model.structures import Exponential, Nugget, Structure, changed
 from ..runtime.programs import light
 from ..solvers.choice import Markovian
@@ -71,7 +71,7 @@ def at_usual_scales(
         given = as_positive("max_distance", binning.max_distance)
         lengths = namespace(lengths, given).stack([given, lengths[1]]) if timed else given
 
-    def started(factor: Factor) -> Structure:
+    def started(factor: StructurePart) -> Structure:
         s, fields = factor.structure, {}
         if s.scale is None:
             fields["scale"] = on_device(without_gradient(usual_scale(factor, lengths)))

@@ -11,29 +11,29 @@ import numpy as np
 from jax import Array
 
 from ..basics.arrays import outer
-from ..data.counts import Units
+from ..data.counts import StandardUnits
 from ..data.observations import Observations
 from ..model.lmc import LMC, with_sills
 from ..runtime.programs import light
 
 
-def standard_model(model: LMC, units: Units | None) -> LMC:
+def standard_model(model: LMC, units: StandardUnits | None) -> LMC:
     """A model in standard units."""
     return model if units is None else _rescaled(model, units, -1)
 
 
-def restored_model(model: LMC, units: Units | None) -> LMC:
+def restored_model(model: LMC, units: StandardUnits | None) -> LMC:
     """A model in the user's units."""
     return model if units is None else _rescaled(model, units, 1)
 
 
 @light("power")
-def _rescaled(model: LMC, units: Units, power: int) -> LMC:
+def _rescaled(model: LMC, units: StandardUnits, power: int) -> LMC:
     return with_sills(model, model.sills * outer(units.spread) ** power)
 
 
 @light()
-def standard_coefficients(coefficients: Array, units: Units | None) -> Array:
+def standard_coefficients(coefficients: Array, units: StandardUnits | None) -> Array:
     """`(p, 1 + k)` coefficients in standard units."""
     if units is None:
         return coefficients
@@ -42,7 +42,7 @@ def standard_coefficients(coefficients: Array, units: Units | None) -> Array:
 
 @light()
 def restored_means(
-    coefficients: Array, covariance: Array, units: Units | None
+    coefficients: Array, covariance: Array, units: StandardUnits | None
 ) -> tuple[Array, Array]:
     """`(p, 1 + k)` coefficients and each variable's covariance of them, in the user's units."""
     if units is None:
@@ -53,17 +53,17 @@ def restored_means(
     ] ** 2
 
 
-def _intercepts(units: Units, like: Array) -> Array:
+def _intercepts(units: StandardUnits, like: Array) -> Array:
     return units.centre[:, None] * (np.arange(like.shape[1]) == 0)
 
 
-def restored_table(table: Observations, units: Units | None) -> Observations:
+def restored_table(table: Observations, units: StandardUnits | None) -> Observations:
     """Pseudo-observations, whose weights are their precisions, in the user's units."""
     return table if units is None else _restored_table(table, units)
 
 
 @light()
-def _restored_table(table: Observations, units: Units) -> Observations:
+def _restored_table(table: Observations, units: StandardUnits) -> Observations:
     values = (units.centre + units.spread * table.values) * table.observed
     noise, weight = table.noise * outer(units.spread), table.weight / units.spread**2
     return replace(table, values=values, noise=noise, weight=weight)

@@ -100,7 +100,7 @@ def _own_move(state: Array, given: tuple[Solver, Family]) -> tuple[Array, None]:
     return variational_state(mean, variance) - state, None
 
 
-class Posterior(NamedTuple):
+class VariationalPosterior(NamedTuple):
     """The variational posterior of the latent values, and of the means' coefficients.
 
     Attributes:
@@ -117,7 +117,7 @@ class Posterior(NamedTuple):
 
 def variational_posterior(
     model: LMC, family: Family, solver: Composite, guess: Array, tolerance: float, ridge: float = 0
-) -> Posterior:
+) -> VariationalPosterior:
     """Iterate to the variational posterior. The means have a flat prior, and all blocks share them.
 
     Args:
@@ -133,13 +133,13 @@ def variational_posterior(
 @program(doing="finding the posterior")
 def _variational_posterior(
     model: LMC, family: Family, solver: Composite, guess: Array, settings: Array
-) -> Posterior:
+) -> VariationalPosterior:
     tolerance, ridge = settings
     start, args = variational_state(guess, 0 * guess), (solver.under(model), family, ridge)
     state, (coefficients, root), converged = fixed_point(
         _variational_move, start, args, tolerance, shortened
     )
-    return Posterior(state, coefficients, root, converged)
+    return VariationalPosterior(state, coefficients, root, converged)
 
 
 def _variational_move(

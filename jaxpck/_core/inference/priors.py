@@ -38,7 +38,7 @@ from ..families.family import Family
 from ..families.parameters import free_parameters, having, with_free_parameters
 from ..model.lmc import LMC, factor_count, with_parts, with_sills
 from ..model.loadings import compact_sills
-from ..model.space_time import Factor, Seasonal, SpaceTime, is_main_effect
+from ..model.space_time import Seasonal, SpaceTime, StructurePart, is_main_effect
 from ..model.structures import Nugget, reach_of
 from ..model.unconstrained import Coding, Unconstrained, log_cosh
 from ..runtime.programs import light
@@ -249,7 +249,7 @@ def _log_medians(coding: Coding, length: Array) -> Array:
     )
 
 
-def usual_scale(factor: Factor, length: Array) -> Array:
+def usual_scale(factor: StructurePart, length: Array) -> Array:
     """The prior median of a structure's scale, unless there are others of its kind."""
     s, length = factor.structure, length[int(factor.axis == "time")] if factor.axis else length
     reach = on_host_if_concrete(reach_of(s))

@@ -18,11 +18,11 @@ from jax import Array
 from ..basics.arrays import divide, is_eager, on_device, outer
 from ..families.family import Family
 from ..families.parameters import fitted_parameters
-from ..model.estimation import reported
 from ..model.lmc import LMC, factor_count
+from ..model.reported import reported
 from ..runtime.devices import on_cpu
 from ..runtime.linalg import inverse_root
-from ..runtime.programs import program, rehearsing
+from ..runtime.programs import compiling_in_background, program
 from ..solvers.composite import Composite
 from ..solvers.dense import DenseInverse
 from ..solvers.low_rank.solver import LowRank, LowRankInverse, LowRankPushes
@@ -71,7 +71,9 @@ def assessing_ahead(
     shapes = None if prior.family.power is None else on_device(np.eye(len(params)))
     leaves, tree = jax.tree.flatten(given)
     key = tree, tuple((x.shape, x.dtype) for x in leaves)
-    return rehearsing(lambda: assess(prior, params, solver, repetition, dense, shapes), key)
+    return compiling_in_background(
+        lambda: assess(prior, params, solver, repetition, dense, shapes), key
+    )
 
 
 @program(doing="estimating the uncertainty")

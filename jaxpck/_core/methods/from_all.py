@@ -20,7 +20,7 @@ from ..results.streaming import Engine, Request
 from ..results.validation import Folds, Future, HeldOut
 from ..runtime.chunks import DEFAULT_MEMORY, chunk_size, in_chunks, map_chunks
 from ..runtime.devices import available_memory, on_cpu
-from ..runtime.programs import SMALL, program, rehearsing, size_class
+from ..runtime.programs import SMALL, compiling_in_background, program, size_class
 from ..solvers.choice import Markovian, factor_rows, filter_for_all, markovian, prefers_factors
 from ..systems.hold_out import hold_out
 from ..systems.solver import System, detrend, error_covariance, weights
@@ -185,7 +185,7 @@ def compiling_ahead(
 
     sizes = tuple(size_class(len(rows)) for rows in (sites.points, *sites.rows))
     kind = jax.tree.structure((model, means)), type(data), float_dtype(), width
-    return rehearsing(rehearsal, (kind, sizes))
+    return compiling_in_background(rehearsal, (kind, sizes))
 
 
 _USE_NEIGHBORS = Message(

@@ -28,7 +28,7 @@ from ..data.observations import sum_into
 from ..data.sites import Sites
 from ..distant.atlas import Atlas
 from ..distant.grouped import Grouped
-from ..distant.pieces import Pieces
+from ..distant.pieces import TilePieces
 from ..distant.tree import Boxes, Cut
 from ..model.lmc import LMC
 from ..neighborhoods.neighbors import Nearest
@@ -180,7 +180,9 @@ class FromGroups(PointKriging):
             full, segments = owned, self._segments(placed, members)
         timed = bool(self.sites.frame.clock)
         full = full | timed | (not on_cpu())  # only a CPU, and only in space, gains by skipping
-        pieces = Pieces.of(tiles, members, full, segments, *self._shape(request, placed is None))
+        pieces = TilePieces.of(
+            tiles, members, full, segments, *self._shape(request, placed is None)
+        )
         found = self._in_pieces(pieces, points, request, kind, segments is None)
         mean, variance, status = (x.reshape(-1, *x.shape[4:])[pieces.position] for x in found)
         xp, weights = namespace(mean, weights), weights.astype(mean.dtype)
@@ -230,7 +232,7 @@ class FromGroups(PointKriging):
         return int(np.clip(power_of_two(int(1.3 * served / width) + 3), 4, 64)), width
 
     def _in_pieces(
-        self, pieces: Pieces, points: Any, request: Request, kind: str, whole: bool
+        self, pieces: TilePieces, points: Any, request: Request, kind: str, whole: bool
     ) -> tuple[Any, Any, Any]:
         atlas, grouped, count = self.atlas, self.grouped, len(pieces.tiles)
         tiles, index = np.unique(pieces.tiles, return_inverse=True)

@@ -23,7 +23,7 @@ from ..tiling.factor_forms import TiledFactors
 from ..tiling.forms import Tile, TiledSurface, evaluate_tiles
 from ..tiling.layout import Sources, Tiles, Tiling, cut, node_coords
 from ..tiling.mean_forms import TiledMean
-from ..tiling.plan import COMPILING, dense_cost, grid_of, plan, roomier
+from ..tiling.plan import COMPILING, dense_cost, grid_of, plan, with_more_slots
 from ..tiling.scattered import MOST_SCATTERED, sort_into_tiles
 from .engines import positions, surface_engine, take
 
@@ -87,7 +87,7 @@ def tiled_engine(surface: Tiled, tiling: Tiling, item_bytes: int, request: Reque
     tolerance = on_device(_tolerance(surface.dense.problem, request, variance))
     dense = surface_engine(surface.dense, item_bytes, request).evaluate
     job = _TiledJob(*replicate((surface, tolerance), mesh), dense, request, grid, mesh)
-    tilings = list(dict.fromkeys([tiling, roomier(tiling, surface.sizes[1])]))
+    tilings = list(dict.fromkeys([tiling, with_more_slots(tiling, surface.sizes[1])]))
 
     def in_band(rows: slice, kept: np.ndarray | None) -> Evaluate:
         first, stop, _ = rows.indices(grid.shape[0])

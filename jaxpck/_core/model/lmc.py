@@ -27,7 +27,7 @@ from ..space.crs import distance_unit
 from ..space.geometry import Frame, lags, length, require_directions
 from .estimation import Estimation
 from .loadings import compact_sills, has_low_rank
-from .space_time import Factor, factors_of, has_time, map_factors, require_fitting
+from .space_time import StructurePart, factors_of, has_time, map_factors, require_fitting
 from .structures import Nugget, OnGlobe, Structure, correlation_at_lags, label_of, reach_of
 
 
@@ -311,7 +311,7 @@ def oriented_structures(
 ) -> tuple[Structure, ...]:
     """The structures, with any anisotropy set in the plane of a globe's `axes`."""
 
-    def on_globe(factor: Factor) -> Structure:
+    def on_globe(factor: StructurePart) -> Structure:
         plain = axes is None or factor.structure.ratio is None
         return factor.structure if plain else OnGlobe(factor.structure, axes)  # type: ignore[arg-type]
 
@@ -351,7 +351,7 @@ def with_sills(model: LMC, sills: Array) -> LMC:
 def unoriented(model: LMC) -> LMC:
     """The reverse of `oriented`."""
 
-    def plain(factor: Factor) -> Structure:
+    def plain(factor: StructurePart) -> Structure:
         return factor.structure.inner if isinstance(factor.structure, OnGlobe) else factor.structure
 
     structures = map_factors(plain, model.structures)

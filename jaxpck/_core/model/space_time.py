@@ -72,7 +72,7 @@ class SpaceTime(Structure):
         return " x ".join("constant" if x is None else label_of(x) for x in (self.space, self.time))
 
 
-class Factor(NamedTuple):
+class StructurePart(NamedTuple):
     """A plain structure, or one side of a `SpaceTime`.
 
     Attributes:
@@ -85,17 +85,17 @@ class Factor(NamedTuple):
     axis: str
 
 
-def factors_of(structures: Sequence[Structure]) -> list[Factor]:
+def factors_of(structures: Sequence[Structure]) -> list[StructurePart]:
     """In order, all but the nuggets, which have no scale."""
     found = []
     for owner, s in enumerate(structures):
         sides = {"space": s.space, "time": s.time} if isinstance(s, SpaceTime) else {"": s}
-        found += [Factor(x, owner, axis) for axis, x in sides.items() if x is not None]
+        found += [StructurePart(x, owner, axis) for axis, x in sides.items() if x is not None]
     return [x for x in found if not isinstance(x.structure, Nugget)]
 
 
 def map_factors(
-    function: Callable[[Factor], Structure], structures: Sequence[Structure]
+    function: Callable[[StructurePart], Structure], structures: Sequence[Structure]
 ) -> tuple[Structure, ...]:
     """The structures with each of those factors replaced."""
     result = list(structures)

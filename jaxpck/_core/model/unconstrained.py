@@ -21,7 +21,7 @@ from ..basics.arrays import diagonal, epsilon, full_precision, namespace, on_dev
 from ..runtime.linalg import cholesky
 from .lmc import LMC, factor_count, with_parts
 from .loadings import compact_sills, full_sills
-from .space_time import Factor, factors_of, map_factors
+from .space_time import StructurePart, factors_of, map_factors
 from .structures import Structure, changed
 
 
@@ -53,7 +53,7 @@ class Coding(eqx.Module):
         return full_precision(self.decode)(self.split(on_device(vector)))
 
     @property
-    def factors(self) -> list[Factor]:
+    def factors(self) -> list[StructurePart]:
         """The structures, or their sides in space and time, that have a scale."""
         return factors_of(self.like.structures)
 
@@ -78,7 +78,7 @@ class Coding(eqx.Module):
         """The model that a vector's parts stand for."""
         scales, turns = iter(parts.scales), iter(parts.turns)
 
-        def shaped(factor: Factor) -> Structure:
+        def shaped(factor: StructurePart) -> Structure:
             if factor.structure.ratio is None:
                 return changed(factor.structure, scale=jnp.exp(next(scales)))
             x, y = next(turns)

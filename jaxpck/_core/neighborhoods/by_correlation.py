@@ -17,7 +17,7 @@ from ..basics.arrays import known
 from ..data.sites import Sites
 from ..model.space_time import Seasonal, SpaceTime
 from ..model.structures import Nugget, Structure, reach_of
-from .grouping import Groups, Layout, merge
+from .grouping import CubeLayout, Groups, merge
 from .neighbors import Nearest
 from .search import Search
 
@@ -109,8 +109,8 @@ class TimedSearch(Search):
     def _index(self, rows: np.ndarray) -> Any:
         return _Index(self.points, rows, self.metrics)
 
-    def _layout(self) -> Layout:
-        return Layout(self.nearest.k, self._counts, float(self.spacing))
+    def _layout(self) -> CubeLayout:
+        return CubeLayout(self.nearest.k, self._counts, float(self.spacing))
 
     def group(self, points: np.ndarray, spacing: float) -> Iterator[tuple[bool, Groups]]:
         sets, members = np.concatenate(self._nearest(points), axis=1), np.arange(len(points))

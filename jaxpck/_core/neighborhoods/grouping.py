@@ -21,7 +21,7 @@ class Groups(NamedTuple):
     members: np.ndarray
 
 
-class Layout(NamedTuple):
+class CubeLayout(NamedTuple):
     """The slots of each variable in a cube's set, and the width of one level of cubes."""
 
     k: int
@@ -101,7 +101,7 @@ def _equal_runs(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return order, np.flatnonzero(np.r_[len(rows) > 0, (ordered[1:] != ordered[:-1]).any(axis=1)])
 
 
-def cube_layout(indexes: Sequence[SiteIndex], k: int) -> Layout:
+def cube_layout(indexes: Sequence[SiteIndex], k: int) -> CubeLayout:
     """Room for `2 k` sites of the densest variable, and the cube that this typically serves.
 
     A sparser variable's neighbours change less across a cube, so it needs less room.
@@ -110,11 +110,11 @@ def cube_layout(indexes: Sequence[SiteIndex], k: int) -> Layout:
     margin = (2 ** (1 / d) - 1) * min(reaches)
     needs = [k * (1 + margin / reach) ** d if reach else 2 * k for reach in reaches]
     sizes = [min(4 * math.ceil(n / 4), 2 * k, len(i)) for n, i in zip(needs, indexes, strict=True)]
-    return Layout(k, tuple(sizes), 0.9 * margin)
+    return CubeLayout(k, tuple(sizes), 0.9 * margin)
 
 
 def by_cubes(
-    indexes: Sequence[SiteIndex], layout: Layout, points: np.ndarray, smallest: float
+    indexes: Sequence[SiteIndex], layout: CubeLayout, points: np.ndarray, smallest: float
 ) -> tuple[Groups, np.ndarray]:
     """Group targets by the largest cube around them that one system can serve.
 

@@ -8,7 +8,7 @@ import numpy as np
 from ..basics.arrays import concrete
 from ..data.sites import Sites
 from ..space.geometry import Frame
-from .grouping import Groups, Layout, by_cubes, cube_layout, merge, narrow, ranks
+from .grouping import CubeLayout, Groups, by_cubes, cube_layout, merge, narrow, ranks
 from .neighbors import Nearest, SiteIndex
 
 _CUBE_CELLS = 2.5  # a cube fewer targets wide than this is not worth a larger system
@@ -41,7 +41,7 @@ class Search:
     def _index(self, rows: np.ndarray) -> SiteIndex:
         return SiteIndex(self.points, rows, self.nearest.radius)
 
-    def _layout(self) -> Layout:
+    def _layout(self) -> CubeLayout:
         return cube_layout(self.indexes, self.nearest.k)
 
     def own_sets(self, points: np.ndarray) -> list[np.ndarray]:

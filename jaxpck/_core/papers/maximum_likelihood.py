@@ -11,7 +11,7 @@ from ..families.family import Family
 from ..families.parameters import free_parameters, with_free_parameters
 from ..inference.estimate import Maximum
 from ..inference.objective import Directions, Point, Step, total_score, with_directions
-from ..inference.posterior import Posterior
+from ..inference.posterior import VariationalPosterior
 from ..model.lmc import LMC
 from ..runtime.fixed_point import Solution, implicit, solve_where_curved
 from ..runtime.optimize import descend, quasi_newton
@@ -36,7 +36,7 @@ class _Decoder(NamedTuple):
         return self.coding.decode(own), with_free_parameters(self.family, free)
 
 
-class _Setting(NamedTuple):
+class _DevianceInputs(NamedTuple):
     """The fixed inputs of the deviance. Among its parameters, the coefficients' come last.
 
     Attributes:
@@ -57,7 +57,12 @@ class _Setting(NamedTuple):
 
 
 def most_likely(
-    start: LMC, family: Family, solver: Composite, first: Posterior, unshared: Pairs, turn: bool
+    start: LMC,
+    family: Family,
+    solver: Composite,
+    first: VariationalPosterior,
+    unshared: Pairs,
+    turn: bool,
 ) -> Maximum:
     """The maximum of the likelihood, from a starting model and its posterior.
 
@@ -70,14 +75,19 @@ def most_likely(
 
 @program("unshared", "turn", doing="maximising the likelihood")
 def _most_likely(
-    start: LMC, family: Family, solver: Composite, first: Posterior, unshared: Pairs, turn: bool
+    start: LMC,
+    family: Family,
+    solver: Composite,
+    first: VariationalPosterior,
+    unshared: Pairs,
+    turn: bool,
 ) -> Maximum:
     (state, origin, root, _), family = jax.lax.stop_gradient((first, family))
     coding = ModelParams.around(start, _LEAST_SILL, unshared, turn)
     count = solver.values.live.sum(dtype=origin.dtype)
     initial = jnp.concatenate([coding.start, *free_parameters(family), 0 * origin])
     basis = root * jnp.sqrt(count / 2)
-    setting = _Setting(
+    setting = _DevianceInputs(
         solver.prepared(), _Decoder(coding, family), origin, basis, state[0] - state[1]
     )
 
@@ -99,7 +109,7 @@ def _most_likely(
     )
 
 
-def _score(params: Array, setting: _Setting) -> tuple[Array, Array]:
+def _score(params: Array, setting: _DevianceInputs) -> tuple[Array, Array]:
     """The deviance's gradient, and the deviance."""
     point, directions = setting.point(params)
     step = Step(point, directions, jnp.zeros((), params.dtype), epsilon(params) ** 0.25)

@@ -30,7 +30,7 @@ _CHUNK = 2**14
 MATRICES = 12  # N x N arrays that the Gaussian likelihood and its gradient hold at once
 
 
-class _Setting(NamedTuple):
+class _PseudoInputs(NamedTuple):
     data: Counts
     columns: Array
     coding: ModelParams
@@ -138,12 +138,12 @@ def _maximise(
     coding = ModelParams.around(model, 0.01, sites_of(data).unshared)
     initial = jnp.concatenate([start.ravel(), coding.start])
 
-    def unpack(params: Array, setting: _Setting) -> tuple[Array, LMC]:
+    def unpack(params: Array, setting: _PseudoInputs) -> tuple[Array, LMC]:
         return params[: start.size].reshape(start.shape), setting.coding.decode(
             params[start.size :]
         )
 
-    def deviance(params: Array, setting: _Setting) -> Array:
+    def deviance(params: Array, setting: _PseudoInputs) -> Array:
         coefficients, model = unpack(params, setting)
         table = table_of(relative_to(setting.data, mean_risk(coefficients, setting.columns)))
         return (
@@ -152,10 +152,10 @@ def _maximise(
             else pairwise_loss(model, table, setting.pairs)
         )
 
-    def loss(params: Array, args: tuple[_Setting, Array]) -> Array:
+    def loss(params: Array, args: tuple[_PseudoInputs, Array]) -> Array:
         return jnp.nan_to_num(deviance(params, args[0]) + args[1], nan=jnp.inf)
 
-    setting = _Setting(data, columns, coding, pairs)
+    setting = _PseudoInputs(data, columns, coding, pairs)
     offset = jax.lax.stop_gradient(deviance(initial, setting))
     found = minimize(
         loss, initial, (setting, jnp.abs(offset) + 10), optax.lbfgs(), 1000, patience=3

@@ -19,7 +19,7 @@ from ..results.validation import Future, HeldOut
 from ..runtime.chunks import DEFAULT_MEMORY
 from .future import linear_forecasts
 from .planned import Plannable
-from .predictor import Job, estimates_text
+from .predictor import estimates_text, job_for
 from .stream import Stream
 
 
@@ -68,7 +68,7 @@ class Cokriger(Plannable):
             time: if the data have times, one for all the targets, or one for each.
         """
         request = targets, variable, variance, memory, block, tolerance, time
-        return Job.of(self, *request, drift=drift).predict()
+        return job_for(self, *request, drift=drift).predict()
 
     def stream(
         self,
@@ -84,7 +84,7 @@ class Cokriger(Plannable):
     ) -> Stream:
         """`predict` a part at a time; yields `(rows, prediction)` in order."""
         request = targets, variable, variance, memory, block, tolerance, time
-        return Job.of(self, *request, drift=drift).stream()
+        return job_for(self, *request, drift=drift).stream()
 
     def weights(
         self, targets: Any, variable: int | str = 0, *, drift: Any = None, time: Any = None
@@ -94,7 +94,10 @@ class Cokriger(Plannable):
         The mean is their sum of products with the values; with known means, with the
         departures from those, plus the target's mean. Unused cells have weight 0.
         """
-        job, problem = Job.of(self, targets, variable, drift=drift, time=time), self._method.problem
+        job, problem = (
+            job_for(self, targets, variable, drift=drift, time=time),
+            self._method.problem,
+        )
         request = job.request
         index, points = request.variable, request.targets.points(slice(None))[0]
         rows, variables, weights = self._method.weights(points, index)
@@ -112,7 +115,7 @@ class Cokriger(Plannable):
         It gives the variance of a sum or a difference of their predictions. A grid's
         unmasked cells come row by row; shared neighbourhoods use each target's own.
         """
-        job = Job.of(self, targets, block=block, drift=drift, time=time)
+        job = job_for(self, targets, block=block, drift=drift, time=time)
         assert isinstance(job.method, PointKriging)
         points = job.request.targets.points(slice(None))[0]
         return unless_failed(job.status, job.method.error_covariance(points))

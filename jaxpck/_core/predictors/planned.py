@@ -39,7 +39,7 @@ from ..space.grid import Grid
 from ..systems.standardised import Standardised
 from ..variography.variogram import Variogram
 from .choice import krige
-from .predictor import Job, Predictor, model_of
+from .predictor import Predictor, job_for, model_of
 from .stream import Stream
 
 
@@ -67,7 +67,7 @@ class Plannable(Predictor):
             raise TypeError(f"unexpected keyword argument {stray!r}")
         if isinstance(coords, Grid):
             raise TypeError("planned sites are (m, d) coordinates: for a Grid, give its coords")
-        job, model = Job.of(self, coords, variable, **terms), model_of(self)
+        job, model = job_for(self, coords, variable, **terms), model_of(self)
         field, targets, index = job.method.kriging, job.request.targets, job.request.variable
         assert model is not None and isinstance(field, PointKriging)
         if field.problem.revision is not None:
@@ -157,13 +157,13 @@ class Planned(Plannable):
         self, targets: Any, variable: int | str = 0, variance: bool = True, **options: Any
     ) -> Prediction:
         """Predict one variable, with the arguments of the fitted predictor's `predict`."""
-        return Job.of(self, targets, variable, variance, **options).predict()
+        return job_for(self, targets, variable, variance, **options).predict()
 
     def stream(
         self, targets: Any, variable: int | str = 0, variance: bool = True, **options: Any
     ) -> Stream:
         """Predict a part at a time, with the arguments of the fitted predictor's `stream`."""
-        return Job.of(self, targets, variable, variance, **options).stream()
+        return job_for(self, targets, variable, variance, **options).stream()
 
     @property
     def estimates(self) -> Estimates:

@@ -1,10 +1,9 @@
 """What every method's fitted object can do: predict, stream and cross-validate."""
 
 import warnings
-from collections.abc import Iterator
 from functools import partial
 from numbers import Real
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -12,10 +11,9 @@ import numpy as np
 from jax import Array
 
 from ..._limits import require_allowed, require_timeless
-from ..._wording import LOG_GAUSSIAN, Message
+from ..._wording import Message
 from ..basics.arrays import (
     constant,
-    float_dtype,
     is_concrete,
     is_eager,
     on_device,
@@ -24,8 +22,8 @@ from ..basics.arrays import (
     to_host,
 )
 from ..basics.checks import as_level, as_positive, require_type, variable_index
-from ..basics.messages import JaxpckWarning, rows_of, warn
-from ..basics.status import first_status, is_one_result, raise_on_failure, unless_failed
+from ..basics.messages import JaxpckWarning, rows_of
+from ..basics.status import is_one_result, raise_on_failure, unless_failed
 from ..calendars.clock import Times
 from ..checks.folds import FOLDS, split
 from ..checks.refit import Recipe, recipe_of, refits
@@ -40,23 +38,17 @@ from ..methods.log_linear import LogLinear
 from ..methods.method import Method
 from ..model.lmc import LMC, estimation_of, is_anisotropic, is_calibrated
 from ..model.support import OverBlocks
-from ..rasters.raster import Raster
 from ..results.estimates import Estimates, FitRecord
 from ..results.export import Place
 from ..results.prediction import (
     Prediction,
     RatePrediction,
-    Total,
     coming,
     placed,
 )
 from ..results.streaming import (
     TOLERANCE,
-    Engine,
     Request,
-    Streamed,
-    predict_each_traced,
-    stream_blocks,
 )
 from ..results.summary import Summary, coefficients_with_errors
 from ..results.validation import (
@@ -68,14 +60,12 @@ from ..results.validation import (
     review_total,
 )
 from ..runtime.chunks import DEFAULT_MEMORY
-from ..runtime.devices import on_cpu, require_memory
-from ..space.zones import Zones, as_zones
-from ..sums.summands import RasterWeights, as_weights, review_repeats
-from ..sums.totals import Mapped, Summation
+from ..runtime.devices import on_cpu
 from ..variography.defaults import Binning, default_variogram
 from ..variography.variogram import Variogram
+from .job import FittedParts, Job, warn_unreached
 from .replaced import status_unless_replaced
-from .stream import Parts, Stream
+from .stream import Stream
 
 
 class Predictor(eqx.Module):
@@ -121,7 +111,7 @@ class Predictor(eqx.Module):
             tolerance: the error allowed, in standard deviations, where a large grid is mapped
                 tile by tile. 0 solves every cell densely.
         """
-        return Job.of(self, targets, variable, variance, memory, tolerance=tolerance).predict()
+        return job_for(self, targets, variable, variance, memory, tolerance=tolerance).predict()
 
     def predict_all(
         self,
@@ -137,7 +127,7 @@ class Predictor(eqx.Module):
         The results are those of `predict`, whose other keywords this takes too. The variables of a
         model with a `rank` share nearly all the work. Those of a full model share its preparation.
         """
-        job = Job.of(self, targets, 0, variance, memory, tolerance=tolerance, **terms)
+        job = job_for(self, targets, 0, variance, memory, tolerance=tolerance, **terms)
         request = job.request._replace(together=tuple(range(len(self.data.names))))
         return dict(zip(self.data.names, job._replace(request=request).predict_each(), strict=True))
 
@@ -155,7 +145,7 @@ class Predictor(eqx.Module):
         Yields `(rows, prediction)` in order, where `rows` is the slice of the points, or
         of the grid's rows, that the prediction is for.
         """
-        return Job.of(self, targets, variable, variance, memory, tolerance=tolerance).stream()
+        return job_for(self, targets, variable, variance, memory, tolerance=tolerance).stream()
 
     def total(
         self,
@@ -190,7 +180,7 @@ class Predictor(eqx.Module):
         """
         require_allowed(self._name, "totals")
         targets, weights, cut, terms = self._summed(targets, weights, zones, terms)
-        found = Job.of(self, targets, variable, variance, memory, **terms).total(weights, cut)
+        found = job_for(self, targets, variable, variance, memory, **terms).total(weights, cut)
         is_mapped = hasattr(zones, "representative_point")
         return placed(found, Place(zones, self.data.crs)) if is_mapped else found
 
@@ -317,7 +307,7 @@ class Predictor(eqx.Module):
         if is_concrete(result):
             if isinstance(labels, Future):
                 result = only_predicted(result, sites_of(self.data), labels)
-            _warn_unreached(int(np.isnan(result.mean).sum() - np.isnan(result.observed).sum()))
+            warn_unreached(int(np.isnan(result.mean).sum() - np.isnan(result.observed).sum()))
             fitted = (model := model_of(self)) and (model.logarithmic or is_calibrated(model))
             # The errors within a block go together, so their sum says little about the family.
             if fitted and not blocks and not measured_variables(self.data)[index]:
@@ -399,7 +389,7 @@ class Predictor(eqx.Module):
             warnings.simplefilter(
                 "ignore", JaxpckWarning
             )  # they would be of rows that are not used
-            return Job.of(self, own_targets(self), variable, **terms).predict()
+            return job_for(self, own_targets(self), variable, **terms).predict()
 
     def _forecasts(self, variable: int, future: Any) -> HeldOut:
         """The prediction of each of a variable's rows from the times before its origin."""
@@ -471,182 +461,42 @@ def name_of(predictor: Predictor) -> str:
     return predictor._name
 
 
-class Job(NamedTuple):
-    """A fitted object's method, with a request of it.
-
-    Attributes:
-        place: the targets, as a result is to remember them.
-        status: the fitted object's.
-    """
-
-    predictor: Predictor
-    method: Method
-    request: Request
-    place: Place
-    status: Array
-
-    @staticmethod
-    def of(
-        predictor: Predictor,
-        targets: Any,
-        variable: int | str = 0,
-        variance: bool = True,
-        memory: float = DEFAULT_MEMORY,
-        block: Any = None,
-        tolerance: float = TOLERANCE,
-        time: Any = None,
-        **terms: Any,
-    ) -> "Job":
-        """The job that the user's arguments ask for. `terms` are `drift` or `covariates`."""
-        status, method, data = status_of(predictor), predictor._method, predictor.data
-        keyword, design = method.terms
-        with rows_of("targets"):
-            where = method.targets(targets).at(
-                time, lambda: data.time if is_concrete(data) else None
-            )
-        where = where.with_columns(keyword, design, terms.pop(keyword, None))
-        for stray, value in terms.items():
-            if stray not in ("drift", "covariates"):
-                raise TypeError(f"unexpected keyword argument {stray!r}")
-            where.with_columns(stray, None, value)
-        if block is not None:
-            require_timeless("block means", where.frame.clock)
-            require_allowed(predictor._name, "block means")
-            require_allowed(predictor._name, "block means with covariates", design is not None)
-            method = method.over(OverBlocks.of(block, method.sites.frame))
-        index, budget = variable_index(variable, data.names), float(as_positive("memory", memory))
-        eager = is_eager(predictor, method, where.source, where.terms, where.time)
-        if isinstance(tolerance, bool) or not (isinstance(tolerance, Real) and 0 <= tolerance < 1):
-            raise ValueError(
-                f"tolerance must be a plain number from 0 to below 1, got {tolerance!r}"
-            )
-        budget /= 1 if eager or on_cpu() else 2  # a gradient, if one is taken, holds twice as much
-        request = Request(where, index, bool(variance), budget, eager, float(tolerance))
-        frame = method.sites.frame
-        times = Times(where.time, frame.clock) if frame.clock else None
-        place = Place(where.shown(targets), data.crs, frame, times, data.names[index])
-        return Job(predictor, method, request, place, status)
-
-    def predict(self) -> Prediction:
-        """All the targets."""
-        return self.predict_each()[0]
-
-    def predict_each(self) -> list[Prediction]:
-        """All the targets, for each of the request's variables."""
-        request, count = self.request, len(self.request.variables)
-        if not request.eager and request.targets.size:
-            results = predict_each_traced(self._engine(), request, self.status)
-            raise_on_failure(first_status(*(x.status for x in results)))
-            kinds = map(self.predictor._result, request.variables)
-            return [y(x.mean, x.variance, x.status) for x, y in zip(results, kinds, strict=True)]
-        layers = (1 + request.variance) * count
-        needed = layers * request.targets.size * float_dtype().itemsize
-        maps = f"{count} maps" if count > 1 else "a map"
-        require_memory(needed, f"{maps} of {request.targets.size:,} targets", "use stream")
-        values = np.empty((layers, *request.targets.shape), float_dtype())
-        for part in self._blocks():
-            values[:, part.where] = part.values
-        each = (self._from_host(values[i::count], a) for i, a in enumerate(request.variables))
-        names = [self.predictor.data.names[a] for a in request.variables]
-        return [placed(x, self.place._replace(name=y)) for x, y in zip(each, names, strict=True)]
-
-    def stream(self) -> Stream:
-        """A block at a time."""
-        if not self.request.eager:
-            raise ValueError("stream cannot run under jit, vmap or grad: use predict there")
-
-        def parts(ahead: bool) -> Parts:
-            return (
-                (x.where, self._from_host(x.values, self.request.variable))
-                for x in self._blocks(ahead)
-            )
-
-        return Stream(parts, self.place)
-
-    def total(self, weights: Any, zones: Any) -> Prediction:
-        """Weighted sums by zone."""
-        request, status = self.request, self.status
-        if not request.targets.size:
-            raise ValueError("a total needs at least one target")
-        shape = request.targets.shape
-        if isinstance(weights, Raster):
-            weights = RasterWeights.of(weights, request.targets)
-        weights = weights if isinstance(weights, RasterWeights) else as_weights(weights, shape)
-        where = request.targets
-        if not isinstance(zones, Zones):  # a table that the library made has each place once
-            review_repeats(where, weights, zones)
-        found = as_zones(zones, where.source, where.crs or where.frame.crs, self.place.targets)
-        whole = None
-        if not (request.eager and is_concrete(weights)):
-            whole, request = self.predict(), request._replace(eager=False)
-            status = whole.status
-
-        def mapped(variance: bool, reviewed: bool) -> Mapped:
-            if whole is not None:
-                return [(slice(0, len(whole.mean)), whole.mean, whole.variance)]
-            job = self._replace(request=request._replace(variance=variance))
-            blocks = job._blocks() if reviewed else job._streamed()
-            return ((x.where, x.values[0], x.values[1] if variance else None) for x in blocks)
-
-        estimated = (model := model_of(self.predictor)) is not None and is_calibrated(model)
-        sums = Summation(self.method, request, mapped, weights, found, self._result).run(estimated)
-        kind = self._result if sums.positive else Prediction
-        return Total.of(kind, sums.mean, sums.variance, status, sums.weight)
-
-    def _streamed(self, ahead: bool = True) -> Iterator[Streamed]:
-        return stream_blocks(self._engine(), self.request, self._identity, ahead)
-
-    def _blocks(self, ahead: bool = True) -> Iterator[Streamed]:
-        request, data = self.request, self.predictor.data
-        if not request.targets.size:
-            return
-        if request.targets.lie_far_from(np.asarray(sites_of(data).points)):
-            warn("every target lies far from all the sites: check their units, order and CRS")
-        negative = unreached = widened = 0
-        counted = np.flatnonzero(~measured_variables(data)[list(request.variables)])
-        for block in self._streamed(ahead):
-            negative += sum(int(np.count_nonzero(block.values[i] < 0)) for i in counted)
-            unreached, widened = unreached + block.unreached, widened + block.widened
-            yield block
-        if request.targets.terms:
-            request.targets.terms.review()
-        warn_widened(widened)
-        _warn_unreached(unreached)
-        if negative:
-            warn(
-                Message(
-                    "{:,} of {:,} predicted rates are negative, and are left so. This predictor "
-                    "is linear; {} is always positive.",
-                    negative,
-                    request.targets.size * len(counted),
-                    LOG_GAUSSIAN,
-                )
-            )
-
-    def _engine(self) -> Engine:
-        method, request = self.method, self.request
-        return method.joint_engine(request) if request.together else method.engine(request)
-
-    def _identity(self) -> Any:
-        fitted = self.predictor
-        return fitted._name, fitted.data, model_of(fitted), self.method.identity()
-
-    def _from_host(self, values: np.ndarray, variable: int) -> Prediction:
-        mean, *variance = map(jax.device_put, values)
-        kind = self.predictor._result(variable)
-        return kind(mean, variance[0] if variance else None, self.predictor.status)
-
-    @property
-    def _result(self) -> type[Prediction]:
-        return self.predictor._result(self.request.variable)
-
-
-def _warn_unreached(count: int) -> None:
-    if count:
-        warn(f"{count:,} targets have no site within the radius, and are NaN")
-
-
-def warn_widened(count: Any) -> None:
-    """Count the targets that looked beyond their window."""
-    if count:
-        warn(f"{count:,} targets have no site within the bandwidth, and got a wider window")
+def job_for(
+    predictor: Predictor,
+    targets: Any,
+    variable: int | str = 0,
+    variance: bool = True,
+    memory: float = DEFAULT_MEMORY,
+    block: Any = None,
+    tolerance: float = TOLERANCE,
+    time: Any = None,
+    **terms: Any,
+) -> Job:
+    """The job that the user's arguments ask for. `terms` are `drift` or `covariates`."""
+    status, method, data = status_of(predictor), predictor._method, predictor.data
+    keyword, design = method.terms
+    with rows_of("targets"):
+        where = method.targets(targets).at(time, lambda: data.time if is_concrete(data) else None)
+    where = where.with_columns(keyword, design, terms.pop(keyword, None))
+    for stray, value in terms.items():
+        if stray not in ("drift", "covariates"):
+            raise TypeError(f"unexpected keyword argument {stray!r}")
+        where.with_columns(stray, None, value)
+    if block is not None:
+        require_timeless("block means", where.frame.clock)
+        require_allowed(predictor._name, "block means")
+        require_allowed(predictor._name, "block means with covariates", design is not None)
+        method = method.over(OverBlocks.of(block, method.sites.frame))
+    index, budget = variable_index(variable, data.names), float(as_positive("memory", memory))
+    eager = is_eager(predictor, method, where.source, where.terms, where.time)
+    if isinstance(tolerance, bool) or not (isinstance(tolerance, Real) and 0 <= tolerance < 1):
+        raise ValueError(f"tolerance must be a plain number from 0 to below 1, got {tolerance!r}")
+    budget /= 1 if eager or on_cpu() else 2  # a gradient, if one is taken, holds twice as much
+    request = Request(where, index, bool(variance), budget, eager, float(tolerance))
+    frame = method.sites.frame
+    times = Times(where.time, frame.clock) if frame.clock else None
+    place = Place(where.shown(targets), data.crs, frame, times, data.names[index])
+    fitted = FittedParts(
+        predictor._name, data, model_of(predictor), predictor.status, predictor._result
+    )
+    return Job(fitted, method, request, place, status)

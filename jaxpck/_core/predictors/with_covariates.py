@@ -6,7 +6,7 @@ from ..results.prediction import Prediction
 from ..results.streaming import TOLERANCE
 from ..runtime.chunks import DEFAULT_MEMORY
 from .planned import Plannable
-from .predictor import Job
+from .predictor import job_for
 from .stream import Stream
 
 
@@ -32,7 +32,7 @@ class WithCovariates(Plannable):
         variance, and is taken as log-normal.
         """
         request = targets, variable, variance, memory, block, tolerance, time
-        return Job.of(self, *request, covariates=covariates).predict()
+        return job_for(self, *request, covariates=covariates).predict()
 
     def stream(
         self,
@@ -48,4 +48,4 @@ class WithCovariates(Plannable):
     ) -> Stream:
         """As `Cokriger.stream`."""
         request = targets, variable, variance, memory, block, tolerance, time
-        return Job.of(self, *request, covariates=covariates).stream()
+        return job_for(self, *request, covariates=covariates).stream()

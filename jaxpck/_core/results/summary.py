@@ -14,8 +14,8 @@ from scipy.special import expit
 from ..basics.arrays import namespace, safe_sqrt, to_host
 from ..basics.text import MANY_VARIABLES, tabulate
 from ..covariates.design import Design
-from ..model.estimation import reported
 from ..model.lmc import LMC, estimation_of, factor_count
+from ..model.reported import reported
 from ..model.space_time import factors_of
 from ..model.structures import Nugget, label_of
 from ..runtime.programs import light

@@ -32,6 +32,8 @@ class Decorator(Protocol):
     def __call__(self, function: Callable[..., T], /) -> Callable[..., T]: ...
 
 
+# More variables or drift terms than this take a loop, so that compilation does not grow with them.
+MOST_UNROLLED = 4
 SMALL = 20_000_000  # covariances worked out, below which optimising takes longer than it saves
 _LADDER = (64, 128, 184, 256, 360, *range(416, 1057, 64))
 MOST_PADDED_VARIABLES = 4  # with more, the padding of each costs more than compiling again would
@@ -147,7 +149,7 @@ _only_compiling = ContextVar("only_compiling", default=False)
 
 
 @contextmanager
-def rehearsing(rehearsal: Callable[[], Any], key: Hashable) -> Iterator[None]:
+def compiling_in_background(rehearsal: Callable[[], Any], key: Hashable) -> Iterator[None]:
     """Compile later steps beside this one, by running them on stand-ins in another thread.
 
     That is done once for each `key`, which names what is compiled. A large program is compiled and

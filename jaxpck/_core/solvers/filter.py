@@ -24,7 +24,7 @@ _SEGMENT = 8  # times
 _ONE_SEGMENT = 24  # so few times are not cut up, which spares their predictions the smoother
 
 
-class Factor(NamedTuple):
+class FilterFactor(NamedTuple):
     """One time's share of the factorisation, or all of them stacked.
 
     Attributes:
@@ -72,19 +72,19 @@ def updated(
     prediction: tuple[Array, Array, Array],
     noise: Array,
     live: Array,
-) -> tuple[Array, Factor]:
-    """`G` after one time's values, which have this `(n, n)` noise; and their `Factor`."""
+) -> tuple[Array, FilterFactor]:
+    """`G` after one time's values, which have this `(n, n)` noise; and their `FilterFactor`."""
     (explained, reach, field), identity = prediction, jnp.eye(len(live), dtype=noise.dtype)
     added = jitter(space.variances(moment) + diagonal(noise))
     lower = cholesky(jnp.where(outer(live), field + noise + identity * added, identity))
     root = solve_lower(lower, identity * live)
     gain = root @ reach
     log_determinant = 2 * jnp.log(diagonal(lower)).sum()
-    return explained + transposed(gain) @ gain, Factor(moment, root, gain, log_determinant)
+    return explained + transposed(gain) @ gain, FilterFactor(moment, root, gain, log_determinant)
 
 
 def whitening(
-    space: StateSpace, means: Array, item: tuple[Factor, Array]
+    space: StateSpace, means: Array, item: tuple[FilterFactor, Array]
 ) -> tuple[Array, tuple[Array, Array]]:
     """One step of `L^-1 columns`. It carries the state's `(d, c)` means for each column.
 
@@ -98,7 +98,7 @@ def whitening(
 
 
 def unwhitening(
-    space: StateSpace, scores: Array, item: tuple[Factor, Array]
+    space: StateSpace, scores: Array, item: tuple[FilterFactor, Array]
 ) -> tuple[Array, tuple[Array, Array]]:
     """One step of `L^-T columns`, backwards. It carries later values' `(d, c)` scores of the state.
 
@@ -125,7 +125,9 @@ class Smoothed(NamedTuple):
     added: Array
 
 
-def smoothing(space: StateSpace, information: Array, factor: Factor) -> tuple[Array, Smoothed]:
+def smoothing(
+    space: StateSpace, information: Array, factor: FilterFactor
+) -> tuple[Array, Smoothed]:
     """One step of the smoother, from this time's `N` to that of the time before."""
     moment, upper = factor.moment, transposed(factor.root)
     weights = upper @ factor.gain
@@ -138,12 +140,12 @@ def smoothing(space: StateSpace, information: Array, factor: Factor) -> tuple[Ar
     return space.retreat(information, moment.gap, BOTH), Smoothed(precision, later, added)
 
 
-def whiten(space: StateSpace, factor: Factor, columns: Array) -> tuple[Array, Array]:
+def whiten(space: StateSpace, factor: FilterFactor, columns: Array) -> tuple[Array, Array]:
     """`L^-1 columns`, and each time's predictions of them. All are `(T, n, c)`."""
     return jax.lax.scan(partial(whitening, space), no_state(space, columns), (factor, columns))[1]
 
 
-def unwhiten(space: StateSpace, factor: Factor, columns: Array) -> tuple[Array, Array]:
+def unwhiten(space: StateSpace, factor: FilterFactor, columns: Array) -> tuple[Array, Array]:
     """`L^-T columns`, and the part of that which later values take off. All are `(T, n, c)`."""
     start = no_state(space, columns)
     return jax.lax.scan(partial(unwhitening, space), start, (factor, columns), reverse=True)[1]

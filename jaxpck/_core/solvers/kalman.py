@@ -19,7 +19,17 @@ from ..basics.arrays import diagonal, outer
 from ..model.lmc import LMC
 from ..runtime.chunks import in_batches
 from ..runtime.compiler import Tuning
-from .filter import BOTH, Factor, inner, no_state, predicted, smoothing, unwhiten, updated, whiten
+from .filter import (
+    BOTH,
+    FilterFactor,
+    inner,
+    no_state,
+    predicted,
+    smoothing,
+    unwhiten,
+    updated,
+    whiten,
+)
 from .solver import Changes, Inverse, PlainPushes, Solver, Values, model_numbers, with_numbers
 from .state_space import Moment, Series, StateSpace
 
@@ -67,8 +77,8 @@ class Kalman(Solver):
         """All that `filtering` takes at each time."""
         return self.space.moments(self.times), *self.by_time((self.values, deviation))
 
-    def factorised(self, deviation: Array) -> tuple[Factor, Array]:
-        """Each time's `Factor`, and the covariance of its latent values given the earlier times."""
+    def factorised(self, deviation: Array) -> tuple[FilterFactor, Array]:
+        """Each time's factor, and the covariance of its latent values given the earlier times."""
         step, start = jax.checkpoint(partial(filtering, self.space)), 0 * self.space.stationary
         return jax.lax.scan(step, start, self.steps(deviation))[1]
 
@@ -123,11 +133,11 @@ class Kalman(Solver):
 
         return jax.lax.custom_linear_solve(total, vector, solved, symmetric=True)
 
-    def whitened(self, factor: Factor, columns: Array) -> Array:
+    def whitened(self, factor: FilterFactor, columns: Array) -> Array:
         """`L^-1 columns`."""
         return _flat(whiten(self.space, factor, self.by_time(columns))[0])
 
-    def inverse_times(self, factor: Factor, columns: Array) -> Array:
+    def inverse_times(self, factor: FilterFactor, columns: Array) -> Array:
         """`S^-1 columns`."""
         return _flat(unwhiten(self.space, factor, self.by_time(self.whitened(factor, columns)))[0])
 
@@ -183,7 +193,7 @@ def times_noise(values: Values, deviation: Array, matrix: Array) -> Array:
 
 def filtering(
     space: StateSpace, explained: Array, item: tuple[Moment, Values, Array]
-) -> tuple[Array, tuple[Factor, Array]]:
+) -> tuple[Array, tuple[FilterFactor, Array]]:
     """One step of `Kalman.factorised`, which carries the filter's `G`."""
     moment, values, deviation = item
     prediction = predicted(space, explained, moment)
@@ -200,7 +210,7 @@ class _Slopes(NamedTuple):
 
 
 def _slopes(
-    space: StateSpace, factor: Factor, values: Values, deviation: Array
+    space: StateSpace, factor: FilterFactor, values: Values, deviation: Array
 ) -> tuple[_Slopes, Array]:
     """The `_Slopes`, and the diagonals of `S^-1` and `S^-1 D C D`, by one pass of the smoother.
 
@@ -230,7 +240,7 @@ class KalmanInverse(Inverse):
     log_determinant: Array
     solver: Kalman
     deviation: Array
-    factor: Factor
+    factor: FilterFactor
     slopes: _Slopes
     plain: Array
     lever: Array | None = None

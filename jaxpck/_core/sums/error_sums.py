@@ -43,7 +43,7 @@ from ..space.geometry import lags
 from ..systems.smoother import Window
 from ..systems.solver import Factorised, Projection, System, substitute
 from ..systems.standardised import Standardised
-from .error_systems import ErrorSystem, Windows, error_systems
+from .error_systems import ErrorSystem, WindowSystems, error_systems
 from .estimation_error import Sensitivity
 from .zone_reach import Reacher
 from .zoned import Zoned
@@ -137,7 +137,7 @@ class ErrorSums:
 
     def add_distant(self, anchors: Zoned) -> None:
         """Add the pairs of each zone's anchors that lie outside each other's windows, if any."""
-        if not isinstance(windows := self.systems, Windows):
+        if not isinstance(windows := self.systems, WindowSystems):
             return
         pairs = []
         for own in anchors.by_zone():
@@ -166,7 +166,7 @@ class ErrorSums:
             variance = variance / inflation + 2 * self._model_error(anchors)
         if self.systems.whole and self.has_exponential_blocks:
             return variance * divide(totals, self.means) ** 2  # the series lacks a block's spread
-        if not isinstance(self.systems, Windows) and self.kriging.whole is None:
+        if not isinstance(self.systems, WindowSystems) and self.kriging.whole is None:
             return variance + (totals - self.means) ** 2  # neighbourhoods miss the best total
         return variance
 

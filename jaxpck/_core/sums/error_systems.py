@@ -85,7 +85,7 @@ def error_systems(kriging: Kriging, problem: Standardised, variable: int) -> Err
         return _Filtered(kriging, problem, variable)
     if kriging.whole is not None or kriging.sites.size <= (_FEW if plain_in_time else _ONE_SYSTEM):
         return _OneMatrix(kriging, problem, variable)
-    return (_Neighbours if plain_in_time else Windows)(kriging, problem, variable)
+    return (_Neighbours if plain_in_time else WindowSystems)(kriging, problem, variable)
 
 
 class _OneMatrix(ErrorSystems):
@@ -130,7 +130,7 @@ class _Neighbours(ErrorSystems):
         return self._of_rows(search.around(concrete(points), most))
 
 
-class Windows(ErrorSystems):
+class WindowSystems(ErrorSystems):
     """Each anchor takes the window of the nearest *core*, which is a compact run of places."""
 
     def __init__(self, kriging: Kriging, problem: Standardised, variable: int) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..basics.arrays import power_of_two
 from ..results.targets import Targets
-from .within_zones import Boxes, by_pairs, by_transform
+from .within_zones import ZoneBoxes, by_pairs, by_transform
 from .zone_reach import Piece, Reacher
 from .zoned import Zoned
 
@@ -31,7 +31,7 @@ class LargeTotals:
 
     def of_whole(self, table: Zoned, most: int) -> tuple[np.ndarray, np.ndarray]:
         """`of_block` for a table of all the targets, with at `most` so many anchors in a zone."""
-        if (boxes := Boxes.of(table, self.targets)) is None:
+        if (boxes := ZoneBoxes.of(table, self.targets)) is None:
             return self.of_block(table.thinned(most, self.rng), table)
         prior = by_transform(self.reacher, table, boxes)
         return table.runs()[0], self._variances(table, table, prior)

@@ -36,7 +36,7 @@ _WIDEST = 10.0
 Mapped = Iterable[tuple[slice, Any, Any]]  # blocks of targets, with their means and any variances
 
 
-class Sums(NamedTuple):
+class ZoneSums(NamedTuple):
     """Each zone's mean, any variance, and summed weight; and whether no weight is negative."""
 
     mean: Any
@@ -61,7 +61,7 @@ class Summation(NamedTuple):
     zones: Zones
     kind: type[Prediction]
 
-    def run(self, estimated: bool) -> Sums:
+    def run(self, estimated: bool) -> ZoneSums:
         """The totals. An `estimated` model adds its own error to each."""
         if isinstance(self.zones, OverCells):
             self.zones.review()
@@ -79,14 +79,14 @@ class Summation(NamedTuple):
             tally.add(*self.table(*part))
         mean = tally.reviewed_means()
         if errors is None:
-            return Sums(mean, None, tally.weights, tally.positive)
+            return ZoneSums(mean, None, tally.weights, tally.positive)
         self._add_pairs(errors, large, tally, block)
         few = int(np.clip(_MODEL_ANCHORS // count, _FEWEST_ANCHORS, _MOST_ANCHORS))
         variance = errors.variances(tally.sums, tally.anchors(few * errors.has_model_error))
         if self.link:
             variance = self.link.with_slope_error(variance, tally.levers, request.variable)
         variance = numpy_for(variance).where(tally.reached, variance, np.nan)
-        return Sums(mean, variance + 0 * tally.sums, tally.weights, tally.positive)
+        return ZoneSums(mean, variance + 0 * tally.sums, tally.weights, tally.positive)
 
     @property
     def link(self) -> LogLinear | None:

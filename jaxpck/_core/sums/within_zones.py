@@ -30,7 +30,7 @@ _BATCH = 2**18  # cells of the tori that are transformed at once
 _WIDTHS = 4, 16, 32, 64, 128, 256
 
 
-class Boxes(NamedTuple):
+class ZoneBoxes(NamedTuple):
     """The bounding boxes of a table's zones on a regular grid.
 
     Attributes:
@@ -45,7 +45,7 @@ class Boxes(NamedTuple):
     steps: tuple[float, float]
 
     @staticmethod
-    def of(table: Zoned, targets: Targets) -> "Boxes | None":
+    def of(table: Zoned, targets: Targets) -> "ZoneBoxes | None":
         """None unless the covariance of two targets depends on their lag in cells alone."""
         grid, frame = targets.source, targets.frame
         if not isinstance(grid, Grid) or np.ndim(targets.time):
@@ -59,7 +59,7 @@ class Boxes(NamedTuple):
             tori.append(np.array([_torus_side(int(x) + 1) for x in lengths])[index])
         if tori[0] @ tori[1] > _SPARSE * table.size:
             return None
-        return Boxes(*within, np.column_stack(tori), (-grid.resolution[1], grid.resolution[0]))  # type: ignore[call-arg]
+        return ZoneBoxes(*within, np.column_stack(tori), (-grid.resolution[1], grid.resolution[0]))  # type: ignore[call-arg]
 
 
 def _torus_side(length: int) -> int:
@@ -68,7 +68,7 @@ def _torus_side(length: int) -> int:
     return next_fast_len(2 * step * -(-length // step), real=True)
 
 
-def by_transform(reacher: Reacher, table: Zoned, boxes: Boxes) -> np.ndarray:
+def by_transform(reacher: Reacher, table: Zoned, boxes: ZoneBoxes) -> np.ndarray:
     """Each zone's standardised covariance with itself, by Parseval's theorem."""
     (_, starts, counts), weights = table.runs(), table.field_weights
     shapes, kind = np.unique(boxes.tori, axis=0, return_inverse=True)

@@ -13,7 +13,7 @@ from ..neighborhoods.grouping import ranks
 _PIECE = 256  # rows that a traced sum adds at once, which keeps the digits of float32
 
 
-class Pieces(NamedTuple):
+class ZonePieces(NamedTuple):
     """A table's rows in `P` pieces of one width `W`, each of which lies within one zone.
 
     Attributes:
@@ -83,14 +83,14 @@ class Zoned(NamedTuple):
         starts = [*self.runs()[1][::count], self.size]
         return (self.take(slice(a, b)) for a, b in pairwise(starts))
 
-    def pieces(self, width: int) -> Pieces:
+    def pieces(self, width: int) -> ZonePieces:
         """The rows, cut into pieces of this width."""
         _, starts, counts = self.runs()
         shares = -(-counts // width)
         run = np.repeat(np.arange(len(shares)), shares)
         rows = (starts[run] + width * ranks(shares))[:, None] + np.arange(width)
         stops = (starts + counts)[run, None]
-        return Pieces(np.minimum(rows, stops - 1), rows < stops, run)
+        return ZonePieces(np.minimum(rows, stops - 1), rows < stops, run)
 
     def best_width(self, widths: Sequence[int], overhead: float) -> int:
         """The width of pieces that costs least, if each costs as much as so many more rows."""

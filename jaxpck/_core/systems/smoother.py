@@ -24,7 +24,14 @@ from ..basics.status import Status, first_failure
 from ..model.space_time import SpaceTime
 from ..model.structures import Structure, correlation_at
 from ..runtime.linalg import JITTER, inverse_root
-from ..solvers.filter import Factor, no_state, segment_length, smoothing, unwhitening, whitening
+from ..solvers.filter import (
+    FilterFactor,
+    no_state,
+    segment_length,
+    smoothing,
+    unwhitening,
+    whitening,
+)
 from ..solvers.kalman import Kalman, filtering
 from .solver import Factorised, Projection, is_shaky
 from .standardised import Standardised
@@ -70,7 +77,7 @@ class Smoother(eqx.Module):
     """
 
     solver: Kalman
-    factor: Factor
+    factor: FilterFactor
     explained: Array
     information: Array
     roots: tuple[Array, ...]
@@ -189,7 +196,7 @@ class Window(Factorised):
             model.sills[:, variable], variable, reaches, when, start, end
         )
 
-        def step(means: Array, item: tuple[Factor, Array]) -> tuple[Array, Array]:
+        def step(means: Array, item: tuple[FilterFactor, Array]) -> tuple[Array, Array]:
             factor, time = item
             lasting = (_in_time(s, jnp.abs(when - time)) for s in model.structures)
             covariances: Any = sum(a * b for a, b in zip(lasting, reaches, strict=True))
@@ -247,7 +254,7 @@ def _root(covariance: Array) -> Array:
 
 
 def _filtered_columns(
-    solver: Kalman, factor: Factor, coefficients: Coefficients | None
+    solver: Kalman, factor: FilterFactor, coefficients: Coefficients | None
 ) -> tuple[Coefficients, _Columns]:
     space, values = solver.space, solver.values
     columns = _in_segments(solver.by_time(jnp.column_stack([values.observed, values.terms])))

@@ -26,11 +26,8 @@ from ..data.observations import Observations, members_of, variables_of
 from ..model.lmc import LMC, covariance_between, with_sills
 from ..model.support import AtPoints, OverBlocks, without_nugget
 from ..runtime.linalg import JITTER, cholesky, solve_lower, transposed_product
+from ..runtime.programs import MOST_UNROLLED
 from .standardised import Standardised
-
-_UNROLLED = (
-    4  # drift terms or variables; more take a loop, so that compilation does not grow with them
-)
 
 
 class Projection(NamedTuple):
@@ -249,7 +246,7 @@ def _by_slot(values: Array, sizes: tuple[int, ...]) -> Array:
 def _by_pair(by_variable: Array, sizes: tuple[int, ...]) -> Array:
     """`(N, N)` from `(p, N)`, without a gather, so that XLA builds a matrix in one pass."""
     members = members_of(sizes, by_variable.dtype)
-    if len(sizes) > _UNROLLED:
+    if len(sizes) > MOST_UNROLLED:
         return jnp.matmul(members.T, by_variable, precision="highest")
     terms = [member[:, None] * row for member, row in zip(members, by_variable, strict=True)]
     return sum(terms[1:], terms[0])
@@ -294,7 +291,7 @@ def _orthonormalise(drift: Array, tolerance: float) -> tuple[Array, Array]:
 
     work = jnp.concatenate([drift, np.eye(terms, dtype=drift.dtype)], axis=1)
     items = jnp.arange(terms, dtype=jnp.int32), tolerance * jnp.square(drift).sum(axis=1)
-    units = jax.lax.scan(step, work, items, unroll=terms <= _UNROLLED)[1]
+    units = jax.lax.scan(step, work, items, unroll=terms <= MOST_UNROLLED)[1]
     return units[:, :count], units[:, count:]
 
 
@@ -330,7 +327,7 @@ def moments(
     level, target = system.target_drift(variable, targets)
     gaps = jnp.square(target - linear[1:])
     # XLA fuses a few additions into the map's own loop, which it does not do with a reduction.
-    mean_error = sum(gaps) if len(gaps) <= _UNROLLED else gaps.sum(axis=0)
+    mean_error = sum(gaps) if len(gaps) <= MOST_UNROLLED else gaps.sum(axis=0)
     return level + linear[0], problem.sill(variable, variable) - explained + mean_error
 
 

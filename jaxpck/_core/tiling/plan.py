@@ -82,7 +82,7 @@ def grid_of(targets: Targets) -> Grid | None:
     return grid_over(np.asarray(source)) if is_concrete(source) and source.shape[1] == 2 else None
 
 
-def roomier(tiling: Tiling, sources: int) -> Tiling:
+def with_more_slots(tiling: Tiling, sources: int) -> Tiling:
     """For the tiles that a plan could not serve, as in a cluster."""
     many = min(3 * tiling.near[0], sources)
     return tiling._replace(near=(many, min(3 * tiling.near[1], many)))

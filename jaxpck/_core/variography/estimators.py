@@ -12,7 +12,7 @@ from ..basics.arrays import divide, epsilon, namespace, safe_sqrt
 from ..data.observations import Observations
 
 
-class Columns(NamedTuple):
+class VariablePair(NamedTuple):
     """Two variables at the sites of a variogram. `size` is one over the relative exposure."""
 
     size: Array
@@ -21,16 +21,16 @@ class Columns(NamedTuple):
     noise: Array
 
 
-Terms = Callable[[Columns, Columns, Array], tuple[Array, Array, Array]]
+Terms = Callable[[VariablePair, VariablePair, Array], tuple[Array, Array, Array]]
 
 
-def differences(i: Columns, j: Columns, h: Array) -> tuple[Array, Array, Array]:
+def differences(i: VariablePair, j: VariablePair, h: Array) -> tuple[Array, Array, Array]:
     """The weighted product of differences less its noise, the weight, and the distance."""
     weight = 1 / (i.size + j.size)
     return weight * ((i.a - j.a) * (i.b - j.b) - i.noise - j.noise), 2 * weight, h
 
 
-def _regressors(i: Columns, j: Columns) -> tuple[Array, Array, Array]:
+def _regressors(i: VariablePair, j: VariablePair) -> tuple[Array, Array, Array]:
     """`V`, `u_1` and `u_2` of De Oliveira's (13)."""
     xp = namespace(i)
     n, m = 1 / i.size, 1 / j.size
@@ -38,13 +38,13 @@ def _regressors(i: Columns, j: Columns) -> tuple[Array, Array, Array]:
     return response, 2 * n * m, xp.square(n - m)
 
 
-def first_regressor(i: Columns, j: Columns, h: Array) -> tuple[Array, Array, Array]:
+def first_regressor(i: VariablePair, j: VariablePair, h: Array) -> tuple[Array, Array, Array]:
     """`u_1 V`, `u_1^2` and the distance."""
     response, first, _ = _regressors(i, j)
     return first * response, first * first, h
 
 
-def second_regressor(i: Columns, j: Columns, _: Array) -> tuple[Array, Array, Array]:
+def second_regressor(i: VariablePair, j: VariablePair, _: Array) -> tuple[Array, Array, Array]:
     """`u_2 V`, `u_2^2` and `u_1 u_2`."""
     response, first, second = _regressors(i, j)
     return second * response, second * second, first * second
@@ -60,7 +60,7 @@ PASSES: dict[str, tuple[Terms, ...]] = {
 
 def columns(
     table: Observations, rows: Array, a: Array, b: Array, used: Array, estimator: str
-) -> tuple[Columns, Array]:
+) -> tuple[VariablePair, Array]:
     """The columns at these rows, and which of the `used` ones have both variables."""
     xp = namespace(table.values)
     typical = table.weight.sum(axis=0) / table.observed.sum(axis=0)
@@ -72,7 +72,7 @@ def columns(
         noise = xp.full_like(noise, divide((noise * live).sum(), live.sum(dtype=noise.dtype)))
     weighted = estimator in ("weighted", "regression")
     size = xp.where(live & weighted, divide(1.0, exposure), 1)
-    return Columns(size, table.values[rows, a], table.values[rows, b], noise), live
+    return VariablePair(size, table.values[rows, a], table.values[rows, b], noise), live
 
 
 def gamma(sums: list[Array]) -> Array:

@@ -6,13 +6,13 @@ from jax import Array
 
 from ..runtime.chunks import pad_with
 from ..runtime.programs import program
-from .estimators import Columns, Terms
-from .tiled import Pass, Tiles, counted_pairs, ends, facing
+from .estimators import Terms, VariablePair
+from .tiled import Pass, SiteTiles, counted_pairs, ends, facing
 
 _RUN = 64  # pairs of one bin
 
 
-def sum_on_host(tiled: Tiles, pairs: np.ndarray, job: Pass) -> np.ndarray:
+def sum_on_host(tiled: SiteTiles, pairs: np.ndarray, job: Pass) -> np.ndarray:
     """So few pairs take less time than compiling would."""
     i, j = facing(*ends(tiled, pairs))
     h, counted = counted_pairs(i, j, job.sector)
@@ -23,7 +23,7 @@ def sum_on_host(tiled: Tiles, pairs: np.ndarray, job: Pass) -> np.ndarray:
     )
 
 
-def sum_listed(tiled: Tiles, places: Tiles, pairs: np.ndarray, job: Pass) -> Array:
+def sum_listed(tiled: SiteTiles, places: SiteTiles, pairs: np.ndarray, job: Pass) -> Array:
     """For traced values at known `places`: the pairs are listed in runs of one bin."""
     i, j = facing(*ends(places, pairs))
     h, counted = counted_pairs(i, j, job.sector)
@@ -38,11 +38,11 @@ def sum_listed(tiled: Tiles, places: Tiles, pairs: np.ndarray, job: Pass) -> Arr
 
 
 @program("terms")
-def _sum_runs(tiled: Tiles, sites: Array, h: Array, bins: Array, terms: Terms) -> Array:
+def _sum_runs(tiled: SiteTiles, sites: Array, h: Array, bins: Array, terms: Terms) -> Array:
     table = jnp.stack([*tiled.columns, (tiled.second >= 0).astype(h.dtype)], axis=-1)
     table = table.reshape(-1, table.shape[-1])
     rows = (table.at[x].get(mode="promise_in_bounds", wrap_negative_indices=False) for x in sites)
     i, j = (jnp.moveaxis(x, -1, 0) for x in rows)
     counted = (h > 0) & (i[-1] * j[-1] > 0)
-    found = *terms(Columns(*i[:-1]), Columns(*j[:-1]), h), 1
+    found = *terms(VariablePair(*i[:-1]), VariablePair(*j[:-1]), h), 1
     return bins @ jnp.stack([jnp.where(counted, x, 0).astype(h.dtype).sum(1) for x in found], 1)

@@ -14,7 +14,7 @@ from ..runtime.devices import on_cpu
 from ..runtime.programs import program
 from ..runtime.progress import with_progress
 from .estimators import Terms
-from .tiled import Pass, Tiles, counted_pairs, ends, facing
+from .tiled import Pass, SiteTiles, counted_pairs, ends, facing
 
 _CHUNKS_IN_BLOCK = 64
 
@@ -24,7 +24,7 @@ def _chunk() -> int:
     return 4 if on_cpu() else 2048
 
 
-def sum_eagerly(tiled: Tiles, pairs: np.ndarray, job: Pass) -> np.ndarray:
+def sum_eagerly(tiled: SiteTiles, pairs: np.ndarray, job: Pass) -> np.ndarray:
     """Blocks are added in float64, which keeps float32 accurate over any number."""
     chunk, even = _chunk(), _is_even(job.limits)
     size = chunk * (_CHUNKS_IN_BLOCK if on_cpu() else 1)
@@ -39,7 +39,7 @@ def sum_eagerly(tiled: Tiles, pairs: np.ndarray, job: Pass) -> np.ndarray:
     return np.sum(list(with_progress(run_blocks(work, starts), len(starts), "variogram")), axis=0)
 
 
-def sum_traced(tiled: Tiles, pairs: np.ndarray, job: Pass) -> Array:
+def sum_traced(tiled: SiteTiles, pairs: np.ndarray, job: Pass) -> Array:
     """As part of the caller's computation."""
     chunk = min(_chunk(), len(pairs))
     used = -(-len(pairs) // chunk)
@@ -66,11 +66,17 @@ def _is_even(limits: Any) -> bool:
 
 @program("terms", "even")
 def sum_block(
-    tiled: Tiles, pairs: Array, used: Array, limits: Array, sector: Any, terms: Terms, even: bool
+    tiled: SiteTiles,
+    pairs: Array,
+    used: Array,
+    limits: Array,
+    sector: Any,
+    terms: Terms,
+    even: bool,
 ) -> Array:
     """`(bins, 4)` sums over the first `used` chunks of `(chunks, chunk, 2)` tile pairs."""
 
-    def chunk_sums(tiled: Tiles, pair: Array) -> Array:
+    def chunk_sums(tiled: SiteTiles, pair: Array) -> Array:
         left, right = ends(tiled, pair)
         right = right._replace(second=jnp.where(pair[:, 1:] < 0, -1, right.second))
         return staged(
@@ -84,7 +90,13 @@ def sum_block(
 
 
 def _bin(
-    always: Array, limits: Array, sector: Any, terms: Terms, even: bool, left: Tiles, right: Tiles
+    always: Array,
+    limits: Array,
+    sector: Any,
+    terms: Terms,
+    even: bool,
+    left: SiteTiles,
+    right: SiteTiles,
 ) -> Array:
     i, j = facing(left, right)
     h, counted = counted_pairs(i, j, sector)

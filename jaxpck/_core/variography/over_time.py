@@ -8,7 +8,7 @@ import numpy as np
 from ..._wording import Message
 from ..basics.arrays import concrete, epsilon, namespace
 from ..data.observations import Observations, sum_into
-from .estimators import PASSES, Columns, columns
+from .estimators import PASSES, VariablePair, columns
 
 SAMPLE = 1_000_000  # pairs in each class of lags
 _CLASSES = 5
@@ -60,7 +60,7 @@ def timed_sums(
         inside = (slot < len(edges)) & ((slot > 0) | (h == 0))
         i, j, h, slot = (x[inside] for x in (i, j, h, slot))
         xp, used = namespace(own), live[i] & live[j]
-        left, right = (Columns(*(x[side] for x in own)) for side in (i, j))
+        left, right = (VariablePair(*(x[side] for x in own)) for side in (i, j))
         terms = [x for each in PASSES[estimator] for x in (*each(left, right, h), 1)]
         cells = xp.stack([xp.where(used, x, 0) for x in (*terms, times[j] - times[i])], axis=1)
         parts.append(sum_into(slot, cells.astype(float) if xp is np else cells, len(edges)))

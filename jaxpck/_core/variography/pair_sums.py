@@ -11,7 +11,7 @@ from ..basics.arrays import is_concrete, is_eager, numpy_for, on_host_if_concret
 from ..data.base import Data, place_table_of, sites_of
 from ..data.sites import Sites, used_rows
 from ..runtime.chunks import pad
-from ..runtime.programs import light
+from ..runtime.programs import MOST_UNROLLED, light
 from ..space import tiles
 from ..space.tiles import TILE, Visit
 from .few_pairs import sum_listed, sum_on_host
@@ -20,7 +20,6 @@ from .tiled import Pass, as_tiles, tile
 
 _FEW_TILES = 300  # pairs of them, as about 1,500 sites have
 _LISTED_TILES = 80  # the same for about 800 sites
-_UNROLLED = 4  # variables
 
 _place_table = light()(place_table_of)
 
@@ -56,7 +55,7 @@ def pair_sums(data: Data, job: Pass, pseudo: np.ndarray) -> Any:
 
     # Many pairs of traced variables take one loop, over all the rows, and not a program each.
     every = np.transpose(np.triu_indices(p)).astype(np.int32)
-    looped = ~pseudo[*every.T] & (not eager and p > _UNROLLED)
+    looped = ~pseudo[*every.T] & (not eager and p > MOST_UNROLLED)
     sums = [
         sum_pair(x, *(_both_sides(sites, *x) if pseudo[*x] else (_common_rows(sites, *x), None)))[
             None

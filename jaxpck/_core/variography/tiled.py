@@ -11,10 +11,10 @@ from ..data.observations import Observations
 from ..runtime.programs import light
 from ..space.geometry import length
 from ..space.tiles import TILE
-from .estimators import Columns, Terms, columns
+from .estimators import Terms, VariablePair, columns
 
 
-class Tiles(NamedTuple):
+class SiteTiles(NamedTuple):
     """One pair of variables at its sites, as `(tiles, TILE)` arrays.
 
     A pair of sites counts if `first` of one is below `second` of the other. That takes
@@ -53,7 +53,7 @@ def tile(
     count: Array,
     variables: Array,
     estimator: str,
-) -> Tiles:
+) -> SiteTiles:
     """The first `count` of these rows of the table."""
     xp = namespace(rows)
     index = xp.arange(len(rows), dtype=xp.int32)
@@ -65,31 +65,31 @@ def tile(
         spread = safe_sqrt(table.average(xp.square(table.values - level)))
         factor = divide(safe_sqrt(spread[variables].prod()), spread)[side]
         values = (found.a - level[side]) * factor
-        found = Columns(found.size, values, values, found.noise * factor**2)
+        found = VariablePair(found.size, values, values, found.noise * factor**2)
     return as_tiles(table.points[rows], found, live, side)
 
 
-def as_tiles(points: Any, values: Columns | None, live: Any, side: Any) -> Tiles:
+def as_tiles(points: Any, values: VariablePair | None, live: Any, side: Any) -> SiteTiles:
     """From arrays with an entry for each site."""
     xp = namespace(live)
     index = xp.arange(len(live), dtype=xp.int32)
     first, second = xp.where(live, index, len(live)), xp.where(live, index, -1)
-    tiled = Tiles(tuple(points.T), values, first, second, side)
+    tiled = SiteTiles(tuple(points.T), values, first, second, side)
     return jax.tree.map(lambda x: x.reshape(-1, TILE), tiled)
 
 
-def ends(tiled: Tiles, pairs: Array | np.ndarray) -> tuple[Tiles, Tiles]:
+def ends(tiled: SiteTiles, pairs: Array | np.ndarray) -> tuple[SiteTiles, SiteTiles]:
     """The first and the second tiles of `(count, 2)` pairs."""
     left, right = (jax.tree.map(lambda x, k=k: x[pairs[:, k]], tiled) for k in (0, 1))
     return left, right
 
 
-def facing(left: Tiles, right: Tiles) -> tuple[Tiles, Tiles]:
+def facing(left: SiteTiles, right: SiteTiles) -> tuple[SiteTiles, SiteTiles]:
     """Shaped so that every site of one tile meets every site of the other."""
     return jax.tree.map(lambda x: x[:, :, None], left), jax.tree.map(lambda x: x[:, None], right)
 
 
-def counted_pairs(i: Tiles, j: Tiles, sector: Any) -> tuple[Array, Array]:
+def counted_pairs(i: SiteTiles, j: SiteTiles, sector: Any) -> tuple[Array, Array]:
     """The distances, and which pairs count."""
     apart = [x - y for x, y in zip(i.axes, j.axes, strict=True)]
     h = length(apart)

@@ -16,7 +16,7 @@ from ..._core.space.shares import on_grid
 from ..._core.space.study_area import Area
 from ..._extras import require
 from ..formats import DRIVERS, PICTURES, RASTERS, TEXT
-from ..reading.sites import Sites, read_places
+from ..reading.sites import LocatedRows, read_places
 from ..reading.table import Table, some_of, source_of
 
 _DEFAULT_CELLS = 400  # along the longer side, at least
@@ -141,7 +141,7 @@ def _cropped(cells: Grid, points: np.ndarray) -> Grid:
     return Grid((*(corner + low * size), *(corner + high * size)), (rows, columns), crs=cells.crs)
 
 
-def _extent(sites: Sites, area: Area | None, crs: str | None) -> np.ndarray:
+def _extent(sites: LocatedRows, area: Area | None, crs: str | None) -> np.ndarray:
     """Points that span the mask, or else the shapes, or else the sites."""
     if sites.coords.shape[1] != 2:
         raise ValueError("a grid needs two coordinates; for others list the sites with --at")

@@ -76,7 +76,7 @@ class Map(NamedTuple):
         return f"{lines}, in {sheet.path}"
 
 
-class Series(NamedTuple):
+class MapSeries(NamedTuple):
     """The maps of a run.
 
     Attributes:
@@ -100,7 +100,7 @@ class Series(NamedTuple):
         block: float | None,
         times: Sequence[str],
         hold: Mapping[str, str],
-    ) -> "Series":
+    ) -> "MapSeries":
         """Without `times`, data that have any are mapped at all, or of many at the last."""
         held = {name: _held_value(table, name, text) for name, text in hold.items()}
         if (own := source_of(table).time) is not None:
@@ -109,16 +109,18 @@ class Series(NamedTuple):
             moments = (Times(x, own.clock) for x in chosen.values)
             maps = [Map(table, _rows_at(where, x), None, held, x) for x in moments]
             where = _rows_at(where, chosen) if times else where
-            return Series(table, where, "time", dict(zip(chosen.labels, maps, strict=True)), held)
+            return MapSeries(
+                table, where, "time", dict(zip(chosen.labels, maps, strict=True)), held
+            )
         if each is None:
-            return Series(table, where, None, {"": Map(table, where, block, held)}, held)
+            return MapSeries(table, where, None, {"": Map(table, where, block, held)}, held)
         if len(values := in_order(covariate_frame(table)[each])) > _MOST:  # type: ignore[index]
             raise ValueError(
                 f"{source_of(table).sites.tables.base.path}: column {each!r} has {len(values):,} "
                 f"values, and --each makes at most {_MOST} maps"
             )
         found = {label_of_level(x): Map(table, where, block, held | {each: x}) for x in values}
-        return Series(table, where, each, found, held)
+        return MapSeries(table, where, each, found, held)
 
     @property
     def timed(self) -> bool:

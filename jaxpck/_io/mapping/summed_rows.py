@@ -13,11 +13,11 @@ import pandas as pd
 from ..._core.basics.messages import refuse_rows, warn
 from ..._core.space.shares import as_polygons, points_within
 from ..._wording import Message
-from ..over_time.lifetimes import Cells, Ground, Lifetimes
-from ..reading.sites import Sites
+from ..over_time.lifetimes import Ground, Lifetimes, PlaceTimes
+from ..reading.sites import LocatedRows
 from ..reading.table import Table, covariate_frame, source_of
 from ..sheets.layout import match_keys
-from .maps import Series, in_order, label_of_level
+from .maps import MapSeries, in_order, label_of_level
 
 
 class Weights(NamedTuple):
@@ -38,14 +38,14 @@ class Listing(NamedTuple):
     """
 
     where: Table
-    sites: Sites
+    sites: LocatedRows
     target: np.ndarray
     place: np.ndarray
     step: np.ndarray | None
     map_steps: np.ndarray
 
     @staticmethod
-    def of(series: Series, where: Table) -> "Listing":
+    def of(series: MapSeries, where: Table) -> "Listing":
         """The rows of the file that the targets `where` were read from."""
         source = source_of(where)
         sites = source.listed or source.sites
@@ -70,7 +70,7 @@ class Listing(NamedTuple):
 
 
 def summed_rows(
-    series: Series, listing: Listing, weights: Weights, shares: pd.DataFrame
+    series: MapSeries, listing: Listing, weights: Weights, shares: pd.DataFrame
 ) -> pd.DataFrame:
     """The table, with the columns map, row, target, zone, share, weight and inside.
 
@@ -95,7 +95,7 @@ def summed_rows(
     return rows
 
 
-def _places(where: Table, sites: Sites, step: np.ndarray | None) -> np.ndarray:
+def _places(where: Table, sites: LocatedRows, step: np.ndarray | None) -> np.ndarray:
     """A number for each row's place: by its key, unless one key is in two spots at one time."""
     tables, columns = sites.tables, source_of(where).columns
     key = tables.keys.get(tables.base)
@@ -108,7 +108,9 @@ def _places(where: Table, sites: Sites, step: np.ndarray | None) -> np.ndarray:
     return by_key if pd.Series(spots).groupby([by_key, step]).nunique().max() == 1 else spots
 
 
-def _steps(series: Series, where: Table, sites: Sites) -> tuple[np.ndarray | None, np.ndarray]:
+def _steps(
+    series: MapSeries, where: Table, sites: LocatedRows
+) -> tuple[np.ndarray | None, np.ndarray]:
     """The rank of each row's time or level, if it has one, and that of each map's."""
     reading, maps, tables = source_of(where).reading, list(series.maps), sites.tables
     if reading is not None:
@@ -129,7 +131,7 @@ def _steps(series: Series, where: Table, sites: Sites) -> tuple[np.ndarray | Non
     return ranks[: -len(maps)], ranks[-len(maps) :]
 
 
-def _rows_of_maps(series: Series, listing: Listing, weights: Weights) -> pd.DataFrame:
+def _rows_of_maps(series: MapSeries, listing: Listing, weights: Weights) -> pd.DataFrame:
     """The rows that stand for the places in each map, and whether they can be used there.
 
     A place with no row at a map's time or level takes its latest, or else its first.
@@ -138,13 +140,13 @@ def _rows_of_maps(series: Series, listing: Listing, weights: Weights) -> pd.Data
     if listing.step is None:
         every = {"map": maps.repeat(len(rows)), "row": np.tile(rows, len(maps))}
         return pd.DataFrame(every).assign(usable=True)
-    own, firsts = Cells(listing.place, listing.step), np.unique(listing.place, True)[1]
+    own, firsts = PlaceTimes(listing.place, listing.step), np.unique(listing.place, True)[1]
     shapes = listing.sites.polygons
     location = np.unique(listing.sites.coords[firsts], axis=0, return_inverse=True)[1].ravel()
     ground = Ground.of(location, None if shapes is None else shapes.iloc[firsts])
     lifetimes = Lifetimes.of(own, ground, _exposures(listing))
     numbers = maps.repeat(len(firsts))
-    wanted = Cells(np.tile(np.arange(len(firsts)), len(maps)), listing.map_steps[numbers])
+    wanted = PlaceTimes(np.tile(np.arange(len(firsts)), len(maps)), listing.map_steps[numbers])
     is_own = wanted.among(own)
     source = own.step[own.latest(wanted._replace(step=wanted.step + 1))]
     cells = pd.DataFrame({"map": numbers, "place": wanted.place, "step": source, "usable": is_own})
@@ -160,7 +162,7 @@ def _exposures(listing: Listing) -> np.ndarray | None:
     return tables.numbers(names[:1], "exposure")[:, 0] if names and tables.has(names[0]) else None
 
 
-def _may_borrow(series: Series, listing: Listing, weights: Weights, absent: int) -> bool:
+def _may_borrow(series: MapSeries, listing: Listing, weights: Weights, absent: int) -> bool:
     """Whether a place can count at a time or level at which it has no row; a warning says."""
     path, frame = listing.sites.tables.base.path, source_of(listing.where).covariates
     if series.timed:
@@ -186,7 +188,7 @@ def _may_borrow(series: Series, listing: Listing, weights: Weights, absent: int)
 
 
 def _once_a_place(
-    series: Series, listing: Listing, weights: Weights, rows: pd.DataFrame
+    series: MapSeries, listing: Listing, weights: Weights, rows: pd.DataFrame
 ) -> np.ndarray | float:
     """The factor on each row's weight, so that rows which repeat a place count it once.
 

@@ -25,7 +25,7 @@ from ..reading.table import Source, Table, some_of, source_of
 from ..writing.predictions import side_by_side, write_beside
 from ..writing.tables import write_points
 from .extent import touching
-from .maps import Map, Series
+from .maps import Map, MapSeries
 from .summed_rows import Listing, summed_rows
 from .weights import cell_weights, row_weights
 from .zone_shares import zone_shares
@@ -33,7 +33,7 @@ from .zone_shares import zone_shares
 Results = dict[str, dict[str, np.ndarray]]  # the columns of each map, by its label
 
 
-class Sum(NamedTuple):
+class MapSum(NamedTuple):
     """One map's targets, with the weights and the zones that `total` takes for them."""
 
     map: Map
@@ -41,7 +41,7 @@ class Sum(NamedTuple):
     zones: Any
 
 
-class Sums(NamedTuple):
+class PlannedSums(NamedTuple):
     """All that a run sums. It is planned before the fit, so that a fault in it shows at once.
 
     Attributes:
@@ -50,20 +50,20 @@ class Sums(NamedTuple):
         zones: the rows of a file of polygons, or a column of labels; None for an index.
     """
 
-    series: Series
-    each: dict[str, Sum]
+    series: MapSeries
+    each: dict[str, MapSum]
     meaning: str
     zones: Table | pd.DataFrame | None
 
     @staticmethod
     def of(
-        series: Series,
+        series: MapSeries,
         where: Grid | Table,
         zones: Path | str | None,
         weights: str | None,
         area: Area | None,
         cutting: bool = True,
-    ) -> "Sums":
+    ) -> "PlannedSums":
         """The sums over a file of polygons, over the labels of a column, or over everything.
 
         Args:
@@ -144,14 +144,14 @@ def _named(zones: Table | pd.DataFrame | None, rows: Rows) -> str:
 
 
 def _over_cells(
-    series: Series, grid: Grid, zones: Table | None, weights: str | None, area: Area | None
-) -> Sums:
+    series: MapSeries, grid: Grid, zones: Table | None, weights: str | None, area: Area | None
+) -> PlannedSums:
     """Every cell that a border cuts counts by its share, also if its centre lies outside."""
     crs = grid.crs or series.table.crs
     values, meaning = cell_weights(weights, grid, crs)
     if area is None:
-        return Sums(
-            series, {k: Sum(x, values, None) for k, x in series.maps.items()}, meaning, zones
+        return PlannedSums(
+            series, {k: MapSum(x, values, None) for k, x in series.maps.items()}, meaning, zones
         )
     shapely = require("shapely")
     polygons = boundary = np.array([shapely.union_all(on_grid(area.parts, area.crs, grid, crs))])
@@ -160,8 +160,8 @@ def _over_cells(
         polygons = on_grid(shapes.to_numpy(), as_crs(shapes.crs), grid, crs)
         polygons = _clipped(polygons, boundary[0], zones)
     cells, cut = touching(grid, boundary[0]), OverCells(len(polygons), polygons, grid)
-    each = {label: Sum(own.over(cells), values, cut) for label, own in series.maps.items()}
-    return Sums(series, each, meaning, zones)
+    each = {label: MapSum(own.over(cells), values, cut) for label, own in series.maps.items()}
+    return PlannedSums(series, each, meaning, zones)
 
 
 def _clipped(polygons: np.ndarray, boundary: Any, zones: Table) -> np.ndarray:
@@ -176,12 +176,12 @@ def _clipped(polygons: np.ndarray, boundary: Any, zones: Table) -> np.ndarray:
 
 
 def _over_rows(
-    series: Series,
+    series: MapSeries,
     listing: Listing,
     shares: pd.DataFrame,
     named: Table | pd.DataFrame | None,
     weights: str | None,
-) -> Sums:
+) -> PlannedSums:
     """Each map sums its lines of the table of `summed_rows`."""
     values, meaning = row_weights(weights, listing)
     table, count = summed_rows(series, listing, values, shares), 1 if named is None else len(named)
@@ -201,11 +201,11 @@ def _over_rows(
         weight, own = lines["weight"].to_numpy(), own.over(some_of(listing.where, targets))
         if by_people:
             inside = np.bincount(position, lines["share"]) / whole.loc[targets].to_numpy()
-            each[label] = Sum(own, weight[first] * inside, named.shapes)  # type: ignore[union-attr]
+            each[label] = MapSum(own, weight[first] * inside, named.shapes)  # type: ignore[union-attr]
         else:
             listed = Shares(position, lines["zone"].to_numpy(), lines["share"].to_numpy() * weight)
-            each[label] = Sum(own, 1.0, Listed(count, listed))
-    return Sums(series, each, meaning, named)
+            each[label] = MapSum(own, 1.0, Listed(count, listed))
+    return PlannedSums(series, each, meaning, named)
 
 
 def _by_map(table: pd.DataFrame, count: int) -> Iterator[pd.DataFrame]:

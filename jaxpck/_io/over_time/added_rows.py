@@ -16,7 +16,7 @@ from ..sheets.cells import as_text
 from ..sheets.layout import match_keys
 from ..sheets.sheet import Sheet
 from .dropped_rows import dropped_cells, place_names
-from .lifetimes import Cells, Ground, Lifetimes
+from .lifetimes import Ground, Lifetimes, PlaceTimes
 from .time_column import time_columns
 
 _MANY_PLACES = 5
@@ -56,7 +56,7 @@ class Gaps:
         past = np.union1d(past, times.values[stray])
         self.times, self.past = np.append(past, future), len(past)
         self.steps = np.flatnonzero(~np.isin(self.times, times.values[stray]))
-        self.rows = Cells(place, np.searchsorted(past, times.values))
+        self.rows = PlaceTimes(place, np.searchsorted(past, times.values))
         self.cell = pd.Series(place * self.past + self.rows.step)
         self.lifetimes = Lifetimes.of(self.rows, ground, exposure)
         self.text = sheet.frame.apply(as_text)
@@ -79,7 +79,7 @@ class Gaps:
         copies = pd.DataFrame({"cell": cell, "filled": filled, **new._asdict()})
         copies = copies.merge(self.cell.rename("cell").reset_index(), "left").fillna(-1)
         place, step, source = (copies[x].to_numpy(int) for x in ("place", "step", "index"))
-        added = self._written(Cells(place, step), source, axes)
+        added = self._written(PlaceTimes(place, step), source, axes)
         for name in self._own(*self.columns.names, *self.columns.joint):
             added[name] = np.where(copies["filled"], self.filler, "")
             if self.columns.absent:
@@ -158,7 +158,7 @@ class Gaps:
         """How many past times of existing places have no row."""
         steps, life = self.steps[self.steps < self.past], self.lifetimes
         alive = np.searchsorted(steps, life.end, "right") - np.searchsorted(steps, life.begin)
-        known = Cells(*map(np.concatenate, zip(self.rows, life.held, strict=True)))
+        known = PlaceTimes(*map(np.concatenate, zip(self.rows, life.held, strict=True)))
         inside = (life.begin[known.place] <= known.step) & (known.step <= life.end[known.place])
         place, step = known.taken(inside & np.isin(known.step, steps))
         return int(alive.clip(0).sum()) - len(np.unique(place * self.past + step))
@@ -198,16 +198,16 @@ class Gaps:
         self._require_few(len(wanted))
         return wanted
 
-    def _lacking(self, steps: np.ndarray) -> Cells:
+    def _lacking(self, steps: np.ndarray) -> PlaceTimes:
         """The cells with no row: time by time, with the places in the order of the file."""
         (place, step), width = self.rows, len(self.times)
         every = (np.arange(self.places)[:, None] * width + steps).ravel()
         where, when = np.divmod(np.setdiff1d(every, place * width + step), width)
         first = np.full(self.places, len(place))
         np.minimum.at(first, place, np.arange(len(place)))
-        return Cells(where, when).taken(np.lexsort((first[where], when)))
+        return PlaceTimes(where, when).taken(np.lexsort((first[where], when)))
 
-    def _with_sources(self, new: Cells) -> Cells:
+    def _with_sources(self, new: PlaceTimes) -> PlaceTimes:
         """The new cells, less those that need a value from a row of a place that has none."""
         columns = self.columns
         needed = self._own(*columns.covariates, *columns.scales * bool(self.filler))
@@ -221,7 +221,7 @@ class Gaps:
         )
         return new.taken(~bare)
 
-    def _dropped(self, new: Cells, axes: Sequence[str]) -> np.ndarray:
+    def _dropped(self, new: PlaceTimes, axes: Sequence[str]) -> np.ndarray:
         """Flags for the new cells whose row may be one that was left out, with a warning."""
         key = self.tables.keys.get(self.sheet)
         if not (identity := self._own(*axes) if key is None else [key]):
@@ -252,7 +252,7 @@ class Gaps:
         needed = self.text.columns.isin(self._own(*self.columns.scales, *axes))
         return (steady.all() | ((steady.mean() >= 0.5) & tells_apart)).to_numpy() | needed
 
-    def _written(self, new: Cells, source: np.ndarray, axes: Sequence[str]) -> pd.DataFrame:
+    def _written(self, new: PlaceTimes, source: np.ndarray, axes: Sequence[str]) -> pd.DataFrame:
         """The new rows. A place's cells come from its `source` row, and a time's from another."""
         text, step = self.text, self.rows.step
         added = pd.DataFrame("", range(len(source)), text.columns, object)

@@ -8,7 +8,7 @@ import pandas as pd
 from ..reading.sites import NO_POSITION
 from ..sheets.layout import match_keys
 from ..sheets.sheet import Sheet
-from .lifetimes import Cells
+from .lifetimes import PlaceTimes
 from .time_column import TimeColumns
 
 NO_SUCH_KEY = "having a key that is not in"
@@ -22,8 +22,8 @@ def dropped_cells(
     names: pd.Index,
     reading: TimeColumns,
     times: np.ndarray,
-    rows: Cells,
-) -> Cells:
+    rows: PlaceTimes,
+) -> PlaceTimes:
     """The cells that a row which was left out is, or may be, the row of.
 
     A row whose key is unknown may be that of any place that never reports together with that
@@ -34,7 +34,7 @@ def dropped_cells(
         names: those columns as `place_names` joins them, for each place.
         times: of the steps.
     """
-    found = [Cells(*np.empty((2, 0), int))]
+    found = [PlaceTimes(*np.empty((2, 0), int))]
     for reason, frame in sheet.dropped if identity else ():
         steps = pd.Index(times).get_indexer(reading.read_some(frame))
         keys = place_names(frame, identity).to_numpy()[steps >= 0]
@@ -48,8 +48,8 @@ def dropped_cells(
                 places = np.setdiff1d(range(len(names)), rows.place[np.isin(rows.step, own)])
                 if reason != NO_POSITION:
                     places = places[_most_alike(str(key), names[places])]
-            found.append(Cells(places.repeat(len(own)), np.tile(own, len(places))))
-    return Cells(*map(np.concatenate, zip(*found, strict=True)))
+            found.append(PlaceTimes(places.repeat(len(own)), np.tile(own, len(places))))
+    return PlaceTimes(*map(np.concatenate, zip(*found, strict=True)))
 
 
 def _most_alike(key: str, names: pd.Index) -> np.ndarray:

@@ -21,13 +21,13 @@ _JUMP = 0.1  # of a place's exposure from one time to the next, which is more th
 _SAME_PEOPLE = 0.25  # the difference between the exposures of the old places and the new
 
 
-class Cells(NamedTuple):
+class PlaceTimes(NamedTuple):
     """The number of the place and of the time, for each of some rows."""
 
     place: np.ndarray
     step: np.ndarray
 
-    def latest(self, wanted: "Cells") -> np.ndarray:
+    def latest(self, wanted: "PlaceTimes") -> np.ndarray:
         """The last row of each wanted cell's place before it, or else its first; -1 if none."""
         (place, step), (where, when) = self, wanted
         width, order = max(step.max(), when.max(initial=0)) + 1, np.lexsort((step, place))
@@ -37,11 +37,11 @@ class Cells(NamedTuple):
             place[earlier] == where, earlier, np.where(place[later] == where, later, -1)
         )
 
-    def taken(self, rows: np.ndarray) -> "Cells":
+    def taken(self, rows: np.ndarray) -> "PlaceTimes":
         """Some of the cells."""
-        return Cells(self.place[rows], self.step[rows])
+        return PlaceTimes(self.place[rows], self.step[rows])
 
-    def among(self, others: "Cells") -> np.ndarray:
+    def among(self, others: "PlaceTimes") -> np.ndarray:
         """Flags for the cells that are also in `others`."""
         width = max(self.step.max(initial=0), others.step.max(initial=0)) + 1
         return np.isin(self.place * width + self.step, others.place * width + others.step)
@@ -96,11 +96,11 @@ class Lifetimes(NamedTuple):
 
     begin: np.ndarray
     end: np.ndarray
-    held: Cells
+    held: PlaceTimes
     changed: np.ndarray
 
     @staticmethod
-    def of(rows: Cells, ground: Ground, exposure: np.ndarray | None) -> "Lifetimes":
+    def of(rows: PlaceTimes, ground: Ground, exposure: np.ndarray | None) -> "Lifetimes":
         """The lifetimes that a table's rows show, each row with its exposure if that is known."""
         count = len(ground.location)
         seen = sparse.csr_array(
@@ -123,16 +123,16 @@ class Lifetimes(NamedTuple):
         pair, step = seen[b].nonzero() if len(b) else (a, b)
         changed = np.union1d(a, np.flatnonzero(ends | begins))
         begin, end = np.where(begins, first, -np.inf), np.where(ends, last, np.inf)
-        return Lifetimes(begin, end, Cells(a[pair], step), changed)
+        return Lifetimes(begin, end, PlaceTimes(a[pair], step), changed)
 
-    def allow(self, cells: Cells) -> np.ndarray:
+    def allow(self, cells: PlaceTimes) -> np.ndarray:
         """Flags for the cells at which their place exists."""
         alive = (self.begin[cells.place] <= cells.step) & (cells.step <= self.end[cells.place])
         return alive & ~cells.among(self.held)
 
 
 def _replaced(
-    rows: Cells, first: np.ndarray, last: np.ndarray, exposure: np.ndarray
+    rows: PlaceTimes, first: np.ndarray, last: np.ndarray, exposure: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Flags for the places that end, and for those that begin, as the exposures show it.
 

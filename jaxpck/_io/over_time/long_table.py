@@ -19,7 +19,7 @@ from ..sheets.layout import match_keys
 from ..sheets.sheet import Sheet
 from .added_rows import Gaps
 from .dropped_rows import NO_SUCH_KEY
-from .lifetimes import Cells, Ground
+from .lifetimes import Ground, PlaceTimes
 from .time_column import read_times, time_columns
 
 
@@ -151,4 +151,4 @@ def _holding(given: pd.MultiIndex, wanted: pd.MultiIndex) -> np.ndarray:
     both, n = given.append(wanted), len(given)
     place = pd.factorize(both.get_level_values(0))[0]
     steps = np.unique(both.get_level_values(1), return_inverse=True)[1]
-    return Cells(place[:n], steps[:n]).latest(Cells(place[n:], steps[n:] + 1))
+    return PlaceTimes(place[:n], steps[:n]).latest(PlaceTimes(place[n:], steps[n:] + 1))

@@ -13,7 +13,7 @@ from ..._wording import Message
 from ..columns import Columns
 from ..joining.join import Tables
 from ..sheets import numerals
-from .sites import Sites
+from .sites import LocatedRows
 
 if TYPE_CHECKING:
     from ..._core.rasters.raster import Raster
@@ -32,12 +32,12 @@ def open_rasters(columns: Columns) -> "dict[str, Raster]":
 
 
 def read_covariates(
-    sites: Sites,
+    sites: LocatedRows,
     columns: Columns,
     like: pd.DataFrame | None = None,
     support: "Support | None" = None,
     without: Collection[str] = (),
-) -> tuple[Sites, pd.DataFrame | None]:
+) -> tuple[LocatedRows, pd.DataFrame | None]:
     """The rows that have them all, and their covariates, `without` some.
 
     At targets, each is of the kind that it has in `like`, at the sites.
@@ -79,14 +79,14 @@ def read_covariates(
 
 
 def _without(
-    sites: Sites, sampled: dict[str, np.ndarray], lost: np.ndarray, what: str
-) -> tuple[Sites, dict[str, np.ndarray]]:
+    sites: LocatedRows, sampled: dict[str, np.ndarray], lost: np.ndarray, what: str
+) -> tuple[LocatedRows, dict[str, np.ndarray]]:
     """The sites and their rasters' values without the flagged rows, which a warning names."""
     sites.tables.leave_out(lost, what)
     return sites._replace(coords=sites.coords[~lost]), {k: x[~lost] for k, x in sampled.items()}
 
 
-def _sampled(raster: "Raster", sites: Sites, support: "Support | None") -> np.ndarray:
+def _sampled(raster: "Raster", sites: LocatedRows, support: "Support | None") -> np.ndarray:
     """A raster at each row. An area has the mean or the commonest class of its people or land."""
     from ..._core.rasters.raster import summarise  # imports JAX
 

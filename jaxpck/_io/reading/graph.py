@@ -13,7 +13,7 @@ from ..joining.diseases import widen
 from ..joining.join import Tables
 from ..joining.strata import one_row_an_area, read_counts
 from .covariates import read_covariates
-from .sites import Sites, find_sites, read_tables, usual_axes, without_placeholders
+from .sites import LocatedRows, find_sites, read_tables, usual_axes, without_placeholders
 from .table import Source, Table, source_of
 
 
@@ -55,7 +55,7 @@ def read_areas(
     return models, Table(None, Source(sites, columns, covariates)), observed, scale
 
 
-def _require_own_places(sites: Sites) -> None:
+def _require_own_places(sites: LocatedRows) -> None:
     """Refuse different keys at one place, which would each be the other's neighbour."""
     sheet = sites.tables.base
     shapes = None if sites.axes else sheet.shapes

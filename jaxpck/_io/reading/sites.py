@@ -12,7 +12,7 @@ from ..._wording import Message
 from ..columns import Columns, Names, is_number
 from ..joining.join import Tables
 from ..sheets.cells import Role
-from ..sheets.open_sheet import Options, read_sheet
+from ..sheets.open_sheet import ReadOptions, read_sheet
 
 if TYPE_CHECKING:
     from geopandas import GeoSeries
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 NO_POSITION = "of unknown position, since (0, 0) is far from the other sites"
 
 
-class Sites(NamedTuple):
+class LocatedRows(NamedTuple):
     """Rows of the user's files, with the coordinates of each and the columns they came from."""
 
     tables: Tables
@@ -44,7 +44,7 @@ class Sites(NamedTuple):
 
 def read_tables(paths: Sequence[Path], columns: Columns, wanted: Sequence[str]) -> Tables:
     """The files, not yet joined."""
-    options = Options(wanted, columns.encoding, columns.decimal, columns.layer)
+    options = ReadOptions(wanted, columns.encoding, columns.decimal, columns.layer)
     tables = Tables([read_sheet(path, options) for path in paths])
     for sheet in tables.sheets:
         sheet.suppressed = columns.suppressed_range
@@ -76,7 +76,9 @@ def checked_input(tables: Tables, columns: Columns) -> Tables:
     return tables
 
 
-def read_places(path: Path, columns: Columns, like: Sites, numbers: Names = ()) -> Sites:
+def read_places(
+    path: Path, columns: Columns, like: LocatedRows, numbers: Names = ()
+) -> LocatedRows:
     """Sites from another file: its shapes, the input's own coordinates, or degrees."""
     tables = read_tables([path], columns, like.axes)
     roles: dict[str, Role] = dict.fromkeys(numbers, "value")
@@ -98,7 +100,7 @@ def find_sites(
     crs: object,
     roles: Mapping[str, Role] | None,
     optional: bool = False,
-) -> Sites:
+) -> LocatedRows:
     """Join the files onto the one that has the sites, and read those unless they are `optional`.
 
     `roles` are the other columns of numbers; None if the tables have been told of them.
@@ -111,7 +113,7 @@ def find_sites(
         tables.use(axes, roles)
     tables.join(shaped[0] if shaped else tables.find(axes[0])[0] if axes else tables.base)
     if not (axes or shaped):
-        return Sites(tables, np.empty((len(tables.base.frame), 0)), None, [])
+        return LocatedRows(tables, np.empty((len(tables.base.frame), 0)), None, [])
     if (
         len(axes) == 2
         and (pair := lonlat_columns(axes))
@@ -131,7 +133,7 @@ def find_sites(
     return _located(tables, axes, crs)
 
 
-def _located(tables: Tables, axes: list[str], crs: object) -> Sites:
+def _located(tables: Tables, axes: list[str], crs: object) -> LocatedRows:
     from ..._core.basics.checks import as_coordinates  # these import JAX
     from ..._core.space.geometry import require_degrees
 
@@ -146,10 +148,10 @@ def _located(tables: Tables, axes: list[str], crs: object) -> Sites:
         coords = as_coordinates("coords", coords)
         if is_lonlat(own):
             require_degrees("coords", coords)
-    return Sites(tables, coords, own, axes)
+    return LocatedRows(tables, coords, own, axes)
 
 
-def without_placeholders(sites: Sites) -> Sites:
+def without_placeholders(sites: LocatedRows) -> LocatedRows:
     """The sites less those whose coordinates (0, 0) stand for an unknown position."""
     from ..._core.space.geometry import at_null_island  # imports JAX
 

@@ -14,18 +14,20 @@ from ..columns import Columns
 from ..formats import RasterName
 from ..joining.join import Tables
 from ..sheets.layout import match_keys
-from .sites import Sites, read_places
+from .sites import LocatedRows, read_places
 
 
 def read_support(
-    columns: Columns, areas: Sites, like: Sites, kept: np.ndarray | slice = slice(None)
+    columns: Columns, areas: LocatedRows, like: LocatedRows, kept: np.ndarray | slice = slice(None)
 ) -> Support:
     """For the areas of the input, which is `like`, or for the `kept` polygons of another file."""
     support = _found(columns, areas, like, kept)
     return covering(support, areas.coords, areas.crs) if areas is like else support
 
 
-def _found(columns: Columns, areas: Sites, like: Sites, kept: np.ndarray | slice) -> Support:
+def _found(
+    columns: Columns, areas: LocatedRows, like: LocatedRows, kept: np.ndarray | slice
+) -> Support:
     assert columns.support is not None
     path, column = Path(columns.support), columns.support_population
     shapes = None if areas.polygons is None else areas.polygons.iloc[kept]

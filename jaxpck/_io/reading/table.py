@@ -22,7 +22,7 @@ from ..joining.join import Tables
 from ..sheets.sheet import Sheet
 from .covariates import open_rasters, read_covariates
 from .sites import (
-    Sites,
+    LocatedRows,
     checked_input,
     find_sites,
     read_places,
@@ -54,15 +54,15 @@ class Source(NamedTuple):
         listed: the sites with the rows that were left out for lack of a position or a covariate.
     """
 
-    sites: Sites
+    sites: LocatedRows
     columns: Columns
     covariates: pd.DataFrame | None = None
     support: "Support | None" = None
-    like: Sites | None = None
+    like: LocatedRows | None = None
     kept: np.ndarray | slice = slice(None)
     time: "Times | None" = None
     reading: "TimeColumns | None" = None
-    listed: Sites | None = None
+    listed: LocatedRows | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -13,14 +13,14 @@ from ..._wording import Message
 from ..columns import Columns
 from ..joining.join import Tables
 from ..sheets.cells import Role
-from .sites import Sites
+from .sites import LocatedRows
 
 if TYPE_CHECKING:
     from ...areal import Support
 
 
 def read_variables(
-    sites: Sites,
+    sites: LocatedRows,
     columns: Columns,
     support: "Support | None",
     covariates: object,

@@ -20,7 +20,7 @@ MAX_BYTES = 1_000_000_000
 VECTOR = (".geojson", ".json", ".gpkg", ".shp")
 
 
-class Options(NamedTuple):
+class ReadOptions(NamedTuple):
     """What the user said about the files. The `wanted` columns help to find the table."""
 
     wanted: Sequence[str] = ()
@@ -29,7 +29,7 @@ class Options(NamedTuple):
     layer: str | None = None
 
 
-def read_sheet(path: Path, options: Options) -> Sheet:
+def read_sheet(path: Path, options: ReadOptions) -> Sheet:
     """Read a file by its suffix; one that is not known is taken as delimited text."""
     suffix = path.suffix.lower()
     _require_small(path, path.stat().st_size)
@@ -65,7 +65,7 @@ def _reading(path: Path, kind: str) -> Iterator[None]:
         raise ValueError(f"{path} cannot be read as {kind}: {error}") from None
 
 
-def _pick(path: Path, headers: dict[str, Sequence[str]], options: Options) -> str:
+def _pick(path: Path, headers: dict[str, Sequence[str]], options: ReadOptions) -> str:
     """The layer that was asked for, or the only one with the most of the wanted columns."""
     if len(headers) == 1 or options.layer in headers:
         return options.layer if options.layer in headers else next(iter(headers))  # type: ignore[return-value]
@@ -78,7 +78,7 @@ def _pick(path: Path, headers: dict[str, Sequence[str]], options: Options) -> st
     return best[0]
 
 
-def _workbook(path: Path, options: Options) -> Sheet:
+def _workbook(path: Path, options: ReadOptions) -> Sheet:
     openpyxl = require("openpyxl")
     with _reading(path, "a workbook"), zipfile.ZipFile(path) as archive:
         size = sum(member.file_size for member in archive.infolist())
@@ -145,7 +145,7 @@ def _cell(cell: Any, decimal: str | None) -> str:
     return numerals.unambiguous(value).replace(".", decimal or ".")
 
 
-def _parquet(path: Path, options: Options) -> Sheet:
+def _parquet(path: Path, options: ReadOptions) -> Sheet:
     parquet = require("pyarrow.parquet")
     with _reading(path, "Parquet"):
         about = parquet.read_metadata(path)
@@ -162,7 +162,7 @@ def _parquet(path: Path, options: Options) -> Sheet:
     )
 
 
-def _vector(path: Path, options: Options) -> Sheet:
+def _vector(path: Path, options: ReadOptions) -> Sheet:
     pyogrio, _ = require("pyogrio"), require("geopandas")
     source = str(path.resolve())
     with _reading(path, "shapes"):
@@ -178,7 +178,7 @@ def _vector(path: Path, options: Options) -> Sheet:
     return _typed(path, frame, options, "feature")
 
 
-def _typed(path: Path, frame: Any, options: Options, unit: str) -> Sheet:
+def _typed(path: Path, frame: Any, options: ReadOptions, unit: str) -> Sheet:
     if not len(frame):
         raise ValueError(f"{path} has no rows of data")
     frame, shapes = frame.set_axis(range(1, len(frame) + 1)), None

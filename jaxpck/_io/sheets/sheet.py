@@ -223,11 +223,6 @@ class Sheet:
         found = self.frame.index.get_indexer(pd.Index(self.in_file(self.frame.index)))
         return np.where(found < 0, np.arange(len(found)), found)
 
-    @property
-    def has_added_rows(self) -> bool:
-        """Whether it has rows that the file has not."""
-        return bool(self._origins)
-
     def _state(self, finding: Finding) -> str:
         return Message("{}: {}: {}", self.path, finding.message, self.cite(finding.cells))
 
