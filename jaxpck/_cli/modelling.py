@@ -14,8 +14,8 @@ from .. import JaxpckWarning, io
 from .._io.formats import STRUCTURES, TEXT
 from .._io.periods import Period
 from .._io.reading.table import covariate_frame, source_of
+from .flags.method import BINS
 from .options import Options
-from .parser import BINS
 from .times import describe_times, season_length
 from .wording import Messages
 

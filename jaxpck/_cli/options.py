@@ -1,4 +1,4 @@
-"""The parsed flags as one frozen value, and all that is refused from them alone."""
+"""The parsed flags as one frozen value, and the checks that need nothing but the flags."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
@@ -27,7 +27,7 @@ from .._limits import (
     require_family,
     require_timeless,
 )
-from .parser import BINS
+from .flags.method import BINS
 
 _OUTPUTS: dict[str, dict[str, Names]] = {
     "predict": {
@@ -51,12 +51,13 @@ _NO_EFFECT = {
 
 @dataclass(frozen=True)
 class Options:
-    """Each flag by its name, with its default where a command lacks it.
+    """The value of each flag by its name, or its default where the command has no such flag.
 
     Attributes:
         columns: the flags that say how the input is read.
-        method: the one that was named, or else the model file's or the family's, or "poisson".
-        is_method_free: whether nothing has chosen that "poisson", so that the data may choose.
+        method: the method that `--method` names, or that the model file or the family implies.
+            Otherwise it is "poisson".
+        is_method_free: whether the method is only that default, so that the data may change it.
         rank: 0 for a full model, and None to leave the choice to the number of variables.
     """
 
@@ -120,7 +121,7 @@ class Options:
 
     @staticmethod
     def of(flags: Mapping[str, Any]) -> "Options":
-        """From what the parser found. No table is read, and JAX is not imported."""
+        """Check the parsed flags, and make options of them, without reading a table or using JAX."""
         given: dict[str, Any] = {
             k: tuple(v) if isinstance(v, list) else v for k, v in flags.items() if v is not None
         }
@@ -191,7 +192,7 @@ class Options:
         return True
 
     @property
-    def latent_families(self) -> tuple[Any, ...]:
+    def latent_families(self) -> tuple[object, ...]:
         """The families that `--family` names, or else the model file's; none for the default."""
         saved = model_content(self.model).get("estimation") if self.model else None
         stored = saved.get("family") if isinstance(saved, dict) else None
@@ -234,7 +235,7 @@ class Options:
 
     @property
     def zone_file(self) -> Path | None:
-        """That of `--zones`, unless this names a column."""
+        """The file that `--zones` names, or None if it names a column."""
         path = Path(self.zones or "")
         return (
             path
@@ -244,7 +245,7 @@ class Options:
 
     @property
     def has_trend(self) -> bool:
-        """Whether counts have covariates. Those of measurements are a drift."""
+        """Whether counts have covariates. The covariates of measurements are a drift instead."""
         return bool(self.columns.covariates and not self.columns.values)
 
     @property
@@ -391,7 +392,7 @@ def _check_bayes(options: Options) -> None:
 
 
 def _check_files(options: Options) -> None:
-    """Every input exists, and every output can be written and is no input."""
+    """Require that every input exists, and that every output is writable and is not an input."""
     support = options.columns.support
     inputs = [
         *options.tables,

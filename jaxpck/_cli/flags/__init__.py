@@ -1,0 +1,1 @@
+"""The flags of the commands, in groups by task."""
