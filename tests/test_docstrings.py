@@ -25,7 +25,7 @@ def public(module=pck, prefix=""):
             continue
         yield prefix + name, value
         for member, method in inspect.getmembers(value) if inspect.isclass(value) else ():
-            is_ours = getattr(method, "__module__", "").startswith("jaxpck")
+            is_ours = (getattr(method, "__module__", None) or "").startswith("jaxpck")
             if member[0] != "_" and inspect.isroutine(method) and is_ours:
                 yield f"{prefix}{name}.{member}", method
 
