@@ -1,7 +1,13 @@
-"""Array helpers shared by the whole core: precision, concreteness, safe roots."""
+"""Array helpers shared by the whole core: precision, concreteness, safe roots.
+
+A value is *concrete* if its numbers are known, and *traced* if it is a placeholder inside `jit`,
+`vmap` or `grad`. The *host* is the CPU as NumPy uses it, where nothing is compiled. The *working
+precision* is float64 or float32, as JAX is set.
+"""
 
 from collections.abc import Callable
 from functools import wraps
+from types import ModuleType
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -10,6 +16,8 @@ import jax.scipy.special
 import numpy as np
 import scipy.special
 from jax import Array
+
+from .aliases import ArrayLike, Numbers, PyTree
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -20,26 +28,30 @@ def float_dtype() -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
 
 
-def epsilon(x: Any) -> float:
+def epsilon(x: Numbers) -> float:
     """The machine epsilon of an array's type."""
     return float(jnp.finfo(x.dtype).eps)
 
 
-def is_concrete(*trees: Any) -> bool:
+def is_concrete(*trees: PyTree) -> bool:
     """Whether every value is known now, as opposed to traced by a transformation."""
     return not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(trees))
 
 
-def is_eager(*trees: Any) -> bool:
-    """Whether a computation on these values would run now.
+def is_eager(*trees: PyTree) -> bool:
+    """Whether a computation on these values would run at once, and not be traced.
 
-    Inside `jit` even an operation on constants is traced, hence the probe.
+    Inside `jit` even an operation on constants is traced, so concrete values are not enough, and a
+    trial operation decides.
     """
     return is_concrete(trees) and is_concrete(jax.device_put(np.int32(0)))
 
 
 def as_numbers(name: str, value: Any) -> Any:
-    """A float64 NumPy array if `value` is concrete, otherwise a traced float array."""
+    """A float64 NumPy array if `value` is concrete, otherwise a traced float array.
+
+    Masked cells become NaN. `name` is the argument that an error names.
+    """
     if not is_concrete(value):
         return jnp.asarray(value).astype(float_dtype())
     try:
@@ -52,48 +64,51 @@ def as_numbers(name: str, value: Any) -> Any:
         raise ValueError(f"{name} must be an array of numbers: {error}") from None
 
 
-def on_device(value: Any) -> Array:
-    """`value` in the working precision; concrete values are cast without compiling."""
+def on_device(value: ArrayLike) -> Array:
+    """`value` as a JAX array in the working precision. A concrete one is cast without compiling."""
     if not is_concrete(value):
         return jnp.asarray(value).astype(float_dtype())
     return constant(np.asarray(value, dtype=float_dtype()))
 
 
 def constant(value: np.ndarray) -> Array:
-    """A device copy that stays concrete even when it is made inside `jit`."""
+    """A copy of a NumPy array on the device, which stays concrete even if made inside `jit`."""
     with jax.ensure_compile_time_eval():
         return jax.device_put(np.array(value, order="C"))
 
 
-def namespace(*arrays: Any) -> Any:
-    """NumPy, unless JAX holds one of these."""
+def namespace(*arrays: PyTree) -> ModuleType:
+    """The module to compute with: `jax.numpy` if any of the arrays is JAX's, otherwise NumPy."""
     return jnp if any(isinstance(x, jax.Array) for x in jax.tree.leaves(arrays)) else np
 
 
-def special(*arrays: Any) -> Any:
-    """SciPy's special functions, or JAX's."""
+def special(*arrays: PyTree) -> ModuleType:
+    """The module of special functions: JAX's if any of the arrays is JAX's, otherwise SciPy's."""
     return scipy.special if namespace(*arrays) is np else jax.scipy.special
 
 
 def to_host(tree: T) -> T:
-    """Concrete arrays as NumPy's."""
+    """A concrete pytree with its JAX arrays turned into NumPy arrays."""
     return jax.tree.map(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, tree)
 
 
 def on_host_if_concrete(tree: T) -> T:
-    """`to_host`, unless a value is traced. Arithmetic on the result then compiles nothing."""
+    """A pytree with NumPy arrays for its JAX arrays, or unchanged if any value is traced.
+
+    Arithmetic on a concrete result then compiles nothing.
+    """
     return to_host(tree) if is_concrete(tree) else tree
 
 
-def numpy_for(*trees: Any) -> Any:
+def numpy_for(*trees: PyTree) -> ModuleType:
     """NumPy if every value is concrete, wherever it is held, and otherwise `jax.numpy`."""
     return np if is_concrete(trees) else jnp
 
 
 def to_device(tree: T) -> T:
-    """NumPy's arrays as JAX's, their floats in the working precision."""
+    """A pytree with its NumPy arrays turned into JAX arrays, floats in the working precision."""
 
-    def put(x: Any) -> Any:
+    def put(x: object) -> object:
         if not isinstance(x, np.ndarray | np.generic):
             return x
         return constant(np.asarray(x, float_dtype() if x.dtype.kind == "f" else None))
@@ -102,7 +117,7 @@ def to_device(tree: T) -> T:
 
 
 def without_gradient(tree: T) -> T:
-    """`stop_gradient`, which leaves concrete arrays concrete even inside `jit`."""
+    """A pytree with `stop_gradient` applied. Concrete arrays stay concrete, even inside `jit`."""
     return jax.tree.map(lambda x: x if is_concrete(x) else jax.lax.stop_gradient(x), tree)
 
 
@@ -136,7 +151,7 @@ def _safe_sqrt_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array
     return root, tangents[0] * divide(0.5, root)
 
 
-def divide(top: Any, bottom: Array) -> Array:
+def divide(top: Numbers | float, bottom: Array) -> Array:
     """`top / bottom`, and 0 with a finite gradient where `bottom` is 0."""
     xp = namespace(top, bottom)
     empty = bottom == 0
@@ -154,8 +169,8 @@ def outer(x: Array) -> Array:
     return x[..., :, None] * x[..., None, :]
 
 
-def own_blocks(matrix: Array | np.ndarray, count: int) -> Any:
-    """The `count` equal blocks on a matrix's diagonal, stacked."""
+def own_blocks(matrix: Numbers, count: int) -> Any:
+    """The `count` equal blocks on a square matrix's diagonal, as `(count, size, size)`."""
     size = len(matrix) // count
     return matrix.reshape(count, size, count, size)[np.arange(count), :, np.arange(count)]
 
@@ -165,14 +180,14 @@ def power_of_two(n: int) -> int:
     return 1 << max(n - 1, 0).bit_length()
 
 
-def known(value: Any) -> np.ndarray | None:
-    """The value as a NumPy array, seen through `grad`; None under `jit` or `vmap`."""
+def known(value: ArrayLike | None) -> np.ndarray | None:
+    """The value as a NumPy array, seen through `grad`; None under `jit` or `vmap`, or for None."""
     found = value.to_concrete_value() if isinstance(value, jax.core.Tracer) else value
     return None if found is None else np.asarray(found)
 
 
-def concrete(value: Any) -> np.ndarray:
-    """`known`, for work on the host that cannot do without."""
+def concrete(value: ArrayLike) -> np.ndarray:
+    """The value as a NumPy array, seen through `grad`; a `ValueError` under `jit` or `vmap`."""
     if (found := known(value)) is None:
         raise ValueError(
             "this is planned on the host, so under jit and vmap the coordinates of the sites and "

@@ -11,8 +11,11 @@ from .arrays import as_numbers, is_concrete
 from .messages import refuse_rows
 
 
-def as_coordinates(name: str, value: Any, dimensions: int | None = None) -> Any:
-    """Finite `(n, d)` coordinates. A vector is read as points on a line."""
+def as_coordinates(name: str, value: object, dimensions: int | None = None) -> Any:
+    """`value` as finite `(n, d)` coordinates. A vector is read as points on a line.
+
+    `d` must equal `dimensions` if that is given, and otherwise be 1, 2 or 3.
+    """
     coords = as_numbers(name, value)
     if coords.ndim == 1 and dimensions in (None, 1):
         coords = coords[:, None]
@@ -37,41 +40,41 @@ def _shape_hint(shape: tuple[int, ...], allowed: tuple[int, ...]) -> str:
     return ""
 
 
-def _breaks(name: str, rule: str, value: object) -> Message:
+def _broken_rule(name: str, rule: str, value: object) -> Message:
     """The message for an argument whose value breaks a rule."""
     subject = name if isinstance(name, Message) else Argument(name)
     return Message("{} must {}, got {!r}", subject, rule, value)
 
 
-def as_positive(name: str, value: Any) -> Any:
-    """A finite scalar above 0."""
+def as_positive(name: str, value: object) -> Any:
+    """`value` as a scalar array. If it is concrete, it must be finite and above 0."""
     number = as_numbers(name, value)
     if number.ndim or (is_concrete(number) and not 0 < number < np.inf):
-        raise ValueError(_breaks(name, "be one finite number above 0", value))
+        raise ValueError(_broken_rule(name, "be one finite number above 0", value))
     return number
 
 
-def as_level(value: Any, name: str = "level") -> Any:
-    """A probability, such as the one that an interval is to have."""
+def as_level(value: object, name: str = "level") -> Any:
+    """`value` as one probability strictly between 0 and 1, such as an interval's coverage."""
     level = as_numbers(name, value)
     if level.ndim or (is_concrete(level) and not 0 < level < 1):
-        raise ValueError(_breaks(name, "be one number between 0 and 1, such as 0.95", value))
+        raise ValueError(_broken_rule(name, "be one number between 0 and 1, such as 0.95", value))
     return level
 
 
-def as_count(name: str, value: Any, least: int = 1, most: float = np.inf) -> int:
-    """A whole number from `least` to `most`."""
+def as_count(name: str, value: object, least: int = 1, most: float = np.inf) -> int:
+    """`value` as an `int`, which must be a whole number from `least` to `most`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-        raise ValueError(_breaks(name, f"be a whole number of at least {least}", value))
+        raise ValueError(_broken_rule(name, f"be a whole number of at least {least}", value))
     if int(value) > most:
-        raise ValueError(_breaks(name, f"be at most {most:,}", value))
+        raise ValueError(_broken_rule(name, f"be at most {most:,}", value))
     return int(value)
 
 
-def as_choice(name: str, value: Any, choices: Iterable[str]) -> str:
-    """One of a few words."""
+def as_choice(name: str, value: object, choices: Iterable[str]) -> str:
+    """`value` itself, which must be one of the words in `choices`."""
     if not isinstance(value, str) or value not in choices:
-        raise ValueError(_breaks(name, f"be one of {list(choices)}", value))
+        raise ValueError(_broken_rule(name, f"be one of {list(choices)}", value))
     return value
 
 
@@ -96,14 +99,17 @@ def variable_index(variable: int | str, names: tuple[str, ...]) -> int:
     )
 
 
-def require_type(name: str, value: Any, kind: type | tuple[type, ...], description: str) -> None:
+def require_type(name: str, value: object, kind: type | tuple[type, ...], description: str) -> None:
     """Refuse an argument of the wrong type, which is most often two arguments swapped."""
     if not isinstance(value, kind):
         raise TypeError(f"{name} must be {description}, got {type(value).__name__}")
 
 
 def require_semidefinite(name: str, matrices: np.ndarray, tolerance: float = 1e-6) -> None:
-    """Refuse a stack of matrices unless each is a covariance matrix, in any units."""
+    """Refuse `(k, p, p)` matrices unless each is symmetric and positive semi-definite.
+
+    Each variable is first scaled by its largest standard deviation, so units do not matter.
+    """
     if not np.isfinite(matrices).all():
         raise ValueError(f"{name} must be finite")
     spread = np.sqrt(np.abs(np.diagonal(matrices, axis1=1, axis2=2)).max(axis=0))

@@ -1,4 +1,4 @@
-"""Numbers that stand for "no data"."""
+"""Fill values: numbers such as -9999 that a file uses to mean "no data"."""
 
 from collections.abc import Sequence
 
@@ -12,9 +12,9 @@ _CODES = [*_NINES, 8888, 2**15 - 1, 2**15, 2**16 - 1, 2**31 - 1, 2**31, 2**32 - 
 
 
 def is_fill(values: np.ndarray) -> np.ndarray:
-    """Which values of one variable are codes for "no data", in single or double precision.
+    """Flags for the values of one variable that mean "no data", in single or double precision.
 
-    1e20 and finite sizes from 1e30 always are. A code such as -9999 or 65535 is one if it
+    1e20 and finite magnitudes from 1e30 always do. A code such as -9999 or 65535 does only if it
     stands apart from the other values, since among them it may be a true coordinate or count.
     """
     values = np.asarray(values, float)
@@ -41,7 +41,15 @@ def is_fill(values: np.ndarray) -> np.ndarray:
 def review_fills(
     argument: str, cells: np.ndarray, names: Sequence[str], codes: bool = True
 ) -> None:
-    """Refuse a code for "no data". One such as 9999 can be true, and only gets a warning."""
+    """Refuse cells that surely mean "no data", and warn of those that may, such as 9999.
+
+    Args:
+        argument: the argument that messages name.
+        cells: `(n, columns)` values.
+        names: the name of each column.
+        codes: whether to heed codes such as -9999 and 9999. If not, only fill values beyond 1e19 in
+            magnitude are refused, and nothing is warned of.
+    """
     fills = np.column_stack([is_fill(column) for column in cells.T])
     sure = fills & ((np.abs(cells) > 1e19) | (codes & (cells < 0)))
     refuse_rows(sure, cells, argument, names, 'must not be a fill value: "no data" is NaN')

@@ -4,11 +4,11 @@ import enum
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
 
 import numpy as np
 from jax import Array
 
+from .aliases import ArrayLike, PyTree
 from .arrays import is_concrete, namespace, on_host_if_concrete, to_device
 from .messages import warn
 
@@ -29,7 +29,7 @@ class Flag(enum.IntFlag):
         SAMPLED: the model is fitted to a sample of the sites, or of their pairs.
         NUGGET_RAISED: the data refuted the model that fits their variogram.
         NOT_CALIBRATED: the likelihood had no maximum, so least squares gave the model.
-        LOWERED: no fit sets it. It stood for a negative binomial map that was lowered.
+        LOWERED: reserved for a negative binomial map that was lowered; no fit sets it.
         NOT_COUNTS: values that are taken as counts look like weights or densities.
     """
 
@@ -51,18 +51,18 @@ class Flags:
     """The flags that have been raised so far in one fit."""
 
     def __init__(self) -> None:
-        self._raised: list[tuple[Any, np.int32]] = []
+        self._raised: list[tuple[ArrayLike, np.int32]] = []
 
-    def add(self, flag: Flag, raised: Any) -> None:
+    def add(self, flag: Flag, raised: ArrayLike) -> None:
         """Set a flag if any of the booleans `raised` is true."""
         self._raised.append((raised, np.int32(flag)))
 
     def bits(self) -> Array:
-        """All the flags as one integer."""
+        """The raised flags, combined by bitwise or into one int32 scalar."""
         return _combined(on_host_if_concrete(self._raised))
 
 
-def _combined(raised: list[tuple[Any, np.int32]]) -> Array:
+def _combined(raised: list[tuple[ArrayLike, np.int32]]) -> Array:
     xp, bits = namespace(raised), np.int32(0)
     for condition, bit in raised:
         bits = bits | xp.where(xp.any(condition), bit, np.int32(0))
@@ -82,18 +82,20 @@ def collecting_flags() -> Iterator[Flags]:
         _collector.reset(token)
 
 
-def can_report(*values: Any) -> bool:
-    """Whether a check of these values is worth making: to warn now, or to set a fit's flag."""
+def can_report(*values: PyTree) -> bool:
+    """Whether a check of these values could be reported: as a warning, or as a fit's flag."""
     return is_concrete(values) or _collector.get() is not None
 
 
-def flag_where(flag: Flag, raised: Any, message: Callable[..., str]) -> None:
-    """Raise a flag if any of the booleans `raised` is true, and warn of each that is known now.
+def flag_where(flag: Flag, raised: ArrayLike, message: Callable[..., str]) -> None:
+    """Set a fit's flag if any of `raised` is true, and if they are concrete warn of each that is.
 
-    It is called beside the fit, and not inside a compiled function or loop.
+    Call it from the code that drives a fit, and not inside a compiled function or loop.
 
     Args:
-        message: gives the warning for the index of a true element.
+        flag: the bit to set, if `collecting_flags` is active.
+        raised: booleans of any shape.
+        message: gives the warning's text from the index of a true element.
     """
     if (flags := _collector.get()) is not None:
         flags.add(flag, raised)

@@ -11,7 +11,10 @@ if TYPE_CHECKING:
 
 
 def fold(name: str) -> str:
-    """A name without its case, spacing or choice of accents' encoding."""
+    """A name normalised for comparison: case folded, in Unicode's NFKC form, and trimmed.
+
+    Each run of white space or underscores becomes one space.
+    """
     return re.sub(r"[\s_]+", " ", unicodedata.normalize("NFKC", name)).strip().casefold()
 
 
@@ -21,14 +24,14 @@ def label_of_cell(cell: object) -> str:
 
 
 def key_of(cell: object) -> str:
-    """A label as it is matched: whatever its case, its spacing and its leading zeros."""
+    """The key by which a label is matched, which ignores case, spacing and leading zeros."""
     return re.sub(r"^'?0*(\d+)$", r"\1", fold(label_of_cell(str(cell).strip())))
 
 
 def one_spelling(cells: "pd.Series", name: object) -> "pd.Series":
-    """Labels as text, with those that match all in their commonest spelling, and a warning.
+    """Labels as text, where all that share a `key_of` take their commonest spelling.
 
-    Missing cells stay missing.
+    A warning lists the changes, and calls the column `name`. Missing cells stay missing.
     """
     distinct = cells.dropna().value_counts()
     counts = distinct.groupby([label_of_cell(x) for x in distinct.index]).sum()

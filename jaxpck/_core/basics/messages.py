@@ -12,12 +12,13 @@ import numpy as np
 
 from ..._wording import Message, Part, Rows, Subject
 
+# Rewords the rows that a message names, for instance as lines of a file.
 Citation = Callable[[Rows], Part]
 _citations: ContextVar[tuple[tuple[Subject, Citation], ...]] = ContextVar("citations", default=())
 
 
 class RowError(ValueError):
-    """Some rows of one column are not allowed.
+    """An error for the rows of one column that break a rule.
 
     The argument, the column and the rule are kept, so that a file reader can name its own column.
     """
@@ -37,14 +38,17 @@ class RowError(ValueError):
 def refuse_rows(
     bad: np.ndarray, values: np.ndarray, argument: str, columns: Sequence[str], rule: str
 ) -> None:
-    """Raise for the first column of the `(n, columns)` mask `bad` that has any row set."""
+    """Raise a `RowError` for the first column of the `(n, columns)` mask `bad` with a row set.
+
+    The message shows the `values` in those rows, and `rule` completes it, as "must be finite".
+    """
     for index, column in enumerate(columns):
         if len(rows := np.flatnonzero(bad[:, index])):
             raise RowError(argument, column, rule, rows, values[rows, index])
 
 
 class JaxpckWarning(UserWarning):
-    """A result stands, but something about it needs a look."""
+    """The category of jaxpck's warnings: a result is returned, but something needs a look."""
 
 
 def warn(message: str) -> None:
@@ -60,9 +64,9 @@ def warn(message: str) -> None:
 
 @contextmanager
 def citing(subject: Subject, citation: Citation) -> Iterator[None]:
-    """Restate the `Rows` of one subject in this block's errors and warnings.
+    """Reword, by `citation`, the `Rows` of one subject in this block's errors and warnings.
 
-    The caller knows what the rows are: lines of a file, say, or cells of a grid.
+    Only the caller knows what the rows are: lines of a file, say, or cells of a grid.
     """
     token = _citations.set((*_citations.get(), (subject, citation)))
     try:

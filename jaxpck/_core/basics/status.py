@@ -1,4 +1,4 @@
-"""Failure as a value: codes that survive `jit` and `vmap`, and their eager form."""
+"""Status codes, which report a failure under `jit` and `vmap`, and the error raised outside."""
 
 import enum
 from typing import Any
@@ -8,11 +8,26 @@ import numpy as np
 from jax import Array
 
 from ..._wording import Either, Message
+from .aliases import ArrayLike, Numbers, PyTree
 from .arrays import constant, is_concrete, on_host_if_concrete, to_host
 
 
 class Status(enum.IntEnum):
-    """How a computation ended. Results hold it as an integer array; 0 is success."""
+    """How a computation ended. Results hold it as an integer array; 0 is success.
+
+    Under `jit` and `vmap` no error can be raised, so a result's `status` is the report of a
+    failure. `Status(int(status)).message` gives the cause and the remedy.
+
+    Attributes:
+        OK: success.
+        INVALID_INPUT: a value is not finite or not allowed, or the input has too little
+            information.
+        NOT_CONVERGED: an iteration did not converge.
+        NOT_POSITIVE_DEFINITE: the covariance matrix of the data is not positive definite.
+        ILL_CONDITIONED: the kriging system is too ill-conditioned to trust.
+        SEARCH_OVERFLOW: among traced coordinates, the search for neighbours could not be sure of a
+            target's nearest sites.
+    """
 
     OK = 0
     INVALID_INPUT = 1
@@ -23,7 +38,7 @@ class Status(enum.IntEnum):
 
     @property
     def message(self) -> str:
-        """The cause and the remedy."""
+        """A description of this status, with a failure's cause and remedy."""
         return _MESSAGES[self]
 
 
@@ -65,7 +80,11 @@ _MESSAGES = {
 
 
 class JaxpckError(ValueError):
-    """An eager computation failed; `status` says how."""
+    """The error of a computation that failed outside `jit` and `vmap`.
+
+    Attributes:
+        status: the `Status` that says how it failed.
+    """
 
     def __init__(self, status: Status, message: str | None = None) -> None:
         super().__init__(status, message)
@@ -75,7 +94,7 @@ class JaxpckError(ValueError):
         return self.args[1] or self.status.message
 
 
-def first_failure(*checks: tuple[Any, Any]) -> Array:
+def first_failure(*checks: tuple[ArrayLike, Numbers | int]) -> Array:
     """The status of the first `(failed, status)` pair that failed, or OK."""
     on_host = is_concrete(checks)
     xp = np if on_host else jnp
@@ -86,33 +105,35 @@ def first_failure(*checks: tuple[Any, Any]) -> Array:
     return constant(result) if on_host else result
 
 
-def negation(flag: Any) -> Any:
-    """`not flag`, without compiling a program for it."""
+def negation(flag: Numbers | bool) -> Any:
+    """The elementwise `not flag`, in NumPy if `flag` is concrete, so that nothing is compiled."""
     return (on_host_if_concrete(flag)) == 0
 
 
-def first_status(*codes: Any) -> Array:
-    """The first of these that is a failure, or OK."""
+def first_status(*codes: Numbers | int) -> Array:
+    """The first of these status codes that is a failure, or OK."""
     return first_failure(*((x != 0, x) for x in (on_host_if_concrete(codes))))
 
 
-def raise_on_failure(status: Any, not_converged: str | None = None) -> None:
-    """Raise if a concrete status holds a failure. A traced one is left to the caller.
+def raise_on_failure(status: ArrayLike, not_converged: str | None = None) -> None:
+    """Raise a `JaxpckError` if a concrete status holds a failure. A traced one is left alone.
 
     Args:
-        not_converged: advice that suits the loop at hand better than the status's own.
+        status: one code, or an array of them, whose largest is raised.
+        not_converged: a message to replace that of `NOT_CONVERGED`, with advice for the loop at
+            hand.
     """
     if is_concrete(status) and (code := int(np.max(np.asarray(status), initial=0))):
         raise JaxpckError(Status(code), not_converged if code == Status.NOT_CONVERGED else None)
 
 
-def is_one_result(result: Any, status: Any) -> bool:
-    """Whether a result with this status is concrete and is not a batch, so that it can be shown."""
+def is_one_result(result: PyTree, status: ArrayLike) -> bool:
+    """Whether a result can be printed: it is concrete, and its status is not that of a batch."""
     return is_concrete(result) and not np.ndim(status)
 
 
-def unless_failed(status: Any, numbers: Array) -> Array:
-    """An array as it is if the status is OK, and otherwise NaN. A batch's axes come first."""
+def unless_failed(status: Numbers, numbers: Array) -> Array:
+    """`numbers` where the status is OK, and NaN elsewhere. A batch's axes come first in both."""
     if is_concrete(status) and not np.any(np.asarray(status)):
         return numbers
     failed = jnp.reshape(status != 0, jnp.shape(status) + (1,) * (numbers.ndim - jnp.ndim(status)))

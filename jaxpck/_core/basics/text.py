@@ -6,7 +6,10 @@ MANY_VARIABLES = 6  # beyond which a table has a row for each variable, and no p
 
 
 def tabulate(rows: Sequence[Sequence[str | float]]) -> str:
-    """Aligned columns, the first to the left; numbers get four digits."""
+    """Rows as a text table. The first column is aligned left and the others right.
+
+    Numbers get four significant digits.
+    """
     cells = [[x if isinstance(x, str) else f"{x:.4g}" for x in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return "\n".join(
