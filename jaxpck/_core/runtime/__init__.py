@@ -1,1 +1,1 @@
-"""How work is compiled, cut up and run."""
+"""How work is compiled, divided and run, with the shared factorisations and iterations."""

@@ -1,8 +1,8 @@
-"""BLAS's threads, which spin while they wait for each other.
+"""Limits on the threads of BLAS, which spin while they wait for each other.
 
 Where another job takes one of their cores, each call waits out a time slice, and a fit of many
-small factorisations takes thirty times as long. So they work only on a large matrix on an idle
-machine. A limit that the user has set is never raised.
+small factorisations takes thirty times as long. So BLAS gets several threads only for a large
+matrix on an idle machine. A limit that the user has set is never raised.
 """
 
 import os
@@ -11,19 +11,23 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from threadpoolctl import ThreadpoolController
 
 _LARGE = 2500  # rows of a matrix
 _lock = threading.Lock()
-_scopes: list[Any] = []
+_scopes: list[Any] = []  # threadpoolctl's limiter for the outermost scope, and None for the others
 _lowered: dict[str, int] = {}  # the threads that a library had, by its path
 
 
 @contextmanager
 def blas_threads(order: int = 0) -> Iterator[None]:
-    """Set BLAS's threads for work on matrices of this order. The outermost scope decides.
+    """Set BLAS's threads for work on matrices of `order` rows. The outermost scope decides.
 
-    Open one around a pool of threads, since threadpoolctl 3.8 heeds only the first that asks.
+    Open one around a pool of threads, since threadpoolctl 3.8 heeds only the first thread that
+    asks.
     """
     with _lock:
         if _scopes:
@@ -40,9 +44,10 @@ def blas_threads(order: int = 0) -> Iterator[None]:
 
 
 def note_factorisation(order: int) -> None:
-    """Limit the threads for a factorisation that is being traced.
+    """Limit BLAS to one thread if a factorisation of moderate `order` is being traced.
 
-    The user's own `jit` runs outside any scope, so this limit must last.
+    The user's own `jit` runs outside any `blas_threads` scope, so this limit is not undone. Nothing
+    is done inside a scope, or if an environment variable `*_NUM_THREADS` is set.
     """
     chosen = any(name.endswith("_NUM_THREADS") for name in os.environ)
     with _lock:
@@ -56,16 +61,17 @@ def note_factorisation(order: int) -> None:
 
 
 def _users_limit() -> int | None:
-    """The threads that `note_factorisation` took, as far as the user allows them; None if none.
+    """The thread count before `note_factorisation` lowered it, capped by the user's own limit.
 
-    A limit that the user has set since then shows in the libraries that were left alone.
+    A limit that the user has set since then shows in the libraries that were left alone. The result
+    is None if no library was lowered, or if all were.
     """
     others = [x.num_threads for x in _controller().lib_controllers if x.filepath not in _lowered]
     return min(*others, *_lowered.values()) if others and _lowered else None
 
 
 @cache
-def _controller() -> Any:
+def _controller() -> "ThreadpoolController":
     """The threadpoolctl controller of the BLAS libraries in this process."""
     import scipy.linalg  # noqa: F401  (loads the BLAS that jaxlib calls)
     from threadpoolctl import ThreadpoolController
@@ -74,7 +80,7 @@ def _controller() -> Any:
 
 
 def _is_busy() -> bool:
-    """Whether anything but this thread is running. Only Linux tells."""
+    """Whether the machine is running anything but this thread. False except on Linux."""
     try:
         return int(Path("/proc/loadavg").read_text().split()[3].partition("/")[0]) > 1
     except (OSError, ValueError, IndexError):

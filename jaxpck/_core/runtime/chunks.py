@@ -1,8 +1,9 @@
-"""The one way that long work is cut up.
+"""Division of long work into chunks, calls and blocks.
 
-A *chunk* is what one step of a compiled loop holds on one device, sized by the memory
-budget. A *block* is what the host handles at once. Calls have fixed, padded shapes, so
-that the amount of work does not decide what is compiled.
+A *chunk* is what one step of a compiled loop holds on one device, sized by the memory budget. A
+*call* is one run of a compiled program, over a fixed number of chunks. A *block* is what the host
+handles at once. Calls have fixed, padded shapes, so that the amount of work does not decide what is
+compiled.
 """
 
 import threading
@@ -20,6 +21,7 @@ from jax.custom_batching import custom_vmap
 from jax.sharding import Mesh, PartitionSpec
 
 from ..._device_errors import explaining_memory
+from ..basics.aliases import Numbers, PyTree
 from ..basics.arrays import numpy_for, power_of_two
 from .blas import blas_threads
 from .devices import AXIS, inheriting, on_cpu, workers
@@ -27,16 +29,17 @@ from .devices import AXIS, inheriting, on_cpu, workers
 T = TypeVar("T")
 U = TypeVar("U")
 
-DEFAULT_MEMORY = 2**29
+DEFAULT_MEMORY = 2**29  # bytes of working arrays on each device
 _CACHE_BYTES = 2**24  # on a CPU, larger chunks fall out of the cache
 _CALL = 8  # chunks in a call on a CPU
 _compiling = threading.Lock()
 
 
 def chunk_size(item_bytes: int, count: int, memory: float, least: int = 256) -> int:
-    """Items in a chunk: a power of two within the budget, and no more than `count` needs.
+    """The number of items in a chunk: a power of two, within `memory` bytes.
 
-    On a CPU it also stays in the cache, unless that would leave fewer than `least`.
+    It is no larger than `count` items need, beyond a floor of 32. On a CPU the workers share the
+    memory, and a chunk also stays in the cache, unless that would leave fewer than `least` items.
     """
     size = int(memory) // item_bytes
     if on_cpu():
@@ -44,8 +47,8 @@ def chunk_size(item_bytes: int, count: int, memory: float, least: int = 256) -> 
     return min(power_of_two(size + 1) // 2 or 1, max(power_of_two(count), 32))
 
 
-def pad(items: Any, length: int) -> Any:
-    """`items` lengthened by repeating the last one, which is always a safe input."""
+def pad(items: Numbers, length: int) -> Any:
+    """`items` lengthened to `length` rows by repeating the last, which is always a safe input."""
     if len(items) == length:
         return items
     xp = numpy_for(items)
@@ -53,37 +56,43 @@ def pad(items: Any, length: int) -> Any:
     return xp.concatenate([items, filler])
 
 
-def in_chunks(items: Any, size: int) -> Any:
-    """`(chunks, size, ...)`, the last chunk being padded."""
+def in_chunks(items: Numbers, size: int) -> Any:
+    """`items` reshaped to `(chunks, size, ...)`, with the last chunk padded by its last item."""
     return pad(items, -(-len(items) // size) * size).reshape(-1, size, *items.shape[1:])
 
 
-def pad_with(items: Any, length: int, filler: float = 0) -> Any:
-    """Concrete `items` lengthened by rows of one value, on the host."""
+def pad_with(items: Numbers, length: int, filler: float = 0) -> Any:
+    """Concrete `items` lengthened to `length` rows with the value `filler`, in NumPy."""
     return np.pad(
         items, [(0, length - len(items))] + [(0, 0)] * (items.ndim - 1), constant_values=filler
     )
 
 
 def map_chunks(
-    function: Callable[[Any, Any], T], shared: Any, chunks: Any, used: Any, mesh: Mesh | None = None
+    function: Callable[[PyTree, PyTree], T],
+    shared: PyTree,
+    chunks: PyTree,
+    used: Array | np.integer | int | None,
+    mesh: Mesh | None = None,
 ) -> T:
-    """`function(shared, chunk)` along the first axis, of which the first `used` are wanted.
+    """Map `function(shared, chunk)` over the first axis of `chunks`, in a compiled loop.
 
-    A CPU gives zeros for the rest. A GPU works them out, since a branch would make it wait for
-    the host. Each device of `mesh` takes a run of the chunks, and keeps its results, so that they
-    exchange nothing. Reverse mode recomputes each chunk, so that gradients take no more memory
-    than values.
+    Only the first `used` chunks are wanted, or all if it is None. A CPU skips the rest, and gives
+    zeros for them. A GPU works them out, since a branch would make it wait for the host.
+
+    Each device of `mesh` takes a run of the chunks, and keeps its results, so that the devices
+    exchange nothing. Reverse mode recomputes each chunk, so that gradients take no more memory than
+    values.
     """
     compiled = jax.jit(function)
 
-    def step(shared: Any, item: Any) -> T:
+    def step(shared: PyTree, item: tuple[Array | None, PyTree]) -> T:
         wanted, chunk = item
         return (
             compiled(shared, chunk) if wanted is None else staged(wanted, compiled, shared, chunk)
         )
 
-    def loop(shared: Any, items: Any) -> T:
+    def loop(shared: PyTree, items: tuple[Array | None, PyTree]) -> T:
         if len(jax.tree.leaves(items)[0]) > 1:
             return jax.lax.map(jax.checkpoint(partial(step, shared)), items)
         result = function(shared, jax.tree.map(lambda x: x[0], items[1]))
@@ -98,8 +107,8 @@ def map_chunks(
     return jax.shard_map(loop, mesh=mesh, check_vma=False, **specs)(shared, items)
 
 
-def in_batches(function: Callable[[Any], T], items: Any, most: int) -> T:
-    """`vmap(function)(items)`, in equal batches of at most so many."""
+def in_batches(function: Callable[[PyTree], T], items: PyTree, most: int) -> T:
+    """`vmap(function)(items)`, worked out in equal batches of at most `most` items."""
     count = len(jax.tree.leaves(items)[0])
     size = -(-count // -(-count // most))
     if size == 1:
@@ -108,15 +117,17 @@ def in_batches(function: Callable[[Any], T], items: Any, most: int) -> T:
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], found)
 
 
-def where_needed(needed: Array, function: Callable[[Any], T], items: Any, others: T) -> T:
-    """`function` of the `needed` items along the first axis, and `others` for the rest.
+def where_needed(needed: Array, function: Callable[[PyTree], T], items: PyTree, others: T) -> T:
+    """`function(item)` for the `needed` items along the first axis, and `others` for the rest.
 
-    If none is needed that takes one branch, and no loop. Under `vmap` the branches stay branches.
+    If no item is needed, one branch skips the whole loop. Under `vmap` an item is worked out if any
+    member of the batch needs it, so that the branches do not turn into selections that run both
+    sides.
     """
     anywhere = _in_any_member(needed)
 
     @jax.checkpoint
-    def step(item: Any) -> T:
+    def step(item: tuple[Array, PyTree]) -> T:
         return staged(item[0], function, item[1])
 
     def mended() -> T:
@@ -130,15 +141,16 @@ def where_needed(needed: Array, function: Callable[[Any], T], items: Any, others
 
 @custom_vmap
 def _in_any_member(flags: Array) -> Array:
+    """`flags` unchanged; under `vmap`, their logical or over the batch, which is not batched."""
     return flags
 
 
 @_in_any_member.def_vmap
-def _over_the_batch(_size: int, _batched: Any, flags: Array) -> tuple[Array, bool]:
+def _over_the_batch(_size: int, _batched: list[bool], flags: Array) -> tuple[Array, bool]:
     return _in_any_member(flags.any(axis=0)), False
 
 
-def staged(wanted: Array, function: Callable[..., T], *args: Any) -> T:
+def staged(wanted: Array, function: Callable[..., T], *args: PyTree) -> T:
     """`function(*args)`. On a CPU it is behind a branch, and gives zeros unless it is `wanted`.
 
     A branch makes XLA store the arguments first. It otherwise fuses gathers and reshapes into the
@@ -160,7 +172,7 @@ def staged(wanted: Array, function: Callable[..., T], *args: Any) -> T:
     )
 
 
-def in_calls(call: Callable[[Any, np.int32], T], chunks: Any, size: int | None) -> T:
+def in_calls(call: Callable[[PyTree, np.int32], T], chunks: PyTree, size: int | None) -> T:
     """Feed chunks to `call(chunks, used)`, `size` at a time, and join the results on the host.
 
     With no `size`, as under a transformation, there is one call and it stays traced.
@@ -180,9 +192,13 @@ def in_calls(call: Callable[[Any, np.int32], T], chunks: Any, size: int | None) 
 
 
 def in_parallel_calls(
-    call: Callable[..., T], chunks: Any, eager: bool, mesh: Mesh | None = None
+    call: Callable[..., T], chunks: PyTree, eager: bool, mesh: Mesh | None = None
 ) -> T:
-    """`in_calls` of a `program`, with a thread for each core where the chunks are large."""
+    """Feed chunks to the `program` `call(chunks, used)`, and join the results.
+
+    On one CPU device, eager calls run side by side on threads if there are several. Unless the work
+    is `eager` there is one call, which stays traced.
+    """
     count = len(jax.tree.leaves(chunks)[0])
     if not (eager and on_cpu() and mesh is None):
         return in_calls(call, chunks, call_size(count, mesh) if eager else None)
@@ -198,7 +214,7 @@ def in_parallel_calls(
 
 
 def call_size(chunks: int, mesh: Mesh | None) -> int:
-    """Chunks in an eager call, given how many the whole job has."""
+    """The number of chunks in one eager call, for a job of `chunks` in all."""
     if mesh is not None:
         return mesh.size
     return _CALL if chunks > 1 and on_cpu() else 1

@@ -5,6 +5,7 @@ from typing import Literal
 
 import jax
 
+# A tuning is a named set of options; `compiler_options` says what each is for.
 Tuning = Literal["wide", "serial", "lean", "quick"]
 Option = tuple[str, object]
 

@@ -12,6 +12,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ..._wording import Message
+from ..basics.aliases import PyTree
 
 T = TypeVar("T")
 
@@ -22,9 +23,10 @@ _plans: list[Any] = []  # JAX's context behind `gpu_plan`, once that has been us
 
 
 def gpu_plan(wanted: bool) -> AbstractContextManager[object]:
-    """A scope in which a CPU takes the plan of a GPU, so that this can be tested and compiled.
+    """A scope in which, if `wanted`, a CPU takes the code paths meant for a GPU.
 
-    Making the context empties every `jit` cache of the process, so it is made only on demand.
+    Those can then be tested and compiled without one. Making JAX's context for this empties every
+    `jit` cache of the process, so it is made only on demand.
     """
     if wanted and not _plans:
         _plans.append(jax.make_user_context(False))
@@ -40,7 +42,7 @@ def setting(name: str) -> Any:
     return getattr(jax.config, name)
 
 
-def local_devices() -> list[Any]:
+def local_devices() -> list[jax.Device]:
     """All of this process's devices, or the one that `jax.default_device` names."""
     chosen = setting("jax_default_device")
     if chosen is None or isinstance(chosen, str):
@@ -54,18 +56,18 @@ def on_cpu() -> bool:
 
 
 def cores() -> int:
-    """Those that this process may use."""
+    """The number of CPU cores that this process may use."""
     found = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return found or 1
 
 
 def workers() -> int:
-    """How many blocks are in flight at once."""
+    """The number of threads that work on blocks at once: one for each core, up to a limit."""
     return min(cores(), _MAX_WORKERS)
 
 
 def inheriting(function: Callable[..., T]) -> Callable[..., T]:
-    """For another thread, with the settings that JAX keeps for this one."""
+    """Wrap `function` for another thread, which gets this one's precision, device and GPU plan."""
     x64, device, plan = setting("jax_enable_x64"), setting("jax_default_device"), _in_gpu_plan()
 
     def call(*args: Any) -> T:
@@ -82,19 +84,19 @@ def local_mesh() -> Mesh | None:
 
 
 def replicate(tree: T, mesh: Mesh | None) -> T:
-    """Copy to every device once, rather than with each block."""
+    """A pytree copied to every device of `mesh`, so that it is not sent again with each block."""
     return tree if mesh is None else jax.device_put(tree, NamedSharding(mesh, PartitionSpec()))
 
 
 def available_memory() -> float:
-    """Bytes on the device that work goes to; infinite if that cannot be found."""
+    """The bytes of memory of the device that work goes to; infinite if that cannot be found."""
     if limit := (local_devices()[0].memory_stats() or {}).get("bytes_limit"):
         return limit
     return host_memory()
 
 
 def require_memory(needed: float, what: str, remedy: str) -> None:
-    """Refuse results of so many bytes if the machine cannot hold them, before any is taken."""
+    """Raise a `MemoryError`, before allocating, if `needed` bytes exceed the main memory."""
     if needed > (available := host_memory()):
         said = "{} would take about {:,.0f} GB, and there are {:,.0f}: {}"
         raise MemoryError(Message(said, what, needed / 1e9, available / 1e9, remedy))
@@ -114,12 +116,14 @@ def host_memory() -> float:
 
 
 def across_processes(
-    run: Callable[[Sequence[T]], Iterable[Any]], blocks: Sequence[T], identity: Callable[[], Any]
-) -> Iterator[Any]:
-    """`run(blocks)`, with the blocks dealt out to the processes and every result shared.
+    run: Callable[[Sequence[T]], Iterable[PyTree]],
+    blocks: Sequence[T],
+    identity: Callable[[], PyTree],
+) -> Iterator[PyTree]:
+    """`run(blocks)`, with the blocks dealt out to the processes and every result sent to all.
 
-    Results must have one shape. All processes must make the same call, and `identity()`
-    gives the arrays and the text that prove it.
+    Results must have one shape. All processes must make the same call. To check that, they compare
+    checksums of `identity()`, which gives the arrays and the text that describe the call.
     """
     count, rank = jax.process_count(), jax.process_index()
     if count == 1:

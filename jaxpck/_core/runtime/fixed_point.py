@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..basics.aliases import PyTree
 from ..basics.arrays import (
     divide,
     epsilon,
@@ -28,23 +29,35 @@ from .programs import light
 
 LinearMap = Callable[[Array], Array]
 # The residual of an equation at `(point, args)`, and any by-products of working it out.
-Equation = Callable[[Array, Any], tuple[Array, Any]]
+Equation = Callable[[Array, PyTree], tuple[Array, PyTree]]
+# `solve(jacobian, right)` gives the `x` for which `jacobian(x) = right`.
+LinearSolve = Callable[[LinearMap, Array], Array]
 
 
 class Solution(NamedTuple):
     """Where an iteration ended, the by-products of its last step, and whether it converged."""
 
     point: Array
-    extra: Any
+    extra: PyTree
     converged: Array
 
 
 class _State(NamedTuple):
-    point: Any
-    extra: Any
-    move: Any
-    share: Any
-    steps: Any
+    """The state of `iterate` between two steps.
+
+    Attributes:
+        point: the current iterate.
+        extra: the by-products of the last update.
+        move: the measured part of the last proposed move.
+        share: the step length, as a fraction of the proposed move.
+        steps: the number of steps taken.
+    """
+
+    point: Array
+    extra: PyTree
+    move: Array
+    share: Array
+    steps: Array | np.int32
 
 
 def _unchanged(move: Array) -> Array:
@@ -52,22 +65,26 @@ def _unchanged(move: Array) -> Array:
 
 
 def iterate(
-    update: Callable[[Array], tuple[Array, Any]],
+    update: Callable[[Array], tuple[Array, PyTree]],
     start: Array,
     tolerance: Array | float,
     shorten: LinearMap = _unchanged,
     measure: LinearMap = _unchanged,
     most_steps: int = 200,
 ) -> Solution:
-    """Follow the moves that `update` proposes, until one is within the tolerance.
+    """Damped fixed-point iteration: add the moves that `update` proposes until one is negligible.
 
-    Moves are halved whenever they reverse without shrinking. From a NumPy `start` the loop runs
-    on the host, and from any other it is compiled.
+    The step length is halved whenever a move reverses the last without shrinking to half its size,
+    and otherwise grows back towards 1. From a NumPy `start` the loop runs on the host, and from any
+    other it is compiled.
 
     Args:
         update: gives the move from a point, and any by-products.
+        start: the first point.
+        tolerance: the bound on every element of the measured move, at convergence.
         shorten: limits a move that would overshoot.
-        measure: the part of a move by which its size and its direction are judged.
+        measure: gives the part of a move by which its size and its direction are judged.
+        most_steps: the steps after which the loop gives up.
     """
     xp = namespace(start)
 
@@ -97,11 +114,11 @@ def iterate(
 def fixed_point(
     update: Equation,
     start: Array,
-    args: Any,
+    args: PyTree,
     tolerance: Array | float,
     shorten: LinearMap = _unchanged,
 ) -> Solution:
-    """Iterate `update(point, args)`, with a result that is differentiable in `args`.
+    """The point at which the move `update(point, args)` is 0, differentiable in `args`.
 
     `update` must not close over a traced value. If the loop fails, the point is `start` and the
     by-products are 0, so that a failed member of a batch spoils no other's gradient.
@@ -114,14 +131,13 @@ def fixed_point(
 
 @light()
 def _or_start(found: Solution, start: Array) -> Solution:
+    """The solution if it converged, and otherwise `start` with by-products of 0."""
     keep = partial(namespace(start).where, found.converged)
     extra = jax.tree.map(lambda x: keep(x, 0), found.extra)
     return Solution(keep(found.point, start), extra, found.converged)
 
 
-def implicit(
-    equation: Equation, solve: Callable[[LinearMap, Array], Array], found: Solution, args: Any
-) -> Solution:
+def implicit(equation: Equation, solve: LinearSolve, found: Solution, args: PyTree) -> Solution:
     """Give a solution of `equation` its derivatives in `args`. A failed one has derivatives of 0.
 
     Args:
@@ -131,18 +147,25 @@ def implicit(
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _implicit(equation: Equation, solve: Any, found: Solution, args: Any) -> tuple[Array, Any]:
+def _implicit(
+    equation: Equation, solve: LinearSolve, found: Solution, args: PyTree
+) -> tuple[Array, PyTree]:
     return found.point, found.extra
 
 
 @_implicit.defjvp
 @full_precision
-def _implicit_jvp(equation: Equation, solve: Any, primals: Any, tangents: Any) -> Any:
+def _implicit_jvp(
+    equation: Equation,
+    solve: LinearSolve,
+    primals: tuple[Solution, PyTree],
+    tangents: tuple[Solution, PyTree],
+) -> tuple[tuple[Array, PyTree], tuple[Array, PyTree]]:
     found, args = primals
     point, extra = _implicit(equation, solve, found, args)
     shift, direct = jax.jvp(partial(equation, point), (args,), (tangents[1],))[1]
     linear = jax.linearize(lambda x: equation(x, args), point)[1]
-    keep = partial(jnp.where, found.converged)
+    keep: Callable[..., Any] = partial(jnp.where, found.converged)
     moved = solve(lambda x: keep(linear(x)[0], -x), keep(-shift, 0))
     changes = jax.tree.map(lambda a, b: keep(a + b, 0), direct, linear(moved)[1])
     return (point, extra), (moved, changes)
@@ -168,9 +191,10 @@ def solve_by_elimination(jacobian: LinearMap, right: Array) -> Array:
 
 
 def solve_where_curved(jacobian: LinearMap, right: Array) -> Array:
-    """Solve `jacobian(x) = right`, for a minimum's small Hessian, with any flat directions.
+    """Solve `jacobian(x) = right` by a pseudo-inverse, for the small Hessian at a minimum.
 
-    Those, such as the scale of a structure with no sill, change nothing in a model, and stay at 0.
+    Flat directions, such as the scale of a structure with no sill, change nothing in a model, so
+    `x` is 0 along them.
     """
     hessian = jax.vmap(jacobian)(jnp.eye(len(right), dtype=right.dtype))
     curvature, axes = eigh(hessian)

@@ -18,6 +18,7 @@ import numpy as np
 from jax import Array
 from jax.custom_batching import custom_vmap
 
+from ..basics.aliases import PyTree
 from ..basics.arrays import epsilon, full_precision, namespace
 from .blas import note_factorisation
 from .chunks import in_chunks
@@ -34,9 +35,17 @@ def jitter(variances: Array) -> Array:
 
 
 def _in_groups(
-    function: Callable[..., Any], flops: int, *stacks: Array, in_place: bool = True
-) -> Any:
-    """`function` on matrices with the same leading axes, each of which costs `flops`."""
+    function: Callable[..., PyTree], flops: int, *stacks: Array, in_place: bool = True
+) -> PyTree:
+    """Apply `function` to stacks of matrices, in groups small enough to be safe on the device.
+
+    Args:
+        function: a batched LAPACK operation.
+        flops: its cost for one matrix.
+        stacks: its arguments, which have the same leading axes.
+        in_place: whether the result is shaped like the last argument. If not, it is a vector and a
+            matrix for each, as from `eigh`.
+    """
     batch = stacks[0].shape[:-2]
     count, group = math.prod(batch), max((_UNSPLIT_FLOPS - 1) // max(flops, 1), 1)
     if count > MOST_BATCHED:
@@ -50,10 +59,10 @@ def _in_groups(
         return function(*stacks)
     group = next(size for size in range(group, 0, -1) if count % size == 0)
 
-    def grouped(*stacks: Array) -> Any:
+    def grouped(*stacks: Array) -> PyTree:
         flat = [x.reshape(count, *x.shape[-2:]) for x in stacks]
 
-        def step(index: Array, state: Any) -> Any:
+        def step(index: Array, state: PyTree) -> PyTree:
             # A result shaped like the last argument overwrites it, which saves a copy.
             sources = [*flat[:-1], state] if in_place else flat
             parts = (jax.lax.dynamic_slice_in_dim(x, index * group, group) for x in sources)
@@ -68,15 +77,18 @@ def _in_groups(
 
 
 def _on_stacks(
-    function: Callable[[Array], Any], cost: float, in_place: bool
-) -> Callable[[Array], Any]:
-    """A function of `n x n` matrices that takes `cost * n^3` flops, with its `vmap` rule."""
+    function: Callable[[Array], PyTree], cost: float, in_place: bool
+) -> Callable[[Array], PyTree]:
+    """Wrap a function of `n x n` matrices, of `cost * n^3` flops, to run in safe groups.
+
+    Its `vmap` rule adds the batch to the stack, so that the groups hold under `vmap` too.
+    """
     safe = custom_vmap(
         lambda x: _in_groups(function, int(cost * x.shape[-1] ** 3), x, in_place=in_place)
     )
 
     @safe.def_vmap
-    def _rule(_size: int, _batched: Any, x: Array) -> Any:
+    def _rule(_size: int, _batched: list[bool], x: Array) -> tuple[PyTree, PyTree]:
         result = safe(x)
         return result, jax.tree.map(lambda _: True, result)
 
@@ -91,7 +103,10 @@ _eigh = _on_stacks(lambda x: tuple(jnp.linalg.eigh(x, symmetrize_input=False)), 
 
 
 def eigh(matrices: Array) -> tuple[Array, Array]:
-    """Ascending eigenvalues, and eigenvectors as columns. No gradient flows through."""
+    """Ascending eigenvalues of symmetric matrices, and their eigenvectors as columns.
+
+    No gradient flows through.
+    """
     if namespace(matrices) is np:
         return tuple(np.linalg.eigh(np.nan_to_num(matrices)))  # type: ignore[return-value]
     return _eigh(jax.lax.stop_gradient(matrices))
@@ -99,7 +114,7 @@ def eigh(matrices: Array) -> tuple[Array, Array]:
 
 @jax.custom_jvp
 def cholesky(matrices: Array) -> Array:
-    """The lower factor of symmetric matrices; NaN where one is not positive definite."""
+    """The lower Cholesky factors of symmetric matrices; NaN where one is not positive definite."""
     if on_cpu():
         note_factorisation(matrices.shape[-1])
     return _upper_factor(matrices).mT
@@ -114,6 +129,8 @@ def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
 
 
 def _substitution(transpose: bool) -> Callable[[Array, Array], Array]:
+    """Build `solve(upper, b)`, which is `L^-1 b`, or `L^-T b` if `transpose`, for `L = upper'`."""
+
     def solve(upper: Array, b: Array) -> Array:
         if b.shape[-1] == 1 or (b.shape[-1] <= 8 and upper.shape[-1] > 128):
             return jax.lax.linalg.triangular_solve(
@@ -143,7 +160,10 @@ _SUBSTITUTE = {transpose: _substitution(transpose) for transpose in (False, True
 
 @partial(jax.jit, static_argnames="transpose")
 def solve_lower(factor: Array, columns: Array, transpose: bool = False) -> Array:
-    """`L^-1 columns`, or `L^-T columns`; `columns` is `(..., n, m)`, or one vector."""
+    """`L^-1 columns`, or `L^-T columns` if `transpose`, for a lower triangular `factor` `L`.
+
+    `factor` is `(..., n, n)`, and `columns` is `(..., n, m)` or one vector.
+    """
     if columns.ndim == 1:
         return solve_lower(factor, columns[:, None], transpose)[:, 0]
     return jax.lax.custom_linear_solve(
@@ -155,17 +175,20 @@ def solve_lower(factor: Array, columns: Array, transpose: bool = False) -> Array
 
 
 def transposed(matrix: Array) -> Array:
-    """A stored transpose. XLA's CPU backend would fold it into a slower kind of product."""
+    """A matrix's transpose, which XLA must store. On a CPU it would fold into a slower product."""
     return jax.lax.optimization_barrier(matrix.T)
 
 
 def transposed_product(left: Array, right: Array) -> Array:
-    """`left' right`, for a `left` of few columns. No later transpose is folded into it either."""
+    """The product `left' right`, for a `left` of few columns.
+
+    XLA can fold neither this transpose nor a later one into the product, which would slow it.
+    """
     return jax.lax.optimization_barrier(transposed(left) @ right)
 
 
 def solve_positive(matrices: Array, columns: Array) -> Array:
-    """For positive definite matrices; NumPy arrays stay on the host."""
+    """Solve `matrices @ x = columns` for positive definite matrices. NumPy input stays NumPy's."""
     if namespace(matrices, columns) is np:
         inverse: Any = np.linalg.pinv(np.nan_to_num(matrices), hermitian=True, rtol=0)
         return inverse @ columns
@@ -174,7 +197,7 @@ def solve_positive(matrices: Array, columns: Array) -> Array:
 
 
 def inverse_root(matrix: Array, ridge: Array | float = 0) -> Array:
-    """A matrix `R` with `R R' = (matrix + ridge I)^-1`, for a small positive definite one."""
+    """A matrix `R` with `R R' = (matrix + ridge I)^-1`, for a small positive definite `matrix`."""
     xp = namespace(matrix)
     identity = xp.eye(len(matrix), dtype=matrix.dtype)
     matrix = matrix + (ridge + jitter(matrix)) * identity
@@ -185,7 +208,10 @@ def inverse_root(matrix: Array, ridge: Array | float = 0) -> Array:
 
 @jax.custom_jvp
 def gaussian_parts(covariance: Array, columns: Array) -> tuple[Array, Array]:
-    """`log det C` and `X' C^-1 X`. Their gradient takes one inverse, and no more."""
+    """`log det C` and `X' C^-1 X`, for a `covariance` `C` and `columns` `X`.
+
+    A Gaussian log-likelihood is made of these. Their gradient costs one matrix inverse.
+    """
     factor = cholesky(covariance)
     whitened = solve_lower(factor, columns)
     return 2 * jnp.log(jnp.diagonal(factor)).sum(), jnp.matmul(
@@ -195,7 +221,9 @@ def gaussian_parts(covariance: Array, columns: Array) -> tuple[Array, Array]:
 
 @gaussian_parts.defjvp
 @full_precision
-def _gaussian_parts_jvp(primals: Any, tangents: Any) -> Any:
+def _gaussian_parts_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     factor = cholesky(primals[0])
     half = solve_lower(factor, jnp.eye(len(factor), dtype=factor.dtype))
     whitened = half @ primals[1]

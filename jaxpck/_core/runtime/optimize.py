@@ -9,19 +9,24 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from ..basics.aliases import PyTree
 from ..basics.arrays import divide, epsilon, outer
 from .fixed_point import Solution, implicit, solve_where_curved
 from .linalg import eigh
 
-_TIE = 0.8  # losses within this power of epsilon are equal, given the rounding in their sums
+_TIE = 0.8  # losses within a relative `epsilon ** _TIE` are equal, given rounding in their sums
 
-Loss = Callable[[Array, Any], Array]
+Loss = Callable[[Array, PyTree], Array]
 
 
 class Minimum(NamedTuple):
-    """The best parameters seen, the steps taken, and whether they are a minimum.
+    """The result of a minimisation.
 
-    `reported` is what the function gave there beside its value.
+    Attributes:
+        params: the best parameters seen.
+        steps: the number of steps taken.
+        converged: whether `params` is a minimum.
+        reported: the second result of the minimised function at `params`.
     """
 
     params: Array
@@ -38,7 +43,9 @@ def damped_newton() -> optax.GradientTransformationExtraArgs:
     inner loop, whose slowest member would hold up a whole batch under `vmap`.
     """
 
-    def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Array, Any]:
+    def update(
+        updates: Array, state: optax.OptState, params: Any = None, **extra: Any
+    ) -> tuple[Array, optax.OptState]:
         grad, value_fn, eps = updates, extra["value_fn"], epsilon(updates)
         curvature, axes = eigh(extra["hessian"])
         slope, size = grad @ axes, jnp.abs(curvature)
@@ -56,8 +63,18 @@ def damped_newton() -> optax.GradientTransformationExtraArgs:
     return optax.GradientTransformationExtraArgs(lambda _: optax.EmptyState(), update)
 
 
-class _Trust(NamedTuple):
-    anchor: Array
+class _TrustRegion(NamedTuple):
+    """The state of `quasi_newton`.
+
+    Attributes:
+        centre: the best parameters so far, on which the trust region is centred.
+        value: the loss at the centre.
+        grad: its gradient there.
+        curvature: the BFGS approximation of the Hessian.
+        radius: the radius of the trust region.
+    """
+
+    centre: Array
     value: Array
     grad: Array
     curvature: Array
@@ -71,13 +88,15 @@ def quasi_newton() -> optax.GradientTransformationExtraArgs:
     the next, so there is no inner loop, and the loss is compiled once.
     """
 
-    def init(params: Any) -> Any:
+    def init(params: Array) -> _TrustRegion:
         one = jnp.ones((), params.dtype)
         curvature = jnp.eye(len(params), dtype=params.dtype)
-        return _Trust(params, jnp.inf * one, 0 * params, curvature, 0.3 * one)
+        return _TrustRegion(params, jnp.inf * one, 0 * params, curvature, 0.3 * one)
 
-    def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Array, Any]:
-        value, step, change = extra["value"], params - state.anchor, updates - state.grad
+    def update(
+        updates: Array, state: _TrustRegion, params: Any = None, **extra: Any
+    ) -> tuple[Array, _TrustRegion]:
+        value, step, change = extra["value"], params - state.centre, updates - state.grad
         usable = jnp.isfinite(value + updates.sum())
         bent, length = state.curvature @ step, jnp.linalg.norm(step)
         assumed, seen = step @ bent, step @ change
@@ -89,22 +108,35 @@ def quasi_newton() -> optax.GradientTransformationExtraArgs:
         quality = divide(value - state.value, state.grad @ step + assumed / 2)
         radius = jnp.where(quality > 0.6, jnp.clip(2 * length, state.radius, 1), state.radius)
         radius = jnp.where((length > 0) & ~(usable & (quality > 0.1)), length / 3, radius)
-        anchor, value, grad = jax.tree.map(
+        centre, value, grad = jax.tree.map(
             partial(jnp.where, usable & (value <= state.value)), (params, value, updates), state[:3]
         )
         sizes, axes = eigh(curvature)
         dampings = jnp.linalg.norm(grad) / radius * jnp.geomspace(1e-7, 1, 80, dtype=grad.dtype)
         moves = -divide(grad @ axes, jnp.abs(sizes) + dampings[:, None])
         inside = (jnp.linalg.norm(moves, axis=1) <= radius).at[-1].set(True)
-        move = anchor - params + axes @ moves[jnp.argmax(inside)]
-        return move, _Trust(anchor, value, grad, curvature, radius)
+        move = centre - params + axes @ moves[jnp.argmax(inside)]
+        return move, _TrustRegion(centre, value, grad, curvature, radius)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
 class _Loop(NamedTuple):
+    """The state of `descend` between two steps.
+
+    Attributes:
+        params: the parameters to evaluate next.
+        state: the optimiser's own state.
+        best: the best parameters so far.
+        value: the loss at `best`.
+        slope: the gradient's largest absolute element at `best`, scaled down in a sharp minimum.
+        idle: the number of steps since the last real gain.
+        steps: the number of steps taken.
+        reported: the function's second result at `best`.
+    """
+
     params: Array
-    state: Any
+    state: optax.OptState
     best: Array
     value: Array
     slope: Array
@@ -116,7 +148,7 @@ class _Loop(NamedTuple):
 def minimize(
     loss: Loss,
     start: Array,
-    args: Any,
+    args: PyTree,
     optimizer: optax.GradientTransformation | None = None,
     max_steps: int | None = None,
     patience: int | None = None,
@@ -145,14 +177,22 @@ def descend(
     """Minimise the first result of `function`, and report its second. No gradient flows through.
 
     Args:
+        function: gives the loss and one more scalar, from a flat vector of parameters.
+        start: the first parameters.
         optimizer: any of optax's; by default `damped_newton`.
-        patience, tolerance: it stops after so many steps that gain less than this share, which by
-            default is that of rounding.
+        max_steps: by default 300 for `damped_newton`, and 50,000 for any other optimiser.
+        patience: the steps in a row without a gain after which it stops; by default 3 for
+            `damped_newton`, and 200 for any other.
+        tolerance: the relative fall of the loss that counts as a gain, and the gradient below
+            which one step without a gain stops it; by default `epsilon ** 0.75`, for rounding.
     """
     # Newton's steps only descend; other optimisers may wander before they improve.
-    curved, start = optimizer is None, jax.lax.stop_gradient(start)
-    patience, limit = patience or (3 if curved else 200), max_steps or (300 if curved else 50_000)
-    optimizer = optax.with_extra_args_support(damped_newton() if curved else optimizer)
+    is_newton, start = optimizer is None, jax.lax.stop_gradient(start)
+    patience, limit = (
+        patience or (3 if is_newton else 200),
+        max_steps or (300 if is_newton else 50_000),
+    )
+    optimizer = optax.with_extra_args_support(damped_newton() if is_newton else optimizer)
     flat = epsilon(start) ** 0.75 if tolerance is None else jax.lax.stop_gradient(tolerance)
     eps = epsilon(start)
 
@@ -162,14 +202,14 @@ def descend(
 
     def step(loop: _Loop) -> _Loop:
         extra: dict[str, Any] = {"value_fn": lambda params: function(params)[0]}
-        if curved:  # one pass gives all three
+        if is_newton:  # one pass gives the value, the gradient and the Hessian
             extra["hessian"], (value, grad, reported) = jax.jacfwd(with_slope, has_aux=True)(
                 loop.params
             )
         else:
             value, grad, reported = with_slope(loop.params)[1]
         slope = jnp.abs(grad).max()
-        if curved:  # in a sharp minimum, rounding the parameters alone leaves a steep slope
+        if is_newton:  # in a sharp minimum, rounding the parameters alone leaves a steep slope
             slope /= 1 + 1e3 * eps * jnp.abs(extra["hessian"]).max()
         extra |= {"value": value, "grad": grad}
         move, state = optimizer.update(grad, loop.state, loop.params, **extra)
@@ -184,11 +224,11 @@ def descend(
         idle = jnp.where(gained, 0, loop.idle + 1)
         return _Loop(loop.params + move, state, best, value, slope, idle, loop.steps + 1, reported)
 
-    def settled(loop: _Loop) -> Array:
+    def has_stopped(loop: _Loop) -> Array:
         return (loop.idle >= patience) | ((loop.slope < flat) & (loop.idle > 0))
 
     infinite, zero = jnp.array(jnp.inf, start.dtype), jnp.int32(0)
     loop = _Loop(start, optimizer.init(start), start, infinite, infinite, zero, zero, infinite)
-    loop = jax.lax.while_loop(lambda loop: ~settled(loop) & (loop.steps < limit), step, loop)
+    loop = jax.lax.while_loop(lambda loop: ~has_stopped(loop) & (loop.steps < limit), step, loop)
     # An optimiser that stalls on a slope has given up, not converged.
-    return Minimum(loop.best, loop.steps, settled(loop) & (loop.slope < 1e-2), loop.reported)
+    return Minimum(loop.best, loop.steps, has_stopped(loop) & (loop.slope < 1e-2), loop.reported)

@@ -1,7 +1,8 @@
 """What is compiled, and how. For most data the wait is for the compiler, not the arithmetic.
 
-A `light` function takes time in proportion to the rows, and runs in NumPy unless it is traced.
-A `program` is compiled: for a small job cheaply, and at one of a short ladder of sizes.
+A `light` function takes time in proportion to the rows, and runs in NumPy unless it is traced. A
+`program` is compiled. For a small job that is done without optimisation, and callers pad their rows
+to a *size class*, one of a short ladder of sizes, so that one program serves many data sets.
 """
 
 import inspect
@@ -18,6 +19,7 @@ import jax
 import numpy as np
 
 from ..._device_errors import explaining_memory
+from ..basics.aliases import PyTree
 from ..basics.arrays import full_precision, is_concrete, is_eager, to_device, to_host
 from . import stored
 from .blas import blas_threads, note_factorisation
@@ -29,6 +31,8 @@ T = TypeVar("T")
 
 
 class Decorator(Protocol):
+    """The type of `program(...)` and `light(...)`: a decorator that keeps the result's type."""
+
     def __call__(self, function: Callable[..., T], /) -> Callable[..., T]: ...
 
 
@@ -40,16 +44,25 @@ MOST_PADDED_VARIABLES = 4  # with more, the padding of each costs more than comp
 
 
 def size_class(count: int) -> int:
-    """The size that so many rows are padded to. Beyond the ladder the arithmetic dominates."""
+    """The size that `count` rows are padded to, so that data of similar sizes share a program.
+
+    Beyond the largest class nothing is padded, since the arithmetic then outweighs compiling.
+    """
     return next((size for size in _LADDER if size >= count), count)
 
 
 def program(*static: str, doing: str = "") -> Decorator:
-    """`jit` at full precision. A call may say how large the whole job is, by more keywords.
+    """Decorator that applies `jit`, with matrix products at full precision.
 
-    `work` is the number of covariances, or the like, and `order` that of the largest matrix.
-    `tuning` is that of a large job; see `compiler_options`.
-    Only an outermost `jit` may set compiler options, so a traced call goes without.
+    On a CPU, three more keywords of the decorated function describe the whole job. `work` is the
+    number of covariances worked out, or the like: up to `SMALL`, the code is not optimised. `order`
+    is the number of rows of the largest matrix, which sets BLAS's threads. `tuning` chooses the
+    `compiler_options` of a large job. Only an outermost `jit` may set compiler options, so a traced
+    call goes without.
+
+    Args:
+        static: the names of the static arguments.
+        doing: the label that a terminal shows while the program runs.
     """
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
@@ -59,25 +72,27 @@ def program(*static: str, doing: str = "") -> Decorator:
         signature = inspect.signature(function)
 
         def small(*args: Any, **options: Any) -> T:
+            """Run unoptimised code, taken from the disk cache if it is there."""
             dynamic = signature.bind(*args, **options).arguments
             fixed = {name: dynamic.pop(name) for name in static if name in dynamic}
             if (entry := stored.entry_for(function, fixed, dynamic)) is None:
-                if _waiting():
-                    tuned("quick").lower(**dynamic, **fixed)  # which the call finds done
-                    _start_rehearsals()
+                if _pending_background():
+                    tuned("quick").lower(**dynamic, **fixed)  # trace first; the call reuses that
+                    _start_background()
                 return tuned("quick")(**dynamic, **fixed)
             if (compiled := stored.load(entry)) is None:
                 bound = partial(full_precision(function), **fixed)
                 lowered = stored.lower(bound, dynamic, compiler_options("quick"))
-                _start_rehearsals()
+                _start_background()
                 compiled = stored.keep(entry, lowered.compile())
-            _start_rehearsals()
+            _start_background()
             return compiled(**dynamic)
 
         def large(compiled: Any, *args: Any, **options: Any) -> T:
-            if _waiting() or _only_compiling.get():
-                lowered = compiled.lower(*args, **options)  # which the call finds done
-                _start_rehearsals()
+            """Run optimised code, or in a background thread only compile it."""
+            if _pending_background() or _only_compiling.get():
+                lowered = compiled.lower(*args, **options)  # trace first; the call reuses that
+                _start_background()
                 if _only_compiling.get():
                     return lowered.compile()
             return compiled(*args, **options)
@@ -107,8 +122,13 @@ def program(*static: str, doing: str = "") -> Decorator:
 _launching = threading.Lock()
 
 
-def launch(compiled: Callable[..., T], args: Any, options: dict[str, Any], doing: str) -> T:
-    """On a GPU. Threads take turns at a sharded program, so that all devices see one order."""
+def launch(
+    compiled: Callable[..., T], args: tuple[PyTree, ...], options: dict[str, Any], doing: str
+) -> T:
+    """Call a jitted function on a GPU, showing the label `doing` and explaining a lack of memory.
+
+    Threads take turns at a sharded program, so that all devices see the calls in one order.
+    """
     if not is_eager(args):
         return compiled(*args, **options)
     with stage(doing), explaining_memory():
@@ -118,7 +138,10 @@ def launch(compiled: Callable[..., T], args: Any, options: dict[str, Any], doing
 
 
 def run_loop(loop: Callable[..., T], *args: Any) -> T:
-    """One of JAX's loops over a function that is made anew, with BLAS as for a `program`."""
+    """Run `loop(*args)`, with BLAS's threads limited as they are for a `program`.
+
+    This is for a loop such as `lax.map` over a function that is made anew at each call.
+    """
     if not (is_eager() and on_cpu()):
         return loop(*args)
     with blas_threads():
@@ -126,7 +149,10 @@ def run_loop(loop: Callable[..., T], *args: Any) -> T:
 
 
 def light(*static: str) -> Decorator:
-    """For a function that is written with `namespace`. Its results are JAX's either way."""
+    """Decorator for a cheap function written with `namespace`: NumPy runs it unless it is traced.
+
+    Its results are JAX arrays either way. `static` names the static arguments of a traced call.
+    """
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
         traced = jax.jit(full_precision(function), static_argnames=static)
@@ -135,7 +161,7 @@ def light(*static: str) -> Decorator:
         def call(*args: Any) -> T:
             if not is_concrete(args):
                 return traced(*args)
-            with np.errstate(all="ignore"):  # JAX is silent too, and a status tells
+            with np.errstate(all="ignore"):  # as silent as JAX; a status reports any failure
                 return to_device(function(*to_host(args)))
 
         return call
@@ -143,23 +169,27 @@ def light(*static: str) -> Decorator:
     return decorate
 
 
-_rehearsed: set[Any] = set()
+_background_keys: set[Hashable] = set()
 _local = threading.local()
 _only_compiling = ContextVar("only_compiling", default=False)
 
 
 @contextmanager
-def compiling_in_background(rehearsal: Callable[[], Any], key: Hashable) -> Iterator[None]:
-    """Compile later steps beside this one, by running them on stand-ins in another thread.
+def compiling_in_background(rehearsal: Callable[[], object], key: Hashable) -> Iterator[None]:
+    """Compile the programs of later steps in another thread, while this block runs.
 
-    That is done once for each `key`, which names what is compiled. A large program is compiled and
-    not run, so it must come last. Two threads cannot trace at once, so the rehearsal starts when
-    this thread's next program has been traced.
+    Two threads cannot trace at once, so the other thread starts when this thread's next program has
+    been traced.
+
+    Args:
+        rehearsal: runs the later steps on stand-in arguments. A large program is compiled and not
+            run, so it must come last.
+        key: names what is compiled. Each key is compiled in the background only once.
     """
-    if key in _rehearsed or workers() < 2:
+    if key in _background_keys or workers() < 2:
         yield
         return
-    _rehearsed.add(key)
+    _background_keys.add(key)
 
     def quietly() -> None:
         _only_compiling.set(True)
@@ -167,17 +197,18 @@ def compiling_in_background(rehearsal: Callable[[], Any], key: Hashable) -> Iter
             rehearsal()
 
     with blas_threads(), ThreadPoolExecutor(1) as pool:
-        _waiting().append(start := partial(pool.submit, inheriting(quietly)))
+        _pending_background().append(start := partial(pool.submit, inheriting(quietly)))
         try:
             yield
         finally:
-            _local.waiting = [x for x in _waiting() if x is not start]
+            _local.waiting = [x for x in _pending_background() if x is not start]
 
 
-def _waiting() -> list[Callable[[], Any]]:
+def _pending_background() -> list[Callable[[], object]]:
+    """This thread's background compilations that are yet to start, as functions that start them."""
     return vars(_local).setdefault("waiting", [])
 
 
-def _start_rehearsals() -> None:
-    while _waiting():
-        _waiting().pop()()
+def _start_background() -> None:
+    while _pending_background():
+        _pending_background().pop()()

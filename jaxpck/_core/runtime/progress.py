@@ -1,4 +1,4 @@
-"""Signs of life on a terminal, once the work has taken a while."""
+"""Progress bars and a clock on a terminal, shown once the work has taken a while."""
 
 import sys
 import threading
@@ -14,11 +14,12 @@ _local = threading.local()
 
 
 def _is_watched() -> bool:
+    """Whether standard error is a terminal, and this is the first process of its job."""
     return bool(sys.stderr and sys.stderr.isatty()) and not jax.process_index()
 
 
 def with_progress(items: Iterable[T], total: int, label: str) -> Iterable[T]:
-    """A bar for work in so many steps."""
+    """`items`, with a progress bar of `total` steps if a terminal is there to show it."""
     if total < 2 or not _is_watched():
         return items
     from tqdm import tqdm
@@ -29,7 +30,10 @@ def with_progress(items: Iterable[T], total: int, label: str) -> Iterable[T]:
 
 @contextmanager
 def waiting(label: str) -> Iterator[None]:
-    """A clock, with the current `stage`. Its own thread keeps it going while XLA compiles."""
+    """Show `label`, the current `stage` and the elapsed time on a terminal while the block runs.
+
+    The clock has its own thread, which keeps it going while XLA compiles.
+    """
     if hasattr(_local, "stages") or not _is_watched():
         yield
         return
@@ -58,7 +62,7 @@ def waiting(label: str) -> Iterator[None]:
 
 @contextmanager
 def stage(label: str) -> Iterator[None]:
-    """Name what this thread's clock is waiting for."""
+    """Add `label` to what this thread's `waiting` clock shows, while the block runs."""
     stages = getattr(_local, "stages", []) if label else []
     stages.append(label)
     try:
