@@ -1,4 +1,7 @@
-"""Times, as numbers or as dates. A date counts as the days since 1970."""
+"""Times, as numbers or as dates. A date counts as the days since 1970.
+
+A *clock* says which of the two a set of times is: "number" or "date".
+"""
 
 import datetime
 import re
@@ -18,16 +21,25 @@ _DAY = np.timedelta64(1, "D")
 
 
 class Times(NamedTuple):
-    """`values` in float64 unless they are traced, and their `clock`: "number" or "date"."""
+    """Times as numbers, with the clock that says how to read them.
+
+    Attributes:
+        values: the times, in float64 unless they are traced. Dates are days since 1970.
+        clock: "number" or "date".
+    """
 
     values: Any
     clock: str
 
     @staticmethod
-    def of(value: Any, shape: tuple[int, ...], known: Callable[[], Any] | None = None) -> "Times":
-        """Finite times of this shape, or one for all.
+    def of(
+        value: object, shape: tuple[int, ...], known: Callable[[], object] | None = None
+    ) -> "Times":
+        """Read the user's `time` argument: numbers, dates, pandas periods, or dates as text.
 
         Args:
+            value: finite times of this `shape`, or one time for all.
+            shape: the shape of the rows or the targets.
             known: gives the data's own dates, whose calendar a week such as 2026-W01 then follows.
         """
         if isinstance(value, Times):
@@ -45,7 +57,7 @@ class Times(NamedTuple):
 
     @property
     def shown(self) -> Any:
-        """As numbers, or as NumPy's dates."""
+        """The times as a user sees them: numbers, or NumPy dates to the day or to the second."""
         if self.clock == "number":
             return self.values
         seconds = np.round(np.asarray(self.values, float) * 86_400).astype(np.int64)
@@ -54,17 +66,21 @@ class Times(NamedTuple):
 
     @property
     def labels(self) -> list[str]:
-        """Each as text."""
+        """Each time as text."""
         return [f"{x:.15g}" if self.clock == "number" else str(x) for x in np.ravel(self.shown)]
 
 
 def _is_packed(numbers: np.ndarray) -> bool:
-    """Whether they all read as a year and then a week or a month, as 202413 does."""
+    """Whether all the numbers read as a year and then a week or a month, as 202413 does."""
     year, part = np.divmod(numbers, 100)
     return bool(numbers.size and ((abs(year - 2000) < 100) & np.isin(part, range(1, 54))).all())
 
 
-def _is_dated(value: Any) -> bool:
+def _is_dated(value: object) -> bool:
+    """Whether any time is a date, a period or text other than a whole number of up to 7 digits.
+
+    Durations are refused.
+    """
     cells = np.asarray(value)
     if cells.dtype.kind == "m":
         raise ValueError("time must be numbers or dates, and not durations: divide by their unit")
@@ -78,7 +94,8 @@ def _is_dated(value: Any) -> bool:
     )
 
 
-def _notation(column: TextColumn, known: Callable[[], Any] | None) -> Notation:
+def _notation(column: TextColumn, known: Callable[[], object] | None) -> Notation:
+    """The notation of times given as text. Weeks follow the calendar of the `known` dates."""
     dates = (
         known()
         if known and any(x.match(column.texts[0]) and x.counts_weeks for x in FORMATS)
@@ -92,7 +109,8 @@ def _notation(column: TextColumn, known: Callable[[], Any] | None) -> Notation:
     return notation
 
 
-def _days(value: Any, known: Callable[[], Any] | None) -> np.ndarray:
+def _days(value: object, known: Callable[[], object] | None) -> np.ndarray:
+    """Dates, periods and their texts as days since 1970, in the shape of `value`."""
     import pandas as pd
 
     cells = np.asarray(value)

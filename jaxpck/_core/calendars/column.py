@@ -18,16 +18,21 @@ QUARTER_NAME = r"quarter|^(q|qtr|trimestre|quartal)$"
 NEEDED = "a number, a date such as 2024-03-31 or a week such as 2024-W13 in every row"
 _SEASON = re.compile(r"\d\d(\d\d)[-/](\d\d)")
 _CALENDAR_NAMES = {"mmwr": "mmwr|cdc", "iso": "iso(?![a-z])|isoweek"}
-_SHORTER = 3  # times, for the span of one reading of two-digit years to rule out another
+_SHORTER = 3  # a reading of two-digit years rules out one whose span is over 3 times as long
 _LAST_SHORT_YEAR = 2049
 
 
 class TextColumn:
-    """The cells of one column of times.
+    """A column of dates or periods that are written as text.
 
     Args:
+        cells: the text in each row.
         subject: the column as messages name it.
         name: its header, which may say that it holds weeks or months, and of which calendar.
+
+    Attributes:
+        texts: the distinct cells, without surrounding spaces.
+        codes: each row's position in `texts`.
     """
 
     def __init__(self, cells: Sequence[str] | np.ndarray, subject: str, name: str = "") -> None:
@@ -39,7 +44,7 @@ class TextColumn:
         self.texts = list(numbers)
 
     def days(self, notation: Notation) -> np.ndarray:
-        """Every cell as days since 1970. One that the notation cannot read is refused."""
+        """Every cell as days since 1970. A cell that the notation cannot read is refused."""
         found = self._read(notation)
         if np.isnan(found).any():
             rule = Message("needs {}", NEEDED)
@@ -57,8 +62,9 @@ class TextColumn:
         """The one notation of all the cells, or an error if there is none or there are several.
 
         Args:
-            calendar: of the weeks, if it is known.
-            is_given: whether the user gave it for this column, which then must hold weeks.
+            calendar: the calendar that numbers the weeks, if it is known.
+            is_given: whether the user gave that calendar for this column, so that a bare number
+                beside a year is a week.
         """
         quarters = [formats.BARE_QUARTERS] * bool(re.search(QUARTER_NAME, self.name))
         found = [x for x in quarters + FORMATS if all(map(x.match, self.texts))]
@@ -68,11 +74,11 @@ class TextColumn:
             weekly = (calendar and is_given) or self._counts_weeks(found[0], calendar is not None)
             found = [found[-1] if weekly else found[0]]
         if found[0].counts_weeks:
-            return self._in(found[0])._replace(calendar=self._calendar(found[0], calendar))
+            return self._notation_of(found[0])._replace(calendar=self._calendar(found[0], calendar))
         if found[0] in (*formats.DAY_FIRST, *formats.MONTH_FIRST):
-            chosen = self._order_of_fields(list(map(self._in, found)))
+            chosen = self._order_of_fields(list(map(self._notation_of, found)))
         else:
-            chosen = self._in(found[0])
+            chosen = self._notation_of(found[0])
         if "<short_year>" in chosen.format.pattern and self.fits(chosen):
             last = chosen.fields(self._read(chosen).max())["year"]
             if int(last) < 2000:
@@ -83,11 +89,12 @@ class TextColumn:
         return np.array([notation.read(x) for x in self.texts], float)
 
     def _numbers(self, form: Format, *fields: str) -> list[tuple[int, ...]]:
+        """The named fields, as integers, of each distinct cell that matches the format."""
         matches = filter(None, map(form.match, self.texts))
         return [tuple(int(found[x]) for x in fields) for found in matches]
 
-    def _in(self, form: Format) -> Notation:
-        """A format, with what the cells show of their leading zeros and their century."""
+    def _notation_of(self, form: Format) -> Notation:
+        """The notation of a format, with what the cells show of leading zeros and the century."""
         fields = [x for x in ("month", "day", "week") if f"<{x}>" in form.pattern]
         matches = list(filter(None, map(form.match, self.texts)))
         padded = all(len(found[x]) == 2 for found in matches for x in fields)
@@ -126,6 +133,7 @@ class TextColumn:
         return weekly
 
     def _calendar(self, form: Format, given: WeekCalendar | None) -> WeekCalendar:
+        """The calendar of the weeks: the format's, the `given` one, the header's, or inferred."""
         named = (CALENDARS[key] for key, x in _CALENDAR_NAMES.items() if re.search(x, self.name))
         if known := form.calendar or given or next(named, None):
             return known
@@ -133,7 +141,7 @@ class TextColumn:
         return choose_calendar(weeks, self.subject) if weeks else ISO
 
     def _order_of_fields(self, readings: list[Notation]) -> Notation:
-        """Which of day, month and year comes first, in dates such as 01/02/24."""
+        """Choose the reading of dates such as 01/02/24: with the day, month or year first."""
         valid = [x for x in readings if self.fits(x)]
         example = f"{self.subject} has dates such as {self.texts[0]!r}"
         if not valid:
@@ -154,7 +162,7 @@ class TextColumn:
         return valid[0]
 
     def _refuse_mixture(self) -> NoReturn:
-        """Name the cells that are not in the commonest format."""
+        """Raise an error for the cells that are in no known format, or not in the commonest."""
         matched = np.array([[bool(x.match(text)) for text in self.texts] for x in FORMATS])
         if (unknown := matched.sum(axis=0) == 0).any():
             self._refuse(unknown, f"needs {NEEDED}")

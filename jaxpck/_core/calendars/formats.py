@@ -27,11 +27,11 @@ class Format(NamedTuple):
     """One way to write a time.
 
     Attributes:
-        name: for messages.
+        name: what messages call the format.
         pattern: a regular expression whose named groups are the time's fields.
-        months: in each period that the field `part` numbers, as 3 for quarters.
-        first_month: in which the first of those periods begins; 0 is the December before.
-        calendar: of its weeks, if the format itself says which.
+        months: the length in months of each period that the field `part` numbers: 3 for quarters.
+        first_month: the month in which the first of those periods begins; 0 is the December before.
+        calendar: the calendar of its weeks, if the format itself says which.
     """
 
     name: str
@@ -41,20 +41,22 @@ class Format(NamedTuple):
     calendar: WeekCalendar | None = None
 
     def match(self, text: str) -> re.Match[str] | None:
-        """The fields of a text that has this form."""
+        """The match of a whole text, whose groups are the time's fields; None for another form."""
         return re.fullmatch(self.pattern, text, re.IGNORECASE)
 
     @property
     def counts_weeks(self) -> bool:
-        """Whether it numbers the weeks of a year."""
+        """Whether the format numbers the weeks of a year."""
         return "<week>" in self.pattern
 
 
 def _dates(name: str, *fields: str, gap: str = _GAP) -> Format:
+    """A format of dates: an optional weekday, the `fields` joined by `gap`, an optional time."""
     return Format(name, _WEEKDAY + gap.join(fields) + _CLOCK)
 
 
 def _weeks_from(weekday: int, name: str) -> Format:
+    """DHIS2's format of weeks that begin on the day `name`, such as 2024WedW13."""
     calendar = WeekCalendar(f"weeks from {name}", weekday)
     return Format("weeks", f"{_YEAR}{name[:3]}W{_WEEK}", calendar=calendar)
 
@@ -107,7 +109,9 @@ class Notation(NamedTuple):
     """A format with all else that is needed to read one column, and to add cells to it.
 
     Attributes:
+        format: the format of every cell.
         example: a cell of the column, whose punctuation new cells copy.
+        calendar: the calendar that numbers the weeks, if the format has weeks.
         padded: whether numbers below 10 have a leading zero.
         last_year: the latest year that two digits can stand for.
     """
@@ -120,7 +124,7 @@ class Notation(NamedTuple):
 
     @property
     def name(self) -> str:
-        """The format in words, with its calendar."""
+        """The notation as messages name it: by its calendar if it has weeks, or by its format."""
         return self.calendar.name if self.format.counts_weeks else self.format.name
 
     def read(self, text: str) -> float:
@@ -137,7 +141,7 @@ class Notation(NamedTuple):
             return np.nan
 
     def write(self, day: float) -> str:
-        """The cell for a time, in the form of the `example`."""
+        """The text of a time in days since 1970, in the form of the `example`."""
         found, fields, text = self.format.match(self.example), self.fields(day), self.example
         assert found is not None
         spans = [(found.span(key), key) for key, x in found.groupdict().items() if x]
@@ -170,6 +174,7 @@ class Notation(NamedTuple):
         }
 
     def _day(self, fields: dict[str, str]) -> float:
+        """The day since 1970 that the matched fields name; a `ValueError` if it does not exist."""
         if "short_year" in fields:
             year = self.last_year - (self.last_year - int(fields["short_year"])) % 100
         else:

@@ -18,12 +18,14 @@ def first_of_month(year: int, month: int) -> int:
 
 
 class WeekCalendar(NamedTuple):
-    """A way to number weeks.
+    """A way to number the weeks of a year.
 
     Attributes:
-        weekday: on which a week begins, where Monday is 0. Week 1 is then the one that holds
-            4 January. None is for years of 52 weeks from 1 January, whose last week is longer.
-        length: the weeks in each numbered period.
+        name: what messages call the calendar.
+        weekday: the day on which a week begins, where Monday is 0. Week 1 is then the one that
+            holds 4 January. None is for years of 52 weeks from 1 January, whose last week is
+            longer.
+        length: the number of weeks in each numbered period.
     """
 
     name: str
@@ -39,7 +41,7 @@ class WeekCalendar(NamedTuple):
         return np.arange(first, following, 7 * self.length)
 
     def has(self, week: Week) -> bool:
-        """Whether that year has a week of that number."""
+        """Whether a `(year, number)` week exists in this calendar."""
         return 1 <= week[1] <= len(self.starts(week[0]))
 
     def week_of(self, day: float) -> Week:
@@ -59,7 +61,7 @@ CALENDARS = {
 
 
 def calendar_of(days: np.ndarray) -> WeekCalendar | None:
-    """The first calendar in which all these days begin a week, if there are several days."""
+    """The first calendar in which all these days begin a week; None if none, or for a lone day."""
     if len(days := np.unique(days)) < 2:
         return None
     years = range(ISO.week_of(days[0])[0] - 1, ISO.week_of(days[-1])[0] + 2)
@@ -68,10 +70,11 @@ def calendar_of(days: np.ndarray) -> WeekCalendar | None:
 
 
 def choose_calendar(weeks: Collection[Week], subject: str) -> WeekCalendar:
-    """ISO's calendar, unless these weeks contradict it at a new year; a warning then says so.
+    """The calendar of `(year, number)` weeks: ISO's, unless they contradict it at a new year.
 
-    The calendars differ in which years have a week 53. One is ruled out by a week that it lacks,
-    and is doubtful if its week 53 is all that is absent between a week 52 and a week 1.
+    The calendars differ in which years have a week 53. One is ruled out if it lacks a week that is
+    present, and is doubtful if its week 53 is all that is absent between a week 52 and a week 1.
+    Where ISO's is in doubt, a warning names the column as `subject` and says what was chosen.
     """
     years = {year for year, _ in weeks}
     possible = [x for x in CALENDARS.values() if all(x.has(w) for w in weeks if w[1] == 53)]
