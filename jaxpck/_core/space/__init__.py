@@ -1,1 +1,1 @@
-"""The geometry axis: from coordinates and shapes to points and lags."""
+"""Geometry: from coordinates and shapes to points, lags, grids and zones."""

@@ -1,8 +1,9 @@
 """Coordinate reference systems, kept as text, and coordinates that come from data frames."""
 
 import re
+from collections.abc import Collection
 from functools import cache
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
@@ -12,15 +13,22 @@ from .longitudes import wrap
 from .shapes import fit_the_globe, joined, mended
 
 if TYPE_CHECKING:
+    import pyproj
     from geopandas import GeoSeries
+
+# A CRS as a user may give it: a code such as "EPSG:4326" or 4326, WKT, or a pyproj object.
+CRSLike: TypeAlias = "str | int | pyproj.CRS"
 
 WGS84 = "EPSG:4326"
 _LONGITUDE = re.compile(r"(?i)(.*[\W_])?(lon|long|lng|longitude|decimallongitude)([\W_].*)?")
 _LATITUDE = re.compile(r"(?i)(.*[\W_])?(lat|latitude|decimallatitude)([\W_].*)?")
 
 
-def as_crs(value: Any) -> str | None:
-    """Anything that pyproj understands, as text. `WGS84` needs no pyproj."""
+def as_crs(value: object) -> str | None:
+    """Any CRS that pyproj understands, as its code such as "EPSG:4326", or else as WKT.
+
+    None stays None, and `WGS84` is recognised without pyproj.
+    """
     if value is None or (isinstance(value, str | int) and str(value).upper() in (WGS84, "4326")):
         return None if value is None else WGS84
     pyproj = require("pyproj")
@@ -39,7 +47,7 @@ def as_crs(value: Any) -> str | None:
 
 
 def crs_label(crs: str | None) -> str:
-    """For messages: the code of a CRS from `as_crs`, or else a short name."""
+    """A short label of a CRS from `as_crs`, for messages: its code, or else its name."""
     if crs is None or "[" not in crs:
         return crs or "no CRS"
     system = require("pyproj").CRS(crs)
@@ -51,6 +59,7 @@ def crs_label(crs: str | None) -> str:
 
 
 def _shortened(text: str) -> str:
+    """Text cut off with "..." after its first square bracket, or after 60 characters."""
     return re.sub(r"(?s)(?<=\[).*|(?<=^.{60}).+", "...", text, count=1)
 
 
@@ -73,7 +82,10 @@ def distance_unit(crs: str | None) -> str | None:
 
 
 def reproject(coords: np.ndarray, source: str | None, target: str | None) -> np.ndarray:
-    """`(m, 2)` coordinates in another CRS. With either unknown they are taken to agree."""
+    """`(m, 2)` coordinates in the CRS `target`; an error if any has no place there.
+
+    If either CRS is unknown the two are taken to agree.
+    """
     if source is None or target is None or source == target:
         return coords
     moved = reproject_or_nan(coords, source, target)
@@ -86,7 +98,10 @@ def reproject(coords: np.ndarray, source: str | None, target: str | None) -> np.
 
 
 def reproject_or_nan(coords: np.ndarray, source: str | None, target: str | None) -> np.ndarray:
-    """As `reproject`, with NaN for the points that have no place in `target`."""
+    """`(m, 2)` coordinates in the CRS `target`, with NaN for points that have no place there.
+
+    If either CRS is unknown the two are taken to agree.
+    """
     if source is None or target is None or source == target:
         return coords
     moved = np.column_stack(_transformer(source, target).transform(*coords.T))
@@ -94,7 +109,7 @@ def reproject_or_nan(coords: np.ndarray, source: str | None, target: str | None)
 
 
 @cache
-def _transformer(source: str, target: str) -> Any:
+def _transformer(source: str, target: str) -> "pyproj.Transformer":
     pyproj = require("pyproj")
     try:
         return pyproj.Transformer.from_crs(source, target, always_xy=True)
@@ -105,8 +120,8 @@ def _transformer(source: str, target: str) -> Any:
         ) from None
 
 
-def lonlat_columns(names: Any) -> tuple[str, str] | None:
-    """The longitude and the latitude, if exactly one name reads as each."""
+def lonlat_columns(names: Collection[Any]) -> tuple[str, str] | None:
+    """The names of the longitude and the latitude, if exactly one of `names` reads as each."""
     lon, lat = ([n for n in names if rule.fullmatch(str(n))] for rule in (_LONGITUDE, _LATITUDE))
     return (lon[0], lat[0]) if len(lon) == len(lat) == 1 and lon != lat else None
 
@@ -122,8 +137,13 @@ def in_degrees(value: Any) -> bool:
     return is_lonlat(crs) and fit_the_globe(np.asarray(getattr(value, "geometry", value)))
 
 
-def locate(value: Any, crs: Any = None, quiet: bool = False) -> tuple[Any, str | None]:
-    """Coordinates and their CRS, from an array, a data frame or GeoPandas shapes."""
+def locate(value: Any, crs: object = None, quiet: bool = False) -> tuple[Any, str | None]:
+    """Coordinates and their CRS, from an array, a data frame or GeoPandas shapes.
+
+    A shape gives a point within it. Two columns named as longitude and latitude are put in that
+    order, and without a `crs` are taken as WGS 84. `quiet` leaves out the warnings about that and
+    about heights.
+    """
     crs = as_crs(crs)
     if hasattr(value, "representative_point"):
         return _locate_shapes(value.geometry, crs, quiet)
@@ -141,7 +161,7 @@ def locate(value: Any, crs: Any = None, quiet: bool = False) -> tuple[Any, str |
 def _locate_shapes(
     series: "GeoSeries", crs: str | None, quiet: bool
 ) -> tuple[np.ndarray, str | None]:
-    """A point within each shape."""
+    """The `(n, 2)` coordinates of a point within each shape, and their CRS."""
     shapely, shapes, own = require("shapely"), series.to_numpy(), as_crs(series.crs)
     missing = shapely.is_missing(shapes)
     if len(rows := np.flatnonzero(missing | shapely.is_empty(shapes))):
@@ -170,6 +190,7 @@ def _locate_shapes(
 
 
 def _note_heights(shapes: np.ndarray) -> None:
+    """Warn if points have differing Z coordinates, since those are ignored."""
     shapely = require("shapely")
     points = shapes[shapely.has_z(shapes) & (shapely.get_dimensions(shapes) == 0)]
     z = shapely.get_coordinates(points, include_z=True)[:, 2]

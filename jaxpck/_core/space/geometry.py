@@ -1,14 +1,19 @@
-"""From the user's coordinates to the points that distances are taken between."""
+"""From the user's coordinates to the points that distances are taken between.
+
+*Coordinates* are what the user gives. *Points* are what covariances are computed from: Cartesian,
+centred in float32, and with any time as the last axis. A `Frame` turns the one into the other.
+"""
 
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
 
+from ..basics.aliases import Numbers
 from ..basics.arrays import (
     float_dtype,
     is_concrete,
@@ -23,30 +28,36 @@ from ..basics.messages import refuse_rows, warn
 from ..calendars.clock import Times
 from .crs import is_lonlat, locate, reproject
 
+if TYPE_CHECKING:
+    pass
+
 _RADIUS, _ECCENTRICITY_SQUARED = 6378.137, 6.69437999014e-3  # WGS 84, in kilometres
 
 
 _NORTH_THEN_EAST = r"(.*[\W_])?(y|north(ing)?)([\W_].*)?", r"(.*[\W_])?(x|east(ing)?)([\W_].*)?"
 
 
-_MOST_TURN = 30
-_FEWEST_OTHERS, _ISOLATED = 5, 4  # other places, and multiples of the distance between neighbours
+_MOST_TURN = 30  # degrees by which north at a site may differ from north amid the sites
+# (0, 0) is suspect if there are 5 other places, and it is over 4 typical spacings from them all.
+_FEWEST_OTHERS, _ISOLATED = 5, 4
 
 
 class Frame(eqx.Module):
-    """How coordinates become points.
+    """The transformation from the user's coordinates to points.
 
-    Longitude and latitude go onto the ellipsoid, in kilometres. Distances are then chords,
-    so every covariance that is valid in three dimensions is valid on the globe.
+    Longitude and latitude go onto the ellipsoid, in kilometres. Distances are then chords, so every
+    covariance that is valid in three dimensions is valid on the globe.
 
-    Float32 resolves half a metre at a UTM northing, so points are centred in float64
-    before they are cast. The origin is itself a float32 number, which makes it exact
-    inside `jit`. Float64 needs no centring and gets none.
+    Float32 resolves half a metre at a UTM northing, so points are centred in float64 before they
+    are cast. The origin is itself a float32 number, which makes it exact inside `jit`. Float64
+    needs no centring and gets none.
 
     Attributes:
+        origin: what is subtracted from every point, with an element for each of its axes.
+        crs: the CRS of the sites, if they have one.
         columns: the names of the sites' columns, if they came as a data frame.
-        axes: on the globe, `(3, 3)` directions of east, north and up amid the sites.
-        clock: that of the data's `Times`, if they have any. A point's last axis is then its time.
+        axes: on the globe, the `(3, 3)` directions of east, north and up amid the sites.
+        clock: "number" or "date" if the data have times. A point's last axis is then its time.
     """
 
     origin: Array
@@ -57,12 +68,12 @@ class Frame(eqx.Module):
 
     @staticmethod
     def around(
-        coords: Any,
+        coords: Numbers,
         crs: str | None = None,
         columns: tuple[str, ...] | None = None,
         time: Times | None = None,
     ) -> "Frame":
-        """The frame for these `(n, d)` sites."""
+        """The frame of these `(n, d)` sites, centred in float32 on their bounding box."""
         if crs is not None and coords.shape[1] != 2:
             raise ValueError(f"coordinates with a CRS must have shape (n, 2), got {coords.shape}")
         points = without_gradient(_on_globe("coords", coords) if is_lonlat(crs) else coords)
@@ -85,11 +96,15 @@ class Frame(eqx.Module):
         return self.origin.shape[-1] - bool(self.clock)
 
     def of_centred(self) -> "Frame":
-        """The frame whose coordinates are the points of this one."""
+        """A frame that changes nothing, for coordinates that are already points of this one."""
         return Frame(on_device(np.zeros(self.origin.shape)), clock=self.clock)
 
     def in_order(self, targets: Any, quiet: bool = False) -> Any:
-        """A data frame of targets, with the sites' own columns if it has them."""
+        """Targets with their columns in the sites' order, if both are named alike.
+
+        Anything but a data frame is returned as it is. `quiet` leaves out the warning about columns
+        that seem to run north and then east.
+        """
         if (names := axis_names(targets)) is None:
             return targets
         if self.columns and all(names.count(axis) == 1 for axis in self.columns):
@@ -106,10 +121,12 @@ class Frame(eqx.Module):
             warn(f"the targets' columns {names} are taken in that order, as east and then north")
         return targets
 
-    def points(self, coords: Any, crs: str | None = None, time: Any = None) -> Any:
-        """Centred points in the working precision; a NumPy array where possible.
+    def points(
+        self, coords: Any, crs: str | None = None, time: Numbers | float | None = None
+    ) -> Any:
+        """Turn `(m, d)` coordinates in `crs` into centred points, in the working precision.
 
-        Without their `time` they have only the axes of space.
+        The result is a NumPy array where possible. Without `time` it has only the axes of space.
         """
         if self.crs is None and is_lonlat(crs):
             raise ValueError("the targets are in degrees, and the data have no CRS: give them one")
@@ -129,8 +146,8 @@ class Frame(eqx.Module):
         return jax.lax.optimization_barrier(high - origin) + (coords - high).astype(dtype)
 
 
-def axis_names(value: Any) -> tuple[str, ...] | None:
-    """The names of a data frame's columns, whatever their case; None for shapes or arrays."""
+def axis_names(value: object) -> tuple[str, ...] | None:
+    """The names of a data frame's columns, trimmed and in lower case; None for shapes or arrays."""
     if hasattr(value, "representative_point") or not hasattr(value, "columns"):
         return None
     names = tuple(value.columns)
@@ -146,8 +163,11 @@ def is_north_first(names: tuple[str, ...]) -> bool:
     return len(names) > 1 and all(map(re.fullmatch, _NORTH_THEN_EAST, names))
 
 
-def located(value: Any, crs: Any) -> tuple[Any, str | None, tuple[str, ...] | None]:
-    """The sites' coordinates, their CRS and the names of their columns."""
+def located(value: Any, crs: object) -> tuple[Any, str | None, tuple[str, ...] | None]:
+    """The sites' coordinates, their CRS and the names of their columns.
+
+    With a CRS, columns named as north and then east are swapped, with a warning.
+    """
     coords, crs = locate(value, crs)
     names = axis_names(coords)
     if crs and names and len(names) == 2 and is_north_first(names):
@@ -159,12 +179,13 @@ def located(value: Any, crs: Any) -> tuple[Any, str | None, tuple[str, ...] | No
 
 
 def require_degrees(name: str, coords: np.ndarray) -> None:
-    """Refuse what cannot be longitude and latitude."""
+    """Refuse `(n, 2)` coordinates that cannot be longitude and latitude in degrees."""
     rule = "must be in degrees, longitude (to 360) and then latitude (to 90)"
     refuse_rows(np.abs(coords) > [540, 90], coords, name, "xy", rule)
 
 
 def _on_globe(name: str, coords: Any) -> Any:
+    """`(n, 3)` Earth-centred points on the WGS 84 ellipsoid, in km, from longitude and latitude."""
     xp = numpy_for(coords)
     if is_concrete(coords):
         require_degrees(name, coords)
@@ -174,7 +195,7 @@ def _on_globe(name: str, coords: Any) -> Any:
     return xp.stack([ring * xp.cos(lon), ring * xp.sin(lon), height], axis=1)
 
 
-def local_axes(points: Any) -> Any:
+def local_axes(points: Numbers) -> Any:
     """`(3, 3, ...)` unit vectors east, north and up, at `(3, ...)` points on the globe."""
     xp, (x, y, z) = numpy_for(points), points
     lon, lat = xp.arctan2(y, x), xp.arctan2(z, xp.hypot(x, y) * (1 - _ECCENTRICITY_SQUARED))
@@ -184,8 +205,12 @@ def local_axes(points: Any) -> Any:
     )
 
 
-def require_directions(what: str, frame: Frame, points: Any) -> None:
-    """Refuse sites among which north has no one meaning, and on the globe say which it has."""
+def require_directions(what: str, frame: Frame, points: Numbers) -> None:
+    """Refuse a directional feature, named `what`, unless the sites share one north.
+
+    They must have two coordinates. On the globe, a warning says by how much north varies among
+    them, and too much is an error.
+    """
     if frame.dimensions != 2:
         raise ValueError(f"{what} needs two coordinates, east and north")
     if frame.axes is None or not is_concrete(frame, points):
@@ -204,16 +229,17 @@ def require_directions(what: str, frame: Frame, points: Any) -> None:
 
 
 def lags(a: Array, b: Array) -> list[Array]:
-    """Differences `(m, n)` along each axis between points `(d, m)` and `(d, n)`.
+    """The `(m, n)` differences along each axis between points `a`, `(d, m)`, and `b`, `(d, n)`.
 
-    Distances come from these: the expansion into a matrix product loses close pairs. The
-    axes come first because a CPU vectorises only over contiguous numbers.
+    Distances are taken from these, since expanding the square into a matrix product loses the
+    digits of close pairs. The axes come first because a CPU vectorises only over contiguous
+    numbers.
     """
     return [x[:, None] - y for x, y in zip(a, b, strict=True)]
 
 
 def length(parts: Sequence[Array]) -> Array:
-    """The length of vectors given by axis, with a finite gradient where it is 0."""
+    """The Euclidean length of vectors given as an array for each axis. Its gradient at 0 is 0."""
     first, *rest = map(namespace(parts).square, parts)
     return safe_sqrt(sum(rest, first))
 

@@ -1,31 +1,48 @@
 """A north-up raster of prediction targets."""
 
 import math
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
+from ..basics.aliases import ArrayLike
 from ..basics.checks import as_count, as_positive
 from .crs import as_crs
 
-_JITTER = 0.02  # of a cell, as from rounded coordinates
+if TYPE_CHECKING:
+    from .crs import CRSLike
+
+_JITTER = 0.02  # the share of a cell by which a centre may be off, as with rounded coordinates
 
 
 @jax.tree_util.register_static
 @dataclass(frozen=True, init=False, eq=False)
 class Grid:
-    """The centres of a raster's cells. Row 0 is the northernmost; results have `shape`.
+    """A north-up raster whose cell centres are the targets of a prediction.
+
+    Row 0 is the northernmost, and results have the grid's `shape`. Give either `shape` or
+    `resolution`.
 
     Args:
-        bounds: `(xmin, ymin, xmax, ymax)`, the outer edges of the cells.
-        shape: `(rows, columns)`.
-        resolution: instead of `shape`, the cell size, or `(width, height)`. Where it
+        bounds: `(xmin, ymin, xmax, ymax)`, the outer edges of the cells, in the units of the grid's
+            coordinates.
+        shape: the numbers of cells, `(rows, columns)`.
+        resolution: the size of a cell, or its `(width, height)`, in the units of `bounds`. Where it
             does not divide the bounds they grow to the east and the south.
-        mask: the study area: a boolean array of the grid's shape, or a function of
-            arrays `x, y` that returns one. Other cells cost nothing and are NaN.
-        crs: if it is not that of the data; the cells are then reprojected.
+        mask: the study area: a boolean array of the grid's shape, or a function of arrays `x, y`
+            that returns one. Cells where it is false cost nothing and are NaN.
+        crs: the grid's coordinate reference system, such as `"EPSG:4326"`, if it is not that of the
+            data. The cell centres are then reprojected.
+
+    Examples:
+        >>> grid = pck.Grid((0, 0, 20, 10), resolution=2)
+        >>> grid.shape
+        (5, 10)
+        >>> grid.coords[0].tolist()  # the centre of the north-western cell
+        [1.0, 9.0]
     """
 
     bounds: tuple[float, float, float, float]
@@ -35,12 +52,12 @@ class Grid:
 
     def __init__(
         self,
-        bounds: Any,
+        bounds: ArrayLike,
         shape: tuple[int, int] | None = None,
         *,
         resolution: Any = None,
-        mask: Any = None,
-        crs: Any = None,
+        mask: ArrayLike | Callable[[np.ndarray, np.ndarray], ArrayLike] | None = None,
+        crs: "CRSLike | None" = None,
     ) -> None:
         west, south, east, north = _as_bounds(bounds)
         if (shape is None) == (resolution is None):
@@ -67,33 +84,36 @@ class Grid:
     def __hash__(self) -> int:
         return hash(self._key())
 
-    def _key(self) -> tuple[Any, ...]:
+    def _key(self) -> tuple[Hashable, ...]:
         return self.bounds, self.shape, id(self.mask), self.crs
 
     @property
     def resolution(self) -> tuple[float, float]:
-        """A cell's width and height."""
+        """A cell's `(width, height)`, in the units of `bounds`."""
         west, south, east, north = self.bounds
         return (east - west) / self.shape[1], (north - south) / self.shape[0]
 
     @property
     def x(self) -> np.ndarray:
-        """The centres of the columns, west to east."""
+        """The x coordinates of the columns' centres, `(columns,)`, from west to east."""
         return self.bounds[0] + (np.arange(self.shape[1]) + 0.5) * self.resolution[0]
 
     @property
     def y(self) -> np.ndarray:
-        """The centres of the rows, north to south."""
+        """The y coordinates of the rows' centres, `(rows,)`, from north to south."""
         return self.bounds[3] - (np.arange(self.shape[0]) + 0.5) * self.resolution[1]
 
     @property
     def coords(self) -> np.ndarray:
-        """Every centre, `(rows * columns, 2)`, row by row."""
+        """The centres of all cells, masked or not, `(rows * columns, 2)`, row by row."""
         return np.stack(np.meshgrid(self.x, self.y), axis=-1).reshape(-1, 2)
 
 
 def cells_of(grid: Grid, rows: slice) -> tuple[np.ndarray, np.ndarray | None]:
-    """The centres in some rows, and which of them the mask keeps."""
+    """The `(m, 2)` cell centres in some rows of a grid, and flags for those that its mask keeps.
+
+    The flags are None if there is no mask.
+    """
     x, y = np.meshgrid(grid.x, grid.y[rows])
     coords = np.column_stack([x.ravel(), y.ravel()])
     if grid.mask is None:
@@ -105,12 +125,12 @@ def cells_of(grid: Grid, rows: slice) -> tuple[np.ndarray, np.ndarray | None]:
 
 
 def _step_of(offsets: np.ndarray) -> float | None:
-    """The widest spacing that puts every number near a multiple of it."""
+    """The widest spacing that puts every offset near a multiple of it; None if there is none."""
     gaps = np.diff(ordered := np.sort(offsets), prepend=0)
     widths = np.unique(gaps)[::-1]  # the last is 0
     # The gaps between cells are far wider than those within one.
     for least in widths[:-1][widths[1:] < 5 * _JITTER * widths[:-1]]:
-        # They give each point's place, and all the points then give the step.
+        # The gaps give each point's cell number, and a line through all of them gives the step.
         ranks = np.cumsum(np.round(gaps / least))
         step = float(np.polyfit(ranks, ordered, 1)[0])
         if np.ptp(offsets / step - np.round(offsets / step)) <= 2 * _JITTER:
@@ -119,7 +139,11 @@ def _step_of(offsets: np.ndarray) -> float | None:
 
 
 def lattice_of(coords: np.ndarray, crs: str | None) -> tuple[Grid, np.ndarray] | None:
-    """Any grid of which these are the centres of distinct cells, and each one's number."""
+    """Recognise `(m, 2)` points as the centres of distinct cells of a grid; None if they are not.
+
+    Returns:
+        The grid, and the number of each point's cell, counted row by row.
+    """
     if coords.shape[1] != 2 or len(coords) < 4:
         return None
     steps, cells = [], []
@@ -138,8 +162,8 @@ def lattice_of(coords: np.ndarray, crs: str | None) -> tuple[Grid, np.ndarray] |
     return Grid(bounds, (rows, columns), crs=crs), numbers
 
 
-def on_lattice(values: Any, grid: Grid, numbers: np.ndarray) -> np.ndarray:
-    """Of the grid's shape, and NaN in its other cells."""
+def on_lattice(values: ArrayLike, grid: Grid, numbers: np.ndarray) -> np.ndarray:
+    """An array of the grid's shape, with `values` in the cells `numbers` and NaN in the others."""
     cells = np.full(math.prod(grid.shape), np.nan, np.asarray(values).dtype)
     cells[numbers] = values
     return cells.reshape(grid.shape)
@@ -157,7 +181,7 @@ def _pair(name: str, value: Any) -> Any:
     return value
 
 
-def _as_bounds(value: Any) -> list[float]:
+def _as_bounds(value: ArrayLike) -> list[float]:
     bounds = np.asarray(value, dtype=float)
     if bounds.shape != (4,) or not np.isfinite(bounds).all() or (bounds[:2] >= bounds[2:]).any():
         raise ValueError(
@@ -167,7 +191,10 @@ def _as_bounds(value: Any) -> list[float]:
 
 
 def _cover(start: float, end: float, step: float) -> tuple[int, float]:
-    """The cells needed from `start` to `end`, and where they end. 0.3 / 0.1 is 3."""
+    """The number of cells of size `step` from `start` to `end`, and the edge at which they end.
+
+    Rounding error adds no cell: 0.3 / 0.1 counts as 3.
+    """
     cells = (end - start) / step
     if round(cells) and abs(cells - round(cells)) < 1e-6:
         return round(cells), end

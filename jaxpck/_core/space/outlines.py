@@ -1,4 +1,4 @@
-"""Shapes in another CRS. A straight edge becomes a curve, so it gets more corners first."""
+"""Reprojection of shapes. A straight edge becomes a curve, so it gets more vertices first."""
 
 import numpy as np
 
@@ -12,7 +12,10 @@ _CENTRAL_MERIDIANS = ("8802", "8812", "8822", "8833")  # EPSG's codes of such pa
 
 
 def reproject_shapes(shapes: np.ndarray, source: str | None, target: str | None) -> np.ndarray:
-    """Valid shapes in `target`, cut where its map ends. With a CRS unknown, they only get valid."""
+    """Shapes reprojected to `target` and made valid, and cut at the edge of a projection's map.
+
+    If either CRS is unknown they are only made valid.
+    """
     shapes = mended(shapes, is_lonlat(source or target))
     if source is None or target is None or source == target:
         return shapes
@@ -33,7 +36,10 @@ def reproject_shapes(shapes: np.ndarray, source: str | None, target: str | None)
 
 
 def densified(shapes: np.ndarray, crs: str) -> np.ndarray:
-    """With no edge longer than about a kilometre. Neighbours get the same new corners."""
+    """Shapes with vertices added, so that no edge is longer than about a kilometre.
+
+    The step is longer if that would take too many. Neighbouring shapes get the same new vertices.
+    """
     shapely = require("shapely")
     metres = require("pyproj").CRS(crs).axis_info[0].unit_conversion_factor
     step = _STEP_DEGREES if is_lonlat(crs) else _STEP_METRES / metres
@@ -41,18 +47,23 @@ def densified(shapes: np.ndarray, crs: str) -> np.ndarray:
 
 
 def _within_map(shapes: np.ndarray, west: float) -> np.ndarray:
-    """Cut, and kept off the very edges, which rounding could throw to the other side."""
+    """Shapes in degrees, cut to the 360 degrees from `west` and kept just inside their edges.
+
+    Rounding could throw a point on the very edge to the other side of the map.
+    """
     low, high = [west + 1e-9, -90], [west + 360 - 1e-9, 90]
     return require("shapely").transform(cut(shapes, west), lambda xy: np.clip(xy, low, high))
 
 
 def _moved(shapes: np.ndarray, source: str, target: str) -> np.ndarray:
+    """Shapes densified and then reprojected vertex by vertex. They may come out invalid."""
     return require("shapely").transform(
         densified(shapes, source), lambda coords: reproject(coords, source, target)
     )
 
 
 def _central_meridian(crs: str) -> float:
+    """The longitude in degrees at the middle of a projection's map; 0 if it names none."""
     system = require("pyproj").CRS(crs)
     projection = (system.source_crs if system.is_bound else system).coordinate_operation
     for parameter in projection.params if projection else ():

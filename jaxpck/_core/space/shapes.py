@@ -1,7 +1,8 @@
-"""Arrays of Shapely shapes, made fit to compute with.
+"""Repair of arrays of Shapely shapes, so that they can be computed with.
 
-Shapely works in a plane and trusts its input. Real polygons cross themselves, and in degrees
-they cross the date line or hold a pole.
+Shapely works in a plane and trusts its input. Real polygons cross themselves, and in degrees they
+cross the date line or hold a pole. A shape is *mended* once `mended` has dealt with those. A *turn*
+is 360 degrees of longitude.
 """
 
 from typing import TYPE_CHECKING
@@ -23,10 +24,10 @@ LONG_EDGE = "a polygon's long edge"
 
 
 def mended(shapes: np.ndarray, lonlat: bool, longest: float = _LONGEST_EDGE) -> np.ndarray:
-    """Valid 2-D shapes. In degrees a ring that jumps at the date line runs on past it instead.
+    """The shapes made valid and 2-D. In degrees, a ring that jumps at the date line runs past it.
 
-    A ring jumps if it has an edge of more than `longest` degrees of longitude, or one of more
-    than 180 and is invalid as drawn. An edge from -180 to 180 alone is the width of the world.
+    A ring jumps if it has an edge of more than `longest` degrees of longitude, or one of more than
+    180 and is invalid as drawn. An edge from -180 to 180 alone is the width of the world.
     """
     shapely = require("shapely")
     shapes = shapely.force_2d(shapes)
@@ -44,7 +45,10 @@ def mended(shapes: np.ndarray, lonlat: bool, longest: float = _LONGEST_EDGE) -> 
 
 
 def fit_the_globe(shapes: np.ndarray) -> bool:
-    """Whether they can be in degrees. GDAL says so of any GeoJSON file without a CRS."""
+    """Whether the shapes can be in degrees: no y lies beyond 90 either way.
+
+    The CRS alone cannot tell, since GDAL says degrees of any GeoJSON file without one.
+    """
     return not (np.abs(require("shapely").bounds(shapes)[:, 1::2]) > 90 + 1e-6).any()
 
 
@@ -92,12 +96,12 @@ def side_by_side(shapes: np.ndarray) -> np.ndarray:
 
 
 def shifted(shapes: "np.ndarray | Geometry", east: float) -> "np.ndarray | Geometry":
-    """Moved along the first axis."""
+    """Shapes moved by `east` along the x axis."""
     return require("shapely").transform(shapes, lambda coords: coords + [east, 0])
 
 
 def distinct(shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The first row of each different shape, and which of those each row is."""
+    """The first row of each distinct shape, and for every row the number of its distinct shape."""
     shapely = require("shapely")
     lone = (shapely.get_type_id(shapes) > 3) & (shapely.get_num_geometries(shapes) == 1)
     plain = shapely.normalize(np.where(lone, shapely.get_geometry(shapes, 0), shapes))
@@ -115,14 +119,16 @@ def polygons_only(shapes: np.ndarray) -> np.ndarray:
 
 
 def _polygons(shape: "Geometry") -> list["Geometry"]:
+    """The polygons of a shape that are not empty, from collections at any depth."""
     if hasattr(shape, "geoms"):
         return [polygon for part in shape.geoms for polygon in _polygons(part)]
     return [shape] if shape.geom_type == "Polygon" and not shape.is_empty else []
 
 
 def _unwrapped(polygon: "Geometry", longest: float) -> "Geometry":
+    """A polygon in degrees, made valid and continuous across the date line, with its holes."""
     shapely = require("shapely")
-    shell, *holes = (_within(ring, longest) for ring in shapely.get_rings(polygon))
+    shell, *holes = (_enclosed_by(ring, longest) for ring in shapely.get_rings(polygon))
     gaps = [shifted(hole, turn) for hole in holes for turn in (-360, 0, 360)]
     return shell - shapely.union_all(gaps) if gaps else shell
 
@@ -134,8 +140,8 @@ def _is_world_wide(x: np.ndarray, y: np.ndarray) -> bool:
     return bool(sides.any())
 
 
-def _within(ring: "Geometry", longest: float) -> "Geometry":
-    """What a ring in degrees encloses."""
+def _enclosed_by(ring: "Geometry", longest: float) -> "Geometry":
+    """The valid region that a ring in degrees encloses, even across the date line or at a pole."""
     shapely, drawn = require("shapely"), require("shapely").Polygon(ring)
     x, y = shapely.get_coordinates(ring).T
     steps = np.abs(np.diff(x))

@@ -1,6 +1,6 @@
 """The share of a point, of a grid's cell or of an area that lies within each of some polygons."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -11,33 +11,43 @@ from .longitudes import wrap
 from .outlines import reproject_shapes
 from .shapes import as_areas, cut, distinct, fit_the_globe, mended
 
+if TYPE_CHECKING:
+    from geopandas import GeoSeries
+
 _SLIVER = 1e-6  # a share that rounding can leave along a common edge
 
 
 class Shares(NamedTuple):
-    """A table with a row for each target and each zone that holds any of it."""
+    """A table with a row for each pair of a target and a zone that holds some of it.
+
+    Attributes:
+        target: the target's number.
+        zone: the zone's number.
+        share: the fraction of the target that lies in the zone.
+    """
 
     target: np.ndarray
     zone: np.ndarray
     share: np.ndarray
 
     def where(self, kept: np.ndarray) -> "Shares":
-        """Some of the table's rows."""
+        """The table with only the rows that are `kept`."""
         return Shares(*(column[kept] for column in self))
 
 
-def as_polygons(shapes: Any, crs: str | None = None) -> Any:
-    """A GeoSeries, each row of which has an area. `crs` is for shapes that have none."""
+def as_polygons(shapes: object, crs: str | None = None) -> "GeoSeries":
+    """Shapes as a GeoSeries, refusing any row without an area. `crs` serves if they have none."""
     shapes = require("geopandas").GeoSeries(getattr(shapes, "geometry", shapes))
     shapes = shapes.set_crs(crs) if crs and shapes.crs is None else shapes
     as_areas(shapes.to_numpy(), in_degrees(shapes))
     return shapes
 
 
-def points_within(shapes: Any, coords: np.ndarray) -> Shares:
-    """The polygons that hold each of `(m, 2)` points.
+def points_within(shapes: "GeoSeries", coords: np.ndarray) -> Shares:
+    """The share of each of `(m, 2)` points in each polygon, both being in the same CRS.
 
-    A point on a common border is split. Rows that repeat a polygon each get what it alone would.
+    A point on a common border is split equally. Rows that repeat a polygon each get what it alone
+    would.
     """
     import pandas as pd
 
@@ -85,10 +95,11 @@ def cells_within(polygons: np.ndarray, grid: Grid, rows: slice) -> Shares:
     return shares.where(shares.share > _SLIVER)
 
 
-def overlaps(areas: Any, zones: Any) -> tuple[Shares, np.ndarray]:
-    """The share of each of GeoPandas `areas` in each of the `zones`, by surface, and those parts.
+def overlaps(areas: "GeoSeries", zones: "GeoSeries") -> tuple[Shares, np.ndarray]:
+    """The share of each of the `areas` that lies in each of the `zones`, by surface.
 
-    The parts are Shapely polygons in the areas' CRS.
+    Returns:
+        The table, and for each of its rows the intersection, as a Shapely shape in the areas' CRS.
     """
     shapely, crs, lonlat = require("shapely"), as_crs(areas.crs), in_degrees(areas)
     own = mended(areas.to_numpy(), lonlat)
@@ -115,7 +126,10 @@ def overlaps(areas: Any, zones: Any) -> tuple[Shares, np.ndarray]:
 
 
 def on_grid(shapes: np.ndarray, crs: str | None, grid: Grid, grid_crs: str | None) -> np.ndarray:
-    """Shapely polygons in a grid's CRS, and in degrees within the 360 that begin at its west."""
+    """Shapely polygons, mended and moved from `crs` to the grid's CRS, `grid_crs`.
+
+    In degrees they are cut to lie within the 360 that begin at the grid's western edge.
+    """
     moved = reproject_shapes(shapes, crs, grid_crs) if crs != grid_crs else shapes
     lonlat = is_lonlat(grid_crs or crs) and fit_the_globe(moved)
     return cut(mended(moved, True), grid.bounds[0]) if lonlat else mended(moved, False)

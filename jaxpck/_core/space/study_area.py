@@ -1,4 +1,4 @@
-"""The boundary of a map, in its own CRS, asked about points in any other."""
+"""The study area of a map: a boundary in its own CRS, which can test points in any other."""
 
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -19,9 +19,12 @@ _ROUND_TRIP = 1000  # metres or feet; a change of datum is undone far more close
 
 
 class Area(NamedTuple):
-    """A valid boundary and its CRS.
+    """A study area.
 
-    In degrees, `shape` is from -180 to 180, and its `parts` keep the longitudes they were given.
+    Attributes:
+        shape: the valid union of the parts; in degrees, cut to lie from -180 to 180.
+        parts: the polygons, which keep the longitudes that they were given.
+        crs: the CRS of both, if it is known.
     """
 
     shape: "Geometry"
@@ -57,7 +60,7 @@ class Area(NamedTuple):
         return short
 
     def contains(self, coords: np.ndarray, crs: str | None) -> np.ndarray:
-        """Which of these `(m, 2)` points are inside or on the boundary."""
+        """Flags for the `(m, 2)` points in `crs` that are inside the area or on its boundary."""
         shapely, moved = require("shapely"), reproject_or_nan(coords, crs, self.crs)
         # A prepared geometry is not safe to share between threads, so each call has its own.
         shape = shapely.from_wkb(self.shape.wkb)
@@ -77,7 +80,7 @@ class Area(NamedTuple):
         return inside
 
     def lies_far_from(self, sites: np.ndarray, crs: str | None) -> bool:
-        """Whether it misses the sites by more than their own width."""
+        """Whether the area holds no site, and is farther from the sites than they are wide."""
         if self.contains(sites, crs).any():
             return False
         shapes = np.array([self.shape])

@@ -1,4 +1,8 @@
-"""Which pairs of sites a variogram visits. Planned on the host, in tiles of nearby sites."""
+"""The pairs of sites that a variogram visits, planned on the host.
+
+A *tile* is a run of `TILE` consecutive sites, in an order that keeps nearby sites together. Sites
+are paired a pair of tiles at a time, so that distant tiles can be skipped whole.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -9,7 +13,13 @@ TILE = 64
 
 
 class Visit(NamedTuple):
-    """Sites in tile order, the `(2, count)` pairs of tiles to visit, and the bins to keep."""
+    """A plan of one pass over pairs of sites.
+
+    Attributes:
+        order: the sites' numbers, in an order whose runs of `TILE` are the tiles.
+        pairs: the `(2, count)` pairs of tiles to visit.
+        bins: the distance bins whose sums are kept from this pass.
+    """
 
     order: np.ndarray
     pairs: np.ndarray
@@ -17,24 +27,25 @@ class Visit(NamedTuple):
 
 
 def every_pair(n: int) -> Visit:
-    """For sites that are traced, so that nothing is known about their distances."""
+    """The visit of all pairs of `n` sites. It serves traced sites, whose distances are unknown."""
     return Visit(np.arange(n), np.array(np.triu_indices(-(-n // TILE))))
 
 
 def near_pairs(points: np.ndarray, reach: float) -> Visit:
-    """Skip the pairs of tiles that are wholly farther apart than `reach`."""
+    """The visit of all pairs of tiles but those that are wholly farther apart than `reach`."""
     order = spatial_order(points)
-    return Visit(order, _within(points[order], reach))
+    return Visit(order, _close_tiles(points[order], reach))
 
 
 def sampled_pairs(
     points: np.ndarray, limits: np.ndarray, budget: int, seed: int
 ) -> Iterator[Visit]:
-    """About `budget` pairs, shared equally between octaves of distance.
+    """Visits of about `budget` random pairs of sites, shared equally between octaves of distance.
 
-    A plain random sample would hold almost no close pairs. For each octave the sites
-    are dealt at random into groups and paired only within those, so every site takes
-    part, and all the pairs of one bin are equally likely to be drawn.
+    `limits` are the edges of the bins, and an octave is the bins within one doubling of distance. A
+    plain random sample would hold almost no close pairs. For each octave the sites are dealt at
+    random into groups and paired only within those, so every site takes part, and all the pairs of
+    one bin are equally likely to be drawn.
     """
     rng, n = np.random.default_rng(seed), len(points)
     spatial, extent = spatial_order(points), np.ptp(points, axis=0)
@@ -49,13 +60,13 @@ def sampled_pairs(
         group = rng.permutation(n) // size
         order = spatial[np.argsort(group, kind="stable")]
         apart = np.arange(n) // size * 2 * reach
-        pairs = _within(np.column_stack([points[order], apart]), reach)
+        pairs = _close_tiles(np.column_stack([points[order], apart]), reach)
         kept = rng.permutation(pairs.shape[1])[: max(int(share) // TILE**2, 1)]
         yield Visit(order, pairs[:, np.sort(kept)], slice(bins[0], bins[-1] + 1))
 
 
 def spatial_order(points: np.ndarray, leaf: int = TILE) -> np.ndarray:
-    """The order of a k-d tree whose leaves are exactly the runs of `leaf` points."""
+    """An order of the points in which each run of `leaf` points is one leaf of a k-d tree."""
     order, pending = np.arange(len(points)), [(0, len(points))]
     columns = np.array(points.T, order="C")
     while pending:
@@ -69,7 +80,7 @@ def spatial_order(points: np.ndarray, leaf: int = TILE) -> np.ndarray:
     return order
 
 
-def _within(points: np.ndarray, reach: float) -> np.ndarray:
+def _close_tiles(points: np.ndarray, reach: float) -> np.ndarray:
     """The pairs `i <= j` of consecutive tiles whose bounding boxes come within `reach`."""
     starts = np.arange(0, len(points), TILE)
     low, high = np.minimum.reduceat(points, starts), np.maximum.reduceat(points, starts)

@@ -1,31 +1,41 @@
-"""The zones of a total. Each kind gives one table, of the targets that count and their shares."""
+"""Zones: the regions over which `total` sums predictions.
+
+Each kind of zone gives a `Shares` table, of the targets that count and their shares in each zone.
+"""
 
 import abc
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..._extras import require
 from ..._wording import Message, Rows
+from ..basics.aliases import Numbers
 from ..basics.messages import rows_of, warn
 from .crs import as_crs, has_polygons, reproject_or_nan
 from .grid import Grid
 from .shares import Shares, as_polygons, cells_within, on_grid, overlaps, points_within
 
-_MARGIN = 0.01  # of a cell, by which a zone may reach beyond a grid without a warning
+if TYPE_CHECKING:
+    from geopandas import GeoSeries
+
+_MARGIN = 0.01  # the share of a cell by which a zone may pass a grid's edge without a warning
 
 
 @dataclass(frozen=True, eq=False)
 class Zones(abc.ABC):
-    """So many zones over some targets."""
+    """Interface of `count` zones laid over some targets."""
 
     count: int
 
     @abc.abstractmethod
     def shares(self, block: slice) -> Shares:
-        """The table for a block of points, or of a grid's rows. Targets count from its first."""
+        """The shares in the zones of a block of points, or of a block of a grid's rows.
+
+        Targets are numbered from the first one of the block.
+        """
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +51,7 @@ class Everywhere(Zones):
 
 @dataclass(frozen=True, eq=False)
 class Labelled(Zones):
-    """The number of each target's zone, or -1 for none, in the targets' shape."""
+    """Zones given by labels. `codes` has the targets' shape: each one's zone, or -1 for none."""
 
     codes: np.ndarray
 
@@ -52,7 +62,7 @@ class Labelled(Zones):
 
 @dataclass(frozen=True, eq=False)
 class Listed(Zones):
-    """A whole table, for targets that are no grid."""
+    """Zones whose whole table of shares is worked out beforehand, for targets that are no grid."""
 
     table: Shares
 
@@ -65,7 +75,7 @@ class Listed(Zones):
 
 @dataclass(frozen=True, eq=False)
 class OverCells(Zones):
-    """Shapely polygons in the CRS of a grid, whose cells count by the share that is covered."""
+    """Zones that are Shapely polygons in a grid's CRS. A cell counts by the share they cover."""
 
     polygons: np.ndarray
     grid: Grid
@@ -81,12 +91,13 @@ class OverCells(Zones):
             warn(Message("only the part on the grid is summed of {}", Rows(zones, of="zones")))
 
 
-def as_zones(zones: Any, targets: Any, crs: str | None, shapes: Any = None) -> Zones:
-    """The zones of `total`: None, GeoPandas polygons, or a label for each target.
+def as_zones(zones: Any, targets: Grid | Numbers, crs: str | None, shapes: Any = None) -> Zones:
+    """Read the `zones` argument of `total`.
 
     Args:
+        zones: None for one zone, GeoPandas polygons, or a label for each target.
         targets: a `Grid`, or `(m, d)` points.
-        crs: of the targets.
+        crs: the CRS of the targets.
         shapes: the targets as the user gave them, which count by area if they are polygons.
     """
     shape = targets.shape if isinstance(targets, Grid) else targets.shape[:1]
@@ -110,8 +121,8 @@ def as_zones(zones: Any, targets: Any, crs: str | None, shapes: Any = None) -> Z
     return Listed(len(polygons), places_within(polygons, targets, crs, shapes))
 
 
-def places_within(polygons: Any, coords: Any, crs: str | None, shapes: Any) -> Shares:
-    """The table of points, or of their GeoPandas `shapes` if those are areas, in some polygons."""
+def places_within(polygons: "GeoSeries", coords: Any, crs: str | None, shapes: Any) -> Shares:
+    """The share of each target in each polygon: by area if `shapes` are polygons, else by point."""
     if coords.shape[1] != 2:
         raise ValueError("zones that are polygons need targets with two coordinates")
     if has_polygons(shapes):
@@ -120,8 +131,8 @@ def places_within(polygons: Any, coords: Any, crs: str | None, shapes: Any) -> S
     return points_within(polygons, reproject_or_nan(np.asarray(coords), crs, as_crs(polygons.crs)))
 
 
-def zone_labels(zones: Any) -> tuple[np.ndarray, Any]:
-    """Each label's position among the sorted ones, or -1 if it is missing; and those."""
+def zone_labels(zones: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Each target's position among the sorted distinct labels, or -1 if missing; and the labels."""
     import pandas as pd
 
     cells = np.ma.getdata(zones).ravel()
