@@ -1,14 +1,22 @@
-"""One layer of a raster, and the reader of GeoTIFF and the other formats of GDAL."""
+"""One layer of a raster, and the reader of GeoTIFF and the other formats of GDAL.
+
+A *layer* is one band or variable of a file. A *window* is a rectangle of its cells.
+"""
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
 
 from ..._extras import require
 from ..._wording import Either, Message
 from ..space.crs import as_crs
+
+if TYPE_CHECKING:
+    from rasterio.io import DatasetReader
+
+T = TypeVar("T")
 
 # Stored numbers that mean "no data" although the file does not say so: rows of nines, and the
 # ends of the integer types, which survive a conversion to floats.
@@ -32,7 +40,10 @@ class Packing(NamedTuple):
 
 
 def undeclared_fills(values: np.ndarray, packing: Packing, people: bool) -> np.ndarray:
-    """Flags for the values that stand for "no data". More of them do in a raster of `people`."""
+    """Flags for the values that mean "no data" although the file does not declare them.
+
+    More codes count in a raster of `people`, where a value such as -99 cannot be true.
+    """
     stored, dtype = packing.stored(values), packing.dtype
     fills = np.isin(stored, _HIGH_FILLS) | (np.abs(values) > (_MOST_PEOPLE if people else 1e19))
     fills |= np.isin(stored, _LOW_FILLS + _NOT_PEOPLE * people) & (values < 0)  # unless offset
@@ -42,11 +53,17 @@ def undeclared_fills(values: np.ndarray, packing: Packing, people: bool) -> np.n
 
 
 class Layer(NamedTuple):
-    """A plane of cells.
+    """One band or variable of a raster, whose cells are read on demand.
 
     Attributes:
-        transform: `(2, 3)` from column, row and 1 to x and y. A cell's corner has whole numbers.
-        read: the unpacked values in some rows and columns, NaN where the format declares no data.
+        name: the name of the band, the variable or the file.
+        shape: `(rows, columns)`.
+        transform: the `(2, 3)` affine map from `(column, row, 1)` to `(x, y)`. The corners of cells
+            are at whole columns and rows.
+        crs: the CRS of x and y, if the source declares one.
+        read: gives the unpacked values in some rows and columns, NaN where the format declares no
+            data.
+        packing: how the file stores the values.
         categorical: whether the format declares the values to be codes of classes.
     """
 
@@ -74,10 +91,13 @@ def choose_layer(label: str, names: list[str], wanted: str | int | None) -> int:
 
 
 def from_gdal(path: Path, wanted: str | int | None) -> Layer:
-    """A band of a file. It is opened anew for each window, so that threads share nothing."""
+    """The layer of one band of a file that GDAL reads.
+
+    The file is opened anew for each window, so that threads share nothing.
+    """
     rasterio, is_tiff = require("rasterio"), path.suffix.lower() in (".tif", ".tiff")
 
-    def opened(use: Callable[[Any], Any]) -> Any:
+    def opened(use: Callable[["DatasetReader"], T]) -> T:
         try:
             with (
                 rasterio.Env(GDAL_CACHEMAX=64 * 2**20),
@@ -88,7 +108,7 @@ def from_gdal(path: Path, wanted: str | int | None) -> Layer:
             kind = "a GeoTIFF" if is_tiff else "a raster"
             raise ValueError(f"{path} cannot be read as {kind}: {error}") from None
 
-    def describe(file: Any) -> Layer:
+    def describe(file: "DatasetReader") -> Layer:
         names = [name or str(i + 1) for i, name in enumerate(file.descriptions)]
         if len(names) > 1 and file.colorinterp[-1].name == "alpha" and wanted is None:
             names.pop()  # that band is the mask of the others

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from ..._extras import require
 from ..basics.messages import warn
 from ..space.crs import WGS84, as_crs, is_lonlat, lonlat_columns
 from .layers import Layer, Packing, choose_layer
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 # The library behind NetCDF files must not be entered by two threads, even for different files.
 NETCDF_LOCK = threading.RLock()
@@ -35,7 +38,7 @@ _DEFAULT_FLOAT_FILL = 9.969209968386869e36
 
 
 def from_netcdf(path: Path, wanted: str | int | None, crs: str | None) -> Layer:
-    """A variable of a NetCDF file, of which only the axes are read yet."""
+    """The layer of one variable of a NetCDF file. Only its axes are read here, and cells later."""
     xarray, _ = require("xarray"), require("netCDF4")
     try:
         with NETCDF_LOCK, _decoding():
@@ -55,9 +58,10 @@ def from_netcdf(path: Path, wanted: str | int | None, crs: str | None) -> Layer:
 def from_xarray(
     source: Any, wanted: str | int | None, given: str | None, label: str = "the array"
 ) -> Layer:
-    """A `DataArray` or a `Dataset`'s variable, with even axes in any order and direction.
+    """The layer of a `DataArray`, or of the `wanted` variable of a `Dataset`.
 
-    The axes are put in the unit of its CRS, or else of the CRS that the user has `given`.
+    The axes must be evenly spaced, in any order and direction. They are put in the unit of the
+    source's CRS, or else of the CRS that the user has `given`. Messages call the source `label`.
     """
     array = source
     if hasattr(source, "data_vars"):
@@ -91,7 +95,7 @@ def _decoding() -> Iterator[None]:
         yield
 
 
-def _unpacked(array: Any) -> Any:
+def _unpacked(array: "xr.DataArray") -> Any:
     """The array with its fill values, scale and offset applied, if its reader has left them."""
     pending = {"_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned"}
     if not (pending := pending & array.attrs.keys()):
@@ -103,7 +107,7 @@ def _unpacked(array: Any) -> Any:
         return require("xarray").decode_cf(array.to_dataset(name="layer"), **options)["layer"]
 
 
-def _packing(array: Any) -> Packing:
+def _packing(array: "xr.DataArray") -> Packing:
     encoding = array.encoding
     dtype = np.dtype(encoding.get("dtype", array.dtype))
     if str(encoding.get("_Unsigned")).lower() == "true" and dtype.kind == "i":
@@ -112,8 +116,11 @@ def _packing(array: Any) -> Packing:
     return Packing(dtype, float(np.ravel(scale)[0]), float(np.ravel(offset)[0]))
 
 
-def _missing_test(array: Any, packing: Packing) -> Callable[[np.ndarray], np.ndarray]:
-    """Flags the values that xarray leaves alone: those out of range, and those never written."""
+def _missing_test(array: "xr.DataArray", packing: Packing) -> Callable[[np.ndarray], np.ndarray]:
+    """A function that flags the missing values that xarray does not mask.
+
+    Those are values outside the valid range, cells never written, and overlooked markers.
+    """
     attributes, kind = array.attrs, packing.dtype.kind
     low, high = np.ravel(attributes.get("valid_range", [np.nan, np.nan]))[[0, -1]]
     limits = [
@@ -128,7 +135,7 @@ def _missing_test(array: Any, packing: Packing) -> Callable[[np.ndarray], np.nda
     cast = kind == "f" or (markers.dtype.kind == "i" and "_Unsigned" in array.encoding)
     markers = markers.astype(packing.dtype) if cast and markers.dtype.kind in "iuf" else np.empty(0)
 
-    def excess(limit: Any, values: np.ndarray, stored: np.ndarray) -> np.ndarray:
+    def excess(limit: np.number, values: np.ndarray, stored: np.ndarray) -> np.ndarray:
         """By how much the values exceed a limit, whose type says whether it is packed too."""
         if limit.dtype.kind not in "iuf":
             return 0 * values
@@ -152,11 +159,13 @@ def _missing_test(array: Any, packing: Packing) -> Callable[[np.ndarray], np.nda
     return is_missing
 
 
-def _marks(axis: Any) -> set[str]:
+def _marks(axis: "xr.DataArray") -> set[str]:
+    """What may identify an axis, in lower case: its name, its standard name and its units."""
     return {str(x).lower() for x in (axis.name, *map(axis.attrs.get, ("standard_name", "units")))}
 
 
 def _axes(array: Any) -> tuple[str, str] | None:
+    """The names of an array's x and y dimensions, or None if it lacks either."""
     names = [name for name in array.dims if name in array.coords]
     found = [
         [x for x in names if _marks(array[x]) & (known | units) or array[x].attrs.get("axis") == to]
@@ -165,11 +174,11 @@ def _axes(array: Any) -> tuple[str, str] | None:
     return lonlat_columns(names) or ((found[0][0], found[1][0]) if all(found) else None)
 
 
-def _in_degrees(array: Any, axes: tuple[str, str]) -> bool:
+def _in_degrees(array: "xr.DataArray", axes: tuple[str, str]) -> bool:
     return bool(lonlat_columns(axes) or _marks(array[axes[0]]) & {"longitude", *_DEGREES[0]})
 
 
-def _spacing(label: str, axis: Any, crs: str | None) -> tuple[float, float]:
+def _spacing(label: str, axis: "xr.DataArray", crs: str | None) -> tuple[float, float]:
     """The outer edge of an axis's first cell and its step, in the unit of the CRS."""
     centres = np.asarray(axis, float) * _conversion(label, axis, crs)
     step = (centres[-1] - centres[0]) / max(len(centres) - 1, 1)
@@ -179,7 +188,7 @@ def _spacing(label: str, axis: Any, crs: str | None) -> tuple[float, float]:
     return centres[0] - step / 2, step
 
 
-def _conversion(label: str, axis: Any, crs: str | None) -> float:
+def _conversion(label: str, axis: "xr.DataArray", crs: str | None) -> float:
     """The factor from an axis's own unit, such as km, to that of a projected CRS."""
     declared = str(axis.attrs.get("units", "")).strip()
     if crs is None or is_lonlat(crs) or not declared:
@@ -195,7 +204,9 @@ def _conversion(label: str, axis: Any, crs: str | None) -> float:
     return 1 if abs(ratio - 1) < 1e-5 else ratio  # "foot" also stands for the survey foot
 
 
-def _crs_of(source: Any, array: Any, axes: tuple[str, str], label: str) -> str | None:
+def _crs_of(
+    source: "xr.DataArray | xr.Dataset", array: "xr.DataArray", axes: tuple[str, str], label: str
+) -> str | None:
     """The CRS of a CF grid mapping, whether that has the projection's parameters or its WKT."""
     named = str(array.attrs.get("grid_mapping") or array.encoding.get("grid_mapping") or "")
     # The long form gives each mapping its coordinates: "utm: x y wgs84: lat lon".

@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -25,25 +25,32 @@ from ..space.shapes import joined, mended
 from .layers import from_gdal, undeclared_fills
 from .netcdf import from_netcdf, from_xarray
 
+if TYPE_CHECKING:
+    import xarray as xr
+    from shapely import Geometry
+
+    from ..space.crs import CRSLike
+
 _TILE = 1024  # rows and columns that are read at once
-_NUDGE = np.array([1e-7, 1.7e-7])  # of a cell, and along no diagonal
+_NUDGE = np.array([1e-7, 1.7e-7])  # in cells; unequal, so that it leaves a diagonal border too
 
 
 class Raster:
-    """A covariate or a population, cell by cell. Only the windows that are needed are read.
+    """A covariate or a population, given cell by cell. Only the windows that are needed are read.
 
     A point takes the value of the cell that holds it, whatever the two CRSs and resolutions.
 
     Args:
         source: the path of a GeoTIFF or a NetCDF file, or an xarray `DataArray` or `Dataset`.
         layer: a variable's or a band's name, or its number from 1, if there are several.
-        crs: if the source has none. Without either, it is taken to be the targets'.
+        crs: the coordinate reference system, if the source has none. Without either, it is taken to
+            be the targets'.
         categorical: whether the values are codes of classes, which are never averaged. A NetCDF
             variable with `flag_values` says so itself.
 
     Attributes:
-        name: the file's, or the layer's.
-        crs: of the cells, if it is known.
+        name: the name of the variable or the band, or of a GeoTIFF that has only one band.
+        crs: the coordinate reference system of the cells, or None if it is unknown.
         categorical: whether the values are codes of classes.
     """
 
@@ -53,10 +60,10 @@ class Raster:
 
     def __init__(
         self,
-        source: Any,
+        source: "str | os.PathLike[str] | xr.DataArray | xr.Dataset",
         layer: str | int | None = None,
         *,
-        crs: Any = None,
+        crs: "CRSLike | None" = None,
         categorical: bool = False,
     ) -> None:
         given = as_crs(crs)
@@ -72,12 +79,12 @@ class Raster:
         own = self._layer.crs
         if own and given and not same_crs(own, given):
             raise ValueError(f"{self._label} is in {crs_label(own)}, not {crs_label(given)}")
-        self.name, self.crs, self._said = self._layer.name, own or given, set[str]()
+        self.name, self.crs, self._warned = self._layer.name, own or given, set[str]()
         self.categorical = bool(categorical) or self._layer.categorical
 
     @property
     def grid(self) -> Grid:
-        """The raster's own cells as targets."""
+        """The `Grid` of the raster's own cells, to predict on. A rotated raster has none."""
         (width, skew, west), (shear, height, north) = self._layer.transform
         if skew or shear:
             raise ValueError(f"{self._label} is rotated, so it makes no north-up grid")
@@ -85,14 +92,18 @@ class Raster:
         x, y = np.sort([[west, west + columns * width], [north, north + rows * height]])
         return Grid((x[0], y[0], x[1], y[1]), (rows, columns), crs=self.crs)
 
-    def at(self, places: Any, crs: Any = None) -> np.ndarray:
-        """Its values, NaN where it has no data.
+    def at(self, places: Any, crs: "CRSLike | None" = None) -> np.ndarray:
+        """Read the raster's values at points, over polygons or on a grid.
 
         Args:
             places: `(m, 2)` coordinates, `Counts` or `Measurements`, a `Grid`, or GeoPandas shapes.
                 A polygon gets the mean of the cells whose centres it holds, or their commonest
                 class, and a small one the value at a point within it.
-            crs: of plain coordinates.
+            crs: the coordinate reference system of coordinates, shapes or a grid that have none of
+                their own.
+
+        Returns:
+            The values, `(m,)` or in a grid's shape, with NaN where the raster has no data.
         """
         if isinstance(places, Grid):
             return self.at(places.coords, places.crs or crs).reshape(places.shape)
@@ -115,22 +126,24 @@ class Raster:
         return f"Raster({self.name!r}, {rows:,} x {columns:,} cells in {crs_label(self.crs)})"
 
     def _review(self, crs: str | None) -> None:
+        """Warn if only one of the raster and the places has a CRS."""
         if crs is None and self.crs is not None:
-            self._say(f"the sites have no CRS, and are taken to be in that of {self._label}")
+            self._warn_once(f"the sites have no CRS, and are taken to be in that of {self._label}")
         if crs is not None and self.crs is None:
-            self._say(f"{self._label} has no CRS, and is taken to be in {crs_label(crs)}")
+            self._warn_once(f"{self._label} has no CRS, and is taken to be in {crs_label(crs)}")
 
-    def _say(self, message: str) -> None:
-        if message not in self._said:
-            self._said.add(message)
+    def _warn_once(self, message: str) -> None:
+        if message not in self._warned:
+            self._warned.add(message)
             warn(message)
 
     def _cells(self, coords: np.ndarray) -> np.ndarray:
-        """Columns and rows, with their fractions."""
+        """The fractional `(column, row)` of `(m, 2)` coordinates in the raster's CRS."""
         transform = self._layer.transform
         return (coords - transform[:, 2]) @ np.linalg.inv(transform[:, :2]).T
 
     def _read(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        """The window of values from the `(column, row)` `low` up to, but without, `high`."""
         return self._layer.read(slice(low[1], high[1]), slice(low[0], high[0]))
 
     def _known(self, values: np.ndarray) -> np.ndarray:
@@ -145,15 +158,20 @@ class Raster:
         return np.nan_to_num(self._without(values, fills))
 
     def _without(self, values: np.ndarray, fills: np.ndarray) -> np.ndarray:
+        """The values with NaN at the flagged `fills`, and a warning if there are any."""
         if fills.any():
             stored = self._layer.packing.stored(values[fills][0])
-            self._say(
+            self._warn_once(
                 f"{self._label} holds {stored:.10g}, which is taken as a fill value. Declare it as "
                 "no data, or if it is real, store the raster in a wider type"
             )
         return np.where(fills, np.nan, values)
 
     def _at_points(self, coords: np.ndarray, crs: str | None, people: bool = False) -> np.ndarray:
+        """The values of the cells that hold `(m, 2)` points, read a window at a time.
+
+        Where there is no data the result is NaN, or 0 if the values are `people`.
+        """
         size, values = np.array(self._layer.shape[::-1]), np.full(len(coords), np.nan)
         if is_lonlat(crs):
             transform = self._layer.transform
@@ -171,7 +189,7 @@ class Raster:
             values[inside[part]] = self._read(low, high)[*(cells[part] - low).T[::-1]]
         return self._people(values) if people else self._known(values)
 
-    def _within(self, shape: Any, lonlat: bool) -> Iterator[tuple[np.ndarray, ...]]:
+    def _cells_within(self, shape: "Geometry", lonlat: bool) -> Iterator[tuple[np.ndarray, ...]]:
         """The x, y and value of the cells whose centres a shape holds, a window at a time."""
         shapely, size = require("shapely"), self._layer.shape[::-1]
         shapely.prepare(shape)
@@ -191,10 +209,10 @@ class Raster:
                 inside = shapely.contains_xy(shape, x + nudge[0], y + nudge[1])
                 yield x[inside], y[inside], values[rows[inside], columns[inside]]
 
-    def _summary(self, shape: Any, lonlat: bool) -> float:
+    def _summary(self, shape: "Geometry", lonlat: bool) -> float:
         """The mean or the commonest class within a shape, by area; NaN if it holds no value."""
         values, areas = [np.empty(0)], [np.empty(0)]
-        for _, y, found in self._within(shape, lonlat):
+        for _, y, found in self._cells_within(shape, lonlat):
             found, area = self._known(found), np.cos(np.radians(y * lonlat))
             value, weight = summarise(found, area, self.categorical)
             values, areas = [*values, value], [*areas, weight]
@@ -205,7 +223,11 @@ class Raster:
 def summarise(
     values: np.ndarray, weights: np.ndarray, categorical: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each class with its weight, or else the weighted mean with all the weight. NaN is skipped."""
+    """Reduce weighted values to their classes if `categorical`, and otherwise to their mean.
+
+    Returns:
+        The classes, or the one weighted mean, and the total weight of each. NaN is skipped.
+    """
     kept = ~np.isnan(values) & (weights > 0)
     values, weights = values[kept], weights[kept]
     if categorical or not len(values):
@@ -215,22 +237,22 @@ def summarise(
 
 
 def people_at(raster: Raster, coords: np.ndarray, crs: str | None) -> np.ndarray:
-    """The people in the cells that hold these `(m, 2)` points."""
+    """The population of the cells that hold `(m, 2)` points in `crs`; 0 where there is no data."""
     raster._review(crs)
     return raster._at_points(reproject_or_nan(coords, crs, raster.crs), raster.crs or crs, True)
 
 
-def people_within(raster: Raster, shape: Any, lonlat: bool) -> np.ndarray:
+def people_within(raster: Raster, shape: "Geometry", lonlat: bool) -> np.ndarray:
     """The inhabited cells of a shape in the raster's CRS, as rows of x, y and people."""
     found = [np.empty((0, 3))]
-    for x, y, values in raster._within(shape, lonlat):
+    for x, y, values in raster._cells_within(shape, lonlat):
         people = raster._people(values)
         found.append(np.column_stack([x, y, people])[people > 0])
     return np.vstack(found)
 
 
 def is_on_cells(grid: Grid, raster: Raster) -> bool:
-    """Whether a grid is all or a part of the raster's own."""
+    """Whether a grid's cells line up with the raster's: in CRS, in size and at their edges."""
     own = raster.grid
     steps = np.subtract(grid.bounds, own.bounds) / np.tile(own.resolution, 2)
     alike = None in (grid.crs, own.crs) or same_crs(grid.crs, own.crs)  # type: ignore[arg-type]
