@@ -1,6 +1,11 @@
-"""Covariates as standardised columns, built the same way at the sites and the targets."""
+"""Covariates as standardised columns, built the same way at the sites and the targets.
 
-from collections.abc import Collection
+A *source* is a column of the user's table. The *raw* columns are the numbers that are made from the
+sources, before they are standardised. Throughout, `argument` is the name that errors give the
+covariates, such as "drift".
+"""
+
+from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -10,12 +15,13 @@ import numpy as np
 from jax import Array
 
 from ..._wording import Either, Message
+from ..basics.aliases import ArrayLike, Numbers
 from ..basics.arrays import is_concrete, namespace, on_device
 from ..basics.messages import refuse_rows
 from ..basics.text import MANY_VARIABLES, tabulate
 from ..runtime.programs import light
 from .encoding import (
-    Levels,
+    Sources,
     as_frame,
     levels_of,
     named_column,
@@ -31,30 +37,32 @@ if TYPE_CHECKING:
 
 
 class Design(eqx.Module):
-    """How the user's covariates become `k` columns of mean 0 and variance 1.
+    """How the user's covariates become `k` columns, of mean 0 and variance 1 at the sites.
 
-    A data frame's text or categorical column becomes one indicator for each level but
-    the first, in sorted order unless it is a pandas category. Named columns are found by
-    their names at the targets, in any order. Levels match whatever their case, spacing and leading
-    zeros, but the categories of a pandas category stay apart.
+    A data frame's text or categorical column becomes one indicator for each level but the first, in
+    sorted order unless it is a pandas category. Named columns are found by their names at the
+    targets, in any order. Levels match whatever their case, spacing and leading zeros, but the
+    categories of a pandas category stay apart.
 
     Attributes:
-        sources: each column of a data frame and its levels; None for an array.
-        names: of the `k` columns.
-        extremes: `(2, k)` of the standardised columns at the sites.
-        expansion: of a formula, which makes the columns from the sources.
+        centre: the `(k,)` means of the raw columns at the sites.
+        spread: their `(k,)` standard deviations, with 1 for a constant column.
+        sources: the name and the levels of each column of a data frame; None for an array.
+        names: the names of the `k` columns.
+        extremes: the `(2, k)` minima and maxima of the standardised columns at the sites.
+        expansion: what makes the raw columns from the sources, if there is a formula.
     """
 
     centre: Array
     spread: Array
-    sources: tuple[tuple[Any, Levels], ...] | None = eqx.field(static=True)
+    sources: Sources | None = eqx.field(static=True)
     names: tuple[str, ...] = eqx.field(static=True)
     extremes: Array
     expansion: "Expansion | None" = eqx.field(static=True)
 
     @staticmethod
     def of(argument: str, value: Any, n: int) -> "Design":
-        """From the covariates at the `n` sites."""
+        """Learn the design from the covariates `value` at the `n` sites."""
         text = value.text if isinstance(value, Formula) else None
         value, sources, expansion = as_frame(value, n), None, None
         if hasattr(value, "iloc"):
@@ -96,9 +104,12 @@ class Design(eqx.Module):
 
     @staticmethod
     def at_sites(
-        argument: str, value: Any, n: int, rows: tuple[Any, ...], names: tuple[str, ...]
+        argument: str, value: object, n: int, rows: tuple[Numbers, ...], names: tuple[str, ...]
     ) -> tuple["Design", Array]:
-        """The design and its columns, which must be independent on each variable's rows."""
+        """The design of the covariates at `n` sites, and its `(n, k)` standardised columns.
+
+        The columns must be linearly independent on the `rows` of each of the variables `names`.
+        """
         design = Design.of(argument, value, n)
         columns = design.columns(argument, value, n)
         label = Message(
@@ -108,7 +119,7 @@ class Design(eqx.Module):
         return design, on_device(columns)
 
     def raw(
-        self, argument: str, value: Any, shape: tuple[int, ...], lenient: Collection[str] = ()
+        self, argument: str, value: object, shape: tuple[int, ...], lenient: Collection[str] = ()
     ) -> Any:
         """The `(m, k)` columns, not yet standardised, at targets of this shape.
 
@@ -128,7 +139,10 @@ class Design(eqx.Module):
         return raw
 
     def standardise(self, argument: str, raw: Any) -> Any:
-        """In the working precision; a NumPy array where possible."""
+        """Centre and scale `(m, k)` raw columns as at the sites, refusing values that are missing.
+
+        The result is in the working precision, and is a NumPy array where possible.
+        """
         _require_finite(argument, raw, self.names)
         if not is_concrete(raw, self):
             return (raw - self.centre) / self.spread
@@ -137,14 +151,17 @@ class Design(eqx.Module):
         refuse_fills(argument, raw, self.names, np.abs(columns) > 5)
         return columns.astype(self.centre.dtype)
 
-    def columns(self, argument: str, value: Any, count: int) -> Any:
-        """The standardised columns of so many rows."""
+    def columns(self, argument: str, value: object, count: int) -> Any:
+        """The `(count, k)` standardised columns of the covariates `value`."""
         return self.standardise(argument, self.raw(argument, value, (count,)))
 
     def require_independent(
-        self, argument: str, columns: Any, rows: tuple[Any, ...], names: tuple[str, ...]
+        self, argument: str, columns: Numbers, rows: tuple[Numbers, ...], names: tuple[str, ...]
     ) -> None:
-        """Refuse a column that the intercept and the earlier ones already give."""
+        """Refuse a column that is collinear with the intercept and the columns before it.
+
+        Each of the variables `names` is checked on its own `rows`. Traced input is not checked.
+        """
         for name, own in zip(names, rows, strict=True) if is_concrete(columns, rows) else ():
             part = np.column_stack([np.ones(len(own)), np.asarray(columns, float)[np.asarray(own)]])
             if len(part) <= part.shape[1]:
@@ -168,7 +185,10 @@ class Design(eqx.Module):
 
 @light()
 def in_user_units(standardised: Array, design: Design | None) -> Array:
-    """`(..., p, 1 + k)` coefficients of the covariates, from those of the standardised columns."""
+    """Convert coefficients of the standardised columns to those of the covariates as given.
+
+    Both are `(..., p, 1 + k)`, with the intercept first.
+    """
     xp = namespace(standardised)
     if design is None:
         return standardised
@@ -179,13 +199,16 @@ def in_user_units(standardised: Array, design: Design | None) -> Array:
 
 @light()
 def mean_risk(coefficients: Array, columns: Array) -> Array:
-    """The `(m, p)` values of log-linear trends, from standardised coefficients and columns."""
+    """The `(m, p)` log-linear trends `exp(intercept + columns @ slopes)`.
+
+    `coefficients` is `(p, 1 + k)`, with the intercept first, for `(m, k)` standardised `columns`.
+    """
     xp = namespace(columns)
     return xp.exp(coefficients[:, 0] + columns @ coefficients[:, 1:].T)
 
 
-def coefficient_table(terms: tuple[str, ...], names: tuple[str, ...], values: Any) -> str:
-    """`(p, terms)` values, with a line for each term; or for each variable, if those are many."""
+def coefficient_table(terms: tuple[str, ...], names: tuple[str, ...], values: ArrayLike) -> str:
+    """A text table of `(p, terms)` values: a line for each term, or each variable if p is large."""
     if len(names) > MANY_VARIABLES:
         rows = [[name, *row] for name, row in zip(names, np.asarray(values), strict=True)]
         return tabulate([["variable", *terms], *rows])
@@ -193,6 +216,6 @@ def coefficient_table(terms: tuple[str, ...], names: tuple[str, ...], values: An
     return tabulate([["term", *names], *rows])
 
 
-def _require_finite(argument: str, raw: Any, names: Any) -> None:
+def _require_finite(argument: str, raw: Any, names: Sequence[str]) -> None:
     if is_concrete(raw):
         refuse_rows(~np.isfinite(raw), raw, argument, names, "must be finite")

@@ -1,7 +1,11 @@
-"""The user's covariates as numeric columns: numbers as they are, and categories as indicators."""
+"""The user's covariates as numeric columns: numbers as they are, and categories as indicators.
+
+A *source* is a column of the user's table. In a *lenient* column, a level that no site has gives a
+missing value, and not an error.
+"""
 
 import numbers
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,14 +19,22 @@ from ..rasters.raster import Raster
 from .formula import Formula
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from .expansion import Expansion
 
+# The levels of a category, in order; None for a column of numbers.
 Levels = tuple[str, ...] | None
+# The name and the levels of each source.
+Sources = tuple[tuple[Hashable, Levels], ...]
 _SHOWN_LEVELS = 20
 
 
 def as_frame(value: Any, count: int) -> Any:
-    """A pandas data frame for anything that has named columns; other values as they are."""
+    """A pandas data frame for anything that has named columns; other values as they are.
+
+    A scalar in a mapping is repeated for `count` rows.
+    """
     value = value.table if isinstance(value, Formula) else value
     if hasattr(value, "iloc"):
         return value.to_frame() if value.ndim == 1 else value
@@ -50,7 +62,7 @@ def _flat(cells: Any) -> Any:
     )
 
 
-def named_column(argument: str, frame: Any, name: Any) -> Any:
+def named_column(argument: str, frame: "pd.DataFrame", name: Hashable) -> "pd.Series":
     """The one column of a data frame that has this name."""
     if name not in frame:
         raise ValueError(f"{argument} lack the column {name!r}; they have {list(frame)}")
@@ -59,7 +71,7 @@ def named_column(argument: str, frame: Any, name: Any) -> Any:
     return frame[name]
 
 
-def levels_of(cells: Any) -> Levels:
+def levels_of(cells: "pd.Series") -> Levels:
     """The levels of a category, in order; None for a column of numbers."""
     if cells.dtype.kind in "biuf":
         return None
@@ -76,7 +88,9 @@ def levels_of(cells: Any) -> Levels:
     return levels
 
 
-def source_frame(argument: str, value: Any, sources: Any, lenient: Collection[str] = ()) -> Any:
+def source_frame(
+    argument: str, value: "pd.DataFrame", sources: Any, lenient: Collection[str] = ()
+) -> "pd.DataFrame":
     """The columns that a formula reads: numbers, and categories with the sites' levels."""
     import pandas as pd
 
@@ -96,12 +110,12 @@ def source_frame(argument: str, value: Any, sources: Any, lenient: Collection[st
 def raw_columns(
     argument: str,
     value: Any,
-    sources: Any,
+    sources: Sources | None,
     shape: tuple[int, ...],
     expansion: "Expansion | None",
     lenient: Collection[str] = (),
 ) -> Any:
-    """The `(m, k)` columns of the rows of this `shape`, before they are standardised."""
+    """The `(m, k)` columns, not yet standardised, for sites or targets of this `shape`."""
     value = as_frame(value, int(np.prod(shape)))
     if expansion is not None:
         value = expansion(source_frame(argument, value, sources, lenient), lenient)
@@ -117,7 +131,9 @@ def raw_columns(
     raise ValueError(f"{argument} must have shape {shape} or {(*shape, 'k')}, got {raw.shape}")
 
 
-def _encode(argument: str, frame: Any, name: Any, levels: Levels, lenient: bool) -> np.ndarray:
+def _encode(
+    argument: str, frame: "pd.DataFrame", name: Hashable, levels: Levels, lenient: bool
+) -> np.ndarray:
     """A column of numbers, or a category's indicators of each level but the first."""
     if levels is None:
         return _numbers(argument, frame, name)
@@ -125,13 +141,13 @@ def _encode(argument: str, frame: Any, name: Any, levels: Levels, lenient: bool)
     return np.where(codes < 0, np.nan, codes == np.arange(1, len(levels)))
 
 
-def _numbers(argument: str, frame: Any, name: Any) -> np.ndarray:
+def _numbers(argument: str, frame: "pd.DataFrame", name: Hashable) -> np.ndarray:
     column = named_column(argument, frame, name)
     return as_numbers(f"{argument} {name!r}", column.where(column.notna(), np.nan))
 
 
 def _codes(
-    argument: str, frame: Any, name: Any, levels: tuple[str, ...], lenient: bool
+    argument: str, frame: "pd.DataFrame", name: Hashable, levels: tuple[str, ...], lenient: bool
 ) -> np.ndarray:
     """Each cell's position among the levels. An unknown one is an error, or if `lenient` -1."""
     codes, distinct = named_column(argument, frame, name).factorize()
@@ -146,7 +162,7 @@ def _codes(
     return found
 
 
-def refuse_fills(argument: str, raw: np.ndarray, names: Any, suspect: np.ndarray) -> None:
+def refuse_fills(argument: str, raw: np.ndarray, names: Sequence[str], suspect: np.ndarray) -> None:
     """Refuse the `suspect` cells that hold a code for "no data"."""
     if suspect.any():
         fills = np.column_stack([is_fill(column) for column in raw.T]) & suspect

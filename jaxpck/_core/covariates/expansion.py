@@ -1,16 +1,16 @@
 """A formula's columns, as a function of one row that is learnt from the sites.
 
-Each factor's code is run once on the sites. A part of it that summarises a column, such as
+A formula is a sum of *terms*, and a term is a product of *factors*, such as `log(depth)`. Each
+factor's code is run once on the sites. A part of it that summarises a column, such as
 `depth.mean()`, is then replaced by its value, and each call of a function such as `ns` keeps its
-own knots. What remains must treat every row alone, and a factor that does not is refused.
-formulaic only multiplies the factors out into terms, and codes the categories.
+own knots. What remains must treat every row alone, and a factor that does not is refused. formulaic
+only multiplies the factors out into terms, and codes the categories.
 """
 
 import math
 import re
 import warnings
 from collections.abc import Collection
-from typing import Any
 
 import formulaic
 import numpy as np
@@ -26,10 +26,10 @@ from .learning import Learner, compiled, evaluate, follows_rows
 from .r_spelling import idle_power
 from .sizes import require_few_columns
 
-_TRIED_ALONE = 8  # rows of the sites, besides those with a column's extremes
+_TRIED_ALONE = 8  # rows on which a factor is tried alone, besides those with a column's extremes
 
 
-def _as_table(value: Any) -> pd.DataFrame:
+def _as_table(value: object) -> pd.DataFrame:
     """A factor's value as plain columns."""
     value = getattr(value, "__wrapped__", value)
     if isinstance(value, dict):
@@ -43,7 +43,9 @@ class _Factor:
     """One factor of a formula, such as `ns(log(depth), 4)`, as it was learnt from the sites.
 
     Attributes:
-        levels: those that the sites have, if the factor is a category.
+        name: the factor's text.
+        columns: the names of the table's columns that it reads.
+        levels: the levels that the sites have, if the factor is a category; otherwise None.
         width: about how many columns it makes.
     """
 
@@ -58,7 +60,7 @@ class _Factor:
         self.width = table.shape[1] if self.levels is None else max(len(self.levels) - 1, 1)
         self._require_row_by_row(sites, table)
 
-    def __call__(self, rows: pd.DataFrame) -> Any:
+    def __call__(self, rows: pd.DataFrame) -> object:
         value = evaluate(self._code, self._scope, rows)
         if not follows_rows(value, len(rows)):
             raise ValueError(f"{self.name} must have one value for each row")
@@ -84,6 +86,7 @@ class _Factor:
 
 
 def _are_equal(found: np.ndarray, expected: np.ndarray) -> bool:
+    """Whether two tables agree: floats to within rounding, and anything else as text."""
     if found.shape != expected.shape:
         return False
     if "f" not in (found.dtype.kind, expected.dtype.kind) or "O" in (
@@ -95,10 +98,11 @@ def _are_equal(found: np.ndarray, expected: np.ndarray) -> bool:
 
 
 class Expansion:
-    """A formula with all that the sites taught it: knots, levels, and summaries of columns.
+    """A formula with all that it has learnt from the sites: knots, levels, and column summaries.
 
     Attributes:
-        names: of its columns, without the intercept.
+        text: the formula as the user wrote it.
+        names: the names of the columns that it makes, without the intercept.
     """
 
     def __init__(self, text: str, sites: pd.DataFrame) -> None:
@@ -149,12 +153,16 @@ class Expansion:
     def __repr__(self) -> str:
         return f"Expansion({self.text!r})"
 
-    def _values(self, rows: pd.DataFrame) -> dict[str, Any]:
+    def _values(self, rows: pd.DataFrame) -> dict[str, object]:
         return {factor.name: factor(rows) for factor in self._factors}
 
     def _of_known_level(
         self, factor: _Factor, frame: pd.DataFrame, rows: np.ndarray, lenient: bool
     ) -> np.ndarray:
+        """The `rows` whose level of `factor` some site has.
+
+        Unless `lenient`, others are refused.
+        """
         with explaining(self.text):
             cells = _as_table(factor(frame.iloc[rows].reset_index(drop=True)))[0]
         unknown = ~cells.isin(factor.levels).to_numpy()
@@ -175,7 +183,7 @@ def _is_literal(factor: Factor) -> bool:
 
 
 def _tidy(name: str) -> str:
-    """A category's column is named as it is without a formula, such as year=2007."""
+    """Rename one of formulaic's columns as it is named without a formula, such as year=2007."""
     name = re.sub(r"`(\w+) `", r"\1", name)
     name = re.sub(r"C\((\w+)\)\[T\.", r"\1[T.", name)
     return re.sub(r"\[T\.(.*?)(?:\.0)?\](?=:|$)", r"=\1", name)

@@ -6,12 +6,16 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from keyword import iskeyword
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from ..._wording import Message
 from .r_spelling import in_python
+
+if TYPE_CHECKING:
+    import formulaic
+    from formulaic.parser.types import Factor
 
 _WORK_IT_OUT = "What a formula cannot say can be worked out first, and given as a column"
 _CONSTANTS = "np", "contr", "Inf"
@@ -19,15 +23,24 @@ _CONSTANTS = "np", "contr", "Inf"
 
 @dataclass(frozen=True, eq=False)
 class Formula:
-    """Terms of the mean, to give as `covariates=` or `drift=` at the sites.
+    """A model formula for the mean, to give as `covariates=` or `drift=` at the sites.
 
     The targets then need only the plain columns. Knots, levels, means and any other summary of a
     column are those of the sites, so a target's prediction does not depend on the other targets.
 
     Args:
-        text: such as `"ns(log(depth), 4) + factor(year) + soil * I(height^2)"`, in the spelling
-            of R or of formulaic. It is run as Python.
-        table: a data frame or a mapping, with the columns that it names.
+        text: the right side of the formula, in the spelling of R or of formulaic, such as
+            `"ns(log(depth), 4) + factor(year) + soil * I(height^2)"`. It always has an intercept.
+            It is run as Python.
+        table: a data frame or a mapping, with the columns that the formula names and a row for each
+            site.
+
+    Examples:
+        >>> terms = pck.Formula("east + I(east^2)", {"east": coords[:, 0]})
+        >>> with_trend = pck.lognormal.fit(data, covariates=terms)
+        >>> targets = np.array([[5.0, 5.0], [10.0, 5.0], [15.0, 5.0]])
+        >>> with_trend.predict(targets, covariates={"east": targets[:, 0]}).mean.shape
+        (3,)
     """
 
     text: str
@@ -51,7 +64,7 @@ def explaining(text: str) -> Iterator[None]:
         raise ValueError(Message("the formula {!r} cannot be used: {}", text, cause)) from None
 
 
-def parsed(text: str) -> Any:
+def parsed(text: str) -> "formulaic.SimpleFormula":
     """The terms of a formula, as formulaic's `SimpleFormula`."""
     import formulaic
 
@@ -68,7 +81,7 @@ class Column(ast.Name):
     """A name in a formula's code that stands for a column. Its `id` is the column's name."""
 
 
-def syntax_tree(factor: Any) -> ast.expr:
+def syntax_tree(factor: "Factor") -> ast.expr:
     """The code of one of formulaic's factors, with a `Column` for each column that it reads."""
     if factor.eval_method.value == "lookup":
         return Column(factor.expr, ast.Load())
@@ -100,6 +113,7 @@ def columns_of(tree: ast.AST) -> set[str]:
 
 
 def _trees(text: str) -> list[ast.expr]:
+    """The syntax tree of each factor of a formula."""
     factors = [factor for term in parsed(text) for factor in term.factors]
     with explaining(text):
         return [syntax_tree(factor) for factor in factors]
@@ -115,9 +129,9 @@ class Uses(NamedTuple):
     """The columns of a formula whose numbers may be codes of classes, by how it uses them.
 
     Attributes:
-        levelled: those that it makes categories of, as in `C(land)`.
-        compared: those that it only tests for values, as in `land == 20`.
-        doubtful: those that it divides into categories, as in `C(land // 10)`.
+        levelled: the columns that it makes categories of, as in `C(land)`.
+        compared: the columns that it only tests for values, as in `land == 20`.
+        doubtful: the columns that it makes categories of after arithmetic, as in `C(land // 10)`.
     """
 
     levelled: set[str]

@@ -3,7 +3,7 @@
 A function with a `_state` learns from the sites at its first call, and keeps that for the targets.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import cache, reduce, wraps
 from typing import Any
@@ -27,7 +27,7 @@ def ns(
     Boundary_knots: ArrayLike | None = None,
     _state: Any = None,
 ) -> dict[int, np.ndarray]:
-    """R's basis of a natural cubic spline, which is linear beyond its boundary knots.
+    """The basis of a natural cubic spline, as R's `ns`. It is linear beyond its boundary knots.
 
     The `df - 1` inner knots are by default quantiles of all the values, repeated ones included.
     """
@@ -52,7 +52,10 @@ def _range(x: np.ndarray) -> list[float]:
 
 
 def _quantile_knots(x: np.ndarray, df: int, ends: np.ndarray) -> np.ndarray:
-    """Inner knots. Any that ties put on a boundary move an eighth of the way to the next."""
+    """`df - 1` inner knots, at evenly spaced quantiles of the values between the `ends`.
+
+    A knot that ties put on a boundary moves an eighth of the way to the nearest other knot.
+    """
     knots = np.quantile(x[(x >= ends[0]) & (x <= ends[1])], np.linspace(0, 1, df + 1)[1:-1])
     for end in ends:
         if (tied := knots == end).any():
@@ -64,7 +67,7 @@ def _quantile_knots(x: np.ndarray, df: int, ends: np.ndarray) -> np.ndarray:
 
 @stateful_transform
 def bs(x: ArrayLike, *args: Any, _state: Any = None, **options: Any) -> Any:
-    """formulaic's B-spline basis, which here goes on beyond its knots as R's does."""
+    """formulaic's B-spline basis, extrapolated beyond its boundary knots as R's `bs` is."""
     if (ends := options.pop("Boundary_knots", None)) is not None:
         options["lower_bound"], options["upper_bound"] = ends = np.sort(ends)
         if "df" in options and "knots" not in _state:  # R's knots are of the values within them
@@ -79,13 +82,13 @@ def bs(x: ArrayLike, *args: Any, _state: Any = None, **options: Any) -> Any:
 @stateful_transform
 def cut(
     x: ArrayLike,
-    breaks: Any,
-    labels: Any = None,
+    breaks: ArrayLike,
+    labels: Iterable[object] | None = None,
     right: bool = True,
     include_lowest: bool = False,
     _state: Any = None,
 ) -> pd.Series:
-    """The class of each value among intervals: between these `breaks`, or so many equal ones."""
+    """The interval that holds each value, as R's `cut`. `breaks` are the edges, or a count."""
     if "breaks" not in _state:
         _state["breaks"] = pd.cut(np.asarray(x), breaks, right, retbins=True)[1]
     values, ends = np.asarray(x, float), _state["breaks"][[0, -1]]
@@ -96,8 +99,8 @@ def cut(
 
 
 @stateful_transform
-def relevel(x: Any, ref: object, _state: Any = None) -> Any:
-    """A category whose other levels are compared with the level `ref`."""
+def relevel(x: object, ref: object, _state: Any = None) -> object:
+    """A category with `ref` as its reference level, as R's `relevel`."""
     values = pd.Series(getattr(x, "__wrapped__", x))
     if "ref" not in _state:
         _state["ref"] = level_named(levels := values.unique().tolist(), ref)
@@ -106,8 +109,8 @@ def relevel(x: Any, ref: object, _state: Any = None) -> Any:
     return TRANSFORMS["C"](values, TRANSFORMS["contr"].treatment(_state["ref"]))
 
 
-def _category(x: Any, contrasts: Any = None, *, levels: Any = None, **options: Any) -> Any:
-    """formulaic's `C`, with the levels that it names matched as keys are."""
+def _category(x: Any, contrasts: Any = None, *, levels: Any = None, **options: Any) -> object:
+    """formulaic's `C`, with the levels that it names matched whatever their case and spacing."""
     if hasattr(x, "cat"):
         known = list(x.cat.categories)
         levels = levels and [level_named(known, level) or level for level in levels]
@@ -116,21 +119,21 @@ def _category(x: Any, contrasts: Any = None, *, levels: Any = None, **options: A
     return TRANSFORMS["C"](x, contrasts, levels=levels, **options)
 
 
-def _as_numeric(x: Any) -> np.ndarray:
+def _as_numeric(x: ArrayLike) -> np.ndarray:
     if hasattr(x, "__wrapped__"):
         raise ValueError("a factor is not turned into numbers here: write the column itself")
     return np.asarray(x, float)
 
 
-def _log(x: ArrayLike, base: float | None = None) -> Any:
+def _log(x: ArrayLike, base: float | None = None) -> np.ndarray:
     return np.log(x) if base is None else np.log(x) / np.log(base)
 
 
 def _bounded(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A basis that refuses an absurd number of columns before it builds them."""
+    """Wrap a basis function, so that it refuses an absurd number of columns before building any."""
 
     @wraps(function)
-    def checked(x: Any, *args: Any, **options: Any) -> Any:
+    def checked(x: ArrayLike, *args: Any, **options: Any) -> object:
         for size in (*args[:1], *map(options.get, ("df", "degree", "breaks"))):
             if isinstance(size, int | float) and not 1 <= size <= MOST_COLUMNS:
                 raise ValueError(f"a term has from 1 to {MOST_COLUMNS:,} columns, got {size:,}")
@@ -140,12 +143,12 @@ def _bounded(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _summary(function: Callable[..., Any], **fixed: Any) -> Callable[..., Any]:
-    """A summary of a column that takes R's `na.rm`. The sites have no missing values to remove."""
+    """Wrap a summary of a column to accept and ignore R's `na.rm`: no site's value is missing."""
     return lambda x, *args, na_rm=False: function(np.asarray(x), *args, **fixed)
 
 
 @cache
-def formula_functions() -> dict[str, Any]:
+def formula_functions() -> dict[str, object]:
     """Every function and module that a formula can name."""
     same = "sqrt", "abs", "log1p", "expm1", "sin", "cos", "tan", "floor", "sign"
     bases = {name: TRANSFORMS[name] for name in ("cc", "cr", "cs", "poly")}

@@ -3,7 +3,7 @@
 import ast
 import builtins
 import numbers
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import deepcopy
 from functools import reduce
 from types import CodeType
@@ -30,10 +30,11 @@ class Learner(ast.NodeTransformer):
         self.sites, self.scope = sites, dict(formula_functions())
 
     def learnt(self, node: ast.expr) -> ast.expr:
-        """The rewritten code, at a place where a column that is a category is to stay one."""
+        """Rewrite code, but leave a bare column as it is, so that a category stays a category."""
         return node if isinstance(node, Column) else self.visit(node)
 
     def visit(self, node: ast.AST) -> Any:
+        """Rewrite a node, and replace it by its value at the sites if it summarises a column."""
         node = super().visit(node)  # the innermost parts come first
         if not isinstance(node, ast.Call | ast.Attribute | ast.Subscript) or not columns_of(node):
             return node
@@ -107,16 +108,18 @@ class Learner(ast.NodeTransformer):
     def _condition(self, node: ast.expr) -> ast.Call:
         return self._call(operators.condition, self.visit(node))
 
-    def _call(self, function: Any, *arguments: ast.expr) -> ast.Call:
+    def _call(self, function: Callable[..., object], *arguments: ast.expr) -> ast.Call:
+        """The code of a call of a Python function, which is kept in `scope`."""
         return ast.Call(self._stored(function), list(arguments), [])
 
     def _stored(self, value: object) -> ast.Name:
+        """Keep a value in `scope` under a new name, and return the code that refers to it."""
         self.scope[name := f"_learnt_{len(self.scope)}"] = value
         return ast.Name(name, ast.Load())
 
 
 def compiled(tree: ast.expr) -> CodeType:
-    """Code in which each column is looked up in a data frame called `_rows`."""
+    """Compile a syntax tree, with each column looked up in a data frame called `_rows`."""
 
     class Lookup(ast.NodeTransformer):
         def visit_Column(self, node: Column) -> ast.AST:
@@ -132,8 +135,11 @@ def evaluate(code: CodeType, scope: dict[str, Any], rows: pd.DataFrame) -> Any:
         return eval(code, scope | {"_rows": rows})
 
 
-def follows_rows(value: Any, count: int) -> bool:
-    """Whether a value is more than a summary: it has an entry for each row, or is no array."""
+def follows_rows(value: object, count: int) -> bool:
+    """Whether a value is not a summary: it has an axis of `count` rows, or is no plain data.
+
+    Plain data are numbers, text, sequences, arrays and pandas series.
+    """
     value = getattr(value, "__wrapped__", value)
     if not isinstance(value, numbers.Number | str | np.generic | Sequence | np.ndarray | pd.Series):
         return True

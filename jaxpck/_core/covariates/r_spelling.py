@@ -61,7 +61,10 @@ def in_python(text: str) -> str:
 
 
 def idle_power(text: str) -> str | None:
-    """A term such as depth^2 outside `I()`, which in a formula means depth alone."""
+    """The first power outside a call, such as depth^2, which in a formula means depth alone.
+
+    The result is None if there is none.
+    """
     pieces = ["".join(tokens) for tokens, _ in _pieces(_TOKEN.findall(text)) if tokens[0].strip()]
     for base, power, exponent in zip(pieces, pieces[1:], pieces[2:], strict=False):
         if power in ("^", "**") and base != ")":
@@ -70,7 +73,11 @@ def idle_power(text: str) -> str | None:
 
 
 def _pieces(tokens: list[str]) -> Iterator[tuple[list[str], bool]]:
-    """Each outermost call, which is code, and each token of the formula's own algebra."""
+    """Split tokens into pieces, each with a flag that says whether it is code.
+
+    An outermost call or a pair of braces is one piece of code. Every other token is a piece of the
+    formula's own algebra.
+    """
     start = 0
     while start < len(tokens):
         end, depth = start + 1, int(tokens[start] == "{")
@@ -85,12 +92,13 @@ def _pieces(tokens: list[str]) -> Iterator[tuple[list[str], bool]]:
 
 
 def _next(tokens: list[str], index: int, step: int = 1) -> str:
-    """The nearest token on one side that is not white space."""
+    """The nearest token that is not white space: after `index`, or before it if `step` is -1."""
     others = tokens[index + 1 :] if step > 0 else tokens[:index][::-1]
     return next((x for x in others if x.strip()), "")
 
 
 def _code(tokens: list[str]) -> str:
+    """The tokens of one call, translated from R into Python."""
     words = [_word(tokens, index) for index in range(len(tokens))]
     if len(words) > 1 and words[0][0].isalpha() and not words[1].strip():
         del words[1]  # R allows a space between a function and its bracket
@@ -127,12 +135,11 @@ def _word(tokens: list[str], index: int) -> str:
 
 
 def _bracketed(words: list[str], forms: dict[str, str]) -> list[str]:
-    """The words with each of these operators and its two operands joined into one."""
+    """The words with each operator in `forms` and its two operands rewritten as one word."""
     open_brackets: list[str] = []
     for index, word in enumerate(words):
-        if word in forms and (
-            word != ":" or open_brackets[-1:] in ([], ["("])
-        ):  # no slice, and no dict
+        # Within square brackets or braces a colon belongs to a slice or a dict.
+        if word in forms and (word != ":" or open_brackets[-1:] in ([], ["("])):
             start, end = _operand(words, index, -1), _operand(words, index, 1)
             sides = (
                 "".join(_bracketed(x, forms))
@@ -175,7 +182,7 @@ def _is_value(word: str) -> bool:
 
 
 def _dotted(parts: list[str], called: bool) -> str:
-    """A name such as sea.depth in backticks, with any method or attribute of pandas after it."""
+    """Put a dotted name such as sea.depth in backticks, and leave any pandas attribute outside."""
     if parts[0] in _MODULES:
         return ".".join(parts)
     end = len(parts) - (len(parts) > 1 and (called or parts[-1] in _ATTRIBUTES))

@@ -5,11 +5,14 @@ from collections.abc import Mapping
 from ..runtime.devices import available_memory
 
 MOST_COLUMNS = 1000
-_COPIES = 6  # of the columns that a fit holds at once
+_COPIES = 6  # copies of the columns that a fit holds at once
 
 
 def require_few_columns(widths: Mapping[str, int], rows: int) -> None:
-    """Refuse terms, each with its number of columns, that are too many for so many rows."""
+    """Refuse covariates that make too many columns, or too many for `rows` rows to fit in memory.
+
+    `widths` gives the number of columns of each term.
+    """
     total, widest = sum(widths.values()), max(widths, key=widths.__getitem__, default="")
     if total > MOST_COLUMNS:
         cause = f"the limit is {MOST_COLUMNS:,}"
