@@ -1,4 +1,8 @@
-"""Outputs that appear whole or not at all."""
+"""Atomic writing: an output file appears whole or not at all.
+
+A file is written to a *scratch* path in a hidden folder, checked, and then renamed. *Sidecars* are
+the files that a GIS keeps beside it, such as overviews, which would be stale afterwards.
+"""
 
 import errno
 import os
@@ -54,9 +58,9 @@ def incomplete(path: Path, cause: object = "") -> OSError:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """A scratch path beside `path`, renamed over it only if the block writes a whole file there.
+    """Yield a scratch path, which is renamed over `path` only if the block writes a whole file.
 
-    The old file's sidecars go with it, and one that was written for the new file comes along.
+    The old file's sidecars are removed, and GDAL's `.aux.xml` for the new file is moved with it.
     """
     with replacing_all([path]) as scratch:
         yield scratch[path]
@@ -64,7 +68,10 @@ def replacing(path: Path) -> Iterator[Path]:
 
 @contextmanager
 def replacing_all(paths: Sequence[Path]) -> Iterator[dict[Path, Path]]:
-    """`replacing` for several files, of which none is replaced unless all are whole."""
+    """Yield a scratch path for each of `paths`.
+
+    No file is replaced unless all are written whole.
+    """
     with ExitStack() as stack:
         scratch = {path: stack.enter_context(_scratch_for(path)) for path in paths}
         yield scratch
@@ -76,7 +83,7 @@ def replacing_all(paths: Sequence[Path]) -> Iterator[dict[Path, Path]]:
 
 @contextmanager
 def _scratch_for(path: Path) -> Iterator[Path]:
-    """A path of the same name in a hidden folder beside it. Errors name the user's own path."""
+    """Yield a path of the same name in a hidden folder beside `path`. Errors name `path` itself."""
     if path.exists() and not path.is_file():
         raise ValueError(f"cannot write {path}: it is not an ordinary file")
     if not (parent := path.resolve().parent).is_dir():
@@ -116,6 +123,7 @@ def _require_whole(scratch: Path, flushed: bool) -> None:
 
 
 def _put_in_place(scratch: Path, path: Path) -> None:
+    """Rename `scratch` over `path`, keeping the old permissions and replacing the sidecars."""
     target, folder = path.resolve(), scratch.parent
     if target.exists():
         shutil.copymode(target, scratch)
@@ -130,6 +138,7 @@ def _put_in_place(scratch: Path, path: Path) -> None:
 
 
 def _sidecars(path: Path) -> list[Path]:
+    """The sidecar files that exist beside `path`."""
     patterns = _SIDECARS.get(path.suffix.lower(), [])
     found = [path.with_name(each.format(name=path.name, stem=path.stem)) for each in patterns]
     # Overviews in Erdas's format share their name with other programs' files, so look inside.
@@ -141,7 +150,7 @@ def _sidecars(path: Path) -> list[Path]:
 
 
 def _move_then_replace(moves: list[tuple[Path, Path]], scratch: Path, target: Path) -> None:
-    """The moves are undone unless the last step, which replaces the output, is made."""
+    """Make the `(source, destination)` moves, then replace `target`; undo them if that fails."""
     done = []
     try:
         for source, destination in moves:

@@ -1,7 +1,7 @@
 """Heavy libraries, imported when they are needed."""
 
 from importlib import import_module
-from typing import Any
+from types import ModuleType
 
 _EXTRAS = {
     "arviz": "bayes",
@@ -20,8 +20,8 @@ _EXTRAS = {
 }
 
 
-def require(module: str) -> Any:
-    """The module, or an error that says how to install it."""
+def require(module: str) -> ModuleType:
+    """Import an optional module, or raise an `ImportError` that says which extra installs it."""
     try:
         return import_module(module)
     except ImportError as error:

@@ -108,7 +108,7 @@ REFUSED_WITH_TIME = {
 
 
 def require_timeless(feature: str, timed: object) -> None:
-    """Refuse a feature for data that are `timed`."""
+    """Refuse a feature of `REFUSED_WITH_TIME` if the data have times, as `timed` says."""
     if timed:
         raise ValueError(
             Message("`time=` does not go with {}: {}", feature, REFUSED_WITH_TIME[feature])

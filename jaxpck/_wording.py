@@ -35,10 +35,12 @@ class Argument:
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """Positions, counted from 0, among the rows of the data, the targets or the zones.
+    """Rows that a message names.
 
     Attributes:
+        positions: the rows' numbers, counted from 0.
         values: the value in each of those rows, if the message is to show it.
+        of: what they are rows of, such as the data, the targets or the zones.
     """
 
     positions: "Sequence[int] | np.ndarray"
@@ -73,12 +75,13 @@ def family_advice(family: str) -> Either:
 
 
 class Message(str):
-    """The text of an error or a warning, which is that for Python, with the parts it was made of.
+    """The text of an error or a warning as Python shows it, which keeps the parts it was made of.
 
     Args:
-        template: as for `str.format`. A word in backticks is an `Argument`. The template is
-            always the library's own text, and anything from the user goes into a field.
-        fields, named: its values. An `Argument`, `Rows`, `Either` or `Message` keeps its meaning.
+        template: a format string, as for `str.format`. A word in backticks is an `Argument`. The
+            template is always the library's own text, and anything from the user goes into a field.
+        fields, named: the values of its fields. An `Argument`, `Rows`, `Either` or `Message` stays
+            a part of its own, which can be reworded.
     """
 
     parts: tuple[Part, ...]
@@ -110,11 +113,12 @@ class Message(str):
     def __mul__(self, times: SupportsIndex) -> "Message":
         return Message.joined(self.parts * times)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return Message.joined, (self.parts,)
 
 
 def _parts(template: str, fields: Iterator[object], named: dict[str, object]) -> Iterator[Part]:
+    """Split a template into a message's parts: text, arguments in backticks, and filled fields."""
     formatter = Formatter()
     for literal, name, layout, conversion in formatter.parse(template):
         for index, text in enumerate(re.split("`([^`]+)`", literal)):
@@ -128,10 +132,15 @@ def _parts(template: str, fields: Iterator[object], named: dict[str, object]) ->
             yield format(formatter.convert_field(value, conversion), layout or "")
 
 
-def list_rows(rows: Any, values: Any, word: str = "row", absent: str = "nan") -> str:
+def list_rows(
+    rows: "Sequence[object] | np.ndarray",
+    values: "Sequence[float | str] | np.ndarray",
+    word: str = "row",
+    absent: str = "nan",
+) -> str:
     """Rows with their values, such as "row 3 has -1, row 8 has -2, and 4 more"."""
 
-    def text(value: Any) -> str:
+    def text(value: float | str) -> str:
         return repr(value) if isinstance(value, str) else f"{value:g}" if value == value else absent
 
     pairs = zip(rows[:SHOWN], values[:SHOWN], strict=True)
@@ -140,7 +149,7 @@ def list_rows(rows: Any, values: Any, word: str = "row", absent: str = "nan") ->
     return ", ".join(shown + more)
 
 
-def some_rows(rows: "np.ndarray | Sequence[Any]", word: str = "row") -> str:
+def some_rows(rows: "np.ndarray | Sequence[object]", word: str = "row") -> str:
     """Rows by number or name, such as "row 3, 8, 9, 11, 20 and 4 more"."""
     more = f" and {len(rows) - SHOWN} more" * (len(rows) > SHOWN)
     return f"{word} {', '.join(map(str, rows[:SHOWN]))}{more}"
