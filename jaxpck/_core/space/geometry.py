@@ -6,7 +6,7 @@ centred in float32, and with any time as the last axis. A `Frame` turns the one 
 
 import re
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -27,9 +27,6 @@ from ..basics.arrays import (
 from ..basics.messages import refuse_rows, warn
 from ..calendars.clock import Times
 from .crs import is_lonlat, locate, reproject
-
-if TYPE_CHECKING:
-    pass
 
 _RADIUS, _ECCENTRICITY_SQUARED = 6378.137, 6.69437999014e-3  # WGS 84, in kilometres
 
