@@ -1,1 +1,1 @@
-"""The observation and mean axes: rows, their noise, and their covariates."""
+"""Data sets: counts and measurements, their sites, their noise and their covariates."""

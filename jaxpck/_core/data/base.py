@@ -1,14 +1,19 @@
-"""What `Counts` and `Measurements` share: sites, names and the observed pattern."""
+"""What `Counts` and `Measurements` share: sites, names and the pattern of observed cells.
+
+A *cell* is one variable in one row, and a *table* is the `Observations` of a data set. The module
+`sites` defines *place* and *pool*.
+"""
 
 import abc
 import copy
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import equinox as eqx
 import numpy as np
 
+from ..basics.aliases import ArrayLike, Numbers
 from ..basics.arrays import as_numbers, is_concrete, numpy_for, to_device
 from ..basics.checks import as_coordinates, as_names
 from ..basics.fills import review_fills
@@ -21,6 +26,14 @@ from ..space.crs import crs_label
 from .observations import Observations
 from .sites import Sites
 
+if TYPE_CHECKING:
+    import geopandas as gpd
+    import pandas as pd
+
+# What a user may give as sites, and as values with a column for each variable.
+CoordinatesLike: TypeAlias = "ArrayLike | pd.DataFrame | gpd.GeoSeries"
+ColumnsLike: TypeAlias = "ArrayLike | pd.DataFrame"
+
 _TABLES = 16  # arrays of shape (n, p, p) that a fit holds at once
 
 
@@ -32,12 +45,12 @@ class Data(eqx.Module):
 
     @property
     def coords(self) -> Any:
-        """The sites, `(n, d)`; in float64 when they are concrete."""
+        """The `(n, d)` coordinates of the rows; in float64 when they are concrete."""
         return self._sites.coords
 
     @property
     def time(self) -> Any:
-        """Each row's, as numbers or as NumPy's dates; None if the data have no times."""
+        """The `(n,)` times of the rows, as numbers or NumPy's dates; None for data without time."""
         return times_of(self).shown if self._sites.frame.clock else None
 
     @property
@@ -78,7 +91,7 @@ D = TypeVar("D", bound=Data)
 
 
 def sites_of(data: Data) -> Sites:
-    """Where the rows are, and how they are pooled."""
+    """The data's `Sites`: where the rows are, and how they are pooled."""
     return data._sites
 
 
@@ -102,7 +115,7 @@ def row_table_of(data: Data) -> Observations:
 
 
 def table_of(data: Data) -> Observations:
-    """The same, with each pool's rows summed into its first."""
+    """The observations, with the rows of each pool merged into the pool's first row."""
     table, repeats = row_table_of(data), data._sites.repeats
     if repeats is None:
         return replace(table, rows=data._sites.rows)
@@ -117,19 +130,19 @@ def require_table_room(data: Data) -> None:
 
 
 def place_table_of(data: Data) -> Observations:
-    """One value of each variable at a place, less any drift."""
+    """The observations merged into one value of each variable at a place, less any fitted drift."""
     table, repeats = row_table_of(data).detrended(), data._sites.repeats
     return table if repeats is None else table.pooled(repeats.place, repeats.place_rows)
 
 
 def with_sites(data: D, sites: Sites) -> D:
-    """The same observations, with their sites arranged otherwise."""
+    """A copy of the data with other `Sites`, such as ones that pool the rows differently."""
     object.__setattr__(result := copy.copy(data), "_sites", sites)
     return result
 
 
-def kept_apart(data: D, keys: Any) -> D:
-    """With rows whose `(n, k)` keys differ never summed."""
+def kept_apart(data: D, keys: Numbers | None) -> D:
+    """A copy of the data in which rows whose `(n, k)` keys differ are never pooled."""
     return with_sites(data, data._sites.apart(keys))
 
 
@@ -153,7 +166,15 @@ def plain_values(
     design: Design | None = None,
     drift: np.ndarray | None = None,
 ) -> WorkingData:
-    """A row for each value, at the site of one of `like`'s rows. Nothing is pooled."""
+    """Data with one row for each given value and independent noise. No rows are pooled.
+
+    Args:
+        like: the data whose frame, sites and names are used.
+        rows: `(m,)` row of `like` at whose site each value lies.
+        variables: `(m,)` index of each value's variable.
+        values, noise: `(m,)` values, and the variances of their noise.
+        design, drift: the design of a linear mean and its standardised columns, if there is one.
+    """
     p, own = len(like.names), like._sites
     member, points = np.eye(p)[variables], np.asarray(own.points)[rows]
     lists = tuple(np.flatnonzero(variables == a).astype(np.int32) for a in range(p))
@@ -165,14 +186,26 @@ def plain_values(
 
 @light()
 def host_table(data: Data) -> Observations:
-    """The table in one compiled call, for code that runs on the host."""
+    """`table_of` as one `light` call, for code that runs on the host."""
     return table_of(data)
 
 
 def as_columns(
-    coords: Any, argument: str, value: Any, names: Sequence[str] | None, observed: Any
+    coords: CoordinatesLike,
+    argument: str,
+    value: Any,
+    names: Sequence[str] | None,
+    observed: "ColumnsLike | None",
 ) -> tuple[Any, Any, tuple[str, ...], Any]:
-    """Checked coordinates, `(n, p)` values with NaN where unobserved, names, pattern."""
+    """Check the coordinates and the values that a user gives for a data set.
+
+    Args:
+        argument: the name under which `value` was given, for messages.
+
+    Returns:
+        The `(n, d)` coordinates, the `(n, p)` values with NaN where unobserved, the variables'
+        names, and the `(n, p)` mask of observed cells.
+    """
     if names is None and hasattr(value, "iloc"):
         names = (
             list(value.columns) if value.ndim == 2 else None if value.name is None else [value.name]
@@ -201,15 +234,18 @@ def as_columns(
     return coords, cells, as_names(names, cells.shape[1]), pattern
 
 
-def by_name(value: Any, names: Sequence[Any]) -> Any:
-    """A data frame with these columns in another order is put into theirs."""
+def by_name(value: Any, names: Sequence[object]) -> Any:
+    """Put a data frame's columns in the order of `names`, if those are exactly its columns.
+
+    Any other value is returned as it is.
+    """
     columns = {str(column): column for column in getattr(value, "columns", ())}
     wanted = [str(name) for name in names]
     return value[[columns[x] for x in wanted]] if columns and set(wanted) == set(columns) else value
 
 
-def per_cell(name: str, value: Any, shape: tuple[int, ...]) -> Any:
-    """An `(n, p)` array from a scalar, one value a row, or one a cell."""
+def per_cell(name: str, value: ColumnsLike, shape: tuple[int, ...]) -> Any:
+    """Broadcast a scalar, one value a row or one value a cell to the `(n, p)` shape."""
     array = as_numbers(name, value)
     n, p = shape
     if array.shape not in ((), (n,), (n, 1), (n, p)):

@@ -4,15 +4,20 @@ from typing import Any
 
 import numpy as np
 
+from ..basics.aliases import ArrayLike, Numbers
 from ..basics.arrays import as_numbers, is_concrete, numpy_for
 from ..basics.messages import refuse_rows
 from .base import per_cell
 
-SHORT = 16  # counts in an interval whose probability is summed term by term
+SHORT = 16  # the most counts in an interval whose probability is summed term by term
 
 
-def as_bounds(value: Any, counts: Any, observed: Any, names: tuple[str, ...]) -> Any:
-    """`(n, p)` upper bounds, which are NaN where a count is exact; None if all are known to be.
+def as_bounds(
+    value: ArrayLike | None, counts: Any, observed: Numbers | None, names: tuple[str, ...]
+) -> Any:
+    """Check `at_most`, and return `(n, p)` upper bounds that are NaN where a count is exact.
+
+    The result is None if every count is known to be exact.
 
     Args:
         counts: `(n, p)` lower bounds.
@@ -37,6 +42,7 @@ def as_bounds(value: Any, counts: Any, observed: Any, names: tuple[str, ...]) ->
 
 
 def _check(counts: np.ndarray, bounds: np.ndarray, names: tuple[str, ...]) -> None:
+    """Refuse concrete bounds that give no interval of whole numbers, or never bound a variable."""
     censored = bounds > counts
     faults = {
         "needs a lower bound in the counts, such as 0": np.isnan(counts) & ~np.isnan(bounds),
@@ -51,14 +57,14 @@ def _check(counts: np.ndarray, bounds: np.ndarray, names: tuple[str, ...]) -> No
         raise ValueError(f"no count of {name!r} has an upper bound, so its risk cannot be mapped")
 
 
-def are_short(counts: Any, bounds: Any) -> bool:
-    """Whether it is known that no interval has more than `SHORT` counts."""
+def are_short(counts: Numbers, bounds: Numbers | None) -> bool:
+    """Whether it is known that no censored count has more than `SHORT` possible values."""
     if bounds is None or not is_concrete(bounds):
         return False
     return not (bounds - (counts if is_concrete(counts) else 0) >= SHORT).any()
 
 
-def are_sound(counts: Any, bounds: Any) -> Any:
+def are_sound(counts: Numbers, bounds: Numbers) -> Numbers:
     """Whether traced bounds keep the rules that concrete ones are checked against."""
     xp = numpy_for(counts, bounds)
     fractional = (bounds != xp.floor(bounds)) | (counts != xp.floor(counts))

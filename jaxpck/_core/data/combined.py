@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ..._limits import require_allowed
+from ..basics.aliases import Numbers
 from ..basics.arrays import (
     epsilon,
     is_concrete,
@@ -23,11 +24,11 @@ from .base import Data, is_relative, sites_of, times_of, with_sites
 from .counts import Counts, StandardUnits, in_units, units_of
 from .measurements import Measurements
 
-_LEAST_ERROR = 0.6  # power of epsilon: the error variance of an exact value, in standard units
+_LEAST_ERROR = 0.6  # an exact value's error variance, in standard units, is epsilon to this power
 
 
 def combined(parts: Sequence[Data]) -> Counts:
-    """The rows of counts and of measurements, one data set after another.
+    """Join data sets of counts and of measurements into one `Counts`, with their rows in turn.
 
     A measurement is held as a count would be: its precision is the exposure, and its standardised
     value times that precision is the count.
@@ -58,6 +59,7 @@ def combined(parts: Sequence[Data]) -> Counts:
 
 
 def _require_compatible(parts: Sequence[Data]) -> None:
+    """Refuse data sets that cannot share one table, such as those with different CRSs."""
     if not all(isinstance(part, Counts | Measurements) for part in parts):
         raise TypeError("a list of data must hold Counts and Measurements, and nothing else")
     if not any(isinstance(part, Counts) for part in parts):
@@ -107,8 +109,8 @@ def _as_cells(part: Data) -> tuple[Any, ...]:
     return counts, precision, np.full(values.shape, np.nan), centre, spread
 
 
-def _stacked(blocks: list[Any]) -> Any:
-    """Tables set corner to corner, with NaN around them."""
+def _stacked(blocks: list[Numbers]) -> Any:
+    """The block-diagonal table of these 2-D blocks, with NaN outside them."""
     edges, xp = np.cumsum([0, *(x.shape[1] for x in blocks)]), numpy_for(blocks)
     return _joined(
         [
@@ -118,19 +120,19 @@ def _stacked(blocks: list[Any]) -> Any:
     )
 
 
-def _joined(arrays: list[Any]) -> Any:
+def _joined(arrays: list[Numbers]) -> Any:
     return numpy_for(arrays).concatenate(arrays)
 
 
 def _pattern(part: Data) -> np.ndarray:
-    """`(n, p)`, true where a cell may be observed."""
+    """A data set's `(n, p)` mask of the cells that may be observed."""
     sites = sites_of(part)
     rows = np.arange(len(sites.points))
     return np.column_stack([np.isin(rows, x) if is_concrete(x) else rows >= 0 for x in sites.seen])
 
 
 def _names(parts: Sequence[Data]) -> list[str]:
-    """The variables' names. Those that were left to the default are numbered through."""
+    """All the variables' names. Default names, such as "z0", are renumbered across the sets."""
     numbered = [name == f"z{a}" for part in parts for a, name in enumerate(part.names)]
     given = [name for part in parts for name in part.names]
     names = [f"z{a}" if numbered[a] else name for a, name in enumerate(given)]

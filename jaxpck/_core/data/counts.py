@@ -12,6 +12,7 @@ from jax import Array
 
 from ..._limits import REFUSED
 from ..._wording import LOG_GAUSSIAN, Message, Rows
+from ..basics.aliases import ArrayLike, Numbers
 from ..basics.arrays import (
     as_numbers,
     divide,
@@ -30,7 +31,7 @@ from ..calendars.clock import Times
 from ..runtime.linalg import eigh
 from ..space.crs import locate
 from ..space.geometry import Frame, located
-from .base import D, Data, as_columns, by_name, per_cell, with_sites
+from .base import ColumnsLike, CoordinatesLike, D, Data, as_columns, by_name, per_cell, with_sites
 from .bounds import are_short, are_sound, as_bounds
 from .observations import Observations
 from .sites import Sites
@@ -40,8 +41,8 @@ class StandardUnits(eqx.Module):
     """The standard units in which measurements are held beside counts.
 
     Attributes:
-        centre, spread: `(p,)`; a value is `centre + spread * standard value`. For a count they are
-            0 and 1.
+        centre, spread: `(p,)` location and scale; a value is `centre + spread * standard value`.
+            For a count they are 0 and 1.
         measured: for each variable, whether it is a measurement.
     """
 
@@ -53,32 +54,38 @@ class StandardUnits(eqx.Module):
 class Counts(Data):
     """Counts of one or more variables, each over an exposure (population, effort).
 
-    The rate `counts / exposure` is the risk plus Poisson noise. Within a row the noise
-    has covariance `m_ab min(n_a, n_b) / (n_a n_b)`, for exposures `n`, overall rates
-    `m_aa` and overall joint rates `m_ab` (Payares-Garcia et al. 2023).
+    The rate `counts / exposure` is the risk plus Poisson noise. Within a row the noise has
+    covariance `m_ab min(n_a, n_b) / (n_a n_b)`, for exposures `n`, overall rates `m_aa` and overall
+    joint rates `m_ab` (Payares-Garcia et al. 2023).
 
-    Rows at the same coordinates, and of any one `time`, give the result of their sum, unless
-    their drift differs or their joint counts have exposures in different ratios.
+    Rows at the same coordinates and the same `time` give the same result as their sum, unless their
+    drift differs or their joint counts have exposures in different ratios.
 
     Args:
-        coords: `(n, d)` sites, `d` from 1 to 3; or GeoPandas shapes, for a point in each.
-        counts: `(n,)` or `(n, p)`, NaN where unobserved. They include the joint cases
-            and may be fractional.
-        exposure: `(n,)` or `(n, p)`. Exposure 0 with count 0 is unobserved.
-        joint: cases counted in both of two variables: `(n,)` for `p = 2`, otherwise
-            symmetric `(n, p, p)`, whose diagonal is ignored. NaN where unknown.
-        names: a name for each variable; by default a data frame's own.
-        observed: `(n, p)` mask; cells outside it are unobserved. When the counts are
-            traced, a concrete mask keeps those cells out of the linear system.
-        crs: of the coordinates, as pyproj takes it. With "EPSG:4326" they are longitude
-            and latitude, and distances are in kilometres.
-        drift: `(n,)`, `(n, k)` or a data frame: terms on which each mean depends linearly,
-            for universal cokriging or an external drift. `predict` then needs them too.
-        time: of each row, as numbers or as dates, which count in days. The model is then one of
-            `SpaceTime` structures, and `predict` needs a time too.
+        coords: `(n, d)` coordinates of the sites, `d` from 1 to 3; or GeoPandas shapes, each of
+            which is represented by a point in it.
+        counts: `(n,)` or `(n, p)` numbers of cases, NaN where unobserved. They include the joint
+            cases and may be fractional.
+        exposure: `(n,)` or `(n, p)` population at risk, or effort. Risks are per unit of it. An
+            exposure of 0 with a count of 0 is unobserved.
+        joint: cases counted in both of two variables: `(n,)` for `p = 2`, otherwise symmetric
+            `(n, p, p)`, whose diagonal is ignored. NaN where unknown.
+        names: a name for each variable; by default a data frame's own, or else "z0", "z1", ...
+        observed: `(n, p)` mask; cells outside it are unobserved. When the counts are traced, a
+            concrete mask keeps those cells out of the linear system.
+        crs: the coordinate reference system, in any form that pyproj takes. With "EPSG:4326" the
+            coordinates are longitude and latitude, and distances are in kilometres.
+        drift: `(n,)`, `(n, k)` or a data frame: terms on which each mean depends linearly, for
+            universal cokriging or an external drift. `predict` then needs them too.
+        time: `(n,)` time of each row, as numbers or as dates, which count in days. The model is
+            then made of `SpaceTime` structures, and `predict` needs a time too.
         at_most: upper bounds of censored counts, with the shape of `counts`. Such a count lies from
             `counts` to `at_most`, so "<10" is 0 to 9. NaN means that the count is exact, and
             infinity that it has no upper bound. Only `jaxpck.lognormal` uses censored counts.
+
+    Examples:
+        >>> pck.Counts(coords, cases, population, names=["rare", "common"])
+        Counts(60 sites in 2-D; rare at 60, common at 60)
     """
 
     counts: Array
@@ -94,17 +101,17 @@ class Counts(Data):
 
     def __init__(
         self,
-        coords: Any,
-        counts: Any,
-        exposure: Any,
-        joint: Any = None,
+        coords: CoordinatesLike,
+        counts: ColumnsLike,
+        exposure: ColumnsLike,
+        joint: "ColumnsLike | None" = None,
         names: Sequence[str] | None = None,
         *,
-        observed: Any = None,
+        observed: "ColumnsLike | None" = None,
         crs: Any = None,
         drift: Any = None,
         time: Any = None,
-        at_most: Any = None,
+        at_most: "ColumnsLike | None" = None,
     ) -> None:
         coords, crs, columns = located(coords, crs)
         labels = getattr(counts, "columns", ())
@@ -134,11 +141,28 @@ class Counts(Data):
 
     @classmethod
     def from_rates(
-        cls, coords: Any, rates: Any, exposure: Any, *, per: float, **options: Any
+        cls,
+        coords: CoordinatesLike,
+        rates: ColumnsLike,
+        exposure: ColumnsLike,
+        *,
+        per: float,
+        **options: Any,
     ) -> "Counts":
-        """From rates per `per` of exposure. The other options are those of `Counts`.
+        """Build `Counts` from rates, as `counts = rates * exposure / per`.
 
-        Results are still per unit of exposure. A rate with no exposure is left out, with a warning.
+        Results are still per unit of exposure. A rate above 0 with an exposure of 0 is left out,
+        with a warning.
+
+        Args:
+            coords: `(n, d)` coordinates of the sites, or GeoPandas shapes.
+            rates: `(n,)` or `(n, p)` cases per `per` units of exposure, NaN where unobserved.
+            exposure: `(n,)` or `(n, p)` population at risk, or effort.
+            per: the exposure that a rate refers to, such as 100_000.
+            **options: the other arguments of `Counts`, except `at_most`.
+
+        Returns:
+            The data, whose counts may be fractional.
         """
         if options.get("at_most") is not None:
             raise ValueError("at_most bounds whole counts, so it does not go with rates")
@@ -192,8 +216,9 @@ class Counts(Data):
 def usable_counts(data: Counts) -> tuple[Array, Array, Array]:
     """The `(n, p)` counts and exposures, which are 0 where unobserved; and whether they are valid.
 
-    Traced input cannot be refused. If it is not valid, harmless numbers stand in for it, so that
-    it sends no NaN into a gradient that it shares with the other members of a batch.
+    The counts include any `added_cases`. Traced input cannot be refused. If it is not valid,
+    harmless numbers stand in for it, so that it sends no NaN into a gradient that it shares with
+    the other members of a batch.
     """
     xp = namespace(data.counts)
     given = ~xp.isnan(data.counts)
@@ -216,7 +241,7 @@ def usable_counts(data: Counts) -> tuple[Array, Array, Array]:
 
 
 def upper_bounds(data: Counts) -> Array | None:
-    """The `(n, p)` upper bounds, with -1 for all but the observed counts that are censored."""
+    """The `(n, p)` upper bounds of the censored counts, -1 elsewhere; None for uncensored data."""
     if data.at_most is None:
         return None
     censored = (data.at_most > data.counts) & (data.exposure > 0) & usable_counts(data)[2]
@@ -224,17 +249,17 @@ def upper_bounds(data: Counts) -> Array | None:
 
 
 def has_short_bounds(data: Counts) -> bool:
-    """Whether every censored count is known to lie in a short interval."""
+    """Whether every censored count is known to have at most `bounds.SHORT` possible values."""
     return data._short
 
 
 def units_of(data: Data) -> StandardUnits | None:
-    """The standard units of a table that holds measurements beside counts."""
+    """The standard units of a table that holds measurements beside counts; otherwise None."""
     return data._units if isinstance(data, Counts) else None
 
 
 def measured_variables(data: Data) -> np.ndarray:
-    """`(p,)`, true for the variables that are measurements."""
+    """The `(p,)` mask of the variables that are measurements, as opposed to counts."""
     if (units := units_of(data)) is not None:
         return np.array(units.measured)
     return np.full(len(data.names), not isinstance(data, Counts))
@@ -251,7 +276,7 @@ def in_units(data: Counts, counts: Array, exposure: Array, units: StandardUnits)
 
 
 def exact_only(data: D) -> D:
-    """Data for a method that cannot use censored counts. Those are left out, with a warning."""
+    """The data without their censored counts, for a method that cannot use those. Warns of any."""
     if units_of(data) is not None:
         raise ValueError("a table of counts beside measurements is only for jaxpck.lognormal")
     if not isinstance(data, Counts) or data.at_most is None:
@@ -284,12 +309,12 @@ def invalid_if(broken: Array, data: Counts) -> Counts:
 
 
 def with_added_cases(data: Counts, added: Array | None) -> Counts:
-    """Counts to which every method adds these `(n, p)` fractions of a case; None adds nothing."""
+    """A copy of the data with `(n, p)` pseudo-counts, which every method adds; None adds none."""
     return eqx.tree_at(lambda data: data._added, data, added, is_leaf=lambda x: x is None)
 
 
 def added_cases(data: Counts) -> Array | None:
-    """The `(n, p)` fractions of a case that are added to the counts, if any are."""
+    """The `(n, p)` pseudo-counts, or fractions of a case, that are added to the counts, if any."""
     return data._added
 
 
@@ -299,19 +324,23 @@ def trend_of(data: Counts) -> Array | None:
 
 
 def relative_to(data: Counts, trend: Array | None) -> Counts:
-    """The same counts, whose values are rates over these `(n, p)` mean risks."""
+    """A copy of the data whose values are the rates divided by these `(n, p)` mean risks."""
     return eqx.tree_at(lambda data: data._trend, data, trend, is_leaf=lambda x: x is None)
 
 
 def require_counts(method: str, data: Any) -> Counts:
-    """Refuse anything else, as a `TypeError` that says why."""
+    """Return `data` if it is `Counts`, and otherwise raise a `TypeError` that names the method."""
     why = f" for the {method} method, since {REFUSED['measurements'][method]}"
     require_type("data", data, Counts, "Counts" + why * isinstance(data, Data))
     return data
 
 
-def _exposure_ratios(exposure: Any, pattern: Any) -> Any:
-    """Where these agree, the noise of two rows differs only in size."""
+def _exposure_ratios(exposure: Numbers, pattern: Numbers) -> Numbers:
+    """Each row's `(n, p)` exposures over its largest, as keys for pooling rows with joint counts.
+
+    Where the ratios of two rows agree, their noise covariances differ only by a factor. Traced
+    exposures are returned as they are.
+    """
     if not is_concrete(exposure):
         return exposure
     exposure = np.where(pattern, exposure, 0)
@@ -336,7 +365,10 @@ def _joint_noise(joint: Array, exposure: Array, variance: Array, trend: Array | 
 
 
 def semidefinite(cross: Array, variance: Array) -> Array:
-    """`(n, p, p)` cross terms, shrunk in the rows where the `(n, p)` variances cannot bear them."""
+    """Shrink `(n, p, p)` cross covariances until each row's matrix is positive semi-definite.
+
+    `variance` is the `(n, p)` diagonal. A row whose matrix is already valid is unchanged.
+    """
     xp = namespace(cross)
     correlation = cross * outer(divide(1.0, safe_sqrt(variance)))
     if cross.shape[-1] == 2:
@@ -348,7 +380,8 @@ def semidefinite(cross: Array, variance: Array) -> Array:
     return cross / xp.maximum(excess, 1)[:, None, None]
 
 
-def _as_joint(value: Any, n: int, p: int) -> Any:
+def _as_joint(value: ArrayLike, n: int, p: int) -> Any:
+    """The user's joint counts as an `(n, p, p)` array."""
     joint = as_numbers("joint", value)
     if p == 1:
         raise ValueError("joint counts need at least two variables, and counts has one")
@@ -361,7 +394,7 @@ def _as_joint(value: Any, n: int, p: int) -> Any:
 
 
 def _check(counts: Any, exposure: Any, joint: Any, names: tuple[str, ...]) -> None:
-    """Check whichever of the arrays are concrete."""
+    """Refuse impossible counts, exposures and joint counts, in whichever arrays are concrete."""
     if is_concrete(counts):
         bad = (counts < 0) | np.isinf(counts)
         refuse_rows(bad, counts, "counts", names, "must be finite and not negative")

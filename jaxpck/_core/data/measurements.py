@@ -8,12 +8,13 @@ import numpy as np
 from jax import Array
 
 from ..._wording import Message, Rows
+from ..basics.aliases import ArrayLike
 from ..basics.arrays import as_numbers, is_concrete, namespace, on_device
 from ..basics.messages import refuse_rows, warn
 from ..calendars.clock import Times
 from ..covariates.design import Design
 from ..space.geometry import Frame, located
-from .base import Data, as_columns, by_name, per_cell
+from .base import ColumnsLike, CoordinatesLike, Data, as_columns, by_name, per_cell
 from .observations import Observations
 from .sites import Sites
 
@@ -21,17 +22,28 @@ from .sites import Sites
 class Measurements(Data):
     """Measured values of one or more variables, for classical (co)kriging.
 
-    Exact values at the same coordinates are averaged into the first of their rows,
-    with a warning.
+    Exact values at the same coordinates are averaged into the first of their rows, with a warning.
 
     Args:
-        coords: `(n, d)` sites, `d` from 1 to 3.
-        values: `(n,)` or `(n, p)`, NaN where unobserved.
-        error_variance: variance of the measurement error: a scalar, `(p,)`, `(n,)` or
-            `(n, p)`. By default the values are exact.
-        names: a name for each variable.
-        observed: `(n, p)` mask, as for `Counts`.
-        crs, drift, time: as for `Counts`.
+        coords: `(n, d)` coordinates of the sites, `d` from 1 to 3; or GeoPandas shapes, each of
+            which is represented by a point in it.
+        values: `(n,)` or `(n, p)` measurements, NaN where unobserved.
+        error_variance: variance of the measurement error, in the values' squared units: a scalar,
+            `(p,)`, `(n,)` or `(n, p)`. By default the values are exact.
+        names: a name for each variable; by default a data frame's own, or else "z0", "z1", ...
+        observed: `(n, p)` mask; cells outside it are unobserved. When the values are traced, a
+            concrete mask keeps those cells out of the linear system.
+        crs: the coordinate reference system, in any form that pyproj takes. With "EPSG:4326" the
+            coordinates are longitude and latitude, and distances are in kilometres.
+        drift: `(n,)`, `(n, k)` or a data frame: terms on which each mean depends linearly, for
+            universal cokriging or an external drift. `predict` then needs them too.
+        time: `(n,)` time of each row, as numbers or as dates, which count in days. The model is
+            then made of `SpaceTime` structures, and `predict` needs a time too.
+
+    Examples:
+        >>> rainfall = 800 + 10 * coords[:, 0]
+        >>> pck.Measurements(coords, rainfall, error_variance=25.0, names=["rainfall"])
+        Measurements(60 sites in 2-D; rainfall at 60)
     """
 
     values: Array
@@ -41,12 +53,12 @@ class Measurements(Data):
 
     def __init__(
         self,
-        coords: Any,
-        values: Any,
-        error_variance: Any = None,
+        coords: CoordinatesLike,
+        values: ColumnsLike,
+        error_variance: "ColumnsLike | None" = None,
         names: Sequence[str] | None = None,
         *,
-        observed: Any = None,
+        observed: "ColumnsLike | None" = None,
         crs: Any = None,
         drift: Any = None,
         time: Any = None,
@@ -97,7 +109,8 @@ class Measurements(Data):
         )
 
 
-def _as_error(value: Any, shape: tuple[int, int]) -> Any:
+def _as_error(value: ArrayLike | None, shape: tuple[int, int]) -> Any:
+    """The user's error variances as an `(n, p)` array; 0 if none were given."""
     error = as_numbers("error_variance", 0.0 if value is None else value)
     n, p = shape
     if error.shape == (p,):
@@ -114,7 +127,10 @@ def _as_error(value: Any, shape: tuple[int, int]) -> Any:
 def _average_duplicates(
     coords: np.ndarray, values: np.ndarray, error: np.ndarray, terms: Any, names: tuple[str, ...]
 ) -> np.ndarray:
-    """Two different exact values at one site contradict the model, so they become one."""
+    """Average the exact values of a variable at one site into its first row, leaving NaN behind.
+
+    Two different exact values at one site would contradict the model.
+    """
     values = values.copy()
     for a, name in enumerate(names):
         rows = np.flatnonzero(~np.isnan(values[:, a]) & (error[:, a] == 0))

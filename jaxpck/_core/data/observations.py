@@ -1,13 +1,17 @@
-"""The one form in which every method hands its data to the variogram and the solver."""
+"""The one form in which every method hands its data to the variogram and the solver.
+
+A *slot* is one position in the vector of all the values, which lists the first variable's rows,
+then the second's, and so on.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
+from numpy.typing import DTypeLike
 
 from ..basics.arrays import diagonal, divide, namespace, outer, to_host
 from ..runtime.chunks import pad, pad_with
@@ -20,15 +24,15 @@ class Observations(eqx.Module):
 
     Attributes:
         points: `(n, d)` centred sites.
-        values: `(n, p)`.
+        values: `(n, p)` rates or measurements.
         noise: `(n, p, p)` covariance of the noise within each row.
         weight: `(n, p)` exposure for counts, 1 for measurements, 0 where unobserved.
-        rows: for each variable, the rows that may be observed. When the pattern was
-            concrete these are exactly the observed rows, so the rest cost nothing.
+        rows: for each variable, the rows that may be observed. When the pattern was concrete these
+            are exactly the observed rows, so the rest cost nothing.
         valid: false if traced input broke a rule that could not be checked at entry.
         drift: `(n, k)` standardised terms of a linear mean, besides the constant.
         counted: whether the weights are exposures, which add up.
-        axes: the frame's, if the points are on the globe.
+        axes: `(3, 3)` directions of east, north and up, if the points are on the globe.
         linked: whether the noise of a row's variables may be correlated, as by joint counts.
     """
 
@@ -45,11 +49,11 @@ class Observations(eqx.Module):
 
     @property
     def observed(self) -> Array:
-        """`(n, p)` mask."""
+        """The `(n, p)` mask of the observed cells."""
         return self.weight > 0
 
     def stacked(self) -> tuple[Array, np.ndarray]:
-        """The row and the variable of each value, variable by variable."""
+        """The row and the variable of each slot, as two vectors."""
         xp = namespace(self.values)
         return xp.concatenate(self.rows), variables_of([len(rows) for rows in self.rows])
 
@@ -62,7 +66,11 @@ class Observations(eqx.Module):
         return self.average(diagonal(self.noise))
 
     def shares(self, first: Array) -> Array:
-        """`(n, p)` share of each value in the best mean of the rows with the same `first` row."""
+        """The `(n, p)` weight of each value in the mean of its group of rows.
+
+        `first` gives each row's group, as the group's first row. Rates are weighted by exposure,
+        and measurements by precision, so that an exact measurement leaves a noisy one no weight.
+        """
         xp = namespace(self.values)
         precision = self.weight
         if not self.counted:
@@ -72,12 +80,15 @@ class Observations(eqx.Module):
         return divide(precision, sum_into(first, precision)[first])
 
     def precision_shares(self, first: Array) -> Array:
-        """The `shares` by the values' noise alone, whatever their weights stand for."""
+        """The `(n, p)` weights of `shares`, taken from the precisions even for rates."""
         weight = self.observed.astype(self.weight.dtype)
         return replace(self, weight=weight, counted=False).shares(first)
 
     def pooled(self, first: Array, rows: tuple[Array, ...]) -> "Observations":
-        """With those means in the first rows, and the other rows unobserved."""
+        """The table with each group's weighted mean in its first row, and the others unobserved.
+
+        `first` gives each row's group, as the group's first row. `rows` becomes the new `rows`.
+        """
         xp = namespace(self.values)
         shares, weight = self.shares(first), sum_into(first, self.weight)
         return replace(
@@ -89,7 +100,7 @@ class Observations(eqx.Module):
         )
 
     def fitted_drift(self) -> Array:
-        """`(n, p)` weighted least-squares fit of the means."""
+        """The `(n, p)` means, fitted by weighted least squares on a constant and any drift."""
         xp = namespace(self.values)
         if self.drift is None:
             return xp.broadcast_to(self.average(self.values), self.values.shape)
@@ -99,7 +110,7 @@ class Observations(eqx.Module):
         return design @ slopes[:, :, 0].T
 
     def detrended(self) -> "Observations":
-        """With that fit taken off the values, if there is a drift."""
+        """The table with `fitted_drift` subtracted from its values, if it has a drift."""
         xp = namespace(self.values)
         if self.drift is None:
             return self
@@ -107,7 +118,10 @@ class Observations(eqx.Module):
         return replace(self, values=values, drift=None)
 
     def padded(self) -> "Observations":
-        """On the host, in its size classes. A variable's padding is the row -1."""
+        """A NumPy copy padded to size classes, so that data of like sizes share a compiled program.
+
+        Each variable's list of rows is padded with -1.
+        """
         table, n = to_host(self), size_class(len(self.points))
         values, noise, weight = (pad_with(x, n) for x in (table.values, table.noise, table.weight))
         return replace(
@@ -128,17 +142,20 @@ class Observations(eqx.Module):
 
 
 def variables_of(sizes: Sequence[int]) -> np.ndarray:
-    """The variable of each slot, where each variable has so many in turn."""
+    """The variable of each slot, where variable `a` has `sizes[a]` consecutive slots."""
     return np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
 
 
-def members_of(sizes: Sequence[int], dtype: Any) -> np.ndarray:
-    """`(p, N)`, 1 where a slot is that variable's."""
+def members_of(sizes: Sequence[int], dtype: DTypeLike) -> np.ndarray:
+    """The `(p, N)` indicator of each variable's slots, of which variable `a` has `sizes[a]`."""
     return np.repeat(np.eye(len(sizes), dtype=dtype), sizes, axis=1)
 
 
 def sum_into(first: Array | np.ndarray, cells: Array, count: int | None = None) -> Array:
-    """Each row added into the row that `first` names."""
+    """A segment sum: row `i` of `cells` is added into row `first[i]` of the result.
+
+    The result has `count` rows; by default as many as `cells`.
+    """
     count = len(cells) if count is None else count
     if namespace(first, cells) is not np:
         return jax.ops.segment_sum(cells, first, count)

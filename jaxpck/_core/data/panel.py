@@ -15,8 +15,8 @@ class Panel(NamedTuple):
     """The rows of a data set at `T` times, in order, and in `n` series.
 
     Attributes:
-        rows: `(T, n)`, with -1 where a series has no value.
-        variables: `(n,)` number of each series' variable.
+        rows: `(T, n)` row of each series at each time, with -1 where it has no value.
+        variables: `(n,)` index of each series' variable.
         places: `(n,)` a row that lies at each series' place.
         times: `(T,)` a row that lies at each time.
     """
@@ -31,7 +31,8 @@ class Panel(NamedTuple):
         """The panel of each variable's rows, or None if it would have more than `most` cells.
 
         Args:
-            points: `(rows, d)`, whose last axis is the time.
+            points: `(rows, d)` points, whose last coordinate is the time.
+            lists: for each variable, its rows.
         """
         rows = np.concatenate(lists)
         variables = np.repeat(np.arange(len(lists)), [len(x) for x in lists])

@@ -1,9 +1,9 @@
 """The rows of a data set: where each is, and which of them are summed.
 
-Rows at one *place* see one value of the field, so their weighted mean tells as much as they
-all do. Those that can be replaced by it form a *pool*, which its first row stands for. Rows
-that differ in a covariate stay in separate pools, and still count as one place. Where
-the data have times, a place is also of one time.
+A *place* is a point at which the field has one value: a *location*, which is a set of coordinates,
+together with a time if the data have times. The weighted mean of rows at one place tells as much as
+they all do. Rows that can be replaced by that mean form a *pool*, which its first row stands for.
+Rows that differ in a covariate stay in separate pools, and still count as one place.
 """
 
 from dataclasses import replace
@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from ..._wording import Message, Rows
+from ..basics.aliases import Numbers
 from ..basics.arrays import (
     concrete,
     constant,
@@ -37,15 +38,15 @@ from .observations import sum_into
 from .panel import Panel
 
 RowLists = tuple[Array, ...]
-MIN_SHARED = 30
+MIN_SHARED = 30  # places in common that are always enough for a cross variogram
 YEAR = 365.25  # days
-_BALL = 256
-_FEW_VALUES = 360  # which one matrix takes in any method
-_MOST_EMPTY = 48  # cells of a panel for each value
+_BALL = 256  # values in the neighbourhood that `evened` balances between space and time
+_FEW_VALUES = 360  # up to so many values, every method takes one matrix and needs no panel
+_MOST_EMPTY = 48  # the most cells that a panel may have for each value
 
 
 class Repeats(NamedTuple):
-    """How rows repeat places.
+    """The grouping of rows into places and pools, for data in which some rows share a place.
 
     Attributes:
         place, pool: `(n,)` first row of each row's place, and of its pool.
@@ -60,12 +61,16 @@ class Repeats(NamedTuple):
 
 
 class Sites(eqx.Module):
-    """Centred sites.
+    """The centred points of a data set's rows, with their pooling and their drift.
 
     Attributes:
+        frame: the map from the user's coordinates to points.
+        points: `(n, d)` centred points, whose last coordinate is the time if there is one.
         rows: for each variable, the first rows of the pools in which it may be observed.
         degrees: longitude and latitude as given, as a rounded part and its remainder.
-        repeats: None if every row has a place of its own, or the coordinates were traced.
+        design, drift: the design of a linear mean and its `(n, k)` standardised columns, if any.
+        repeats: the rows' places and pools; None if every row has a place of its own, or the
+            coordinates were traced.
         unshared: the pairs of variables that share too few places for a cross variogram.
         panel: the pools by time and series, if they are many and their places recur.
         has_seasons: whether the panel has dates that span two years, and several in each.
@@ -84,14 +89,14 @@ class Sites(eqx.Module):
 
     @staticmethod
     def of(
-        coords: Any,
+        coords: Numbers,
         frame: Frame,
-        observed: Any,
+        observed: Numbers,
         names: tuple[str, ...],
         drift: Any,
         time: Times | None = None,
     ) -> "Sites":
-        """From checked coordinates and an `(n, p)` pattern, which may be traced."""
+        """Build the sites from checked coordinates and an `(n, p)` mask, which may be traced."""
         pattern = np.asarray(observed) if is_concrete(observed) else np.ones(observed.shape, bool)
         for name, column in zip(names, pattern.T, strict=True):
             if not column.any():
@@ -112,9 +117,10 @@ class Sites(eqx.Module):
         return sites._pooled(place, place).apart(drift).with_unshared()
 
     def with_unshared(self) -> "Sites":
-        """The sites with `unshared` worked out, while their rows are concrete.
+        """The sites with `unshared` worked out, which needs concrete rows.
 
-        It lists the pairs that share under `MIN_SHARED` places, and under half of the rarer's.
+        A pair of variables is listed if it shares fewer than `MIN_SHARED` places, and fewer than
+        half of the places of the variable that has fewer.
         """
         seen = np.zeros((len(self.rows), len(self.points)))
         for own, rows in zip(seen, self.by_place().rows, strict=True):
@@ -124,7 +130,7 @@ class Sites(eqx.Module):
         return replace(self, unshared=tuple((a, b) for a, b in np.argwhere(np.triu(few)).tolist()))
 
     def with_panel(self) -> "Sites":
-        """The sites with `panel` worked out anew. Traced ones have none."""
+        """The sites with `panel` and `has_seasons` worked out anew. Traced sites have no panel."""
         wanted = self.frame.clock and self.size > _FEW_VALUES
         panel, seasons = self.as_panel() if wanted else None, False
         if panel is not None and self.frame.clock == "date" and len(panel.times) > 1:
@@ -171,14 +177,18 @@ class Sites(eqx.Module):
         return first_alike(concrete(self.points)[:, : self.frame.places])
 
     def by_place(self) -> "Sites":
-        """With one pool at each place."""
+        """The sites with all the rows of each place in one pool."""
         if (repeats := self.repeats) is None:
             return self
         repeats = repeats._replace(pool=repeats.place)
         return replace(self, rows=repeats.place_rows, repeats=repeats, panel=None)
 
-    def apart(self, keys: Any, places: bool = False) -> "Sites":
-        """With rows whose `(n, k)` keys differ in separate pools, or even in separate places."""
+    def apart(self, keys: Numbers | None, places: bool = False) -> "Sites":
+        """The sites with rows whose `(n, k)` keys differ in separate pools.
+
+        With `places`, such rows also count as separate places. If the keys are traced, every row
+        becomes a pool of its own.
+        """
         if (repeats := self.repeats) is None or keys is None:
             return self
         if not is_concrete(keys, repeats):
@@ -198,7 +208,7 @@ class Sites(eqx.Module):
         fewer = replace(self, repeats=repeats._replace(seen=seen))
         return fewer._pooled(np.asarray(repeats.place), np.asarray(repeats.pool)).with_unshared()
 
-    def extended(self, points: Any, degrees: Any, variable: int) -> "Sites":
+    def extended(self, points: Numbers, degrees: Any, variable: int) -> "Sites":
         """The sites followed by more rows of one variable, none of which is summed with another.
 
         Args:
@@ -229,7 +239,10 @@ class Sites(eqx.Module):
         return sites._pooled(np.asarray(place)[np.append(rows[:n], alike)], np.asarray(pool))
 
     def position(self, variable: int) -> Any:
-        """Where the pool of each of a variable's `seen` rows stands among its `rows`."""
+        """The index in a variable's `rows` of the pool of each of its `seen` rows.
+
+        If no place repeats, this is `slice(None)`.
+        """
         if self.repeats is None:
             return slice(None)
         parts = self.rows[variable], self.repeats.pool, self.seen[variable]
@@ -238,6 +251,8 @@ class Sites(eqx.Module):
         return xp.searchsorted(rows, pool[seen])
 
     def _pooled(self, place: np.ndarray, pool: np.ndarray) -> "Sites":
+        """The sites with these `(n,)` first rows of each row's place and of its pool."""
+
         def first_rows(first: np.ndarray) -> RowLists:
             return tuple(constant(np.unique(first[np.asarray(rows)])) for rows in self.seen)
 
@@ -246,7 +261,7 @@ class Sites(eqx.Module):
 
 
 def _joined(first: Any, second: Any) -> Any:
-    """Two arrays end to end, or None if the first is."""
+    """Concatenate two arrays on the device; None if `first` is None."""
     xp = numpy_for(first, second)
     return None if first is None else to_device(xp.concatenate([first, second]))
 
@@ -262,8 +277,11 @@ def used_rows(sites: Sites) -> Array:
 
 
 def evened(sites: Sites) -> Array:
-    """The points, with any time stretched so that a ball of some hundred values holds about as
-    many times as locations."""
+    """The points with time rescaled, so that neighbourhoods are balanced between space and time.
+
+    A ball of some hundreds of values then holds about as many times as locations. Points without
+    time are returned as they are.
+    """
     xp, points = namespace(sites.points), sites.points
     if not sites.frame.clock:
         return points

@@ -1,7 +1,8 @@
 """How the sites are spread: the distances at which they can show a variogram.
 
-For evenly spread sites the bounding box tells all. A stray site, a second region or tight
-clusters make it mislead, and then the distances between the sites themselves decide.
+For evenly spread sites the bounding box is enough. A stray site, a second region or tight clusters
+make it misleading, and then the distances between the sites themselves decide. Those are sampled
+between a few places, the *anchors*, and a larger set, their *partners*.
 """
 
 from typing import Any, NamedTuple
@@ -12,27 +13,29 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..._wording import Message, Rows
+from ..basics.aliases import Numbers
 from ..basics.arrays import is_concrete, numpy_for
 from ..basics.messages import warn
 from .sites import Sites
 
 _ANCHORS, _PARTNERS = 64, 512
-_LEAST = 10  # places, below which nothing can be told of their spread
-# Of the pairs within a third of the diagonal, nine in ten are within 0.93 of it on a
-# square and 0.88 on a line. Below this share, the pairs stop short.
+_LEAST = 10  # the fewest places from which their spread can be judged
+# Take the 90th percentile of the distances that are within a third of the diagonal. It is 0.93 of
+# that third on a square, and 0.88 on a line. A share below this one suggests separate groups.
 _SHORT = 0.7
-_GAP = 1.7, 2.1  # multiples of that distance, just past a region's diameter
+_GAP = 1.7, 2.1  # multiples of that percentile, just past a region's diameter
 _CROWDED, _ROOMY = 12, 4  # neighbours in a first bin that is too wide, and in one that is not
 _GOLDEN = (5**0.5 - 1) / 2
 
 
 class Spacing(NamedTuple):
-    """Distances between places.
+    """The distances between places that set a variogram's default bins.
 
     Attributes:
-        reach: the longest that is worth a bin: a third of the diagonal of a region.
-        crowded, roomy: within which a typical place has a dozen others, and four.
+        reach: the longest distance that is worth a bin: a third of the diagonal of a region.
+        crowded, roomy: the median distance from a place to its 12th and its 4th nearest neighbour.
         grouped: whether the places lie in groups that are far apart.
+        places: the number of places.
     """
 
     reach: Any
@@ -43,7 +46,7 @@ class Spacing(NamedTuple):
 
 
 def spacing(sites: Sites) -> Spacing:
-    """NumPy numbers where the sites are concrete. No gradient flows through."""
+    """Measure the sites' `Spacing`, in NumPy where they are concrete. No gradient flows through."""
     points, xp = _places(sites)[0], numpy_for(sites.points, sites.repeats)
     n, stray = len(points), _strays(points)
     kept = ~stray[:, None]
@@ -83,7 +86,7 @@ def name_strays(sites: Sites) -> None:
         )
 
 
-def _places(sites: Sites) -> tuple[Any, np.ndarray]:
+def _places(sites: Sites) -> tuple[Numbers, np.ndarray]:
     """The point and the first row of each place."""
     rows = np.arange(len(sites.points))
     if sites.repeats is not None and is_concrete(sites.repeats):
@@ -93,8 +96,8 @@ def _places(sites: Sites) -> tuple[Any, np.ndarray]:
     return jax.lax.stop_gradient(sites.points)[rows], rows
 
 
-def _strays(points: Any) -> Any:
-    """Flags for the places beyond the others' box by more than its diagonal, if they are few."""
+def _strays(points: Numbers) -> Numbers:
+    """Flag the few places, if any, that lie outside the others' box by more than its diagonal."""
     n, xp = len(points), numpy_for(points)
     if n < _LEAST:
         return np.zeros(n, bool)

@@ -1,7 +1,8 @@
-"""Rows and strata that add up others, recognised by their numbers.
+"""Rows and strata that are totals of others, recognised by their numbers.
 
-Values come as columns of counts and exposures, NaN where they are not known. A total equals
-the sum of its parts up to rounding, or exceeds it where a part is not known.
+Values come as `c` columns of counts and exposures, NaN where they are not known. A total equals the
+sum of its parts up to rounding, or exceeds it where a part is not known. `steps` is always the
+`(c,)` result of `rounding`.
 """
 
 from collections.abc import Iterator
@@ -17,7 +18,13 @@ _MOST_SEARCHED = 150  # strata among which any subset is looked for
 
 
 class TotalStratum(NamedTuple):
-    """A stratum, the strata that it adds up, and at which places it does so."""
+    """A stratum that is the total of others.
+
+    Attributes:
+        total: the index of that stratum.
+        parts: the indices of the strata that it adds up.
+        holds: `(places,)` mask, false where every column contradicts the sum.
+    """
 
     total: int
     parts: np.ndarray
@@ -34,6 +41,7 @@ def rounding(values: np.ndarray, counted: np.ndarray) -> np.ndarray:
 
 
 def _step(values: np.ndarray) -> float:
+    """The largest step of which all values are multiples; 0 if they have over four decimals."""
     for scale in (1, 10, 100, 1000, 10_000):
         whole = np.rint(values * scale)
         if np.allclose(values * scale, whole, rtol=1e-12, atol=0) and (abs(whole) < 2**53).all():
@@ -99,7 +107,7 @@ def _candidates(
 
 
 def _slack(total: np.ndarray, terms: np.ndarray | int, steps: np.ndarray) -> np.ndarray:
-    """How far rounding can part a total from the sum of so many terms."""
+    """The largest difference that rounding can make between a total and the sum of its `terms`."""
     spread = np.minimum((terms + 1) / 2, 1.5 * np.sqrt(terms + 1))
     return np.minimum(steps * spread, 0.2 * abs(total)) + 1e-6 * abs(total)
 
@@ -107,7 +115,7 @@ def _slack(total: np.ndarray, terms: np.ndarray | int, steps: np.ndarray) -> np.
 def _compare(
     total: np.ndarray, parts: np.ndarray, steps: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """`(places, c)` flags of the cells that bear the sum out, and of those that refute it."""
+    """Two `(places, c)` masks: the cells that confirm the sum, and the cells that contradict it."""
     excess = total - np.nansum(parts, axis=1)
     slack = _slack(total, parts.shape[1], steps)
     complete = ~np.isnan(parts).any(axis=1)
@@ -115,6 +123,7 @@ def _compare(
 
 
 def _is_sum(total: np.ndarray, parts: np.ndarray, steps: np.ndarray) -> bool:
+    """Whether `(places, c)` totals match the sums of their parts too well for it to be chance."""
     right, wrong = _compare(total, parts, steps)
     agrees = right.sum(axis=0) >= _AGREEING * (right | wrong).sum(axis=0)
     telling = right & agrees & ((parts > 0).sum(axis=1) > 1)
@@ -129,7 +138,10 @@ def _is_sum(total: np.ndarray, parts: np.ndarray, steps: np.ndarray) -> bool:
 
 
 def _evidence(parts: np.ndarray, step: float) -> float:
-    """Bits against chance, where an unrelated stratum would scatter as a Poisson count does."""
+    """The evidence, in bits, that one column's `(places, parts)` values add up by design.
+
+    The alternative is an unrelated stratum that scatters as a Poisson count does.
+    """
     parts = np.unique(parts, axis=0)
     totals = parts.sum(axis=1)
     # Fixed shares, such as 20%, 30% and 50% of each population, are one coincidence.
@@ -142,7 +154,7 @@ def _evidence(parts: np.ndarray, step: float) -> float:
 
 
 def summed_rows(values: np.ndarray, unknown: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """Which of the `(n, c)` rows are a grand total, or subtotals that divide up the table.
+    """Flag the rows of `(n, c)` values that are a grand total, or subtotals that divide the table.
 
     `values` has no NaN; `unknown` counts the cells that each of its entries lacks.
     """
@@ -170,6 +182,12 @@ def _is_grand_total(
     steps: np.ndarray,
     lenient: bool,
 ) -> bool:
+    """Whether the `(c,)` row `total` is the sum of the rows `parts`, allowing for missing cells.
+
+    Args:
+        lacks, unknown: the numbers of missing cells behind `total` and behind `parts`.
+        lenient: whether one matching column is enough, in place of two.
+    """
     excess, hidden = total - parts.sum(axis=0), unknown.sum(axis=0)
     slack = np.minimum(_slack(total, len(parts), steps), 0.02 * abs(total))
     equal = (abs(excess) <= slack) & (total > 0)
@@ -181,7 +199,7 @@ def _is_grand_total(
 
 
 def _subtotals(values: np.ndarray, unknown: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """Rows that each add up the run above them, or each the run below, leaving no row over."""
+    """Flag rows that each add up the run above them, or each the run below, leaving no row over."""
     for order in (slice(None), slice(None, None, -1)):
         for least in (2, 1):
             ends = _run_ends(values[order], unknown[order], steps, least)
@@ -192,6 +210,7 @@ def _subtotals(values: np.ndarray, unknown: np.ndarray, steps: np.ndarray) -> np
 
 
 def _run_ends(values: np.ndarray, unknown: np.ndarray, steps: np.ndarray, least: int) -> list[int]:
+    """The rows that each sum a run of `least` or more above them; none if a row is left over."""
     ends, start = [], 0
     while start < len(values):
         run, gaps = values[start : start + 5000], unknown[start : start + 5000].cumsum(axis=0) > 0
