@@ -1,1 +1,1 @@
-"""Covariance models, and the support axis: what they are averaged over."""
+"""Covariance models, and the supports (point, block or area) that they are averaged over."""

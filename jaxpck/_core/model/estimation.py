@@ -1,4 +1,4 @@
-"""What a fit by likelihood leaves with its model."""
+"""The record that a fit by likelihood stores with its model."""
 
 from collections.abc import Sequence
 
@@ -7,19 +7,19 @@ from jax import Array
 
 
 class Estimation(eqx.Module):
-    """All that the same map and the same summary need, besides the covariance.
+    """What a fitted model needs, besides its covariance, to give the same map and summary again.
 
     Attributes:
-        inflation: `(p,)` factors on the kriging variances, for the error in the parameters.
-            It and `errors` are None unless the fit was calibrated.
-        errors: standard errors of what is `reported`.
+        inflation: `(p,)` factors on the kriging variances, for the error in the parameters. It and
+            `errors` are None unless the fit was calibrated.
+        errors: standard errors of the parameters, in the order and on the scales of `reported`.
         dispersion, power: `(p,)` parameters of the families; 0 for a variable that has none.
-        lowering: `(p,)`; a latent mean is lowered by this multiple of its variance.
-        log_likelihood: of the data that were fitted, if they have one.
+        lowering: `(p,)` multiples of its variance by which a predicted latent mean is lowered.
+        log_likelihood: the log-likelihood of the data that were fitted, if they have one.
         family: if the model is of a latent field, the name of its family; or one name for each
             variable, if they differ.
         terms: the names of the covariates in the mean.
-        clock: whether the data's times were of the kind "number" or "date".
+        clock: the kind of the data's times, "number" or "date"; None without time.
     """
 
     inflation: Array | None = None
@@ -38,5 +38,5 @@ class Estimation(eqx.Module):
 
 
 def recorded_family(names: Sequence[str]) -> str | tuple[str, ...]:
-    """The `Estimation.family` of variables with these families."""
+    """The `Estimation.family` of variables with these families: one name if they all agree."""
     return names[0] if len(set(names)) == 1 else tuple(names)

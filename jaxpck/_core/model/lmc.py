@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from ..._wording import Message
+from ..basics.aliases import ArrayLike, Numbers
 from ..basics.arrays import (
     as_numbers,
     full_precision,
@@ -32,23 +33,30 @@ from .structures import Nugget, OnGlobe, Structure, correlation_at_lags, label_o
 
 
 class LMC(eqx.Module):
-    """The covariance `C_ab(h) = sum_k sills[k, a, b] * correlation_k(h)`.
+    """A linear model of coregionalisation: `C_ab(h) = sum_k sills[k, a, b] * correlation_k(h)`.
 
-    One that `fit` found also remembers how uncertain it is, and widens the variances that it
-    gives. `LMC(model.structures, model.sills)` is the same covariance, taken as known.
+    A model that `fit` found also records how uncertain it is, and widens the prediction variances
+    to match. `LMC(model.structures, model.sills)` is the same covariance, taken as known.
 
     Args:
         structures: `k` structures, each with its scale.
-        sills: `(k, p, p)` partial sills, each matrix positive semi-definite, in the
-            squared units of the rates or values. `(k,)` will do for one variable.
-        names: the variables' names. A fitted model has them, and is refused for data
-            that hold the same names in another order.
-        distance_unit: of the scales. A model fitted to data with a CRS has it, and is
+        sills: `(k, p, p)` partial sills, each matrix positive semi-definite, in the squared units
+            of the rates or values. `(k,)` will do for one variable.
+        names: the variables' names. A fitted model has them, and is refused for data that hold the
+            same names in another order.
+        distance_unit: the unit of the scales. A model fitted to data with a CRS has it, and is
             refused for data in another unit.
-        relative: whether it is the covariance of risk over a trend, or of its logarithm.
-        exponentiated: make the covariance `exp(C) - 1`, that of a log-Gaussian field of
-            mean 1 (De Oliveira 2013). The sills are then those of its logarithm.
+        relative: whether the model is of the risk divided by a trend, or of that ratio's logarithm.
+        exponentiated: make the covariance `exp(C) - 1`, that of a log-Gaussian field of mean 1 (De
+            Oliveira 2013). The sills are then those of its logarithm.
         logarithmic: whether it is the covariance of log-risks, for `jaxpck.lognormal`.
+
+    Examples:
+        >>> model = pck.LMC([pck.Nugget(), pck.Exponential(5.0)], [0.2, 1.0])
+        >>> model.covariance([0.0, 5.0]).shape
+        (2, 1, 1)
+        >>> round(float(model.covariance(5.0)[0, 0]), 3)  # exp(-1)
+        0.368
     """
 
     structures: tuple[Structure, ...]
@@ -94,11 +102,18 @@ class LMC(eqx.Module):
         self.sills = on_device(sills)
         self.names = None if names is None else as_names(names, sills.shape[1])
 
-    def covariance(self, h: Any, direction: Any = None, *, time: Any = 0.0) -> Array:
-        """The covariance at distances `h`, with shape `h.shape + (p, p)`.
+    def covariance(
+        self, h: ArrayLike, direction: ArrayLike | None = None, *, time: ArrayLike = 0.0
+    ) -> Array:
+        """The direct and cross covariances at some distances.
 
-        An anisotropic model needs the `direction`, in degrees clockwise from north. `time` is
-        the lag in a model that has one, and broadcasts with `h`.
+        Args:
+            h: distances, of any shape, in the unit of the scales.
+            direction: degrees clockwise from north. An anisotropic model needs it.
+            time: the time lag, for a model of space and time. It broadcasts with `h`.
+
+        Returns:
+            Covariances of shape `h.shape + (p, p)`, in the units of the sills.
         """
         if direction is None and is_anisotropic(self):
             raise ValueError("the model is anisotropic: give a direction, in degrees from north")
@@ -109,8 +124,19 @@ class LMC(eqx.Module):
         lag = [on_device(as_numbers("time", time))[..., None, None]] * has_time(self.structures)
         return covariance_at(self, [h * jnp.sin(angle), h * jnp.cos(angle), *lag], self.sills)
 
-    def variogram(self, h: Any, direction: Any = None, *, time: Any = 0.0) -> Array:
-        """`covariance(0) - covariance(h)`."""
+    def variogram(
+        self, h: ArrayLike, direction: ArrayLike | None = None, *, time: ArrayLike = 0.0
+    ) -> Array:
+        """The direct and cross semivariances at some distances: `covariance(0) - covariance(h)`.
+
+        Args:
+            h: distances, of any shape, in the unit of the scales.
+            direction: degrees clockwise from north. An anisotropic model needs it.
+            time: the time lag, for a model of space and time. It broadcasts with `h`.
+
+        Returns:
+            Semivariances of shape `h.shape + (p, p)`, in the units of the sills.
+        """
         return total_sill(self, self.sills) - self.covariance(h, direction, time=time)
 
     def unconstrained(self) -> tuple[Array, Callable[[Array], "LMC"]]:
@@ -119,9 +145,12 @@ class LMC(eqx.Module):
         This is the form for an optimiser or a sampler. The vector holds the log scales, two numbers
         for each anisotropy, the log standard deviations by structure and variable, and each
         structure's partial correlations as Fisher's z. A model that was fitted with a `rank` keeps
-        it, and has its loadings in place of the correlations. The function is a pytree. Its models
-        keep this one's names, fixed shapes and families with their parameters, and are taken as
-        known.
+        it, and has its loadings in place of the correlations.
+
+        Returns:
+            The vector, and the function from a vector to an `LMC`. The function is a pytree. Its
+            models keep this one's names, fixed shapes and families with their parameters, and are
+            taken as known.
         """
         from .unconstrained import Coding  # which builds on this module
 
@@ -142,9 +171,11 @@ class LMC(eqx.Module):
         labels, totals = _sill_columns(totals, as_names(self.names, sills.shape[1]), self._factors)
         timed = has_time(self.structures)
         header = ["space x time", "scale", "in time"] if timed else []
-        rows: list[list[Any]] = [[*(header or ["structure", "scale", "practical range"]), *labels]]
+        rows: list[list[str | float]] = [
+            [*(header or ["structure", "scale", "practical range"]), *labels]
+        ]
         for structure, sill in zip(self.structures, totals, strict=False):
-            lengths: list[Any] = ["-", "-"]
+            lengths: list[str | float] = ["-", "-"]
             label = label_of(structure)
             for factor, _, axis in factors_of([structure]):
                 lengths[axis == "time"] = scale = float(factor.scale)
@@ -170,7 +201,7 @@ def _sill_columns(
 ) -> tuple[list[str], np.ndarray]:
     """The labels and the columns of a printout: each variable's sills, and then each pair's.
 
-    Of many variables, or of a low-rank model, they are the least, the median and the greatest sill.
+    With many variables or a low rank, the columns are the least, the median and the greatest sill.
     """
     if rank or len(names) > MANY_VARIABLES:
         variances = sills.diagonal(axis1=1, axis2=2)
@@ -185,11 +216,12 @@ def is_anisotropic(model: LMC) -> bool:
 
 
 def estimation_of(model: LMC) -> Estimation:
-    """What its fit left with it, which for a given model is nothing."""
+    """The record of a model's fit; an empty one for a model that was given."""
     return model._estimation or Estimation()
 
 
 def with_estimation(model: LMC, estimation: Estimation | None) -> LMC:
+    """A copy of the model with this record of its fit, or with none."""
     object.__setattr__(result := copy.copy(model), "_estimation", estimation)
     return result
 
@@ -200,7 +232,7 @@ def factor_count(model: LMC) -> int:
 
 
 def with_factors(model: LMC, count: int) -> LMC:
-    """The model, marked as having so many shared factors. Its sills are not checked."""
+    """A copy of the model whose last `count` structures are marked as shared factors, unchecked."""
     object.__setattr__(result := copy.copy(model), "_factors", count)
     return result
 
@@ -216,11 +248,12 @@ def has_nugget(model: LMC) -> bool:
 
 
 def is_calibrated(model: LMC) -> bool:
+    """Whether the model widens its prediction variances for the error in its parameters."""
     return estimation_of(model).inflation is not None
 
 
 def latent_name(model: LMC) -> str:
-    """What a logarithmic model is the covariance of."""
+    """The name of a logarithmic model's latent scale, such as "log-risk" or "log-odds"."""
     links = {"binomial": "log-odds", "gaussian": "value"}
     families = estimation_of(model).families(model.sills.shape[-1])
     return " and ".join(dict.fromkeys(links.get(name, "log-risk") for name in families))
@@ -232,17 +265,19 @@ def total_sill(model: LMC, sills: Array) -> Array:
 
 
 def linked(model: LMC, total: Array) -> Array:
-    """The covariance, from the sum of the structures' terms."""
+    """The covariance from the sum `C` of the structures' terms: `exp(C) - 1` if exponentiated."""
     return namespace(total).expm1(total) if model.exponentiated else total
 
 
-def covariance_between(model: LMC, a: Array, b: Array, sills: Any) -> Array:
-    """Covariances `(m, n)` of points `(d, m)` and `(d, n)`; `sills[k]` broadcasts."""
+def covariance_between(model: LMC, a: Array, b: Array, sills: Numbers | Sequence[Array]) -> Array:
+    """The `(m, n)` covariances of points `(d, m)` with points `(d, n)`; `sills[k]` broadcasts."""
     return covariance_at(model, lags(a, b), sills)
 
 
-def covariance_at(model: LMC, apart: Sequence[Array], sills: Any, h: Array | None = None) -> Array:
-    """At these differences along each axis, whose length may be given."""
+def covariance_at(
+    model: LMC, apart: Sequence[Array], sills: Numbers | Sequence[Array], h: Array | None = None
+) -> Array:
+    """The covariance at lags `apart`, one array for each axis; `h` is their length, if known."""
     h = length(apart) if h is None else h
     terms = [
         sills[k] * correlation_at_lags(structure, apart, h)
@@ -251,7 +286,7 @@ def covariance_at(model: LMC, apart: Sequence[Array], sills: Any, h: Array | Non
     return linked(model, sum(terms[1:], terms[0]))
 
 
-def require_usable(model: LMC, frame: Frame, points: Any) -> None:
+def require_usable(model: LMC, frame: Frame, points: Numbers) -> None:
     """Refuse coordinates that the scales and angles do not apply to."""
     if model.distance_unit not in (None, unit := distance_unit(frame.crs)):
         raise ValueError(
@@ -268,6 +303,7 @@ def require_usable(model: LMC, frame: Frame, points: Any) -> None:
 
 
 def require_linear(model: LMC) -> None:
+    """Refuse to simulate a Gaussian field from an exponentiated model."""
     if model.exponentiated:
         raise ValueError(
             "a field with covariance exp(C) - 1 is log-Gaussian: simulate its logarithm, from C"
@@ -281,7 +317,7 @@ def labelled(
     relative: bool,
     logarithmic: bool = False,
 ) -> LMC:
-    """The same numbers with other labels, unchecked."""
+    """A copy of the model with other names, distance unit and flags, which are not checked."""
     result = copy.copy(model)
     labels = {
         "names": names,
@@ -295,12 +331,15 @@ def labelled(
 
 
 def unlabelled(model: LMC) -> LMC:
-    """Without what only describes it, which must not decide what is compiled."""
+    """The model without its labels and its fit's record, so that those cause no recompilation."""
     return with_estimation(labelled(model, None, None, False), None)
 
 
 def oriented(model: LMC, axes: Array | None) -> LMC:
-    """The model for the points of a frame with these axes. Only the solver's copy is so."""
+    """The model with any anisotropy set in the tangent plane of the globe that `axes` give.
+
+    Only the solver's copy of a model is oriented. With no `axes` the model is unchanged.
+    """
     if axes is None or not is_anisotropic(model):
         return model
     return with_parts(model, oriented_structures(model.structures, axes), model.sills)
@@ -349,7 +388,7 @@ def with_sills(model: LMC, sills: Array) -> LMC:
 
 
 def unoriented(model: LMC) -> LMC:
-    """The reverse of `oriented`."""
+    """The model with its plain structures again, after `oriented` has set them on the globe."""
 
     def plain(factor: StructurePart) -> Structure:
         return factor.structure.inner if isinstance(factor.structure, OnGlobe) else factor.structure
@@ -359,7 +398,7 @@ def unoriented(model: LMC) -> LMC:
 
 
 def as_structures(structures: Sequence[Structure] | Structure) -> tuple[Structure, ...]:
-    """A tuple of at least one structure."""
+    """Check one structure or a sequence of them, and return a tuple of at least one."""
     result = tuple(structures) if isinstance(structures, Sequence) else (structures,)
     if not result or not all(isinstance(structure, Structure) for structure in result):
         raise TypeError(

@@ -12,7 +12,7 @@ from ..basics.arrays import diagonal, divide, epsilon, namespace, outer, safe_sq
 
 
 def compact_sills(sills: Array, factors: int) -> Array:
-    """`(k, p)`: the variances of any own nugget, and then the loadings on each of the `factors`.
+    """Low-rank sills as `(k, p)`: any own nugget's variances, and then each factor's loadings.
 
     A factor's sign is free, so its largest loading is taken to be positive.
     """

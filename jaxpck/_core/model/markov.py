@@ -31,7 +31,7 @@ class Markov(eqx.Module):
 
     Attributes:
         stationary: `(order, order)` covariance of the state.
-        rate: at which the state forgets.
+        rate: the state's rate of decay, which is one over the temporal scale; 0 if it is constant.
     """
 
     stationary: Array
@@ -78,7 +78,7 @@ class Chain(Markov):
 
 
 class Harmonics(Markov):
-    """The coefficients of a constant, of some cosines, and of as many sines."""
+    """A seasonal process, whose state is the coefficients of sines, a constant and cosines."""
 
     period: Array
 
@@ -107,7 +107,7 @@ class Harmonics(Markov):
 
 
 def markov_form(structure: Structure, harmonics: int, dtype: np.dtype) -> Markov | None:
-    """The form of a structure in time; None if its values at different times are independent."""
+    """A structure's state-space form in time; None if it is white in time, or has no such form."""
     if not (order := state_order(structure, harmonics)):
         return None
     assert isinstance(structure, SpaceTime)
@@ -133,7 +133,10 @@ def is_common(structure: Structure) -> bool:
 
 
 def state_size(structures: Sequence[Structure], series: int, p: int, harmonics: int) -> int | None:
-    """The length of the state of so many series of `p` variables; None if it has no such form."""
+    """The length of the joint state of `series` series of `p` variables.
+
+    It is None if a structure is not Markov, or if the seasons need too many harmonics.
+    """
     orders = [state_order(s, harmonics) for s in structures]
     if None in orders or harmonics > _MOST_HARMONICS:
         return None

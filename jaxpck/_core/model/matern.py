@@ -13,14 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-_SPLIT = 2.0
-_TERMS = 14
-_DEGREE = 22
+_SPLIT = 2.0  # the r at which the interpolant takes over from the series
+_TERMS = 14  # terms of each power series
+_DEGREE = 22  # degree of the Chebyshev interpolant
 
 
 def matern(r: Array, nu: float) -> Array:
-    """`M_nu(r)` for `r >= 0`."""
-    # The series cancels as nu nears a whole number; by 1e-8 rounding is the lesser error.
+    """The Matérn correlation `r^nu K_nu(r) / (2^(nu-1) Gamma(nu))`, for `r >= 0`."""
+    # The series loses digits as nu nears a whole number. Within 1e-8, rounding nu errs less.
     nu = round(nu) if abs(nu - round(nu)) < 1e-8 and nu > 0.5 else nu
     if nu <= 2:
         return _low_order(r, nu)
@@ -34,6 +34,7 @@ def matern(r: Array, nu: float) -> Array:
 
 
 def _low_order(r: Array, nu: float) -> Array:
+    """The Matérn correlation for a smoothness `nu` of at most 2."""
     if nu == 0.5:
         return jnp.exp(-r)
     if nu == 1.5:
@@ -49,6 +50,7 @@ def _low_order(r: Array, nu: float) -> Array:
 
 
 def _horner(coefficients: tuple[float, ...], x: Array) -> Array:
+    """The polynomial with these coefficients, lowest power first, at `x`."""
     total = jnp.full_like(x, coefficients[-1])
     for coefficient in coefficients[-2::-1]:
         total = total * x + coefficient
@@ -57,7 +59,10 @@ def _horner(coefficients: tuple[float, ...], x: Array) -> Array:
 
 @cache
 def _coefficients(nu: float) -> tuple[tuple[float, ...], ...]:
-    """Both series in `(r / 2)^2` (DLMF 10.27.4, 10.31.1), and the tail in `4 / r - 1`."""
+    """The coefficients of the regular series, of the singular series and of the tail.
+
+    Both series are in `(r / 2)^2` (DLMF 10.27.4, 10.31.1), and the tail is in `4 / r - 1`.
+    """
     from scipy.special import digamma, factorial, gamma, kve, rgamma
 
     k = np.arange(_TERMS)

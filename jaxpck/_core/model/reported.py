@@ -4,18 +4,24 @@ from typing import Any
 
 import numpy as np
 
+from ..basics.aliases import Numbers
 from ..basics.arrays import diagonal, epsilon, namespace, outer
 from .lmc import LMC
 from .space_time import factors_of
 
 
-def reported(model: LMC, rank: int, dispersion: Any, power: Any) -> Any:
-    """The parameters that a summary lists, on scales where their errors are nearly normal.
+def reported(model: LMC, rank: int, dispersion: Numbers, power: Numbers) -> Any:
+    """The vector of parameters that a summary lists, on scales where errors are nearly normal.
 
-    They are each factor's log scale, and its log ratio and angle if it has them; the log
-    sills, `(k + 1, p)` with their total last; the correlations of each pair likewise, as
-    Fisher's z; the log dispersions; and the logits of the powers less 1. A model with `rank`
-    factors has no sills or correlations listed for those, and no correlations for its own nugget.
+    In order, it holds:
+
+    - the log scale of each of `factors_of`, and its log ratio and its angle if it has them;
+    - the log sills, `(k + 1, p)` with their total last;
+    - the correlations of each pair of variables, likewise, as Fisher's z;
+    - the log dispersions, and the logits of the powers less 1.
+
+    A model with `rank` shared factors has no sills or correlations listed for those, and no
+    correlations for its own nugget.
     """
     xp, shapes = namespace(model.sills), []
     for s, *_ in factors_of(model.structures):

@@ -1,28 +1,35 @@
-"""Structures in space and time, and the *factors* that any structures are made of."""
+"""Structures in space and time.
+
+A *factor* here is a part of a structure that has a scale: a plain structure, or the spatial or the
+temporal side of a `SpaceTime` product. The shared factors of a low-rank model are another thing.
+"""
 
 from collections.abc import Callable, Sequence
 from operator import attrgetter
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
 from ..._wording import Message
+from ..basics.aliases import ArrayLike
 from ..basics.arrays import on_device
 from ..basics.checks import as_positive
 from .structures import Nugget, Structure, correlation_at, correlation_at_lags, label_of
 
 
 class Seasonal(Structure):
-    """For a `SpaceTime`'s time: `exp(-r^2)`, where `r scale = (period / pi) sin(pi lag / period)`.
+    """A periodic correlation for the `time` of a `SpaceTime`.
 
-    It is `Gaussian` at short lags, and 1 again after every `period`, which is not fitted.
+    The correlation is `exp(-r^2)`, where `r = period sin(pi lag / period) / (pi scale)`. It is
+    `Gaussian` at short lags, and 1 again after every `period`, which is not fitted. Both `period`
+    and `scale` are in the unit of the times, which for dates is the day.
     """
 
     period: Array = eqx.field(default=None)
 
-    def __init__(self, period: Any, scale: Any = None) -> None:
+    def __init__(self, period: ArrayLike, scale: ArrayLike | None = None) -> None:
         self.angle = self.ratio = None
         self.scale, self.period = scale, on_device(as_positive("period", period))
 
@@ -37,7 +44,7 @@ class Seasonal(Structure):
 
 
 class SpaceTime(Structure):
-    """The product of a structure in space and one in time. Either may be None, for a constant.
+    """The product of a structure in `space` and one in `time`. Either may be None, for a constant.
 
     `SpaceTime(Exponential(), None)` is a spatial main effect, `SpaceTime(None, Exponential())` a
     temporal one, and `SpaceTime(Exponential(), Exponential())` their interaction.
@@ -56,11 +63,12 @@ class SpaceTime(Structure):
         self.space, self.time = space, time
 
     def correlation(self, r: Array) -> Array:
+        """Raise a `TypeError`: a product has two lags, so no single `r` gives its correlation."""
         raise TypeError("a SpaceTime has two lags: use LMC.covariance(h, time=)")
 
     @property
     def practical_range(self) -> Array:
-        """It has none of its own."""
+        """Raise a `ValueError`: `space` and `time` each have a range, and the product has none."""
         raise ValueError("a SpaceTime has two ranges: ask its .space or its .time")
 
     def _at_lags(self, lags: Sequence[Array], h: Array | None = None) -> Array:
@@ -76,7 +84,7 @@ class StructurePart(NamedTuple):
     """A plain structure, or one side of a `SpaceTime`.
 
     Attributes:
-        owner: the number of the structure that it is part of.
+        owner: the index of the model's structure that this is part of.
         axis: "space" or "time" in a product, and otherwise empty.
     """
 
@@ -86,7 +94,7 @@ class StructurePart(NamedTuple):
 
 
 def factors_of(structures: Sequence[Structure]) -> list[StructurePart]:
-    """In order, all but the nuggets, which have no scale."""
+    """The plain structures and the sides of products, in order, without the scaleless nuggets."""
     found = []
     for owner, s in enumerate(structures):
         sides = {"space": s.space, "time": s.time} if isinstance(s, SpaceTime) else {"": s}
@@ -97,7 +105,7 @@ def factors_of(structures: Sequence[Structure]) -> list[StructurePart]:
 def map_factors(
     function: Callable[[StructurePart], Structure], structures: Sequence[Structure]
 ) -> tuple[Structure, ...]:
-    """The structures with each of those factors replaced."""
+    """The structures, with each part that `factors_of` lists replaced by `function` of it."""
     result = list(structures)
     for factor in factors_of(structures):
         _, owner, axis = factor
@@ -107,7 +115,7 @@ def map_factors(
 
 
 def has_time(structures: Sequence[Structure]) -> bool:
-    """Whether they are for data with times."""
+    """Whether any structure is a `SpaceTime`, so that the model is for data with times."""
     return any(isinstance(s, SpaceTime) for s in structures)
 
 
@@ -117,7 +125,7 @@ def is_main_effect(structure: Structure) -> bool:
 
 
 def require_fitting(structures: Sequence[Structure], timed: bool) -> None:
-    """Refuse structures that are for data with times if these have none, and the reverse."""
+    """Refuse structures that do not suit the data, which have times if `timed` is true."""
     plain = [x.structure for x in factors_of(structures) if not x.axis]
     if timed and plain:
         name = type(plain[0]).__name__

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..basics.aliases import ArrayLike
 from ..basics.arrays import (
     as_numbers,
     float_dtype,
@@ -25,18 +26,18 @@ from .matern import matern
 _MAX_NU = 50
 
 
-def _as_scale(value: Any) -> Array | None:
+def _as_scale(value: ArrayLike | None) -> Array | None:
     return None if value is None else on_device(as_positive("scale", value))
 
 
-def _as_angle(value: Any) -> Array | None:
+def _as_angle(value: ArrayLike | None) -> Array | None:
     angle = None if value is None else as_numbers("angle", value)
     if angle is not None and (angle.ndim or (is_concrete(angle) and not abs(angle) <= 360)):
         raise ValueError(f"angle must be one number of degrees clockwise from north, got {value!r}")
     return None if angle is None else on_device(angle)
 
 
-def _as_ratio(value: Any) -> Array | None:
+def _as_ratio(value: ArrayLike | None) -> Array | None:
     ratio = None if value is None else as_positive("ratio", value)
     if ratio is not None and is_concrete(ratio) and ratio > 1:
         raise ValueError(f"ratio is the short axis over the long one, so at most 1, got {value!r}")
@@ -47,10 +48,12 @@ class Structure(eqx.Module):
     """A correlation function. Subclass it and write `correlation` to add one.
 
     Args:
-        scale: the distance unit of `correlation`; gstat calls it `range`. It may be
+        scale: the distance at which `r = 1` in `correlation`; gstat calls it `range`. It may be
             left out of a structure that is to be fitted.
-        angle, ratio: geometric anisotropy in the plane, as in gstat. `scale` holds along
-            `angle`, in degrees clockwise from north, and `scale * ratio` across it.
+        angle: the direction of the long axis of a geometric anisotropy in the plane, in degrees
+            clockwise from north, as in gstat. `scale` holds along it.
+        ratio: the short axis over the long one, above 0 and at most 1, so that `scale * ratio`
+            holds across `angle`. Anisotropy needs both `angle` and `ratio`.
     """
 
     scale: Any = eqx.field(default=None, converter=_as_scale)
@@ -63,7 +66,14 @@ class Structure(eqx.Module):
 
     @abc.abstractmethod
     def correlation(self, r: Array) -> Array:
-        """The correlation at `r = distance / scale`, elementwise; 1 at `r = 0`."""
+        """The correlation at scaled distances.
+
+        Args:
+            r: `distance / scale`, of any shape.
+
+        Returns:
+            Correlations with the shape of `r`; 1 at `r = 0`.
+        """
 
     @property
     def practical_range(self) -> Array:
@@ -72,7 +82,7 @@ class Structure(eqx.Module):
             raise ValueError(f"{type(self).__name__} has no scale yet: give one, or fit it")
         return self.scale * self._reach()
 
-    def _reach(self) -> Any:
+    def _reach(self) -> Array | float:
         """The practical range at scale 1."""
         return _find_reach(self)
 
@@ -82,10 +92,11 @@ class Structure(eqx.Module):
         return self.correlation(h * (1 / self.scale))
 
     def _at_lags(self, lags: Sequence[Array], h: Array | None = None) -> Array:
-        """The correlation at these differences along each axis, whose length may be given."""
+        """The correlation at `lags`, one array for each axis; `h` is their length, if known."""
         return self._at(self._distance(lags, h))
 
     def _distance(self, lags: Sequence[Array], h: Array | None = None) -> Array:
+        """The length of the lags, after any anisotropy has stretched the short axis."""
         if self.ratio is None:
             return length(lags) if h is None else h
         xp, (east, north, *up) = namespace(self.angle), lags
@@ -98,7 +109,7 @@ class Structure(eqx.Module):
 
 
 def changed(structure: Structure, **fields: Array) -> Structure:
-    """The structure with other values, which may be traced."""
+    """A copy of the structure with these fields replaced, by values that may be traced."""
     return eqx.tree_at(
         lambda s: [getattr(s, name) for name in fields],
         structure,
@@ -108,24 +119,24 @@ def changed(structure: Structure, **fields: Array) -> Structure:
 
 
 def correlation_at(structure: Structure, h: Array) -> Array:
-    """The correlation at distances `h`, along the long axis."""
+    """A structure's correlation at distances `h`, along the long axis of any anisotropy."""
     return structure._at(h)
 
 
 def correlation_at_lags(
     structure: Structure, lags: Sequence[Array], h: Array | None = None
 ) -> Array:
-    """The correlation at these differences along each axis, whose length may be given."""
+    """A structure's correlation at `lags`, an array an axis; `h` is their length, if known."""
     return structure._at_lags(lags, h)
 
 
 def distance_at_lags(structure: Structure, lags: Sequence[Array]) -> Array:
-    """The distance along the long axis that has the same correlation."""
+    """The distance along a structure's long axis that has the same correlation as these lags."""
     return structure._distance(lags)
 
 
 def kinks_of(structure: Structure) -> list[Array]:
-    """The distances above 0 at which it may not be smooth: where it ends, if it does."""
+    """The distances above 0 at which a correlation may not be smooth: where it ends, if it does."""
     if isinstance(structure, OnGlobe):
         return kinks_of(structure.inner)
     if is_built_in(structure):
@@ -136,22 +147,27 @@ def kinks_of(structure: Structure) -> list[Array]:
 
 
 def is_built_in(structure: Structure) -> bool:
-    """As opposed to a user's own."""
+    """Whether a structure is one of this module's, as opposed to a user's own subclass."""
     return type(getattr(structure, "inner", structure)).__module__ == __name__
 
 
-def reach_of(structure: Structure) -> Any:
-    """The practical range at scale 1."""
+def reach_of(structure: Structure) -> Array | float:
+    """A structure's practical range at scale 1."""
     return structure._reach()
 
 
 def label_of(structure: Structure) -> str:
-    """The structure's name, with its fixed shape."""
+    """The structure's name for a printout, with any fixed shape, as in `Matern(nu=1.5)`."""
     return structure._label()
 
 
 class OnGlobe(Structure):
-    """An anisotropic structure for lags through the globe, whose `(3, 3)` axes set its plane."""
+    """An anisotropic structure for points on the globe, whose lags have three coordinates.
+
+    Attributes:
+        inner: the structure in the plane.
+        axes: `(3, 3)` directions of east, north and up, onto which the lags are projected.
+    """
 
     inner: Structure = eqx.field(default=None)
     axes: Array = eqx.field(default=None)
@@ -173,10 +189,13 @@ class OnGlobe(Structure):
 
 @partial(jax.jit, static_argnames="end")
 def _find_reach(structure: Structure, end: bool = False) -> Array:
-    """The first crossing of 0.05, or the `end`, by repeated scans: a hole effect is no trouble."""
+    """The first `r` at which the correlation falls to 0.05; or, with `end`, at which it vanishes.
+
+    Ever finer scans find it, so the correlation need not be monotone, as with a hole effect.
+    """
     steps = jnp.linspace(0, 1, 129, dtype=float_dtype())
 
-    def narrow(_: Any, ends: Array) -> Array:
+    def narrow(_: Array, ends: Array) -> Array:
         log_r = ends[0] + steps * (ends[1] - ends[0])
         found = structure.correlation(jnp.exp(log_r))
         above = jnp.cumprod(jnp.abs(found) > 1e-12 if end else found > 0.05).sum()
@@ -203,7 +222,7 @@ class Nugget(Structure):
 
 
 class Exponential(Structure):
-    """`exp(-r)`."""
+    """The exponential correlation `exp(-r)`, at `r = distance / scale`."""
 
     def correlation(self, r: Array) -> Array:
         return jnp.exp(-r)
@@ -213,7 +232,7 @@ class Exponential(Structure):
 
 
 class Spherical(Structure):
-    """`1 - 3r/2 + r^3/2` up to `r = 1`, then 0."""
+    """The spherical correlation `1 - 3r/2 + r^3/2`, at `r = distance / scale`; 0 beyond `r = 1`."""
 
     def correlation(self, r: Array) -> Array:
         r = jnp.minimum(r, 1)
@@ -224,19 +243,30 @@ class Spherical(Structure):
 
 
 class Gaussian(Structure):
-    """`exp(-r^2)`. So smooth that exact data need a nugget beside it."""
+    """The Gaussian correlation `exp(-r^2)`, at `r = distance / scale`.
+
+    It is so smooth that exact data need a nugget beside it.
+    """
 
     def correlation(self, r: Array) -> Array:
         return jnp.exp(-r * r)
 
 
 class PoweredExponential(Structure):
-    """`exp(-r^power)`, for `power` above 0 and at most 2. The power is not fitted."""
+    """The powered exponential correlation `exp(-r^power)`, at `r = distance / scale`.
+
+    `power` is above 0 and at most 2, and is not fitted.
+    """
 
     power: Array = eqx.field(default=None)
 
     def __init__(
-        self, scale: Any = None, power: Any = 1.5, *, angle: Any = None, ratio: Any = None
+        self,
+        scale: ArrayLike | None = None,
+        power: float | Array = 1.5,
+        *,
+        angle: ArrayLike | None = None,
+        ratio: ArrayLike | None = None,
     ) -> None:
         self.angle, self.ratio = angle, ratio
         power = as_positive("power", power)
@@ -252,16 +282,21 @@ class PoweredExponential(Structure):
 
 
 class Matern(Structure):
-    """`r^nu K_nu(r) / (2^(nu-1) Gamma(nu))`, as gstat's "Mat".
+    """The Matérn correlation `r^nu K_nu(r) / (2^(nu-1) Gamma(nu))`, at `r = distance / scale`.
 
-    The smoothness `nu` is a plain number up to 50, and is not fitted. Half-integers
-    have closed forms and are the fastest.
+    This is gstat's "Mat". The smoothness `nu` is a plain number up to 50, and is not fitted.
+    Half-integers have closed forms and are the fastest.
     """
 
     nu: float = eqx.field(static=True, default=1.5)
 
     def __init__(
-        self, scale: Any = None, nu: float = 1.5, *, angle: Any = None, ratio: Any = None
+        self,
+        scale: ArrayLike | None = None,
+        nu: float = 1.5,
+        *,
+        angle: ArrayLike | None = None,
+        ratio: ArrayLike | None = None,
     ) -> None:
         self.angle, self.ratio = angle, ratio
         if not is_concrete(nu) or as_positive("nu", nu) > _MAX_NU:

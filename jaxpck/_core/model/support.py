@@ -1,11 +1,11 @@
-"""What a target is the mean over: a point, a block around it, or an area.
+"""The support of a target, which is what it is the mean over: a point, a block or an area.
 
-Each kind gives the solver two things, in terms of any model: a target's covariance with
-itself, and its covariances with the values. A target is a column: its point, then its drift.
+Each kind gives the solver two things, in terms of any model: a target's covariance with itself
+(`sill`), and its covariances with the values (`reach`). Targets are the columns of an array, each
+holding its point and then its drift terms.
 """
 
 from itertools import product
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from ..._wording import Message
+from ..basics.aliases import ArrayLike
 from ..basics.arrays import as_numbers, is_concrete, on_device, outer
 from ..basics.messages import warn
 from ..space.crs import is_lonlat
@@ -23,16 +24,19 @@ from .structures import Nugget
 
 
 class AtPoints(eqx.Module):
-    """Each target is a point."""
+    """Point support, in which each target is a point. The other supports subclass it."""
 
     def sill(self, model: LMC, a: int | Array, b: int | Array) -> Array:
-        """The covariance of two variables at one target."""
+        """The covariance of the variables `a` and `b` at one target."""
         return total_sill(model, model.sills[:, a, b])
 
     def reach(
         self, model: LMC, points: Array, targets: Array, sills: Array, targets_first: bool
     ) -> Array:
-        """Covariances `(N, m)` of `(d, N)` points with the targets, for `(k, N)` sills."""
+        """The `(N, m)` covariances of `(d, N)` points with `m` targets, for `(k, N)` sills.
+
+        With `targets_first` the result is `(m, N)`.
+        """
         if targets_first:
             return covariance_between(model, targets[: len(points)], points, sills)
         return covariance_between(model, points, targets[: len(points)], sills[:, :, None])
@@ -40,16 +44,19 @@ class AtPoints(eqx.Module):
     def between_targets(
         self, model: LMC, first: Array, second: Array, d: int, variable: int
     ) -> Array:
-        """One variable's covariances `(m, n)` of two sets of targets with `d` axes."""
+        """One variable's `(m, n)` covariances between two sets of targets with `d` coordinates."""
         return covariance_between(model, first[:d], second[:d], model.sills[:, variable, variable])
 
 
 class OverBlocks(AtPoints):
-    """Each target is the mean over nodes around a point. A nugget averages to nothing there.
+    """Block support: each target is the mean over quadrature nodes around a point.
+
+    A nugget averages to nothing over a block.
 
     Attributes:
-        offsets: `(d, b)` from a block's centre; on the globe, east and north.
-        weights: `(b,)`.
+        offsets: `(d, b)` offsets of the `b` nodes from a block's centre; on the globe, east and
+            north.
+        weights: `(b,)` weights of the nodes, which sum to 1.
         globe: the frame, if the blocks lie on the globe.
         of_exponential: whether it is the mean of `exp(field)` that is wanted.
     """
@@ -60,8 +67,11 @@ class OverBlocks(AtPoints):
     of_exponential: bool = eqx.field(static=True, default=False)
 
     @staticmethod
-    def of(block: Any, frame: Frame) -> "OverBlocks":
-        """From a block's sides, with four Gauss points along each as in gstat; or from offsets."""
+    def of(block: ArrayLike, frame: Frame) -> "OverBlocks":
+        """Build the support from a block's sides, or from the `(b, d)` offsets of its nodes.
+
+        Each side gets four Gauss-Legendre nodes, as in gstat. Given offsets have equal weights.
+        """
         block, d = as_numbers("block", block), frame.dimensions
         usable = block.shape[-1:] in ((), (d,)) and block.ndim <= 2 and block.size
         if not usable or (
@@ -86,14 +96,14 @@ class OverBlocks(AtPoints):
         )
 
     def among_nodes(self, model: LMC, a: int | Array, b: int | Array) -> Array:
-        """`(b, b)` covariances."""
+        """The covariances of variables `a` and `b` between a block's nodes, less any nugget."""
         offsets = self.offsets if self.globe is None else self.globe.axes[:2].T @ self.offsets
         return covariance_between(
             model, offsets, offsets, without_nugget(model, model.sills[:, a, b])
         )
 
     def moved(self, targets: Array, offset: Array) -> Array:
-        """The targets, each at one node of its block."""
+        """The targets, each moved from its block's centre to the node at `offset`."""
         shift = offset[:, None]
         if self.globe is not None:
             east, north, _ = local_axes(targets[:3] + self.globe.origin[:, None])
@@ -126,11 +136,11 @@ class OverBlocks(AtPoints):
 
 
 class OverAreas(AtPoints):
-    """The values or the targets are means over areas, whose correlations are worked out already.
+    """Areal support: the values or the targets are means over areas, with correlations given.
 
     Attributes:
-        between: `(k, N, m)` of the values with the targets.
-        own: `(k, m)` of each target with itself.
+        between: `(k, N, m)` mean correlation of each value with each target, by structure.
+        own: `(k, m)` mean correlation of each target with itself, by structure.
     """
 
     between: Array
@@ -146,5 +156,5 @@ class OverAreas(AtPoints):
 
 
 def without_nugget(model: LMC, sills: Array) -> Array:
-    """`(k, ...)` sills, with 0 for each nugget."""
+    """The `(k, ...)` sills, with those of each nugget set to 0."""
     return (sills.T * np.array([not isinstance(s, Nugget) for s in model.structures])).T

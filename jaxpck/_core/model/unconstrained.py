@@ -26,9 +26,14 @@ from .structures import Structure, changed
 
 
 class Unconstrained(NamedTuple):
-    """The parts of a vector: `(scales,)`, `(anisotropies, 2)`, `(k, p)` and `(k, pairs)`.
+    """The parts of a model's unconstrained vector.
 
-    For a low-rank model the last two are `(k - r, p)` and `(r, p)`.
+    Attributes:
+        scales: `(scales,)` logarithms of the scales.
+        turns: `(anisotropies, 2)` values of `log(1 / ratio) (cos(2 angle), sin(2 angle))`.
+        deviations: `(k, p)` log standard deviations; `(k - r, p)` for a model of rank `r`.
+        correlations: `(k, pairs)` partial correlations as Fisher's z; for a model of rank `r`, the
+            `(r, p)` loadings.
     """
 
     scales: Array
@@ -68,7 +73,7 @@ class Coding(eqx.Module):
         return sum(map(math.prod, self.shapes))
 
     def split(self, vector: Array) -> Unconstrained:
-        """A vector's parts."""
+        """Split a flat vector into its parts."""
         pieces = jnp.split(vector, np.cumsum([math.prod(x) for x in self.shapes[:-1]]))
         return Unconstrained(
             *(x.reshape(shape) for x, shape in zip(pieces, self.shapes, strict=True))
