@@ -1,1 +1,1 @@
-"""The neighbourhood axis: which rows predict a target."""
+"""Moving neighbourhoods: which rows of the data predict each target."""

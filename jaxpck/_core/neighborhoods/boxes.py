@@ -1,11 +1,12 @@
 """An exact search for neighbours in pure JAX, with fixed shapes.
 
-The sites are the leaves of a balanced k-d tree. A target goes down it, and keeps a fixed number of
-the nearest boxes at each level. Its set is certain if no box that it left behind is nearer than the
-set's farthest site. Otherwise it has overflowed.
+The sites are held in a balanced k-d tree. A *box* is the bounding box of one of its nodes, and a
+*leaf* is a node at the bottom, with a few sites. A target goes down the tree, and keeps a fixed
+number of the nearest boxes at each level. Its set of neighbours is certain if no box that it left
+behind is nearer than the set's farthest site. Otherwise the search has *overflowed*.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,11 +18,18 @@ from ..basics.arrays import epsilon
 _FAN = 8  # children of a box, and the most sites in a leaf
 _SPARE = 16  # boxes kept, beyond one for each neighbour
 _ALL = 1024  # up to so many sites are all looked at, so that nothing can overflow
-_CLOSE = 4  # more sites are ranked again, in case float32 cannot tell them apart
+_CLOSE = 4  # extra sites that are ranked again in float64, in case float32 cannot tell them apart
 
 
 class Found(NamedTuple):
-    """A target's rows, -1 for none; and whether the last place was within rounding of a tie."""
+    """The result of the search for one target's neighbours.
+
+    Attributes:
+        rows: the neighbours' rows, with -1 for none.
+        overflow: whether a box that was left behind might hold a nearer site.
+        tied: whether rounding could change the set, by a near tie for the last place or a site at
+            the radius.
+    """
 
     rows: Array
     overflow: Array
@@ -29,12 +37,14 @@ class Found(NamedTuple):
 
 
 class BoxTree(eqx.Module):
-    """One variable's sites.
+    """A balanced k-d tree over one variable's sites, as arrays of fixed shape.
 
     Attributes:
-        points: `(leaves, d, leaf)`; infinite where there is no site.
-        rows, labels: `(leaves, leaf)`.
-        boxes: from the top down, `(parents, 2, d, children)` lowest and highest corners.
+        points: `(leaves, d, leaf)` points of each leaf; infinite where there is no site.
+        rows: `(leaves, leaf)` row of each site, or -1.
+        labels: `(leaves, leaf)` label of each site, by which a search can leave it out.
+        boxes: for each level from the top, the `(parents, 2, d, children)` lowest and highest
+            corners.
     """
 
     points: Array
@@ -44,7 +54,10 @@ class BoxTree(eqx.Module):
 
     @staticmethod
     def of(points: Array, rows: Array, k: int, labels: Array | None = None) -> "BoxTree":
-        """For the `k` nearest of these rows of `(n, d)` points. The row -1 is left out."""
+        """Build the tree of these rows of `(n, d)` points, for searches of the `k` nearest.
+
+        The row -1 is left out.
+        """
         count, keep = len(rows), k + _SPARE
         depth = 0 if count <= max(_ALL, keep * _FAN) else (-(-count // _FAN) - 1).bit_length()
         rows = jnp.pad(rows, (0, spare := -count % 2**depth), constant_values=-1)
@@ -64,8 +77,10 @@ class BoxTree(eqx.Module):
         """The most sites or boxes that a target compares at once."""
         return (k + _SPARE) * _FAN if self.boxes else self.rows.size
 
-    def nearest(self, target: Array, k: int, radius: float | None, label: Any = None) -> Found:
-        """Nearest first, without the sites that have this `label`."""
+    def nearest(
+        self, target: Array, k: int, radius: float | None, label: Array | None = None
+    ) -> Found:
+        """A target's `k` nearest sites within `radius`, nearest first, less those with `label`."""
         target = jax.lax.stop_gradient(target)[:, None]
         kept, left_behind = jnp.zeros(1, jnp.int32), jnp.full((), jnp.inf, target.dtype)
         for level in self.boxes:
@@ -88,7 +103,11 @@ class BoxTree(eqx.Module):
 
 
 def _least(values: Array, count: int, exactly: bool = False) -> tuple[Array, Array]:
-    """The smallest few in order, and where they are. XLA is quick at that only in float32."""
+    """The `count` smallest values in order, and their indices.
+
+    XLA is quick at this only in float32, so the values are ranked in that. With `exactly`, the best
+    few are ranked again in their own precision.
+    """
     again = exactly and values.dtype != jnp.float32
     first = count + _CLOSE * again
     values = jnp.pad(values, (0, max(first - len(values), 0)), constant_values=jnp.inf)
@@ -99,7 +118,10 @@ def _least(values: Array, count: int, exactly: bool = False) -> tuple[Array, Arr
 
 
 def _kd_order(points: Array, depth: int) -> Array:
-    """Each run of sites is sorted along its widest axis and halved, `depth` times."""
+    """The order of the sites in a k-d tree of `depth` levels.
+
+    At each level, every run of sites is sorted along its widest axis and halved.
+    """
     position = jnp.arange(len(points), dtype=jnp.int32)
 
     def halve(order: Array, level: Array) -> tuple[Array, None]:
@@ -115,11 +137,13 @@ def _kd_order(points: Array, depth: int) -> Array:
 
 
 class DeviceSearch(eqx.Module):
-    """Every variable's tree. It answers as `Search.own_sets` does.
+    """The neighbour search in JAX, with a tree for each variable; the twin of `Search.own_sets`.
 
     Attributes:
-        members: for a variable whose places have several rows, `(n + 1, most)` by first row.
-        counts, sizes: each variable's places in a set, and its slots.
+        members: for a variable whose places have several rows, the `(n + 1, most)` rows of each
+            place, indexed by its first row; otherwise None.
+        counts: for each variable, the number of places in a set.
+        sizes: for each variable, the number of slots that a set has for the rows of those places.
     """
 
     trees: tuple[BoxTree, ...]
@@ -130,12 +154,12 @@ class DeviceSearch(eqx.Module):
 
     @property
     def item_bytes(self) -> int:
-        """What the search for one target holds."""
+        """The memory that the search for one target takes, in bytes."""
         width = sum(map(BoxTree.width, self.trees, self.counts))
         return width * (8 + 3 * self.trees[0].points.dtype.itemsize)
 
-    def __call__(self, target: Array, label: Any = None) -> Found:
-        """The set of one target, which is empty if the search overflowed."""
+    def __call__(self, target: Array, label: Array | None = None) -> Found:
+        """One target's neighbours, variable after variable; all -1 if the search overflowed."""
         place, sets = target[: self.trees[0].points.shape[1]], []
         found = [
             tree.nearest(place, k, self.radius, label)

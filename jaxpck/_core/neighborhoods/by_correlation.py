@@ -1,7 +1,7 @@
 """Neighbourhoods in space and time.
 
-No one distance serves there: a lasting pattern is best seen at the same place, and a common course
-at the same time. So the structures take turns, each choosing its most correlated value.
+No one distance serves there: a spatial main effect is best seen at the same place, and a temporal
+main effect at the same time. So the structures take turns, each choosing its most correlated value.
 """
 
 import copy
@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 from scipy.spatial import KDTree
 
 from ..._wording import Message
@@ -21,12 +22,17 @@ from .grouping import CubeLayout, Groups, merge
 from .neighbors import Nearest
 from .search import Search
 
-_CONSTANT, _NUGGET = 100.0, 1e-4  # their ranges, in extents of the data, which only break ties
+# The ranges given to a constant and to a nugget, in extents of the data. They only break ties.
+_CONSTANT, _NUGGET = 100.0, 1e-4
 _STRIP = 8192  # targets whose candidates are held at once
 
 
 class _Metric:
-    """Axes in which one structure's correlation falls with the distance."""
+    """A map of points to coordinates in which one structure's correlation falls with distance.
+
+    Space and time are each divided by their practical range. A seasonal time goes onto a circle,
+    with a further, much shrunken axis of time, so that the nearer cycle wins a tie.
+    """
 
     def __init__(self, structure: SpaceTime, points: np.ndarray) -> None:
         *widths, span = np.ptp(points, axis=0).astype(float)
@@ -42,7 +48,8 @@ class _Metric:
         return np.column_stack([place / self.space, circle.real, circle.imag, time / self.drift])
 
 
-def _range(structure: Any, extent: float) -> float:
+def _range(structure: Structure | None, extent: float) -> float:
+    """The practical range of one side of a `SpaceTime`; nominal for a constant or a nugget."""
     if structure is None or isinstance(structure, Nugget):
         return extent * (_CONSTANT if structure is None else _NUGGET)
     structure = getattr(structure, "inner", structure)
@@ -50,7 +57,8 @@ def _range(structure: Any, extent: float) -> float:
         return _number(structure.scale) * _number(reach_of(structure))
 
 
-def _number(value: Any) -> float:
+def _number(value: Array | float) -> float:
+    """A scalar as a Python float. One that `jit` or `vmap` traces is refused."""
     if (found := known(value)) is None:
         raise ValueError(TRACED)
     return float(found)
@@ -62,8 +70,8 @@ TRACED = (
 )
 
 
-class _Index:
-    """A `SiteIndex` with a tree for each structure."""
+class _CorrelationIndex:
+    """The counterpart of `SiteIndex` for data with times, with a k-d tree for each structure."""
 
     def __init__(self, points: np.ndarray, rows: np.ndarray, metrics: list[_Metric]) -> None:
         self.rows, self.metrics = np.append(rows, -1).astype(np.int32), metrics
@@ -73,11 +81,12 @@ class _Index:
         return len(self.rows) - 1
 
     def nearest(self, targets: np.ndarray, k: int) -> np.ndarray:
-        """`(m, k)` rows, in the order of their choosing."""
+        """The `(m, k)` rows of the targets' neighbours, in the order in which they were chosen."""
         strips = np.split(targets, range(_STRIP, len(targets), _STRIP))
         return np.concatenate([self._in_turns(x, k) for x in strips])
 
     def _in_turns(self, targets: np.ndarray, k: int) -> np.ndarray:
+        """Interleave the structures' `k` nearest rows, drop the repeats, and keep the first `k`."""
         found = [
             tree.query(metric(targets), np.arange(k) + 1, workers=-1)[1]
             for tree, metric in zip(self.trees, self.metrics, strict=True)
@@ -91,7 +100,7 @@ class _Index:
 
 
 class TimedSearch(Search):
-    """The search of data with times. Each target has its own set."""
+    """The neighbour search for data with times. Each target has its own set of neighbours."""
 
     def __init__(self, sites: Sites, nearest: Nearest, structures: Sequence[Structure]) -> None:
         if nearest.radius is not None:
@@ -107,7 +116,7 @@ class TimedSearch(Search):
         super().__init__(sites, nearest)
 
     def _index(self, rows: np.ndarray) -> Any:
-        return _Index(self.points, rows, self.metrics)
+        return _CorrelationIndex(self.points, rows, self.metrics)
 
     def _layout(self) -> CubeLayout:
         return CubeLayout(self.nearest.k, self._counts, float(self.spacing))
@@ -118,14 +127,17 @@ class TimedSearch(Search):
         yield False, self._spread(groups, self._counts)
 
     def before(self, time: float) -> "TimedSearch":
-        """Among the earlier values alone, with sets of the same size."""
+        """A search among the values before this centred time alone, with sets of the same size."""
         earlier = copy.copy(self)
         rows = (index.rows[:-1] for index in self.indexes)
         earlier.indexes = [self._index(x[self.points[x, -1] < time]) for x in rows]
         return earlier
 
     def around(self, points: np.ndarray, most: int) -> tuple[np.ndarray, ...]:
-        """For each variable, so many rows of these points' sets, their first choices first."""
+        """For each variable, up to `most` rows among these points' neighbours, in sorted order.
+
+        Every point's first choice is taken before any point's second, and so on.
+        """
         found = []
         for sets in self.own_sets(points):
             rows, first = np.unique(sets.T, return_index=True)

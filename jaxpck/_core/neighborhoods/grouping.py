@@ -1,4 +1,9 @@
-"""Targets grouped by the neighbour set they use, and packed into fixed shapes."""
+"""Targets grouped by the neighbour set that they use, and packed into fixed shapes.
+
+A *set* lists the rows of a kriging system, variable after variable. Each variable has a fixed
+number of *slots* in it, and an empty slot holds -1. A *cube* is a cell of a quadtree (an octree in
+three dimensions) over the targets; its set holds the `k` nearest sites of every point in it.
+"""
 
 import math
 from collections.abc import Sequence
@@ -8,13 +13,19 @@ import numpy as np
 
 from .neighbors import SiteIndex
 
-_DEPTH = 20
+_DEPTH = 20  # levels of the tree of cubes, below its root
 _STRIP = 1024  # targets whose distances are held at once, to stay in the cache
 _ROOT = 16  # the tree of cubes spans at least this many times the extent of the sites
 
 
 class Groups(NamedTuple):
-    """`sets[g]` holds the table rows for the next `counts[g]` entries of `members`."""
+    """Targets in groups, each of which has one set of neighbours.
+
+    Attributes:
+        sets: `(groups, slots)` rows of the data in each group's set.
+        counts: `(groups,)` number of targets in each group.
+        members: the indices of the targets, group after group.
+    """
 
     sets: np.ndarray
     counts: np.ndarray
@@ -22,7 +33,13 @@ class Groups(NamedTuple):
 
 
 class CubeLayout(NamedTuple):
-    """The slots of each variable in a cube's set, and the width of one level of cubes."""
+    """The sizes of the cubes and of their sets.
+
+    Attributes:
+        k: the number of neighbours of each variable that a target needs.
+        sizes: each variable's number of slots in a cube's set.
+        width: the side of the cubes at one level of the tree, which fixes the other levels.
+    """
 
     k: int
     sizes: tuple[int, ...]
@@ -30,10 +47,10 @@ class CubeLayout(NamedTuple):
 
 
 class Packed(NamedTuple):
-    """Groups in chunks of fixed shape. A *piece* is a few targets with one system.
+    """Groups in chunks of fixed shape. A *piece* is a few targets with one kriging system.
 
     Attributes:
-        sets: `(chunks, systems, K)` table rows.
+        sets: `(chunks, systems, slots)` rows of the data in each system.
         system: `(chunks, pieces)` the system of each piece within its chunk, or -1.
         members: `(chunks, pieces, width)` the targets of each piece, or -1.
     """
@@ -46,9 +63,10 @@ class Packed(NamedTuple):
 def narrow(
     cubes: Groups, sites: np.ndarray, sizes: Sequence[int], k: int, points: np.ndarray, reach: float
 ) -> tuple[Groups, np.ndarray]:
-    """Each target's own `k` nearest, picked from its cube's set; far cheaper than a search.
+    """Group targets by their own `k` nearest sites, picked from their cubes' sets.
 
-    Also returns the targets left to the search: those with a tie for the last place.
+    That is far cheaper than a search of the tree. Also returns the targets that are left to such a
+    search: those with a tie for the last place.
     """
     cube = np.repeat(np.arange(len(cubes.counts)), cubes.counts)
     targets, chosen, tied = points[cubes.members].astype(float), [], np.zeros(len(cube), bool)
@@ -81,7 +99,10 @@ def narrow(
 
 
 def merge(parts: Sequence[Groups], sizes: Sequence[int]) -> Groups:
-    """One group for each distinct set."""
+    """Join lists of groups, and merge those whose sets hold the same rows.
+
+    `sizes` gives each variable's number of slots.
+    """
     sets, counts, members = map(np.concatenate, zip(*parts, strict=True))
     for rows in np.split(sets, np.cumsum(sizes)[:-1], axis=1):
         rows.sort(axis=1)
@@ -102,9 +123,9 @@ def _equal_runs(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def cube_layout(indexes: Sequence[SiteIndex], k: int) -> CubeLayout:
-    """Room for `2 k` sites of the densest variable, and the cube that this typically serves.
+    """Choose slots for `2 k` sites of the densest variable, and the cube that these usually serve.
 
-    A sparser variable's neighbours change less across a cube, so it needs less room.
+    A sparser variable's neighbours change less across a cube, so it needs fewer slots.
     """
     reaches, d = [index.typical_reach(k) for index in indexes], indexes[0].tree.m
     margin = (2 ** (1 / d) - 1) * min(reaches)
@@ -156,7 +177,10 @@ def by_cubes(
 def _cover(
     indexes: Sequence[SiteIndex], k: int, sizes: Sequence[int], centres: np.ndarray, half: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The cubes that every variable can serve, and their sets. The densest fails first."""
+    """The sets of the cubes that every variable can serve, and the mask of those cubes.
+
+    The densest variable is tried first, since it is the likeliest to fail.
+    """
     sets = [np.zeros((len(centres), size), np.int32) for size in sizes]
     good = np.arange(len(centres))
     for a in sorted(range(len(sizes)), key=lambda a: -len(indexes[a])):
@@ -166,7 +190,7 @@ def _cover(
 
 
 def _morton(cells: np.ndarray) -> np.ndarray:
-    """Interleave the bits of the axes, so that every cube is one run of codes."""
+    """The Morton codes of `(d, m)` cells: interleaved bits, so that a cube is one run of codes."""
     d, half = len(cells), _DEPTH // 2
     spread = sum(((np.arange(2**half) >> bit) & 1) << d * bit for bit in range(half))
     parts = (
@@ -177,12 +201,12 @@ def _morton(cells: np.ndarray) -> np.ndarray:
 
 
 def ranks(counts: np.ndarray) -> np.ndarray:
-    """0, 1, ... counted afresh within each run of these lengths."""
+    """Each element's position within its run, for runs of these lengths: [2, 3] gives 0 1 0 1 2."""
     return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
 
 
 def pack(groups: Groups, systems: int, pieces: int, width: int) -> Packed:
-    """Fill chunks of at most `systems` sets and `pieces` pieces of `width` targets."""
+    """Pack groups into chunks of at most `systems` sets and `pieces` pieces of `width` targets."""
     shares = -(-groups.counts // width)
     owner = np.repeat(np.arange(len(shares)), shares)
     first = np.cumsum(shares) - shares

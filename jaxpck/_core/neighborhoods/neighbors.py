@@ -1,7 +1,6 @@
 """Which sites a target is predicted from."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
@@ -15,20 +14,27 @@ from ..basics.checks import as_count, as_positive
 class Nearest:
     """A moving neighbourhood: the `k` nearest sites of each variable.
 
-    With time they are the `k` values that are most correlated with the target, and never shared,
-    unless `far` is set.
+    For data with times the neighbours are the `k` values that are most correlated with the target,
+    and targets do not share systems unless `far` is set.
 
     Args:
-        k: gstat's `nmax`. A variable with fewer sites gives all of them.
-        radius: gstat's `maxdist`. A target with no site of its own variable this close
-            is NaN.
-        shared: let nearby targets share one system of up to `2 k` sites a variable,
-            which holds each one's own `k` nearest. It is several times faster on a fine
-            grid, and its variance is never larger.
+        k: the number of sites of each variable; gstat's `nmax`. A variable with fewer sites gives
+            all of them.
+        radius: the greatest distance to a neighbour; gstat's `maxdist`. A target with no site of
+            its own variable this close is NaN.
+        shared: let nearby targets share one system of up to `2 k` sites a variable, which holds
+            each one's own `k` nearest. It is several times faster on a fine grid, and its variance
+            is never larger.
         far: let all the other sites take part too, as the means of groups that grow with their
-            distance. The map is then close to that from all the data, even where counts are
-            sparse. A tile of targets shares one system, of `18 k` values for one variable and of
-            `8 k` at each time with time. So `shared` changes nothing, and there is no `radius`.
+            distance. The map is then close to that from all the data, even where counts are sparse.
+            A tile of nearby targets shares one system, of `18 k` values for one variable, or of
+            `8 k` at each time for data with times. So `shared` changes nothing, and there is no
+            `radius`.
+
+    Examples:
+        >>> local = pck.lognormal.condition(fitted.model, data, pck.Nearest(16, shared=True))
+        >>> local.predict(grid).mean.shape
+        (20, 20)
     """
 
     k: int
@@ -48,8 +54,8 @@ class Nearest:
         return f"Nearest(k={self.k}, {last})"
 
 
-def as_nearest(neighbors: Any) -> Nearest:
-    """From a `Nearest` or its `k`."""
+def as_nearest(neighbors: int | Nearest) -> Nearest:
+    """The user's `neighbors` as a `Nearest`; a number is taken as its `k`."""
     return neighbors if isinstance(neighbors, Nearest) else Nearest(neighbors)
 
 
@@ -59,7 +65,7 @@ def is_far(neighbors: int | Nearest | None) -> bool:
 
 
 class SiteIndex:
-    """A k-d tree over one variable's sites. It answers in table rows, -1 for none."""
+    """A k-d tree over one variable's sites. Its answers are rows of the data, with -1 for none."""
 
     def __init__(self, points: np.ndarray, rows: np.ndarray, radius: float | None) -> None:
         self.rows = np.append(rows, -1).astype(np.int32)
@@ -71,7 +77,7 @@ class SiteIndex:
         return len(self.rows) - 1
 
     def nearest(self, targets: np.ndarray, k: int) -> np.ndarray:
-        """`(m, k)` rows within the radius, nearest first."""
+        """The `(m, k)` rows of the targets' nearest sites within the radius, nearest first."""
         found = self.tree.query(targets, k, distance_upper_bound=self.reach)[1]
         return self.rows[found.reshape(len(targets), k)]
 
@@ -83,7 +89,10 @@ class SiteIndex:
     def covering(
         self, centres: np.ndarray, half: float, k: int, size: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        """`size` rows for each cube, and whether they hold the `k` nearest of all its points."""
+        """The `size` rows of each cube, and whether they hold the `k` nearest of all its points.
+
+        The cubes have these `(cubes, d)` centres, and sides of `2 * half`.
+        """
         count = min(3 * size // 2 + 2, len(self))
         distance, found = (x.reshape(len(centres), count) for x in self.tree.query(centres, count))
         corner = half * centres.shape[1] ** 0.5

@@ -15,12 +15,14 @@ _CUBE_CELLS = 2.5  # a cube fewer targets wide than this is not worth a larger s
 
 
 class Search:
-    """The spatial indexes. They are host objects, so a pytree holds them by identity.
+    """The neighbour search on the host, with a spatial index for each variable.
 
-    They hold one row for each place. A set then gets all the rows of its places.
+    The indexes are host objects, so a pytree holds them by identity. They hold one row for each
+    place, and a set of neighbours then gets all the rows of its places.
 
     Attributes:
-        sizes, shared_sizes: each variable's slots in a target's own set, and in a shared one.
+        sizes, shared_sizes: each variable's number of slots in a target's own set, and in a set
+            that a cube of targets shares.
     """
 
     def __init__(self, sites: Sites, nearest: Nearest) -> None:
@@ -49,7 +51,10 @@ class Search:
         return list(map(_Places.spread, self._places, self._nearest(points)))
 
     def places(self) -> tuple[list[np.ndarray], tuple[np.ndarray | None, ...]]:
-        """For each variable, a row of each place; and by that row all of them, if it has more."""
+        """For each variable, the first row of each place; and for each, the rows of every place.
+
+        The second is `_Places.members`, which is None where each place has a single row.
+        """
         return [x.first for x in self._places], tuple(x.members() for x in self._places)
 
     def _nearest(self, points: np.ndarray) -> list[np.ndarray]:
@@ -57,11 +62,16 @@ class Search:
         return [x.nearest(points, k) for x, k in zip(self.indexes, self._counts, strict=True)]
 
     def _spread(self, groups: Groups, counts: tuple[int, ...]) -> Groups:
+        """The groups with each place of their sets replaced by all its rows."""
         parts = np.split(groups.sets, np.cumsum(counts)[:-1], axis=1)
         return groups._replace(sets=np.hstack(list(map(_Places.spread, self._places, parts))))
 
     def group(self, points: np.ndarray, spacing: float) -> Iterator[tuple[bool, Groups]]:
-        """The groups with shared systems, then those whose sets are exactly the nearest."""
+        """Yield `(shared, groups)`: first the targets that share a cube's system, then the others.
+
+        The sets of the others are exactly their nearest places. `spacing` is the typical distance
+        between the targets.
+        """
         k, own, points = self.nearest.k, [], points[:, : self.points.shape[1]]
         cubes, left = by_cubes(self.indexes, self.layout, points, _CUBE_CELLS * spacing)
         if len(cubes.members) and self.nearest.shared:
@@ -86,7 +96,7 @@ class Search:
         return rows, np.concatenate(parts, axis=1)
 
     def _without_own_fold(self, variable: int, folds: np.ndarray) -> np.ndarray:
-        """The nearest places to each of a variable's, among those of other folds."""
+        """The nearest places to each place of a variable, among the places of the other folds."""
         index, k = self.indexes[variable], self._counts[variable]
         rows = index.rows[:-1]
         if folds.max() + 1 == len(rows):
@@ -101,11 +111,11 @@ class Search:
 
 
 class _Places:
-    """One variable's rows by place.
+    """One variable's rows, grouped by place.
 
     Attributes:
-        first: a row of each place.
-        label: each row's place, by row. The last entry, for the row -1, is an empty place.
+        first: the first row of each place.
+        label: the index of each row's place. The last entry, for the row -1, is an empty place.
     """
 
     def __init__(self, rows: np.ndarray, place: np.ndarray) -> None:
@@ -116,17 +126,17 @@ class _Places:
         self._sizes = np.append(np.bincount(own), 0)
 
     def members(self) -> np.ndarray | None:
-        """`(n + 1, most)` rows of each row's place."""
+        """The `(n + 1, most)` rows at each row's place; None if each place has a single row."""
         if len(self._members) == len(self.first):
             return None
         return self.spread(np.append(np.arange(len(self.label) - 1), -1)[:, None])
 
     def room(self, count: int) -> int:
-        """The most rows that this many places have."""
+        """The number of slots that the rows of any `count` places fit in."""
         return max(int(np.sort(self._sizes)[-count:].sum()), count)
 
     def spread(self, sets: np.ndarray) -> np.ndarray:
-        """From `(m, k)` sets of places to sets of all their rows, padded with -1."""
+        """Expand `(m, k)` sets of places into sets of all their rows, padded with -1."""
         if len(self._members) == len(self.first):
             return sets
         places = self.label[sets]
