@@ -5,7 +5,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from ..basics.aliases import ArrayLike, Numbers
 from ..basics.arrays import as_numbers, epsilon, is_concrete, numpy_for, without_gradient
 from ..basics.checks import as_positive
 from ..basics.messages import warn
@@ -15,9 +17,14 @@ from ..space.geometry import require_directions
 
 
 def as_sectors(
-    data: Data, directions: Any, tolerance: float | None
-) -> tuple[Any, float, list[Any]]:
-    """The directions, their tolerance, and for each the vector that `Pass` takes."""
+    data: Data, directions: ArrayLike | None, tolerance: float | None
+) -> tuple[np.ndarray | None, float, list[Numbers | None]]:
+    """Check the directions of a variogram and their tolerance, both in degrees.
+
+    Returns:
+        The directions, the tolerance, and each direction's `Pass.sector`. With no directions these
+        are None, 90 and `[None]`.
+    """
     if directions is None:
         if tolerance is not None:
             raise ValueError("tolerance is the angle either side of a direction: give directions")
@@ -41,7 +48,8 @@ def as_sectors(
     )
 
 
-def as_edges(value: Any) -> Any:
+def as_edges(value: ArrayLike) -> Any:
+    """Check the edges of bins: two or more finite, increasing numbers, none below 0."""
     edges = as_numbers("edges", value)
     ordered = edges.ndim == 1 and len(edges) > 1
     if ordered and is_concrete(edges):
@@ -51,7 +59,8 @@ def as_edges(value: Any) -> Any:
     return edges
 
 
-def default_edges(data: Data, bins: int, max_distance: Any) -> Any:
+def default_edges(data: Data, bins: int, max_distance: float | Array | None) -> Any:
+    """The `(bins + 1,)` edges: even up to `max_distance`, or else suited to the sites' spacing."""
     steps = np.linspace(0, 1, bins + 1)
     if max_distance is not None:
         return as_positive("max_distance", max_distance) * steps
@@ -59,7 +68,7 @@ def default_edges(data: Data, bins: int, max_distance: Any) -> Any:
     xp = numpy_for(found)
     if is_concrete(found):
         _review(data, found)
-    else:  # the prior of the ranges follows the last edge, and that the sites' extent
+    else:  # the ranges' prior depends on the last edge, so that needs the extent's gradient
         extent = jnp.linalg.norm(jnp.ptp(sites_of(data).points, axis=0))
         found = found._replace(reach=found.reach * (extent / jax.lax.stop_gradient(extent)))
     # The first edge is at most the spacing of as many sites on a lattice.
@@ -73,6 +82,7 @@ def default_edges(data: Data, bins: int, max_distance: Any) -> Any:
 
 
 def _review(data: Data, found: Spacing) -> None:
+    """Refuse sites that all coincide, and warn of stray sites and of distant groups."""
     if found.reach == 0:
         raise ValueError("too few sites for a variogram: all rows have the same coordinates")
     name_strays(sites_of(data))
@@ -83,7 +93,7 @@ def _review(data: Data, found: Spacing) -> None:
         )
 
 
-def widened(points: Any, edges: Any) -> Any:
+def widened(points: Numbers, edges: Numbers) -> Numbers:
     """The edges, widened so that rounding cannot split the pairs that lie on one."""
     xp = numpy_for(points, edges)
     slack = 4 * epsilon(points) * (xp.abs(xp.asarray(points)).max() + edges)

@@ -1,4 +1,4 @@
-"""The variogram that the fits use, and what they say of its choices."""
+"""The variogram that the fits use, and their warnings about how it was estimated."""
 
 from typing import NamedTuple
 
@@ -11,13 +11,13 @@ from ..data.base import Data, sites_of
 from .influence import review_dominant_sites
 from .variogram import Variogram, most_pairs, variogram
 
-_MAX_PAIRS = 1_000_000_000
-_SAMPLE = 500_000_000
-_ROUGH = 50_000_000
+_MAX_PAIRS = 1_000_000_000  # pairs of sites, above which they are sampled
+_SAMPLE = 500_000_000  # the size of that sample
+_ROUGH = 50_000_000  # both the limit and the sample, for a rough variogram
 
 
 class Binning(NamedTuple):
-    """What a user may choose of it."""
+    """The options of a fit's variogram that a user may choose."""
 
     bins: int = 15
     max_distance: float | None = None
@@ -25,7 +25,11 @@ class Binning(NamedTuple):
 
 
 def default_variogram(data: Data, binning: Binning, rough: bool = False) -> Variogram:
-    """The variogram that `fit` uses. A `rough` one, for a start, samples sooner and is silent."""
+    """The variogram that `fit` uses.
+
+    A `rough` one is for starting values. It samples the pairs sooner, and gives no warning of
+    sampling, of few shared sites or of a dominant site.
+    """
     if sites_of(data).frame.clock:
         return variogram(data, binning.bins, binning.max_distance)
     sample, pseudo = None, np.zeros((len(data.names),) * 2, bool)

@@ -1,6 +1,7 @@
-"""The variogram estimators, as what each asks the one loop over pairs to add up.
+"""The variogram estimators, each given by the terms that it sums over pairs of sites.
 
-The four for counts are those of De Oliveira (2013), extended to cross variograms.
+A *pass* is one run of the loop over pairs, which sums three terms in each bin. The four estimators
+for counts are those of De Oliveira (2013), extended to cross variograms.
 """
 
 from collections.abc import Callable
@@ -13,7 +14,13 @@ from ..data.observations import Observations
 
 
 class VariablePair(NamedTuple):
-    """Two variables at the sites of a variogram. `size` is one over the relative exposure."""
+    """Two variables at the sites of a variogram, as arrays with an entry for each site.
+
+    Attributes:
+        size: one over the site's exposure relative to the mean; 1 for an unweighted estimator.
+        a, b: the values of the two variables.
+        noise: the covariance of their noise.
+    """
 
     size: Array
     a: Array
@@ -25,13 +32,13 @@ Terms = Callable[[VariablePair, VariablePair, Array], tuple[Array, Array, Array]
 
 
 def differences(i: VariablePair, j: VariablePair, h: Array) -> tuple[Array, Array, Array]:
-    """The weighted product of differences less its noise, the weight, and the distance."""
+    """The terms of a pair: its weighted product of differences less noise, `2 w`, and distance."""
     weight = 1 / (i.size + j.size)
     return weight * ((i.a - j.a) * (i.b - j.b) - i.noise - j.noise), 2 * weight, h
 
 
 def _regressors(i: VariablePair, j: VariablePair) -> tuple[Array, Array, Array]:
-    """`V`, `u_1` and `u_2` of De Oliveira's (13)."""
+    """The response `V` and the regressors `u_1` and `u_2` of De Oliveira (2013), equation (13)."""
     xp = namespace(i)
     n, m = 1 / i.size, 1 / j.size
     response = (n * i.a - m * j.a) * (n * i.b - m * j.b) - n * n * i.noise - m * m * j.noise
@@ -39,13 +46,13 @@ def _regressors(i: VariablePair, j: VariablePair) -> tuple[Array, Array, Array]:
 
 
 def first_regressor(i: VariablePair, j: VariablePair, h: Array) -> tuple[Array, Array, Array]:
-    """`u_1 V`, `u_1^2` and the distance."""
+    """The terms of the regression estimator's first pass: `u_1 V`, `u_1^2` and the distance."""
     response, first, _ = _regressors(i, j)
     return first * response, first * first, h
 
 
 def second_regressor(i: VariablePair, j: VariablePair, _: Array) -> tuple[Array, Array, Array]:
-    """`u_2 V`, `u_2^2` and `u_1 u_2`."""
+    """The terms of the regression estimator's second pass: `u_2 V`, `u_2^2` and `u_1 u_2`."""
     response, first, second = _regressors(i, j)
     return second * response, second * second, first * second
 
@@ -61,7 +68,7 @@ PASSES: dict[str, tuple[Terms, ...]] = {
 def columns(
     table: Observations, rows: Array, a: Array, b: Array, used: Array, estimator: str
 ) -> tuple[VariablePair, Array]:
-    """The columns at these rows, and which of the `used` ones have both variables."""
+    """The variables `a` and `b` at these rows, and the mask of the `used` rows that have both."""
     xp = namespace(table.values)
     typical = table.weight.sum(axis=0) / table.observed.sum(axis=0)
     exposure = safe_sqrt(table.weight[rows, a] / typical[a]) * safe_sqrt(
@@ -76,7 +83,7 @@ def columns(
 
 
 def gamma(sums: list[Array]) -> Array:
-    """The estimate from each pass's sums."""
+    """The semivariance in each bin, from the sums of each of an estimator's passes."""
     xp = namespace(sums)
     top, bottom = sums[0][:2]
     if len(sums) == 1:

@@ -9,11 +9,11 @@ from ..runtime.programs import program
 from .estimators import Terms, VariablePair
 from .tiled import Pass, SiteTiles, counted_pairs, ends, facing
 
-_RUN = 64  # pairs of one bin
+_RUN = 64  # pairs in a run, all of which lie in one bin
 
 
 def sum_on_host(tiled: SiteTiles, pairs: np.ndarray, job: Pass) -> np.ndarray:
-    """So few pairs take less time than compiling would."""
+    """The `(bins, 4)` sums over pairs of tiles in NumPy, which for a few beats compiling."""
     i, j = facing(*ends(tiled, pairs))
     h, counted = counted_pairs(i, j, job.sector)
     slot = np.searchsorted(job.limits, h[counted])
@@ -24,7 +24,10 @@ def sum_on_host(tiled: SiteTiles, pairs: np.ndarray, job: Pass) -> np.ndarray:
 
 
 def sum_listed(tiled: SiteTiles, places: SiteTiles, pairs: np.ndarray, job: Pass) -> Array:
-    """For traced values at known `places`: the pairs are listed in runs of one bin."""
+    """The `(bins, 4)` sums over pairs of tiles, for traced values at concrete `places`.
+
+    The host lists the pairs of sites in runs that each lie in one bin.
+    """
     i, j = facing(*ends(places, pairs))
     h, counted = counted_pairs(i, j, job.sector)
     slot = np.where(counted, np.searchsorted(job.limits, h), 0).ravel()
@@ -39,6 +42,7 @@ def sum_listed(tiled: SiteTiles, places: SiteTiles, pairs: np.ndarray, job: Pass
 
 @program("terms")
 def _sum_runs(tiled: SiteTiles, sites: Array, h: Array, bins: Array, terms: Terms) -> Array:
+    """Sum the terms along each run of pairs, and then by the `(bins, runs)` indicator."""
     table = jnp.stack([*tiled.columns, (tiled.second >= 0).astype(h.dtype)], axis=-1)
     table = table.reshape(-1, table.shape[-1])
     rows = (table.at[x].get(mode="promise_in_bounds", wrap_negative_indices=False) for x in sites)

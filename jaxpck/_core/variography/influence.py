@@ -1,11 +1,10 @@
 """Checks of counts that would mislead a fit: one dominant site, proportions, or amounts."""
 
-from typing import Any
-
 import numpy as np
 from jax import Array
 
 from ..._wording import LOG_GAUSSIAN, Message, Rows, family_advice
+from ..basics.aliases import ArrayLike
 from ..basics.arrays import divide, namespace, special, to_host, without_gradient
 from ..basics.flags import Flag, can_report, flag_where
 from ..data.base import Data, sites_of
@@ -15,10 +14,12 @@ from ..runtime.programs import light
 
 # Of 30 normal values, one holds half the sum of squares about once in 4,500 samples.
 _LEAST_SITES, _SHARE = 30, 0.5
-_CHANCE = 1e-3  # that noise alone puts any site so far out
+_CHANCE = 1e-3  # the probability below which noise alone cannot explain the most extreme site
 _COMMON = 0.1  # a share of the exposure, above which Poisson noise is a tenth too large
-_ZEROS, _POSITIVE = 0.1, 20  # the least share of zeros, and number of other values, in amounts
-_SPAN, _GAP = 100, 50  # their largest over their smallest above 0; or that smallest itself
+# Values are taken for amounts only with this share of zeros, and this number of other values.
+_ZEROS, _POSITIVE = 0.1, 20
+# The limits on the largest value over the smallest above 0, and on that smallest value itself.
+_SPAN, _GAP = 100, 50
 
 
 def review_dominant_sites(data: Data) -> None:
@@ -41,8 +42,12 @@ def review_dominant_sites(data: Data) -> None:
 
 @light()
 def _dominant_sites(data: Counts) -> tuple[Array, ...]:
-    """Each variable's most extreme place: whether it dominates, and its row, count, exposure and
-    share of the variation."""
+    """Find each variable's most extreme place.
+
+    Returns:
+        Five `(p,)` arrays: whether that place dominates, and its row, count, exposure and share of
+        the variation.
+    """
     xp, (counts, exposure, _), trend = namespace(data.counts), usable_counts(data), trend_of(data)
     expected = exposure if trend is None else exposure * trend
     if (repeats := sites_of(data).repeats) is not None:
@@ -64,11 +69,11 @@ def _dominant_sites(data: Counts) -> tuple[Array, ...]:
     return dominant, top[0], count, exposure[top], share
 
 
-def review_proportions(data: Data, poisson: Any = True) -> None:
+def review_proportions(data: Data, poisson: ArrayLike = True) -> None:
     """Flag counts that are to be taken as Poisson, and look like cases among those examined.
 
     Args:
-        poisson: `(p,)` flags for those variables, if they are not all.
+        poisson: `(p,)` mask of the variables that are taken as Poisson; by default all.
     """
     if not isinstance(data, Counts) or not can_report(data):
         return
@@ -89,19 +94,20 @@ def review_proportions(data: Data, poisson: Any = True) -> None:
 
 @light()
 def _proportions(data: Counts, poisson: Array) -> tuple[Array, Array]:
+    """Whether each variable looks binomial, and its total count over its total exposure."""
     y, n, valid = usable_counts(data)
     shares, whole = y.sum(axis=0) / n.sum(axis=0), (y % 1 == 0) & (n % 1 == 0) & (y <= n)
     return valid & poisson & whole.all(axis=0) & (shares > _COMMON) & (n.max(axis=0) > 1), shares
 
 
-def review_amounts(data: Data, whole: Any = True) -> None:
-    """Flag values that are to be taken as counts, and are clearly weights or densities.
+def review_amounts(data: Data, whole: ArrayLike = True) -> None:
+    """Flag values that are to be taken as counts, and are clearly amounts: weights or densities.
 
-    Those have many zeros. Their other values are fractions over orders of magnitude, or else are
+    Amounts have many zeros. Their other values are fractions over orders of magnitude, or else are
     all far above 0, where counts would have ones and twos.
 
     Args:
-        whole: `(p,)` flags for the variables that are taken as counts, if they are not all.
+        whole: `(p,)` mask of the variables that are taken as counts; by default all.
     """
     if not isinstance(data, Counts) or not can_report(data):
         return
@@ -120,7 +126,7 @@ def review_amounts(data: Data, whole: Any = True) -> None:
 
 @light()
 def _amounts(data: Counts, whole: Array) -> tuple[Array, ...]:
-    """Whether each variable is of amounts; its share of zeros; its least and greatest above 0."""
+    """Whether each variable looks like amounts, its share of zeros, and its range above 0."""
     xp, (y, n, valid), bounds = namespace(data.counts), usable_counts(data), upper_bounds(data)
     seen = (n > 0) & (True if bounds is None else bounds < 0)
     positive = (some := seen & (y > 0)).sum(axis=0, dtype=y.dtype)

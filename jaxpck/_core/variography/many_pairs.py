@@ -1,13 +1,17 @@
-"""The compiled loop over pairs of tiles."""
+"""The compiled loop over pairs of tiles.
+
+A *chunk* is the pairs of tiles that one step of the loop takes, and a *block* is the chunks of one
+compiled call. A pair of sites is added into a *slot*: its bin, or a spare one at either end.
+"""
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..basics.aliases import Numbers
 from ..basics.arrays import epsilon, is_concrete, power_of_two
 from ..runtime.chunks import map_chunks, run_blocks, staged
 from ..runtime.devices import on_cpu
@@ -25,7 +29,10 @@ def _chunk() -> int:
 
 
 def sum_eagerly(tiled: SiteTiles, pairs: np.ndarray, job: Pass) -> np.ndarray:
-    """Blocks are added in float64, which keeps float32 accurate over any number."""
+    """The `(bins, 4)` sums over pairs of tiles, with a compiled call for each block.
+
+    The blocks are added in float64, which keeps float32 accurate over any number of them.
+    """
     chunk, even = _chunk(), _is_even(job.limits)
     size = chunk * (_CHUNKS_IN_BLOCK if on_cpu() else 1)
 
@@ -40,7 +47,7 @@ def sum_eagerly(tiled: SiteTiles, pairs: np.ndarray, job: Pass) -> np.ndarray:
 
 
 def sum_traced(tiled: SiteTiles, pairs: np.ndarray, job: Pass) -> Array:
-    """As part of the caller's computation."""
+    """The `(bins, 4)` sums over pairs of tiles, in one call within the caller's traced program."""
     chunk = min(_chunk(), len(pairs))
     used = -(-len(pairs) // chunk)
     chunks = _as_chunks(pairs, used * chunk, chunk)
@@ -50,11 +57,11 @@ def sum_traced(tiled: SiteTiles, pairs: np.ndarray, job: Pass) -> Array:
 
 
 def _as_chunks(pairs: np.ndarray, size: int, chunk: int) -> np.ndarray:
-    """Pad with the pair (-1, -1), which stands for nothing."""
+    """The pairs of tiles as `(chunks, chunk, 2)`, padded to `size` with the empty pair (-1, -1)."""
     return np.pad(pairs, [(0, size - len(pairs)), (0, 0)], constant_values=-1).reshape(-1, chunk, 2)
 
 
-def _is_even(limits: Any) -> bool:
+def _is_even(limits: Numbers) -> bool:
     """Whether the bins are equally wide from 0, so that a division finds a pair's bin."""
     if not is_concrete(limits) or len(limits) < 4 or limits[0]:
         return False
@@ -70,11 +77,11 @@ def sum_block(
     pairs: Array,
     used: Array,
     limits: Array,
-    sector: Any,
+    sector: Numbers | None,
     terms: Terms,
     even: bool,
 ) -> Array:
-    """`(bins, 4)` sums over the first `used` chunks of `(chunks, chunk, 2)` tile pairs."""
+    """The `(bins, 4)` sums over the first `used` chunks of `(chunks, chunk, 2)` pairs of tiles."""
 
     def chunk_sums(tiled: SiteTiles, pair: Array) -> Array:
         left, right = ends(tiled, pair)
@@ -92,12 +99,13 @@ def sum_block(
 def _bin(
     always: Array,
     limits: Array,
-    sector: Any,
+    sector: Numbers | None,
     terms: Terms,
     even: bool,
     left: SiteTiles,
     right: SiteTiles,
 ) -> Array:
+    """The `(bins, 4)` sums over the pairs of sites in one chunk of `left` and `right` tiles."""
     i, j = facing(left, right)
     h, counted = counted_pairs(i, j, sector)
     # Slot 0 is below the first bin and slot len(limits) beyond the last.
@@ -117,7 +125,10 @@ def _bin(
 
 
 def scatter_sums(bins: int, slot: Array, *terms: Array) -> Array:
-    """For a CPU, where a scatter is sequential: one four-wide addition a pair."""
+    """Sum three terms and 1 by bin, with one four-wide scatter-add a pair.
+
+    This suits a CPU, where a scatter is sequential.
+    """
     unit = np.eye(4, dtype=terms[0].dtype)
     rows = sum(x.reshape(-1, 1) * unit[c] for c, x in enumerate(terms)) + unit[3]
     totals = jnp.zeros((len(slot) * (bins + 2), 4), rows.dtype)
@@ -128,7 +139,10 @@ def scatter_sums(bins: int, slot: Array, *terms: Array) -> Array:
 
 
 def masked_sums(bins: int, slot: Array, *terms: Array) -> Array:
-    """For a GPU, where a scatter would contend for the bins and add in no fixed order."""
+    """Sum three terms and 1 by bin, with a masked sum for each bin.
+
+    This suits a GPU, where a scatter would contend for the bins and add in no fixed order.
+    """
     member = slot % (bins + 2) == jnp.arange(1, bins + 1, dtype=slot.dtype)[:, None, None, None]
     columns = (*terms, jnp.ones_like(terms[0]))
     return jnp.stack(

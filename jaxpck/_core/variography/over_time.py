@@ -1,11 +1,11 @@
 """Sums over pairs by distance and by time lag. The pairs are listed on the host."""
 
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
 from ..._wording import Message
+from ..basics.aliases import Numbers
 from ..basics.arrays import concrete, epsilon, namespace
 from ..data.observations import Observations, sum_into
 from .estimators import PASSES, VariablePair, columns
@@ -15,7 +15,7 @@ _CLASSES = 5
 
 
 def default_lags(times: np.ndarray) -> np.ndarray:
-    """Edges that begin with single steps, and widen up to a third of the span."""
+    """Default edges of the classes of time lags: single steps, widening to a third of the span."""
     if len(distinct := np.unique(times).astype(float)) < 2:
         raise ValueError(Message("a variogram with `time=` needs rows at two times, or more"))
     span = np.ptp(distinct)
@@ -32,10 +32,15 @@ def timed_sums(
     estimator: str,
     sample: int,
     seed: int,
-) -> tuple[list[Any], np.ndarray, bool]:
-    """Each pass's `(4, bins)` sums, the sums of the time lags, and whether pairs were sampled.
+) -> tuple[list[Numbers], np.ndarray, bool]:
+    """Sum an estimator's terms for two variables, by class of time lags and by distance.
 
-    The first of the bins in space is the distance 0, and the first in time the lag 0.
+    The first of the bins in space is the distance 0, and the first in time the lag 0. A class of
+    lags with more than `sample` pairs is sampled.
+
+    Returns:
+        Each pass's `(4, bins)` sums, the `(bins,)` sums of the time lags, and whether any pairs
+        were sampled.
     """
     a, b = variables
     points = concrete(table.points)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..basics.aliases import Numbers
 from ..basics.arrays import is_concrete, is_eager, numpy_for, on_host_if_concrete, to_host
 from ..data.base import Data, place_table_of, sites_of
 from ..data.sites import Sites, used_rows
@@ -18,20 +19,25 @@ from .few_pairs import sum_listed, sum_on_host
 from .many_pairs import sum_eagerly, sum_traced
 from .tiled import Pass, as_tiles, tile
 
-_FEW_TILES = 300  # pairs of them, as about 1,500 sites have
-_LISTED_TILES = 80  # the same for about 800 sites
+_FEW_TILES = 300  # the most pairs of tiles that NumPy sums, as about 1,500 sites have
+_LISTED_TILES = 80  # the most whose pairs of sites are listed, as about 800 sites have
 
 _place_table = light()(place_table_of)
 
 
-def pair_sums(data: Data, job: Pass, pseudo: np.ndarray) -> Any:
-    """`(4, bins, p, p)` sums of the three terms and of 1; `pseudo` marks pairs of variables."""
+def pair_sums(data: Data, job: Pass, pseudo: np.ndarray) -> Numbers:
+    """The `(4, bins, p, p)` sums of one pass's three terms, and of 1, over the pairs of sites.
+
+    `pseudo` is the `(p, p)` mask of the pairs of variables that get a pseudo cross variogram.
+    """
     p, eager, limits = len(data.names), is_eager(data, job.limits), job.limits
     xp, sites = np if eager else jnp, sites_of(data).by_place()
     # One padded length for every pair of variables, so that they share a compilation.
     longest, table = max(map(len, sites.rows)), _place_table(data)
 
-    def sum_visit(rows: Any, side: Any, count: int, variables: Any, pairs: np.ndarray) -> Any:
+    def sum_visit(
+        rows: Numbers, side: np.ndarray | None, count: int, variables: Numbers, pairs: np.ndarray
+    ) -> Numbers:
         tiled = tile(table, rows, side, np.int32(count), variables, job.estimator)
         if eager and len(pairs) <= _FEW_TILES:
             return sum_on_host(to_host(tiled), pairs, job)
@@ -42,7 +48,7 @@ def pair_sums(data: Data, job: Pass, pseudo: np.ndarray) -> Any:
         places = as_tiles(np.asarray(sites.points)[rows], None, np.arange(len(rows)) < count, side)
         return sum_listed(tiled, places, pairs, job)
 
-    def sum_pair(variables: Any, rows: Any, side: Any) -> Any:
+    def sum_pair(variables: Numbers, rows: Numbers, side: np.ndarray | None) -> Numbers:
         total = xp.zeros((len(limits) - 1, 4), float if eager else limits.dtype)
         for visit in _visits(sites.points, rows, limits, job.sample, job.seed):
             padded = TILE * -(-max(longest * eager, len(rows)) // TILE)
@@ -73,21 +79,25 @@ def pair_sums(data: Data, job: Pass, pseudo: np.ndarray) -> Any:
     return xp.concatenate(sums).T[..., position]
 
 
-def _both_sides(sites: Sites, a: int, b: int) -> tuple[Any, np.ndarray]:
+def _both_sides(sites: Sites, a: int, b: int) -> tuple[Numbers, np.ndarray]:
     """The rows of one variable and then of the other, and the variable of each."""
     parts = sites.rows[a], sites.rows[b]
     rows = numpy_for(parts).concatenate(parts)
     return rows, np.repeat(np.array([a, b], np.int32), list(map(len, parts)))
 
 
-def _common_rows(sites: Sites, a: int, b: int) -> Any:
+def _common_rows(sites: Sites, a: int, b: int) -> Numbers:
+    """The rows that may have both variables; if the rows are traced, the shorter list."""
     if not is_concrete(sites.rows):
         return min(sites.rows[a], sites.rows[b], key=len)
     rows = np.asarray(sites.rows[a])
     return rows if a == b else rows[np.isin(rows, np.asarray(sites.rows[b]))]
 
 
-def _visits(points: Any, rows: Any, limits: Any, sample: int | None, seed: int) -> Iterator[Visit]:
+def _visits(
+    points: Numbers, rows: Numbers, limits: Any, sample: int | None, seed: int
+) -> Iterator[Visit]:
+    """Plan which pairs of tiles to sum: all if traced, and else a sample or those within reach."""
     n = len(rows)
     wanted = sample is not None and n * (n - 1) // 2 > sample
     if n < 2:

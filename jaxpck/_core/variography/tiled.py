@@ -1,4 +1,8 @@
-"""Sites in tiles, and which of their pairs count."""
+"""Sites in tiles, and which of their pairs count.
+
+A *tile* is a run of `TILE` sites, which are close together if their coordinates are concrete. The
+loop over pairs of sites takes two tiles at a time.
+"""
 
 from typing import Any, NamedTuple
 
@@ -6,6 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from ..basics.aliases import Numbers
 from ..basics.arrays import divide, namespace, safe_sqrt
 from ..data.observations import Observations
 from ..runtime.programs import light
@@ -30,17 +35,21 @@ class SiteTiles(NamedTuple):
 
 
 class Pass(NamedTuple):
-    """What one run of the loop adds up, and over which pairs.
+    """What one run of the loop over pairs adds up, and over which pairs.
 
     Attributes:
+        estimator: the estimator's name.
+        terms: the function that gives the three terms of a pair of sites.
         limits: the edges of the bins.
-        sector: the unit vector of a direction, and the cosine of its tolerance.
+        sector: the unit vector of a direction followed by the cosine of its tolerance; None for all
+            directions.
+        sample, seed: about how many pairs to sample, or None for all; and the sample's seed.
     """
 
     estimator: str
     terms: Terms
     limits: Any
-    sector: Any
+    sector: Numbers | None
     sample: int | None
     seed: int
 
@@ -54,7 +63,10 @@ def tile(
     variables: Array,
     estimator: str,
 ) -> SiteTiles:
-    """The first `count` of these rows of the table."""
+    """Lay out two `variables` in tiles, at the first `count` of these rows of the table.
+
+    For a pseudo cross variogram, `side` gives the one variable that each row stands for.
+    """
     xp = namespace(rows)
     index = xp.arange(len(rows), dtype=xp.int32)
     a, b = variables if side is None else (side, side)
@@ -69,8 +81,8 @@ def tile(
     return as_tiles(table.points[rows], found, live, side)
 
 
-def as_tiles(points: Any, values: VariablePair | None, live: Any, side: Any) -> SiteTiles:
-    """From arrays with an entry for each site."""
+def as_tiles(points: Numbers, values: VariablePair | None, live: Numbers, side: Any) -> SiteTiles:
+    """Reshape arrays with an entry for each site into tiles. Only the `live` sites will pair."""
     xp = namespace(live)
     index = xp.arange(len(live), dtype=xp.int32)
     first, second = xp.where(live, index, len(live)), xp.where(live, index, -1)
@@ -85,12 +97,12 @@ def ends(tiled: SiteTiles, pairs: Array | np.ndarray) -> tuple[SiteTiles, SiteTi
 
 
 def facing(left: SiteTiles, right: SiteTiles) -> tuple[SiteTiles, SiteTiles]:
-    """Shaped so that every site of one tile meets every site of the other."""
+    """Two sets of tiles, shaped to broadcast every site of one against every site of the other."""
     return jax.tree.map(lambda x: x[:, :, None], left), jax.tree.map(lambda x: x[:, None], right)
 
 
 def counted_pairs(i: SiteTiles, j: SiteTiles, sector: Any) -> tuple[Array, Array]:
-    """The distances, and which pairs count."""
+    """The distances between the sites of `facing` tiles, and the mask of the pairs that count."""
     apart = [x - y for x, y in zip(i.axes, j.axes, strict=True)]
     h = length(apart)
     counted = (i.first < j.second) & (h > 0)

@@ -2,7 +2,7 @@
 
 import math
 from itertools import combinations_with_replacement
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from ..._wording import Message
+from ..basics.aliases import ArrayLike
 from ..basics.arrays import (
     concrete,
     divide,
@@ -35,11 +36,15 @@ from .over_time import SAMPLE, default_lags, timed_sums
 from .pair_sums import pair_sums
 from .tiled import Pass
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 
 class Averaging(NamedTuple):
-    """For areas, a bin's semivariance sums `weights` times the covariance at `distances`.
+    """The regularisation of a model over areas, for a variogram of areal data.
 
-    Each distance has an angle, in radians clockwise from north.
+    A bin's semivariance is the sum of `weights` times the covariance at `distances`. Each distance
+    has an angle, in radians clockwise from north.
     """
 
     distances: Array
@@ -47,7 +52,7 @@ class Averaging(NamedTuple):
     angles: Array
 
     def basis(self, structure: Structure) -> Array:
-        """`(bins, p, p)` for a sill of 1."""
+        """The `(bins, p, p)` regularised semivariances of a structure with a sill of 1."""
         h, angles = self.distances, self.angles
         correlation = correlation_at_lags(structure, [h * jnp.sin(angles), h * jnp.cos(angles)], h)
         return (self.weights * correlation).sum(axis=-1)
@@ -57,24 +62,24 @@ _MOST_BINS = 10_000
 
 
 class Variogram(eqx.Module):
-    """Empirical variograms. A bin with no pairs has NaN for `gamma` and `distance`.
+    """Empirical direct and cross variograms. A bin with no pairs has NaN `gamma` and `distance`.
 
     Attributes:
         gamma: `(bins, p, p)` semivariance of the risk. It can be negative.
         distance: `(bins, p, p)` mean distance of the pairs.
         pairs: `(bins, p, p)` number of pairs of sites, each counted once.
         noise: `(p,)` noise variance of an average observation.
-        edges: `(bins + 1,)`; a bin is `(low, high]`.
+        edges: `(bins + 1,)` edges of the distance bins; a bin is `(low, high]`.
         names: the variables' names.
-        sampled: whether it rests on a sample of the pairs.
-        distance_unit: known if the data have a CRS.
-        direction: `(bins,)` degrees clockwise from north, or None. The bins of the first
-            direction come first.
+        sampled: whether the estimates rest on a sample of the pairs.
+        distance_unit: the unit of the distances, which is known if the data have a CRS.
+        direction: `(bins,)` direction of each bin, in degrees clockwise from north, or None. The
+            bins of the first direction come first.
         tolerance: degrees either side of a direction.
         pseudo: the pairs of variables whose entries are pseudo cross variograms.
-        relative: whether it is that of risk over a trend.
+        relative: whether the variogram is of the risk divided by a trend.
         lag: `(bins, p, p)` mean time between the pairs, or None. The bins of the lag 0 come first,
-            and each lag's begin with that of the distance 0.
+            and within each class of lags the first bin is the distance 0.
     """
 
     gamma: Array
@@ -92,8 +97,14 @@ class Variogram(eqx.Module):
     _averaging: Averaging | None = None
     lag: Array | None = None
 
-    def to_frame(self) -> Any:
-        """A pandas data frame with a row for each pair of variables and each bin."""
+    def to_frame(self) -> "pd.DataFrame":
+        """The variograms as a table.
+
+        Returns:
+            A pandas data frame with a row for each pair of variables and each bin. Its columns are
+            the variables "first" and "second", the edges "low" and "high", "distance", "pairs" and
+            "gamma", and "direction" or "lag" if the variogram has those.
+        """
         import pandas as pd
 
         first, second = np.triu_indices(len(self.names))
@@ -113,7 +124,7 @@ class Variogram(eqx.Module):
         if not is_concrete(self) or np.ndim(self.gamma) != 3:
             return eqx.tree_pformat(self)
         columns = np.stack([self.distance, self.pairs, self.gamma], axis=-1)
-        rows: list[list[Any]] = [["variogram", "distance", "pairs", "gamma"]]
+        rows: list[list[str | float]] = [["variogram", "distance", "pairs", "gamma"]]
         for a, b in combinations_with_replacement(range(len(self.names)), 2):
             label = self.names[a] if a == b else f"{self.names[a]} x {self.names[b]}"
             label += " (pseudo)" * ((a, b) in self.pseudo)
@@ -133,7 +144,7 @@ def averaging_of(vario: Variogram) -> Averaging | None:
 
 
 def expected_gamma(vario: Variogram, model: LMC) -> Array:
-    """`(bins, p, p)` values of the model, averaged over the areas if these are of areas."""
+    """A model's `(bins, p, p)` semivariances at a variogram's bins, regularised for areal data."""
     if vario._averaging is not None:
         basis = jnp.stack([vario._averaging.basis(s) for s in model.structures])
         return (model.sills[:, None] * basis).sum(axis=0)
@@ -145,44 +156,53 @@ def expected_gamma(vario: Variogram, model: LMC) -> Array:
 def variogram(
     data: Data,
     bins: int = 15,
-    max_distance: Any = None,
-    edges: Any = None,
+    max_distance: float | Array | None = None,
+    edges: ArrayLike | None = None,
     *,
     estimator: str = "weighted",
-    directions: Any = None,
+    directions: ArrayLike | None = None,
     tolerance: float | None = None,
-    pseudo: Any = False,
+    pseudo: ArrayLike = False,
     sample: int | None = None,
     seed: int = 0,
-    lags: Any = None,
+    lags: ArrayLike | None = None,
 ) -> Variogram:
     """Estimate every direct and cross variogram of the data.
 
-    `gamma_ab = sum w (dz_a dz_b - E_ab,i - E_ab,j) / (2 sum w)` over the pairs of sites
-    in a bin that both have both variables, with `E` the noise. For counts
-    `w = n_i n_j / (n_i + n_j)` and `n = sqrt(n_a n_b)`, which gives (14) and (21) of
-    Payares-Garcia et al. (2023). For measurements `w = 1`. A drift is taken off first.
+    `gamma_ab = sum w (dz_a dz_b - E_ab,i - E_ab,j) / (2 sum w)` over the pairs of sites `i, j` in a
+    bin that both have both variables. Here `dz` is the difference of their values, and `E` the
+    covariance of a site's noise. For counts `w = n_i n_j / (n_i + n_j)` with the exposure
+    `n = sqrt(n_a n_b)`, which gives (14) and (21) of Payares-Garcia et al. (2023). For measurements
+    `w = 1`. A drift is taken off first.
 
     Args:
         data: `Counts` or `Measurements`.
-        bins: the number of bins.
-        max_distance: the end of equally wide bins. By default the bins end at a third
-            of the diagonal of the sites' bounding box, and where sites are dense they
-            narrow towards 0 so that the first is about as wide as the sites' spacing.
-            Stray sites and the gaps between distant regions do not count.
+        bins: the number of distance bins.
+        max_distance: the end of equally wide bins. By default the bins end at a third of the
+            diagonal of the sites' bounding box, and where sites are dense they narrow towards 0 so
+            that the first is about as wide as the sites' spacing. Stray sites and the gaps between
+            distant regions do not count.
         edges: increasing bin edges, instead of `bins` and `max_distance`.
-        estimator: "weighted" as above, or De Oliveira's (2013) "unweighted",
-            "regression" or "christensen".
-        directions: degrees clockwise from north; the bins are repeated for each.
+        estimator: "weighted" as above, or De Oliveira's (2013) "unweighted", "regression" or
+            "christensen".
+        directions: a list of degrees clockwise from north; the bins are repeated for each.
         tolerance: degrees either side of a direction; by default 90 over their number.
-        pseudo: True, or a `(p, p)` mask, for pseudo cross variograms, which need no
-            common site: half the mean squared difference of two standardised variables,
-            times their two standard deviations.
-        sample: for very large data, look at about this many pairs for each variogram.
-            Short distances get as many of them as long ones.
-        seed: for the sample.
-        lags: with time, the increasing edges of the classes of time lags, besides the lag 0. Each
-            class then rests on a `sample` of at most a million pairs.
+        pseudo: True, or a `(p, p)` mask, for pseudo cross variograms, which need no common site:
+            half the mean squared difference of two standardised variables, times their two standard
+            deviations.
+        sample: for very large data, look at about this many pairs for each variogram. Short
+            distances get as many of them as long ones.
+        seed: the random seed of the sample.
+        lags: for data with times, the increasing edges of the classes of time lags, besides the lag
+            0. Each class then rests on at most `sample` pairs, by default a million.
+
+    Returns:
+        A `Variogram`, whose semivariances are in the squared units of the rates or values.
+
+    Examples:
+        >>> vario = pck.variogram(data, bins=5, max_distance=10)
+        >>> vario.gamma.shape
+        (5, 2, 2)
     """
     require_type("data", data, Data, "Counts or Measurements")
     data = exact_only(data)
@@ -243,7 +263,8 @@ def variogram(
     return result
 
 
-def _even_edges(data: Data, bins: int, max_distance: Any) -> np.ndarray:
+def _even_edges(data: Data, bins: int, max_distance: float | Array | None) -> np.ndarray:
+    """Equal distance bins for data with times, by default up to a third of the sites' diagonal."""
     if known(points := sites_of(data).points) is None:
         raise ValueError(Message("a variogram with `time=` needs concrete coordinates and times"))
     reach = np.linalg.norm(np.ptp(concrete(points)[:, :-1], axis=0)) / 3 or 1
@@ -252,8 +273,14 @@ def _even_edges(data: Data, bins: int, max_distance: Any) -> np.ndarray:
 
 
 def _over_time(
-    data: Data, edges: Any, lags: Any, estimator: str, sample: int | None, seed: int
+    data: Data,
+    edges: np.ndarray,
+    lags: ArrayLike | None,
+    estimator: str,
+    sample: int | None,
+    seed: int,
 ) -> Variogram:
+    """The variogram of data with times, by class of time lags and by distance."""
     table, p = place_table_of(on_host_if_concrete(data)), len(data.names)
     lags = default_lags(concrete(table.points)[:, -1]) if lags is None else as_edges(lags)
     most = SAMPLE if sample is None else as_count("sample", sample)
@@ -283,7 +310,8 @@ def most_pairs(data: Data) -> int:
     return math.comb(max(map(len, sites_of(data).by_place().rows)), 2)
 
 
-def _as_pseudo(value: Any, p: int) -> np.ndarray:
+def _as_pseudo(value: ArrayLike, p: int) -> np.ndarray:
+    """The user's `pseudo` as a symmetric `(p, p)` mask with a false diagonal."""
     mask = np.asarray(value)
     if mask.dtype != bool or mask.shape not in ((), (p, p)):
         raise ValueError(f"pseudo must be True, False or a ({p}, {p}) mask, got {value!r}")
