@@ -1,39 +1,45 @@
-"""The distribution of a count that is still to be seen: its risk's, with the family's noise."""
+"""The predictive distribution of a count: the family's, mixed over the uncertainty of the risk."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
+from ..basics.aliases import Numbers
 from .distributions import DISTRIBUTIONS
 
-# Equal steps of the normal number, since a large count follows its risk too closely for Gauss's.
+# Evenly spaced nodes: the CDF of a large count is too steep in its risk for Gauss-Hermite ones.
 _NODES = np.linspace(-5, 5, 201)
 _WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
-_STRIP = 4096
-_FINEST = 1e-3  # the step of an amount that is no whole number, as a share of its median mean
+_STRIP = 4096  # rows that are searched at once
+_FINEST = 1e-3  # the resolution of a continuous amount, as a share of its mean at the median risk
 
-# The probability of so many or fewer, from the count, its exposure and its risk.
+# A family's CDF, as a function of the count, its exposure and its risk.
 CountCDF = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
 
 class Coming:
-    """Counts over `(m,)` exposures, whose risks have these moments and distribution."""
+    """The predictive distributions of `m` counts that are still to be observed.
 
-    def __init__(self, mean: Any, variance: Any, exposure: Any, kind: str, cdf: CountCDF) -> None:
+    The counts have `(m,)` exposures. Their risks have this `mean` and `variance`, and the
+    distribution that `kind` names in `DISTRIBUTIONS`.
+    """
+
+    def __init__(
+        self, mean: Numbers, variance: Numbers, exposure: np.ndarray, kind: str, cdf: CountCDF
+    ) -> None:
         normal, self.function, _ = DISTRIBUTIONS[kind]
         self.level, spread = normal(np.asarray(mean, float), np.asarray(variance, float))
         self.deviation, self.exposure = np.sqrt(spread), exposure
         self.cdf = cdf
 
-    def at_most(self, counts: np.ndarray, which: Any = slice(None)) -> np.ndarray:
-        """The chance of so many or fewer."""
+    def at_most(self, counts: np.ndarray, which: slice | np.ndarray = slice(None)) -> np.ndarray:
+        """The probability of `counts` or fewer, for the rows that `which` selects."""
         risk = self.function(self.level[which, None] + self.deviation[which, None] * _NODES)
         chance = self.cdf(np.maximum(counts, 0)[:, None], self.exposure[which, None], risk)
         return chance @ _WEIGHTS * (counts >= 0)
 
     def quantile(self, probability: float, whole: bool = True) -> np.ndarray:
-        """The least count with that chance; or if it need not be `whole`, the least amount."""
+        """The least count whose CDF reaches `probability`; or, unless `whole`, the least amount."""
         known = np.isfinite(self.level + self.deviation + self.exposure)
         low, high = np.full(len(known), -1.0), np.where(known, np.inf, np.nan)
         step = 1 if whole else _FINEST * self.exposure * self.function(self.level)
@@ -50,12 +56,12 @@ def least_count(
     low: np.ndarray,
     high: np.ndarray,
 ) -> np.ndarray:
-    """The least counts above `low` and up to `high` that reach a probability.
+    """For each row, the least count above `low` and up to `high` whose CDF reaches `probability`.
 
-    They are found by doubling and then halving.
+    The search doubles a count until it is enough, and then bisects.
 
     Args:
-        chance: gives the probability of so many or fewer, for the rows with some numbers.
+        chance: the CDF, as a function of some counts and of the indices of their rows.
     """
     low, high = low.copy(), high.copy()
     while len(open_ := np.flatnonzero(high - low > np.maximum(1, 1e-9 * low))[:_STRIP]):

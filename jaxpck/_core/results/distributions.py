@@ -1,6 +1,6 @@
 """The distributions that a prediction can have, each set by its mean and its variance.
 
-Each is an increasing function of a normal number. NumPy arrays stay on the host.
+Each is that of an increasing function of a normal variable. NumPy arrays stay on the host.
 """
 
 from collections.abc import Callable
@@ -8,16 +8,17 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
 from ..basics.arrays import divide, namespace, safe_sqrt, special
 
 NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(24)
 WEIGHTS = WEIGHTS / WEIGHTS.sum()
-_CORRECTIONS = 12
+_CORRECTIONS = 12  # steps of the iteration that inverts the logit-normal moments
 
 
 def averaged(function: Callable[[Any], Any], mean: Any, variance: Any) -> Any:
-    """The expectation of an elementwise function of a normal number, by quadrature."""
+    """`E[function(X)]` for a normal `X`, elementwise, by Gauss-Hermite quadrature."""
     deviation = safe_sqrt(variance + 0 * mean)
     if namespace(mean, deviation) is np:  # a node at a time, so that a map needs no more memory
         pairs = zip(NODES.tolist(), WEIGHTS.tolist(), strict=True)
@@ -27,7 +28,10 @@ def averaged(function: Callable[[Any], Any], mean: Any, variance: Any) -> Any:
 
 
 def at_nodes(function: Callable[[Any], Any], mean: Any, variance: Any) -> Any:
-    """A costly function's results at each of the quadrature's `NODES` in turn, stacked."""
+    """A costly function of a normal variable at each of the quadrature's `NODES`, stacked.
+
+    The nodes are taken one at a time, and form the first axis of the result.
+    """
     deviation, nodes = safe_sqrt(variance + 0 * mean), NODES.astype(mean.dtype)
     if namespace(mean, deviation) is np:
         found = [function(mean + z * deviation) for z in nodes]
@@ -36,7 +40,7 @@ def at_nodes(function: Callable[[Any], Any], mean: Any, variance: Any) -> Any:
 
 
 def of_logistic(mean: Any, variance: Any) -> tuple[Any, Any]:
-    """The mean and the variance of `expit` of a normal number."""
+    """The mean and the variance of `expit(X)`, for a normal `X` with this mean and variance."""
     xp, expit = namespace(mean), special(mean).expit
     low = -xp.abs(mean)  # small chances keep their digits
     chance = averaged(expit, low, variance)
@@ -45,7 +49,10 @@ def of_logistic(mean: Any, variance: Any) -> tuple[Any, Any]:
 
 
 def _of_logit(mean: Any, variance: Any) -> tuple[Any, Any]:
-    """The reverse, by correcting a rough formula with its own error."""
+    """The mean and the variance of `logit(P)`, for a logit-normal `P` with this mean and variance.
+
+    This inverts `of_logistic`, by correcting a rough formula with its own error again and again.
+    """
     xp = namespace(mean)
 
     def rough(chance: Any, variance: Any) -> tuple[Any, Any]:
@@ -53,7 +60,7 @@ def _of_logit(mean: Any, variance: Any) -> tuple[Any, Any]:
         spread = xp.log1p(divide(variance / most, xp.maximum(most - variance, 1e-3 * most)))
         return special(chance).logit(chance) + (chance - 0.5) * spread, spread
 
-    def correct(_: Any, found: tuple[Any, Any]) -> tuple[Any, Any]:
+    def correct(_: int | Array, found: tuple[Any, Any]) -> tuple[Any, Any]:
         level, spread = rough(*of_logistic(*found))
         ratio = xp.where(spread > 0, divide(goal[1], spread), 1)
         return found[0] + goal[0] - level, found[1] * ratio
@@ -68,13 +75,20 @@ def _of_logit(mean: Any, variance: Any) -> tuple[Any, Any]:
 
 
 def _of_logarithm(mean: Any, variance: Any) -> tuple[Any, Any]:
+    """The mean and the variance of `log(Y)`, for a log-normal `Y` with this mean and variance."""
     xp = namespace(mean)
     spread = xp.log1p(divide(divide(variance, mean), mean))
     return xp.log(mean) - spread / 2, spread
 
 
 class Distribution(NamedTuple):
-    """The normal number's moments from its own, the function, and that function's inverse."""
+    """The distribution of `function(X)`, for a normal `X`.
+
+    Attributes:
+        normal: gives the mean and the variance of `X` from those of the prediction.
+        function: the increasing map from `X` to the predicted quantity.
+        inverse: the map back from a threshold to `X`.
+    """
 
     normal: Callable[[Any, Any], tuple[Any, Any]]
     function: Callable[[Any], Any]

@@ -14,12 +14,15 @@ class Estimates(eqx.Module):
     The numbers of a fit that failed are NaN.
 
     Attributes:
-        coefficients: `(p, 1 + k)` of each variable's mean, intercept first, in the covariates' own
-            units. With a log-linear trend or a latent field they are on the scale of the link.
-        coefficient_errors: their standard errors, which take the fitted covariance as known. They
-            are 0 for known means, and NaN for a trend that was fitted without calibration.
-        log_likelihood: at the estimates, as `log_likelihood` gives it. It is NaN for a model that
-            was given, or was fitted by least squares or to too many values for one matrix.
+        coefficients: `(p, 1 + k)` coefficients of each variable's mean, intercept first, in the
+            covariates' own units. With a log-linear trend or a latent field they are on the scale
+            of the link.
+        coefficient_errors: the coefficients' standard errors, which take the fitted covariance as
+            known. They are 0 for known means, and NaN for a trend that was fitted without
+            calibration.
+        log_likelihood: the log-likelihood at the estimates, as the function `log_likelihood` gives
+            it. It is NaN for a model that was given, or was fitted by least squares or to too many
+            values for one matrix.
         steps: the number of steps that the search for the model took; 0 if it was given.
         flags: a bit for each kind of warning that an eager call gives; see `Flag`.
     """
@@ -46,7 +49,7 @@ class Choices(eqx.Module):
 
 
 class FitRecord(NamedTuple):
-    """The part of the `Estimates` that only the fit itself can tell."""
+    """The part of the `Estimates` that is known only during the fit, and the fit's `Choices`."""
 
     log_likelihood: Array | None
     steps: Array

@@ -1,6 +1,7 @@
 """Results as pandas and xarray objects."""
 
-from typing import Any, NamedTuple
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -11,12 +12,19 @@ from ..space.crs import as_crs, is_lonlat, locate
 from ..space.geometry import Frame
 from ..space.grid import Grid, cells_of
 
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
 
 class Place(NamedTuple):
-    """Where a prediction is: the targets as the user gave them, and the data's CRS.
+    """Where and when a prediction is, for its tables and maps.
 
     Attributes:
-        name: that of the variable, for a picture's title.
+        targets: the targets as the user gave them.
+        crs, frame: the CRS and the frame of the data.
+        time: the times of the targets, if they have any.
+        name: the name of the variable, for a picture's title.
     """
 
     targets: Any
@@ -36,6 +44,7 @@ class Place(NamedTuple):
 
     @property
     def _ordered(self) -> Any:
+        """The targets, with a data frame's columns in the order of the sites' coordinates."""
         return self.targets if self.frame is None else self.frame.in_order(self.targets, quiet=True)
 
     @property
@@ -45,15 +54,18 @@ class Place(NamedTuple):
 
     @property
     def coords(self) -> np.ndarray:
-        """`(m, d)`, every cell of a grid included."""
+        """The `(m, d)` coordinates of the targets, with every cell of a grid, masked or not."""
         if isinstance(self.targets, Grid):
             return self.targets.coords
         return as_coordinates("targets", locate(self._ordered, quiet=True)[0])
 
 
-def beside(sites: Any, columns: dict[str, np.ndarray]) -> Any:
-    """The sites' own columns, then the results. An own column never gives way to a result."""
-    names: list[Any] = []
+def beside(sites: "pd.DataFrame", columns: dict[str, np.ndarray]) -> "pd.DataFrame":
+    """A copy of the sites' data frame, with the results as further columns.
+
+    A column of the sites whose name is taken is kept, with "_input" added to its name.
+    """
+    names: list[Hashable] = []
     for name in sites.columns:
         while name in names or name in columns:
             name = f"{name}_input"
@@ -66,8 +78,8 @@ def beside(sites: Any, columns: dict[str, np.ndarray]) -> Any:
     return frame
 
 
-def to_frame(place: Place, columns: dict[str, np.ndarray]) -> Any:
-    """One row a target; the masked cells of a grid are left out."""
+def to_frame(place: Place, columns: dict[str, np.ndarray]) -> "pd.DataFrame":
+    """A data frame of results with one row a target. The masked cells of a grid are left out."""
     import pandas as pd
 
     targets = place.targets
@@ -85,7 +97,7 @@ def to_frame(place: Place, columns: dict[str, np.ndarray]) -> Any:
     return frame if kept is None else frame[kept]
 
 
-def to_xarray(place: Place, columns: dict[str, np.ndarray]) -> Any:
+def to_xarray(place: Place, columns: dict[str, np.ndarray]) -> "xr.Dataset":
     """A dataset over a grid's axes, or over "site", with a CF grid mapping if there is a CRS."""
     grid, (x, y, *_) = place.targets, place.axes
     coords: dict[str, Any]
@@ -127,5 +139,5 @@ def axis_attributes(crs: str | None) -> list[dict[str, str]]:
 
 
 def crs_attributes(crs: str) -> dict[str, Any]:
-    """The CF grid mapping."""
+    """The attributes of a CRS's grid mapping, in the CF (Climate and Forecast) conventions."""
     return require("pyproj").CRS(crs).to_cf()

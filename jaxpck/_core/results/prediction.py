@@ -1,11 +1,12 @@
 """A predicted map and its uncertainty."""
 
-from typing import Any, ClassVar, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import equinox as eqx
 import numpy as np
 from jax import Array
 
+from ..basics.aliases import ArrayLike
 from ..basics.arrays import (
     as_numbers,
     divide,
@@ -21,19 +22,31 @@ from . import export
 from .counts import Coming, CountCDF
 from .distributions import DISTRIBUTIONS, Distribution
 
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
 T = TypeVar("T")
 
 
 class Prediction(eqx.Module):
     """The risk (or the value) at each target, free of observation noise.
 
-    Its distribution has these moments. It is normal; from `jaxpck.lognormal` it is log-normal,
-    or logit-normal for the binomial family. The bounds of a rate from `fit` stop at 0.
+    The predictive distribution has this `mean` and `variance`. It is normal; from
+    `jaxpck.lognormal` it is log-normal, or logit-normal for the binomial family. The bounds of a
+    rate from `fit` stop at 0.
 
     Attributes:
-        mean: in cases per unit of exposure; `(m,)`, or the grid's shape.
+        mean: the predicted risk in cases per unit of exposure, or the predicted value; `(m,)`, or
+            the grid's shape.
         variance: the mean squared error of `mean`; None if it was not asked for.
         status: a `Status` code. Unless it is 0, the arrays hold NaN.
+
+    Examples:
+        >>> prediction = fitted.predict(grid, "rare")
+        >>> lower, upper = prediction.interval(0.9)
+        >>> prediction.exceedance(0.01).shape  # the probability of over 1 case in 100
+        (20, 20)
     """
 
     mean: Array
@@ -42,44 +55,84 @@ class Prediction(eqx.Module):
 
     _distribution: ClassVar[str] = "normal"
 
-    def quantile(self, probability: Any) -> Array:
-        """The value that the risk is below with this probability."""
+    def quantile(self, probability: float | Array) -> Array:
+        """A quantile of the risk at each target.
+
+        Args:
+            probability: one number between 0 and 1.
+
+        Returns:
+            The value that the risk is below with this probability, with the shape of `mean`.
+        """
         level = on_device(as_level(probability, "probability"))
         return _quantiles(self.mean, variance_of(self), level, self._distribution)[0]
 
-    def interval(self, level: Any = 0.95) -> tuple[Array, Array]:
-        """Lower and upper bounds with equal tails."""
+    def interval(self, level: float | Array = 0.95) -> tuple[Array, Array]:
+        """A prediction interval for the risk at each target, with equal tails.
+
+        Args:
+            level: the probability of the interval, between 0 and 1.
+
+        Returns:
+            The lower and the upper bounds, each with the shape and the units of `mean`.
+        """
         tail = on_device((1 - as_level(level)) / 2)
         return _quantiles(self.mean, variance_of(self), tail, self._distribution)
 
-    def exceedance(self, threshold: Any) -> Array:
-        """The probability that the risk is above `threshold`."""
+    def exceedance(self, threshold: ArrayLike) -> Array:
+        """The probability that the risk at each target is above a threshold.
+
+        Args:
+            threshold: a risk in the units of `mean`, or an array that broadcasts with `mean`.
+
+        Returns:
+            Probabilities with the shape of `mean`, broadcast with that of `threshold`.
+        """
         threshold = on_device(as_numbers("threshold", threshold))
         return _exceedance(self.mean, variance_of(self), threshold, self._distribution)
 
     def to_frame(
         self, targets: Any = None, *, per: float = 1, threshold: float | None = None
-    ) -> Any:
-        """A pandas or GeoPandas frame: the targets' own columns, then the results.
+    ) -> "pd.DataFrame":
+        """The prediction as a table, with a row for each target that is not masked.
 
         Args:
-            targets: needed only for a prediction that came from `stream` or through `jit`.
-            per: gives rates per this much exposure.
-            threshold: adds the probability of exceeding it; it is per `per` too.
+            targets: the targets that were predicted. They are needed only for a prediction that
+                came from `stream` or through `jit`.
+            per: give rates per this much exposure, such as 100_000.
+            threshold: add the probability of exceeding this rate, which is per `per` too.
+
+        Returns:
+            A pandas or GeoPandas frame: the targets' own columns, then "mean"; "variance" and the
+            95% bounds "lower" and "upper", if there is a variance; and any "exceedance".
         """
         return export.to_frame(place_of(self, targets), result_columns(self, per, threshold))
 
     def to_xarray(
         self, targets: Any = None, *, per: float = 1, threshold: float | None = None
-    ) -> Any:
-        """An xarray dataset with coordinates and CRS; the arguments are those of `to_frame`."""
+    ) -> "xr.Dataset":
+        """The prediction as an xarray dataset, with its coordinates and any CRS.
+
+        Args:
+            targets: the targets that were predicted. They are needed only for a prediction that
+                came from `stream` or through `jit`.
+            per: give rates per this much exposure, such as 100_000.
+            threshold: add the probability of exceeding this rate, which is per `per` too.
+
+        Returns:
+            A dataset over a grid's two axes, or else over "site". It holds "mean"; "variance" and
+            the 95% bounds "lower" and "upper", if there is a variance; and any "exceedance".
+        """
         return export.to_xarray(place_of(self, targets), result_columns(self, per, threshold))
 
 
 def result_columns(
     prediction: Prediction, per: float, threshold: float | None
 ) -> dict[str, np.ndarray]:
-    """Mean, variance, 95% interval and exceedance."""
+    """The columns of an exported prediction: mean, variance, 95% bounds and any exceedance.
+
+    Rates are per `per` units of exposure. A `Total` also gives its weight.
+    """
     columns = {"mean": np.asarray(prediction.mean) * per}
     if prediction.variance is not None:
         lower, upper = (np.asarray(bound) * per for bound in prediction.interval(0.95))
@@ -96,7 +149,10 @@ def result_columns(
 
 
 def placed(prediction: T, place: export.Place) -> T:
-    """Remember the targets. They are no field, so they cannot cause a recompilation."""
+    """Attach the targets to a result, in place, and return it.
+
+    They are not a field of the pytree, so they cannot cause a recompilation.
+    """
     object.__setattr__(prediction, "_where", place)
     return prediction
 
@@ -107,6 +163,7 @@ def known_place(result: object) -> export.Place | None:
 
 
 def place_of(prediction: object, targets: Any = None) -> export.Place:
+    """Where a result is: at `targets` if they are given, and else at those attached to it."""
     place = known_place(prediction)
     if targets is not None:
         return place._replace(targets=targets) if place else export.Place(targets)
@@ -117,8 +174,8 @@ def place_of(prediction: object, targets: Any = None) -> export.Place:
     return place
 
 
-def coming(prediction: Prediction, exposure: Any, cdf: CountCDF) -> Coming:
-    """The counts that it foretells, in one row."""
+def coming(prediction: Prediction, exposure: ArrayLike, cdf: CountCDF) -> Coming:
+    """The predictive distributions of counts over this exposure at the targets, flattened."""
     shape, people = prediction.mean.shape, as_numbers("exposure", exposure)
     if not is_concrete(prediction, people):
         raise ValueError("the bounds of a count are whole numbers, found outside jit and vmap")
@@ -138,11 +195,12 @@ def distribution_of(kind: type[Prediction]) -> Distribution:
 
 
 def distribution_name(kind: type[Prediction]) -> str:
-    """The key of that distribution in `DISTRIBUTIONS`."""
+    """The key in `DISTRIBUTIONS` of the distribution that predictions of this kind have."""
     return kind._distribution
 
 
 def variance_of(prediction: Prediction) -> Array:
+    """A prediction's variance. Raises a `ValueError` if it was predicted without one."""
     if prediction.variance is None:
         raise ValueError("this needs the variance: predict with variance=True")
     return prediction.variance
@@ -169,7 +227,7 @@ class LogitNormalPrediction(Prediction):
 class Total(Prediction):
     """Sums of weight times risk, with a value for each zone.
 
-    A sum has the kind of distribution that its risks have. One of prevalences is its weight times
+    A sum has the kind of distribution that its risks have. A sum of prevalences is its weight times
     a logit-normal share, so that its bounds never pass the number of people.
 
     Attributes:
@@ -180,29 +238,38 @@ class Total(Prediction):
     _kind: type[Prediction] = eqx.field(static=True)
 
     @staticmethod
-    def of(kind: type[Prediction], mean: Any, variance: Any, status: Array, weight: Any) -> "Total":
-        """The sums of predictions of this kind."""
+    def of(
+        kind: type[Prediction],
+        mean: ArrayLike,
+        variance: ArrayLike | None,
+        status: Array,
+        weight: ArrayLike,
+    ) -> "Total":
+        """Build the totals of risks whose predictions are of the class `kind`."""
         variance = None if variance is None else on_device(variance)
         return Total(on_device(mean), variance, status, on_device(weight), kind)
 
-    def quantile(self, probability: Any) -> Array:
+    def quantile(self, probability: float | Array) -> Array:
         """The value that a sum is below with this probability."""
         unit, scale = self._scaled()
         return _product(unit.quantile(probability), scale)
 
-    def interval(self, level: Any = 0.95) -> tuple[Array, Array]:
-        """Lower and upper bounds with equal tails."""
+    def interval(self, level: float | Array = 0.95) -> tuple[Array, Array]:
+        """The lower and the upper bounds of each sum, with equal tails and probability `level`."""
         unit, scale = self._scaled()
         lower, upper = unit.interval(level)
         return _product(lower, scale), _product(upper, scale)
 
-    def exceedance(self, threshold: Any) -> Array:
+    def exceedance(self, threshold: ArrayLike) -> Array:
         """The probability that a sum is above `threshold`."""
         unit, scale = self._scaled()
         return unit.exceedance(_ratio(on_device(as_numbers("threshold", threshold)), scale))
 
     def _scaled(self) -> tuple[Prediction, Array]:
-        """A prediction of the risks' own kind, and the factor that makes the sums of it."""
+        """The sums divided by a factor, as a prediction of the risks' own kind; and that factor.
+
+        The factor is the weight for logit-normal risks, and otherwise 1.
+        """
         scale = self.weight if self._kind is LogitNormalPrediction else on_device(1.0)
         variance = _ratio(_ratio(variance_of(self), scale), scale)
         return self._kind(_ratio(self.mean, scale), variance, self.status), scale
@@ -213,7 +280,7 @@ _product, _ratio = light()(lambda x, y: x * y), light()(lambda x, y: x / y)
 
 @light("kind")
 def _quantiles(mean: Array, variance: Array, level: Array, kind: str) -> tuple[Array, Array]:
-    """Those at `level` and at `1 - level`."""
+    """The quantiles at `level` and at `1 - level` of the distribution that `kind` names."""
     normal, function, _ = DISTRIBUTIONS[kind]
     mean, variance = normal(mean, variance)
     step = special(mean).ndtri(level) * safe_sqrt(variance)
@@ -222,6 +289,7 @@ def _quantiles(mean: Array, variance: Array, level: Array, kind: str) -> tuple[A
 
 @light("kind")
 def _exceedance(mean: Array, variance: Array, threshold: Array, kind: str) -> Array:
+    """The probability of a value above `threshold`, under the distribution that `kind` names."""
     normal, _, inverse = DISTRIBUTIONS[kind]
     mean, variance = normal(mean, variance)
     excess = mean - inverse(threshold)

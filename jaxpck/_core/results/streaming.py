@@ -1,4 +1,8 @@
-"""Running a predictor over targets: in one traced call, or eagerly block by block."""
+"""Running a predictor over targets: in one traced call, or eagerly block by block.
+
+A *block* is the targets that are predicted at once: a run of points, or whole rows of a grid. An
+*engine* is a method's function from a block's points to their means and variances.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -10,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..basics.aliases import Numbers, PyTree
 from ..basics.arrays import float_dtype, namespace
 from ..basics.status import first_failure, raise_on_failure
 from ..runtime.chunks import run_blocks
@@ -22,11 +27,16 @@ TOLERANCE = 1e-6
 
 
 class Request(NamedTuple):
-    """What is to be predicted. Unless `eager`, all the targets come in one block.
+    """What is to be predicted, and how.
 
     Attributes:
+        variable: the index of the variable.
+        variance: whether variances are wanted.
+        memory: the budget of working memory, in bytes.
+        eager: whether the call runs at once, block by block. Otherwise it is traced, and all the
+            targets come in one block.
         tolerance: the error allowed for a grid, in standard deviations.
-        together: if several variables are wanted in place of the one, their numbers.
+        together: the indices of several variables, if those are wanted in place of `variable`.
     """
 
     targets: Targets
@@ -39,15 +49,15 @@ class Request(NamedTuple):
 
     @property
     def variables(self) -> tuple[int, ...]:
-        """The numbers of all the variables that are wanted."""
+        """The indices of all the variables that are wanted."""
         return self.together or (self.variable,)
 
 
 class Evaluated(NamedTuple):
-    """For each of some targets: mean and variance in the user's units, and a status.
+    """The mean and the variance of some targets in the user's units, and each target's status.
 
-    `widened` flags the targets that had to look beyond their window, if there is one. For
-    several variables together, each array has a last axis for them.
+    `widened` flags the targets that had to look beyond their window, if there is one. For several
+    variables together, each array has a last axis for them.
     """
 
     mean: Any
@@ -57,7 +67,7 @@ class Evaluated(NamedTuple):
 
     @staticmethod
     def stacked(each: Sequence["Evaluated"]) -> "Evaluated":
-        """The results of several variables together."""
+        """Stack the results of several variables along a last axis."""
         return jax.tree.map(lambda *x: namespace(x).stack(x).T, *each)
 
     def of(self, position: int) -> "Evaluated":
@@ -69,10 +79,13 @@ Evaluate = Callable[[Any], Evaluated]
 
 
 class Engine(NamedTuple):
-    """A function from points to their `Evaluated`, and how many it likes at once.
+    """A method's function from points to predictions, and the size of block that suits it.
 
     Attributes:
-        within: gives a quicker one, for the kept cells of some rows of the request's grid.
+        evaluate: the function from any points to their `Evaluated`.
+        block: the number of points that it should get at once.
+        within: gives a quicker such function for some rows of the request's grid, from those rows
+            and the mask of their kept cells.
     """
 
     evaluate: Evaluate
@@ -90,25 +103,28 @@ class Engine(NamedTuple):
         return Engine(whole, block, lambda *cells: partial(joined, [x.at(*cells) for x in engines]))
 
     def at(self, rows: slice, kept: np.ndarray | None) -> Evaluate:
-        """The function for a block of the request's targets."""
+        """The function that evaluates the `kept` cells in these rows of the request's targets."""
         return self.evaluate if self.within is None else self.within(rows, kept)
 
     def in_blocks(self, points: np.ndarray) -> Evaluated:
-        """Any number of points, a block at a time, on the host."""
+        """Evaluate any number of points a block at a time, and join the results on the host."""
         parts = np.split(points, range(self.block, len(points), self.block))
         return jax.tree.map(lambda *x: np.concatenate(x), *map(self.evaluate, parts))
 
     def wrapped(self, outer: Callable[[Evaluate, Any], Evaluated]) -> "Engine":
-        """With `outer(evaluate, points)` in place of `evaluate(points)`."""
+        """An engine that calls `outer(evaluate, points)` in place of `evaluate(points)`."""
         whole = partial(outer, self.evaluate)
         return Engine(whole, self.block, lambda *cells: partial(outer, self.at(*cells)))
 
 
 class Streamed(NamedTuple):
-    """One block on the host, and its numbers of NaN and of widened targets.
+    """The results of one block, on the host.
 
     Attributes:
+        where: the block's slice of the targets' first axis.
         values: a layer for each variable's mean, followed by any for their variances.
+        unreached: the number of predicted means that are NaN.
+        widened: the number of targets that had to look beyond their window.
     """
 
     where: slice
@@ -118,12 +134,12 @@ class Streamed(NamedTuple):
 
 
 def predict_traced(engine: Engine, request: Request, status: Array) -> Prediction:
-    """All the targets as part of the caller's computation."""
+    """Predict all the targets in one block, as part of the caller's traced computation."""
     return predict_each_traced(engine, request, status)[0]
 
 
 def predict_each_traced(engine: Engine, request: Request, status: Array) -> list[Prediction]:
-    """`predict_traced` for each of the request's variables."""
+    """Predict all the targets in one traced block, with a `Prediction` for each variable wanted."""
     points, kept = request.targets.points(slice(None))
     if len(points):
         block = engine.at(slice(None), kept)(points)
@@ -137,7 +153,10 @@ def predict_each_traced(engine: Engine, request: Request, status: Array) -> list
 
 
 @partial(jax.jit, static_argnames="shape")
-def _assemble(block: Evaluated, status: Array, cells: Any, shape: tuple[int, ...]) -> Prediction:
+def _assemble(
+    block: Evaluated, status: Array, cells: Numbers | None, shape: tuple[int, ...]
+) -> Prediction:
+    """A `Prediction` of this shape, with NaN outside the kept `cells` and throughout on failure."""
     status = first_failure((status != 0, status), (True, block.status.max(initial=0)))
 
     def place(values: Array) -> Array:
@@ -150,9 +169,14 @@ def _assemble(block: Evaluated, status: Array, cells: Any, shape: tuple[int, ...
 
 
 def stream_blocks(
-    engine: Engine, request: Request, identity: Callable[[], Any], ahead: bool
+    engine: Engine, request: Request, identity: Callable[[], PyTree], ahead: bool
 ) -> Iterator[Streamed]:
-    """The blocks in order, spread over threads, devices and processes; see `run_blocks`."""
+    """Yield the blocks' results in order, working on several threads, devices and processes.
+
+    Args:
+        identity: gives the arrays behind the predictor, for processes to compare.
+        ahead: whether work goes on while the caller holds a result; see `run_blocks`.
+    """
     targets, count, dtype = request.targets, len(request.variables), float_dtype()
     layers = (1 + request.variance) * count
     blocks, width = targets.blocks(engine.block), math.prod(targets.shape[1:])
@@ -170,7 +194,7 @@ def stream_blocks(
         counts = np.isnan(result.mean).sum(), np.count_nonzero(result.widened)
         return values, np.array([result.status.max(), *counts], np.int32)
 
-    def fingerprint() -> Any:
+    def fingerprint() -> PyTree:
         ends = [targets.points(block)[0] for block in blocks[:1] + blocks[-1:]]
         return identity(), targets.identity(), ends, request[1:3], request[-2:]
 

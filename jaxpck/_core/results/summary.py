@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterator
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -21,10 +21,13 @@ from ..model.structures import Nugget, label_of
 from ..runtime.programs import light
 from .validation import Z95
 
-_EVERY = "all"  # the variable of what they share
+if TYPE_CHECKING:
+    import pandas as pd
+
+_EVERY = "all"  # stands for the variable in the row of a parameter that all variables share
 _STRONGEST, _COLUMNS = 10, 4  # correlations and terms in a table, if the variables are many
-# From the scale of a standard error to that of the estimate, and the slope there.
-_Scale = tuple[Callable[[Any], Any], Callable[[Any], Any]]
+# The map from the scale of a standard error back to that of the estimate, and its derivative.
+_Scale = tuple[Callable[[float], float], Callable[[float], float]]
 _PLAIN: _Scale = (lambda x: x, lambda x: 1)
 _LOG: _Scale = (np.exp, np.exp)
 _FISHER: _Scale = (np.tanh, lambda x: np.cosh(x) ** -2)
@@ -33,7 +36,13 @@ _RATIOS = {"binomial": "odds ratio", "gaussian": ""}
 
 
 class Means(NamedTuple):
-    """`(p, 1 + k)` coefficients of a design's columns, and their covariances if those are known."""
+    """The coefficients of the variables' means.
+
+    Attributes:
+        coefficients: `(p, 1 + k)` intercepts and coefficients of the design's standardised columns.
+        covariance: `(p, 1 + k, 1 + k)` covariance of each variable's coefficients; None if unknown.
+        design: the design of the `k` columns; None for constant means.
+    """
 
     coefficients: Any
     covariance: Any
@@ -41,7 +50,10 @@ class Means(NamedTuple):
 
 
 class Row(NamedTuple):
-    """The error and the bounds are NaN for what was given, or fitted without calibration."""
+    """One parameter of a summary, with its standard error and its 95% bounds.
+
+    The error and the bounds are NaN for what was given, or fitted without calibration.
+    """
 
     variable: str
     term: str
@@ -52,11 +64,14 @@ class Row(NamedTuple):
 
 
 class Summary(NamedTuple):
-    """The rows; the log-likelihood, if the model has one; and the number of its parameters.
+    """The table of a fit's estimates.
 
     Attributes:
-        ratios: the rate ratio or the odds ratio that a slope stands for, by the number of its row.
-        names: of the variables.
+        rows: the coefficients of the means, and then the parameters of the model.
+        log_likelihood: the model's log-likelihood, if it has one.
+        parameters: the number of parameters, for the AIC.
+        ratios: the rate ratio or the odds ratio that a slope stands for, by the index of its row.
+        names: the variables' names.
     """
 
     rows: list[Row]
@@ -88,7 +103,7 @@ class Summary(NamedTuple):
         likelihood = None if found is None else float(found)
         return Summary([*slopes, *own], likelihood, count, ratios, names)
 
-    def to_frame(self, greatest: Callable[[], float]) -> Any:
+    def to_frame(self, greatest: Callable[[], float]) -> "pd.DataFrame":
         """The rows as a data frame, with the log-likelihood and the AIC as its `attrs`.
 
         Args:
@@ -125,6 +140,7 @@ class Summary(NamedTuple):
 
 
 def _long_table(rows: list[Row]) -> str:
+    """A printed table with a line for each row."""
     header = ["term", "variable", "estimate", "standard error", "95% from", "to"]
     cells = [[r.term, r.variable, *("-" if np.isnan(x) else x for x in r[2:])] for r in rows]
     return tabulate([header, *cells])
@@ -153,6 +169,10 @@ def _free_loadings(model: LMC) -> int:
 
 
 def _row(variable: str, term: str, value: float, error: float, scale: _Scale = _PLAIN) -> Row:
+    """The row of an estimate whose `value` and standard `error` are on a transformed `scale`.
+
+    The error is carried back by the delta method, and the Wald bounds by the transformation itself.
+    """
     back, slope = scale
     numbers = (
         back(value),
@@ -164,6 +184,7 @@ def _row(variable: str, term: str, value: float, error: float, scale: _Scale = _
 
 
 def _coefficients(means: Means, names: tuple[str, ...]) -> Iterator[Row]:
+    """The rows of each variable's intercept and slopes, in the covariates' own units."""
     terms = "intercept", *(means.design.names if means.design else ())
     for name, values, errors in zip(names, *to_host(coefficients_with_errors(means)), strict=True):
         for term, value, error in zip(terms, values, errors, strict=True):
@@ -194,7 +215,7 @@ def coefficients_with_errors(means: Means) -> tuple[Array, Array]:
 
 
 def _covariances(model: LMC, names: tuple[str, ...]) -> Iterator[Row]:
-    """In the order of `reported`."""
+    """The rows of a model's scales, sills, correlations and family, in the order of `reported`."""
     estimation, plain = estimation_of(model), [label_of(s) for s in model.structures]
     labels = [
         x + f" {plain[: i + 1].count(x)}" * (Counter(plain)[x] > 1) for i, x in enumerate(plain)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..._wording import Message
+from ..basics.aliases import Numbers, PyTree
 from ..basics.arrays import concrete, numpy_for
 from ..basics.checks import as_coordinates
 from ..calendars.clock import Times
@@ -17,12 +18,24 @@ from ..space.geometry import Frame, is_north_first
 from ..space.grid import Grid, cells_of
 from .terms import Terms, WithData, citing_targets, terms_at
 
-_MAP, _FAR = 10, 3  # the fewest targets of a map, and a gap in widths of the sites
+# The fewest targets that count as a map, and the gap, in widths of the sites, that is too far.
+_MAP, _FAR = 10, 3
 
 
 @dataclass(frozen=True)
 class Targets:
-    """Checked targets in the frame of the data. A block is a slice of the first axis."""
+    """Checked targets in the frame of the data.
+
+    A *block* is a slice of the targets' first axis: a run of points, or whole rows of a grid. Its
+    *kept* cells are those that a grid's mask leaves in.
+
+    Attributes:
+        source: a `Grid`, or `(m, d)` coordinates.
+        frame: the frame of the data.
+        crs: the CRS that `source` is in, if it is known.
+        terms: the targets' covariates, if the model has any.
+        time: one time for all the targets, or one for each, as numbers; None without time.
+    """
 
     source: Any
     frame: Frame
@@ -32,7 +45,7 @@ class Targets:
 
     @staticmethod
     def of(targets: Any, frame: Frame) -> "Targets":
-        """From a `Grid` or an `(m, d)` array."""
+        """Check the user's targets: a `Grid`, `(m, d)` coordinates, a data frame or shapes."""
         if not isinstance(targets, Grid):
             coords, crs = locate(frame.in_order(targets), quiet=True)
             if is_lonlat(frame.crs) and not hasattr(targets, "representative_point"):
@@ -97,7 +110,7 @@ class Targets:
         return (extent.prod() / self.size) ** (1 / len(extent)) if len(extent) else np.inf
 
     def lie_far_from(self, sites: np.ndarray) -> bool:
-        """Whether a whole map misses the sites by so much that its units must be others."""
+        """Whether a whole map lies so far from the sites' points that its units must differ."""
         if self.size < _MAP:
             return False
         if isinstance(source := self.source, Grid):
@@ -114,10 +127,10 @@ class Targets:
         return bool(0 < _FAR * (high - low).max() < gap)
 
     def shown(self, given: Any) -> Any:
-        """What stands for these targets in a table or on a map."""
+        """What stands for the `given` targets in a table or on a map; here, those themselves."""
         return given
 
-    def identity(self) -> Any:
+    def identity(self) -> PyTree:
         """The arrays behind the targets, for processes to compare."""
         own = self.source.mask if isinstance(self.source, Grid) else self.source
         raw = self.terms and self.terms.raw
@@ -135,7 +148,10 @@ class Targets:
         return [slice(start, min(start + step, length)) for start in range(0, length, step)]
 
     def with_columns(self, argument: str, design: Design | None, value: Any) -> "Targets":
-        """The same targets with covariates, if the model has any."""
+        """The targets with their covariates `value`, if the model has a `design` for any.
+
+        `argument` is the keyword under which the user gave them, for messages.
+        """
         if design is None:
             if value is not None:
                 raise ValueError(f"the data have no {argument}, so the targets can have none")
@@ -145,25 +161,28 @@ class Targets:
             source, terms = terms_at(argument, design, value, self.source, crs, self.shape)
         return replace(self, source=source, terms=terms)
 
-    def columns(self, block: slice, kept: np.ndarray | None) -> Any:
+    def columns(self, block: slice, kept: np.ndarray | None) -> Numbers:
         """The standardised covariates of a block's kept cells."""
         assert self.terms is not None
         with citing_targets(self.source, lambda: self.numbers(block, kept)):
             return self.terms.columns(block, kept, self.shape)
 
     def wanted(self, block: slice) -> np.ndarray:
-        """Flags for the cells in some rows that the user's mask keeps, with covariates or not."""
+        """Flag the cells of a grid's block that the user's mask keeps, with covariates or not."""
         mask = self.source.mask
         coords, kept = cells_of(mask.grid if isinstance(mask, WithData) else self.source, block)
         return np.ones(len(coords), bool) if kept is None else kept
 
     def numbers(self, block: slice, kept: np.ndarray | None = None) -> np.ndarray:
-        """The number of each of a block's kept targets among all; a grid counts row by row."""
+        """The index of each of a block's kept targets among all; a grid counts row by row."""
         (start, stop, _), width = block.indices(self.shape[0]), math.prod(self.shape[1:])
         return np.arange(start * width, stop * width)[slice(None) if kept is None else kept]
 
     def points(self, block: slice) -> tuple[Any, np.ndarray | None]:
-        """A block's centred points, each followed by its drift terms, and its kept cells."""
+        """A block's centred points, each followed by its drift terms, and the mask of kept cells.
+
+        The mask is None if every cell is kept.
+        """
         coords, kept = (
             cells_of(self.source, block)
             if isinstance(self.source, Grid)

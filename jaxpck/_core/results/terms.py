@@ -11,17 +11,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._wording import SHOWN, Rows, list_rows, some_rows
+from ..basics.aliases import Numbers
 from ..basics.arrays import is_concrete
 from ..basics.messages import citing, warn
 from ..covariates.design import Design
 from ..rasters.raster import Raster
 from ..space.grid import Grid, cells_of
 
-_FAR = 0.5  # of the sites' range, beyond it
+_FAR = 0.5  # extrapolation is far beyond this share of a covariate's range at the sites
 
 
 @dataclass(eq=False)
-class _Seen:
+class _SeenExtremes:
     """The extremes of each block's standardised columns."""
 
     extremes: list[np.ndarray] = field(default_factory=list)
@@ -45,6 +46,7 @@ class WithData:
         self._last = threading.local()
 
     def __call__(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """The mask at the cell centres `x` and `y`, which are 2-D arrays of one shape."""
         (west, *_, north), (width, height) = self.grid.bounds, self.grid.resolution
         cells = ((north - y) / height).astype(int), ((x - west) / width).astype(int)
         mask, wanted = self.grid.mask, np.ones(x.shape, bool)
@@ -86,6 +88,7 @@ class WithData:
             )
 
     def _columns(self, values: dict[Any, np.ndarray], cells: tuple[np.ndarray, ...]) -> np.ndarray:
+        """The design's unstandardised columns at some cells, from the rasters' `values` there."""
         if not len(cells[0]):
             return np.empty((0, len(self.design.names)))
         others = {
@@ -102,12 +105,13 @@ class WithData:
 
 
 def _describe(coords: np.ndarray, values: dict[Any, np.ndarray], index: int) -> str:
+    """Name one cell and its rasters' values, as an example in a warning."""
     listed = " and ".join(f"{name} = {cells[index]:g}" for name, cells in values.items())
     return f"the cell at ({coords[index, 0]:.8g}, {coords[index, 1]:.8g}) has {listed}"
 
 
 def _cited_cells(grid: Grid, numbers: np.ndarray, rows: Rows) -> str:
-    """Some of the cells with these `numbers`, by their centres."""
+    """Name a message's `rows` by their cells' centres; `numbers` maps rows to the grid's cells."""
     row, column = np.divmod(numbers[np.asarray(rows.positions)], grid.shape[1])
     centres = np.column_stack([grid.x[column], grid.y[row]])
     names = [f"({x:.8g}, {y:.8g})" for x, y in centres[:SHOWN]] + [""] * (len(centres) - SHOWN)
@@ -116,8 +120,13 @@ def _cited_cells(grid: Grid, numbers: np.ndarray, rows: Rows) -> str:
     return list_rows(names, rows.values, "the cell at")
 
 
-def citing_targets(source: Any, numbers: Callable[[], np.ndarray]) -> AbstractContextManager[None]:
-    """A scope whose checks name rows that are the targets with these `numbers`."""
+def citing_targets(
+    source: Grid | Numbers, numbers: Callable[[], np.ndarray]
+) -> AbstractContextManager[None]:
+    """A context in which a message about rows names targets, or the cells of a grid.
+
+    `numbers` returns the index of each row among all the targets.
+    """
 
     def citation(rows: Rows) -> str | Rows:
         if isinstance(source, Grid):
@@ -128,18 +137,21 @@ def citing_targets(source: Any, numbers: Callable[[], np.ndarray]) -> AbstractCo
 
 
 class Terms(NamedTuple):
-    """Those of some targets, by the keyword that they came with.
+    """The covariates of some targets.
 
     Attributes:
+        argument: the keyword under which the user gave them, for messages.
+        design: what turns covariates into the model's columns.
         raw: `(m, k)` columns that are not yet standardised, or what gives them block by block.
+        seen: the extremes of the columns so far, for the warning about extrapolation.
     """
 
     argument: str
     design: Design
     raw: Any
-    seen: _Seen
+    seen: _SeenExtremes
 
-    def columns(self, block: slice, kept: np.ndarray | None, shape: tuple[int, ...]) -> Any:
+    def columns(self, block: slice, kept: np.ndarray | None, shape: tuple[int, ...]) -> Numbers:
         """The standardised columns of a block's kept cells."""
         if isinstance(self.raw, WithData):
             raw = self.raw.at(block)
@@ -176,21 +188,26 @@ class Terms(NamedTuple):
 def terms_at(
     argument: str, design: Design, value: Any, source: Any, crs: str | None, shape: tuple[int, ...]
 ) -> tuple[Any, Terms]:
-    """The targets, as a grid without the cells that lack data or else as they are; their terms."""
+    """Prepare the covariates `value` of the targets `source`.
+
+    Returns:
+        The targets and their `Terms`. A grid whose covariates come from rasters gets a mask that
+        leaves out the cells without data; other targets are returned as they are.
+    """
     if isinstance(value, Raster):
         sources = design.sources or [(0, None)] * len(design.names)
         if len(sources) > 1:
             raise ValueError(f"the model has several {argument}: give a mapping from their names")
         value = {sources[0][0]: value}
     if not isinstance(value, Mapping) or not any(isinstance(x, Raster) for x in value.values()):
-        return source, Terms(argument, design, design.raw(argument, value, shape), _Seen())
+        return source, Terms(argument, design, design.raw(argument, value, shape), _SeenExtremes())
     if not isinstance(source, Grid):
         value = {k: x.at(source, crs) if isinstance(x, Raster) else x for k, x in value.items()}
-        return source, Terms(argument, design, design.raw(argument, value, shape), _Seen())
+        return source, Terms(argument, design, design.raw(argument, value, shape), _SeenExtremes())
     for name, x in value.items():
         if not isinstance(x, Raster) and np.shape(x) not in ((), shape, (math.prod(shape),)):
             raise ValueError(f"{argument} {name!r} must have shape {shape}, got {np.shape(x)}")
     cells_of(source, slice(0, 1))  # a wrong mask is refused in its own words
     reader = WithData(source, crs, dict(value), argument, design)
     grid = Grid(source.bounds, source.shape, mask=reader, crs=source.crs)
-    return grid, Terms(argument, design, reader, _Seen())
+    return grid, Terms(argument, design, reader, _SeenExtremes())

@@ -1,7 +1,7 @@
 """Cross-validation results, and the scores of their means and variances."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -18,14 +18,20 @@ from ..data.observations import Observations, sum_into
 from ..data.sites import Sites
 from ..runtime.programs import light
 
-Z95 = 1.959963984540054
-RATE_FLOOR = 0.01
+if TYPE_CHECKING:
+    import pandas as pd
+
+Z95 = 1.959963984540054  # the 97.5% quantile of the standard normal distribution
+RATE_FLOOR = 0.01  # the least predicted rate in a deviance, as a share of the overall rate
 _TOTAL = 0.1  # share of the counts by which their held-out predictions may miss them
 _UNSEEN = "A forecast needs an earlier case of every variable, and earlier rows of its own category"
 
 
 class Future(NamedTuple):
-    """The values from each of these centred times on are predicted from those before it."""
+    """Folds for rolling-origin forecasts, in place of a fold number for each value.
+
+    The values from each of the centred times `origins` on are predicted from those before it.
+    """
 
     origins: np.ndarray
 
@@ -37,8 +43,9 @@ class Hidden(NamedTuple):
     """The moments and deviances of censored counts, given their bounds and held-out risks.
 
     Attributes:
-        censored: true for those rows. The rest means nothing in the others.
-        mean, variance: of the rate that was seen and not published.
+        censored: true for the rows whose count is censored. The other fields mean nothing
+            elsewhere.
+        mean, variance: the moments of the rate that was seen and not published.
         deviance: minus twice the Poisson log-probability of the bounds, at the predicted rate.
     """
 
@@ -52,9 +59,10 @@ class HeldOut(NamedTuple):
     """Predictions of the risk at held-out values.
 
     Attributes:
-        shared: the covariance of each with its value's noise, through the site's other counts.
-        noise: the variance of that noise, if it is not the table's.
-        hidden: if any count is censored.
+        shared: the covariance of each prediction with its value's noise, which arises through the
+            site's other counts.
+        noise: the variance of each value's noise, if it is not the one in the data's table.
+        hidden: the moments of the censored counts, if there are any.
     """
 
     mean: Array
@@ -65,7 +73,7 @@ class HeldOut(NamedTuple):
     hidden: Hidden | None = None
 
     def by_row(self, sites: Sites, variable: int) -> "HeldOut":
-        """From one prediction a pool to one a row."""
+        """Repeat the prediction of each of a variable's pools for every row of that pool."""
         if sites.repeats is None:
             return self
         mean, variance, shared = _at(self[:3], sites.position(variable))
@@ -81,12 +89,12 @@ class CrossValidation(eqx.Module):
     """Held-out predictions at a variable's observed sites, in the order of the rows.
 
     Attributes:
-        mean, variance: of the risk, as from `predict`.
+        mean, variance: the held-out prediction of the risk and its variance, as from `predict`.
         observed: the held-out rate or value. For a censored count it is the rate that is expected
             within its bounds.
         standardized: `observed - mean` over its standard deviation, which includes the
             site's own noise and that noise's covariance with the site's other counts.
-        rows: the rows of the data.
+        rows: the index of each prediction's row in the data.
         scores: "rmse" and "bias" (`mean - observed`), both weighted by exposure;
             "msse", the mean squared standardised residual (1 is right); "coverage" of
             95% intervals; and for counts "deviance", the mean Poisson deviance, in
@@ -102,7 +110,7 @@ class CrossValidation(eqx.Module):
         censored: true for the rows whose count is censored; None if the data have no such count.
         pit: randomised quantile residuals, from 0 to 1. They are uniform if the model is right, and
             high where a value exceeds its prediction. Poisson or binomial rows at one place share
-            that of their sum, as do measurements; other rows have their own.
+            the residual of their sum, as do measurements; other rows have their own.
     """
 
     mean: Array
@@ -116,8 +124,13 @@ class CrossValidation(eqx.Module):
     pit: Array | None = None
     _units: Any = None
 
-    def to_frame(self) -> Any:
-        """A pandas data frame, indexed by the rows of the data."""
+    def to_frame(self) -> "pd.DataFrame":
+        """The held-out predictions as a table.
+
+        Returns:
+            A pandas data frame indexed by the rows of the data, with the columns "observed",
+            "mean", "variance" and "standardized", and "censored" and "pit" if those are set.
+        """
         import pandas as pd
 
         names = ["observed", "mean", "variance", "standardized"]
@@ -133,7 +146,7 @@ class CrossValidation(eqx.Module):
 
 
 def units_of_result(result: CrossValidation) -> Any:
-    """The `Units` that a result has scored."""
+    """The `checks.scores.ScoredUnits` of a result: the rows or the places that it has scored."""
     return result._units
 
 
@@ -150,9 +163,14 @@ def by_pool(folds: Any, sites: Sites, variable: int) -> Any:
 
 
 class Compared(NamedTuple):
-    """Values beside their predictions. Where the weight is 0, so is the rest.
+    """Held-out values beside their predictions. Where the weight is 0, so are the other fields.
 
     Attributes:
+        weight: the exposure of a count, or 1 for a measurement.
+        value: the held-out rate or measurement.
+        mean, deviation: the prediction of the risk, and its standard deviation.
+        shared: the covariance of the prediction with the value's noise.
+        noise: the variance of the value's noise.
         doubt: the variance of a value that is known only within bounds.
     """
 
@@ -172,6 +190,7 @@ class Compared(NamedTuple):
 
     @property
     def standardized(self) -> Array:
+        """The residuals `value - mean`, divided by their standard deviations."""
         return divide(self.value - self.mean, self.spread)
 
 
@@ -199,7 +218,10 @@ def _each_row(
 def compared(
     data: Data, variable: int, held: HeldOut, status: Array, pooled: bool
 ) -> tuple[Compared, Array]:
-    """A variable's rows beside their predictions, or if `pooled` its places; and each row's."""
+    """A variable's values beside their predictions, by row or, if `pooled`, by place.
+
+    Also returns the index of each row among the compared values.
+    """
     (each, table, _), sites = _each_row(data, variable, held, status), sites_of(data)
     rows = namespace(each.value).arange(len(each.value), dtype=np.int32)
     if not pooled:
@@ -225,6 +247,7 @@ def score(data: Data, variable: int, held: HeldOut, status: Array) -> CrossValid
 
 
 def _by_place(each: Compared, table: Observations, sites: Sites, variable: int) -> Compared:
+    """Merge the compared rows of each place into their weighted mean."""
     if sites.repeats is None:
         return each
     share = table.shares(sites.repeats.place)[table.rows[variable], variable]
@@ -234,6 +257,7 @@ def _by_place(each: Compared, table: Observations, sites: Sites, variable: int) 
 
 
 def _scores(found: Compared, table: Observations, variable: int) -> dict[str, Array]:
+    """The scores that need only means and variances; `CrossValidation` defines them."""
     xp = namespace(found.value)
     weight, value, error = found.weight, found.value, found.mean - found.value
     live, standardized = weight > 0, found.standardized
@@ -252,6 +276,7 @@ def _scores(found: Compared, table: Observations, variable: int) -> dict[str, Ar
 
 
 def _deviances(found: Compared, table: Observations, variable: int) -> Array:
+    """The Poisson deviance of each value, with its predicted rate floored by `RATE_FLOOR`."""
     xp, value = namespace(found.value), found.value
     rate = xp.maximum(found.mean, RATE_FLOOR * table.average(table.values)[variable])
     unit = value * xp.log(xp.where(value > 0, value, rate) / rate) - (value - rate)
