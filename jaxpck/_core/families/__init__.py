@@ -1,1 +1,1 @@
-"""Families: how an observation arises from its latent value."""
+"""Families: the distribution of an observation given its latent value. Start at `family`."""

@@ -1,4 +1,4 @@
-"""Cases among a number examined."""
+"""The binomial family with the logit link, for cases among a number examined."""
 
 from typing import Any, ClassVar
 
@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 from scipy.special import betainc
 
+from ..basics.aliases import Numbers
 from ..basics.arrays import namespace, on_host_if_concrete, special
 from ..basics.messages import refuse_rows
 from ..data.counts import Counts, invalid_if
@@ -15,11 +16,16 @@ from .family import CountFamily
 from .poisson import Poisson
 
 
-def logistic_slopes(hits: Any, misses: Any, x: Any, variance: Any) -> tuple[Any, Any]:
-    """The `slopes` of the log-density `hits log p + misses log (1 - p)`, with log-odds `x`."""
+def logistic_slopes(
+    hits: Array, misses: Array, x: Array, variance: Array | None
+) -> tuple[Array, Array]:
+    """The slope and the weight of `hits log p + misses log(1 - p)` in the log-odds `x` of `p`.
+
+    The weight is minus the curvature. With a `variance`, both are averaged over a normal about `x`.
+    """
     expit = special(x).expit
 
-    def slopes(x: Any) -> tuple[Any, Any]:
+    def slopes(x: Numbers) -> tuple[Array, Array]:
         chance, rest = expit(x), expit(-x)
         return hits * rest - misses * chance, (hits + misses) * chance * rest
 
@@ -31,13 +37,13 @@ def logistic_slopes(hits: Any, misses: Any, x: Any, variance: Any) -> tuple[Any,
 
 
 class Binomial(CountFamily):
-    """`y` is binomial of `n` trials, and `x` is the log-odds of the risk."""
+    """The binomial family: `y` cases in `n` trials, where `x` is the log-odds of the risk."""
 
     name: ClassVar[str] = "binomial"
     result: ClassVar[type[Prediction]] = LogitNormalPrediction
     additive: ClassVar[bool] = True
 
-    def slopes(self, y: Array, n: Array, x: Array, variance: Any) -> tuple[Array, Array]:
+    def slopes(self, y: Array, n: Array, x: Array, variance: Array | None) -> tuple[Array, Array]:
         return logistic_slopes(y, n - y, x, variance)
 
     def deviance(self, y: Array, n: Array, x: Array) -> Array:
@@ -62,12 +68,12 @@ class Binomial(CountFamily):
     def level(self, rate: Array) -> Array:
         return special(rate).logit(rate)
 
-    def risk(self, mean: Any, variance: Any) -> tuple[Any, Any]:
+    def risk(self, mean: Numbers, variance: Numbers | None) -> tuple[Any, Any]:
         return (
             (special(mean).expit(mean), None) if variance is None else of_logistic(mean, variance)
         )
 
-    def steepness(self, risk: Any, variance: Any = 0) -> Any:
+    def steepness(self, risk: Numbers, variance: Numbers | float = 0) -> Numbers:
         return risk * (1 - risk) - variance
 
     def largest(self, n: Array) -> Array:

@@ -12,7 +12,7 @@ follow from theirs, as those of a mixture do.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -28,14 +28,20 @@ from .family import CountFamily, DensityFamily
 _ROOTS, _WIDTHS = np.polynomial.legendre.leggauss(20)
 _STEPS = np.append(((_ROOTS + 1) / 2) ** 2, 1)
 _WIDTHS = np.append(_WIDTHS * (_ROOTS + 1) / 2, 0)
-_DROP, _FARTHEST = 16.0, 25.0  # of the log-density at the last node, and of `x`
+# The fall of the log-density over a tail's nodes, and the greatest distance in `x` that they span.
+_DROP, _FARTHEST = 16.0, 25.0
 _TRIALS = np.geomspace(1 / 6, 4, 12)  # multiples of the move that a quadratic would need
 _MATCHING_STEPS, _RIDGE = 6, 1e-4
-_LEAST_WEIGHT = 0.75  # power of epsilon; far inside its interval a count has almost no weight
+# Far inside its interval a count has almost no weight, so machine epsilon to this power is added.
+_LEAST_WEIGHT = 0.75
 
 
 class _Terms(NamedTuple):
-    """The terms `size exp(log)` of a sum, along the first axis, with the `slopes` of each `log`."""
+    """The terms `size exp(log)` of a signed sum of densities, along the first axis.
+
+    Attributes:
+        slope, weight: the slope of each `log` in `x`, and minus its curvature.
+    """
 
     size: Array
     log: Array
@@ -52,7 +58,7 @@ class Interval(NamedTuple):
 
 
 def interval(family: CountFamily, low: Array, high: Array, n: Array, x: Array) -> Interval:
-    """The probability that a count is from `low` to `high`, which may be infinite."""
+    """The log-probability and its slopes, for a count from `low` to `high` (perhaps infinite)."""
     given = family, low, high, n, x
     is_short = (high - low < SHORT).all()
     if is_concrete(is_short):
@@ -61,6 +67,7 @@ def interval(family: CountFamily, low: Array, high: Array, n: Array, x: Array) -
 
 
 def _by_counts(family: CountFamily, low: Array, high: Array, n: Array, x: Array) -> Interval:
+    """An `Interval` of at most `SHORT` counts, by adding up their probabilities."""
     xp = namespace(family, low, high, n, x)
     counts = low + np.arange(SHORT, dtype=x.dtype).reshape(-1, *[1] * x.ndim)
     size = (counts <= xp.minimum(high, family.largest(n))).astype(x.dtype)
@@ -70,6 +77,7 @@ def _by_counts(family: CountFamily, low: Array, high: Array, n: Array, x: Array)
 
 
 def _by_tails(family: CountFamily, low: Array, high: Array, n: Array, x: Array) -> Interval:
+    """An `Interval` of any length, from the tail probabilities at its two ends."""
     xp = namespace(family, low, high, n, x)
     closed = high < family.largest(n)
     edges = xp.stack([low + 0 * x, xp.where(closed, high, 0) + 1 + 0 * x])
@@ -85,6 +93,7 @@ def _by_tails(family: CountFamily, low: Array, high: Array, n: Array, x: Array) 
 
 
 def _mixture(terms: _Terms) -> Interval:
+    """The logarithm of a signed sum of densities, with its slope and minus its curvature."""
     xp = namespace(terms)
     logs = xp.where(terms.size != 0, terms.log, -np.inf)
     top = without_gradient(logs.max(axis=0))
@@ -97,7 +106,7 @@ def _mixture(terms: _Terms) -> Interval:
 
 
 def _smaller_tails(family: CountFamily, k: Array, n: Array, x: Array) -> tuple[_Terms, Array]:
-    """The terms of `P(y >= k)` or of `P(y < k)`, and whether it is the first of those."""
+    """The quadrature terms of the smaller of `P(y >= k)` and `P(y < k)`; true if the former."""
     xp = namespace(family, k, n, x)
     factor, n = family.crossing(k, n)
     is_upper, reach = _reach(*without_gradient((family, k, n, x)))
@@ -165,10 +174,13 @@ def matched(at: Callable[[Array], Interval], mean: Array, variance: Array) -> In
 
 
 class Censored(DensityFamily):
-    """A count lies from `y` to `at_most` wherever that is larger, and is exact elsewhere.
+    """A family of interval-censored counts, whose density is the probability of the interval.
 
     Attributes:
-        short: whether all the intervals are known to be short.
+        inner: the family of the counts before censoring.
+        at_most: the upper bounds. A count lies from `y` to `at_most` wherever that is larger than
+            `y`, and is exact elsewhere.
+        short: whether every interval is known to hold at most `SHORT` counts.
     """
 
     inner: CountFamily = eqx.field(kw_only=True)
@@ -197,16 +209,21 @@ class Censored(DensityFamily):
         return self.inner.first_guess(nearest_within(expected, y, self.at_most), n, level)
 
     def _interval(self, y: Array, n: Array) -> Callable[[Array], Interval]:
+        """The `Interval` of each censored count, as a function of the latent value."""
         # An exact count, which may be fractional, stands in as 0.
         low, high = self._either(y, y, 0), self._either(y, self.at_most, 0)
         return partial(_by_counts if self.short else interval, self.inner, low, high, n)
 
-    def _either(self, y: Array, censored: Any, exact: Any) -> Array:
+    def _either(self, y: Array, censored: Array | int, exact: Array | int) -> Array:
         return namespace(self, y, censored, exact).where(self.at_most > y, censored, exact)
 
 
 def censored(family: DensityFamily, at_most: Array | None, short: bool = False) -> DensityFamily:
-    """The family of observations with these upper bounds, if they have any."""
+    """The family of counts with the upper bounds `at_most`; unchanged if those are None.
+
+    Only families of whole numbers are wrapped. `short` promises that every interval holds at most
+    `SHORT` counts.
+    """
     if at_most is None:
         return family
     return family.wrapped(

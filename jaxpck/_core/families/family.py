@@ -1,8 +1,24 @@
-"""The interface of a family, which meets the rest of the engine in pseudo-observations.
+"""The interface of a family: the distribution of an observation, given its latent value.
 
-Near a latent value `x`, a log-density with slope `g` and curvature `-w` is that of a Gaussian
-observation `x + g / w` with variance `1 / w`. So kriging those values is one step of Newton's
-method, and a solver needs to know nothing of the family.
+The symbols of this subpackage are:
+
+    y    an observation, such as a count
+    n    its exposure, such as a population or the number examined
+    x    its latent value, which is the link of the risk `E[y / n]`: for counts, the log-risk
+    g    the slope of the log-density in `x`, `d log p(y | x) / dx`
+    w    the weight, which is minus its curvature, `-d^2 log p(y | x) / dx^2`
+    p    in a shape, the number of variables
+
+Near `x`, the log-density is to second order that of a Gaussian observation
+
+    z = x + g / w,  with the noise variance 1 / w.
+
+This `z` is the *pseudo-observation*, or the working response of a generalised linear model. Kriging
+the pseudo-observations is one step of Newton's method towards the posterior mode, so a solver needs
+to know nothing of the family.
+
+`Family` is the least that inference needs. `DensityFamily` derives it from a log-density, and
+`CountFamily` adds the name, the link and the distribution function that maps and checks need.
 """
 
 import abc
@@ -15,6 +31,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..basics.aliases import Numbers
 from ..basics.arrays import namespace
 from ..data.counts import Counts
 from ..results.distributions import averaged
@@ -22,7 +39,12 @@ from ..results.prediction import LogNormalPrediction, Prediction
 
 
 class Pseudo(NamedTuple):
-    """Gaussian pseudo-observations of latent values, and the standard deviations of their noise."""
+    """Gaussian pseudo-observations of latent values, and the size of their noise.
+
+    Attributes:
+        value: `x + g / w`, where `g` and `-w` are the log-density's slope and curvature at `x`.
+        deviation: `1 / sqrt(w)`, the standard deviation of the noise.
+    """
 
     value: Array
     deviation: Array
@@ -31,10 +53,12 @@ class Pseudo(NamedTuple):
 class Family(eqx.Module):
     """The distribution of an observation `y` with exposure `n`, given its latent value `x`.
 
-    Every method works elementwise, and NumPy arrays stay on the host.
+    The methods work elementwise, and NumPy arrays stay on the host. For observations of several
+    variables, call `at` first, which gives each observation its own variable's parameters.
 
     Attributes:
-        dispersion, power: `(p,)` parameters, or None if no variable's family has them.
+        dispersion: `(p,)` dispersion of each variable, or None if no variable's family has one.
+        power: `(p,)` Tweedie power of each variable, or None if no variable's family has one.
     """
 
     dispersion: Array | None = None
@@ -44,22 +68,37 @@ class Family(eqx.Module):
 
     @abc.abstractmethod
     def pseudo(self, y: Array, n: Array, x: Array, variance: Array | None = None) -> Pseudo:
-        """The pseudo-observations at `x`; with a `variance`, averaged over a normal about `x`."""
+        """The pseudo-observations `x + g / w`, and their standard deviations `1 / sqrt(w)`.
+
+        Here `g` is the log-density's slope in `x`, and `w` is minus its curvature.
+
+        Args:
+            variance: if given, `g` and `w` are averaged over a normal latent value with the mean
+                `x` and this variance, as the variational posterior needs.
+        """
 
     @abc.abstractmethod
     def laplace_term(self, y: Array, n: Array, x: Array) -> Array:
-        """The deviance of `y` at `x`, less the Gaussian deviance of its pseudo-observation."""
+        """The family's term in the Laplace deviance: `deviance - (g^2 / w - log w)` at `x`.
+
+        The bracket is the Gaussian deviance of the pseudo-observation, with the slope `g` and the
+        weight `w`. Adding this term to a solver's deviance puts the true one in its place.
+        """
 
     @abc.abstractmethod
     def first_guess(self, y: Array, n: Array, level: Array) -> Array:
-        """A latent value between what the observation says and the prior mean `level`."""
+        """A starting latent value, between the observation's own and the prior mean `level`."""
 
     def level(self, rate: Array) -> Array:
         """The link function: the latent value at which `y / n` has the mean `rate`."""
         return rate
 
-    def at(self, variables: Any) -> Any:
-        """The family of observations that belong to these variables, one number for each."""
+    def at(self, variables: Numbers) -> Any:
+        """The family with parameters for each observation, in the shape of `variables`.
+
+        Args:
+            variables: the index of each observation's variable.
+        """
 
         def of_each(parameter: Array) -> Array:
             # A sum, not a gather, whose derivative would be a scatter.
@@ -70,7 +109,7 @@ class Family(eqx.Module):
         return jax.tree.map(of_each, self)
 
     def one(self, variable: int) -> Any:
-        """The family of a single variable."""
+        """The family of the variable with this index, whose parameters are scalars."""
         return jax.tree.map(lambda parameter: parameter[variable], self)
 
     def kinds_of(self, p: int) -> tuple[Any, ...]:
@@ -78,23 +117,32 @@ class Family(eqx.Module):
         return (type(self),) * p
 
     def wrapped(self, wrap: Callable[[Any], "DensityFamily"]) -> "DensityFamily":
-        """The family with `wrap` applied to each single family that it consists of."""
+        """The family inside a wrapper, such as `Censored`. A mixed one wraps each member."""
         return wrap(self)
 
 
 class DensityFamily(Family):
-    """A family that is given by its log-density, which must be concave in `x`."""
+    """A family that is defined by its log-density, which must be concave in `x`.
+
+    The log-density is `constant(y, n) - deviance(y, n, x) / 2`. A subclass needs only `deviance` to
+    give pseudo-observations, which follow by automatic differentiation.
+    """
 
     @abc.abstractmethod
     def deviance(self, y: Array, n: Array, x: Array) -> Array:
-        """Minus twice the log-density, less any part of it that `constant` holds."""
+        """The deviance `-2 (log p(y | x) - constant(y, n))` of each observation."""
 
     def constant(self, y: Array, n: Array) -> Array:
-        """The part of the log-density that `deviance` leaves out. It holds no parameter."""
+        """The part of the log-density that `deviance` leaves out, free of `x` and of parameters."""
         return 0 * y
 
     def slopes(self, y: Array, n: Array, x: Array, variance: Array | None) -> tuple[Array, Array]:
-        """The log-density's slope in `x` and minus its curvature, averaged over any `variance`."""
+        """The log-density's slope `g` in `x`, and the weight `w`, which is minus its curvature.
+
+        Args:
+            variance: if not None, both are averaged over a normal latent value with the mean `x`
+                and this variance.
+        """
         slope = jax.grad(lambda x: -self.deviance(y, n, x).sum() / 2)
         weight = jax.grad(lambda x: -slope(x).sum())
         if variance is None:
@@ -103,7 +151,7 @@ class DensityFamily(Family):
         return averaged(slope, x, variance), averaged(weight, x, variance)
 
     def expected_deviance(self, y: Array, n: Array, x: Array, variance: Array) -> Array:
-        """The deviance, averaged over a normal about `x` in the way that the `slopes` are."""
+        """The deviance, averaged as the `slopes` are over a normal with mean `x` and `variance`."""
         return averaged(lambda x: self.deviance(y, n, x), x, variance)
 
     def pseudo(self, y: Array, n: Array, x: Array, variance: Array | None = None) -> Pseudo:
@@ -116,26 +164,34 @@ class DensityFamily(Family):
 
 
 class CountFamily(DensityFamily):
-    """A family that has a name and a link, by default with the mean `n exp(x)`.
+    """A family that a user can name. Its link is by default the log, so `E[y] = n exp(x)`.
 
     A new one needs a `name`, `deviance`, `noise` and `cdf`. A closed form for `slopes` makes it
-    faster.
+    faster. Another link overrides `level`, `risk`, `steepness` and `result`.
+
+    Attributes:
+        name: the name by which a user asks for the family.
+        result: the class of its predictions.
+        dispersed: whether it has a dispersion to be fitted.
+        powered: whether it has a power to be fitted.
+        additive: whether rows that share one risk can be replaced by their sum.
+        whole: whether its observations are whole numbers, which can be censored.
     """
 
     name: ClassVar[str]
     result: ClassVar[type[Prediction]] = LogNormalPrediction
-    dispersed: ClassVar[bool] = False  # whether it has a dispersion to be fitted
-    powered: ClassVar[bool] = False  # and a power
-    additive: ClassVar[bool] = False  # whether rows with one risk can be replaced by their sum
-    whole: ClassVar[bool] = True  # whether its values are whole numbers, which can be censored
+    dispersed: ClassVar[bool] = False
+    powered: ClassVar[bool] = False
+    additive: ClassVar[bool] = False
+    whole: ClassVar[bool] = True
 
     @abc.abstractmethod
     def noise(self, mean: Array, variance: Array, n: Array) -> Array:
-        """The variance of `y / n` about a risk with this mean and variance."""
+        """The sampling variance `E[Var(y / n | risk)]`, for a risk with this mean and variance."""
 
     @abc.abstractmethod
     def cdf(self, y: np.ndarray, n: np.ndarray, risk: np.ndarray) -> np.ndarray:
-        """The probability of a count of `y` or fewer, at a known risk."""
+        """The probability of observing `y` or less, at a known risk and the exposure `n`."""
 
     def first_guess(self, y: Array, n: Array, level: Array) -> Array:
         xp = namespace(level)
@@ -144,32 +200,38 @@ class CountFamily(DensityFamily):
     def level(self, rate: Array) -> Array:
         return namespace(rate).log(rate)
 
-    def risk(self, mean: Any, variance: Any) -> tuple[Any, Any]:
-        """The risk's mean and variance for a normal `x`. With no variance, the inverse link."""
+    def risk(self, mean: Numbers, variance: Numbers | None) -> tuple[Any, Any]:
+        """The risk's mean and variance, for a normal latent value with this mean and variance.
+
+        If `variance` is None, the result is the inverse link of `mean`, and None.
+        """
         xp = namespace(mean)
         if variance is None:
             return xp.exp(mean), None
         risk = xp.exp(mean + variance / 2)
         return risk, risk**2 * xp.expm1(variance)
 
-    def steepness(self, risk: Any, variance: Any = 0) -> Any:
-        """The mean slope in its latent value of a risk with this mean and variance."""
+    def steepness(self, risk: Numbers, variance: Numbers | float = 0) -> Numbers:
+        """The expected derivative `E[d risk / dx]`, for a risk with this mean and variance."""
         return risk
 
     def largest(self, n: Array) -> Array:
-        """The largest count that is possible."""
+        """The largest count that is possible at the exposure `n`; by default infinity."""
         return namespace(n).full_like(n, np.inf)
 
     def crossing(self, k: Array, n: Array) -> tuple[Array, Array]:
-        """A factor and an exposure that give the slope of `P(y >= k)` in `x`.
+        """A factor `c` and an exposure `m` such that `d P(y >= k | n) / dx = c P(y = k | m)`.
 
-        That slope is the factor times the probability of `k` at that exposure. The default holds
-        for the Poisson distribution, and so for any mixture of it over a multiplier of its mean.
+        Censored counts get their tail probabilities by integrating this slope. The default, `c = k`
+        and `m = n`, holds for the Poisson distribution, and so for any mixture of it over a
+        multiplier of its mean.
         """
         return k, n
 
     def reviewed(self, data: Counts, own: np.ndarray) -> Counts:
-        """The counts, if they suit this family. Others are refused, or if traced, invalidated.
+        """Check that counts suit this family, and return them.
+
+        Unsuitable counts raise an error, or are marked as invalid if they are traced.
 
         Args:
             own: `(p,)`, true for the variables that have this family.
@@ -178,7 +240,15 @@ class CountFamily(DensityFamily):
 
 
 class Tilted(DensityFamily):
-    """A family whose density is multiplied by `exp(added x)`, as so many more cases would do."""
+    """An exponentially tilted family, whose density is multiplied by `exp(added x)`.
+
+    For a Poisson count that is the effect of `added` more cases. It carries Jeffreys's prior for a
+    level of a category that has no case.
+
+    Attributes:
+        inner: the family before tilting.
+        added: the fraction of a case that is added to each observation.
+    """
 
     inner: DensityFamily = eqx.field(kw_only=True)
     added: Array = eqx.field(kw_only=True)

@@ -1,4 +1,4 @@
-"""Values with Gaussian noise of known size: measurements, and the linear method's rates."""
+"""Gaussian families with noise of known size: measurements, and the linear method's rates."""
 
 import math
 from typing import Any, ClassVar
@@ -7,13 +7,17 @@ import numpy as np
 from jax import Array
 from scipy.special import ndtr
 
+from ..basics.aliases import Numbers
 from ..basics.arrays import divide, namespace
 from ..results.prediction import Prediction
 from .family import CountFamily, Family, Pseudo
 
 
 class KnownNoise(Family):
-    """`y` is `x` plus noise whose covariance the solver holds. It is its own pseudo-observation."""
+    """The family in which `y` is `x` plus Gaussian noise whose covariance the solver holds.
+
+    Each observation is its own pseudo-observation, so the posterior needs no iteration.
+    """
 
     gaussian: ClassVar[bool] = True
 
@@ -28,7 +32,7 @@ class KnownNoise(Family):
 
 
 class Measured(CountFamily):
-    """A measurement beside counts: `y / n` is normal about `x`, with the precision `n`.
+    """The family of measurements beside counts: `y / n` is normal with mean `x` and precision `n`.
 
     In that form measurements at one place add up as counts and exposures do.
     """
@@ -63,8 +67,8 @@ class Measured(CountFamily):
     def level(self, rate: Array) -> Array:
         return rate
 
-    def risk(self, mean: Any, variance: Any) -> tuple[Any, Any]:
+    def risk(self, mean: Numbers, variance: Numbers | None) -> tuple[Any, Any]:
         return mean, variance
 
-    def steepness(self, risk: Any, variance: Any = 0) -> Any:
+    def steepness(self, risk: Numbers, variance: Numbers | float = 0) -> Numbers:
         return 1 + 0 * risk

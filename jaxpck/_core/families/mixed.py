@@ -1,4 +1,4 @@
-"""A family for each variable."""
+"""Data whose variables have different families, such as counts beside measurements."""
 
 from collections.abc import Callable, Sequence
 from functools import reduce
@@ -9,26 +9,30 @@ import jax
 import numpy as np
 from jax import Array
 
+from ..basics.aliases import Numbers
 from ..basics.arrays import namespace
 from .family import CountFamily, DensityFamily
 from .registry import family_class
 
 
 class Mixed(DensityFamily):
-    """Variables with unlike families. Its methods take arrays whose last axis is the variable.
+    """A family for each variable. Its methods take arrays whose last axis is the variable.
 
     A variable whose family has no dispersion, or no power, has 0 in its place.
+
+    Attributes:
+        kinds: the class of each variable's family.
     """
 
     kinds: tuple[type[CountFamily], ...] = eqx.field(static=True, kw_only=True)
 
-    def kinds_of(self, p: int) -> tuple[Any, ...]:
+    def kinds_of(self, p: int) -> tuple[type[CountFamily], ...]:
         return self.kinds
 
     def one(self, variable: int) -> CountFamily:
         return _built(self.kinds[variable], super().one(variable))
 
-    def at(self, variables: Any) -> "Selected":
+    def at(self, variables: Numbers) -> "Selected":
         xp, parameters = namespace(self, variables), super().at(variables)
         members, masks = [], []
         for kind in dict.fromkeys(self.kinds):
@@ -59,10 +63,11 @@ class Mixed(DensityFamily):
 
 
 class Selected(DensityFamily):
-    """Observations that each follow one of several families.
+    """Observations that each follow one of several families, as `Mixed.at` gives them.
 
     Attributes:
-        masks: for each member, true at its own observations.
+        members: the distinct families.
+        masks: for each member, a mask of the observations that follow it.
     """
 
     members: tuple[DensityFamily, ...] = eqx.field(kw_only=True)
@@ -93,14 +98,14 @@ class Selected(DensityFamily):
         return self._each("level", rate=rate)
 
     def _each(self, method: str, **given: Array | None) -> Any:
-        """Every observation's result from its own member.
+        """Call a method of every member, and keep for each observation its own member's result.
 
-        The other members see harmless numbers there, so that no NaN reaches a gradient.
+        Elsewhere a member is given harmless numbers, so that no NaN reaches a gradient.
         """
         xp = namespace(self, given)
         harmless = {"y": 1, "n": 2, "x": 0, "variance": 0, "level": 0, "rate": 0.5}
 
-        def result(member: DensityFamily, own: Array) -> Any:
+        def result(member: DensityFamily, own: Array) -> Array | tuple[Array, Array]:
             seen = (x if x is None else xp.where(own, x, harmless[k]) for k, x in given.items())
             return jax.tree.map(lambda x: xp.where(own, x, 0), getattr(member, method)(*seen))
 
@@ -109,7 +114,7 @@ class Selected(DensityFamily):
 
 
 def _built(kind: type[CountFamily], source: DensityFamily) -> CountFamily:
-    """A family of this kind, with those of the source's parameters that it has."""
+    """A family of the class `kind`, with whichever of the `source`'s parameters it takes."""
     return kind(
         source.dispersion if kind.dispersed else None, source.power if kind.powered else None
     )
@@ -118,7 +123,7 @@ def _built(kind: type[CountFamily], source: DensityFamily) -> CountFamily:
 def family_named(
     names: Sequence[str], dispersion: Array | None = None, power: Array | None = None
 ) -> DensityFamily:
-    """The family of variables that each have one of these names, with its `(p,)` parameters."""
+    """The family of `p` variables, from each one's family name and any `(p,)` parameters."""
     kinds = tuple(map(family_class, names))
     if len(set(kinds)) == 1:
         return kinds[0](dispersion, power)

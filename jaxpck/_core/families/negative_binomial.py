@@ -1,4 +1,4 @@
-"""Counts that scatter more than Poisson's, for reasons that are no part of the map."""
+"""The negative binomial family, for overdispersion that is no part of the mapped risk."""
 
 from typing import ClassVar
 
@@ -13,7 +13,7 @@ from .poisson import Poisson, stirling_remainder
 
 
 class NegativeBinomial(CountFamily):
-    """`y` has the mean `m = n exp(x)`, and the variance `m + dispersion m^2`."""
+    """The negative binomial family, with mean `m = n exp(x)` and variance `m + dispersion m^2`."""
 
     dispersion: Array
 
@@ -39,10 +39,10 @@ class NegativeBinomial(CountFamily):
 
 
 def misfit(y: Array, expected: Array, level: Array, d: Array) -> Array:
-    """Minus the log-density of a count of mean `expected exp(level)` and dispersion `d`.
+    """Half the deviance of a count `y` with mean `expected exp(level)` and dispersion `d`.
 
-    That of a Poisson count at its own mean is taken off. What is left is written in terms
-    that are each small, since float32 cannot take one `y log y` from another.
+    This is minus the log-density, plus the log-density of a Poisson count `y` with the mean `y`. It
+    is written in terms that are each small, since float32 cannot take one `y log y` from another.
     """
     xp = namespace(y, expected, level, d)
     gap, mean = level - xp.log(xp.where(y > 0, y / expected, 1)), expected * xp.exp(level)
@@ -56,7 +56,7 @@ def misfit(y: Array, expected: Array, level: Array, d: Array) -> Array:
 
 
 def _log1p_over(x: Array) -> Array:
-    """`log(1 + x) / x`, which is 1 at 0."""
+    """The ratio `log(1 + x) / x`, which is 1 at 0."""
     xp = namespace(x)
     small = xp.abs(x) < 1e-3
     near, far = xp.where(small, x, 0), xp.where(small, 1, x)

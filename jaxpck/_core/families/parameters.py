@@ -7,40 +7,46 @@ amounts, and hardly on each other. A power's parameter is a logit between its tw
 """
 
 from dataclasses import replace
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 from jax import Array
 
+from ..basics.aliases import Numbers
 from ..basics.arrays import namespace, special
 from .family import Family
 
+FamilyT = TypeVar("FamilyT", bound=Family)
 LEAST_POWER, MOST_POWER = 1.01, 1.99
 _FIRST_POWER = 1.5
 
 
 def having(family: Family, p: int, trait: str) -> np.ndarray:
-    """`(p,)`, true for the variables whose family has this trait, such as "dispersed"."""
+    """A `(p,)` mask of the variables whose family has a trait, such as "dispersed"."""
     return np.array([getattr(kind, trait, False) for kind in family.kinds_of(p)])
 
 
-def fitted_parameters(family: Family) -> tuple[Any, Any]:
+def fitted_parameters(family: Family) -> tuple[Numbers, Numbers]:
     """The dispersions and the powers of the variables that have them."""
-    return _own(family, family.dispersion, "dispersed"), _own(family, family.power, "powered")
+    return _values_with_trait(family, family.dispersion, "dispersed"), _values_with_trait(
+        family, family.power, "powered"
+    )
 
 
-def _own(family: Family, values: Array | None, trait: str) -> Any:
+def _values_with_trait(family: Family, values: Array | None, trait: str) -> Numbers:
+    """The entries of `(p,)` values for the variables whose family has a trait; empty for None."""
     if values is None:
         return np.zeros(0, np.float32)
     return values[np.flatnonzero(having(family, len(values), trait))]
 
 
-def started(family: Family, dispersion: Array, typical: Array) -> Any:
-    """The family with first values of the parameters that it has.
+def started(family: FamilyT, dispersion: Array, typical: Array) -> FamilyT:
+    """The family with starting values for its dispersions and powers, if it has any.
 
     Args:
-        dispersion: `(p,)`, for a family without a power.
-        typical: `(p,)` mean observations.
+        dispersion: `(p,)` starting dispersions, for the variables whose family has no power.
+        typical: `(p,)` mean observations. A Tweedie family starts with the power 1.5, and with a
+            coefficient of variation of 1 at this mean.
     """
     xp, p = namespace(dispersion, typical), len(dispersion)
     dispersed, powered = having(family, p, "dispersed"), having(family, p, "powered")
@@ -53,17 +59,24 @@ def started(family: Family, dispersion: Array, typical: Array) -> Any:
     )
 
 
-def free_parameters(family: Family) -> tuple[Any, Any]:
-    """The parameters of a starting family's own dispersions, and those of its powers."""
+def free_parameters(family: Family) -> tuple[Array, Array]:
+    """The unconstrained parameters of a starting family: for its dispersions, and its powers."""
     xp, (dispersion, power) = namespace(family), fitted_parameters(family)
     if family.dispersion is not None and family.power is not None:
-        dispersion = _own(family, xp.where(family.power > 0, 1, family.dispersion), "dispersed")
+        dispersion = _values_with_trait(
+            family, xp.where(family.power > 0, 1, family.dispersion), "dispersed"
+        )
     share = ((power - LEAST_POWER) / (MOST_POWER - LEAST_POWER)).clip(0.01, 0.99)
     return xp.log(dispersion) / 2, special(share).logit(share)
 
 
 def with_free_parameters(start: Family, free: Array) -> Family:
-    """The family that parameters stand for, which come in the order of `free_parameters`."""
+    """The family that unconstrained parameters stand for; the inverse of `free_parameters`.
+
+    Args:
+        start: the starting family, which fixes the reference mean of a Tweedie dispersion.
+        free: the parameters of the dispersions, followed by those of the powers.
+    """
     if start.dispersion is None:
         return start
     xp, p = namespace(start, free), len(start.dispersion)

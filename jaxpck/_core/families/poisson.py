@@ -1,4 +1,4 @@
-"""Counts of independent events."""
+"""The Poisson family, for counts of independent events."""
 
 import math
 from typing import ClassVar
@@ -12,7 +12,7 @@ from .family import CountFamily
 
 
 class Poisson(CountFamily):
-    """`y` is Poisson with mean `n exp(x)`."""
+    """The Poisson family: the count `y` has the mean `n exp(x)`."""
 
     name: ClassVar[str] = "poisson"
     additive: ClassVar[bool] = True
@@ -27,7 +27,7 @@ class Poisson(CountFamily):
         return 2 * xp.where(y > 0, y * (xp.expm1(gap) - gap), n * xp.exp(x))
 
     def constant(self, y: Array, n: Array) -> Array:
-        """`y log y - y - log y!`, in a form that keeps its digits for large counts."""
+        """The term `y log y - y - log y!`, in a form that keeps its digits for large counts."""
         xp = namespace(y)
         some = xp.where(y > 0, y, 1)
         return xp.where(y > 0, -xp.log(2 * math.pi * some) / 2 - stirling_remainder(1 / some), 0)
@@ -40,7 +40,7 @@ class Poisson(CountFamily):
 
 
 def stirling_remainder(r: Array) -> Array:
-    """The remainder of Stirling's formula for `log Gamma(1 / r)`."""
+    """The remainder `log Gamma(z) - (z - 1/2) log z + z - log(2 pi) / 2`, at `z = 1 / r`."""
     xp, small = namespace(r), r < 0.1
     z = 1 / xp.where(small, 1, r)
     series = r * (1 / 12 - r * r * (1 / 360 - r * r * (1 / 1260 - r * r / 1680)))

@@ -1,4 +1,4 @@
-"""Amounts with many zeros and a long tail, such as the weight of a catch.
+"""The Tweedie family, for amounts with many zeros and a long tail, such as a catch's weight.
 
 A Tweedie amount is the sum of a Poisson number of gamma amounts. Its density is a series over that
 number (Dunn and Smyth 2005), which depends on the parameters and not on the mean.
@@ -11,15 +11,19 @@ import numpy as np
 from jax import Array
 from scipy.special import gammainc, gammaln
 
+from ..basics.aliases import Numbers
 from ..basics.arrays import namespace, special, without_gradient
 from .family import CountFamily
 from .poisson import stirling_remainder
 
-_TERMS = 48  # of a series; they span at least six standard deviations on either side
+_TERMS = 48  # terms of the series, which span at least six standard deviations on either side
 
 
 class Tweedie(CountFamily):
-    """`y` has the mean `m = n exp(x)` and the variance `dispersion m^power`, for 1 < power < 2."""
+    """The Tweedie family, with mean `m = n exp(x)` and variance `dispersion m^power`.
+
+    The power lies between 1 and 2. An *event* is one of the gamma amounts that add up to `y`.
+    """
 
     dispersion: Array
     power: Array
@@ -46,7 +50,7 @@ class Tweedie(CountFamily):
         return 2 * xp.where(y > 0, misfit - self._at_own_mean(some), events * xp.exp(rise * gap))
 
     def constant(self, y: Array, n: Array) -> Array:
-        """The part that depends on the unit of `y`, so that the deviance does not."""
+        """The term `-log y`, which holds the unit of `y`, so that the deviance has none."""
         xp = namespace(y)
         return -xp.log(xp.where(y > 0, y, 1))
 
@@ -76,18 +80,18 @@ class Tweedie(CountFamily):
         return np.minimum(total, 1)
 
     def first_guess(self, y: Array, n: Array, level: Array) -> Array:
-        """Half an event is added to the amount and to its mean, so that no unit matters."""
+        """A starting log-risk. Half an event is added to `y` and its mean, so no unit matters."""
         xp = namespace(level, self)
         mean = n * xp.exp(level)
         half = mean / self.events(mean) / 2
         return level + xp.log((y + half) / (mean + half))
 
-    def events(self, mean: Any) -> Any:
+    def events(self, mean: Numbers) -> Any:
         """The expected number of gamma amounts in a sum with this mean."""
         return mean ** (2 - self.power) / ((2 - self.power) * self.dispersion)
 
     def _at_own_mean(self, y: Array) -> Array:
-        """The log-density of the logarithm of an amount above 0 that equals its mean.
+        """The log-density of `log y`, for an amount `y > 0` whose mean is `y` itself.
 
         By Stirling's formula each term is written as a small number, which float32 can hold.
         """
@@ -102,8 +106,12 @@ class Tweedie(CountFamily):
         return special(terms).logsumexp(terms, axis=0) + xp.log(scale)
 
 
-def _spacing(centre: Any, deviation: Any) -> tuple[Any, Any]:
-    """The first number and the stride of the terms that stand for a bell-shaped series."""
+def _spacing(centre: Numbers, deviation: Numbers) -> tuple[Numbers, Numbers]:
+    """The first index and the stride of the terms that stand for a bell-shaped series.
+
+    Args:
+        centre, deviation: the index at the bell's peak, and the bell's standard deviation.
+    """
     xp = namespace(centre)
     stride = xp.maximum(xp.floor(deviation / 2), 1)
     return xp.maximum(xp.floor(centre) - stride * (_TERMS // 2), 1), stride
