@@ -27,20 +27,25 @@ from ..runtime.programs import light, size_class
 
 BLOCK_VALUES = 256
 MOST_BLOCKS = 128  # compact blocks in a fit
-_THINNING = 8
+_THINNING = 8  # each level of `nested_blocks` keeps one in so many of the last level's rows
 _WIDE_ENOUGH = 4  # so few blocks are each about half as wide as the region
 _GOLDEN = 0.5 * (5**0.5 - 1)
 
 
 class Blocks(NamedTuple):
-    """The values of each block: `(blocks, N)` rows of the data, -1 for padding, and variables."""
+    """The layout for dense solvers: which values are in each block.
+
+    Attributes:
+        rows: `(blocks, N)` row of the data for each value; -1 for padding.
+        variables: `(blocks, N)` index of each value's variable.
+    """
 
     rows: Array
     variables: Array
 
 
 def one_block(rows: RowLists, padded: bool = False) -> Blocks:
-    """All the variables' `rows` together. Concrete ones may be `padded` to their size classes."""
+    """One block of every variable's `rows`. Concrete ones may be `padded` to their size classes."""
     lists: Any = [pad_with(x, size_class(len(x)), -1) for x in to_host(rows)] if padded else rows
     stacked = numpy_for(rows).concatenate(lists)
     return Blocks(stacked[None], variables_of([len(x) for x in lists])[None])  # type: ignore[arg-type]
@@ -53,7 +58,7 @@ def is_sampled(sites: Sites) -> bool:
 
 @light("size")
 def compact_blocks(sites: Sites, ties: Array | None, size: int | None = None) -> Blocks:
-    """Every value once, in blocks of at most `size` nearby ones.
+    """Blocks of at most `size` nearby values, which together hold every value once.
 
     Args:
         ties: `(n, m)` numbers that tell apart the rows of one place.
@@ -98,8 +103,8 @@ class _Tree(NamedTuple):
     """The arrays from which the k-d tree of some sites is built.
 
     Attributes:
-        points: `(n, d)`.
-        ranks: `(n, d)` place of each row in the order of each axis.
+        points: `(n, d)` coordinates of the rows.
+        ranks: `(n, d)` rank of each row along each axis.
         seen: `(n, p)`, true where a row has a value of the variable.
         used: the rows that have any value, followed by -1.
     """
@@ -122,7 +127,7 @@ class _Tree(NamedTuple):
         return _Tree(points, ranks, seen, xp.where(seen.any(axis=1)[used], used, -1))
 
     def leaves(self, rows: Array, count: int) -> Array:
-        """`(count, width)` leaves that share out these rows equally. Both are padded with -1."""
+        """Share `rows` out equally among `count` leaves, as `(count, width)`. Padding is -1."""
         xp = namespace(rows)
         rows = rows[xp.argsort(rows < 0, stable=True)]
         position, total = xp.arange(len(rows), dtype=np.int32), (rows >= 0).sum(dtype=np.int32)
@@ -144,7 +149,7 @@ class _Tree(NamedTuple):
         return xp.where((within < leaf) & (slots < total), rows[xp.minimum(slots, total - 1)], -1)
 
     def most_informative(self, leaves: Array, most: int) -> Array:
-        """At most so many of the leaves, favouring those with a large share of some variable."""
+        """Up to `most` of the leaves, favouring those with a large share of some variable."""
         if len(leaves) <= most:
             return leaves
         counts = (self.seen[leaves] & (leaves >= 0)[..., None]).sum(axis=1, dtype=self.points.dtype)

@@ -1,14 +1,22 @@
-"""The one place where a solver is chosen for a data set."""
+"""The one place where a solver is chosen for a data set.
+
+A *layout* says which values go into which block of a composite likelihood, and its class says which
+solver takes them: `Blocks` go to `Dense`, `Panels` to `Kalman`, and `SiteBlocks` to `LowRank`. A
+layout of one block is exact. `solver_for` fills a layout with the values of a `Sample`.
+
+A *filter* is the Kalman solver. A *calibrated* fit is REML with priors.
+"""
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
 
+from ..basics.aliases import PyTree
 from ..basics.arrays import float_dtype, is_eager, namespace, without_gradient
 from ..data.observations import Observations
 from ..data.panel import Panel
@@ -28,15 +36,17 @@ from .panels import Panels, is_panel_sampled, panel_blocks, panel_sample, whole_
 from .solver import Values
 from .state_space import Series
 
-# Up to so many values are one block.
+# The greatest numbers of values that are taken as one block, and so exactly.
 EXACT_VALUES = 2000  # where they are factorised a few dozen times at most
 EXACT_GAUSSIAN = 1000  # in a calibrated fit of Gaussian values
 EXACT_COUNTS = 360  # for each variable, in a calibrated fit of a latent field
-_EXACT_FACTORS = 1440  # of sites times factors, in a low-rank model
-_EXACT_AREAS = 600  # of Gaussian values of areas, whose nodes multiply the work
+_EXACT_FACTORS = 1440  # sites times factors, in a low-rank model
+_EXACT_AREAS = 600  # Gaussian values of areas, whose nodes multiply the work
 
-_QUICK_WORK, _QUICK_SERIES = 3e9, 250  # times by the cube of the series; or series, at any length
-_TRIAL_WORK = 2e7
+# A filter's work is `T n^3`, for `n` series at `T` times. It is quick up to this work, or up to
+# about this many series at any number of times.
+_QUICK_WORK, _QUICK_SERIES = 3e9, 250
+_TRIAL_WORK = 2e7  # the work of a filter in which candidate structures are compared
 _FEW_TIMES, _FEW_BLOCKS = 7, 16
 _FILTER_COPIES = 3
 
@@ -48,12 +58,14 @@ class Sample(eqx.Module):
     """All that a likelihood depends on, besides the family and the parameters.
 
     Attributes:
-        table: its values are the observations and its weights their exposures. Its noise is the
-            solver's `C`, and is None if that is the identity.
+        table: the observations as its values, and their exposures as its weights. Its noise is the
+            solver's noise matrix `C`, and is None if that is the identity.
         columns: `(n, k)` or `(n, p, k)` standardised terms of the means, besides the intercept.
-        nodes: if the values are means over areas.
+        nodes: the points that stand for each area, if the values are means over areas.
         intercepts: False if the means are known, and have been taken off the values.
-        at_most, added, short: as in `Values`, with arrays of shape `(n, p)`.
+        at_most: `(n, p)` upper bounds, if any count is censored.
+        added: `(n, p)` fractions of a case that a prior adds, if it adds any.
+        short: whether all the bounds are known to be short intervals.
     """
 
     table: Observations
@@ -66,17 +78,24 @@ class Sample(eqx.Module):
 
 
 def exact_gaussian(nodes: Nodes | None, of_points: int = EXACT_VALUES) -> int:
-    """The number of Gaussian values up to which they are one block."""
+    """The greatest number of Gaussian values in an exact fit: `of_points`, or fewer for areas."""
     return of_points if nodes is None else _EXACT_AREAS
 
 
 def exact_counts(p: int, calibrated: bool) -> int:
-    """The number of counts of `p` variables up to which they are one block."""
+    """The greatest number of counts of `p` variables that are taken as one block."""
     return min(EXACT_COUNTS * p, EXACT_VALUES) if calibrated else EXACT_VALUES
 
 
 class Filterable(NamedTuple):
-    """The sizes of a Kalman filter for some data and structures."""
+    """The sizes of a Kalman filter for some data and structures, by which its cost is judged.
+
+    Attributes:
+        panel: the data's rows, by time and series.
+        state: the length of the state vector.
+        harmonics: the number of Fourier harmonics that stand for a seasonal structure.
+        values: the number of values, which is the order of the dense matrix that it replaces.
+    """
 
     panel: Panel
     state: int
@@ -85,7 +104,7 @@ class Filterable(NamedTuple):
 
     @staticmethod
     def of(sites: Sites, structures: Markovian, fitting: bool = False) -> "Filterable | None":
-        """None unless the sites have a panel, and the structures are Markov in time."""
+        """The filter's sizes, or None unless the sites have a panel and the model is Markov."""
         if structures is None or (panel := sites.panel) is None:
             return None
         harmonics = harmonics_for(structures, fitting)
@@ -122,7 +141,7 @@ class Filterable(NamedTuple):
 
     @property
     def bytes(self) -> float:
-        """The memory that it takes at most."""
+        """An upper estimate of the filter's memory, in bytes."""
         numbers = self.panel.rows.size * (self.state + len(self.panel.places))
         return _FILTER_COPIES * (numbers + 4 * self.state**2) * float_dtype().itemsize
 
@@ -143,7 +162,7 @@ def filter_for_all(sites: Sites, structures: Markovian) -> Filterable | None:
 
 
 def factor_rows(sites: Sites, rank: int) -> int:
-    """The rows of the one matrix of a model with so many factors."""
+    """The order of the low-rank solver's matrix: the number of used sites times the `rank`."""
     return rank * len(used_rows(sites))
 
 
@@ -155,12 +174,12 @@ def prefers_factors(sites: Sites, structures: Markovian, rank: int) -> bool:
     return not found._replace(values=factor_rows(sites, rank)).beats_dense
 
 
-def layout_for_fit(sites: Sites, sample: Sample, most: int, model: LMC, *others: Any) -> Layout:
-    """The blocks in which a model is estimated.
-
-    They are one matrix if there are at `most` so many values, or one filter if that is quick.
+def layout_for_fit(sites: Sites, sample: Sample, most: int, model: LMC, *others: PyTree) -> Layout:
+    """The blocks in which a model is estimated. Many blocks may be only a sample of the data.
 
     Args:
+        most: the greatest number of values for one dense matrix. More are still one block if a
+            Kalman filter or the low-rank solver takes them quickly.
         others: the job's other inputs. If all are concrete, one block is padded to a size class.
     """
     return _layout(
@@ -169,13 +188,15 @@ def layout_for_fit(sites: Sites, sample: Sample, most: int, model: LMC, *others:
 
 
 def layout_of_all(
-    sites: Sites, sample: Sample, most: int, structures: Markovian, *others: Any, rank: int = 0
+    sites: Sites, sample: Sample, most: int, structures: Markovian, *others: PyTree, rank: int = 0
 ) -> Layout:
-    """Blocks that hold every value once, for a posterior; see `layout_for_fit`.
+    """Blocks that hold every value exactly once, as a posterior needs.
 
     Args:
-        structures: those of the model, or None for no filter.
-        rank: the number of its factors, if it has low rank.
+        most: the greatest number of values for one dense matrix.
+        structures: the model's structures, or None to rule out a Kalman filter.
+        others: the job's other inputs. If all are concrete, one block is padded to a size class.
+        rank: the number of the model's factors, if it has low rank.
     """
     return _layout(sites, sample, most, structures, rank, False, others)
 
@@ -187,8 +208,9 @@ def _layout(
     structures: Markovian,
     rank: int,
     fitting: bool,
-    others: Any,
+    others: PyTree,
 ) -> Layout:
+    """Choose the layout: low-rank blocks, one filter, one matrix, filters, or dense blocks."""
     if rank and sample.nodes is None and not sample.table.linked:
         if sites.size <= most or factor_rows(sites, rank) <= _EXACT_FACTORS:
             return SiteBlocks.whole(sites, rank)
@@ -235,7 +257,7 @@ def layout_for_trials(sites: Sites, sample: Sample, layout: Layout) -> Layout:
 
 
 def few_blocks(sites: Sites, sample: Sample) -> Blocks:
-    """A sample of the `nested_blocks`."""
+    """A small sample of the `nested_blocks`, for comparing models and for leave-one-out errors."""
     return nested_blocks(sites, _ties(sites, sample), BLOCK_VALUES, _FEW_BLOCKS)
 
 
@@ -245,6 +267,7 @@ def _width(times: int, series: int) -> int:
 
 
 def _ties(sites: Sites, sample: Sample) -> Array | None:
+    """Keys that order the rows of one place by their data; None if no rows share a place."""
     return None if sites.repeats is None else _row_keys(sample.table, sample.at_most)
 
 
@@ -256,7 +279,7 @@ def _row_keys(table: Observations, at_most: Array | None) -> Array:
 
 @light()
 def solver_for(sample: Sample, layout: Layout) -> Composite:
-    """The solver of a sample's values in these blocks."""
+    """The composite solver that holds a sample's values in the blocks of a layout."""
     table, rows, variables = sample.table, layout.rows, layout.variables
     xp, p = namespace(table.values), table.values.shape[1]
     live = (rows >= 0) & table.observed[rows, variables]

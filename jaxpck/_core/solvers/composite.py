@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..basics.aliases import PyTree
 from ..basics.arrays import namespace
 from ..data.observations import sum_into
 from ..model.lmc import LMC
@@ -20,16 +21,17 @@ from ..runtime.devices import on_cpu
 from .solver import Solver, Values
 
 T = TypeVar("T")
-_BATCHED = 64  # values; a CPU takes larger blocks one by one, which spares it copies
-COSTLY = 4e6  # numbers that the blocks build in one pass
+_BATCHED = 64  # a CPU takes blocks of a greater width one by one, which spares it copies
+COSTLY = 4e6  # a pass over the blocks is costly if it builds more numbers than this
 
 
 class Composite(eqx.Module):
-    """Solvers of equal size, stacked along a first axis.
+    """The blocks of a composite likelihood: solvers of equal size, stacked along a first axis.
 
     Attributes:
+        blocks: one solver, each of whose arrays has a first axis for the block.
         width: the order of a matrix that takes as much memory as a block builds.
-        model: that of the field, unless the blocks already hold its covariance.
+        model: the field's model, unless the blocks already hold its covariance.
     """
 
     blocks: Solver
@@ -45,7 +47,7 @@ class Composite(eqx.Module):
         return self.blocks.values
 
     def cost(self, passes: int) -> dict[str, Any]:
-        """The size of a job that builds each block's matrix so often, as a `program` takes it."""
+        """The keywords that tell a `program` the size of a job of `passes` over the blocks."""
         work = passes * len(self) * self.width**2
         return {"work": work, "order": self.blocks.order, "tuning": self.blocks.tuning}
 
@@ -64,14 +66,15 @@ class Composite(eqx.Module):
             return self._kept(lambda block: block.under(model))
         return Composite(self.blocks, self.width, model)
 
-    def map(self, function: Callable[..., T], shared: Any, *each: Any) -> T:
-        """`function(block, shared, *items)` for every block, stacked, a few blocks at a time.
+    def map(self, function: Callable[..., T], shared: PyTree, *each: PyTree) -> T:
+        """Call `function(block, shared, *items)` on every block, a few at a time, and stack.
 
         Args:
+            shared: an argument that is the same for every block.
             each: arrays with a first axis for the block, which give its `items`.
         """
 
-        def one(common: tuple[LMC | None, Any], item: tuple[Any, ...]) -> T:
+        def one(common: tuple[LMC | None, PyTree], item: tuple[PyTree, ...]) -> T:
             (model, shared), (block, *items) = common, item
             return function(block if model is None else block.under(model), shared, *items)
 
@@ -81,7 +84,7 @@ class Composite(eqx.Module):
         most = chunk_size(100 * self.width**2, len(self), DEFAULT_MEMORY, 1)
         return in_batches(jax.checkpoint(partial(one, common)), stacked, most)
 
-    def sum(self, function: Callable[..., T], shared: Any, *each: Any) -> T:
+    def sum(self, function: Callable[..., T], shared: PyTree, *each: PyTree) -> T:
         """The sum of `map` over the blocks."""
         return summed_over_blocks(self.map(function, shared, *each))
 
@@ -90,6 +93,7 @@ class Composite(eqx.Module):
         return jax.tree.map(lambda x: x[0], self.blocks)
 
     def _kept(self, change: Callable[[Solver], Solver]) -> "Composite":
+        """A composite of one block, which stores that block after a `change`."""
         block = change(self.only())
         return Composite(jax.tree.map(lambda x: jnp.asarray(x)[None], block), self.width)
 
@@ -100,6 +104,9 @@ def summed_over_blocks(tree: T) -> T:
 
 
 def by_row(values: Values, cells: Array, n: int) -> Array:
-    """An `(n, p)` table from a number for each of the values, which must hold no row twice."""
+    """Scatter `cells`, a number for each value, into an `(n, p)` table of the data's rows.
+
+    No value may be in two blocks.
+    """
     place = namespace(cells).maximum(values.rows, 0) * values.p + values.variables
     return sum_into(place.ravel(), (cells * values.live).ravel(), n * values.p).reshape(n, -1)

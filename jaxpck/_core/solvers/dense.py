@@ -1,7 +1,11 @@
-"""The dense solver, which factorises the whole covariance matrix by Cholesky's method."""
+"""The dense solver, which factorises the whole covariance matrix by Cholesky's method.
 
+The symbols `K`, `C`, `D`, `S` and `Q` are defined in `solver`.
+"""
+
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -27,11 +31,11 @@ from .solver import (
 
 
 class Nodes(NamedTuple):
-    """Each of `n` values as the mean over `m` nodes, which stand for the people of its area.
+    """Quadrature points for `n` means over areas: `m` *nodes* stand for each area's people.
 
     Attributes:
-        offsets: `(n, m, d)` from the value's point.
-        weights: `(n, m)`, summing to 1.
+        offsets: `(n, m, d)` position of each node, relative to its value's point.
+        weights: `(n, m)` weight of each node. An area's weights sum to 1.
         spreads: `(n, m)` mean squared distance of a node's people from it.
         alone: `(n,)` share of a nugget that the mean keeps.
     """
@@ -46,10 +50,10 @@ class Dense(Solver):
     """A solver for up to a few thousand values, whose time grows as the cube of their number.
 
     Attributes:
-        points: `(d, N)`.
-        axes: the frame's, if the points are on the globe.
-        nodes: if the values are means over areas.
-        distances, noise: `(N, N)` distances and `C`, once the solver is `prepared`.
+        points: `(d, N)` coordinates of the values.
+        axes: `(3, 3)` directions of east, north and up, if the points are on the globe.
+        nodes: the points that stand for each area, if the values are means over areas.
+        distances, noise: `(N, N)` distances and noise matrix `C`, once the solver is `prepared`.
         model, field: a model and its `(N, N)` covariance `K`, once the solver is `under` it.
     """
 
@@ -149,7 +153,13 @@ class Dense(Solver):
 
 
 class DenseInverse(Inverse):
-    """`Q = root root' - lever lever'`, which `matrix` holds in full."""
+    """The `Inverse` of a dense solver: `Q = root root' - lever lever'`.
+
+    Attributes:
+        root: `(N, N)` square root of `S^-1`.
+        lever: `(N, c)` columns that `less` has subtracted, if any.
+        matrix: `(N, N)` `Q` in full.
+    """
 
     log_determinant: Array
     solver: Dense
@@ -187,7 +197,9 @@ class DenseInverse(Inverse):
         for k, structure in enumerate(model.structures):
             numbers, rebuilt = ravel_pytree(structure)
 
-            def summaries(numbers: Array, rebuilt: Any = rebuilt) -> tuple[Array, Array]:
+            def summaries(
+                numbers: Array, rebuilt: Callable[[Array], Structure] = rebuilt
+            ) -> tuple[Array, Array]:
                 correlation = solver.correlation(rebuilt(numbers))
                 correlation *= 1 + solver.field if model.exponentiated else 1
                 # For a smooth field and exact values, the jitter is a nugget that matters.
@@ -208,7 +220,12 @@ class DenseInverse(Inverse):
         return traces, PlainPushes(pushes)
 
     def sandwiches(self, changes: Changes, noises: Array) -> Array:
-        """`(N, n)` diagonals of `Q (dK + dN) Q`, where `noises` are `(N, n)` diagonals of `dN`."""
+        """The `(N, n)` diagonals of `Q (dK + dE) Q`, along each of `n` directions.
+
+        Args:
+            changes: the model's derivatives, which give `dK`.
+            noises: `(N, n)` derivatives of the noise's variances, which are the diagonal `dE`.
+        """
         model, inverse = self.solver.model, self.matrix
         assert model is not None
 
@@ -225,5 +242,8 @@ class DenseInverse(Inverse):
 
 
 def _short_product(left: Array, right: Array) -> Array:
-    """`(N, ...)` times `(..., n)`, as a sum. XLA's GPU compiler fails on several such products."""
+    """The product of `(N, ...)` and `(..., n)` arrays, written as a sum.
+
+    XLA's GPU compiler fails on several such matrix products.
+    """
     return (left.reshape(len(left), -1, 1) * right.reshape(-1, right.shape[-1])).sum(axis=1)

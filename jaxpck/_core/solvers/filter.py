@@ -1,11 +1,18 @@
 """The recursions of the Kalman filter and smoother, as a block Cholesky factorisation `S = L L'`.
 
-The filter carries `G`, the part of the state's covariance `P` that earlier values explain. At each
-time the values' errors of prediction have the covariance `F = H (P - G) H' + white + noise`. With
-`F^-1 = U' U` and the gain `W = U H (P - G)`, the next time has `A (G + W' W) A'`.
+`S` is the covariance of all the values of `n` series. As in `state_space`, the state has `d`
+elements and the stationary covariance `P`, `H` maps it to one time's latent values, and `A` carries
+it to the next time.
+
+The filter carries `G`, the part of `P` that earlier values explain. At each time the innovations,
+which are the values' errors of prediction, have the covariance `F = H (P - G) H' + white + noise`.
+With `F^-1 = U' U` and the gain `W = U H (P - G)`, the next time has `A (G + W' W) A'`.
 
 The smoother carries `N`, the information that later values hold on the state (de Jong 1989). It
 inverts no covariance of the state, so a structure may be as smooth, or as weak, as it likes.
+
+A *segment* is a run of consecutive times, for which a predictor stores the filter's and the
+smoother's state once.
 """
 
 from functools import partial
@@ -19,18 +26,20 @@ from ..basics.arrays import diagonal, outer
 from ..runtime.linalg import cholesky, jitter, solve_lower, transposed
 from .state_space import Moment, StateSpace
 
-BOTH = 0, 1
-_SEGMENT = 8  # times
+BOTH = 0, 1  # both axes of a matrix, for `StateSpace.advance` and `retreat`
+_SEGMENT = 8  # times in a segment
 _ONE_SEGMENT = 24  # so few times are not cut up, which spares their predictions the smoother
 
 
 class FilterFactor(NamedTuple):
-    """One time's share of the factorisation, or all of them stacked.
+    """One time's share of the factorisation `S = L L'`, or all the times' stacked.
 
     Attributes:
-        root: `(n, n)`, which is `U`. It is 0 for a series that has no value.
-        gain: `(n, d)`, which is `W`.
-        log_determinant: that of `F`.
+        moment: the time's gap and loadings.
+        root: `(n, n)` matrix `U`, with `U' U` the inverse of the innovations' covariance `F`. It is
+            0 for a series that has no value.
+        gain: `(n, d)` gain `W`, which turns the standardised innovations into the state's update.
+        log_determinant: `log det F`.
     """
 
     moment: Moment
@@ -45,12 +54,12 @@ def segment_length(times: int) -> int:
 
 
 def padded_times(count: int) -> int:
-    """The number of times that fills the segments of so many."""
+    """The number of times `count`, rounded up to whole segments."""
     return count + -count % segment_length(count)
 
 
 def inner(matrix: Array, columns: Array) -> Array:
-    """`matrix' columns`, for few columns, without transposing the matrix."""
+    """The product `matrix' columns`, for few columns, without transposing the matrix."""
     return (transposed(columns) @ matrix).T
 
 
@@ -73,7 +82,15 @@ def updated(
     noise: Array,
     live: Array,
 ) -> tuple[Array, FilterFactor]:
-    """`G` after one time's values, which have this `(n, n)` noise; and their `FilterFactor`."""
+    """The filter's update step, for one time's values with the `(n, n)` covariance `noise`.
+
+    Args:
+        prediction: the result of `predicted` for this time.
+        live: `(n,)` mask of the series that have a value.
+
+    Returns:
+        The explained covariance `G` after these values, and their `FilterFactor`.
+    """
     (explained, reach, field), identity = prediction, jnp.eye(len(live), dtype=noise.dtype)
     added = jitter(space.variances(moment) + diagonal(noise))
     lower = cholesky(jnp.where(outer(live), field + noise + identity * added, identity))
@@ -141,16 +158,22 @@ def smoothing(
 
 
 def whiten(space: StateSpace, factor: FilterFactor, columns: Array) -> tuple[Array, Array]:
-    """`L^-1 columns`, and each time's predictions of them. All are `(T, n, c)`."""
+    """The standardised innovations `L^-1 columns`, and the columns' one-step predictions.
+
+    All are `(T, n, c)`.
+    """
     return jax.lax.scan(partial(whitening, space), no_state(space, columns), (factor, columns))[1]
 
 
 def unwhiten(space: StateSpace, factor: FilterFactor, columns: Array) -> tuple[Array, Array]:
-    """`L^-T columns`, and the part of that which later values take off. All are `(T, n, c)`."""
+    """The product `L^-T columns`, and the part of it that later values take off.
+
+    All are `(T, n, c)`.
+    """
     start = no_state(space, columns)
     return jax.lax.scan(partial(unwhitening, space), start, (factor, columns), reverse=True)[1]
 
 
 def no_state(space: StateSpace, columns: Array) -> Array:
-    """`(d, c)` zeros, for columns whose last axis has the length `c`."""
+    """A `(d, c)` state of zeros, for columns whose last axis has the length `c`."""
     return jnp.zeros((len(space.rates), columns.shape[-1]), columns.dtype)

@@ -2,12 +2,15 @@
 
 It is exact, but for the harmonics that a season's Fourier series leaves out. For `n` series at `T`
 times it takes time in proportion to `T n^3`, and memory in proportion to `T n^2`. Data without time
-are a panel of one time, in which all structures are white.
+are a panel of one time, in which all structures are white: independent from one time to the next.
+
+The symbols `K`, `C`, `D`, `S` and `Q` are defined in `solver`, and those of the recursions in
+`filter`.
 """
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, ClassVar, NamedTuple, Self, TypeVar
+from typing import ClassVar, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -38,11 +41,12 @@ _DIRECTIONS = 16  # changes of a model that are worked on at once
 
 
 class Kalman(Solver):
-    """A solver whose `T n` values come time by time.
+    """The solver for `n` series at `T` times, whose `T n` values come time by time.
 
     Attributes:
-        times: `(T,)`, ascending.
-        harmonics: the number that stand for a seasonal structure.
+        series: the place and the variable of each series.
+        times: `(T,)` ascending times.
+        harmonics: the number of Fourier harmonics that stand for a seasonal structure.
         model, space: a model and its state-space form, once the solver is `under` it.
     """
 
@@ -74,11 +78,16 @@ class Kalman(Solver):
         return jax.tree.map(lambda x: x.reshape(len(self.times), -1, *x.shape[1:]), tree)
 
     def steps(self, deviation: Array) -> tuple[Moment, Values, Array]:
-        """All that `filtering` takes at each time."""
+        """The inputs of `filtering` at each time: its `Moment`, its values and their deviations."""
         return self.space.moments(self.times), *self.by_time((self.values, deviation))
 
     def factorised(self, deviation: Array) -> tuple[FilterFactor, Array]:
-        """Each time's factor, and the covariance of its latent values given the earlier times."""
+        """Run the filter, which factorises the covariance as `S = L L'`.
+
+        Returns:
+            Each time's `FilterFactor`, and the `(T, n, n)` covariances of each time's latent values
+            given the earlier times.
+        """
         step, start = jax.checkpoint(partial(filtering, self.space)), 0 * self.space.stationary
         return jax.lax.scan(step, start, self.steps(deviation))[1]
 
@@ -91,7 +100,7 @@ class Kalman(Solver):
         return self.covariance_times(vector[:, None])[:, 0]
 
     def covariance_times(self, columns: Array) -> Array:
-        """`K columns`, by one pass over the earlier times and one over the later."""
+        """The product `K columns`, by one pass over the earlier times and one over the later."""
         space, live, moments = self.space, self.values.live[:, None], self.space.moments(self.times)
         columns = self.by_time(columns * live)
         own = jax.vmap(space.expand)(columns, moments)
@@ -115,7 +124,7 @@ class Kalman(Solver):
         return self.noise_columns(deviation, vector[:, None])[:, 0]
 
     def noise_columns(self, deviation: Array, columns: Array) -> Array:
-        """`D C D columns`."""
+        """The product `D C D columns` of the noise's covariance with `(T n, c)` columns."""
         if self.values.noise is None:
             return (deviation**2 * self.values.live)[:, None] * columns
         items = self.by_time((self.values, deviation, columns))
@@ -128,17 +137,17 @@ class Kalman(Solver):
         def total(x: Array) -> Array:
             return jnp.where(live, self.field_times(x) + self.noise_times(deviation, x), x)
 
-        def solved(_: Any, x: Array) -> Array:
+        def solved(_: object, x: Array) -> Array:
             return jnp.where(live, fixed.inverse_times(factor, x[:, None])[:, 0], x)
 
         return jax.lax.custom_linear_solve(total, vector, solved, symmetric=True)
 
     def whitened(self, factor: FilterFactor, columns: Array) -> Array:
-        """`L^-1 columns`."""
+        """The standardised innovations `L^-1 columns`, where `S = L L'`."""
         return _flat(whiten(self.space, factor, self.by_time(columns))[0])
 
     def inverse_times(self, factor: FilterFactor, columns: Array) -> Array:
-        """`S^-1 columns`."""
+        """The solution `S^-1 columns`, by a pass forwards and a pass backwards."""
         return _flat(unwhiten(self.space, factor, self.by_time(self.whitened(factor, columns)))[0])
 
     def evidence(self, deviation: Array, columns: Array) -> tuple[Array, Array]:
@@ -153,7 +162,9 @@ class Kalman(Solver):
         whitened, expected = whiten(space, factor, self.by_time(columns))
         pulled = unwhiten(space, factor, whitened)[1]
 
-        def step(information: Array, item: Any) -> tuple[Array, tuple[Array, Array]]:
+        def step(
+            information: Array, item: tuple[FilterFactor, Array, Values, Array, Array, Array, Array]
+        ) -> tuple[Array, tuple[Array, Array]]:
             factor, field, values, deviation, whitened, expected, pulled = item
             information, found = smoothing(space, information, factor)
             reach, noisy = factor.root @ field, partial(times_noise, values, deviation)
@@ -178,14 +189,14 @@ class Kalman(Solver):
 
 
 def noise_at(values: Values, deviation: Array) -> Array:
-    """The `(n, n)` noise of one time's values."""
+    """The `(n, n)` covariance `D C D` of the noise in one time's values."""
     if values.noise is None:
         return jnp.diag(deviation**2 * values.live)
     return values.noise_among() * outer(deviation)
 
 
 def times_noise(values: Values, deviation: Array, matrix: Array) -> Array:
-    """A matrix times the noise of one time's values."""
+    """A matrix times the covariance of the noise in one time's values."""
     if values.noise is None or values.p == 1:
         return matrix * diagonal(noise_at(values, deviation))
     return matrix @ noise_at(values, deviation)
@@ -194,7 +205,7 @@ def times_noise(values: Values, deviation: Array, matrix: Array) -> Array:
 def filtering(
     space: StateSpace, explained: Array, item: tuple[Moment, Values, Array]
 ) -> tuple[Array, tuple[FilterFactor, Array]]:
-    """One step of `Kalman.factorised`, which carries the filter's `G`."""
+    """One step of the Kalman filter, which carries the state's `explained` covariance `G`."""
     moment, values, deviation = item
     prediction = predicted(space, explained, moment)
     explained, factor = updated(space, moment, prediction, noise_at(values, deviation), values.live)
@@ -218,7 +229,9 @@ def _slopes(
     earlier `W' W`, so the pass carries the sum of the later `gap N`, and no `G` need be stored.
     """
 
-    def step(carry: tuple[Array, Array, _Slopes], item: Any) -> tuple[Any, Array]:
+    def step(
+        carry: tuple[Array, Array, _Slopes], item: tuple[FilterFactor, Values, Array]
+    ) -> tuple[tuple[Array, Array, _Slopes], Array]:
         (information, accrued, slopes), (factor, values, deviation) = carry, item
         information, found = smoothing(space, information, factor)
         rates = -2 * ((factor.gain @ accrued) * space.generated(factor.gain)).sum(axis=0)
@@ -235,7 +248,14 @@ def _slopes(
 
 
 class KalmanInverse(Inverse):
-    """`Q = S^-1 - lever lever'`. The `slopes` and the `plain` diagonals are those of `S^-1`."""
+    """The `Inverse` of a Kalman solver: `Q = S^-1 - lever lever'`.
+
+    Attributes:
+        factor: the filter's factorisation of `S`.
+        slopes: the derivatives of `log det S` in the arrays of the state-space form.
+        plain: `(2, T n)` diagonals of `S^-1` and of `S^-1 D C D`.
+        lever: `(T n, c)` columns that `less` has subtracted, if any.
+    """
 
     log_determinant: Array
     solver: Kalman
@@ -275,7 +295,7 @@ class KalmanInverse(Inverse):
         numbers, unravel = ravel_pytree(model_numbers(model))
         each = jax.vmap(lambda change: ravel_pytree(change)[0], -1)(changes)
 
-        def traced(numbers: Array) -> Any:
+        def traced(numbers: Array) -> Array | int:
             moved = solver.under(with_numbers(model, unravel(numbers)))
             arrays = moved.space.stationary, moved.space.white, moved.space.rates
             trace = sum((x * slope).sum() for x, slope in zip(arrays, self.slopes, strict=True))
@@ -290,5 +310,5 @@ class KalmanInverse(Inverse):
 
 
 def _flat(columns: Array) -> Array:
-    """`(T n, c)` from `(T, n, c)`."""
+    """Reshape `(T, n, c)` columns to `(T n, c)`."""
     return columns.reshape(-1, columns.shape[-1])

@@ -1,4 +1,7 @@
-"""Which series of a panel share a Kalman filter: all of them, blocks of nearby ones, or a few."""
+"""Which series of a panel share a Kalman filter: all of them, blocks of nearby ones, or a few.
+
+A *series* is one variable at one place, and a *panel* is the table of `T` times by `n` series.
+"""
 
 import math
 from dataclasses import replace
@@ -14,15 +17,15 @@ from ..runtime.programs import light
 from .blocks import BLOCK_VALUES, MOST_BLOCKS, compact_blocks, nested_blocks
 
 BLOCK_SERIES = 32
-_SEEDS = 4  # series of a sample for each of its heaviest
+_SEEDS = 4  # about one in so many of a sample's places is a seed, chosen by its weight alone
 
 
 class Panels(eqx.Module):
-    """Panels of equal size at the same times, each of which is one block of a solver.
+    """The layout for Kalman filters: panels of equal size at the same times, one for each block.
 
     Attributes:
-        stacked: all its arrays but the times have a first axis for the block.
-        harmonics: the number that stand for a seasonal structure.
+        stacked: the panels, in which every array but the times has a first axis for the block.
+        harmonics: the number of Fourier harmonics that stand for a seasonal structure.
     """
 
     stacked: Panel
@@ -30,12 +33,12 @@ class Panels(eqx.Module):
 
     @property
     def rows(self) -> Array:
-        """`(blocks, T n)` rows of the data, time by time, and -1 for none."""
+        """The `(blocks, T n)` rows of the data, time by time, and -1 where there is no value."""
         return _flattened(self.stacked)[0]
 
     @property
     def variables(self) -> Array:
-        """`(blocks, T n)` number of each value's variable."""
+        """The `(blocks, T n)` index of each value's variable."""
         return _flattened(self.stacked)[1]
 
 
@@ -76,6 +79,7 @@ def _most_blocks(panel: Panel) -> int:
 
 @light()
 def _series_as_sites(sites: Sites, panel: Panel) -> Sites:
+    """The series' places as sites in space alone, so that a k-d tree can cut them into blocks."""
     points = without_gradient(sites.points)[panel.places, :-1]
     rows = namespace(points).arange(len(points), dtype=np.int32)
     return Sites(replace(sites.frame, clock=None), points, (rows,), None, None, None)
@@ -83,10 +87,14 @@ def _series_as_sites(sites: Sites, panel: Panel) -> Sites:
 
 @light("count")
 def panel_sample(panel: Panel, points: Array, weight: Array, count: int) -> Panel:
-    """One block of so many series: those with the most `(rows, p)` weight, and heavy ones nearby.
+    """One block of `count` series: the heaviest few, as *seeds*, and heavy ones near those.
 
-    The first say most about what all places share, and close pairs about what they do not. So the
-    others are ranked by their weight over their distance from the first.
+    The seeds say most about what all places share, and close pairs about what they do not. So the
+    other series are ranked by their weight over their distance from the nearest seed.
+
+    Args:
+        points: `(rows, d)` coordinates of the data, with the time last.
+        weight: `(rows, p)` weight of each value, such as its exposure.
     """
     xp, places = namespace(weight), points[panel.places, :-1]
     totals = xp.where(panel.rows >= 0, weight[panel.rows, panel.variables], 0).sum(axis=0)

@@ -15,7 +15,10 @@ from .choice import Layout
 
 
 def repetition(sites: Sites, layout: Layout) -> Array | None:
-    """`(2,)` mean number of blocks that hold a location, and a time. None if nothing repeats."""
+    """The mean numbers of blocks that hold a given location, and a given time, as `(2,)`.
+
+    The result is None if the data have no times, or are one block.
+    """
     if not sites.frame.clock or len(layout.rows) == 1:
         return None
     return _repetition(without_gradient(sites.points), layout.rows)

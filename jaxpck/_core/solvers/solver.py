@@ -1,9 +1,23 @@
 """The interface of a Gaussian solver.
 
-A solver holds `N` values of a latent field whose covariance is `K`. Their noise has the covariance
-`D C D`, where `C` belongs to the data and the diagonal `D` holds the `deviation` of the current
-pseudo-observations. The values' own covariance is then `S = K + D C D`. Inference asks only for
-what is listed here, so a solver need never form these matrices.
+A solver holds `N` observations of a latent Gaussian field. Each of its `N` positions is a *slot*,
+which is *live* if it holds an observation, and is otherwise padding that keeps the shapes fixed.
+The symbols are:
+
+    K    the (N, N) covariance of the latent field, which the model gives
+    C    the (N, N) fixed part of the noise's covariance, which belongs to the data
+    D    the diagonal matrix of `deviation`: the pseudo-observations' standard deviations
+    S    K + D C D, the covariance of the observations
+    X    the (N, q) design matrix of the means, whose columns are called *terms*
+    Q    S^-1, or that less a matrix of low rank, as REML needs
+
+For Gaussian values `C` is the noise's covariance, and `D` the identity. For counts `C` is a
+correlation matrix, which is the identity unless there are joint counts.
+
+Derivatives are taken along `n` *directions* in the model's parameters, and `dK` and `dS` are the
+changes of `K` and `S` along one of them. A prime marks a transpose.
+
+Inference asks only for what is listed here, so a solver need never form these matrices.
 """
 
 import abc
@@ -22,16 +36,18 @@ from ..runtime.compiler import Tuning
 
 
 class Values(eqx.Module):
-    """The `N` observations in a solver, in its own order. Some of the slots may be padding.
+    """The `N` observations that a solver holds, in its own order. Some slots may be padding.
 
     Attributes:
         observed: `(N,)` counts or Gaussian values; 0 for padding.
-        exposure: `(N,)`; 1 for padding.
-        rows: `(N,)` rows of the data; -1 for padding.
-        variables: `(N,)` number of each value's variable.
-        terms: `(N, p (1 + k))` design matrix `X` of all the variables' means; 0 for padding.
-        noise: `(N, p)` entries of `C` between a value and each variable in its row. None stands
-            for the identity matrix. A solver that needs `C` to be diagonal has that, as `(N, 1)`.
+        exposure: `(N,)` exposure of each value; 1 for padding.
+        rows: `(N,)` row of the data that each value comes from; -1 for padding.
+        variables: `(N,)` index of each value's variable.
+        terms: `(N, q)` design matrix `X` of all the variables' means; 0 for padding. Each variable
+            has an intercept and `k` covariate columns of its own, so `q = p (1 + k)`.
+        noise: `(N, p)` entries of the noise matrix `C` between a value and each variable in its
+            row. None stands for the identity matrix. A solver that needs `C` to be diagonal has
+            only that diagonal, as `(N, 1)`.
         p: the number of variables.
         at_most: `(N,)` upper bounds, if any count is censored; -1 for an exact one.
         added: `(N,)` fractions of a case that a prior adds, if it adds any.
@@ -51,24 +67,28 @@ class Values(eqx.Module):
 
     @property
     def live(self) -> Array:
-        """`(N,)`, true for the slots that are not padding."""
+        """The `(N,)` mask of the slots that are not padding."""
         return self.rows >= 0
 
     @property
     def members(self) -> Array:
-        """`(N, p)`, 1 where a live slot belongs to that variable."""
+        """The `(N, p)` indicators of each slot's variable; all 0 for padding."""
         own = self.variables[..., None] == np.arange(self.p, dtype=np.int32)
         return (own & self.live[..., None]).astype(self.observed.dtype)
 
     def noise_among(self) -> Array:
-        """The `(N, N)` matrix `C`, if it is not the identity. It links only values of one row."""
+        """The `(N, N)` noise matrix `C`, unless `noise` is None. It links values of one row."""
         assert self.noise is not None
         same_row = (self.rows[:, None] == self.rows) & self.live
         return jnp.where(same_row, spread_product(self.noise, self.members), 0)
 
 
 def spread_product(left: Array, right: Array) -> Array:
-    """`left right'`. With one column XLA would fuse it, and work `left` out for every entry."""
+    """The matrix product `left right'`, kept as a true product for XLA.
+
+    A single column is padded with zeros. Otherwise XLA would fuse the product, and work `left` out
+    again for every entry.
+    """
     spare = [(0, 0), (0, int(left.shape[1] == 1))]
     return jnp.pad(left, spare) @ jnp.pad(right, spare).T
 
@@ -76,9 +96,12 @@ def spread_product(left: Array, right: Array) -> Array:
 class Changes(NamedTuple):
     """The derivatives of a model's numbers along `n` directions, which are the last axis.
 
+    `model_numbers` returns the numbers themselves in this form, without that axis.
+
     Attributes:
-        shapes: for each structure, `(numbers, n)` of its flattened scale, angle and so on.
-        sills: `(k, p, p, n)`; for a low-rank model, `(k, p, n)` of its `compact_sills`.
+        shapes: for each structure, `(numbers, n)` derivatives of its scale, angle and so on.
+        sills: `(k, p, p, n)` derivatives of the `k` structures' sills. A low-rank model has
+            `(k, p, n)` derivatives of its `compact_sills`.
     """
 
     shapes: list[Array]
@@ -92,7 +115,7 @@ def model_numbers(model: LMC) -> Changes:
 
 
 def with_numbers(model: LMC, numbers: Changes) -> LMC:
-    """The reverse of `model_numbers`: a model like this one, with those numbers."""
+    """A model like this one, with other `numbers`; the inverse of `model_numbers`."""
     pairs = zip(model.structures, numbers.shapes, strict=True)
     structures = tuple(ravel_pytree(s)[1](own) for s, own in pairs)
     sills = full_sills(numbers.sills, rank) if (rank := factor_count(model)) else numbers.sills
@@ -106,27 +129,37 @@ def sill_changes(model: LMC, changes: Changes) -> Array:
 
 
 class Pushes(eqx.Module):
-    """The `(N, n)` products `dS a` of a vector with the covariance's changes in `n` directions."""
+    """The `(N, n)` matrix `W` whose columns are `dS a`, for a vector `a` and `n` directions.
+
+    `dS` is the derivative of the observations' covariance along one direction. With `a = S^-1 r`
+    for the residuals `r`, the score and the average information are both made from these columns. A
+    subclass may hold them without forming the matrix.
+    """
 
     @abc.abstractmethod
     def matrix(self) -> Array:
-        """The products, as a matrix."""
+        """The `(N, n)` matrix `W` itself."""
 
     @abc.abstractmethod
     def with_noise(self, values: Values, dual: Array, changes: Array) -> Self:
-        """The products with `a = dual`, if each variable's noise has these `(p, n)` changes too."""
+        """The columns `dS a`, once `dS` also includes changes of the noise's variances.
+
+        Args:
+            dual: `(N,)` the vector `a`.
+            changes: `(p, n)` derivatives of each variable's noise variance.
+        """
 
     def against(self, columns: Array) -> Array:
-        """The products' transpose times `columns`."""
+        """The product `W' columns`."""
         return (columns.T @ self.matrix()).T
 
     def products(self, inverse: "Inverse", terms: Array) -> Array:
-        """The inner products in an `inverse` of these `n` columns, followed by the `terms`."""
+        """The `(n + q, n + q)` matrix `[W, X]' Q [W, X]`, for the `inverse` `Q` and `terms` `X`."""
         return inverse.products(jnp.hstack([self.matrix(), terms]))
 
 
 class PlainPushes(Pushes):
-    """`Pushes` that are held as one matrix."""
+    """The columns `dS a` of `Pushes`, held as one `(N, n)` matrix."""
 
     columns: Array
 
@@ -138,40 +171,58 @@ class PlainPushes(Pushes):
 
 
 class Inverse(eqx.Module):
-    """A symmetric matrix `Q`, which is `S^-1` or that less a matrix of low rank.
+    """A symmetric matrix `Q`: the inverse `S^-1` of the covariance, less any matrix of low rank.
+
+    REML's projection `P` is of the second kind. Subclasses write `Q = S^-1 - lever lever'`, where
+    `lever` holds the columns that have been passed to `less`.
 
     Attributes:
-        log_determinant: that of `S`.
+        log_determinant: `log det S`, whatever has been subtracted.
     """
 
     log_determinant: eqx.AbstractVar[Array]
 
     @abc.abstractmethod
     def times(self, columns: Array) -> Array:
-        """`Q columns`."""
+        """The product `Q columns`, for `(N,)` or `(N, c)` columns."""
 
     @abc.abstractmethod
     def products(self, columns: Array) -> Array:
-        """`columns' Q columns`."""
+        """The `(c, c)` inner products `columns' Q columns` of `(N, c)` columns."""
 
     @abc.abstractmethod
     def less(self, columns: Array) -> Self:
-        """`Q - columns columns'`."""
+        """The matrix `Q - columns columns'`, for `(N, c)` columns."""
 
     @abc.abstractmethod
     def diagonals(self) -> tuple[Array, Array]:
-        """The diagonals of `Q` and of `Q D C D`."""
+        """The `(N,)` diagonals of `Q` and of `Q D C D`, where `D C D` is the noise's covariance.
+
+        For `Q = S^-1`, the first holds the precisions of the leave-one-out errors.
+        """
 
     @abc.abstractmethod
     def along(self, changes: Changes, vector: Array) -> tuple[Array, Pushes]:
-        """The `(n,)` traces of `Q dK`, and the products `dK vector`, for these changes."""
+        """The `(n,)` traces of `Q dK`, and the `(N, n)` products `dK vector`.
+
+        `dK` is the derivative of the field's covariance along each of the model's `n` `changes`.
+        """
 
 
 class Solver(eqx.Module):
-    """The linear algebra of one set of values. All that needs `K` follows a call of `under`."""
+    """The linear algebra of `N` values whose covariance is `S = K + D C D`.
+
+    `K` is the field's covariance, so call `under(model)` before any method that needs it. `C` is
+    the noise matrix of the `values`, and `D` is the diagonal matrix of the `(N,)` argument
+    `deviation`.
+
+    Attributes:
+        values: the observations.
+        tuning: the name of the compiler's options for a large job.
+    """
 
     values: eqx.AbstractVar[Values]
-    tuning: ClassVar[Tuning] = "wide"  # of the compiler, for a large job
+    tuning: ClassVar[Tuning] = "wide"
 
     @property
     def steps_in_time(self) -> int:
@@ -180,7 +231,7 @@ class Solver(eqx.Module):
 
     @property
     def has_long_searches(self) -> bool:
-        """Whether its size is so little limited that a search to the last digit may be too slow."""
+        """Whether the solver takes problems so large that full convergence may be too slow."""
         return self.steps_in_time > 1
 
     @property
@@ -190,7 +241,10 @@ class Solver(eqx.Module):
 
     @abc.abstractmethod
     def prepared(self) -> Self:
-        """The solver with whatever no model changes worked out, ahead of a loop over models."""
+        """The solver with all that is the same for every model, such as distances, worked out.
+
+        Call it ahead of a loop over models.
+        """
 
     @abc.abstractmethod
     def under(self, model: LMC) -> Self:
@@ -198,28 +252,33 @@ class Solver(eqx.Module):
 
     @abc.abstractmethod
     def variances(self) -> Array:
-        """The diagonals of `K` and of `C`, stacked."""
+        """The diagonals of the field's covariance `K` and of the noise matrix `C`, as `(2, N)`."""
 
     @abc.abstractmethod
     def field_times(self, vector: Array) -> Array:
-        """`K vector`."""
+        """The product `K vector` of the field's covariance with an `(N,)` vector."""
 
     @abc.abstractmethod
     def noise_times(self, deviation: Array, vector: Array) -> Array:
-        """`D C D vector`."""
+        """The product `D C D vector` of the noise's covariance with an `(N,)` vector."""
 
     @abc.abstractmethod
     def solve(self, deviation: Array, vector: Array) -> Array:
-        """`S^-1 vector`."""
+        """The solution `S^-1 vector`, for an `(N,)` vector."""
 
     @abc.abstractmethod
     def evidence(self, deviation: Array, columns: Array) -> tuple[Array, Array]:
-        """`log det S` and `columns' S^-1 columns`, of which a Gaussian likelihood is made."""
+        """The parts of a Gaussian likelihood: `log det S`, and `(c, c)` `columns' S^-1 columns`."""
 
     @abc.abstractmethod
     def smooth(self, deviation: Array, columns: Array) -> tuple[Array, Array, Array]:
-        """`K S^-1 columns`, the diagonal of `K - K S^-1 K`, and `columns' S^-1 columns`."""
+        """Simple kriging of each of `(N, c)` columns, with a mean of 0, at the values' own sites.
+
+        Returns:
+            The `(N, c)` predictions `K S^-1 columns`, the `(N,)` kriging variances
+            `diag(K - K S^-1 K)`, and the `(c, c)` products `columns' S^-1 columns`.
+        """
 
     @abc.abstractmethod
     def inverse(self, deviation: Array) -> Inverse:
-        """`S^-1`, from which the likelihood's derivatives follow."""
+        """The inverse covariance `S^-1`, from which the likelihood's derivatives follow."""

@@ -1,9 +1,12 @@
 """A model of space and time as a linear Gaussian state-space model.
 
-Each structure that persists in time has a part of the state: its `Markov` form for every series, or
-for every variable if it is common to all places. The latent values at one time are `H x`, plus the
-structures that are white in time. The state has the stationary covariance `P`, and is multiplied
-by `A` from one time to the next. Neither `H` nor `A` is ever formed.
+Each structure that persists in time has a *part* of the state `x`: its `Markov` form for every
+series, or for every variable if it is *common* to all places. A part consists of *runs*, one for
+each element of that form, and a run has an entry for each series or variable.
+
+The latent values at one time are `H x`, plus the structures that are *white*: independent from one
+time to the next. The state has the stationary covariance `P`, and is multiplied by the transition
+matrix `A` from one time to the next. Neither `H` nor `A` is ever formed.
 """
 
 import math
@@ -34,7 +37,7 @@ class Series(eqx.Module):
     Attributes:
         points: `(d, n)` places, or the groups' centroids.
         members: `(n, p)`, 1 for a series' variable.
-        axes: the frame's, if the points are on the globe.
+        axes: `(3, 3)` directions of east, north and up, if the points are on the globe.
         spreads: `(n,)` mean squared distance of a group's places from its centroid.
         overlaps: `(n, n)` share of a nugget that two groups' means have in common.
     """
@@ -101,7 +104,13 @@ class Part(NamedTuple):
 
 
 class Moment(NamedTuple):
-    """One time: the gap since the last, and the `(p, c)` loadings of the state's common end."""
+    """What the state-space form needs to know of one time, or of all of them stacked.
+
+    Attributes:
+        gap: the time since the previous one.
+        loadings: `(p, c)` weights of each variable on the state's last `c` elements, which are
+            common to all places.
+    """
 
     gap: Array
     loadings: Array
@@ -111,12 +120,12 @@ class StateSpace(eqx.Module):
     """The matrices of a model for `n` series. The state has `d` elements, the common ones last.
 
     Attributes:
-        stationary: `(d, d)`, which is `P`.
+        stationary: `(d, d)` stationary covariance `P` of the state.
         white: `(n, n)` covariance of the structures that are white in time.
-        rates: `(d,)` at which each element forgets.
-        members: `(n, p)`, as in `Series`.
-        forms, parts: of each structure that is in the state.
-        local: the number of the parts that have a run for each series.
+        rates: `(d,)` rate of decay of each element, per unit of time.
+        members: `(n, p)` indicators of each series' variable.
+        forms, parts: the Markov form of each structure in the state, and where it lies there.
+        local: the number of parts, from the first, that have an entry for each series.
     """
 
     stationary: Array
@@ -175,29 +184,33 @@ class StateSpace(eqx.Module):
         return sum(runs, diagonal(self.white) + jnp.square(loadings) @ own[-loadings.shape[1] :])
 
     def observe(self, matrix: Array, moment: Moment, axis: int = 0) -> Array:
-        """`H matrix`; along axis 1, `matrix H'`."""
+        """Apply the observation matrix: `H matrix`, or along axis 1, `matrix H'`."""
         loadings = self._common_loadings(moment)
         common = matrix[_along(axis, slice(-loadings.shape[1], None))]
         runs = (matrix[_along(axis, part.run(0))] for part in self.parts[: self.local])
         return sum(runs, common @ loadings.T if axis else loadings @ common)
 
     def expand(self, matrix: Array, moment: Moment, axis: int = 0) -> Array:
-        """`H' matrix`; along axis 1, `matrix H`."""
+        """Apply the observation matrix's transpose: `H' matrix`, or along axis 1, `matrix H`."""
         loadings, runs = self._common_loadings(moment), []
         for part in self.parts[: self.local]:
             runs += [matrix, *[jnp.zeros_like(matrix)] * (part.order - 1)]
         return jnp.concatenate([*runs, matrix @ loadings if axis else loadings.T @ matrix], axis)
 
     def advance(self, matrix: Array, gap: Array, axes: tuple[int, ...] = (0,)) -> Array:
-        """`A matrix`; along both axes, `A matrix A'`."""
+        """Apply the transition over a `gap`: `A matrix`, or along both axes, `A matrix A'`."""
         return self._moved(matrix, gap, axes, False)
 
     def retreat(self, matrix: Array, gap: Array, axes: tuple[int, ...] = (0,)) -> Array:
-        """`A' matrix`; along both axes, `A' matrix A`."""
+        """Apply the transition's transpose: `A' matrix`, or along both axes, `A' matrix A`."""
         return self._moved(matrix, gap, axes, True)
 
     def generated(self, matrix: Array) -> Array:
-        """`matrix (J - I)'`, where `J - I` is the derivative of `log A` in rate times gap."""
+        """Apply the transition's generator: `matrix (J - I)'`.
+
+        `J` moves each element of a chain up by one, and `A = exp(rate gap (J - I))`. So `J - I` is
+        the derivative of `log A` in rate times gap.
+        """
         result = -matrix
         for part in self.parts:
             for i in range(part.order - 1 if part.is_chain else 0):
@@ -205,6 +218,7 @@ class StateSpace(eqx.Module):
         return result
 
     def _moved(self, matrix: Array, gap: Array, axes: tuple[int, ...], back: bool) -> Array:
+        """Apply the transition `A`, or if `back` its transpose, along these axes of a matrix."""
         lag = self.rates * gap
         for axis in axes:
             matrix *= jnp.expand_dims(jnp.exp(-lag), 1 - axis)

@@ -26,17 +26,18 @@ from ...runtime.linalg import cholesky, jitter, solve_lower
 class Collapse(eqx.Module):
     """The maps from `(m, p)` values to their cells, and from those to `(r, m)` collapsed values.
 
-    Its methods take and give arrays with one more axis, for the columns.
+    Its methods take and give arrays with one more axis, for the columns. The module's docstring
+    defines the symbols.
 
     Attributes:
-        precision: `(m, p)` of each value's noise; 0 where there is no value.
+        precision: `(m, p)` precision of each value's noise; 0 where there is no value.
         places: `(m,)` the first row of each row's place, which holds its cells. None if no rows
             share a place.
-        shares: `(m, p)` of each value in its cell's mean, if any rows share a place.
-        weights: `(m, p)`, which is `w`.
-        roots: `(r, r, m)`, which is `U`, with the factor first.
-        loadings: `(m, r, p)`, which is `U^-1 l_a`.
-        log_determinant: that of the values' covariance given the factors.
+        shares: `(m, p)` weight of each value in its cell's mean, if any rows share a place.
+        weights: `(m, p)` precisions `w` of the cells, given the factors.
+        roots: `(r, r, m)` Cholesky factors `U` of each place's information, with the factor first.
+        loadings: `(m, r, p)` scaled loadings `U^-1 l_a`.
+        log_determinant: the log-determinant of the values' covariance given the factors.
     """
 
     precision: Array
@@ -85,11 +86,11 @@ class Collapse(eqx.Module):
         return _summed(values, self.places)
 
     def at_values(self, cells: Array) -> Array:
-        """Each value's cell."""
+        """Spread an array over cells back to the values, each of which gets its cell's entry."""
         return cells if self.places is None else cells[self.places]
 
     def collapsed(self, cells: Array) -> Array:
-        """`H' cells`."""
+        """The `(r, m, c)` collapsed values `H' cells`, from `(m, p, c)` cells."""
         return jnp.einsum("ika,iac->kic", self.loadings * self.weights[:, None], cells)
 
     def residuals(self, values: Array, explained: Array) -> Array:
@@ -107,7 +108,7 @@ class Collapse(eqx.Module):
         return within + self.shares[..., None] * self.at_values(between)
 
     def at_cells(self, matrices: Array) -> Array:
-        """`(m, p)` diagonals of `H M H'`, for a matrix `M` at each place: `(m, r, r)`."""
+        """The `(m, p)` diagonals of `H M H'`, for `(m, r, r)` matrices `M`, one at each place."""
         return ((matrices @ self.loadings) * self.loadings).sum(axis=1) * self.weights**2
 
     def value_diagonal(self, cells: Array) -> Array:

@@ -10,15 +10,17 @@ from ...basics.arrays import is_concrete, on_host_if_concrete
 from ...data.sites import Sites, used_rows
 from ..blocks import BLOCK_VALUES, MOST_BLOCKS, compact_blocks, nested_blocks
 
-_BLOCK_ROWS, _LEAST_SITES = 512, 64  # of a block's matrix, which has one for each site and factor
+# A block's matrix has a row for each site and factor. It aims at so many rows, but has at least so
+# many sites.
+_BLOCK_ROWS, _LEAST_SITES = 512, 64
 
 
 class SiteBlocks(eqx.Module):
-    """Blocks of sites, for a model of `p` variables with `rank` factors.
+    """The layout for the low-rank solver: blocks of sites, for `p` variables and `rank` factors.
 
     Attributes:
         sites: `(blocks, m)` rows of the data, -1 for padding.
-        repeats: whether some of them may share a place.
+        repeats: whether some of those rows may share a place.
     """
 
     sites: Array
@@ -41,12 +43,12 @@ class SiteBlocks(eqx.Module):
 
     @property
     def rows(self) -> Array:
-        """`(blocks, m p)` row of each slot, site by site."""
+        """The `(blocks, m p)` row of the data for each slot, site by site."""
         return on_host_if_concrete(self.sites).repeat(self.p, axis=1)
 
     @property
     def variables(self) -> np.ndarray:
-        """`(blocks, m p)` number of each slot's variable."""
+        """The `(blocks, m p)` index of each slot's variable."""
         return np.tile(np.arange(self.p, dtype=np.int32), self.sites.shape)
 
 

@@ -5,7 +5,7 @@ site, and the factors `f` have the correlations `C`. The other symbols are those
 """
 
 from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -23,16 +23,18 @@ from .collapse import Collapse, log_determinant_of
 
 
 class LowRank(Solver):
-    """A solver whose `m p` values come site by site. Their noise must be independent.
+    """The solver for `r` factors. Its `m p` values come site by site, with independent noise.
 
     Attributes:
-        points: `(d, m)`.
-        axes: the frame's, if the points are on the globe.
-        rank: the number of factors.
+        points: `(d, m)` coordinates of the sites.
+        axes: `(3, 3)` directions of east, north and up, if the points are on the globe.
+        rank: the number `r` of factors.
         repeats: whether some of the sites may share a place.
-        distances, places: `(m, m)`, and as in `Collapse`, once the solver is `prepared`.
-        model, correlations: a model and its factors' `(r, m, m)`, once the solver is `under` it.
-        nugget, loadings: `(p,)` and `(r, p)` of that model.
+        distances: `(m, m)` distances between the sites, once the solver is `prepared`.
+        places: `(m,)` the first site at each site's place, once `prepared`, if there are `repeats`.
+        model: the model that the solver is `under`.
+        correlations: `(r, m, m)` correlations of that model's factors.
+        nugget, loadings: that model's `(p,)` nugget variances and `(r, p)` loadings.
     """
 
     values: Values
@@ -74,7 +76,7 @@ class LowRank(Solver):
         return correlation_at_lags(structure, lags(self.points, self.points), self.distances)
 
     def by_site(self, columns: Array) -> Array:
-        """`(m, p, c)` from `(N,)` or `(N, c)`, with 0 where there is no value."""
+        """Reshape `(N,)` or `(N, c)` columns to `(m, p, c)`, with 0 where there is no value."""
         live = self.values.live.reshape(-1, self.values.p, 1)
         return columns.reshape(*live.shape[:2], -1) * live
 
@@ -83,11 +85,11 @@ class LowRank(Solver):
         return self.by_site(values).reshape(like.shape)
 
     def on_factors(self, values: Array) -> Array:
-        """`Z' values`, from `(m, p, c)` to `(r, m, c)`."""
+        """The product `Z' values` with the loadings, from `(m, p, c)` to `(r, m, c)`."""
         return jnp.einsum("ja,iac->jic", self.loadings, values)
 
     def from_factors(self, factors: Array) -> Array:
-        """`Z factors`, from `(r, m, c)` to `(m, p, c)`."""
+        """The product `Z factors` with the loadings, from `(r, m, c)` to `(m, p, c)`."""
         return jnp.einsum("ja,jic->iac", self.loadings, factors)
 
     def over_places(self, values: Array) -> Array:
@@ -126,7 +128,7 @@ class LowRank(Solver):
         def total(x: Array) -> Array:
             return jnp.where(live, self.field_times(x) + self.noise_times(deviation, x), x)
 
-        def solved(_: Any, x: Array) -> Array:
+        def solved(_: object, x: Array) -> Array:
             values = fixed.by_site(x)
             collapsed = collapse.collapsed(collapse.cell_means(values))
             dual = solve_lower(factor, solve_lower(factor, collapsed.ravel()), transpose=True)
@@ -184,11 +186,11 @@ class CellSlopes(NamedTuple):
 
 
 class LowRankInverse(Inverse):
-    """`Q = S^-1 - lever lever'`.
+    """The `Inverse` of a low-rank solver: `Q = S^-1 - lever lever'`.
 
     Attributes:
-        root: `(r, m, m r)`, a square root of `B^-1`.
-        lever: `(m, p, c)`.
+        root: `(r, m, m r)` square root of `B^-1`, for the collapsed values' covariance `B`.
+        lever: `(m, p, c)` columns that `less` has subtracted, if any.
     """
 
     log_determinant: Array
@@ -198,22 +200,22 @@ class LowRankInverse(Inverse):
     lever: Array | None = None
 
     def whitened(self, collapsed: Array) -> Array:
-        """`(m r, c)` white columns from `(r, m, c)` collapsed values."""
+        """The `(m r, c)` whitened columns `root' collapsed`, from `(r, m, c)` collapsed values."""
         size = self.root.shape[-1]
         return (collapsed.reshape(size, -1).T @ self.root.reshape(size, size)).T
 
     def factor_root(self) -> Array:
-        """`(r, m, m r)`, a square root of `Z' S^-1 Z`."""
+        """A square root of `Z' S^-1 Z`, of shape `(r, m, m r)`."""
         pairs = zip(self.collapse.roots.swapaxes(0, 1), self.root, strict=True)
         terms = [column[..., None] * root for column, root in pairs]
         return sum(terms[1:], terms[0])
 
     def reach(self) -> Array:
-        """`(r, m, m r)` covariances of the factors with the whitened values."""
+        """The `(r, m, m r)` covariances of the factors with the whitened values."""
         return self.solver.correlations @ self.factor_root()
 
     def shared_variances(self, reach: Array) -> Array:
-        """`(m, p)` posterior variances of each variable's share of the factors, given the means."""
+        """The `(m, p)` posterior variances of the factors' part `Z f`, at known means."""
         loadings, explained = self.solver.loadings, jnp.einsum("jic,kic->ijk", reach, reach)
         return ((loadings - explained @ loadings) * loadings).sum(axis=1)
 
@@ -247,7 +249,7 @@ class LowRankInverse(Inverse):
         return jnp.where(self.solver.values.live, own.ravel(), 1), share
 
     def cell_slopes(self) -> CellSlopes:
-        """The `CellSlopes` of `Q`."""
+        """Each cell's terms in the trace of `Q dK`, for its nugget and for its loadings."""
         solver, collapse, nugget = self.solver, self.collapse, self.cell_diagonal()
         explained = jnp.einsum("jic,kic->ijk", self.reach(), self.root)
         loadings = (explained @ collapse.loadings).swapaxes(0, 1) * collapse.weights
@@ -284,7 +286,12 @@ class LowRankInverse(Inverse):
 def _along_shape(
     solver: LowRank, structure: Structure, change: Array, weights: Array, column: Array
 ) -> tuple[Array, Array]:
-    """The `(n,)` sums of `weights * dC`, and the `(m, n)` products `dC column`, for one factor."""
+    """One factor's terms for a `change` of its scale or anisotropy, along `n` directions.
+
+    Returns:
+        The `(n,)` sums of `weights * dC`, and the `(m, n)` products `dC column`, where `dC` is the
+        derivative of the factor's `(m, m)` correlations.
+    """
     numbers, rebuilt = ravel_pytree(structure)
     if not len(numbers):
         return change.sum(axis=0), column[:, None] * change.sum(axis=0)
@@ -306,7 +313,7 @@ class LowRankPushes(Pushes):
     Attributes:
         own: `(m, p, c)` moves of a variable's own values, for its nugget, each of its `r` loadings,
             and any dispersion.
-        changes: `(p, c, n)` of those parameters along each direction.
+        changes: `(p, c, n)` derivatives of those parameters along each direction.
         shared: `(r, m, p)` moves of a factor, for each variable's loading on it.
         shapes: `(r, m, n)` moves of the factors by their scales, along each direction.
     """
@@ -322,12 +329,12 @@ class LowRankPushes(Pushes):
         return replace(self, own=own, changes=jnp.hstack([self.changes, changes[:, None]]))
 
     def on_factors(self) -> Array:
-        """`(r, m, n)` moves of the factors along each direction."""
+        """The `(r, m, n)` moves of the factors along each direction."""
         loadings = self.changes[:, 1 : 1 + self.solver.rank].swapaxes(0, 1)
         return self.shared @ loadings + self.shapes
 
     def of_own(self, parameters: slice = slice(None)) -> Array:
-        """`(m, p, n)` moves of the variables' own values, for some of their `c` parameters."""
+        """The `(m, p, n)` moves of the variables' own values, for some of their `c` parameters."""
         return jnp.einsum("iac,acn->ian", self.own[..., parameters], self.changes[:, parameters])
 
     def matrix(self) -> Array:
