@@ -1,1 +1,4 @@
-"""Inference for any family and any solver: the posterior, the likelihood and its maximum."""
+"""Inference for any family and any solver: the posterior, the likelihood and its maximum.
+
+Read `posterior`, `objective`, `estimate` and `uncertainty`, in that order.
+"""

@@ -1,4 +1,9 @@
-"""The estimate of any model: the mode of its restricted likelihood times the priors."""
+"""The estimate of any model, by REML with priors (maximum a posteriori).
+
+`maximise` minimises the deviance of `objective`, plus REML's term and the priors' penalty, by
+Newton's method. `choose` compares sets of structures by the same search. A search ends at a small
+*decrement* `g' H^-1 g`, for the gradient `g` and the curvature `H`.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -41,23 +46,25 @@ from .objective import (
 from .posterior import first_latent, pseudo_at
 from .priors import TYPICAL, Prior
 
-_CONVERGED = 100  # machine epsilons: the decrement at which a fit ends
+_CONVERGED = 100  # the decrement at which a fit ends, in machine epsilons
 _ROUGH = 2e-3  # the decrement at which a search for the likelihood's own maximum ends
-_COSTLY = 0.05  # and a costly one, whose last step is then under a fifth of a standard error
-_LOOSEST_MODE, _LOOSEST_COSTLY_MODE = 0.03, 0.4
+_COSTLY = 0.05  # that of a costly search, whose last step is then under a fifth of a standard error
+_LOOSEST_MODE, _LOOSEST_COSTLY_MODE = 0.03, 0.4  # the loosest tolerances of a posterior mode
 _ROUGHLY_CHOSEN = 0.3  # the decrement at which the trial of a structure ends
-_LEVEL = 0.05  # of the test of that structure
+_LEVEL = 0.05  # the significance level of the test of a structure
 
 
 class Maximum(NamedTuple):
     """The result of a search. If it has not `converged`, the point is its finite start.
 
     Attributes:
-        params: the parameters of the `Prior`.
-        deviance: without the restriction and the priors.
+        point: the estimated model, family and coefficients.
+        params: the estimates as the unconstrained parameters of the `Prior`.
+        deviance: the deviance there, without REML's term and the priors.
         misfit: `(p,)` mean squares of the standardised leave-one-out errors.
+        steps: the number of steps that the search took.
         modes: `(blocks, N)` most probable latent values, from which a posterior can start.
-        shape_information: that of the last `Score`.
+        shape_information: the information in any Tweedie dispersions and powers, at the estimates.
     """
 
     point: Point
@@ -70,7 +77,9 @@ class Maximum(NamedTuple):
     shape_information: Array | None = None
 
 
-class _Extra(NamedTuple):
+class _ByProducts(NamedTuple):
+    """The by-products of one evaluation: the blocks' posteriors, and parts of their `Score`."""
+
     modes: Array
     deviance: Array
     restriction: Array
@@ -94,11 +103,18 @@ class _Objective(eqx.Module):
     calibrated: Array
 
     def point(self, params: Array) -> tuple[Point, Directions]:
+        """The `Point` that the parameters stand for, and its model's and family's derivatives."""
         own, shift = jnp.split(params, [len(self.prior.mode)])
         model, family, directions = with_directions(self.prior, own)
         return Point(model, family, self.origin + self.basis @ shift), directions
 
-    def __call__(self, params: Array, last: _Extra, length: Array | float) -> Evaluation:
+    def __call__(self, params: Array, last: _ByProducts, length: Array | float) -> Evaluation:
+        """Evaluate the objective, its gradient and its curvature, as `newton` asks.
+
+        Args:
+            last: the by-products at the best point so far, from whose modes the loops start.
+            length: the length of the step from there, which sets the modes' tolerance.
+        """
         point, directions = self.point(params)
         # A mode is found more exactly as the steps shorten; with correlated noise, more slowly.
         wanted = length * (1 if self.solver.values.noise is None else 0.03)
@@ -119,19 +135,21 @@ class _Objective(eqx.Module):
             score.deviance + score.restriction + penalty + held @ shift,
             score.gradient + jnp.concatenate([slope, 2 * held]),
             curvature + jnp.diag(jnp.pad(added, (0, len(shift)))),
-            _Extra(modes, score.deviance, score.restriction, score.misfit, score.shape_information),
+            _ByProducts(
+                modes, score.deviance, score.restriction, score.misfit, score.shape_information
+            ),
         )
 
     def search(
         self, start: Array, modes: Array, tolerance: Array | float
     ) -> tuple[Solution, Array]:
-        """`newton` from these parameters and latent values."""
+        """Run `newton` from the parameters `start` and the latent values `modes`."""
         zeros = jnp.zeros(self.solver.values.p, start.dtype)
         # A Gaussian deviance is quadratic in the coefficients, so any step in those is safe.
         limited = len(self.prior.mode if self.prior.family.gaussian else start)
         size = len(self.prior.mode)
         shapes = None if self.prior.family.power is None else jnp.zeros((size, size), start.dtype)
-        blank = _Extra(as_start(self.solver.values, modes), zeros[0], zeros[0], zeros, shapes)
+        blank = _ByProducts(as_start(self.solver.values, modes), zeros[0], zeros[0], zeros, shapes)
         return newton(self, start, blank, tolerance, limited)
 
 
@@ -141,20 +159,25 @@ def maximise(prior: Prior, solver: Composite, calibrated: bool = True) -> Maximu
     The result has derivatives of any order in the solver's data and in the prior.
 
     Args:
-        calibrated: False maximises the plain likelihood, and only far enough for the deviance to
-            be right.
+        prior: the priors, with the model's structures, the family and the search's start.
+        solver: the observations, in the blocks of a composite likelihood.
+        calibrated: True for REML with the priors. False maximises the plain likelihood, and only
+            far enough for the deviance to be right.
     """
-    first = _First.of(*without_gradient((prior.family, solver)))
+    first = _StartingValues.of(*without_gradient((prior.family, solver)))
     tolerance = _CONVERGED * epsilon(first.latent) if calibrated else _ROUGH
     tolerance = _COSTLY if solver.is_costly else tolerance
     return _maximise(prior, solver, first, on_device([calibrated, tolerance]), **solver.cost(20))
 
 
-class _First(NamedTuple):
-    """Where a search starts: latent values, and the `origin` and `basis` of the coefficients.
+class _StartingValues(NamedTuple):
+    """The values that a search starts from.
 
     Attributes:
-        counts: `(p,)` numbers of values.
+        latent: `(blocks, N)` first guesses of the latent values.
+        origin: `(q,)` starting coefficients.
+        basis: `(q, q)` directions in which the coefficients are searched.
+        counts: `(p,)` numbers of values of each variable.
     """
 
     latent: Array
@@ -163,13 +186,13 @@ class _First(NamedTuple):
     counts: Array
 
     @staticmethod
-    def of(family: Family, solver: Composite) -> "_First":
+    def of(family: Family, solver: Composite) -> "_StartingValues":
         in_time = solver.blocks.steps_in_time > 1 and not family.gaussian
         return _first_values(family, solver.values, first_latent(family, solver), in_time)
 
 
 @program(doing="maximising the likelihood")
-def _maximise(prior: Prior, solver: Composite, first: _First, settings: Array) -> Maximum:
+def _maximise(prior: Prior, solver: Composite, first: _StartingValues, settings: Array) -> Maximum:
     (guess, origin, basis, counts), (calibrated, tolerance) = first, settings
     objective = _Objective(solver.prepared(), prior, origin, basis, calibrated)
     fixed = jax.lax.stop_gradient(objective)
@@ -206,7 +229,7 @@ def choose(prior: Prior, solver: Composite, used: np.ndarray, toggles: np.ndarra
         The prior whose `used` flags the chosen structures, and which starts at their estimates.
     """
     fixed, solver = without_gradient((replace(prior, used=constant(used)), solver))
-    first = _First.of(fixed.family, solver)
+    first = _StartingValues.of(fixed.family, solver)
     levels = on_device(chdtri(np.arange(len(prior.mode) + 1).clip(1), _LEVEL))
     trials = np.vstack([0 * toggles[:1], toggles]).astype(bool)
     sources = np.stack([_sources(prior.owners, x, len(first.origin)) for x in trials])
@@ -215,7 +238,10 @@ def choose(prior: Prior, solver: Composite, used: np.ndarray, toggles: np.ndarra
 
 
 def _sources(owners: np.ndarray, toggle: np.ndarray, coefficients: int) -> np.ndarray:
-    """Where each parameter of a trial starts from: a replacement takes over the scale and sills."""
+    """For each parameter of a trial, the index of the parameter whose value it starts from.
+
+    That is its own index, except that a replacement takes over the old structure's scale and sills.
+    """
     sources = np.arange(len(owners) + coefficients, dtype=np.int32)
     if toggle.sum() == 2:
         old, new = (np.flatnonzero(owners == k) for k in np.flatnonzero(toggle))
@@ -225,8 +251,18 @@ def _sources(owners: np.ndarray, toggle: np.ndarray, coefficients: int) -> np.nd
 
 @program(doing="choosing the model")
 def _choose(
-    prior: Prior, solver: Composite, first: _First, trials: tuple[Array, Array], levels: Array
+    prior: Prior,
+    solver: Composite,
+    first: _StartingValues,
+    trials: tuple[Array, Array],
+    levels: Array,
 ) -> tuple[Array, Array]:
+    """Run the trials of `choose` in turn. Returns the best parameters and the structures used.
+
+    Args:
+        trials: each trial's toggles, and its `_sources`. The first trial changes nothing.
+        levels: the critical values of chi-squared, by the number of parameters that change.
+    """
     one, size = jnp.ones((), levels.dtype), len(prior.mode)
     objective = _Objective(solver.prepared(), prior, first.origin, first.basis, one)
 
@@ -251,7 +287,7 @@ def _choose(
     return params[:size], used
 
 
-def _gradient(params: Array, given: tuple[_Objective, _Extra]) -> tuple[Array, Array]:
+def _gradient(params: Array, given: tuple[_Objective, _ByProducts]) -> tuple[Array, Array]:
     """The equation that the estimates solve, with the deviance as its by-product."""
     objective, last = given
     found = objective(params, last, 0.0)
@@ -259,7 +295,7 @@ def _gradient(params: Array, given: tuple[_Objective, _Extra]) -> tuple[Array, A
 
 
 @light("evenly")
-def _first_values(family: Family, values: Values, latent: Array, evenly: bool) -> _First:
+def _first_values(family: Family, values: Values, latent: Array, evenly: bool) -> _StartingValues:
     """The weighted least-squares coefficients of a first guess, and a basis that whitens `X`.
 
     Args:
@@ -277,4 +313,4 @@ def _first_values(family: Family, values: Values, latent: Array, evenly: bool) -
     white = terms @ basis
     information = white.T @ (weight * white) + RIDGE * xp.eye(len(basis), dtype=basis.dtype)
     origin = basis @ solve_positive(information, white.T @ (weight * latent.reshape(-1, 1)))
-    return _First(latent, origin[:, 0], basis, counts)
+    return _StartingValues(latent, origin[:, 0], basis, counts)

@@ -6,7 +6,6 @@ assumed-density filtering: no later count reaches back into an earlier forecast.
 """
 
 from dataclasses import replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,9 +21,10 @@ from ..solvers.dense import Dense
 from ..solvers.filter import no_state, predicted, updated, whitening
 from ..solvers.kalman import Kalman, noise_at
 from ..solvers.solver import Values, spread_product
+from ..solvers.state_space import Moment
 from .posterior import family_at, own_pseudo, pseudo_at, variational_state
 
-_PRIOR_DEVIATION = 3.0  # of a standardised coefficient of a latent mean
+_PRIOR_DEVIATION = 3.0  # the prior standard deviation of a standardised coefficient, for counts
 _TOLERANCE = 1e-3
 
 
@@ -32,13 +32,13 @@ _TOLERANCE = 1e-3
 def forecasts(
     model: LMC, family: Family, solver: Composite, levels: Array
 ) -> tuple[Array, Array, Array]:
-    """The `(T n,)` means and variances of the latent values; and whether every posterior was found.
+    """The latent values' `(T n,)` forecast means and variances, and whether all loops converged.
 
     A mean is NaN where the coefficients' prior would add more variance than the field has, as for
     the first values of a category's level.
 
     Args:
-        solver: one filter.
+        solver: a composite of one Kalman filter.
         levels: `(p,)` prior means of the intercepts. A series that starts with zeros has no
             posterior under a flat prior, so that of counts is weak. A Gaussian one is flat.
     """
@@ -47,7 +47,9 @@ def forecasts(
     precision = epsilon(levels) ** 0.75 if family.gaussian else _PRIOR_DEVIATION**-2
     prior = jnp.pad(levels[:, None], [(0, 0), (0, q // len(levels) - 1)]).ravel()
 
-    def step(carried: tuple[Array, Array, Array], item: Any) -> tuple[Any, tuple[Array, ...]]:
+    def step(
+        carried: tuple[Array, Array, Array], item: tuple[Moment, Values]
+    ) -> tuple[tuple[Array, Array, Array], tuple[Array, ...]]:
         (explained, means, products), (moment, values) = carried, item
         prediction = predicted(space, explained, moment)
         expected = space.observe(space.advance(means, moment.gap), moment)

@@ -1,4 +1,8 @@
-"""The likelihood of a given model, with all its constants, and its generalised least squares."""
+"""The likelihood of a given model, with all its constants, and its generalised least squares.
+
+A *pool* is a set of the data's rows that the solver sees as one value: their mean, or for counts
+their sum. The other symbols are defined in `objective`.
+"""
 
 import math
 from dataclasses import replace
@@ -33,9 +37,10 @@ TOO_LARGE_FOR_A_LIKELIHOOD = "Add up the likelihoods of compact parts of the reg
 
 
 def deviance_at(point: Point, solver: Composite, guess: Array | None = None) -> tuple[Array, Array]:
-    """The deviance at a point, and the `(1 + q, 1 + q)` products of its residuals and its terms.
+    """The Laplace deviance at a point, and the `(1 + q, 1 + q)` products `[r, X]' S^-1 [r, X]`.
 
-    Both have derivatives of any order. The deviance is NaN if a mode is not found.
+    Here `r` holds the residuals, `X` is the design matrix and `S` the covariance. Both results have
+    derivatives of any order. The deviance is NaN if a mode is not found.
 
     Args:
         guess: `(blocks, N)` latent values near the mode, if any are known.
@@ -56,8 +61,8 @@ def _deviance_at(point: Point, solver: Composite, guess: Array) -> tuple[Array, 
     return solver.under(point.model).sum(one, point, guess)
 
 
-def _at_zero(scaled: Scaled, layout: Layout) -> tuple[Array, Array]:
-    """`deviance_at` for Gaussian values in standard units, with all their coefficients at 0."""
+def _deviance_at_zero(scaled: Scaled, layout: Layout) -> tuple[Array, Array]:
+    """The results of `deviance_at` for standardised Gaussian values, at coefficients of 0."""
     solver = solver_for(scaled.sample, layout)
     zeros = on_device(np.zeros(solver.values.terms.shape[-1]))
     return deviance_at(Point(scaled.model, KnownNoise(), zeros), solver)
@@ -65,11 +70,12 @@ def _at_zero(scaled: Scaled, layout: Layout) -> tuple[Array, Array]:
 
 def gaussian_deviance(scaled: Scaled, layout: Layout) -> Array:
     """The deviance of Gaussian values in standard units, at their best coefficients."""
-    return _less_explained(*_at_zero(scaled, layout))
+    return _profiled_deviance(*_deviance_at_zero(scaled, layout))
 
 
 @light()
-def _less_explained(deviance: Array, products: Array) -> Array:
+def _profiled_deviance(deviance: Array, products: Array) -> Array:
+    """The deviance at the best coefficients, from the deviance and the products at zero."""
     xp, information = namespace(products), products[1:, 1:]
     unseen = xp.diag(diagonal(information) == 0)  # such as the intercepts, if the means are known
     return deviance - products[0, 1:] @ solve_positive(information + unseen, products[1:, :1])[:, 0]
@@ -139,7 +145,17 @@ def normal_equations(
     nodes: Nodes | None,
     layout: Layout | Atlas,
 ) -> tuple[Array, Array]:
-    """The matrix and the right-hand side that give the means by generalised least squares."""
+    """The matrix `X' S^-1 X` and the vector `X' S^-1 z` of generalised least squares.
+
+    They give the coefficients of the design `X`, for a table's values `z` with the covariance `S`.
+    Both are in the user's units, and include a slight ridge.
+
+    Args:
+        columns: the standardised terms of the means, besides the intercept.
+        nodes: the points that stand for each area, if the values are means over areas.
+        layout: the blocks of a composite likelihood, or an `Atlas` for distant sites as group
+            means.
+    """
     scaled = gaussian_sample(model, replace(table, drift=None), columns, None, nodes)
     if isinstance(layout, Atlas):
         values = replace(scaled.sample.table, drift=columns)
@@ -147,12 +163,13 @@ def normal_equations(
             layout
         )
     else:
-        products = _at_zero(scaled, layout)[1]
+        products = _deviance_at_zero(scaled, layout)[1]
     return _unscaled(products, scaled.centre, scaled.spread)
 
 
 @light()
 def _unscaled(products: Array, centre: Array, spread: Array) -> tuple[Array, Array]:
+    """The normal equations in the user's units, from `[z, X]' S^-1 [z, X]` in standard ones."""
     xp, terms = namespace(products), (len(products) - 1) // len(spread)
     units = xp.repeat(spread, terms)
     matrix = (products[1:, 1:] + RIDGE * xp.eye(len(units), dtype=units.dtype)) / outer(units)

@@ -3,25 +3,29 @@
 Average information brings a likelihood near its maximum in a few steps, but then converges only
 linearly. So near the maximum the curvature is refined from the change in the gradient, by the
 symmetric rank-one formula, and the last digits come quickly too.
+
+Progress is measured by the *decrement* `g' H^-1 g`, for the gradient `g` and the curvature `H`. It
+is twice the gain that a full step is expected to bring.
 """
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..basics.aliases import PyTree
 from ..basics.arrays import epsilon, outer
 from ..runtime.fixed_point import Solution
 from ..runtime.linalg import solve_positive
 
 _MOST_STEPS = 200
 _PATIENCE = 4  # steps without progress near the minimum, after which rounding has taken over
-_NEAR = 0.5  # decrement; one of 2 is a distance of one standard error
+_NEAR = 0.5  # a decrement that counts as near the minimum; 2 is one standard error away
 _REFINE = 1.0  # the decrement below which the curvature is carried from step to step
-_RADIUS = 1.0
+_RADIUS = 1.0  # the trust region's greatest radius, as the largest change of any one parameter
 
 
 class Evaluation(NamedTuple):
@@ -35,7 +39,7 @@ class Evaluation(NamedTuple):
     value: Array
     gradient: Array
     curvature: Array
-    extra: Any
+    extra: PyTree
 
 
 class _Search(NamedTuple):
@@ -43,6 +47,7 @@ class _Search(NamedTuple):
 
     Attributes:
         decrement: `g' H^-1 g`, which is twice what a full step is expected to gain.
+        radius: the trust region's present radius.
         idle: the number of steps since the decrement last halved.
     """
 
@@ -56,20 +61,24 @@ class _Search(NamedTuple):
 
 
 def newton(
-    evaluate: Callable[[Array, Any, Array], Evaluation],
+    evaluate: Callable[[Array, PyTree, Array], Evaluation],
     start: Array,
-    extra: Any,
+    extra: PyTree,
     tolerance: Array | float,
     limited: int,
 ) -> tuple[Solution, Array]:
-    """Minimise an objective whose parameters are of order 1. Returns the number of steps too.
+    """Minimise an objective whose parameters are of order 1.
 
     Args:
-        evaluate: takes the parameters, the by-products at the best point so far, and the length
-            of the step from there.
+        evaluate: takes the parameters, the by-products at the best point so far, and the length of
+            the step from there.
+        start: the parameters to start from.
         extra: by-products for the first evaluation.
-        tolerance: the decrement at which the search ends.
+        tolerance: the decrement `g' H^-1 g` at which the search ends.
         limited: the number of parameters, from the first, whose steps the trust region limits.
+
+    Returns:
+        The `Solution`, whose point is `start` if it has not converged, and the number of steps.
     """
 
     def advance(search: _Search) -> _Search:

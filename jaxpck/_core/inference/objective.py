@@ -1,15 +1,32 @@
 """The marginal likelihood of a block, its score, and its average information.
 
-Let `z` be the pseudo-observations at the posterior's mode, `S` their covariance, `X` the mean's
-terms and `r = z - X beta`. Laplace's approximation to the deviance is
+A *block* is the solver of one block of a composite likelihood, and a *deviance* is minus twice a
+log-likelihood, up to a constant. The symbols are:
 
-    log det S + r' S^-1 r + the family's Laplace terms,
+    z       the N pseudo-observations at the posterior mode of the latent values
+    K       the covariance of the latent field
+    S       the covariance of z, which is K plus that of its noise
+    X       the (N, q) design matrix of the means, or *terms*, and beta its q coefficients
+    r       the residuals z - X beta
+    a       S^-1 r, which the code calls `dual`
+    P       REML's projection, S^-1 - S^-1 X (X' S^-1 X)^-1 X' S^-1
+    dK, dS  the derivatives of K and S along one of n *directions* in the parameters
+    W       the (N, n) matrix whose columns are dS a, which the code calls `pushes`
 
-which is exact for a Gaussian family. Restriction (REML) adds `log det X' S^-1 X`.
+Laplace's approximation to the deviance is
 
-With `a = S^-1 r`, a change `dK` of the field's covariance changes the deviance directly by
-`trace(S^-1 dK) - a' dK a`. It also moves the mode, and with it the noise in `S`. One adjoint
+    log det S + r' S^-1 r + the sum of the family's `laplace_term`,
+
+which is exact for a Gaussian family. Restricted maximum likelihood (REML) adds the *restriction*,
+`log det X' S^-1 X`.
+
+A change `dK` of the field's covariance changes the deviance directly by
+
+    trace(S^-1 dK) - a' dK a,
+
+with `P` in the trace under REML. It also moves the mode, and with it the noise in `S`. One adjoint
 vector gives that effect for all the parameters at once (Rasmussen and Williams 2006, section 5.5).
+The curvature is approximated by the average information, `W' P W`.
 
 A censored count's likelihood is flat on one side and steep on the other. Laplace's approximation
 sees only the flat side, and where most counts are censored its estimates are far off. So such data
@@ -85,13 +102,17 @@ def with_directions(decoder: Decoder, params: Array) -> tuple[LMC, Family, Direc
 class Score(NamedTuple):
     """A block's deviance, gradient and information at one point. Each adds up over the blocks.
 
+    There are `n` parameters of the model and the family, and `q` coefficients of the means.
+
     Attributes:
-        deviance: without the restriction.
-        restriction: what the block's share of it adds.
-        gradient: `(n + q,)` of the sum of those two, in the directions and in the coefficients.
-        products: `(n + q, n + q)` inner products in `S^-1` of each `dS a`, and of the terms.
-        misfit: `(p,)` sums of the squared standardised leave-one-out errors.
-        shape_information: `(n, n)`, as from the function of that name.
+        deviance: the approximate deviance, without REML's restriction.
+        restriction: the block's share of REML's term `log det X' S^-1 X`.
+        gradient: `(n + q,)` gradient of the deviance plus the restriction, in the parameters and
+            then in the coefficients.
+        products: `(n + q, n + q)` matrix `[W, X]' S^-1 [W, X]`, for `average_information`.
+        misfit: `(p,)` sums of the squared standardised leave-one-out errors, `a_i^2 / (S^-1)_ii`.
+        shape_information: `(n, n)` information in the Tweedie dispersions and powers, or None if no
+            family has a power.
     """
 
     deviance: Array
@@ -103,7 +124,12 @@ class Score(NamedTuple):
 
 
 def block_deviance(block: Solver, family: Family, level: Array, mode: Array) -> tuple[Array, Array]:
-    """A block's deviance at prior means `level`, and the products in `S^-1` of `r` and `X`."""
+    """A block's Laplace deviance without the restriction, and the products `[r, X]' S^-1 [r, X]`.
+
+    Args:
+        level: `(N,)` prior means `X beta`, so that the residuals are `r = z - level`.
+        mode: `(N,)` posterior mode, at which the pseudo-observations `z` are taken.
+    """
     values = block.values
     value, log_deviation, term = _local_parts(values, family, mode)
     columns = jnp.column_stack([value - level, values.terms])
@@ -119,17 +145,30 @@ def _local_parts(values: Values, family: Family, mode: Array) -> tuple[Array, Ar
 
 
 def restricted(inverse: Inverse, terms: Array, share: Array | float = 1) -> tuple[Inverse, Array]:
-    """`P = S^-1 - share S^-1 X (X' S^-1 X)^-1 X' S^-1`, and `share log det X' S^-1 X`."""
+    """REML's projection `P`, and its term `share log det X' S^-1 X` in the deviance.
+
+    The projection is `P = S^-1 - share S^-1 X (X' S^-1 X)^-1 X' S^-1`. In both results, `RIDGE` is
+    added to the diagonal of `X' S^-1 X`.
+
+    Args:
+        inverse: the inverse covariance `S^-1`.
+        terms: the `(N, q)` design matrix `X`.
+        share: the fraction of the restriction that applies: 1 for REML, and 0 for none.
+    """
     root = inverse_root(inverse.products(terms), RIDGE)
     lever = inverse.times(terms) @ root * jnp.sqrt(share)
     return inverse.less(lever), -2 * share * jnp.log(diagonal(root)).sum()
 
 
 def dispersion_changes(values: Values, family: Family, count: int) -> Array:
-    """`(p, count)` changes of each variable's noise, for `family`'s changes of the dispersions.
+    """The `(p, count)` derivatives of each variable's noise variance, through its dispersion.
 
     On average a dispersion adds itself to the variance of a pseudo-observation, unless its family
-    has a power too.
+    has a power too. For such a family, and for one with no dispersion, the result is 0.
+
+    Args:
+        family: the derivatives of the family's parameters, as in `Directions`.
+        count: the number of directions.
     """
     if family.dispersion is None:
         return jnp.zeros((values.p, count), values.observed.dtype)
@@ -145,8 +184,10 @@ def shape_information(
     shows neither. So this is the sum of the outer products of each value's own score at the mode.
 
     Args:
-        shares: of each value's noise in its leave-one-out variance. The field can take up the rest,
-            so only this share of a value's information counts.
+        changes: the derivatives of the family's parameters along the `n` directions.
+        mode: `(N,)` latent values at which the scores are taken.
+        shares: `(N,)` share of each value's noise in its leave-one-out variance. The field can take
+            up the rest, so only this share of a value's information counts.
     """
     if family.power is None:
         return None
@@ -171,8 +212,11 @@ class Step(NamedTuple):
     """The parameters and settings that all the blocks share in one step of a fit.
 
     Attributes:
-        share: of its own restriction that each block bears: 1 over their number, or 0 for none.
-        tolerance: of the loop that finds a block's mode.
+        point: the current model, family and coefficients.
+        directions: the derivatives of the model and the family in the search's parameters.
+        share: the fraction of its own REML restriction that each block bears: 1 over the number of
+            blocks, or 0 for plain maximum likelihood.
+        tolerance: the largest move at which the loop for a block's mode ends.
     """
 
     point: Point
@@ -182,19 +226,32 @@ class Step(NamedTuple):
 
 
 def as_start(values: Values, latent: Array) -> Array:
-    """Latent values as `block_score` carries them: with censored counts, as variational states."""
+    """Latent values in the form that `block_score` carries from one step to the next.
+
+    With censored counts, `(..., N)` values become `(..., 2, N)` variational states with no
+    variance, unless they are states already. Otherwise they stay as they are.
+    """
     if values.at_most is None or latent.ndim > values.rows.ndim:
         return latent
     return jnp.moveaxis(variational_state(latent, 0 * latent), 0, -2)
 
 
 def as_latent(values: Values, carried: Array) -> Array:
-    """The reverse of `as_start`."""
+    """The `(..., N)` latent modes or means in what `block_score` carries; undoes `as_start`."""
     return carried if values.at_most is None else carried[..., 0, :] - carried[..., 1, :]
 
 
 def block_score(block: Solver, step: Step, guess: Array) -> tuple[Score, Array]:
-    """A block's `Score`, which is NaN if its posterior is not found; and where that lies."""
+    """A block's `Score` at the parameters of a step, and the posterior that it rests on.
+
+    Args:
+        block: a solver that is `under` the step's model.
+        guess: where the loop for the posterior starts, such as the last step's second result.
+
+    Returns:
+        The `Score`, whose deviance is NaN if that loop does not converge; and the `(N,)` posterior
+        mode, or with censored counts the `(2, N)` variational state.
+    """
     if block.values.at_most is not None:
         return _variational_score(block, step, as_start(block.values, guess))
     (_, family, coefficients), values = step.point, block.values
@@ -202,9 +259,10 @@ def block_score(block: Solver, step: Step, guess: Array) -> tuple[Score, Array]:
     mode, _, converged = posterior_mode(block, family, level, guess, step.tolerance)
     (value, log_deviation, term), pull = jax.vjp(partial(_local_parts, values), family, mode)
     deviation = jnp.exp(log_deviation)
-    kriged = _Kriged.of(block, deviation, value - level, step.share)
+    kriged = _GaussianPart.of(block, deviation, value - level, step.share)
     inverse, dual = kriged.inverse, kriged.dual
 
+    # A name `by_x` stands for the derivative of the objective in `x`.
     adjoint, by_family = jnp.zeros_like(dual), family
     if not family.gaussian:
         noise_share = kriged.projection.diagonals()[1]
@@ -220,7 +278,7 @@ def block_score(block: Solver, step: Step, guess: Array) -> tuple[Score, Array]:
 
 
 def _variational_score(block: Solver, step: Step, guess: Array) -> tuple[Score, Array]:
-    """`block_score` at the variational posterior, in place of the mode."""
+    """The `block_score` of censored counts, at the variational posterior in place of the mode."""
     (_, family, coefficients), values = step.point, block.values
     level = values.terms @ coefficients
     given = block, family, level, step.share
@@ -236,14 +294,17 @@ def _variational_score(block: Solver, step: Step, guess: Array) -> tuple[Score, 
     gaussian = (jnp.square(value - mean) + variance) / deviation**2 + 2 * jnp.log(deviation)
     term = jnp.where(converged, ((expected - gaussian) * values.live).sum(), jnp.nan)
     by_family = pull(values.live.astype(mean.dtype))[0]
-    kriged = _Kriged.of(block, deviation, value - level, step.share)
+    kriged = _GaussianPart.of(block, deviation, value - level, step.share)
     return kriged.score(values, step, term, by_family, 0 * mean, mean), state
 
 
 def _restricted_move(
     state: Array, given: tuple[Solver, Family, Array, Array]
 ) -> tuple[Array, None]:
-    """Kriging at known means, with the block's share of their uncertainty in its variances."""
+    """The move of a variational state by kriging at known means.
+
+    The variances include the block's `share` of the uncertainty in those means, to match REML.
+    """
     block, family, level, share = given
     (value, deviation), terms = variational_pseudo(family, block.values, state), block.values.terms
     fitted, variance, products = block.smooth(deviation, jnp.column_stack([value - level, terms]))
@@ -252,8 +313,15 @@ def _restricted_move(
     return variational_state(level + fitted[:, 0], variance) - state, None
 
 
-class _Kriged(NamedTuple):
-    """The Gaussian part of a block's deviance: `S^-1`, `P`, the restriction, `r` and `a`."""
+class _GaussianPart(NamedTuple):
+    """The Gaussian part of a block's deviance, from which its `Score` is put together.
+
+    Attributes:
+        inverse: the inverse covariance `S^-1` of the pseudo-observations.
+        projection, restriction: REML's projection `P`, and its term in the deviance.
+        residual: `(N,)` residuals `r = z - X beta`.
+        dual: `(N,)` vector `a = S^-1 r`.
+    """
 
     inverse: Inverse
     projection: Inverse
@@ -262,19 +330,22 @@ class _Kriged(NamedTuple):
     dual: Array
 
     @staticmethod
-    def of(block: Solver, deviation: Array, residual: Array, share: Array) -> "_Kriged":
+    def of(block: Solver, deviation: Array, residual: Array, share: Array) -> "_GaussianPart":
         inverse = block.inverse(deviation)
         projection, restriction = restricted(inverse, block.values.terms, share)
-        return _Kriged(inverse, projection, restriction, residual, inverse.times(residual))
+        return _GaussianPart(inverse, projection, restriction, residual, inverse.times(residual))
 
     def score(
         self, values: Values, step: Step, term: Array, by_family: Family, adjoint: Array, at: Array
     ) -> Score:
-        """The block's `Score`.
+        """The block's `Score`, from its Gaussian part and the family's.
 
         Args:
-            term, by_family: what the family adds to the deviance, and the slopes in its parameters.
-            at: the latent values' posterior mode or mean.
+            term: what the family adds to the deviance.
+            by_family: the derivatives in the family's parameters.
+            adjoint: `(N,)` vector `u` such that the mode's response to a change `dK` adds `u' dK a`
+                to the deviance.
+            at: `(N,)` posterior mode or mean of the latent values.
         """
         (inverse, projection, restriction, residual, dual), changes = self, step.directions
         deviance = inverse.log_determinant + inverse.products(residual[:, None])[0, 0] + term
@@ -300,14 +371,15 @@ def _through_the_mode(
     pull: Callable[[tuple[Array, Array, Array]], tuple[Family, Array]],
     direct: tuple[Family, Array],
 ) -> tuple[Family, Array]:
-    """The deviance's slopes in the family and in the mode, with the mode's response added.
+    """The deviance's derivatives in the family and in the mode, with the mode's response added.
 
-    The mode is `X beta + K a`, so it moves by `K S^-1 (dz - dN a)` when the pseudo-observations
-    and their noise `N` change.
+    The mode is `X beta + K a`, so it moves by `K S^-1 (dz - dE a)` when the pseudo-observations `z`
+    and their noise's covariance `E` change.
 
     Args:
-        pull: turns slopes in the `_local_parts` into slopes in the family and the mode.
-        direct: the slopes while the mode is held still.
+        pull: the vector-Jacobian product of `_local_parts`, which turns derivatives in its three
+            results into derivatives in the family and the mode.
+        direct: the derivatives in the family and the mode, before that response.
     """
     noise_times = partial(block.noise_times, deviation)
 
@@ -326,10 +398,12 @@ def _through_the_mode(
 
 
 def total_score(solver: Composite, step: Step, basis: Array, guess: Array) -> tuple[Score, Array]:
-    """The `Score` of all the blocks, and their `(blocks, N)` modes.
+    """The `Score` of all the blocks together, and each block's posterior as from `block_score`.
 
     Args:
-        basis: `(q, q)`; the gradient and the products are for the coefficients along its columns.
+        basis: `(q, q)` matrix. The gradient and the products are for the coefficients along its
+            columns.
+        guess: the blocks' starting points, stacked: `(blocks, N)` latent values, or states.
     """
     scores, modes = solver.under(step.point.model).map(block_score, step, guess)
     score = summed_over_blocks(scores)
@@ -342,10 +416,13 @@ def total_score(solver: Composite, step: Step, basis: Array, guess: Array) -> tu
 
 
 def average_information(products: Array, n: int) -> Array:
-    """The curvature of the deviance, by average information (Gilmour et al. 1995).
+    """The deviance's `(n + q, n + q)` curvature, by average information (Gilmour et al. 1995).
 
-    With `W` the `n` columns `dS a` of a `Score`'s products, that of the covariance's parameters is
-    `W' P W`. The coefficients add the exact curvature of `r' S^-1 r` about their best values.
+    The coefficients have the exact curvature of `r' S^-1 r` about their best values. Once they are
+    profiled out, the curvature in the `n` parameters of the covariance is `W' P W`.
+
+    Args:
+        products: a `Score`'s matrix `[W, X]' S^-1 [W, X]`, where `W` has the `n` columns `dS a`.
     """
     half = products[:, n:] @ inverse_root(products[n:, n:])
     return products + half @ half.T

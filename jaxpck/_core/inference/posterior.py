@@ -1,9 +1,27 @@
 """The Gaussian posterior of the latent values, as a fixed point of kriging pseudo-observations.
 
-With the pseudo-observations taken at the current mean, the fixed point is the posterior's mode,
+The symbols are:
+
+    x       the N latent values, with the prior mean X beta and the prior covariance K
+    X       the (N, q) design matrix of the means, and beta its q coefficients
+    z       the pseudo-observations that the family gives at the current guess of x
+    S       the covariance of z, which is K plus that of its noise
+    m, v    the posterior mean and variance of each latent value
+
+Kriging the pseudo-observations at their own sites, with known means, gives
+
+    m = X beta + K S^-1 (z - X beta),    v = diag(K - K S^-1 K).
+
+Both `z` and its noise depend on the guess, so this step is repeated until nothing moves.
+
+With `z` taken at the current mean, the step is Newton's and the fixed point is the posterior mode,
 which the Laplace approximation needs. But the mode overstates the risk where counts are mostly 0.
-So for maps they are averaged over the current mean and variance. That fixed point is the
-variational posterior: the Gaussian nearest to the true one (Opper and Archambeau 2009).
+So for maps the family's slope and curvature are averaged over a normal with the current `m` and
+`v`. That fixed point is the variational posterior: the Gaussian nearest to the true one in
+Kullback-Leibler divergence (Opper and Archambeau 2009).
+
+A *block* is the solver of one block of a composite likelihood. A *move* is the change that one step
+proposes, and a loop ends when no entry of the move exceeds its `tolerance`.
 """
 
 from typing import NamedTuple
@@ -32,14 +50,21 @@ def family_at(family: Family, values: Values) -> DensityFamily:
 def pseudo_at(
     family: Family, values: Values, latent: Array, variance: Array | None = None
 ) -> Pseudo:
-    """The pseudo-observations of a solver's values; 0 for padding."""
+    """The pseudo-observations of a solver's values, at these latent values; 0 for padding.
+
+    Args:
+        variance: the latent values' variances, to average over; None to take them as known.
+    """
     found = family_at(family, values).pseudo(values.observed, values.exposure, latent, variance)
     return Pseudo(found.value * values.live, found.deviation)
 
 
 def shortened(move: Array) -> Array:
-    """Limit a move of log-risks. A full one up overshoots, and `log(1 + move)` is exact for a count
-    on its own."""
+    """Damp a move of the log-risks: a rise becomes `log(1 + move)`, and a fall is at most 3.
+
+    A full Newton step upwards overshoots. For a Poisson count `y` on its own, with the current mean
+    `mu`, the step is `y / mu - 1`, so `log(1 + move)` is exact.
+    """
     xp = namespace(move)
     return xp.where(move > 0, xp.log1p(xp.abs(move)), xp.maximum(move, -3))
 
@@ -47,13 +72,28 @@ def shortened(move: Array) -> Array:
 def posterior_mode(
     block: Solver, family: Family, level: Array, guess: Array, tolerance: Array | float
 ) -> Solution:
-    """The most probable latent values of a block, given their prior means `level`."""
+    """The posterior mode of a block's latent values, by Newton's method.
+
+    The mode `x` solves `x = level + K S^-1 (z - level)`, where `K` is the field's covariance, and
+    the pseudo-observations `z` and their covariance `S` are taken at `x`.
+
+    Args:
+        block: a solver that is `under` the model.
+        level: `(N,)` prior means of the latent values.
+        guess: `(N,)` latent values to start from.
+        tolerance: the largest move at which the loop ends.
+
+    Returns:
+        A `Solution` whose point is the `(N,)` mode. A Gaussian family needs no mode, and gets
+        `guess` back.
+    """
     if family.gaussian:  # its pseudo-observations are the same wherever the mode lies
         return Solution(guess, None, jnp.array(True))
     return fixed_point(_newton_move, guess, (block, family, level), tolerance, shortened)
 
 
 def _newton_move(latent: Array, given: tuple[Solver, Family, Array]) -> tuple[Array, None]:
+    """Newton's step towards the mode: the kriged pseudo-observations, less the current values."""
     block, family, level = given
     pseudo = pseudo_at(family, block.values, latent)
     dual = block.solve(pseudo.deviation, pseudo.value - level)
@@ -63,7 +103,8 @@ def _newton_move(latent: Array, given: tuple[Solver, Family, Array]) -> tuple[Ar
 def variational_state(mean: Array, variance: Array) -> Array:
     """The form in which a posterior is iterated: `m + v / 2` and `v / 2`, stacked.
 
-    The first is the log of the mean risk, which a large count pins down whatever `v` is.
+    Here `m` and `v` are the latent values' `mean` and `variance`. With the log link the first row
+    is the log of the mean risk, which a large count pins down whatever `v` is.
     """
     return namespace(mean).stack([mean + variance / 2, variance / 2])
 
@@ -74,7 +115,12 @@ def variational_pseudo(family: Family, values: Values, state: Array) -> Pseudo:
 
 
 def smoothed(block: Solver, family: Family, state: Array) -> tuple[Array, Array, Array]:
-    """`Solver.smooth` of a block's pseudo-observations at a state, and of its mean's terms."""
+    """Simple kriging of a block's pseudo-observations `z` at a state, and of its design `X`.
+
+    Returns:
+        The `(N, 1 + q)` predictions `K S^-1 [z, X]`, the `(N,)` kriging variances, and the
+        `(1 + q, 1 + q)` products `[z, X]' S^-1 [z, X]`.
+    """
     pseudo = variational_pseudo(family, block.values, state)
     return block.smooth(pseudo.deviation, jnp.column_stack([pseudo.value, block.values.terms]))
 
@@ -82,18 +128,18 @@ def smoothed(block: Solver, family: Family, state: Array) -> tuple[Array, Array,
 def own_pseudo(
     block: Solver, family: Family, state: Array, tolerance: float
 ) -> tuple[Pseudo, Array]:
-    """The pseudo-observations of one block's own variational posterior, and whether it was found.
+    """The pseudo-observations of one block's own variational posterior, and whether it converged.
 
     Args:
-        block: its one term holds the known means of its latent values.
-        state: the `variational_state` to start from.
+        block: a solver whose design matrix is one column, which holds the known prior means.
+        state: the `(2, N)` `variational_state` to start from.
     """
-    found = fixed_point(_own_move, state, (block, family), tolerance, shortened)
+    found = fixed_point(_simple_kriging_move, state, (block, family), tolerance, shortened)
     return variational_pseudo(family, block.values, found.point), found.converged
 
 
-def _own_move(state: Array, given: tuple[Solver, Family]) -> tuple[Array, None]:
-    """Simple kriging of a block's pseudo-observations."""
+def _simple_kriging_move(state: Array, given: tuple[Solver, Family]) -> tuple[Array, None]:
+    """The move of a variational state by simple kriging of the block's pseudo-observations."""
     block, family = given
     fitted, variance, _ = smoothed(block, family, state)
     mean = block.values.terms[:, 0] + fitted[:, 0] - fitted[:, 1]
@@ -104,9 +150,12 @@ class VariationalPosterior(NamedTuple):
     """The variational posterior of the latent values, and of the means' coefficients.
 
     Attributes:
-        state: `(2, blocks, N)`, as from `variational_state`.
-        coefficients: `(p (1 + k),)`.
-        root: a square root of the coefficients' covariance.
+        state: `(2, blocks, N)` array of `m + v / 2` and `v / 2`, for the latent values' posterior
+            means `m` and variances `v`.
+        coefficients: `(q,)` posterior means of the coefficients: for each of the `p` variables in
+            turn, its intercept and `k` slopes.
+        root: `(q, q)` matrix such that `root root'` is the coefficients' covariance.
+        converged: whether the loop reached its tolerance.
     """
 
     state: Array
@@ -121,7 +170,11 @@ def variational_posterior(
     """Iterate to the variational posterior. The means have a flat prior, and all blocks share them.
 
     Args:
+        model: the covariance model of the latent field.
+        family: the distribution of the observations, with its parameters.
+        solver: the observations, in blocks that are taken as independent given the means.
         guess: `(blocks, N)` latent values to start from.
+        tolerance: the largest move of the `variational_state` at which the loop ends.
         ridge: a prior precision of the means, for a sample of blocks that may miss a category.
     """
     settings = on_device([tolerance, ridge])
@@ -145,7 +198,16 @@ def _variational_posterior(
 def _variational_move(
     state: Array, given: tuple[Composite, Family, Array]
 ) -> tuple[Array, tuple[Array, Array]]:
-    """Universal kriging of the pseudo-observations at their own sites."""
+    """The move of a variational state by universal kriging of the pseudo-observations.
+
+    With `V = (X' S^-1 X + ridge I)^-1` from all the blocks, and `U = X - K S^-1 X`,
+
+        beta = V X' S^-1 z,
+        m = K S^-1 z + U beta,
+        v = diag(K - K S^-1 K + U V U').
+
+    The by-products are `beta` and a square root of its covariance `V`.
+    """
     solver, family, ridge = given
     fitted, variance, products = solver.map(smoothed, family, state.swapaxes(0, 1))
     products = products.sum(axis=0)
@@ -158,10 +220,11 @@ def _variational_move(
 
 
 def first_latent(family: Family, solver: Composite) -> Array:
-    """Latent values between what each observation says and its variable's overall level.
+    """Starting latent values, `(blocks, N)`, between each observation and its variable's level.
 
-    Where the values come time by time, that is the level of their own time. Newton's method lowers
-    the log-risk of a zero by only 1 a step, which would be slow in a quiet season.
+    The level is the link of the variable's overall rate. Where counts come time by time, it is the
+    level of their own time: Newton's method lowers the log-risk of a zero by only 1 a step, which
+    would be slow in a quiet season.
     """
     return _first_latent(family, solver.values, solver.blocks.steps_in_time)
 

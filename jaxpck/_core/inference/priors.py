@@ -1,4 +1,4 @@
-"""The weak priors of a calibrated fit.
+"""The weak priors of a calibrated fit, which is REML with priors (maximum a posteriori).
 
 A standard deviation is exponential, a correlation beta, a range log-normal, a loading normal, and a
 Tweedie power logit-normal. The mode is taken in the model's unconstrained form, where these
@@ -54,7 +54,7 @@ _BETA = 1.5  # both shapes of the prior of two variables' correlation, from -1 t
 # and with more it would shrink their correlations, so beyond so many the priors widen.
 _MOST_PULLING = 40
 _NUGGET = 0.5  # a nugget's typical standard deviation, over the variable's
-_LEAST_NUGGET = 0.6  # power of epsilon
+_LEAST_NUGGET = 0.6  # machine epsilon to this power is a nugget's least share of the variance
 
 
 class Prior(eqx.Module):
@@ -64,10 +64,11 @@ class Prior(eqx.Module):
     `free_parameters`, less its value at the prior's mode.
 
     Attributes:
-        coding: of the starting model. A structure's anisotropy is fitted if it has one there.
-        family: with its starting parameters.
+        coding: the map between vectors and models like the starting one. A structure's anisotropy
+            is fitted if it has one there.
+        family: the family, with its starting parameters.
         mode: the unconstrained values at the prior's mode.
-        start: parameters near the starting model's, and drawn towards 0.
+        start: the parameters that a search starts from: the starting model's, drawn towards 0.
         used: `(k,)` flags for the structures that count, while they are being chosen. The others
             keep a sill that is lost in rounding.
     """
@@ -92,7 +93,7 @@ class Prior(eqx.Module):
         return model, with_free_parameters(self.family, vector[size:])
 
     def penalty(self, params: Array) -> tuple[Array, Array]:
-        """Twice the fall of the log prior from its mode, and the gradient of that."""
+        """The penalty `-2 (log prior - log prior at its mode)`, and its gradient."""
         normal, exponential, beta = self._kinds
 
         def fall(params: Array) -> Array:
@@ -133,8 +134,13 @@ class Prior(eqx.Module):
         return self.coding.encode().flat() - self.mode
 
     def unrepeated(self, repetition: Array) -> Array:
-        """The share of each parameter's information that blocks with this `repetition` do not
-        count twice. It is below 1 for the spatial and the temporal main effect."""
+        """The share of each parameter's information that the blocks do not count twice.
+
+        It is below 1 only for the spatial and the temporal main effect.
+
+        Args:
+            repetition: `(2,)` mean numbers of blocks that hold a given location, and a given time.
+        """
         structures = self.coding.like.structures
         shares = [jnp.ones_like(repetition[0])] * (len(structures) + 1)
         for k, s in enumerate(structures):
@@ -144,7 +150,7 @@ class Prior(eqx.Module):
 
     @property
     def owners(self) -> np.ndarray:
-        """The number of the structure that each parameter belongs to; -1 for the family's."""
+        """The index of the structure that each parameter belongs to; -1 for the family's."""
         numbers, (own, p), (linked, pairs) = (
             np.arange(len(self.coding.like.sills)),
             *self.coding.shapes[2:],
@@ -155,7 +161,7 @@ class Prior(eqx.Module):
         return np.pad(owners, (0, len(self.mode) - len(owners)), constant_values=-1)
 
     def only(self, used: np.ndarray) -> "Prior":
-        """The prior of the structures that these flags keep."""
+        """The prior of only those structures that the `(k,)` mask `used` keeps."""
         like, kept = self.coding.like, np.append(used, True)[self.owners]
         structures = [s for s, wanted in zip(like.structures, used, strict=True) if wanted]
         sills, mode, start = on_host_if_concrete((like.sills, self.mode, self.start))
@@ -164,8 +170,11 @@ class Prior(eqx.Module):
 
     @property
     def _kinds(self) -> np.ndarray:
-        """Three rows: the precision of a parameter's prior if that is normal; 1 if it is
-        exponential; and for a partial correlation, the shape of the beta prior."""
+        """The kind of each parameter's prior, as three rows with a column for each parameter.
+
+        The rows hold the precision of a normal prior, 1 for an exponential prior, and the shape of
+        a partial correlation's beta prior. They are 0 for a prior of another kind.
+        """
         model, p = self.coding.like, self.coding.like.sills.shape[-1]
         normal, exponential = [1, 0, 0], [0, 1, 0]
         # The factors together have a mean variance of 1, as a full model's structures about do.
@@ -224,20 +233,26 @@ def _units(sills: Array, points: Array, timed: bool) -> tuple[Array, Array]:
 
 
 def typical_length(points: Array, timed: bool) -> Array:
-    """A third of the sites' diagonal; with time, `(2,)` that and a third of the time covered."""
+    """A third of the diagonal of the sites' bounding box, which scales the priors of ranges.
+
+    With time the result is `(2,)`: that length, and a third of the time that the data cover.
+    """
     xp, widths = namespace(points), namespace(points).ptp(points, axis=0) / 3
     return xp.stack([xp.linalg.norm(widths[:-1]), widths[-1]]) if timed else xp.linalg.norm(widths)
 
 
 def _nuggets(model: LMC) -> np.ndarray:
-    """Flags for the nuggets. A factor is none, even if it has no spatial correlation."""
+    """A `(k,)` mask of the nuggets. A factor is never one, even with no spatial correlation."""
     own = len(model.structures) - factor_count(model)
     return np.array([isinstance(s, Nugget) and k < own for k, s in enumerate(model.structures)])
 
 
 def _log_medians(coding: Coding, length: Array) -> Array:
-    """The logs of the scales' prior medians. Structures of one kind go from short to long, unless
-    they are a low-rank model's factors, which have no order."""
+    """The logs of the scales' prior medians.
+
+    Structures of one kind go from short to long, unless they are a low-rank model's factors, which
+    have no order.
+    """
     structures = coding.like.structures
     kinds = [(jax.tree.structure(structures[x.owner]), x.axis) for x in coding.factors]
     steps = [kinds[:j].count(x) - (kinds.count(x) - 1) / 2 for j, x in enumerate(kinds)]

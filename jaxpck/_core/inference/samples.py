@@ -1,4 +1,4 @@
-"""Data sets in the form that the engine takes."""
+"""Data sets as the `Sample` that inference takes: Gaussian values, counts, pseudo-observations."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -24,7 +24,7 @@ from ..solvers.choice import Sample
 from ..solvers.dense import Nodes
 from .priors import TYPICAL
 
-_PRIOR_CASES = 10.0
+_PRIOR_CASES = 10.0  # the weight, in cases, of the pooled correlation in that of one site
 _MOST_CORRELATED = 0.95
 
 
@@ -32,7 +32,8 @@ class Scaled(NamedTuple):
     """Gaussian values and their model in standard units, so that the user's cannot matter.
 
     Attributes:
-        centre, spread: `(p,)`; a value is `centre + spread * standard value`, besides any drift.
+        centre, spread: `(p,)` shifts and scales. A value is `centre + spread * standard value`,
+            besides any drift.
         unit: `(p,)` typical standard deviations of the field, in standard units.
     """
 
@@ -47,7 +48,7 @@ class Scaled(NamedTuple):
 def gaussian_sample(
     model: LMC, table: Observations, columns: Array | None, means: Array | None, nodes: Nodes | None
 ) -> Scaled:
-    """Values with known noise, whose means are known or else linear in these `columns`.
+    """Standardise values with known noise, whose `means` are known or else linear in `columns`.
 
     The unit is the spread of the values less their noise. So that it is never 0, a typical share
     of their mean is added for counts, and the noise is left in for measurements.
@@ -71,7 +72,7 @@ def gaussian_sample(
 
 @light()
 def count_sample(data: Counts, columns: Array | None, nodes: Nodes | None = None) -> Sample:
-    """Counts whose latent means are linear in these `columns`, with each pool's rows summed."""
+    """The sample of counts whose latent means are linear in `columns`. Pooled rows are summed."""
     observed, repeats = with_added_cases(data, None), sites_of(data).repeats
     counts, added = jax.tree.map(
         lambda cells: cells if repeats is None else sum_into(repeats.pool, cells),
@@ -84,12 +85,12 @@ def count_sample(data: Counts, columns: Array | None, nodes: Nodes | None = None
 
 @light()
 def pseudo_sample(table: Observations, columns: Array | None, nodes: Nodes | None) -> Sample:
-    """Pseudo-observations as Gaussian values, centred so that their intercepts are small."""
+    """The sample of pseudo-observations as Gaussian values, centred for small intercepts."""
     return Sample(replace(table, values=table.values - table.average(table.values)), columns, nodes)
 
 
 def noise_correlation(data: Counts) -> Array:
-    """`(n, p, p)` correlations of the Poisson noise, which joint cases cause.
+    """The `(n, p, p)` correlations of the Poisson noise, which joint cases cause.
 
     With many cases that is `joint / sqrt(count_a count_b)` at each site, whatever the
     joint risk does. With few it shrinks to the correlation of the linear method.

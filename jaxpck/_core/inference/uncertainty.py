@@ -5,6 +5,8 @@ added. The same derivatives of the covariance say how far the leave-one-out pred
 for a map's, spread over that uncertainty. A map's variances grow by that share. In a low-rank
 model a site's other variables would tell much of one that is left out, so there the predictions
 just beside the sites stand for a map's.
+
+The symbols `S`, `P`, `z`, `a` and `dS` are defined in `objective`.
 """
 
 from contextlib import AbstractContextManager, nullcontext
@@ -30,11 +32,17 @@ from ..solvers.solver import Inverse, Pushes, Solver, model_numbers, with_number
 from .objective import RIDGE, Directions, dispersion_changes, restricted, with_directions
 from .priors import Prior
 
-_ALONE = 10.0  # times a value's own variance
+# A value is unpredictable if its leave-one-out variance is so many times its prior variance.
+_ALONE = 10.0
 
 
 class Uncertainty(NamedTuple):
-    """The standard errors of what is `reported`, and each variable's factor on its variances."""
+    """The uncertainty of a fit's estimates.
+
+    Attributes:
+        errors: the standard errors of the numbers that `reported` lists, in its order.
+        inflation: `(p,)` factors by which that uncertainty multiplies the kriging variances.
+    """
 
     errors: Array
     inflation: Array
@@ -48,11 +56,13 @@ def assess(
     dense: Composite | None = None,
     shapes: Array | None = None,
 ) -> Uncertainty:
-    """The uncertainty of the estimates `params`.
+    """The standard errors of the estimates, and the factors that they put on a map's variances.
 
     Args:
-        solver: of Gaussian values, or of pseudo-observations whose noise holds any dispersion.
-        repetition: that of its blocks.
+        prior: the prior under which the model was fitted.
+        params: the estimates, as that prior's parameters.
+        solver: Gaussian values, or pseudo-observations whose noise holds any dispersion.
+        repetition: `(2,)` mean numbers of its blocks that hold a location, and a time; or None.
         dense: if the solver is a filter, a few dense blocks whose leave-one-out predictions stand
             for its own. Those would take a pass of the smoother for each parameter.
         shapes: the `shape_information`, if the family has a power.
@@ -63,7 +73,7 @@ def assess(
 def assessing_ahead(
     prior: Prior, solver: Composite, repetition: Array | None, dense: Composite | None
 ) -> AbstractContextManager[None]:
-    """Compile `assess` in the background during this block."""
+    """A context manager that compiles `assess` in the background, if eager and on a CPU."""
     given = prior, solver, repetition, dense
     if not is_eager(given) or not on_cpu():
         return nullcontext()
@@ -153,8 +163,12 @@ def _information(block: Solver, directions: Directions) -> Array:
 
 
 def _leave_one_out(block: Solver, directions: Directions) -> tuple[Array, Array, Array]:
-    """A block's `(n, n)` information. And for each variable, the sum of the outer products of its
-    leave-one-out predictions' gradients, and the sum of those predictions' variances."""
+    """A block's information, and how its leave-one-out predictions move with the parameters.
+
+    Returns:
+        The `(n, n)` average information; for each variable, the `(p, n, n)` sum of the outer
+        products of the predictions' gradients; and the `(p,)` sums of the predictions' variances.
+    """
     _, projection, dual, noises, pushes = _responses(block, directions)
     assert isinstance(projection, DenseInverse)
     values, (precision, noise_share) = block.values, projection.diagonals()
@@ -171,8 +185,10 @@ def _leave_one_out(block: Solver, directions: Directions) -> tuple[Array, Array,
 
 
 def _beside_sites(block: LowRank, directions: Directions) -> tuple[Array, Array]:
-    """Two weighted sums for each variable, over its predictions just beside the sites: that of
-    their squared gradients in the parameters, and that of their variances.
+    """How far a low-rank model's predictions just beside the sites move with the parameters.
+
+    The results are two `(p,)` weighted sums over each variable's predictions: that of their squared
+    gradients in the parameters, and that of their variances.
 
     With `D` the covariance given the factors, such a prediction is `z - D a`. Since `dP = -P dS P`,
     it moves by `D P dS a - dD a`. The sums are weighted by `1 / D`. Otherwise the places where a
