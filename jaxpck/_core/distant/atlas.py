@@ -1,4 +1,7 @@
-"""All that is planned on the host for one data set: its places, their tree and the tiles."""
+"""The *atlas* of a data set: its distinct places, their k-d tree and the tiles of the targets.
+
+All of it is planned on the host, from where the values lie and not from what they are.
+"""
 
 import math
 from dataclasses import dataclass
@@ -9,6 +12,7 @@ import numpy as np
 from jax import Array
 from scipy.spatial import KDTree
 
+from ..basics.aliases import Numbers
 from ..basics.arrays import concrete, diagonal, divide, namespace
 from ..data.observations import Observations, sum_into
 from ..data.panel import sorted_labels
@@ -20,10 +24,12 @@ from .groups import PanelCells
 from .tiles import TileLattice
 from .tree import Cut, Tree
 
-_SERIES, _TIMED_SERIES = 18, 8  # in a tile's system, for each neighbour that is asked for
+# The series in a tile's system for each neighbour that is asked for, without and with time.
+_SERIES, _TIMED_SERIES = 18, 8
 _LEAST_SERIES = 128  # for each variable; fewer could not reach from a tile to the whole region
 _SINGLE = 0.45  # share of a system's series that a tile and its margin may hold
-_FLAT = 0.25  # of their width: sites on the globe that bulge less than this are planned in a plane
+# Sites on the globe are planned in a plane if they bulge by at most this share of their width.
+_FLAT = 0.25
 
 
 @jax.tree_util.register_static
@@ -36,13 +42,15 @@ class Atlas:
         times: `(T,)` the filter's times. Data that have none count as one time.
         plane: `(3, 2)` axes in which sites on the globe are planned, or None for their own.
         places: `(places, d)` distinct locations, in those axes.
-        place_of: `(rows,)` number of each row's place, or -1 if the row has no value.
-        step_of: `(rows,)` number of each row's time.
+        place_of: `(rows,)` index of each row's place, or -1 if the row has no value.
+        step_of: `(rows,)` index of each row's time.
         first: `(rows,)` for each row, the first row that has its place and its time.
         cells: `(leaves, T)` that first row for each leaf of the tree and each time, or -1.
         place_rows, time_rows: a row at each leaf's place, and a row at each time.
         spacing: the typical distance between neighbouring places.
         series: the number of single values and group means in a tile's system, at one time.
+        tree: the k-d tree of the places.
+        tiles: the boxes whose targets share a kriging system.
     """
 
     frame: Frame
@@ -104,14 +112,18 @@ class Atlas:
             tiles=tiles,
         )
 
-    def planar(self, points: Any) -> Any:
-        """Points, which may be followed by a time and a drift, in the axes of the plan."""
+    def planar(self, points: Numbers) -> Any:
+        """The spatial coordinates of points in the plan's axes, without any time or drift."""
         if self.plane is None:
             return points[:, : self.places.shape[1]]
         return (points[:, :3, None] * self.plane).sum(axis=1)
 
     def series_of(self, cut: Cut, boxes: np.ndarray, rows: np.ndarray, variable: int) -> np.ndarray:
-        """Which series of its box's cut holds each of a variable's rows."""
+        """The index of the series that holds each of a variable's `rows`, in its box's cut.
+
+        Args:
+            boxes: for each of the rows, the index of its box in the `cut`.
+        """
         tree, count = self.tree, len(self.places)
         starts = tree.first[cut.nodes] + count * np.arange(len(cut.nodes))[:, None]
         starts = np.where((cut.variables == variable) & (cut.nodes > 0), starts, -1).ravel()
@@ -130,11 +142,13 @@ class Atlas:
 
 
 def _series(k: int, p: int, timed: bool) -> int:
+    """The number of series in a tile's system, for `k` neighbours and `p` variables."""
     wanted = (_TIMED_SERIES if timed else _SERIES) * k * min(p, 2)
     return 16 * math.ceil(max(wanted, _LEAST_SERIES * p) / 16)
 
 
 def _plane(sites: Sites, places: np.ndarray) -> np.ndarray | None:
+    """The `(3, 2)` axes east and north for nearly flat places on the globe; otherwise None."""
     if sites.frame.axes is None:
         return None
     axes = concrete(sites.frame.axes).astype(float).T
@@ -143,6 +157,7 @@ def _plane(sites: Sites, places: np.ndarray) -> np.ndarray | None:
 
 
 def _spacing(places: np.ndarray) -> float:
+    """The median distance from a place to its second nearest neighbour, in a sample of places."""
     sample = places[:: len(places) // 256 + 1]
     nearest = KDTree(places, balanced_tree=False).query(sample, [min(3, len(places))])[0]
     return float(np.median(nearest))

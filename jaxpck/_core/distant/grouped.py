@@ -3,7 +3,7 @@
 The likelihood is a product over blocks of nearby places. Each block is taken given the blocks
 before it in the tree's order, the near ones singly and the distant ones as group means (Vecchia
 1988; Stein, Chi and Welty 2004). Its share of `X' S^-1 X` is that of itself with those, less theirs
-alone.
+alone. Here `z` holds the values, `X` is the design matrix of their means, and `S` their covariance.
 """
 
 from functools import partial
@@ -38,12 +38,15 @@ _BLOCK, _GIVEN = 64, 48  # places in a block, and the least number of groups tha
 
 
 class Grouped(eqx.Module):
-    """All that the solver of any cut is built from.
+    """A data set's group means with their model, from which the solver of any cut is built.
 
     Attributes:
-        model: in the units of the values.
-        times: `(T,)`; one 0 if the data have no times.
+        means: the mean values of every node of the tree.
+        model: the covariance model, in the units of the values.
+        times: `(T,)` the filter's times; one 0 if the data have none.
+        axes: `(3, 3)` directions of east, north and up, if the points are on the globe.
         within: the products of the rows' departures from their place's mean.
+        harmonics: the number of Fourier harmonics that stand for a seasonal structure.
         ordinary: whether the means are unknown.
     """
 
@@ -57,7 +60,7 @@ class Grouped(eqx.Module):
 
     @staticmethod
     def of(atlas: Atlas, table: Observations, model: LMC, ordinary: bool) -> "Grouped":
-        """Sum a table's values up the tree."""
+        """The group means of a table's values, summed up the atlas's tree."""
         harmonics = harmonics_for(model.structures)
         cells, within = atlas.cells_of(table)
         floor = on_host_if_concrete(semivariances(model, on_device([atlas.spacing]), work=0))[0]
@@ -74,22 +77,22 @@ class Grouped(eqx.Module):
         )
 
     def numbers(self, series: int) -> int:
-        """About as many numbers as the factorisation of so many series holds."""
+        """The rough count of numbers in the factorisation of a cut with so many `series`."""
         state = series * (len(self.model.structures) if len(self.times) > 1 else 0)
         return len(self.times) * series * (series + state) + 4 * (series + state) ** 2
 
     def cost(self, cuts: int, series: int, targets: int = 0) -> dict[str, Any]:
-        """The size of a job of so many cuts and targets, as a `program` takes it."""
+        """The keywords that tell a `program` the size of a job of so many cuts and targets."""
         work = cuts * self.numbers(series) + targets * series * len(self.times)
         return {"work": work, "tuning": "lean"}
 
     def batch(self, series: int, count: int, memory: float = DEFAULT_MEMORY) -> int:
-        """How many of so many cuts are factorised at once. A CPU takes them one by one."""
+        """The number of cuts, out of `count`, to factorise at once. A CPU takes them one by one."""
         item_bytes = 3 * self.numbers(series) * self.times.dtype.itemsize
         return 1 if on_cpu() else chunk_size(item_bytes, count, memory, 1)
 
     def products(self, atlas: Atlas) -> Array:
-        """`[z, X]' S^-1 [z, X]` over all the values."""
+        """The products `[z, X]' S^-1 [z, X]` of all the values, by Vecchia's approximation."""
         joint, given = _conditionals(atlas)
         batch = self.batch(joint.nodes.shape[1], len(joint.nodes))
         call = partial(_increments, self, **self.cost(*joint.nodes.shape))
@@ -120,6 +123,8 @@ def _conditionals(atlas: Atlas) -> tuple[Cut, Cut]:
 
 @program(doing="estimating the means")
 def _increments(grouped: Grouped, chunks: tuple[Cut, Cut], used: Array) -> Array:
+    """Each block's share of the products: those of its cut with its own places, less without."""
+
     def products(grouped: Grouped, cut: Cut) -> Array:
         solver = grouped.solver(cut)
         values = solver.values

@@ -24,13 +24,13 @@ from .tree import Cut
 
 
 class PanelCells(NamedTuple):
-    """The values of `n` places at `T` times. A cell that has none has the weight 0.
+    """The values of `n` places at `T` times. A cell is one variable at one place and time.
 
     Attributes:
-        points: `(n, d)`.
-        columns: `(n, T, p, 1 + k)` value, followed by its drift terms.
-        noise: `(n, T, p, p)`.
-        live: `(n, T, p)`.
+        points: `(n, d)` coordinates of the places.
+        columns: `(n, T, p, 1 + k)` each cell's value, followed by its drift terms.
+        noise: `(n, T, p, p)` covariance of the noise among the variables.
+        live: `(n, T, p)` mask of the cells that have a value. The others get the weight 0.
     """
 
     points: Array
@@ -43,7 +43,8 @@ class GroupMeans(eqx.Module):
     """The weighted means of each tree node's values at each time, and where those values lie.
 
     Attributes:
-        columns, noise: as in `PanelCells`.
+        columns: `(nodes, T, p, 1 + k)` mean value, followed by the means of its drift terms.
+        noise: `(nodes, T, p, p)` covariance of the noise in those mean values.
         weight: `(nodes, T, p)` sum of the values' weights.
         squares, agreement: `(nodes, T, p)` sums over the places of `w_t^2` and of `w_t w`. Here
             `w_t` is a place's share of the weight at one time, and `w` its share over all times.
@@ -101,7 +102,7 @@ class GroupMeans(eqx.Module):
 
 
 def _semivariances(model: LMC, distances: Array) -> Array:
-    """`(n, p)` semivariances of each variable at one time.
+    """The `(n, p)` semivariances of each variable at `(n,)` distances, with no lag in time.
 
     The lag is spread evenly over three axes, so that any anisotropy gets a middling direction.
     """
@@ -132,7 +133,7 @@ def group_means(cells: PanelCells, floor: Array) -> GroupMeans:
 
 
 def _merged(left: GroupMeans, right: GroupMeans) -> GroupMeans:
-    """The means of the nodes whose halves these are."""
+    """The means of the parent nodes, from those of their `left` and `right` children."""
     xp, weight = namespace(left), left.weight + right.weight
     a, b = (divide(x.weight, weight) for x in (left, right))
     c, d = (divide(x.weight.sum(axis=1), weight.sum(axis=1)) for x in (left, right))

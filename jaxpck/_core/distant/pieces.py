@@ -1,4 +1,7 @@
-"""Pairs of a tile and a target, packed into the fixed shapes that a compiled program takes."""
+"""Pairs of a tile and a target, packed into the fixed shapes that a compiled program takes.
+
+A *chunk* is a fixed number of one tile's targets, and a *piece* a fixed number of its chunks.
+"""
 
 from typing import NamedTuple
 
@@ -15,11 +18,11 @@ class TilePieces(NamedTuple):
     A tile's system is factorised once for each of its pieces.
 
     Attributes:
-        tiles: `(pieces,)`.
-        kinds, segments: `(pieces, chunks)` what a chunk needs, and the smoother's segment of
-            its times.
-        members: `(pieces, chunks, width)` its targets.
-        position: where each pair stands among the flattened members.
+        tiles: `(pieces,)` index of each piece's tile.
+        kinds: `(pieces, chunks)` what each chunk needs: `MEAN_ONLY`, `FULL`, or 0 for padding.
+        segments: `(pieces, chunks)` the smoother's segment that holds each chunk's times.
+        members: `(pieces, chunks, width)` indices of each chunk's targets.
+        position: `(pairs,)` where each pair stands among the flattened members.
     """
 
     tiles: np.ndarray
@@ -37,7 +40,13 @@ class TilePieces(NamedTuple):
         chunks: int,
         width: int,
     ) -> "TilePieces":
-        """Pack pairs, of which the `full` ones need a variance."""
+        """Pack pairs of a tile and a target into pieces of `chunks` chunks of `width` targets.
+
+        Args:
+            tiles, members: `(pairs,)` indices of each pair's tile and target.
+            full: `(pairs,)` mask of the pairs that need a variance.
+            segments: `(pairs,)` the smoother's segment for each target's time, or None.
+        """
         segments = np.zeros_like(tiles) if segments is None else segments
         keys = (tiles * (segments.max() + 1) + segments) * 2 + full
         order = np.argsort(keys, kind="stable")

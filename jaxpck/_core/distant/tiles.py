@@ -11,13 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
+from ..basics.aliases import Numbers
 from ..basics.arrays import namespace
 from ..neighborhoods.grouping import ranks
 from .tree import Boxes
 
-_MARGIN = 0.5  # of half a box's shortest side
+_MARGIN = 0.5  # the width of a box's margin, as a share of half its shortest side
 _FILL = 0.75  # share of the allowed values that a typical tile is to have
-_SMALLEST = 2.0**-30  # half side of a box, in those of a typical one
+_SMALLEST = 2.0**-30  # the least half side of a box, relative to that of a typical one
 
 
 class TileLattice(NamedTuple):
@@ -37,7 +38,7 @@ class TileLattice(NamedTuple):
 
     @staticmethod
     def of(points: np.ndarray, most: int) -> "TileLattice":
-        """Tiles that each hold at `most` so many of these `(n, d)` points, margins included."""
+        """Tiles that each hold no more than `most` of the `(n, d)` points, margins included."""
         low, high, d = points.min(axis=0), points.max(axis=0), points.shape[1]
         tree, extent = KDTree(points, balanced_tree=False), (high - low).max() or 1.0
         sample, rank = points[:: len(points) // 256 + 1], min(round(_FILL * most), len(points))
@@ -70,12 +71,12 @@ class TileLattice(NamedTuple):
         halves = self.unit * self.halves[tiles]
         return Boxes(centres - halves, centres + halves, _MARGIN * halves.min(axis=1))
 
-    def positions(self, points: Any) -> Any:
-        """The `(m, d)` points on the lattice."""
+    def positions(self, points: Numbers) -> Any:
+        """The positions of `(m, d)` points on the lattice, clipped to the cube that it fills."""
         return ((points - self.origin) / self.unit).clip(-self.bound, self.bound * (1 - 1e-6))
 
     def pairs(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each tile with each target that it serves."""
+        """Every pair of a tile and a target that it serves, as two arrays of indices."""
         reach, order = _reach(self.halves), np.argsort(positions[:, -1]).astype(np.int32)
         low, high, ordered = self.centres - reach, self.centres + reach, positions[order].T.copy()
         near = ((low < positions.max(axis=0)) & (high > positions.min(axis=0))).all(axis=1)
@@ -96,7 +97,7 @@ class TileLattice(NamedTuple):
             tile, member = tile[kept], member[kept]
         return tile, order[member]
 
-    def weights(self, tiles: np.ndarray, positions: Any) -> tuple[Any, Any]:
+    def weights(self, tiles: np.ndarray, positions: Numbers) -> tuple[Any, Any]:
         """Each tile's weight at a position, before normalising; and whether its box holds that."""
         xp, weights, owned = namespace(positions), 1, True
         ramps = (2 * _MARGIN * self.halves.min(axis=1)).astype(positions.dtype)[tiles]

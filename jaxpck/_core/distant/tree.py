@@ -2,6 +2,7 @@
 
 A *cut* is a set of nodes that holds every place once. It starts as the root. The node that looks
 largest from the box is then replaced by its two halves, again and again, until a budget is spent.
+The budget counts *series*: one for each variable that a node of the cut has a value of.
 """
 
 from dataclasses import dataclass
@@ -15,7 +16,12 @@ _TINY = 1e-300
 
 
 class Boxes(NamedTuple):
-    """`(m, d)` corners of some boxes, and `(m,)` margins within which places are to be single."""
+    """Boxes of targets, from which the tree is seen.
+
+    Attributes:
+        low, high: `(m, d)` corners of each box.
+        margin: `(m,)` distance around each box within which places are to be taken singly.
+    """
 
     low: np.ndarray
     high: np.ndarray
@@ -40,10 +46,10 @@ class Tree:
     Attributes:
         order: the places, in the order of the leaves.
         first, size: `(nodes,)` start and length of each node's run of that order.
-        low, high: `(d, nodes)` corners of its bounding box.
-        present: `(nodes, p)`, true where it has a value of the variable.
-        radii: `(nodes,)` half the diagonal of its box.
-        costs: `(nodes,)` number of series that splitting it adds; -1 if it cannot be split.
+        low, high: `(d, nodes)` corners of each node's bounding box.
+        present: `(nodes, p)`, true where a node has a value of the variable.
+        radii: `(nodes,)` half the diagonal of each node's box.
+        costs: `(nodes,)` number of series that splitting a node adds; -1 if it cannot be split.
     """
 
     order: np.ndarray
@@ -87,7 +93,7 @@ class Tree:
         return int(self.present[len(self.size) // 2 :].sum())
 
     def level_of(self, size: int) -> np.ndarray:
-        """The nodes of the first level at which none has more than so many places."""
+        """The nodes of the first level at which none has more than `size` places."""
         count = 1 << (-(-len(self.order) // size) - 1).bit_length()
         return np.arange(count, 2 * count)
 
@@ -136,6 +142,7 @@ class Tree:
         return (looks * (self.costs[nodes] >= 0)).astype(np.float32)
 
     def _series(self, nodes: np.ndarray, budget: int) -> Cut:
+        """The `Cut` with a series for each variable of each of the `nodes`, padded to `budget`."""
         p = self.present.shape[1]
         variables = np.broadcast_to(
             np.arange(nodes.shape[1] * p) % p, (len(nodes), nodes.shape[1] * p)
