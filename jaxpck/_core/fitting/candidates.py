@@ -32,7 +32,7 @@ from ..neighborhoods.neighbors import Nearest, is_far
 from ..results.estimates import Choices
 from ..solvers.choice import Sample, layout_for_fit, layout_for_trials, solver_for
 
-_MANY_TIMES = 8
+_MANY_TIMES = 8  # the fewest times for which a smooth temporal main effect is tried
 _MANY_VALUES = 5000  # in space alone, below which a plain model is as good
 
 
@@ -41,7 +41,7 @@ class Defaults(tuple[Structure, ...]):
 
 
 class Change(NamedTuple):
-    """A structure that may be added, and the number of the one that it would replace, if any."""
+    """A candidate structure, its name in reports, and the index of any that it would replace."""
 
     name: str
     structure: Structure
@@ -56,7 +56,11 @@ class Candidates(NamedTuple):
 
     @staticmethod
     def of(structures: Sequence[Structure] | None, neighbors: int | Nearest | None) -> "Candidates":
-        """In space alone, only a fit for distant sites as group means tries other structures."""
+        """Which changes a fit may try, given the user's `structures` and `neighbors`.
+
+        Only default structures are open to change. In space alone they are so only in a fit for
+        distant sites as group means.
+        """
         default = structures is None or isinstance(structures, Defaults)
         return Candidates(default, default and is_far(neighbors))
 
@@ -69,6 +73,7 @@ class Candidates(NamedTuple):
 
 
 def _in_time(structures: Sequence[Structure], sites: Sites) -> list[Change]:
+    """The candidates with time: a smooth temporal main effect, a term for each place, a season."""
     if sites.panel is None:
         return []
     (times, series), found = sites.panel.rows.shape, []
@@ -84,6 +89,7 @@ def _in_time(structures: Sequence[Structure], sites: Sites) -> list[Change]:
 
 
 def _in_space(structures: Sequence[Structure], sites: Sites) -> list[Change]:
+    """The candidates in space alone: anisotropy on a plane, and a second, smoother structure."""
     planar = sites.frame.places == 2  # on the globe there are three axes, and north turns
     turned = {"angle": 30.0, "ratio": 0.8} if planar else {}
     second = Change("a second, smoother structure", Matern(**turned))  # type: ignore[arg-type]
@@ -92,8 +98,13 @@ def _in_space(structures: Sequence[Structure], sites: Sites) -> list[Change]:
     return [Change("anisotropy", Exponential(**turned), len(structures) - 1), second]
 
 
-class Unchosen(NamedTuple):
-    """A starting model with its family, and the `unit` and `length` of their `prior_for`."""
+class StartingModel(NamedTuple):
+    """A starting model before its structures are chosen, with the arguments of its `prior_for`.
+
+    Attributes:
+        unit: `(p,)` typical standard deviations of the field.
+        length: the distance that scales the priors of the ranges; with time, `(2,)` that and a lag.
+    """
 
     model: LMC
     family: Family
@@ -112,7 +123,7 @@ class Unchosen(NamedTuple):
         """
         if not (changes := candidates.changes(self.model, sites)):
             return prior_for(*self), None
-        model, own = self._with(changes), len(self.model.structures)
+        model, own = self._with_candidates(changes), len(self.model.structures)
         sharing = sum(not isinstance(s, Nugget) for s in self.model.structures)
         prior = prior_for(model, self.family, self.unit, self.length, sharing)
         toggles = np.eye(len(changes), len(model.structures), own, bool)
@@ -125,7 +136,7 @@ class Unchosen(NamedTuple):
         choices = Choices(tuple(x.name for x in changes), to_device(used[own:]))
         return prior.only(used) if is_concrete(used) else prior, choices
 
-    def _with(self, changes: list[Change]) -> LMC:
+    def _with_candidates(self, changes: list[Change]) -> LMC:
         """The model with the changes' structures too, at their priors' scales."""
         length, sills = on_host_if_concrete(without_gradient((self.length, self.model.sills)))
 

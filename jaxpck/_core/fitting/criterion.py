@@ -43,7 +43,7 @@ def gaussian_likelihoods(
         sites, scaled.sample, sites.size, markovian(model), rank=factor_count(model)
     )
     own = gaussian_deviance(scaled, layout)
-    least = _least(scaled.model, KnownNoise(), sites, solver_for(scaled.sample, layout))
+    least = _least_deviance(scaled.model, KnownNoise(), sites, solver_for(scaled.sample, layout))
     own, greatest = (gaussian_log_likelihood(x, scaled.spread, data) for x in (own, least))
     return own, on_device(np.fmax(own, greatest))
 
@@ -59,13 +59,15 @@ def laplace_likelihoods(
     if not given.has_likelihood(model):
         return None
     counts, solver = given.as_observed(model)
-    least = _least(standard_model(unlabelled(model), given.units), family, sites_of(counts), solver)
+    least = _least_deviance(
+        standard_model(unlabelled(model), given.units), family, sites_of(counts), solver
+    )
     own = given.log_likelihood(model, family, coefficients)
     greatest = count_log_likelihood(least, family, counts)
     return own, greatest if counts.at_most is not None else on_device(np.fmax(own, greatest))
 
 
-def _least(model: LMC, family: Family, sites: Sites, solver: Composite) -> Array:
+def _least_deviance(model: LMC, family: Family, sites: Sites, solver: Composite) -> Array:
     """The least deviance, or NaN if it is not found. The prior only sets the search's start."""
     found = maximise(prior_around(model, family, sites), solver, calibrated=False)
     return found.deviance if found.converged else on_device(np.nan)

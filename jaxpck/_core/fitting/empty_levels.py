@@ -74,7 +74,11 @@ def with_empty_levels_filled(data: Counts, design: Design, columns: Array) -> Co
 
 @light()
 def _levels(columns: Array, groups: Array) -> Array:
-    """`(n, levels)` indicators, from `(k, categories)` ones that say which columns go together."""
+    """The `(n, levels)` indicators of each column's level, then of each category's first.
+
+    Args:
+        groups: `(k, categories)` indicators of the category that each column belongs to.
+    """
     xp, high, low = (
         namespace(columns),
         columns == columns.max(axis=0),
@@ -87,8 +91,12 @@ def _levels(columns: Array, groups: Array) -> Array:
 
 @light()
 def _half_cases(data: Counts, levels: Array) -> tuple[Array, Array, Array]:
-    """`(levels, p)`, true where a level has no case; the `(n, p)` cases to be added; and
-    `(levels, p)`, true where a level's counts are all censored from one side."""
+    """Find the levels that have no case, and share half a case out over the rows of each.
+
+    Returns:
+        A `(levels, p)` mask of the levels with no case, the `(n, p)` cases to be added, and a
+        `(levels, p)` mask of the levels whose counts are all censored from one side.
+    """
     (counts, exposure, _), bounds = usable_counts(data), upper_bounds(data)
     exact, closed = (
         exposure * x for x in ((1, 1) if bounds is None else (bounds < 0, bounds < np.inf))

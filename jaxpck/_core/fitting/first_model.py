@@ -1,4 +1,4 @@
-"""A likelihood's start, for one isotropic structure, with nothing to compile."""
+"""A starting model for the likelihood's search, fitted to a variogram with nothing to compile."""
 
 from collections.abc import Sequence
 
@@ -23,14 +23,19 @@ from ..papers.fit_lmc import chosen_structures, rough_lmc
 from ..variography.variogram import Variogram
 
 _FRACTIONS = np.linspace(0, 1, 16)  # of the way from the shortest range to the longest
-_LONGEST = 2.0  # last distances
-_LEAST = 0.01  # share of a variable's variance in each structure
+_LONGEST = 2.0  # the longest range that is tried, as a multiple of the variogram's last distance
+_LEAST = 0.01  # the least share of a variable's variance in each structure
 
 
 def first_model(
     vario: Variogram, structures: Sequence[Structure] | None, exponentiated: bool = False
 ) -> tuple[LMC, Array]:
-    """A rough model, and its curves in the variogram's bins. Other structures take a search."""
+    """A rough model for a sample variogram, and its semivariances in the variogram's bins.
+
+    One isotropic structure, with or without a nugget, takes its range and sills from the best of a
+    few exponential curves. Other models, exponentiated ones and directional variograms are left to
+    the search of `rough_lmc`.
+    """
     chosen = chosen_structures(structures)
     require_fitting(chosen, False)
     shapes = [s for s in chosen if not isinstance(s, Nugget)]
@@ -56,7 +61,16 @@ def first_model(
 def _exponential(
     gamma: Array, h: Array, pairs: Array, noise: Array, has_nugget: bool
 ) -> tuple[Array, ...]:
-    """The practical range, the two sills and the curves of the best of a few exponentials."""
+    """The best of a few exponential variograms, by least squares with the weights `pairs / h`.
+
+    Args:
+        gamma, h, pairs: each bin's semivariances, mean distances and numbers of pairs.
+        noise: `(p,)` variances of the noise.
+
+    Returns:
+        The practical range, the `(p, p)` sills of the nugget and of the exponential, and the fitted
+        semivariances in the bins.
+    """
     xp, used = namespace(gamma, h), pairs > 0
     gamma, h = xp.where(used, gamma, 0), xp.where(used, h, xp.where(used, h, 0).max())
     weights = divide(pairs / h, (pairs / h).sum(axis=0))

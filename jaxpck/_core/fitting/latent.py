@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
+from ..basics.aliases import PyTree
 from ..basics.arrays import (
     diagonal,
     divide,
@@ -67,7 +68,7 @@ from ..solvers.repetition import allowing_for_repetition
 from ..solvers.solver import Values
 from ..space.crs import distance_unit
 from ..variography.defaults import Binning
-from .candidates import Candidates, Unchosen
+from .candidates import Candidates, StartingModel
 from .first_model import first_model
 from .search import Calibration, Fit, blocks_to_fit, search_status
 from .start import Start, log_ratios
@@ -83,8 +84,8 @@ from .units import (
 # pseudo-observations is one more of Newton's steps, so the error in a map is of the order of the
 # square.
 _ROUGH, _COSTLY = 3e-3, 3e-2
-_UNIT = 0.7  # of the priors: the typical standard deviation of a latent value
-_FIRST_DISPERSIONS = 0.05, 2.0
+_UNIT = 0.7  # the typical standard deviation of a latent value, which scales the priors
+_FIRST_DISPERSIONS = 0.05, 2.0  # the bounds of a starting dispersion
 _NO_POSTERIOR = (
     "The posterior of the log-risks was not found. Look for a covariate that sets apart the sites "
     "with no cases, or for sills that are far too large for logarithms."
@@ -95,9 +96,9 @@ class LatentData(NamedTuple):
     """Counts with a latent field, as its fit and its posterior take them.
 
     Attributes:
-        counts: with rows summed only where the family and the covariates allow it.
+        counts: the counts, with rows summed only where the family and the covariates allow it.
         design, columns: the covariates' design, and its `(n, k)` standardised columns.
-        nodes: if the counts are of areas.
+        nodes: the points that stand for each area, if the counts are of areas.
     """
 
     counts: Counts
@@ -107,7 +108,7 @@ class LatentData(NamedTuple):
 
     @property
     def sample(self) -> Sample:
-        """The counts as the engine takes them."""
+        """The counts as the `Sample` that inference takes."""
         return count_sample(self.counts, self.columns, self.nodes)
 
     @property
@@ -130,11 +131,11 @@ class LatentData(NamedTuple):
             sites_of(self.counts), markovian(model), factor_count(model)
         )
 
-    def as_observed(self, model: LMC, *others: Any) -> tuple[Counts, Composite]:
+    def as_observed(self, model: LMC, *others: PyTree) -> tuple[Counts, Composite]:
         """The counts without any added cases, and their solver of one block.
 
         Args:
-            others: the job's other inputs, as for `layout_of_all`.
+            others: the job's other inputs. If all are concrete, the block may be padded.
         """
         counts = with_added_cases(self.counts, None)
         sites, sample = sites_of(counts), count_sample(counts, self.columns)
@@ -150,7 +151,12 @@ class LatentData(NamedTuple):
         coefficients: Array,
         search: Calibration | None = None,
     ) -> Array:
-        """The Laplace log-likelihood, at `(p, 1 + k)` coefficients of the standardised columns."""
+        """The Laplace approximation to the log-likelihood of all the counts, with its constants.
+
+        Args:
+            coefficients: `(p, 1 + k)` intercepts and coefficients of the standardised columns.
+            search: the search that found the model, if its modes may serve as a start.
+        """
         model = standard_model(unlabelled(model), self.units)
         point = _finite_point(model, family, standard_coefficients(coefficients, self.units))
         counts, solver = self.as_observed(model, point)
@@ -168,10 +174,12 @@ class LatentPosterior(NamedTuple):
     """The variational posterior, as a table of pseudo-observations that kriging turns into a map.
 
     Attributes:
-        table: its weights are the pseudo-observations' precisions.
-        standard: that table in standard units.
-        coefficients, covariance: `(p, 1 + k)` and `(p, 1 + k, 1 + k)`, of the standardised columns.
-        exact: whether it comes from one block.
+        table: the pseudo-observations in the user's units, with their precisions as its weights.
+        coefficients: `(p, 1 + k)` intercepts and coefficients of the standardised columns.
+        covariance: `(p, 1 + k, 1 + k)` covariance of each variable's coefficients.
+        exact: whether the posterior comes from one block.
+        status: the `Status` code of the loop that found it.
+        standard: the `table` in standard units.
     """
 
     table: Observations
@@ -198,7 +206,7 @@ def latent_posterior(
 
     Args:
         ridge: a prior precision of the means, for counts that may lack a category.
-        search: that which found the model, if its modes may serve as a start.
+        search: the search that found the model, if its modes may serve as a start.
     """
     sites, sample = sites_of(given.counts), given.sample
     structures = markovian(model) if neighbors is None or is_far(neighbors) else None
@@ -245,7 +253,7 @@ def _posterior(
     ridge: float = 0,
     guess: Array | None = None,
 ) -> tuple[VariationalPosterior, Array]:
-    """`variational_posterior`, and its status. An eager failure is raised."""
+    """The `variational_posterior` of checked input, and its status. An eager failure is raised."""
     guess = first_latent(family, solver) if guess is None else guess
     model, guess, valid = _checked(unlabelled(model), sample, guess)
     posterior = variational_posterior(model, family, solver, guess, tolerance, ridge)
@@ -287,13 +295,20 @@ def fit_latent(
     candidates: Candidates,
     rank: int = 0,
 ) -> tuple[Fit, DensityFamily, Calibration | None]:
-    """The model of a latent field and its family; and the search, if that is to be assessed.
+    """Fit the covariance model of a latent field, and the family's parameters, to counts.
 
-    Without calibration, time or a low rank this is plain maximum likelihood.
+    Without calibration, time or a low rank this is plain maximum likelihood. Otherwise it is REML
+    with priors.
 
     Args:
-        family: without its parameters.
+        family: the family, whose parameters are not yet set.
+        binning: the bins of the variogram from which the search starts.
+        candidates: whether the data may change the structures.
         rank: the number of the last structures that are the factors of a low-rank model.
+
+    Returns:
+        The fit, the family with its estimates, and if `calibrate` is true the finished search, from
+        which their uncertainty follows.
     """
     data, sites, sample = given.counts, sites_of(given.counts), given.sample
     # A dispersion starts at the nugget that it takes the place of.
@@ -308,8 +323,8 @@ def fit_latent(
     if calibrate or sites.frame.clock or rank:
         unit, most = on_device(np.full(len(data.names), _UNIT)), exact_counts(len(data.names), True)
         like = pseudo_sample(host_table(data), given.columns, given.nodes) if calibrate else None
-        unchosen = Unchosen(model, family, unit, start.length)
-        prior, choices = unchosen.chosen(candidates, sites, sample, most)
+        starting = StartingModel(model, family, unit, start.length)
+        prior, choices = starting.chosen(candidates, sites, sample, most)
         search = Calibration.of(prior, sites, sample, most, like)
         maximum = search.maximum
     else:

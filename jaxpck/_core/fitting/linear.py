@@ -31,21 +31,21 @@ from ..space.crs import distance_unit
 from ..variography.defaults import Binning, default_variogram
 from ..variography.influence import review_amounts, review_dominant_sites, review_proportions
 from ..variography.variogram import Variogram
-from .candidates import Candidates, Unchosen
+from .candidates import Candidates, StartingModel
 from .search import Calibration, Fit, search_status
 from .start import Start
 
-_LONGEST = 10  # last distances of the variogram; a longer range is not told from a trend
-_COPY = 1e-6  # 1 less a correlation
+_LONGEST = 10  # a range of more times the variogram's last distance is not told from a trend
+_COPY = 1e-6  # variables are collinear if their correlation matrix has an eigenvalue below this
 
 
 class Geometry(NamedTuple):
     """The support of the values, as a fit uses it. The defaults are for points.
 
     Attributes:
-        nodes: for the likelihood.
-        variogram: for least squares.
-        factorise: for `vetted`.
+        nodes: the points that stand for each area in the likelihood.
+        variogram: computes the sample variogram for a fit by least squares.
+        factorise: factorises the kriging system with which `vetted` checks a model.
     """
 
     nodes: Nodes | None = None
@@ -54,11 +54,15 @@ class Geometry(NamedTuple):
 
 
 class LinearFit(NamedTuple):
-    """The choices of one fit.
+    """The settings of one fit to values with known noise, and the methods that carry it out.
 
     Attributes:
-        means: `(p,)`, if they are known.
-        exponentiated: whether the covariance is `exp(C) - 1`.
+        structures: the structures to fit, or None for the defaults.
+        binning: the bins of the sample variogram.
+        means: `(p,)` means of the variables, if they are known.
+        exponentiated: whether the covariance is `exp(C) - 1`, for the structures' sum `C`.
+        geometry: the support of the values.
+        candidates: whether the data may change the structures.
         rank: the number of the last structures that are the factors of a low-rank model.
     """
 
@@ -90,14 +94,14 @@ class LinearFit(NamedTuple):
         return self.by_least_squares(data)
 
     def by_least_squares(self, data: Data) -> Fit:
-        """The papers' fit to the variograms, with a larger nugget if the data refute it."""
+        """The source papers' fit to the variograms, with a larger nugget if the data refute it."""
         vario = self.geometry.variogram(data, self.binning)
         found = fit_lmc(vario, self.structures, exponentiated=self.exponentiated)
         model = vetted(found.model, data, self.means, self.geometry.factorise)
         return Fit(model, found.status, found.steps)
 
     def by_likelihood(self, data: Data, assessed: bool = True) -> Fit:
-        """The engine's fit, which fails if the data's own errors refute it."""
+        """The fit by REML with priors, which fails if the leave-one-out errors refute it."""
         start = self.start(data)
         if not (isinstance(data, Counts) or has_nugget(start.model) or self.geometry.nodes):
             # A likelihood would explain the noise in exact values by a range that is too short.
@@ -121,7 +125,7 @@ class LinearFit(NamedTuple):
     def from_start(
         self, start: Start, data: Data, columns: Array | None, assessed: bool
     ) -> tuple[Fit, Array]:
-        """The most probable model, and its `Maximum.misfit`.
+        """The fit by REML with priors from a `start`, and each variable's `Maximum.misfit`.
 
         Args:
             columns: the terms of the means.
@@ -132,8 +136,8 @@ class LinearFit(NamedTuple):
             _refuse_copies(to_host(table), data.names)
         scaled = gaussian_sample(start.model, table, columns, self.means, nodes)
         most, sample = exact_gaussian(nodes, EXACT_GAUSSIAN), scaled.sample
-        unchosen = Unchosen(scaled.model, KnownNoise(), scaled.unit, start.length)
-        prior, choices = unchosen.chosen(self.candidates, sites, sample, most)
+        starting = StartingModel(scaled.model, KnownNoise(), scaled.unit, start.length)
+        prior, choices = starting.chosen(self.candidates, sites, sample, most)
         search = Calibration.of(prior, sites, sample, most, sample if assessed else None)
         maximum = search.maximum
         status = search_status(maximum.converged, table.valid)
@@ -146,7 +150,7 @@ class LinearFit(NamedTuple):
         if assessed:
             model = with_estimation(model, _record(data, search.uncertainty(sample), likelihood))
             if start.vario is not None and start.curves is not None and can_report(model, start):
-                review(start.vario, model, start.curves, _endless(model, start.length))
+                review(start.vario, model, start.curves, _too_long_ranges(model, start.length))
         elif sites.frame.clock:
             model = with_estimation(model, Estimation(clock=sites.frame.clock))
         return Fit(model, status, maximum.steps, likelihood, choices), maximum.misfit
@@ -185,7 +189,7 @@ def _unless_refuted(status: Array, misfit: Array, limits: Array, first_sills: Ar
     return xp.where((status == 0) & refuted, np.int32(Status.ILL_CONDITIONED), status)
 
 
-def _endless(model: LMC, length: Array) -> Array:
+def _too_long_ranges(model: LMC, length: Array) -> Array:
     """An indicator for each structure of a range that is too long to be told from a trend."""
     ranges = [(s.scale, reach_of(s)) for s in model.structures if s.scale is not None]
     ranges, length = on_host_if_concrete((ranges, length))
@@ -194,7 +198,7 @@ def _endless(model: LMC, length: Array) -> Array:
 
 
 def _refuse_copies(table: Observations, names: tuple[str, ...]) -> None:
-    """A combination of variables that is constant would make any range seem endless."""
+    """Refuse collinear variables, whose constant combination would make any range seem endless."""
     for group in [*combinations(range(len(names)), 2), range(len(names))]:
         values = table.values[:, group][table.observed[:, group].all(axis=1)].astype(float)
         if len(values) > 4 * len(group) and len(group) > 1 and np.ptp(values, axis=0).all():

@@ -1,12 +1,13 @@
-"""The steps around the engine that every calibrated fit shares."""
+"""The steps that every calibrated fit shares: its blocks, its search and its uncertainty."""
 
-from contextlib import nullcontext
-from typing import Any, NamedTuple
+from contextlib import AbstractContextManager, nullcontext
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
 from ..._wording import Either, Message
+from ..basics.aliases import PyTree
 from ..basics.arrays import constant
 from ..basics.flags import Flag, Flags, flag_where
 from ..basics.status import Status, first_failure, negation, raise_on_failure
@@ -38,8 +39,10 @@ class Fit(NamedTuple):
     """A fitted model, and how its fit went. If `status` is a failure, the sills are NaN.
 
     Attributes:
-        log_likelihood: at the estimates, or None if the fit did not work it out.
-        choices: if the data were to choose among structures.
+        status: the `Status` code of the fit.
+        steps: the number of steps that the search took.
+        log_likelihood: the log-likelihood at the estimates, or None if the fit did not work it out.
+        choices: which candidate structures were kept, if the data were to choose among them.
     """
 
     model: LMC
@@ -50,7 +53,7 @@ class Fit(NamedTuple):
 
     @staticmethod
     def given(model: LMC) -> "Fit":
-        """A model that took no search here, with any likelihood that its own fit recorded."""
+        """The `Fit` of a model that took no search, with any likelihood that it has on record."""
         zero = constant(np.int32(0))  # type: ignore[arg-type]
         return Fit(model, zero, zero, estimation_of(model).log_likelihood)
 
@@ -60,10 +63,14 @@ class Fit(NamedTuple):
 
 
 class Calibration(NamedTuple):
-    """A finished search for the posterior's mode, with what its uncertainty needs.
+    """A finished search by REML with priors, with what the estimates' uncertainty needs.
 
     Attributes:
+        maximum: the estimates.
+        prior: the prior under which they were found.
+        layout: the blocks of the composite likelihood.
         dense: if the layout is of filters, the dense blocks that `assess` also takes.
+        repetition: `(2,)` mean numbers of blocks that hold a location, and a time; or None.
     """
 
     maximum: Maximum
@@ -76,15 +83,16 @@ class Calibration(NamedTuple):
     def of(
         prior: Prior, sites: Sites, sample: Sample, most: int, assessed: Sample | None
     ) -> "Calibration":
-        """Estimate the parameters, in one block if the sample has at `most` so many values.
+        """Estimate the parameters, in one block if the sample has no more than `most` values.
 
         Args:
             assessed: a sample like the one that `uncertainty` will get, if it is to be called.
+                Its program is then compiled in the background during the search.
         """
         layout = blocks_to_fit(sites, sample, most, prior.coding.like, prior)
         repeated, solver = repetition(sites, layout), solver_for(sample, layout)
         dense = few_blocks(sites, sample) if isinstance(layout, Panels) else None
-        ahead: Any = nullcontext()
+        ahead: AbstractContextManager[None] = nullcontext()
         if assessed is not None:
             blocks = None if dense is None else solver_for(assessed, dense)
             ahead = assessing_ahead(prior, solver_for(assessed, layout), repeated, blocks)
@@ -99,8 +107,8 @@ class Calibration(NamedTuple):
         return assess(self.prior, params, solver, self.repetition, dense, shapes)
 
 
-def blocks_to_fit(sites: Sites, sample: Sample, most: int, model: LMC, *others: Any) -> Layout:
-    """`layout_for_fit`, with a flag if it leaves values out."""
+def blocks_to_fit(sites: Sites, sample: Sample, most: int, model: LMC, *others: PyTree) -> Layout:
+    """The blocks of `layout_for_fit`. If they leave values out, the flag `SAMPLED` says so."""
     layout = layout_for_fit(sites, sample, most, model, *others)
     flag_where(
         Flag.SAMPLED,

@@ -26,9 +26,12 @@ from .timed_start import timed_start
 
 
 class Start(NamedTuple):
-    """A rough model, and the `length` by which the priors of its scales go.
+    """The rough model from which a search starts.
 
-    Without time it comes from a variogram, `vario`, in whose bins it has these `curves`.
+    Attributes:
+        length: the distance that scales the priors of the ranges; with time, `(2,)` that and a lag.
+        vario: the sample variogram that the model was fitted to. None with time or a low rank.
+        curves: the model's semivariances in that variogram's bins.
     """
 
     model: LMC
@@ -45,7 +48,7 @@ class Start(NamedTuple):
         rough_fit: Callable[..., tuple[LMC, Array]] = first_model,
         rank: int = 0,
     ) -> "Start":
-        """The start for these data, by a `rough_fit` to their variogram unless they have times.
+        """The start for these data: a `rough_fit` to their variogram, without time or a low rank.
 
         Args:
             rank: the number of the last structures that are the factors of a low-rank model.
@@ -68,8 +71,10 @@ def _last(edges: Array) -> Array:
 def log_ratios(
     data: Counts, family: Family, design: Design | None, columns: Array | None
 ) -> WorkingData:
-    """Rough log-risks with these covariates as their drift. Their variogram is too flat where
-    counts are mostly 0."""
+    """Rough log-risks for a starting variogram, with the covariates as their drift.
+
+    Their variogram is too flat where counts are mostly 0.
+    """
     sites = replace(sites_of(data), design=design, drift=columns)
     return WorkingData(
         sites, data.names, _log_ratios(data, having(family, len(data.names), "powered"))
@@ -78,7 +83,7 @@ def log_ratios(
 
 @light()
 def _log_ratios(data: Counts, amounts: Array) -> Observations:
-    """`log((count + 1) / (expected + 1))`, over its slope in the log-risk.
+    """The table of `log((count + 1) / (expected + 1))`, divided by its slope in the log-risk.
 
     `amounts` flags the variables with no natural unit, which count in multiples of their mean.
     Measurements stay as they are, in standard units.

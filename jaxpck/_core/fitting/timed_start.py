@@ -1,4 +1,4 @@
-"""Where the likelihood of data with times starts: at the priors' scales, and equal sills."""
+"""The starting model for data with times: the priors' median scales, and equal sills."""
 
 from collections.abc import Sequence
 
@@ -47,7 +47,7 @@ def timed_start(
     binning: Binning,
     exponentiated: bool = False,
 ) -> tuple[LMC, Array]:
-    """A first model, and the lengths in space and in time that the priors go by."""
+    """A starting model, and the `(2,)` lengths in space and time that scale the ranges' priors."""
     chosen = as_structures(structures or usual_products())
     shaped, lengths = at_usual_scales(chosen, sites_of(data), binning)
     variances = on_host_if_concrete(without_gradient(_variances(host_table(data))))
@@ -58,7 +58,7 @@ def timed_start(
 def at_usual_scales(
     structures: Sequence[Structure], sites: Sites, binning: Binning
 ) -> tuple[tuple[Structure, ...], Array]:
-    """The structures at their priors' scales, unless they have one; and the priors' `length`."""
+    """The structures, with each missing scale at its prior's median; and the priors' `length`."""
     require_fitting(structures, timed := bool(sites.frame.clock))
     name_strays(sites)
     if binning.anisotropic:
@@ -87,6 +87,7 @@ _lengths = light("timed")(typical_length)
 
 @light()
 def _variances(table: Observations) -> Array:
+    """The `(p,)` variances of the detrended values, less their noise but by at most 90%."""
     xp, flat = namespace(table.values), table.detrended().values
     variances = table.average(xp.square(flat - table.average(flat)))
     return xp.maximum(variances - table.typical_noise(), variances / 10)

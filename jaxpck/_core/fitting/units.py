@@ -1,6 +1,6 @@
-"""The change between a measurement's own units and the standard ones that the engine works in.
+"""The change between a measurement's own units and the standard ones that inference works in.
 
-A log-risk is of order 1 whatever the unit of the exposure, and the engine's priors, step limits and
+A log-risk is of order 1 whatever the unit of the exposure, and the fit's priors, step limits and
 tolerances rely on that. So a measurement that stands beside counts is standardised on its way in,
 and the results are changed back. Each function returns its input if there are no such `units`.
 """
@@ -34,7 +34,7 @@ def _rescaled(model: LMC, units: StandardUnits, power: int) -> LMC:
 
 @light()
 def standard_coefficients(coefficients: Array, units: StandardUnits | None) -> Array:
-    """`(p, 1 + k)` coefficients in standard units."""
+    """The `(p, 1 + k)` coefficients of the means in standard units."""
     if units is None:
         return coefficients
     return (coefficients - _intercepts(units, coefficients)) / units.spread[:, None]
@@ -44,7 +44,7 @@ def standard_coefficients(coefficients: Array, units: StandardUnits | None) -> A
 def restored_means(
     coefficients: Array, covariance: Array, units: StandardUnits | None
 ) -> tuple[Array, Array]:
-    """`(p, 1 + k)` coefficients and each variable's covariance of them, in the user's units."""
+    """The `(p, 1 + k)` coefficients and each variable's covariance of them, in the user's units."""
     if units is None:
         return coefficients, covariance
     spread = units.spread[:, None]

@@ -1,8 +1,7 @@
-"""The rank of a model: the one that is asked for, its structures, and one that suits the data."""
+"""The rank of a low-rank model: checking the user's, its structures, and choosing one by AIC."""
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -20,11 +19,11 @@ from ...model.structures import Exponential, Nugget, Structure
 from .start import weighted_scores
 
 _MOST_IN_FULL = 12  # variables, beyond which a full model brings a warning
-_ROUNDS = 40  # of a factor analysis
-_LEAST_OWN = 0.01  # share of a variance
+_ROUNDS = 40  # iterations of a factor analysis
+_LEAST_OWN = 0.01  # the least share of a variable's variance that the factors leave to it
 
 
-def as_rank(value: Any, p: int) -> int:
+def as_rank(value: object, p: int) -> int:
     """The number of factors that the user asks for, or 0 for a full model."""
     if value is not None:
         return as_count("rank", value, 1, p)
@@ -80,7 +79,7 @@ def suitable_rank(data: Data, most: int) -> int:
 
 
 def _discrepancy(correlations: np.ndarray, rank: int) -> float:
-    """`log det S + trace(S^-1 correlations)` for the most likely `S` with so many factors.
+    """The least `log det S + trace(S^-1 correlations)` over matrices `S` with `rank` factors.
 
     Given each variable's own variance, the best loadings are eigenvectors (Lawley and Maxwell
     1971).

@@ -29,13 +29,14 @@ from ...variography.defaults import Binning
 from ..timed_start import at_usual_scales
 
 _SQUARES = 32  # about so many parts of the region tell smooth components from rough ones
-_LEAST = 0.1  # share of a component that is shared, and of a variance that is a variable's own
+# The least share of a component that is shared, and of a variance that is a variable's own.
+_LEAST = 0.1
 
 
 def low_rank_start(
     data: Data, structures: Sequence[Structure], factors: int, binning: Binning
 ) -> tuple[LMC, Array]:
-    """A first model whose last structures are so many `factors`, and the priors' `length`."""
+    """A starting model whose last `factors` structures are factors, and the priors' `length`."""
     shaped, length = at_usual_scales(structures, sites_of(data), binning)
     sills = _first_sills(without_gradient(host_table(data)), factors, len(structures) - factors)
     return with_factors(LMC(shaped, sills), factors), length
@@ -43,6 +44,7 @@ def low_rank_start(
 
 @light("factors", "nuggets")
 def _first_sills(table: Observations, factors: int, nuggets: int) -> Array:
+    """The `(k, p, p)` starting sills of `nuggets` nuggets (0 or 1), followed by the `factors`."""
     xp, scores = namespace(table.values), weighted_scores(table)
     local, regional = scores.T @ scores, _correlations(_regional_sums(table.points, scores))
     # Variables that share no site show their correlation only over wider parts of the region.
@@ -66,7 +68,7 @@ def _centred(table: Observations) -> Array:
 
 
 def weighted_scores(table: Observations) -> Array:
-    """`(n, p)` weighted departures from the means. Each column has the length 1."""
+    """The `(n, p)` weighted departures of the values from their means, in columns of length 1."""
     xp = namespace(table.values)
     scores = _centred(table) * xp.sqrt(table.weight)
     return divide(scores, xp.linalg.norm(scores, axis=0))
