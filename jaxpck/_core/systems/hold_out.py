@@ -21,12 +21,17 @@ from ..runtime.programs import program, size_class
 from .solver import System
 from .standardised import Standardised, is_padded
 
-_FEW = 20  # folds, whose number the user chose
+_FEW = 20  # folds; up to this many, their number is taken as the user's choice and is not padded
 _NEARLY_ONE = 1 - 1e-9
 
 
 def hold_out(problem: Standardised, system: System, variable: int, folds: np.ndarray) -> HeldOut:
-    """Predict each value of `variable` from the values outside its fold."""
+    """Predict each value of `variable` from the values outside its fold, in the user's units.
+
+    Args:
+        system: the factorised system of all the problem's values.
+        folds: the number of the fold of each of the variable's values.
+    """
     shape, size = (int(folds.max()) + 1, np.bincount(folds).max()), len(system.live)
     if padded := is_padded(problem) and is_concrete(system):
         problem = problem.padded()
@@ -34,7 +39,7 @@ def hold_out(problem: Standardised, system: System, variable: int, folds: np.nda
         number, width = shape
         if number > _FEW:
             shape = size_class(number), power_of_two(int(width))
-        else:  # even folds have one width throughout a size class
+        else:  # folds of equal size get one width throughout a size class, to share a program
             even = -(-system.sizes[variable] // number)
             shape = number, even if width <= even else power_of_two(int(width))
     members, position = fold_members(folds, shape)
@@ -50,7 +55,16 @@ def hold_out(problem: Standardised, system: System, variable: int, folds: np.nda
 def fold_members(
     folds: np.ndarray, shape: tuple[int, int] | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A table of each fold's values, followed by -1; and each value's flat position in it."""
+    """Arrange values in a table with a row for each fold.
+
+    Args:
+        folds: `(n,)` number of each value's fold.
+        shape: the table's shape, if it is to be larger than the folds need.
+
+    Returns:
+        The `(folds, width)` indices of each fold's values, padded with -1, and the `(n,)` position
+        of each value in the flattened table.
+    """
     sizes, order = np.bincount(folds), np.argsort(folds, kind="stable")
     place = np.empty_like(order)
     place[order] = np.arange(len(folds)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
@@ -81,12 +95,13 @@ def indispensable(problem: Standardised, variable: int, folds: np.ndarray) -> np
 def _hold_out(
     problem: Standardised, system: System, members: Array, position: Array, variable: int
 ) -> HeldOut:
+    """Apply the module's formula to every fold. `members` and `position` are `fold_members`'s."""
     table, span = problem.table, system.span(variable)
     rows, (all_rows, variables) = table.rows[variable], table.stacked()
     live = system.live[span]
 
     def root(columns: Array) -> Array:
-        """Rows whose inner products are `columns' Q columns`."""
+        """A row for each column; the rows' inner products are `columns' Q columns`."""
         whitened = system.whiten(columns * system.live[:, None]).T
         return whitened - whitened @ system.drift @ system.drift.T
 
@@ -95,6 +110,7 @@ def _hold_out(
     link = root(shared[:, None] * (all_rows[:, None] == rows))
 
     def fold(member: Array) -> tuple[Array, Array, Array]:
+        """One fold's errors, their variances, and the predictions' covariances with the noise."""
         used = (member >= 0) & live[member]
         a, u = own[member] * used[:, None], link[member] * used[:, None]
         identity = jnp.eye(len(a), dtype=a.dtype)

@@ -1,13 +1,17 @@
-"""Many small kriging systems at once: the solver under `vmap`."""
+"""Kriging from moving neighbourhoods: many small systems at once, by the solver under `vmap`.
+
+A *set* lists the table rows of one neighbourhood, variable by variable, with -1 for padding. A
+*piece* is a few targets that have the same set, and so share one factorised system.
+"""
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
+from ..basics.aliases import PyTree
 from ..basics.arrays import epsilon
 from ..basics.status import Status, first_failure
 from ..data.observations import members_of
@@ -16,25 +20,28 @@ from ..results.streaming import Evaluated
 from ..runtime.chunks import map_chunks, staged
 from ..runtime.programs import program
 from ..space.geometry import lags, length
-from .solver import Slots, System, error_covariance, factorize, is_shaky, solve, weights
+from .solver import Slots, System, error_covariance, factorize, is_ill_conditioned, solve, weights
 from .standardised import Standardised
 
 _TARGETS_IN_STEP = 512
 
 
 def system_bytes(problem: Standardised, sizes: tuple[int, ...]) -> int:
-    """The bytes that one system takes in a chunk."""
+    """The working memory, in bytes, of one system with `sizes` slots for each variable."""
     return 8 * sum(sizes) ** 2 * problem.centre.dtype.itemsize
 
 
 def predict_near(
     problem: Standardised, system: System, targets: Array, variable: int, radius: float | None
 ) -> Evaluated:
-    """Predict from one small system. A target with no site of its variable in reach is NaN."""
+    """Predict at `(d, m)` targets from one neighbourhood's system, in the user's units.
+
+    A target is NaN if the system has no site of `variable`, or none within `radius` of it.
+    """
     mean, variance, status = problem.restore(variable, *solve(problem, system, variable, targets))
     status = first_failure(
         (~jnp.isfinite(system.upper[-1, -1]), Status.NOT_POSITIVE_DEFINITE),
-        (is_shaky(problem, system.residual), Status.ILL_CONDITIONED),
+        (is_ill_conditioned(problem, system.residual), Status.ILL_CONDITIONED),
         (True, status),
     )
     span = system.span(variable)
@@ -58,15 +65,19 @@ def evaluate_packed(
     mesh: Mesh | None,
     small_steps: bool,
 ) -> Evaluated:
-    """Factorise each chunk's sets once, then solve its pieces.
+    """Factorise the system of each set once, then predict at the pieces that use it.
 
-    `chunks` holds a `Packed`'s sets and systems, and the points of its members. With
-    `small_steps`, for a CPU, pieces are solved a few at a time and padding is skipped.
+    Args:
+        chunks: the `sets` and the `system` of a `Packed`, and the points of its `members`.
+        used: the number of chunks that are not padding.
+        sizes: the number of each variable's slots in a set.
+        small_steps: whether to solve a few pieces at a time and skip padding, which suits a CPU.
     """
 
     def chunk(problem: Standardised, item: tuple[Array, Array, Array]) -> Evaluated:
         sets, owners, points = item
         slots = jax.vmap(lambda rows: Slots.at(problem.table, rows, sizes))(sets)
+        # The condition always holds. Its branch lets XLA vectorise; see `staged`.
         systems = staged(
             sets[0, 0] >= -1, jax.vmap(partial(factorize, problem, sizes=sizes)), slots
         )
@@ -94,7 +105,15 @@ def evaluate_searching(
     variable: int,
     mesh: Mesh | None,
 ) -> tuple[Evaluated, Array]:
-    """One system for each of `(chunks, chunk, d)` points; and whose set is not the only one."""
+    """Search for each target's neighbours on the device, and krige it from its own system.
+
+    Args:
+        points: `(chunks, chunk, d)` targets, of which the first `used` chunks are wanted.
+
+    Returns:
+        The predictions, and flags for the targets whose set is in doubt because the search
+        overflowed or met a tie.
+    """
 
     def one(problem: Standardised, slots: Slots, target: Array) -> Evaluated:
         system = factorize(problem, slots, search.sizes)
@@ -118,13 +137,18 @@ def evaluate_singly(
     used: Array,
     sizes: tuple[int, ...],
     variable: int | None,
-) -> Any:
-    """One system a target, with its weights. `chunks` holds the sets and the points.
+) -> PyTree:
+    """Krige each target from a system of its own.
 
-    With no `variable`, the result is the error covariance of all of them.
+    Args:
+        chunks: the `(chunks, chunk, K)` sets and the `(chunks, chunk, d)` points of the targets.
+
+    Returns:
+        Each target's `Evaluated` and its `(K,)` kriging weights. If `variable` is None, each
+        target's `(p, p)` error covariance instead, with NaN for a variable that has no neighbour.
     """
 
-    def one(rows: Array, target: Array) -> Any:
+    def one(rows: Array, target: Array) -> tuple[Evaluated, Array] | Array:
         system = factorize(problem, Slots.at(problem.table, rows, sizes), sizes)
         if variable is None:
             reached = (members_of(sizes, bool) & system.live).any(axis=1)

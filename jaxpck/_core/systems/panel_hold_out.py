@@ -1,13 +1,15 @@
-"""Held-out predictions of a panel's values, from the blocks of `S^-1` at each time.
+"""Cross-validation of a panel's values, from the diagonal blocks of `S^-1` at each time.
 
-Values that are left out one place and time after another follow in closed form, as in `hold_out`. A
-fold that spans times is hidden instead, by a noise so large that its values have no weight.
+A panel has values at the same places at several times, and `S` is their covariance, noise included.
+Leaving out one place and time after another has a closed form, as in `hold_out`. Any other fold,
+such as one that spans times, is *hidden* instead: its values get a noise so large that they have no
+weight.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +26,7 @@ from ..runtime.programs import light
 from ..runtime.progress import with_progress
 from ..solvers.filter import smoothing
 from ..solvers.kalman import Kalman
-from ..solvers.solver import spread_product
+from ..solvers.solver import Values, spread_product
 from .smoother import Coefficients
 from .standardised import Standardised
 
@@ -32,7 +34,9 @@ from .standardised import Standardised
 class Withheld(NamedTuple):
     """The predictions of values that were held out, in standardised units.
 
-    Each has a mean, a variance, and a covariance with the noise of the value that it predicts.
+    Attributes:
+        mean, variance: the moments of the field at each held-out value.
+        shared: the covariance of each prediction with the noise of the value that it predicts.
     """
 
     mean: Array
@@ -48,7 +52,11 @@ Withholding = Callable[[Standardised, np.ndarray | None], tuple[Withheld, Array]
 def hold_out_folds(
     problem: Standardised, sites: Sites, variable: int, folds: Folds, predict: Withholding
 ) -> HeldOut:
-    """Predict each of a variable's pools from the values outside its fold."""
+    """Predict each of a variable's pools of rows from the values outside its fold.
+
+    If each place and time is a fold of its own, one call of `predict` serves them all. Otherwise it
+    is called once for each fold, with that fold hidden.
+    """
     assert not isinstance(folds, Future)
     rows, count = concrete(sites.rows[variable]), int(folds.max()) + 1
     if count == len(sites.by_place().rows[variable]):
@@ -81,11 +89,13 @@ def _taken(found: Withheld, rows: Array) -> Withheld:
 
 @light("n")
 def _placed(parts: list[Withheld], rows: Array, n: int) -> Withheld:
+    """Join the folds' results, and put them at their `rows` among `n`, with 0 elsewhere."""
     return jax.tree.map(lambda *x: sum_into(rows, namespace(x).concatenate(x), n), *parts)
 
 
 @light("variable")
 def _restored(problem: Standardised, found: Withheld, status: Array, variable: int) -> HeldOut:
+    """Turn `(n,)` standardised results into a `HeldOut` of one variable, in the user's units."""
     rows = problem.table.rows[variable]
     mean, variance, wild = problem.restore(variable, found.mean[rows], found.variance[rows])
     shared, seen = found.shared[rows], problem.table.observed[rows, variable]
@@ -95,21 +105,24 @@ def _restored(problem: Standardised, found: Withheld, status: Array, variable: i
 
 
 def withheld(solver: Kalman, coefficients: Coefficients | None, singly: bool) -> Withheld:
-    """`(T, n)` results for a solver's values: each left out `singly`, or else those hidden.
+    """The `(T, n)` held-out predictions of a Kalman solver's values.
 
     Args:
-        coefficients: if they come from more data than the solver's.
+        coefficients: the means' coefficients, if they come from more data than the solver's. None
+            estimates them from its values.
+        singly: whether to leave out each value in turn. Otherwise the hidden values are predicted
+            from the rest.
     """
     return (_left_out if singly else _without_hidden)(solver, coefficients)
 
 
 def _left_out(solver: Kalman, coefficients: Coefficients | None) -> Withheld:
-    """Each value from all but those of its own variable, place and time."""
+    """Predict each value from all the values but those of its own variable, place and time."""
     series, (precision, dual, _) = solver.series, _precision(solver, coefficients)
     together = (series.points[:, :, None] == series.points[:, None]).all(axis=0)
     together &= (series.members[:, None] == series.members).all(axis=-1)
 
-    def one_time(item: Any) -> Withheld:
+    def one_time(item: tuple[Values, Array, Array]) -> Withheld:
         values, precision, dual = item
         live, identity = values.live, jnp.eye(len(dual), dtype=dual.dtype)
         noise, fold = values.noise_among(), together & outer(live)
@@ -127,7 +140,7 @@ def _left_out(solver: Kalman, coefficients: Coefficients | None) -> Withheld:
 
 
 def _without_hidden(solver: Kalman, coefficients: Coefficients | None) -> Withheld:
-    """Each value from those that are not hidden. Only a hidden one's result has a meaning."""
+    """Predict from the values that are not hidden. Only a hidden value's result has a meaning."""
     values, (precision, _, coefficients) = solver.values, _precision(solver, coefficients)
     columns = jnp.column_stack([values.observed, values.terms])
     fitted, variance, _ = solver.smooth(jnp.ones_like(values.observed), columns)
@@ -135,7 +148,7 @@ def _without_hidden(solver: Kalman, coefficients: Coefficients | None) -> Withhe
     mean = fitted[:, 0] + unexplained @ coefficients.beta
     variance += jnp.square(unexplained @ coefficients.root).sum(axis=1)
 
-    def shared(item: Any) -> Array:
+    def shared(item: tuple[Values, Array]) -> Array:
         # The weights that predict a hidden value, noise and all, are minus that noise times its
         # precisions with the others. The part of them that predicts the noise is taken out again.
         noise, precision = item[0].noise_among(), item[1]
@@ -149,7 +162,12 @@ def _without_hidden(solver: Kalman, coefficients: Coefficients | None) -> Withhe
 def _precision(
     solver: Kalman, coefficients: Coefficients | None
 ) -> tuple[Array, Array, Coefficients]:
-    """The `(T, n, n)` blocks of `Q`, which allows for the estimated means; `Q z`; and the means."""
+    """The parts of `Q`, the inverse covariance `S^-1` with allowance for the estimated means.
+
+    Returns:
+        The `(T, n, n)` diagonal blocks of `Q`, the `(T, n)` dual weights `Q z`, and the means'
+        coefficients, which are estimated here if none were given.
+    """
     space, values = solver.space, solver.values
     factor = solver.factorised(jnp.ones_like(values.observed))[0]
     columns = jnp.column_stack([values.observed, values.terms])

@@ -1,14 +1,14 @@
 """Neighbourhoods that are found on the device: for traced coordinates, and on a GPU."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..basics.aliases import Numbers
 from ..data.observations import Observations
 from ..neighborhoods.boxes import BoxTree, DeviceSearch, Found
 from ..neighborhoods.neighbors import Nearest
@@ -22,9 +22,18 @@ from .standardised import Standardised
 
 
 def device_search(
-    table: Observations, nearest: Nearest, host: Search | None, labels: Any = None
+    table: Observations,
+    nearest: Nearest,
+    host: Search | None,
+    labels: Sequence[np.ndarray | None] | None = None,
 ) -> DeviceSearch:
-    """Without a `host` search each row is a place. `labels` are by variable and place."""
+    """Build the search for nearest neighbours that runs on the device.
+
+    Args:
+        host: the host's search, which knows the rows that share a place. Without it, each row is a
+            place of its own.
+        labels: for each variable, None or the fold of each of its places, for cross-validation.
+    """
     rows, members = (table.rows, (None,) * len(table.rows)) if host is None else host.places()
     counts = tuple(min(nearest.k, len(x)) for x in rows)
     labels = labels or [None] * len(rows)
@@ -34,7 +43,14 @@ def device_search(
 
 
 @program("counts")
-def _trees(points: Array, weight: Array, rows: Any, labels: Any, counts: Any) -> tuple[Any, ...]:
+def _trees(
+    points: Array,
+    weight: Array,
+    rows: tuple[Array, ...],
+    labels: Sequence[Array | None],
+    counts: tuple[int, ...],
+) -> tuple[BoxTree, ...]:
+    """A search tree of each variable's observed rows, for its `counts` nearest neighbours."""
     return tuple(
         BoxTree.of(points, jnp.where(weight[own, a] > 0, own, -1), k, label)
         for a, (own, k, label) in enumerate(zip(rows, counts, labels, strict=True))
@@ -51,7 +67,11 @@ def find_sets(search: DeviceSearch, points: Array, labels: Array | None) -> Foun
 def searching_engine(
     problem: Standardised, search: DeviceSearch, request: Request, on_host: Callable[[], Engine]
 ) -> Engine:
-    """Unless it is traced, the host settles ties and overflows, so that all devices agree."""
+    """The engine that finds each target's neighbours on the device, and kriges from them.
+
+    Unless the request is traced, a target whose search meets a tie or overflows is predicted again
+    by the engine that `on_host` returns, so that all devices agree.
+    """
     count = request.targets.size
     item_bytes = max(search.item_bytes, system_bytes(problem, search.sizes))
     chunk = chunk_size(item_bytes, count, request.memory, 32)
@@ -61,7 +81,7 @@ def searching_engine(
     shared = replicate((problem, search), mesh)
     call = partial(evaluate_searching, *shared, variable=request.variable, mesh=mesh)
 
-    def evaluate(points: Any) -> Evaluated:
+    def evaluate(points: Numbers) -> Evaluated:
         chunks = in_calls(call, in_chunks(points, chunk), calls)
         found, doubt = jax.tree.map(lambda x: x.ravel()[: len(points)], chunks)
         if request.eager and np.any(doubt):

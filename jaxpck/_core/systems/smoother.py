@@ -1,17 +1,21 @@
 """Kriging from a Kalman smoother, at any place and time.
 
-The times are cut into *segments*, and the filter's `G` and the smoother's `N` are kept only between
-those. A *window* is a run of segments. For a target in it, the earlier values act through the state
-at its start, its own values one time after another, and the later ones through the state at its
-end.
+The filter carries `G`, the part of the state's covariance that earlier values explain. The smoother
+carries `N`, the information that later values hold on the state; see `solvers/filter`.
 
-A structure is a product, so its value at a new place is its kriging from the state at the same
-time, plus a part that is independent of all the data. That makes a target at a new place exact too.
+The times are cut into *segments*, and `G` and `N` are kept only between those. A *window* is a run
+of segments. For a target in it, the earlier values act through the state at its start, its own
+values one time after another, and the later ones through the state at its end.
+
+A structure is a product of a spatial and a temporal correlation. So its value at a new place is its
+kriging from the state at the same time, plus a part that is independent of all the data. That makes
+a target at a new place exact too.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -19,6 +23,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..basics.aliases import Numbers, PyTree
 from ..basics.arrays import diagonal, epsilon, known, namespace, power_of_two
 from ..basics.status import Status, first_failure
 from ..model.space_time import SpaceTime
@@ -33,8 +38,10 @@ from ..solvers.filter import (
     whitening,
 )
 from ..solvers.kalman import Kalman, filtering
-from .solver import Factorised, Projection, is_shaky
+from .solver import Factorised, Projection, is_ill_conditioned
 from .standardised import Standardised
+
+T = TypeVar("T")
 
 
 class Coefficients(NamedTuple):
@@ -45,21 +52,23 @@ class Coefficients(NamedTuple):
 
     @staticmethod
     def of(products: Array) -> "Coefficients":
-        """Generalised least squares, from the products in `S^-1` of the values and the terms."""
+        """Generalised least squares, from `[z, X]' S^-1 [z, X]` for values `z` and terms `X`."""
         root = inverse_root(products[1:, 1:], epsilon(products) ** 2)  # known means have terms of 0
         return Coefficients(root @ (products[0, 1:] @ root), root)
 
     def change(self) -> Array:
-        """The matrix that turns `[z, X]` into the residuals, and the terms times `root`."""
+        """The `(1 + q, 1 + q)` matrix that turns `[z, X]` into `[z - X beta, X root]`."""
         first = jnp.concatenate([jnp.ones_like(self.beta[:1]), -self.beta])
         return jnp.column_stack([first, jnp.pad(self.root, [(1, 0), (0, 0)])])
 
 
 class _Columns(NamedTuple):
-    """The residuals and the terms after the filter, with a first axis for the segment.
+    """The columns `[z - X beta, X root]` after the filter, with a first axis for the segment.
 
     Attributes:
-        means, scores: of the state, from the values before the segment and from those after it.
+        whitened: the columns times `L^-1`, which are their standardised innovations.
+        means: the state's mean for each column, given the values before the segment.
+        scores: the state's score for each column, from the values after the segment.
     """
 
     whitened: Array
@@ -68,11 +77,14 @@ class _Columns(NamedTuple):
 
 
 class Smoother(eqx.Module):
-    """A panel's values, factorised. Its arrays have a first axis for the segment.
+    """A panel's values, factorised by a Kalman filter. The arrays' first axis is the segment.
 
     Attributes:
-        explained, information: `G` before each segment, and `N` after it.
-        roots: for each part of the state with a run of series, a root of its inverse covariance.
+        factor: the filter's factorisation at each time.
+        explained: the filter's `G` before each segment.
+        information: the smoother's `N` after each segment.
+        roots: for each part of the state with a run of series, a square root of the inverse of
+            their covariance at one time.
         timed: False if the points have no axis of time.
     """
 
@@ -87,10 +99,12 @@ class Smoother(eqx.Module):
 
     @staticmethod
     def of(solver: Kalman, timed: bool, coefficients: Coefficients | None = None) -> "Smoother":
-        """Factorise a solver that is under its model, and whose times fill their segments.
+        """Run the filter and the smoother over a solver's values.
 
         Args:
-            coefficients: if they come from more data than these.
+            solver: a solver that has its model, and whose times fill whole segments.
+            coefficients: the means' coefficients, if they come from more data than the solver's.
+                None estimates them from its values.
         """
         space, model, start = solver.space, solver.model, 0 * solver.space.stationary
         assert model is not None
@@ -121,16 +135,16 @@ class Smoother(eqx.Module):
         """The status of the factorisation."""
         return first_failure(
             (~jnp.isfinite(self.factor.log_determinant.sum()), Status.NOT_POSITIVE_DEFINITE),
-            (is_shaky(problem, self.columns.whitened[..., 0]), Status.ILL_CONDITIONED),
+            (is_ill_conditioned(problem, self.columns.whitened[..., 0]), Status.ILL_CONDITIONED),
         )
 
     def window(self, first: Array | int, count: int, ordinary: bool) -> "Window":
-        """So many segments from the `first` on."""
+        """The kriging system for targets in `count` segments, starting at segment `first`."""
         beta, root = self.coefficients
         return Window(beta, root.T, ordinary, self, jnp.asarray(first, jnp.int32), count)
 
-    def window_over(self, times: Array, ordinary: bool) -> "Window":
-        """A window that holds these times, whose length is a power of two or the whole."""
+    def window_over(self, times: Numbers, ordinary: bool) -> "Window":
+        """A window that holds these times: of a power of two of segments, or else of them all."""
         own, wanted = known(self.solver.times), known(times)
         if own is None or wanted is None or self.segments == 1:
             return self.window(0, self.segments, ordinary)
@@ -139,13 +153,13 @@ class Smoother(eqx.Module):
         return self.window(min(int(segments.min()), self.segments - count), count, ordinary)
 
     def window_size(self, count: int) -> int:
-        """The numbers that one target takes in a window of so many segments."""
+        """The count of numbers that one target takes in a window of `count` segments."""
         _, times, series, state = self.factor.gain.shape
         return count * times * series + 4 * state
 
 
 def segment_count(times: int) -> int:
-    """The number of segments that so many times fill."""
+    """The number of segments in a panel with this number of times."""
     return times // segment_length(times)
 
 
@@ -157,10 +171,12 @@ def segments_of(times: Array | np.ndarray, wanted: Array | np.ndarray) -> Array:
 
 
 class Window(Factorised):
-    """A smoother, for targets whose times lie in `count` segments from the `first` on.
+    """A smoother as a kriging system, for targets whose times lie in a run of its segments.
 
     Attributes:
-        blur: `(m,)` spreads of the targets, if they stand for groups.
+        first, count: the first segment of the run, and the number of its segments.
+        blur: if the targets stand for groups of places, the `(m,)` mean squared distance of each
+            group's places from its centroid.
     """
 
     smoother: Smoother
@@ -219,8 +235,12 @@ class Window(Factorised):
         start: Array,
         end: Array,
     ) -> tuple[Array, Array]:
-        """The `(d, m)` weights that predict the targets from the state at the window's start, and
-        their covariances with the state at its end."""
+        """Relate the targets at the times `when` to the filter's state at both ends of the window.
+
+        Returns:
+            The weights that predict the targets from the state at the time `start`, and their
+            covariances with the state at the time `end`. Both are `(state, m)`.
+        """
         space, before, after = self.smoother.solver.space, [], []
         for index, (part, form) in enumerate(zip(space.parts, space.forms, strict=True)):
             if index < space.local:
@@ -234,14 +254,14 @@ class Window(Factorised):
         spare = jnp.zeros((len(space.rates) - sum(map(len, before)), len(when)), when.dtype)
         return jnp.vstack([*before, spare]), jnp.vstack([*after, spare])
 
-    def _steps(self, tree: Any) -> Any:
-        """Arrays by segment, cut to the window, with one axis for its times."""
+    def _steps(self, tree: T) -> T:
+        """Cut arrays that go by segment to the window, and give them one axis for its times."""
         cut = partial(jax.lax.dynamic_slice_in_dim, start_index=self.first, slice_size=self.count)
         return jax.tree.map(lambda x: cut(x).reshape(-1, *x.shape[2:]), tree)
 
 
 def _in_time(structure: Structure, lag: Array) -> Array | float:
-    """A structure's correlation at one place. That of a nugget is white."""
+    """A structure's correlation between two times at one place. A nugget is white in time."""
     time = structure.time if isinstance(structure, SpaceTime) else structure
     return 1.0 if time is None else correlation_at(time, lag)
 
@@ -256,6 +276,7 @@ def _root(covariance: Array) -> Array:
 def _filtered_columns(
     solver: Kalman, factor: FilterFactor, coefficients: Coefficients | None
 ) -> tuple[Coefficients, _Columns]:
+    """Filter the values and the terms, and estimate the coefficients unless they are given."""
     space, values = solver.space, solver.values
     columns = _in_segments(solver.by_time(jnp.column_stack([values.observed, values.terms])))
     start = no_state(space, columns)
@@ -268,14 +289,21 @@ def _filtered_columns(
     return coefficients, _Columns(whitened @ change, means @ change, scores @ change)
 
 
-def _in_segments(tree: Any) -> Any:
+def _in_segments(tree: T) -> T:
+    """Reshape arrays from `(T, ...)` to `(segments, times in a segment, ...)`."""
     return jax.tree.map(lambda x: x.reshape(-1, segment_length(len(x)), *x.shape[1:]), tree)
 
 
-def _scan_segments(step: Any, start: Array, items: Any, reverse: bool = False) -> tuple[Array, Any]:
-    """A scan over the times of all the segments. Returns what it carries into each segment, too."""
+def _scan_segments(
+    step: Callable[..., tuple[Array, T]], start: Array, items: PyTree, reverse: bool = False
+) -> tuple[Array, T]:
+    """Scan `step` over the times of all the segments.
 
-    def segment(carried: Array, items: Any) -> tuple[Array, tuple[Array, Any]]:
+    Returns:
+        The value that the scan carries into each segment, and the results at each time.
+    """
+
+    def segment(carried: Array, items: PyTree) -> tuple[Array, tuple[Array, T]]:
         last, results = jax.lax.scan(step, carried, items, reverse=reverse)
         return last, (carried, results)
 

@@ -1,13 +1,18 @@
 """The kriging system, factorised once for any number of targets.
 
 With `K = L L'` the covariance of the data, noise included, `F` the drift, `G = L^-1 F`
-and `G'G = R R'`, a target with covariances `c`, drift `f` and `v = L^-1 c` has
+and `G'G = R R'`, the values `z` give a target with covariances `c`, drift `f` and `v = L^-1 c`
 
     mean = f' beta + v' (L^-1 z - G beta)
     variance = C(0) - |v|^2 + |R^-1 (f - G'v)|^2
 
 where `beta` is the generalised least-squares mean. This solves (27) of Payares-Garcia
 et al. (2023) without forming the bordered matrix, which is indefinite.
+
+A system's `N` values stand in *slots*, variable by variable. A slot is *live* if it holds an
+observed value, and is otherwise padding, which lets systems of different sizes share a compiled
+program. A target is a column: its `d` coordinates, followed by any drift terms. All quantities are
+in the units of a `Standardised` problem, unless a docstring says otherwise.
 """
 
 import abc
@@ -31,11 +36,13 @@ from .standardised import Standardised
 
 
 class Projection(NamedTuple):
-    """The share of `m` targets' covariances `c` that a system's values explain.
+    """The part of the field at `m` targets that a system's values explain.
 
     Attributes:
-        left, right: `(length, m)` arrays, whose inner products add up to `c' K^-1 c`.
-        linear: `(1 + q, m)`, which is `[L^-1 z - G beta, G R^-T]' v`.
+        left, right: tuples of `(length, m)` arrays. The inner products of their pairs add up to
+            `c' K^-1 c`, for the targets' covariances `c` with the values.
+        linear: `(1 + q, m)` products `[L^-1 z - G beta, G R^-T]' v`. The first row is the kriged
+            residual, and the others give the error of the estimated mean.
     """
 
     left: tuple[Array, ...]
@@ -43,20 +50,21 @@ class Projection(NamedTuple):
     linear: Array
 
     def with_own(self, other: "Projection") -> Array:
-        """`(m,)` explained covariance of each target with the same one of another projection."""
+        """The `(m,)` terms `c' K^-1 c` between each target and its counterpart in `other`."""
         return sum((a * b).sum(axis=0) for a, b in zip(self.left, other.right, strict=True))  # type: ignore[return-value]
 
     def with_all(self, other: "Projection") -> Array:
-        """`(m, n)` explained covariances with all the targets of another projection."""
+        """The `(m, n)` terms `c' K^-1 c` between these targets and all `n` of `other`."""
         return sum(a.T @ b for a, b in zip(self.left, other.right, strict=True))  # type: ignore[return-value]
 
 
 class Factorised(eqx.Module):
-    """Values from which targets can be kriged. Its means have `q` coefficients.
+    """Interface of a factorised kriging system, whose means have `q` coefficients in all.
 
     Attributes:
-        beta, drift_inverse: the `(q,)` coefficients, and the `(q, q)` matrix `R^-1`.
-        ordinary: whether they are estimated.
+        beta: `(q,)` generalised least-squares coefficients of the means.
+        drift_inverse: the `(q, q)` matrix `R^-1`; the covariance of `beta` is `R^-T R^-1`.
+        ordinary: whether the means are estimated. If they are known, this is simple kriging.
     """
 
     beta: Array
@@ -66,19 +74,22 @@ class Factorised(eqx.Module):
     @property
     @abc.abstractmethod
     def dimensions(self) -> int:
-        """The number of a point's axes. A target's drift terms follow those."""
+        """The number of a point's coordinates, time included. A target's drift follows them."""
 
     @property
     @abc.abstractmethod
     def size(self) -> int:
-        """The number of the covariances that one target takes."""
+        """The number of covariances that one target needs, which measures work and memory."""
 
     @abc.abstractmethod
     def project(self, problem: Standardised, variable: int, targets: Array) -> Projection:
         """The `Projection` of one variable at `(d, m)` targets."""
 
     def target_drift(self, variable: int, targets: Array) -> tuple[Array, Array]:
-        """`f' beta` and `R^-1 f`, with a last axis of one or of the targets."""
+        """The targets' estimated mean `f' beta`, and their scaled drift `R^-1 f`.
+
+        The last axis has the length `m`, or 1 if the mean is constant. Both are 0 if it is known.
+        """
         terms = len(targets) - self.dimensions + 1
         if not self.ordinary:
             return 0 * self.beta[:1], 0 * self.drift_inverse[:, :1]
@@ -89,14 +100,14 @@ class Factorised(eqx.Module):
 
 
 class System(Factorised):
-    """A factorised system of `N` values with `q` drift terms.
+    """A kriging system of `N` values and `q` drift terms, factorised as one dense matrix.
 
     Attributes:
         points: `(d, N)` site of each value.
-        live: `(N,)`; a slot that is not live is padding, and has no effect.
-        upper: `L'`, `(N, N)`.
-        drift: `G R^-T`, `(N, q)`, with orthonormal columns.
-        residual: `L^-1 z - G beta`, `(N,)`.
+        live: `(N,)` flags; a slot that is not live is padding, and has no effect.
+        upper: `(N, N)` upper Cholesky factor `L'`.
+        drift: `(N, q)` whitened drift `G R^-T`, whose columns are orthonormal.
+        residual: `(N,)` whitened residual `L^-1 z - G beta`.
         sizes: how many of the slots belong to each variable.
     """
 
@@ -125,7 +136,7 @@ class System(Factorised):
         return slice(sum(self.sizes[:variable]), sum(self.sizes[: variable + 1]))
 
     def resized(self, sizes: tuple[int, ...]) -> "System":
-        """On the host, with dead slots added at the end of each variable's, or taken off there."""
+        """A copy on the host with `sizes` slots; each variable gains or loses final padding."""
         old, count = to_host(self), sum(sizes)
         kept = np.minimum(sizes, self.sizes)
         source, goal = (
@@ -153,22 +164,23 @@ class System(Factorised):
         return _by_slot(model.sills[:, variable], self.sizes) * self.live
 
     def whiten(self, columns: Array) -> Array:
-        """`L^-1 columns`."""
+        """Return `L^-1 columns`, by forward substitution."""
         return solve_lower(self.upper.T, columns)
 
     def back_solve(self, columns: Array) -> Array:
-        """`L^-T columns`."""
+        """Return `L^-T columns`, by back substitution."""
         return solve_lower(self.upper.T, columns, transpose=True)
 
 
 class Slots(NamedTuple):
-    """The `N` values of a system, variable by variable.
+    """The `N` values of a system before it is factorised, variable by variable.
 
     Attributes:
-        points: `(d, N)`.
-        noise: `(p, N)` covariance of a value's noise with each variable in its row.
+        points: `(d, N)` site of each value.
+        values: `(N,)` standardised values.
+        noise: `(p, N)` covariance of a value's noise with that of each variable in its row.
         rows: `(N,)` rows of the table, or -1 for padding.
-        drift: `(k, N)` or None.
+        drift: `(k, N)` drift terms besides the constant, or None.
     """
 
     points: Array
@@ -179,7 +191,7 @@ class Slots(NamedTuple):
 
     @staticmethod
     def at(table: Observations, rows: Array, sizes: tuple[int, ...]) -> "Slots":
-        """The first `sizes[0]` of `rows` give the first variable, and so on."""
+        """Gather the values at `(N,)` rows of a table: `sizes[0]` of variable 0, and so on."""
         variables, safe = (
             variables_of(sizes),
             jnp.maximum(rows, 0),
@@ -195,7 +207,7 @@ class Slots(NamedTuple):
 
 
 def factorize(problem: Standardised, slots: Slots, sizes: tuple[int, ...]) -> System:
-    """Factorise the system of these values."""
+    """Factorise the kriging system of values at points, after the problem's `revision` if any."""
     field = field_covariance(problem.model, slots.points, sizes)
     if problem.revision is not None:
         slots = problem.revision(problem, slots, field, sizes)
@@ -233,18 +245,24 @@ def factorize_matrix(
 
 
 def detrend(whitened: Array, drift: Array, drift_inverse: Array) -> tuple[Array, Array]:
-    """The residual and `beta` for whitened values."""
+    """Generalised least squares: the whitened residual and `beta`, from the values `L^-1 z`."""
     projected = (drift.T * whitened).sum(axis=1, keepdims=True)
     return whitened - (drift.T * projected).sum(axis=0), (drift_inverse * projected).sum(axis=0)
 
 
 def _by_slot(values: Array, sizes: tuple[int, ...]) -> Array:
-    """`(..., p)` values for each variable's slots. XLA stores a product, unlike a gather."""
+    """Repeat `(..., p)` values for each variable's slots, which gives `(..., N)`.
+
+    It takes a matrix product because XLA stores the result of one, and not that of a gather.
+    """
     return jnp.matmul(values, members_of(sizes, values.dtype), precision="highest")
 
 
 def _by_pair(by_variable: Array, sizes: tuple[int, ...]) -> Array:
-    """`(N, N)` from `(p, N)`, without a gather, so that XLA builds a matrix in one pass."""
+    """Repeat the rows of a `(p, N)` array for each variable's slots, which gives `(N, N)`.
+
+    It uses no gather, so that XLA builds a matrix in one pass.
+    """
     members = members_of(sizes, by_variable.dtype)
     if len(sizes) > MOST_UNROLLED:
         return jnp.matmul(members.T, by_variable, precision="highest")
@@ -259,7 +277,7 @@ def field_covariance(model: LMC, points: Array, sizes: tuple[int, ...]) -> Array
 
 
 def noise_covariance(slots: Slots, sizes: tuple[int, ...]) -> Array:
-    """`(N, N)`. Noise links two values only if they share a row of the table."""
+    """The `(N, N)` covariance of the noise, which links only values in one row of the table."""
     return jnp.where(slots.rows[:, None] == slots.rows, _by_pair(slots.noise, sizes), 0)
 
 
@@ -271,10 +289,10 @@ def padded(covariance: Array, rows: Array) -> Array:
 
 
 def _orthonormalise(drift: Array, tolerance: float) -> tuple[Array, Array]:
-    """`R^-1 G'` and `R^-1` from `G'`, by modified Gram-Schmidt over its rows.
+    """Return `R^-1 G'` and `R^-1` from the whitened drift `G'`, by modified Gram-Schmidt.
 
-    A row that is zero or follows from the others, as can happen in a neighbourhood, drops
-    out. A target for which that term matters then gets a huge variance.
+    A row that is zero or follows from the others, as can happen in a neighbourhood, drops out. A
+    target for which that term matters then gets a huge variance.
     """
     terms, count = drift.shape
     is_drift = np.arange(count + terms) < count
@@ -306,10 +324,10 @@ def check(problem: Standardised, system: System, dual: Array) -> Array:
     )
 
 
-def is_shaky(problem: Standardised, residual: Array) -> Array:
-    """Whether only the jitter holds up a system that has this whitened residual.
+def is_ill_conditioned(problem: Standardised, residual: Array) -> Array:
+    """Whether a system is singular but for its jitter, judged by its whitened residual.
 
-    The residual then grows as one over the root of the jitter.
+    The residual of such a system grows as one over the square root of the jitter.
     """
     root = epsilon(residual) ** 0.5
     return root * jnp.abs(residual).max() > max(100 * root, 1e-3) * problem.plausible.max()
@@ -323,7 +341,12 @@ def moments(
     linear: Array,
     explained: Array,
 ) -> tuple[Array, Array]:
-    """Standardised mean and variance from `[residual, drift]' v` and `|v|^2`."""
+    """The standardised kriging mean and variance at `m` targets, by the module's formula.
+
+    Args:
+        linear: `(1 + q, m)` products of `v` with the residual and the drift, as in `Projection`.
+        explained: `(m,)` explained variances `|v|^2`.
+    """
     level, target = system.target_drift(variable, targets)
     gaps = jnp.square(target - linear[1:])
     # XLA fuses a few additions into the map's own loop, which it does not do with a reduction.
@@ -334,7 +357,7 @@ def moments(
 def solve(
     problem: Standardised, system: Factorised, variable: int, targets: Array
 ) -> tuple[Array, Array]:
-    """Standardised mean and variance at `(d, m)` targets, by substitution."""
+    """The standardised mean and variance at `(d, m)` targets of any support, by substitution."""
     if isinstance(blocks := problem.support, OverBlocks) and blocks.of_exponential:
         return _solve_exponential(problem, system, variable, targets, blocks)
     return substitute(problem, system, variable, targets)[0]
@@ -343,7 +366,12 @@ def solve(
 def substitute(
     problem: Standardised, system: Factorised, variable: int, targets: Array
 ) -> tuple[tuple[Array, Array], Projection, Array]:
-    """The field's mean and variance; the targets' projection; and `R^-1 (f - G'v)`."""
+    """Krige the field at `(d, m)` targets, and keep the parts that give their errors' covariances.
+
+    Returns:
+        The standardised mean and variance; the targets' `Projection`; and the `(q, m)` *gap*
+        `g = R^-1 (f - G'v)`, whose squared length is the variance added by estimating the means.
+    """
     found = system.project(problem, variable, targets)
     own = moments(problem, system, variable, targets, found.linear, found.with_own(found))
     return own, found, system.target_drift(variable, targets)[1] - found.linear[1:]
@@ -380,7 +408,7 @@ def _solve_exponential(
 
 
 def weights(problem: Standardised, system: System, variable: int, targets: Array) -> Array:
-    """`(m, N)` weights of the standardised values at `(d, m)` targets."""
+    """The `(m, N)` kriging weights of the standardised values, for `(d, m)` targets."""
     whitened = _whitened_covariances(problem, system, variable, targets)
     shortfall = system.target_drift(variable, targets)[1] - system.drift.T @ whitened
     return system.back_solve(whitened + system.drift @ shortfall).T
@@ -389,6 +417,7 @@ def weights(problem: Standardised, system: System, variable: int, targets: Array
 def _whitened_covariances(
     problem: Standardised, system: System, variable: int, targets: Array
 ) -> Array:
+    """The `(N, m)` columns `v = L^-1 c`, for the targets' covariances `c` with the values."""
     return system.whiten(
         problem.reach(system.points, targets, system.sills_with(problem.model, variable))
     )

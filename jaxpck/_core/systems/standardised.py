@@ -1,7 +1,8 @@
-"""A model and its data, standardised for the solver."""
+"""A kriging *problem*: a model and its data, standardised for the solver."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -18,7 +19,10 @@ from ..model.support import AtPoints
 from ..runtime.programs import MOST_PADDED_VARIABLES, light
 from ..solvers.choice import Sample
 
-MOST_PADDED = 1400
+if TYPE_CHECKING:
+    from .solver import Slots
+
+MOST_PADDED = 1400  # values; a larger system is not padded to its size classes
 
 
 class Standardised(eqx.Module):
@@ -26,12 +30,14 @@ class Standardised(eqx.Module):
 
     Attributes:
         centre, spread: `(p,)`; a value is `centre + spread * standardised value`.
-        plausible: `(2, p)` standardised bounds, outside which a prediction is wild.
-        inflation, lowering: `(p,)`, as in the model's `Estimation`.
+        plausible: `(2, p)` standardised bounds. A mean outside them is *wild*, and gets the status
+            `ILL_CONDITIONED`.
+        inflation: `(p,)` factors on the kriging variances, for the error in the parameters.
+        lowering: `(p,)` multiples of its variance by which a predicted mean is lowered.
         ordinary: whether the means are estimated. Otherwise they equal `centre`.
-        support: what each target is the mean over.
-        revision: if the values depend on which others are in their system, what gives those of
-            `(problem, slots, their field's covariance, sizes)` as new slots.
+        support: what each target is the mean over: a point, a block or an area.
+        revision: None, unless the values depend on which others are in their system. It then maps
+            `(problem, slots, their field's covariance, sizes)` to the slots that are factorised.
     """
 
     table: Observations
@@ -43,11 +49,14 @@ class Standardised(eqx.Module):
     lowering: Array
     ordinary: bool = eqx.field(static=True)
     support: AtPoints = eqx.field(default_factory=AtPoints)
-    revision: Any = None
+    revision: "Callable[[Standardised, Slots, Array, tuple[int, ...]], Slots] | None" = None
 
     @staticmethod
     def of(model: LMC, table: Observations, means: Array | None) -> "Standardised":
-        """Standardise. Results do not depend on how, so no gradient flows through it."""
+        """Standardise a model and its table, given the `(p,)` known means or None.
+
+        Results do not depend on the choice of centre and spread, so no gradient flows through it.
+        """
         xp = namespace(table.values)
         model, finite = finite_stand_in(model)
         table = replace(table, valid=table.valid & finite)
@@ -82,7 +91,10 @@ class Standardised(eqx.Module):
         return replace(self, table=replace(self.table, drift=None))
 
     def without_table(self) -> "Standardised":
-        """The problem for a system that holds its own values, so that their number is no shape."""
+        """The problem without its table, for a system that holds its own values.
+
+        The number of the table's rows then does not decide which program is compiled.
+        """
         return replace(self, table=None)  # type: ignore[arg-type]
 
     @property
@@ -91,7 +103,7 @@ class Standardised(eqx.Module):
         return Sample(self.table, self.table.drift, None, self.ordinary)
 
     def with_values(self, values: Array) -> "Standardised":
-        """Other standardised values, of which no prediction counts as wild or is lowered."""
+        """The problem with other `(n, p)` standardised values; no mean is then wild or lowered."""
         table = replace(self.table, values=jnp.where(self.table.observed, values, 0))
         return replace(
             self, table=table, plausible=self.plausible * jnp.inf, lowering=0 * self.lowering
@@ -99,7 +111,7 @@ class Standardised(eqx.Module):
 
     @property
     def means(self) -> Array | None:
-        """The known means, if there are any."""
+        """The `(p,)` known means, or None if the means are estimated."""
         return None if self.ordinary else self.centre
 
     def is_valid(self) -> Array:
@@ -118,13 +130,21 @@ class Standardised(eqx.Module):
     def reach(
         self, points: Array, targets: Array, sills: Array, targets_first: bool = False
     ) -> Array:
-        """Covariances `(N, m)` of `(d, N)` points with targets, for `(k, N)` sills."""
+        """The `(N, m)` covariances of `(d, N)` points with the targets, for `(k, N)` sills.
+
+        With `targets_first` they are `(m, N)`.
+        """
         return self.support.reach(self.model, points, targets, sills, targets_first)
 
     def restore(
         self, variable: int | Array, mean: Array, variance: Array | None
     ) -> tuple[Array, Any, Array]:
-        """Mean and variance in the user's units, and a status for each: is it wild?"""
+        """Turn a standardised mean and variance into the user's units, inflated and lowered.
+
+        Returns:
+            The mean; the variance, or None if none was given; and a status for each mean, which is
+            `ILL_CONDITIONED` where it is outside the `plausible` bounds.
+        """
         wild = (mean < self.plausible[0, variable]) | (mean > self.plausible[1, variable])
         xp, spread = namespace(mean, self.spread), self.spread[variable]
         # A variance is negative only by rounding, at a site that is known exactly.
@@ -137,12 +157,12 @@ class Standardised(eqx.Module):
 
 @light()
 def standardise(model: LMC, data: Data, means: Array | None) -> Standardised:
-    """The problem that these pose."""
+    """The standardised problem of a model and data, given the `(p,)` known means or None."""
     return Standardised.of(model, table_of(data), means)
 
 
 def is_padded(problem: Standardised) -> bool:
-    """Whether a system of all its values is worked on in its size classes."""
+    """Whether the system of all a problem's values is padded, to share its compiled programs."""
     return is_eager(problem) and is_small(problem.table.rows)
 
 

@@ -1,11 +1,12 @@
-"""The fast path: one factorised system evaluated at very many `(d, m)` targets.
+"""The fast path: one factorised system evaluated at very many targets.
 
-A surface's variable is one of its arrays, so that all the variables share one compiled program.
+A *surface* is a function from `(d, m)` targets to their standardised mean and variance. It holds
+whatever can be worked out before the targets are known. Its variable is one of its arrays, so that
+all the variables share one compiled program. The symbols are those of `solver`.
 """
 
 from dataclasses import replace
 from itertools import pairwise
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -22,11 +23,18 @@ from .standardised import Standardised
 _PANEL = 128  # narrower panels skip more zeros, but multiply less efficiently
 _MAX_PANELS = 8
 
-Moments = tuple[Array, Array | None]
+Moments = tuple[Array, Array | None]  # a standardised mean, and its variance if that is wanted
 
 
 class MeanSurface(eqx.Module):
-    """The mean alone: a sum over sites, whose variables share one kernel value."""
+    """The kriging mean alone, by dual kriging: a weighted sum of correlations with the sites.
+
+    The variables at one site share one value of each structure's correlation.
+
+    Attributes:
+        points: `(d, sites)` sites that the sum runs over.
+        coefficients: `(k, sites)` weight of each structure's correlation with each site.
+    """
 
     problem: Standardised
     system: System
@@ -52,7 +60,7 @@ class MeanSurface(eqx.Module):
 
 
 class SubstitutionSurface(eqx.Module):
-    """Mean and variance for targets too few to repay inverting the factor."""
+    """The kriging mean and variance by substitution, for too few targets to repay inverting `L`."""
 
     problem: Standardised
     system: Factorised
@@ -63,7 +71,13 @@ class SubstitutionSurface(eqx.Module):
 
 
 class ProductSurface(eqx.Module):
-    """Mean and variance from products with `L^-1`, in panels that skip its zero half."""
+    """The kriging mean and variance from matrix products with the inverse Cholesky factor.
+
+    Attributes:
+        panels: the triangular `L^-T` in blocks of columns, each cut off where its zeros begin.
+        linear: `(N, 1 + q)` weights that turn a target's covariances into `Projection.linear`. The
+            first column holds the dual weights.
+    """
 
     problem: Standardised
     system: System
@@ -73,7 +87,7 @@ class ProductSurface(eqx.Module):
 
     @staticmethod
     def of(problem: Standardised, system: System, variable: int) -> "ProductSurface":
-        """Invert the factor, once."""
+        """Build the surface by inverting the system's Cholesky factor."""
         size, factor = len(system.live), system.upper.T
         count = int(np.clip(size // _PANEL, 1, _MAX_PANELS))
         cuts = [16 * round(size * i / count / 16) for i in range(count)] + [size]
@@ -94,7 +108,7 @@ class ProductSurface(eqx.Module):
 
 
 def product_surface(problem: Standardised, system: System, variable: int) -> ProductSurface:
-    """Invert the factor. The surface does not keep the factor itself."""
+    """Build a `ProductSurface` in a compiled program. It keeps `L^-T`, and not `L` itself."""
     size = len(system.live)
     return _product_surface(problem, system, variable, work=size**2, order=size)
 
@@ -104,15 +118,21 @@ _product_surface = program(doing="inverting the factor")(ProductSurface.of)
 
 @jax.custom_jvp
 def _products(c: Array, linear: Array, panels: tuple[Array, ...]) -> tuple[Array, Array]:
-    """`c linear`, and the squared length of each row of `c L^-T`."""
+    """Return `c @ linear` and the squared row lengths of `c L^-T`, where `c` is `(m, N)`."""
     parts = [jnp.square(c[:, : len(panel)] @ panel).sum(axis=1) for panel in panels]
     return c @ linear, sum(parts[1:], parts[0])
 
 
 @_products.defjvp
 @full_precision
-def _products_jvp(primals: Any, tangents: Any) -> Any:
-    """The plain rule, arranged so that its transpose has only products that a CPU is quick at."""
+def _products_jvp(
+    primals: tuple[Array, Array, tuple[Array, ...]],
+    tangents: tuple[Array, Array, tuple[Array, ...]],
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    """The derivative of `_products`, arranged so that reverse mode is quick on a CPU.
+
+    It is the plain rule, in an order whose transpose has only products that a CPU does well.
+    """
     (c, linear, panels), (dc, dlinear, dpanels) = primals, tangents
     pulled, change = jnp.zeros_like(c), jnp.zeros_like(c[:, 0])
     for panel, dpanel in zip(panels, dpanels, strict=True):

@@ -1,4 +1,4 @@
-"""One system of all of a problem's values, factorised in its size classes."""
+"""The kriging system of all of a problem's values, as one dense matrix."""
 
 import numpy as np
 from jax import Array
@@ -10,7 +10,11 @@ from .standardised import Standardised, is_padded
 
 
 def factorize_problem(problem: Standardised) -> tuple[Array, System, Array]:
-    """The status, the system and the dual weights, with exact shapes."""
+    """Factorise the system of all the values. A small one is padded to size classes meanwhile.
+
+    Returns:
+        The status, the system and the `(N,)` dual weights `K^-1 (z - F beta)`, without the padding.
+    """
     sizes = tuple(map(len, problem.table.rows))
     size = {"work": 10 * sum(sizes) ** 2, "order": sum(sizes)}
     if not is_padded(problem):

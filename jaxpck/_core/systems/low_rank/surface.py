@@ -1,8 +1,10 @@
 """The maps of any number of a low-rank model's variables, for little more than the cost of one.
 
-At a target, the values explain an `r x r` part `E` of the factors' covariance. That takes nearly
-all the work, and serves every variable. With `x` the target's terms, `V` the covariance of a
-variable's coefficients, and `g` the covariance of those with its kriged share of the factors,
+At a target, the values explain an `r x r` part `E` of the factors' covariance. Finding `E` takes
+nearly all the work, and serves every variable. Let `x` be the target's terms, `c` the factors'
+correlations between it and the sites, `a` the dual weights, and `Z` the map from factors to values.
+For a variable with the loadings `l`, let `V` be the covariance of its coefficients `beta`, and `g`
+the covariance of those with its kriged share of the factors. Then
 
     mean = x' beta + l' c' Z' a
     variance = C(0) - l' E l - 2 x' g + x' V x
@@ -17,21 +19,25 @@ from ...basics.arrays import own_blocks
 from ...model.structures import Nugget
 from ..standardised import Standardised
 from ..surface import Moments
-from .system import FactorSystem, factor_reach, unit_reach
+from .system import FactorSystem, factor_correlations, unit_correlations
 
 
 class FactorSurface(eqx.Module):
-    """The means and the variances of `v` variables at `t` targets, as `(t, v)` arrays.
+    """A function from `t` targets to the `(t, v)` standardised moments of `v` variables.
+
+    The model has `r` factors at `m` sites, and each mean has `k` drift terms besides its constant.
 
     Attributes:
         points: `(d, m)` sites.
         variable: `(v,)` numbers of the variables.
-        loadings: `(r, v)`.
-        root, signs: `(r, m, c)` and `(c,)`; `E` is the signed sum of the outer products of `c'
-            root`. The root is None for the mean alone.
-        linear: `(r, m, v, 2 + k)` weights of `c` in the mean, and in `g`.
-        at_sites: `(m, v, 3 + k)` what a site's nugget adds to those two, and to `l' E l`.
-        beta, covariance: `(v, 1 + k)` coefficients, and `V`.
+        loadings: `(r, v)` loadings of the variables on the factors.
+        root, signs: `(r, m, w)` and `(w,)`; `E` is the signed sum of the outer products of the `w`
+            columns of `c' root`. The root is None if only the mean is wanted.
+        linear: `(r, m, v, 2 + k)` weights of `c`: first in the mean, then in `g`.
+        at_sites: `(m, v, 3 + k)` what the nugget adds to the mean, to `g` and to `l' E l`, for a
+            target that lies at a site.
+        beta: `(v, 1 + k)` coefficients of the means.
+        covariance: `(v, 1 + k, 1 + k)` covariances `V` of those coefficients.
     """
 
     problem: Standardised
@@ -49,7 +55,7 @@ class FactorSurface(eqx.Module):
     def of(
         problem: Standardised, system: FactorSystem, variable: Array, variance: bool
     ) -> "FactorSurface":
-        """The surface of some of a system's variables."""
+        """Build the surface of the `(v,)` variables, with their variances if `variance` is true."""
         solver, p = system.solver, len(problem.spread)
         root = system.drift_inverse * system.ordinary
         own = root.reshape(len(root), p, -1)[:, variable]
@@ -89,19 +95,22 @@ class FactorSurface(eqx.Module):
         return self.moments(targets, linear, explained, self.points, self.at_sites)
 
     def reach(self, points: Array, targets: Array) -> Array:
-        """The factors' `(r, n, t)` correlations of some of the sites with the targets."""
-        return factor_reach(self.problem.support, self.problem.model, points, targets)
+        """The factors' `(r, n, t)` correlations between `(d, n)` sites and `t` targets."""
+        return factor_correlations(self.problem.support, self.problem.model, points, targets)
 
     def moments(
         self, targets: Array, linear: Array, explained: Array | None, points: Array, at_sites: Array
     ) -> Moments:
-        """The standardised moments, from the `(t, v, 2 + k)` linear parts and `(r, r, t)` of `E`.
+        """Assemble the `(t, v)` standardised means and variances by the module's formula.
 
         Args:
-            points, at_sites: of all the sites at which a target may lie.
+            linear: `(t, v, 2 + k)` products of `c` with the weights `self.linear`.
+            explained: `(r, r, t)` matrices `E`, or None for the mean alone.
+            points, at_sites: the attributes of these names, for at least all the sites at which a
+                target may lie.
         """
         problem = self.problem
-        hits = unit_reach(Nugget(), problem.support, problem.model, points, targets)
+        hits = unit_correlations(Nugget(), problem.support, problem.model, points, targets)
         added = jnp.tensordot(hits, at_sites, [0, 0])
         linear += added[..., :-1]
         terms = jnp.vstack([jnp.ones_like(targets[:1]), targets[len(self.points) :]]).T[:, None]

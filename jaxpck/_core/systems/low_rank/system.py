@@ -1,7 +1,10 @@
-"""The kriging system of a low-rank model, in the terms of `solvers/low_rank` and `systems/solver`.
+"""The kriging system of a low-rank model, in which `p` variables share `r` factors.
 
-A target of variable `a` covaries with the values through the factors, by `Z c l_a`, where `c` holds
-its correlations with the `m` sites. A target at a site also shares the nugget of that site's cell.
+A target of variable `a` covaries with the values through the factors, by `Z c l_a`. Here `c` holds
+its correlations with the `m` sites, `l_a` is the variable's loadings, and `Z` maps factors to
+values. A target at a site also shares the nugget of that site's *cell*, which is one variable at
+one place. `S` is the values' covariance, noise included; `F`, `R` and `beta` are as in
+`systems/solver`.
 """
 
 from dataclasses import replace
@@ -22,12 +25,12 @@ from ..standardised import Standardised
 
 
 class FactorSystem(Factorised):
-    """All the values of a low-rank model, factorised.
+    """The factorised kriging system of all the values of a low-rank model.
 
     Attributes:
-        inverse: `S^-1`.
-        lever: `(m, p, q)`, which is `S^-1 F R^-T`.
-        dual: `(m, p, 1)`, which is `S^-1 (z - F beta)`.
+        inverse: the inverse `S^-1` of the values' covariance.
+        lever: `(m, p, q)` columns `S^-1 F R^-T`, which allow for the estimated means.
+        dual: `(m, p, 1)` dual weights `S^-1 (z - F beta)`.
     """
 
     inverse: LowRankInverse
@@ -36,7 +39,7 @@ class FactorSystem(Factorised):
 
     @staticmethod
     def of(solver: LowRank, ordinary: bool) -> "FactorSystem":
-        """Factorise a solver that is under its model."""
+        """Factorise the values of a solver to which `Solver.under` has given a model."""
         values = solver.values
         inverse = solver.inverse(jnp.ones_like(values.observed))
         # Known means have terms of 0.
@@ -47,7 +50,7 @@ class FactorSystem(Factorised):
         )
 
     def with_observed(self, observed: Array) -> "FactorSystem":
-        """The system of other `(m p,)` values, with the same noise."""
+        """The system for other `(m p,)` values with the same noise, without factorising again."""
         values = self.inverse.solver.by_site(observed)
         projected = jnp.tensordot(self.lever, values, 2 * [[0, 1]])
         dual = self.inverse.times(values) - self.lever @ projected
@@ -55,12 +58,12 @@ class FactorSystem(Factorised):
 
     @property
     def solver(self) -> LowRank:
-        """The solver of the values."""
+        """The low-rank solver that holds the values, the sites and the model."""
         return self.inverse.solver
 
     @property
     def projection(self) -> LowRankInverse:
-        """The inverse that allows for the estimated means."""
+        """The REML projection `S^-1 - lever lever'`, which allows for the estimated means."""
         return replace(self.inverse, lever=self.lever)
 
     @property
@@ -82,8 +85,10 @@ class FactorSystem(Factorised):
     def project(self, problem: Standardised, variable: int, targets: Array) -> Projection:
         solver, collapse = self.solver, self.inverse.collapse
         given = problem.support, problem.model, solver.points, targets
-        factors = jnp.asarray(solver.loadings)[:, variable, None, None] * factor_reach(*given)
-        nugget = solver.nugget[variable] * unit_reach(Nugget(), *given)
+        factors = jnp.asarray(solver.loadings)[:, variable, None, None] * factor_correlations(
+            *given
+        )
+        nugget = solver.nugget[variable] * unit_correlations(Nugget(), *given)
         weights = collapse.weights[:, variable]
         leverage = collapse.loadings[:, :, variable].T * weights
         collapsed = (collapse.roots[..., None] * factors[:, None]).sum(axis=0)
@@ -99,7 +104,7 @@ class FactorSystem(Factorised):
         collapse, model = self.inverse.collapse, problem.model
         variables = jnp.arange(len(problem.spread), dtype=jnp.int32)
         _, found, gaps = jax.vmap(lambda a: substitute(problem, self, a, targets))(variables)
-        at_site = unit_reach(Nugget(), problem.support, model, self.solver.points, targets)
+        at_site = unit_correlations(Nugget(), problem.support, model, self.solver.points, targets)
         weights, nugget = collapse.weights, self.solver.nugget
         leverage = jnp.einsum("it,ika->tka", at_site, collapse.loadings * weights[:, None]) * nugget
         own = (at_site.T @ weights * nugget**2)[:, None] * jnp.eye(len(nugget), dtype=nugget.dtype)
@@ -108,10 +113,14 @@ class FactorSystem(Factorised):
         return covariance * outer(problem.spread * jnp.sqrt(problem.inflation))
 
     def held_out(self, variable: int, folds: Array) -> tuple[Array, Array]:
-        """The `(folds, width)` errors and variances of values, predicted without their fold.
+        """Cross-validate one variable's values in closed form, as in `systems/hold_out`.
 
         Args:
-            folds: the sites of each fold's values, followed by -1.
+            folds: `(folds, width)` sites of each fold's values, padded with -1.
+
+        Returns:
+            The `(folds, width)` standardised errors, observed minus predicted, and their variances,
+            which include the values' own noise.
         """
         solver, collapse = self.solver, self.inverse.collapse
         places = collapse.at_values(jnp.arange(len(self.dual), dtype=jnp.int32))
@@ -136,7 +145,7 @@ class FactorSystem(Factorised):
         return jax.vmap(fold)(folds)
 
 
-def unit_reach(
+def unit_correlations(
     structure: Structure, support: AtPoints, model: LMC, points: Array, targets: Array
 ) -> Array:
     """One structure's `(m, t)` correlations of `(d, m)` points with targets of this support."""
@@ -144,7 +153,7 @@ def unit_reach(
     return support.reach(with_parts(model, [structure], ones), points, targets, ones, False)
 
 
-def factor_reach(support: AtPoints, model: LMC, points: Array, targets: Array) -> Array:
-    """`(r, m, t)`, the `unit_reach` of each of a model's factors."""
+def factor_correlations(support: AtPoints, model: LMC, points: Array, targets: Array) -> Array:
+    """The `(r, m, t)` correlations of each of a model's factors, between points and targets."""
     factors = model.structures[-factor_count(model) :]
-    return jnp.stack([unit_reach(x, support, model, points, targets) for x in factors])
+    return jnp.stack([unit_correlations(x, support, model, points, targets) for x in factors])
