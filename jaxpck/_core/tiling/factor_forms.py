@@ -1,6 +1,7 @@
 """The maps of a low-rank model within a tile, as one small quadratic form for all the variables.
 
-It is the form of `forms`, with a block for each pair of factors. Those share their near sites.
+It is the form of `forms`, with a block for each pair of factors. All the factors have the same near
+sites. `E` is the explained part of the factors' covariance, as in `systems/low_rank/surface`.
 """
 
 from typing import NamedTuple
@@ -11,22 +12,24 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..systems.low_rank.surface import FactorSurface
-from .forms import Near, worst_served
+from .forms import Near, worst_interpolated
 from .layout import Tiling
-from .polynomials import leaf_basis, spread_form, spread_nodes
+from .polynomials import interpolate_form, interpolate_nodes, leaf_basis
 
 
 class _FactorForm(NamedTuple):
     """The quadratic form of a tile or a leaf, for `r` factors, `n` near sites and `R` nodes.
 
     Attributes:
-        near: its effects are `(r, n)`.
-        nodal: `(r, n, R)` correlations with the nodes.
-        smooth, mixed, rough: the `(r, r, R, R)`, `(r, r, n, R)` and `(r, r, n, n)` blocks of `E`.
-        at_nodes, at_near: the `(R, c)` and `(r, n, c)` weights in all the linear parts.
-        at_sites: as in `FactorSurface`, of the near sites.
-        errors: `(r,)` estimated squares of the errors in the factors' means.
-        error: `(v,)`, a bound on those in the variables' means.
+        near: the near sites, whose effects are `(r, n)`.
+        nodal: `(r, n, R)` correlations of the near sites with the nodes.
+        smooth, mixed, rough: the `(r, r, R, R)`, `(r, r, n, R)` and `(r, r, n, n)` blocks of `E`,
+            as in `forms._Form`.
+        at_nodes, at_near: `(R, c)` and `(r, n, c)` weights of the polynomials and of the
+            remainders, in the `c` linear parts of all the variables.
+        at_sites: the near sites' rows of `FactorSurface.at_sites`.
+        errors: `(r,)` estimated squared errors of interpolation in the factors' means.
+        error: `(v,)` bound on the squared errors that those cause in the variables' means.
     """
 
     near: Near
@@ -49,7 +52,7 @@ class TiledFactors(eqx.Module):
 
     @staticmethod
     def of(dense: FactorSurface) -> "TiledFactors":
-        """The tiled surface. An error in a correlation acts through the root and the mean."""
+        """Prepare a surface for tiles. A correlation's error acts through `root` and the mean."""
         assert dense.root is not None
         root, linear, loadings = jax.lax.stop_gradient((dense.root, dense.linear, dense.loadings))
         sizes = jnp.square(loadings).sum(axis=1, keepdims=True)
@@ -64,7 +67,7 @@ class TiledFactors(eqx.Module):
         return factors * sources, sources, factors
 
     def tile_form(self, nodes: Array, count: int) -> _FactorForm:
-        """The form of a tile, from the root of all the sites."""
+        """The form of the tile with these `(d, R)` nodes, which keeps `count` near sites."""
         dense, (values, chosen, errors) = self.dense, self._choose(self.near, nodes, count)
         assert dense.root is not None
         white, picked = values.mT @ dense.root, dense.root[:, chosen]
@@ -80,7 +83,7 @@ class TiledFactors(eqx.Module):
     def leaf_form(
         self, tile: _FactorForm, tiling: Tiling, place: Array, nodes: Array
     ) -> _FactorForm:
-        """The form of a leaf, from its tile's."""
+        """The form of the leaf at row and column `place` of a tile, from that tile's form."""
         values, chosen, errors = self._choose(tile.near, nodes, tiling.near[1])
         basis = leaf_basis(tiling, place, values.dtype)
         rest, mixed = values - tile.nodal @ basis, tile.mixed @ basis
@@ -98,10 +101,12 @@ class TiledFactors(eqx.Module):
     ) -> tuple[Array, Array]:
         """A leaf's `(cells, v)` standardised means and variances."""
         dense, points = self.dense, form.near.points
-        rest = dense.reach(points, targets) - spread_nodes(tiling, form.nodal, offsets)
-        rough = form.rough @ rest + spread_nodes(tiling, 2 * form.mixed, offsets)
-        explained = spread_form(tiling, form.smooth, offsets) + (rest[:, None] * rough).sum(axis=2)
-        linear = spread_nodes(tiling, form.at_nodes.T, offsets).T
+        rest = dense.reach(points, targets) - interpolate_nodes(tiling, form.nodal, offsets)
+        rough = form.rough @ rest + interpolate_nodes(tiling, 2 * form.mixed, offsets)
+        explained = interpolate_form(tiling, form.smooth, offsets) + (rest[:, None] * rough).sum(
+            axis=2
+        )
+        linear = interpolate_nodes(tiling, form.at_nodes.T, offsets).T
         linear += jnp.tensordot(rest, form.at_near, 2 * [[0, 1]])
         linear = linear.reshape(-1, *dense.linear.shape[2:])
         mean, variance = dense.moments(targets, linear, explained, points, form.at_sites)
@@ -109,8 +114,12 @@ class TiledFactors(eqx.Module):
         return mean, variance
 
     def _choose(self, near: Near, nodes: Array, count: int) -> tuple[Array, Array, Array]:
+        """The correlations at the nodes, the `count` sites to keep exact, and the others' error."""
         problem, values = self.dense.problem, self.dense.reach(near.points, nodes)
-        return values, *worst_served(problem.model, problem.support, near, nodes, values, count)
+        return values, *worst_interpolated(
+            problem.model, problem.support, near, nodes, values, count
+        )
 
     def _bound(self, errors: Array) -> Array:
+        """Bound the `(v,)` squared errors of the variables, given the `(r,)` of the factors."""
         return jnp.square(jnp.sqrt(errors) @ jnp.abs(jax.lax.stop_gradient(self.dense.loadings)))

@@ -1,9 +1,10 @@
-"""The solver within a tile, as a small quadratic form.
+"""Kriging within a tile, as a small quadratic form. `layout` defines tile, leaf, node and source.
 
-There the covariances with all the values are `c(x) = C phi(x) + E r(x)`: the polynomial through
-the nodes, and what it misses for the few sources that `E` picks. So `|L^-1 c|^2` is a quadratic
-form in `(phi, r)`, and the mean a linear one. A leaf takes its form from its tile's in the same
-way. The rest `r` is small, which keeps float32 from cancelling.
+Within a tile the covariances with all the values are `c(x) = C phi(x) + E r(x)`. The first term is
+the polynomial through their values `C` at the nodes. The remainder `r` is what that misses, for the
+few *near* sources that `E` picks. So the explained variance `|L^-1 c|^2` is a quadratic form in
+`(phi, r)`, and the mean a linear one. A leaf takes its form from its tile's in the same way. The
+remainder is small, which keeps float32 from cancelling.
 """
 
 from functools import partial
@@ -29,15 +30,22 @@ from ..systems.solver import moments
 from ..systems.surface import ProductSurface
 from .kinks import gaps
 from .layout import Sources, Tiling, to_tails
-from .polynomials import leaf_basis, spread_form, spread_nodes
+from .polynomials import interpolate_form, interpolate_nodes, leaf_basis
 
-_SURE = 4.0  # times the estimated error; with less, tests have shown errors beyond the tolerance
+_SURE = 4.0  # safety factor on the estimated error; with less, errors can exceed the tolerance
 
 
 class Near(NamedTuple):
-    """Sources, with the `(M,)` usual and actual effect of an error in their covariance.
+    """`M` sources, and how much an error in the covariance with each one matters.
 
-    A low-rank model's have no sills, and effects with a first axis for the factor.
+    For a low-rank model there are no sills, and both effects have a first axis for the factor.
+
+    Attributes:
+        points: `(d, M)` positions of the sources.
+        sills: `(k, M)` partial sills between each source and the target variable.
+        usual: `(M,)` effect of a unit error whatever the values are; it chooses the near
+            sources.
+        effect: `(M,)` effect of a unit error with the actual values, which estimates the error.
     """
 
     points: Array
@@ -46,18 +54,19 @@ class Near(NamedTuple):
     effect: Array
 
     def take(self, index: Array) -> "Near":
-        """Some of the sources."""
+        """The sources at the positions `index`."""
         return jax.tree.map(lambda x: x[..., index], self)
 
 
 class _Form(NamedTuple):
-    """For `n` near sources and `R` nodes.
+    """The quadratic form of a tile or a leaf, for `n` near sources and `R` nodes.
 
     Attributes:
-        nodal: `(n, R)` their covariances with the nodes.
-        smooth, mixed, rough: the `(R, R)`, `(n, R)` and `(n, n)` blocks of the quadratic form.
-        linear: `(R + n, 1 + q)`, as in `ProductSurface`.
-        error: the estimated square of the error in the mean.
+        nodal: `(n, R)` covariances of the near sources with the nodes.
+        smooth, mixed, rough: the blocks of the form: `(R, R)` between the polynomials, `(n, R)`
+            between the remainders and the polynomials, and `(n, n)` between the remainders.
+        linear: `(R + n, 1 + q)` weights that turn `(phi, r)` into `Projection.linear`.
+        error: the estimated squared error of interpolation in the mean.
     """
 
     near: Near
@@ -70,7 +79,17 @@ class _Form(NamedTuple):
 
 
 class Tile(NamedTuple):
-    """`Tiles` as points: `(d, R)` for its nodes, and the rest leaf by leaf."""
+    """One of the `Tiles`, with its nodes and its targets as centred points.
+
+    Attributes:
+        nodes: `(d, R)` nodes of the tile.
+        probes: `(PROBES,)` positions, among all its leaves' cells, of those that are checked.
+        places: `(leaves, 2)` row and column of each leaf within the tile.
+        leaf_nodes: `(leaves, d, R)` nodes of each leaf.
+        targets: `(leaves, d, cells)` targets of each leaf.
+        wanted: `(leaves, cells)` flags, false for padding.
+        offsets: `(leaves, 2, cells)` positions of scattered targets in their leaf; None on a grid.
+    """
 
     nodes: Array
     probes: Array
@@ -82,10 +101,13 @@ class Tile(NamedTuple):
 
 
 class TiledSurface(eqx.Module):
-    """A dense surface, and the sources of its covariances.
+    """A kriging mean and variance that are evaluated tile by tile.
 
     Attributes:
-        support: that of the targets.
+        dense: the exact surface, which gives the tiles' forms and checks their results.
+        support: the support of the targets.
+        near: all the sources, from which each tile chooses its near ones.
+        slots: `(M,)` the value that each source is a part of; None if each is a whole value.
     """
 
     dense: ProductSurface
@@ -95,7 +117,7 @@ class TiledSurface(eqx.Module):
 
     @staticmethod
     def of(dense: ProductSurface, sources: Sources) -> "TiledSurface":
-        """The dense surface is not copied."""
+        """Prepare a dense surface for tiles, without copying its arrays."""
         parts: Any = None
         if sources.slots is not None:
             parts = to_device((sources.points, sources.slots, sources.weights))
@@ -112,12 +134,12 @@ class TiledSurface(eqx.Module):
         return self.support.reach(self.dense.problem.model, near.points, targets, near.sills, False)
 
     def _choose(self, near: Near, nodes: Array, count: int) -> tuple[Array, Array, Array]:
-        """Covariances at the nodes, the sources that they serve worst, and the others' error."""
+        """The covariances at the nodes, the `count` near sources, and the others' error."""
         model, values = self.dense.problem.model, self._reach(near, nodes)
-        return values, *worst_served(model, self.support, near, nodes, values, count)
+        return values, *worst_interpolated(model, self.support, near, nodes, values, count)
 
     def tile_form(self, nodes: Array, count: int) -> _Form:
-        """The form of a tile, from the inverse of the factor."""
+        """The form of the tile with these `(d, R)` nodes, which keeps `count` near sources."""
         values, chosen, error = self._choose(self.near, nodes, count)
         panels, linear, slots, total = self.dense.panels, self.dense.linear, chosen, values
         if self.slots is not None:
@@ -131,7 +153,7 @@ class TiledSurface(eqx.Module):
         return _Form(self.near.take(chosen), values[chosen], *blocks, linear, error)
 
     def leaf_form(self, tile: _Form, tiling: Tiling, place: Array, nodes: Array) -> _Form:
-        """The form of a leaf, from its tile's."""
+        """The form of the leaf at row and column `place` of a tile, from that tile's form."""
         values, chosen, error = self._choose(tile.near, nodes, tiling.near[1])
         basis = leaf_basis(tiling, place, values.dtype)
         rest = values - tile.nodal @ basis
@@ -146,20 +168,32 @@ class TiledSurface(eqx.Module):
     def at_cells(
         self, tiling: Tiling, form: _Form, targets: Array, offsets: Array | None
     ) -> tuple[Array, Array]:
-        """A leaf's standardised mean and variance."""
-        spread = partial(spread_nodes, tiling, offsets=offsets)
+        """The standardised mean and variance at a leaf's `(d, cells)` targets, from its form."""
+        spread = partial(interpolate_nodes, tiling, offsets=offsets)
         rest = self._reach(form.near, targets) - spread(form.nodal)
-        explained = spread_form(tiling, form.smooth, offsets)
+        explained = interpolate_form(tiling, form.smooth, offsets)
         explained += (rest * (form.rough @ rest + spread(2 * form.mixed))).sum(axis=0)
         smooth, rough = jnp.split(form.linear.T, [tiling.order**2], axis=1)
         dense, linear = self.dense, spread(smooth) + rough @ rest
         return moments(dense.problem, dense.system, dense.variable, targets, linear, explained)
 
 
-def worst_served(
+def worst_interpolated(
     model: LMC, support: AtPoints, near: Near, nodes: Array, values: Array, count: int
 ) -> tuple[Array, Array]:
-    """The sources whose `(..., M, R)` values a polynomial fits worst, and the others' error."""
+    """Choose the `count` sources whose covariances a polynomial through the nodes fits worst.
+
+    The misfit is judged by the last Chebyshev coefficients, and is infinite where a kink may cross
+    the square.
+
+    Args:
+        nodes: `(d, R)` nodes of a tile or a leaf.
+        values: `(..., M, R)` covariances of the sources with those nodes.
+
+    Returns:
+        The indices of the chosen sources, and the estimated squared error from interpolating the
+        others.
+    """
     sources, order = values.shape[-2], round(nodes.shape[1] ** 0.5)
     if count >= sources:
         return jnp.arange(sources, dtype=jnp.int32), jnp.zeros(values.shape[:-2], values.dtype)
@@ -184,7 +218,7 @@ def worst_served(
 
 
 def _sort_keys(scores: Array) -> Array:
-    """Integers in the order of these scores, none negative, with their positions as the last bits.
+    """Integer keys that sort like these non-negative scores, with their indices in the last bits.
 
     A CPU sorts one array of integers ten times as fast as it finds the largest with their indices.
     """
@@ -194,7 +228,14 @@ def _sort_keys(scores: Array) -> Array:
 
 @program()
 def _all_sources(dense: ProductSurface, parts: tuple[Array, Array, Array] | None) -> Near:
-    """The usual effect chooses the near ones, so that the map stays linear in the values."""
+    """All the sources of a surface, with the effects of an error in their covariances.
+
+    The usual effect leaves out the dual weights. It chooses the near sources, so that the map stays
+    linear in the values.
+
+    Args:
+        parts: the points, slots and weights of the `Sources`; None if each is a whole value.
+    """
     system, size = dense.system, len(dense.linear)
     points, sills = system.points, system.sills_with(dense.problem.model, dense.variable)
     panels, dual = jax.lax.stop_gradient((dense.panels, dense.linear[:, 0]))
@@ -212,11 +253,14 @@ def _in_tile(
     """A tile's mean and any variance, and which of its leaves are within the tolerance.
 
     The surface is a `TiledSurface`, a `TiledMean`, or `TiledFactors` with a last axis for the
-    variable. The mean alone is judged by the field's own variance.
+    variable. The tolerance is in kriging standard deviations, or in the field's own for the mean
+    alone. Each leaf's estimated error is held to it, and the probes check that estimate.
     """
     surface, tolerance = shared
 
-    def leaf(form: _Form, item: tuple[Any, ...]) -> tuple[Array, Array, Array]:
+    def leaf(
+        form: _Form, item: tuple[Array, Array, Array, Array | None]
+    ) -> tuple[Array, Array, Array]:
         place, nodes, *targets = item
         own = surface.leaf_form(form, tiling, place, nodes)
         at_cells = partial(type(surface).at_cells, surface, tiling)
@@ -253,9 +297,17 @@ def evaluate_tiles(
     mesh: Mesh | None,
     one_by_one: bool,
 ) -> tuple[Evaluated, Array]:
-    """The first `used` of `(chunks, chunk)` tiles, and which of their leaves can be trusted.
+    """Predict in tiles, and say which of their leaves are within the tolerance.
 
-    With `one_by_one`, for a CPU, a chunk is one tile, whose leaves each stay in the cache.
+    Args:
+        surface: a `TiledSurface`, a `TiledMean` or `TiledFactors`.
+        tiles: tiles stacked as `(chunks, chunk)`, of which the first `used` chunks are wanted.
+        one_by_one: for a CPU. A chunk is then one tile, whose leaves are taken in turn so that each
+            stays in the cache.
+
+    Returns:
+        The predictions in the user's units, leaf by leaf, and a flag for each leaf that can be
+        trusted.
     """
     function = partial(_in_tile, tiling, one_by_one)
     if one_by_one:

@@ -1,8 +1,12 @@
-"""Where a covariance is known not to be smooth: at a site, and at a spherical's range."""
+"""The *kinks* of a covariance, where it is known not to be smooth and a polynomial fits badly.
+
+There is one at each site, and a *ring* of them around it at the range of a spherical structure.
+"""
 
 from functools import reduce
 from typing import Any
 
+from ..basics.aliases import Numbers
 from ..basics.arrays import namespace
 from ..model.lmc import LMC
 from ..model.structures import distance_at_lags, kinks_of
@@ -12,11 +16,19 @@ from ..space.geometry import length
 _MARGIN = 1.02  # for sides that a projection bends
 
 
-def gaps(model: LMC, support: AtPoints, points: Any, corners: Any) -> tuple[Any, list[Any]]:
-    """How far a tile's centre is from `(d, M)` points, and from each ring of kinks about them.
+def gaps(model: LMC, support: AtPoints, points: Numbers, corners: Numbers) -> tuple[Any, list[Any]]:
+    """How far a tile's centre is from each point, and from each ring of kinks around that point.
 
-    The unit is the tile's radius, from its `(d, ..., 4)` corners, as each structure measures it.
-    For a ring it is the tile's reach across that ring, which a distance's convexity bounds.
+    A result of at most 1 means that the kink may lie within the tile.
+
+    Args:
+        points: `(d, M)` sources.
+        corners: `(d, ..., 4)` corners of one tile or of several.
+
+    Returns:
+        The `(..., M)` distances to the points, in radii of the tile as each structure measures
+        them, and the least over the structures. Then a list of the distances to each ring, in units
+        of the tile's extent across that ring, which the convexity of a distance bounds.
     """
     xp, centre = namespace(points, corners), corners.mean(axis=-1, keepdims=True)
     block = length(list(support.offsets)).max() if isinstance(support, OverBlocks) else 0

@@ -1,4 +1,11 @@
-"""Targets cut into square tiles of `fan x fan` leaves, each with its Chebyshev nodes."""
+"""Targets cut into square tiles and leaves, each with its Chebyshev nodes.
+
+- A *tile* is a square of `fan x fan` leaves, and a *leaf* a square of `leaf x leaf` grid cells.
+- Each tile and each leaf has `R = order^2` *nodes*, between which covariances are interpolated.
+- A *source* is a point at which the data enter a covariance: a value's site, or one of the points
+  that stand for its area. The covariances with the *near* sources are not interpolated.
+- A *probe* is a cell that is also solved exactly, as a check.
+"""
 
 from functools import cache
 from typing import NamedTuple
@@ -17,10 +24,11 @@ class Sources(NamedTuple):
     """`M` points, whose weighted covariances with a target add up to those of the values.
 
     Attributes:
-        points: `(d, M)` on the host, unless they are traced.
-        slots, weights: `(M,)` the value that each is a part of, in order, and its share. None if
-            each is a whole value.
-        support: that of the targets.
+        points: `(d, M)` positions on the host, or None if they are traced.
+        size: the number `M`.
+        slots, weights: `(M,)` the value that each source is a part of, in ascending order, and its
+            share in that value. None if each source is a whole value.
+        support: the support of the targets.
         factors: the number of a low-rank model's factors, each of which has its own covariances.
     """
 
@@ -33,12 +41,12 @@ class Sources(NamedTuple):
 
 
 class Tiling(NamedTuple):
-    """The shapes, which depend on neither the memory nor the devices.
+    """The sizes of the tiles and their leaves, which depend on neither the memory nor the devices.
 
     Attributes:
-        leaf: cells along a leaf.
-        fan: leaves along a tile.
-        order: nodes along either.
+        leaf: the number of cells along a leaf's side.
+        fan: the number of leaves along a tile's side.
+        order: the number of nodes along the side of a tile or of a leaf.
         near: how many sources a tile, and then a leaf, does not interpolate.
         scattered: whether the targets lie anywhere within the cells, and not at their centres.
     """
@@ -51,7 +59,7 @@ class Tiling(NamedTuple):
 
     @property
     def side(self) -> int:
-        """Cells along a tile."""
+        """The number of cells along a tile's side."""
         return self.leaf * self.fan
 
     def span(self, side: int) -> int:
@@ -60,13 +68,13 @@ class Tiling(NamedTuple):
 
 
 class Tiles(NamedTuple):
-    """Some tiles. Within each, the leaves that have a wanted cell come first.
+    """Tiles and the targets that they hold. In each, the leaves with a wanted cell come first.
 
     Attributes:
-        corners: `(tiles, 2)` row and column of the first cell.
+        corners: `(tiles, 2)` row and column of each tile's first cell in the grid.
         places: `(tiles, leaves, 2)` row and column of each leaf within its tile.
         members: `(tiles, leaves, cells)` number of each wanted cell, or -1.
-        probes: `(tiles, PROBES)` wanted cells, counted through their tile.
+        probes: `(tiles, PROBES)` positions of the probes in each tile's flattened `members`.
         offsets: `(tiles, leaves, 2, cells)` rows and columns of scattered targets, from -1 to 1
             across their leaf.
     """
@@ -79,9 +87,14 @@ class Tiles(NamedTuple):
 
 
 def cut(tiling: Tiling, shape: tuple[int, ...], first: int, wanted: np.ndarray) -> Tiles:
-    """The tiles of the `wanted` cells of a band that starts at row `first`, numbered in order.
+    """Cut a band of a grid's rows into tiles, and number its wanted cells in order.
 
     The last tiles move back into the grid, since beyond it a projection may not hold.
+
+    Args:
+        shape: the shape of the whole grid.
+        first: the band's first row.
+        wanted: `(rows, columns)` flags for the cells of the band. A tile with none is left out.
     """
     side, leaf, fan = tiling.side, tiling.leaf, tiling.fan
     numbers = np.full(wanted.shape, -1, np.int32)
@@ -111,7 +124,12 @@ def probes_among(members: np.ndarray) -> np.ndarray:
 
 
 def node_coords(grid: Grid, corners: np.ndarray, side: int, span: int, order: int) -> np.ndarray:
-    """`(..., order^2, 2)` nodes of the squares with these `(..., 2)` first cells, row by row."""
+    """The `(..., order^2, 2)` coordinates of the nodes of squares on a grid, row by row.
+
+    Args:
+        corners: `(..., 2)` row and column of each square's first cell.
+        side, span: a square's side, and the distance from its first node to its last, in cells.
+    """
     steps = (side + span * lobatto(order)) / 2
     x = grid.bounds[0] + (corners[..., 1, None, None] + steps) * grid.resolution[0]
     y = grid.bounds[3] - (corners[..., 0, None, None] + steps[:, None]) * grid.resolution[1]
@@ -125,23 +143,26 @@ def lobatto(order: int) -> np.ndarray:
 
 @cache
 def to_series(order: int) -> np.ndarray:
-    """`(order, order)`, from the values at the nodes to their Chebyshev series."""
+    """The `(order, order)` matrix from the values at the nodes to their Chebyshev coefficients."""
     return np.linalg.inv(chebvander(lobatto(order), order - 1))
 
 
 def interpolation(order: int, at: np.ndarray) -> np.ndarray:
-    """`(..., order)` weights of the nodes along one axis, at places from -1 to 1."""
+    """The `(..., order)` weights that interpolate from one axis's nodes to places in [-1, 1]."""
     return chebvander(at, order - 1) @ to_series(order)
 
 
 def to_leaves(tiling: Tiling) -> np.ndarray:
-    """`(fan, order, order)`, along one axis from a tile's nodes to each leaf's."""
+    """The `(fan, order, order)` matrices from a tile's nodes to each leaf's, along one axis."""
     middles = tiling.leaf * (2 * np.arange(tiling.fan)[:, None] + 1 - tiling.fan)
     at = middles + tiling.span(tiling.leaf) * lobatto(tiling.order)
     return interpolation(tiling.order, at / tiling.span(tiling.side))
 
 
 def to_tails(order: int, count: int) -> np.ndarray:
-    """`(order^2, 2 order count)`, to the last coefficients along each row and column of nodes."""
+    """The matrix from the values at a square's nodes to their last `count` Chebyshev coefficients.
+
+    It is `(order^2, 2 order count)`, since each row and each column of nodes has its own series.
+    """
     last, each = to_series(order)[-count:].T, np.eye(order)
     return np.hstack([np.kron(each, last), np.kron(last, each)])

@@ -8,18 +8,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..systems.surface import MeanSurface
-from .forms import Near, worst_served
+from .forms import Near, worst_interpolated
 from .layout import Tiling
-from .polynomials import at_leaf_nodes, spread_nodes
+from .polynomials import at_leaf_nodes, interpolate_nodes
 
 
 class _MeanForm(NamedTuple):
-    """The mean in a tile or a leaf.
+    """The kriging mean in a tile or a leaf, split between its near and its far sources.
 
     Attributes:
         dual: the dual weights of the near sources.
         far: `(R,)` sum of the other sources' terms at the nodes.
-        error: the estimated square of the error in the mean.
+        error: the estimated squared error of interpolation in the mean.
     """
 
     near: Near
@@ -37,7 +37,10 @@ class TiledMean(eqx.Module):
 
     @staticmethod
     def of(dense: MeanSurface, dual: Array) -> "TiledMean":
-        """The tiled surface. The values do not choose the near sources, so it is linear in them."""
+        """Prepare a surface for tiles, given its `(N,)` dual weights.
+
+        The values play no part in choosing the near sources, so the map is linear in them.
+        """
         system, squares = dense.system, jnp.square(jax.lax.stop_gradient(dual))
         usual, sills = (
             system.live.astype(dual.dtype),
@@ -52,11 +55,11 @@ class TiledMean(eqx.Module):
         return len(self.dual), len(self.dual), 1
 
     def tile_form(self, nodes: Array, count: int) -> _MeanForm:
-        """The form of a tile, from all the sources."""
+        """The form of the tile with these `(d, R)` nodes, which keeps `count` near sources."""
         return self._split(self.near, self.dual, nodes, count)
 
     def leaf_form(self, tile: _MeanForm, tiling: Tiling, place: Array, nodes: Array) -> _MeanForm:
-        """The form of a leaf, from its tile's."""
+        """The form of the leaf at row and column `place` of a tile, from that tile's form."""
         own = self._split(tile.near, tile.dual, nodes, tiling.near[1])
         far = own.far + at_leaf_nodes(tiling, place, tile.far)
         return own._replace(far=far, error=own.error + tile.error)
@@ -69,12 +72,15 @@ class TiledMean(eqx.Module):
         assert near.sills is not None
         terms = dense.problem.reach(near.points, targets, near.sills * form.dual)
         level = dense.system.target_drift(dense.variable, targets)[0]
-        return level + spread_nodes(tiling, form.far, offsets) + terms.sum(axis=0), None
+        return level + interpolate_nodes(tiling, form.far, offsets) + terms.sum(axis=0), None
 
     def _split(self, near: Near, dual: Array, nodes: Array, count: int) -> _MeanForm:
+        """Keep `count` of the sources as near ones, and sum the others' terms at the nodes."""
         problem = self.dense.problem
         assert near.sills is not None
         values = problem.reach(near.points, nodes, near.sills)
-        chosen, error = worst_served(problem.model, problem.support, near, nodes, values, count)
+        chosen, error = worst_interpolated(
+            problem.model, problem.support, near, nodes, values, count
+        )
         far = dual.at[chosen].set(0, unique_indices=True) @ values
         return _MeanForm(near.take(chosen), dual[chosen], far, error)

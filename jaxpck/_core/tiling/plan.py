@@ -3,11 +3,12 @@
 import math
 from functools import cache
 from itertools import product
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
+from ..basics.aliases import Numbers
 from ..basics.arrays import is_concrete, known
 from ..model.lmc import LMC
 from ..model.support import AtPoints, OverBlocks
@@ -17,8 +18,11 @@ from .kinks import gaps
 from .layout import PROBES, Sources, Tiling, node_coords
 from .scattered import cell_positions, grid_over
 
-COMPILING = 5e10  # what one more program costs
-_COVARIANCE, _PASS, _LEAF = 150, 60, 2e6  # one covariance, one sweep of an array, a leaf's calls
+T = TypeVar("T")
+
+COMPILING = 5e10  # the cost of compiling one more program
+# The costs of one covariance, of one element in a sweep of an array, and of a leaf's calls.
+_COVARIANCE, _PASS, _LEAF = 150, 60, 2e6
 _LEAVES, _FANS, _ORDERS = (16, 32, 64), (2, 4, 8), (6, 8, 10, 12)
 _SAMPLE, _MOST_SOURCES, _QUANTILE = 12, 4000, 0.98
 _BAND = 2**22  # cells in a row of tiles, which the host holds at once
@@ -26,17 +30,19 @@ _SAFETY = 2.0  # about the error, in standard deviations, of a series that does 
 
 
 def dense_cost(values: int, sources: int, variance: bool) -> float:
-    """That of a cell, for so many covariances."""
+    """The cost of kriging one cell exactly, from `values` values that have `sources` sources."""
     return _COVARIANCE * sources + 1.2 * values**2 * variance
 
 
 def plan(
     model: LMC, values: int, given: Sources, targets: Targets, tolerance: float, variance: bool
 ) -> Tiling | None:
-    """The cheapest tiling for so many values, if it clearly beats the dense solve.
+    """The cheapest tiling of the targets, or None unless it clearly beats the dense solve.
 
     Args:
-        variance: whether the tiles are to give it, or the mean alone.
+        values: the number of values in the kriging system.
+        tolerance: the error allowed, in standard deviations. With 0 there are no tiles.
+        variance: whether the tiles are to give the variance, or the mean alone.
     """
     sources, support, scattered = given.size, given.support, not isinstance(targets.source, Grid)
     nodes = len(support.weights) if isinstance(support, OverBlocks) else 1
@@ -53,6 +59,7 @@ def plan(
 
     @cache
     def needed(side: int, order: int) -> float:
+        """The number of near sources that suffices for nearly all squares of `side` cells."""
         # The series falls by `rate` a term for a source this many radii from the centre.
         rate = (_SAFETY / tolerance) ** (1 / (order - 1))
         reach = max((1 + (rate - 1 / rate) / 2) / 2**0.5, 1)
@@ -60,6 +67,7 @@ def plan(
         return scale * np.sort(counts)[int(_QUANTILE * len(counts))]
 
     def room(side: int, order: int, deviations: float) -> int:
+        """The number `needed` plus `deviations` times its root, in eights, up to all sources."""
         most = needed(side, order)
         return min(8 * int((most + deviations * most**0.5) / 8 + 1), sources)
 
@@ -83,7 +91,7 @@ def grid_of(targets: Targets) -> Grid | None:
 
 
 def with_more_slots(tiling: Tiling, sources: int) -> Tiling:
-    """For the tiles that a plan could not serve, as in a cluster."""
+    """The tiling with up to three times the near sources, for tiles that fail, as in a cluster."""
     many = min(3 * tiling.near[0], sources)
     return tiling._replace(near=(many, min(3 * tiling.near[1], many)))
 
@@ -97,7 +105,11 @@ def _cost(
     share: float,
     variance: bool,
 ) -> float:
-    """The cost of a grid of this shape, of which a `share` is wanted."""
+    """The cost of a tiling on a grid of this shape, of whose cells a `share` is wanted.
+
+    Args:
+        nodes: the number of points that stand for a target's block, or 1 for a point.
+    """
     (many, few), size, each = tiling.near, tiling.order**2, _COVARIANCE * nodes + _PASS
     tile = 4 * _LEAF + dense_cost(values, sources * nodes, variance) * (size + PROBES)
     leaf = _LEAF + size * (each + 8 * tiling.order) * many + tiling.leaf**2 * few * each
@@ -113,9 +125,13 @@ def _cost(
 def _survey(
     model: LMC, sources: Sources, targets: Targets, grid: Grid
 ) -> tuple[float, np.ndarray, np.ndarray]:
-    """The share of the cells that are wanted, and the `gaps` about some of them, in cells.
+    """Sample the grid, to learn how many sources lie near a typical cell.
 
     What is traced gets a stand-in. A plan that then proves too small is slow, and not wrong.
+
+    Returns:
+        The share of the cells that are wanted; and the `gaps` from sampled cells to sampled
+        sources, and to the nearest ring of each, as `(cells, sources)` arrays in radii of a cell.
     """
     rng = np.random.default_rng(0)
     points, count, support = sources.points, sources.size, sources.support
@@ -148,10 +164,10 @@ def _survey(
     return max(float(kept.mean()), 1 / len(kept)), inside, rings
 
 
-def _known(tree: Any, stand_ins: dict[str, Any]) -> Any:
-    """On the host, with these stand-ins by the name of the field for what is traced."""
+def _known(tree: T, stand_ins: dict[str, float | Numbers | None]) -> T:
+    """Copy a pytree to the host. A traced array gets the stand-in of its field's name, or 1."""
 
-    def leaf(path: Any, x: Any) -> np.ndarray:
+    def leaf(path: Any, x: Numbers) -> np.ndarray:
         found = known(x)
         return np.full(x.shape, stand_ins.get(path[-1].name, 1.0)) if found is None else found
 

@@ -15,16 +15,20 @@ def leaf_basis(tiling: Tiling, place: Array, dtype: np.dtype) -> Array:
 
 
 def at_leaf_nodes(tiling: Tiling, place: Array, nodal: Array) -> Array:
-    """`nodal @ leaf_basis` for one `(R,)` vector, an axis at a time."""
+    """Interpolate `(R,)` values from a tile's nodes to those of its leaf at `place`.
+
+    This is `nodal @ leaf_basis`, worked out one axis at a time.
+    """
     down, across = jnp.asarray(to_leaves(tiling), nodal.dtype)[place]
     return (down @ nodal.reshape(tiling.order, -1) @ across.T).ravel()
 
 
-def spread_nodes(tiling: Tiling, nodal: Array, offsets: Array | None) -> Array:
-    """`(..., cells)` values at a leaf's targets, from `(..., R)` values at its nodes.
+def interpolate_nodes(tiling: Tiling, nodal: Array, offsets: Array | None) -> Array:
+    """Interpolate `(..., R)` values at a leaf's nodes to `(..., cells)` values at its targets.
 
     Args:
-        offsets: `(2, cells)` as in `Tiles`, or None for the centres of the leaf's cells.
+        offsets: `(2, cells)` rows and columns of scattered targets, from -1 to 1 across the leaf;
+            or None for the centres of the leaf's cells.
     """
     if offsets is None:
         axis = jnp.asarray(_to_cells(tiling), nodal.dtype)
@@ -33,9 +37,12 @@ def spread_nodes(tiling: Tiling, nodal: Array, offsets: Array | None) -> Array:
     return nodal @ (down[:, None] * across).reshape(tiling.order**2, -1)
 
 
-def spread_form(tiling: Tiling, form: Array, offsets: Array | None) -> Array:
-    """`(..., cells)` of `phi' form phi`, for `(..., R, R)` forms in a leaf's polynomials `phi`."""
-    # That is itself a polynomial, of twice the degree.
+def interpolate_form(tiling: Tiling, form: Array, offsets: Array | None) -> Array:
+    """Evaluate `phi' form phi` at a leaf's targets, where `phi` are its `R` nodal polynomials.
+
+    The forms are `(..., R, R)`, and the result is `(..., cells)`.
+    """
+    # The quadratic form is itself a polynomial, of twice the degree.
     order, double = tiling.order, 2 * tiling.order - 1
     axis = _to_cells(tiling) if offsets is None else interpolation(order, lobatto(double))
     paired = form.reshape(-1, *(order,) * 4).swapaxes(2, 3)
@@ -48,7 +55,7 @@ def spread_form(tiling: Tiling, form: Array, offsets: Array | None) -> Array:
 
 
 def _to_cells(tiling: Tiling) -> np.ndarray:
-    """`(leaf, order)`, along one axis from a leaf's nodes to its cells."""
+    """The `(leaf, order)` matrix from a leaf's nodes to its cells, along one axis."""
     return interpolation(tiling.order, np.linspace(-1, 1, tiling.leaf))
 
 

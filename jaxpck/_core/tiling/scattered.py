@@ -1,7 +1,7 @@
 """Scattered targets, sorted into the leaves of a grid that is laid over them.
 
-A leaf has as many slots as a grid's has cells. A crowded leaf is taken several times, and so is a
-tile with more of those than it has leaves.
+A leaf has room for as many targets as it has cells. A leaf with more targets is repeated until they
+fit, and a tile is repeated likewise if it then has too many leaves.
 """
 
 import numpy as np
@@ -39,7 +39,7 @@ def cell_positions(grid: Grid, coords: np.ndarray) -> np.ndarray:
 
 
 def sort_into_tiles(tiling: Tiling, grid: Grid, coords: np.ndarray) -> Tiles | None:
-    """The tiles of those of the targets that lie on the grid; None if none does."""
+    """Sort `(m, 2)` targets into tiles, leaving out those beyond them. None if none is left."""
     fan, slots = tiling.fan, tiling.leaf**2
     down, across = (-(-x // tiling.side) for x in grid.shape)
     within = cell_positions(grid, coords)
@@ -72,7 +72,12 @@ def sort_into_tiles(tiling: Tiling, grid: Grid, coords: np.ndarray) -> Tiles | N
 
 
 def _in_rows(items: np.ndarray, sizes: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
-    """Runs of items with these sizes, each in rows that are padded with -1; and each row's run."""
+    """Lay out consecutive runs of items, of these `sizes`, in rows of one width.
+
+    Returns:
+        The `(rows, width)` table, in which each run starts a row and is padded with -1; and the run
+        that each row belongs to.
+    """
     rows = -(-sizes // width)
     run = np.repeat(np.arange(len(sizes)), rows)
     table = np.full((len(run), width), -1, np.int32)
