@@ -1,1 +1,1 @@
-"""What predicts: kriging from all or the nearest values, and its link with a trend."""
+"""The prediction back ends: kriging from all or the nearest values, and its link with a trend."""

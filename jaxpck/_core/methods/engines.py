@@ -1,4 +1,8 @@
-"""The engine of one factorised system that solves every cell."""
+"""The engine that solves one factorised system exactly at every target, and helpers for engines.
+
+An *engine* (`results/streaming`) is a function from `(m, d)` centred points to their predictions,
+together with the number of points that it prefers to take at once.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -9,6 +13,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from ..basics.aliases import Numbers
 from ..basics.arrays import numpy_for
 from ..results.streaming import Engine, Evaluated, Request
 from ..runtime.chunks import call_size, chunk_size, in_calls, in_chunks, map_chunks
@@ -19,13 +24,18 @@ from ..systems.surface import Surface
 
 @program("mesh")
 def evaluate_block(surface: Surface, points: Array, used: Array, mesh: Mesh | None) -> Evaluated:
-    """Evaluate the first `used` chunks of `(chunks, d, chunk)` points."""
+    """A surface's values in user units, at the first `used` of `(chunks, d, chunk)` points."""
     moments = map_chunks(type(surface).__call__, surface, points, used, mesh)
     return Evaluated(*surface.problem.restore(surface.variable, *moments))
 
 
 def surface_engine(surface: Any, item_bytes: int, request: Request) -> Engine:
-    """Chunk and shard one surface, which holds `item_bytes` for each target."""
+    """The engine that evaluates a surface in chunks, spread over the local devices.
+
+    Args:
+        surface: a `Surface`, or another pytree that has its `problem`, `variable` and call.
+        item_bytes: the working memory that the surface takes for each target.
+    """
     count = request.targets.size
     chunk = chunk_size(item_bytes, count, request.memory)
     chunk = chunk if request.eager else min(chunk, count)
@@ -41,21 +51,24 @@ def surface_engine(surface: Any, item_bytes: int, request: Request) -> Engine:
 
 
 def by_chunks(
-    call: Callable[..., Evaluated], chunk: int, calls: int | None, points: Any
+    call: Callable[..., Evaluated], chunk: int, calls: int | None, points: Numbers
 ) -> Evaluated:
-    """`call` on `(m, d)` points."""
+    """Apply `call` to `(m, d)` points in chunks of `chunk` points, `calls` chunks at a time."""
     found = in_calls(call, in_chunks(points, chunk).mT, calls)
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[: len(points)], found)
 
 
-def take(points: Any, members: np.ndarray) -> Any:
-    """`(..., d, cells)` points of `(..., cells)` members. Any point will do for the number -1."""
+def take(points: Numbers, members: Numbers) -> Numbers:
+    """Gather `(m, d)` points by `(..., cells)` indices, which gives `(..., d, cells)`.
+
+    The index -1 marks padding, for which any point will do.
+    """
     xp = numpy_for(points)
     return xp.stack([axis[members] for axis in points.T], axis=-2)
 
 
 def positions(members: np.ndarray, count: int) -> np.ndarray:
-    """Where each number stands among the members, or -1 if it is none of them."""
+    """The position of each index below `count` in the flattened `members`, or -1 if absent."""
     position = np.full(count + 1, -1, np.int32)
     position[members.ravel()] = np.arange(members.size, dtype=np.int32)
     return position[:-1]

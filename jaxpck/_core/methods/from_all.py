@@ -3,13 +3,13 @@
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
 from ..._wording import Either, Message
+from ..basics.aliases import Numbers
 from ..basics.arrays import float_dtype, is_eager, known, on_device, to_device
 from ..data.base import Data, WorkingData, require_table_room, sites_of
 from ..model.lmc import LMC, factor_count
@@ -39,11 +39,16 @@ from .kriging import PointKriging
 MATRICES = 6.5  # N x N arrays alive at once; a cross-validation holds the most
 
 
-_SMALL_CHUNK, _SMALL_ON_GPU = 512, 8192
+_SMALL_CHUNK, _SMALL_ON_GPU = 512, 8192  # the most targets in a chunk of `small_engine`
 
 
 class FromAll(PointKriging):
-    """Kriging whose neighbourhood is all the data."""
+    """Kriging from all the data, by one dense matrix.
+
+    Attributes:
+        system: the factorised system of all `N` values.
+        dual: `(N,)` dual weights `K^-1 (z - F beta)`.
+    """
 
     system: System
     dual: Array
@@ -86,7 +91,7 @@ class FromAll(PointKriging):
         return surface_engine(surface, item_bytes, request)
 
     def joint_engine(self, request: Request) -> Engine:
-        """On a large grid the variables share the plan of the tiles, and the factor's inverse."""
+        """The engine of several variables, which on a large grid share the tiling and `L^-1`."""
         sources, size = self._sources(), len(self.dual)
         apart = isinstance(sources.support, OverBlocks) or not self._needs_variance(request)
         if apart or not (tiling := planned_tiles(self.problem, size, sources, request)):
@@ -102,13 +107,18 @@ class FromAll(PointKriging):
         return request.variance or self.problem.model.exponentiated
 
     def _sources(self) -> Sources:
+        """The values' sites as the sources of a tiling, without positions if those are traced."""
         points, *rows = found = [known(x) for x in (self.sites.points, *self.sites.rows)]
         traced = any(x is None for x in found)
         places = None if traced else points[np.concatenate(rows)].T  # type: ignore[index,arg-type]
         return Sources(places, len(self.dual), None, None, self.problem.support)
 
     def small_engine(self, variable: int, memory: float, nodes: int = 1) -> Engine:
-        """One cheap program, whatever the number of the targets."""
+        """The engine for a small job: one cheaply compiled program, whatever the number of targets.
+
+        Args:
+            nodes: the number of points that stand for a target's block, or 1 for a point.
+        """
         system = to_device(self.system.resized(tuple(map(size_class, self.system.sizes))))
         surface = SubstitutionSurface(self.problem.without_table(), system, variable)
         item_bytes = 3 * len(system.live) * nodes * self.dual.dtype.itemsize
@@ -116,13 +126,13 @@ class FromAll(PointKriging):
         call = partial(evaluate_block, surface, mesh=None, work=0)
         return Engine(partial(by_chunks, call, chunk, 1), 4 * chunk)
 
-    def weights(self, points: Any, variable: int) -> tuple[Array, np.ndarray, Array]:
+    def weights(self, points: Numbers, variable: int) -> tuple[Array, np.ndarray, Array]:
         stacked = _weights(
             self.problem, self.system, variable, points.T, work=points.size * len(self.dual)
         )
         return *self.problem.table.stacked(), stacked
 
-    def error_covariance(self, points: Any) -> Array:
+    def error_covariance(self, points: Numbers) -> Array:
         chunk = min(
             len(points),
             chunk_size(16 * len(self.dual) * len(self.system.sizes), len(points), DEFAULT_MEMORY),
@@ -149,7 +159,10 @@ class FromAll(PointKriging):
 
 
 def condition_globally(model: LMC, data: Data, means: Array | None) -> PointKriging:
-    """Factorise all the values, by factors, a filter or one matrix, if that fits in memory."""
+    """Condition a model on all the data: by its factors, a Kalman filter or one dense matrix.
+
+    It raises `MemoryError` if the factorisation would not fit.
+    """
     require_room(data, markovian(model), rank=factor_count(model))
     if _by_factors(data, markovian(model), factor_count(model)):
         return condition_on_factors(model, data, means)
@@ -170,7 +183,10 @@ def _by_factors(data: Data, structures: Markovian, rank: int) -> bool:
 def compiling_ahead(
     structures: tuple[Structure, ...], data: Data, means: Array | None, wanted: bool
 ) -> AbstractContextManager[None]:
-    """While a model of these structures is fitted, compile what will condition on it and map it."""
+    """A context for a fit, during which another thread compiles the programs that will map it.
+
+    It does nothing unless it is `wanted`, and the data are small, concrete and without times.
+    """
     sites = sites_of(data)
     wanted = wanted and not (sites.frame.clock or has_time(structures))
     if not (wanted and is_eager(structures, data, means)) or not is_small(sites.rows):
@@ -201,9 +217,14 @@ def require_room(
     advice: str = _USE_NEIGHBORS,
     rank: int = 0,
 ) -> None:
-    """Refuse a global solve whose filter, or else whose `N x N` matrices, cannot fit in memory.
+    """Raise `MemoryError` if kriging from all the data would not fit in memory.
+
+    The need is that of a low-rank model's factors or of a Kalman filter where one of those is used,
+    and otherwise that of dense `N x N` matrices.
 
     Args:
+        matrices: how many square matrices are held at once.
+        advice: the remedy that ends the error's message.
         rank: the number of factors, if the model has low rank.
     """
     require_table_room(data)
@@ -227,7 +248,11 @@ def require_room(
 def factorize_all(
     model: LMC, data: Data, means: Array | None
 ) -> tuple[Array, Standardised, System, Array]:
-    """The status, the standardised problem, its factorised system and the dual weights."""
+    """Standardise a model and its data, and factorise all the values as one dense matrix.
+
+    Returns:
+        The status, the standardised problem, its factorised system and the dual weights.
+    """
     status, system, dual = factorize_problem(problem := standardise(model, data, means))
     return status, problem, system, dual
 

@@ -1,12 +1,12 @@
 """Cokriging from all the data of a low-rank model, through its factors."""
 
 from dataclasses import replace
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..basics.aliases import Numbers
 from ..basics.arrays import constant, known
 from ..data.base import Data, sites_of
 from ..data.sites import Sites
@@ -92,7 +92,7 @@ class FromFactors(PointKriging):
             return surface_engine(surface, item_bytes, request)
         return tiled_engine(_tiled(surface, work=size**2), tiling, item_bytes, request)
 
-    def error_covariance(self, points: Any) -> Array:
+    def error_covariance(self, points: Numbers) -> Array:
         item_bytes = 32 * self.system.size * self.layout.p
         chunk = min(len(points), chunk_size(item_bytes, len(points), DEFAULT_MEMORY, 1))
         given = self.problem.without_table(), self.system, in_chunks(points, chunk).mT
@@ -144,6 +144,13 @@ def _hold_out(
     position: Array,
     variable: int,
 ) -> HeldOut:
+    """Cross-validate one variable in closed form, in the user's units.
+
+    Args:
+        rows: the table's rows of the variable's values.
+        sites: the table's row of each of the solver's sites.
+        members, position: the folds, from `fold_members`.
+    """
     table = problem.table
     slots = (
         jnp.zeros(len(table.points), sites.dtype)

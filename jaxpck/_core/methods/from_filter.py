@@ -1,9 +1,12 @@
-"""Cokriging from all the data of a panel, by a Kalman filter and smoother."""
+"""Cokriging from all the data of a panel, by a Kalman filter and smoother.
+
+A panel has values at the same places at several times. `systems/smoother` defines the segments and
+the windows of those times.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +14,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from ..basics.aliases import Numbers, PyTree
 from ..basics.arrays import is_concrete, is_eager, numpy_for, power_of_two
 from ..basics.status import Status, first_failure, first_status
 from ..data.base import Data, sites_of
@@ -34,11 +38,11 @@ from .engines import take
 from .kriging import PointKriging
 
 _CHUNK, _CHUNK_ON_GPU = 256, 2**14  # targets
-_BLOCK = 2**14
+_BLOCK = 2**14  # targets in a block on a CPU
 
 
 class FromFilter(PointKriging):
-    """Kriging from all the values, in time and memory that grow in proportion to the times."""
+    """Kriging from all the values of a panel, at a cost that is linear in the number of times."""
 
     layout: Panels
     smoother: Smoother
@@ -74,7 +78,7 @@ class FromFilter(PointKriging):
         evaluate = self._evaluator(request.variable, size, memory, request.eager)
         return Engine(lambda points: Evaluated(*evaluate(points)), _BLOCK * (1 if on_cpu() else 16))
 
-    def error_covariance(self, points: Any) -> Array:
+    def error_covariance(self, points: Numbers) -> Array:
         evaluate = self._evaluator(None, len(points), DEFAULT_MEMORY, is_eager(self, points))
         return jnp.asarray(evaluate(points))
 
@@ -88,8 +92,13 @@ class FromFilter(PointKriging):
 
     def _evaluator(
         self, variable: int | None, count: int, memory: float, eager: bool
-    ) -> Callable[[Any], Any]:
-        """The function that applies `evaluate_windows` to points, of which there are so many."""
+    ) -> Callable[[Numbers], PyTree]:
+        """Return a function that sorts `(m, d)` points by segment and calls `evaluate_windows`.
+
+        Args:
+            variable: the variable to predict, or None for the error covariance of them all.
+            count: the number of targets in the whole job, which sizes the chunks.
+        """
         smoother, axis = self.smoother, self.sites.frame.places
         size = smoother.window_size(1) * (1 if variable is not None else len(self.sites.rows))
         chunk = chunk_size(4 * size * self.problem.spread.dtype.itemsize, count, memory)
@@ -100,7 +109,7 @@ class FromFilter(PointKriging):
         call = partial(evaluate_windows, *shared, variable=variable, mesh=mesh, work=count * size)
         calls = call_size(-(-count // chunk), mesh) if eager else None
 
-        def evaluate(points: Any) -> Any:
+        def evaluate(points: Numbers) -> PyTree:
             given = smoother.solver.times, points[:, axis]
             given = jax.tree.map(np.asarray, given) if is_concrete(given) else given
             members, segments, position = _in_runs(segments_of(*given), smoother.segments, chunk)
@@ -111,7 +120,7 @@ class FromFilter(PointKriging):
 
 
 def condition_by_filter(model: LMC, data: Data, means: Array | None) -> FromFilter | None:
-    """Run the filter, unless one matrix of all the values serves better."""
+    """Condition a model on all the data by a Kalman filter; None if one matrix serves better."""
     found: Filterable | None = filter_for_all(sites := sites_of(data), markovian(model))
     if found is None:
         return None
@@ -119,10 +128,15 @@ def condition_by_filter(model: LMC, data: Data, means: Array | None) -> FromFilt
     return FromFilter.of(sites, standardise(model, data, means), layout)
 
 
-def _in_runs(labels: Any, kinds: int, width: int) -> tuple[Any, Any, Any]:
-    """Sort items into chunks of this width that each hold one label, from 0 to below `kinds`.
+def _in_runs(labels: Array, kinds: int, width: int) -> tuple[Array, Array, Array]:
+    """Sort items into chunks of this width, so that the items of a chunk have one label.
 
-    Returns the `(chunks, width)` items, each chunk's label, and each item's flat position.
+    Args:
+        labels: each item's label, from 0 to `kinds - 1`.
+
+    Returns:
+        The `(chunks, width)` indices of the items, each chunk's label, and each item's position
+        among the flattened chunks.
     """
     xp = numpy_for(labels)
     order = xp.argsort(labels, stable=True).astype(np.int32)
@@ -153,13 +167,20 @@ def evaluate_windows(
     used: Array,
     variable: int | None,
     mesh: Mesh | None,
-) -> Any:
-    """Predict at chunks of points that each lie in one segment. `chunks` holds those two.
+) -> tuple[Array, Array, Array] | Array:
+    """Predict at chunks of points, each of which lies within one segment of the times.
 
-    With no `variable`, the result is the error covariance of all of them.
+    Args:
+        chunks: the `(chunks,)` segments, and the `(chunks, d, chunk)` points.
+
+    Returns:
+        Each point's mean, variance and status, in the user's units. If `variable` is None, each
+        point's `(p, p)` error covariance instead.
     """
 
-    def chunk(shared: tuple[Standardised, Smoother], item: tuple[Array, Array]) -> Any:
+    def chunk(
+        shared: tuple[Standardised, Smoother], item: tuple[Array, Array]
+    ) -> tuple[Array, Array, Array] | Array:
         problem, window = shared[0], shared[1].window(item[0], 1, shared[0].ordinary)
         if variable is None:
             return error_covariance(problem, window, item[1])
@@ -175,4 +196,5 @@ def _withheld(model: LMC, solver: Composite, singly: bool) -> Withheld:
 
 @light("n", "variable")
 def _at_rows(found: Withheld, solver: Composite, n: int, variable: int) -> Withheld:
+    """Rearrange one variable's results from the solver's order to the table's `n` rows."""
     return jax.tree.map(lambda x: by_row(solver.values, x.reshape(1, -1), n)[:, variable], found)

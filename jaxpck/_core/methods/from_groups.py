@@ -1,8 +1,12 @@
-"""Cokriging from near sites singly and distant ones as group means, a tile of targets at a time."""
+"""Cokriging from near sites singly and distant ones as group means, which `far=True` selects.
+
+The targets of one *tile* (`distant/tiles`) share a system, and the means of overlapping tiles are
+blended. A *cut* (`distant/tree`) lists that system's *series*, each of which is one variable at a
+single place or its mean over a group. These tiles are not those of `tiling`.
+"""
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from ..._limits import require_filter
+from ..basics.aliases import Numbers
 from ..basics.arrays import (
     concrete,
     diagonal,
@@ -57,7 +62,13 @@ _TRACED = (
 
 
 class FromGroups(PointKriging):
-    """Kriging in which every value takes part, with coefficients that come from all of them."""
+    """Kriging in which every value takes part, the distant ones through the means of groups.
+
+    Attributes:
+        atlas: the host's plan of the places, their tree and the tiles.
+        grouped: the group means, from which the solver of any cut is built.
+        coefficients: the coefficients of the means, estimated from all the values.
+    """
 
     nearest: Nearest = eqx.field(static=True)
     atlas: Atlas = eqx.field(static=True)
@@ -68,13 +79,16 @@ class FromGroups(PointKriging):
     def of(
         sites: Sites, problem: Standardised, nearest: Nearest, atlas: Atlas | None = None
     ) -> "FromGroups":
-        """Sum the values up the tree, and estimate the means. A tile waits for its targets."""
+        """Form the group means, and estimate the coefficients of the mean.
+
+        No tile's system is factorised until its targets are known.
+        """
         atlas = atlas or Atlas.of(sites, nearest.k)
         grouped = _grouped(atlas, problem)
         products = (
             grouped.products(atlas) if problem.ordinary else 0 * on_host_if_concrete(grouped.within)
         )
-        status, coefficients = _estimated(problem, products)
+        status, coefficients = _estimate_means(problem, products)
         return FromGroups(sites, status, problem, nearest, atlas, grouped, coefficients)
 
     @property
@@ -92,24 +106,26 @@ class FromGroups(PointKriging):
 
     def without_drift(self) -> "FromGroups":
         return (
-            self if self.problem.table.drift is None else self._posed(self.problem.without_drift())
+            self
+            if self.problem.table.drift is None
+            else self._with_problem(self.problem.without_drift())
         )
 
     def with_values(self, values: Array) -> "FromGroups":
-        return self._posed(self.problem.with_values(values))
+        return self._with_problem(self.problem.with_values(values))
 
     def again(self, model: LMC, data: Data) -> "FromGroups":
         problem = standardise(model, data, self.problem.means)
         return FromGroups.of(sites_of(data), problem, self.nearest, self.atlas)
 
     def cut_around(self, low: np.ndarray, high: np.ndarray, series: int) -> Cut:
-        """The `(n,)` series, at most so many, that best serve a box in the atlas's axes."""
+        """The cut of at most `series` series that best serves a box, given in the atlas's axes."""
         tree = self.atlas.tree
         cut = tree.cut(Boxes(low[None], high[None], np.zeros(1)), min(series, tree.values))
         return Cut(cut.nodes[0], cut.variables[0])
 
     def smoother(self, cut: Cut) -> Smoother:
-        """The factorised system of such a cut."""
+        """The factorised system of one cut, such as `cut_around` returns."""
         return smoother_of(self._systems, cut, **self.grouped.cost(40, len(cut.nodes)))
 
     def engine(self, request: Request) -> Engine:
@@ -118,7 +134,7 @@ class FromGroups(PointKriging):
         variance = variance or lowered is None or bool(lowered.any())
         kind = "moments" if variance else "mean"
 
-        def evaluate(points: Any) -> Evaluated:
+        def evaluate(points: Numbers) -> Evaluated:
             (mean, spread), status = self._blended(points, request, kind)
             problem = on_host_if_concrete(self.problem.without_table())
             mean, spread, wild = problem.restore(variable, mean, spread if variance else None)
@@ -126,7 +142,7 @@ class FromGroups(PointKriging):
 
         return Engine(evaluate, _BLOCK if not self.sites.frame.clock else _BLOCK // 2)
 
-    def error_covariance(self, points: Any) -> Array:
+    def error_covariance(self, points: Numbers) -> Array:
         request = self.request_at(points, 0, is_eager(self, points))
         return jnp.asarray(self._blended(points, request, "covariance")[0][1])
 
@@ -157,11 +173,21 @@ class FromGroups(PointKriging):
     def _systems(self) -> TileSystems:
         return TileSystems(self.problem.without_table(), self.grouped, self.coefficients)
 
-    def _posed(self, problem: Standardised) -> "FromGroups":
+    def _with_problem(self, problem: Standardised) -> "FromGroups":
         return FromGroups.of(self.sites, problem, self.nearest, self.atlas)
 
-    def _blended(self, points: Any, request: Request, kind: str) -> tuple[tuple[Any, Any], Any]:
-        """The standardised mean, blended over the tiles; its own tile's variance; and a status."""
+    def _blended(
+        self, points: Numbers, request: Request, kind: str
+    ) -> tuple[tuple[Array, Array], Numbers]:
+        """Predict at `(m, d)` points from every tile that serves them, and blend the results.
+
+        Args:
+            kind: "moments", "mean" or "covariance"; see `evaluate_pieces`.
+
+        Returns:
+            The standardised mean, weighted over the tiles, paired with the variance from the tile
+            that holds the point; and a status.
+        """
         atlas, count = self.atlas, len(points)
         positions, placed = (
             atlas.tiles.positions(atlas.planar(points)),
@@ -190,8 +216,11 @@ class FromGroups(PointKriging):
         variance = sum_into(members, xp.where(owned, variance.T, 0).T, count)
         return (mean, variance), status.max() + np.zeros(count, np.int8)
 
-    def _placed(self, points: Any, request: Request) -> np.ndarray | None:
-        """The points on the host. Under a transformation the frame alone may be traced."""
+    def _placed(self, points: Numbers, request: Request) -> np.ndarray | None:
+        """The points as a NumPy array, or None if the targets' coordinates or times are traced.
+
+        If only the frame is traced, they are worked out again with the atlas's concrete copy of it.
+        """
         if (found := known(points)) is not None:
             return found
         targets = request.targets
@@ -206,6 +235,7 @@ class FromGroups(PointKriging):
         return targets.on_host(frame)
 
     def _every_pair(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Pair every tile with each of `count` traced targets, whose own tiles cannot be known."""
         tiles = len(self.atlas.tiles.halves)
         if tiles * count > _MOST_TRACED_PAIRS:
             raise ValueError(_TRACED.format(count, tiles))
@@ -220,7 +250,7 @@ class FromGroups(PointKriging):
         ]
 
     def _shape(self, request: Request, traced: bool) -> tuple[int, int]:
-        """The chunks in a piece and the targets in a chunk, so that most tiles take one piece."""
+        """The numbers of chunks in a piece and of targets in a chunk; most tiles take one piece."""
         targets, tiles = request.targets, self.atlas.tiles
         served = float(targets.size)
         if not traced:
@@ -232,8 +262,9 @@ class FromGroups(PointKriging):
         return int(np.clip(power_of_two(int(1.3 * served / width) + 3), 4, 64)), width
 
     def _in_pieces(
-        self, pieces: TilePieces, points: Any, request: Request, kind: str, whole: bool
-    ) -> tuple[Any, Any, Any]:
+        self, pieces: TilePieces, points: Numbers, request: Request, kind: str, whole: bool
+    ) -> tuple[Array, Array, Array]:
+        """Run `evaluate_pieces` in batches. With `whole`, a chunk's times may be in any segment."""
         atlas, grouped, count = self.atlas, self.grouped, len(pieces.tiles)
         tiles, index = np.unique(pieces.tiles, return_inverse=True)
         cut = jax.tree.map(
@@ -256,7 +287,7 @@ class FromGroups(PointKriging):
 def condition_on_groups(
     model: LMC, data: Data, means: Array | None, nearest: Nearest
 ) -> FromGroups:
-    """Plan the tree and the tiles, and estimate the means."""
+    """Condition a model on the data with `far=True`: plan the groups, and estimate the means."""
     require_groupable(sites := sites_of(data), markovian(model))
     return FromGroups.of(sites, standardise(model, data, means), nearest)
 
@@ -273,8 +304,11 @@ def _grouped(atlas: Atlas, problem: Standardised) -> Grouped:
 
 
 @light()
-def _estimated(problem: Standardised, products: Array) -> tuple[Array, Coefficients]:
-    """The status and the coefficients. A slope that the values cannot tell gets a huge variance."""
+def _estimate_means(problem: Standardised, products: Array) -> tuple[Array, Coefficients]:
+    """The status, and the means' coefficients from the products `[z, X]' S^-1 [z, X]`.
+
+    A slope that the values do not determine gets a huge variance.
+    """
     xp, p = namespace(products, problem.centre), len(problem.spread)
     identity = xp.eye(len(products), dtype=products.dtype)
     is_slope = np.r_[False, np.arange(len(products) - 1) % ((len(products) - 1) // p) > 0]
@@ -297,7 +331,14 @@ def _at_rows(
     rows: Array,
     variable: int,
 ) -> Withheld:
-    """`(n,)` results, from the tiles' at these rows. A row's drift may differ from its place's."""
+    """Gather the tiles' held-out predictions of some `rows` into `(n,)` arrays.
+
+    A tile predicts at the mean drift of a place's rows, so each row is corrected for its own drift.
+
+    Args:
+        first: `(n,)` for each row, the first row that has its place and its time.
+        slots: the tile, the time and the series in which each of `rows` is found.
+    """
     table, n = problem.table, len(problem.table.points)
     found = Withheld(*(sum_into(rows, x.reshape(-1, *x.shape[2:])[slots], n) for x in found))
     if table.drift is None:

@@ -1,4 +1,9 @@
-"""Cokriging from a moving neighbourhood."""
+"""Cokriging from a moving neighbourhood.
+
+A *set* lists the `K` table rows of one neighbourhood. A target uses its *own* set of nearest sites,
+or a larger set that is *shared* with the targets around it. A *piece* is a few targets with one
+set.
+"""
 
 from dataclasses import replace
 from functools import cache, partial
@@ -10,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..basics.aliases import Numbers, PyTree
 from ..basics.arrays import is_concrete, is_eager, known, numpy_for, power_of_two, to_device
 from ..basics.status import Status, first_failure, first_status
 from ..data.base import Data, sites_of, table_of
@@ -40,7 +46,7 @@ class FromNearest(PointKriging):
     """Kriging that predicts each target from its nearest sites.
 
     Attributes:
-        search: the host's, unless the sites were traced.
+        search: the host's search for neighbours, or None if the sites were traced.
     """
 
     nearest: Nearest = eqx.field(static=True)
@@ -57,18 +63,18 @@ class FromNearest(PointKriging):
         # What is left to the host is too little to be worth a large chunk.
         rest = partial(self._grouping_engine, request._replace(memory=request.memory / 16))
         found = device_search(self.problem.table, self.nearest, search)
-        return searching_engine(self._bare(request.eager), found, request, cache(rest))
+        return searching_engine(self._compact_problem(request.eager), found, request, cache(rest))
 
     def _grouping_engine(self, request: Request) -> Engine:
-        """The host finds the sets, and targets with the same one share its factorisation."""
+        """The engine that searches on the host, so that targets with one set share its system."""
         assert self.search is not None
         search, count = self.search, request.targets.size
         mesh = local_mesh() if request.eager and count > 64 else None
-        problem = replicate(self._bare(request.eager), mesh)
+        problem = replicate(self._compact_problem(request.eager), mesh)
         spacing = request.targets.spacing(search.frame)
         per_cube = min((search.layout.width / spacing) ** search.frame.dimensions, count)
 
-        def run(groups: Groups, points: Any, shared: bool) -> tuple[np.ndarray, Evaluated]:
+        def run(groups: Groups, points: Numbers, shared: bool) -> tuple[np.ndarray, Evaluated]:
             sizes, width = (
                 (search.shared_sizes, _SHARED_WIDTH) if shared else (search.sizes, _OWN_WIDTH)
             )
@@ -109,7 +115,7 @@ class FromNearest(PointKriging):
     def neighbors(self) -> Nearest:
         return self.nearest
 
-    def error_covariance(self, points: Any) -> Array:
+    def error_covariance(self, points: Numbers) -> Array:
         return jnp.asarray(self._singly(self._sets(points), points, None))
 
     def with_values(self, values: Array) -> "FromNearest":
@@ -121,13 +127,16 @@ class FromNearest(PointKriging):
 
     @property
     def _sizes(self) -> tuple[int, ...]:
-        """Each variable's slots in a target's own set."""
+        """The number of each variable's slots in a target's own set."""
         if self.search is not None:
             return self.search.sizes
         return tuple(min(self.nearest.k, len(rows)) for rows in self.problem.table.rows)
 
-    def _sets(self, points: Any) -> Any:
-        """`(m, K)` rows. A search on the device that overflows finds none, which gives NaN."""
+    def _sets(self, points: Numbers) -> Numbers:
+        """The `(m, K)` table rows of each point's own neighbours.
+
+        A search on the device that overflows finds none, which makes the prediction NaN.
+        """
         if self.search is not None and (places := known(points)) is not None:
             return np.concatenate(self.search.own_sets(places), axis=1)
         if isinstance(self.search, TimedSearch):
@@ -135,8 +144,11 @@ class FromNearest(PointKriging):
         search = device_search(self.problem.table, self.nearest, self.search)
         return find_sets(search, points, None).rows
 
-    def _bare(self, eager: bool) -> Standardised:
-        """The problem without its pattern of rows, and with its table in a size class."""
+    def _compact_problem(self, eager: bool) -> Standardised:
+        """The problem without its lists of rows and, if `eager`, with its table in a size class.
+
+        Data sets of similar size then share a compiled program.
+        """
         table = replace(self.problem.table, rows=())
         return replace(
             self.problem,
@@ -146,16 +158,17 @@ class FromNearest(PointKriging):
         )
 
     def _chunk(self, sizes: tuple[int, ...], count: int, memory: float) -> int:
-        """Systems in a chunk."""
+        """The number of systems with `sizes` slots that one chunk holds."""
         return chunk_size(system_bytes(self.problem, sizes), count, memory, 1)
 
-    def _singly(self, sets: Any, points: Any, variable: int | None) -> Any:
+    def _singly(self, sets: Numbers, points: Numbers, variable: int | None) -> PyTree:
+        """Krige each of `(m, d)` points from its own set; the result is `evaluate_singly`'s."""
         sizes = self._sizes
         chunk = self._chunk(sizes, len(sets), DEFAULT_MEMORY)
         chunks = in_chunks(sets, chunk), in_chunks(points, chunk)
         call = partial(
             evaluate_singly,
-            self._bare(is_eager(self, points)),
+            self._compact_problem(is_eager(self, points)),
             sizes=sizes,
             variable=variable,
             work=len(sets) * _work(sizes),
@@ -164,19 +177,19 @@ class FromNearest(PointKriging):
         result = in_calls(call, chunks, calls)
         return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[: len(sets)], result)
 
-    def weights(self, points: Any, variable: int) -> tuple[Any, np.ndarray, Array]:
+    def weights(self, points: Numbers, variable: int) -> tuple[Numbers, np.ndarray, Array]:
         sets, sizes = self._sets(points), self._sizes
         return sets, variables_of(sizes), self._singly(sets, points, variable)[1]
 
     def hold_out_pools(self, variable: int, folds: Folds) -> HeldOut:
         search, table = self.search, self.problem.table
-        parts: list[Any] = [table.points, *([] if table.drift is None else [table.drift])]
+        parts: list[Numbers] = [table.points, *([] if table.drift is None else [table.drift])]
         parts = [search.points, *parts[1:]] if search and is_concrete(table.points) else parts
         points = numpy_for(parts).concatenate(parts, axis=1)
         if isinstance(folds, Future):
             return self._forecasts(variable, points, folds.origins)
-        sets: Any
-        overflow: Any
+        sets: Numbers
+        overflow: Array | bool
         if search is not None:
             rows, sets = search.held_out_sets(variable, folds)
             points, overflow = points[rows], False
@@ -191,8 +204,11 @@ class FromNearest(PointKriging):
             status=first_status(first_failure((overflow, Status.SEARCH_OVERFLOW)), held.status)
         )
 
-    def _forecasts(self, variable: int, points: Any, origins: np.ndarray) -> HeldOut:
-        """Each value from all those before its origin; NaN if it is before the first."""
+    def _forecasts(self, variable: int, points: Numbers, origins: np.ndarray) -> HeldOut:
+        """Forecast each value from those before the latest origin that is not after it.
+
+        A value before the first origin gets NaN.
+        """
         search = self.search
         assert isinstance(search, TimedSearch)
         rows = search.rows[variable]
@@ -209,7 +225,7 @@ class FromNearest(PointKriging):
 
 
 def _work(sizes: tuple[int, ...]) -> int:
-    """The covariances that a target takes, if a few share each system."""
+    """The number of covariances worked out for each target, if a few targets share each system."""
     return sum(sizes) ** 2 // 2
 
 
@@ -222,7 +238,15 @@ def held_out_near(
     sizes: tuple[int, ...],
     variable: int,
 ) -> HeldOut:
-    """A held-out count shares its noise with its site's other counts, which have weight."""
+    """Complete the held-out predictions from neighbourhoods with their covariance with the noise.
+
+    A held-out count shares noise with the other variables' counts at its site, and those have
+    kriging weights.
+
+    Args:
+        block: the predictions of the variable's values.
+        weights, sets: the `(m, K)` kriging weights of each prediction, and their table rows.
+    """
     own = weights * (sets == problem.table.rows[variable][:, None])
     variables = variables_of(sizes)
     noise = problem.table.noise[problem.table.rows[variable], variable]
@@ -231,7 +255,7 @@ def held_out_near(
 
 
 def condition_locally(model: LMC, data: Data, means: Array | None, nearest: Nearest) -> FromNearest:
-    """Index the sites. Nothing is factorised until the targets are known."""
+    """Index the sites for moving neighbourhoods. Nothing is factorised until targets are known."""
     sites = sites_of(data)
     traced = any(known(x) is None for x in jax.tree.leaves((sites.frame, sites.points, sites.rows)))
     status, problem = prepare_locally(model, data, means, traced)
@@ -250,7 +274,12 @@ def search_for(sites: Sites, nearest: Nearest, model: LMC) -> Search:
 def prepare_locally(
     model: LMC, data: Data, means: Array | None, gaps: bool
 ) -> tuple[Array, Standardised]:
-    """The status, and the standardised problem. With `gaps` a row may prove to be unobserved."""
+    """The status and the standardised problem, for kriging from neighbourhoods.
+
+    Args:
+        gaps: whether a variable's listed rows may prove to be unobserved. If not, such a row makes
+            the input invalid.
+    """
     problem = Standardised.of(model, table_of(data), means)
     rows, variables = problem.table.stacked()
     # The host's search cannot see a traced NaN, and would pick that site as a neighbour.

@@ -1,4 +1,7 @@
-"""The engine for many targets from all the data, with its ways back to the dense solve."""
+"""The engine that predicts many targets from all the data in tiles; see `tiling/layout`.
+
+Targets whose leaf fails its check of the error fall back on the *dense* solve, which is exact.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,15 +13,17 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from ..basics.aliases import Numbers
 from ..basics.arrays import epsilon, on_device
 from ..results.streaming import Engine, Evaluate, Evaluated, Request
 from ..runtime.chunks import call_size, in_calls, in_chunks, in_parallel_calls, where_needed
 from ..runtime.devices import local_mesh, on_cpu, replicate
 from ..runtime.programs import program
 from ..space.grid import Grid
+from ..systems.low_rank.surface import FactorSurface
 from ..systems.solver import System
 from ..systems.standardised import Standardised
-from ..systems.surface import product_surface
+from ..systems.surface import Surface, product_surface
 from ..tiling.factor_forms import TiledFactors
 from ..tiling.forms import Tile, TiledSurface, evaluate_tiles
 from ..tiling.layout import Sources, Tiles, Tiling, cut, node_coords
@@ -27,9 +32,10 @@ from ..tiling.plan import COMPILING, dense_cost, grid_of, plan, with_more_slots
 from ..tiling.scattered import MOST_SCATTERED, sort_into_tiles
 from .engines import positions, surface_engine, take
 
-_CELL_BYTES, _LEAST_MEMORY = 60, 2**26  # on the host, which holds a row of tiles
+_CELL_BYTES, _LEAST_MEMORY = 60, 2**26  # bytes on the host, which holds a row of tiles
 _ROUNDING = 1000  # machine epsilons, within which two ways of solving cannot be told apart
-_UNKNOWN_DEVIATION = 0.1  # the share of the field's deviation that stands in for a mean's own
+# Without a variance, this share of the field's standard deviation stands in for the kriging one.
+_UNKNOWN_DEVIATION = 0.1
 
 Tiled = TiledSurface | TiledMean | TiledFactors
 # Cuts the targets that a mask flags into tiles. It gives None if they have no tile.
@@ -42,7 +48,7 @@ def in_tiles(
     """The engine of a mean and a variance in tiles, or None where tiles would not pay.
 
     Args:
-        item_bytes: what the dense solve holds for each target.
+        item_bytes: the working memory that the dense solve takes for each target.
     """
     if (tiling := planned_tiles(problem, len(system.live), sources, request)) is None:
         return None
@@ -53,13 +59,13 @@ def in_tiles(
 def planned_tiles(
     problem: Standardised, values: int, sources: Sources, request: Request, variance: bool = True
 ) -> Tiling | None:
-    """The tiling for a system of so many values, or None where tiles would not pay.
+    """The tiling for a system of `values` values, or None where tiles would not pay.
 
     Args:
-        variance: False for a `TiledMean`.
+        variance: whether the tiles work out the variance; False for a `TiledMean`.
     """
     targets, on_grid = request.targets, isinstance(request.targets.source, Grid)
-    # A traced way back takes branches, at which a GPU waits.
+    # When traced, falling back on the dense solve takes branches, at which a GPU waits.
     if targets.frame.clock or not (request.eager or (on_cpu() and on_grid)):
         return None
     tolerance = _tolerance(problem, request, variance)
@@ -75,12 +81,17 @@ def planned_tiles(
 
 
 def _tolerance(problem: Standardised, request: Request, variance: bool) -> float:
+    """The error allowed, in standard deviations: 0 for no tiles, and otherwise above rounding."""
     wanted = request.tolerance * (1 if variance else _UNKNOWN_DEVIATION)
     return wanted and max(wanted, _ROUNDING * epsilon(problem.spread))
 
 
 def tiled_engine(surface: Tiled, tiling: Tiling, item_bytes: int, request: Request) -> Engine:
-    """Leaves that fail their checks get a roomier tiling if they are many, and then no tiling."""
+    """The engine that evaluates a tiled surface.
+
+    Leaves that fail their checks are tried again with more near sources if they are many and the
+    request is eager. Those that are left get the dense solve.
+    """
     targets, mesh = request.targets, local_mesh() if request.eager else None
     variance, grid = not isinstance(surface, TiledMean), grid_of(targets)
     assert grid is not None
@@ -123,8 +134,8 @@ class _TiledJob:
     """A tiled surface on its devices, with the request that it serves.
 
     Attributes:
-        dense: the way back, for any points.
-        grid: the targets' own, or the one that is laid over them.
+        dense: the exact solve at any points, for the targets that tiles cannot serve.
+        grid: the targets' own grid, or the one that is laid over them.
     """
 
     surface: Tiled
@@ -141,9 +152,12 @@ class _TiledJob:
         return -(-down // -(-down // (1 if on_cpu() else int(np.clip(most, 1, down)))))
 
     def eagerly(
-        self, tilings: list[Tiling], cutter: Cutter, wanted: np.ndarray, points: Any
+        self, tilings: list[Tiling], cutter: Cutter, wanted: np.ndarray, points: Numbers
     ) -> Evaluated:
-        """Evaluate the `wanted` targets' points by the first tiling, and mend what fails."""
+        """Predict at the `wanted` targets' points by the first tiling, and redo those that fail.
+
+        They go to the next tiling if they are enough to repay compiling it, or else to `dense`.
+        """
         try:
             if (tiles := cutter(tilings[0], wanted)) is None:
                 return self.dense(points)
@@ -165,14 +179,14 @@ class _TiledJob:
             whole[failed] = part
         return found
 
-    def traced(self, tiling: Tiling, tiles: Tiles, points: Any) -> Evaluated:
+    def traced(self, tiling: Tiling, tiles: Tiles, points: Numbers) -> Evaluated:
         """Evaluate the points of these tiles as part of the caller's computation."""
         try:
             members, found, good = self._attempt(tiling, tiles, points)
         except _Unprojectable:
             return self.dense(points)
         failed = ~good & (members.max(axis=1) >= 0)
-        found = _mended(self.surface.dense, found, failed, take(points, members))
+        found = _solve_failed_leaves(self.surface.dense, found, failed, take(points, members))
         return _in_order(found, positions(members, len(points)))
 
     @property
@@ -180,7 +194,7 @@ class _TiledJob:
         return self.mesh.size if self.mesh else 1
 
     def _most_tiles(self, tiling: Tiling) -> int:
-        """The tiles that fit in a chunk. A GPU holds all the leaves of each at once."""
+        """The number of tiles that fit in a chunk. A GPU holds all the leaves of each at once."""
         (many, few), nodes = tiling.near, tiling.order**2
         values, sources, factors = self.surface.sizes
         leaf = 3 * (nodes + many) * (nodes + few) + 3 * tiling.leaf**2 * (few + 4)
@@ -191,9 +205,14 @@ class _TiledJob:
         return max(int(self.request.memory) // (held * self.tolerance.dtype.itemsize), 1)
 
     def _attempt(
-        self, tiling: Tiling, tiles: Tiles, points: Any
+        self, tiling: Tiling, tiles: Tiles, points: Numbers
     ) -> tuple[np.ndarray, Evaluated, Array]:
-        """The tiles' members, their results, and whether those can be trusted, leaf by leaf."""
+        """Evaluate tiles, without falling back on the dense solve.
+
+        Returns:
+            The `(leaves, cells)` indices of the targets, their predictions, and `(leaves,)` flags
+            for the leaves that can be trusted.
+        """
         across, mesh = -(-self.grid.shape[1] // tiling.side), self.mesh
         each = -(-self.rows_of_tiles(tiling) * across // self._devices)
         chunk = 1 if on_cpu() else -(-each // -(-each // self._most_tiles(tiling)))
@@ -210,7 +229,8 @@ class _TiledJob:
         found = jax.tree.map(lambda x: x.reshape(leaves)[: len(members)], found)
         return members, found, good.ravel()[: len(members)]
 
-    def _as_points(self, tiling: Tiling, tiles: Tiles, points: Any) -> Tile:
+    def _as_points(self, tiling: Tiling, tiles: Tiles, points: Numbers) -> Tile:
+        """The tiles as a stacked `Tile`, with their nodes and their targets as centred points."""
         targets = self.request.targets
 
         def nodes(corners: np.ndarray, side: int) -> Any:
@@ -229,11 +249,16 @@ class _TiledJob:
 
 
 def _in_order(by_leaf: Evaluated, position: np.ndarray) -> Evaluated:
+    """Rearrange results from `(leaves, cells)` into the order of the targets."""
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[position], by_leaf)
 
 
 @program()
-def _mended(dense: Any, found: Evaluated, failed: Array, targets: Array) -> Evaluated:
+def _solve_failed_leaves(
+    dense: Surface | FactorSurface, found: Evaluated, failed: Array, targets: Array
+) -> Evaluated:
+    """Replace the results of the `failed` leaves by the dense solve at their `targets`."""
+
     def solve(points: Array) -> Evaluated:
         return Evaluated(*dense.problem.restore(dense.variable, *dense(points)))
 

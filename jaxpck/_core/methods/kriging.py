@@ -1,8 +1,11 @@
-"""Kriging, whatever its neighbourhood."""
+"""The base classes of the kriging methods, whatever their neighbourhood.
+
+A *pool* (`data/sites`) is a group of rows at one place that the kriging takes as one value.
+"""
 
 import abc
 from dataclasses import replace
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from ..._wording import Message, Rows
+from ..basics.aliases import Numbers, PyTree
 from ..basics.arrays import diagonal, namespace, on_host_if_concrete, own_blocks
 from ..data.base import Data
 from ..data.sites import Sites
@@ -35,7 +39,11 @@ from .method import Method
 
 
 class Kriging(Method):
-    """A standardised problem, and the choice of the values that predict each target."""
+    """Base class of kriging: a standardised problem, and a choice of the values for each target.
+
+    Attributes:
+        status: the `Status` code from conditioning the model on the data.
+    """
 
     sites: Sites
     status: Array
@@ -53,7 +61,10 @@ class Kriging(Method):
         self.require_trend(self.sites, variable, folds)
 
     def require_trend(self, sites: Sites, variable: int, folds: Folds) -> None:
-        """Refuse folds that leave a coefficient unknown. The values are the pools of `sites`."""
+        """Raise `ValueError` if leaving out a fold leaves a coefficient of the trend undetermined.
+
+        The problem's values must be the pools of `sites`.
+        """
         if not self.shares_means or isinstance(pools := by_pool(folds, sites, variable), Future):
             return
         if (needed := indispensable(self.problem, variable, pools)).any():
@@ -63,7 +74,7 @@ class Kriging(Method):
             )
             raise ValueError(Message(said, Rows(np.asarray(sites.rows[variable])[needed])))
 
-    def identity(self) -> Any:
+    def identity(self) -> PyTree:
         return self.problem.means, self.problem.support, self.neighbors
 
     @property
@@ -93,14 +104,21 @@ class Kriging(Method):
 
     @abc.abstractmethod
     def among(self, problem: Standardised) -> tuple[Standardised, Factorised]:
-        """A problem with some or all of its rows, made ready for points; and its system."""
+        """Factorise one system of the rows that `problem` lists, which may be some or all.
+
+        Returns:
+            The problem, made ready for targets at points, and its system.
+        """
 
     @property
     def kriging(self) -> "Kriging":
         return self
 
     def means(self) -> Means | None:
-        """The means by generalised least squares. Neighbourhoods report only a drift."""
+        """The means' coefficients by generalised least squares, or None if the means are known.
+
+        Moving neighbourhoods estimate their own means, so they report these only with a drift.
+        """
         if not self.problem.ordinary or not (self.shares_means or self.sites.design):
             return None
         return self.overall_means()
@@ -124,8 +142,8 @@ class Kriging(Method):
         return Means(*_of_root(self.problem, beta, root), self.sites.design)
 
     def planned_noise(
-        self, points: Any, exposure: Any, field: Evaluated, variable: int
-    ) -> tuple[Any, Any]:
+        self, points: Numbers, exposure: Numbers, field: Evaluated, variable: int
+    ) -> tuple[Numbers, Numbers]:
         return on_host_if_concrete(_unit_noise(self.problem))[variable] / exposure, exposure
 
     def without_drift(self) -> Self:
@@ -146,6 +164,7 @@ def _unit_noise(problem: Standardised) -> Array:
 
 @light()
 def _known(means: Array) -> tuple[Array, Array]:
+    """The `(p, 1)` coefficients and the zero covariances that stand for `(p,)` known means."""
     return means[:, None], 0 * means[:, None, None]
 
 
@@ -156,12 +175,17 @@ def _of_root(problem: Standardised, beta: Array, root: Array) -> tuple[Array, Ar
 
 @light()
 def _of_equations(problem: Standardised, matrix: Array, right: Array) -> tuple[Array, Array]:
+    """Solve the standardised normal equations, and give the result in the values' units."""
     covariance = solve_positive(matrix, namespace(matrix).eye(len(matrix), dtype=matrix.dtype))
     return _restored(problem, covariance @ right, covariance)
 
 
-def _restored(problem: Standardised, beta: Any, covariance: Any) -> tuple[Array, Array]:
-    """`(p, 1 + k)` coefficients in the values' units, and each variable's covariance of them."""
+def _restored(problem: Standardised, beta: Array, covariance: Array) -> tuple[Array, Array]:
+    """Turn standardised coefficients and their covariance into the values' units.
+
+    Returns:
+        The `(p, 1 + k)` coefficients, and each variable's `(1 + k, 1 + k)` covariance of them.
+    """
     spread = problem.spread[:, None]
     beta = beta.reshape(len(spread), -1) * spread
     beta += problem.centre[:, None] * (np.arange(beta.shape[1]) == 0)
@@ -169,27 +193,31 @@ def _restored(problem: Standardised, beta: Any, covariance: Any) -> tuple[Array,
 
 
 class PointKriging(Kriging):
-    """Kriging from values at points, whose predictor can be taken apart and used again."""
+    """Kriging from values at points, whose weights can be listed and applied to other values."""
 
     def among(self, problem: Standardised) -> tuple[Standardised, Factorised]:
         return problem, factorize_problem(problem)[1]
 
-    def at_points(self, points: Any, variable: int, eager: bool) -> Evaluated:
+    def at_points(self, points: Numbers, variable: int, eager: bool) -> Evaluated:
         """Predict at centred `(m, d)` points, each of which is followed by its drift terms."""
         engine = self.engine(self.request_at(points, variable, eager))
         return engine.in_blocks(np.asarray(points)) if eager else engine.evaluate(points)
 
-    def request_at(self, points: Any, variable: int, eager: bool) -> Request:
-        """The request for a mean and a variance at such points."""
+    def request_at(self, points: Numbers, variable: int, eager: bool) -> Request:
+        """The request for one variable's mean and variance at centred `(m, d)` points."""
         frame, points = self.sites.frame, on_host_if_concrete(points)
         time = points[:, frame.places] if frame.clock else None
         targets = Targets(points[:, : frame.places], frame.of_centred(), None, time=time)
         return Request(targets, variable, True, DEFAULT_MEMORY, eager, 0)
 
-    def weights(self, points: Any, variable: int) -> tuple[Any, Any, Array]:
-        """Table rows, variables and standardised weights, which broadcast to `(m, K)`.
+    def weights(self, points: Numbers, variable: int) -> tuple[Numbers, np.ndarray, Array]:
+        """The kriging weights of the `K` values that predict each of `(m, d)` points.
 
         The mean is linear in the values, so by default the weights are its derivatives.
+
+        Returns:
+            The values' table rows, their variables and their standardised weights, all of which
+            broadcast to `(m, K)`.
         """
         table = self.problem.table
 
@@ -201,13 +229,13 @@ class PointKriging(Kriging):
         return rows, variables, run_loop(jax.lax.map, lambda x: pull(x)[0][rows, variables], each)
 
     @abc.abstractmethod
-    def error_covariance(self, points: Any) -> Array:
-        """`(m, p, p)`."""
+    def error_covariance(self, points: Numbers) -> Array:
+        """The `(m, p, p)` covariances of the variables' prediction errors at `(m, d)` points."""
 
     @abc.abstractmethod
     def with_values(self, values: Array) -> "PointKriging":
-        """The same linear predictor, applied to other standardised `(n, p)` values."""
+        """The kriging with the same weights, applied to other standardised `(n, p)` values."""
 
     @abc.abstractmethod
     def again(self, model: LMC, data: Data) -> "PointKriging":
-        """Another model and other data at the same sites, with the same options."""
+        """Condition another model on other data at the same sites, with the same options."""

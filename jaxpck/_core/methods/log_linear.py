@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from ..basics.aliases import Numbers, PyTree
 from ..basics.arrays import on_host_if_concrete
 from ..covariates.design import Design
 from ..data.sites import Sites
@@ -22,11 +23,12 @@ from .method import Method
 
 
 class LogLinear(Method):
-    """The risk is a function of a kriged field and of the covariates.
+    """Base class of the methods whose risk is a function of a kriged field and of covariates.
 
     Attributes:
-        coefficients: `(p, 1 + k)` of the standardised covariates.
-        covariance: `(p, 1 + k, 1 + k)` of those, if it is known.
+        field: the kriging of the field.
+        coefficients: `(p, 1 + k)` intercepts and slopes of the standardised covariates.
+        covariance: `(p, 1 + k, 1 + k)` covariance of the coefficients, if it is known.
         adds_error: whether the slopes' error is added to the field's variance. That is an upper
             bound on its effect, for a field that is kriged without the covariates as its drift.
     """
@@ -37,13 +39,16 @@ class LogLinear(Method):
     covariance: Array | None
     adds_error: bool = eqx.field(static=True)
 
-    estimates_mean: ClassVar[bool] = False  # even where the field is kriged with a known one
+    # Whether the mean counts as estimated from the data, even where the kriging takes it as known.
+    estimates_mean: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def link(self, mean: Any, variance: Any, columns: Any, variable: int) -> tuple[Any, Any]:
+    def link(
+        self, mean: Numbers, variance: Numbers | None, columns: Numbers, variable: int
+    ) -> tuple[Numbers, Numbers | None]:
         """The risk's mean and variance from the field's, at `(m, k)` standardised covariates.
 
-        With no variance the field is known. NumPy arrays stay on the host.
+        If `variance` is None the field is taken as known. NumPy arrays stay on the host.
         """
 
     @property
@@ -60,7 +65,7 @@ class LogLinear(Method):
     def own_targets(self) -> Any:
         return self.field.own_targets()
 
-    def identity(self) -> Any:
+    def identity(self) -> PyTree:
         return self.design, self.coefficients, self.field.identity()
 
     def means(self) -> Means:
@@ -73,32 +78,34 @@ class LogLinear(Method):
     def kriging(self) -> Kriging:
         return self.field
 
-    def steepness(self, risk: Any, variable: int) -> Any:
-        """The slope of a risk in its trend's linear part."""
+    def steepness(self, risk: Numbers, variable: int) -> Numbers:
+        """The derivative of the risk in the trend's linear predictor, at this value of the risk."""
         return risk
 
-    def field_slope(self, mean: Any, variance: Any, columns: Any, variable: int) -> Any:
-        """The mean slope in the field of a risk with this mean and variance.
+    def field_slope(
+        self, mean: Numbers, variance: Numbers | None, columns: Numbers, variable: int
+    ) -> Numbers:
+        """The expected derivative of the risk in the field, for a risk of this mean and variance.
 
         By default the risk is linear in the field.
         """
         return self.link(0 * mean + 1, None, columns, variable)[0]
 
-    def shift(self, points: Any, variable: int) -> Any:
-        """What planned sites add to the field's kriged mean at `(m, d)` points."""
+    def shift(self, points: Numbers, variable: int) -> Any:
+        """The amount added to the field's kriged mean at `(m, d)` points, for planned sites."""
         return 0.0
 
     def planned_noise(
-        self, points: Any, exposure: Any, field: Evaluated, variable: int
-    ) -> tuple[Any, Any]:
+        self, points: Numbers, exposure: Numbers, field: Evaluated, variable: int
+    ) -> tuple[Numbers, Numbers]:
         trend = self.field_slope(exposure, None, self.split(points)[1], variable)
         return self.field.planned_noise(points, exposure * trend, field, variable)
 
     def with_field(self, field: Kriging) -> "LogLinear":
         return replace(self, field=field)
 
-    def with_slope_error(self, variance: Any, columns: Any, variable: int) -> Any:
-        """The field's variance at `(m, k)` columns, with what the slopes' error adds."""
+    def with_slope_error(self, variance: Any, columns: Numbers, variable: int) -> Any:
+        """Add the slopes' error `x' V x` at `(m, k)` columns to a variance, if `adds_error`."""
         if variance is None or not self.adds_error:
             return variance
         covariance, columns = on_host_if_concrete((self.covariance, columns))
@@ -108,7 +115,7 @@ class LogLinear(Method):
         ).sum(axis=1)
 
     def field_request(self, request: Request) -> Request:
-        """The covariates reach the kriging only if they are its drift."""
+        """The request for the field, which keeps the covariates only if they are its drift."""
         if self.field.sites.design is not None:
             return request
         return request._replace(targets=replace(request.targets, terms=None))
@@ -124,11 +131,11 @@ class LogLinear(Method):
     def _linked(self, field: Engine, request: Request) -> Engine:
         """The engine of the risk, from that of the field and the field's request."""
 
-        def risk(block: Evaluated, columns: Any, variable: int) -> Evaluated:
+        def risk(block: Evaluated, columns: Numbers, variable: int) -> Evaluated:
             variance = self.with_slope_error(block.variance, columns, variable)
             return Evaluated(*self.link(block.mean, variance, columns, variable), block.status)
 
-        def linked(evaluate: Evaluate, points: Any) -> Evaluated:
+        def linked(evaluate: Evaluate, points: Numbers) -> Evaluated:
             places, columns = self.split(points)
             block = evaluate(points if request.targets.terms else places)
             if not request.together:
@@ -149,7 +156,7 @@ class LogLinear(Method):
             rows = np.maximum(np.cumsum(kept) - 1, 0)
             columns, shift = columns[rows], shift[rows] if np.ndim(shift) else shift
 
-        def linked(key: Array, draw: Array) -> Array:
+        def linked(key: Array, draw: Array) -> Any:
             field = draw.ravel() + shift
             if self.adds_error and self.covariance is not None:
                 root = cholesky(self.covariance[variable, 1:, 1:])
@@ -158,12 +165,12 @@ class LogLinear(Method):
 
         return linked
 
-    def log_trend(self, columns: Any, variable: int) -> Any:
-        """One variable's coefficients applied to `(m, k)` columns."""
+    def log_trend(self, columns: Numbers, variable: int) -> Numbers:
+        """One variable's `(m,)` linear predictor, at `(m, k)` standardised covariates."""
         coefficients, columns = on_host_if_concrete((self.coefficients, columns))
         return coefficients[variable, 0] + (columns * coefficients[variable, 1:]).sum(axis=1)
 
-    def split(self, points: Any) -> tuple[Any, Any]:
-        """Targets' places, and their covariates."""
+    def split(self, points: Numbers) -> tuple[Numbers, Numbers]:
+        """Split `(m, d + k)` targets into their `(m, d)` places and their `(m, k)` covariates."""
         first = points.shape[1] - (self.coefficients.shape[-1] - 1)
         return points[:, :first], points[:, first:]

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 
+from ..basics.aliases import Numbers, PyTree
 from ..covariates.design import Design
 from ..data.sites import Sites
 from ..model.support import OverBlocks
@@ -18,7 +19,10 @@ if TYPE_CHECKING:
 
 
 class Method(eqx.Module):
-    """A method supplies an `Engine` and held-out predictions. `Predictor` does the rest."""
+    """Interface of a prediction back end, which supplies an `Engine` and held-out predictions.
+
+    An engine is a function from points to their predictions. `Predictor` does the rest.
+    """
 
     if TYPE_CHECKING:  # a checker would take abstract variables for the first fields
 
@@ -29,10 +33,10 @@ class Method(eqx.Module):
 
     @abc.abstractmethod
     def engine(self, request: Request) -> Engine:
-        """Prepare for a request of at least one target."""
+        """Build the engine for a request of one variable, at one target or more."""
 
     def joint_engine(self, request: Request) -> Engine:
-        """Prepare for a request of several variables together."""
+        """Build one engine for the variables of `request.together`, with a last axis for them."""
         alone = (request._replace(variable=a, together=()) for a in request.together)
         return Engine.side_by_side([self.engine(x) for x in alone])
 
@@ -44,16 +48,16 @@ class Method(eqx.Module):
         """Refuse folds whose rows this method cannot predict from the others."""
 
     @abc.abstractmethod
-    def identity(self) -> Any:
+    def identity(self) -> PyTree:
         """What a map depends on besides the data and the model, for processes to compare."""
 
     @property
     def terms(self) -> tuple[str, Design | None]:
-        """The keyword for what the mean needs at the targets, and the design of that."""
+        """The keyword by which a user gives the mean's terms at the targets, and their design."""
         return "drift", self.sites.design
 
     def targets(self, targets: Any) -> Targets:
-        """The user's targets, checked."""
+        """Check the targets that a user gave, and put them in the frame of the data."""
         return Targets.of(targets, self.sites.frame)
 
     def over(self, support: OverBlocks) -> "Method":
@@ -61,17 +65,19 @@ class Method(eqx.Module):
         raise NotImplementedError
 
     def planned_noise(
-        self, points: Any, exposure: Any, field: Evaluated, variable: int
-    ) -> tuple[Any, Any]:
-        """The noise variances and the weights of values at planned `(m, d)` points.
+        self, points: Numbers, exposure: Numbers, field: Evaluated, variable: int
+    ) -> tuple[Numbers, Numbers]:
+        """The noise variances and the weights that values at planned sites would have.
 
         Args:
+            points: `(m, d)` centred points of the planned sites.
+            exposure: the exposure that is planned at each.
             field: the present prediction of the kriged field there.
         """
         raise NotImplementedError
 
     def with_field(self, field: "Kriging") -> "Method":
-        """The method with a kriging that also has planned sites."""
+        """The method with its kriging replaced by `field`, which also has the planned sites."""
         return field
 
     def own_targets(self) -> Any:
@@ -79,7 +85,7 @@ class Method(eqx.Module):
         return None
 
     def means(self) -> Means | None:
-        """The estimated coefficients of the means, if all the targets share any."""
+        """The estimated coefficients of the means, or None if the targets share none."""
         return None
 
     def overall_means(self) -> Means:
