@@ -1,1 +1,1 @@
-"""The variance of a weighted sum of predictions."""
+"""Totals of a map over zones, and their variances. `totals` runs the job and defines its terms."""

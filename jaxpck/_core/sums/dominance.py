@@ -6,19 +6,19 @@ from ..._wording import Message, Rows
 from ..basics.messages import warn
 from .zoned import Zoned
 
-_FEW, _MOST_KEPT = 100, 2000  # one cell in so many, and so many cells at most
+_FEW, _MOST_KEPT = 100, 2000  # "a few" is one cell in `_FEW`, up to about `_MOST_KEPT` cells
 
 
 class LargestTerms:
-    """The largest terms of each zone's sum, to warn of a total that a few cells decide."""
+    """The largest terms `|weight * risk|` of each zone, to warn of a total that a few decide."""
 
     def __init__(self, targets: int, zones: int) -> None:
         self.kept = min(targets // _FEW, _MOST_KEPT) + 1
-        self.terms: list[Zoned] = []  # whose sizes are the terms
-        self.totals = np.zeros((3, zones))  # of the terms, of the weights, and their number
+        self.terms: list[Zoned] = []  # the rows that are kept, with their terms as `sizes`
+        self.totals = np.zeros((3, zones))  # each zone's summed terms, summed weights and rows
 
     def add(self, table: Zoned, risks: np.ndarray) -> None:
-        """Take in some targets, with the risks there."""
+        """Add a block's rows and their risks to the zones' sums, and keep the largest terms."""
         weights, (zones, starts, counts) = np.abs(table.weights), table.runs()
         terms = np.abs(weights * risks)
         self.totals[:2] += [table.sums(x, self.totals.shape[1]) for x in (terms, weights)]
@@ -30,7 +30,7 @@ class LargestTerms:
         self.terms.append(Zoned(table.zone, None, weights, table.cells, sizes=terms).take(kept))
 
     def review(self) -> None:
-        """Warn of the zones in which a hundredth of the cells have most of the total."""
+        """Warn of zones where 1% of the cells hold half the total, but under 10% of the weight."""
         if not self.terms or not (table := Zoned.joined(self.terms)).size:
             return
         (zones, starts, _), shares = table.runs(), {}

@@ -1,7 +1,8 @@
 """Sums of the covariances between targets' errors, which give a total's variance.
 
-Two targets' errors in the field have the covariance `C - c' K^-1 c + g' g`, in the solver's terms.
-A risk is a function of the field, so its covariance is a series in the field's correlation, whose
+Two targets' errors in the field have the covariance `C - c' K^-1 c + g' g`, in the symbols of
+`systems/solver`, where `g = R^-1 (f - G'v)` comes from estimating the means. A risk is
+a function of the field, so its covariance is a series in the field's correlation, whose
 coefficients are those of the function in Hermite polynomials (Mehler's formula).
 
 With neighbourhoods the covariances are still those given all the data; see `error_systems`.
@@ -18,6 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..basics.aliases import Numbers
 from ..basics.arrays import (
     divide,
     float_dtype,
@@ -45,21 +47,25 @@ from ..systems.solver import Factorised, Projection, System, substitute
 from ..systems.standardised import Standardised
 from .error_systems import ErrorSystem, WindowSystems, error_systems
 from .estimation_error import Sensitivity
-from .zone_reach import Reacher
+from .zone_reach import ZoneProjector
 from .zoned import Zoned
 
-CHUNK = 256
+CHUNK = 256  # rows of a table whose errors are worked out at once
 _LEAST_TRACED, _MOST_TRACED = 1024, 16  # rows in a traced chunk, and such chunks
-_TERMS = 10
+_TERMS = 10  # the highest degree in the Hermite series
+# The matrix from a function's values at the quadrature's nodes to its normalised coefficients.
 _HERMITE = np.polynomial.hermite_e.hermevander(NODES, _TERMS).T * WEIGHTS
 _HERMITE /= np.sqrt([math.factorial(n) for n in range(_TERMS + 1)])[:, None]
 
 
 class _Errors(NamedTuple):
-    """The errors at `m` targets: their points, projection, `g`, and standardised deviations.
+    """The parts from which the covariances between `m` targets' errors are worked out.
 
     Attributes:
-        blur: `(m,)` spreads, if the targets stand for groups.
+        targets: `(d, m)` points.
+        gap: `(q, m)` vectors `g`.
+        deviation: `(m,)` standardised kriging standard deviations.
+        blur: `(m,)` spreads, as in `Window`, if the targets stand for groups of places.
     """
 
     targets: Array
@@ -70,21 +76,32 @@ class _Errors(NamedTuple):
 
 
 class _Chunk(NamedTuple):
-    """Some rows of a table: their errors, their zones, and the weighted terms of their series."""
+    """`m` consecutive rows of a `Zoned` table, ready to be paired with others.
+
+    Attributes:
+        zone: `(m,)` zone of each row.
+        terms: `(1 + degree, m)` Hermite coefficients of each risk, times the row's weight. The
+            first is that of the mean. Without a link the only other is the standard deviation.
+    """
 
     errors: _Errors
     zone: np.ndarray
-    terms: Any
+    terms: Numbers
 
 
 class ErrorSums:
-    """Adds up each zone's variance, a block of targets at a time.
+    """The running sums that give each zone's variance, added up block by block.
 
     Args:
-        estimated: whether the model is calibrated. If one matrix has a row for each value, and they
-            are at points, each sum then has its own share of the model's error, in place of a
-            map's.
+        zones: the number of zones.
+        estimated: whether the model is calibrated. If so, and if one matrix has a row for each
+            value and those are at points, each total gets its own share of the model's error in
+            place of the map's inflation.
         targets: the number of all the job's targets.
+
+    Attributes:
+        pairs: `(zones,)` weighted sums of the covariances between anchors and members.
+        means: `(zones,)` totals as the systems of `error_systems` predict them.
     """
 
     def __init__(
@@ -100,12 +117,12 @@ class ErrorSums:
         self.systems = error_systems(kriging, self.problem, variable)
         self.pairs: Any = np.zeros(zones, float_dtype())
         self.means: Any = np.zeros(zones, float_dtype())
-        self.reacher, whole = None, self.systems.whole
+        self.projector, whole = None, self.systems.whole
         if whole and isinstance(whole.system, System) and isinstance(kriging, PointKriging):
             drift = 0 if kriging.sites.drift is None else kriging.sites.drift.shape[1]
             axes, work = whole.system.dimensions + drift, targets * whole.system.size
-            self.reacher = Reacher(whole.problem, whole.system, variable, axes, work)
-        self.has_model_error = estimated and self.reacher is not None
+            self.projector = ZoneProjector(whole.problem, whole.system, variable, axes, work)
+        self.has_model_error = estimated and self.projector is not None
 
     @property
     def has_exponential_blocks(self) -> bool:
@@ -113,7 +130,7 @@ class ErrorSums:
         return isinstance(support := self.problem.support, OverBlocks) and support.of_exponential
 
     def add(self, anchors: Zoned, members: Zoned) -> None:
-        """Add the pairs of each zone's anchors with its members in one block."""
+        """Add the covariances of each zone's anchors with its members in one block."""
         pairs, means = [], []
         for system, first, own in self.systems.covering(anchors, members):
             waiting = self._chunks(system, first.between(own.zone[0], own.zone[-1]))
@@ -136,7 +153,10 @@ class ErrorSums:
         self.pairs, self.means = self.pairs + self._sums(pairs), self.means + self._sums(means)
 
     def add_distant(self, anchors: Zoned) -> None:
-        """Add the pairs of each zone's anchors that lie outside each other's windows, if any."""
+        """Add the covariances of each zone's anchors that lie outside each other's windows.
+
+        There are none unless the systems are `WindowSystems`.
+        """
         if not isinstance(windows := self.systems, WindowSystems):
             return
         pairs = []
@@ -154,23 +174,25 @@ class ErrorSums:
                 )
         self.pairs = self.pairs + self._sums(pairs)
 
-    def variances(self, totals: Any, anchors: Zoned) -> Any:
-        """The variances of these totals, each of which was summed from the method's own map.
+    def variances(self, totals: Numbers, anchors: Zoned) -> Numbers:
+        """The variances of the `(zones,)` totals that were summed from the method's own map.
 
         Args:
-            anchors: a sample of each zone, for the error in the model.
+            anchors: a sample of each zone's targets, for the error in the model.
         """
         variance = numpy_for(self.pairs).maximum(self.pairs, 0)
         if self.has_model_error:
             inflation = on_host_if_concrete(self.problem.inflation)[self.variable]
             variance = variance / inflation + 2 * self._model_error(anchors)
         if self.systems.whole and self.has_exponential_blocks:
-            return variance * divide(totals, self.means) ** 2  # the series lacks a block's spread
+            # The series leaves out the field's spread within a block, so rescale it to the totals.
+            return variance * divide(totals, self.means) ** 2
         if not isinstance(self.systems, WindowSystems) and self.kriging.whole is None:
-            return variance + (totals - self.means) ** 2  # neighbourhoods miss the best total
+            # Neighbourhoods miss the best total, that from all the data: add the squared gap.
+            return variance + (totals - self.means) ** 2
         return variance
 
-    def correlation(self, points: Any) -> Array:
+    def correlation(self, points: Numbers) -> Array:
         """The `(m, m)` correlations of the field's errors, at a few thousand points at most."""
         problem, system = self.systems.around(points)
         require_memory(
@@ -181,21 +203,21 @@ class ErrorSums:
         errors = _errors(problem, system, points.T, self.variable)[0]
         return _correlation(problem, errors, errors, self.variable, system.dimensions)
 
-    def _model_error(self, anchors: Zoned) -> Any:
-        """Each zone's `g' V g`, in the units of the totals."""
-        assert self.reacher is not None
-        problem, system, *_ = reacher = self.reacher._replace(
-            work=anchors.size * self.reacher.system.size
+    def _model_error(self, anchors: Zoned) -> Numbers:
+        """Each zone's `g' V g` of `estimation_error`, in the squared units of the totals."""
+        assert self.projector is not None
+        problem, system, *_ = projector = self.projector._replace(
+            work=anchors.size * self.projector.system.size
         )
         sensitivity = Sensitivity.of(problem.model, system, self.kriging.sites)
         width, found = anchors.best_width((8, 64), 4), []
-        for own in reacher.in_groups(anchors):
-            gradient = reacher.sums(own, width, sensitivity=sensitivity).gradient
+        for own in projector.in_groups(anchors):
+            gradient = projector.sums(own, width, sensitivity=sensitivity).gradient
             found.append((own.runs()[0], (gradient**2).sum(axis=1)))
         return self._sums(found) * on_host_if_concrete(problem.spread)[self.variable] ** 2
 
-    def _sums(self, parts: list[tuple[np.ndarray, Any]]) -> Any:
-        """The sum in each zone, of parts that list zones and a value for each."""
+    def _sums(self, parts: list[tuple[np.ndarray, Numbers]]) -> Numbers:
+        """Add up values by zone. Each part pairs an array of zones with an array of values."""
         if not parts:
             return np.zeros(self.zones, float_dtype())
         zones, values = zip(*parts, strict=True)
@@ -205,11 +227,11 @@ class ErrorSums:
 
     def _pairs(
         self, system: ErrorSystem, first: _Chunk, second: _Chunk, wanted: np.ndarray | None
-    ) -> Any:
-        """For each row of the second chunk, its weighted risk's covariance with those of the first.
+    ) -> Numbers:
+        """The covariance of each weighted risk in `second` with the sum of those in `first`.
 
         Args:
-            wanted: flags for the pairs that count; by default those within a zone.
+            wanted: flags for the pairs that count, or None for those within a zone.
         """
         wanted = first.zone[:, None] == second.zone if wanted is None else wanted
         given = system.problem, first.errors, second.errors, first.terms[1:], second.terms[1:]
@@ -219,8 +241,10 @@ class ErrorSums:
     def _work(self, source: ErrorSystem) -> int:
         return self.targets * (source.system.size + CHUNK)
 
-    def _chunks(self, source: ErrorSystem, table: Zoned, blur: Any = None) -> Iterator[_Chunk]:
-        """A table in chunks of one size, whose padding has no weight."""
+    def _chunks(
+        self, source: ErrorSystem, table: Zoned, blur: Numbers | None = None
+    ) -> Iterator[_Chunk]:
+        """Yield a table's errors and series in chunks of one size, whose padding has no weight."""
         (problem, system), size = source, CHUNK
         if not is_concrete(source, table):  # each chunk is then a part of one program
             size = -(-table.size // min(-(-table.size // _LEAST_TRACED), _MOST_TRACED))
@@ -229,6 +253,7 @@ class ErrorSums:
             own = pad(table.points[rows], size)
             if blur is not None and isinstance(system, Window):
                 system = replace(system, blur=on_device(pad(blur[rows], size)))
+            columns: Any  # None without a link, where it is not used
             places, columns = self.link.split(own) if self.link else (own, None)
             targets = (own if self.kriging.sites.design else places).T
             errors, *field = _errors(
@@ -261,6 +286,7 @@ def _errors(
 def _correlation(
     problem: Standardised, first: _Errors, second: _Errors, variable: int, d: int
 ) -> Array:
+    """The `(m, n)` correlations between the errors at two sets of targets with `d` coordinates."""
     model = problem.model
     if first.blur is None or second.blur is None:
         prior = problem.support.between_targets(model, first.targets, second.targets, d, variable)
@@ -285,6 +311,12 @@ def _pair_sums(
     variable: int,
     d: int,
 ) -> Array:
+    """Sum Mehler's series over the `wanted` pairs, for each of the `n` targets of `second`.
+
+    Args:
+        left, right: `(degree, m)` and `(degree, n)` weighted Hermite coefficients, from degree 1.
+        wanted: `(m, n)` flags for the pairs that count.
+    """
     correlation = jnp.where(wanted, _correlation(problem, first, second, variable, d), 0)
 
     def add(power: Array, terms: tuple[Array, Array]) -> tuple[Array, Array]:

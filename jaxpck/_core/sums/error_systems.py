@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
+from ..basics.aliases import Numbers
 from ..basics.arrays import concrete, numpy_for, on_host_if_concrete
 from ..distant.tree import Cut
 from ..methods.from_filter import FromFilter
@@ -29,8 +30,9 @@ from ..systems.solver import Factorised
 from ..systems.standardised import Standardised
 from .zoned import Zoned
 
-_ONE_SYSTEM, _FEW = 3000, 640  # values; the second for plain neighbourhoods in time
-_WINDOW, _TIMED_WINDOW = 512, 96  # places of each variable
+# The most values that are taken as one matrix; `_FEW` is for plain neighbourhoods in time.
+_ONE_SYSTEM, _FEW = 3000, 640
+_WINDOW, _TIMED_WINDOW = 512, 96  # places of each variable in a window, without and with times
 _CORES = 4  # a window holds this many times the places of its core
 _COARSE = 2048  # series of the coarse system, if there is one time
 
@@ -42,14 +44,14 @@ class ErrorSystem(NamedTuple):
     system: Factorised
 
 
-Served = tuple[ErrorSystem, Zoned, Zoned]
+Served = tuple[ErrorSystem, Zoned, Zoned]  # a system, and the anchors and members that it serves
 
 
 class ErrorSystems(abc.ABC):
-    """Chooses the system for each pair of targets.
+    """Base class of the rules that choose a kriging system for each pair of targets.
 
     Attributes:
-        whole: the one matrix of all the values, if there is one.
+        whole: the one system of all the values that serves every pair, if there is one.
     """
 
     whole: ErrorSystem | None = None
@@ -58,28 +60,34 @@ class ErrorSystems(abc.ABC):
         self.kriging, self.problem, self.variable = kriging, problem, variable
 
     @abc.abstractmethod
-    def around(self, points: Any) -> ErrorSystem:
-        """One system for all the pairs of these points."""
+    def around(self, points: Numbers) -> ErrorSystem:
+        """One system that serves all the pairs of these `(m, d)` points."""
 
     def covering(self, anchors: Zoned, members: Zoned) -> Iterator[Served]:
-        """Systems, each with the anchors and the members whose pairs it serves."""
+        """Yield systems, each with the anchors and the members whose pairs it serves."""
         for own in members.by_zone():
             first = anchors.between(own.zone[0], own.zone[0])
             yield self.around(first.points), first, own
 
     def _of_rows(self, rows: tuple[Any, ...]) -> ErrorSystem:
+        """The system of the values in these rows of the table, listed for each variable."""
         table = replace(self.problem.table, rows=rows)
         problem, system = self.kriging.among(replace(self.problem, table=table))
         return ErrorSystem(problem.without_table(), system)
 
-    def _of_smoother(self, smoother: Smoother, points: Any) -> ErrorSystem:
+    def _of_smoother(self, smoother: Smoother, points: Numbers) -> ErrorSystem:
+        """A smoother's system for the run of times that holds these points."""
         times = points[:, self.kriging.sites.frame.places - (not smoother.timed)]
         window = smoother.window_over(times, self.problem.ordinary)
         return ErrorSystem(self.problem.without_table(), window)
 
 
 def error_systems(kriging: Kriging, problem: Standardised, variable: int) -> ErrorSystems:
-    """The best affordable systems for a kriging, whose `problem` may estimate its means."""
+    """Choose the most exact systems that are affordable for a kriging.
+
+    Args:
+        problem: the kriging's problem, which may estimate means that the kriging takes as known.
+    """
     plain_in_time = isinstance(kriging, FromNearest) and bool(kriging.sites.frame.clock)
     if isinstance(kriging, FromFilter):
         return _Filtered(kriging, problem, variable)
@@ -89,11 +97,13 @@ def error_systems(kriging: Kriging, problem: Standardised, variable: int) -> Err
 
 
 class _OneMatrix(ErrorSystems):
+    """One factorised system of all the values, for every pair of targets."""
+
     def __init__(self, kriging: Kriging, problem: Standardised, variable: int) -> None:
         super().__init__(kriging, problem, variable)
         self.whole = self._of_rows(problem.table.rows)
 
-    def around(self, points: Any) -> ErrorSystem:
+    def around(self, points: Numbers | None) -> ErrorSystem:
         assert self.whole is not None
         return self.whole
 
@@ -102,13 +112,15 @@ class _OneMatrix(ErrorSystems):
 
 
 class _Filtered(ErrorSystems):
+    """The kriging's own Kalman smoother, over the times of the targets in hand."""
+
     kriging: FromFilter
 
-    def around(self, points: Any) -> ErrorSystem:
+    def around(self, points: Numbers) -> ErrorSystem:
         return self._of_smoother(self.kriging.smoother, points)
 
     def covering(self, anchors: Zoned, members: Zoned) -> Iterator[Served]:
-        """The zones that cover the same times share a system."""
+        """Yield one system for each group of zones whose members span the same times."""
         zones, starts, _ = members.runs()
         times = concrete(members.points)[:, self.kriging.sites.frame.places]
         spans = np.column_stack([x.reduceat(times, starts) for x in (np.minimum, np.maximum)])
@@ -123,7 +135,7 @@ class _Neighbours(ErrorSystems):
 
     kriging: FromNearest
 
-    def around(self, points: Any) -> ErrorSystem:
+    def around(self, points: Numbers) -> ErrorSystem:
         search, p = self.kriging.search, len(self.problem.spread)
         assert isinstance(search, TimedSearch)
         most = int(np.clip(4 * len(points), _FEW, _ONE_SYSTEM // p))
@@ -131,7 +143,17 @@ class _Neighbours(ErrorSystems):
 
 
 class WindowSystems(ErrorSystems):
-    """Each anchor takes the window of the nearest *core*, which is a compact run of places."""
+    """Local systems for close pairs of targets, and one coarse system for distant pairs.
+
+    The places are split into compact *cores*. Each core has a window around it, and each anchor
+    takes the window of the nearest core.
+
+    Attributes:
+        size: the number of each variable's places in a window.
+        trees: a k-d tree of each variable's places.
+        centres: a k-d tree of the cores' centroids.
+        reaches: `(cores, p)` radius of each window, for each variable.
+    """
 
     def __init__(self, kriging: Kriging, problem: Standardised, variable: int) -> None:
         super().__init__(kriging, problem, variable)
@@ -153,7 +175,7 @@ class WindowSystems(ErrorSystems):
             [x.query(self.centres.data, [self.size + 1])[0] for x in self.trees]
         )
 
-    def around(self, points: Any) -> ErrorSystem:
+    def around(self, points: Numbers) -> ErrorSystem:
         places = self.atlas.planar(concrete(points))
         return self._of_smoother(self.groups.smoother(self._coarse_cut(places)), points)
 
@@ -167,17 +189,21 @@ class WindowSystems(ErrorSystems):
             if own.size:
                 yield self._window(core, first, own), first, own
 
-    def apart(self, points: Any) -> np.ndarray:
+    def apart(self, points: Numbers) -> np.ndarray:
         """`(m, m)` flags for the pairs whose second point is outside the first one's window."""
         places, cores = self._located(points)
         distinct, index = np.unique(cores, return_inverse=True)
         return ~np.stack([self._inside(x, places, cores) for x in distinct])[index]
 
-    def coarse(self, points: Any) -> tuple[ErrorSystem, Any, Any]:
-        """The coarse system; and the points as it is to see them, with their spreads.
+    def coarse(self, points: Numbers) -> tuple[ErrorSystem, Numbers, Numbers]:
+        """The coarse system of groups, and `(m, d)` points as that system is to see them.
 
         Groups cannot tell how the field varies within them, though their sites can. So a point
         within a group is taken as that group, or its error would be far too large.
+
+        Returns:
+            The system; the points, with each that is within a group moved to its centroid; and
+            their `(m,)` spreads for `Window.blur`, which are 0 for the other points.
         """
         (cut, smoother), tree = self._coarse, self.atlas.tree
         own = np.flatnonzero((cut.variables == self.variable) & (cut.nodes > 0))
@@ -204,16 +230,18 @@ class WindowSystems(ErrorSystems):
             places.min(axis=0), places.max(axis=0), max(series, self.atlas.series)
         )
 
-    def _located(self, points: Any) -> tuple[np.ndarray, np.ndarray]:
+    def _located(self, points: Numbers) -> tuple[np.ndarray, np.ndarray]:
         """The points in the atlas's axes, and the core that is nearest to each."""
         places = self.atlas.planar(concrete(points))
         return places, self.centres.query(places)[1]
 
     def _inside(self, core: int, places: np.ndarray, cores: np.ndarray) -> np.ndarray:
+        """Flags for the places in a core's window: those within its radius, or nearest to it."""
         distances = np.linalg.norm(places - self.centres.data[core], axis=1)
         return (distances < self.reaches[core, self.variable]) | (cores == core)
 
     def _window(self, core: int, anchors: Zoned, members: Zoned) -> ErrorSystem:
+        """The system of a core's window, for the times of these anchors and members."""
         centre, atlas = self.centres.data[core], self.atlas
         if not isinstance(self.kriging, PointKriging):  # areas, which are not grouped
             distances = np.linalg.norm(atlas.places - centre, axis=1)[atlas.place_of]
@@ -229,6 +257,6 @@ class WindowSystems(ErrorSystems):
         return self._of_smoother(smoother, _points_of(anchors, members))
 
 
-def _points_of(*tables: Zoned) -> Any:
+def _points_of(*tables: Zoned) -> Numbers:
     points = [table.points for table in tables]
     return numpy_for(points).concatenate(points)

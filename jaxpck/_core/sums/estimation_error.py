@@ -28,11 +28,12 @@ class Sensitivity(NamedTuple):
     """How a factorised system responds to the `n` parameters of its model.
 
     Attributes:
-        prior, axes: the parameters' coding, and the frame's axes if the sites are on the globe.
-        params: `(n,)` of the model itself.
+        prior: the prior, which codes a model as a vector of parameters.
+        axes: the frame's axes if the sites are on the globe, or else None.
+        params: `(n,)` coded parameters of the fitted model.
         dual: `(N,)` dual weights `a`.
-        pushed: `(N, n)` columns `L^-1 dK a`.
-        root: `(n, n)` square root of `V`.
+        pushed: `(N, n)` columns `L^-1 dK a`, one for each parameter.
+        root: `(n, n)` square root of the parameters' covariance `V`.
     """
 
     prior: Prior
@@ -62,10 +63,11 @@ class Sensitivity(NamedTuple):
         return jax.grad(total)(self.params)
 
     def standard_gradient(self, direct: Array, whitened: Array) -> Array:
-        """`root' g` for some sums of predictions. Its squared length is `g' V g`.
+        """The gradients `root' g` of sums of predictions. The squared length of each is `g' V g`.
 
         Args:
-            direct, whitened: a row for each sum, of its `direct_slopes` and of its `L' w`.
+            direct: `(sums, n)` each sum's `direct_slopes`.
+            whitened: `(sums, N)` each sum's kriging weights `w`, as `L' w`.
         """
         return (direct - whitened @ self.pushed) @ self.root
 
@@ -76,6 +78,7 @@ def _model(prior: Prior, axes: Array | None, params: Array) -> LMC:
 
 @program(doing="estimating the uncertainty")
 def _sensitivity(prior: Prior, axes: Array | None, system: System) -> Sensitivity:
+    """Differentiate `K a` in each parameter, and invert the average information, prior added."""
     params, dual = prior.of_model(), system.back_solve(system.residual)
 
     def push(direction: Array) -> Array:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._wording import Message, Rows, list_rows
+from ..basics.aliases import Numbers
 from ..basics.arrays import as_numbers, float_dtype, is_concrete, namespace
 from ..basics.fills import is_fill
 from ..basics.messages import warn
@@ -19,8 +20,11 @@ from .zoned import Zoned
 _NEGLIGIBLE = 1e-5  # share of a zone's weight
 
 
-def as_weights(value: Any, shape: tuple[int, ...]) -> Any:
-    """One number, or one for each target. A concrete array keeps its type, so it is not copied."""
+def as_weights(value: Any, shape: tuple[int, ...]) -> Numbers:
+    """Check a total's weights, one number or one for each target, and broadcast them to `shape`.
+
+    A plain NumPy array keeps its type, so that it is not copied.
+    """
     plain = (
         isinstance(value, np.ndarray)
         and value.dtype.kind in "biuf"
@@ -34,7 +38,7 @@ def as_weights(value: Any, shape: tuple[int, ...]) -> Any:
 
 @dataclass(frozen=True)
 class RasterWeights:
-    """People by cell, read for some rows at a time. Where there is no data there is nobody."""
+    """A population raster as a total's weights, read a few rows at a time. No data counts as 0."""
 
     raster: Raster
     grid: Grid
@@ -42,7 +46,10 @@ class RasterWeights:
 
     @staticmethod
     def of(raster: Raster, targets: Targets) -> "RasterWeights":
-        """Other cells than the raster's own would count its people more than once, or never."""
+        """Check that the targets are the raster's own cells, and take it as their weights.
+
+        Other cells would count its people more than once, or never.
+        """
         grid, crs = targets.source, targets.crs or targets.frame.crs
         if not (
             isinstance(grid, Grid) and is_on_cells(Grid(grid.bounds, grid.shape, crs=crs), raster)
@@ -55,10 +62,10 @@ class RasterWeights:
 
 
 class Summands(NamedTuple):
-    """The table for one block. Only targets that have a prediction and a weight are in it.
+    """The terms of the totals in one block: the targets that have a prediction and a weight.
 
     Attributes:
-        table: its weights are the targets' own, times their shares in the zone.
+        table: the rows to sum. Each weight is the target's own, times its share in the zone.
         cell: each row's target, counted from the block's first.
         lost: for each zone, the weight of the targets that have no prediction.
     """
@@ -68,7 +75,9 @@ class Summands(NamedTuple):
     lost: np.ndarray
 
     @staticmethod
-    def of(targets: Targets, block: slice, weights: Any, zones: Zones) -> "Summands":
+    def of(
+        targets: Targets, block: slice, weights: Numbers | RasterWeights, zones: Zones
+    ) -> "Summands":
         """Build the table of a block from the zones and the weights, which may be traced."""
         own, table, (points, kept) = (
             weights[block].ravel(),
@@ -103,7 +112,7 @@ class Summands(NamedTuple):
 
 
 def review_repeats(targets: Targets, weights: Any, zones: Any) -> None:
-    """Warn if most points stand several times with one weight, as in a long table's rows."""
+    """Warn if most points are repeated with the same weight, as in the rows of a long table."""
     given = targets.source, weights, targets.time, targets.terms and targets.terms.raw
     if isinstance(targets.source, Grid) or not is_concrete(given):
         return
@@ -124,7 +133,12 @@ def review_repeats(targets: Targets, weights: Any, zones: Any) -> None:
 
 
 def warn_of_lost_weight(lost: np.ndarray, summed: np.ndarray, cause: str) -> None:
-    """Name the zones whose totals leave out some of their weight, the worst first."""
+    """Warn of the zones whose totals leave out some of their weight, naming the worst first.
+
+    Args:
+        lost, summed: each zone's weight that is left out, and its weight that is in the total.
+        cause: the reason, which ends the warning.
+    """
     share = np.divide(lost, lost + np.abs(summed), out=np.zeros(len(lost)), where=lost > 0)
     if count := int((share > _NEGLIGIBLE).sum()):
         zones = Rows(np.argsort(-share, kind="stable")[:count], of="zones")

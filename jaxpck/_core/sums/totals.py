@@ -1,8 +1,9 @@
 """Weighted sums of a map over zones, in bounded memory.
 
 A sum's variance is the double sum of the covariances between the targets' errors. One of the two
-sums runs over every target. The other does too in a small zone, and on a regular grid. Elsewhere it
-runs over a sample of *anchors*, drawn in proportion to weight times standard deviation.
+sums runs over every target of the zone, its *members*. The other runs over its *anchors*. In a
+small zone, and on a regular grid, those are all the targets too. Elsewhere they are a sample, drawn
+in proportion to weight times standard deviation, and weighted to stand for the whole zone.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -11,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._wording import Message, Rows
+from ..basics.aliases import Numbers
 from ..basics.arrays import concrete, float_dtype, is_concrete, known, numpy_for
 from ..basics.messages import warn
 from ..methods.log_linear import LogLinear
@@ -22,12 +24,12 @@ from ..space.zones import OverCells, Zones
 from .dominance import LargestTerms
 from .error_sums import CHUNK, ErrorSums
 from .large_totals import LargeTotals
-from .summands import Summands, warn_of_lost_weight
+from .summands import RasterWeights, Summands, warn_of_lost_weight
 from .zoned import Zoned
 
 _BLOCK, _TARGET_BYTES = 2**18, 128  # targets on the host at once, unless all of them fit
 _MANY = 8192  # targets, beyond which none is projected singly if that can be helped
-_PAIRS, _MOST_ANCHORS = 2**25, 16 * CHUNK
+_PAIRS, _MOST_ANCHORS = 2**25, 16 * CHUNK  # pairs of an anchor and a member; anchors of a zone
 _MODEL_ANCHORS, _FEWEST_ANCHORS = 2**16, 4  # for the model's error: in all, and in each zone
 # A log-normal risk's standard deviation beyond so many times its mean comes from its far tail. That
 # hardly covaries with other targets, so it must not draw the anchors away from them.
@@ -37,32 +39,40 @@ Mapped = Iterable[tuple[slice, Any, Any]]  # blocks of targets, with their means
 
 
 class ZoneSums(NamedTuple):
-    """Each zone's mean, any variance, and summed weight; and whether no weight is negative."""
+    """The totals of all the zones.
 
-    mean: Any
-    variance: Any
-    weight: Any
+    Attributes:
+        mean: `(zones,)` predicted totals; NaN for a zone with no target that has a weight.
+        variance: `(zones,)` variances of their errors, or None if those were not requested.
+        weight: `(zones,)` sums of the weights.
+        positive: whether no weight is known to be negative.
+    """
+
+    mean: Numbers
+    variance: Numbers | None
+    weight: Numbers
     positive: bool
 
 
 class Summation(NamedTuple):
-    """A total that is to be worked out.
+    """The job of summing one method's map over zones.
 
     Attributes:
-        mapped: gives the map, with variances if its first argument is true, and with the map's
-            warnings if its second is.
+        mapped: returns the map block by block: with variances if its first argument is true, and
+            with the map's warnings if its second is.
+        weights: the weight of each target.
         kind: the class of the map's predictions.
     """
 
     method: Method
     request: Request
     mapped: Callable[[bool, bool], Mapped]
-    weights: Any
+    weights: Numbers | RasterWeights
     zones: Zones
     kind: type[Prediction]
 
     def run(self, estimated: bool) -> ZoneSums:
-        """The totals. An `estimated` model adds its own error to each."""
+        """Work out the totals. If the model is `estimated`, their variances allow for its error."""
         if isinstance(self.zones, OverCells):
             self.zones.review()
         request, count, errors = self.request, self.zones.count, None
@@ -90,11 +100,16 @@ class Summation(NamedTuple):
 
     @property
     def link(self) -> LogLinear | None:
-        """The method, if its risk is not the kriged field itself."""
+        """The method if it links a kriged field to the risk, or None if the field is the risk."""
         return self.method if isinstance(self.method, LogLinear) else None
 
     def table(self, block: slice, mean: Any, variance: Any) -> tuple[Zoned, Any, np.ndarray]:
-        """A block's table, the risks in its rows, and each zone's weight that has no risk."""
+        """Build the table of one block of targets, from any mean and variance of the map there.
+
+        Returns:
+            The table, the predicted risk in each of its rows, and each zone's weight that is left
+            out for want of a prediction.
+        """
         table, cells, lost = Summands.of(self.request.targets, block, self.weights, self.zones)
         mean, variance = (None if x is None else x.ravel()[cells] for x in (mean, variance))
         if self.link and variance is not None:
@@ -111,13 +126,13 @@ class Summation(NamedTuple):
         return table._replace(sizes=np.maximum(sizes, 1e-300, out=sizes)), mean, lost
 
     def _large_totals(self, errors: ErrorSums | None) -> LargeTotals | None:
-        """The quick way to the variances, if there are many targets and it serves this job."""
-        if errors is None or errors.reacher is None or errors.kriging.whole is None:
+        """The `LargeTotals` for this job, or None if the targets are few or it does not apply."""
+        if errors is None or errors.projector is None or errors.kriging.whole is None:
             return None
         many = self.request.eager and self.request.targets.size > _MANY
         if not many or errors.has_exponential_blocks or self.kind is LogitNormalPrediction:
             return None
-        return LargeTotals(errors.reacher, self.request.targets, self.kind is LogNormalPrediction)
+        return LargeTotals(errors.projector, self.request.targets, self.kind is LogNormalPrediction)
 
     def _add_pairs(
         self, errors: ErrorSums, large: LargeTotals | None, tally: "_Tally", block: int
@@ -132,7 +147,7 @@ class Summation(NamedTuple):
             return
         anchors = tally.anchors(most)
         for members in (
-            [tally.whole] if tally.whole else self._again(block, bool(large and self.link))
+            [tally.whole] if tally.whole else self._second_pass(block, bool(large and self.link))
         ):
             if members.size and large:
                 zones, variances = large.of_block(anchors, members)
@@ -141,8 +156,11 @@ class Summation(NamedTuple):
                 errors.add(anchors, members)
         errors.add_distant(anchors)
 
-    def _again(self, size: int, with_slopes: bool) -> Iterator[Zoned]:
-        """The table once more, in blocks of this size. Only its slopes need the map."""
+    def _second_pass(self, size: int, with_slopes: bool) -> Iterator[Zoned]:
+        """Yield the table a second time, in blocks of about `size` targets.
+
+        The map is predicted again only `with_slopes`, since nothing else in the table needs it.
+        """
         blocks = self.request.targets.blocks(size)
         parts: Mapped = ((x, None, None) for x in with_progress(blocks, len(blocks), "summing"))
         parts = _regrouped(self.mapped(True, False), size) if with_slopes else parts
@@ -150,16 +168,21 @@ class Summation(NamedTuple):
 
 
 class _Tally:
-    """What one pass over the map gathers for each zone.
+    """The sums that one pass over the map gathers for each zone.
 
     Attributes:
-        levers: the slopes of the sums in the covariates' coefficients, if those add their error.
+        sums, weights: each zone's total so far, and its summed weight.
+        levers: `(zones, k)` derivatives of the totals in the covariates' coefficients, if the
+            method adds the error of those.
+        lost: each zone's weight that has no prediction.
+        reached: flags for the zones that have a target with a weight.
         whole: the table, if it came in one block.
+        tables: the rows from which the anchors are drawn, thinned as they come.
     """
 
     def __init__(self, job: Summation) -> None:
         self.job, count = job, job.zones.count
-        self.sums: Any = np.zeros(count, float_dtype())  # sums on the host widen it
+        self.sums: Any = np.zeros(count, float_dtype())  # adding the host's sums makes it float64
         self.weights: Any = np.zeros(count)
         self.levers: Any = 0.0
         self.lost, self.reached, self.positive = np.zeros(count), np.zeros(count, bool), True
@@ -168,8 +191,8 @@ class _Tally:
         self.tables: list[Zoned] = []
         self.rng = np.random.default_rng(0)
 
-    def add(self, table: Zoned, risks: Any, lost: np.ndarray) -> None:
-        """Take in one block."""
+    def add(self, table: Zoned, risks: Numbers, lost: np.ndarray) -> None:
+        """Add one block: the three results of `Summation.table`."""
         job, count = self.job, self.job.zones.count
         self.lost += lost
         self.reached[table.runs()[0]] = True
@@ -192,12 +215,15 @@ class _Tally:
                 self.tables = [self.anchors(_MOST_ANCHORS)]
 
     def anchors(self, most: int) -> Zoned:
-        """At `most` so many targets of each zone, weighted to stand for all of them."""
+        """Draw up to `most` targets of each zone, weighted to stand for all of them."""
         table = Zoned.joined(self.tables)
         return table.thinned(most, self.rng) if most else table.take(slice(0))
 
-    def reviewed_means(self) -> Any:
-        """The sums, which are NaN for an empty zone. Warn of that, and of any other doubt."""
+    def reviewed_means(self) -> Numbers:
+        """Return the totals, which are NaN for an empty zone.
+
+        It warns of empty zones, of weight that is left out, and of totals that a few cells decide.
+        """
         if len(empty := np.flatnonzero(~self.reached)):
             said = "{:,} of {:,} zones hold no target with a weight, and are NaN: {}"
             warn(Message(said, len(empty), len(self.reached), Rows(empty, of="zones")))
@@ -209,7 +235,7 @@ class _Tally:
 
 
 def _regrouped(mapped: Mapped, size: int) -> Mapped:
-    """Small blocks joined to about this size, since each block costs a search of the zones."""
+    """Join small blocks to about `size` targets, since each block costs a search of the zones."""
     held: list[tuple[slice, Any, Any]] = []
 
     def joined() -> tuple[slice, Any, Any]:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..basics.aliases import Numbers
 from ..basics.arrays import float_dtype, is_concrete, numpy_for
 from ..data.observations import sum_into
 from ..neighborhoods.grouping import ranks
@@ -17,8 +18,8 @@ class ZonePieces(NamedTuple):
     """A table's rows in `P` pieces of one width `W`, each of which lies within one zone.
 
     Attributes:
-        rows: `(P, W)`; the padding repeats the zone's last row.
-        live: `(P, W)`, false for the padding.
+        rows: `(P, W)` rows of the table; the padding repeats the zone's last row.
+        live: `(P, W)` flags, false for the padding.
         run: `(P,)` position of each piece's zone among the table's zones.
     """
 
@@ -31,10 +32,12 @@ class Zoned(NamedTuple):
     """Weighted targets, with a row for each zone that a target counts in. Rows ascend by zone.
 
     Attributes:
+        zone: `(m,)` number of each row's zone.
         points: `(m, d)` centred points, each followed by its covariates.
-        cells: the number of each target among all, which a grid counts row by row.
-        slopes: the risk's mean slope in the field; None where the risk is the field.
-        sizes: each row's chance of being drawn, up to a factor.
+        weights: `(m,)` weight of each row's risk in its zone's total.
+        cells: `(m,)` number of each target among all, which a grid counts row by row.
+        slopes: `(m,)` mean derivative of the risk in the field; None if the risk is the field.
+        sizes: `(m,)` each row's chance of being drawn as an anchor, up to a factor.
     """
 
     zone: np.ndarray
@@ -46,7 +49,7 @@ class Zoned(NamedTuple):
 
     @staticmethod
     def joined(tables: Sequence["Zoned"]) -> "Zoned":
-        """One table of all their rows."""
+        """Join several tables into one, sorted by zone."""
         if len(tables) == 1:
             return tables[0]
         columns = zip(*tables, strict=True)
@@ -59,12 +62,12 @@ class Zoned(NamedTuple):
         return len(self.zone)
 
     @property
-    def field_weights(self) -> Any:
+    def field_weights(self) -> Numbers:
         """The weights of the field's values in the linear part of the sum of the risks."""
         return self.weights if self.slopes is None else self.weights * self.slopes
 
-    def take(self, rows: Any) -> "Zoned":
-        """Some of the rows, in their order."""
+    def take(self, rows: np.ndarray | slice) -> "Zoned":
+        """The table of the rows that a slice, a mask or an array of indices selects."""
         return Zoned(*(None if x is None else x[rows] for x in self))  # type: ignore[arg-type]
 
     def between(self, first: int, last: int) -> "Zoned":
@@ -79,7 +82,7 @@ class Zoned(NamedTuple):
         return self.zone[starts], starts, np.diff(starts, append=self.size)
 
     def by_zone(self, count: int = 1) -> Iterator["Zoned"]:
-        """The table in parts of so many whole zones."""
+        """Split the table into parts of `count` whole zones each."""
         starts = [*self.runs()[1][::count], self.size]
         return (self.take(slice(a, b)) for a, b in pairwise(starts))
 
@@ -93,12 +96,12 @@ class Zoned(NamedTuple):
         return ZonePieces(np.minimum(rows, stops - 1), rows < stops, run)
 
     def best_width(self, widths: Sequence[int], overhead: float) -> int:
-        """The width of pieces that costs least, if each costs as much as so many more rows."""
+        """The cheapest of these widths, if a piece costs as much as `width + overhead` rows."""
         counts = self.runs()[2]
         return min(widths, key=lambda width: (-(-counts // width)).sum() * (width + overhead))
 
-    def sums(self, values: Any, zones: int) -> Any:
-        """The sum of `(m, ...)` values in each of so many zones; on the host in float64."""
+    def sums(self, values: Numbers, zones: int) -> Numbers:
+        """Add up `(m, ...)` values by zone, to `(zones, ...)`; in float64 if they are concrete."""
         own, starts, _ = self.runs()
         if is_concrete(values):
             total = np.zeros((zones, *values.shape[1:]))
@@ -108,7 +111,7 @@ class Zoned(NamedTuple):
         return sum_into(own[run], (values[rows].T * live.T).T.sum(axis=1), zones)
 
     def thinned(self, count: int, rng: np.random.Generator) -> "Zoned":
-        """At most `count` rows of each zone, with the same expected sums.
+        """A stratified sample of at most `count` rows of each zone, weighted to keep sums unbiased.
 
         A larger zone is cut into `count` equal shares of its `sizes`, and one row is drawn in each.
         """
