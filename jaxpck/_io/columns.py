@@ -15,17 +15,21 @@ if TYPE_CHECKING:
 Names = tuple[str, ...]
 WEEKS = ["iso", "mmwr", "52"]
 PERIODS = ["day", "week", "month", "quarter", "year"]
-RANGED = "counts", "rates", "values", "exposure", "expected", "error_variance"  # as first:last
+# The keywords that may name a range of columns, as first:last.
+RANGED = "counts", "rates", "values", "exposure", "expected", "error_variance"
 
 
 def is_number(text: str) -> bool:
-    """Whether a name, such as that of an exposure, could be a number in the place of a column."""
+    """Whether a text is a plain number, as an exposure may be in place of a column's name."""
     return bool(re.fullmatch(r"-?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", text))
 
 
 @dataclass(frozen=True)
 class Columns:
-    """The keywords of `io.read`, which are the command line's input flags."""
+    """The keywords of `io.read`, which are also the command line's input flags.
+
+    `io.read` documents each of them. Here a keyword that names columns is always a tuple.
+    """
 
     counts: Names = ()
     rates: Names = ()
@@ -105,7 +109,7 @@ class Columns:
                 )
 
     def _require_published(self) -> None:
-        """Refuse what does not go with suppressed counts, or with a list of cases."""
+        """Refuse keywords that do not go with suppressed counts, or with a list of cases."""
         if self.suppressed is not None and self.suppressed_range is None:
             said = "`suppressed=` takes a range of counts such as 1-9 or <10, got {!r}"
             raise ValueError(Message(said, self.suppressed))
@@ -125,19 +129,19 @@ class Columns:
 
     @property
     def suppressed_range(self) -> Range | None:
-        """The counts that a word or a symbol stands for."""
+        """The range of counts that a word or a symbol in a cell stands for, if one was given."""
         return None if self.suppressed is None else Range.of(self.suppressed)
 
     @property
     def absent(self) -> Range | None:
-        """The counts that a missing row stands for, unless such a row had no case."""
+        """The range of counts that a missing row stands for; None if it is 0 or unobserved."""
         return None if self.fill_zeros else self.suppressed_range
 
     @property
     def wanted(self) -> list[str]:
         """The named columns by which a file's header and its layer are found."""
         named = *self.coords, *self.roles, *self.strata, *self.disease[:1]
-        numbers = [x for x in self.exposure if is_number(x)]  # which any row of data might hold
+        numbers = [x for x in self.exposure if is_number(x)]  # a row of data might match these
         ends = [end for x in self.ranges for end in x.split(":")]
         return [x for x in (*named, *ends, *self.key, *self.time) if x not in numbers]
 
@@ -148,22 +152,22 @@ class Columns:
 
     @property
     def names(self) -> Names:
-        """Of the variables."""
+        """The columns of the variables: the counts, the rates or the values."""
         return self.counts or self.rates or self.values
 
     @property
     def scales(self) -> Names:
-        """The exposures, the expected counts or the error variances."""
+        """The columns of exposures, of expected counts or of error variances, as given."""
         return self.exposure or self.expected or self.error_variance
 
     @property
     def relative(self) -> bool:
-        """Whether a risk is relative to what is expected."""
+        """Whether risks are relative to expected counts, given or computed from strata."""
         return bool(self.expected or self.strata)
 
     @property
     def rasters(self) -> dict[str, RasterName]:
-        """The covariates that are files, by the text that gives each."""
+        """The covariates that are raster files, keyed by their entries in `covariates`."""
         found = {text: RasterName.of(text) for text in self.covariates}
         return {text: x for text, x in found.items() if x}
 
@@ -179,7 +183,7 @@ class Columns:
 
     @property
     def roles(self) -> dict[str, "Role"]:
-        """What each column of numbers holds."""
+        """The role of each column of variables or scales, such as "count", by its name."""
         kinds: list[tuple[Names, Role]] = [
             (self.exposure + self.expected, "exposure"),
             (self.error_variance + self.values, "value"),

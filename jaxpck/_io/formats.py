@@ -1,4 +1,4 @@
-"""The formats of results and of models. Nothing heavy is imported to check a file."""
+"""The file formats of results and of models, which are checked without any heavy import."""
 
 import json
 import math
@@ -36,7 +36,7 @@ STRUCTURES = {
 
 
 class RasterName(NamedTuple):
-    """A raster as a flag gives it: `FILE`, `NAME=FILE`, and either with `:LAYER`."""
+    """A raster as the user names it: `FILE` or `NAME=FILE`, each with an optional `:LAYER`."""
 
     name: str
     path: Path
@@ -44,7 +44,7 @@ class RasterName(NamedTuple):
 
     @staticmethod
     def of(text: object) -> "RasterName | None":
-        """None if the text is no such thing."""
+        """Parse a text that names a raster; None if it names none."""
         found = re.fullmatch(
             r"(?i)(?:(\w+)=)?(.+\.(?:tiff?|nc|(nc4|asc|img|grd)))(?::(.+))?", str(text or "")
         )
@@ -65,7 +65,7 @@ def require_writable(argument: str, path: Path, suffixes: Sequence[str]) -> None
 
 
 def model_content(path: Path) -> dict[str, Any]:
-    """The JSON of a model file, of a format and a method that are known."""
+    """The parsed JSON of a model file. An unknown format, version or method is refused."""
     try:
         content = json.loads(path.read_bytes()) if path.stat().st_size <= _MAX_BYTES else None
     except (ValueError, RecursionError) as error:
@@ -86,5 +86,5 @@ SCALES = "linear", "log", "quantiles"  # of a map's colours
 
 
 def rises(breaks: Sequence[float]) -> bool:
-    """Whether these are finite breaks between classes, each above the last."""
+    """Whether there are breaks between classes, all finite and strictly increasing."""
     return len(breaks) > 0 and all(a < b for a, b in pairwise([-math.inf, *breaks, math.inf]))

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._atomic import replacing
+from .._core.basics.aliases import ArrayLike, Numbers
 from .._core.basics.arrays import on_device, to_host
 from .._core.basics.checks import as_choice, require_type
 from .._core.families.registry import FAMILIES, MEASURED, family_class
@@ -36,7 +37,20 @@ _PARAMETERS = {
 
 
 def save_model(model: LMC, path: str | os.PathLike[str]) -> None:
-    """Write a model of built-in structures. An existing file survives a failure."""
+    """Write a model to a readable JSON file, for `load_model` and the command line.
+
+    The file holds the structures, the sills, the variables' names and any record of the fit, but no
+    data. An existing file survives a failure.
+
+    Args:
+        model: one `LMC` of built-in structures with finite sills, such as `fitted.model`.
+        path: the file to write.
+
+    Examples:
+        >>> pck.io.save_model(fitted.model, "model.json")
+        >>> pck.io.load_model("model.json").names
+        ('rare', 'common')
+    """
     require_type("model", model, LMC, "an LMC, such as cokriger.model")
     if np.ndim(model.sills) != 3 or not np.isfinite(model.sills).all():
         raise ValueError(
@@ -71,11 +85,23 @@ def save_model(model: LMC, path: str | os.PathLike[str]) -> None:
 
 
 def load_model(path: str | os.PathLike[str]) -> LMC:
-    """Read a model that `save_model` or `jaxpck fit` wrote."""
+    """Read a model that `save_model` or `jaxpck fit` wrote.
+
+    Args:
+        path: the JSON file.
+
+    Returns:
+        The model, with any record of its fit. The `condition` of its method turns it and some data
+        into a predictor.
+
+    Raises:
+        ValueError: if the file is no model file, is damaged, or is of a newer format.
+    """
     path = Path(path)
     content = model_content(path)
     try:
         parts = [dict(part) for part in content["structures"]]
+        sills: ArrayLike
         if content["version"] > 4:
             sills, rank = _low_rank_sills(parts)
         else:
@@ -106,15 +132,18 @@ def load_model(path: str | os.PathLike[str]) -> LMC:
 
 
 def _describe_low_rank(model: LMC, rank: int) -> list[dict[str, Any]]:
-    """Each structure with `p` numbers: the variances of the own nugget, or a factor's loadings."""
+    """The entries of a low-rank model's structures in a file.
+
+    Each has `p` numbers: the variances of the variables' own nugget, or a factor's loadings.
+    """
     compact = compact_sills(np.asarray(model.sills, float), rank)  # type: ignore[arg-type]
     keys = ["own_sills"] * (len(compact) - rank) + ["loadings"] * rank
     parts = zip(model.structures, keys, compact.tolist(), strict=True)
     return [_describe(structure) | {key: numbers} for structure, key, numbers in parts]
 
 
-def _low_rank_sills(parts: list[dict[str, Any]]) -> tuple[Any, int]:
-    """The sills and the rank that `_describe_low_rank` wrote, which are taken out of the parts."""
+def _low_rank_sills(parts: list[dict[str, Any]]) -> tuple[Numbers, int]:
+    """The sills and the rank that `_describe_low_rank` wrote. They are removed from `parts`."""
     own = [x.pop("own_sills") for x in parts[:1] if "own_sills" in x and x["type"] == "nugget"]
     compact = np.array([*own, *(x.pop("loadings") for x in parts[len(own) :])], float)
     if compact.ndim != 2 or len(compact) == len(own):
@@ -123,6 +152,7 @@ def _low_rank_sills(parts: list[dict[str, Any]]) -> tuple[Any, int]:
 
 
 def _describe_fit(found: Estimation) -> dict[str, Any] | None:
+    """The "estimation" entry of a file; None for a fit with no family and no inflation."""
     numbers = {"dispersion": found.dispersion}
     numbers |= {key: getattr(found, field) for key, field in _NUMBERS.items()}
     if found.family is None and found.inflation is None:
@@ -134,15 +164,17 @@ def _describe_fit(found: Estimation) -> dict[str, Any] | None:
 
 
 def _needs_families(found: Estimation) -> bool:
+    """Whether a fit has a family for each variable, or a power, and so needs format 4."""
     return isinstance(found.family, tuple) or found.power is not None
 
 
-def _by_variable(parameter: Any, p: int) -> list[float | None]:
-    """A family's parameter, with None for each variable that has none."""
+def _by_variable(parameter: Numbers | None, p: int) -> list[float | None]:
+    """A family's parameter as a list of `p` values, with None for a variable that has none."""
     return [x or None for x in np.broadcast_to(0.0 if parameter is None else parameter, p).tolist()]
 
 
 def _estimation(record: dict[str, Any], model: LMC, version: int) -> Estimation:
+    """The record of a fit, from the "estimation" entry of a file. Every number is checked."""
     terms, p = record["terms"], model.sills.shape[-1]
     names = _family_names(record["family"], model, version)
     if not isinstance(terms, list) or not all(isinstance(x, str) for x in terms):
@@ -173,7 +205,7 @@ def _estimation(record: dict[str, Any], model: LMC, version: int) -> Estimation:
 
 
 def _family_names(family: Any, model: LMC, version: int) -> list[str]:
-    """Each variable's family. A model of the risk itself has none."""
+    """The name of each variable's family; an empty list for a model of the risk itself."""
     if family is None and not model.logarithmic and version != 4:
         return []
     p, known = model.sills.shape[-1], [*FAMILIES, MEASURED]
@@ -185,7 +217,7 @@ def _family_names(family: Any, model: LMC, version: int) -> list[str]:
     return names
 
 
-def _parameter(key: str, listed: Any, names: list[str], p: int) -> np.ndarray:
+def _parameter(key: str, listed: object, names: list[str], p: int) -> np.ndarray:
     """`(p,)` values of a family's parameter, with 0 for each variable that has none."""
     trait, low, high = _PARAMETERS[key]
     own = [getattr(family_class(name), trait) for name in names] or [False] * p
@@ -201,6 +233,7 @@ def _parameter(key: str, listed: Any, names: list[str], p: int) -> np.ndarray:
 
 
 def _built(part: dict[str, Any]) -> structures.Structure:
+    """The structure that an entry of a file describes: the inverse of `_describe`."""
     if part["type"] == "space_time":
         return SpaceTime(*(part[x] and _built(dict(part[x])) for x in ("space", "time")))
     structure = _TYPES[part["type"]](**{k: v for k, v in part.items() if k != "type"})
@@ -210,6 +243,7 @@ def _built(part: dict[str, Any]) -> structures.Structure:
 
 
 def _describe(structure: structures.Structure) -> dict[str, Any]:
+    """A structure's type and parameters, as its entry in a file."""
     if isinstance(structure, SpaceTime):
         sides = {"space": structure.space, "time": structure.time}
         return {"type": "space_time"} | {k: x and _describe(x) for k, x in sides.items()}

@@ -32,6 +32,6 @@ class Period(NamedTuple):
         return self.number * _UNITS[self.unit or "days"]
 
     def counted_in(self, unit: str) -> float:
-        """The length in another unit. Weeks that are numbered on count 52 to a year."""
+        """The length in another unit. Unless either unit is days, a year has 52 weeks."""
         weeks = None if "days" in (unit, self.unit) else 52
         return self.in_days(weeks) / Period(1, unit).in_days(weeks)

@@ -27,7 +27,7 @@ class Range(NamedTuple):
 
     @staticmethod
     def of(text: str) -> "Range | None":
-        """The range that a text gives; None if it gives none, or one that holds no count."""
+        """Parse a text such as <10 or 1-9; None if it is no range, or one that holds no count."""
         text = text.strip().lower()
         if found := re.fullmatch(_TWO_SIDED, text):
             low, high = map(_whole, found.groups())

@@ -21,7 +21,7 @@ from .diseases import disease_levels
 from .join import Tables, unique_keys
 
 _MOST_ROWS = 5_000_000  # areas times periods
-_SPARSEST = 100  # areas and periods for each case, if no period is given
+_SPARSEST = 100  # the most rows for each case that a default period may give
 _DAYS = {"day": 1, "week": 7, "month": 30, "quarter": 91, "year": 365}
 # The names that pandas has for periods.
 _UNITS = {"day": "D", "month": "M", "quarter": "Q", "year": "Y"}
@@ -29,7 +29,10 @@ _WEEKS = {"iso": "W-SUN", "mmwr": "W-SAT"}
 
 
 def count_cases(tables: Tables, columns: Columns) -> tuple[Tables, Columns]:
-    """The files with the list replaced by its counts, and the columns that then name those."""
+    """Count a list of cases into a row for each area and period, and a column for each disease.
+
+    Returns the tables with the counts in place of the list, and the keywords that describe them.
+    """
     cases, areas, others = _roles(tables, columns)
     keys = _keys(tables, columns, cases, areas)
     names = unique_keys(areas, keys[areas])
@@ -74,7 +77,11 @@ def count_cases(tables: Tables, columns: Columns) -> tuple[Tables, Columns]:
 
 
 def _roles(tables: Tables, columns: Columns) -> tuple[Sheet, Sheet, list[Sheet]]:
-    """The list, which is the first file without polygons; the areas; and any other files."""
+    """Sort the files into the list of cases, the areas, and any others.
+
+    The list is the first file without polygons. The areas are the first other file with shapes, or
+    else the first other file.
+    """
     listed = [sheet for sheet in tables.sheets if not has_polygons(sheet.shapes)]
     if len(tables.sheets) < 2 or not listed:
         said = "`cases=True` needs a list of cases, and then a file with a row for each area"
@@ -91,7 +98,7 @@ def _roles(tables: Tables, columns: Columns) -> tuple[Sheet, Sheet, list[Sheet]]
 
 
 def _keys(tables: Tables, columns: Columns, cases: Sheet, areas: Sheet) -> dict[Sheet, str]:
-    """Each file's key. The list has none if its cases are to be placed by their positions."""
+    """Each file's key column. The list of cases has none if they are placed by their positions."""
     given, rest = list(columns.key), [x for x in tables.sheets if x is not cases]
     placeable = has_polygons(areas.shapes) and (cases.shapes is not None or _axes(cases, columns))
     besides = [*columns.time, *filter(None, [columns.period]), "year", *columns.disease[:1]]
@@ -119,6 +126,7 @@ def _own_key(areas: Sheet) -> str:
 
 
 def _axes(cases: Sheet, columns: Columns) -> Sequence[str]:
+    """The columns of the cases' coordinates; empty if they have none."""
     names = columns.coords or usual_axes(Tables([cases]))
     return [column for name in names for column in cases.named(name)]
 
@@ -145,7 +153,11 @@ def _by_position(cases: Sheet, areas: Sheet, columns: Columns) -> np.ndarray:
 
 
 def _diseases(cases: Sheet, columns: Columns) -> tuple[list[str], np.ndarray, np.ndarray]:
-    """The counts' names, each case's number among them or -1, and which cases have a disease."""
+    """The diseases' names, each case's number among them or -1, and which cases have a disease.
+
+    Cases without one are dropped from the sheet. The flags refer to the rows before that, and the
+    numbers to the rows after.
+    """
     if not columns.disease:
         return ["cases"], np.zeros(len(cases.frame), int), np.ones(len(cases.frame), bool)
     column = Tables([cases]).find(columns.disease[0])[1]
@@ -155,14 +167,14 @@ def _diseases(cases: Sheet, columns: Columns) -> tuple[list[str], np.ndarray, np
 
 
 def _with_period(cases: Sheet, columns: Columns, areas: int) -> Columns:
-    """The columns with a period that suits the number of cases, if their times are single days."""
+    """The keywords with a `period` that suits the number of cases, if those are dated by day."""
     for name in columns.time:
         Tables([cases]).find(name)
     times = read_times(cases, columns)
     if times.clock != "date" or len(columns.time) > 1:
         return columns
     days = pd.DatetimeIndex(times.shown)
-    if days.day_of_week.nunique() == 1 or days.day.nunique() == 1:  # they stand for periods
+    if days.day_of_week.nunique() == 1 or days.day.nunique() == 1:  # dates of weeks or months
         return columns
     shortest = areas * np.ptp(times.values) / (_SPARSEST * len(days))
     period = next((name for name, length in _DAYS.items() if length >= shortest), "year")
@@ -171,7 +183,7 @@ def _with_period(cases: Sheet, columns: Columns, areas: int) -> Columns:
 
 
 def _periods(cases: Sheet, columns: Columns, areas: int) -> tuple[pd.DataFrame, np.ndarray]:
-    """The columns of time with a row for each period, and the number of each case's period."""
+    """A frame of time columns with a row for each period, and the number of each case's period."""
     if not columns.time:
         return pd.DataFrame(index=[0]), np.zeros(len(cases.frame), int)
     names = [Tables([cases]).find(name)[1] for name in columns.time]
@@ -186,7 +198,7 @@ def _periods(cases: Sheet, columns: Columns, areas: int) -> tuple[pd.DataFrame, 
 
 
 def _calendar(days: np.ndarray, columns: Columns, areas: int) -> tuple[pd.DataFrame, np.ndarray]:
-    """`_periods`, for every period from that of the first date to that of the last."""
+    """A row for every calendar period from the first date to the last, and each case's period."""
     period = str(columns.period)
     if period == "week" and columns.weeks == "52":
         raise ValueError(Message("`period='week'` counts ISO or MMWR weeks, and not 52 a year"))

@@ -9,7 +9,7 @@ from .join import Tables
 
 
 def with_ranges_listed(tables: Tables, columns: Columns) -> Columns:
-    """The columns, with each range replaced by the names in it."""
+    """The keywords, with each range `first:last` replaced by the names of the columns in it."""
     others = {
         "coordinate": columns.coords,
         "key": columns.key,

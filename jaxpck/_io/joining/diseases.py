@@ -18,7 +18,11 @@ from .strata import area_of_rows, own_columns
 
 
 def widen(tables: Tables, columns: Columns, axes: Sequence[str]) -> Columns:
-    """Rows of one area, stratum and covariates become one. Returns the new columns."""
+    """Pivot the sheet of counts in place, to a column for each disease.
+
+    Rows of the same area, stratum, covariates and time become one. Returns the keywords that
+    describe the new columns.
+    """
     (sheet, cases), wanted = tables.find(columns.counts[0]), columns.disease[1:]
     if not (found := own_columns(tables, sheet, columns.disease[:1])):
         raise ValueError(
@@ -53,7 +57,7 @@ def widen(tables: Tables, columns: Columns, axes: Sequence[str]) -> Columns:
     }
     if scales:
         own = wide[..., 1]
-        if columns.exposure:  # the people are there, whether or not a count is
+        if columns.exposure:  # a disease with no row borrows another's exposure
             own = np.where(np.isnan(own), np.fmax.reduce(own, axis=1, keepdims=True), own)
         alike = bool(columns.exposure) and (own == own[:, :1]).all()
         labels = scales if alike else [f"{name}_{scales[0]}" for name in names]
@@ -82,7 +86,7 @@ def widen(tables: Tables, columns: Columns, axes: Sequence[str]) -> Columns:
 def disease_levels(
     sheet: Sheet, column: str, wanted: Sequence[str]
 ) -> tuple[list[str], np.ndarray]:
-    """The diseases' names, and each row's number among them, or -1."""
+    """The `wanted` diseases' names, by default all, and each row's number among them, or -1."""
     labels = sheet.labels(column)
     if (blank := (labels == "").to_numpy()).any():
         raise ValueError(f"{sheet.path}: column {column!r} is empty in {sheet.lines(blank)}")

@@ -1,4 +1,4 @@
-"""Rows under the header that are not data: units, remarks and totals."""
+"""Finding the rows under the header that are not data: units, remarks and totals."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -19,7 +19,10 @@ _MOST_LEVELS = 1000
 
 
 def leave_out_extra_rows(sheet: Sheet, axes: Sequence[str], key: str | None) -> None:
-    """Keep the rows of data, as judged by the columns in `sheet.roles` and by the key."""
+    """Drop a sheet's rows of units, its rows of totals and its empty rows, with warnings.
+
+    They are judged by the columns in `sheet.roles` and by the key.
+    """
     if sheet.is_computed or (not sheet.roles and key is None):
         return
     sheet.leave_out(_units(sheet, axes, key), "a row of units")
@@ -46,6 +49,7 @@ def places(sheet: Sheet, axes: Sequence[str], key: str | None) -> np.ndarray:
 
 
 def _without_zeros(cells: pd.Series) -> pd.Series:
+    """Numbers as text without a closing ".0" or ".00", so that 5 and 5.0 are equal."""
     return cells.str.replace(r"[.,]0{1,2}$", "", regex=True)
 
 
@@ -59,7 +63,7 @@ def _codes(*columns: pd.Series | np.ndarray) -> np.ndarray:
 
 
 def _units(sheet: Sheet, axes: Sequence[str], key: str | None) -> np.ndarray:
-    """The first row, if it has words where the rows below have numbers."""
+    """Flags for a row of units: only the first, if it has words where the rest have numbers."""
     found = np.zeros(len(sheet.frame), bool)
     if sheet.shapes is not None or len(found) < 2 or not sheet.roles:
         return found
@@ -84,7 +88,10 @@ def _units(sheet: Sheet, axes: Sequence[str], key: str | None) -> np.ndarray:
 
 
 def _labelled(sheet: Sheet, rows: np.ndarray, pattern: str) -> np.ndarray:
-    """Which of the flagged rows have such a label. One that most rows have names a group."""
+    """Which of the flagged rows have a cell that matches `pattern`.
+
+    A label that most rows have names a group, and does not count.
+    """
     found = np.zeros(len(rows), bool)
     for _, cells in sheet.frame.items() if rows.any() else ():
         if (hits := as_text(cells[rows]).str.fullmatch(pattern).to_numpy(bool)).any():
@@ -94,7 +101,7 @@ def _labelled(sheet: Sheet, rows: np.ndarray, pattern: str) -> np.ndarray:
 
 
 def _placeless_totals(sheet: Sheet, axes: Sequence[str], key: str | None) -> np.ndarray:
-    """Rows that are called totals, and that could not be mapped anyway."""
+    """Flags for the rows that are labelled as totals, and that have no position or no key."""
     placeless = np.zeros(len(sheet.frame), bool) if axes else sheet.shapeless.copy()
     for axis in axes:
         placeless |= ~as_text(sheet.frame[axis]).str.match(r"[^A-Za-z=]*\d").to_numpy(bool)
@@ -105,6 +112,7 @@ def _placeless_totals(sheet: Sheet, axes: Sequence[str], key: str | None) -> np.
 
 
 def _additive(sheet: Sheet) -> list[str]:
+    """The columns that a total would add up: the counts and the exposures."""
     return [column for column, role in sheet.roles.items() if role in ("count", "exposure")]
 
 
@@ -114,11 +122,12 @@ def _values(sheet: Sheet, columns: Sequence[str]) -> np.ndarray:
 
 
 def _steps(sheet: Sheet, values: np.ndarray) -> np.ndarray:
+    """The step to which each additive column is rounded; 0 if it is exact."""
     return rounding(values, np.array([sheet.roles[c] == "count" for c in _additive(sheet)]))
 
 
 def _labelled_totals(sheet: Sheet) -> np.ndarray:
-    """Rows that are called totals and are as large as one, although they may not add up."""
+    """Flags for the rows that are labelled as totals and large enough, even if not exact sums."""
     columns = _additive(sheet) or [c for c, role in sheet.roles.items() if role == "value"]
     if not columns or len(sheet.frame) < 3:
         return np.zeros(len(sheet.frame), bool)
@@ -128,7 +137,7 @@ def _labelled_totals(sheet: Sheet) -> np.ndarray:
 
 
 def _total_places(sheet: Sheet, place: np.ndarray) -> np.ndarray:
-    """The rows of a place, such as the whole state, that adds up other places."""
+    """Flags for the rows of a place, such as the whole state, that adds up other places."""
     values = _values(sheet, _additive(sheet))
     sums, unknown = np.zeros((2, place.max() + 1, values.shape[1]))
     np.add.at(sums, place, np.nan_to_num(values))
@@ -180,24 +189,29 @@ def _stratifiers(sheet: Sheet, place: np.ndarray) -> dict[int, np.ndarray]:
 def _arrangements(
     place: np.ndarray, labels: list[np.ndarray], values: np.ndarray, kept: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray, bool]]:
-    """A group and a level for each row that is still `kept`, and whether the levels are named."""
+    """Yield each way to arrange the rows that are still `kept` as strata within groups.
+
+    Each is a group and a level for each row, and whether the levels come from a column of labels.
+    The last two take the levels from the rows' order, and from their sizes.
+    """
     for index, label in enumerate(labels):
         others = (other[kept] for other in labels[:index] + labels[index + 1 :])
         group, level = _codes(place[kept], *others), _codes(label[kept])
-        yield _codes(group, _turn(_codes(group, level))), level, True
-    yield _codes(place[kept]), _turn(place[kept]), False
+        yield _codes(group, _occurrence(_codes(group, level))), level, True
+    yield _codes(place[kept]), _occurrence(place[kept]), False
     order = np.argsort(-np.nansum(values[kept], axis=1), kind="stable")
-    yield _codes(place[kept]), _turn(place[kept][order])[np.argsort(order)], False
+    yield _codes(place[kept]), _occurrence(place[kept][order])[np.argsort(order)], False
 
 
-def _turn(group: np.ndarray) -> np.ndarray:
-    """How many earlier rows are of the same group."""
+def _occurrence(group: np.ndarray) -> np.ndarray:
+    """For each row, how many earlier rows are of the same group."""
     return pd.Series(group).groupby(group).cumcount().to_numpy()
 
 
 def _totals_in(
     values: np.ndarray, group: np.ndarray, level: np.ndarray, steps: np.ndarray, named: bool
 ) -> np.ndarray:
+    """Flags for the rows whose level is the sum of other levels of their group."""
     found = np.zeros(len(values), bool)
     rows = np.flatnonzero(np.bincount(group)[group] > 1)
     if not len(rows):

@@ -1,4 +1,8 @@
-"""One or more sheets seen as one table, joined on a key."""
+"""One or more sheets seen as one table, joined on a key.
+
+The *base* is the sheet that gives the joined table its rows. Each other sheet is *lined up* with
+it: it has a matching row, or none, for each row of the base.
+"""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -30,7 +34,7 @@ class Tables:
         self.absent: Range | None = None  # the counts that a missing row stands for, if it is said
 
     def find(self, name: str) -> tuple[Sheet, str]:
-        """The sheet and the column that the user means."""
+        """The sheet and the column that a name means. An unknown or ambiguous name is refused."""
         found = [(sheet, column) for sheet in self.sheets for column in sheet.named(name)]
         for sheet in self.sheets if not found else ():
             for prefix in (f"{sheet.path.name}.", f"{sheet.path.stem}."):
@@ -65,7 +69,11 @@ class Tables:
         return f"{sheet.path.stem}.{column}" if shared and not is_key else column
 
     def choose_keys(self, names: Sequence[str] | None, besides: Sequence[str] = ()) -> None:
-        """One name for all the files, one for each, or the one column they share `besides` some."""
+        """Set each sheet's key column.
+
+        `names` has one name for all the files, or one for each. Without any, the key is the only
+        column that the files share, `besides` some.
+        """
         if len(self.sheets) == 1 and not names:
             return
         if not names:
@@ -89,7 +97,7 @@ class Tables:
             self.keys[sheet] = Tables([sheet]).find(names[index % len(names)])[1]
 
     def use(self, axes: Sequence[str], roles: Mapping[str, Role]) -> None:
-        """Say which columns are read as numbers, and leave out the rows that are not data."""
+        """Set the roles of the columns of numbers, and leave out the rows that are not data."""
         placed = [self.find(axis) for axis in axes]
         for sheet, column in placed:
             sheet.roles[column] = "coordinate"
@@ -104,7 +112,7 @@ class Tables:
 
     def join(self, base: Sheet) -> None:
         """Line the rows up with those of `base`, and report the keys that find no match."""
-        if self._rows:  # as a long table is
+        if self._rows:  # `line_up` has joined a long table already
             return
         self.base = base
         keys = {
@@ -131,11 +139,11 @@ class Tables:
             )
 
     def line_up(self, base: Sheet, rows: dict[Sheet, np.ndarray]) -> None:
-        """In place of `join`: each other sheet's row for each of those of `base`, or -1."""
+        """Set a join that was made elsewhere: each other sheet's row for each of `base`, or -1."""
         self.base, self._rows = base, rows
 
     def leave_out(self, rows: np.ndarray, what: str) -> None:
-        """Drop the flagged rows of the joined table, and say as what."""
+        """Drop the flagged rows of the joined table, with a warning that gives `what` they are."""
         self.base.leave_out(rows, what)
         self._rows = {sheet: own[~rows] for sheet, own in self._rows.items()}
 
@@ -148,7 +156,7 @@ class Tables:
         return found
 
     def rows_of(self, cells: pd.Series) -> np.ndarray:
-        """The row that each of these keys names, or -1."""
+        """The row of the base that each of these keys names, or -1."""
         return unique_keys(self.base, self.keys[self.base]).get_indexer(match_keys(cells))
 
     def numbers(self, names: Sequence[str], role: Role = "value") -> np.ndarray:
@@ -162,9 +170,11 @@ class Tables:
         return np.column_stack(columns)
 
     def counts(self, names: Sequence[str], time: np.ndarray | None) -> tuple[np.ndarray, ...]:
-        """Columns of counts and their upper bounds, as `Counts` takes them.
+        """The `(n, p)` counts and their upper bounds, as `Counts` takes them.
 
-        A file says nothing of a `time` before its first or after its last, such as a forecast's.
+        A censored count is given by its lower bound, and an exact one has the upper bound NaN. A
+        joined file says nothing of a `time` before its first or after its last, such as a
+        forecast's.
         """
         columns = []
         for sheet, column in map(self.find, names):
@@ -189,16 +199,17 @@ class Tables:
         return self._lined_up(sheet, as_text(sheet.frame[column]))
 
     def labels(self, name: str) -> pd.Series:
-        """As `text`, but a formula or a spreadsheet's error is refused."""
+        """A column as text, empty where it is missing. Formulas and error cells are refused."""
         sheet, column = self.find(name)
         return self._lined_up(sheet, sheet.labels(column))
 
     def _lined_up(self, sheet: Sheet, text: pd.Series) -> pd.Series:
+        """A sheet's column of text in the order of the base, empty where it has no row."""
         cells = np.append(text.to_numpy(object), "")
         return pd.Series(cells[:-1] if sheet is self.base else cells[self._rows[sheet]], dtype=str)
 
     def withheld(self, name: str, role: Role) -> np.ndarray:
-        """The rows for which this column is suppressed, or its file has no key."""
+        """Flags for the rows in which a column is suppressed, or for which its file has no row."""
         sheet, column = self.find(name)
         flags = sheet.reading(column, role).withheld
         return flags if sheet is self.base else np.append(flags, True)[self._rows[sheet]]
@@ -219,7 +230,10 @@ class Tables:
 
     @contextmanager
     def naming(self, columns: dict[tuple[str, str], str]) -> Iterator[None]:
-        """Restate an error about an argument's rows as one about a file's lines."""
+        """A scope that restates an error about an argument's rows as one about a file's lines.
+
+        `columns` maps the argument and the column that an error names to the user's column.
+        """
         try:
             yield
         except RowError as error:
@@ -239,7 +253,7 @@ class Tables:
 
 
 def unique_keys(sheet: Sheet, column: str) -> pd.Index:
-    """The keys as they are matched, if each row has one of its own."""
+    """A sheet's keys in the form in which they are matched. Blank or repeated keys are refused."""
     cells, keys = sheet.labels(column), match_keys(sheet.frame[column])
     if (bad := keys.duplicated(keep=False) | (keys == "")).any():
         raise ValueError(

@@ -22,13 +22,17 @@ from .join import Tables
 
 
 def own_columns(tables: Tables, sheet: Sheet, names: Sequence[str]) -> list[str]:
-    """Those of the named columns that are in this sheet. A raster is in none."""
+    """The named columns that are in this sheet, as it spells them. Rasters are skipped."""
     named = [x for x in names if not RasterName.of(x)]
     return [column for home, column in map(tables.find, named) if home is sheet]
 
 
 def one_row_an_area(tables: Tables, columns: Columns, axes: Sequence[str]) -> Columns:
-    """If areas have several rows, leave one each. The new columns then have expected counts."""
+    """Sum the rows of each area, or of each area and time, in place.
+
+    Returns the keywords that describe the result. If any rows were summed, they name expected
+    counts in place of an exposure.
+    """
     sheet, scales = tables.find(columns.counts[0])[0], columns.scales
     own = partial(own_columns, tables, sheet)
     together = len(own([*columns.counts, *scales])) == len(columns.counts) + len(scales)
@@ -160,13 +164,17 @@ def _sum_areas(
 
 
 def _sum_by(group: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Sum the rows of a two-dimensional array by group."""
     return np.column_stack([np.bincount(group, column) for column in values.T])
 
 
 def _sum_observed(
     area: np.ndarray, observed: np.ndarray, expected: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Sums over the rows that have a count. An area with none keeps all that is expected of it."""
+    """Each area's observed and expected counts, summed over its rows that have a count.
+
+    An area with no count at all gets NaN, and the expected counts of all its rows.
+    """
     seen, expected = ~np.isnan(observed), np.nan_to_num(expected)
     known = _sum_by(area, seen) > 0
     return (
@@ -184,7 +192,7 @@ def _standardise(
     counts: Sequence[str],
     scales: Sequence[str],
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each area's counts, and those expected from the rates of its strata."""
+    """Indirect standardisation: each area's counts, and those expected at the strata's rates."""
     names = [scales[a % len(scales)] for a in range(len(counts))]
     with Tables([sheet]).naming({("expected", name): name for name in names}):
         refuse_rows(np.isnan(people), people, "expected", names, "must be given in every stratum")

@@ -3,7 +3,7 @@
 import shutil
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -19,6 +19,10 @@ from ..formats import DRIVERS, PICTURES, RASTERS, TEXT
 from ..reading.sites import LocatedRows, read_places
 from ..reading.table import Table, some_of, source_of
 
+if TYPE_CHECKING:
+    from geopandas import GeoSeries
+    from shapely import Geometry
+
 _DEFAULT_CELLS = 400  # along the longer side, at least
 # The most cells of a grid, and about how many bytes each takes.
 _LIMITS = (
@@ -30,11 +34,11 @@ _LIMITS = (
 
 
 def read_area(path: Path, table: Table, flag: str = "--mask") -> Area:
-    """The polygons of a mask, or the ring of the points that it lists."""
+    """Read the study area from a file: its polygons, or the ring of the points that it lists."""
     sites, columns = source_of(table)[:2]
     shapely = require("shapely")
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", LONG_EDGE)  # a mask's is settled by the sites
+        warnings.filterwarnings("ignore", LONG_EDGE)  # `Area.of` settles it by the sites
         found = read_places(path, columns, sites)
     if found.coords.shape[1] != 2 or (found.shapes is None and len(found.coords) < 3):
         raise ValueError(
@@ -51,7 +55,7 @@ def read_area(path: Path, table: Table, flag: str = "--mask") -> Area:
     return area
 
 
-def read_borders(path: Path, table: Table) -> Any:
+def read_borders(path: Path, table: Table) -> "GeoSeries":
     """The polygons or lines of a file as a GeoSeries, or the line through the points it lists."""
     sites, columns = source_of(table)[:2]
     shapely, found = require("shapely"), read_places(path, columns, sites)
@@ -63,7 +67,7 @@ def read_borders(path: Path, table: Table) -> Any:
     return require("geopandas").GeoSeries(list(shapes), crs=found.crs)
 
 
-def areas_of(table: Table) -> Any:
+def areas_of(table: Table) -> "GeoSeries | None":
     """The distinct polygons of a table's rows as a GeoSeries, or None if they are points."""
     if table.shapes is None or not has_polygons(table.shapes):
         return None
@@ -72,8 +76,8 @@ def areas_of(table: Table) -> Any:
     return require("geopandas").GeoSeries(shapes[distinct(shapes)[0]], crs=crs)
 
 
-def clipped(grid: Grid, areas: Any) -> Grid:
-    """The grid with only the cells whose centres lie in some areas, unless there is none."""
+def clipped(grid: Grid, areas: "GeoSeries") -> Grid:
+    """The grid masked to the cells whose centres lie in the areas; unmasked if none does."""
     shapely = require("shapely")
     points = reproject_or_nan(grid.coords, grid.crs, areas.crs and areas.crs.to_wkt())
     west = areas.total_bounds[0]
@@ -86,7 +90,7 @@ def clipped(grid: Grid, areas: Any) -> Grid:
 
 
 def within(table: Table, area: Area, path: Path) -> Table:
-    """The rows that lie in the area, which was read from `path`."""
+    """The rows of a table that lie in the area. `path` names the area's file in an error."""
     sites = source_of(table).sites
     if not (kept := area.contains(sites.coords, sites.crs)).any():
         raise ValueError(f"no site lies within --mask {path}")
@@ -103,9 +107,16 @@ def grid_for(
     cells: Grid | None = None,
     whole: bool = False,
 ) -> Grid:
-    """The grid to write to `out`, if that format and its disk have room for it.
+    """The grid to write to `out`. One too large for that format or for the disk is refused.
 
-    It may be of a raster's `cells`: the `whole` of them, or those that cover the area or the sites.
+    Args:
+        area: the study area, which masks the grid. Without one the grid covers the input.
+        crs: the grid's CRS; by default the input's.
+        resolution: the side of a cell, in the units of that CRS; by default a round number.
+        flag: the flag that gave the area, "--mask" or "--zones".
+        cells: a raster's grid, whose cells are used in place of `crs` and `resolution`.
+        whole: whether all of those cells are used if there is no area, and not only the ones that
+            cover the input.
     """
     (limit, cell_bytes), sites = _LIMITS[out.suffix.lower()], source_of(table).sites
     if cells is None:
@@ -128,7 +139,7 @@ def grid_for(
 
 
 def _cropped(cells: Grid, points: np.ndarray) -> Grid:
-    """The cells that cover the points."""
+    """The smallest rectangle of a grid's cells that covers the points, as far as it reaches."""
     corner, size = np.array(cells.bounds[:2]), np.array(cells.resolution)
     if is_lonlat(cells.crs):
         points = together(points)
@@ -156,7 +167,10 @@ def _extent(sites: LocatedRows, area: Area | None, crs: str | None) -> np.ndarra
 
 
 def _masked(grid: Grid, area: Area, flag: str) -> Grid:
-    """The cells whose centres the area holds. Zones that hold none get those that they touch."""
+    """The grid masked to the cells whose centres lie in the area.
+
+    If there is none, zones get the cells that they touch, and a mask is refused.
+    """
 
     def inside(x: np.ndarray, y: np.ndarray) -> np.ndarray:
         return area.contains(np.column_stack([x.ravel(), y.ravel()]), grid.crs).reshape(x.shape)
@@ -173,7 +187,7 @@ def _masked(grid: Grid, area: Area, flag: str) -> Grid:
     )
 
 
-def touching(grid: Grid, shape: Any) -> Grid:
+def touching(grid: Grid, shape: "Geometry") -> Grid:
     """The grid, masked to the cells that a Shapely polygon in its CRS touches, and a few more."""
     reach = np.hypot(*grid.resolution) / 2
     near = Area(shape.simplify(reach / 4).buffer(1.5 * reach), np.empty(0), None)
@@ -185,7 +199,10 @@ def touching(grid: Grid, shape: Any) -> Grid:
 
 
 def _diagonal(shapes: np.ndarray, source: str | None, crs: str | None) -> np.ndarray:
-    """The diagonal of the shapes' box in `crs`. Its two ends alone could be joined either way."""
+    """Points along the diagonal of the shapes' bounding box in `crs`.
+
+    The two ends alone could be joined either way round the globe.
+    """
     shapely = require("shapely")
     parts = shapely.get_parts(reproject_shapes(shapes, source, crs))
     parts = parts[~shapely.is_empty(parts)]

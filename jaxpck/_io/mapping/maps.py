@@ -1,8 +1,8 @@
 """The maps of a run: one, or one for each time or each value of a covariate."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,8 +21,13 @@ from ..reading.table import Table, covariate_frame, some_of, source_of, targets_
 from ..sheets.layout import match_keys
 from ..writing.predictions import side_by_side, write_beside
 
+if TYPE_CHECKING:
+    from ...areal import Support
+
+Level = float | str  # one value of a covariate
+
 _MOST = 100  # maps
-_LATEST = 12  # of more times than that
+_LATEST = 12  # times that are mapped by default, if there are more than `_MOST`
 
 
 class Map(NamedTuple):
@@ -30,25 +35,26 @@ class Map(NamedTuple):
 
     Attributes:
         table: the input, whose rasters give a grid its covariates.
+        where: the targets: a grid, or the rows of a file.
         block: the side of the squares to average over, if any.
-        values: of the covariates that are set to one value everywhere.
+        values: the covariates that are set to one value everywhere, with those values.
         time: the one time of all the targets, in place of any that they have themselves.
     """
 
     table: Table
     where: Grid | Table
     block: float | None = None
-    values: dict[str, Any] | None = None
+    values: dict[str, Level] | None = None
     time: Times | None = None
 
     @property
-    def targets(self) -> Any:
+    def targets(self) -> "Grid | Support | np.ndarray":
         """The targets as `predict` takes them."""
         return targets_of(self.where) if isinstance(self.where, Table) else self.where
 
     @property
     def keywords(self) -> dict[str, Any]:
-        """The other arguments of `predict`."""
+        """The keywords that `predict` needs besides the targets: block, covariates and time."""
         where = self.where
         keywords: dict[str, Any] = {"block": self.block} if self.block else {}
         for keyword, frame in terms_of(where if isinstance(where, Table) else self.table).items():
@@ -62,12 +68,13 @@ class Map(NamedTuple):
         """A copy of this map with other targets."""
         return self._replace(where=where)
 
-    def run(self, function: Any, *args: Any) -> Any:
+    def run(self, function: Callable[..., Any], *args: object) -> Any:
         """Call a predictor's `predict`, `stream` or `total`. Messages name the targets' lines."""
         with citing("targets", self._cited):
             return function(self.targets, *args, **self.keywords)
 
     def _cited(self, rows: Rows) -> str | Rows:
+        """Some targets by their lines in their file, if they are its points; else unchanged."""
         if isinstance(self.where, Grid) or self.where.support is not None:
             return rows
         source = source_of(self.where)
@@ -77,20 +84,21 @@ class Map(NamedTuple):
 
 
 class MapSeries(NamedTuple):
-    """The maps of a run.
+    """All the maps that one command makes.
 
     Attributes:
         table: the input.
+        where: the targets of all the maps together.
         each: what differs between the maps, if there are several: a covariate, or "time".
-        maps: by its value as text.
-        held: the covariates that have one value in all the maps.
+        maps: each map, by its label: the value of `each` as text, or "" for a single map.
+        held: the covariates that have one value in all the maps, with those values.
     """
 
     table: Table
     where: Grid | Table
     each: str | None
     maps: dict[str, Map]
-    held: dict[str, Any]
+    held: dict[str, Level]
 
     @staticmethod
     def of(
@@ -101,7 +109,14 @@ class MapSeries(NamedTuple):
         times: Sequence[str],
         hold: Mapping[str, str],
     ) -> "MapSeries":
-        """Without `times`, data that have any are mapped at all, or of many at the last."""
+        """Plan the maps: one for each time, one for each value of a covariate, or only one.
+
+        Args:
+            each: the covariate whose values each get a map, for data without times.
+            block: the side of the squares to average over, for data without times.
+            times: the times to map, as typed. By default all are, or the latest 12 of over 100.
+            hold: the covariates to fix in all the maps, with their values as typed.
+        """
         held = {name: _held_value(table, name, text) for name, text in hold.items()}
         if (own := source_of(table).time) is not None:
             own = source_of(where).time or own if isinstance(where, Table) else own
@@ -127,12 +142,12 @@ class MapSeries(NamedTuple):
         """Whether the maps are of times."""
         return source_of(self.table).time is not None
 
-    def suffixed(self, function: Any) -> dict[str, Any]:
-        """`Map.run` for each map, by the suffix of its columns."""
+    def suffixed(self, function: Callable[..., Any]) -> dict[str, Any]:
+        """The result of `Map.run` for each map, keyed by the suffix that its columns get."""
         return {f"_{label}" * bool(label): x.run(function) for label, x in self.maps.items()}
 
     def whole(self, where: Grid | Table) -> Map:
-        """The one map of some targets, each at any time of its own."""
+        """A single map of all these targets, in which each keeps any time of its own."""
         return Map(self.table, where, next(iter(self.maps.values())).block, self.held)
 
     def write_rows(
@@ -160,7 +175,7 @@ def _count_columns(
     fitted: Predictor, found: Prediction, variable: int, rows: np.ndarray | slice
 ) -> dict[str, np.ndarray]:
     """The imputed counts at some of the input's rows, or else the bounds of the missing ones."""
-    if hides_counts(fitted, variable):
+    if has_censored_counts(fitted, variable):
         imputed = fitted.impute(variable)  # type: ignore[attr-defined]
         parts = (np.asarray(x)[rows] for x in (imputed.mean, *imputed.interval()))
         return dict(zip(("count_mean", "count_lower", "count_upper"), parts, strict=True))
@@ -171,13 +186,13 @@ def _count_columns(
     return dict(zip(("count_lower", "count_upper"), bounds, strict=True))
 
 
-def hides_counts(fitted: Predictor, variable: int | slice = 0) -> bool:
-    """Whether a fit's variable, by default the target, has censored counts."""
+def has_censored_counts(fitted: Predictor, variable: int | slice = 0) -> bool:
+    """Whether a fit's variable, by default the first, has censored counts."""
     at_most = getattr(fitted.data, "at_most", None)
     return at_most is not None and not np.isnan(np.asarray(at_most)[:, variable]).all()
 
 
-def _held_value(table: Table, name: str, text: str) -> Any:
+def _held_value(table: Table, name: str, text: str) -> Level:
     """The value of a covariate that a text gives: a number, or one of a category's levels."""
     cells = covariate_frame(table)[name]  # type: ignore[index]
     if pd.api.types.is_numeric_dtype(cells):
@@ -205,7 +220,10 @@ def _in_order_of_time(where: Table, table: Table) -> Table:
 
 
 def followed_rows(table: Table, key: str | None) -> tuple[str, Table]:
-    """A name and the rows of one place: that with this key, or else that with the most cases."""
+    """The name and the rows of the place whose time series is drawn.
+
+    It is the place with this key, or else the one with the most cases.
+    """
     assert table.data is not None
     tables, place = source_of(table).sites.tables, sites_of(table.data).locations
     column = tables.keys.get(tables.base)
@@ -232,7 +250,10 @@ def names_of_rows(table: Table) -> np.ndarray:
 
 
 def _chosen(own: Times, texts: Sequence[str], reading: TimeColumns | None) -> Times:
-    """The times that the texts name, written as in the input or plainly; by default the own."""
+    """The times to map: those in `texts`, written as in the input or plainly.
+
+    By default they are all the distinct times in `own`, or the latest if those are too many.
+    """
     if not texts:
         values = np.unique(own.values)
         return Times(values[-_LATEST:] if len(values) > _MOST else values, own.clock)
@@ -255,13 +276,13 @@ def _rows_at(where: Grid | Table, times: Times) -> Grid | Table:
     return some_of(where, rows)
 
 
-def in_order(cells: pd.Series) -> list[Any]:
+def in_order(cells: pd.Series) -> list[Level]:
     """The distinct values of a column, sorted as numbers if they all are."""
     values = sorted(cells.unique())
     numbers = pd.to_numeric(pd.Series(values), errors="coerce")
     return values if numbers.isna().any() else [values[i] for i in np.argsort(numbers)]
 
 
-def label_of_level(value: Any) -> str:
+def label_of_level(value: Level) -> str:
     """A covariate's value as the name of its map."""
     return value if isinstance(value, str) else f"{value:.15g}"

@@ -1,4 +1,4 @@
-"""What the commands say of data and of fits: sizes, variograms and a model's fitness."""
+"""What the commands ask of data and models: sizes, defaults, variograms and checks."""
 
 import warnings
 from collections.abc import Sequence
@@ -12,6 +12,7 @@ import pandas as pd
 from ..._core.basics.messages import warn
 from ..._core.basics.text import MANY_VARIABLES, tabulate
 from ..._core.covariates.design import Design
+from ..._core.covariates.formula import Formula
 from ..._core.data.base import Data, kept_apart, require_table_room, sites_of
 from ..._core.data.counts import Counts, exact_only
 from ..._core.data.sites import Sites
@@ -32,10 +33,10 @@ from ..._core.variography.defaults import Binning, default_variogram
 from ..._core.variography.variogram import Variogram
 from ..reading.table import Table, source_of
 
-_MATRICES = 12
+_MATRICES = 12  # of the values' size, for which a fit needs memory
 _MOST_FACTOR_ROWS = 16_000  # sites times factors, in one matrix
 _MOST_FACTORS = 8
-_SPARSEST = 4  # cells of a panel for each value
+_SPARSEST = 4  # the most cells of a panel for each value, for group means to serve
 
 
 def solved_sites(data: Data, apart: pd.DataFrame | None = None, each_row: bool = False) -> Sites:
@@ -49,8 +50,8 @@ def solved_sites(data: Data, apart: pd.DataFrame | None = None, each_row: bool =
     return sites_of(kept_apart(data, np.arange(len(data.coords))[:, None] if each_row else keys))
 
 
-def ways_in_time(sites: Sites, model: LMC | Sequence[Structure] | None) -> tuple[bool, bool]:
-    """Whether one filter of all the values is quick; and whether filters of groups would serve.
+def filter_feasibility(sites: Sites, model: LMC | Sequence[Structure] | None) -> tuple[bool, bool]:
+    """Whether one Kalman filter of all the values is quick, and whether group means would do.
 
     Groups stand for the same places at every time, so most places must be seen often.
 
@@ -66,7 +67,7 @@ def ways_in_time(sites: Sites, model: LMC | Sequence[Structure] | None) -> tuple
 
 
 def has_room(values: int) -> bool:
-    """Whether any fit of so many can hold all of them in one system."""
+    """Whether the memory suffices for any fit that holds so many values in one dense system."""
     return 8 * _MATRICES * values**2 < available_memory()
 
 
@@ -83,7 +84,7 @@ def has_few_factors(
     return (rows := factor_rows(sites, rank)) <= _MOST_FACTOR_ROWS and has_room(rows)
 
 
-def default_rank(data: Data, covariates: Any) -> int:
+def default_rank(data: Data, covariates: pd.DataFrame | Formula | None) -> int:
     """The number of factors that suits many variables, beyond any covariates; 0 for few."""
     if len(data.names) <= MANY_VARIABLES:
         return 0
@@ -107,7 +108,8 @@ def most_factors(data: Data) -> int:
 def all_have(names: Sequence[object], trait: str) -> bool:
     """Whether all the named families have a trait, such as "additive".
 
-    No name stands for Poisson's, and so does one from a damaged file, which its reader reports.
+    An empty list means the Poisson family. So does an unknown name, which can only come from a
+    damaged model file, and which that file's reader reports.
     """
     known = [str(name) if name in list(FAMILIES) else "poisson" for name in names or [None]]
     return all(getattr(family_class(name), trait) for name in known)
@@ -119,15 +121,18 @@ def with_season(structures: list[Structure], period: float, nugget: bool) -> Seq
     return [*structures, season] if structures else Defaults([*usual_products(nugget), season])
 
 
-def fits_variogram(
+def variogram_for_fit(
     data: Data, bins: int, max_distance: float | None, *, anisotropic: bool
 ) -> Variogram:
-    """The one that `fit` uses: sampled, or with pseudo cross variograms, where it needs to be."""
+    """The empirical variogram that `fit` uses.
+
+    Where the data need that, it is of a sample, or has pseudo cross variograms.
+    """
     return default_variogram(exact_only(data), Binning(bins, max_distance, anisotropic))
 
 
 def review_saved(model: LMC, path: Path, data: Data, anisotropic: bool) -> None:
-    """Say what is taken for granted when a model from a file is used for these data."""
+    """Check a model from a file against the data, and warn of what is taken for granted."""
     name_strays(sites_of(data))
     if anisotropic and not is_anisotropic(model):
         raise ValueError(f"{path} is isotropic: give --anisotropic to jaxpck fit")
@@ -156,7 +161,7 @@ def study_table(rows: list[dict[str, Any]], names: Sequence[str]) -> str:
 
 
 def for_serial_dates(model: LMC, table: Table) -> LMC:
-    """A saved model, made fit for a spreadsheet's dates if it took their serials for numbers.
+    """A saved model, marked as one of dates if it took a spreadsheet's date serials for numbers.
 
     Version 0.2.0 fitted such models. Their scales are in days all the same.
     """

@@ -1,7 +1,9 @@
 """The table that a run's sums are made of, where its targets are the rows of a file.
 
-It has a line for each map, target and zone, with the weight that counts there. In it a place
-counts once for each time or level, however often the file repeats it.
+It has a line for each map, target and zone, with the weight that counts there. In it a place counts
+once for each time or level, however often the file repeats it. A *level* is a value of the
+covariate that `--each` names. The *listed* rows are all those of the targets' file, including any
+that cannot be predicted.
 """
 
 import re
@@ -31,10 +33,12 @@ class Listing(NamedTuple):
     """Every row of the targets' file, whether or not it can be predicted.
 
     Attributes:
-        target: each row's number among the table's, or -1 if it has no position or no covariate.
+        where: the targets, which are the rows that can be predicted.
+        sites: all the rows, with their positions.
+        target: each row's number among the targets, or -1 if it has no position or no covariate.
         place: a number for each row's place.
         step: the rank of each row's time or level; None if the file has no such column.
-        map_steps: the rank of each map's.
+        map_steps: the rank of each map's time or level, on the same scale.
     """
 
     where: Table
@@ -60,7 +64,7 @@ class Listing(NamedTuple):
         return like is None or path.samefile(like.tables.base.path)
 
     def column(self, values: np.ndarray, blank: np.ndarray) -> np.ndarray:
-        """A column in which a `blank` cell of an added row has the value of its place's latest."""
+        """The values, with each `blank` one of an added row taken from the row that it copies."""
         return np.where(blank, values[self.sites.tables.base.sources()], values)
 
     def weights(self, column: str) -> Weights:
@@ -72,7 +76,7 @@ class Listing(NamedTuple):
 def summed_rows(
     series: MapSeries, listing: Listing, weights: Weights, shares: pd.DataFrame
 ) -> pd.DataFrame:
-    """The table, with the columns map, row, target, zone, share, weight and inside.
+    """The terms of all the sums, with the columns map, row, target, zone, share, weight, inside.
 
     The target is -1 for a row that should count and cannot be predicted. The weight is the
     row's own, before its share in the zone.
@@ -111,7 +115,7 @@ def _places(where: Table, sites: LocatedRows, step: np.ndarray | None) -> np.nda
 def _steps(
     series: MapSeries, where: Table, sites: LocatedRows
 ) -> tuple[np.ndarray | None, np.ndarray]:
-    """The rank of each row's time or level, if it has one, and that of each map's."""
+    """The rank of each row's time or level, or None; and the rank of each map's time or level."""
     reading, maps, tables = source_of(where).reading, list(series.maps), sites.tables
     if reading is not None:
         own, wanted = (
@@ -163,7 +167,10 @@ def _exposures(listing: Listing) -> np.ndarray | None:
 
 
 def _may_borrow(series: MapSeries, listing: Listing, weights: Weights, absent: int) -> bool:
-    """Whether a place can count at a time or level at which it has no row; a warning says."""
+    """Whether a place that has no row at a map's time or level may count by another of its rows.
+
+    `absent` is the number of such pairs, for the warning.
+    """
     path, frame = listing.sites.tables.base.path, source_of(listing.where).covariates
     if series.timed:
         kept = listing.target >= 0

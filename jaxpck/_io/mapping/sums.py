@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ from ..._core.space.grid import Grid
 from ..._core.space.shapes import polygons_only
 from ..._core.space.shares import Shares, as_polygons, on_grid
 from ..._core.space.study_area import Area
-from ..._core.space.zones import Listed, OverCells
+from ..._core.space.zones import Listed, OverCells, Zones
 from ..._core.sums.summands import warn_of_lost_weight
 from ..._extras import require
 from ..._wording import Rows, some_rows
@@ -27,8 +27,12 @@ from ..writing.tables import write_points
 from .extent import touching
 from .maps import Map, MapSeries
 from .summed_rows import Listing, summed_rows
-from .weights import cell_weights, row_weights
+from .weights import SumWeights, cell_weights, row_weights
 from .zone_shares import zone_shares
+
+if TYPE_CHECKING:
+    from geopandas import GeoSeries
+    from shapely import Geometry
 
 Results = dict[str, dict[str, np.ndarray]]  # the columns of each map, by its label
 
@@ -37,16 +41,17 @@ class MapSum(NamedTuple):
     """One map's targets, with the weights and the zones that `total` takes for them."""
 
     map: Map
-    weights: Any
-    zones: Any
+    weights: SumWeights
+    zones: "Zones | GeoSeries | None"
 
 
 class PlannedSums(NamedTuple):
     """All that a run sums. It is planned before the fit, so that a fault in it shows at once.
 
     Attributes:
+        series: the maps that are summed.
         each: the sum of each map, by its label.
-        meaning: the weights in words.
+        meaning: a description of the weights, for the printed summary.
         zones: the rows of a file of polygons, or a column of labels; None for an index.
     """
 
@@ -64,13 +69,14 @@ class PlannedSums(NamedTuple):
         area: Area | None,
         cutting: bool = True,
     ) -> "PlannedSums":
-        """The sums over a file of polygons, over the labels of a column, or over everything.
+        """Plan the sums over a file of polygons, the labels of a column, or everything.
 
         Args:
             where: the targets of all the times or levels.
             weights: a column, a number or a raster; by default the exposure, or a cell's area.
             area: the boundary that the sums stop at, if any.
-            cutting: whether a cell or an area that it cuts counts by its share, or by its centre.
+            cutting: whether a cell or an area that the boundary cuts counts by its share. If not,
+                its centre decides.
         """
         polygons = _read_zones(zones, series.table) if isinstance(zones, Path) else None
         if isinstance(where, Grid):
@@ -129,7 +135,7 @@ def _read_zones(path: Path, table: Table) -> Table:
 
 
 def _named(zones: Table | pd.DataFrame | None, rows: Rows) -> str:
-    """Some zones by their labels, or by their features and any column that names them."""
+    """Some zones as text for a message: by their labels, or by their features and any names."""
     positions = np.asarray(rows.positions, int)
     if zones is None:
         return "the index"
@@ -146,7 +152,10 @@ def _named(zones: Table | pd.DataFrame | None, rows: Rows) -> str:
 def _over_cells(
     series: MapSeries, grid: Grid, zones: Table | None, weights: str | None, area: Area | None
 ) -> PlannedSums:
-    """Every cell that a border cuts counts by its share, also if its centre lies outside."""
+    """Plan the sums over a grid's cells.
+
+    Every cell that a border cuts counts by its share, even if its centre lies outside.
+    """
     crs = grid.crs or series.table.crs
     values, meaning = cell_weights(weights, grid, crs)
     if area is None:
@@ -164,7 +173,7 @@ def _over_cells(
     return PlannedSums(series, each, meaning, zones)
 
 
-def _clipped(polygons: np.ndarray, boundary: Any, zones: Table) -> np.ndarray:
+def _clipped(polygons: np.ndarray, boundary: "Geometry", zones: Table) -> np.ndarray:
     """The parts of the zones within a boundary. A zone that loses some of its area is named."""
     shapely, clipped = require("shapely"), polygons.copy()
     shapely.prepare(boundary)
@@ -182,7 +191,7 @@ def _over_rows(
     named: Table | pd.DataFrame | None,
     weights: str | None,
 ) -> PlannedSums:
-    """Each map sums its lines of the table of `summed_rows`."""
+    """Plan the sums over the rows of a file. Each map sums its lines of `summed_rows`."""
     values, meaning = row_weights(weights, listing)
     table, count = summed_rows(series, listing, values, shares), 1 if named is None else len(named)
     if not (table["target"] >= 0).any():
@@ -216,7 +225,7 @@ def _by_map(table: pd.DataFrame, count: int) -> Iterator[pd.DataFrame]:
 
 
 def _review_losses(table: pd.DataFrame, zones: int, masked_too: bool) -> None:
-    """Name the zones that lose weight, each by the map in which it loses most."""
+    """Warn of the zones that lose weight, each judged by the map in which it loses most."""
     sizes = (table["weight"] * table["share"]).abs()
     lost, keys = table["target"] < 0, [table["zone"], table["map"]]
     causes = {"some of its places have no position, no covariate or no row there": table["inside"]}

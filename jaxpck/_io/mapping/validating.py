@@ -24,10 +24,12 @@ _COLUMNS = {
 
 
 class Validation(NamedTuple):
-    """The cross-validation of a fit's first variable, and that of the overall mean.
+    """The cross-validation of a fit's first variable, beside that of the overall mean.
 
     Attributes:
-        forward: whether later times were forecast.
+        overall: the scores of the baseline, which predicts the overall mean everywhere.
+        own: the scores of the fit.
+        forward: whether later times were forecast from earlier ones.
     """
 
     fitted: Predictor
@@ -44,7 +46,11 @@ class Validation(NamedTuple):
         blocks: bool = False,
         refit: bool = False,
     ) -> "Validation":
-        """Both on the same folds, from the arguments of `cross_validate`."""
+        """Cross-validate a fit and the overall mean on the same folds.
+
+        The arguments are those of `cross_validate`. With censored counts, the baseline is one rate
+        fitted to all the rows.
+        """
         own = fitted.cross_validate(
             0, folds, seed=seed, hold_out=hold_out, blocks=blocks, refit=refit
         )
@@ -65,7 +71,7 @@ class Validation(NamedTuple):
         )
 
     def table(self, per: float) -> str:
-        """The `score_table` of the two."""
+        """The scores of the overall mean and of the fit as text, with rates per `per`."""
         return score_table({"overall mean": self.overall, "this model": self.own}, per)
 
 

@@ -1,7 +1,5 @@
 """The weights that `--weights` names: a column, a number, a raster, or the area of a cell."""
 
-from typing import Any
-
 import numpy as np
 
 from ..._core.rasters.raster import Raster
@@ -12,9 +10,11 @@ from ..formats import RasterName
 from ..reading.table import source_of
 from .summed_rows import Listing, Weights
 
+SumWeights = float | np.ndarray | Raster  # as `total` takes them
+
 
 def row_weights(text: str | None, listing: Listing) -> tuple[Weights, str]:
-    """The weight of each listed row, and the weights in words."""
+    """The weight of each listed row that `--weights` gives, and a description of the weights."""
     tables, columns = listing.sites.tables, source_of(listing.where).columns
     if text is None:
         text = (*columns.exposure, *columns.expected, None)[0]
@@ -25,8 +25,8 @@ def row_weights(text: str | None, listing: Listing) -> tuple[Weights, str]:
     return listing.weights(text), text
 
 
-def cell_weights(text: str | None, grid: Grid, crs: str | None) -> tuple[Any, str]:
-    """The weights of a grid's cells as `total` takes them, and in words."""
+def cell_weights(text: str | None, grid: Grid, crs: str | None) -> tuple[SumWeights, str]:
+    """The weights of a grid's cells as `total` takes them, and a description of them."""
     if raster := RasterName.of(text):
         return Raster(raster.path, raster.layer), raster.name
     if text is None:
@@ -43,7 +43,8 @@ def _number(text: str) -> float | None:
         return None
 
 
-def _cell_areas(grid: Grid, crs: str | None) -> tuple[Any, str]:
+def _cell_areas(grid: Grid, crs: str | None) -> tuple[float | np.ndarray, str]:
+    """The area of a grid's cells, and its description. For degrees it is in square kilometres."""
     width, height = grid.resolution
     if not is_lonlat(crs):
         return width * height, f"area (square {distance_unit(crs) or 'unit'}s)"

@@ -1,6 +1,6 @@
 """The share of each listed row that lies in each zone, inside and outside a mask."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -16,15 +16,22 @@ from ..._extras import require
 from ..reading.table import Table
 from .summed_rows import Listing
 
+if TYPE_CHECKING:
+    from geopandas import GeoSeries
+
 
 def zone_shares(
     listing: Listing, zones: Table | str | None, mask: Area | None, cutting: bool
 ) -> tuple[pd.DataFrame, Table | pd.DataFrame | None]:
-    """A table of row, zone, share and inside; and the zones as the output is to show them.
+    """The share of each listed row in each zone, split into its parts inside and outside a mask.
 
     Args:
         zones: a file of polygons, a column of labels, or None for one zone.
         cutting: whether an area that the mask cuts counts by its share, or by its centre.
+
+    Returns:
+        A frame with the columns row, zone, share and inside; and the zones as the output is to show
+        them.
     """
     sites, rows = listing.sites, np.arange(len(listing.place))
     is_cut = mask is not None and cutting and sites.polygons is not None
@@ -55,8 +62,11 @@ def zone_shares(
     return pd.concat(parts).query("share > 1e-9"), named
 
 
-def _in_polygons(listing: Listing, polygons: Any) -> pd.DataFrame:
-    """The row, zone and share. Many rows of a long table have one shape, which is cut once."""
+def _in_polygons(listing: Listing, polygons: "GeoSeries") -> pd.DataFrame:
+    """The share of each listed row in each polygon, as a frame of row, zone and share.
+
+    Many rows of a long table have one shape, which is cut only once.
+    """
     sites = listing.sites
     _, firsts, same = np.unique(np.c_[listing.place, sites.coords], True, True, axis=0)
     shapes = None if sites.polygons is None else sites.polygons.iloc[firsts]

@@ -1,4 +1,8 @@
-"""The rows that a table of places and times lacks: its gaps, and those of a forecast."""
+"""The rows that a table of places and times lacks: its gaps, and those of a forecast.
+
+A *step* is the position of a time among all the times, past and forecast. A *cell* is a pair of a
+place and a step.
+"""
 
 from collections.abc import Sequence
 
@@ -20,7 +24,7 @@ from .lifetimes import Ground, Lifetimes, PlaceTimes
 from .time_column import time_columns
 
 _MANY_PLACES = 5
-_MOST_GAPS, _MOST_ROWS = 4, 20_000_000  # places and times for each row; and in all
+_MOST_GAPS, _MOST_ROWS = 4, 20_000_000  # the most cells for each row, and in all
 
 
 class Gaps:
@@ -28,9 +32,9 @@ class Gaps:
 
     Args:
         place: the number of each row's place.
-        ground: where each place is.
+        ground: the location and any polygon of each place.
         names: the key of each place, if another file lists the places.
-        exposure: of each row, if it is at hand.
+        exposure: the exposure of each row, if it is at hand.
     """
 
     def __init__(
@@ -97,7 +101,7 @@ class Gaps:
             )
 
     def _stray_rows(self, times: Times) -> np.ndarray:
-        """Flags for the rows of a time that is far from the rest and has few rows, as a slip has.
+        """Flags for the rows whose time looks mistyped: far from the rest, and with few rows.
 
         No other place is given a row at such a time. The data's own check names those rows.
         """
@@ -126,7 +130,7 @@ class Gaps:
         return stray
 
     def _named(self, places: np.ndarray) -> str:
-        """Some places by their keys, or else by a line of each."""
+        """Some places as text for a message: by their keys, or else by a line of each."""
         key, (seen, first) = self.tables.keys.get(self.sheet), np.unique(self.rows.place, True)
         if key is None:
             return self.sheet.lines(first[np.isin(seen, places)])
@@ -134,7 +138,7 @@ class Gaps:
         return some_rows([repr(x) for x in names.iloc[places]], key)
 
     def _review_rows(self) -> None:
-        """Say what is made of repeated rows, of uneven times, and of places that change."""
+        """Warn of repeated rows, of uneven times, and of places that replace others."""
         columns, sheet, path = self.columns, self.sheet, self.sheet.path
         if (twice := self.cell.duplicated(keep=False).to_numpy()).any() and not columns.values:
             if len(self._own(*columns.scales)) < len(columns.scales):
@@ -155,7 +159,7 @@ class Gaps:
             )
 
     def _count_missing(self) -> int:
-        """How many past times of existing places have no row."""
+        """The number of past cells that have no row, although their place exists then."""
         steps, life = self.steps[self.steps < self.past], self.lifetimes
         alive = np.searchsorted(steps, life.end, "right") - np.searchsorted(steps, life.begin)
         known = PlaceTimes(*map(np.concatenate, zip(self.rows, life.held, strict=True)))
@@ -164,6 +168,7 @@ class Gaps:
         return int(alive.clip(0).sum()) - len(np.unique(place * self.past + step))
 
     def _review_gaps(self, missing: int, filled: int, added: bool) -> None:
+        """Warn of the cells without a row, and of how they are read."""
         columns, path = self.columns, self.sheet.path
         recurring = len(self.cell) >= 2 * len(np.unique(self.rows.place))
         if filled:
@@ -184,7 +189,11 @@ class Gaps:
             warn(f"{path}: the forecast keeps each place's own {', '.join(map(repr, own))}")
 
     def _wanted(self, missing: int) -> np.ndarray:
-        """The steps at which every place is to have a row."""
+        """The steps at which every place is to have a row.
+
+        Those of a forecast always are. Past steps are too if missing counts have a stated value, or
+        if the gaps are few and no covariate changes with time.
+        """
         columns, path = self.columns, self.sheet.path
         values = self.matched[self._own(*columns.covariates)].groupby(self.rows.place).nunique()
         varying = [name for name, counts in values.items() if counts.max() > 1]
@@ -208,7 +217,7 @@ class Gaps:
         return PlaceTimes(where, when).taken(np.lexsort((first[where], when)))
 
     def _with_sources(self, new: PlaceTimes) -> PlaceTimes:
-        """The new cells, less those that need a value from a row of a place that has none."""
+        """The new cells, less those of places with no row to copy a covariate or exposure from."""
         columns = self.columns
         needed = self._own(*columns.covariates, *columns.scales * bool(self.filler))
         if not needed or not (bare := self.rows.latest(new) < 0).any():
@@ -253,7 +262,11 @@ class Gaps:
         return (steady.all() | ((steady.mean() >= 0.5) & tells_apart)).to_numpy() | needed
 
     def _written(self, new: PlaceTimes, source: np.ndarray, axes: Sequence[str]) -> pd.DataFrame:
-        """The new rows. A place's cells come from its `source` row, and a time's from another."""
+        """The text of the new rows.
+
+        The columns that describe a place are copied from the `source` row, and those that describe
+        a time from any row at that time.
+        """
         text, step = self.text, self.rows.step
         added = pd.DataFrame("", range(len(source)), text.columns, object)
         firsts = pd.Series(np.arange(len(step))).groupby(step).first()

@@ -24,7 +24,7 @@ def dropped_cells(
     times: np.ndarray,
     rows: PlaceTimes,
 ) -> PlaceTimes:
-    """The cells that a row which was left out is, or may be, the row of.
+    """The places and times that a row which was left out belongs to, or may belong to.
 
     A row whose key is unknown may be that of any place that never reports together with that
     key. If some of those are spelt much like it, it is taken to be theirs.
@@ -32,7 +32,8 @@ def dropped_cells(
     Args:
         identity: the columns that say which place a row is of.
         names: those columns as `place_names` joins them, for each place.
-        times: of the steps.
+        times: the time of each step.
+        rows: the place and the step of each row that was kept.
     """
     found = [PlaceTimes(*np.empty((2, 0), int))]
     for reason, frame in sheet.dropped if identity else ():

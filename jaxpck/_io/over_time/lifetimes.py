@@ -18,17 +18,25 @@ from ..._extras import require
 _OVERLAP = 0.1  # of the smaller polygon, which is more than two drawings of one border leave
 _FEW_GAPS = 0.1  # of a table's places and times, for it to count as complete
 _JUMP = 0.1  # of a place's exposure from one time to the next, which is more than growth gives
-_SAME_PEOPLE = 0.25  # the difference between the exposures of the old places and the new
+_SAME_PEOPLE = 0.25  # the most by which old and new places differ in exposure, as a share
 
 
 class PlaceTimes(NamedTuple):
-    """The number of the place and of the time, for each of some rows."""
+    """Some *cells* of a table of places and times.
+
+    Attributes:
+        place: the number of each cell's place.
+        step: the position of each cell's time among all the times.
+    """
 
     place: np.ndarray
     step: np.ndarray
 
     def latest(self, wanted: "PlaceTimes") -> np.ndarray:
-        """The last row of each wanted cell's place before it, or else its first; -1 if none."""
+        """For each wanted cell, the position of its place's last cell at an earlier step.
+
+        If the place has none earlier it is its first cell, and if it has none at all, -1.
+        """
         (place, step), (where, when) = self, wanted
         width, order = max(step.max(), when.max(initial=0)) + 1, np.lexsort((step, place))
         after = np.searchsorted((place * width + step)[order], where * width + when)
@@ -38,7 +46,7 @@ class PlaceTimes(NamedTuple):
         )
 
     def taken(self, rows: np.ndarray) -> "PlaceTimes":
-        """Some of the cells."""
+        """The cells that an index or a mask selects."""
         return PlaceTimes(self.place[rows], self.step[rows])
 
     def among(self, others: "PlaceTimes") -> np.ndarray:
@@ -48,11 +56,11 @@ class PlaceTimes(NamedTuple):
 
 
 class Ground(NamedTuple):
-    """Where each place is.
+    """Where each place of a long table lies, to find the places that share ground.
 
     Attributes:
         location: a number for each place, which is the same for the same coordinates or shape.
-        polygons: its Shapely polygon, if the places have any.
+        polygons: each place's Shapely polygon, if the places have any.
     """
 
     location: np.ndarray
@@ -66,7 +74,7 @@ class Ground(NamedTuple):
         return Ground(location, mended(shapes.to_numpy(), in_degrees(shapes)))
 
     def touching(self) -> np.ndarray:
-        """`(2, k)` pairs of places that may share ground, in both orders."""
+        """Candidate pairs of places that may share ground, as two rows, with both orders."""
         if self.polygons is not None:
             pairs = require("shapely").STRtree(self.polygons).query(self.polygons)
         else:
@@ -77,7 +85,7 @@ class Ground(NamedTuple):
         return pairs[:, pairs[0] != pairs[1]]
 
     def overlap(self, pairs: np.ndarray) -> np.ndarray:
-        """Which of those pairs do share ground."""
+        """Flags for the pairs from `touching` that do share ground."""
         if self.polygons is None:
             return np.ones(pairs.shape[1], bool)
         shapely, (first, second) = require("shapely"), self.polygons[pairs]
@@ -134,7 +142,7 @@ class Lifetimes(NamedTuple):
 def _replaced(
     rows: PlaceTimes, first: np.ndarray, last: np.ndarray, exposure: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Flags for the places that end, and for those that begin, as the exposures show it.
+    """Flags for the places that end, and for those that begin, judged by the exposures.
 
     That is where an otherwise complete table hands the people of the places that end to those
     that begin, or to places that go on with a jump, as after a merger.

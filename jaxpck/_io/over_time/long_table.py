@@ -1,4 +1,4 @@
-"""A table with a row for each place and time, and its join to the other files."""
+"""A *long table*, with a row for each place and time, and its join to the other files."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -24,7 +24,7 @@ from .time_column import read_times, time_columns
 
 
 def timed_sheet(tables: Tables, columns: Columns) -> Sheet:
-    """That of the first variable. The file of every variable must have the times."""
+    """The sheet of the first variable. A variable whose file has no times is refused."""
     sheet = tables.find(columns.names[0])[0]
     for name in columns.time:
         Tables([sheet]).find(name)
@@ -43,7 +43,7 @@ def timed_sheet(tables: Tables, columns: Columns) -> Sheet:
 
 
 def arrange(tables: Tables, columns: Columns, axes: Sequence[str]) -> None:
-    """Complete the long sheet, and make it the base that the others are lined up with."""
+    """Add the rows that the long sheet lacks, and line the other sheets up with it, in place."""
     sheet = timed_sheet(tables, columns)
     shaped = [x for x in tables.sheets if x.shapes is not None]
     home = tables.find(axes[0])[0] if axes else next(iter(shaped), sheet)
@@ -92,7 +92,10 @@ def _require_shared_key(found: np.ndarray, sheet: Sheet, other: Sheet) -> None:
 
 
 def _rows(tables: Tables, columns: Columns, sheet: Sheet, other: Sheet) -> np.ndarray:
-    """The other sheet's row for each: by key, and by its time or its year if it has one."""
+    """The `other` sheet's row for each row of the long `sheet`, or -1.
+
+    Rows are matched by key, and by time or by year if the other sheet has that.
+    """
     ours, theirs = _keys(tables, sheet), _keys(tables, other)
     _require_shared_key(found := ours.isin(theirs).to_numpy(), sheet, other)
     if own_columns(tables, other, columns.scales):
@@ -127,7 +130,7 @@ def _by_time(
     own = ~other.frame.columns.isin([other.named(x)[0] for x in names])
     other.keep(np.arange(len(given)), own, {})
     if not exact:
-        rows = _holding(given, wanted)
+        rows = _latest_rows(given, wanted)
         if (early := (rows >= 0) & (times[1].values[rows] > times[0].values)).any():
             warn(
                 f"some rows of {sheet.path} are earlier than any of their place in {other.path}, "
@@ -147,7 +150,8 @@ def _by_time(
     return rows
 
 
-def _holding(given: pd.MultiIndex, wanted: pd.MultiIndex) -> np.ndarray:
+def _latest_rows(given: pd.MultiIndex, wanted: pd.MultiIndex) -> np.ndarray:
+    """For each wanted key and time, the latest given row up to then, or else the first, or -1."""
     both, n = given.append(wanted), len(given)
     place = pd.factorize(both.get_level_values(0))[0]
     steps = np.unique(both.get_level_values(1), return_inverse=True)[1]

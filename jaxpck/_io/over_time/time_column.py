@@ -30,13 +30,14 @@ _SERIAL_OF_1970 = 25_569  # a spreadsheet counts days from 30 December 1899
 _SERIALS = 29_221, 54_789  # from 1980 to 2049
 
 
-class Numbers(NamedTuple):
-    """A column of plain numbers, or of numbers that stand for something else.
+class NumericTimes(NamedTuple):
+    """How a column of numbers is read as times: as they are, as dates, or across a new year.
 
     Attributes:
-        serial: whether they are a spreadsheet's numbers of days.
-        first, period: if they are weeks or months that start again at a new year, the number
-            that the season begins with and how many the year has. Later ones are numbered on.
+        serial: whether the numbers are a spreadsheet's date serials, which count days.
+        first: the week, month or quarter that the data begin with, if the numbers start again at a
+            new year. Lower numbers are of the next year, and have `period` added.
+        period: how many of those a year has; 0 if the numbers do not start again.
     """
 
     serial: bool = False
@@ -45,7 +46,7 @@ class Numbers(NamedTuple):
 
     @property
     def name(self) -> str:
-        """The reading in words."""
+        """A description of this notation, for messages."""
         if self.serial:
             return "a spreadsheet's date serials"
         return "numbers" + f" that start again after {self.period}" * bool(self.period)
@@ -57,7 +58,7 @@ class Numbers(NamedTuple):
         return Times(numbers + self.period * (numbers < self.first), "number")
 
     def write(self, time: float) -> str:
-        """The cell for a time."""
+        """The text that the column would hold for a time."""
         if self.serial:
             return f"{time + _SERIAL_OF_1970:.15g}"
         wraps = self.period < time < self.period + self.first
@@ -68,7 +69,7 @@ class TimeColumns(NamedTuple):
     """How the one or two columns of a sheet's times are read and written."""
 
     names: tuple[str, ...]
-    notation: Notation | Numbers
+    notation: Notation | NumericTimes
 
     @property
     def calendar(self) -> WeekCalendar | None:
@@ -92,10 +93,12 @@ class TimeColumns(NamedTuple):
         return self.notation.times(numbers.to_numpy(float)).values
 
     def read_text(self, text: str, clock: str) -> float:
-        """One time that the user typed: as the column has it, or in any format; NaN if in none."""
+        """Parse a time that the user typed, in the column's format or any other; NaN if none."""
         own = self.notation
         with suppress(ValueError):
-            if isinstance(own, Numbers) and (clock == "number" or re.fullmatch(r"\d{5}", text)):
+            if isinstance(own, NumericTimes) and (
+                clock == "number" or re.fullmatch(r"\d{5}", text)
+            ):
                 return float(own.times(np.array(float(text))).values)
             column = TextColumn([text], "--times")
             fits = isinstance(own, Notation) and column.fits(own)
@@ -105,7 +108,7 @@ class TimeColumns(NamedTuple):
     def write(self, sheet: Sheet, times: np.ndarray) -> dict[str, list[str]]:
         """The cells that the sheet would hold for these times, by column."""
         own, first = self.notation, self.names[0]
-        if isinstance(own, Numbers):
+        if isinstance(own, NumericTimes):
             mark = sheet.reading(first, "value").decimal.mark or "."
             return {first: [own.write(x).replace(".", mark) for x in times]}
         if len(self.names) == 1:
@@ -118,7 +121,7 @@ class TimeColumns(NamedTuple):
 def time_columns(
     sheet: Sheet, names: Sequence[str], weeks: str | None = None, like: TimeColumns | None = None
 ) -> TimeColumns:
-    """How a sheet's times are read. That is decided once, and any guess is warned of then.
+    """How a sheet's times are read. It is decided once for a sheet, and any guess warned of.
 
     Args:
         weeks: the name of the calendar, if the user gave it.
@@ -139,7 +142,8 @@ def read_times(sheet: Sheet, columns: Columns, like: TimeColumns | None = None) 
 
 def _choose(
     sheet: Sheet, names: tuple[str, ...], calendar: WeekCalendar | None, like: TimeColumns | None
-) -> Notation | Numbers:
+) -> Notation | NumericTimes:
+    """Detect the notation of a sheet's time columns: a format of dates or periods, or numbers."""
     if len(names) == 2 and not _part_named(names[1]):
         said = "{}: after the year, `time=` takes a column named week, month or quarter, got {!r}"
         raise ValueError(Message(said, sheet.path, names[1]))
@@ -152,10 +156,10 @@ def _choose(
         return column.notation(like.calendar or calendar, is_given=False)
     numbers = _numbers(sheet, names[0])
     _refuse_digits(column)
-    usual = like.notation if like and isinstance(like.notation, Numbers) else None
+    usual = like.notation if like and isinstance(like.notation, NumericTimes) else None
     if usual and (not usual.serial or _are_serials(numbers)):
         return usual
-    return _serials(numbers, column) or _season(sheet, numbers, column) or Numbers()
+    return _serials(numbers, column) or _season(sheet, numbers, column) or NumericTimes()
 
 
 def _refuse_seasons(column: TextColumn, year_name: str) -> None:
@@ -248,11 +252,11 @@ def _are_serials(numbers: np.ndarray) -> bool:
     return bool(_SERIALS[0] <= low and high <= _SERIALS[1])
 
 
-def _serials(numbers: np.ndarray, column: TextColumn) -> Numbers | None:
-    """Dates that a spreadsheet has written as numbers, if the header speaks of dates."""
+def _serials(numbers: np.ndarray, column: TextColumn) -> NumericTimes | None:
+    """The notation of a spreadsheet's date serials, if numbers and header suggest it; else None."""
     if not _are_serials(numbers):
         return None
-    serials = Numbers(serial=True)
+    serials = NumericTimes(serial=True)
     example = f"{column.texts[0]} for {serials.times(numbers[:1]).labels[0]}"
     if re.search(_DATE_NAME, column.name):
         warn(f"{column.subject} is read as a spreadsheet's date serials: {example}")
@@ -276,8 +280,8 @@ def _start_of_season(numbers: np.ndarray, period: int) -> float | None:
     return numbers[0] if numbers[-1] == numbers[0] - 1 else None
 
 
-def _season(sheet: Sheet, numbers: np.ndarray, column: TextColumn) -> Numbers | None:
-    """Weeks or months with no year, which start again once as the file goes on."""
+def _season(sheet: Sheet, numbers: np.ndarray, column: TextColumn) -> NumericTimes | None:
+    """The notation of weeks, months or quarters that start again once at a new year; else None."""
     part, order = _part_named(column.name), pd.unique(numbers)
     period = {"week": max(52, int(order.max())), "month": 12, "quarter": 4}.get(str(part), 0)
     if not np.isin(order, np.arange(1, min(period, 53) + 1)).all():
@@ -293,7 +297,7 @@ def _season(sheet: Sheet, numbers: np.ndarray, column: TextColumn) -> Numbers | 
     if (first := _start_of_season(numbers, period)) is not None:
         said = "{} starts again after {:g}, which is taken as a new year after {} {}s. {}"
         warn(Message(said, column.subject, order.max(), period, part, advice))
-        return Numbers(first=first, period=period)
+        return NumericTimes(first=first, period=period)
     if np.diff(np.sort(order)).max(initial=0) > period - np.ptp(order) + period / 8:
         said = "{} has {}s from both ends of a year, which are taken to be of one year. {}"
         warn(Message(said, column.subject, part, advice))

@@ -1,7 +1,7 @@
 """Covariates from tables and rasters: numbers, or the levels of a category."""
 
 from collections.abc import Collection, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -23,7 +23,7 @@ _MOST_CODES = 10  # numbers that may stand among words as the levels of a catego
 
 
 def open_rasters(columns: Columns) -> "dict[str, Raster]":
-    """By the covariates' names."""
+    """The covariates that are raster files, opened, and keyed by the covariates' names."""
     from ..._core.rasters.raster import Raster  # imports JAX
 
     uses = uses_in(columns.formula)
@@ -38,9 +38,17 @@ def read_covariates(
     support: "Support | None" = None,
     without: Collection[str] = (),
 ) -> tuple[LocatedRows, pd.DataFrame | None]:
-    """The rows that have them all, and their covariates, `without` some.
+    """Read the covariates from the tables and the rasters.
 
-    At targets, each is of the kind that it has in `like`, at the sites.
+    Args:
+        like: the covariates at the data's sites, if these rows are targets. Each covariate then is
+            a number or a category as it is there.
+        support: where the areas' people live, over which a raster is averaged.
+        without: covariates that the tables need not have.
+
+    Returns:
+        The rows at which every raster has a usable value, and a column for each covariate, or None
+        if no covariate is named.
     """
     if twice := [name for name in columns.terms if columns.terms.count(name) > 1]:
         raise ValueError(f"the covariate {twice[0]!r} is named twice")
@@ -87,7 +95,11 @@ def _without(
 
 
 def _sampled(raster: "Raster", sites: LocatedRows, support: "Support | None") -> np.ndarray:
-    """A raster at each row. An area has the mean or the commonest class of its people or land."""
+    """A raster's value at each row.
+
+    An area gets the mean or the commonest class: over its people if it has a support, and else over
+    its polygon.
+    """
     from ..._core.rasters.raster import summarise  # imports JAX
 
     if support is None:
@@ -104,8 +116,9 @@ def _sampled(raster: "Raster", sites: LocatedRows, support: "Support | None") ->
 
 def _from_tables(
     tables: Tables, names: Sequence[str], categorical: Collection[str], like: pd.DataFrame | None
-) -> dict[str, Any]:
-    columns: dict[str, Any] = {}
+) -> dict[str, np.ndarray | pd.Series | pd.Categorical]:
+    """The covariates that are columns, as floats or as labels. A missing value is refused."""
+    columns: dict[str, np.ndarray | pd.Series | pd.Categorical] = {}
     for name in names:
         if like is None:
             is_category = name in categorical or _is_category(tables, name)
@@ -124,7 +137,11 @@ def _from_tables(
 
 
 def _is_category(tables: Tables, name: str) -> bool:
-    """Words are levels. So are a few numbers among them, but not numbers with a slip."""
+    """Whether a column holds the levels of a category, and not numbers.
+
+    Words are levels, and so are a few numbers among them, with a warning. A column that looks like
+    numbers with a typing error is refused.
+    """
     cells = numerals.tidy(tables.text(name))
     number = numerals.is_number(cells)
     gap = cells.str.lower().isin(numerals.MISSING) | cells.str.match("[=#].")

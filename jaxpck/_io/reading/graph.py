@@ -18,7 +18,7 @@ from .table import Source, Table, source_of
 
 
 def model_numbers(words: Names, diseases: int) -> list[int]:
-    """In order, from numbers, names or "all"."""
+    """The sorted numbers of the Bayesian models that are given by number, by name or as "all"."""
     every = MODELS[: BYM2 - 1] if diseases > 1 else MODELS[BYM2 - 1 :]
     chosen = every if words == ("all",) else words
     return sorted({as_model(int(x) if x.isdecimal() else x, diseases) for x in chosen})
@@ -27,9 +27,18 @@ def model_numbers(words: Names, diseases: int) -> list[int]:
 def read_areas(
     tables: Tables, columns: Columns, words: Names, *, edges: bool, drawn: bool
 ) -> tuple[list[int], Table, np.ndarray, np.ndarray]:
-    """The models that the `words` name, the areas, and their observed and expected counts.
+    """Read the input of `jaxpck bayes`, with one row for each area.
 
-    They need places only to find their neighbours, if no `edges` are given, or to be `drawn`.
+    The areas need coordinates or shapes only to find their neighbours, to sample a raster, or to be
+    drawn.
+
+    Args:
+        words: the models, as numbers, names or "all".
+        edges: whether a file lists the neighbours.
+        drawn: whether the output is a map or a GIS file.
+
+    Returns:
+        The models' numbers, the areas, and their `(n, p)` observed and expected counts.
     """
     located = not edges and not set(words) <= {"1", "2", *MODELS[:2]}
     shaped = any(sheet.shapes is not None for sheet in tables.sheets)
@@ -68,7 +77,11 @@ def _require_own_places(sites: LocatedRows) -> None:
 
 
 def find_edges(table: Table, path: Path | None, neighbors: int | None) -> np.ndarray:
-    """From a file of keys, or the nearest areas, or else the polygons that meet."""
+    """The pairs of neighbouring areas, as two columns of row numbers.
+
+    They come from a file of keys at `path`, or else from each area's nearest `neighbors`, or else
+    from the polygons that meet.
+    """
     sites, columns = source_of(table)[:2]
     if path:
         return _read_edges(path, columns, sites.tables)
@@ -80,6 +93,7 @@ def find_edges(table: Table, path: Path | None, neighbors: int | None) -> np.nda
 
 
 def _read_edges(path: Path, columns: Columns, tables: Tables) -> np.ndarray:
+    """The pairs of areas in a file with two columns of keys, less loops and unknown areas."""
     sheet = read_tables([path], columns, []).base
     if sheet.frame.shape[1] != 2:
         raise ValueError(f"{path} must have two columns of keys, and has {list(sheet.frame)}")

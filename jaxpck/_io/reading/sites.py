@@ -21,7 +21,12 @@ NO_POSITION = "of unknown position, since (0, 0) is far from the other sites"
 
 
 class LocatedRows(NamedTuple):
-    """Rows of the user's files, with the coordinates of each and the columns they came from."""
+    """The joined rows of the user's files, with the position of each.
+
+    Attributes:
+        coords: `(n, d)` coordinates in `crs`; for shapes, a point within each.
+        axes: the columns that the coordinates came from; empty if they came from shapes.
+    """
 
     tables: Tables
     coords: np.ndarray
@@ -43,7 +48,7 @@ class LocatedRows(NamedTuple):
 
 
 def read_tables(paths: Sequence[Path], columns: Columns, wanted: Sequence[str]) -> Tables:
-    """The files, not yet joined."""
+    """Read the files, without joining them. The `wanted` columns help to find each header."""
     options = ReadOptions(wanted, columns.encoding, columns.decimal, columns.layer)
     tables = Tables([read_sheet(path, options) for path in paths])
     for sheet in tables.sheets:
@@ -53,12 +58,15 @@ def read_tables(paths: Sequence[Path], columns: Columns, wanted: Sequence[str]) 
 
 
 def open_input(paths: Sequence[Path], columns: Columns) -> Tables:
-    """The input's files, with their keys, once they are seen to have every named column."""
+    """Read the input's files, choose their keys, and check that they have every named column."""
     return checked_input(read_tables(paths, columns, columns.wanted), columns)
 
 
 def checked_input(tables: Tables, columns: Columns) -> Tables:
-    """`open_input`, for files that have been read."""
+    """Choose the keys of files that have been read, and check the named columns and rasters.
+
+    It also tells the sheets of their time columns, and of any exposure that is a number.
+    """
     tables.choose_keys(columns.key, columns.time)
     numbers = {x: float(x) for x in columns.exposure if is_number(x) and not tables.has(x)}
     named = [*columns.coords, *columns.roles, *columns.strata, *columns.disease[:1]]
@@ -79,7 +87,11 @@ def checked_input(tables: Tables, columns: Columns) -> Tables:
 def read_places(
     path: Path, columns: Columns, like: LocatedRows, numbers: Names = ()
 ) -> LocatedRows:
-    """Sites from another file: its shapes, the input's own coordinates, or degrees."""
+    """Read the positions in a file other than the input, such as targets or a mask.
+
+    They come from its shapes, from columns named as the coordinates of the input `like`, or from
+    columns lon and lat or x and y. `numbers` are its other columns of numbers.
+    """
     tables = read_tables([path], columns, like.axes)
     roles: dict[str, Role] = dict.fromkeys(numbers, "value")
     if like.axes and tables.base.shapes is None and all(map(tables.has, like.axes)):
@@ -134,6 +146,7 @@ def find_sites(
 
 
 def _located(tables: Tables, axes: list[str], crs: object) -> LocatedRows:
+    """The rows with checked coordinates, from the columns `axes` or else from the shapes."""
     from ..._core.basics.checks import as_coordinates  # these import JAX
     from ..._core.space.geometry import require_degrees
 
@@ -141,7 +154,7 @@ def _located(tables: Tables, axes: list[str], crs: object) -> LocatedRows:
         if axes:
             coords, own = tables.numbers(axes, "coordinate"), as_crs(crs)
         else:
-            shapes = tables.base.shapes  # in a long table, many rows hold one object
+            shapes = tables.base.shapes  # rows that share one shape are located once
             _, first, same = np.unique(list(map(id, list(shapes))), True, True)
             coords, own = locate(shapes if len(first) == len(same) else shapes.iloc[first], crs)
             coords = coords if len(first) == len(same) else np.asarray(coords)[same]
@@ -161,7 +174,7 @@ def without_placeholders(sites: LocatedRows) -> LocatedRows:
 
 
 def usual_axes(tables: Tables) -> Sequence[str]:
-    """The columns lon and lat, or x and y, or none."""
+    """The default columns of coordinates: lon and lat, or else x and y, or else none."""
     plane = ("x", "y") if tables.has("x") and tables.has("y") else ()
     return lonlat_columns(tables.columns) or plane
 

@@ -20,12 +20,18 @@ from .sites import LocatedRows, read_places
 def read_support(
     columns: Columns, areas: LocatedRows, like: LocatedRows, kept: np.ndarray | slice = slice(None)
 ) -> Support:
-    """For the areas of the input, which is `like`, or for the `kept` polygons of another file."""
-    support = _found(columns, areas, like, kept)
+    """The support of some areas, from the source that `columns.support` names.
+
+    Args:
+        areas: the input's own rows, or the polygons of another file.
+        like: the input's rows.
+        kept: which of the polygons are wanted.
+    """
+    support = _build_support(columns, areas, like, kept)
     return covering(support, areas.coords, areas.crs) if areas is like else support
 
 
-def _found(
+def _build_support(
     columns: Columns, areas: LocatedRows, like: LocatedRows, kept: np.ndarray | slice
 ) -> Support:
     assert columns.support is not None
@@ -58,6 +64,7 @@ def _found(
 
 
 def _note_repeats(coords: np.ndarray) -> None:
+    """Warn if an area has several rows, each of which gets its whole population as exposure."""
     if (places := len(np.unique(coords, axis=0))) < len(coords):
         warn(
             Message(
@@ -70,7 +77,11 @@ def _note_repeats(coords: np.ndarray) -> None:
 
 
 def _by_key(points: Tables, areas: Tables, required: bool) -> tuple[np.ndarray, np.ndarray] | None:
-    """Each point with every row of the input that has its key; None if the points have no key."""
+    """Match the points of a support to the input's rows by their keys.
+
+    Returns the point and the row of each match, or None if the points have no key column and none
+    is `required`.
+    """
     key, path = areas.keys[areas.base], points.base.path
     if not (required or points.has(key)):
         return None

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Number
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -45,11 +45,14 @@ Named = str | Sequence[str] | None
 
 
 class Source(NamedTuple):
-    """What a table was read from.
+    """All that a `Table` was read from.
 
     Attributes:
+        sites: the joined files, and the position of each row.
+        columns: the keywords of `io.read`, as they stand after any reshaping.
         like: the input's sites, if these are targets from another file.
         kept: the rows that the table shows.
+        time: the time of each row.
         reading: how the times were read.
         listed: the sites with the rows that were left out for lack of a position or a covariate.
     """
@@ -67,7 +70,7 @@ class Source(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Table:
-    """The rows of the user's files, joined and placed. Make one with `io.read`.
+    """The rows of the user's files, joined and given coordinates. Make one with `io.read`.
 
     Attributes:
         data: the `Counts` or `Measurements`, or None if no variable was named.
@@ -83,18 +86,18 @@ class Table:
 
     @property
     def coords(self) -> np.ndarray:
-        """`(n, d)` sites in `crs`; for shapes, a point within each."""
+        """The `(n, d)` coordinates of the rows, in `crs`; for shapes, a point within each."""
         sites = self._source.sites
         return reproject(np.array(sites.coords[self._source.kept]), sites.crs, self.crs)
 
     @property
     def time(self) -> np.ndarray | None:
-        """Each row's, as numbers or as NumPy's dates, if `time` was named."""
+        """The `(n,)` times of the rows, as numbers or NumPy's dates; None without `time`."""
         return None if self._source.time is None else self._source.time.shown[self._source.kept]
 
     @property
     def crs(self) -> str | None:
-        """Of `coords`, if it is known."""
+        """The coordinate reference system of `coords`, or None if it is not known."""
         like = self._source.like
         return (like and like.crs) or self._source.sites.crs
 
@@ -106,7 +109,11 @@ class Table:
 
     @property
     def covariates(self) -> pd.DataFrame | Formula | None:
-        """Those that were named: numbers, or text for a category; with a formula, as its table."""
+        """The named covariates as `fit` and `predict` take them, or None if there are none.
+
+        They are a frame with a column of numbers or of categories for each. If the data were read
+        with `formula`, they are a `Formula` of that frame.
+        """
         frame, text = covariate_frame(self), self._source.columns.formula
         return frame if text is None or self._source.like else Formula(text, frame)
 
@@ -140,7 +147,7 @@ class Table:
 
 
 def source_of(table: Table) -> Source:
-    """What it was read from."""
+    """The files, keywords and rows that a table was read from."""
     return table._source
 
 
@@ -150,23 +157,23 @@ def citing_lines(table: Table) -> AbstractContextManager[None]:
 
 
 def some_of(table: Table, kept: np.ndarray) -> Table:
-    """Some rows of a whole table, as targets."""
+    """A table of some rows, without data. `kept` indexes all the rows that were read."""
     return Table(None, table._source._replace(kept=kept))
 
 
 def targets_of(table: Table) -> "Support | np.ndarray":
-    """What `predict` takes for its rows: their support if they are areas, or else points."""
+    """A table's rows as targets of `predict`: their support if they have one, or else points."""
     return table.coords if table.support is None else table.support
 
 
 def covariate_frame(table: Table) -> pd.DataFrame | None:
-    """Its covariates as plain columns."""
+    """A table's covariates as plain columns, without any formula; None if it has none."""
     frame = table._source.covariates
     return None if frame is None else frame.iloc[table._source.kept].copy()
 
 
-def terms_of(table: Table) -> dict[str, Any]:
-    """The keyword that `predict` needs for its covariates, if it has any."""
+def terms_of(table: Table) -> dict[str, pd.DataFrame]:
+    """A table's covariates as a keyword of `predict`: "covariates", or "drift" for values."""
     keyword = "drift" if table._source.columns.values else "covariates"
     return {} if (frame := covariate_frame(table)) is None else {keyword: frame}
 
@@ -206,43 +213,68 @@ def read(
     """Read and join tables and GIS files, as the command line does with the flags of these names.
 
     Columns are given as one name or a list. Variables and their exposures may be a range of
-    columns, as "first:last". With no variable, the rows are only targets.
+    columns, as "first:last". Give at most one of `counts`, `rates` and `values`. With no variable,
+    the rows are only targets.
 
     Args:
-        paths: CSV, TSV, xlsx, Parquet, GeoJSON, GeoPackage or Shapefile.
-        counts, rates, values: one of them: the target, then related variables. A count may be
+        paths: the files: CSV, TSV, xlsx, Parquet, GeoJSON, GeoPackage or Shapefile.
+        counts: the columns of counts: the target variable, then related ones. A count may be
             censored, as in <10, <=5, 1-9 or 10+.
-        exposure: of counts or rates: one column, or one a variable. A number serves for all rows.
-        per: the exposure that rates are per.
-        error_variance: of values: one column, or one a variable.
-        joint: cases in two counts at once: one a pair, as 1-2, 1-3, 2-3.
+        rates: the columns of rates, in place of counts. They need `per`.
+        values: the columns of continuous measurements, in place of counts.
+        exposure: the population or effort behind counts or rates: one column, or one for each
+            variable. A number serves for all rows.
+        per: the exposure that `rates` are per, such as 100000.
+        error_variance: the variance of the measurement error in `values`: one column, or one for
+            each variable.
+        joint: the columns of cases that are in two counts at once: one for each pair of variables,
+            in the order 1-2, 1-3, 2-3.
         covariates: columns, or rasters as "height.tif", "rain=climate.nc:rain". For values, they
             are also the data's drift.
-        categorical: covariates whose numbers are codes.
-        coords: by default the shapes, or lon and lat, or x and y.
-        crs: of the coordinates.
-        key: joins the files: one, or one a file; by default their common column.
+        categorical: the covariates whose numbers are codes of categories.
+        coords: one to three columns of coordinates. By default the shapes are used, or lon and lat,
+            or x and y.
+        crs: the coordinate reference system of the coordinates, such as "EPSG:3116".
+        key: the column that joins the files: one name, or one for each file. By default it is their
+            common column.
         support: where the areas' people live: a table of points, a raster, or "polygons".
-        support_population: the column in that table of points.
-        layer, decimal, encoding: by default detected.
-        like: the data's table, to read one file of targets for it, as `--at` does. They get
-            its covariates and its kind of support, and `coords` in its CRS.
-        expected: counts, in place of an exposure. Risks are then relative to them.
-        strata: such as age and sex, in a table with a row for each area and stratum. The exposure
-            becomes the counts expected from the strata's overall rates.
-        disease: the column that names each row's disease, and then those to use, the target first.
-        formula: terms of the covariates, as for `Formula`.
-        time: in a table with a row for each place and time: a column of numbers, dates or periods
+        support_population: the column of populations in the support's table of points.
+        layer: the layer of a GIS file, or the sheet of a workbook. By default it is the one with
+            the most of the named columns.
+        decimal: the decimal mark, "." or ",". By default it is detected.
+        encoding: the encoding of the text, such as "cp1252". By default it is detected.
+        like: the data's table, to read one file of targets for it, as `--at` does. They get its
+            covariates and its kind of support, and `coords` in its CRS.
+        expected: the columns of expected counts, in place of an exposure. Risks are then relative
+            to them.
+        strata: columns such as age and sex, in a table with a row for each area and stratum. The
+            exposure becomes the counts expected from the strata's overall rates (indirect
+            standardisation).
+        disease: the column that names each row's disease, and then the diseases to use, the target
+            first.
+        formula: the terms to make of the covariates, written as for `Formula`.
+        time: for a table with a row for each place and time, a column of numbers, dates or periods
             such as 2024-W13, or a column of years and one of weeks, months or quarters. Missing
             rows are added, unobserved.
-        fill_zeros: those rows had no case.
-        forecast: adds unobserved rows for so many more steps, with each place's last exposure.
+        fill_zeros: whether a place and time with no row had no case, and is not unobserved.
+        forecast: the number of future time steps to add as unobserved rows, with each place's last
+            exposure.
         weeks: the calendar of numbered weeks: "iso", "mmwr", or "52" for years of 52 weeks. By
             default it is ISO's, unless the weeks at a new year contradict that.
         suppressed: the range, such as "1-9", of a count that is a word or a symbol, or has no row.
         cases: whether the first file has a row for each case. Those are counted into the areas of
             the next file, by a key or else by their positions, and by `disease` and `time`.
         period: "day", "week", "month", "quarter" or "year", by which dated cases are counted.
+
+    Returns:
+        The joined rows. Their `data` are the `Counts` or `Measurements` that `fit` takes.
+
+    Examples:
+        >>> rows = np.column_stack([coords, cases, population])
+        >>> np.savetxt("areas.csv", rows, "%g", ",", header="x,y,rare,common,people", comments="")
+        >>> table = pck.io.read("areas.csv", counts=["rare", "common"], exposure="people")
+        >>> table.data.counts.shape
+        (60, 2)
     """
     if not paths:
         raise ValueError("read needs the path of at least one file")
@@ -293,7 +325,8 @@ def _names(given: Named | float) -> Names:
 
 
 def _read_input(paths: Sequence[Path], columns: Columns) -> Table:
-    if not (columns.cases or columns.ranges):  # the others' variables are known from the files
+    """Read the files of the data, as opposed to a file of targets."""
+    if not (columns.cases or columns.ranges):  # else the variables depend on the files
         columns.require_variables()
     tables = read_tables(paths, columns, columns.wanted)
     if columns.ranges:
@@ -307,7 +340,7 @@ def _read_input(paths: Sequence[Path], columns: Columns) -> Table:
     roles = columns.roles
     joined = columns.expected and tables.sheets[1:]
     if long := bool(columns.disease or columns.strata or columns.time or joined):
-        columns = _lengthwise(tables, columns)
+        columns = _reshape_long(tables, columns)
     sites = find_sites(tables, columns.coords, columns.crs, None if long else roles)
     from ..over_time.time_column import time_columns  # these import JAX
     from .variables import read_variables
@@ -331,8 +364,12 @@ def _read_input(paths: Sequence[Path], columns: Columns) -> Table:
     return Table(data, source)
 
 
-def _lengthwise(tables: Tables, columns: Columns) -> Columns:
-    """A long table gets a column for each disease, and a row for each area if it needs one."""
+def _reshape_long(tables: Tables, columns: Columns) -> Columns:
+    """Reshape a long table in place, and return the keywords that then describe it.
+
+    It gets a column for each disease, has its strata summed, and gains the rows that it lacks in
+    time, as far as each applies.
+    """
     from ..joining.diseases import widen
     from ..joining.strata import one_row_an_area  # these import JAX
     from ..over_time.long_table import arrange, timed_sheet
@@ -352,7 +389,11 @@ def _lengthwise(tables: Tables, columns: Columns) -> Columns:
 
 
 def read_targets(path: Path, own: Columns, like: Source, without: Collection[str] = ()) -> Table:
-    """One file, read as the input was. It need not have the covariates that it is `without`."""
+    """Read one file of targets in the way that the input, `like`, was read.
+
+    Only the layer, the decimal mark and the encoding are taken from `own`. The file need not have
+    the covariates in `without`.
+    """
     columns = replace(
         like.columns,
         layer=own.layer or like.columns.layer,

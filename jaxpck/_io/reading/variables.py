@@ -26,7 +26,10 @@ def read_variables(
     covariates: object,
     time: np.ndarray | None,
 ) -> Counts | Measurements:
-    """The covariates are the drift of measurements. Errors name the files' lines."""
+    """Build the `Counts` or `Measurements` from the named columns. Errors cite the files' lines.
+
+    Only measurements use the `covariates`, as their drift.
+    """
     tables, names, scales = sites.tables, columns.names, columns.scales
     role: Role = "rate" if columns.rates else "count" if columns.counts else "value"
     scale_role: Role = "value" if columns.values else "exposure"
@@ -73,7 +76,10 @@ def read_variables(
 def _usable_bounds(
     tables: Tables, columns: Columns, counts: np.ndarray, at_most: np.ndarray, exposure: np.ndarray
 ) -> np.ndarray:
-    """The upper bounds, less those of cells with no exposure, whose `counts` become unobserved."""
+    """The upper bounds of censored counts, with NaN where a cell has no exposure.
+
+    The `counts` of those cells are set to NaN in place, so that they are unobserved.
+    """
     censored = ~np.isnan(at_most)
     if columns.suppressed and not censored.any():
         warn(Message("`suppressed=` has no effect: no count is a word or a symbol, or lacks a row"))
@@ -90,6 +96,7 @@ def _usable_bounds(
 
 
 def _require_people(tables: Tables, counts: np.ndarray, people: np.ndarray) -> None:
+    """Refuse areas that have cases, but no population in the support."""
     if len(bare := np.flatnonzero((people == 0) & (counts > 0).any(axis=1))):
         cases = pd.Series(np.nanmax(counts[bare], axis=1), tables.base.frame.index[bare])
         raise ValueError(

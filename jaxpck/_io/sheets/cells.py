@@ -1,4 +1,9 @@
-"""The one step that decides how a column of text is read, and says why."""
+"""The reading of one column as numbers: its decimal mark, and its missing and censored cells.
+
+The *role* of a column is what it holds, such as counts or coordinates. It decides which marks may
+stand in place of a number. A cell with such a mark, as "*" or "<10", is *withheld*. A withheld
+count whose range is known is *censored*.
+"""
 
 from typing import Literal, NamedTuple
 
@@ -16,11 +21,11 @@ _SAY_WHAT = Message(". Say which counts they stand for, as with `suppressed='1-9
 
 
 class Context(NamedTuple):
-    """All that bears on a column besides its own cells.
+    """All that bears on the reading of a column, besides its own cells.
 
     Attributes:
         declared: the decimal mark that the user gave.
-        marks: those that the file's other used columns prove.
+        marks: the decimal marks that some cell in the file's used columns can only be read with.
         commas: whether commas separate the cells, which makes a decimal point likely.
         suppressed: the counts that a word or a symbol stands for, if the user has said.
     """
@@ -40,14 +45,14 @@ class Mark(NamedTuple):
 
 
 class Finding(NamedTuple):
-    """Some cells, and what is to be said of them."""
+    """A warning or an error about a column, with the cells that it is to cite."""
 
     cells: pd.Series
     message: str
 
 
 class Reading(NamedTuple):
-    """What was decided about a column.
+    """A column read as numbers, with the decisions that this took.
 
     Attributes:
         values: floats, NaN where there is no number.
@@ -56,7 +61,8 @@ class Reading(NamedTuple):
         decimal: the decimal mark, and why.
         remarks: decisions that the user must hear of.
         fault: why the column cannot be read, if so; `values` is then empty.
-        bounds: `(n, 2)` of the censored counts, with NaN in the other rows; None if it has none.
+        bounds: `(n, 2)` lower and upper bounds of the censored counts, with NaN in the other rows;
+            None if no count is censored.
     """
 
     values: np.ndarray
@@ -74,7 +80,7 @@ def as_text(cells: pd.Series) -> pd.Series:
 
 
 def read_column(column: pd.Series, role: Role, context: Context) -> Reading:
-    """Read a column as numbers. Nothing is raised or warned of here."""
+    """Read a column as numbers. Warnings and errors are returned in the result, not raised."""
     if pd.api.types.is_numeric_dtype(column):
         values = column.to_numpy(float, na_value=np.nan)
         reading = Reading(values, column, np.zeros(len(column), bool), Mark(".", "it is typed"), [])
@@ -91,6 +97,7 @@ def read_column(column: pd.Series, role: Role, context: Context) -> Reading:
 
 
 def _read_text(original: pd.Series, role: Role, context: Context) -> Reading:
+    """Read a column of text: set aside missing, withheld and censored cells, and parse the rest."""
     name, cells = repr(original.name), numerals.tidy(original)
     absent = cells.str.lower().isin(numerals.MISSING)
     failed = cells.str.fullmatch(numerals.SPREADSHEET_ERROR)
@@ -167,7 +174,7 @@ def _may_mean(text: str, own: Range | None, high: float) -> bool:
 def _beside_zeros(
     marks: pd.Series, ranges: dict[str, Range | None], values: np.ndarray, name: str
 ) -> list[Finding]:
-    """A remark on bounds such as <10 in a column that shows its zeros, and so cannot hide any."""
+    """A warning about bounds such as <10 in a column with zeros, where they may exclude 0."""
     own = {x: found for x, found in ranges.items() if found and _may_mean(x, found, found.high)}
     if not (values == 0).any() or not (high := max((x.high for x in own.values()), default=0)):
         return []
@@ -179,7 +186,7 @@ def _beside_zeros(
 
 
 def uncomputed(cells: pd.Series) -> Finding | None:
-    """The cells that hold a formula in place of its value."""
+    """An error about the cells that hold a formula in place of its value; None if none does."""
     if not (formulas := cells.str.fullmatch(numerals.FORMULA)).any():
         return None
     said = (
@@ -190,6 +197,7 @@ def uncomputed(cells: pd.Series) -> Finding | None:
 
 
 def _unreadable(cells: pd.Series, mark: str | None, reason: str) -> Finding | None:
+    """An error about the cells that are ambiguous or no numbers; None if all can be read."""
     if mark is None:
         said = f"column {cells.name!r} is ambiguous, since {reason}"
         return Finding(cells[cells.str.fullmatch(numerals.AMBIGUOUS)], said)
@@ -200,7 +208,11 @@ def _unreadable(cells: pd.Series, mark: str | None, reason: str) -> Finding | No
 
 
 def decimal_mark(cells: pd.Series, role: Role, context: Context) -> Mark:
-    """The first of these that speaks: the user, the cells, other used columns, the delimiter."""
+    """Choose a column's decimal mark.
+
+    The first of these that settles it is followed: the user, the column's own cells, the other used
+    columns, and the delimiter.
+    """
     if context.declared:
         return Mark(context.declared, "it was given")
     if own := numerals.evidence(cells):

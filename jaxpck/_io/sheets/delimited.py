@@ -27,7 +27,10 @@ _DELIMITERS = "\t;|,"
 def read_rows(
     path: Path, encoding: str | None = None, wanted: Sequence[str] = ()
 ) -> tuple[NumberedRows, str]:
-    """Each row with its line number, and the delimiter."""
+    """Read a text table. Returns each row's line number and cells, and the delimiter.
+
+    The `wanted` names of columns help to detect the delimiter.
+    """
     text = _decode(path, encoding).replace("\ufeff", "").rstrip("\x1a")
     if "\0" in text:
         raise ValueError(f"{path} is not a text table: it has binary content")
@@ -53,6 +56,7 @@ def _reader(text: str, delimiter: str) -> "csv._reader":  # type: ignore[name-de
 
 
 def _decode(path: Path, encoding: str | None) -> str:
+    """A file's text, in the given encoding or a detected one. The last resort is Windows-1252."""
     raw = path.read_bytes()
     encoding = encoding or next((name for mark, name in _MARKS if raw.startswith(mark)), None)
     head = raw[:4000]
@@ -83,7 +87,11 @@ def _decode(path: Path, encoding: str | None) -> str:
 
 
 def _delimiter(sample: str, wanted: Sequence[str]) -> str:
-    """The one that sets the most wanted names apart, then that splits the most lines alike."""
+    """Guess the delimiter of a text table.
+
+    It is the one that sets the most wanted names apart, and then the one that splits the most lines
+    into the same number of cells. A space is the last resort.
+    """
 
     def names(delimiter: str) -> int:
         lines = sample.splitlines()[:100]

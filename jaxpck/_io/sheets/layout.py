@@ -16,7 +16,11 @@ _RULE = re.compile(r"[-=_*]{3,}")
 
 
 def match_keys(cells: pd.Series) -> pd.Series:
-    """Keys that match although a spreadsheet has dropped leading zeros or added ".0"."""
+    """Keys in the form in which they are compared.
+
+    Case and spacing are ignored, as are the leading zeros that a spreadsheet drops and the ".0"
+    that it adds.
+    """
     cells = as_text(cells)
     return cells.map({x: key_of(x) for x in cells.unique()}).astype(str)
 
@@ -28,7 +32,11 @@ def matches(columns: Sequence[str], wanted: Sequence[str]) -> int:
 
 
 def frame_from_rows(source: str, rows: NumberedRows, wanted: Sequence[str]) -> pd.DataFrame:
-    """Find the header, and leave out titles, notes, and empty rows and columns."""
+    """The table in rows of text, without titles, notes, and empty rows and columns.
+
+    Its index is each row's line number. The `wanted` names help to find the header, and `source`
+    names the file in messages.
+    """
     rows = [(line, list(map(str.strip, cells))) for line, cells in rows]
     rows = [(line, cells) for line, cells in rows if any(cells)]
     if len(rows) < 2:
@@ -60,7 +68,7 @@ def frame_from_rows(source: str, rows: NumberedRows, wanted: Sequence[str]) -> p
 
 
 def _header_position(rows: NumberedRows, wanted: Sequence[str]) -> int:
-    """The first row with the most of the wanted names, else the first full one."""
+    """The header's position: the row with the most wanted names, or else the first full one."""
     hits = [matches(cells, wanted) for _, cells in rows]
     filled = [sum(map(bool, cells)) for _, cells in rows]
     if max(hits):
@@ -91,7 +99,7 @@ def _footer_position(body: NumberedRows, header: list[str]) -> int:
 
 
 def _is_note(cells: list[str], header: list[str]) -> bool:
-    """A repeated header, a comment line, a rule, or words alone in a row."""
+    """Whether a row is a repeated header, a comment, a rule, or one lone cell of words."""
     if len(cells) >= len(header) and cells[-1] and cells[0] != header[0] and "---" not in cells[-1]:
         return False
     filled = [cell for cell in cells if cell]

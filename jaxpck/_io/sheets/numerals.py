@@ -31,7 +31,7 @@ AMBIGUOUS = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"
 
 
 def _pattern(decimal: str) -> str:
-    """A number written with this decimal mark."""
+    """A regular expression for a number with this decimal mark, and any thousands separators."""
     mark, group = re.escape(decimal), re.escape("," if decimal == "." else ".")
     grouped = (
         rf"[1-9]\d{{0,2}}(?:(?:{group}|{_SPACES})\d{{3}})+|[1-9]\d?(?:{group}\d\d)+{group}\d{{3}}"
@@ -40,7 +40,7 @@ def _pattern(decimal: str) -> str:
 
 
 def tidy(cells: pd.Series) -> pd.Series:
-    """Undo what spreadsheets do to keep a number as text, typographic minus signs, and flags."""
+    """Cells without a spreadsheet's quoting or the flag "(Unreliable)", and with plain minuses."""
     cells = cells.str.replace(r"\s*\(Unreliable\)$", "", regex=True)
     cells = cells.str.replace("\u2212", "-", regex=False)
     return cells.str.replace(r"""^'(.*)$|^="(.*)"$""", r"\1\2", regex=True)

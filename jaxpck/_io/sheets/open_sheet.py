@@ -1,11 +1,11 @@
-"""Any supported file as a `Sheet`."""
+"""Opening a file of any supported format as a `Sheet`."""
 
 import re
 import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple
+from typing import TYPE_CHECKING, BinaryIO, NamedTuple
 
 import pandas as pd
 
@@ -15,6 +15,11 @@ from . import numerals
 from .delimited import read_rows
 from .layout import NumberedRows, frame_from_rows, matches
 from .sheet import Sheet
+
+if TYPE_CHECKING:
+    from openpyxl import Workbook
+    from openpyxl.cell.read_only import ReadOnlyCell
+    from openpyxl.worksheet._read_only import ReadOnlyWorksheet
 
 MAX_BYTES = 1_000_000_000
 VECTOR = (".geojson", ".json", ".gpkg", ".shp")
@@ -56,7 +61,7 @@ def _require_small(path: Path, size: int) -> None:
 
 @contextmanager
 def _reading(path: Path, kind: str) -> Iterator[None]:
-    """The readers raise many types for a damaged file, and none of them names it."""
+    """Turn any error of a library's reader into a `ValueError` that names the damaged file."""
     try:
         yield
     except (ImportError, MemoryError):
@@ -79,6 +84,7 @@ def _pick(path: Path, headers: dict[str, Sequence[str]], options: ReadOptions) -
 
 
 def _workbook(path: Path, options: ReadOptions) -> Sheet:
+    """Read the one worksheet of an Excel workbook that holds the table."""
     openpyxl = require("openpyxl")
     with _reading(path, "a workbook"), zipfile.ZipFile(path) as archive:
         size = sum(member.file_size for member in archive.infolist())
@@ -102,8 +108,8 @@ def _workbook(path: Path, options: ReadOptions) -> Sheet:
     return Sheet(path, frame, options.decimal, unit="sheet row")
 
 
-def _formulas(file: BinaryIO) -> tuple[Any, bool]:
-    """The workbook with its formulas, if it has any, and whether it asks to be recalculated."""
+def _formulas(file: BinaryIO) -> tuple["Workbook | None", bool]:
+    """The workbook opened for its formulas, or None; and whether it asks to be recalculated."""
     with zipfile.ZipFile(file) as archive:
         parts = [name for name in archive.namelist() if name.endswith(".xml")]
         if not any(re.search(rb"<(?:\w+:)?f[ >]", archive.read(name)) for name in parts):
@@ -113,7 +119,9 @@ def _formulas(file: BinaryIO) -> tuple[Any, bool]:
     return require("openpyxl").load_workbook(file, read_only=True), stale
 
 
-def _uncomputed(sheet: Any, formulas: Any, stale: bool) -> dict[tuple[int, int], str]:
+def _uncomputed(
+    sheet: "ReadOnlyWorksheet", formulas: "Workbook | None", stale: bool
+) -> dict[tuple[int, int], str]:
     """The formulas that no program has computed, by row and column."""
     if formulas is None:
         return {}
@@ -134,7 +142,7 @@ def _uncomputed(sheet: Any, formulas: Any, stale: bool) -> dict[tuple[int, int],
     }
 
 
-def _cell(cell: Any, decimal: str | None) -> str:
+def _cell(cell: "ReadOnlyCell", decimal: str | None) -> str:
     """A cell as text that reads back as the same number, with a code's leading zeros."""
     value = cell.value
     if isinstance(value, bool) or not isinstance(value, int | float):
@@ -163,6 +171,7 @@ def _parquet(path: Path, options: ReadOptions) -> Sheet:
 
 
 def _vector(path: Path, options: ReadOptions) -> Sheet:
+    """Read one layer of a GIS file, with its shapes."""
     pyogrio, _ = require("pyogrio"), require("geopandas")
     source = str(path.resolve())
     with _reading(path, "shapes"):
@@ -178,7 +187,8 @@ def _vector(path: Path, options: ReadOptions) -> Sheet:
     return _typed(path, frame, options, "feature")
 
 
-def _typed(path: Path, frame: Any, options: ReadOptions, unit: str) -> Sheet:
+def _typed(path: Path, frame: pd.DataFrame, options: ReadOptions, unit: str) -> Sheet:
+    """The sheet of a frame with typed columns, with any geometry split off and rows from 1."""
     if not len(frame):
         raise ValueError(f"{path} has no rows of data")
     frame, shapes = frame.set_axis(range(1, len(frame) + 1)), None

@@ -1,8 +1,8 @@
-"""A user's table, kept as text until a column is asked for as numbers."""
+"""A *sheet*: the table of one file, kept as text until a column is asked for as numbers."""
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,9 @@ from ..._wording import LOG_GAUSSIAN, Message, Rows, list_rows, some_rows
 from ..ranges import Range
 from . import numerals
 from .cells import Context, Finding, Reading, Role, as_text, decimal_mark, read_column, uncomputed
+
+if TYPE_CHECKING:
+    from ..over_time.time_column import TimeColumns
 
 
 class Sheet:
@@ -26,13 +29,13 @@ class Sheet:
         commas: whether commas separate the cells, which makes a decimal point likely.
         unit: what the index counts, for messages.
         roles: the columns that are used as numbers. No other bears on how one is read.
-        time_columns: those that hold the times, if any.
-        decisions: how its columns of times are read, by their names.
+        time_columns: the columns that hold the times, if any.
+        decisions: the `TimeColumns` that reads each set of time columns, keyed by their names.
         dropped: the rows that were left out, each set with its reason.
         suppressed: the counts that a word or a symbol stands for, if the user has said.
         constants: numbers that stand in the place of a column, by their text. They are no part of
             the file, so no output has them.
-        is_computed: whether the library made it, so that it has no units or totals among its rows.
+        is_computed: whether the library made the sheet, so that no row holds units or totals.
     """
 
     def __init__(
@@ -41,7 +44,7 @@ class Sheet:
         frame: pd.DataFrame,
         decimal: str | None,
         *,
-        shapes: Any = None,
+        shapes: Any = None,  # a GeoSeries or None
         commas: bool = False,
         unit: str = "line",
     ) -> None:
@@ -50,9 +53,9 @@ class Sheet:
         self.roles: dict[str, Role] = {}
         self._readings: dict[tuple[str, Role], Reading] = {}
         self._marks: dict[str, set[str]] = {}
-        self._origins: dict[int, int | str] = {}  # of added rows
+        self._origins: dict[int, int | str] = {}  # the row that each added row is cited as
         self.time_columns: list[str] = []
-        self.decisions: dict[tuple[str, ...], Any] = {}
+        self.decisions: dict[tuple[str, ...], TimeColumns] = {}
         self.dropped: list[tuple[str, pd.DataFrame]] = []
         self.suppressed: Range | None = None
         self.constants: dict[str, float] = {}
@@ -64,7 +67,7 @@ class Sheet:
         return [c for c in columns if c == name] or [c for c in columns if fold(c) == fold(name)]
 
     def reading(self, column: str, role: Role) -> Reading:
-        """How a column reads as numbers, with nothing said yet. One that does not is refused."""
+        """The cached `Reading` of a column. It gives no warning, but refuses unreadable cells."""
         if (column, role) not in self._readings:
             reading = read_column(self.frame[column], role, self._context())
             if reading.fault:
@@ -99,6 +102,7 @@ class Sheet:
         )
 
     def _remarked(self, column: str, role: Role) -> Reading:
+        """The `Reading` of a column, with its warnings given the first time only."""
         reading = self.reading(column, role)
         for remark in reading.remarks:
             warn(self._state(remark))
@@ -123,14 +127,17 @@ class Sheet:
         return (self.shapes.isna() | self.shapes.is_empty).to_numpy()
 
     def tidied(self, typed: bool) -> pd.DataFrame:
-        """The cells, with the columns that were read as numbers in the plain form, or as floats."""
+        """A copy of the cells, in which the columns that were read as numbers are normalised.
+
+        Those become numbers if `typed`, and else text in the plain form, such as 1234.5.
+        """
         frame = self.frame.copy()
         for (column, _), reading in self._readings.items():
             frame[column] = pd.to_numeric(reading.text, errors="coerce") if typed else reading.text
         return frame.drop(columns=list(self.constants), errors="ignore")
 
     def numeric(self) -> pd.DataFrame:
-        """As `tidied`, with every other column of numbers too, but for codes such as 007."""
+        """A copy of the cells, with every column of numbers typed. Codes such as 007 stay text."""
         frame = self.tidied(typed=True)
         for position, (_, own) in enumerate(list(frame.items())):
             if own.dtype.kind not in "OT":
@@ -144,8 +151,10 @@ class Sheet:
                 frame.isetitem(position, numbers.reindex(frame.index))
         return frame
 
-    def keep(self, rows: np.ndarray, columns: Any, added: Mapping[str, np.ndarray]) -> None:
-        """Shrink to some rows and columns, and add or replace others."""
+    def keep(
+        self, rows: np.ndarray, columns: np.ndarray | slice, added: Mapping[str, np.ndarray]
+    ) -> None:
+        """Shrink the sheet in place to some rows and columns, and set the `added` columns."""
         self.frame = self.frame.iloc[rows].loc[:, columns].copy()
         for name, values in added.items():
             self.frame[name] = values
@@ -172,7 +181,11 @@ class Sheet:
         return np.array([cell(*bounds) for bounds in counts], object)
 
     def extend(self, added: pd.DataFrame, like: np.ndarray) -> None:
-        """Add rows of text. They have the shapes of the rows `like`, and are cited as those."""
+        """Append rows of text in place.
+
+        Each takes the shape of the row at its position in `like`, and messages cite it as that row.
+        A position of -1 is cited as "(added)".
+        """
         added = added.set_axis(self.frame.index.max() + 1 + np.arange(len(added)))
         origins = np.append(self.frame.index.to_numpy(object), "(added)")[like]
         self._origins |= dict(zip(added.index, origins, strict=True))
@@ -191,31 +204,31 @@ class Sheet:
             self.shapes = pd.concat([self.shapes, self.shapes.iloc[like].set_axis(added.index)])
 
     def leave_out(self, rows: np.ndarray, what: str) -> None:
-        """Drop the flagged rows, and say as what."""
+        """Drop the flagged rows in place, with a warning that they are left out as `what`."""
         if rows.any():
             warn(f"{self.path}: left out as {what}: {self.lines(rows)}")
             self.dropped = [*self.dropped, (what, self.frame[rows])]
             self.keep(np.flatnonzero(~rows), slice(None), {})
 
     def lines(self, rows: np.ndarray) -> str:
-        """Some rows, by their place in the file."""
+        """The line or feature numbers of some rows, as text for a message."""
         return some_rows(pd.unique(self.in_file(self.frame.index[rows])), self.unit)
 
     def cite(self, cells: pd.Series) -> str:
-        """Some cells, by their place in the file."""
+        """Some cells' values with their line or feature numbers, as text for a message."""
         cells = cells.set_axis(self.in_file(cells.index))
         cells = cells[~cells.index.duplicated()]
         return list_rows(cells.index, cells.to_numpy(object), self.unit, "no value")
 
     def citation(self, rows: Rows) -> str:
-        """The rows that a message of the library names, by their place in the file."""
+        """The rows that a library message names, restated by their line or feature numbers."""
         positions = np.asarray(rows.positions, int)
         if rows.values is None:
             return self.lines(positions)
         return self.cite(pd.Series(rows.values, self.frame.index[positions]))
 
     def in_file(self, index: pd.Index) -> np.ndarray:
-        """Where the rows with these labels stand in the file."""
+        """The line or feature number of each index label; an added row has its original's."""
         return np.array([self._origins.get(x, x) for x in index], object)
 
     def sources(self) -> np.ndarray:
@@ -224,6 +237,7 @@ class Sheet:
         return np.where(found < 0, np.arange(len(found)), found)
 
     def _state(self, finding: Finding) -> str:
+        """The text of a warning or an error, with the file and the cells that it is about."""
         return Message("{}: {}: {}", self.path, finding.message, self.cite(finding.cells))
 
     def _context(self) -> Context:

@@ -1,4 +1,8 @@
-"""`io.write`: a prediction or a stream, as a raster or with a row for each target."""
+"""`io.write`: a prediction or a stream, as a raster or with a row for each target.
+
+Results are passed on as *parts*, so that a stream is never held whole. A part is a slice of the
+targets' rows, with its columns, such as "mean" and "variance", by name.
+"""
 
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -41,7 +45,7 @@ class TargetRows(NamedTuple):
 
     @staticmethod
     def of_table(table: Table, path: Path) -> "TargetRows":
-        """Text formats get the cells as they were typed."""
+        """The rows of a `Table`, to be written to `path`. Text formats keep the cells as text."""
         source, typed = source_of(table), path.suffix.lower() not in TEXT
         sites, kept = source.sites, source.kept
         frame = sites.tables.frame(lambda sheet: sheet.tidied(typed))
@@ -49,7 +53,7 @@ class TargetRows(NamedTuple):
 
     @staticmethod
     def of_place(place: Place) -> "TargetRows":
-        """Shapes with no columns of their own get their coordinates."""
+        """The rows of a prediction's own targets. If they have no columns, coordinates serve."""
         frame, shapes = to_frame(place, {}), None
         if hasattr(frame, "representative_point"):
             shapes = frame.geometry
@@ -68,23 +72,29 @@ def write(
     threshold: float | None = None,
     title: str = "Prediction",
 ) -> None:
-    """Write the mean, the variance and the 95% interval, with their CRS.
+    """Write a prediction's mean, variance and 95% interval to a file, with their CRS.
 
-    An existing file survives a failure. A stream is written a part at a time, except to the
-    formats that hold shapes.
+    An existing file survives a failure. A stream is written a part at a time, except to the formats
+    that hold shapes.
 
     Args:
-        result: from `predict`, or an unused `stream`. A list of those, of the same targets and
-            each at one time, gives a long table, a band for each time, or NetCDF's time axis.
-            The result of `predict_all` gives columns or bands that end in each variable's name, or
-            NetCDF's axis "variable".
-        path: .csv, .tsv, .parquet, .gpkg or .geojson; for a `Grid` or for points that are the
-            centres of a grid's cells, also .tif or .nc.
-        targets: by default those that were predicted. A `Table` of them adds its columns and
-            shapes; to a grid, it lends only the names of its coordinates.
-        per: gives rates per this much exposure.
-        threshold: adds the probability of exceeding it; it is per `per` too.
-        title: a raster's description.
+        result: a `Prediction` from `predict`, or an unused `stream`. A list of those, of the same
+            targets and each at one time, gives a long table, a band for each time, or NetCDF's time
+            axis. The result of `predict_all` gives columns or bands that end in each variable's
+            name, or NetCDF's axis "variable".
+        path: the file, whose suffix chooses the format: .csv, .tsv, .parquet, .gpkg or .geojson;
+            for a `Grid` or for points that are the centres of a grid's cells, also .tif or .nc.
+        targets: the places that the result is of; by default those that were predicted. A `Table`
+            of them adds its columns and shapes; to a grid, it lends only the names of its
+            coordinates.
+        per: the exposure that the written rates are per, such as 100000.
+        threshold: a rate, per `per` too. The probability of exceeding it is added, as "exceedance".
+        title: the description that a raster file carries.
+
+    Examples:
+        >>> pck.io.write(fitted.predict(grid), "risk.csv", per=100_000, threshold=600)
+        >>> list(pck.io.read("risk.csv").frame)
+        ['x', 'y', 'mean', 'variance', 'lower', 'upper', 'exceedance']
     """
     listed = list(result) if isinstance(result, list | tuple) and result else [result]
     for each in listed:
@@ -113,7 +123,10 @@ def write_each(
     threshold: float | None,
     title: str,
 ) -> None:
-    """`write` for results of the same targets, whose columns get these suffixes."""
+    """Write several results of the same targets to one file, with the arguments of `write`.
+
+    `results` is keyed by the suffix that each one's columns get where they stand side by side.
+    """
     require_writable("path", path, [*RASTERS, *TABLES])
     places, suffix = [_place(x, targets) for x in results.values()], path.suffix.lower()
     place, times = places[0]._replace(time=None), _times(places)
@@ -124,7 +137,7 @@ def write_each(
     column = places[0].time is not None and suffix not in RASTERS and not dated
 
     def maps(shape: tuple[int, ...]) -> list[Parts]:
-        """The results one after another, or else side by side."""
+        """The parts to write: one series for each result, or one with all side by side."""
         each = [_parts(x, shape, per, threshold) for x in results.values()]
         if column:
             return [_with_time(x, own.time) for x, own in zip(each, places, strict=True)]
@@ -174,7 +187,10 @@ def write_each(
 def _by_time(
     frame: pd.DataFrame, times: Times, side_by_side: bool
 ) -> tuple[list[pd.DataFrame], Times]:
-    """Results by cell that each have their own time, as a layer for each time or as its bands."""
+    """Split rows that each have their own time into a frame for each time, and list the times.
+
+    With `side_by_side` the frames are joined into one, whose columns end in the times.
+    """
     distinct = Times(np.unique(times.values), times.clock)
     layers = [frame[times.values == x] for x in distinct.values]
     if side_by_side and len(layers) > 1:
@@ -190,13 +206,14 @@ def _on_cells(frame: pd.DataFrame, grid: Grid) -> Parts:
 
 
 def _extent(place: Place) -> object:
+    """A hashable value that is equal for results of the same targets."""
     if isinstance(grid := place.targets, Grid):
         return tuple(grid.bounds), grid.shape
     return place.coords.tobytes()
 
 
 def _times(places: list[Place]) -> Times | None:
-    """Those of results that are each of one time."""
+    """The times of several results, if each is of one single time; otherwise None."""
     times = [x.time for x in places if x.time is not None and not np.ndim(x.time.values)]
     return (
         Times(np.array([x.values for x in times]), times[0].clock)
@@ -206,6 +223,7 @@ def _times(places: list[Place]) -> Times | None:
 
 
 def _with_time(parts: Parts, time: Any) -> Parts:
+    """The parts, with a column "time" put first."""
     shown = time.shown if time.clock == "number" else np.asarray(time.shown).astype(str)
     for rows, columns in parts:
         own = shown[rows] if np.ndim(shown) else shown
@@ -213,14 +231,18 @@ def _with_time(parts: Parts, time: Any) -> Parts:
 
 
 def side_by_side(results: dict[str, dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
-    """Each result's columns, with its suffix."""
+    """The columns of several results in one dict, each name ending in its result's key."""
     return {name + end: x for end, columns in results.items() for name, x in columns.items()}
 
 
 def require_lattice(
     path: Path, coords: np.ndarray, crs: str | None, what: object, times: Times | None = None
 ) -> tuple[Grid, np.ndarray]:
-    """The grid for a raster of these points, and each one's cell. A cell may recur over `times`."""
+    """The grid whose cells are centred on these points, and the number of each point's cell.
+
+    Other points are refused, as is a cell that occurs twice at one time. `what` names the points in
+    the error.
+    """
     places, place = np.unique(np.asarray(coords, float), axis=0, return_inverse=True)
     rows = pd.DataFrame({"place": place.ravel(), "time": 0 if times is None else times.values})
     if rows.duplicated().any() or (found := lattice_of(places, crs)) is None:
@@ -237,21 +259,23 @@ def require_lattice(
 
 
 def write_beside(path: Path, table: Table, columns: dict[str, np.ndarray]) -> None:
-    """Any results, after the table's own columns."""
+    """Write a table's own columns and then these columns of results, a row for each of its rows."""
     _write_rows(path, TargetRows.of_table(table, path), [(slice(None), columns)])
 
 
 def require_plane(path: Path, coords: np.ndarray) -> None:
-    """Refuse points that this format cannot hold."""
+    """Refuse points without exactly two coordinates for a GeoPackage or a GeoJSON file."""
     if (suffix := path.suffix.lower()) in DRIVERS and coords.shape[1] != 2:
         raise ValueError(f"a {suffix} file needs two coordinates")
 
 
 def _variables(result: Result) -> tuple[str, ...]:
+    """The variables' names in a result of `predict_all`; empty for any other result."""
     return tuple(map(str, result)) if isinstance(result, Mapping) else ()
 
 
 def _place(result: Result, targets: object) -> Place:
+    """Where a result lies: at `targets` if they apply, or else at those that it remembers."""
     if isinstance(result, Mapping):
         places = [_place(x, targets) for x in result.values()]
         if targets is None and len(set(map(_extent, places))) > 1:
@@ -275,7 +299,7 @@ def _by_variable(results: Mapping[str, Any], variables: Sequence[str], *given: A
 
 
 def _parts(result: Result, shape: tuple[int, ...], per: float, threshold: float | None) -> Parts:
-    """The results, which must cover targets of this shape exactly."""
+    """A result's columns, a part at a time. It must cover targets of this `shape` exactly."""
     if isinstance(result, Mapping):
         yield from _by_variable({"": result}, list(result), shape, per, threshold)
         return
@@ -296,12 +320,14 @@ def _parts(result: Result, shape: tuple[int, ...], per: float, threshold: float 
 
 
 def _axes(grid: Grid, targets: object) -> list[str]:
+    """The names of a grid's coordinates: a `Table`'s if it has the same CRS, or the defaults."""
     sites = source_of(targets).sites if isinstance(targets, Table) else None
     named = sites is not None and len(sites.axes) == 2 and sites.crs == grid.crs
     return sites.axes if sites is not None and named else Place(grid).axes[:2]
 
 
 def _write_rows(path: Path, rows: TargetRows, parts: Parts) -> None:
+    """Write each part beside the targets' own columns, with their shapes if the format has any."""
     frames = ((beside(rows.frame.iloc[own], found), rows.coords[own]) for own, found in parts)
     if rows.shapes is None or path.suffix.lower() in TEXT:
         require_plane(path, rows.coords)
@@ -320,9 +346,12 @@ def _write_grid(
     times: Times | None,
     variables: Sequence[str],
 ) -> None:
+    """Write maps of a grid as a raster, or as a table with a row for each cell within its mask."""
     if path.suffix.lower() in RASTERS:
         note_missing_crs(grid.crs)
-        layers: list[Any] = [map(itemgetter(1), parts) for parts in maps]
+        layers: list[Iterator[dict[str, np.ndarray]]] = [
+            map(itemgetter(1), parts) for parts in maps
+        ]
         first = next(layers[0])
         layers[0] = chain([first], layers[0])
         if path.suffix.lower() in TIFF:

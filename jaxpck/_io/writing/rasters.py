@@ -26,7 +26,11 @@ _DATED = {"standard_name": "time", "units": "days since 1970-01-01", "calendar":
 
 
 def _strips(parts: Parts) -> Iterator[tuple[int, np.ndarray]]:
-    """`(bands, rows, columns)` strips one tile high, so that no tile is compressed twice."""
+    """Regroup the parts into `(bands, rows, columns)` strips, each with its first row's number.
+
+    A strip is as high as a tile, the square in which the file is compressed, so that no tile is
+    compressed twice.
+    """
     held, top = list[np.ndarray](), 0
     for part in parts:
         held.append(np.array(list(part.values()), np.float32))
@@ -39,7 +43,7 @@ def _strips(parts: Parts) -> Iterator[tuple[int, np.ndarray]]:
 
 
 def write_geotiff(path: Path, grid: Grid, bands: Sequence[str], parts: Parts, about: str) -> None:
-    """A tiled, compressed file with one named band for each result."""
+    """Write a tiled, compressed GeoTIFF with the named bands, and read it back as a check."""
     rasterio, (width, height) = require("rasterio"), grid.resolution
     profile = {
         "driver": "GTiff",
@@ -90,7 +94,7 @@ def _checksum(values: np.ndarray) -> int:
 
 
 def _holds_crs(path: Path, grid: Grid) -> bool:
-    """Whether the file's own keys put the grid where its CRS does."""
+    """Whether the CRS stored in the GeoTIFF itself puts the grid where the grid's own CRS does."""
     rasterio = require("rasterio")
     with rasterio.Env(GDAL_PAM_ENABLED="NO"), rasterio.open(path) as file:
         found = file.crs
@@ -104,7 +108,10 @@ def _holds_crs(path: Path, grid: Grid) -> bool:
 
 
 def _unlocked(strips: Iterator[tuple[int, np.ndarray]]) -> Iterator[tuple[int, np.ndarray]]:
-    """While the next is made, other threads may read their covariates."""
+    """Yield the strips, and release the NetCDF lock while each is computed.
+
+    Other threads may need the lock meanwhile, to read their covariates.
+    """
     while True:
         NETCDF_LOCK.release()
         try:
@@ -122,7 +129,7 @@ def _reporting(path: Path) -> Iterator[None]:
     try:
         yield
     except RuntimeError as error:
-        if type(error) is not RuntimeError:  # the prediction's own, which is made as it is written
+        if type(error) is not RuntimeError:  # a subclass comes from the running prediction
             raise
         raise incomplete(path, error) from None
 
@@ -148,11 +155,13 @@ def write_netcdf(
     times: Times | None = None,
     variables: Sequence[str] = (),
 ) -> None:
-    """A CF file with one array for each result, and a map for each of any `times`.
+    """Write a CF NetCDF file with one array for each band, such as the mean and the variance.
 
     Args:
-        variables: if there are several, which then make an axis. The bands are of one after
-            another, and end in their names.
+        maps: the parts of one map for each of the `times`, or of the only map.
+        about: the file's title.
+        variables: the variables' names if there are several, which then make an axis. The `bands`
+            then go variable by variable, and end in those names.
     """
     if variables:
         bands = [x.removesuffix(f"_{variables[0]}") for x in bands[: len(bands) // len(variables)]]

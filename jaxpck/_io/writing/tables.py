@@ -28,7 +28,7 @@ _FORMULA = r"[=+\-@\t\r]"
 
 
 def write_csv(path: Path, frames: Iterable[pd.DataFrame]) -> None:
-    """Write the frames one after another, as UTF-8."""
+    """Write the frames one after another under one header, as UTF-8 CSV or TSV."""
     style = {"sep": "\t" if path.suffix.lower() == ".tsv" else ",", "lineterminator": "\n"}
     with path.open("w", encoding="utf-8", newline="") as file:
         for index, frame in enumerate(frames):
@@ -49,7 +49,10 @@ def _defused(cells: pd.Series) -> pd.Series:
 def write_points(
     path: Path, parts: Iterable[tuple[pd.DataFrame, np.ndarray]], crs: str | None
 ) -> None:
-    """Frames with the coordinates of their rows, in any format; GeoParquet if it can be."""
+    """Write frames, each with its rows' coordinates, in any format of table.
+
+    A Parquet file is GeoParquet if there is a `crs`.
+    """
     suffix = path.suffix.lower()
     if suffix in DRIVERS:
         frames, coords = zip(*parts, strict=True)
@@ -66,7 +69,7 @@ def write_points(
 
 
 def write_shapes(path: Path, frame: pd.DataFrame, shapes: "GeoSeries") -> None:
-    """The frame with a geometry for each row."""
+    """Write a frame with a geometry for each row, as GeoPackage, GeoJSON or GeoParquet."""
     suffix = path.suffix.lower()
     if suffix == ".geojson":
         shapes = _for_geojson(shapes)
@@ -81,7 +84,7 @@ def write_shapes(path: Path, frame: pd.DataFrame, shapes: "GeoSeries") -> None:
     pyogrio, content = require("pyogrio"), io.BytesIO()
     try:
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "'crs' was not provided")  # said in our own words
+            warnings.filterwarnings("ignore", "'crs' was not provided")  # warned of above
             pyogrio.write_dataframe(layer, content, path.stem, DRIVERS[suffix])
     except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
         raise OSError(f"cannot write {path.name}: {error}") from None
@@ -89,7 +92,7 @@ def write_shapes(path: Path, frame: pd.DataFrame, shapes: "GeoSeries") -> None:
 
 
 def note_missing_crs(crs: str | None) -> None:
-    """Warn that a GIS will not know where the output lies."""
+    """Warn if there is no CRS, since a GIS will not know where the output lies."""
     if crs is None:
         warn(
             Message(
@@ -99,7 +102,10 @@ def note_missing_crs(crs: str | None) -> None:
 
 
 def _for_geojson(shapes: "GeoSeries") -> "GeoSeries":
-    """GeoJSON can name an EPSG code. Without one it means WGS 84, from -180 to 180."""
+    """The shapes in a CRS that GeoJSON can name.
+
+    That is one with an EPSG code, or else WGS 84 with longitudes from -180 to 180.
+    """
     crs = as_crs(shapes.crs)
     if crs is None:
         warn(
@@ -120,12 +126,16 @@ def _for_geojson(shapes: "GeoSeries") -> "GeoSeries":
 
 
 def _at_date_line(shapes: "GeoSeries") -> bool:
+    """Whether any shape in degrees reaches beyond the date line, or spans over 180 degrees."""
     west, _, east, _ = shapes.bounds.to_numpy().T
     return bool(((west < -180) | (east > 180) | (east - west > 180)).any())
 
 
 def _with_field_names(frame: pd.DataFrame, reserved: set[str]) -> pd.DataFrame:
-    """Text that differs by more than case. The results, which are last, keep their names."""
+    """The frame with column names that differ by more than case, and are not `reserved`.
+
+    A name that clashes gets "_input". The results, which are last, keep their names.
+    """
     taken, names = set(reserved), []
     for name in map(str, frame.columns[::-1]):
         while name.casefold() in taken:
@@ -141,7 +151,10 @@ def _as_table(frame: pd.DataFrame) -> "Table":
 
 
 def _with_points(frame: pd.DataFrame, coords: np.ndarray, crs: str) -> "Table":
-    """A GeoParquet table. GeoPandas cannot write one in parts, and is in another extra."""
+    """A frame as a GeoParquet table of points.
+
+    It is built here since GeoPandas cannot write such a file in parts, and is in another extra.
+    """
     arrow = require("pyarrow")
     points = np.empty(len(coords), [("little_endian", "u1"), ("type", "<u4"), ("xy", "<f8", 2)])
     points["little_endian"], points["type"], points["xy"] = 1, 1, coords
@@ -158,6 +171,7 @@ def _with_points(frame: pd.DataFrame, coords: np.ndarray, crs: str) -> "Table":
 
 
 def _write_tables(path: Path, tables: Iterable["Table"]) -> None:
+    """Write Arrow tables one after another to one Parquet file."""
     writer = None
     try:
         for table in tables:
