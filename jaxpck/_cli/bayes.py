@@ -1,4 +1,4 @@
-"""`jaxpck bayes`."""
+"""`jaxpck bayes`: sample Bayesian models of areas and their neighbours, and compare them."""
 
 from typing import TYPE_CHECKING
 
@@ -60,6 +60,7 @@ def read_input(options: Options) -> tuple[list[int], io.Table, np.ndarray, np.nd
 
 
 def _write(options: Options, table: io.Table, fitted: "Posterior") -> None:
+    """Write a posterior's table and its map, as far as the options ask for them."""
     from .._io.writing.predictions import write_beside
 
     outputs = list(filter(None, (options.out, options.map)))

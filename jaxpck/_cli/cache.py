@@ -20,7 +20,10 @@ _FOLDER = "JAX_COMPILATION_CACHE_DIR"
 
 @contextmanager
 def keeping_compilations() -> Iterator[None]:
-    """Enter it before JAX is imported. A folder that JAX has been told of is left as it is."""
+    """A scope in which JAX caches compiled code in the user's folder, trimmed on leaving.
+
+    Enter it before JAX is imported. A folder that JAX has been told of is left as it is.
+    """
     own = _FOLDER not in os.environ and _is_private(_folder())
     if own:
         os.environ[_FOLDER] = str(_folder())
@@ -47,9 +50,10 @@ def trim(folder: Path, limit: int) -> None:
 
 
 def handle_trouble(message: str) -> bool:
-    """Whether this is JAX's warning about an entry. One that is damaged is removed.
+    """Whether a message is JAX's warning about a cache entry. A damaged entry is removed.
 
-    JAX would never write over it, and names only its function.
+    JAX would never write over it. The warning names only the function, so all the entries of that
+    function go.
     """
     found = re.match(TROUBLE, message)
     if found and found[1] == "reading" and os.environ.get(_FOLDER) == str(_folder()):
@@ -64,7 +68,10 @@ def _folder() -> Path:
 
 
 def _is_private(folder: Path) -> bool:
-    """The cache holds code that will be run, so nobody else may be able to write to it."""
+    """Create the folder if need be, and say whether only this user can write to it.
+
+    The cache holds code that will be run, so nobody else may be able to change it.
+    """
     try:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         status = folder.stat()

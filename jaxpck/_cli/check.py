@@ -4,7 +4,6 @@ import json
 import time
 import warnings
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -20,7 +19,10 @@ _ROW = "{:<13} {:>4} {:>8} {:>8} {:>8} {:>8} {:>8}  {}"
 
 
 def run(_: Options, __: Messages) -> None:
-    """Print each line as it is known, so that a crash leaves the report up to there."""
+    """Run every job in float32 and in float64, and print a report of errors and times.
+
+    Each line is printed as it is known, so that a crash leaves the report up to there.
+    """
     require_devices()
     devices, reference = _devices(None), json.loads(REFERENCE.read_text())
     cpus = [] if devices[0].platform == "cpu" else _devices("cpu")
@@ -40,7 +42,7 @@ def run(_: Options, __: Messages) -> None:
     print("All the checks passed.")
 
 
-def _devices(backend: str | None) -> list[Any]:
+def _devices(backend: str | None) -> list[jax.Device]:
     try:
         return jax.local_devices(backend=backend)
     except RuntimeError:  # JAX_PLATFORMS leaves that backend out
@@ -48,9 +50,13 @@ def _devices(backend: str | None) -> list[Any]:
 
 
 def _outcome(
-    job: CheckedJob, expected: Any, allowed: float, cpus: list[Any]
+    job: CheckedJob, expected: list[float], allowed: float, cpus: list[jax.Device]
 ) -> tuple[list[str], str]:
-    """The figures of a row, and its verdict."""
+    """Run a job, and return the figures of its row in the report, and its verdict.
+
+    The figures are the largest relative error, the `allowed` one, and the seconds that the first
+    run, the second run and a warm run on the CPU take.
+    """
     try:
         (first, found), (later, again) = _timed(job), _timed(job)
         error = np.abs(np.stack([found, again]) / expected - 1).max()

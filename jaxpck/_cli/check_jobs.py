@@ -22,18 +22,20 @@ from .. import (
     study,
     variogram,
 )
+from .._core.basics.aliases import ArrayLike
+from .._core.predictors.predictor import Predictor
 
 BOUNDS = 0, 0, 20, 20
 SAMPLE = 7  # values of a map that are compared
 
 
 def scattered(count: int, *primes: int) -> np.ndarray:
-    """`(count, k)` numbers from 0 to 1 that pass for random."""
+    """`(count, len(primes))` numbers from 0 to 1 that look random: `i^2 sqrt(prime) mod 1`."""
     return np.arange(1, count + 1)[:, None] ** 2 * np.sqrt(primes) % 1
 
 
 def counts(sites: int) -> Counts:
-    """Two counts, the first at a third of the sites."""
+    """Made-up counts of two variables. The first is observed at only a third of the sites."""
     coords, exposure = 20 * scattered(sites, 2, 3), 5 + 45 * scattered(sites, 5)
     due = exposure * (3 + np.sin(coords[:, :1] / 2) + np.cos(coords[:, 1:] / [3, 2.5]))
     cases = np.round(due + np.sqrt(12 * due) * (scattered(sites, 7, 11) - 0.5))
@@ -41,8 +43,8 @@ def counts(sites: int) -> Counts:
     return Counts(coords, cases, exposure)
 
 
-def model(scale: Any = 3.0) -> LMC:
-    """One that suits those."""
+def model(scale: float | jax.Array = 3.0) -> LMC:
+    """A model that suits the data of `counts`: a nugget and an exponential structure."""
     return LMC([Nugget(), Exponential(scale)], [0.02 * np.eye(2), [[0.9, 0.6], [0.6, 0.8]]])
 
 
@@ -59,7 +61,7 @@ def _variogram() -> np.ndarray:
     return np.asarray(variogram(counts(2000), 5, 20.0).gamma)[:, 1, 1]
 
 
-def _fitted(method: Callable[..., Any]) -> Callable[[], np.ndarray]:
+def _fitted(method: Callable[[Counts], Predictor]) -> Callable[[], np.ndarray]:
     return lambda: sampled(method(counts(90)).predict(Grid(BOUNDS, (20, 20))))
 
 
@@ -80,7 +82,7 @@ def _drawn(key: jax.Array, sample: simulate.Sampler) -> jax.Array:
 
 
 def _simulation() -> np.ndarray:
-    """The draws' moments, which other random numbers would give too."""
+    """The moments of conditional simulations, which other random numbers would give too."""
     sample = simulate.sampler(condition(model(), counts(90)), Grid(BOUNDS, (8, 8)))
     values: Any = study.run(_drawn, 6400, args=(sample,)).results
     return sampled(Prediction(values.mean(axis=0), values.var(axis=0), values.size * 0))
@@ -108,15 +110,21 @@ def _study() -> np.ndarray:
 
 @jax.jit
 @jax.value_and_grad
-def _slope(scale: Any) -> jax.Array:
+def _slope(scale: float | jax.Array) -> jax.Array:
+    """A map's mean kriging variance; decorated, also its derivative in the model's scale."""
     found: Any = cokrige(model(scale), counts(90), Grid(BOUNDS, (100, 100)))
     return found.variance.mean()
 
 
 class CheckedJob(NamedTuple):
-    """With the relative error that each result may have, in float32 and in float64."""
+    """One job of `jaxpck check`.
 
-    run: Callable[[], Any]
+    Attributes:
+        run: computes the numbers that are compared with the stored ones.
+        tolerances: the relative error that each may have, in float32 and in float64.
+    """
+
+    run: Callable[[], ArrayLike]
     tolerances: tuple[float, float] = 1e-3, 1e-9
 
 

@@ -1,4 +1,4 @@
-"""`jaxpck fit`."""
+"""`jaxpck fit`: fit a model, and save it for later runs."""
 
 from .. import io
 from .._atomic import replacing_all

@@ -6,9 +6,12 @@ import subprocess
 from contextlib import suppress
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from .. import __version__
+
+if TYPE_CHECKING:
+    import jax
 
 _PACKAGES = "jax", "jaxlib", "equinox", "numpy", "scipy"
 _PLUGINS = "jax-cuda12-plugin", "jax-cuda13-plugin"
@@ -16,8 +19,8 @@ _SETTINGS = "JAX_PLATFORMS", "CUDA_VISIBLE_DEVICES", "XLA_FLAGS"
 _BUS, _NVIDIA, _DISPLAY = Path("/sys/bus/pci/devices"), "0x10de", "0x03"
 
 
-def describe(devices: list[Any]) -> list[str]:
-    """Lines for a bug report. They hold no name of the machine or of its user."""
+def describe(devices: "list[jax.Device]") -> list[str]:
+    """Lines on the software and the devices, for a bug report. They name no machine or user."""
     versions = [f"{x} {found}" for x in (*_PACKAGES, *_PLUGINS) if (found := _version(x))]
     lines = [
         f"jaxpck {__version__}, Python {platform.python_version()}, {', '.join(versions)}",
@@ -41,7 +44,7 @@ def _version(package: str) -> str | None:
 
 
 def _cards() -> list[str]:
-    """As NVIDIA's driver lists them."""
+    """The GPUs that NVIDIA's driver lists, with their memory and the driver's version."""
     command = "nvidia-smi", "--query-gpu=name,memory.total,driver_version", "--format=csv,noheader"
     try:
         done = subprocess.run(command, capture_output=True, text=True, timeout=20, check=True)
@@ -51,7 +54,7 @@ def _cards() -> list[str]:
 
 
 def _on_the_bus() -> bool:
-    """Linux knows of a card that has no driver."""
+    """Whether Linux lists an NVIDIA card on the PCI bus, as it does even without a driver."""
     with suppress(OSError):
         kinds = [((x / "vendor").read_text(), (x / "class").read_text()) for x in _BUS.iterdir()]
         return any(x.startswith(_NVIDIA) and y.startswith(_DISPLAY) for x, y in kinds)
@@ -59,6 +62,7 @@ def _on_the_bus() -> bool:
 
 
 def _remedy(has_driver: bool) -> str:
+    """Advice for a machine whose GPU JAX does not see."""
     if not has_driver:
         return "nvidia-smi fails: install NVIDIA's driver, or give the container the GPU."
     if os.environ.get("JAX_PLATFORMS", "").startswith("cpu"):

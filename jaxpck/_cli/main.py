@@ -54,7 +54,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(options: Options, messages: "Messages") -> None:
-    """Run the command. A failure of JAX's devices, which can surface anywhere, gets its cause."""
+    """Run the command. A failure of JAX's devices, which can surface anywhere, is explained."""
     try:
         import_module(f"{__package__}.{options.command}").run(options, messages)
     except (RuntimeError, AssertionError):
@@ -66,7 +66,7 @@ def _run(options: Options, messages: "Messages") -> None:
 
 
 def console() -> int:
-    """The program itself: `main`, with the settings that belong to the whole process."""
+    """The entry point of `jaxpck`: `main`, with the settings that belong to the whole process."""
     # A terminated run then unwinds like an interrupted one, and removes its scratch files.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     if hasattr(sys.stdout, "reconfigure"):
@@ -82,7 +82,10 @@ def console() -> int:
 
 
 def _precision(double: bool) -> AbstractContextManager[object]:
-    """Until JAX is imported, it can only be told through the environment."""
+    """A scope in which JAX computes in float64 if `double`, and else in float32.
+
+    Until JAX is imported it can only be told through the environment, and that setting stays.
+    """
     if jax := sys.modules.get("jax"):
         return jax.enable_x64(double)
     os.environ["JAX_ENABLE_X64"] = str(int(double))

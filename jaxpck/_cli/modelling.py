@@ -28,13 +28,13 @@ if TYPE_CHECKING:
 
     Fitted = Cokriger | TrendCokriger | LogCokriger | ArealCokriger | KernelPredictor
 
-MAX_GLOBAL = 5000
+MAX_GLOBAL = 5000  # the most values that are solved for in one system by default
 MAX_TILED = 8000  # on a grid, whose cells share most of the work
 NEIGHBORS, TIMED_NEIGHBORS = 16, 48
 
 
 def read_input(options: Options, messages: Messages) -> io.Table:
-    """The input, whose lines the later messages then name."""
+    """Read the input, and make the later messages name its rows by their lines in the file."""
     table = io.read(*options.tables, **asdict(options.columns))
     messages.cite(table)
     if len(options.family) > 1 and len(options.family) != len(
@@ -61,7 +61,7 @@ def _describe_cases(table: io.Table) -> str:
 
 
 def obtain(options: Options, table: io.Table) -> "Fitted":
-    """Fit, or condition the saved model, and print the result."""
+    """The predictor that the options ask for, fitted or from a saved model. It is also printed."""
     if (bounds := getattr(table.data, "at_most", None)) is not None:
         given, options = options, options.for_censored_counts()
         if options.method != given.method:
@@ -123,7 +123,7 @@ def write_correlations(fitted: "Fitted", path: Path) -> None:
 
 def _fit(options: Options, table: io.Table) -> "Fitted":
     structures = _structures(options, table)
-    given = _given(options, table, structures) | {
+    given = _shared_keywords(options, table, structures) | {
         "structures": structures,
         "anisotropic": options.anisotropic,
         "bins": options.bins,
@@ -139,7 +139,7 @@ def _fit(options: Options, table: io.Table) -> "Fitted":
 
 def _condition(options: Options, table: io.Table) -> "Fitted":
     model = _saved_model(options, table)
-    given = _given(options, table, model)
+    given = _shared_keywords(options, table, model)
     return _library(options.predictor).condition(model, table.data, **given)
 
 
@@ -154,11 +154,11 @@ def detrend(options: Options, table: io.Table) -> tuple["Trend", "Counts"]:
 
 
 def _library(predictor: str) -> ModuleType:
-    """The public module that has its `fit`."""
+    """The public module whose `fit` and `condition` make this kind of predictor."""
     return import_module(".." if predictor == "poisson" else f"..{predictor}", __package__)
 
 
-def _given(
+def _shared_keywords(
     options: Options, table: io.Table, model: "LMC | Sequence[Structure] | None"
 ) -> dict[str, Any]:
     """The keywords that `fit` and `condition` share."""
@@ -178,10 +178,10 @@ def _neighbors(
     from .. import Nearest
     from .._io.mapping.summaries import (
         all_have,
+        filter_feasibility,
         has_few_factors,
         has_room,
         solved_sites,
-        ways_in_time,
     )
 
     if options.neighbors is not None:
@@ -200,7 +200,7 @@ def _neighbors(
     rows = f", from {len(table):,} rows at {places:,} places," * (places < len(table))
     too_many = f"{size:,} values{rows} are too many for a global solve"
     if options.columns.time:
-        filtered, grouped = ways_in_time(sites, model)
+        filtered, grouped = filter_feasibility(sites, model)
         if filtered:
             print(f"Using all {size:,} values, by a Kalman filter.")
             return None
@@ -215,6 +215,7 @@ def _neighbors(
 
 
 def _saved_model(options: Options, table: io.Table) -> "LMC":
+    """Load the model of `--model`, and check it against the data."""
     from .._io.mapping.summaries import for_serial_dates, review_saved
 
     assert options.model is not None and table.data is not None
@@ -224,6 +225,7 @@ def _saved_model(options: Options, table: io.Table) -> "LMC":
 
 
 def _structures(options: Options, table: io.Table) -> "Sequence[Structure] | None":
+    """The structures that `--structures` and `--season` ask for; None for the defaults."""
     found = [_structure(text, table) for text in options.structures]
     if options.season:
         from .._io.mapping.summaries import all_have, with_season
@@ -234,6 +236,10 @@ def _structures(options: Options, table: io.Table) -> "Sequence[Structure] | Non
 
 
 def _structure(text: str, table: io.Table) -> Any:
+    """The structure that a text such as "matern:1.5" names, or a product written "space/time".
+
+    None stands for a side of a product that has no structure.
+    """
     from .. import Seasonal, SpaceTime
 
     if "/" in text:

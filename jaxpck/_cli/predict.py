@@ -1,4 +1,4 @@
-"""`jaxpck predict`."""
+"""`jaxpck predict`: maps, sums by zone, pictures and the report."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -80,6 +80,7 @@ def run(options: Options, messages: Messages) -> None:
 
 
 def _subject(options: Options, table: io.Table) -> str:
+    """What is predicted, in words, such as "relative risk of asthma"."""
     kind = "value" if options.columns.values else "relative " * options.columns.relative + "risk"
     names = source_of(table).columns.names
     every = options.all_variables and len(names) > 1
@@ -87,15 +88,15 @@ def _subject(options: Options, table: io.Table) -> str:
 
 
 def _write(options: Options, fitted: "Fitted", series: "MapSeries", out: Path) -> None:
-    """Write the maps."""
-    from .._io.mapping.maps import hides_counts
+    """Predict the maps, and write them to `out` as a raster or a table."""
+    from .._io.mapping.maps import has_censored_counts
     from .._io.writing.predictions import write_each
 
     columns, where, listed = options.columns, series.where, isinstance(series.where, io.Table)
     timed = isinstance(where, io.Table) and where.time is not None
     every = options.all_variables
     imputes = listed and not (options.at or options.each)
-    imputes = imputes and hides_counts(fitted, slice(None) if every else 0)
+    imputes = imputes and has_censored_counts(fitted, slice(None) if every else 0)
     if (timed or imputes) and out.suffix.lower() not in RASTERS:
         series.write_rows(fitted, out, options.per, options.threshold, every)
         return
@@ -121,6 +122,7 @@ def _index(options: Options, fitted: "Fitted", sums: "PlannedSums", out: Path) -
 
 
 def _words(options: Options, fitted: "Fitted") -> "Words":
+    """The title, legend, unit, threshold and colour breaks of the pictures."""
     from ..plot._figure import Words
 
     columns, per = options.columns, options.per
@@ -149,6 +151,7 @@ def _draw(
     report: Path | None,
     messages: Messages,
 ) -> None:
+    """Draw the maps, save them to each path in `pictures`, and write any report."""
     from ..plot._figure import map_figure, save, variables_figure
     from ..plot._report import write_report
 
@@ -193,7 +196,11 @@ def _rows(options: Options, table: io.Table, mask: "Area | None") -> io.Table:
 
 
 def _grid(options: Options, table: io.Table, area: "Area | None") -> "Grid":
-    """A raster's cells, if one is named, or if a covariate has them and no size is given."""
+    """The grid to map, whose size is printed.
+
+    It has a raster's cells if `--weights` or `--at` names one, or if a covariate is one and neither
+    `--resolution` nor `--grid-crs` is given.
+    """
     from .. import Raster
     from .._io.mapping.extent import grid_for
 

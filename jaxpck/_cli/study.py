@@ -19,7 +19,7 @@ METHODS = {"poisson": paper.poisson_cokriging, "ordinary": paper.ordinary_cokrig
 
 
 def scenarios() -> Iterator[tuple[str, str, str, float, float | None]]:
-    """The table, method, populations, rho and latent correlation of each."""
+    """Each scenario's table, method, populations, rho and latent correlation."""
     for rho in (0.001, 0.2, 0.4, 0.6, 0.8, 1.0):
         for population in paper.POPULATIONS[:3]:
             yield "1", "poisson", population, rho, None
@@ -77,7 +77,7 @@ def run(options: Options, _: Messages) -> None:
 
 
 def _figure(summary: dict[str, study.Estimate]) -> Figure:
-    """The paper's Figure 3."""
+    """The paper's Figure 3: the estimated direct and cross variograms beside the true ones."""
     figure, h = Figure(figsize=(11, 3.6), layout="constrained"), np.linspace(0, 8, 100)
     panels = {"target": (0, 0), "related count": (1, 1), "cross": (0, 1)}
     for ax, (title, (a, b)) in zip(figure.subplots(1, 3), panels.items(), strict=True):

@@ -1,4 +1,4 @@
-"""`jaxpck validate`."""
+"""`jaxpck validate`: cross-validate a fit against the overall mean."""
 
 from textwrap import fill
 
@@ -20,7 +20,7 @@ def run(options: Options, messages: Messages) -> None:
     given = options.folds, options.seed, options.hold_out, options.blocks, options.refit
     validation = Validation.of(obtain(options, table), *given)
     print(f"\n{_heading(options, validation.fitted.data.names[0])}\n{validation.table(per)}")
-    if not (options.blocks or options.hold_out == "places"):  # whose errors go together
+    if not (options.blocks or options.hold_out == "places"):  # their errors are correlated
         verdict = validation.verdict()
         print("\n" + fill(f"{verdict.headline} {verdict.reasons}", 100))
     if options.out:
@@ -35,6 +35,7 @@ def run(options: Options, messages: Messages) -> None:
 
 
 def _heading(options: Options, name: str) -> str:
+    """The line that says which kind of cross-validation was run, and of which variable."""
     from .._io.mapping.validating import FOLDS
 
     folds = FOLDS if options.folds is None and (options.blocks or options.refit) else options.folds

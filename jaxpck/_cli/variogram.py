@@ -1,4 +1,4 @@
-"""`jaxpck variogram`."""
+"""`jaxpck variogram`: the empirical direct and cross variograms of the input."""
 
 from dataclasses import replace
 
@@ -14,13 +14,13 @@ def run(options: Options, messages: Messages) -> None:
     """Print the empirical variograms, and write them as a table or a picture."""
     table = read_input(options, messages)
     from .. import areal
-    from .._io.mapping.summaries import fits_variogram
+    from .._io.mapping.summaries import variogram_for_fit
 
     data = detrend(options, table)[1] if options.has_trend else table.data
     assert data is not None
     bins = options.bins, options.max_distance
     if table.support is None:
-        vario = fits_variogram(data, *bins, anisotropic=options.anisotropic)
+        vario = variogram_for_fit(data, *bins, anisotropic=options.anisotropic)
     else:
         vario = areal.variogram(data, table.support, *bins, anisotropic=options.anisotropic)
     if not vario.relative:
