@@ -8,7 +8,7 @@ NEWEST_TESTS := tests/test_package.py tests/runtime/test_surroundings.py tests/r
 	tests/solving/test_predict.py tests/covariates tests/files/test_whole_files.py \
 	tests/cli/test_sums.py tests/methods/test_sampler.py tests/times/test_calendars.py
 
-.PHONY: demo test test-slow test-all test-gpu-compile test-newest lint docs bench
+.PHONY: demo test test-slow test-all test-gpu-compile test-newest test-install lint docs bench
 
 demo: .venv/base
 	$(BIN)/jaxpck demo
@@ -31,6 +31,10 @@ test-newest:
 	.venv/newest/bin/python -m pip install --quiet --editable '.[test]'
 	.venv/newest/bin/python -m pip list | grep -i '^jax'
 	.venv/newest/bin/python -m pytest -n 2 -m "not slow" $(NEWEST_TESTS)
+
+test-install:
+	tests/install.sh $(PYTHON)
+	tests/install.sh $(NEWEST_PYTHON)
 
 lint: .venv/lint
 	$(BIN)/ruff check .

@@ -1,9 +1,11 @@
-"""MkDocs hooks: the README as the first page, a page of docstrings, and the files linked to."""
+"""MkDocs hooks: the README as the first page, a page of docstrings, linked files, and equations."""
 
+import html
 import re
 from pathlib import Path
 from typing import Any
 
+from latex2mathml.converter import convert
 from mkdocs.structure.files import File, Files, InclusionLevel
 
 import jaxpck
@@ -22,12 +24,13 @@ def _docstrings() -> str:
 
 
 def on_files(files: Files, config: Any) -> Files:
-    """Files beside `docs` keep their paths from the root."""
-    pages = [page.read_text() for page in (ROOT / "docs").glob("*.md")]
+    """Add the generated pages, and the linked files beside `docs` at their paths from the root."""
+    pages = [page.read_text() for page in (ROOT / "docs").glob("*/*.md")]
     made = {"index.md": (ROOT / "README.md").read_text(), "docstrings.md": _docstrings()}
-    beside = re.findall(r"\]\(\.\./([^)#]+)", "".join(pages))
+    beside = re.findall(r"\]\(\.\./\.\./([^)#]+)", "".join(pages))
     beside += re.findall(r"\]\((?!docs/)([^)#]+)", made["index.md"])
-    for name, text in (made | {x: (ROOT / x).read_text() for x in beside}).items():
+    copied = {x: (ROOT / x).read_text() for x in beside if x != "README.md"}
+    for name, text in (made | copied).items():
         listed = name in made or "/" not in name
         inclusion = InclusionLevel.INCLUDED if listed else InclusionLevel.NOT_IN_NAV
         files.append(File.generated(config, name, content=text, inclusion=inclusion))
@@ -35,5 +38,17 @@ def on_files(files: Files, config: Any) -> Files:
 
 
 def on_page_markdown(markdown: str, **_: Any) -> str:
-    """The links to match."""
-    return re.sub(r"\]\((\.\./|docs/)", "](", markdown)
+    """Point the links at the site, in which `docs` is the root."""
+    markdown = markdown.replace("](../../README.md", "](../../index.md")
+    return markdown.replace("](../../", "](../").replace("](docs/", "](")
+
+
+def on_page_content(content: str, **_: Any) -> str:
+    """Typeset the equations as MathML, which a browser shows without a script or a network."""
+
+    def typeset(found: re.Match[str]) -> str:
+        display = "block" if found[1] == "div" else "inline"
+        return convert(html.unescape(found[2]), display=display)
+
+    pattern = r'<(div|span) class="arithmatex">\\[\[(](.*?)\\[\])]</\1>'
+    return re.sub(pattern, typeset, content, flags=re.S)

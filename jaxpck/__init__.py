@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from ._core.space.grid import Grid
     from ._core.variography.variogram import Variogram, variogram
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "LMC",

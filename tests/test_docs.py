@@ -1,9 +1,7 @@
-"""The manual is whole, and what it shows runs. So does what the first release's manual showed."""
+"""The manual is whole, and what it shows runs. So does what the earlier releases' manuals showed."""
 
-import json
 import re
-import shlex
-from pathlib import Path
+import shutil
 from types import SimpleNamespace
 
 import geopandas
@@ -14,33 +12,54 @@ import pyproj
 import pytest
 import rasterio
 import shapely
+from scipy.spatial import cKDTree
 
 import jaxpck as pck
+from jaxpck._cli.demo import DATA
 from jaxpck._cli.main import main
+from jaxpck._cli.parser import build_parser
 
-ROOT = Path(__file__).parents[1]
-RELEASED = json.loads((ROOT / "tests" / "fixtures" / "release-1" / "snippets.json").read_text())
+from . import manual
+from .manual import PAGES, PUBLIC_FILE, ROOT
+
 pytestmark = pytest.mark.filterwarnings("ignore::jaxpck.JaxpckWarning")
 
 
-def programs(page):
-    """All of a page's Python as one program, today's and the first release's."""
-    path = ROOT / ("" if page == "README" else "docs") / f"{page}.md"
-    now = re.findall(r"```python\n(.*?)```", path.read_text(), re.S)
-    then = [x["code"] for x in RELEASED if (x["page"], x["language"]) == (page, "python")]
-    return [pytest.param(x, id=page) for x in dict.fromkeys(map("\n".join, (now, then)))]
+def program(blocks, page):
+    """All of a page's Python as one program."""
+    return "\n".join(code for name, code in blocks if name == page)
 
 
-@pytest.mark.parametrize("code", programs("README"))
-def test_the_readme_example(code):
+def released_programs(page):
+    found = dict.fromkeys(program(blocks, page) for blocks in manual.released("python"))
+    return [pytest.param(code, id=page) for code in found]
+
+
+def test_the_readme_example():
+    shutil.copytree(DATA, "jaxpck-demo")
+    exec(program(manual.current("python"), "README"), scope := {})
+    table, mean = scope["table"], np.asarray(scope["prediction"].mean)
+    assert (0 < scope["lower"]).all() and (scope["lower"] < mean).all()
+    nearest = cKDTree(scope["grid"].coords).query(table[["x", "y"]])[1]
+    assert mean.ravel()[nearest] @ table["BIR74"] == pytest.approx(table["SID74"].sum(), rel=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("code", released_programs("README"))
+def test_the_released_readme_examples(code):
     exec(code, scope := {})
     grid, mean = scope["grid"], scope["prediction"].mean
     truth = scope["risk"](grid.coords)
     assert abs(mean.ravel() - truth).mean() < 0.5 * abs(truth - truth.mean()).mean()
 
 
+def test_the_readme_lists_every_page():
+    text = (ROOT / "README.md").read_text()
+    assert [page for page in PAGES[1:] if f"({page.relative_to(ROOT)})" not in text] == []
+
+
 def test_the_reference_lists_every_public_name():
-    text = (ROOT / "docs" / "api.md").read_text()
+    text = (ROOT / "docs" / "reference" / "api.md").read_text()
     for name in pck.__all__:
         inner = getattr(getattr(pck, name), "__all__", None)
         for public in [name] if inner is None else [f"{name}.{x}" for x in inner]:
@@ -48,7 +67,7 @@ def test_the_reference_lists_every_public_name():
 
 
 def test_links_in_the_docs_lead_somewhere():
-    for page in [*ROOT.glob("*.md"), *(ROOT / "docs").glob("*.md")]:
+    for page in [ROOT / "CHANGELOG.md", *PAGES]:
         for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
             target = page.parent / path if path else page
             assert target.exists(), (page, path)
@@ -59,8 +78,23 @@ def test_links_in_the_docs_lead_somewhere():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("code", programs("tutorial"))
-def test_the_tutorial(code):
+def test_the_tutorial():
+    """The program gives the figures that the page quotes."""
+    from matplotlib import pyplot
+
+    shutil.copytree(DATA, "jaxpck-demo")
+    exec(program(manual.current("python"), "tutorial"), scope := {})
+    pyplot.close("all")
+    fitted, scores, table = scope["fitted"], scope["checked"].scores, scope["table"]
+    quoted = [scores[x] for x in ("coverage", "msse", "deviance")]
+    quoted += [fitted.coefficients[0, 0], fitted.correlations().iloc[0, 1]]
+    assert np.allclose(quoted, [0.96, 1.01, 1.50, -6.24, 0.56], atol=0.005)
+    assert np.allclose(scope["expected"].mean, table["SID74"].groupby(scope["zones"]).sum(), 0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("code", released_programs("tutorial"))
+def test_the_released_tutorials(code):
     from matplotlib import pyplot
 
     exec(code, scope := {})
@@ -73,13 +107,8 @@ def test_the_tutorial(code):
 
 def snippets(language):
     """test_examples.py runs those on public data."""
-    pages, pattern = (
-        [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))],
-        rf"```{language}\n(.*?)```",
-    )
-    found = [(x.stem, code) for x in pages for code in re.findall(pattern, x.read_text(), re.S)]
-    found += [(x["page"], x["code"]) for x in RELEASED if x["language"] == language]
-    return [x for x in dict.fromkeys(found) if x[0] != "examples"]
+    found = manual.every_block(language).items()
+    return [(page, code) for code, page in found if not PUBLIC_FILE.search(code)]
 
 
 def region():
@@ -225,9 +254,9 @@ def test_python_snippets(page, code):
     scope |= {"model": pck.LMC([pck.Exponential(9000.0)], [np.eye(2) / 9])}
     scope |= {"district": np.eye(10, dtype=bool), "function": jax.random.normal}
     scope |= {"bounds": (0, 0, 3000, 3000), "raster": np.empty((300, 300))}
-    if page == "large-data":  # the region, shrunk to those bounds
+    if "cokriger.stream(" in code:  # the region, shrunk to those bounds
         scope["cokriger"] = pck.fit(pck.Counts((coords - 1e6) * 3 / 32, observed, data.exposure))
-    if page == "time":  # eight weeks like the first
+    if "weekly" in code:  # eight weeks like the first
         scope |= {"places": np.tile(coords, (8, 1)), "weeks": np.arange(8).repeat(64)}
         scope["exposure"] = np.tile(areas["population"], 8)
         scope["weekly"] = np.random.default_rng(0).poisson(np.tile(areas["zika"], 8))
@@ -242,10 +271,22 @@ def test_python_snippets(page, code):
 
 
 def commands():
-    for page, code in snippets("sh"):
-        for line in code.replace("\\\n", " ").splitlines():
-            if line.startswith("jaxpck ") and line != "jaxpck check":
-                yield pytest.param(shlex.split(line, comments=True)[1:], id=page)
+    examples = build_parser()._subparsers._group_actions[0].choices["predict"].epilog
+    for page, code in [*snippets("sh"), ("help", examples)]:
+        for words in manual.commands(code):
+            if words != ["check"] and "jaxpck-demo" not in code:
+                yield pytest.param(words, id=page)
+
+
+@pytest.mark.slow
+def test_the_commands_on_the_demos_data(capsys):
+    shutil.copytree(DATA, "jaxpck-demo")
+    for _, code in snippets("sh"):
+        for words in manual.commands(code) if "jaxpck-demo/nc_sids" in code else ():
+            assert main(words) == 0
+    assert re.search(r"this model +1\.004 ", capsys.readouterr().out)
+    smoothed = pd.read_csv("smoothed.csv")
+    assert smoothed["mean"] @ smoothed["BIR74"] / 1000 == pytest.approx(667, rel=0.01)
 
 
 @pytest.fixture(autouse=True)
@@ -286,6 +327,8 @@ def test_commands(words):
         with rasterio.open(out) as file:
             risk, crs = file.read(1), file.crs
             x, y = file.xy(*np.indices(risk.shape).reshape(2, -1))
+    elif out.endswith(".csv"):
+        (x, y, risk), crs = pd.read_csv(out)[["x", "y", "mean"]].to_numpy().T, 3116
     else:
         found = geopandas.read_file(out)
         risk = 0.0011 * found["zika_mean"] if words[0] == "bayes" else found["mean"]

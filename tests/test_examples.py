@@ -1,7 +1,5 @@
 """The manual's worked examples run on their public data, and say what is known of it."""
 
-import re
-import shlex
 from pathlib import Path
 
 import geopandas
@@ -16,7 +14,10 @@ import jaxpck as pck
 from benchmarks.real_sets import FOLDER
 from jaxpck._cli.main import main
 
-PAGE = (Path(__file__).parents[1] / "docs" / "examples.md").read_text()
+from . import manual
+from .manual import PUBLIC_FILE
+
+SECTIONS = [text for page in manual.PAGES for text in page.read_text().split("\n## ")]
 pytestmark = [
     pytest.mark.slow,
     pytest.mark.filterwarnings("ignore::jaxpck.JaxpckWarning"),
@@ -24,35 +25,42 @@ pytestmark = [
 ]
 
 
-@pytest.fixture
-def run(tmp_path, monkeypatch):
-    """Runs the section that shows a picture, and gives the names that its Python defines."""
+@pytest.fixture(autouse=True)
+def public_files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for path in FOLDER.iterdir():
         (tmp_path / path.name).symlink_to(path)
 
-    def section(picture):
-        (text,) = (x for x in PAGE.split("\n## ") if f"/{picture}.png" in x)
-        shell, python = (re.search(rf"```{x}\n(.*?)```", text, re.S)[1] for x in ("sh", "python"))
-        for line in shell.replace("\\\n", " ").splitlines():
-            assert main(shlex.split(line)[1:]) == 0
-        assert Path(f"{picture}.png").stat().st_size > 20_000
-        exec(python, scope := {"pck": pck, "pd": pd})
-        return scope
 
-    return section
+def run_blocks(shell, python):
+    """Run the blocks that read public files, and give the names that their Python defines."""
+    scope = {"pck": pck, "pd": pd}
+    for code in filter(PUBLIC_FILE.search, shell):
+        assert [main(words) for words in manual.commands(code)] in ([0], [0, 0])
+    for code in filter(PUBLIC_FILE.search, python):
+        exec(code, scope)
+    return scope
 
 
-def test_scotland(run):
+def run(output, suffix=".png"):
+    """Run the section of the manual that writes this file."""
+    (text,) = (x for x in SECTIONS if f" {output}{suffix}" in "".join(manual.blocks(x, "sh")))
+    scope = run_blocks(manual.blocks(text, "sh"), manual.blocks(text, "python"))
+    assert Path(output + suffix).stat().st_size > (20_000 if suffix == ".png" else 0)
+    return scope
+
+
+def test_scotland():
     found, written = run("scotland"), geopandas.read_file("scotland.gpkg")
     assert_allclose(written["mean"], found["risk"].mean, rtol=1e-6)
     assert written["mean"] @ written["expected"] == pytest.approx(written["cases"].sum(), 0.01)
     assert found["fitted"].summary().set_index("term")["lower"]["AFF"] > 0
+    run("bym2")
     sampled = pd.read_csv("bym2.csv")["cases_mean"]
     assert np.corrcoef(np.log([sampled, written["mean"]]))[0, 1] > 0.95
 
 
-def test_pennsylvania(run):
+def test_pennsylvania():
     found, written = run("pennsylvania"), pd.read_csv("pennsylvania.csv")
     assert_allclose(written["mean"], found["risk"].mean, rtol=1e-6)
     rows = pd.read_csv("pennsylvania_lung_strata.csv")
@@ -62,7 +70,7 @@ def test_pennsylvania(run):
     assert written.set_index("county")["lower"]["philadelphia"] > 1
 
 
-def test_loaloa(run):
+def test_loaloa():
     found = run("loaloa")
     places = found["data"].coords
     with rasterio.open("loaloa.tif") as file:
@@ -74,7 +82,7 @@ def test_loaloa(run):
     assert_allclose(whole[known := ~np.isnan(whole)], found["risk"].mean[known], rtol=1e-3)
 
 
-def test_yelloweye(run):
+def test_yelloweye():
     found, index = run("yelloweye"), pd.read_csv("index.csv", index_col="year")
     assert index["mean"][2022] == pytest.approx(float(found["index"].mean[0]), 1e-4)
     sums = found["sets"].groupby("year")[["catch_count", "hook_count"]].sum()
@@ -84,7 +92,7 @@ def test_yelloweye(run):
         assert np.nanmean(file.read(1)) == pytest.approx(index["mean"][2007], 1e-4)
 
 
-def test_us_counties(run):
+def test_us_counties():
     found, written = run("us"), pd.read_csv("us.csv").set_index("fips")
     truth = pd.read_csv("us_covid_truth.csv").set_index("fips")["true_deaths"]
     hidden = written[written["deaths"] == "<10"]
@@ -95,7 +103,7 @@ def test_us_counties(run):
     assert imputed[hidden.index].sum() == pytest.approx(3970, rel=0.2)
 
 
-def test_meningococcal_cases(run):
+def test_meningococcal_cases():
     found, written = run("meningococcal"), geopandas.read_file("meningococcal.gpkg")
     assert_allclose(written["mean"], 1e5 * found["risk"].mean, rtol=1e-6)
     cases = geopandas.read_file("meningococcal_cases.csv")
@@ -105,7 +113,7 @@ def test_meningococcal_cases(run):
     assert written["mean"] @ written["POPULATION"] / 1e5 == pytest.approx(336, rel=0.01)
 
 
-def test_gambia(run):
+def test_gambia():
     found = run("gambia")
     mapped = pck.Raster("gambia.tif", "mean").at(found["table"].coords, 32628)
     inside = ~np.isnan(mapped)
@@ -113,7 +121,7 @@ def test_gambia(run):
     assert found["odds"].ratio_lower["age"] > 1 > found["odds"].ratio_upper["netuse"]
 
 
-def test_pacific_cod(run):
+def test_pacific_cod():
     """mgcv's index and the errors of its log are from `Rscript benchmarks/pcod.R FOLDER shared`."""
     found, index = run("pcod"), pd.read_csv("index.csv", index_col="year")
     assert index["mean"][2017] == pytest.approx(float(found["index"].mean[0]), 1e-4)
@@ -123,7 +131,7 @@ def test_pacific_cod(run):
     assert (np.abs(np.log(index["mean"] / theirs)) < 2 * errors).all()
 
 
-def test_mites(run):
+def test_mites():
     found, counts = run("mite"), pd.read_csv("mite.csv").loc[:, "Brachy":]
     sums = pd.Series({name: float(x.mean.sum()) for name, x in found["maps"].items()})
     assert (sums / counts.sum()).median() == pytest.approx(1, abs=0.15)
@@ -133,3 +141,43 @@ def test_mites(run):
         cores = xarray.Dataset(pd.DataFrame(found["table"].coords, columns=["x", "y"]))
         mapped = cube["mean"].sel(variable="LRUG").sel(x=cores.x, y=cores.y, method="nearest")
         assert np.corrcoef(mapped, counts["LRUG"])[0, 1] > 0.7
+
+
+def test_a_map_within_the_scottish_districts():
+    run("areas")
+    districts = geopandas.read_file("scotland_lip_cancer.geojson")
+    means = pck.Raster("fine.tif", "mean").at(districts.geometry)
+    known = ~np.isnan(means)
+    assert np.corrcoef(means[known], (districts["cases"] / districts["expected"])[known])[0, 1] > 0.8
+
+
+def test_totals_by_state():
+    run("states", ".csv")
+    totals = pd.read_csv("states.csv").set_index("state")
+    counties = pd.read_csv("us_covid.csv").merge(pd.read_csv("us_covid_truth.csv"))
+    published = pd.to_numeric(pd.read_csv("us_covid.csv")["deaths"], errors="coerce").sum()
+    assert totals["mean"].sum() == pytest.approx(published + 3970, rel=0.02)
+    assert set(counties["state"]) <= set(totals.index)
+
+
+def earlier_examples():
+    """Each example of the second release that today's manual has changed."""
+    today = {code for language in ("sh", "python") for _, code in manual.current(language)}
+    shell, python = (
+        [code for page, code in manual.released(language)[1] if page == "examples"]
+        for language in ("sh", "python")
+    )
+    for pair in zip(shell, python, strict=True):
+        if not {*pair} <= today:
+            yield pytest.param(*pair, id=PUBLIC_FILE.search(pair[0])[1])
+
+
+@pytest.mark.parametrize(("shell", "python"), list(earlier_examples()))
+def test_the_second_releases_examples(shell, python):
+    scope = run_blocks([shell], [python])
+    if "risk" in scope:  # relative risks, which give back the number of cases
+        data = scope["table"].data
+        assert scope["risk"].mean @ data.exposure[:, 0] == pytest.approx(data.counts.sum(), 0.02)
+    else:
+        index = pd.read_csv("index.csv", index_col="year")
+        assert index["mean"][2022] == pytest.approx(float(scope["index"].mean[0]), 1e-4)

@@ -1,6 +1,6 @@
-"""The first release's examples, as they were.
+"""The example scripts of the first two releases, which had the same ones.
 
-test_docs.py runs its manual. test_model_file.py and test_study.py open its stored files.
+test_docs.py runs their manuals. test_model_file.py and test_study.py open their stored files.
 """
 
 import runpy

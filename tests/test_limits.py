@@ -22,7 +22,7 @@ COLUMN, FAR = C.coords[:, 0], pck.Nearest(4, far=True)
 
 
 def test_the_manual_has_the_table():
-    text = (Path(__file__).parents[1] / "docs" / "limits.md").read_text()
+    text = (Path(__file__).parents[1] / "docs" / "reference" / "limits.md").read_text()
     header, _, *rows = (
         re.findall(r"\| ?([^|]*?) ?(?=\|)", x) for x in re.findall(r"^\|.*", text, re.M)
     )

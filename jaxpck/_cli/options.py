@@ -121,7 +121,7 @@ class Options:
 
     @staticmethod
     def of(flags: Mapping[str, Any]) -> "Options":
-        """Check the parsed flags, and make options of them, without reading a table or using JAX."""
+        """Check the parsed flags and make options of them. No table is read, nor JAX imported."""
         given: dict[str, Any] = {
             k: tuple(v) if isinstance(v, list) else v for k, v in flags.items() if v is not None
         }

@@ -5,13 +5,14 @@ from .common import FILE, Group, Parser
 from .values import period, positive, rank
 
 BINS = 15
-_FAMILY_AND_METHOD = (
-    "For counts we recommend --method lognormal. Without --method, the method is poisson, except "
-    "in these cases. A model file brings its own. Any --family but poisson chooses lognormal, and "
-    "so do censored counts, --rank, and more than six counts. With covariates, however, --family "
-    "poisson or negative_binomial keeps the linear method, and only names the regression that "
-    "starts its trend."
-)
+_FAMILY_AND_METHOD = """\
+For counts we recommend --method lognormal. Without --method:
+  - the method is poisson, or that of --model;
+  - a --family other than poisson chooses lognormal, and so do censored
+    counts, --rank, and more than six counts;
+  - but with covariates, --family negative_binomial keeps the linear method,
+    and only names the regression that gives its trend's first slopes.
+"""
 
 
 def add_fit(parser: Parser) -> None:
