@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from ..basics.aliases import Numbers
 from ..basics.arrays import divide, on_device, to_device, to_host
 from ..basics.status import first_status
 from ..data.base import Data, host_table, sites_of, with_sites
@@ -16,11 +17,16 @@ from .imputation import held_out_counts
 from .scores import Scoring, scored
 
 
-def overall_mean(data: Data, labels: Folds, scoring: Scoring, only: Any = None) -> CrossValidation:
-    """The score to beat: the first variable predicted by its weighted mean in the other folds.
+def overall_mean(
+    data: Data, labels: Folds, scoring: Scoring, only: Numbers | None = None
+) -> CrossValidation:
+    """Cross-validate a baseline that predicts the first variable by its mean in the other folds.
+
+    The mean is weighted as the data's table weighs its rows: by exposure, for counts.
 
     Args:
-        only: the rows to score, if not all that can be predicted.
+        labels: the folds.
+        only: the rows to score; by default all that can be predicted.
     """
     data = with_sites(data, sites_of(data).by_place())
     table = to_host(host_table(data))
@@ -28,7 +34,7 @@ def overall_mean(data: Data, labels: Folds, scoring: Scoring, only: Any = None) 
     weight, value, noise = table.weight[rows, 0], table.values[rows, 0], table.noise[rows, 0, 0]
 
     def others(x: Any) -> np.ndarray:
-        """The sum over the rows that predict each row."""
+        """Each row's sum of `x` over the other folds, or over the times before its origin."""
         if isinstance(labels, Future):
             step = np.searchsorted(labels.origins, table.points[rows, -1], "right")
             return np.append(np.nan, np.cumsum(np.bincount(step, x)))[step]
@@ -47,7 +53,7 @@ def overall_mean(data: Data, labels: Folds, scoring: Scoring, only: Any = None) 
 
 
 def overall_rate(data: Counts, scoring: Scoring, only: Array) -> CrossValidation:
-    """The score to beat, where the first variable has censored counts: that of one rate for all.
+    """Score a baseline of one rate for all the rows, where the first variable is censored.
 
     The rate is the most likely one for Poisson counts with these bounds. It has seen every row, so
     it is a little harder to beat than a held-out mean.

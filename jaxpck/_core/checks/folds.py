@@ -11,8 +11,8 @@ from ..basics.messages import warn
 from ..data.sites import Sites
 from ..results.validation import Folds, Future
 
-FOLDS = 5  # where leaving one out would not do
-_MOST_ORIGINS = 52
+FOLDS = 5  # the default for spatial blocks and for refits, where leaving one out would not do
+_MOST_ORIGINS = 52  # times that forecasts start from, by default
 
 
 def spatial_folds(folds: Any, sites: Sites, variable: int, hold_out: str | None) -> np.ndarray:
@@ -74,7 +74,11 @@ def split(
 
 
 def as_folds(folds: Any, sites: Sites, variable: int, seed: int) -> np.ndarray:
-    """A fold number from 0 up for each of a variable's places."""
+    """A fold number from 0 up for each of a variable's places.
+
+    Args:
+        folds: None to leave one out at a time, a number of random folds, or a label for each row.
+    """
     n, count = len(sites.points), len(sites.by_place().rows[variable])
     if folds is None:
         labels = np.arange(count)
@@ -98,6 +102,7 @@ def as_folds(folds: Any, sites: Sites, variable: int, seed: int) -> np.ndarray:
 
 
 def _labels_by_place(folds: np.ndarray, sites: Sites, variable: int) -> np.ndarray:
+    """Number each place's fold by the label of its first row, and warn if its rows disagree."""
     seen = np.asarray(sites.seen[variable])
     own = np.unique(folds[seen], return_inverse=True)[1]
     place = np.arange(len(seen))[sites.by_place().position(variable)]

@@ -1,8 +1,9 @@
 """The imputation of censored counts, from their bounds and their latent values.
 
-A family's slope in `x` is linear in the count. The slope of an interval's log-probability is the
-mean of that over the interval, and its curvature holds the variance. So the moments of a censored
-count follow from `interval`, with no sum over the counts between its bounds.
+The slope of a family's log-density in the latent value `x` is linear in the count. The slope of an
+interval's log-probability is the mean of that slope over the interval, and its curvature holds the
+variance. So the moments of a censored count follow from `interval`, with no sum over the counts
+between its bounds.
 """
 
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from ..basics.aliases import ArrayLike
 from ..basics.arrays import is_concrete, namespace, on_device, special, to_host
 from ..basics.checks import as_level
 from ..basics.status import first_status
@@ -28,7 +30,7 @@ from ..runtime.programs import light
 
 
 class _Bounded(NamedTuple):
-    """Counts between bounds, whose latent values are normal with these moments."""
+    """Counts from `low` to `high`, whose latent values are normal with a `mean` and `variance`."""
 
     family: CountFamily
     low: Array
@@ -59,10 +61,10 @@ class _Bounded(NamedTuple):
         return mean, (shares * (variances + xp.square(means - mean))).sum(axis=0)
 
     def _given(self, x: Array) -> tuple[Array, Array, Array]:
-        """At a latent value, the log-probability of the bounds and the count's moments."""
+        """The log-probability of the bounds, and the count's mean and variance, at a latent `x`."""
         family, low, high, n, *_ = self
         xp, found = namespace(self, x), interval(family, low, high, n, x)
-        # Two counts that lie far apart give the line in the count without a loss of digits.
+        # The slope is linear in the count. Two counts far apart fix that line without cancellation.
         far = xp.minimum(1 + n * family.risk(x, None)[0] + low, family.largest(n))
         first = family.slopes(0 * far, n, x, None)[0]
         rise = (family.slopes(far, n, x, None)[0] - first) / far
@@ -72,7 +74,7 @@ class _Bounded(NamedTuple):
         return found.log, mean, xp.clip(variance, 0, xp.where(xp.isinf(high), np.inf, most))
 
     def chance_of_at_most(self, counts: Any, which: np.ndarray) -> np.ndarray:
-        """The probability of so many or fewer in some of the rows, on the host."""
+        """The CDF at `counts`, given the bounds, for the rows `which`. It runs on the host."""
         family, (low, high, n, mean, variance) = self.family, (x[which] for x in self[1:])
 
         def share(x: Any) -> Any:
@@ -85,25 +87,47 @@ class _Bounded(NamedTuple):
 
 
 class Imputed(Prediction):
-    """Counts, each within its bounds. Their quantiles are whole numbers, found outside `jit`."""
+    """A `Prediction` of counts within their bounds. Quantiles are only found outside `jit`."""
 
     _bounded: _Bounded
 
-    def quantile(self, probability: Any) -> Array:
-        """The least count that is not exceeded with this probability."""
+    def quantile(self, probability: ArrayLike) -> Array:
+        """Find each row's least count that is not exceeded with some probability.
+
+        Args:
+            probability: one number between 0 and 1.
+
+        Returns:
+            `(n,)` whole numbers within the counts' bounds.
+        """
         bounded, level = self._on_host(), float(as_level(probability, "probability"))
         high = np.minimum(bounded.high, bounded.family.largest(bounded.exposure))
         mean, free = np.asarray(self.mean, float), np.asarray(self.variance) > 0
         low, high = np.where(free, bounded.low - 1, mean), np.where(free, high, mean)
         return on_device(least_count(bounded.chance_of_at_most, level, low, high))
 
-    def interval(self, level: Any = 0.95) -> tuple[Array, Array]:
-        """Bounds with equal tails. They belong to the interval, so it holds at least `level`."""
+    def interval(self, level: ArrayLike = 0.95) -> tuple[Array, Array]:
+        """Find an interval with equal tails for each row's count.
+
+        Args:
+            level: one number between 0 and 1. The bounds belong to the interval, so it holds at
+                least this probability.
+
+        Returns:
+            The `(n,)` lower and upper bounds, which are whole numbers.
+        """
         tail = (1 - as_level(level)) / 2
         return self.quantile(tail), self.quantile(1 - tail)
 
-    def exceedance(self, threshold: Any) -> Array:
-        """The probability that the count is above `threshold`."""
+    def exceedance(self, threshold: ArrayLike) -> Array:
+        """Find the probability that each row's count is above a threshold.
+
+        Args:
+            threshold: one count, or one for each row.
+
+        Returns:
+            `(n,)` probabilities.
+        """
         bounded, mean = self._on_host(), np.asarray(self.mean, float)
         threshold = np.broadcast_to(np.asarray(threshold, float), mean.shape)
         chance = np.where(np.isnan(mean), np.nan, mean > threshold)
@@ -112,6 +136,7 @@ class Imputed(Prediction):
         return on_device(chance.clip(0, 1))
 
     def _on_host(self) -> Any:
+        """The `_Bounded` counts as float64 NumPy arrays. Traced ones are refused."""
         if not is_concrete(self):
             raise ValueError("the bounds of a count are whole numbers, found outside jit and vmap")
         return jax.tree.map(lambda x: x.astype(float), to_host(self._bounded))
@@ -121,7 +146,7 @@ class Imputed(Prediction):
 def imputed(
     family: DensityFamily, data: Counts, variable: int, risks: Evaluated, status: Array
 ) -> Imputed:
-    """Every row's count, from the posterior of its risk."""
+    """Impute a variable's censored and missing counts from the posterior of each row's risk."""
     xp, bounds = namespace(data.counts), upper_bounds(data)
     counts, exposure = data.counts[:, variable], data.exposure[:, variable]
     high = xp.full_like(counts, -1) if bounds is None else bounds[:, variable]
@@ -144,9 +169,12 @@ def imputed(
 def held_out_counts(
     family: CountFamily, data: Counts, variable: int, risk: Array, variance: Array
 ) -> Hidden | None:
-    """A variable's observed rows as their held-out risks and their bounds tell of them.
+    """The moments and deviances of a variable's censored rows, given bounds and held-out risks.
 
-    It is None if no count is censored.
+    The result is None if no count is censored.
+
+    Args:
+        risk, variance: the held-out mean and variance of the risk at the variable's observed rows.
     """
     if (bounds := upper_bounds(data)) is None or not family.whole:
         return None

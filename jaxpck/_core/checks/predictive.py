@@ -18,9 +18,9 @@ from ..families.family import CountFamily
 from ..results.distributions import DISTRIBUTIONS
 from ..runtime.chunks import run_blocks
 
-_STRIP = 1024  # counts at once
-_KNOTS = 96  # of the CDF, for the CRPS
-_SHARP = 0.1  # a width below which the CRPS takes a count's noise as normal
+_STRIP = 1024  # counts that are scored at once
+_KNOTS = 96  # counts at which the CDF is evaluated for the CRPS
+_SHARP = 0.1  # a band's width in `z` below which the CRPS takes a count's noise as normal
 _TINY = 1e-300
 
 
@@ -35,15 +35,16 @@ _FINE, _ROUGH = _Rule(8.5, 0.15), _Rule(4.5, 0.5)
 
 
 class Forecasts(eqx.Module):
-    """`(m,)` counts beside the predictions that were made without them.
+    """`(m,)` held-out counts, each with the prediction of its risk that was made without it.
 
     Attributes:
-        counts, at_most: each count lies from the one to the other; `at_most` is -1 if it is exact.
-        mean, variance: of its risk.
+        counts: each count, or its lower bound if it is censored.
+        at_most: the upper bound of a censored count, and -1 for an exact one.
+        mean, variance: the moments of each count's predicted risk.
         floor: the least risk, which matters where the risk's distribution is normal.
         live: whether a count is to be scored.
-        family: with a value of each parameter for each count.
-        kind: the name of the risk's distribution.
+        family: the counts' distribution, with a value of each parameter for each count.
+        kind: the name of the risk's distribution, a key of `DISTRIBUTIONS`.
     """
 
     counts: Array
@@ -58,9 +59,10 @@ class Forecasts(eqx.Module):
 
 
 class Predictive:
-    """The distributions of some `Forecasts`.
+    """The predictive distributions of held-out counts, with their CDFs and their scores.
 
     Args:
+        forecasts: the counts and the predictions of their risks.
         near: nearly the same forecasts, whose nodes and knots are to be used. Scores that share
             those differ smoothly, as finite differences need.
     """
@@ -75,8 +77,10 @@ class Predictive:
         self.high = np.where(own.at_most < 0, self.low, np.round(own.at_most))
 
     def scores(self) -> np.ndarray:
-        """`(4, m)`: the probabilities of less than each count and of no more, its log score and its
-        CRPS. A censored count has the probability of its bounds."""
+        """`(4, m)` values for the counts `y`: `P(Y < y)`, `P(Y <= y)`, the log score and the CRPS.
+
+        A censored count is scored by the probability of its bounds.
+        """
         found, rows = np.zeros((4, len(self.low))), np.flatnonzero(self.forecasts.live)
         if len(rows):
             strips = np.array_split(rows, -(-len(rows) // _STRIP))
@@ -84,7 +88,7 @@ class Predictive:
         return found
 
     def at_most(self, counts: np.ndarray, rows: np.ndarray, rule: _Rule = _FINE) -> np.ndarray:
-        """The probabilities of so many or fewer in some rows."""
+        """The predictive CDF `P(Y <= counts)` of some rows, with one count for each."""
         usable = np.where(np.isinf(counts), 0, counts.clip(0))
         risks, logs = self._nodes(usable, rows, rule)
         weights, exposure = np.exp(logs), self.forecasts.exposure[rows, None]
@@ -102,6 +106,7 @@ class Predictive:
             return np.stack([below, up_to, -logs, self._crps(rows)])
 
     def _log_density(self, rows: np.ndarray) -> np.ndarray:
+        """The log of the predictive probability, or density, of some rows' own counts."""
         (risks, logs), family = (
             self._nodes(self.low[rows], rows, _FINE),
             self._family(rows[:, None]),
@@ -112,9 +117,10 @@ class Predictive:
         return logsumexp(logs + densities, axis=1)
 
     def _crps(self, rows: np.ndarray) -> np.ndarray:
-        """The sum of `F^2` below each count and of `(1 - F)^2` from it on, or its integral.
+        """The continuous ranked probability score (CRPS) of some rows.
 
-        Between the bounds of a censored count nothing is known, and nothing is added.
+        For the CDF `F`, that is the sum or integral of `F^2` below the count and of `(1 - F)^2`
+        from it on. Between the bounds of a censored count nothing is known, and nothing is added.
         """
         low, high, knots = (
             self.low[rows, None],
@@ -137,7 +143,7 @@ class Predictive:
         return total  # type: ignore[return-value]
 
     def _knots(self, rows: np.ndarray) -> np.ndarray:
-        """`(m, K)` counts over all of each distribution, which are densest about its middle."""
+        """`(m, K)` counts that span each row's distribution, and are densest about its middle."""
         family, exposure = self._family(rows[:, None]), self.forecasts.exposure[rows, None]
         risks = self._risks(rows, np.array([-4.5, -0.5, 0, 0.5, 4]))
         means, noises = exposure * risks, exposure * np.sqrt(family.noise(risks, 0, exposure))
@@ -155,6 +161,7 @@ class Predictive:
         return np.round(knots) if self.whole else knots
 
     def _rough_cdf(self, counts: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """A quick CDF for the CRPS: normal for large, precise counts, else by a coarse rule."""
         gap, noise = self._on_latent_scale(counts, rows)
         spread = np.hypot(self.deviation[rows], noise)
         cdf, width = ndtr(gap / spread), (self._near or self)._band(counts, rows)[1]
@@ -165,7 +172,10 @@ class Predictive:
     def _on_latent_scale(
         self, counts: np.ndarray, rows: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """How far the risk that gives these counts lies from the prediction, and their noise."""
+        """Each count's distance from its prediction, and its noise, on the risk's normal scale.
+
+        The noise is a standard deviation, by the delta method.
+        """
         family, exposure = self._family(rows), self.forecasts.exposure[rows]
         rate = np.minimum(counts + 0.5 * self.whole, family.largest(exposure) - 0.5) / exposure
         rate = np.maximum(rate, 1e-3 * self._risks(rows, np.zeros(1))[:, 0])
@@ -180,7 +190,7 @@ class Predictive:
         return np.nan_to_num(gap * deviation / spread**2), np.fmin(noise / spread, 1)
 
     def _nodes(self, counts: np.ndarray, rows: np.ndarray, rule: _Rule) -> tuple[np.ndarray, ...]:
-        """`(m, N)` risks and the logs of their weights, for the probabilities of these counts."""
+        """Quadrature for these counts' probabilities: `(m, N)` risks, and their log weights."""
         centre, width = (self._near or self)._band(counts, rows)
         ends = [np.arcsinh((x - centre) / width) for x in (-rule.reach, rule.reach)]
         own = np.arcsinh(rule.reach)  # about the centre itself
@@ -192,6 +202,7 @@ class Predictive:
         return self._risks(rows, z), logs
 
     def _risks(self, rows: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """The risks of some rows at standard normal values `z`, kept above their floor."""
         risks = self.function(self.level[rows, None] + self.deviation[rows, None] * z)
         return np.maximum(risks, np.maximum(self.forecasts.floor[rows, None], _TINY))
 

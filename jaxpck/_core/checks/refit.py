@@ -30,9 +30,9 @@ class Recipe(NamedTuple):
 
 
 def refittable(fit: Callable[P, T]) -> Callable[P, T]:
-    """Make a function's fits remember their `Recipe`.
+    """Decorate a fitting function so that its results remember their `Recipe`.
 
-    The recipe is no field of the fitted object, so it cannot cause a recompilation.
+    The recipe is not a field of the fitted object, so it cannot cause a recompilation.
     """
     signature = inspect.signature(fit)
 
@@ -47,8 +47,8 @@ def refittable(fit: Callable[P, T]) -> Callable[P, T]:
     return remembering
 
 
-def restated(fitted: T, **arguments: Any) -> T:
-    """A fit whose recipe is to have these arguments, in place of those that the user gave."""
+def restated(fitted: T, **arguments: object) -> T:
+    """Mark a fit so that its recipe has these arguments in place of those that the user gave."""
     object.__setattr__(fitted, "_restated", arguments)
     return fitted
 
@@ -64,12 +64,12 @@ def recipe_of(fitted: object) -> Recipe:
 def refits(
     recipe: Recipe, data: Data, variable: int, folds: Folds, same_shapes: bool
 ) -> Iterator[tuple[np.ndarray, Any]]:
-    """For each fold, flags for its rows among the variable's, and the fit without it.
+    """Yield, for each fold, a mask of its rows among the variable's, and the fit without them.
 
     Args:
-        data: as the first fit holds them.
+        data: the data as the first fit holds them.
         same_shapes: whether the held-out cells stay in the arrays as unobserved, so that the first
-            fit's programs serve again.
+            fit's compiled programs serve again.
     """
     parts = list(_held_out_cells(data, variable, folds))
     for number, (rows, cells) in with_progress(enumerate(parts, 1), len(parts), "refitting"):
@@ -88,7 +88,7 @@ def refits(
 def _held_out_cells(
     data: Data, variable: int, folds: Folds
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Each fold's flags for the variable's rows, and for the `(n, p)` cells that it hides."""
+    """Yield masks of each fold's rows among the variable's, and of the `(n, p)` cells to hide."""
     sites = sites_of(data)
     seen, shape = concrete(sites.seen[variable]), (len(sites.points), len(data.names))
     if isinstance(folds, Future):
@@ -104,7 +104,7 @@ def _held_out_cells(
 
 
 def _without(data: Data, cells: np.ndarray, same_shapes: bool, number: int) -> Data:
-    """The data with these cells unobserved."""
+    """The data with the `(n, p)` `cells` of fold `number` unobserved."""
     fewer, counted = copy.copy(data), isinstance(data, Counts)
     masks = {"values": cells}
     if counted:

@@ -25,12 +25,13 @@ from .predictive import Forecasts, Predictive
 
 
 class Scoring(NamedTuple):
-    """How held-out predictions become distributions of the values.
+    """How held-out predictions of the risk become distributions of the observed values.
 
     Attributes:
-        family: of a count, given its risk. Its parameters are single, or one for each row.
-        kind: the class of the risk's predictions.
-        seed: of the residuals' random part.
+        family: the distribution of a count, given its risk. Its parameters are scalars, or have a
+            value for each row.
+        kind: the class of the risk's predictions, which sets the risk's distribution.
+        seed: the seed of the residuals' random part.
     """
 
     family: CountFamily
@@ -39,12 +40,12 @@ class Scoring(NamedTuple):
 
 
 class ScoredUnits(NamedTuple):
-    """What is scored: each row, or each place if its rows can be replaced by their sum.
+    """The units that are scored: the rows, or the places where rows can be replaced by their sum.
 
     Attributes:
-        of_row: the unit of each row.
+        of_row: the index of each row's unit.
         live: whether a unit has both a value and a prediction.
-        forecasts: None for measurements.
+        forecasts: the units' counts and predicted risks; None for measurements.
     """
 
     of_row: Array
@@ -55,7 +56,7 @@ class ScoredUnits(NamedTuple):
 def scored(
     data: Data, variable: int, held: HeldOut, status: Array, scoring: Scoring
 ) -> CrossValidation:
-    """All the scores of a variable's held-out predictions, and their residuals."""
+    """Build the `CrossValidation` of a variable's held-out predictions: scores and residuals."""
     result, counted = score(data, variable, held, status), is_counted(data, variable)
     pooled = not counted or (scoring.family.additive and held.hidden is None)
     found, of_row = compared(data, variable, held, status, pooled)
@@ -65,7 +66,9 @@ def scored(
         forecasts = _forecasts(data, variable, found, *given)
     parts = _normal_scores(found) if forecasts is None else _count_scores(forecasts)
     draws = np.random.default_rng([scoring.seed, 1]).random(len(found.weight))
-    live, pit, scores = _summed_up(found, to_device(parts), to_device(draws), of_row, result.mean)
+    live, pit, scores = _residuals_and_scores(
+        found, to_device(parts), to_device(draws), of_row, result.mean
+    )
     units = ScoredUnits(of_row, live, forecasts)
     return replace(result, scores=result.scores | scores, pit=pit, _units=units)
 
@@ -79,7 +82,7 @@ def is_counted(data: Data, variable: int) -> bool:
 def _forecasts(
     data: Counts, variable: int, found: Compared, family: CountFamily, kind: str, censored: bool
 ) -> Forecasts:
-    """The units' counts and predictions, with harmless numbers where there is none."""
+    """The units' counts and predictions, with finite stand-ins for units that are not scored."""
     xp, live = namespace(found.value), found.weight > 0
     counts, at_most = found.value * found.weight, -xp.ones_like(found.value)
     if censored:
@@ -96,12 +99,13 @@ def _forecasts(
 
 
 def _count_scores(forecasts: Forecasts) -> Any:
-    """`Predictive.scores`. Under a transformation they are still worked out on the host."""
+    """The `(4, m)` `Predictive.scores` of counts, through a host callback if they are traced."""
     return Predictive(forecasts).scores() if is_concrete(forecasts) else _on_host(forecasts, None)
 
 
 @jax.custom_jvp
 def _on_host(forecasts: Forecasts, near: Forecasts | None) -> Array:
+    """`Predictive.scores` as a host callback, which works under `jit`, `vmap` and `grad`."""
     result = jax.ShapeDtypeStruct((4, len(forecasts.mean)), forecasts.mean.dtype)
 
     def scores(*given: Forecasts) -> np.ndarray:
@@ -112,9 +116,12 @@ def _on_host(forecasts: Forecasts, near: Forecasts | None) -> Array:
 
 @_on_host.defjvp
 def _on_host_jvp(
-    primals: tuple[Forecasts, Any], tangents: tuple[Forecasts, Any]
+    primals: tuple[Forecasts, Forecasts | None], tangents: tuple[Forecasts, Forecasts | None]
 ) -> tuple[Array, Array]:
-    """Each unit's scores depend on its own numbers alone, so central differences take few calls."""
+    """The scores' derivatives, by central differences.
+
+    Each unit's scores depend on its own numbers alone, so two calls serve for a whole array.
+    """
     (leaves, tree), change = jax.tree.flatten(primals[0]), 0
     for i, (x, dx) in enumerate(zip(leaves, jax.tree.leaves(tangents[0]), strict=True)):
         if x is primals[0].at_most or x is primals[0].live:
@@ -129,7 +136,7 @@ def _on_host_jvp(
 
 @light()
 def _normal_scores(found: Compared) -> Array:
-    """`Predictive.scores` for measurements, whose errors are normal."""
+    """The `(4, m)` values of `Predictive.scores` in closed form, for normal measurements."""
     xp, z = namespace(found.value), found.standardized
     spread = xp.where(found.spread > 0, found.spread, 1)
     below, density = special(z).ndtr(z), xp.exp(-(z**2) / 2) / math.sqrt(2 * math.pi)
@@ -139,10 +146,16 @@ def _normal_scores(found: Compared) -> Array:
 
 
 @light()
-def _summed_up(
+def _residuals_and_scores(
     found: Compared, parts: Array, draws: Array, of_row: Array, means: Array
 ) -> tuple[Array, Array, dict[str, Array]]:
-    """Which units count, each row's residual, and the mean scores."""
+    """Return which units are scored, each row's quantile residual, and the mean scores.
+
+    Args:
+        parts: the `(4, m)` values of `Predictive.scores`.
+        draws: a uniform random number for each unit.
+        means: each row's prediction; where it is NaN, so is the residual.
+    """
     xp, live = namespace(parts), found.weight > 0
     pit = xp.where(xp.isnan(means), np.nan, (parts[0] + draws * (parts[1] - parts[0]))[of_row])
     log_score, crps = xp.where(live, parts[2:], 0).sum(axis=1) / live.sum()

@@ -18,18 +18,20 @@ from ..results.validation import CrossValidation, units_of_result
 from .predictive import Predictive
 
 _SURE = 2.8  # standard errors; each one-sided check then fails a right model once in 400
-_LEVEL = 0.005  # of the checks that have a p-value
-_LEAST_GAIN, _MOST_LOSS = 0.05, 0.1  # against the overall mean
-_NARROW, _WIDE, _SWAYED, _MSSE = 1.3, 0.6, 2.0, 5.0  # mean squares of residuals, which should be 1
-_SKEW, _KURTOSIS = 0.2, 1.0
+_LEVEL = 0.005  # the significance level of the checks that have a p-value
+_LEAST_GAIN, _MOST_LOSS = 0.05, 0.1  # shares of the overall mean's score
+# Limits on mean squares that should be 1: two for the normal scores, and two for the standardised
+# errors, with and without an outlier.
+_NARROW, _WIDE, _SWAYED, _MSSE = 1.3, 0.6, 2.0, 5.0
+_SKEW, _KURTOSIS = 0.2, 1.0  # the least skewness and excess kurtosis that matter
 _EXCESS = 0.1  # share by which zeros or a total may be missed
-_NEIGHBOURS, _CLUSTERED = 6, 0.1  # and the Moran's I that matters
+_NEIGHBOURS, _CLUSTERED = 6, 0.1  # for Moran's I: the neighbours, and the least I that matters
 _FEWEST = 20  # units, below which the checks can tell little
 _EXTREME = 1e-12
 
 
 class Grade(IntEnum):
-    """How a check came out."""
+    """The outcome of a check. A higher grade is worse."""
 
     PASSED = 0
     DOUBTFUL = 1
@@ -66,7 +68,7 @@ class Verdict(NamedTuple):
 
     @property
     def reasons(self) -> str:
-        """What the checks that decide it found, and what to try."""
+        """The findings of the checks that decide the verdict, and their advice, as one text."""
         if self.grade is Grade.PASSED:
             return " ".join(x.finding for x in self.checks if x.name in ("Skill", "Intervals"))
         worst = [x for x in self.checks if x.grade is self.grade]
@@ -78,11 +80,12 @@ class Verdict(NamedTuple):
 def verdict_on(
     own: CrossValidation, overall: CrossValidation, data: Data, family: str | None, forward: bool
 ) -> Verdict:
-    """Check the first variable's cross-validation.
+    """Run every check on the first variable's cross-validation.
 
     Args:
-        overall: that of the overall mean, on the same folds.
-        family: the name of the log-Gaussian method's; None for any other method.
+        own: the model's cross-validation.
+        overall: the cross-validation of the overall mean, on the same folds.
+        family: the name of the log-Gaussian method's family; None for any other method.
         forward: whether later times were forecast, in place of single places being left out.
     """
     found = _Residuals(own, data, family, forward)
@@ -91,11 +94,13 @@ def verdict_on(
 
 
 class _Residuals:
-    """A cross-validation's residuals, one for each unit that has a prediction.
+    """A cross-validation's residuals, one for each scored unit (row or place) with a prediction.
 
     Attributes:
+        pit: the randomised quantile residuals, from 0 to 1.
         scores: the residuals as normal scores.
         clusters: labels of the units whose errors are correlated: those of a place, or of a time.
+        predictive: the counts' predictive distributions; None for measurements.
     """
 
     def __init__(
@@ -116,9 +121,9 @@ class _Residuals:
         self.predictive = units.forecasts and Predictive(units.forecasts)
 
     def beyond_chance(self, terms: np.ndarray, variance: float) -> bool:
-        """Whether a sum of terms is too high, if their mean should be 0 and its variance this one.
+        """Whether a sum of `terms` is significantly above 0, given that sum's null `variance`.
 
-        Where the units have clusters, the scatter between those may show a larger variance.
+        Where the units form clusters, the cluster-robust variance is used if it is larger.
         """
         if 1 < self.clusters.max() + 1 < len(terms):
             sums = np.bincount(self.clusters, terms - terms.mean())
@@ -126,7 +131,7 @@ class _Residuals:
         return bool(terms.sum() > _SURE * variance**0.5)
 
     def at_most(self, count: float) -> np.ndarray:
-        """Each unit's probability of so many or fewer."""
+        """Each unit's predictive probability of `count` or fewer."""
         assert self.predictive is not None
         parts = np.array_split(self.units, len(self.units) // 2048 + 1)
         with np.errstate(all="ignore"):
@@ -191,7 +196,7 @@ def _intervals(found: _Residuals) -> Check:
 
 
 def _outliers(found: _Residuals) -> Check:
-    """Whether any value lies where none of so many should, or a few decide the squared errors."""
+    """Whether any residual passes a Bonferroni bound, or a few dominate the squared errors."""
     count = np.count_nonzero(abs(found.scores) > -ndtri(_LEVEL / 2 / len(found.scores)))
     msse = float(found.result.scores["msse"])
     if not count and msse <= _MSSE:
@@ -208,7 +213,7 @@ def _outliers(found: _Residuals) -> Check:
 def _shape(found: _Residuals) -> Check | None:
     """Whether the residuals' normal scores are normal.
 
-    The fault must remain without the lowest and the highest, which are a matter for `_outliers`.
+    A failure must remain without the lowest and the highest score, which `_outliers` judges.
     """
     from scipy import stats  # slow to import
 
