@@ -1,13 +1,14 @@
 """A variogram made ready for fitting: standardised, with a weight for each bin."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..._wording import Either, Message
+from ..basics.aliases import ArrayLike
 from ..basics.arrays import as_numbers, diagonal, divide, is_concrete, on_device, outer
 from ..model.structures import Structure, correlation_at, correlation_at_lags
 from ..variography.variogram import Averaging, Variogram, averaging_of
@@ -22,15 +23,21 @@ SCHEMES: dict[str, Callable[[Array, Array], Array]] = {
 
 
 class Bins(NamedTuple):
-    """Bins `(bins, p, p)` in standard units; empty ones are finite and weigh nothing.
+    """A variogram's `(bins, p, p)` values in standard units. Empty bins have weight 0.
+
+    Every entry is finite, in the empty bins too.
 
     Attributes:
-        weights: summing to 1 on average over the direct variograms.
+        gamma: the semivariances, over the products of the variables' `spread`.
+        distance: each bin's mean distance, over `length`.
+        weights: the least-squares weights, which sum to 1 on average over the direct variograms.
         spread: `(p,)` standard deviation of each variable, noise included.
         length: the largest distance, which is the unit of `distance`.
-        angles: `(3, bins, 1, 1)` radians across each bin's sector, or None.
-        pseudo: `(p, p)` mask of the entries that have a free intercept, if any has.
-        averaging: for areas, in the unit of `distance`.
+        angles: `(3, bins, 1, 1)` Gauss nodes across each bin's sector of directions, in radians;
+            None if the variogram has no directions.
+        pseudo: `(p, p)` mask of the pseudo cross variograms, which have a free intercept; None if
+            there is none.
+        averaging: for areas, how a point model is averaged in each bin, in the unit of `distance`.
     """
 
     gamma: Array
@@ -61,7 +68,7 @@ class Bins(NamedTuple):
         return jnp.stack([1 - correlation(structure) for structure in structures])
 
     def without_intercept(self, curves: Array) -> Array:
-        """`(..., bins, p, p)` curves, the pseudo cross variograms less their weighted mean."""
+        """Subtract the weighted mean from each pseudo cross variogram in `(..., bins, p, p)`."""
         if self.pseudo is None:
             return curves
         level = divide(
@@ -70,8 +77,8 @@ class Bins(NamedTuple):
         return curves - self.pseudo * level
 
 
-def as_weights(weights: Any, shape: tuple[int, ...]) -> str | Array:
-    """A scheme's name, or an array of the variogram's shape."""
+def as_weights(weights: str | ArrayLike, shape: tuple[int, ...]) -> str | Array:
+    """Check `fit_lmc`'s weights: a scheme's name, or an array that broadcasts to `shape`."""
     if isinstance(weights, str):
         if weights not in SCHEMES:
             raise ValueError(f"weights must be an array or one of {list(SCHEMES)}, got {weights!r}")
@@ -85,7 +92,7 @@ def as_weights(weights: Any, shape: tuple[int, ...]) -> str | Array:
 
 
 def standard_bins(vario: Variogram, weights: str | Array) -> Bins:
-    """Divide each variable by its spread, so that none swamps another."""
+    """Standardise a variogram and weight its bins, so that no variable swamps another."""
     used = vario.pairs > 0
     gamma, distance = jnp.where(used, vario.gamma, 0), jnp.where(used, vario.distance, 0)
     level = diagonal(divide((vario.pairs * gamma).sum(axis=0), vario.pairs.sum(axis=0)))

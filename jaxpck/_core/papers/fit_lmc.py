@@ -14,6 +14,7 @@ from jax import Array
 
 from ..._limits import require_timeless
 from ..._wording import Either, Message
+from ..basics.aliases import ArrayLike
 from ..basics.arrays import (
     divide,
     is_concrete,
@@ -49,17 +50,17 @@ _SHORTEST, _LONGEST = 1.0, 10.0
 _LONGEST_START = 2.0  # a likelihood lengthens a scale more readily than it shortens one
 
 
-_BINS = 15  # times a power of two, for their size classes
+_BINS = 15  # bins are padded to this times a power of two, so that compiled programs are shared
 
 
 class FitResult(eqx.Module):
-    """A fitted model, and how the fit went.
+    """The result of `fit_lmc`: a model fitted by least squares, and how the fit went.
 
     Attributes:
-        model: the `LMC`. Its sills are NaN unless `status` is 0.
+        model: the fitted `LMC`. Its sills are NaN unless `status` is 0.
         loss: `sum(weights * (gamma - model.variogram(distance))**2)`, free of units.
-        steps: optimiser steps taken.
-        status: a `Status` code.
+        steps: the number of steps that the optimiser took.
+        status: a `Status` code, which is 0 if the fit converged.
         weights: `(bins, p, p)`, the weights in `loss`, standardisation included.
     """
 
@@ -84,32 +85,43 @@ def fit_lmc(
     structures: Sequence[Structure] | None = None,
     optimizer: "optax.GradientTransformation | None" = None,
     *,
-    weights: Any = "pairs/distance",
+    weights: str | ArrayLike = "pairs/distance",
     fixed_scales: bool | Sequence[bool] = False,
-    fixed_sills: Any = None,
+    fixed_sills: ArrayLike | None = None,
     fixed_anisotropy: bool = False,
     exponentiated: bool = False,
     max_steps: int | None = None,
 ) -> FitResult:
-    """Fit all sill matrices and scales together, by weighted least squares.
+    """Fit a linear model of coregionalisation to variograms, by weighted least squares.
 
-    Each variable is standardised first, and each sill matrix is a product `L L'`, so
-    it is positive semi-definite at every step. Starting values come from a search over
-    the scales; a scale that a structure already has is one more candidate. A pseudo
-    cross variogram has a free intercept, and so says nothing of the cross nugget, which is 0.
+    All the sill matrices and scales are fitted together. Each variable is standardised first, and
+    each sill matrix is a product `L L'`, so it is positive semi-definite at every step. Starting
+    values come from a search over the scales; a scale that a structure already has is one more
+    candidate. A pseudo cross variogram has a free intercept, and so says nothing of the cross
+    nugget, which is 0.
 
     Args:
-        vario: from `variogram`.
-        structures: by default a `Nugget` and an `Exponential`; for areas, no `Nugget`.
+        vario: the empirical `Variogram`, from `variogram`.
+        structures: the `k` covariance structures. By default a `Nugget` and an `Exponential`; for
+            areas, no `Nugget`.
         optimizer: any optax optimiser; by default a damped Newton method.
-        weights: "pairs/distance", "pairs" (gstat's `fit.method` 1), "pairs/distance^2"
-            (7), "equal" (6), or an array `(bins,)` or `(bins, p, p)`.
-        fixed_scales: True to keep every structure's scale, or one flag a structure.
+        weights: the bins' weights: "pairs/distance", "pairs" (gstat's `fit.method` 1),
+            "pairs/distance^2" (7), "equal" (6), or an array `(bins,)` or `(bins, p, p)`.
+        fixed_scales: True to keep every structure's scale, or one flag for each structure.
         fixed_sills: `(k, p, p)` sills to keep, with NaN for those to be fitted.
-        fixed_anisotropy: keep the structures' angles and ratios. Otherwise, from
-            variograms in three or more directions, they are fitted with their scales.
+        fixed_anisotropy: keep the structures' angles and ratios. Otherwise, from variograms in
+            three or more directions, they are fitted with their scales.
         exponentiated: fit the covariance `exp(C) - 1`, for residuals from a trend.
-        max_steps: by default 300 for Newton's method and 50,000 for another optimiser.
+        max_steps: the most steps that the optimiser may take; by default 300 for Newton's method
+            and 50,000 for another optimiser.
+
+    Returns:
+        A `FitResult`, whose `model` can be given to `condition`.
+
+    Examples:
+        >>> result = pck.fit_lmc(pck.variogram(data), [pck.Nugget(), pck.Spherical()])
+        >>> result.model.sills.shape
+        (2, 2, 2)
     """
     require_type("vario", vario, Variogram, "the result of variogram(data)")
     require_timeless("a fit to variograms", vario.lag is not None)
@@ -127,7 +139,7 @@ def fit_lmc(
             "exp(C) - 1 is the covariance of a field of mean 1: fit it to a trend's residuals"
         )
     plan = _Plan(
-        Shapes(free, _turned(vario, chosen, free, fixed_anisotropy)),
+        Shapes(free, _free_anisotropy(vario, chosen, free, fixed_anisotropy)),
         held,
         scheme,
         optimizer,
@@ -144,13 +156,17 @@ def fit_lmc(
 def rough_lmc(
     vario: Variogram, structures: Sequence[Structure] | None, exponentiated: bool = False
 ) -> tuple[LMC, Array]:
-    """The best model in `fit_lmc`'s search over the scales, as a likelihood's start; its curves."""
+    """A start for a likelihood: the best model in `fit_lmc`'s grid search over the scales.
+
+    Returns:
+        The model, and its `(bins, p, p)` variograms in the bins.
+    """
     chosen = chosen_structures(structures, averaging_of(vario) is not None)
     free = _free_scales(chosen, False)
     values, held = as_fixed_sills(None, chosen, len(vario.names), vario.pseudo)
     if is_concrete(vario):
         require_information(vario)
-    shapes = Shapes(free, _turned(vario, chosen, free, False))
+    shapes = Shapes(free, _free_anisotropy(vario, chosen, free, False))
     plan = _Plan(shapes, held, "pairs/distance", None, None, bool(exponentiated), start_only=True)
     result, _, curves = _run(without_gradient(vario), chosen, values, None, plan)
     return result.model, curves
@@ -159,25 +175,40 @@ def rough_lmc(
 def chosen_structures(
     structures: Sequence[Structure] | None, areas: bool = False
 ) -> tuple[Structure, ...]:
-    """A nugget would hold the areas' differences at their support points, unseen in any map."""
+    """The given structures, or by default a nugget and an exponential.
+
+    For `areas` the default has no nugget, which would put the differences between the areas at
+    their support points, where no map shows them.
+    """
     default = [Exponential()] if areas else [Nugget(), Exponential()]
     return as_structures(default if structures is None else structures)
 
 
 class _Plan(NamedTuple):
-    """What is static in a fit."""
+    """The static settings of a least-squares fit, for which its program is compiled.
+
+    Attributes:
+        held: which entries of the sills are fixed.
+        scheme: the name of the weighting scheme; None if the weights are an array.
+        start_only: whether to stop after the grid search for a start.
+    """
 
     shapes: Shapes
     held: Pattern
     scheme: str | None
-    optimizer: Any
+    optimizer: "optax.GradientTransformation | None"
     max_steps: int | None
     exponentiated: bool
     start_only: bool = False
 
 
-class _Target(NamedTuple):
-    """What the loss depends on besides the parameters, in standard units."""
+class _LossInputs(NamedTuple):
+    """The inputs of the loss besides the parameters, in standard units.
+
+    Attributes:
+        sills: `(k, p, p)` values of the fixed sills, and 0 elsewhere.
+        log_bounds: `(2, free)` bounds on the logarithms of the fitted scales.
+    """
 
     bins: Bins
     structures: tuple[Structure, ...]
@@ -186,9 +217,9 @@ class _Target(NamedTuple):
 
 
 def _unpack(
-    plan: _Plan, params: Array, target: _Target
+    plan: _Plan, params: Array, target: _LossInputs
 ) -> tuple[tuple[Structure, ...], Array, Array]:
-    """The structures, their unit variograms and their sills."""
+    """Decode the parameters into the structures, their unit variograms and their sills."""
     lengths, factors = params[: plan.shapes.size], params[plan.shapes.size :]
     structures = from_shape_params(plan.shapes, target.structures, target.log_bounds, lengths)
     unit = target.bins.basis(structures)
@@ -197,14 +228,16 @@ def _unpack(
 
 
 def _height(unit: Array) -> Array:
-    """Sills are fitted as multiples of their structure's mean height over the bins.
+    """The `(k, 1, 1)` mean of each structure's unit variogram over the bins.
 
-    That straightens the valley along which a long scale trades off against its sill.
+    The parameters stand for a sill times this height. That straightens the valley along which a
+    long scale trades off against its sill.
     """
     return unit.mean(axis=(1, 2, 3))[:, None, None]
 
 
 def _curves(plan: _Plan, unit: Array, sills: Array, bins: Bins) -> Array:
+    """The model's `(bins, p, p)` variograms, from the `unit` variograms and the sills."""
     fitted = (sills[:, None] * unit).sum(axis=0)
     if not plan.exponentiated:
         return fitted
@@ -215,7 +248,10 @@ def _curves(plan: _Plan, unit: Array, sills: Array, bins: Bins) -> Array:
 def _level_curves(
     plan: _Plan, structures: tuple[Structure, ...], unit: Array, sills: Array, bins: Bins
 ) -> Array:
-    """A nugget's values, which vary with the sizes of areas, are made level."""
+    """The model's variograms with each nugget made constant over the bins.
+
+    For areas a nugget's share varies with their sizes, which would look like spatial structure.
+    """
     nugget = np.array([isinstance(s, Nugget) for s in structures])[:, None, None, None]
     used = bins.weights > 0
     level = divide((unit * used).sum(axis=1, keepdims=True), used.sum(axis=0, dtype=unit.dtype))
@@ -223,18 +259,19 @@ def _level_curves(
 
 
 def _misfit(plan: _Plan, unit: Array, sills: Array, bins: Bins) -> Array:
+    """The weighted sum of squared differences between the model's and the empirical variograms."""
     gaps = bins.without_intercept(_curves(plan, unit, sills, bins) - bins.gamma)
     return (bins.weights * jnp.square(gaps)).sum()
 
 
-def _loss(plan: _Plan, params: Array, target: _Target) -> Array:
+def _loss(plan: _Plan, params: Array, target: _LossInputs) -> Array:
     return _misfit(plan, *_unpack(plan, params, target)[1:], target.bins)
 
 
 def _run(
-    vario: Variogram, given: tuple[Structure, ...], values: Array, array: Any, plan: _Plan
+    vario: Variogram, given: tuple[Structure, ...], values: Array, array: Array | None, plan: _Plan
 ) -> tuple[FitResult, Array, Array]:
-    """`_fit`, without the labels and with the bins in a size class."""
+    """Call `_fit` without labels and with padded bins, so that its compiled program is shared."""
     count, averaging = len(vario.gamma), averaging_of(vario)
     labels: dict[str, Any] = {"names": (), "edges": None, "distance_unit": None}
     bare = replace(vario, sampled=False, relative=False, **labels)
@@ -259,14 +296,23 @@ def _run(
 def _fit(
     vario: Variogram, given: tuple[Structure, ...], values: Array, array: Any, plan: _Plan
 ) -> tuple[FitResult, Array, Array]:
-    """The result; which structures' scales are at a bound, as `review` takes it; and the curves."""
+    """Find a start, and minimise the weighted squares from it.
+
+    Args:
+        values: `(k, p, p)` fixed sills, and 0 elsewhere.
+        array: the bins' weights, if the plan names no scheme.
+
+    Returns:
+        The result; for each structure 1 or -1 if its scale is at its upper or lower bound, or else
+        0; and the `(bins, p, p)` fitted variograms.
+    """
     bins = standard_bins(vario, plan.scheme or array)
     scaled = [i for i, structure in enumerate(given) if structure.scale is not None]
     structures = with_scales(
         given, scaled, jnp.array([given[i].scale for i in scaled], values.dtype) / bins.length
     )
     units = outer(bins.spread)
-    target = _Target(bins, structures, values / units, _log_bounds(plan, structures, bins))
+    target = _LossInputs(bins, structures, values / units, _log_bounds(plan, structures, bins))
     start = _start(plan, jax.lax.stop_gradient(target))
     found = Minimum(start, jnp.int32(0), jnp.array(True))
     if not plan.start_only:
@@ -303,7 +349,8 @@ def _log_bounds(plan: _Plan, structures: tuple[Structure, ...], bins: Bins) -> A
     return jnp.array(columns, ranges.dtype).reshape(-1, 2).T
 
 
-def _start(plan: _Plan, target: _Target) -> Array:
+def _start(plan: _Plan, target: _LossInputs) -> Array:
+    """The starting parameters: the best of a grid of scales and angles, each with rough sills."""
     low, high = target.log_bounds
     fractions = jnp.asarray(scale_candidates(target.structures, plan.shapes.free), low.dtype)
     own = [target.structures[index].scale for index in plan.shapes.free]
@@ -337,10 +384,10 @@ def _start(plan: _Plan, target: _Target) -> Array:
     return jnp.concatenate([candidates[best], to_params(interior(sills[best]), plan.held)])
 
 
-def _turned(
+def _free_anisotropy(
     vario: Variogram, structures: tuple[Structure, ...], free: tuple[int, ...], fixed: bool
 ) -> tuple[int, ...]:
-    """The structures whose anisotropy is fitted."""
+    """The indices of the structures whose anisotropy is fitted."""
     count = 0 if vario.direction is None else len(vario.direction) // (len(vario.edges) - 1)
     if not count and any(structure.ratio is not None for structure in structures):
         remedy = Either("variogram(data, directions=[0, 45, 90, 135])", "--anisotropic")
@@ -353,7 +400,10 @@ def _turned(
     return free if count and not fixed else ()
 
 
-def _free_scales(structures: tuple[Structure, ...], fixed: Any) -> tuple[int, ...]:
+def _free_scales(
+    structures: tuple[Structure, ...], fixed: bool | Sequence[bool]
+) -> tuple[int, ...]:
+    """The indices of the structures whose scale is fitted, from the user's `fixed_scales`."""
     flags = np.asarray(fixed)
     if flags.dtype != bool or flags.shape not in ((), (len(structures),)):
         raise ValueError(

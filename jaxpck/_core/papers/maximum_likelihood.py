@@ -21,12 +21,12 @@ from .model_params import ModelParams
 from .sill_factors import Pairs
 
 _LEAST_SILL = 0.05
-_GAIN = 0.01  # of the deviance; a gain of 1 moves an estimate by one standard error
+_GAIN = 0.01  # a negligible fall in the deviance; one of 1 moves an estimate by one standard error
 _OFFSET = 3  # makes the deviance of a value positive, though joint counts can take off 1.2
 
 
 class _Decoder(NamedTuple):
-    """The parameters of the model, followed by the family's `free_parameters`."""
+    """Turns a flat vector into a model and a family, whose `free_parameters` come last."""
 
     coding: ModelParams
     family: Family
@@ -37,11 +37,11 @@ class _Decoder(NamedTuple):
 
 
 class _DevianceInputs(NamedTuple):
-    """The fixed inputs of the deviance. Among its parameters, the coefficients' come last.
+    """The fixed inputs of the deviance, whose last parameters stand for the means' coefficients.
 
     Attributes:
         origin, basis: the coefficients are `origin + basis @ their parameters`.
-        guess: `(blocks, N)` latent values from which each mode is sought.
+        guess: `(blocks, N)` latent values from which each posterior mode is sought.
     """
 
     solver: Composite
@@ -51,6 +51,7 @@ class _DevianceInputs(NamedTuple):
     guess: Array
 
     def point(self, params: Array) -> tuple[Point, Directions]:
+        """The model, family and coefficients at `params`, and the directions for their score."""
         own, shift = jnp.split(params, [len(params) - len(self.origin)])
         model, family, directions = with_directions(self.decoder, own)
         return Point(model, family, self.origin + self.basis @ shift), directions
@@ -64,9 +65,10 @@ def most_likely(
     unshared: Pairs,
     turn: bool,
 ) -> Maximum:
-    """The maximum of the likelihood, from a starting model and its posterior.
+    """Maximise the Laplace likelihood in the model, the family and the coefficients.
 
     Args:
+        start, first: the starting model, and the posterior under it.
         unshared: pairs of variables whose cross nugget stays 0.
         turn: whether anisotropy is fitted.
     """
@@ -94,7 +96,7 @@ def _most_likely(
     fixed = jax.lax.stop_gradient(setting)
 
     def loss(params: Array) -> tuple[Array, Array]:
-        """The mean deviance of a value, with the score as its gradient; and the whole deviance."""
+        """The deviance per value, with the score as its gradient; and the whole deviance."""
         gradient, deviance = _score(anchor := jax.lax.stop_gradient(params), fixed)
         value = deviance + gradient @ (params - anchor)
         return jnp.nan_to_num(_OFFSET + value / count, nan=jnp.inf), deviance

@@ -1,4 +1,4 @@
-"""The parameters in which a likelihood refines a starting model."""
+"""The unconstrained parameters in which a likelihood refines a starting model."""
 
 import math
 
@@ -17,9 +17,16 @@ _REACH = math.log(100)  # how far a log scale may move from its start
 
 
 class ModelParams(eqx.Module):
-    """Flat vectors of order 1 for the models around one, which `start` stands for.
+    """A coding of the models near a starting one as flat vectors, with entries of order 1.
 
-    No gradient flows through it, since an optimum does not depend on its start.
+    No gradient flows through the starting model, since an optimum does not depend on its start.
+
+    Attributes:
+        model: the starting model.
+        spread: `(p,)` standard deviations by which the sills are standardised.
+        start: the vector from which a search starts: that model, with positive definite sills.
+        shapes: which structures' scales and anisotropy are free.
+        held: which entries of the sills stay 0.
     """
 
     model: LMC
@@ -30,10 +37,14 @@ class ModelParams(eqx.Module):
 
     @staticmethod
     def around(model: LMC, least: float, unshared: Pairs, turn: bool = False) -> "ModelParams":
-        """Every variance starts at `least` or more. With `turn`, anisotropy is free too.
+        """The coding of the models near `model`.
 
-        The `unshared` pairs of variables have too few common sites to show a cross nugget,
-        which stays 0.
+        Args:
+            least: a variance that is added to each variable's to give its `spread`, so that none
+                starts at 0.
+            unshared: pairs of variables with too few common sites to show a cross nugget, which
+                stays 0.
+            turn: whether anisotropy is free too.
         """
         held = as_fixed_sills(None, model.structures, model.sills.shape[-1], unshared)[1]
         model = jax.lax.stop_gradient(model)
@@ -52,7 +63,7 @@ class ModelParams(eqx.Module):
     def decode(self, params: Array) -> LMC:
         """The model that a vector stands for."""
         shapes, first = self.shapes, self.model.structures
-        # A turned structure's parameter sets the geometric mean of its two axes.
+        # With free anisotropy, a structure's parameter sets the geometric mean of its two axes.
         scales = [
             first[i].scale * (first[i].ratio ** 0.5 if shapes.turned else 1) for i in shapes.free
         ]

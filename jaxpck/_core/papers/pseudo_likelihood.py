@@ -1,6 +1,6 @@
-"""Trend and covariance together, by the Gaussian or the pairwise pseudo-likelihood."""
+"""Joint fits of trend and covariance, by De Oliveira's (2013) pseudo-likelihoods."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,21 +24,26 @@ from ..systems.solver import Slots, factorize
 from ..systems.standardised import Standardised
 from .model_params import ModelParams
 
-_PARTNERS = 30
+_PARTNERS = 30  # sites within the default cut-off
 _MAX_PAIRS = 100_000_000
 _CHUNK = 2**14
 MATRICES = 12  # N x N arrays that the Gaussian likelihood and its gradient hold at once
 
 
 class _PseudoInputs(NamedTuple):
+    """The fixed inputs of a pseudo-likelihood. `pairs` is None for the Gaussian one."""
+
     data: Counts
     columns: Array
     coding: ModelParams
     pairs: Array | None
 
 
-def close_pairs(data: Counts, cutoff: Any) -> np.ndarray:
-    """`(chunks, 2, chunk)` pairs of stacked values within the cut-off, padded with (0, 0)."""
+def close_pairs(data: Counts, cutoff: float | None) -> np.ndarray:
+    """The pairs of values within the cut-off distance, as `(chunks, 2, chunk)` indices.
+
+    The indices count through the values of one variable after another, and are padded with (0, 0).
+    """
     sites = sites_of(data)
     if cutoff is not None and not as_numbers("cutoff", cutoff) > 0:
         raise ValueError(f"cutoff must be a distance above 0, got {cutoff!r}")
@@ -66,7 +71,7 @@ def close_pairs(data: Counts, cutoff: Any) -> np.ndarray:
 
 
 def gaussian_loss(model: LMC, table: Observations) -> Array:
-    """Twice the negative log-density of the counts, for each value: De Oliveira's (16)."""
+    """Minus twice the Gaussian log-density of the counts, per value: De Oliveira's (16)."""
     problem = Standardised.of(model, table, jnp.ones_like(table.values[0]))
     (rows, variables), sizes = table.stacked(), tuple(map(len, table.rows))
     system = factorize(problem, Slots.at(problem.table, rows, sizes), sizes)
@@ -76,7 +81,10 @@ def gaussian_loss(model: LMC, table: Observations) -> Array:
 
 
 def pairwise_loss(model: LMC, table: Observations, pairs: Array) -> Array:
-    """The same for each pair of values on its own, of one variable or of two."""
+    """Minus twice the bivariate Gaussian log-densities of the `pairs` of counts, per value.
+
+    The two counts of a pair may be of one variable or of two.
+    """
     rows, stacked = table.stacked()
     model = oriented(model, table.axes)
     variables, sills = jnp.asarray(stacked), model.sills
@@ -113,13 +121,21 @@ def pairwise_loss(model: LMC, table: Observations, pairs: Array) -> Array:
 
 
 def refine(
-    data: Counts, columns: Array, coefficients: Array, model: LMC, likelihood: str, cutoff: Any
+    data: Counts,
+    columns: Array,
+    coefficients: Array,
+    model: LMC,
+    likelihood: str,
+    cutoff: float | None,
 ) -> tuple[Array, LMC, Array]:
-    """The trend's coefficients, the model and a status, by the "gaussian" or "pairwise" likelihood.
+    """Maximise the "gaussian" or the "pairwise" pseudo-likelihood in the trend and the model.
 
     Args:
         columns: `(n, k)` standardised covariates.
         coefficients, model: the two-stage estimates, from which the search starts.
+
+    Returns:
+        The `(p, 1 + k)` coefficients of those columns, the model, and a status.
     """
     data = kept_apart(data, columns)
     if likelihood == "gaussian":
@@ -133,7 +149,7 @@ def refine(
 def _maximise(
     data: Counts, columns: Array, coefficients: Array, model: LMC, pairs: Array | None
 ) -> tuple[Array, LMC, Array]:
-    """From the two-stage estimates to the joint ones. Anisotropy stays as it is."""
+    """Search by L-BFGS from the two-stage estimates to the joint ones, with anisotropy fixed."""
     start = jax.lax.stop_gradient(coefficients)
     coding = ModelParams.around(model, 0.01, sites_of(data).unshared)
     initial = jnp.concatenate([start.ravel(), coding.start])

@@ -58,7 +58,13 @@ def review(vario: Variogram, model: LMC, curves: Array, bounds: Array) -> None:
 def _findings(
     pairs: Array, noise: Array, sills: Array, curves: Array, bounds: Array
 ) -> tuple[Array, Array, Array, Array]:
-    """Which variables are flat, which pairs are unseen or perfect, and which scales are bounded."""
+    """The masks behind `review`'s four warnings.
+
+    Returns:
+        The `(p,)` variables with a flat variogram; the `(p, p)` pairs with no cross variogram; the
+        `(p, p)` pairs that are perfectly correlated; and the `(k,)` structures that matter and
+        whose scale is at a bound.
+    """
     xp, total, upper = namespace(sills), sills.sum(axis=0), ~np.tri(len(noise), dtype=bool)
     weight = diagonal(pairs).astype(sills.dtype)
     curve = xp.where(weight > 0, diagonal(curves) + noise, 0)
@@ -77,6 +83,7 @@ def _findings(
 
 
 def _bound_message(model: LMC, index: int, upper: bool) -> str:
+    """The warning that a structure's scale ran to its `upper` or its lower bound, with advice."""
     structure = model.structures[index]
     advice = (
         Message(

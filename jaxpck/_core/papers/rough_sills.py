@@ -18,7 +18,7 @@ _MAX_CANDIDATES = 500
 
 
 def scale_candidates(structures: Sequence[Structure], free: Sequence[int]) -> np.ndarray:
-    """Fractions of the way between the bounds, `(candidates, len(free))`.
+    """A `(candidates, len(free))` grid of log scales, as fractions of the way between the bounds.
 
     Structures of one kind keep their order, shortest first.
     """
@@ -33,7 +33,12 @@ def scale_candidates(structures: Sequence[Structure], free: Sequence[int]) -> np
 
 
 def rough_sills(unit: Array, bins: Bins, held: np.ndarray, values: Array) -> tuple[Array, Array]:
-    """Sills for fixed scales by projected coordinate descent, and their loss."""
+    """Rough `(k, p, p)` sills for fixed scales, by projected coordinate descent, and their loss.
+
+    Args:
+        unit: `(k, bins, p, p)` variograms of the structures, for sills of 1.
+        held, values: a `(k, p, p)` mask of the fixed sills, and their values.
+    """
     unit = bins.without_intercept(unit)
     weighted = unit * bins.weights
     gram = (weighted[:, None] * unit).sum(axis=2)
@@ -52,7 +57,7 @@ def rough_sills(unit: Array, bins: Bins, held: np.ndarray, values: Array) -> tup
 
 
 def interior(sills: Array) -> Array:
-    """Positive definite sills near these: a factor that starts at 0 has no gradient."""
+    """Positive definite sills near the given ones, since a factor at 0 would have no gradient."""
     identity = jnp.eye(sills.shape[-1], dtype=sills.dtype)
     lowest = jnp.minimum(eigh(sills)[0][:, :1, None], 0)
     return sills + (1e-3 * jnp.maximum(sills.max(), 1) - lowest) * identity

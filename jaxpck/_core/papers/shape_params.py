@@ -1,4 +1,7 @@
-"""An LMC as a flat vector of unbounded numbers of order 1, for any optimiser."""
+"""The scales and anisotropy of an LMC's structures, as unbounded parameters of order 1.
+
+A structure is *free* if its scale is fitted, and *turned* if its angle and ratio are fitted too.
+"""
 
 import math
 from collections.abc import Sequence
@@ -14,7 +17,7 @@ _MAX_RATIO = 20.0
 
 
 class Shapes(NamedTuple):
-    """Which structures have their scale fitted, and which their anisotropy too."""
+    """The indices of the structures whose scale is fitted (`free`), and anisotropy (`turned`)."""
 
     free: tuple[int, ...]
     turned: tuple[int, ...] = ()
@@ -28,7 +31,7 @@ class Shapes(NamedTuple):
 def with_scales(
     structures: Sequence[Structure], free: Sequence[int], scales: Array
 ) -> tuple[Structure, ...]:
-    """The structures, with those at the positions `free` rescaled."""
+    """The structures, with new `scales` for those at the positions `free`."""
     new = dict(zip(free, scales, strict=True))
     return tuple(changed(s, scale=new[i]) if i in new else s for i, s in enumerate(structures))
 
@@ -36,9 +39,11 @@ def with_scales(
 def from_shape_params(
     shapes: Shapes, structures: Sequence[Structure], log_bounds: Array, params: Array
 ) -> tuple[Structure, ...]:
-    """A scale or a ratio is the sine of its parameter, so a bound is a smooth minimum.
+    """The structures with the scales and the anisotropy that `params` stand for.
 
-    The scale's parameter sets the geometric mean of the two axes, and a ratio may exceed 1.
+    A log scale or a log ratio is linear in the sine of its parameter, so a bound is a smooth
+    minimum. The scale's parameter sets the geometric mean of the two axes, and a ratio may exceed
+    1.
     """
     (low, high), count = log_bounds, len(shapes.free)
     result = list(
@@ -65,13 +70,13 @@ def scale_params(fractions: Array) -> Array:
 
 
 def turn_params(structure: Structure) -> Array:
-    """The two parameters of a structure's anisotropy."""
+    """The two parameters of a structure's anisotropy: those of its angle and of its ratio."""
     stretch = jnp.log(structure.ratio) / math.log(_MAX_RATIO)
     return jnp.stack([jnp.radians(structure.angle), jnp.arcsin(jnp.clip(stretch, -0.99, 0.99))])
 
 
 def major_axis_first(structure: Structure) -> Structure:
-    """The same anisotropy with a ratio of at most 1 and an angle from 0 to 180."""
+    """Restate a structure's anisotropy with a ratio of at most 1 and an angle from 0 to 180."""
     swap = jax.lax.stop_gradient(structure.ratio) > 1
     scale, ratio = (
         structure.scale * jnp.where(swap, structure.ratio, 1),

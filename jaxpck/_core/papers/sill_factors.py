@@ -1,25 +1,28 @@
-"""Sill matrices as products `L L'`, so they are semi-definite, with entries held fixed."""
+"""Sill matrices as products `L L'`, which are semi-definite, with any entries held fixed."""
 
 from itertools import product
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..basics.aliases import ArrayLike
 from ..basics.arrays import as_numbers, divide, is_concrete, on_device, safe_sqrt
 from ..basics.checks import require_semidefinite
 from ..model.structures import Nugget, Structure
 from ..runtime.linalg import cholesky, eigh
 
+# A hashable `(k, p, p)` mask of the entries of the sills that are held fixed.
 Pattern = tuple[tuple[tuple[bool, ...], ...], ...]
-
-
+# Pairs of variables, by their indices.
 Pairs = tuple[tuple[int, int], ...]
 
 
 def to_params(sills: Array, held: Pattern) -> Array:
-    """Parameters near positive definite `(k, p, p)` sills."""
+    """The parameters of positive definite `(k, p, p)` sills: their factors' lower triangles.
+
+    `from_params` restores the sills, and only approximately if it must meet `held` entries.
+    """
     rows, columns = np.tril_indices(sills.shape[-1])
     if np.any(held):
         orders = map(_order, np.array(held))
@@ -53,12 +56,16 @@ def from_params(params: Array, values: Array, held: Pattern) -> Array:
 
 
 def _order(held: np.ndarray) -> np.ndarray:
-    """Variables with a fixed variance go first, so that the free ones adapt to them."""
+    """An order of the variables with fixed variances first, so that the free ones adapt to them."""
     return np.argsort(~np.diagonal(held), kind="stable")
 
 
 def _constrained(factor: Array, values: Array, held: np.ndarray) -> Array:
-    """Row by row, project the factor onto the fixed covariances, then the fixed variance."""
+    """The `(p, p)` sill from a triangular factor, adjusted to have the `held` `values`.
+
+    Each row of the factor in turn is projected onto its fixed covariances, and then scaled to its
+    fixed variance.
+    """
     if held.all():
         return values
     order = _order(held)
@@ -81,9 +88,13 @@ def _constrained(factor: Array, values: Array, held: np.ndarray) -> Array:
 
 
 def as_fixed_sills(
-    value: Any, structures: tuple[Structure, ...], p: int, pseudo: Pairs
+    value: ArrayLike | None, structures: tuple[Structure, ...], p: int, pseudo: Pairs
 ) -> tuple[Array, Pattern]:
-    """The fixed values, 0 elsewhere, and which they are."""
+    """Check `fixed_sills`, and return their `(k, p, p)` values, 0 where free, and their mask.
+
+    Args:
+        pseudo: pairs of variables whose cross nugget is fixed at 0, unless it is given.
+    """
     k = len(structures)
     sills = np.full((k, p, p), np.nan) if value is None else as_numbers("fixed_sills", value)
     if not is_concrete(sills):

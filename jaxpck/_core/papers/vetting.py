@@ -1,13 +1,13 @@
-"""The data's own verdict on a fitted model.
+"""A check of a least-squares model against the data, which raises its nugget if they refute it.
 
-A variogram cannot see a nugget far below its first bin, yet with a smooth structure or close
-sites the map turns on it. The factorised system holds the check at no cost: its residuals are
-the standardised errors of predicting each value from those before it, and have variance 1.
+A variogram cannot see a nugget far below its first bin, yet with a smooth structure or close sites
+the map depends on it. The factorised system holds the check at no cost: its residuals are the
+standardised errors of predicting each value from those before it, and have variance 1.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 from scipy.special import chdtri
 
+from ..basics.aliases import Numbers
 from ..basics.arrays import (
     constant,
     is_concrete,
@@ -36,28 +37,38 @@ from ..systems.solver import System
 from ..systems.standardised import Standardised
 
 _REFUTED, _CHANCE = 4.0, 1e-6  # errors twice those claimed, and beyond what chance gives
-_MOST, _RUNGS = 8.0, 36  # nuggets are halved from this multiple of the variance
-_MOST_VALUES, _PATCHES = 1200, 8
+_MOST, _HALVINGS = 8.0, 36  # nuggets are halved from this multiple of the variance
+_MOST_VALUES, _CLUSTERS = 1200, 8
 Factorise = Callable[[LMC, Data], tuple[Array, Standardised, System]]
 
 
 class _Trial(NamedTuple):
-    """A model with `(p,)` more nugget: its deviance, and each variable's mean squared error."""
+    """The outcome of trying a model with a larger nugget.
 
-    added: Any
-    deviance: Any
-    ratio: Any
+    Attributes:
+        added: `(p,)` variances that were added to the nugget.
+        deviance: minus twice the Gaussian log-likelihood, up to a constant.
+        ratio: `(p,)` mean squared standardised errors, which should be 1.
+    """
+
+    added: Numbers
+    deviance: Numbers
+    ratio: Numbers
 
 
 def vetted(model: LMC, data: Data, means: Array | None, factorise: Factorise | None = None) -> LMC:
-    """The model, or if its errors refute it, the model with the most likely larger nugget.
+    """Return the model, or if its errors refute it, the one with the most likely larger nugget.
 
-    Under a transformation no structure can be added, so without a `Nugget` the sills are NaN.
+    Under a transformation no structure can be added, so a refuted model without a `Nugget` gets NaN
+    sills.
+
+    Args:
+        factorise: builds the kriging system; by default, that of all the values at points.
     """
-    sample, eager = with_sites(data, _in_patches(sites_of(data))), is_eager(model, data, means)
+    sample, eager = with_sites(data, _in_clusters(sites_of(data))), is_eager(model, data, means)
     limit = misfit_limits(sample)
 
-    def attempt(model: LMC, added: Any) -> _Trial:
+    def attempt(model: LMC, added: Numbers) -> _Trial:
         changed, given, known = without_gradient((_with_nugget(model, added), sample, means))
         found = factorise(changed, given) if factorise else factorize_all(changed, given, known)
         return _trial(added, *without_gradient(found[:3]))
@@ -73,8 +84,8 @@ def vetted(model: LMC, data: Data, means: Array | None, factorise: Factorise | N
         model = eqx.tree_at(lambda m: (m.structures, m.sills), model, parts)
     size = np.asarray(model.sills).sum(axis=0).diagonal() * refuted
     best = attempt(model, _MOST * size)
-    for rung in range(1, _RUNGS):
-        if not (trial := attempt(model, _MOST / 2**rung * size)).deviance < best.deviance:
+    for halving in range(1, _HALVINGS):
+        if not (trial := attempt(model, _MOST / 2**halving * size)).deviance < best.deviance:
             break
         best = trial
     refuse_refuted(best.ratio, limit, data.names)
@@ -91,7 +102,7 @@ def vetted(model: LMC, data: Data, means: Array | None, factorise: Factorise | N
     return _with_nugget(model, best.added)
 
 
-def refuse_refuted(ratio: np.ndarray, limit: np.ndarray, names: tuple[str, ...]) -> None:
+def refuse_refuted(ratio: Numbers, limit: np.ndarray, names: tuple[str, ...]) -> None:
     """Raise if a variable's mean squared standardised error is beyond its limit."""
     if (ratio > limit).any():
         raise JaxpckError(
@@ -102,21 +113,21 @@ def refuse_refuted(ratio: np.ndarray, limit: np.ndarray, names: tuple[str, ...])
         )
 
 
-def _vetted_traced(model: LMC, attempt: Callable[[LMC, Any], _Trial], limit: np.ndarray) -> LMC:
-    """The same search as one loop, which ends after the first trial if the model stands."""
+def _vetted_traced(model: LMC, attempt: Callable[[LMC, Numbers], _Trial], limit: np.ndarray) -> LMC:
+    """The search of `vetted` as a traced loop, which ends after one trial if the model stands."""
     variances = jax.lax.stop_gradient(jnp.diagonal(model.sills.sum(axis=0)))
     limits = on_device(limit)
 
     def step(state: tuple[Array, Array, _Trial]) -> tuple[Array, Array, _Trial]:
-        rung, refuted, best = state
-        share = _MOST * 0.5 ** (rung - 1).astype(variances.dtype)
+        halving, refuted, best = state
+        share = _MOST * 0.5 ** (halving - 1).astype(variances.dtype)
         trial = attempt(model, jnp.where(refuted, share * variances, 0))
-        better = (rung <= 1) | (trial.deviance < best.deviance)
+        better = (halving <= 1) | (trial.deviance < best.deviance)
         best = jax.tree.map(lambda new, old: jnp.where(better, new, old), trial, best)
-        return rung + 1, jnp.where(rung == 0, trial.ratio > limits, refuted & better), best
+        return halving + 1, jnp.where(halving == 0, trial.ratio > limits, refuted & better), best
 
     def unfinished(state: tuple[Array, Array, _Trial]) -> Array:
-        return (state[0] == 0) | (state[1].any() & has_nugget(model) & (state[0] <= _RUNGS))
+        return (state[0] == 0) | (state[1].any() & has_nugget(model) & (state[0] <= _HALVINGS))
 
     blank = _Trial(0 * variances, 0 * variances[0], 0 * variances)
     best = jax.lax.while_loop(unfinished, step, (jnp.int32(0), variances < 0, blank))[2]
@@ -126,7 +137,8 @@ def _vetted_traced(model: LMC, attempt: Callable[[LMC, Any], _Trial], limit: np.
     return eqx.tree_at(lambda m: m.sills, model, sills)
 
 
-def _trial(added: Any, status: Array, problem: Standardised, system: System) -> _Trial:
+def _trial(added: Numbers, status: Array, problem: Standardised, system: System) -> _Trial:
+    """Read a trial's deviance and mean squared errors off its factorised system."""
     xp = numpy_for(status, system)
     status, residual, live, upper, spread = map(
         xp.asarray, (status, system.residual, system.live, system.upper, problem.spread)
@@ -141,12 +153,13 @@ def _trial(added: Any, status: Array, problem: Standardised, system: System) -> 
 
 
 def misfit_limits(data: Data) -> np.ndarray:
-    """Each variable's mean squared standardised error, beyond which a model is refuted."""
+    """The `(p,)` mean squared standardised errors beyond which a model is refuted."""
     counts = np.array([len(rows) for rows in sites_of(data).rows])
     return np.maximum(_REFUTED, chdtri(counts, _CHANCE) / counts)
 
 
-def _with_nugget(model: LMC, added: Any) -> LMC:
+def _with_nugget(model: LMC, added: Numbers) -> LMC:
+    """The model with `(p,)` variances added to its first nugget, if it has one."""
     xp = numpy_for(model, added)
     is_nugget = np.array([isinstance(s, Nugget) for s in model.structures])
     first = (is_nugget & (is_nugget.cumsum() == 1))[:, None, None]
@@ -154,13 +167,13 @@ def _with_nugget(model: LMC, added: Any) -> LMC:
     return eqx.tree_at(lambda m: m.sills, model, on_device(sills))
 
 
-def _in_patches(sites: Sites) -> Sites:
-    """All the sites, or of many, a few compact patches."""
+def _in_clusters(sites: Sites) -> Sites:
+    """All the sites, or where they hold many values, those in a few compact clusters."""
     if sites.size <= _MOST_VALUES or not is_concrete(sites.points, sites.rows):
         return sites
     points, each = evened(to_host(sites)), _MOST_VALUES // len(sites.rows)
     own = np.asarray(sites.rows[0])
-    centres = points[own[np.linspace(0, len(own) - 1, _PATCHES).astype(int)]]
+    centres = points[own[np.linspace(0, len(own) - 1, _CLUSTERS).astype(int)]]
 
     def nearest(rows: np.ndarray) -> Array:
         apart = np.min([np.square(points[rows] - x).sum(axis=1) for x in centres], axis=0)
