@@ -1,1 +1,1 @@
-"""The fitted objects, and the functions that make them."""
+"""The fitted objects that users predict from, and the linear method's entry points."""

@@ -19,7 +19,12 @@ def require_solvable(
     matrices: float = MATRICES,
     rank: int = 0,
 ) -> None:
-    """Refuse, before any fit, data that cannot be kriged with these `neighbors`."""
+    """Refuse, before any fit, data that cannot be kriged with these `neighbors`.
+
+    Args:
+        matrices: how many matrices of all the values the method holds in memory at once.
+        rank: the number of factors of a low-rank model, or 0.
+    """
     require_table_room(data)
     if neighbors is None:
         require_room(data, structures, matrices, rank=rank)
@@ -30,7 +35,10 @@ def require_solvable(
 def krige(
     model: LMC, data: Data, neighbors: int | Nearest | None, means: Array | None
 ) -> PointKriging:
-    """`condition`, for a method that has made its own checks and reads the status."""
+    """Set up kriging from all the data, from near sites and distant groups, or from neighbours.
+
+    Unlike `condition`, this leaves it to the caller to check the input and to read the status.
+    """
     if neighbors is None:
         return condition_globally(model, data, means)
     if isinstance(neighbors, Nearest) and neighbors.far:

@@ -1,7 +1,8 @@
-"""Held-out forecasts that use no later count: not in the field, the means or the noise.
+"""Forecasts for cross-validation, which use no later count in the field, the means or the noise.
 
-A Kalman filter gives them all in one pass, and a plain neighbourhood looks only backwards. Both
-take the overall rates, which set the noise, from before the first origin. Any other kriging is
+An *origin* is a time from which on the values are held out, and are predicted from those before it.
+A Kalman filter gives all the forecasts in one pass, and a plain neighbourhood looks only backwards.
+Both take the overall rates, which set the noise, from before the first origin. Any other kriging is
 conditioned again on the values before each origin.
 """
 
@@ -45,7 +46,7 @@ _UNKNOWN = 100  # times the field's variance; beyond it a forecast rests on no e
 
 
 def earlier(data: D, origin: float) -> D:
-    """The data with the rows from a centred time on made unobserved. Their shapes stay the same."""
+    """The data with every row from the centred time `origin` on unobserved, in the same shapes."""
     later = concrete(sites_of(data).points)[:, -1:] >= origin
     name = "counts" if isinstance(data, Counts) else "values"
     cells = getattr(data, name)
@@ -55,7 +56,7 @@ def earlier(data: D, origin: float) -> D:
 
 
 def usable(future: Future, data: Data) -> Future:
-    """The origins before which every variable has a value, and every count a case."""
+    """Keep the origins before which every variable has a value, and every count a case."""
     table, times = host_table(data), concrete(sites_of(data).points)[:, -1:]
     if (values := known(table.values)) is None:
         return future
@@ -92,7 +93,12 @@ def by_origin(
     variable: int,
     future: Future,
 ) -> HeldOut:
-    """Forecasts of a variable's rows, from a kriging that is `conditioned` anew at each origin."""
+    """Forecast a variable's rows by conditioning anew at each origin.
+
+    Args:
+        conditioned: returns the kriging of the values before an origin.
+        like: the kriging of all the values, which supplies the sites and the variables' scales.
+    """
     sites, table = like.sites, like.problem.table
     rows, parts = concrete(sites.rows[variable]), [table.points, table.drift]
     points = numpy_for(parts).concatenate([x for x in parts if x is not None], axis=1)
@@ -115,14 +121,19 @@ def _gathered(
     status: Array,
     variable: int,
 ) -> HeldOut:
+    """Put the origins' `parts` (mean, variance, status) in the order of the sites.
+
+    A forecast is NaN where `position` is negative, or where it rests on no earlier value.
+    """
     xp = namespace(parts, spread)
     mean, variance, failed = (xp.concatenate(x)[position.clip(0)] for x in zip(*parts, strict=True))
     vague = variance >= _UNKNOWN * spread[variable] ** 2
     status = first_status(status, (failed * ((position >= 0) & ~vague)).max())
-    return _where((position >= 0) & ~vague, mean, variance, status)
+    return _held_out_where((position >= 0) & ~vague, mean, variance, status)
 
 
-def _where(wanted: Array, mean: Array, variance: Array, status: Array) -> HeldOut:
+def _held_out_where(wanted: Array, mean: Array, variance: Array, status: Array) -> HeldOut:
+    """Held-out predictions that are NaN wherever they are not `wanted`."""
     xp = namespace(mean)
     mean, variance = (xp.where(wanted, x, xp.nan) for x in (mean, variance))
     return HeldOut(mean, variance, xp.zeros_like(mean), status)
@@ -137,10 +148,10 @@ def by_filter(
     variable: int,
     future: Future,
 ) -> HeldOut:
-    """Forecasts of the latent values at a variable's rows, each from all the earlier times.
+    """Forecast the latent value at each of a variable's rows, in one pass of a Kalman filter.
 
     Args:
-        levels: as for `forecasts`.
+        levels: `(p,)` prior means of the intercepts.
     """
     sites, solver = kriging.sites, solver_for(sample, kriging.layout)
     mean, variance, converged = forecasts(
@@ -162,16 +173,20 @@ def _at_pools(
     status: Array,
     variable: int,
 ) -> HeldOut:
+    """Pick one variable's forecasts out of the filter's, one for each pool of summed rows."""
     mean, variance = (
         by_row(values, namespace(x).where(values.live, x, 0), len(wanted))[rows, variable]
         for x in (mean, variance)
     )
-    return _where(wanted[rows], mean, variance, status)
+    return _held_out_where(wanted[rows], mean, variance, status)
 
 
 @light()
 def at_earlier_rates(data: Counts, before: Counts) -> Counts:
-    """Counts whose overall rates are those `before`, since each later one is at its expectation."""
+    """Replace each count that is unobserved in `before` by its expectation at the earlier rates.
+
+    The overall rates of the result, and so its noise, then depend on the earlier counts alone.
+    """
     xp, table = namespace(data.counts), table_of(before)
     later = xp.isnan(before.counts) & ~xp.isnan(data.counts)
     level = 1 if (trend := trend_of(data)) is None else trend
@@ -185,6 +200,7 @@ def at_earlier_rates(data: Counts, before: Counts) -> Counts:
 
 @light()
 def _with_noise_of(problem: Standardised, counts: Counts) -> Standardised:
+    """The kriging problem with the noise of these `counts` in place of its own."""
     noise = table_of(counts).noise / outer(problem.spread)
     return replace(problem, table=replace(problem.table, noise=noise))
 

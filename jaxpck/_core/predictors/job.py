@@ -1,4 +1,4 @@
-"""One call of a fitted object: a map, a stream of its parts, or totals by zone."""
+"""A `Job` is one call of a fitted object: a map, a stream of its parts, or totals by zone."""
 
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -40,11 +40,12 @@ from .stream import Parts, Stream
 
 
 class FittedParts(NamedTuple):
-    """What a job needs to know of the fitted object that it runs for.
+    """The parts of a fitted object that a job needs.
 
     Attributes:
-        name: the object's name in the table of limits.
-        model: None for the kernel predictor.
+        name: the method's key in the table of refused features.
+        model: the covariance model, or None for the kernel predictor.
+        status: the `Status` code that the fitted object stores.
         result_type: gives the class of `Prediction` for the index of a variable.
     """
 
@@ -56,11 +57,11 @@ class FittedParts(NamedTuple):
 
 
 class Job(NamedTuple):
-    """A fitted object's method, with a request of it.
+    """A checked request for predictions, with the back end that is to serve it.
 
     Attributes:
-        place: the targets, as a result is to remember them.
-        status: the fitted object's.
+        place: the targets as a result remembers them, for writing and drawing it.
+        status: the fitted object's `Status` code, after the check for a replaced model.
     """
 
     fitted: FittedParts
@@ -70,11 +71,11 @@ class Job(NamedTuple):
     status: Array
 
     def predict(self) -> Prediction:
-        """All the targets."""
+        """Predict the requested variable at all the targets."""
         return self.predict_each()[0]
 
     def predict_each(self) -> list[Prediction]:
-        """All the targets, for each of the request's variables."""
+        """Predict each of the request's variables at all the targets."""
         request, count = self.request, len(self.request.variables)
         if not request.eager and request.targets.size:
             results = predict_each_traced(self._engine(), request, self.status)
@@ -93,7 +94,7 @@ class Job(NamedTuple):
         return [placed(x, self.place._replace(name=y)) for x, y in zip(each, names, strict=True)]
 
     def stream(self) -> Stream:
-        """A block at a time."""
+        """Predict the requested variable one block of targets at a time."""
         if not self.request.eager:
             raise ValueError("stream cannot run under jit, vmap or grad: use predict there")
 
@@ -106,7 +107,7 @@ class Job(NamedTuple):
         return Stream(parts, self.place)
 
     def total(self, weights: Any, zones: Any) -> Prediction:
-        """Weighted sums by zone."""
+        """Predict the sum of weight times risk in each zone, as `Predictor.total` describes it."""
         request, status = self.request, self.status
         if not request.targets.size:
             raise ValueError("a total needs at least one target")
@@ -136,9 +137,11 @@ class Job(NamedTuple):
         return Total.of(kind, sums.mean, sums.variance, status, sums.weight)
 
     def _streamed(self, ahead: bool = True) -> Iterator[Streamed]:
+        """Predict the blocks of targets in order, with no warning about their values."""
         return stream_blocks(self._engine(), self.request, self._identity, ahead)
 
     def _blocks(self, ahead: bool = True) -> Iterator[Streamed]:
+        """Predict the blocks of targets in order, and warn of distant, missing or negative ones."""
         request, data = self.request, self.fitted.data
         if not request.targets.size:
             return
@@ -169,11 +172,13 @@ class Job(NamedTuple):
         method, request = self.method, self.request
         return method.joint_engine(request) if request.together else method.engine(request)
 
-    def _identity(self) -> Any:
+    def _identity(self) -> tuple[object, ...]:
+        """Everything but the targets that a map depends on, for several processes to compare."""
         fitted = self.fitted
         return fitted.name, fitted.data, fitted.model, self.method.identity()
 
     def _from_host(self, values: np.ndarray, variable: int) -> Prediction:
+        """A `Prediction` from NumPy `values`: the means, followed by any variances."""
         mean, *variance = map(jax.device_put, values)
         kind = self.fitted.result_type(variable)
         return kind(mean, variance[0] if variance else None, self.fitted.status)
@@ -184,11 +189,12 @@ class Job(NamedTuple):
 
 
 def warn_unreached(count: int) -> None:
+    """Warn if any targets have no site within the neighbourhood's radius."""
     if count:
         warn(f"{count:,} targets have no site within the radius, and are NaN")
 
 
-def warn_widened(count: Any) -> None:
-    """Count the targets that looked beyond their window."""
+def warn_widened(count: int | np.integer) -> None:
+    """Warn if any targets of the kernel predictor needed a window wider than the bandwidth."""
     if count:
         warn(f"{count:,} targets have no site within the bandwidth, and got a wider window")

@@ -1,12 +1,12 @@
-"""The entry points that lead to a `Cokriger` or a `Prediction`."""
+"""The entry points of linear cokriging: `fit`, `condition`, `cokrige` and `log_likelihood`."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from jax import Array
 
 from ..._wording import Either, Message
+from ..basics.aliases import ArrayLike
 from ..basics.arrays import as_numbers, is_concrete, on_device
 from ..basics.checks import require_type
 from ..basics.flags import Flags, collecting_flags
@@ -39,20 +39,34 @@ from ..solvers.choice import layout_of_all, markovian
 from ..variography.defaults import Binning
 from .choice import krige, require_solvable
 from .cokriger import Cokriger
+from .predictor import CovariatesLike, TargetsLike
 
 
 def condition(
-    model: LMC, data: Data, neighbors: int | Nearest | None = None, *, means: Any = None
+    model: LMC,
+    data: Data,
+    neighbors: int | Nearest | None = None,
+    *,
+    means: ArrayLike | None = None,
 ) -> Cokriger:
-    """Condition a model on data, factorising once for any number of predictions.
+    """Condition a given model on data, factorising once for any number of predictions.
 
     Args:
-        model: the covariance of the risks.
-        data: `Counts` or `Measurements`.
-        neighbors: None for all the data, a number of nearest sites for each variable,
-            or a `Nearest`. Where places recur in time, all the data take a Kalman filter.
-        means: `(p,)` known means, for simple cokriging. By default the means are
-            unknown: ordinary cokriging.
+        model: the `LMC` of the risks, or of the measured values.
+        data: the `Counts` or `Measurements`. Censored counts are left out, with a warning.
+        neighbors: None to krige from all the data, a number of nearest sites for each variable, or
+            a `Nearest`. Where places recur in time, kriging from all the data uses a Kalman filter.
+        means: `(p,)` known means in the units of the rates or values, for simple cokriging. By
+            default the means are unknown, which is ordinary cokriging.
+
+    Returns:
+        A `Cokriger`, from which to predict and cross-validate.
+
+    Examples:
+        >>> model = pck.fit_lmc(pck.variogram(data)).model
+        >>> cokriger = pck.condition(model, data, neighbors=16)
+        >>> cokriger.predict(grid, "rare").mean.shape
+        (20, 20)
     """
     means = checked_means(model, data := exact_only(data), means)
     return conditioned(Fit.given(model), data, neighbors, means, Flags())
@@ -61,14 +75,14 @@ def condition(
 def conditioned(
     fit: Fit, data: Data, neighbors: int | Nearest | None, means: Array | None, flags: Flags
 ) -> Cokriger:
-    """The cokriger of a fit, whose input has been checked."""
+    """Condition a fit's model on data that have been checked, and raise any failure."""
     kriging = krige(fit.model, data, neighbors, means)
     raise_on_failure(status := first_status(fit.status, kriging.status))
     return Cokriger(fit.model, data, status, kriging, fit.record(flags))
 
 
-def checked_means(model: LMC, data: Data, means: Any) -> Array | None:
-    """The means, once the three are seen to go together."""
+def checked_means(model: LMC, data: Data, means: ArrayLike | None) -> Array | None:
+    """Check that a model, data and known means go together, and return the `(p,)` means or None."""
     require_type("model", model, LMC, "an LMC, such as fit_lmc(...).model")
     require_type("data", data, Data, "Counts or Measurements")
     if model.logarithmic:
@@ -87,34 +101,55 @@ def fit(
     structures: Sequence[Structure] | None = None,
     neighbors: int | Nearest | None = None,
     *,
-    means: Any = None,
+    means: ArrayLike | None = None,
     anisotropic: bool = False,
     bins: int = 15,
     max_distance: float | None = None,
     calibrate: bool = True,
     rank: int | None = None,
 ) -> Cokriger:
-    """Fit a model to the data, and condition on them.
+    """Fit a linear model of coregionalisation to the data, and condition on them.
 
-    The variograms give a start, from which the restricted likelihood with weak priors is
-    maximised. The error in those estimates is added to every variance.
+    For counts this is the linear Poisson cokriging of Payares-Garcia et al. (2023). Its predicted
+    risks can be negative; `jaxpck.lognormal.fit`, whose risks cannot, is the method that we
+    recommend for counts.
+
+    The variograms give a start, from which the Gaussian restricted likelihood (REML) with weak
+    priors is maximised. The error in those estimates is added to every variance.
 
     Args:
-        data, neighbors, means: as for `condition`.
-        structures: by default a `Nugget` and an `Exponential`; with time, a `Nugget` and the
-            three kinds of `SpaceTime`. The data may add to those defaults, and the printed fit
-            says what they chose. With time they try a smooth temporal effect, a term of each
-            place's own and a yearly season. In space, with `far=True` and over 5,000 values, they
-            try anisotropy and a second structure. Structures that are given are never changed.
-        anisotropic: fit each structure's angle and ratio too.
-        bins, max_distance: as for `variogram`.
+        data: the `Counts` or `Measurements`. Censored counts are left out, with a warning.
+        structures: the covariance structures. By default a `Nugget` and an `Exponential`; with
+            time, a `Nugget` and the three kinds of `SpaceTime`. The data may add to those defaults,
+            and the printed fit says what they chose. With time they try a smooth temporal effect, a
+            term of each place's own and a yearly season. In space, with `far=True` and over 5,000
+            values, they try anisotropy and a second structure. Structures that are given are never
+            changed.
+        neighbors: None to krige from all the data, a number of nearest sites for each variable, or
+            a `Nearest`. Where places recur in time, kriging from all the data uses a Kalman filter.
+        means: `(p,)` known means in the units of the rates or values, for simple cokriging. By
+            default the means are unknown, which is ordinary cokriging.
+        anisotropic: whether to fit each structure's angle and ratio too.
+        bins: the number of distance bins in the variograms from which the fit starts.
+        max_distance: the end of those bins, which are then equally wide. By default they end at a
+            third of the diagonal of the sites' bounding box.
         calibrate: False stops at `fit_lmc`'s least squares, and takes that model as known. It is
-            quicker, and with few sites its intervals are too narrow. With time or a `rank`, it
-            only leaves out the error in the estimates.
+            quicker, and with few sites its intervals are too narrow. With time or a `rank`, it only
+            leaves out the error in the estimates.
         rank: for many variables, the number of the spatial factors that they share. Each factor has
             its own scale, and each variable a nugget of its own. A factor is `Exponential`, and
-            with time a `SpaceTime` of two of those. Each given structure but a nugget becomes so
-            many factors.
+            with time a `SpaceTime` of two of those. Each given structure but a nugget becomes
+            `rank` factors.
+
+    Returns:
+        A `Cokriger`, which holds the fitted `model`, and from which to predict and cross-validate.
+
+    Examples:
+        >>> cokriger = pck.fit(data)
+        >>> cokriger.model.sills.shape  # two structures, for two variables
+        (2, 2, 2)
+        >>> cokriger.predict(grid, "rare").mean.shape
+        (20, 20)
     """
     require_type("data", data, Data, "Counts or Measurements")
     data, candidates = exact_only(data), Candidates.of(structures, neighbors)
@@ -133,19 +168,23 @@ def fit(
     return conditioned(found, data, neighbors, known, flags)
 
 
-def log_likelihood(model: LMC, data: Data, *, means: Any = None) -> Array:
-    """The Gaussian log-likelihood of a model, with all its constants.
+def log_likelihood(model: LMC, data: Data, *, means: ArrayLike | None = None) -> Array:
+    """Compute the Gaussian log-likelihood of a model, with all its constants.
 
-    It is the density of the measurements, or of the rates with their Poisson noise. It works under
-    `jit` and `vmap`, and has derivatives of any order in the model, the means and the data. It
-    factorises one matrix of all the values, or for places that recur in time runs a Kalman filter.
-    Traced values that are not valid give NaN. Exact
-    measurements at one place count once, as the mean that `Measurements` makes of them.
+    This is the log-density of the measurements, or of the rates with their Poisson noise. It works
+    under `jit` and `vmap`, and has derivatives of any order in the model, the means and the data.
+    It factorises one matrix of all the values, or for places that recur in time runs a Kalman
+    filter. Exact measurements at one place count once, as the mean that `Measurements` makes of
+    them.
 
     Args:
-        model, data: as for `condition`.
-        means: `(p,)` known means. By default the means, and any drift, are those that make the
-            data most likely under this model.
+        model: the `LMC` of the risks, or of the measured values.
+        data: the `Counts` or `Measurements`. Censored counts are left out, with a warning.
+        means: `(p,)` known means. By default the means, and any drift, are those that make the data
+            most likely under this model.
+
+    Returns:
+        The log-likelihood, a scalar. Traced values that are not valid give NaN.
     """
     means = checked_means(model, data := exact_only(data), means)
     if isinstance(data, Counts) and data.joint is not None:  # only a row's own noise links them
@@ -166,24 +205,50 @@ def log_likelihood(model: LMC, data: Data, *, means: Any = None) -> Array:
 def cokrige(
     model: LMC,
     data: Data,
-    targets: Any,
+    targets: TargetsLike,
     variable: int | str = 0,
     neighbors: int | Nearest | None = None,
     *,
-    means: Any = None,
+    means: ArrayLike | None = None,
     variance: bool = True,
-    drift: Any = None,
-    block: Any = None,
-    time: Any = None,
+    drift: CovariatesLike | None = None,
+    block: ArrayLike | None = None,
+    time: object = None,
 ) -> Prediction:
-    """`condition` and `Cokriger.predict` in one call."""
+    """Predict one variable from a given model: `condition` and `Cokriger.predict` in one call.
+
+    Args:
+        model: the `LMC` of the risks, or of the measured values.
+        data: the `Counts` or `Measurements`.
+        targets: `(m, d)` coordinates in the units of the data's, GeoPandas points, or a `Grid`.
+        variable: the index or the name of the variable.
+        neighbors: None to krige from all the data, a number of nearest sites for each variable, or
+            a `Nearest`. Where places recur in time, kriging from all the data uses a Kalman filter.
+        means: `(p,)` known means in the units of the rates or values, for simple cokriging. By
+            default the means are unknown, which is ordinary cokriging.
+        variance: False returns the mean alone, which is faster.
+        drift: `(m, k)` drift terms at the targets, if the data have any. On a grid they have its
+            shape, with the `k` columns last.
+        block: to predict means over blocks centred on the targets, the blocks' sides, or `(b, d)`
+            offsets of equally weighted points. They are in the coordinates' units, or in kilometres
+            for sites in degrees.
+        time: if the data have times, one time for all the targets, or one for each.
+
+    Returns:
+        A `Prediction` whose `mean` and `variance` have shape `(m,)`, or the shape of the grid. A
+        risk is in cases per unit of exposure.
+    """
     return condition(model, data, neighbors, means=means).predict(
         targets, variable, variance, drift=drift, block=block, time=time
     )
 
 
 def require_same_variables(model: LMC, data: Data, relative: bool) -> None:
-    """Refuse a model that was made for other data. Those that are `relative` have a trend."""
+    """Refuse a model that was made for other data.
+
+    Args:
+        relative: whether the data's risks are taken relative to a trend.
+    """
     if (p := model.sills.shape[-1]) != len(data.names):
         raise ValueError(f"the model has {p} variables and the data have {len(data.names)}")
     require_usable(model, sites_of(data).frame, sites_of(data).points)
@@ -209,8 +274,11 @@ def review_terms(model: LMC, design: Design | None) -> None:
         warn(f"the model was fitted with {fitted}, and is used with {used}")
 
 
-def as_means(value: Any, data: Data) -> Array | None:
-    """One number serves for all the variables only where each is relative to its own trend."""
+def as_means(value: ArrayLike | None, data: Data) -> Array | None:
+    """Check the user's known means, and return them as `(p,)`; None if they are unknown.
+
+    One number serves for several variables only where each is relative to its own trend.
+    """
     if value is None:
         return None
     if sites_of(data).design is not None:

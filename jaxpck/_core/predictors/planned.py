@@ -5,13 +5,14 @@ value is the present prediction there, so it leaves the kriged mean as it is.
 """
 
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jax import Array
 
 from ..._limits import require_allowed
 from ..._wording import Message
+from ..basics.aliases import ArrayLike, Numbers
 from ..basics.arrays import (
     as_numbers,
     epsilon,
@@ -39,28 +40,43 @@ from ..space.grid import Grid
 from ..systems.standardised import Standardised
 from ..variography.variogram import Variogram
 from .choice import krige
-from .predictor import Predictor, job_for, model_of
+from .predictor import Predictor, TargetsLike, job_for, model_of
 from .stream import Stream
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class Plannable(Predictor):
-    """A `Predictor` to which sites can be added, if the table of limits allows its method that."""
+    """A `Predictor` that takes planned sites, unless `_limits.py` refuses them for its method."""
 
     def with_planned(
-        self, coords: Any, exposure: Any, variable: int | str = 0, **terms: Any
+        self, coords: ArrayLike, exposure: ArrayLike, variable: int | str = 0, **terms: Any
     ) -> "Predictor":
-        """The predictor as if one variable were also observed at some planned sites.
+        """Return the predictor as if one variable were also observed at some planned sites.
 
-        Its means are this one's, and its variances are those that the new counts are expected to
-        leave. They are differentiable in `coords` and `exposure`, so an optimiser can design a
-        survey. The model is held as it is, and no count is made up: the result keeps this `data`.
+        The variances of the result are differentiable in `coords` and `exposure`, so an optimiser
+        can design a survey. The model is held as it is, and no count is made up.
 
         Args:
-            coords: `(m, d)` planned sites.
-            exposure: one number, or one for each site; 0 leaves a site out. For measurements it is
-                the number that are averaged there, each with the data's usual error.
-            variable: index or name of the one that is to be observed.
-            terms: `covariates`, `drift` or `time` at those sites, as for `predict`.
+            coords: `(m, d)` coordinates of the planned sites.
+            exposure: the planned exposure: one number, or one for each site; 0 leaves a site out.
+                For measurements it is the number that are averaged there, each with the data's
+                usual error.
+            variable: the index or the name of the variable that is to be observed.
+            **terms: `covariates`, `drift` or `time` at the planned sites, in the form that
+                `predict` takes.
+
+        Returns:
+            A predictor with this one's `data` and predicted means, and with the variances that the
+            new counts are expected to leave.
+
+        Examples:
+            >>> site = np.array([[10.0, 10.0]])
+            >>> planned = fitted.with_planned(site, exposure=5000, variable="rare")
+            >>> before, after = (x.predict(site, "rare").variance[0] for x in (fitted, planned))
+            >>> bool(after < before)
+            True
         """
         require_allowed(self._name, "planned sites")
         for stray in terms.keys() - {"covariates", "drift", "time"}:
@@ -88,8 +104,11 @@ class Plannable(Predictor):
         return Planned(self, status, job.method.with_field(planned))
 
 
-def _as_exposure(value: Any, count: int, data: Data, variable: int) -> Any:
-    """The checked `(count,)` exposures. One of 0 becomes negligible, and keeps its derivative."""
+def _as_exposure(value: ArrayLike, count: int, data: Data, variable: int) -> Numbers:
+    """Check the planned exposures, and return them as `(count,)`.
+
+    A negligible amount is added, so that an exposure of 0 has a finite noise and a derivative.
+    """
     exposure = as_numbers("exposure", value)
     if not count or exposure.shape not in ((), (count,)):
         said = f"exposure must be one number, or one for each of the {count} planned sites"
@@ -103,18 +122,21 @@ def _as_exposure(value: Any, count: int, data: Data, variable: int) -> Any:
 
 @light()
 def _least_exposure(data: Data) -> Array:
+    """A negligible exposure for each variable: its largest one times the machine epsilon."""
     weight = row_table_of(data).weight
     return epsilon(weight) * weight.max(axis=0)
 
 
 @light("variable")
 def _with_values(
-    problem: Standardised, sites: Sites, cells: tuple[Any, ...], variable: int
+    problem: Standardised, sites: Sites, cells: tuple[Numbers, ...], variable: int
 ) -> Observations:
-    """A problem's table in the user's units, with rows for the planned sites.
+    """A kriging problem's observations in the user's units, with a row for each planned site.
 
     Args:
-        cells: the field's mean and variance there, and the planned values' noise and weight.
+        sites: the observed sites, followed by the planned ones.
+        cells: the field's mean and variance at the planned sites, and the noise variance and the
+            weight of the planned values.
     """
     (mean, variance, noise, weight), table = cells, problem.table
     xp, own = namespace(table.values), np.arange(len(problem.spread)) == variable
@@ -136,7 +158,11 @@ def _with_values(
 class Planned(Plannable):
     """A predictor with planned sites. Make one with `with_planned`.
 
-    Its maps, totals and draws allow for those sites. All else is that of the `fitted` predictor.
+    Maps, totals and draws allow for the planned sites. Everything else comes from `fitted`.
+
+    Attributes:
+        fitted: the predictor to which the sites were added.
+        status: a `Status` code.
     """
 
     fitted: Predictor
@@ -154,13 +180,13 @@ class Planned(Plannable):
         return model_of(self.fitted)
 
     def predict(
-        self, targets: Any, variable: int | str = 0, variance: bool = True, **options: Any
+        self, targets: TargetsLike, variable: int | str = 0, variance: bool = True, **options: Any
     ) -> Prediction:
         """Predict one variable, with the arguments of the fitted predictor's `predict`."""
         return job_for(self, targets, variable, variance, **options).predict()
 
     def stream(
-        self, targets: Any, variable: int | str = 0, variance: bool = True, **options: Any
+        self, targets: TargetsLike, variable: int | str = 0, variance: bool = True, **options: Any
     ) -> Stream:
         """Predict a part at a time, with the arguments of the fitted predictor's `stream`."""
         return job_for(self, targets, variable, variance, **options).stream()
@@ -170,7 +196,7 @@ class Planned(Plannable):
         """The estimates of the fit, which the planned sites do not change."""
         return self.fitted.estimates
 
-    def summary(self) -> Any:
+    def summary(self) -> "pd.DataFrame":
         """The summary of the fit, which the planned sites do not change."""
         return self.fitted.summary()
 
@@ -179,7 +205,7 @@ class Planned(Plannable):
         return self.fitted.variogram(*args, **options)
 
     def cross_validate(self, *args: Any, **options: Any) -> CrossValidation:
-        """Refuse, since planned sites have no counts to predict."""
+        """Raise a `ValueError`, since planned sites have no counts to predict."""
         raise ValueError("planned sites have no counts: cross-validate before with_planned")
 
     @property

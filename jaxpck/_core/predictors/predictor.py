@@ -1,9 +1,15 @@
-"""What every method's fitted object can do: predict, stream and cross-validate."""
+"""The base class of every fitted object: predictions, totals, summaries and cross-validation.
+
+A *predictor* is the object that the user holds. Its *back end* is a `Method`, which does the
+numerical work. A predictor checks the arguments of a call, and hands them to the back end as a
+`Job`.
+"""
 
 import warnings
+from collections.abc import Mapping, Sized
 from functools import partial
 from numbers import Real
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
 
 import equinox as eqx
 import jax
@@ -12,6 +18,7 @@ from jax import Array
 
 from ..._limits import require_allowed, require_timeless
 from ..._wording import Message
+from ..basics.aliases import ArrayLike
 from ..basics.arrays import (
     constant,
     is_concrete,
@@ -28,6 +35,7 @@ from ..calendars.clock import Times
 from ..checks.folds import FOLDS, split
 from ..checks.refit import Recipe, recipe_of, refits
 from ..checks.scores import Scoring, scored
+from ..covariates.formula import Formula
 from ..data.base import Data, sites_of, times_of
 from ..data.counts import Counts, measured_variables
 from ..families.family import CountFamily
@@ -38,6 +46,7 @@ from ..methods.log_linear import LogLinear
 from ..methods.method import Method
 from ..model.lmc import LMC, estimation_of, is_anisotropic, is_calibrated
 from ..model.support import OverBlocks
+from ..rasters.raster import Raster
 from ..results.estimates import Estimates, FitRecord
 from ..results.export import Place
 from ..results.prediction import (
@@ -61,17 +70,32 @@ from ..results.validation import (
 )
 from ..runtime.chunks import DEFAULT_MEMORY
 from ..runtime.devices import on_cpu
+from ..space.grid import Grid
 from ..variography.defaults import Binning, default_variogram
 from ..variography.variogram import Variogram
 from .job import FittedParts, Job, warn_unreached
 from .replaced import status_unless_replaced
 from .stream import Stream
 
+if TYPE_CHECKING:
+    import geopandas as gpd
+    import pandas as pd
+
+# Where to predict: coordinates or a grid. `Sized` stands for GeoPandas shapes and for an
+# `areal.Support`, which this layer may not import.
+TargetsLike: TypeAlias = ArrayLike | Grid | Sized
+# Covariates or drift terms: an array or a data frame, a formula, a raster, or columns by name.
+CovariatesLike: TypeAlias = ArrayLike | Formula | Raster | Mapping[str, object]
+
 
 class Predictor(eqx.Module):
-    """The public face of a `Method`."""
+    """Base class of the fitted objects, with the methods that they all share.
 
-    if TYPE_CHECKING:  # a checker would take abstract variables for the first fields
+    A subclass supplies the `data`, a `Status` code, the `Method` that does the numerical work, and
+    the record of its fit.
+    """
+
+    if TYPE_CHECKING:  # a type checker would mistake abstract variables for the first fields
 
         @property
         def data(self) -> Data: ...
@@ -90,42 +114,58 @@ class Predictor(eqx.Module):
         _method: eqx.AbstractVar[Method]
         _record: eqx.AbstractVar[FitRecord | None]
 
-    _name: ClassVar[str]  # in the table of limits
+    _name: ClassVar[str]  # the method's key in the table of refused features, `_limits.REFUSED`
 
     def predict(
         self,
-        targets: Any,
+        targets: TargetsLike,
         variable: int | str = 0,
         variance: bool = True,
         *,
         memory: float = DEFAULT_MEMORY,
         tolerance: float = TOLERANCE,
     ) -> Prediction:
-        """Predict one variable's risk, or its value for measurements.
+        """Predict one variable's risk at some targets, or its value for measurements.
 
         Args:
-            targets: `(m, d)` coordinates, or a `Grid`.
-            variable: index or name.
-            variance: False for the mean alone.
+            targets: `(m, d)` coordinates in the units of the data's, GeoPandas points, or a `Grid`.
+            variable: the index or the name of the variable.
+            variance: False returns the mean alone.
             memory: bytes of working arrays on each device; it sets the chunk size.
-            tolerance: the error allowed, in standard deviations, where a large grid is mapped
-                tile by tile. 0 solves every cell densely.
+            tolerance: the error allowed, in standard deviations of the prediction, where a large
+                grid is approximated tile by tile. 0 solves every cell exactly.
+
+        Returns:
+            A `Prediction` whose `mean` and `variance` have shape `(m,)`, or the shape of the grid.
+            A risk is in cases per unit of exposure.
         """
         return job_for(self, targets, variable, variance, memory, tolerance=tolerance).predict()
 
     def predict_all(
         self,
-        targets: Any,
+        targets: TargetsLike,
         variance: bool = True,
         *,
         memory: float = DEFAULT_MEMORY,
         tolerance: float = TOLERANCE,
         **terms: Any,
     ) -> dict[str, Prediction]:
-        """Predict every variable at the same targets, and return the predictions by name.
+        """Predict every variable at the same targets.
 
-        The results are those of `predict`, whose other keywords this takes too. The variables of a
-        model with a `rank` share nearly all the work. Those of a full model share its preparation.
+        The results equal those of `predict`, one variable at a time. The variables of a model with
+        a `rank` share nearly all the work, and those of a full model share its preparation.
+
+        Args:
+            targets: `(m, d)` coordinates in the units of the data's, GeoPandas points, or a `Grid`.
+            variance: False returns the means alone.
+            memory: bytes of working arrays on each device; it sets the chunk size.
+            tolerance: the error allowed, in standard deviations of the prediction, where a large
+                grid is approximated tile by tile. 0 solves every cell exactly.
+            **terms: any other keyword of this object's `predict`, such as `covariates`, `drift`,
+                `block` or `time`.
+
+        Returns:
+            A dictionary from each variable's name to its `Prediction`.
         """
         job = job_for(self, targets, 0, variance, memory, tolerance=tolerance, **terms)
         request = job.request._replace(together=tuple(range(len(self.data.names))))
@@ -133,50 +173,72 @@ class Predictor(eqx.Module):
 
     def stream(
         self,
-        targets: Any,
+        targets: TargetsLike,
         variable: int | str = 0,
         variance: bool = True,
         *,
         memory: float = DEFAULT_MEMORY,
         tolerance: float = TOLERANCE,
     ) -> Stream:
-        """`predict` a part at a time, so that memory does not grow with the targets.
+        """Predict one variable a part at a time, so that memory does not grow with the targets.
 
-        Yields `(rows, prediction)` in order, where `rows` is the slice of the points, or
-        of the grid's rows, that the prediction is for.
+        Args:
+            targets: `(m, d)` coordinates in the units of the data's, GeoPandas points, or a `Grid`.
+            variable: the index or the name of the variable.
+            variance: False returns the mean alone.
+            memory: bytes of working arrays on each device; it sets the chunk size.
+            tolerance: the error allowed, in standard deviations of the prediction, where a large
+                grid is approximated tile by tile. 0 solves every cell exactly.
+
+        Returns:
+            A generator of `(rows, prediction)` in order, where `rows` is the slice of the points,
+            or of the grid's rows, that the `Prediction` is for.
         """
         return job_for(self, targets, variable, variance, memory, tolerance=tolerance).stream()
 
     def total(
         self,
-        targets: Any,
-        weights: Any,
-        zones: Any = None,
+        targets: TargetsLike,
+        weights: ArrayLike | Raster,
+        zones: "ArrayLike | gpd.GeoSeries | None" = None,
         variable: int | str = 0,
         variance: bool = True,
         *,
         memory: float = DEFAULT_MEMORY,
         **terms: Any,
     ) -> Prediction:
-        """The sum of weight times risk over the targets, such as the expected cases, by zone.
+        """Predict the sum of weight times risk over the targets, such as expected cases, by zone.
 
-        Its variance holds the covariances between the targets' errors. In a zone of more than
-        some thousands of targets they come from a sample, and the standard deviation is good
-        to a few percent.
+        The variance of a sum includes the covariances between the targets' errors. In a zone of
+        more than some thousands of targets they come from a sample, and the standard deviation is
+        good to a few percent.
 
         Args:
-            targets, variable, variance, memory: as for `predict`, like its other keywords.
-            weights: one number, or one for each target: its population, effort or area. Or a
-                `Raster` of people, if the targets are its `grid` or a part of that. Where the
-                targets are a `Support`, an area's weight is spread over its people.
-            zones: None for one sum over all the targets. Or a label for each target, missing
-                where it is in no zone, for a sum for each label in sorted order. Or GeoPandas
-                polygons, for a sum for each. A cell or a polygon that a border cuts counts by the
-                share of its area, and a point on a common border is split.
+            targets: `(m, d)` coordinates in the units of the data's, GeoPandas points, or a `Grid`.
+                After a fit with a `support` they may be a `Support` too.
+            weights: one number, or one for each target: its population, effort or area, in the
+                units of the exposure. Or a `Raster` of people, if the targets are its `grid` or a
+                part of that. Where the targets are a `Support`, an area's weight is spread over its
+                people.
+            zones: None for one sum over all the targets. Or a label for each target, missing where
+                it is in no zone, for a sum for each label in sorted order. Or GeoPandas polygons,
+                for a sum for each. A cell or a polygon that a border cuts counts by the share of
+                its area, and a point on a common border is split.
+            variable: the index or the name of the variable.
+            variance: False returns the sums without their variances.
+            memory: bytes of working arrays on each device; it sets the chunk size.
+            **terms: any other keyword of this object's `predict`, such as `covariates`, `drift` or
+                `time`.
 
         Returns:
             A `Prediction` with a value for each zone, and with the `weight` that was summed in
             each. A warning names any zone that lost weight to a mask or a missing covariate.
+
+        Examples:
+            >>> side = np.where(coords[:, 0] < 10, "west", "east")
+            >>> expected = fitted.total(coords, population, zones=side, variable="rare")
+            >>> expected.mean.shape  # the expected cases in the east, and in the west
+            (2,)
         """
         require_allowed(self._name, "totals")
         targets, weights, cut, terms = self._summed(targets, weights, zones, terms)
@@ -185,16 +247,25 @@ class Predictor(eqx.Module):
         return placed(found, Place(zones, self.data.crs)) if is_mapped else found
 
     def count_interval(
-        self, prediction: Prediction, exposure: Any, variable: int | str = 0, level: float = 0.95
+        self,
+        prediction: Prediction,
+        exposure: ArrayLike,
+        variable: int | str = 0,
+        level: float = 0.95,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Bounds of the counts that will be seen, with the family's noise added to the risk's.
+        """Give prediction intervals for new counts, adding the family's noise to the risk's error.
 
-        They belong to the interval, so it holds at least `level`. They are whole numbers, except
-        for the Tweedie family.
+        The bounds belong to the interval, so it holds at least `level`. They are whole numbers,
+        except for the Tweedie family.
 
         Args:
-            prediction: of that `variable`, by this object.
-            exposure: one number, or one for each target.
+            prediction: this object's prediction of that `variable`, with its variance.
+            exposure: the exposure of the new counts: one number, or one for each target.
+            variable: the index or the name of the variable, which must not be a measurement.
+            level: the probability that an interval is to hold, with equal tails.
+
+        Returns:
+            The lower and the upper bounds, as NumPy arrays of the prediction's shape.
         """
         require_type("the data", self.data, Counts, "Counts")
         require_type("prediction", prediction, Prediction, "the result of predict")
@@ -210,8 +281,8 @@ class Predictor(eqx.Module):
     def estimates(self) -> Estimates:
         """The coefficients, their standard errors, and how the fit went, as arrays.
 
-        Unlike `summary()` and the warnings, they are there under `jit`, `vmap` and `grad`, and for
-        the batch of fits that `vmap` returns.
+        Unlike `summary()` and the warnings, these are available under `jit`, `vmap` and `grad`, and
+        for the batch of fits that `vmap` returns.
         """
         require_allowed(self._name, "a summary")
         if np.ndim(self.status):
@@ -222,16 +293,17 @@ class Predictor(eqx.Module):
         numbers = *coefficients_with_errors(self._method.overall_means()), likelihood
         return Estimates(*(unless_failed(status, x) for x in numbers), steps, flags)  # type: ignore[call-arg]
 
-    def summary(self) -> Any:
-        """The coefficients, scales, sills and correlations as a pandas data frame.
+    def summary(self) -> "pd.DataFrame":
+        """Tabulate the estimated coefficients, scales, sills and correlations.
 
-        Its columns are variable, term, estimate, standard_error, and the lower and upper bound of
-        a 95% interval. Those three are NaN for what was given, or fitted without calibration.
-        With covariates and a link, the columns ratio, ratio_lower and ratio_upper give each slope
-        as a rate ratio, or for the binomial family as an odds ratio.
-
-        If the fit has a likelihood, `attrs` hold the "log_likelihood" at the estimates, and the
-        "aic" at the likelihood's own maximum, which takes a search of its own.
+        Returns:
+            A pandas data frame with the columns variable, term, estimate, standard_error, and the
+            lower and upper bound of a 95% interval. The last three are NaN for what was given, or
+            was fitted without calibration. With covariates and a link, the columns ratio,
+            ratio_lower and ratio_upper give each slope as a rate ratio, or for the binomial family
+            as an odds ratio. If the fit has a likelihood, the frame's `attrs` hold the
+            "log_likelihood" at the estimates, and the "aic" at the likelihood's own maximum, which
+            takes a further search.
         """
         require_allowed(self._name, "a summary")
         if not is_one_result(self, self.status):
@@ -239,12 +311,15 @@ class Predictor(eqx.Module):
         status_of(self)
         return _summary(self).to_frame(self._greatest_log_likelihood)
 
-    def correlations(self) -> Any:
-        """The model's total correlations between the variables, as a square pandas data frame.
+    def correlations(self) -> "pd.DataFrame":
+        """Tabulate the model's correlations between the variables, over all its structures.
 
-        They are those of the risks at one place, free of the counts' noise and of any covariates'
-        effects; for `jaxpck.lognormal`, of the log-risks. `summary()` has their intervals, and
-        `jaxpck.plot.correlations` draws them.
+        These are the correlations of the risks at one place, free of the counts' noise and of any
+        covariates' effects; for `jaxpck.lognormal`, of the log-risks. `summary()` has their
+        intervals, and `jaxpck.plot.correlations` draws them.
+
+        Returns:
+            A `(p, p)` pandas data frame, labelled by the variables' names.
         """
         import pandas as pd
 
@@ -263,32 +338,43 @@ class Predictor(eqx.Module):
     def cross_validate(
         self,
         variable: int | str = 0,
-        folds: Any = None,
+        folds: ArrayLike | None = None,
         *,
         seed: int = 0,
         hold_out: str | None = None,
         blocks: bool = False,
         refit: bool = False,
     ) -> CrossValidation:
-        """Predict each observation of one variable without it.
+        """Predict each observation of one variable from the rest, and score the predictions.
 
-        The other variables stay in place, at the held-out site too. Without `refit` the model, any
-        trend and the overall rates that set the noise are not estimated again, except that a
-        forecast takes its trend and its rates from earlier times. Rows at one place are held out
-        together.
+        The other variables stay in place, at the held-out site too. Rows at one place are held out
+        together. Without `refit` the model, any trend and the overall rates that set the noise are
+        not estimated again, except that a forecast takes its trend and its rates from earlier
+        times.
 
         Args:
-            variable: index or name.
-            folds: None to leave one out at a time, a number of random folds, or a fold
-                label for each row of the data.
-            seed: for random folds, and for the random part of the residuals `pit`.
-            hold_out: with time, "places" holds out all of a place's times together. "future"
-                predicts each of the last times from all the variables' earlier values: the last
-                fifth, or as many times as there are `folds`.
+            variable: the index or the name of the variable to hold out.
+            folds: None to leave one out at a time, a number of random folds, or `(n,)` fold labels,
+                one for each row of the data.
+            seed: the seed of random folds, and of the random part of the residuals `pit`.
+            hold_out: for data with times, "places" holds out all of a place's times together.
+                "future" predicts each of the last times from all the variables' earlier values: the
+                last fifth of the times, or as many as `folds` says.
             blocks: make each fold a compact region, to see how the map does far from the data.
                 There are then five folds by default.
             refit: fit the model again without each fold, so that nothing has seen the held-out
                 values. There are then five folds by default. It does not run under `jit`.
+
+        Returns:
+            A `CrossValidation`, with the held-out mean, variance and residual of each of the
+            variable's observed rows, and their `scores`.
+
+        Examples:
+            >>> checked = fitted.cross_validate("rare", folds=5)
+            >>> checked.mean.shape
+            (60,)
+            >>> sorted(checked.scores)
+            ['bias', 'coverage', 'crps', 'deviance', 'log_score', 'msse', 'rmse']
         """
         status = status_of(self)
         index = variable_index(variable, self.data.names)
@@ -309,7 +395,7 @@ class Predictor(eqx.Module):
                 result = only_predicted(result, sites_of(self.data), labels)
             warn_unreached(int(np.isnan(result.mean).sum() - np.isnan(result.observed).sum()))
             fitted = (model := model_of(self)) and (model.logarithmic or is_calibrated(model))
-            # The errors within a block go together, so their sum says little about the family.
+            # The errors within a block are correlated, so their sum says little about the family.
             if fitted and not blocks and not measured_variables(self.data)[index]:
                 review_total(result, self.data, index, self._family(index).name)  # type: ignore[arg-type]
             rows = np.asarray(result.rows)
@@ -321,33 +407,43 @@ class Predictor(eqx.Module):
     def variogram(
         self, bins: int = 15, max_distance: float | None = None, *, anisotropic: bool | None = None
     ) -> Variogram:
-        """The empirical variogram of what the model describes, to draw beside it.
+        """Estimate the empirical variogram of what the model describes, to draw beside the model.
 
-        That is the risk, the risk over its trend, or its logarithm. It is in four directions
-        if it or, by default, the model is `anisotropic`.
+        That is the risk, the risk over its trend, or the log-risk, according to the method.
+
+        Args:
+            bins: the number of distance bins.
+            max_distance: the end of the bins, which are then equally wide. By default they end at a
+                third of the diagonal of the sites' bounding box.
+            anisotropic: whether to estimate it in four directions; by default, if the model is
+                anisotropic.
+
+        Returns:
+            A `Variogram` with every direct and cross variogram.
         """
         if anisotropic is None:
             anisotropic = (model := model_of(self)) is not None and is_anisotropic(model)
         return self._variogram(Binning(bins, max_distance, anisotropic))
 
     def _summed(self, *given: Any) -> tuple[Any, ...]:
-        """The targets, weights, zones and terms of `total`, as those of points."""
+        """Restate `total`'s targets, weights, zones and terms for points, where they are areas."""
         return given
 
     def _variogram(self, binning: Binning) -> Variogram:
+        """The empirical variogram of the quantity that this method's model describes."""
         return default_variogram(self.data, binning)
 
     def _log_likelihoods(self) -> tuple[Array, Array] | None:
-        """The log-likelihood of the data at the model, and at its maximum; None if it has none."""
+        """The log-likelihood at the model and at its maximum; None if the data have none."""
         model, kriging = model_of(self), self._method.kriging
         assert model is not None and kriging is not None
         return gaussian_likelihoods(model, self.data, kriging.problem.means, kriging.nodes)
 
     def _greatest_log_likelihood(self) -> float:
-        """The maximum of the likelihood that the fit recorded.
+        """The maximum of the log-likelihood that the fit recorded, for the AIC.
 
-        A stored model may be used with other data than its own, which cannot give that maximum.
-        The recorded value then stands.
+        A stored model may be used with other data than its own, which cannot give that maximum. The
+        recorded value is then returned.
         """
         recorded = float(estimation_of(self.model).log_likelihood)  # type: ignore[attr-defined,arg-type]
         if (found := self._log_likelihoods()) is None or not abs(float(found[0]) - recorded) < 0.5:
@@ -355,13 +451,13 @@ class Predictor(eqx.Module):
         return float(np.nan_to_num(np.asarray(found[1]), nan=recorded))
 
     def _family(self, variable: int) -> CountFamily:
-        """The family of a count, given its risk."""
+        """The distribution of a variable's counts, given their risk."""
         return Poisson()
 
     def _refitted(
         self, recipe: Recipe, variable: int, folds: Folds, held: HeldOut, scoring: Scoring
     ) -> tuple[HeldOut, Scoring]:
-        """The `held` predictions and their family, with each fold's taken from its own fit."""
+        """Replace each fold's `held` predictions and family by those of the fit without it."""
         kriging, total = self._method.kriging, to_host((held, scoring.family))
         same_shapes = isinstance(kriging, PointKriging) and kriging.neighbors is None
         covariates, unpredicted = recipe.arguments.get("covariates"), np.isnan(total[0].mean)
@@ -374,35 +470,41 @@ class Predictor(eqx.Module):
         )
 
     def _held_out_by(
-        self, other: "Predictor", variable: int, covariates: Any, held: HeldOut
+        self, other: "Predictor", variable: int, covariates: CovariatesLike | None, held: HeldOut
     ) -> HeldOut:
-        """The `held` predictions of a variable's rows, with another fit's means and variances."""
+        """Return `held` with the means and variances that an `other` fit gives at those rows."""
         found = other._at_own_rows(variable, covariates)
         rows = np.asarray(sites_of(self.data).seen[variable])
         mean, variance = (np.asarray(x)[rows] for x in (found.mean, found.variance))
         return held._replace(mean=mean, variance=variance, status=found.status)
 
-    def _at_own_rows(self, variable: int, covariates: Any) -> Prediction:
-        """The prediction at every row of the data, whose `covariates` are those of the fit."""
+    def _at_own_rows(self, variable: int, covariates: CovariatesLike | None) -> Prediction:
+        """Predict a variable at every row of the data, with the `covariates` of the fit."""
         terms = {"covariates": covariates, "time": self.data.time}
         with warnings.catch_warnings():
-            warnings.simplefilter(
-                "ignore", JaxpckWarning
-            )  # they would be of rows that are not used
+            # Any warning would be mostly about rows that the caller does not use.
+            warnings.simplefilter("ignore", JaxpckWarning)
             return job_for(self, own_targets(self), variable, **terms).predict()
 
     def _forecasts(self, variable: int, future: Any) -> HeldOut:
-        """The prediction of each of a variable's rows from the times before its origin."""
+        """Forecast each of a variable's rows from the times before its origin."""
         return self._method.hold_out(variable, future)
 
     def _result(self, variable: int) -> type[Prediction]:
-        """A given model keeps the plain normal bounds of kriging."""
+        """The class of a variable's predictions, which sets the distribution of their intervals.
+
+        Bounds of rates stop at 0, unless the model is not calibrated: it then keeps the plain
+        normal bounds of kriging.
+        """
         given = (model := model_of(self)) and not is_calibrated(model)
         return Prediction if given or not isinstance(self.data, Counts) else RatePrediction
 
 
 def status_of(predictor: Predictor) -> Array:
-    """A fitted object's status, once it is checked. An eager failure is raised."""
+    """A fitted object's status, once its model is seen not to have been replaced.
+
+    A failure is raised if the status is concrete.
+    """
     raise_on_failure(predictor.status)
     if (model := model_of(predictor)) is None or (kriging := predictor._method.kriging) is None:
         return predictor.status
@@ -410,7 +512,7 @@ def status_of(predictor: Predictor) -> Array:
 
 
 def scoring_of(predictor: Predictor, variable: int, seed: int) -> Scoring:
-    """How a fitted object's predictions of one variable become distributions of its values."""
+    """The `Scoring` that turns a fitted object's predictions of a variable into distributions."""
     return Scoring(predictor._family(variable), predictor._result(variable), seed)
 
 
@@ -422,7 +524,7 @@ def _summary(predictor: Any) -> Summary:
 
 
 def estimates_text(predictor: Any) -> str:
-    """The summary as the last lines of a printout, if the model was fitted by a likelihood."""
+    """The summary table that ends a printout; empty unless a likelihood was maximised."""
     found = estimation_of(predictor.model)
     if (found.errors is None and found.log_likelihood is None) or not is_concrete(predictor):
         return ""
@@ -449,7 +551,7 @@ def own_targets(predictor: Predictor) -> Any:
 
 
 def own_place(predictor: Predictor) -> Place:
-    """A fitted object's own rows, as the targets of a result."""
+    """A fitted object's own rows, as the `Place` that a result at them remembers."""
     data, targets = predictor.data, own_targets(predictor)
     frame = sites_of(data).frame
     shown = predictor._method.targets(targets).shown(targets)
@@ -457,22 +559,26 @@ def own_place(predictor: Predictor) -> Place:
 
 
 def name_of(predictor: Predictor) -> str:
-    """A fitted object's name in the table of limits."""
+    """The key of a fitted object's method in the table of refused features."""
     return predictor._name
 
 
 def job_for(
     predictor: Predictor,
-    targets: Any,
+    targets: TargetsLike,
     variable: int | str = 0,
     variance: bool = True,
     memory: float = DEFAULT_MEMORY,
-    block: Any = None,
+    block: ArrayLike | None = None,
     tolerance: float = TOLERANCE,
-    time: Any = None,
+    time: object = None,
     **terms: Any,
 ) -> Job:
-    """The job that the user's arguments ask for. `terms` are `drift` or `covariates`."""
+    """Check the arguments of `predict`, and return the `Job` that they ask for.
+
+    Args:
+        **terms: `drift` or `covariates` at the targets.
+    """
     status, method, data = status_of(predictor), predictor._method, predictor.data
     keyword, design = method.terms
     with rows_of("targets"):

@@ -1,7 +1,7 @@
 """The check that a fitted object's `model` is still the one that it was conditioned on.
 
-Its matrices were factorised under that model, so another one, put in its place by
-`equinox.tree_at`, would otherwise be ignored in silence, and its gradient would be 0.
+The object's matrices were factorised under that model. Another one, put in its place by
+`equinox.tree_at`, would otherwise be silently ignored, and the gradient in it would be 0.
 """
 
 import jax
@@ -21,7 +21,10 @@ _REPLACED = (
 
 
 def status_unless_replaced(status: Array, model: LMC, problem: Standardised) -> Array:
-    """A fitted object's status. A replaced model is refused, or if that is traced, is a failure."""
+    """Return `status` if `model` is the one in the kriging `problem`, and otherwise raise.
+
+    Where the comparison is traced, a difference gives the status `INVALID_INPUT`.
+    """
     own, inflation = oriented(unlabelled(model), problem.table.axes), estimation_of(model).inflation
     shapes = [(jax.tree.structure(x), x.sills.shape) for x in (own, problem.model)]
     if shapes[0] != shapes[1] or (is_concrete(problem.model) and not is_concrete(own)):
@@ -37,6 +40,7 @@ def status_unless_replaced(status: Array, model: LMC, problem: Standardised) -> 
 def _differs(
     model: LMC, inflation: Array | None, used: LMC, spread: Array, used_inflation: Array
 ) -> Array:
+    """Whether a model differs by more than rounding from the standardised one that was `used`."""
     xp = namespace(model, used)
     gaps = [
         xp.abs(model.sills / outer(spread) - used.sills).max() / xp.abs(used.sills).max(),

@@ -10,7 +10,11 @@ Parts = Generator[tuple[slice, Prediction], None, None]
 
 
 class Stream(Generator[tuple[slice, Prediction], None, None]):
-    """The parts of a prediction in order. It knows their `place`, so that it can be written."""
+    """A generator of the `(rows, prediction)` parts of a map, in order.
+
+    Attributes:
+        place: all the targets, which a writer needs to know before the first part.
+    """
 
     def __init__(self, start: Callable[[bool], Parts], place: Place) -> None:
         self._start, self.place = start, place
@@ -23,10 +27,11 @@ class Stream(Generator[tuple[slice, Prediction], None, None]):
         return self._started(ahead=False).throw(*error)
 
     def _started(self, ahead: bool) -> Parts:
+        """The generator of the parts, which the first call starts."""
         self._parts = self._parts or self._start(ahead)
         return self._parts
 
 
 def running_ahead(stream: Stream) -> Parts:
-    """A stream's parts for the library's own writers, with work going on while they write."""
+    """A stream's parts for the library's writers; later ones are computed while they write."""
     return stream._started(ahead=True)
