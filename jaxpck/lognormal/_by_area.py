@@ -25,6 +25,7 @@ from .._core.inference.posterior import pseudo_at, shortened
 from .._core.methods.method import Method
 from .._core.model.lmc import LMC
 from .._core.neighborhoods.neighbors import Nearest
+from .._core.predictors.predictor import TargetsLike
 from .._core.results.streaming import Engine, Evaluated, Request
 from .._core.results.targets import Targets
 from .._core.results.validation import Folds, HeldOut, by_pool
@@ -47,25 +48,32 @@ _STEPS, _TILTING, _TOLERANCE = 100, 15, 5e-3
 
 
 class Tilt(NamedTuple):
-    """Areas with each point's share of the cases, and each area's mean risk."""
+    """Areas whose points are weighted by their expected cases, and the areas' risks.
+
+    Attributes:
+        areas: the areas, with each point's share of its area's expected cases as its weight.
+        risk: each area's mean risk over its people.
+    """
 
     areas: Areas
     risk: np.ndarray
 
     @staticmethod
     def of(areas: Areas, log_risk: np.ndarray) -> "Tilt":
+        """Tilt the areas' population weights by the `log_risk` at each of their points."""
         cases = areas.weights * np.exp(log_risk)
         risk = areas.sums(cases)
         return Tilt(areas.weighted(cases / risk[areas.owner]), risk)
 
 
 def _request(field: ByArea, points: np.ndarray, variable: int) -> Request:
+    """An eager request for a variable's mean and variance at centred points."""
     targets = Targets(points, field.sites.frame, None)
     return Request(targets, variable, True, DEFAULT_MEMORY, True, 0)
 
 
-def _at_points(field: ByArea, points: np.ndarray, columns: Any, variable: int) -> np.ndarray:
-    """`(2, m)` mean and variance of the field. The `columns` are its drift, if it has one."""
+def _at_points(field: ByArea, points: np.ndarray, columns: np.ndarray, variable: int) -> np.ndarray:
+    """The field's `(2, m)` mean and variance at points, with `columns` as any drift that it has."""
     request = _request(field, points, variable)
     given = points if field.sites.design is None else np.hstack([points, columns])
     return np.array(field.engine(request).in_blocks(given.astype(float_dtype()))[:2], float)
@@ -90,12 +98,19 @@ def posterior_by_area(
     neighbors: int | Nearest | None,
     first: LatentPosterior,
 ) -> tuple[ByArea, Array, Array, Array]:
-    """The field, the coefficients, and by row the information and the log-risk less the field.
+    """Find the posterior of a point-level field from counts by area, by fixed-point iteration.
 
-    It starts from the `first` posterior, which takes an area's log-risk for the mean of its
-    points'. Each value becomes a row, since each has a tilt of its own. The loop's state has a
-    column for each point: the field's mean and variance there, and the variance of its area's
-    tilted mean, all in standard units.
+    Each value becomes a row, since each has a tilt of its own. The loop's state has a column for
+    each point: the field's mean and variance there, and the variance of its area's tilted mean, all
+    in standard units.
+
+    Args:
+        first: the starting posterior, which takes an area's log-risk for the mean of its points'.
+
+    Returns:
+        The kriged field; the `(p, 1 + k)` coefficients; the `(n, p)` precisions of the
+        pseudo-observations; and the `(n, p)` excess of each area's log-risk over the tilted mean of
+        the field.
     """
     counts, design = given.counts, given.design
     if not is_eager(model, counts):
@@ -108,7 +123,7 @@ def posterior_by_area(
     units = to_host(given.units) or StandardUnits(np.zeros(p), np.ones(p), ())  # type: ignore[arg-type]
     centre, unit, owner = units.centre[variables], units.spread[variables], own.owner
     columns = np.zeros((len(rows), 0)) if given.columns is None else np.asarray(given.columns)[rows]
-    # By Jensen's inequality, that model's values and intercepts are too high by about this.
+    # By Jensen's inequality, the first posterior's values and intercepts are about this too high.
     sills = np.asarray(model.sills)[:, variables, variables]
     excess = (sills * (1 - np.asarray(within(model.structures, own)))).sum(axis=0) / 2
     beta = np.array(first.coefficients, float)
@@ -120,6 +135,7 @@ def posterior_by_area(
     drift = (design, columns) if neighbors is None and design else (None, None)
 
     def kriged(tilted: Areas, value: np.ndarray, deviation: Any) -> tuple[ByArea, np.ndarray]:
+        """Krige pseudo-observations of the tilted means, and return the field and the new state."""
         cells = centre + unit * value - trend, (unit * deviation) ** 2
         data = plain_values(counts, rows, variables, *cells, *drift)
         field = krige_areas(model, data, support, tilted, neighbors, known)
@@ -141,7 +157,7 @@ def posterior_by_area(
     tilts: list[Areas] = []
 
     def update(state: np.ndarray) -> tuple[np.ndarray, tuple[Any, ...]]:
-        """The change in the state. The tilt is held after some steps."""
+        """The change in the state. The tilt is held fixed after the first `_TILTING` steps."""
         tilt, doubt = Tilt.of(own, state[0] + state[1] / 2), state[2, own.starts]
         tilts.extend([tilt.areas] * (len(tilts) < _TILTING))
         level, log_risk = own.sums(tilts[-1].weights * state[0]), np.log(tilt.risk) - doubt / 2
@@ -174,16 +190,17 @@ def posterior_by_area(
 
 
 class LatentByArea(Latent):
-    """The field is kriged from areas, and a target may be one.
+    """The log-Gaussian back end for counts by area, whose targets may be points or areas.
 
     Attributes:
-        offsets: `(n, p)` of each pool's log-risk over the tilted mean of its field.
+        offsets: `(n, p)` excess of each area's log-risk over the tilted mean of its field.
+        areas: the areas that the data's rows stand for.
     """
 
     offsets: Array
     areas: Areas = eqx.field(static=True)
 
-    def targets(self, targets: Any) -> Targets:
+    def targets(self, targets: TargetsLike) -> Targets:
         found = self.field.targets(targets)
         if targets is self.own_targets():  # the field has a row for each value
             return AreaTargets(self.areas.centres, found.frame, None, areas=self.areas)

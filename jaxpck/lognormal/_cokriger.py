@@ -1,4 +1,9 @@
-"""Predictions of the risk, from kriging its logarithm."""
+"""Predictions of the risk, from kriging its logarithm.
+
+The *field* is the latent Gaussian process: the log-risk, or the log-odds for the binomial family.
+Its posterior is that of kriging from Gaussian *pseudo-observations*, which stand for the counts.
+The family's inverse link then turns the field's mean and variance into those of the risk.
+"""
 
 from collections.abc import Callable
 from dataclasses import fields, replace
@@ -8,6 +13,7 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
+from .._core.basics.aliases import Numbers
 from .._core.basics.arrays import (
     diagonal,
     is_eager,
@@ -33,7 +39,7 @@ from .._core.methods.log_linear import LogLinear
 from .._core.methods.method import Method
 from .._core.model.lmc import LMC, estimation_of, latent_name
 from .._core.model.support import OverBlocks
-from .._core.predictors.predictor import estimates_text, own_place, status_of
+from .._core.predictors.predictor import CovariatesLike, estimates_text, own_place, status_of
 from .._core.predictors.with_covariates import WithCovariates
 from .._core.results.estimates import FitRecord
 from .._core.results.prediction import Prediction, placed
@@ -49,10 +55,11 @@ from ._variogram import posterior_variogram
 
 
 class Latent(LogLinear):
-    """The risk follows from the field through a family.
+    """The back end of the log-Gaussian method: a kriged latent field, and the link to the risk.
 
     Attributes:
-        counts: with rows that differ in their covariates kept apart.
+        family: the distribution of the observations, given the field.
+        counts: the data, in which rows with different covariates are never summed.
         columns: `(n, k)` standardised covariates at the sites, or None.
         pseudo: the posterior's pseudo-observations; their weights are their precisions.
     """
@@ -73,7 +80,9 @@ class Latent(LogLinear):
         """A variable's family without its parameters, which its link does not need."""
         return self.family.kinds_of(len(self.counts.names))[variable](None, None)
 
-    def link(self, mean: Any, variance: Any, columns: Any, variable: int) -> tuple[Any, Any]:
+    def link(
+        self, mean: Numbers, variance: Numbers | None, columns: Numbers, variable: int
+    ) -> tuple[Any, Any]:
         if not self.field.problem.ordinary:  # the trend was taken off the pseudo-observations
             mean = mean + self.log_trend(columns, variable)
         return self.link_of(variable).risk(mean, variance)
@@ -81,16 +90,20 @@ class Latent(LogLinear):
     def over(self, support: OverBlocks) -> "Latent":
         return replace(self, field=self.field.over(replace(support, of_exponential=True)))
 
-    def steepness(self, risk: Any, variable: int) -> Any:
+    def steepness(self, risk: Numbers, variable: int) -> Numbers:
         return self.link_of(variable).steepness(risk)
 
-    def field_slope(self, mean: Any, variance: Any, columns: Any, variable: int) -> Any:
+    def field_slope(self, mean: Numbers, variance: Any, columns: Numbers, variable: int) -> Numbers:
         return self.link_of(variable).steepness(mean, variance)
 
     def planned_noise(
-        self, points: Any, exposure: Any, field: Evaluated, variable: int
-    ) -> tuple[Any, Any]:
-        """A count's noise about its risk, carried to the field by the risk's mean slope there."""
+        self, points: Numbers, exposure: Numbers, field: Evaluated, variable: int
+    ) -> tuple[Numbers, Numbers]:
+        """The noise variances of planned counts on the field's scale, and their reciprocals.
+
+        A rate's variance about its risk is divided by the square of the risk's mean slope in the
+        field, as in the delta method.
+        """
         if measured_variables(self.counts)[variable]:
             noise = on_host_if_concrete(_usual_noise(self.counts))[variable] / exposure
             return noise, 1 / noise
@@ -105,8 +118,8 @@ class Latent(LogLinear):
         parts |= {x.name: getattr(self, x.name) for x in fields(self)}
         return replace(PlannedLatent(**parts), field=field)
 
-    def risk_at(self, points: Any, variable: int, eager: bool) -> Evaluated:
-        """The risk's mean and variance at centred `(m, d)` points, followed by their covariates."""
+    def risk_at(self, points: Numbers, variable: int, eager: bool) -> Evaluated:
+        """The risk's mean and variance at `(m, d + k)` centred points with their covariates."""
         assert isinstance(self.field, PointKriging)
         places, columns = self.split(points)
         kriged = places if self.field.sites.design is None else points
@@ -115,7 +128,7 @@ class Latent(LogLinear):
         return Evaluated(*self.link(mean, variance, columns, variable), status)
 
     def at_rows(self, held: HeldOut, variable: int) -> tuple[Array, Array]:
-        """The risk's mean and variance at a variable's rows, from the field's."""
+        """The risk's mean and variance at a variable's rows, from the field's `held` ones."""
         rows, xp = sites_of(self.counts).seen[variable], namespace(held.mean)
         terms = (
             xp.zeros((len(rows), 0), held.mean.dtype)
@@ -151,7 +164,10 @@ class PlannedLatent(Latent):
     """A `Latent` whose field also has planned sites.
 
     A smaller variance alone would lower a log-normal mean. But on average new counts leave the
-    risk's mean where it is, so that is taken from the `unplanned` posterior.
+    risk's mean where it is, so that mean is taken from the posterior without them.
+
+    Attributes:
+        unplanned: the back end before the sites were added.
     """
 
     unplanned: Latent
@@ -160,7 +176,7 @@ class PlannedLatent(Latent):
         return replace(super().over(support), unplanned=self.unplanned.over(support))  # type: ignore[call-arg]
 
     def engine(self, request: Request) -> Engine:
-        def recentred(evaluate: Evaluate, points: Any) -> Evaluated:
+        def recentred(evaluate: Evaluate, points: Numbers) -> Evaluated:
             mean, variance, status, _ = evaluate(points)
             before, now = (self.steepness(x, request.variable) for x in mean.T)
             return Evaluated(mean[:, 0], variance[:, 1] * (before / now) ** 2, status.max(axis=1))
@@ -171,16 +187,17 @@ class PlannedLatent(Latent):
     def joint_engine(self, request: Request) -> Engine:
         return Method.joint_engine(self, request)
 
-    def shift(self, points: Any, variable: int) -> Any:
+    def shift(self, points: Numbers, variable: int) -> Numbers:
+        """What must be added to the field at `points` for the risk to keep its unplanned mean."""
         eager, level = is_eager(self, points), self.link_of(variable).level
         before, now = (x.risk_at(points, variable, eager).mean for x in (self.unplanned, self))
         return level(before) - level(now)
 
 
 def _noise_about(
-    data: Counts, family: CountFamily, risks: Any, exposure: Any, variable: int
+    data: Counts, family: CountFamily, risks: tuple[Array, Array], exposure: Array, variable: int
 ) -> Array:
-    """The variance of rates over these exposures, about risks with these means and variances."""
+    """The noise variance of rates over these exposures, given the `risks`' means and variances."""
     unit = 1 if (units := units_of(data)) is None else units.spread[variable]
     mean, variance = risks
     return (
@@ -189,10 +206,10 @@ def _noise_about(
 
 
 @light("variable")
-def _about_risk(
+def _noise_and_censored(
     data: Counts, family: CountFamily, mean: Array, variance: Array, variable: int
 ) -> tuple[Array, Hidden | None]:
-    """The noise of a variable's rows about held-out risks, and the moments of any censored ones."""
+    """The noise of a variable's rows about held-out risks, and any censored rows' moments."""
     exposure = row_table_of(data).weight[sites_of(data).seen[variable], variable]
     noise = _noise_about(data, family, (mean, variance), exposure, variable)
     return noise, held_out_counts(family, data, variable, mean, variance)
@@ -200,7 +217,7 @@ def _about_risk(
 
 @light("variable")
 def as_risk(latent: Latent, held: HeldOut, variable: int) -> HeldOut:
-    """Held-out predictions of the risk, from those of the field."""
+    """Turn held-out predictions of the latent field into those of the risk."""
     xp = namespace(held.mean)
     data = latent.counts
     rows, repeats = sites_of(data).seen[variable], sites_of(data).repeats
@@ -226,8 +243,8 @@ class LogCokriger(WithCovariates):
 
     Attributes:
         model: the `LMC` of the log-risks.
-        data: the counts. For a list of data sets it is one table of all their rows.
-        status: a `Status` code.
+        data: the `Counts`. For a list of data sets they are one table of all their rows.
+        status: a `Status` code, which is 0 if the fit and the search for the posterior succeeded.
     """
 
     model: LMC
@@ -240,21 +257,36 @@ class LogCokriger(WithCovariates):
 
     @property
     def coefficients(self) -> Array:
-        """`(p, 1 + k)` of the mean log-risk, intercept first."""
+        """`(p, 1 + k)` coefficients of the mean log-risks, intercept first, in the user's units."""
         values = in_user_units(self._method.coefficients, self._method.design)
         return unless_failed(self.status, values)
 
     @property
     def terms(self) -> tuple[str, ...]:
-        """The name of each coefficient."""
+        """The names of the columns of `coefficients`, starting with "intercept"."""
         return "intercept", *(self._method.design.names if self._method.design else ())
 
     def impute(self, variable: int | str = 0) -> Prediction:
-        """The count in each row of the data, given its bounds and all the other counts.
+        """Estimate each censored or missing count, given its bounds and all the other counts.
 
         An exact count is returned as it is, with a variance of 0. A censored one has the mean and
         the variance of its posterior, and quantiles that are whole numbers within its bounds. A
         count that is missing is predicted for its exposure, and is NaN if it has none.
+
+        Args:
+            variable: the index or the name of a variable whose counts are whole numbers.
+
+        Returns:
+            A `Prediction` of counts, and not of risks, with shape `(n,)`: one for each row of the
+            data.
+
+        Examples:
+            >>> small = cases < 5  # as if these were published only as "0 to 4"
+            >>> low, high = np.where(small, 0, cases), np.where(small, 4, np.nan)
+            >>> censored = pck.Counts(coords, low, population, at_most=high, names=data.names)
+            >>> counts = pck.lognormal.condition(fitted.model, censored).impute("rare")
+            >>> bool((counts.mean[small[:, 0]] < 4).all())
+            True
         """
         index, latent = variable_index(variable, self.data.names), self._method
         if not latent.link_of(index).whole:
@@ -276,6 +308,7 @@ class LogCokriger(WithCovariates):
     def _posterior_variogram(
         self, nodes: Nodes | None, estimate: Callable[[Data], Variogram]
     ) -> Variogram:
+        """The mean variogram of posterior draws of the log-risks, each one by `estimate`."""
         latent = self._method
         given = latent.counts, latent.pseudo, latent.columns
         return posterior_variogram(self.model, *given, nodes, estimate)
@@ -288,11 +321,13 @@ class LogCokriger(WithCovariates):
     def _family(self, variable: int) -> CountFamily:
         return on_host_if_concrete(self._method.family).one(variable)
 
-    def _held_out_by(self, other: Any, variable: int, covariates: Any, held: HeldOut) -> HeldOut:
+    def _held_out_by(
+        self, other: Any, variable: int, covariates: CovariatesLike | None, held: HeldOut
+    ) -> HeldOut:
         found = other._method.at_own_rows(variable, True)
         rows = np.asarray(sites_of(self.data).seen[variable])
         mean, variance = (on_device(np.asarray(x)[rows]) for x in found[:2])
-        noise, hidden = _about_risk(
+        noise, hidden = _noise_and_censored(
             self._method.counts, other._family(variable), mean, variance, variable
         )
         return HeldOut(mean, variance, held.shared, other.status, noise, hidden)

@@ -1,4 +1,4 @@
-"""The conditioning of a latent model on counts: its posterior, and the kriging of that."""
+"""Conditioning a log-Gaussian model on counts: the posterior, and the kriging that maps it."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -40,7 +40,8 @@ def conditioned_on_counts(
     """Find the posterior under a fit's model, and krige its pseudo-observations.
 
     Args:
-        search: that of a new, calibrated model, whose uncertainty is still to be worked out.
+        search: the search that found a new, calibrated model, whose uncertainty is still to be
+            worked out; None for any other model.
         is_new: whether the model was fitted to these counts, and is to record their likelihood.
     """
     model, (_, _, columns, nodes) = fit.model, given.latent
@@ -83,7 +84,7 @@ def _kriged(
     else:
         field = from_neighbors(model, family, given.data, counts, table, (beta, columns), neighbors)
     if field.shares_means and (given.support is not None or not posterior.exact):
-        beta, covariance, _ = field.overall_means()  # from one system, and so better than blocks'
+        beta, covariance, _ = field.overall_means()  # one system estimates them better than blocks
     return kind(
         field=field,
         design=design,

@@ -1,11 +1,11 @@
 """The family that the user's arguments, or a fitted model, give to each variable."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from jax import Array
 
+from .._core.basics.aliases import ArrayLike
 from .._core.basics.arrays import as_numbers, is_concrete, numpy_for, on_device
 from .._core.basics.checks import as_choice, require_type
 from .._core.data.base import Data
@@ -41,9 +41,13 @@ def family_names(family: Families, data: Data) -> tuple[str, ...]:
 
 
 def chosen_family(
-    model: LMC, data: Data, family: Families | None, dispersion: Any, power: Any
+    model: LMC,
+    data: Data,
+    family: Families | None,
+    dispersion: ArrayLike | None,
+    power: ArrayLike | None,
 ) -> DensityFamily:
-    """The family that is named, or else that which the model was fitted with."""
+    """The family with its parameters: as the user names them, or else as the model records them."""
     require_type("model", model, LMC, "an LMC, such as lognormal.fit(data).model")
     if (p := model.sills.shape[-1]) != len(data.names):
         raise ValueError(f"the model has {p} variables and the data have {len(data.names)}")
@@ -74,8 +78,12 @@ _PARAMETERS = {
 }
 
 
-def _parameter(name: str, value: Any, own: np.ndarray) -> Array | None:
-    """The `(p,)` values of a parameter, with 0 for the variables that do not `own` one."""
+def _parameter(name: str, value: ArrayLike | None, own: np.ndarray) -> Array | None:
+    """Check a family's parameter, and return it as `(p,)`, with 0 for variables that lack it.
+
+    Args:
+        own: `(p,)`, true for the variables whose family has this parameter.
+    """
     owners, low, high, interval = _PARAMETERS[name]
     if own.any() != (value is not None):
         raise ValueError(f"{owners} a {name}, and no other has one")

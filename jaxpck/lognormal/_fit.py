@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
+from .._core.basics.aliases import ArrayLike
 from .._core.basics.flags import collecting_flags
 from .._core.checks.refit import refittable, restated
 from .._core.data.base import Data, sites_of, with_sites
@@ -32,6 +32,7 @@ from .._core.model.lmc import (
 from .._core.model.structures import Structure
 from .._core.neighborhoods.neighbors import Nearest
 from .._core.papers.fit_lmc import chosen_structures
+from .._core.predictors.predictor import CovariatesLike
 from .._core.runtime.progress import waiting
 from .._core.solvers.choice import markovian
 from .._core.variography.defaults import Binning
@@ -50,7 +51,7 @@ def fit(
     structures: Sequence[Structure] | None = None,
     neighbors: int | Nearest | None = None,
     *,
-    covariates: Any = None,
+    covariates: CovariatesLike | Sequence[CovariatesLike] | None = None,
     anisotropic: bool = False,
     bins: int = 15,
     max_distance: float | None = None,
@@ -59,29 +60,56 @@ def fit(
     support: Support | Sequence[Support | None] | None = None,
     rank: int | None = None,
 ) -> LogCokriger:
-    """Maximise the Laplace marginal likelihood, and condition on the counts.
+    """Fit a log-Gaussian model to counts, and condition on them.
 
-    Beyond 360 counts a variable the likelihood is a product over blocks of nearby sites.
+    This is the method that we recommend for counts. By default a count is Poisson with the mean
+    `exposure * exp(x)`. The log-risk `x` is a linear function of any covariates plus a Gaussian
+    field, and the variables' fields follow a linear model of coregionalisation.
+
+    The parameters maximise Laplace's approximation to the marginal likelihood. Beyond 2,000 counts,
+    or with calibration 360 for each variable, that is a composite likelihood: a product over blocks
+    of nearby sites.
 
     Args:
-        data: the counts, which may be censored. Or a list of `Counts` and `Measurements`, each at
-            its own sites. Their variables and their rows then follow one another in that order.
-        structures, neighbors, anisotropic: as for `jaxpck.fit`.
-        covariates: `(n,)`, `(n, k)` or a data frame, whose text columns are categories.
-            Each mean log-risk is linear in them. A list of data sets takes a list of these.
-        bins, max_distance: of the variogram that gives the start.
-        family: one name, or a list with one for each variable. "poisson" is the default. The
-            extra variation of "negative_binomial" is noise and not risk, and takes the place of the
-            default nugget. For "binomial" the exposure is the number examined, and the field is the
-            log-odds. "tweedie" is for amounts with many zeros, such as the weight of a catch; its
-            dispersion and its power are fitted. Measurements are always "gaussian".
-        calibrate: restrict the likelihood, give it weak priors, and add the error in the
-            estimates to every variance. False is plain maximum likelihood.
-        support: where the people live, if the rows are areas. The model is then of points, and
-            the targets may be a `Support` too. A list of data sets takes a list, with None for
-            those at points.
-        rank: for many variables, the number of the spatial factors that they share, as for
-            `jaxpck.fit`. A dispersion takes the place of a variable's own nugget.
+        data: the `Counts`, which may be censored. Or a list of `Counts` and `Measurements`, each at
+            its own sites, whose variables and rows then follow one another in that order.
+        structures: the covariance structures of the log-risks. By default a `Nugget` and an
+            `Exponential`; with time, a `Nugget` and the three kinds of `SpaceTime`. The default has
+            no nugget if every variable has a dispersion or is a Poisson count with a `support`. The
+            data may add to the defaults, as `jaxpck.fit` describes.
+        neighbors: None to krige from all the data, a number of nearest sites for each variable, or
+            a `Nearest`. Where places recur in time, kriging from all the data uses a Kalman filter.
+        covariates: `(n,)` or `(n, k)` numbers, a data frame, whose text columns are categories, or
+            a `Formula`. Each mean log-risk is linear in them. A list of data sets takes a list of
+            arrays or data frames.
+        anisotropic: whether to fit each structure's angle and ratio too.
+        bins: the number of distance bins in the variograms from which the fit starts.
+        max_distance: the end of those bins, which are then equally wide. By default they end at a
+            third of the diagonal of the sites' bounding box.
+        family: the distribution of a count given its risk: one name, or a list with one for each
+            variable. "poisson" is the default. The extra variation of "negative_binomial" is noise
+            and not risk, and takes the place of the default nugget. For "binomial" the exposure is
+            the number examined, and the field is the log-odds. "tweedie" is for amounts with many
+            zeros, such as the weight of a catch; its dispersion and its power are fitted.
+            Measurements are always "gaussian".
+        calibrate: True maximises the restricted likelihood (REML) with weak priors, and adds the
+            error in the estimates to every variance. False is plain maximum likelihood.
+        support: a `Support` that says where the people live, if the rows are areas. The model is
+            then of points, and the targets may be a `Support` too. A list of data sets takes a
+            list, with None for those at points.
+        rank: for many variables, the number of the spatial factors that they share. Each factor has
+            its own scale. Each variable has a nugget of its own, or a dispersion in its place.
+
+    Returns:
+        A `LogCokriger`, which holds the fitted `model` and `coefficients`, and from which to
+        predict the risk and cross-validate.
+
+    Examples:
+        >>> data = pck.Counts(coords, cases, population, names=["rare", "common"])
+        >>> fitted = pck.lognormal.fit(data)
+        >>> risk = fitted.predict(grid, "rare")
+        >>> risk.mean.shape, bool((risk.mean > 0).all())
+        ((20, 20), True)
     """
     data, (covariates, support) = as_counts(data), by_row(data, covariates, support)
     bare = family_named(family_names(family, data))
@@ -109,11 +137,13 @@ def fit(
         fitted = conditioned_on_counts(
             found, fitted_family, given, neighbors, flags, search, is_new=True
         )
-    return restated(fitted, data=data, covariates=covariates, support=support)  # as one table
+    return restated(
+        fitted, data=data, covariates=covariates, support=support
+    )  # as one table, for a refit
 
 
 def _needs_nugget(given: Input, kinds: Sequence[type[CountFamily]]) -> bool:
-    """Whether the default model has a nugget. A dispersion takes its place, and areas hide it."""
+    """Whether the default model has a nugget. A dispersion replaces it, and areas hide it."""
     by_area = given.latent.nodes is not None
     return not all(kind.dispersed or (by_area and kind is Poisson) for kind in kinds)
 
@@ -124,21 +154,41 @@ def condition(
     data: Counts | Sequence[Data],
     neighbors: int | Nearest | None = None,
     *,
-    covariates: Any = None,
+    covariates: CovariatesLike | Sequence[CovariatesLike] | None = None,
     family: Families | None = None,
-    dispersion: Any = None,
+    dispersion: ArrayLike | None = None,
     support: Support | Sequence[Support | None] | None = None,
-    power: Any = None,
+    power: ArrayLike | None = None,
 ) -> LogCokriger:
-    """Condition a model of the log-risks on counts. The means are estimated.
+    """Condition a given model of the log-risks on counts, estimating only the means' coefficients.
 
     Args:
-        model: the covariance of the log-risks, as a `LogCokriger` holds it.
-        data, neighbors, covariates, support: as for `fit`.
-        family: by default that which the model was fitted with, or else "poisson".
-        dispersion: of the negative binomial or the Tweedie family, one or `(p,)`; by default the
-            fitted one.
-        power: of the Tweedie family, likewise.
+        model: the `LMC` of the log-risks, such as the `model` of a `LogCokriger`.
+        data: the `Counts`, which may be censored. Or a list of `Counts` and `Measurements`, each at
+            its own sites, whose variables and rows then follow one another in that order.
+        neighbors: None to krige from all the data, a number of nearest sites for each variable, or
+            a `Nearest`. Where places recur in time, kriging from all the data uses a Kalman filter.
+        covariates: `(n,)` or `(n, k)` numbers, a data frame, whose text columns are categories, or
+            a `Formula`. Each mean log-risk is linear in them. A list of data sets takes a list of
+            arrays or data frames.
+        family: the distribution of the counts: one name as in `fit`, or one for each variable. By
+            default it is the one that the model was fitted with, or else "poisson".
+        dispersion: the dispersion of the negative binomial or the Tweedie family, above 0: one
+            number or `(p,)`. By default it is the fitted one. A negative binomial count of mean
+            `mu` has the variance `mu + dispersion * mu**2`.
+        support: a `Support` that says where the people live, if the rows are areas. The model is
+            then of points, and the targets may be a `Support` too. A list of data sets takes a
+            list, with None for those at points.
+        power: the power of the Tweedie family, between 1 and 2: one number or `(p,)`. By default it
+            is the fitted one.
+
+    Returns:
+        A `LogCokriger`, from which to predict the risk and cross-validate.
+
+    Examples:
+        >>> nearby = pck.lognormal.condition(fitted.model, data, neighbors=16)
+        >>> nearby.predict(grid, "rare").mean.shape
+        (20, 20)
     """
     data, (covariates, support) = as_counts(data), by_row(data, covariates, support)
     chosen = chosen_family(model, data, family, dispersion, power)

@@ -60,7 +60,7 @@ def latent_forecasts(
 
 
 def _sample(given: LatentData, before: Counts) -> Sample:
-    """All the counts, whose noise is correlated as the joint counts `before` them say."""
+    """The `Sample` of all the counts, with the noise correlation of the earlier joint counts."""
     sample = given.sample
     if given.counts.joint is None:
         return sample
@@ -70,7 +70,7 @@ def _sample(given: LatentData, before: Counts) -> Sample:
 
 @light()
 def _overall_levels(family: DensityFamily, counts: Counts) -> Array:
-    """The `(p,)` latent values at the overall rates."""
+    """The `(p,)` latent values at which each variable has its overall rate."""
     cases, exposure, _ = usable_counts(counts)
     return family.level(cases.sum(axis=0) / exposure.sum(axis=0))
 
@@ -79,7 +79,11 @@ def _overall_levels(family: DensityFamily, counts: Counts) -> Array:
 def _as_calibrated(
     problem: Standardised, held: HeldOut, units: StandardUnits | None, variable: int
 ) -> HeldOut:
-    """The forecasts in the user's units, with the inflation and the lowering of a map."""
+    """Put forecasts in the user's units, and apply the calibration that a map gets.
+
+    The variance is multiplied by the model's `inflation`, and the mean falls by its `lowering`
+    times that variance.
+    """
     if units is not None:
         centre, spread = units.centre[variable], units.spread[variable]
         held = held._replace(mean=centre + spread * held.mean, variance=spread**2 * held.variance)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._core.basics.aliases import Numbers
 from .._core.basics.arrays import (
     as_numbers,
     concrete,
@@ -39,10 +40,12 @@ _MATRICES = 7  # N x N arrays that the search for a posterior holds at once
 
 
 class Input(NamedTuple):
-    """Checked counts: as the user gave them, and as the engine takes them.
+    """Checked counts: as the user gave them, and as the inference takes them.
 
     Attributes:
-        latent: its counts are at the areas' centres, if there is a support.
+        data: the counts at the user's coordinates.
+        latent: the counts with their covariates. With a support they are at the areas' centres.
+        support, areas: the user's `Support` and the areas arranged from it; None for points.
     """
 
     data: Counts
@@ -52,8 +55,9 @@ class Input(NamedTuple):
 
     @staticmethod
     def of(
-        data: Counts, covariates: Any, family: DensityFamily, support: Support | None = None
+        data: Counts, covariates: object, family: DensityFamily, support: Support | None = None
     ) -> "Input":
+        """Check the counts against their family, and add their covariates and any support."""
         require_allowed(
             "lognormal", "a drift", sites_of(data).design is not None or is_relative(data)
         )
@@ -82,7 +86,7 @@ class Input(NamedTuple):
         return Input(data, LatentData(counts, design, columns, nodes), support, areas)
 
     def ready(self, neighbors: int | Nearest | None, structures: Markovian, rank: int) -> "Input":
-        """The input for a posterior, which must fit in memory and have a case in every level."""
+        """Check that the posterior fits in memory, and give half a case to any level with none."""
         counts, design, columns, _ = self.latent
         require_solvable(counts, neighbors, structures, _MATRICES, rank * (self.areas is None))
         require_allowed(
@@ -95,7 +99,7 @@ class Input(NamedTuple):
 
 
 def require_latent(model: LMC, given: Input) -> None:
-    """Refuse a model that is not of these counts' latent field."""
+    """Refuse a model that is not of the log-risks of these variables."""
     if model.exponentiated or (model.names and not model.logarithmic):
         raise ValueError(
             Message(
@@ -109,12 +113,12 @@ def require_latent(model: LMC, given: Input) -> None:
 
 
 def as_counts(data: Counts | Sequence[Data]) -> Counts:
-    """The counts, or a list of data sets as one table."""
+    """Check the user's counts, or combine a list of data sets into one table."""
     return combined(data) if isinstance(data, list | tuple) else require_counts("lognormal", data)
 
 
 def by_row(parts: Counts | Sequence[Data], covariates: Any, support: Any) -> tuple[Any, Any]:
-    """The covariates and the support of all the rows, where each data set may have its own."""
+    """Stack the covariates and the supports of a list of data sets, to match their one table."""
     if not isinstance(parts, list | tuple):
         return covariates, support
     sizes = [len(sites_of(part).points) for part in parts]
@@ -132,6 +136,7 @@ def by_row(parts: Counts | Sequence[Data], covariates: Any, support: Any) -> tup
 
 
 def _stacked_covariates(tables: Sequence[Any], sizes: list[int]) -> Any:
+    """Join the data sets' covariates, into a data frame if all are pandas objects."""
     if [0 if x is None else len(x) for x in tables] != sizes:
         raise ValueError(
             f"each data set needs the covariates at its own rows, of which they have {sizes}"
@@ -167,7 +172,7 @@ def _without_stray_bounds(data: Counts, family: DensityFamily) -> Counts:
     return invalid_if(((data.at_most > data.counts) & ~whole).any(), data)
 
 
-def _pooling_keys(data: Counts, family: DensityFamily, columns: Any) -> Any:
+def _pooling_keys(data: Counts, family: DensityFamily, columns: Numbers | None) -> Numbers | None:
     """Keys that differ between any two rows that cannot be replaced by their sum."""
     numbers = np.arange(1, len(data.counts) + 1)[:, None]
     if not having(family, len(data.names), "additive").all():

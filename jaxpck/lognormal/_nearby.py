@@ -1,13 +1,12 @@
-"""The latent field from neighbourhoods.
+"""Kriging the latent field from moving neighbourhoods.
 
-Pseudo-observations stand for their counts only beside the others that they were found with. In
-space that matters little. A temporal main effect is shared by all places, so a few of a quiet
+Pseudo-observations stand for their counts only together with the others that they were found with.
+In space that matters little. A temporal main effect is shared by all places, so a few of a quiet
 week's zeros would say far too little, and a week's values would hint at the next. So with time,
 each neighbourhood finds a posterior of its own.
 """
 
 from dataclasses import replace
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -38,12 +37,12 @@ _TOLERANCE = 0.01
 
 
 class OwnPosterior(eqx.Module):
-    """A problem's `revision`, which gives a neighbourhood a posterior of its own counts.
+    """A kriging problem's `revision`, which gives each neighbourhood its own posterior.
 
     Attributes:
         sample: the counts. The noise in its table is their `(n, p, p)` correlation.
         trend: `(n, p)` known means of the latent values, in standard units.
-        unit: `(p,)` sizes of those units.
+        unit: `(p,)` sizes of those standard units, in the user's.
     """
 
     family: DensityFamily
@@ -54,6 +53,12 @@ class OwnPosterior(eqx.Module):
     def __call__(
         self, problem: Standardised, slots: Slots, field: Array, sizes: tuple[int, ...]
     ) -> Slots:
+        """Replace a neighbourhood's values and noise by pseudo-observations of its own counts.
+
+        Args:
+            field: the field's covariance matrix between the neighbourhood's slots.
+            sizes: the number of slots of each variable.
+        """
         variables, table = variables_of(sizes), self.sample.table
         live, cells = slots.rows >= 0, (jnp.maximum(slots.rows, 0), variables)
         spread, trend = (problem.spread / self.unit)[variables], self.trend[cells] * live
@@ -72,7 +77,7 @@ class OwnPosterior(eqx.Module):
         block = replace(Dense(values, slots.points).prepared(), field=field * outer(spread * live))
         mean, variance = jax.lax.stop_gradient(_kriged(slots, field, sizes))
         half = variance * spread**2 * live / 2
-        # Held to the counts' own rates, where the values that were given say far too little.
+        # The start is capped near the counts' own rates, since the given values may say too little.
         level = family_at(self.family, values).first_guess(values.observed, values.exposure, trend)
         guess = jnp.stack([jnp.minimum(trend + mean * spread + half, level + 1) * live, half])
         (value, deviation), converged = own_pseudo(block, self.family, guess, _TOLERANCE)
@@ -87,6 +92,7 @@ class OwnPosterior(eqx.Module):
 
 
 def _kriged(slots: Slots, field: Array, sizes: tuple[int, ...]) -> tuple[Array, Array]:
+    """The field's simple kriging mean and variance at a neighbourhood's own slots."""
     live = slots.rows >= 0
     factor = cholesky(padded(field + noise_covariance(slots, sizes), slots.rows))
     white = solve_lower(factor, jnp.column_stack([slots.values, field]) * live[:, None])
@@ -102,9 +108,13 @@ def from_neighbors(
     mean: tuple[Array, Array | None],
     neighbors: int | Nearest,
 ) -> Kriging:
-    """The field less its `mean`, which is of these coefficients and columns.
+    """Set up simple kriging of the field less its trend, from moving neighbourhoods.
 
-    A neighbourhood with no case could not estimate a mean of its own.
+    The trend is taken as known, since a neighbourhood with no case could not estimate its own mean.
+
+    Args:
+        mean: the trend's `(p, 1 + k)` coefficients, and its `(n, k)` standardised covariates or
+            None.
     """
     timed = sites_of(data).frame.clock
     # Without the trend, rows at one place can be summed, unless their noise is unlike.
@@ -114,20 +124,27 @@ def from_neighbors(
     field = krige(model, WorkingData(sites, data.names, flat), neighbors, known)
     if not timed:
         return field
-    revision = OwnPosterior(family, *_counted(counts, count_sample(counts, None), trend))
+    revision = OwnPosterior(
+        family, *_own_posterior_parts(counts, count_sample(counts, None), trend)
+    )
     return replace(field, problem=replace(field.problem, revision=revision))
 
 
 @light()
-def _without_trend(table: Observations, beta: Array, columns: Array | None) -> Any:
+def _without_trend(
+    table: Observations, beta: Array, columns: Array | None
+) -> tuple[Observations, Array]:
+    """The pseudo-observations less their linear trend, and that trend."""
     xp = namespace(beta)
     trend = beta[:, 0] + (0 if columns is None else (columns[:, None] * beta[:, 1:]).sum(axis=-1))
     return replace(table, values=xp.where(table.observed, table.values - trend, 0)), trend
 
 
 @light()
-def _counted(counts: Counts, sample: Sample, trend: Array) -> tuple[Sample, Array, Array]:
-    """The fields of an `OwnPosterior`, from a trend in the user's units."""
+def _own_posterior_parts(
+    counts: Counts, sample: Sample, trend: Array
+) -> tuple[Sample, Array, Array]:
+    """The `sample`, `trend` and `unit` of an `OwnPosterior`, from a trend in the user's units."""
     units = units_of(counts)
     sample = replace(sample, table=replace(sample.table, noise=noise_correlation(counts)))
     trend = trend + 0 * sample.table.values

@@ -1,8 +1,8 @@
-"""The variogram of the log-risks, which are not seen.
+"""The variogram of the log-risks, which are not observed.
 
-It is the mean variogram of draws from their posterior, less their trend. If the model is right,
-that has the model's own as its expectation, however small the counts. The more the counts say, the
-more freely it can depart from a wrong one.
+The estimate is the mean variogram of draws from their posterior, less their trend. If the model is
+right, its expectation is the model's variogram, however small the counts. The more the counts say,
+the more freely it can depart from a wrong model.
 """
 
 from collections.abc import Callable
@@ -42,7 +42,14 @@ def posterior_variogram(
     nodes: Nodes | None,
     estimate: Callable[[Data], Variogram],
 ) -> Variogram:
-    """The variogram from the `pseudo`-observations, or of many, from a sample of their rows."""
+    """Average the variograms of posterior draws of the field; of many rows, at a sample of them.
+
+    Args:
+        pseudo: the posterior's pseudo-observations.
+        columns: `(n, k)` standardised covariates, or None.
+        nodes: the quadrature nodes of the areas, if the counts are by area.
+        estimate: computes the empirical variogram of one draw.
+    """
     sites, rng = to_host(sites_of(counts)), np.random.default_rng(0)
     rank = rng.permutation(len(sites.points))  # the same for each variable, so that they share rows
     most = min(_MOST, _MOST_IN_ALL // len(sites.rows))
@@ -68,7 +75,13 @@ def posterior_variogram(
 
 @program()
 def _draws(model: LMC, solver: Composite, white: Array) -> Array:
-    """A draw from the prior, and its mismatch with the values kriged away (Matheron's rule)."""
+    """Posterior draws of the field less its trend, by Matheron's rule.
+
+    Each is a draw from the prior, plus the kriging of its mismatch with the values.
+
+    Args:
+        white: `(2, N, draws)` standard normal numbers, for the field and for the noise.
+    """
     block = solver.only().under(model)
     field, values, ones = block.field, block.values, jnp.ones_like(block.values.observed)
     size = jnp.diagonal(field).max()
