@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._core.basics.aliases import Numbers
 from .._core.basics.status import first_status
 from .._core.data.base import Data, row_table_of, sites_of
 from .._core.data.counts import Counts, relative_to, trend_of, with_added_cases
@@ -28,7 +29,11 @@ from ._spatial import Regression
 
 
 class TimesTrend(LogLinear):
-    """The risk is the trend times the field, which is kriged from these `relative` counts."""
+    """The back end of the trend method: the risk is the trend times a kriged field.
+
+    Attributes:
+        relative: the counts relative to the trend, from which the field is kriged.
+    """
 
     relative: Data
 
@@ -39,19 +44,25 @@ class TimesTrend(LogLinear):
         adds_error = covariance is not None and field.sites.design is None
         return TimesTrend(field, *standardised(trend), covariance, adds_error, relative)
 
-    def link(self, mean: Any, variance: Any, columns: Any, variable: int) -> tuple[Any, Any]:
+    def link(
+        self, mean: Numbers, variance: Numbers | None, columns: Numbers, variable: int
+    ) -> tuple[Any, Any]:
         xp = np if isinstance(mean, np.ndarray) else jnp
         level = xp.exp(self.log_trend(columns, variable))
         return mean * level, None if variance is None else variance * level**2
 
     def hold_out(self, variable: int, folds: Folds) -> HeldOut:
-        """The trend stays, since a fold may hold all the sites of a category."""
+        """Predict each fold from the others under the same trend.
+
+        The trend is not estimated again, since a fold may hold all the sites of a category.
+        """
         held = self.field.without_drift().hold_out(variable, folds)
         return _times_trend(self.relative, held, variable)
 
 
 @light("variable")
 def _times_trend(relative: Counts, held: HeldOut, variable: int) -> HeldOut:
+    """Turn held-out predictions of risk over trend into those of the risk."""
     rows, trend = sites_of(relative).seen[variable], trend_of(relative)
     assert trend is not None
     level, noise = trend[rows, variable], row_table_of(relative).noise[rows, variable, variable]
@@ -60,7 +71,7 @@ def _times_trend(relative: Counts, held: HeldOut, variable: int) -> HeldOut:
 
 
 class Regressors(eqx.Module):
-    """A trend's `(n, k)` standardised covariates and its family, for fitting it again."""
+    """A trend's `(n, k)` standardised covariates and its regression's family, for a new fit."""
 
     columns: Array
     family: str = eqx.field(static=True)
@@ -69,11 +80,11 @@ class Regressors(eqx.Module):
 class TrendCokriger(WithCovariates):
     """A trend, and the cokriger of the risk relative to it. Make one with `fit` or `condition`.
 
-    Variances include the trend's error. Without calibration they take it as known, as
-    De Oliveira's (2013) do.
+    Predictions are of the risk itself, and their variances include the trend's error. Without
+    calibration they take the trend as known, as De Oliveira's (2013) do.
 
     Attributes:
-        trend: the `Trend`.
+        trend: the fitted log-linear `Trend`.
         residual: the `Cokriger` of risk over trend.
     """
 
@@ -89,18 +100,18 @@ class TrendCokriger(WithCovariates):
 
     @property
     def model(self) -> LMC:
-        """The covariance of risk over trend."""
+        """The `LMC` of risk over trend."""
         return self.residual.model
 
     @property
     def data(self) -> Counts:
-        """The counts."""
+        """The `Counts` themselves, not relative to the trend."""
         assert isinstance(self.residual.data, Counts)
         return with_added_cases(relative_to(self.residual.data, None), None)
 
     @property
     def status(self) -> Array:
-        """A `Status` code."""
+        """A `Status` code, which is 0 if both the trend's fit and the kriging succeeded."""
         return first_status(self.trend.status, self.residual.status)
 
     @property
@@ -114,7 +125,7 @@ class TrendCokriger(WithCovariates):
         return self.residual._record
 
     def _forecasts(self, variable: int, future: Future) -> HeldOut:
-        """The trend is fitted again, to the counts before the first origin."""
+        """Forecast a variable's rows, with the trend refitted to the counts before any origin."""
         kriging, relative = kriging_of(self.residual), self.residual.data
         if self._regressors is not None:
             future, columns = usable(future, self.data), self._regressors.columns

@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 from jax import Array
 
+from .._core.basics.aliases import ArrayLike
 from .._core.basics.arrays import diagonal
 from .._core.basics.checks import as_choice, require_type
 from .._core.basics.flags import Flags, collecting_flags
@@ -24,6 +24,7 @@ from .._core.papers.pseudo_likelihood import refine
 from .._core.papers.vetting import vetted
 from .._core.predictors import linear
 from .._core.predictors.cokriger import kriging_of
+from .._core.predictors.predictor import CovariatesLike
 from .._core.runtime.programs import light
 from .._core.runtime.progress import waiting
 from .._core.solvers.choice import markovian
@@ -41,7 +42,7 @@ LIKELIHOODS = ("gaussian", "pairwise")
 @waiting("fitting")
 def fit(
     data: Counts,
-    covariates: Any,
+    covariates: CovariatesLike,
     structures: Sequence[Structure] | None = None,
     neighbors: int | Nearest | None = None,
     *,
@@ -50,25 +51,59 @@ def fit(
     cutoff: float | None = None,
     exponentiated: bool = False,
     anisotropic: bool = False,
-    means: Any = None,
+    means: ArrayLike | None = None,
     bins: int = 15,
     max_distance: float | None = None,
     calibrate: bool = True,
 ) -> TrendCokriger:
-    """Fit the trend and the covariance of risk over trend, and condition on the data.
+    """Fit a log-linear trend and the covariance of risk over trend, and condition on the counts.
+
+    The risk is `exp(coefficients @ [1, covariates])` times a field of mean 1, which is predicted by
+    linear Poisson cokriging (De Oliveira 2013).
 
     Args:
-        data, covariates, family: as for `fit_trend`. The negative binomial is the default
-            here because its coefficients are the more accurate when risk varies.
-        structures, neighbors, anisotropic, bins, max_distance: as for `jaxpck.fit`.
+        data: the `Counts`. Censored counts are left out, with a warning.
+        covariates: `(n,)` or `(n, k)` numbers, a data frame, whose text columns are categories, or
+            a `Formula`. The intercept is added.
+        structures: the covariance structures of risk over trend. By default a `Nugget` and an
+            `Exponential`; with time, a `Nugget` and the three kinds of `SpaceTime`. The data may
+            add to the defaults, as `jaxpck.fit` describes.
+        neighbors: None to krige from all the data, a number of nearest sites for each variable, or
+            a `Nearest`. Where places recur in time, kriging from all the data uses a Kalman filter.
+        family: the family of the regression that estimates the trend: "negative_binomial" (R's
+            `glm.nb`), the default because its coefficients are the more accurate when risk varies,
+            or "poisson" (`glm`). With either, the kriging is linear and the counts are Poisson
+            given their risks. So this differs from `family` in `jaxpck.lognormal.fit`, which sets
+            the distribution of the counts. Calibration or a `likelihood` takes that regression as
+            its start, and estimates the slopes again.
         likelihood: instead of calibrating, "gaussian" maximises the Gaussian pseudo-likelihood in
             the trend and the model together, for up to a few thousand counts, and "pairwise" its
             sum over pairs of counts.
-        cutoff: the largest distance within a pair; by default about 30 sites are in reach.
+        cutoff: for the pairwise likelihood, the largest distance within a pair. By default about 30
+            sites are in reach.
         exponentiated: use the covariance `exp(C) - 1`, which a positive field can have.
-        means: 1 takes the mean of risk over trend as known. By default it is estimated.
-        calibrate: as for `jaxpck.fit`; the slopes then take the spatial correlation into account,
-            and the variances their error. False fits the trend, and then the residuals' variogram.
+        anisotropic: whether to fit each structure's angle and ratio too.
+        means: 1 takes the mean of risk over trend as known, for simple kriging. By default it is
+            estimated.
+        bins: the number of distance bins in the variograms from which the fit starts.
+        max_distance: the end of those bins, which are then equally wide. By default they end at a
+            third of the diagonal of the sites' bounding box.
+        calibrate: True maximises the restricted likelihood (REML) with weak priors. The slopes then
+            take the spatial correlation into account, and the variances include the error in the
+            estimates. False fits the trend, and then the residuals' variogram, and takes both as
+            known.
+
+    Returns:
+        A `TrendCokriger`, which holds the fitted `trend` and `model`. Its `predict` needs the
+        covariates at the targets.
+
+    Examples:
+        >>> poverty = np.sin(coords[:, 0] / 3)
+        >>> with_trend = pck.trend.fit(data, poverty)
+        >>> with_trend.trend.coefficients.shape  # an intercept and a slope for each variable
+        (2, 2)
+        >>> with_trend.predict(coords[:5], "rare", covariates=poverty[:5]).mean.shape
+        (5,)
     """
     if likelihood is not None:
         as_choice("likelihood", likelihood, LIKELIHOODS)
@@ -109,6 +144,7 @@ def _refined(
 
 @light()
 def _variances(model: LMC) -> Array:
+    """The `(p,)` variances of risk over trend under a model."""
     return diagonal(total_sill(model, model.sills))
 
 
@@ -116,15 +152,31 @@ def _variances(model: LMC) -> Array:
 def condition(
     model: LMC,
     data: Counts,
-    covariates: Any,
+    covariates: CovariatesLike,
     neighbors: int | Nearest | None = None,
     *,
     family: str = "negative_binomial",
-    means: Any = None,
+    means: ArrayLike | None = None,
 ) -> TrendCokriger:
-    """Fit the trend, and condition a model of the risk over it on the data.
+    """Fit a log-linear trend, and condition a given model of risk over trend on the counts.
 
-    The arguments are those of `fit`. With a calibrated model the slopes follow its correlation.
+    With a calibrated model the slopes take its spatial correlation into account.
+
+    Args:
+        model: the `LMC` of risk over trend, such as the `model` of a `TrendCokriger`.
+        data: the `Counts`. Censored counts are left out, with a warning.
+        covariates: `(n,)` or `(n, k)` numbers, a data frame, whose text columns are categories, or
+            a `Formula`. The intercept is added.
+        neighbors: None to krige from all the data, a number of nearest sites for each variable, or
+            a `Nearest`. Where places recur in time, kriging from all the data uses a Kalman filter.
+        family: the family of the regression that estimates the trend: "negative_binomial" or
+            "poisson". With either, the kriging is linear and the counts are Poisson given their
+            risks, unlike with `family` in `jaxpck.lognormal`.
+        means: 1 takes the mean of risk over trend as known, for simple kriging. By default it is
+            estimated.
+
+    Returns:
+        A `TrendCokriger`, whose `predict` needs the covariates at the targets.
     """
     require_type("model", model, LMC, "an LMC, such as trend.fit(...).model")
     require_suitable(data := exact_only(data))
@@ -143,6 +195,11 @@ def _condition(
     means: Array | None,
     flags: Flags,
 ) -> TrendCokriger:
+    """Krige the risk relative to the trend that suits a fit's model.
+
+    A calibrated model takes the covariates as a drift where it can (universal kriging), so that the
+    variances include the slopes' error.
+    """
     model = fit.model
     trend = regression.under(model)
     relative = regression.relative(trend)

@@ -1,4 +1,4 @@
-"""Log-linear trends by Poisson and negative-binomial pseudo-likelihood."""
+"""Log-linear trends by Poisson or negative binomial regression, as if sites were independent."""
 
 import math
 from dataclasses import replace
@@ -27,6 +27,7 @@ from .._core.data.counts import Counts, exact_only, relative_to, require_counts
 from .._core.data.observations import Observations
 from .._core.families.negative_binomial import misfit
 from .._core.families.registry import FAMILIES
+from .._core.predictors.predictor import CovariatesLike
 from .._core.runtime.optimize import minimize
 from .._core.runtime.programs import light, program
 from .._limits import TREND_FAMILIES, require_allowed
@@ -38,9 +39,9 @@ class Trend(eqx.Module):
     """The mean risk `exp(coefficients @ [1, covariates])` of each variable.
 
     Attributes:
-        dispersion: `(p,)` variance of risk over trend: `1 / theta` of R's `glm.nb`, and
-            0 for the Poisson family.
-        status: a `Status` code.
+        dispersion: `(p,)` variance of risk over trend: `1 / theta` of R's `glm.nb`, and 0 for the
+            Poisson family. After a fit with `likelihood=` it is the model's variance.
+        status: a `Status` code, which is 0 if the fit succeeded.
         names: the variables' names.
     """
 
@@ -53,21 +54,36 @@ class Trend(eqx.Module):
 
     @property
     def coefficients(self) -> Array:
-        """`(p, 1 + k)`, intercept first."""
+        """`(p, 1 + k)` coefficients of the log mean risks, intercept first, in the user's units."""
         return unless_failed(self.status, in_user_units(self._standardised, self._design))
 
     @property
     def terms(self) -> tuple[str, ...]:
-        """The name of each coefficient."""
+        """The names of the columns of `coefficients`, starting with "intercept"."""
         return "intercept", *self._design.names
 
     def predict(self, covariates: Any) -> Array:
-        """The `(m, p)` mean risks at these covariates."""
+        """Evaluate the trend alone, with no kriging.
+
+        Args:
+            covariates: `(m,)` or `(m, k)` numbers, or a data frame, with the columns of the fit.
+
+        Returns:
+            `(m, p)` mean risks, in cases per unit of exposure.
+        """
         columns = self._design.columns("covariates", covariates, len(covariates))
         return unless_failed(self.status, mean_risk(self._standardised, columns))
 
     def residuals(self, data: Counts, covariates: Any) -> Counts:
-        """The counts relative to the trend, for `variogram` and `condition`."""
+        """Express counts relative to the trend, for `jaxpck.variogram` and `jaxpck.condition`.
+
+        Args:
+            data: the `Counts`.
+            covariates: `(n,)` or `(n, k)` numbers, or a data frame, at the rows of the data.
+
+        Returns:
+            `Counts` with the same counts, whose values are the rates over the trend's mean risks.
+        """
         require_type("data", data, Counts, "Counts")
         data = exact_only(data)
         columns = self._design.columns("covariates", covariates, len(data.counts))
@@ -88,14 +104,17 @@ def standardised(trend: Trend) -> tuple[Design, Array]:
 
 
 def covariance_of(trend: Trend) -> Array | None:
-    """`(p, 1 + k, 1 + k)` of those coefficients, if they were fitted with a spatial model."""
+    """The `(p, 1 + k, 1 + k)` covariances of a trend's standardised coefficients.
+
+    The result is None unless they were fitted with a spatial model.
+    """
     return trend._covariance
 
 
 def with_coefficients(
     trend: Trend, coefficients: Array, covariance: Array | None, status: Array
 ) -> Trend:
-    """The trend after a further fit, which ended with this status."""
+    """The trend with the standardised coefficients, covariance and status of a further fit."""
     status = first_status(trend.status, status)
     return replace(trend, _standardised=coefficients, _covariance=covariance, status=status)
 
@@ -103,26 +122,32 @@ def with_coefficients(
 def fit_trend(data: Counts, covariates: Any, family: str = "poisson") -> Trend:
     """Fit each variable's trend as if the sites were independent, as R's `glm` and `glm.nb` do.
 
-    Rows with the same place and covariates are summed first.
+    The link is the logarithm, and the offset is the log of the exposure. Rows with the same place
+    and covariates are summed first.
 
     Args:
-        data: the counts.
-        covariates: `(n,)`, `(n, k)` or a data frame, whose text columns are categories.
-            The intercept is added.
-        family: "poisson" or "negative_binomial".
+        data: the `Counts`. Censored counts are left out, with a warning.
+        covariates: `(n,)` or `(n, k)` numbers, a data frame, whose text columns are categories, or
+            a `Formula`. The intercept is added.
+        family: the family of this regression, "poisson" or "negative_binomial". It decides only how
+            the coefficients and the `dispersion` are estimated: any kriging of the residuals is
+            linear, with Poisson noise.
+
+    Returns:
+        The fitted `Trend`.
     """
     data = exact_only(data)
     return regress(data, *design_for(data, covariates), family)
 
 
-def design_for(data: Counts, covariates: Any) -> tuple[Design, Array]:
+def design_for(data: Counts, covariates: CovariatesLike) -> tuple[Design, Array]:
     """The design of a trend in these covariates, and its `(n, k)` standardised columns."""
     rows = len(require_counts("trend", data).counts)
     return Design.at_sites("covariates", covariates, rows, sites_of(data).seen, data.names)
 
 
-def as_trend_family(family: Any, method: str = "trend") -> str:
-    """The name of a family that a trend's regression can have."""
+def as_trend_family(family: object, method: str = "trend") -> str:
+    """Check that a trend's regression can have this family, and return its name."""
     require_allowed(
         method, "other families", family in list(FAMILIES) and family not in TREND_FAMILIES
     )
@@ -130,7 +155,7 @@ def as_trend_family(family: Any, method: str = "trend") -> str:
 
 
 def regress(data: Counts, design: Design, columns: Array, family: str) -> Trend:
-    """`fit_trend`, in standardised columns."""
+    """Fit a trend as `fit_trend` does, from a design and its `(n, k)` standardised columns."""
     family = as_trend_family(family)
     table = host_table(with_sites(data, sites_of(data).by_place().apart(columns)))
     table = replace(table, rows=(), drift=columns)
@@ -147,16 +172,18 @@ def regress(data: Counts, design: Design, columns: Array, family: str) -> Trend:
 
 @light()
 def _vanishes(coefficients: Array, columns: Array) -> Array:
+    """Whether any variable's trend varies between the sites by a factor of more than 100,000."""
     return (namespace(columns).ptp(columns @ coefficients[:, 1:].T, axis=0) > math.log(1e5)).any()
 
 
 @program("family", doing="fitting the trend")
 def _fit(table: Observations, family: str) -> tuple[Array, Array, Array]:
+    """The regressions' `(p, 1 + k)` coefficients and `(p,)` dispersions, and a status."""
     columns, spread = table.drift, family == "negative_binomial"
     assert columns is not None
 
     def loss(params: Array, args: tuple[Array, ...]) -> Array:
-        """The negative log-likelihood above that of a perfect fit. The dispersion is a square."""
+        """The negative log-likelihood above a perfect fit's; `params[0]**2` is the dispersion."""
         counts, expected, columns, size = args
         dispersion, level = params[0] ** 2, params[1] + columns @ params[2:]
         terms = misfit(counts, jnp.where(expected > 0, expected, 1), level, dispersion * spread)
@@ -180,12 +207,18 @@ def _fit(table: Observations, family: str) -> tuple[Array, Array, Array]:
 
 
 def residual_variance(residuals: Counts, estimator: str = "weighted") -> Array:
-    """The `(p,)` variance of risk over trend, by moments. It can be negative.
+    """Estimate the variance of risk over trend by the method of moments.
+
+    The estimate is a weighted mean of `(ratio - 1)**2` less the Poisson noise of the ratio, where a
+    site's ratio is its observed over its expected count.
 
     Args:
-        residuals: from `Trend.residuals`.
-        estimator: "unweighted", "weighted" or "regression", which weigh a site by its
-            expected count to the power 0, 2 or 4 (De Oliveira 2013, section 3.3).
+        residuals: the counts relative to a trend, from `Trend.residuals`.
+        estimator: "unweighted", "weighted" or "regression", which weigh a site by its expected
+            count to the power 0, 2 or 4 (De Oliveira 2013, section 3.3).
+
+    Returns:
+        `(p,)` variances, which can be negative.
     """
     if not isinstance(residuals, Counts) or not is_relative(residuals):
         raise TypeError("residuals must come from Trend.residuals")

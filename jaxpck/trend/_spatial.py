@@ -7,7 +7,7 @@ estimating equations of Liang and Zeger, and they ask for no more than means and
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
@@ -45,6 +45,7 @@ from .._core.model.lmc import (
     with_sills,
 )
 from .._core.neighborhoods.neighbors import Nearest
+from .._core.predictors.predictor import CovariatesLike
 from .._core.runtime.fixed_point import fixed_point
 from .._core.runtime.linalg import solve_positive
 from .._core.runtime.programs import light
@@ -69,12 +70,13 @@ _NO_SLOPES = Message(
 
 
 class Regression(NamedTuple):
-    """Counts, their trend as if they were independent, and its standardised covariates.
+    """Counts with their covariates, and the trend that takes the sites as independent.
 
     Attributes:
-        family: that of the regression.
-        nodes: if the counts are of areas.
-        neighbors: of the map that is to be made.
+        columns: `(n, k)` standardised covariates.
+        family: the name of the regression's family.
+        nodes: the quadrature nodes of the areas, if the counts are by area.
+        neighbors: the neighbourhood of the map that is to be made.
     """
 
     data: Counts
@@ -87,12 +89,12 @@ class Regression(NamedTuple):
     @staticmethod
     def of(
         data: Counts,
-        covariates: Any,
+        covariates: CovariatesLike,
         family: str,
         nodes: Nodes | None = None,
         neighbors: int | Nearest | None = None,
     ) -> "Regression":
-        """Fit the trend, with half a case in any level that has none."""
+        """Fit the trend, with half a case in any level of a category that has none."""
         return Regression.of_columns(data, *design_for(data, covariates), family, nodes, neighbors)
 
     @staticmethod
@@ -104,13 +106,13 @@ class Regression(NamedTuple):
         nodes: Nodes | None,
         neighbors: int | Nearest | None,
     ) -> "Regression":
-        """`of`, for a design and its standardised columns."""
+        """Fit the trend as `of` does, from a design and its standardised columns."""
         data = with_empty_levels_filled(data, design, columns)
         trend = regress(data, design, columns, family)
         return Regression(data, trend, columns, family, nodes, neighbors)
 
     def under(self, model: LMC) -> Trend:
-        """The trend for a map: with slopes that follow the model, if that is calibrated."""
+        """The trend for a map: `spatial` if the model is calibrated, and otherwise the first."""
         return self.spatial(model) if is_calibrated(model) else self.trend
 
     def relative(self, trend: Trend) -> Counts:
@@ -118,12 +120,12 @@ class Regression(NamedTuple):
         return relative_to(self.data, mean_risk(standardised(trend)[1], self.columns))
 
     def fit(self, choices: LinearFit, calibrate: bool) -> Fit:
-        """The model of risk over trend."""
+        """Fit the covariance model of risk over trend."""
         by_likelihood = partial(self._by_likelihood, choices) if calibrate else None
         return choices.run(self.relative(self.trend), calibrate, by_likelihood)
 
     def _by_likelihood(self, choices: LinearFit) -> Fit:
-        """The calibrated model, which is fitted once more when the slopes have followed it."""
+        """Fit the model by REML, move the slopes to suit it, and fit it once more."""
 
         def fitted(start: Start, trend: Trend, assessed: bool) -> Fit:
             columns = _linearised(self.data, self.columns, standardised(trend)[1])[1]
@@ -138,7 +140,7 @@ class Regression(NamedTuple):
         return last._replace(model=model, status=status)
 
     def spatial(self, model: LMC) -> Trend:
-        """The trend whose slopes suit this model of the risk over it."""
+        """The trend whose slopes solve the estimating equations under this covariance model."""
         sites, start = sites_of(self.data), standardised(self.trend)[1]
         layout = self._layout(model)
         given = _Equations(
@@ -165,7 +167,10 @@ class Regression(NamedTuple):
         return layout_of_all(sites, Sample(host_table(self.data)), most, structures, *given)
 
     def drifting(self, relative: Counts) -> Counts | None:
-        """The `relative` counts with the covariates as their drift; None if unlike rows pool."""
+        """The `relative` counts with the covariates as their drift, for universal kriging.
+
+        The result is None if rows with different covariates are summed at one place.
+        """
         sites = sites_of(relative)
         if sites_of(kept_apart(relative, self.columns)).size > sites.size:
             return None
@@ -195,9 +200,16 @@ def _move(coefficients: Array, given: _Equations) -> tuple[Array, Array]:
 @light()
 def _linearised(
     data: Counts, columns: Array, coefficients: Array
-) -> tuple[Observations, Array, Any]:
-    """Relative to a trend: the pools, their `(n, p, k)` covariates, and what the rows within them
-    add to the normal equations of the slopes."""
+) -> tuple[Observations, Array, tuple[Array, Array] | None]:
+    """Linearise the problem about a trend, for the slopes' normal equations.
+
+    A pool is a set of rows at one place that kriging takes as their sum.
+
+    Returns:
+        The pools' observations relative to the trend; their `(n, p, k)` mean covariates; and what
+        the differences between a pool's rows add to the equations' matrices and right-hand sides,
+        or None if no place repeats.
+    """
     xp = namespace(coefficients)
     relative = relative_to(data, xp.exp(coefficients[:, 0] + columns @ coefficients[:, 1:].T))
     table, rows, repeats = table_of(relative), row_table_of(relative), sites_of(data).repeats
@@ -220,7 +232,10 @@ def _step(
     equations: tuple[Array, Array],
     within: tuple[Array, Array] | None,
 ) -> tuple[Array, Array]:
-    """The move of the coefficients, which changes no log-risk by over 1; and their covariances."""
+    """Solve the normal equations for the coefficients' move, and for their covariances.
+
+    The slopes' move is shortened so that it changes no log-risk by more than 1.
+    """
     xp, (p, terms), (matrix, right) = namespace(coefficients), coefficients.shape, equations
     if within is not None:
         blocks = (
