@@ -1,4 +1,4 @@
-"""The manual is whole, and what it shows runs. So does what the earlier releases' manuals showed."""
+"""The manual is whole, and what it shows runs. So does what earlier releases showed."""
 
 import re
 import shutil
@@ -39,7 +39,7 @@ def test_the_readme_example():
     shutil.copytree(DATA, "jaxpck-demo")
     exec(program(manual.current("python"), "README"), scope := {})
     table, mean = scope["table"], np.asarray(scope["prediction"].mean)
-    assert (0 < scope["lower"]).all() and (scope["lower"] < mean).all()
+    assert (scope["lower"] > 0).all() and (scope["lower"] < mean).all()
     nearest = cKDTree(scope["grid"].coords).query(table[["x", "y"]])[1]
     assert mean.ravel()[nearest] @ table["BIR74"] == pytest.approx(table["SID74"].sum(), rel=0.05)
 

@@ -148,7 +148,9 @@ def test_a_map_within_the_scottish_districts():
     districts = geopandas.read_file("scotland_lip_cancer.geojson")
     means = pck.Raster("fine.tif", "mean").at(districts.geometry)
     known = ~np.isnan(means)
-    assert np.corrcoef(means[known], (districts["cases"] / districts["expected"])[known])[0, 1] > 0.8
+    assert (
+        np.corrcoef(means[known], (districts["cases"] / districts["expected"])[known])[0, 1] > 0.8
+    )
 
 
 def test_totals_by_state():

@@ -55,7 +55,9 @@ def test_the_demo_runs_from_a_wheel(tmp_path):
     zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path)
     assert str(tmp_path) in python("-c", "import jaxpck; print(jaxpck.__file__)", cwd=tmp_path)
     printed = python("-m", "jaxpck", "demo", "--out", "out", cwd=tmp_path)
-    rmse = [float(x) for x in re.findall(r"^(?:overall mean|kriging|cokriging) +(\S+)", printed, re.M)]
+    rmse = [
+        float(x) for x in re.findall(r"^(?:overall mean|kriging|cokriging) +(\S+)", printed, re.M)
+    ]
     assert len(rmse) == 3
     assert rmse[0] > rmse[1] > rmse[2]
     assert pd.read_csv(tmp_path / "out" / "predictions.csv")["mean"].between(0.5, 6).all()
@@ -97,7 +99,10 @@ def test_imports_point_downward():
 
 
 def test_the_core_has_small_subpackages_and_the_manual_lists_them():
-    core, manual = ROOT / "jaxpck" / "_core", (ROOT / "docs" / "reference" / "architecture.md").read_text()
+    core, manual = (
+        ROOT / "jaxpck" / "_core",
+        (ROOT / "docs" / "reference" / "architecture.md").read_text(),
+    )
     assert {path.relative_to(core).parts[0] for path in core.glob("**/[!_]*.py")} == set(
         SUBPACKAGES
     )
