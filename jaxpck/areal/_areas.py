@@ -1,4 +1,8 @@
-"""A support in the frame of the data, arranged for averaging."""
+"""The areas of a `Support` in the data's frame, arranged for averaging over their points.
+
+A point's *weight* is its share of its area's population. A *piece* is a run of `WIDTH` points of
+one area: cutting the areas into pieces gives arrays of one width, however unequal the areas are.
+"""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -20,12 +24,12 @@ _NODES = 5
 
 
 class AreaPieces(NamedTuple):
-    """Each area's points in pieces of one width, padded with weight 0.
+    """The areas' points in pieces of equal width. An area's last piece is padded with weight 0.
 
     Attributes:
-        points: `(width, d, pieces)`.
-        weights: `(width, pieces)`; an area's sum to 1.
-        owner: `(pieces,)` area, in ascending order.
+        points: `(width, d, pieces)` coordinates.
+        weights: `(width, pieces)` population shares, which sum to 1 over each area.
+        owner: `(pieces,)` area of each piece, in ascending order.
     """
 
     points: Array
@@ -34,7 +38,16 @@ class AreaPieces(NamedTuple):
 
 
 class Areas:
-    """Inhabited points in the order of their areas. A host object, held by identity."""
+    """The inhabited points of some areas, sorted by area. A host object, compared by identity.
+
+    Attributes:
+        points: `(s, d)` coordinates in the data's frame.
+        weights: `(s,)` population shares, which sum to 1 over each area.
+        sizes, starts: each area's number of points, and the index of its first.
+        owner: `(s,)` area of each point.
+        width: the number of points in a piece; 1 if every area is a single point.
+        piece_counts, piece_starts: each area's number of pieces, and the index of its first.
+    """
 
     def __init__(self, points: np.ndarray, weights: np.ndarray, sizes: np.ndarray) -> None:
         self.points, self.weights, self.sizes = points, weights, sizes
@@ -45,7 +58,7 @@ class Areas:
 
     @staticmethod
     def of(support: Support, frame: Frame) -> "Areas":
-        """From a support in which every area has a point."""
+        """Arrange a support in the data's frame. Every area must have a point."""
         if support.coords.shape[1] != frame.dimensions:
             raise ValueError(
                 f"the support is {support.coords.shape[1]}-D and the data are {frame.dimensions}-D"
@@ -55,14 +68,14 @@ class Areas:
 
     @staticmethod
     def single(points: np.ndarray) -> "Areas":
-        """Each point as an area."""
+        """Treat each of the `(m, d)` points as an area of its own."""
         return Areas(points, np.ones(len(points)), np.ones(len(points), int))
 
     def __len__(self) -> int:
         return len(self.sizes)
 
     def take(self, rows: np.ndarray) -> "Areas":
-        """Some of the areas."""
+        """Select the areas with these numbers, in this order."""
         sizes = self.sizes[rows]
         kept = np.arange(sizes.sum()) + np.repeat(
             self.starts[rows] - np.cumsum(sizes) + sizes, sizes
@@ -70,19 +83,20 @@ class Areas:
         return self._like(Areas(self.points[kept], self.weights[kept], sizes), rows)
 
     def weighted(self, weights: np.ndarray) -> "Areas":
-        """With other shares. The centres stay, and so do the neighbourhoods."""
+        """Reweight the points. The centres are kept, so the neighbourhoods do not change."""
         return self._like(Areas(self.points, weights, self.sizes), slice(None))
 
     def _like(self, other: "Areas", rows: np.ndarray | slice) -> "Areas":
+        """Give `other` the centres of these `rows`, and return it."""
         other.centres = self.centres[rows]
         return other
 
     def sums(self, values: np.ndarray) -> np.ndarray:
-        """Over each area's points."""
+        """Sum values, one for each point, within each area."""
         return np.add.reduceat(values, self.starts)
 
     def kinds(self) -> np.ndarray:
-        """A number for each area, the same for those with the same points and weights."""
+        """Label the areas, so that those with the same points and weights share a number."""
         rows = np.column_stack([self.points, self.weights.round(12)])
         labels: dict[bytes, int] = {}
         parts = np.split(rows, self.starts[1:])
@@ -97,7 +111,7 @@ class Areas:
 
     @cached_property
     def nodes(self) -> Nodes | None:
-        """A few for each area, for a likelihood; None if every area is one point."""
+        """Each area merged to at most five points, for a likelihood; None if all are one point."""
         if (most := min(int(self.sizes.max()), _NODES)) == 1:
             return None
         parts = (np.split(x.astype(float), self.starts[1:]) for x in (self.points, self.weights))
@@ -111,7 +125,7 @@ class Areas:
 
     @cached_property
     def pieces(self) -> AreaPieces:
-        """On the device."""
+        """The points and their weights, cut into pieces and put on the device."""
         owner = np.repeat(np.arange(len(self), dtype=np.int32), self.piece_counts)
         place = (np.arange(len(owner)) - self.piece_starts[owner]) * self.width + np.arange(
             self.width
@@ -124,7 +138,13 @@ class Areas:
 
 
 def people(support: Support) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each area's inhabited points, once each and in order; their shares; and their areas."""
+    """The distinct inhabited points of each area, sorted by area.
+
+    In an area with no population at all, the points count equally.
+
+    Returns:
+        The `(s, d)` coordinates, each point's share of its area's population, and its area.
+    """
     if len(empty := empty_areas(support, len(support))):
         raise ValueError(Message("some areas have no support point: {}", Rows(empty)))
     weights = np.where(support.totals[support.area] > 0, support.population, 1)
@@ -135,7 +155,14 @@ def people(support: Support) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def all_pairs(first: np.ndarray, second: np.ndarray, size: int) -> Iterator[tuple[np.ndarray, ...]]:
-    """For sets of these two sizes, pair by pair: `(pair, i, j)` of all their members, in chunks."""
+    """Enumerate every pair of members of some pairs of sets, in chunks of at most `size`.
+
+    Args:
+        first, second: the sizes of the two sets in each pair of sets.
+
+    Yields:
+        Arrays `(pair, i, j)`: the pair of sets, and a member's index within each of the two.
+    """
     counts = first.astype(np.int64) * second
     ends = np.cumsum(counts)
     for start in range(0, int(ends[-1]), size):

@@ -1,4 +1,8 @@
-"""Each structure's correlation, averaged over the people of areas, a chunk at a time."""
+"""Each structure's correlation, averaged over the populations of areas.
+
+Between areas A and B it is `sum_ab w_a w_b rho(x_a - x_b)`, over their points `x` with population
+shares `w`. The sums are taken in chunks, to bound the memory.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._core.basics.aliases import Numbers
 from .._core.basics.arrays import float_dtype, power_of_two
 from .._core.model.structures import Structure, correlation_at_lags
 from .._core.runtime.chunks import chunk_size, in_chunks, staged
@@ -26,13 +31,13 @@ def _correlations(structures: Structures, apart: Sequence[Array]) -> list[Array]
 
 
 def to_points(structures: Structures, pieces: AreaPieces, count: int, targets: Array) -> Array:
-    """`(k, count, m)` between the areas and `(d, m)` points."""
+    """The `(k, count, m)` mean correlations between `count` areas and `(d, m)` target points."""
 
     def add(totals: list[Array], row: Any) -> tuple[list[Array], None]:
         found = _correlations(structures, lags(row[0], axes))
         return [x + row[1][:, None] * y for x, y in zip(totals, found, strict=True)], None
 
-    # A loop, with the axes apart: unrolled, a CPU does not vectorise it.
+    # A scan, with an array for each coordinate, since a CPU does not vectorise the unrolled sum.
     axes: Any = list(targets)
     start = [jnp.zeros((len(pieces.owner), targets.shape[1]), targets.dtype)] * len(structures)
     totals = jax.lax.scan(add, start, (list(pieces.points.swapaxes(0, 1)), pieces.weights))[0]
@@ -44,12 +49,12 @@ def to_points(structures: Structures, pieces: AreaPieces, count: int, targets: A
 
 
 def bytes_per_point(structures: Structures, areas: Areas) -> int:
-    """What `to_points` holds for each target."""
+    """The bytes of working memory that `to_points` needs for each target."""
     return 2 * len(structures) * int(areas.piece_counts.sum()) * float_dtype().itemsize
 
 
 def between(structures: Structures, areas: Areas, others: Areas, memory: float) -> Array:
-    """`(k, areas, others)`."""
+    """The `(k, areas, others)` mean correlations between two sets of areas."""
     count = len(others.weights)
     chunk = min(chunk_size(bytes_per_point(structures, areas), count, memory, 32), count)
     weights = np.pad(others.weights.astype(float_dtype()), (0, -count % chunk))
@@ -61,10 +66,13 @@ def between(structures: Structures, areas: Areas, others: Areas, memory: float) 
 
 @program("shape")
 def _between(
-    structures: Structures, pieces: AreaPieces, chunks: Any, shape: tuple[int, int]
+    structures: Structures,
+    pieces: AreaPieces,
+    chunks: tuple[Numbers, Numbers, Numbers],
+    shape: tuple[int, int],
 ) -> Array:
     @jax.checkpoint
-    def add(total: Array, chunk: Any) -> tuple[Array, None]:
+    def add(total: Array, chunk: tuple[Array, Array, Array]) -> tuple[Array, None]:
         points, weights, owner = chunk
         found = jnp.moveaxis(to_points(structures, pieces, shape[0], points) * weights, 2, 0)
         return total.at[owner].add(found, indices_are_sorted=True), None
@@ -76,7 +84,11 @@ def _between(
 def for_pairs(
     structures: Structures, areas: Areas, i: np.ndarray, others: Areas, j: np.ndarray
 ) -> Array:
-    """`(k, size)` between `areas[i]` and `others[j]`, pair by pair, padded to a power of two."""
+    """The `(k, size)` mean correlations between `areas[i]` and `others[j]`, pair by pair.
+
+    `size` is a power of two above the number of pairs, so that few shapes are compiled. The entries
+    after the last pair are padding.
+    """
     size = max(power_of_two(len(i) + 1), 1024)
     total: Any = np.zeros((len(structures), size), float_dtype())
     for pair, a, b in all_pairs(areas.piece_counts[i], others.piece_counts[j], _PAIRS_IN_CALL):
@@ -91,6 +103,8 @@ def for_pairs(
 def _add_pairs(
     total: Array, structures: Structures, first: AreaPieces, second: AreaPieces, index: Array
 ) -> Array:
+    """Add pairs of pieces to `total`. The rows of `index` are its column and the two pieces."""
+
     def means(structures: Structures, x: Array, u: Array, y: Array, v: Array) -> Array:
         apart = [x[:, None, axis] - y[:, axis] for axis in range(x.shape[1])]
         return jnp.stack(
@@ -104,6 +118,6 @@ def _add_pairs(
 
 
 def within(structures: Structures, areas: Areas) -> Array:
-    """`(k, areas)`, each area with itself."""
+    """The `(k, areas)` mean correlation of each area with itself."""
     rows = np.arange(len(areas))
     return for_pairs(structures, areas, rows, areas, rows)[:, : len(rows)]

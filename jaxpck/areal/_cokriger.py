@@ -7,6 +7,7 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
+from .._core.basics.aliases import ArrayLike
 from .._core.basics.arrays import namespace
 from .._core.covariates.formula import Formula
 from .._core.data.base import Data
@@ -21,6 +22,7 @@ from .._core.results.prediction import Prediction
 from .._core.results.streaming import TOLERANCE
 from .._core.runtime.chunks import DEFAULT_MEMORY
 from .._core.space.crs import reproject
+from .._core.space.grid import Grid
 from .._core.space.shares import Shares
 from .._core.space.zones import Labelled, Listed, as_zones
 from .._core.sums.summands import as_weights
@@ -38,14 +40,14 @@ class ArealCokriger(Plannable):
     """A point-scale model conditioned on counts by area. Make one with `fit` or `condition`.
 
     The targets of `predict` and `stream` are points, a `Grid`, or the areas of a `Support`.
-    Its own `support` gives the smoothed rates.
+    Predicting for its own `support` gives the smoothed rates.
 
     Attributes:
-        model: the `LMC` of the risk at points, or with covariates of the risk over its trend.
-        data: the `Counts` or `Measurements`.
-        status: a `Status` code.
-        support: the `Support`.
-        trend: the `trend.Trend` in the covariates, or None.
+        model: the `LMC` of the risk at points; with covariates, of the risk divided by its trend.
+        data: the `Counts` or `Measurements`, with a row for each area.
+        status: a `Status` code, which is 0 if the fit and the factorisation succeeded.
+        support: the `Support` that says where the people of the data's areas live.
+        trend: the `trend.Trend` in the covariates, or None if there are none.
     """
 
     model: LMC
@@ -67,7 +69,7 @@ class ArealCokriger(Plannable):
 
     def predict(
         self,
-        targets: Any,
+        targets: ArrayLike | Grid | Support,
         variable: int | str = 0,
         variance: bool = True,
         *,
@@ -76,7 +78,21 @@ class ArealCokriger(Plannable):
         drift: Any = None,
         tolerance: float = TOLERANCE,
     ) -> Prediction:
-        """As `Cokriger.predict`, with the covariates or the drift of each target, if any."""
+        """Predict one variable's risk at points, or its population-weighted mean over areas.
+
+        Args:
+            targets: `(m, d)` coordinates, a `Grid`, or a `Support` of `m` areas.
+            variable: the index or the name of the variable.
+            variance: False for the mean alone.
+            memory: bytes of working arrays on each device; it sets the chunk size.
+            covariates: each target's covariates, if the fit had any.
+            drift: each target's drift terms, if the data have any; for an area, their means.
+            tolerance: the error allowed, in standard deviations, where a large grid is mapped tile
+                by tile. 0 solves every cell densely.
+
+        Returns:
+            A `Prediction` whose arrays have the shape `(m,)`, or that of the grid.
+        """
         terms = {"covariates": covariates, "drift": drift}
         return job_for(
             self, targets, variable, variance, memory, tolerance=tolerance, **terms
@@ -84,7 +100,7 @@ class ArealCokriger(Plannable):
 
     def stream(
         self,
-        targets: Any,
+        targets: ArrayLike | Grid | Support,
         variable: int | str = 0,
         variance: bool = True,
         *,
@@ -93,7 +109,22 @@ class ArealCokriger(Plannable):
         drift: Any = None,
         tolerance: float = TOLERANCE,
     ) -> Stream:
-        """As `Cokriger.stream`."""
+        """Predict a part of the targets at a time, so that memory does not grow with them.
+
+        Args:
+            targets: `(m, d)` coordinates, a `Grid`, or a `Support` of `m` areas.
+            variable: the index or the name of the variable.
+            variance: False for the mean alone.
+            memory: bytes of working arrays on each device; it sets the chunk size.
+            covariates: each target's covariates, if the fit had any.
+            drift: each target's drift terms, if the data have any; for an area, their means.
+            tolerance: the error allowed, in standard deviations, where a large grid is mapped tile
+                by tile. 0 solves every cell densely.
+
+        Returns:
+            An iterable of `(rows, prediction)` in order, where `rows` is the slice of the points,
+            the areas or the grid's rows that the `Prediction` is for.
+        """
         terms = {"covariates": covariates, "drift": drift}
         return job_for(
             self, targets, variable, variance, memory, tolerance=tolerance, **terms
@@ -115,7 +146,11 @@ class ArealCokriger(Plannable):
 def over_people(
     data: Data, targets: Any, weights: Any, zones: Any, terms: dict[str, Any]
 ) -> tuple[Any, Any, Any, dict[str, Any]]:
-    """The arguments of `total`, with any `Support` replaced by its points."""
+    """Restate the arguments of `total` for points, if the targets are a `Support`.
+
+    Each area's weight is spread over its points by population, and its zone and covariates are
+    repeated for each. Other targets are returned as they are.
+    """
     if not isinstance(targets, Support):
         return targets, weights, zones, terms
     count, weights = len(targets), as_weights(weights, (len(targets),))
@@ -135,7 +170,7 @@ def over_people(
 
 
 def _by_point(table: Shares, owner: np.ndarray) -> Shares:
-    """A table of areas, with each row repeated for each of its area's points."""
+    """Turn a table of areas' shares in zones into one of points, by repeating each area's rows."""
     sizes = np.bincount(owner)
     rows = np.repeat(np.arange(len(table.target)), repeats := sizes[table.target])
     turn = np.arange(len(rows)) - np.repeat(np.cumsum(repeats) - repeats, repeats)
@@ -143,7 +178,10 @@ def _by_point(table: Shares, owner: np.ndarray) -> Shares:
 
 
 def _rows(value: Any, rows: np.ndarray, count: int) -> Any:
-    """These rows of covariates that have one for each of so many areas."""
+    """Select `rows` of covariates that have a row for each of `count` areas.
+
+    A scalar, a `Raster` or None has no rows, and is returned as it is.
+    """
     value = value.table if isinstance(value, Formula) else value
     if value is None or isinstance(value, Raster) or np.isscalar(value):
         return value

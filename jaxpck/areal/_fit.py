@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from scipy.spatial import KDTree
 
+from .._core.basics.aliases import ArrayLike
 from .._core.basics.arrays import concrete, is_concrete, known, on_device
 from .._core.basics.checks import require_type
 from .._core.basics.flags import Flags, collecting_flags
@@ -46,9 +47,14 @@ from ._systems import factorize_areas, factorize_some
 
 
 class _Arranged(NamedTuple):
-    """A support with every row in it, its areas, and the data at the centres of population.
+    """Data and their support, checked against each other and ready for kriging.
 
-    With covariates they have a `regression`, and are relative to its trend.
+    Attributes:
+        support: the user's support, with at least one point for every row of the data.
+        areas: that support in the data's frame.
+        centred: the data, placed at the areas' centres of population. With covariates they are
+            relative to the trend.
+        regression: the regression on the covariates, or None if there are none.
     """
 
     support: Support
@@ -65,10 +71,20 @@ def variogram(
     *,
     anisotropic: bool = False,
 ) -> Variogram:
-    """The variogram between the areas' centres of population; if `anisotropic`, in four directions.
+    """The empirical variogram of data by area, at the distances between centres of population.
 
-    `jaxpck.fit_lmc` deconvolves it: the result is the model at points that, averaged over
-    these areas, fits it best.
+    `jaxpck.fit_lmc` deconvolves it: the result is the model at points that, averaged over these
+    areas, fits it best.
+
+    Args:
+        data: `Counts` or `Measurements`, with a row for each area.
+        support: where each area's people live.
+        bins: the number of distance classes.
+        max_distance: the end of the last class, with the default of `jaxpck.variogram`.
+        anisotropic: estimate the variogram in four directions.
+
+    Returns:
+        A `Variogram`, which also holds the weights that average a model over the areas.
     """
     _, areas, centred, _ = arrange(exact_only(data), support)
     return areal_variogram(centred, areas, Binning(bins, max_distance, anisotropic))
@@ -80,21 +96,31 @@ def condition(
     support: Support,
     neighbors: int | Nearest | None = None,
     *,
-    means: Any = None,
+    means: ArrayLike | None = None,
     memory: float = DEFAULT_MEMORY,
     covariates: Any = None,
     family: str = "negative_binomial",
 ) -> ArealCokriger:
-    """Condition a point-scale model on data by area.
+    """Condition a given point-scale model on data by area.
 
     Args:
-        model, data, means: as for `jaxpck.condition`. Each row of the data is an area, and
-            its drift is the mean over that area.
+        model: the covariance of the risk at points; with covariates, of the risk divided by its
+            trend.
+        data: `Counts` or `Measurements`, with a row for each area. A row's drift terms are their
+            means over that area.
         support: where each area's people live.
-        neighbors: None for all the areas, or how many of each variable's, or a `Nearest`.
+        neighbors: None for all the areas, a number of nearest areas for each variable, or a
+            `Nearest`. Nearness is between centres of population.
+        means: `(p,)` known means, for simple cokriging. By default they are unknown.
         memory: bytes of working arrays while the covariances are averaged.
-        covariates, family: a log-linear trend, as for `trend.fit`, with a row for each area.
-            The family is only that of the trend's regression.
+        covariates: `(n,)`, `(n, k)` or a data frame with a row for each area, for a log-linear
+            trend in the risk of counts.
+        family: "negative_binomial" or "poisson", the family of the regression that estimates the
+            trend in `covariates`. It has no other effect: the kriging stays linear. In
+            `lognormal.fit`, by contrast, `family` is the counts' distribution given the field.
+
+    Returns:
+        An `ArealCokriger`, which predicts at points, on a grid or for areas.
     """
     with collecting_flags() as flags:
         arranged = arrange(data := exact_only(data), support, covariates, family)
@@ -114,7 +140,7 @@ def fit(
     structures: Sequence[Structure] | None = None,
     neighbors: int | Nearest | None = None,
     *,
-    means: Any = None,
+    means: ArrayLike | None = None,
     covariates: Any = None,
     family: str = "negative_binomial",
     anisotropic: bool = False,
@@ -122,10 +148,41 @@ def fit(
     max_distance: float | None = None,
     calibrate: bool = True,
 ) -> ArealCokriger:
-    """Fit the model at points, and condition on the areas.
+    """Fit the model of the risk at points to data by area, and condition on the areas.
 
-    The arguments are those of `jaxpck.fit` and `areal.condition`. Without `calibrate` this is
-    `areal.variogram`, `jaxpck.fit_lmc` and `areal.condition` in one call.
+    An area's risk is the population-weighted mean of the risk at its points. The kriging is linear,
+    so a prediction can be negative; `lognormal.fit(data, support=support)` gives positive ones.
+
+    Args:
+        data: `Counts` or `Measurements`, with a row for each area. A row's drift terms are their
+            means over that area.
+        support: where each area's people live.
+        structures: those of the model at points. The default is one `Exponential`, with a `Nugget`
+            only if every area is a single point.
+        neighbors: None for all the areas, a number of nearest areas for each variable, or a
+            `Nearest`. Nearness is between centres of population.
+        means: `(p,)` known means, for simple cokriging. By default they are unknown.
+        covariates: `(n,)`, `(n, k)` or a data frame with a row for each area, for a log-linear
+            trend in the risk of counts. The risk divided by that trend is then kriged.
+        family: "negative_binomial" or "poisson", the family of the regression that estimates the
+            trend in `covariates`. It has no other effect: the kriging stays linear. In
+            `lognormal.fit`, by contrast, `family` is the counts' distribution given the field.
+        anisotropic: fit each structure's angle and ratio too.
+        bins, max_distance: the classes of the variogram that gives the start, as for
+            `areal.variogram`.
+        calibrate: maximise the restricted likelihood with weak priors, and add the error in the
+            estimates to every variance. False deconvolves the variogram and takes that model as
+            known: `areal.variogram`, `jaxpck.fit_lmc` and `areal.condition` in one call.
+
+    Returns:
+        An `ArealCokriger`, which predicts at points, on a grid or for areas.
+
+    Examples:
+        >>> homes = np.concatenate([coords - 0.3, coords + 0.3])  # two for each of 60 areas
+        >>> support = pck.areal.Support(homes, population=1, area=np.tile(np.arange(60), 2))
+        >>> by_area = pck.areal.fit(data, support)
+        >>> by_area.predict(grid).mean.shape, by_area.predict(support).mean.shape
+        ((20, 20), (60,))
     """
     data = exact_only(data)
     with collecting_flags() as flags:
@@ -158,6 +215,7 @@ def _condition(
     memory: float,
     flags: Flags,
 ) -> ArealCokriger:
+    """Build the cokriger. Under a calibrated model the trend's slopes are estimated again."""
     model = fit.model
     support, areas, centred, regression = arranged
     data = with_sites(data, replace(sites_of(centred), points=sites_of(data).points))
@@ -181,7 +239,10 @@ def krige_areas(
     means: Array | None,
     memory: float = DEFAULT_MEMORY,
 ) -> ByArea:
-    """From data at the areas' centres. The caller reads the status."""
+    """Set up kriging from all the areas or from the nearest, with data at the areas' centres.
+
+    A failure is not raised here: the caller reads the result's `status`.
+    """
     (status, problem), sites = prepare_locally(model, centred, means, False), sites_of(centred)
     require_allowed("areal", "distant sites as group means", is_far(neighbors))
     if neighbors is not None:
@@ -194,7 +255,10 @@ def krige_areas(
 
 
 def _require_room(data: Data, structures: Sequence[Structure] | Structure) -> None:
-    """Each structure has correlations between all the rows, and again between the values."""
+    """Refuse data whose dense system would not fit in memory.
+
+    Each structure holds its correlations between all the rows, and again between the values.
+    """
     rows = len(sites_of(data).points) / sites_of(data).size
     require_room(data, None, MATRICES + len(as_structures(structures)) * (1 + 2 * rows**2))
 
@@ -202,7 +266,7 @@ def _require_room(data: Data, structures: Sequence[Structure] | Structure) -> No
 def _factorise_some(
     areas: Areas, means: Array | None, model: LMC, data: Data
 ) -> tuple[Array, Standardised, System]:
-    """The system of the rows that these data list, averaging over no other area."""
+    """Factorise the system of the rows that `data` list, averaging over no other area."""
     problem = prepare_locally(model, data, means, False)[1]
     status, system, _ = factorize_some(
         replace(problem, table=replace(problem.table, rows=sites_of(data).rows)), areas
@@ -232,7 +296,7 @@ def arrange(
             "the support's areas lie far from the data's sites: check that both are in the same "
             "order, units and CRS"
         )
-    # Rows are of one place only if their people live alike.
+    # Rows at one site are pooled only if their areas have the same points and weights.
     arranged = sites_of(data)
     if arranged.repeats is not None:
         arranged = arranged.apart(areas.kinds()[:, None], places=True)

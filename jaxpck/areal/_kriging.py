@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from scipy.spatial import KDTree
 
+from .._core.basics.aliases import Numbers
 from .._core.basics.arrays import (
     concrete,
     float_dtype,
@@ -56,14 +57,17 @@ from ._systems import (
 
 @dataclass(frozen=True)
 class AreaTargets(Targets):
-    """Areas as targets, whose `source` is their centres. A block's "points" are their numbers."""
+    """Areas as prediction targets. `source` holds their centres of population.
+
+    In place of coordinates, `points` gives each area's number, followed by any drift terms.
+    """
 
     areas: Any = None
 
     def points(self, block: slice) -> tuple[Any, None]:
         numbers = np.arange(len(self.areas), dtype=float_dtype())[block, None]
         return (
-            numbers if self.terms is None else _beside(numbers, self.columns(block, None))
+            numbers if self.terms is None else _with_drift(numbers, self.columns(block, None))
         ), None
 
     def with_columns(self, argument: str, design: Design | None, value: Any) -> Targets:
@@ -73,7 +77,7 @@ class AreaTargets(Targets):
         return super().with_columns(argument, design, value)
 
     def shown(self, given: Support) -> Any:
-        """The polygons, or else the most populous point of each area."""
+        """What stands for the areas on a map: their polygons, or each one's most populous point."""
         if given.shapes is not None:
             return given.shapes
         order = np.argsort(-given.population, kind="stable")
@@ -88,18 +92,18 @@ class AreaTargets(Targets):
         return Targets(coords, replace(self.frame, crs=None), None).lie_far_from(sites)
 
 
-def _beside(places: Any, drift: Any) -> Any:
-    """Targets as the solver takes them: each one's place, and then its drift terms."""
+def _with_drift(places: Numbers, drift: Numbers) -> Any:
+    """Targets as the solver takes them: a row of each one's place and then its drift terms."""
     return numpy_for(places, drift).concatenate([places, drift], axis=1)
 
 
 def _numbers(request: Request, points: Any) -> np.ndarray:
-    """Those of a block of areas. Under a transformation the one block holds them all."""
+    """The numbers of the areas in a block of targets. A traced request has all in one block."""
     return points[:, 0].astype(int) if request.eager else np.arange(len(points))
 
 
 class ByArea(Kriging):
-    """Kriging whose values are the means over `areas`."""
+    """Kriging from values that are population-weighted means over `areas`."""
 
     support: Support = eqx.field(static=True)
     areas: Areas = eqx.field(static=True)
@@ -137,7 +141,12 @@ class ByArea(Kriging):
 
 
 class FromAllAreas(ByArea):
-    """From all the areas, with their `(k, n, n)` correlations."""
+    """Areal kriging from all the areas, through one factorised system.
+
+    Attributes:
+        correlations: `(k, n, n)` mean correlations between the areas, for each structure.
+        system: the factorised kriging system of all the values.
+    """
 
     correlations: Array
     system: System
@@ -159,7 +168,7 @@ class FromAllAreas(ByArea):
             return self._at_points(bytes_per_point(structures, self.areas) + 24 * count, request)
         areas = request.targets.areas
 
-        def evaluate(points: Any) -> Evaluated:
+        def evaluate(points: Numbers) -> Evaluated:
             rows = _numbers(request, points)
             if areas is self.areas:
                 reach, own = self.correlations[:, :, rows], self.correlations[:, rows, rows]
@@ -167,7 +176,7 @@ class FromAllAreas(ByArea):
                 some = areas.take(rows)
                 reach = between(structures, self.areas, some, request.memory)
                 own = within(structures, some)
-            targets = _beside(areas.centres[rows], points[:, 1:])
+            targets = _with_drift(areas.centres[rows], points[:, 1:])
             return solve_areas(
                 self.problem,
                 self.system,
@@ -181,6 +190,7 @@ class FromAllAreas(ByArea):
         return Engine(evaluate, int(request.memory) // (64 * len(structures) * count) + 1)
 
     def _at_points(self, item_bytes: int, request: Request) -> Engine:
+        """The area-to-point engine: tile by tile if a grid allows it, and otherwise dense."""
         rows = [known(x) for x in self.sites.rows]
         if isinstance(request.targets.source, Grid) and all(x is not None for x in rows):
             own = self.areas.take(np.concatenate(rows))  # type: ignore[arg-type]
@@ -196,7 +206,7 @@ class FromAllAreas(ByArea):
 
 
 class FromNearestAreas(ByArea):
-    """From the areas whose centres of population are nearest."""
+    """Areal kriging of each target from the areas whose centres of population are nearest."""
 
     search: Search = eqx.field(static=True)
 
@@ -211,14 +221,16 @@ class FromNearestAreas(ByArea):
 
         def evaluate(points: Any) -> Evaluated:
             places = areas.centres[rows := _numbers(request, points)]
-            sets, targets = self.search.own_sets(places), _beside(places, points[:, 1:])
+            sets, targets = self.search.own_sets(places), _with_drift(places, points[:, 1:])
             return self._solve(sets, targets, areas, rows, request.variable)[0]
 
         return Engine(evaluate, self._block(request.memory))
 
     def _at_points(self, request: Request) -> Engine:
-        # A point is searched from as if its nearest support point were at its area's centre.
-        # An area's people then share the area's neighbourhood, which keeps the two coherent.
+        """The area-to-point engine, which treats each target as an area of one point."""
+        # For the search, a target is moved by the offset from its nearest support point to the
+        # centre of that point's area. An area's points then share the area's neighbourhood, so
+        # their predictions average to the area's.
         own = self.areas.take(self.search.rows[request.variable])
         tree, d = KDTree(own.points, balanced_tree=False), own.points.shape[1]
 
@@ -229,7 +241,7 @@ class FromNearestAreas(ByArea):
             nearest = tree.query(points)[1]
             places = own.centres[own.owner[nearest]] + (points - own.points[nearest])
             areas = Areas.single(pad(points, max(power_of_two(len(points)), 32)))
-            sets, targets = self.search.own_sets(places), _beside(places, given[:, d:])
+            sets, targets = self.search.own_sets(places), _with_drift(places, given[:, d:])
             return self._solve(sets, targets, areas, np.arange(len(points)), request.variable)[0]
 
         return Engine(evaluate, self._block(request.memory))
@@ -237,7 +249,7 @@ class FromNearestAreas(ByArea):
     def hold_out_pools(self, variable: int, folds: Any) -> HeldOut:
         search, step, drift = self.search, self._block(DEFAULT_MEMORY), self.sites.drift
         rows, sets = search.held_out_sets(variable, folds)
-        places = (search.points if drift is None else _beside(search.points, drift))[rows]
+        places = (search.points if drift is None else _with_drift(search.points, drift))[rows]
         parts = [
             self._solve([sets[part]], places[part], self.areas, rows[part], variable, True)
             for part in (slice(k, k + step) for k in range(0, len(rows), step))
@@ -246,6 +258,7 @@ class FromNearestAreas(ByArea):
         return held_out_near(self.problem, block, weights, sets, search.sizes, variable)
 
     def _block(self, memory: float) -> int:
+        """The number of targets to solve at once within about `memory` bytes."""
         return power_of_two(int(memory) // (128 * sum(self.search.sizes) ** 2) + 1)
 
     def _solve(
@@ -256,8 +269,18 @@ class FromNearestAreas(ByArea):
         rows: np.ndarray,
         variable: int,
         with_weights: bool = False,
-    ) -> tuple[Evaluated, Any]:
-        """`targets[rows]`, each from its set of rows. Sorted sets are more often equal."""
+    ) -> tuple[Evaluated, Numbers | None]:
+        """Predict the areas `targets[rows]`, each from its own neighbourhood.
+
+        Args:
+            parts: blocks of columns which together list each target's neighbours, as rows of the
+                data. They are sorted, unless the weights are wanted, so that more neighbourhoods
+                are equal and share a factorisation.
+            places: each target's location, followed by any drift terms.
+
+        Returns:
+            The predictions, and the kriging weights if `with_weights`.
+        """
         count, n, structures = len(rows), len(self.areas), self.problem.model.structures
         sets = np.concatenate(parts if with_weights else [np.sort(x) for x in parts], axis=1)
         sets, places, rows = (pad(x, max(power_of_two(count), 32)) for x in (sets, places, rows))

@@ -22,7 +22,14 @@ _WORLD_WIDE = 1e7  # metres
 def raster_points(
     shapes: "GeoSeries", raster: Raster, most: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, str | None]:
-    """The coordinates, population and row of at most `most` points a polygon, and their CRS."""
+    """Support points from a population raster, merged to at most `most` for each polygon.
+
+    A polygon at both edges of a world map may have so many at each edge.
+
+    Returns:
+        The `(s, 2)` coordinates, each point's population, the row of its polygon, and the CRS of
+        the coordinates.
+    """
     crs, parts = raster.crs or as_crs(shapes.crs), []
     outlines = reproject_shapes(shapes.to_numpy(), as_crs(shapes.crs), crs)
     for row, shape in enumerate(joined(outlines) if is_lonlat(crs) else outlines):
@@ -35,7 +42,10 @@ def raster_points(
 
 
 def _sides(cells: np.ndarray, shape: "Geometry", crs: str | None) -> Iterator[np.ndarray]:
-    """Sets of cells that may be averaged: parts at the two edges of a world map stay apart."""
+    """Split a polygon's cells in two if it spans a projected world map, so no mean joins them.
+
+    Otherwise the first of the two sets is empty.
+    """
     west, _, east, _ = shape.bounds
     system = require("pyproj").CRS(crs) if crs else None
     metres = system.axis_info[0].unit_conversion_factor if system and system.is_projected else 0

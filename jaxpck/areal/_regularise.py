@@ -1,9 +1,10 @@
-"""The variogram of areas, as a linear function of the point-scale correlation.
+"""Regularisation: the variogram of areas as a linear function of the correlation at points.
 
-Two areas have the semivariance `(C_ii + C_jj) / 2 - C_ij`, each term a mean over pairs of
-people. So a bin's semivariance is a sum of the correlation over distances, whose weights
-depend on the map alone. They are counted once, on a fine ladder of distances. The fit then
-differentiates through that sum, and a step of it costs no more than one for points.
+Two areas have the semivariance `(C_ii + C_jj) / 2 - C_ij`, each term a mean over pairs of people.
+So a bin's semivariance is a weighted sum of the correlation at many lags, whose weights depend on
+the map alone. They are counted once, at the *nodes* of a fine, geometrically spaced *ladder* of
+distances. The fit then differentiates through that sum, and a step of it costs no more than one for
+points.
 """
 
 from dataclasses import replace
@@ -31,10 +32,12 @@ _CHUNK, _CELLS = 2**16, 2**22
 _ANGLES = 16
 
 
-class _Ladder(NamedTuple):
-    """The nodes: each of the distances at each of so many angles, over half a turn.
+class _LagGrid(NamedTuple):
+    """The nodes at which the correlation is evaluated: every distance at every angle.
 
     Attributes:
+        distances: 0, and then a geometric sequence.
+        angles: the number of directions, evenly spread over half a turn.
         plane: `(2, d)` directions of east and north, if there is more than one angle.
     """
 
@@ -48,24 +51,24 @@ class _Ladder(NamedTuple):
 
 
 def areal_variogram(data: Data, areas: Areas, binning: Binning) -> Variogram:
-    """The variogram of the areas' centres, with what a fit needs to deconvolve it."""
+    """The variogram between the areas' centres, with the weights that a deconvolution needs."""
     vario = default_variogram(data, binning)
     if areas.sizes.max() == 1:
         return vario
     longest = 1.5 * np.linalg.norm(np.ptp(areas.points.astype(float), axis=0))
-    ladder = _Ladder(np.append(0, longest * np.geomspace(_SHORTEST, 1, _NODES - 1)), 1, None)
+    ladder = _LagGrid(np.append(0, longest * np.geomspace(_SHORTEST, 1, _NODES - 1)), 1, None)
     if binning.anisotropic:
         axes = sites_of(data).frame.axes
         plane = np.eye(2) if axes is None else concrete(axes)[:2]
-        ladder = _Ladder(np.append(0, ladder.distances[1::2]), _ANGLES, plane)
+        ladder = _LagGrid(np.append(0, ladder.distances[1::2]), _ANGLES, plane)
     weights = _weights(vario, data, areas, ladder)
     angles = np.tile(np.arange(ladder.angles) * np.pi / ladder.angles, len(ladder.distances))
     nodes = on_device(ladder.distances.repeat(ladder.angles))
     return replace(vario, _averaging=Averaging(nodes, on_device(weights), on_device(angles)))
 
 
-def _weights(vario: Variogram, data: Data, areas: Areas, ladder: _Ladder) -> np.ndarray:
-    """`(bins, p, p, nodes)`."""
+def _weights(vario: Variogram, data: Data, areas: Areas, ladder: _LagGrid) -> np.ndarray:
+    """The `(bins, p, p, nodes)` weights of the point covariance in each bin's semivariance."""
     n, bins, merged = len(areas), len(vario.gamma), _merged(areas)
     entries = list(combinations_with_replacement(range(len(vario.names)), 2))
     parts = [_binned_pairs(vario, data, a, b, ladder.plane) for a, b in entries]
@@ -104,7 +107,11 @@ def _weights(vario: Variogram, data: Data, areas: Areas, ladder: _Ladder) -> np.
 def _binned_pairs(
     vario: Variogram, data: Data, a: int, b: int, plane: np.ndarray | None
 ) -> tuple[np.ndarray, ...]:
-    """The variogram's pairs of rows, or a sample of each bin's, with their bins and weights."""
+    """The pairs of rows in the variogram of variables `a` and `b`; a sample, in crowded bins.
+
+    Returns:
+        For each pair: its lower row, its higher row, its bin and its weight.
+    """
     sites = sites_of(data).by_place()
     points, rows = concrete(sites.points), [concrete(sites.rows[x]) for x in (a, b)]
     sizes = [_relative_exposure(data, x) for x in (a, b)]
@@ -131,7 +138,10 @@ def _binned_pairs(
 
 
 def _relative_exposure(data: Data, variable: int) -> np.ndarray:
-    """By row: that of the place which the row stands for, over the mean."""
+    """Each place's total exposure over the mean of those totals, at the row that stands for it.
+
+    Measurements have 1 in every row.
+    """
     sites = sites_of(data).by_place()
     if not isinstance(data, Counts):
         return np.ones(len(sites.points))
@@ -142,7 +152,14 @@ def _relative_exposure(data: Data, variable: int) -> np.ndarray:
 
 
 class _Merged(NamedTuple):
-    """Each area's people as a few points, each with the squared radius that it stands for."""
+    """The areas' populations, each merged to at most `_MOST_POINTS` points.
+
+    Attributes:
+        axes: `(d, s)` coordinates, sorted by area.
+        weights: `(s,)` population shares.
+        spreads: `(s,)` mean squared distance from a point to the people that it stands for.
+        sizes: the number of points in each area.
+    """
 
     axes: np.ndarray
     weights: np.ndarray
@@ -158,8 +175,11 @@ def _merged(areas: Areas) -> _Merged:
     return _Merged(np.ascontiguousarray(points.T), weights, spreads, sizes)
 
 
-def _distance_counts(merged: _Merged, i: np.ndarray, j: np.ndarray, ladder: _Ladder) -> np.ndarray:
-    """`(pairs, nodes)`: each pair of people, shared between the two nodes about its distance."""
+def _distance_counts(merged: _Merged, i: np.ndarray, j: np.ndarray, ladder: _LagGrid) -> np.ndarray:
+    """The `(pairs, nodes)` distribution of the lags between the people of areas `i` and `j`.
+
+    The weight of a pair of points is split linearly between the two nodes about its distance.
+    """
     (axes, weights, spreads, sizes), nodes = merged, ladder.distances
     starts, counts = np.cumsum(sizes) - sizes, np.zeros(len(i) * ladder.size)
     gaps, rung = np.diff(nodes), np.log(nodes[2] / nodes[1])

@@ -1,6 +1,6 @@
-"""Support points from polygons."""
+"""Support points spread evenly over polygons, and the merging of many points into few."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,12 +9,19 @@ from .._core.space.shapes import joined, mended
 from .._core.space.tiles import spatial_order
 from .._extras import require
 
+if TYPE_CHECKING:
+    import geopandas as gpd
+
 POINTS = 32
 _MOST_NODES = 1_000_000
 
 
-def even_points(shapes: Any, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The nodes of a lattice within each polygon, the surface each stands for, and its row."""
+def even_points(shapes: "gpd.GeoSeries", count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Lay a lattice of about `count` points within each polygon.
+
+    Returns:
+        The `(s, 2)` coordinates, the surface that each point stands for, and its polygon's row.
+    """
     shapely, parts = require("shapely"), []
     lonlat = in_degrees(shapes)
     polygons = mended(shapes.to_numpy(), lonlat)
@@ -37,7 +44,12 @@ def even_points(shapes: Any, count: int) -> tuple[np.ndarray, np.ndarray, np.nda
 def merge_points(
     points: np.ndarray, weights: np.ndarray, most: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """At most `most` centres of compact groups, their weights, and their squared radii."""
+    """Merge weighted points into at most `most` compact groups.
+
+    Returns:
+        Each group's weighted centre, its total weight, and the weighted mean squared distance of
+        its points from that centre.
+    """
     if len(points) <= most:
         return points, weights, np.zeros(len(points))
     size = -(-len(points) // most)

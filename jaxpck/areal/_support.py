@@ -2,10 +2,11 @@
 
 import os
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._core.basics.aliases import ArrayLike
 from .._core.basics.arrays import as_numbers, is_concrete
 from .._core.basics.checks import as_coordinates, as_count, require_type
 from .._core.basics.messages import refuse_rows, warn
@@ -19,32 +20,44 @@ from .._wording import Message, Rows
 from . import _sources
 from ._raster import raster_points
 
+if TYPE_CHECKING:
+    import geopandas as gpd
+    import pyproj
+
 
 class Support:
-    """Points with populations. An area's risk is the population-weighted mean over its points.
+    """Where the people of each area live, as points with populations.
 
-    Areas may overlap: list a point once for each area that it is in. In an area whose
-    points have no population at all, they count equally.
+    An area's risk is the population-weighted mean of the risk at its points. Areas may overlap:
+    list a point once for each area that it is in. In an area whose points have no population at
+    all, they count equally.
 
     Args:
-        coords: `(s, d)` points, or GeoPandas points.
-        population: `(s,)`, or one number. Only its shares within an area matter.
-        area: `(s,)` row of the data that each point belongs to.
-        crs: of the coordinates; by default that of the data.
-        shapes: a GeoPandas polygon for each area. They are used for maps, and an area
-            with no point is spread evenly over its own, with a warning.
+        coords: `(s, d)` coordinates of the points, or GeoPandas points.
+        population: `(s,)` people at each point, or one number. Only its shares within an area
+            matter.
+        area: `(s,)` row of the data that each point belongs to, from 0.
+        crs: the coordinate reference system of `coords`; by default that of the data.
+        shapes: a GeoPandas polygon for each area. They are used for maps, and an area with no point
+            is spread evenly over its own, with a warning.
 
     Attributes:
-        coords, population, area: as given, followed by any points that were filled in.
+        coords, population, area: the arrays as given, followed by any points that were filled in.
     """
 
     coords: np.ndarray
     population: np.ndarray
     area: np.ndarray
-    _even = 0  # the points of each polygon, if its people are spread evenly
+    _even = 0  # the `points` of `from_polygons`; 0 unless the people are spread evenly
 
     def __init__(
-        self, coords: Any, population: Any, area: Any, *, crs: Any = None, shapes: Any = None
+        self,
+        coords: "ArrayLike | gpd.GeoSeries",
+        population: ArrayLike,
+        area: ArrayLike,
+        *,
+        crs: "str | int | pyproj.CRS | None" = None,
+        shapes: "gpd.GeoSeries | None" = None,
     ) -> None:
         if not is_concrete(coords, population, area):
             raise ValueError("a Support is arranged on the host, so it cannot be traced")
@@ -68,8 +81,16 @@ class Support:
             raise ValueError("a Support needs at least one point")
 
     @classmethod
-    def from_polygons(cls, shapes: Any, points: int = _sources.POINTS) -> "Support":
-        """People spread evenly over GeoPandas polygons, with about `points` points in each."""
+    def from_polygons(cls, shapes: "gpd.GeoSeries", points: int = _sources.POINTS) -> "Support":
+        """Make a support whose people are spread evenly over each polygon.
+
+        Args:
+            shapes: a GeoPandas polygon for each area, in the order of the data's rows.
+            points: about how many points to lay in each polygon, on a lattice.
+
+        Returns:
+            A `Support` in which a point's "population" is the surface that it stands for.
+        """
         shapes = as_polygons(shapes)
         support = cls(*_sources.even_points(shapes, as_count("points", points)), shapes=shapes)
         support._even = points
@@ -77,9 +98,27 @@ class Support:
 
     @classmethod
     def from_points(
-        cls, shapes: Any, coords: Any, population: Any, *, crs: Any = None
+        cls,
+        shapes: "gpd.GeoSeries",
+        coords: "ArrayLike | gpd.GeoSeries",
+        population: ArrayLike,
+        *,
+        crs: "str | int | pyproj.CRS | None" = None,
     ) -> "Support":
-        """Each polygon gets the population points within it. Those in none are left out."""
+        """Make a support by giving each polygon the population points that lie within it.
+
+        A point on a common border is split. Points in no polygon are left out, with a warning if
+        they have any people.
+
+        Args:
+            shapes: a GeoPandas polygon for each area, in the order of the data's rows.
+            coords: `(s, 2)` coordinates of the points, or GeoPandas points.
+            population: `(s,)` people at each point, or one number.
+            crs: the coordinate reference system of `coords`; by default that of the polygons.
+
+        Returns:
+            A `Support` with an area for each polygon.
+        """
         coords, crs = locate(coords, crs)
         shapes = as_polygons(shapes, crs)
         coords = as_coordinates("support coords", coords, 2)
@@ -98,12 +137,18 @@ class Support:
 
     @classmethod
     def from_raster(
-        cls, shapes: Any, path: str | os.PathLike[str] | Raster, points: int = 100
+        cls, shapes: "gpd.GeoSeries", path: str | os.PathLike[str] | Raster, points: int = 100
     ) -> "Support":
-        """The support that a raster of people per cell gives, as a path or as a `Raster`.
+        """Make a support by giving each polygon the cells of a raster whose centres it holds.
 
-        A polygon gets the cells whose centres it holds, merged into at most `points` points.
-        A file with several bands needs one named, as `Raster(path, layer)`.
+        Args:
+            shapes: a GeoPandas polygon for each area, in the order of the data's rows.
+            path: a raster of people per cell, as a path or as a `Raster`. A file with several bands
+                needs one named, as `Raster(path, layer)`.
+            points: the most points that a polygon's cells are merged into.
+
+        Returns:
+            A `Support` with an area for each polygon.
         """
         shapes, raster = as_polygons(shapes), path if isinstance(path, Raster) else Raster(path)
         *found, crs = raster_points(shapes, raster, as_count("points", points))
@@ -126,11 +171,12 @@ class Support:
 
 
 def empty_areas(support: Support, count: int) -> np.ndarray:
+    """The numbers of the areas, among `count`, that have no support point."""
     return np.flatnonzero(np.bincount(support.area, minlength=count) == 0)
 
 
-def some_areas(support: Support, kept: Any) -> Support:
-    """The areas that a mask or a slice keeps."""
+def some_areas(support: Support, kept: np.ndarray | slice) -> Support:
+    """The support of the areas that a mask or a slice keeps, numbered again from 0."""
     if len(rows := np.arange(len(support))[kept]) == len(support):
         return support
     own, shapes = (
@@ -145,10 +191,13 @@ def some_areas(support: Support, kept: Any) -> Support:
     return found
 
 
-def even_parts(support: Support, zones: Any) -> tuple[Support, Shares] | None:
-    """The parts of evenly inhabited areas in polygons, and each part's area, zone and share.
+def even_parts(support: Support, zones: "gpd.GeoSeries") -> tuple[Support, Shares] | None:
+    """Cut evenly inhabited areas along the borders of the polygons `zones`.
 
-    It is None for any other support, whose own points tell where the people are.
+    Returns:
+        The support of the parts, and a table of each part's area, zone and share of its area. None
+        if no area meets a zone, or if the support is not `from_polygons`: its own points then tell
+        where the people are.
     """
     if not support._even:
         return None
@@ -160,7 +209,7 @@ def even_parts(support: Support, zones: Any) -> tuple[Support, Shares] | None:
 
 
 def covering(support: Support, sites: np.ndarray, crs: str | None) -> Support:
-    """With the data's own site for each row that has no point."""
+    """Check that a support has the data's rows, and put any row with no point at its own site."""
     if len(support) > len(sites) or (support.shapes is not None and len(support) < len(sites)):
         raise ValueError(
             f"the support has {len(support)} areas and the data have {len(sites)} rows: `area` "
@@ -182,7 +231,10 @@ def covering(support: Support, sites: np.ndarray, crs: str | None) -> Support:
 def stacked_supports(
     supports: Sequence[Support | None], sites: Sequence[np.ndarray], crs: str | None
 ) -> Support | None:
-    """One support for several data sets' rows in turn. Those with None are at their own sites."""
+    """Join the supports of several data sets, whose rows follow one another.
+
+    A data set whose support is None has each row at its own site. If all are, the result is None.
+    """
     if all(support is None for support in supports):
         return None
     coords, population, area, first = [], [], [], 0
@@ -198,7 +250,10 @@ def stacked_supports(
     return Support(*map(np.concatenate, (coords, population, area)), crs=crs)
 
 
-def _checked(population: Any, area: Any, count: int, shapes: Any) -> tuple[np.ndarray, np.ndarray]:
+def _checked(
+    population: ArrayLike, area: ArrayLike, count: int, shapes: "gpd.GeoSeries | None"
+) -> tuple[np.ndarray, np.ndarray]:
+    """Validate the populations and the area numbers of `count` points, and return both arrays."""
     population, area = as_numbers("population", population), as_numbers("area", area)
     if population.shape not in ((), (count,)) or area.shape != (count,):
         raise ValueError(

@@ -1,7 +1,10 @@
-"""The one solver, fed with averaged correlations."""
+"""Kriging systems for data by area: the solver of point data, fed with averaged correlations.
+
+`reach` holds the correlations between the data's areas and the targets, and `own` those of each
+target with itself.
+"""
 
 from dataclasses import replace
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -26,7 +29,12 @@ from ._averages import between, to_points
 def factorize_areas(
     problem: Standardised, correlations: Array, index: Array | np.ndarray
 ) -> tuple[Array, System]:
-    """The status and the system, from `(k, n, n)` correlations and each value's index in them."""
+    """Factorise the kriging system of values by area, and return its status and the system.
+
+    Args:
+        correlations: `(k, n, n)` mean correlations between the areas.
+        index: each value's area among those.
+    """
     return _factorize(problem, correlations, index, work=10 * len(index) ** 2, order=len(index))
 
 
@@ -41,7 +49,11 @@ def _factorize(problem: Standardised, correlations: Array, index: Array) -> tupl
 
 
 def factorize_some(problem: Standardised, areas: Areas) -> tuple[Array, System, "FromAreas"]:
-    """The status, the system and the support of a problem's rows, averaging over no other area."""
+    """Factorise the system of a problem's rows, averaging over no other area.
+
+    Returns:
+        The status, the system, and the support with which it predicts at points.
+    """
     rows = np.concatenate([concrete(rows) for rows in problem.table.rows])
     used, index = np.unique(rows, return_inverse=True)
     some, index = areas.take(used), index.astype(np.int32)
@@ -54,7 +66,10 @@ def factorize_some(problem: Standardised, areas: Areas) -> tuple[Array, System, 
 def _solve(
     problem: Standardised, system: System, targets: Array, reach: Array, own: Array, variable: int
 ) -> Moments:
-    """For targets with `(k, n, m)` correlations with the areas and `(k, m)` with themselves."""
+    """The standardised kriging moments of `m` targets, from all the areas.
+
+    `reach` is their `(k, n, m)` correlations with the areas, and `own` `(k, m)` with themselves.
+    """
     support = OverAreas(reach[:, problem.table.stacked()[0]], own)
     return solve(replace(problem, support=support), system, variable, targets)
 
@@ -63,14 +78,20 @@ def _solve(
 def solve_areas(
     problem: Standardised, system: System, targets: Array, reach: Array, own: Array, variable: int
 ) -> Evaluated:
-    """Area to area, from all the data."""
+    """Area-to-area kriging from all the data, in the user's units."""
     return Evaluated(
         *problem.restore(variable, *_solve(problem, system, targets.T, reach, own, variable))
     )
 
 
 class FromAreas(AtPoints):
-    """The targets are points, and the values are means over the areas that `index` names."""
+    """The support of area-to-point kriging: the values are means over areas, the targets points.
+
+    Attributes:
+        pieces: the points of the areas.
+        index: each value's area.
+        count: the number of areas.
+    """
 
     pieces: AreaPieces
     index: Array
@@ -85,7 +106,7 @@ class FromAreas(AtPoints):
 
 
 class PointSurface(eqx.Module):
-    """Area to point, from all the data."""
+    """Area-to-point kriging from all the data, as a function from targets to their moments."""
 
     problem: Standardised
     system: System
@@ -115,11 +136,18 @@ def solve_near(
     variable: int,
     radius: float | None,
     with_weights: bool,
-) -> tuple[Evaluated, Any]:
-    """Each target from its own neighbourhood. Equal neighbourhoods are factorised once.
+) -> tuple[Evaluated, Array | None]:
+    """Krige each target from its own neighbourhood. Equal neighbourhoods are factorised once.
 
-    `sets` holds `(u, K)` rows, `(k, pairs)` correlations, and `(u, K, K)` indices into those.
-    `targets` holds each one's set, its place, and its correlations with the set and with itself.
+    Args:
+        sets: the `(u, K)` rows of `u` distinct neighbourhoods, the `(k, pairs)` correlations
+            between pairs of areas, and `(u, K, K)` indices into those pairs.
+        targets: for each target, the index of its neighbourhood, its place, its correlations with
+            that neighbourhood's areas, and its correlations with itself.
+        sizes: the number of neighbours of each variable, which sum to `K`.
+
+    Returns:
+        The predictions, and the kriging weights if `with_weights`.
     """
     (rows, among, pairs), (owner, places, reach, own) = sets, targets
 
@@ -130,7 +158,7 @@ def solve_near(
 
     systems = jax.vmap(factorize)(rows, pairs)
 
-    def one(owner: Array, place: Array, reach: Array, own: Array) -> Any:
+    def one(owner: Array, place: Array, reach: Array, own: Array) -> tuple[Evaluated, Array | None]:
         system, target = jax.tree.map(lambda x: x[owner], systems), place[:, None]
         given = replace(problem, support=OverAreas(reach[:, :, None], own[:, None]))
         block = jax.tree.map(jnp.squeeze, predict_near(given, system, target, variable, radius))
