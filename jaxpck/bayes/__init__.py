@@ -1,4 +1,7 @@
-"""Bayesian models on an adjacency graph: BYM2, and those of Martínez-Bello et al. for two."""
+"""Bayesian disease mapping on an adjacency graph.
+
+One disease has the model BYM2, and two have the eight models of Martínez-Bello et al.
+"""
 
 from ._compare import compare
 from ._edges import edges_from_points, edges_from_polygons

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,15 +11,23 @@ from .._core.basics.messages import warn
 from ._models import MODELS
 from ._result import Posterior, arviz, log_likelihood
 
+if TYPE_CHECKING:
+    import pandas as pd
 
-def compare(fits: Iterable[Posterior] | Mapping[Any, Posterior]) -> Any:
-    """A pandas frame of DIC, WAIC and PSIS-LOO, with the best LOO first. Lower is better.
 
-    All three are on the deviance scale, each with its effective number of parameters.
-    `loo_gap` is the distance from the best model, and `loo_gap_error` its standard error.
-    `unreliable` counts the observations whose Pareto k exceeds 0.7, and `checks_pass` is
-    false for a poor run. `fits` may be a generator, so that one is in memory at a time. Rows
-    are labelled by model number, or by the keys of a mapping.
+def compare(fits: Iterable[Posterior] | Mapping[Any, Posterior]) -> "pd.DataFrame":
+    """Compare models of the same counts by DIC, WAIC and PSIS-LOO. Lower is better.
+
+    Args:
+        fits: results of `bayes.fit`, or a mapping from labels to them. A generator keeps only one
+            in memory at a time.
+
+    Returns:
+        A pandas frame with a row for each fit, the best LOO first, labelled by model number or by
+        the mapping's keys. `dic`, `waic` and `loo` are on the deviance scale, and `p_dic`, `p_waic`
+        and `p_loo` are their effective numbers of parameters. `loo_gap` is the distance from the
+        best model, and `loo_gap_error` its standard error. `unreliable` counts the observations
+        whose Pareto k exceeds 0.7, and `checks_pass` is false for a poor run.
     """
     import pandas as pd
 
@@ -49,8 +57,11 @@ def compare(fits: Iterable[Posterior] | Mapping[Any, Posterior]) -> Any:
     return table.sort_values("loo")
 
 
-def _criteria(fitted: Posterior) -> tuple[dict[str, Any], np.ndarray]:
-    """DIC plugs in the posterior mean of the log relative risks."""
+def _criteria(fitted: Posterior) -> tuple[dict[str, object], np.ndarray]:
+    """One fit's row of the table, and its LOO deviance for each observation.
+
+    DIC plugs in the posterior mean of the log relative risks.
+    """
     az, data = arviz(), fitted.to_arviz()
     mean = -2 * float(data.log_likelihood["observed"].mean(["chain", "draw"]).sum())
     plugged = -2 * log_likelihood(fitted, np.exp(np.log(fitted.relative_risk).mean(axis=0))).sum()

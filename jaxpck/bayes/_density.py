@@ -10,9 +10,10 @@ then taken out. Those means get a normal density of their own, which leaves the 
 
 An intrinsic field says nothing of how one component's level compares with another's. So the
 intercept is the level of the largest, and each other one has an offset from it for each disease.
+Those other components are called *detached*. A *point* is a position of the sampler.
 """
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
 import jax
@@ -22,16 +23,24 @@ from jax import Array
 from ._graph import Graph, neighbour_sums, quadratic_form
 from ._models import Field, hyperparameters
 
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
+
 Point = dict[str, Array]
 
-_OFFSET_DEVIATION = 1.0  # of the normal prior: a risk within a factor of 7 of the largest part's
+# An offset's normal prior puts a component's risk within a factor of 7 of the largest one's.
+_OFFSET_DEVIATION = 1.0
 
 
 class Draw(NamedTuple):
-    """What a point stands for.
+    """The model's quantities at one point of the sampler.
 
-    `spare` holds the component means, in standard units, and `offsets` the `(2, detached)`
-    levels of the other components above the largest.
+    Attributes:
+        log_risk: `(n, diseases)` log relative risks.
+        shared: `(n,)` shared component of models 5 and 6; otherwise None.
+        parameters: the coefficients and the hyperparameters, by name.
+        spare: for each intrinsic field, the means of its components, in standard units.
+        offsets: `(2, detached)` levels of the detached components above the largest, or None.
     """
 
     log_risk: Array
@@ -42,18 +51,23 @@ class Draw(NamedTuple):
 
 
 class Target(eqx.Module):
-    """A model with its data.
+    """The sampler's target distribution: a model with its priors and its data.
 
     Attributes:
-        counts, expected: `(diseases, n)`, both 0 where unobserved.
+        counts, expected: `(diseases, n)` observed and expected counts, both 0 where unobserved.
         columns: `(k, n)` standardised covariates, or None.
+        graph: the areas' adjacency graph.
+        priors: the prior distributions, by name.
+        information, working: `(diseases, n)` precision and working response of a Gaussian
+            approximation to the likelihood of each log relative risk.
+        model: the model's number.
     """
 
     counts: Array
     expected: Array
     columns: Array | None
     graph: Graph
-    priors: dict[str, Any]
+    priors: "dict[str, Distribution]"
     information: Array
     working: Array
     model: int = eqx.field(static=True)
@@ -70,11 +84,11 @@ class Target(eqx.Module):
 
 
 def evaluate(target: Target, point: Point) -> tuple[Array, Draw]:
-    """The log density up to a constant, and the draw.
+    """The log posterior density at a point, up to a constant, and the `Draw` that it stands for.
 
     `point["hyper"]` holds the coefficients and then the unconstrained hyperparameters, and
-    `point["effects"]` a row for each field. If components are detached, `point["offsets"]`
-    has a row for each disease.
+    `point["effects"]` a row for each field. If components are detached, `point["offsets"]` has a
+    row for each disease.
     """
     graph, split = target.graph, len(target.counts) * target.terms
     beta = point["hyper"][:split].reshape(-1, target.terms)
@@ -127,14 +141,14 @@ def evaluate(target: Target, point: Point) -> tuple[Array, Draw]:
     density += target.priors["intercept"].log_prob(parameters["intercept"]).sum()
     if offsets is not None:
         density -= jnp.square(offsets / _OFFSET_DEVIATION).sum() / 2
-    # Less its value near the mode, which float32 could not carry.
+    # The Poisson log-likelihood less its value near the mode, which is too large for float32.
     gains = target.counts * (log_risk - target.working + 1) - target.expected * jnp.exp(log_risk)
     shared = effects[0] if len(effects) == 3 else None
     return density + gains.sum(), Draw(log_risk.T, shared, parameters, spare, offsets)
 
 
 def _rough_offsets(target: Target, white: Array, intercept: Array) -> Array:
-    """Where the counts put each detached component, plus `white` times the doubt about that."""
+    """The detached components' offsets: a rough conditional mean, plus `white` deviations."""
     sums = jax.vmap(target.graph.component_sums)
     precision = sums(target.information)[:, 1:] + _OFFSET_DEVIATION**-2
     pull = sums(target.information * (target.working - intercept[:, None]))[:, 1:]
@@ -142,10 +156,12 @@ def _rough_offsets(target: Target, white: Array, intercept: Array) -> Array:
 
 
 def _on_detached(graph: Graph, values: Array) -> Array:
+    """Give each area its detached component's value; 0 in the largest component and on islands."""
     return graph.by_area(jnp.pad(values, (1, 0)))
 
 
-def _degree(graph: Graph, field: Field) -> Any:
+def _degree(graph: Graph, field: Field) -> Array | float:
+    """The diagonal of a field's precision matrix when its `sigma` is 1."""
     if field.kind == "iid":
         return 1.0
     return graph.degree if graph.scale is None else graph.degree * graph.scale
@@ -154,7 +170,12 @@ def _degree(graph: Graph, field: Field) -> Any:
 def _conditional(
     target: Target, field: Field, later: list[Field], levels: list[Array]
 ) -> tuple[Array, Array]:
-    """Each effect's mean and deviation if its neighbours were 0 and the counts were Gaussian."""
+    """The rough conditional mean and standard deviation of each of a field's effects.
+
+    The neighbours' effects are taken as 0 and the counts as Gaussian. `levels` are the log-risks so
+    far, and the `later` fields count as added noise.
+    """
+    pull: Array | float
     precision, pull = _degree(target.graph, field) / field.sigma**2, 0.0
     for a, loading in field.loadings.items():
         weight = target.information[a]

@@ -1,10 +1,11 @@
-"""Which areas are neighbours, as `(e, 2)` rows with each pair once."""
+"""The edges of the adjacency graph: `(e, 2)` row numbers of neighbouring areas, each pair once."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.spatial import KDTree
 
+from .._core.basics.aliases import ArrayLike
 from .._core.basics.arrays import as_numbers
 from .._core.basics.checks import as_choice, as_coordinates, as_count
 from .._core.basics.messages import refuse_rows
@@ -14,15 +15,24 @@ from .._core.space.shapes import as_areas, cut, shifted
 from .._extras import require
 from .._wording import Message
 
+if TYPE_CHECKING:
+    import geopandas as gpd
+    import pyproj
 
-def edges_from_polygons(shapes: Any, rule: str = "queen", tolerance: float = 0.0) -> np.ndarray:
-    """Pairs of polygons that meet.
+
+def edges_from_polygons(
+    shapes: "gpd.GeoSeries | ArrayLike", rule: str = "queen", tolerance: float = 0.0
+) -> np.ndarray:
+    """Find the pairs of polygons that meet, as the `edges` of `bayes.fit`.
 
     Args:
-        shapes: GeoPandas or Shapely polygons.
+        shapes: `n` GeoPandas or Shapely polygons.
         rule: "queen" for any common point, or "rook" for a common stretch of border.
         tolerance: gaps up to this wide count as borders, in the units of the coordinates.
             Simplified boundaries often have such gaps. Those left by rounding always count.
+
+    Returns:
+        `(e, 2)` row numbers. Each pair is listed once, with the lower row first.
     """
     shapely, rule = require("shapely"), as_choice("rule", rule, ("queen", "rook"))
     if not 0 <= tolerance < np.inf:
@@ -32,7 +42,7 @@ def edges_from_polygons(shapes: Any, rule: str = "queen", tolerance: float = 0.0
     if not (n := len(shapes)):
         return as_edges([], 0)
     slack, rows = _rounding(shapes), np.arange(n)
-    if lonlat:  # those that reach the date line from the east stand on its other side too
+    if lonlat:  # polygons at -180 are copied to +180, to meet those across the date line
         shapes = cut(shapes)
         twice = np.flatnonzero(shapely.bounds(shapes)[:, 0] <= -180 + tolerance + slack)
         shapes, rows = np.append(shapes, shifted(shapes[twice], 360)), np.append(rows, twice)
@@ -55,6 +65,7 @@ def _rounding(shapes: np.ndarray) -> float:
 def _share_a_border(
     shapes: np.ndarray, pairs: np.ndarray, tolerance: float, slack: float
 ) -> np.ndarray:
+    """Flag the pairs of polygons that have a stretch of border in common, and not only a corner."""
     shapely, (first, second) = require("shapely"), pairs.T
     borders = shapely.boundary(shapely.buffer(shapes, 0))[first]
 
@@ -74,8 +85,24 @@ def _at_a_pole(shapes: np.ndarray, slack: float) -> list[np.ndarray]:
     return [rows[np.column_stack(np.triu_indices(len(rows), 1))] for rows in reaching]
 
 
-def edges_from_points(coords: Any, neighbors: int = 5, *, crs: Any = None) -> np.ndarray:
-    """Each of the `(n, d)` points with its nearest few. A pair counts if either chooses it."""
+def edges_from_points(
+    coords: "ArrayLike | gpd.GeoSeries",
+    neighbors: int = 5,
+    *,
+    crs: "str | int | pyproj.CRS | None" = None,
+) -> np.ndarray:
+    """Join each point to its nearest neighbours, as the `edges` of `bayes.fit`.
+
+    A pair is an edge if either of its points is among the other's nearest.
+
+    Args:
+        coords: `(n, d)` coordinates, or GeoPandas shapes.
+        neighbors: how many nearest points each is joined to; fewer than `n`.
+        crs: the coordinate reference system of `coords`, unless they carry one.
+
+    Returns:
+        `(e, 2)` row numbers. Each pair is listed once, with the lower row first.
+    """
     coords, crs = locate(coords, crs)
     coords = as_coordinates("coords", coords)
     if (n := len(coords)) <= as_count("neighbors", neighbors):
@@ -88,8 +115,11 @@ def edges_from_points(coords: Any, neighbors: int = 5, *, crs: Any = None) -> np
     return as_edges(pairs[pairs[:, 0] != pairs[:, 1]], n)
 
 
-def as_edges(value: Any, n: int) -> np.ndarray:
-    """Checked pairs of rows. A pair may be listed twice, or both ways round."""
+def as_edges(value: ArrayLike, n: int) -> np.ndarray:
+    """Validate edges among `n` areas, and list each pair once, with the lower row first.
+
+    In `value` a pair may be listed twice, or both ways round.
+    """
     edges = as_numbers("edges", value)
     edges = edges if edges.size else edges.reshape(0, 2)
     if edges.ndim != 2 or edges.shape[1] != 2:

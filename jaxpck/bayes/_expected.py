@@ -1,9 +1,8 @@
 """Expected counts, by indirect standardisation."""
 
-from typing import Any
-
 import numpy as np
 
+from .._core.basics.aliases import ArrayLike
 from .._core.basics.arrays import as_numbers
 from .._core.basics.messages import refuse_rows, warn
 from .._core.data.base import per_cell
@@ -11,14 +10,24 @@ from .._core.data.totals import rounding, summed_strata
 from .._wording import Message
 
 
-def expected_counts(counts: Any, exposure: Any) -> np.ndarray:
-    """`(n, p)` counts that the areas would have if all had the overall rates.
+def expected_counts(counts: ArrayLike, exposure: ArrayLike) -> np.ndarray:
+    """The counts that the areas would have if all had the overall rates.
+
+    This is indirect standardisation: an area's expected count is the sum, over the strata, of its
+    exposure times the stratum's rate in all the areas together.
 
     Args:
         counts: `(n,)`, `(n, p)`, or `(n, strata, p)` to give each stratum its own rates. A NaN
-            takes no part in the rates, and still gets an expected count. A stratum that
-            is the sum of others is left out, with a warning.
-        exposure: populations, of the same shape, or without the last axis.
+            takes no part in the rates, and still gets an expected count. A stratum that is the sum
+            of others is left out, with a warning.
+        exposure: populations, of the same shape, or without the last axis of `p` variables.
+
+    Returns:
+        `(n, p)` expected counts, or `(n,)` if the counts are `(n,)`.
+
+    Examples:
+        >>> pck.bayes.expected_counts([2, 10], [1000, 3000])
+        array([3., 9.])
     """
     counts, exposure = as_numbers("counts", counts), as_numbers("exposure", exposure)
     if counts.ndim == 1 and exposure.shape == counts.shape:
@@ -59,7 +68,7 @@ def expected_counts(counts: Any, exposure: Any) -> np.ndarray:
 
 
 def _totals(counts: np.ndarray, exposure: np.ndarray) -> np.ndarray:
-    """Which strata add up others."""
+    """Flag the strata that are sums of other strata, with a warning for each."""
     cube = np.concatenate([counts, np.unique(exposure, axis=2)], axis=2)
     counted = np.arange(cube.shape[2]) < counts.shape[2]
     found = np.zeros(cube.shape[1], bool)

@@ -1,11 +1,12 @@
 """From counts and a graph to posterior draws."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jax import Array
 
+from .._core.basics.aliases import ArrayLike
 from .._core.basics.arrays import as_numbers, is_eager, on_device
 from .._core.basics.checks import as_count, as_level, as_names
 from .._core.basics.messages import refuse_rows, warn
@@ -20,16 +21,19 @@ from ._models import BYM2, as_model, as_priors
 from ._result import Posterior, arviz, by_chain, worst_mixing
 from ._sample import Settings, sample
 
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
+
 
 def fit(
     key: Array,
     observed: Any,
-    expected: Any,
-    edges: Any,
+    expected: ArrayLike,
+    edges: ArrayLike | None,
     model: int | str = 4,
     *,
     covariates: Any = None,
-    priors: Mapping[str, Any] | None = None,
+    priors: "Mapping[str, Distribution] | None" = None,
     names: Sequence[str] | None = None,
     chains: int = 4,
     warmup: int = 1000,
@@ -38,18 +42,29 @@ def fit(
 ) -> Posterior:
     """Sample a model of one disease or of two with NUTS, and check the run.
 
+    Counts are Poisson with the mean `expected` times the relative risk. The log relative risk is an
+    intercept, any covariates' terms, and the model's random effects. A poor run gives a warning.
+
     Args:
         key: a JAX random key.
         observed: `(n,)` or `(n, 2)` counts, NaN where missing.
-        expected: of the same shape, as from `expected_counts`.
-        edges: `(e, 2)` rows of neighbouring areas. Models 1 and 2 do not use them.
-        model: 1 to 8, or its name, such as "correlated-car". One disease gets "bym2".
-        covariates: `(n,)`, `(n, k)` or a data frame, with a coefficient for each disease.
-        priors: NumPyro distributions by name, in place of the paper's. Those of the
-            intercept and the slopes apply to standardised covariates.
-        names: of the diseases; by default a data frame's own.
-        chains, warmup, draws: the last two are for each chain.
-        target_accept: raise it towards 1 if draws diverge.
+        expected: expected counts of the same shape, as from `expected_counts`.
+        edges: `(e, 2)` row numbers of neighbouring areas. Models 1 and 2 do not use them.
+        model: for two diseases a number from 1 to 8, or a name such as "correlated-car". For one
+            disease the default stands for "bym2", which is its only model.
+        covariates: `(n,)`, `(n, k)` or a data frame. Each disease has its own coefficients.
+        priors: NumPyro distributions by parameter name, in place of the defaults, which for two
+            diseases are those of Martínez-Bello et al. The priors of the intercept and the slopes
+            apply to standardised covariates.
+        names: the diseases' names; by default the columns of `observed`, if it is a data frame.
+        chains: the number of chains, at least 2.
+        warmup: the iterations of each chain that tune the sampler, and are discarded.
+        draws: the iterations of each chain that are kept, at least 10.
+        target_accept: the acceptance probability that NUTS aims for. Raise it towards 1 if draws
+            diverge.
+
+    Returns:
+        A `Posterior` with `chains * draws` draws.
     """
     if not is_eager(key, observed, expected, edges):
         raise ValueError("bayes.fit checks its run on the host, so it cannot be under jit or vmap")
@@ -109,9 +124,14 @@ def fit(
 
 
 def prepare(
-    observed: np.ndarray, expected: np.ndarray, edges: Any, model: int, columns: Any, priors: Any
+    observed: np.ndarray,
+    expected: np.ndarray,
+    edges: ArrayLike | None,
+    model: int,
+    columns: Array | None,
+    priors: "Mapping[str, Distribution] | None",
 ) -> Target:
-    """The sampler's target, from checked counts."""
+    """Build the sampler's target from checked counts. A graph in several parts gives a warning."""
     edges = as_edges([] if edges is None else edges, len(observed))
     if model > 2 and not len(edges):
         raise ValueError(
@@ -126,7 +146,8 @@ def prepare(
         )
     seen = ~np.isnan(observed)
     counts, exposed = (np.where(seen, x, 0).T for x in (observed, expected))
-    # Shrunken counts, at which the likelihood is made Gaussian to choose the coordinates.
+    # The sampler's coordinates come from a Gaussian approximation to the likelihood, taken at risks
+    # that are shrunk towards the overall one.
     overall = counts.sum(axis=1, keepdims=True) / exposed.sum(axis=1, keepdims=True)
     risk = overall * (counts + 1) / (exposed * overall + 1)
     information = risk * exposed
@@ -143,8 +164,10 @@ def prepare(
     )
 
 
-def check_counts(observed: Any, expected: Any, names: tuple[str, ...]) -> tuple[Any, Any]:
-    """Checked `(n, diseases)` copies."""
+def check_counts(
+    observed: ArrayLike, expected: ArrayLike, names: tuple[str, ...]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Validate the observed and the expected counts, and return `(n, diseases)` copies of both."""
     observed = as_numbers("observed", observed)
     expected, rule = (
         per_cell("expected", expected, observed.shape),
@@ -164,6 +187,7 @@ def check_counts(observed: Any, expected: Any, names: tuple[str, ...]) -> tuple[
 
 
 def _review_totals(observed: np.ndarray, expected: np.ndarray, names: tuple[str, ...]) -> None:
+    """Refuse a disease with no cases, and warn if its total is ten times off the expected one."""
     for name, total, due in zip(
         names,
         np.nansum(observed, axis=0),

@@ -1,6 +1,10 @@
-"""The adjacency graph, and the sparse algebra of conditional autoregressions on it."""
+"""The adjacency graph, and the sparse algebra of conditional autoregressions on it.
 
-from typing import Any, NamedTuple
+`W` is the adjacency matrix, and the diagonal `D` holds its row sums. An *island* is an area with no
+neighbour.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,21 +16,24 @@ from scipy.sparse.linalg import splu
 
 from .._core.basics.arrays import constant, on_device
 
-_NODES, _SPAN = 96, 5.0  # a polynomial in atanh(kappa), good to 1e-11 an area up to 0.9999
-_SAMPLED = 2000  # areas of a component, whose variances set its scale
+# The log-determinant is a polynomial in atanh(kappa), good to 1e-11 an area up to kappa = 0.9999.
+_NODES, _SPAN = 96, 5.0
+_SAMPLED = 2000  # the most areas of a component whose variances are computed to set its scale
 
 
 class Graph(NamedTuple):
-    """Neighbour lists, which cost in proportion to the edges.
+    """An adjacency graph as neighbour lists, whose cost is in proportion to the edges.
 
     Attributes:
         table: `(width, n)` neighbours of each area, padded with `n`.
-        rest: `(2, r)` the areas with more neighbours than that, and those neighbours.
-        degree: `(n,)`; 1 for an island, whose effect is then independent.
-        component: `(n,)`, 0 for the largest. Islands share the last label.
-        sizes: of the components that are not islands.
-        log_det: Chebyshev coefficients of `log det(D - kappa W)`.
-        scale: `(n,)` factor on the precision that gives each component a typical variance of 1.
+        rest: `(2, r)` pairs of an area and a neighbour that the table has no room for, or None.
+        degree: `(n,)` numbers of neighbours; 1 for an island, whose effect is then independent.
+        component: `(n,)` connected component of each area, 0 for the largest. Islands share the
+            last label.
+        sizes: the number of areas in each component that is not an island.
+        log_det: Chebyshev coefficients of `log det(D - kappa W)`, or None.
+        scale: `(n,)` factor on the precision that gives each component a typical variance of 1, or
+            None.
     """
 
     table: Array
@@ -39,7 +46,12 @@ class Graph(NamedTuple):
 
     @staticmethod
     def of(edges: np.ndarray, n: int, proper: bool, scaled: bool = False) -> "Graph":
-        """From checked edges. Only a `proper` autoregression needs the determinant."""
+        """Build the graph of `n` areas from checked edges.
+
+        Args:
+            proper: also fit `log_det`, which only a proper autoregression needs.
+            scaled: also compute `scale`, as BYM2 needs.
+        """
         links = sparse.csr_array(
             (np.ones(2 * len(edges)), (edges.ravel(), edges[:, ::-1].ravel())), (n, n)
         )
@@ -68,7 +80,7 @@ class Graph(NamedTuple):
         )
 
     def component_sums(self, x: Array) -> Array:
-        """Over each component that is not an island."""
+        """Sum the `(n,)` values within each component that is not an island."""
         if len(self.sizes) <= 8:  # a few masked sums are much quicker than a scatter
             return jnp.where(self.component == np.arange(len(self.sizes))[:, None], x, 0).sum(
                 axis=1
@@ -76,11 +88,11 @@ class Graph(NamedTuple):
         return jax.ops.segment_sum(x, self.component, len(self.sizes))
 
     def by_area(self, values: Array) -> Array:
-        """Each area's component's value; 0 for an island."""
+        """Give each area the value of its component, and each island 0."""
         return jax.linear_transpose(self.component_sums, self.degree)(values)[0]
 
-    def log_determinant(self, kappa: Array) -> Array:
-        """That of `D - kappa W`; NaN beyond 0.9999 in size."""
+    def log_determinant(self, kappa: Array | float) -> Array:
+        """`log det(D - kappa W)`, from its Chebyshev series; NaN for `|kappa|` beyond 0.9999."""
         assert self.log_det is not None
         angle = jnp.arccos(jnp.arctanh(kappa) / _SPAN)
         return (self.log_det * jnp.cos(np.arange(_NODES, dtype=angle.dtype) * angle)).sum()
@@ -88,7 +100,10 @@ class Graph(NamedTuple):
 
 @jax.custom_vjp
 def neighbour_sums(graph: Graph, x: Array) -> Array:
-    """`W x`. `W` is symmetric, so the gradient is another gather, and not a slow scatter."""
+    """`W x`: the sum of `x` over each area's neighbours.
+
+    `W` is symmetric, so the gradient is another gather, and not a slow scatter.
+    """
     total = (
         jnp.append(x, 0)
         .at[graph.table]
@@ -105,13 +120,15 @@ neighbour_sums.defvjp(
 
 
 @jax.custom_jvp
-def quadratic_form(graph: Graph, kappa: Any, x: Array) -> Array:
+def quadratic_form(graph: Graph, kappa: Array | float, x: Array) -> Array:
     """`x' (D - kappa W) x`, whose value and gradient share one product."""
     return (x * (graph.degree * x - kappa * neighbour_sums(graph, x))).sum()
 
 
 @quadratic_form.defjvp
-def _quadratic_form_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _quadratic_form_jvp(
+    primals: tuple[Graph, Array, Array], tangents: tuple[Graph, Array, Array]
+) -> tuple[Array, Array]:
     (graph, kappa, x), (_, dkappa, dx) = primals, tangents
     around = neighbour_sums(graph, x)
     product = graph.degree * x - kappa * around
@@ -119,7 +136,10 @@ def _quadratic_form_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 def _scales(links: sparse.csr_array, labels: np.ndarray) -> np.ndarray:
-    """The geometric mean of the variances in each component, whose effects sum to 0."""
+    """For each area, the geometric mean of the intrinsic CAR's variances in its component.
+
+    The effects sum to 0 within a component. An island gets 1 (Riebler et al. 2016).
+    """
     scales, sizes = np.ones(len(labels)), np.bincount(labels)
     for label in np.flatnonzero(sizes > 1):
         own = np.flatnonzero(labels == label)
@@ -137,6 +157,8 @@ def _scales(links: sparse.csr_array, labels: np.ndarray) -> np.ndarray:
 
 
 def _log_det_series(links: sparse.csr_array, degree: np.ndarray) -> np.ndarray:
+    """The Chebyshev coefficients of `log det(D - kappa W)` in `atanh(kappa) / _SPAN`."""
+
     def log_det(t: float) -> float:
         matrix = sparse.diags_array(degree.astype(float)) - np.tanh(_SPAN * t) * links
         factor = splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0)

@@ -1,8 +1,12 @@
-"""The models, each as a few independent fields with loadings on the diseases."""
+"""The nine models, each as a few independent fields with loadings on the diseases.
+
+Models 1 to 8 and their priors are those of Martínez-Bello et al., here called the paper. `W` is the
+adjacency matrix, and the diagonal `D` holds its row sums.
+"""
 
 import numbers
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +14,10 @@ from jax import Array
 
 from .._core.basics.arrays import on_device
 from .._extras import require
+
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
+    from numpyro.distributions.transforms import Transform
 
 MODELS = (
     "independent",
@@ -34,21 +42,25 @@ _RANGES = {"kappa": (-0.9999, 0.9999), "eta": (-np.inf, np.inf), "phi": (0, 1)}
 
 
 class Field(NamedTuple):
-    """Effects `x` with precision `Q / sigma^2`, which add `loading x + spill W x` to a log-risk.
+    """Gaussian random effects `x`, one for each area, with the precision `Q / sigma^2`.
 
-    `kind` is "iid" for `Q = I`, "intrinsic" for `D - W` or "proper" for `D - kappa W`.
-    `loadings` has a number for each disease that the field reaches.
+    Attributes:
+        kind: "iid" for `Q = I`, "intrinsic" for `D - W` or "proper" for `D - kappa W`.
+        sigma: the scale of the effects.
+        loadings: by the index of a disease, the multiple of `x` that is added to its log-risk.
+        kappa: the spatial dependence of a proper field; otherwise 1.
+        spill: a disease, and the multiple of `W x` that is added to its log-risk; or None.
     """
 
     kind: str
     sigma: Array
-    loadings: dict[int, Any]
-    kappa: Any = 1.0
+    loadings: dict[int, Array | float]
+    kappa: Array | float = 1.0
     spill: tuple[int, Array] | None = None
 
 
 class _Wishart(NamedTuple):
-    """The 2 x 2 density up to a constant, without the LAPACK calls that NumPyro's makes."""
+    """A 2 x 2 Wishart prior, up to a constant, without the LAPACK calls that NumPyro's makes."""
 
     degrees: Array
     rate: Array
@@ -58,8 +70,8 @@ class _Wishart(NamedTuple):
         return ((self.degrees - 3) * jnp.log(determinant) - (self.rate * x).sum()) / 2
 
 
-def as_model(value: Any, diseases: int = 2) -> int:
-    """The number of a model given by number or by name. For one disease the default is BYM2."""
+def as_model(value: object, diseases: int = 2) -> int:
+    """The number of a model given by number or by name. For one disease, 4 stands for BYM2."""
     number = MODELS.index(value) + 1 if isinstance(value, str) and value in MODELS else value
     if (
         isinstance(number, bool)
@@ -78,8 +90,11 @@ def as_model(value: Any, diseases: int = 2) -> int:
     return int(number)
 
 
-def as_priors(model: int, given: Mapping[str, Any] | None) -> dict[str, Any]:
-    """The paper's priors, with some replaced. Its normal priors are stated by their variance."""
+def as_priors(model: int, given: "Mapping[str, Distribution] | None") -> "dict[str, Distribution]":
+    """A model's default priors by name, with those that are `given` checked and put in place.
+
+    The paper states its normal priors by their variance, hence the square roots.
+    """
     dist = require("numpyro.distributions")
     location = dist.Normal(0.0, 10.0 if model in (7, 8) else 1000**0.5)
     paper = {
@@ -106,7 +121,8 @@ def as_priors(model: int, given: Mapping[str, Any] | None) -> dict[str, Any]:
     return priors
 
 
-def _require_suitable(name: str, prior: Any, size: int) -> None:
+def _require_suitable(name: str, prior: "Distribution", size: int) -> None:
+    """Refuse a prior whose shape or support does not suit the parameter of `size` entries."""
     if name == "precision_matrix":
         shapes, fits = "(2, 2)", prior.shape() == prior.event_shape == (2, 2)
     else:
@@ -127,7 +143,7 @@ def _require_suitable(name: str, prior: Any, size: int) -> None:
         raise ValueError(f"the prior of {name} must lie between {allowed[0]} and {allowed[1]}")
 
 
-def starting_point(model: int, priors: dict[str, Any]) -> Array:
+def starting_point(model: int, priors: "dict[str, Distribution]") -> Array:
     """Unconstrained hyperparameters at moderate values, or in the middle of their priors."""
     if model in (2, 4):
         return on_device([-0.7, 0, -0.7])
@@ -138,14 +154,20 @@ def starting_point(model: int, priors: dict[str, Any]) -> Array:
     return jnp.nan_to_num(jnp.concatenate(parts), posinf=0, neginf=0)
 
 
-def _constrain(prior: Any) -> Any:
+def _constrain(prior: "Distribution") -> "Transform":
+    """The bijection from the real line to a prior's support."""
     return require("numpyro.distributions").biject_to(prior.support)
 
 
 def hyperparameters(
-    model: int, priors: dict[str, Any], free: Array
+    model: int, priors: "dict[str, Distribution]", free: Array
 ) -> tuple[list[Field], dict[str, Array], Array]:
-    """From unconstrained numbers: the fields, the paper's parameters, and their log density."""
+    """Turn the unconstrained hyperparameters `free` into a model's fields.
+
+    Returns:
+        The fields, the hyperparameters by name, and the log prior density of `free`, with its
+        Jacobian.
+    """
     if model in (2, 4):
         return _correlated("iid" if model == 2 else "intrinsic", priors["precision_matrix"], free)
     values, density, used = {}, jnp.zeros((), free.dtype), 0
@@ -179,8 +201,14 @@ def hyperparameters(
     return own, values, density
 
 
-def _correlated(kind: str, prior: Any, free: Array) -> tuple[list[Field], dict[str, Array], Array]:
-    """The second disease's effects are `slope` times the first's, plus their own."""
+def _correlated(
+    kind: str, prior: "Distribution", free: Array
+) -> tuple[list[Field], dict[str, Array], Array]:
+    """The result of `hyperparameters` for models 2 and 4, whose diseases are correlated.
+
+    The second disease's effects are `slope` times the first's, plus their own. `free` holds the
+    first's log deviation, that slope, and the log deviation of the second's own effects.
+    """
     first, slope, rest = jnp.exp(free[0]), free[1], jnp.exp(free[2])
     precision = jnp.array([[(rest / first) ** 2 + slope**2, -slope], [-slope, 1]]) / rest**2
     second = jnp.hypot(slope * first, rest)

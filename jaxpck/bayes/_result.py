@@ -3,7 +3,8 @@
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -18,11 +19,14 @@ from .._extras import require
 from ..simulate._counts import poisson
 from ._models import MODELS
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 _RHAT, _ESS = 1.01, 400
 
 
-def arviz() -> Any:
-    """ArviZ, without the notice of its next version that importing it gives."""
+def arviz() -> ModuleType:
+    """Import ArviZ, without the notice of its next version that importing it gives."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)
         return require("arviz")
@@ -33,17 +37,18 @@ class Posterior:
     """Draws from one model, chain after chain, as NumPy arrays. Make one with `bayes.fit`.
 
     Attributes:
-        relative_risk: `(draws, n, diseases)`.
+        relative_risk: `(draws, n, diseases)` ratios of the mean count to the expected count.
         shared: `(draws, n)` shared component of models 5 and 6, on the log scale; else None.
-        parameters: the draws of "intercept", "sigma" and the model's other parameters. One
-            that each disease has lists them in the order of `names`.
-        diagnostics: the largest "rhat" and the least "ess" (bulk) of the relative risks,
-            "parameter_rhat" and "parameter_ess", the "divergences", and the mean "steps".
-        model: its number.
-        observed, expected: `(n, diseases)`.
+        parameters: the draws of "intercept", "sigma" and the model's other parameters. One that
+            each disease has lists them in the order of `names`.
+        diagnostics: the largest "rhat" and the least "ess" (bulk) of the relative risks, the same
+            of the parameters as "parameter_rhat" and "parameter_ess", the number of "divergences",
+            and the mean number of leapfrog "steps".
+        model: the model's number, from 1 to 9.
+        observed, expected: the `(n, diseases)` counts that were fitted.
         names: the diseases' names.
         terms: the names of the `coefficients`.
-        chains: how many chains there were.
+        chains: the number of chains.
     """
 
     relative_risk: np.ndarray
@@ -59,7 +64,7 @@ class Posterior:
 
     @property
     def coefficients(self) -> np.ndarray:
-        """`(draws, diseases, 1 + k)` of the mean log relative risk, intercept first."""
+        """`(draws, diseases, 1 + k)` coefficients of the log relative risk, intercept first."""
         intercept = self.parameters["intercept"][..., None]
         return np.concatenate(
             [intercept, self.parameters.get("slopes", intercept[..., :0])], axis=2
@@ -85,11 +90,17 @@ class Posterior:
                 notes.append(f"{what} has {ess:.0f} effective draws, and should have {_ESS}")
         return notes + [f"{found['divergences']:.0f} draws diverged"] * bool(found["divergences"])
 
-    def to_frame(self, *, level: float = 0.95) -> Any:
-        """A pandas frame with a row an area.
+    def to_frame(self, *, level: float = 0.95) -> "pd.DataFrame":
+        """Summarise the relative risks, area by area.
 
-        For each disease it has the relative risk's `mean`, `lower` and `upper`, its
-        `exceedance` of 1, and the `fitted` count; then any `shared` component's mean.
+        Args:
+            level: the probability of the equal-tailed credible intervals.
+
+        Returns:
+            A pandas frame with a row for each area. Each disease has the columns `<name>_mean`,
+            `<name>_lower` and `<name>_upper` of its relative risk, `<name>_exceedance` for the
+            probability that this is above 1, and `<name>_fitted` for the mean count. Models 5 and 6
+            add `shared`, the mean of the shared component.
         """
         import pandas as pd
 
@@ -110,21 +121,31 @@ class Posterior:
         )
 
     def predict_counts(self, key: Array) -> np.ndarray:
-        """`(draws, n, diseases)` counts from the posterior predictive, missing ones too."""
+        """Draw counts from the posterior predictive distribution, also where they were missing.
+
+        Args:
+            key: a JAX random key.
+
+        Returns:
+            `(draws, n, diseases)` Poisson counts, one for each draw of a relative risk.
+        """
         return np.asarray(jax.jit(poisson)(key, on_device(self.relative_risk * self.expected)))
 
     def to_arviz(self) -> Any:
-        """An `InferenceData`, with the log-likelihood of each observed count."""
+        """The draws as ArviZ's `InferenceData`, with the log-likelihood of each observed count."""
         draws = self.parameters | {"relative_risk": self.relative_risk}
         draws |= {} if self.shared is None else {"shared": self.shared}
         groups = draws, {"observed": log_likelihood(self, self.relative_risk)}
         posterior, likelihood = (by_chain(group, self.chains) for group in groups)
         return arviz().from_dict(posterior=posterior, log_likelihood=likelihood)
 
-    def summary(self) -> Any:
-        """The coefficients and the other parameters, with the columns of any fit's `summary`.
+    def summary(self) -> "pd.DataFrame":
+        """Tabulate the coefficients and the other parameters.
 
-        The estimate is the posterior mean, and the bounds hold 95% of the draws.
+        Returns:
+            A pandas frame with the columns of any fit's `summary`. The estimate is the posterior
+            mean, the standard error is the posterior standard deviation, and the bounds hold the
+            central 95% of the draws.
         """
         import pandas as pd
 
@@ -148,7 +169,7 @@ class Posterior:
                 yield from map(row, self.names, [term] * 2, draws.T)
 
     def __repr__(self) -> str:
-        rows: list[list[Any]] = [["term", "variable", "mean", "2.5%", "97.5%"]]
+        rows: list[list[str | float]] = [["term", "variable", "mean", "2.5%", "97.5%"]]
         rows += [[x.term, x.variable, x.estimate, x.lower, x.upper] for x in self._rows()]
         (draws, n, _), found = self.relative_risk.shape, self.diagnostics
         verdict = "POOR RUN: " + "; ".join(self.problems) if self.problems else "The checks pass."
@@ -160,14 +181,14 @@ class Posterior:
 
 
 def log_likelihood(posterior: Posterior, risk: np.ndarray) -> np.ndarray:
-    """That of each observed count, at these `(..., n, 2)` relative risks."""
+    """The Poisson log-likelihood of each observed count, at `(..., n, diseases)` relative risks."""
     seen = ~np.isnan(posterior.observed) & (posterior.expected > 0)
     counts, mean = posterior.observed[seen], risk[..., seen] * posterior.expected[seen]
     return xlogy(counts, mean) - mean - gammaln(counts + 1)
 
 
 def by_chain(draws: dict[str, np.ndarray], chains: int) -> dict[str, np.ndarray]:
-    """With the axes `(chains, draws, ...)`."""
+    """Split the first axis of each array of draws into `(chains, draws)`."""
     return {name: x.reshape(chains, -1, *x.shape[1:]) for name, x in draws.items()}
 
 
