@@ -2,13 +2,13 @@
 
 import numbers
 from dataclasses import replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._core.basics.aliases import ArrayLike
 from .._core.basics.arrays import as_numbers, is_concrete, on_device
 from .._core.basics.checks import as_choice, as_count, as_positive, require_type
 from .._core.basics.messages import warn
@@ -39,10 +39,10 @@ _MOST_SCORED = 2000
 @waiting("fitting")
 def fit(
     data: Data,
-    bandwidth: Any = None,
+    bandwidth: ArrayLike | None = None,
     neighbors: int | float | Nearest | None = None,
     *,
-    validation: Any = None,
+    validation: ArrayLike | None = None,
     kernel: str = "epanechnikov",
     trend: str = "constant",
     trend_bandwidth: float | None = None,
@@ -51,28 +51,41 @@ def fit(
     least_correlation: float = 0.5,
     empty: str = "widen",
 ) -> KernelPredictor:
-    """Estimate what the kernel predictor needs. No argument but the data needs tuning.
+    """Fit the kernel predictor of García-Soidán and Cotos-Yáñez (2020).
+
+    The predictor is a weighted mean of the nearby values of all the variables, and needs no
+    variogram model. This estimates its trends, variances, correlations and bandwidths. No argument
+    but the data needs tuning. Give at most one of `bandwidth`, `neighbors` and `validation`.
 
     Args:
         data: `Counts` or `Measurements`.
-        bandwidth: the window's radius, or one for each variable. By default each has the
-            one with the least error when a site at a time is left out, and with it those
-            nearer to it than sites are to the cells of a map.
-        neighbors: instead, a balloon window that holds this many sites, or this share of them.
-            One window serves all the variables, so a site counts whichever it has, and
+        bandwidth: the window's radius, or one for each variable, in the data's unit of distance. By
+            default each variable gets the one with the least cross-validation error. A site is left
+            out together with its closest neighbours, so that it lies about as far from the data as
+            a map's cell does.
+        neighbors: instead of a radius, a balloon window that holds this many sites, or this share
+            of them. One window serves all the variables, so a site counts whichever it has, and
             `Nearest`'s `shared` changes nothing.
-        validation: instead, `(n,)` flags: choose the bandwidth that best predicts these
+        validation: `(n,)` booleans. The bandwidth is then the one that best predicts the flagged
             rows from the others. All rows are used afterwards.
         kernel: "epanechnikov", "biweight", "triweight", "tricube", "triangular" or "uniform".
-        trend: "constant", "nadaraya-watson" or "local-linear".
-        trend_bandwidth: by default half the diameter of the sites' largest region, or a
-            window of 1,000 sites.
+        trend: each variable's mean: "constant", "nadaraya-watson" or "local-linear".
+        trend_bandwidth: the radius of a trend that is not constant. By default it is half the
+            diameter of the sites' largest region, or a window of 1,000 sites if that is less.
         covariance: estimate variances and covariances by "moments" or by "kernel".
-        covariance_bandwidth: how close two sites must be to stand for one place; by
-            default 1.5 times the spacing that they would have if spread evenly over it.
-        least_correlation: a variable counts only if its correlation with the target is
+        covariance_bandwidth: how close two sites must be to stand for one place. By default it is
+            1.5 times the spacing that the sites would have if spread evenly over that region.
+        least_correlation: a variable counts only if its correlation with the predicted one is
             larger in size. Below 0.5 its values are worse estimates than the mean is.
         empty: a target with no site in its window gets a wider one ("widen") or "nan".
+
+    Returns:
+        A `KernelPredictor`.
+
+    Examples:
+        >>> smoother = pck.nonparametric.fit(data)
+        >>> smoother.bandwidth.shape, smoother.predict(grid, "rare").mean.shape
+        ((2,), (20, 20))
     """
     require_type("data", data, Data, "Counts or Measurements")
     data = exact_only(data)
@@ -124,6 +137,7 @@ def fit(
 
 
 def _scales(data: Data) -> Scales:
+    """The default distances for these data. Each variable must have three sites or more."""
     sites = sites_of(data)
     one_place = is_concrete(sites.points) and not np.ptp(np.asarray(sites.points), axis=0).any()
     for name, rows in zip(data.names, sites.rows, strict=True):
@@ -138,7 +152,11 @@ def _scales(data: Data) -> Scales:
 def _shares(
     table: Observations, moments: Moments, least: Array, kernel: str
 ) -> tuple[Array, Array]:
-    """The kernel `L` with the bandwidth (9), in which the variances cancel."""
+    """The `(p, p)` weights that the variables get by their correlations, and a status.
+
+    A weight is `K((1 - rho^2) / (1 - least^2))`. That is the kernel `L` of García-Soidán and
+    Cotos-Yáñez (2020) with their bandwidth (9), in which the variances cancel.
+    """
     shares = kernel_at(kernel, jnp.square((1 - moments.correlation**2) / (1 - least**2)))
     valid = table.valid & jnp.isfinite(moments.correlation).all()
     return shares, first_failure((~valid, Status.INVALID_INPUT))
@@ -147,7 +165,11 @@ def _shares(
 def _best_bandwidth(
     fitted: Kernel, variable: int, candidates: Array, flags: np.ndarray | None
 ) -> Array:
-    """Whole sites are left out, since a map's cells have no other variable at hand either."""
+    """The candidate bandwidth that best predicts a variable's held-out values.
+
+    The rows in `flags` are held out together; without it, each site in turn with a buffer. Whole
+    sites are left out, since a map's cells have no other variable at hand either.
+    """
     sources, rows = jax.lax.stop_gradient(fitted.sources(variable)), fitted.table.rows[variable]
     fold = np.arange(len(sources.values), dtype=np.int32)
     if flags is not None:
@@ -180,12 +202,14 @@ def _least_error(
     variable: int,
     candidates: Array,
 ) -> Array:
+    """The candidate whose `(rows, candidates)` predictions have the least weighted error."""
     weight *= sources.weight[rows, variable]
     errors = weight[:, None] * jnp.square(means - sources.values[rows, variable, None])
     return candidates[jnp.argmin(jnp.nansum(errors, axis=0))]
 
 
 def _review(moments: Moments, names: tuple[str, ...]) -> None:
+    """Warn of each correlation that was taken as 0, for want of close sites or of any signal."""
     paired = np.asarray(moments.paired)
     for a, b in np.argwhere(np.triu(~paired, 1)):
         warn(
@@ -203,7 +227,8 @@ def _review(moments: Moments, names: tuple[str, ...]) -> None:
         )
 
 
-def _as_rank(neighbors: Any, sites: int) -> int | None:
+def _as_rank(neighbors: object, sites: int) -> int | None:
+    """The number of sites in a balloon window, from a count, a share or a `Nearest`; or None."""
     if neighbors is None:
         return None
     if isinstance(neighbors, Nearest):
@@ -218,7 +243,7 @@ def _as_rank(neighbors: Any, sites: int) -> int | None:
     return as_count(Message("`neighbors`{}", Either(", unless it is a share below 1,")), neighbors)
 
 
-def _as_bandwidths(value: Any, p: int) -> Array:
+def _as_bandwidths(value: ArrayLike, p: int) -> Array:
     widths = as_numbers("bandwidth", value)
     usable = not is_concrete(widths) or ((widths > 0) & np.isfinite(widths)).all()
     if widths.shape not in ((), (p,)) or not usable:
@@ -228,7 +253,8 @@ def _as_bandwidths(value: Any, p: int) -> Array:
     return on_device(widths + np.zeros(p, widths.dtype))
 
 
-def _as_flags(validation: Any, data: Data) -> np.ndarray | None:
+def _as_flags(validation: ArrayLike | None, data: Data) -> np.ndarray | None:
+    """Check that `validation` flags some, but not all, of each variable's rows."""
     if validation is None:
         return None
     n = len(sites_of(data).points)

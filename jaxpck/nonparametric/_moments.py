@@ -1,6 +1,6 @@
 """Variances, correlations and covariance curves of the residuals from the trends."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,23 +16,25 @@ from ._windows import KernelWindows, Reach, squared_distances
 
 ESTIMATORS = ("moments", "kernel")
 LAGS = 16
-_LAG_WIDTH = 0.3  # a lag's window either side, as a share of it
+_LAG_WIDTH = 0.3  # the half-width of a lag's window, as a share of the lag
 _MOST_CENTRES = 4000
 _MIN_PAIRS = 10
 _LEAST_SIGNAL = 1e-3  # as a share of the noise variance
 
 
 class Moments(NamedTuple):
-    """What the predictor needs of the covariances.
+    """The estimated second moments of the variables, as the kernel predictor needs them.
 
     Attributes:
-        deviation: `(p,)` standard deviations, without the noise.
-        correlation: `(p, p)` at distance 0.
-        lags: `(LAGS,)` distances.
-        curves: `(p, p, LAGS)`; `1 - alpha C_ab(lag) / (sigma_a sigma_b)`, never falling.
-        paired: `(p, p)`; whether enough pairs of sites were close enough for the correlation.
-        varying: `(p,)`; whether the variance exceeds twice its error from the noise. If
-            either is false, the correlation is 0.
+        deviation: `(p,)` standard deviations `sigma`, without the noise.
+        correlation: `(p, p)` correlations at distance 0.
+        lags: `(LAGS,)` distances at which the curves are estimated.
+        curves: `(p, p, LAGS)` standardised variograms `1 - alpha C_ab(lag) / (sigma_a sigma_b)`,
+            where `alpha` is the sign of the correlation. They never fall as the lag grows.
+        paired: `(p, p)` flags: whether enough pairs of sites were close enough for the correlation.
+            If not, it is 0.
+        varying: `(p,)` flags: whether the variance exceeds twice its error from the noise. If not,
+            the variable's correlations with the others are 0.
     """
 
     deviation: Array
@@ -45,10 +47,11 @@ class Moments(NamedTuple):
 
 @program()
 def reliability(table: Observations, deviation: Array | None = None) -> Array:
-    """`(n, p)` weights `signal / (signal + noise)`: for counts `n / (n + m / sigma^2)`.
+    """The `(n, p)` weights `signal / (signal + noise)` of the values; 0 where unobserved.
 
-    They are in proportion to exposure while noise dominates, and 1 for an exact value.
-    Until the `deviation` is known, that about the overall mean stands in.
+    For counts that is `n / (n + m / sigma^2)`, with the exposure `n` and the overall rate `m`. So
+    the weights are in proportion to exposure while noise dominates, and 1 for an exact value. The
+    signal is `deviation^2`; without it, the variance about the overall mean less the noise.
     """
     spread = table.average(jnp.square(table.values - table.average(table.values)))
     signal = _signal(spread - table.typical_noise(), table) if deviation is None else deviation**2
@@ -56,7 +59,7 @@ def reliability(table: Observations, deviation: Array | None = None) -> Array:
 
 
 def _signal(estimate: Array, table: Observations) -> Array:
-    """An estimated variance, kept above 0."""
+    """An estimate of the signal's variance, raised if need be to a small positive floor."""
     signal = jnp.maximum(estimate, _LEAST_SIGNAL * table.typical_noise())
     return jnp.where(signal > 0, signal, jnp.finfo(signal.dtype).tiny ** 0.4)
 
@@ -67,10 +70,14 @@ def estimate_moments(
     weight: Array,
     estimator: str,
     kernel: str,
-    close: Any,
-    lags: Any,
+    close: Array,
+    lags: Array,
 ) -> Moments:
-    """From the pairs within `close` of each other, and those about each of `lags` apart."""
+    """Estimate the `Moments` of the `(n, p)` residuals, whose reliabilities are `weight`.
+
+    Pairs of sites within the distance `close` stand for lag 0, and those about each of `lags` apart
+    give the curves.
+    """
     centres = np.arange(len(residuals))
     if is_concrete(table.rows):
         sampled = [np.asarray(rows)[:: len(rows) // _MOST_CENTRES + 1] for rows in table.rows]
@@ -90,16 +97,19 @@ def estimate_moments(
 
 @program()
 def _powers(residuals: Array, weight: Array, noise: Array) -> Array:
-    """`(n, 3, p)`: the weights times 1, the residuals, and their squares less the noise."""
+    """The `(n, 3, p)` weights times 1, the residuals, and their squares less the noise."""
     return weight[:, None] * jnp.stack(
         [jnp.ones_like(residuals), residuals, residuals**2 - diagonal(noise)], axis=1
     )
 
 
-def _sums_around(kernel: str, shared: Any, near: Any, tile: Any) -> Array:
-    """`(targets, 3 + LAGS, 3, p)` kernel sums of the powers.
+def _sums_around(
+    kernel: str, shared: tuple[Array, Array], near: tuple[Array, Array], tile: tuple[Array, Array]
+) -> Array:
+    """The `(targets, 3 + LAGS, 3, p)` kernel-weighted sums of `_powers` around each target.
 
-    The first three are at lag 0, times the distance over `close` to the power 0, 1 and 2.
+    The first three sums are at lag 0, with each term times `distance / close` to the power 0, 1 and
+    2. The others are at each of the lags.
     """
     (close, lags), (points, powers) = shared, near
     apart = safe_sqrt(squared_distances(tile[0], points))
@@ -124,6 +134,7 @@ def _combine(
     lags: Array,
     estimator: str,
 ) -> Moments:
+    """Form the `Moments` from the `sums` that `_sums_around` took about the rows `centres`."""
     own, same = _powers(residuals, weight, table.noise), outer(weight)
     totals = jnp.einsum("nia,nkjb->ijkab", own[centres], sums)
     # A site paired with itself brings the covariance of its noise, which is taken out.
@@ -152,15 +163,16 @@ def _combine(
     # Half the mean squared difference. Unlike a product, it is precise at short lags.
     halves = (totals[2, 0] / deviation[:, None] ** 2 + totals[0, 2] / deviation**2) / 2
     halves -= jnp.sign(correlation) * totals[1, 1] / outer(deviation)
-    curves = _rising(jnp.moveaxis(halves[3:], 0, -1), jnp.moveaxis(totals[0, 0, 3:], 0, -1))
+    curves = _isotonic(jnp.moveaxis(halves[3:], 0, -1), jnp.moveaxis(totals[0, 0, 3:], 0, -1))
     return Moments(deviation, correlation, lags, curves, paired, varying)
 
 
 def _at_distance_zero(weights: Array, products: Array) -> Array:
-    """For variables that share no site: the intercept of a line through the close pairs.
+    """The covariances at lag 0 of variables that share few sites, by extrapolation.
 
-    Distance weakens a covariance, so their plain mean falls short. A line that says
-    otherwise is ignored. Both arguments are sums times the distance to the power 0, 1, 2.
+    Distance weakens a covariance, so the mean product of close pairs falls short. This takes the
+    intercept of a line through the products, unless that line strengthens with distance. Both
+    arguments are sums over the pairs, times the distance to the power 0, 1 and 2.
     """
     (distance, square), (mean, moment) = (
         divide(weights[1:], weights[0]),
@@ -171,7 +183,7 @@ def _at_distance_zero(weights: Array, products: Array) -> Array:
     return (found + found.T) / 2
 
 
-def _rising(sums: Array, weights: Array) -> Array:
+def _isotonic(sums: Array, weights: Array) -> Array:
     """The isotonic regression of `sums / weights`, at least 0, by its min-max formula.
 
     Lags with no pairs take the next estimate up, and beyond the last the sill.
@@ -187,7 +199,11 @@ def _rising(sums: Array, weights: Array) -> Array:
 
 
 def curve_at(moments: Moments, a: Array, b: int, apart: Array) -> Array:
-    """A curve between its lags. It is flat below the first, and reaches the sill after the last."""
+    """The standardised variogram of variables `a` and `b` at the distances `apart`.
+
+    It is linear between the lags, flat below the first, and reaches the sill at twice the last. At
+    distance 0 it is at most `1 - |correlation|`.
+    """
     values = moments.curves[a, b]
     values = jnp.append(values, jnp.maximum(values[-1], 1))
     lags = jnp.append(moments.lags, 2 * moments.lags[-1])

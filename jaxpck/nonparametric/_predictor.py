@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._core.basics.aliases import PyTree
 from .._core.basics.arrays import is_concrete, known, numpy_for
 from .._core.basics.status import is_one_result
 from .._core.basics.text import tabulate
@@ -28,7 +29,15 @@ _BLOCK = 2**16
 
 
 class Kernel(Method):
-    """Weighted means within a window, of values that are pooled by place."""
+    """The kernel predictor as a `Method`: weighted means, in a window, of values pooled by place.
+
+    Attributes:
+        shares: `(p, p)` weight of each column's variable when the row's is predicted.
+        bandwidth: `(p,)` radius of each variable's window.
+        table: the values and their noise.
+        trend: `(n, p)` trends at the sites, or `(1, p)` if they are constant.
+        weight: `(n, p)` reliability of each value.
+    """
 
     sites: Sites
     shares: Array
@@ -39,15 +48,16 @@ class Kernel(Method):
     moments: Moments
     options: KernelSettings = eqx.field(static=True)
 
-    def identity(self) -> Any:
+    def identity(self) -> PyTree:
         return self.shares, self.bandwidth, self.trend, self.moments, str(self.options)
 
     def sources(self, variable: int) -> RestatedValues:
+        """The values of all the variables, restated as estimates of this one."""
         parts = self.table, self.trend, self.weight, self.moments, self.shares
         return restate(*parts, np.int32(variable), work=self.table.noise.size)
 
     def windows(self, variable: int) -> KernelWindows:
-        """Over the sites that have a value with any weight in this variable's prediction."""
+        """The windows over the sites that have any weight in this variable's prediction."""
         weight, shares = known(self.weight), known(self.shares)
         usable = None if weight is None or shares is None else weight @ shares[variable] > 0
         return KernelWindows(self.table.points, usable)
@@ -97,11 +107,11 @@ class Kernel(Method):
 
 
 class KernelPredictor(Plannable):
-    """Weighted means of all the variables' values. Make one with `nonparametric.fit`.
+    """A predictor by weighted means of all the variables. Make one with `nonparametric.fit`.
 
     Attributes:
-        data: the `Counts` or `Measurements`.
-        status: a `Status` code.
+        data: the `Counts` or `Measurements` that it was fitted to.
+        status: a `Status` code, which is 0 if the fit succeeded.
     """
 
     data: Data
@@ -113,23 +123,26 @@ class KernelPredictor(Plannable):
 
     @property
     def shares(self) -> Array:
-        """`(p, p)`; the weight of a value of each column's variable, beside one of the row's
-        own, when the row's variable is predicted."""
+        """`(p, p)` weights of the variables, which follow from their correlations.
+
+        Entry `[a, b]` is the weight of a value of variable `b`, relative to one of `a` itself, when
+        `a` is predicted.
+        """
         return self._method.shares
 
     @property
     def bandwidth(self) -> Array | None:
-        """`(p,)` radius of the window for each variable; None if it follows the neighbours."""
+        """`(p,)` radius of each variable's window; None if the fit was given `neighbors`."""
         return None if self._method.options.rank else self._method.bandwidth
 
     @property
     def variances(self) -> Array:
-        """`(p,)` of the risks or values about their trends, without the noise."""
+        """`(p,)` variances of the risks or values about their trends, without the noise."""
         return self._method.moments.deviation**2
 
     @property
     def correlation(self) -> Array:
-        """`(p, p)` between the variables at one place."""
+        """`(p, p)` correlations between the variables at one place."""
         return self._method.moments.correlation
 
     def __repr__(self) -> str:

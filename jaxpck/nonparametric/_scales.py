@@ -1,7 +1,9 @@
-"""The distances that a map of these sites needs, from which the defaults follow.
+"""The kernel predictor's default distances, from the layout of the sites.
 
-The map is taken to be the ground between sites of one region. So it takes in the gaps
-between clusters, but not the way to a stray site or to a distant region.
+The map is taken to be the ground between sites of one *region*. So it takes in the gaps between
+clusters, but not the way to a stray site or to a distant region. Regions are found from *anchors*:
+a few sites far from each other, within whose *covering radius* nearly all the sites lie. *Cells*
+are sample locations that stand for the map.
 """
 
 from types import ModuleType
@@ -13,10 +15,9 @@ import numpy as np
 from jax import Array
 from scipy.spatial import KDTree
 
+from .._core.basics.aliases import Numbers
 from .._core.basics.arrays import is_concrete
 from ._moments import LAGS
-
-Numbers = np.ndarray | Array
 
 _CANDIDATES = 32
 _WIDEST = 1000  # sites in the widest window that is tried, if they are spread evenly
@@ -28,7 +29,14 @@ _SLACK = 0.75  # the nearest site beyond a buffer lies some way beyond it
 
 
 class Scales(NamedTuple):
-    """The covariance's and the trend's bandwidths, the lags, and the bandwidths to try."""
+    """The default distances of a fit.
+
+    Attributes:
+        close: the covariance's bandwidth, within which two sites stand for one place.
+        trend: the trend's bandwidth.
+        lags: `(LAGS,)` distances at which the covariance curves are estimated.
+        candidates: the prediction bandwidths to try, in ascending order.
+    """
 
     close: Numbers
     trend: Numbers
@@ -37,13 +45,13 @@ class Scales(NamedTuple):
 
 
 def default_scales(points: Numbers, rows: tuple[Array, ...], d: int) -> Scales:
-    """For `(n, k)` points on a map of `d` dimensions, and each variable's rows."""
+    """The default distances for sites on a map of `d` dimensions, given each variable's rows."""
     xp, points = _working(points, rows)
     densest = points[xp.asarray(max(rows, key=len))]
     diameter, share = _largest_region(xp, points)
     cells, weight = _cells(xp, points)
     gap = (_distance_to(xp, densest, cells) * weight).sum()
-    # That of sites spread evenly over the region; less if they fill only a strip of it.
+    # The spacing of sites spread evenly over the region; less if they fill only a strip of it.
     spacing = diameter / d**0.5 / (share * len(densest)) ** (1 / d)
     spacing = xp.where(gap > 0, xp.minimum(spacing, 4 * gap), spacing)
     closest = xp.median(_distance_to(xp, densest, _spread(xp, densest), apart=True))
@@ -60,11 +68,14 @@ def default_scales(points: Numbers, rows: tuple[Array, ...], d: int) -> Scales:
 def like_a_map(
     points: Numbers, rows: tuple[Array, ...], variable: int, scored: Array
 ) -> tuple[Numbers, Numbers]:
-    """Weights and `(scored, p)` buffers that make these rows of a variable stand for its map.
+    """Weights and buffers with which cross-validation at the `scored` rows mimics mapping.
 
-    The sites of a cluster share one weight. If each variable is left out within its buffer,
-    the distance to the nearest value that remains is distributed about as it is from a
-    map's cell. Evenly spread sites keep nearly all their neighbours.
+    The sites of a cluster share one weight. If each variable is left out within its buffer, the
+    distance to the nearest value that remains is distributed about as it is from a map's cell.
+    Evenly spread sites keep nearly all their neighbours.
+
+    Returns:
+        The `(scored,)` weights, and the `(scored, p)` radii of the buffers.
     """
     xp, points = _working(points, (rows, scored))
     sites, targets = [points[xp.asarray(own)] for own in rows], points[xp.asarray(scored)]
@@ -83,17 +94,19 @@ def like_a_map(
 
 
 def _working(points: Numbers, rows: object) -> tuple[ModuleType, Numbers]:
+    """The array module and the points: NumPy's if they are known, else JAX's with no gradient."""
     if is_concrete(points, rows):
         return np, np.asarray(points, float)
     return jnp, jax.lax.stop_gradient(jnp.asarray(points))
 
 
 def _between(xp: ModuleType, a: Numbers, b: Numbers) -> Numbers:
+    """The matrix of distances between two sets of points."""
     return xp.sqrt(sum((x[:, None] - y) ** 2 for x, y in zip(a.T, b.T, strict=True)))
 
 
 def _distance_to(xp: ModuleType, sites: Numbers, places: Numbers, apart: bool = False) -> Numbers:
-    """From each place to the nearest site; with `apart`, the nearest that is elsewhere."""
+    """The distance from each place to the nearest site; with `apart`, to one that is elsewhere."""
     if xp is np:
         tree = KDTree(np.unique(sites, axis=0) if apart else sites, balanced_tree=False)
         found = tree.query(places, 2)[0]
@@ -109,13 +122,13 @@ def _count_within(xp: ModuleType, sites: Numbers, places: Numbers, radius: Numbe
 
 
 def _spread(xp: ModuleType, points: Numbers) -> Numbers:
-    """`_CELLS` of the sites, chosen without regard to the order of the rows or to the axes."""
+    """A sample of `_CELLS` sites, which does not depend on the order of the rows or on the axes."""
     order = xp.argsort(_between(xp, points, points.mean(axis=0, keepdims=True))[:, 0])
     return points[order[(np.arange(_CELLS) * len(points) // _CELLS).astype(np.int32)]]
 
 
 def _cover(xp: ModuleType, points: Numbers) -> tuple[Numbers, Numbers]:
-    """A few sites far from each other, and the radius about them that holds all but strays."""
+    """The anchors, and the covering radius about them that holds all the sites but strays."""
     sample, last = _spread(xp, points), int((1 - _STRAY) * _CELLS)
     anchors, radius = sample[:1], _between(xp, sample, sample[:1]).max()
     for _ in range(min(max(len(points) // 4, 2), _ANCHORS)):
@@ -127,7 +140,7 @@ def _cover(xp: ModuleType, points: Numbers) -> tuple[Numbers, Numbers]:
 
 
 def _largest_region(xp: ModuleType, points: Numbers) -> tuple[Numbers, Numbers]:
-    """Its diameter, and its share of the sites."""
+    """The diameter of the widest region, and its share of the sites."""
     anchors, radius = _cover(xp, points)
     linked = _between(xp, anchors, anchors) <= _LINK * radius
     for _ in range(_ANCHORS.bit_length()):
@@ -142,10 +155,10 @@ def _largest_region(xp: ModuleType, points: Numbers) -> tuple[Numbers, Numbers]:
 
 
 def _cells(xp: ModuleType, points: Numbers) -> tuple[Numbers, Numbers]:
-    """Places that stand for the map, and their weights, which sum to 1.
+    """Sample locations that stand for the map, and their weights, which sum to 1.
 
-    Each lies on the way from a site to the farthest one within the covering radius, and
-    counts by the length of that way.
+    Each lies on the segment from a site to the farthest one within the covering radius, and is
+    weighted by the length of that segment.
     """
     sample, radius = _spread(xp, points), _cover(xp, points)[1]
     ways = _between(xp, sample, sample)

@@ -1,7 +1,5 @@
 """Each variable's trend at every site: constant, Nadaraya-Watson or local linear."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -22,8 +20,14 @@ def trend_at_sites(
     weight: Array,
     bandwidth: Array,
     earth: Array | None,
-) -> Any:
-    """`(n, p)`, or `(1, p)` for a constant. `earth` is its centre, if the points lie on it."""
+) -> Array:
+    """Each variable's trend at the sites: `(n, p)`, or `(1, p)` for a constant.
+
+    Args:
+        kind: one of `TRENDS`.
+        values, weight: the `(n, p)` values and their reliabilities.
+        earth: the centre of the globe, if the points lie on it.
+    """
     if kind == "constant":
         return _weighted_mean(values, weight, work=values.size)
     columns = [
@@ -45,7 +49,13 @@ def _weighted_mean(values: Array, weight: Array) -> Array:
     return (weight * values).sum(axis=0, keepdims=True) / weight.sum(axis=0)
 
 
-def _smooth(options: tuple[str, str], shared: Any, near: Any, tile: Any) -> Array:
+def _smooth(
+    options: tuple[str, str],
+    shared: tuple[Array, Array | None],
+    near: tuple[Array, Array, Array],
+    tile: tuple[Array],
+) -> Array:
+    """One variable's Nadaraya-Watson or local linear estimate at a tile of targets."""
     (kind, kernel), (points, values, weight), (targets,) = options, near, tile
     bandwidth, earth = shared
     squares = window_squares(squared_distances(targets, points), weight > 0, bandwidth, None)[0]
@@ -59,7 +69,7 @@ def _smooth(options: tuple[str, str], shared: Any, near: Any, tile: Any) -> Arra
     step = (targets - centre) / bandwidth
     # Where the sites lie on a line, the slope across it is 0.
     ridge = epsilon(level) ** 0.85 * jnp.eye(points.shape[1], dtype=level.dtype)
-    if earth is not None:  # in the tangent plane, since a slope along the vertical is a bowl
+    if earth is not None:  # in the tangent plane, since a vertical slope would fit curvature
         up = (targets - earth) / jnp.linalg.norm(targets - earth, axis=1, keepdims=True)
         offsets -= (offsets * up[:, None]).sum(axis=2, keepdims=True) * up[:, None]
         step -= (step * up).sum(axis=1, keepdims=True) * up

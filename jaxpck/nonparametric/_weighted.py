@@ -1,4 +1,7 @@
-"""Predictor (6) and its error (A13), for one tile of targets."""
+"""The kernel predictor and its mean squared error, for one tile of targets.
+
+They are equations (6) and (A13) of García-Soidán and Cotos-Yáñez (2020). `_windows` defines tiles.
+"""
 
 from typing import Any, NamedTuple
 
@@ -15,25 +18,35 @@ from ._windows import squared_distances, window_squares
 
 
 class RestatedValues(NamedTuple):
-    """Every value, restated as an estimate of the target variable at its site.
+    """Every value, restated as an estimate of the predicted variable at the value's site.
 
     Attributes:
-        values, weight: `(n, p)`; the weight includes the correlation's kernel.
-        noise: `(n, p, p)` of those values.
-        fold: `(n,)`. The target's own value is left out for a target of the same fold.
-        row: `(n,)` in the table.
+        points: `(n, d)` sites.
+        values: `(n, p)` restated values.
+        weight: `(n, p)` reliability of each value, times the share of its variable.
+        noise: `(n, p, p)` noise covariances of the restated values.
+        fold: `(n,)` fold of each site, or -1. A held-out target does not see the predicted
+            variable's values in its own fold.
+        row: `(n,)` row of each site in the table.
     """
 
     points: Array
     values: Array
     weight: Array
     noise: Array
-    fold: Any
+    fold: Array
     row: Array
 
 
 class KernelEstimate(NamedTuple):
-    """For each target. `shared` is the covariance of the mean with a held-out value's noise."""
+    """The kernel predictor's results, with an entry for each target.
+
+    Attributes:
+        mean: the prediction.
+        variance: its mean squared error, if that was asked for.
+        widened: whether the window was empty, and had to be widened.
+        shared: for a held-out value, the covariance of the prediction with that value's noise.
+    """
 
     mean: Array
     variance: Array | None
@@ -42,7 +55,15 @@ class KernelEstimate(NamedTuple):
 
 
 class KernelSettings(NamedTuple):
-    """What is static in a prediction."""
+    """The settings of a prediction that are fixed at compilation.
+
+    Attributes:
+        kernel: the kernel's name.
+        rank: the number of sites in a balloon window, or None for a fixed radius.
+        widen: whether an empty window is widened; if not, the prediction is NaN.
+        variance: whether the variance is wanted.
+        held_out: whether the targets are sites that are left out in cross-validation.
+    """
 
     kernel: str
     rank: int | None
@@ -60,7 +81,11 @@ def restate(
     shares: Array,
     variable: Array,
 ) -> RestatedValues:
-    """`mu_1 + alpha sigma_1 / sigma_i (Z_i - mu_i)`, with weights `shares[variable]`."""
+    """Restate each value `Z_i` as an estimate of `variable`, which has the index 1 below.
+
+    The estimate is `mu_1 + alpha sigma_1 / sigma_i (Z_i - mu_i)`, for the trends `mu`, the standard
+    deviations `sigma` and the sign `alpha` of the correlation.
+    """
     factor = (
         jnp.sign(moments.correlation[variable]) * moments.deviation[variable] / moments.deviation
     )
@@ -73,9 +98,17 @@ def restate(
 
 
 def predict_tile(
-    options: KernelSettings, shared: Any, near: RestatedValues, tile: Any
+    options: KernelSettings,
+    shared: tuple[Moments, Array, Array],
+    near: RestatedValues,
+    tile: tuple[Array, ...],
 ) -> KernelEstimate:
-    """The tile holds the targets' points and, if they are held out, their folds and rows."""
+    """Predict a tile of targets from the restated values `near` it.
+
+    Args:
+        shared: the moments, the index of the predicted variable, and its bandwidth.
+        tile: the targets' points and, if they are held out, their folds and their rows.
+    """
     (moments, variable, bandwidth), p = shared, near.weight.shape[1]
     squares = squared_distances(tile[0], near.points)
     weights: Any = list(near.weight.T)
@@ -117,10 +150,16 @@ def predict_tile(
     return KernelEstimate(mean, variance, widened & ~lost, own)
 
 
-def try_bandwidths(kernel: str, bandwidths: Array, near: Any, tile: Any) -> Array:
-    """`(targets, bandwidths)` means, each from the values outside the target's fold and buffers.
+def try_bandwidths(
+    kernel: str, bandwidths: Array, near: tuple[Array, ...], tile: tuple[Array, ...]
+) -> Array:
+    """The `(targets, bandwidths)` cross-validation predictions at a tile of sites.
 
-    They are NaN if there are none.
+    Each is from the values outside the target's fold and buffers, and is NaN if there are none.
+
+    Args:
+        near: the sites' points, restated values, weights and folds.
+        tile: the targets' points, their folds, and the `(targets, p)` radii of their buffers.
     """
     (points, values, weight, fold), (targets, own, radii) = near, tile
     squares = squared_distances(targets, points)

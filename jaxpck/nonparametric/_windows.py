@@ -1,11 +1,11 @@
 """The loop over targets and the sites within their reach.
 
-The host sorts the targets into compact tiles, and gives each tile the sites that any of
-its targets can reach. A tile is then a small dense problem. If the geometry is traced,
-or the sites are few, every tile gets all of them.
+The host sorts the targets into *tiles*, compact groups of `TILE` targets, and gives each tile the
+sites that any of its targets can reach. A tile is then a small dense problem. If the geometry is
+traced, or the sites are few, every tile gets all of them.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,6 +16,7 @@ from jax import Array
 from jax.sharding import Mesh
 from scipy.spatial import KDTree
 
+from .._core.basics.aliases import Numbers, PyTree
 from .._core.basics.arrays import is_concrete, is_eager, known, on_host_if_concrete
 from .._core.methods.engines import positions
 from .._core.runtime.chunks import (
@@ -38,19 +39,25 @@ _SMALLEST_SET = 64
 
 
 class Reach(NamedTuple):
-    """How far a target looks: `distance`, or with `rank` to the site after that many.
+    """The radius of a target's window.
 
-    If that holds no site, it looks half of `distance` beyond the nearest.
+    Attributes:
+        distance: the fixed radius. If that holds no site, the window reaches half of `distance`
+            beyond the nearest one.
+        rank: if given, the window reaches instead to the next site after that many.
     """
 
-    distance: Any
+    distance: Numbers
     rank: int | None = None
 
 
 class KernelWindows:
-    """The sites that have any weight, indexed if they can be."""
+    """A search for the sites within reach of targets, among those flagged as `usable`.
 
-    def __init__(self, points: Any, usable: Any) -> None:
+    They are indexed by a k-d tree if they are concrete and many.
+    """
+
+    def __init__(self, points: Any, usable: Numbers | None) -> None:
         self.count, self.tree = len(points), None
         points, usable = known(points), known(usable)
         if points is not None and usable is not None and self.count > _FEW_SITES:
@@ -59,23 +66,30 @@ class KernelWindows:
 
     def map(
         self,
-        function: Callable[..., Any],
-        options: Any,
-        shared: Any,
-        sites: Any,
-        targets: tuple[Any, ...],
+        function: Callable[..., PyTree],
+        options: Hashable,
+        shared: PyTree,
+        sites: PyTree,
+        targets: tuple[Numbers, ...],
         reach: Reach,
         *,
-        folds: tuple[Any, Any] | None = None,
+        folds: tuple[Numbers, Numbers] | None = None,
         squared: bool = False,
         memory: float = DEFAULT_MEMORY,
         mesh: Mesh | None = None,
-    ) -> Any:
-        """`function(options, shared, near, tile)` for each target, in the targets' order.
+    ) -> PyTree:
+        """Call `function(options, shared, near, tile)` on each tile, and join the results.
 
-        `sites` and `targets` are arrays by row, the targets' points first; `near` and `tile`
-        are some rows of them. With `squared`, the function pairs its sites with each other.
-        `folds` labels the sites and the targets, if a target is to look past its own fold.
+        Args:
+            options: static settings.
+            shared: arrays that every tile gets whole.
+            sites: arrays with a row for each site. `near` is their rows within a tile's reach.
+            targets: arrays with a row for each target, the points first. `tile` is a tile's rows.
+            folds: labels of the sites and of the targets, if a target is to look past its own fold.
+            squared: whether the function pairs its sites with each other, which takes more memory.
+
+        Returns:
+            The function's arrays, with a row for each target in the targets' order.
         """
         count, eager = len(targets[0]), is_eager(shared, sites, targets)
         targets = tuple(on_host_if_concrete(x) for x in targets)
@@ -103,9 +117,13 @@ class KernelWindows:
         return jax.tree.map(lambda *x: (np if eager else jnp).concatenate(x)[position], *parts)
 
     def _tiles(
-        self, points: np.ndarray | None, count: int, reach: Reach, folds: Any
+        self,
+        points: np.ndarray | None,
+        count: int,
+        reach: Reach,
+        folds: tuple[Numbers, Numbers] | None,
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """`(tiles, TILE)` targets and `(tiles, width)` rows, for each width in use."""
+        """Yield `(tiles, TILE)` targets and their `(tiles, width)` sites, for each width in use."""
         distance, everyone = known(reach.distance), np.arange(count, dtype=np.int32)
         if self.tree is None or points is None or distance is None or not is_concrete(folds):
             members, rows = in_chunks(everyone, TILE), np.arange(self.count, dtype=np.int32)
@@ -131,8 +149,15 @@ class KernelWindows:
                 nearest = self.tree.query(centre[widths == width], width)[1]
                 yield members[widths == width], self.rows[nearest.reshape(-1, width)]
 
-    def _groups(self, targets: np.ndarray, folds: Any) -> Iterator[tuple[np.ndarray, KDTree, int]]:
-        """Targets, a tree of the sites that count for them, and how many of those may not."""
+    def _groups(
+        self, targets: np.ndarray, folds: tuple[Numbers, Numbers] | None
+    ) -> Iterator[tuple[np.ndarray, KDTree, int]]:
+        """Split the targets into groups that can share a search, despite the folds.
+
+        Yields:
+            A group's targets, a tree of the sites to search, and the most of those sites that a
+            target may have to skip because they are in its own fold.
+        """
         assert self.tree is not None
         if folds is None:
             yield targets, self.tree, 0
@@ -147,15 +172,17 @@ class KernelWindows:
 
 @program("function", "options", "mesh")
 def _evaluate(
-    shared: Any,
-    sites: Any,
-    chunks: Any,
+    shared: PyTree,
+    sites: PyTree,
+    chunks: PyTree,
     used: Array,
-    function: Any,
-    options: Any,
+    function: Callable[..., PyTree],
+    options: Hashable,
     mesh: Mesh | None,
-) -> Any:
-    def chunk(common: Any, item: Any) -> Any:
+) -> PyTree:
+    """Apply `function` to every tile of the first `used` chunks, each with its own sites."""
+
+    def chunk(common: PyTree, item: PyTree) -> PyTree:
         (shared, sites), (rows, tiles) = common, item
         near = jax.tree.map(lambda x: x[rows], sites)
         each = jax.vmap(partial(function, options), (None, 0, 0))
@@ -165,7 +192,7 @@ def _evaluate(
 
 
 def squared_distances(targets: Array, sites: Array) -> Array:
-    """`(m, n)` between `(m, d)` and `(n, d)` points."""
+    """The `(m, n)` squared distances between `(m, d)` targets and `(n, d)` sites."""
     first, *rest = map(jnp.square, lags(targets.T, sites.T))
     return sum(rest, first)
 
