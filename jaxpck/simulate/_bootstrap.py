@@ -1,4 +1,7 @@
-"""A parametric bootstrap: what estimating the model costs."""
+"""The parametric bootstrap, for the uncertainty that comes from estimating the model.
+
+A replicate's *cells* are its simulated data: the values, or the counts with their joint counts.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -10,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._core.basics.aliases import ArrayLike, PyTree
 from .._core.basics.arrays import (
     concrete,
     diagonal,
@@ -42,6 +46,7 @@ from .._core.runtime.chunks import DEFAULT_MEMORY, chunk_size, in_batches, in_ch
 from .._core.runtime.devices import on_cpu, require_memory
 from .._core.runtime.linalg import eigh
 from .._core.runtime.programs import program, run_loop
+from .._core.space.grid import Grid
 from .._core.variography.defaults import Binning
 from .._limits import require_allowed, require_timeless
 from ._counts import counts
@@ -49,38 +54,62 @@ from ._roots import small_root
 
 _LEAST_LEVEL = 0.05  # of the overall rate, where a linear drift falls below it
 _FIT_MATRICES = 16
-_ROOT_MATRICES = 7  # that the eigenvectors of all the cells take
+_ROOT_MATRICES = 7  # dense matrices that the eigendecomposition over all places and variables takes
 
 
 class Bootstrap(eqx.Module):
-    """Models refitted to data that were simulated from a fitted one.
+    """Models refitted to data simulated from a fitted model. Make one with `bootstrap`.
 
     Attributes:
         models: an `LMC` whose arrays have a leading axis of replicates.
-        failed: `(replicates,)`; these refits are left out of every result.
+        failed: `(replicates,)` flags of the refits that failed, and are left out of every result.
     """
 
     models: LMC
     failed: Array
     _cokriger: Cokriger
-    _cells: Any
+    _cells: PyTree
 
     def sill_interval(self, level: float = 0.95) -> tuple[Array, Array]:
-        """Percentile bounds on the partial sills, each `(k, p, p)`."""
+        """Percentile intervals for the partial sills.
+
+        Args:
+            level: the confidence level, between 0 and 1.
+
+        Returns:
+            The lower and the upper bounds, each `(k, p, p)`.
+        """
         return self._percentiles(self.models.sills, level)
 
     def scale_interval(self, level: float = 0.95) -> tuple[Array, Array]:
-        """Percentile bounds on the scales, each `(k,)`; 0 for a nugget."""
+        """Percentile intervals for the structures' scales.
+
+        Args:
+            level: the confidence level, between 0 and 1.
+
+        Returns:
+            The lower and the upper bounds, each `(k,)`, in units of distance; 0 for a nugget.
+        """
         zero = jnp.zeros_like(self.models.sills[:, 0, 0, 0])
         scales = [zero if s.scale is None else s.scale for s in self.models.structures]
         return self._percentiles(jnp.stack(scales, axis=1), level)
 
-    def predict(self, targets: Any, variable: int | str = 0, *, drift: Any = None) -> Prediction:
-        """The fitted prediction, with a variance that includes estimating the model.
+    def predict(
+        self, targets: ArrayLike | Grid, variable: int | str = 0, *, drift: Any = None
+    ) -> Prediction:
+        """Predict with the fitted model, with a variance that includes estimating that model.
 
-        In a replicate, the squared error is the kriging variance plus the squared shift
-        that refitting causes. The fitted variance is scaled by the mean ratio of that to
-        the variance which the refitted model claims, so that `interval` is calibrated.
+        In a replicate, the squared error is the kriging variance plus the squared shift that
+        refitting causes. The fitted variance is scaled by the mean ratio of that to the variance
+        which the refitted model claims, so that `interval` is calibrated.
+
+        Args:
+            targets: `(m, d)` coordinates, or a `Grid`.
+            variable: the index or the name of the variable.
+            drift: each target's drift terms, if the data have any.
+
+        Returns:
+            A `Prediction` with the fitted model's mean, and the scaled variance.
         """
         cokriger = self._cokriger
         job = job_for(cokriger, targets, variable, drift=drift)
@@ -92,7 +121,7 @@ class Bootstrap(eqx.Module):
             other = kriging_of(cokriger).again(model, data)
             return predict_traced(other.engine(request), request, other.status)
 
-        def ratio(model: LMC, cells: Any, failed: Array) -> tuple[Array, Array]:
+        def ratio(model: LMC, cells: PyTree, failed: Array) -> tuple[Array, Array]:
             data = _with_cells(cokriger.data, cells)
             true, refitted = (
                 predict(with_estimation(cokriger.model, None), data),
@@ -102,7 +131,7 @@ class Bootstrap(eqx.Module):
             error = variance_of(true) + jnp.square(refitted.mean - true.mean)
             return jnp.where(good, divide(error, variance_of(refitted)), 0), good.astype(jnp.int32)
 
-        def add(totals: Any, items: Any) -> tuple[Any, None]:
+        def add(totals: tuple[Array, Array], items: PyTree) -> tuple[tuple[Array, Array], None]:
             found = in_batches(lambda x: ratio(*x), items, batch)
             return jax.tree.map(lambda x, y: x + y.sum(axis=0, dtype=x.dtype), totals, found), None
 
@@ -128,16 +157,19 @@ def bootstrap(
 ) -> Bootstrap:
     """Simulate data from the fitted model at the same sites, and fit each set again.
 
-    Measurements are Gaussian. Counts are Poisson, from log-Gaussian risks with the
-    model's covariance and the data's overall rates or drift, and keep their joint part.
+    Measurements are Gaussian. Counts are Poisson, from log-Gaussian risks with the model's
+    covariance and the data's overall rates or drift, and keep their joint part.
 
     Args:
         key: a JAX random key.
-        cokriger: the fitted model and its data.
-        replicates: how many data sets.
-        refit: from data to a model; give it if the original fit had other than the
-            default bins and weights. By default the same structures are fitted, with
-            calibration if the model had it.
+        cokriger: the result of `jaxpck.fit` or `jaxpck.condition`.
+        replicates: the number of data sets to simulate.
+        refit: a function from data to a model; give it if the original fit had other than the
+            default bins and weights. By default the same structures are fitted, with calibration if
+            the model had it.
+
+    Returns:
+        A `Bootstrap`, which gives intervals for the parameters, and predictions.
     """
     if isinstance(cokriger, Predictor):
         require_allowed(name_of(cokriger), "the bootstrap")
@@ -162,7 +194,7 @@ def bootstrap(
     order = len(places) * len(data.names)
     level, root = _field_root(model, data, places, work=10 * order**2, order=order)
 
-    def replicate(index: Array) -> tuple[LMC, Any]:
+    def replicate(index: Array) -> tuple[LMC, PyTree]:
         cells = _simulate(jax.random.fold_in(key, index), data, level, root, place)
         return refit(_with_cells(data, cells)), cells
 
@@ -177,14 +209,17 @@ def bootstrap(
 
 
 def _batch(data: Data, replicates: int, targets: int = 0) -> int:
-    """A batch of fits lasts as long as its slowest, which only a GPU makes up for."""
+    """The number of replicates to run under one `vmap`.
+
+    It is 1 on a CPU: a batch of fits lasts as long as its slowest, which only a GPU makes up for.
+    """
     sites = sites_of(data)
     item_bytes = (_FIT_MATRICES * sites.size**2 + 16 * targets) * sites.points.dtype.itemsize
     return 1 if on_cpu() else min(chunk_size(item_bytes, replicates, DEFAULT_MEMORY), replicates)
 
 
-def _with_cells(data: Data, cells: Any) -> Data:
-    """Other counts or values at the same sites, which stay concrete."""
+def _with_cells(data: Data, cells: PyTree) -> Data:
+    """The data with a replicate's counts or values. The sites stay concrete."""
     if not isinstance(data, Counts):
         return eqx.tree_at(lambda d: d.values, data, cells)
     return eqx.tree_at(lambda d: (d.counts, d.joint), data, cells, is_leaf=lambda x: x is None)
@@ -192,7 +227,10 @@ def _with_cells(data: Data, cells: Any) -> Data:
 
 @program()
 def _field_root(model: LMC, data: Data, places: Array) -> tuple[Array, Array]:
-    """The `(n, p)` means, and a root of the risks' covariance by place; for counts, the logs'."""
+    """The `(n, p)` means, and a square root of the field's covariance over places and variables.
+
+    For counts the field is the log-risk, with the covariance that gives the risks the model's.
+    """
     table = row_table_of(data)
     level, n, p = table.fitted_drift(), len(places), len(data.names)
     model = oriented(model, table.axes)
@@ -214,7 +252,8 @@ def _field_root(model: LMC, data: Data, places: Array) -> tuple[Array, Array]:
 
 
 @full_precision
-def _simulate(key: Array, data: Data, level: Array, root: Array, place: Any) -> Any:
+def _simulate(key: Array, data: Data, level: Array, root: Array, place: np.ndarray) -> PyTree:
+    """Draw one replicate's cells from the results of `_field_root`. `place` is each row's place."""
     table, (first, second) = row_table_of(data), jax.random.split(key)
     shape, dtype = table.values.shape, root.dtype
     field = (root @ jax.random.normal(first, (len(root),), dtype)).reshape(-1, shape[1])[place]

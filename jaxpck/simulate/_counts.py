@@ -1,12 +1,11 @@
-"""Poisson counts that share cases."""
-
-from typing import Any
+"""Simulation of Poisson counts, of which two variables may have cases in common."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._core.basics.aliases import ArrayLike
 from .._core.basics.arrays import as_numbers, epsilon, is_concrete, on_device
 from .._core.basics.messages import refuse_rows
 from .._core.data.base import per_cell
@@ -16,19 +15,23 @@ _TERMS = 144  # ten standard deviations above _LARGE
 
 
 def counts(
-    key: Array, risk: Any, exposure: Any, joint_risk: Any = None
+    key: Array, risk: ArrayLike, exposure: ArrayLike, joint_risk: ArrayLike | None = None
 ) -> tuple[Array, Array | None]:
-    """Counts with mean `exposure * risk`, and their joint counts, as `Counts` takes them.
+    """Draw Poisson counts with the mean `exposure * risk`, and their joint counts.
 
-    Each pair of variables shares a Poisson count with mean `joint_risk` times the smaller
-    exposure, which is part of both counts (Kawamura 1973). A NaN risk gives a NaN count.
+    Each pair of variables shares a Poisson count with mean `joint_risk` times the smaller exposure,
+    which is part of both counts (Kawamura 1973). A NaN risk gives a NaN count.
 
     Args:
         key: a JAX random key.
-        risk: `(n,)` or `(n, p)`, the joint risks included.
-        exposure: a scalar, `(n,)` or `(n, p)`.
-        joint_risk: a scalar or `(n,)` for two variables, otherwise `(n, p, p)`, of which
-            the upper triangle is read. Without it the joint counts are None.
+        risk: `(n,)` or `(n, p)` cases per unit of exposure, the joint risks included.
+        exposure: the population at risk: a scalar, `(n,)` or `(n, p)`.
+        joint_risk: the risk of being a case of both variables. It is a scalar or `(n,)` for two
+            variables, otherwise `(n, p, p)`, of which the upper triangle is read.
+
+    Returns:
+        The counts, with the shape of `risk`, and the joint counts, as `Counts` takes them. Those
+        are `(n,)` for a scalar or `(n,)` joint risk, `(n, p, p)` otherwise, and None without one.
     """
     risk = as_numbers("risk", risk)
     if risk.ndim not in (1, 2):
@@ -61,6 +64,7 @@ def counts(
 
 @jax.jit
 def _draw(key: Array, risk: Array, exposure: Array, shared: Array) -> tuple[Array, Array, Array]:
+    """Draw the counts and the joint counts, and flag the risks that their joint risks exceed."""
     p = risk.shape[1]
     a, b = np.triu_indices(p, 1)
     member = np.eye(p, dtype=risk.dtype)[a] + np.eye(p, dtype=risk.dtype)[b]
@@ -76,7 +80,7 @@ def _draw(key: Array, risk: Array, exposure: Array, shared: Array) -> tuple[Arra
 
 
 def poisson(key: Array, mean: Array) -> Array:
-    """Poisson draws as floats. `jax.random.poisson` works in float32, and is wrong at 1e6."""
+    """Draw Poisson counts, as floats. `jax.random.poisson` works in float32 and is wrong at 1e6."""
     return poisson_quantile(
         jax.random.normal(key, mean.shape, mean.dtype), jax.lax.stop_gradient(mean)
     )
@@ -95,7 +99,9 @@ def poisson_quantile(w: Array, mean: Array) -> Array:
     expanded = jnp.maximum(whole + jnp.floor(mean - whole + root * w + skew), 0)
     small, u = jnp.minimum(mean, _LARGE), jnp.where(mean < _LARGE, jax.scipy.special.ndtr(w), 0)
 
-    def term(state: tuple[Array, Array, Array], reciprocal: Array) -> tuple[Any, None]:
+    def term(
+        state: tuple[Array, Array, Array], reciprocal: Array
+    ) -> tuple[tuple[Array, Array, Array], None]:
         mass, below, count = state
         # Once a term is lost in the sum's rounding, the sum will never reach u.
         count += (below < u) & (mass > epsilon(mass) * below)

@@ -1,4 +1,8 @@
-"""Stationary fields on a lattice by circulant embedding (Dietrich and Newsam 1997)."""
+"""Stationary fields on a lattice by circulant embedding (Dietrich and Newsam 1997).
+
+The lattice is embedded in a larger periodic one, the *torus*, whose covariance matrix the FFT
+diagonalises. An embedding is *exact* if its negative eigenvalues are negligible.
+"""
 
 import math
 from functools import partial
@@ -25,17 +29,17 @@ _TOLERANCE = 1e-4  # on the covariance, as a share of the sill
 
 
 class Lattice(NamedTuple):
-    """Rows and columns, and the distance between rows and between columns."""
+    """A regular lattice: its rows and columns, and the distances between rows and columns."""
 
     shape: tuple[int, int]
     steps: tuple[float, float]
 
 
 def spectrum(structure: Structure, lattice: Lattice, tight: bool = False) -> Array | None:
-    """Root eigenvalues on a torus that embeds the lattice; None for white noise.
+    """The square roots of the correlation's eigenvalues on a torus; None for a nugget.
 
-    Larger tori are tried until one is exact. With a traced scale there is one try, which
-    suits a range up to the size of the grid, and the result is NaN if it is not exact.
+    Larger tori are tried until one is exact. With a traced scale there is one try, which suits a
+    range up to the size of the grid, and the result is NaN if it is not exact.
 
     Args:
         tight: first try a torus whose margin is only as wide as the correlation reaches.
@@ -67,6 +71,7 @@ def _diameter(lattice: Lattice) -> float:
 
 
 def _torus(lattice: Lattice, cutoff: float | None) -> tuple[int, ...]:
+    """The shape of a torus with a margin of `cutoff` diameters, or else of twice the lattice."""
     sides = [
         n + (cutoff * _diameter(lattice) / step if cutoff else n)
         for n, step in zip(*lattice, strict=True)
@@ -94,8 +99,11 @@ def _even_and_fast(side: float) -> int:
 def _spectrum(
     structure: Structure, lattice: Lattice, torus: tuple[int, int], cutoff: float | None
 ) -> tuple[Array, Array]:
-    """Beyond the lattice the correlation is free. With a `cutoff` it runs along a parabola
-    to a constant at that many diameters, which embeds long ranges (Gneiting et al. 2006)."""
+    """The square roots of the eigenvalues on one torus, and whether the embedding is exact.
+
+    Beyond the lattice the correlation is free. With a `cutoff` it runs along a parabola to a
+    constant at that many diameters, which embeds long ranges (Gneiting et al. 2006).
+    """
     assert structure.scale is not None
     dtype = structure.scale.dtype
     lags = [
@@ -135,7 +143,7 @@ def _spectrum(
 
 
 def unit_field(key: Array, roots: Array | None, shape: tuple[int, int], dtype: np.dtype) -> Array:
-    """One field of variance 1 on the lattice."""
+    """Draw one field of variance 1 on the lattice, from the `roots` that `spectrum` gives."""
     if roots is None:
         return jax.random.normal(key, shape, dtype)
     torus = len(roots), 2 * (roots.shape[1] - 1)
@@ -146,9 +154,10 @@ def unit_field(key: Array, roots: Array | None, shape: tuple[int, int], dtype: n
 def field_of_waves(
     key: Array, roots: Array | None, shape: tuple[int, int], dtype: np.dtype
 ) -> Array:
-    """A field like `unit_field`'s in a third of the time, from noise drawn as Fourier coefficients.
+    """Draw a field of variance 1 from noise that is drawn directly as Fourier coefficients.
 
-    A key gives another field here. Each cell sums all the coefficients, so float32 ones suffice.
+    It has the distribution of `unit_field` and takes a third of the time, but the same key gives
+    another field. Each cell sums all the coefficients, so float32 ones suffice.
 
     Args:
         roots: the transpose of a `spectrum`, so that the first transform runs along the last axis.

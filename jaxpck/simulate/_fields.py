@@ -1,13 +1,14 @@
 """Unconditional fields with the covariance of an LMC."""
 
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._core.basics.aliases import ArrayLike, Numbers
 from .._core.basics.arrays import as_numbers, is_concrete, on_device
 from .._core.basics.checks import as_coordinates, require_type
 from .._core.calendars.clock import Times
@@ -22,22 +23,34 @@ from ._embedding import Lattice, spectrum, unit_field
 from ._flatten import Plane
 from ._roots import correlation_roots, small_root, sum_of_fields
 
+if TYPE_CHECKING:
+    import pyproj
+
 
 def gaussian(
-    key: Array, model: LMC, sites: Any, mean: Any = 0.0, *, crs: Any = None, time: Any = None
+    key: Array,
+    model: LMC,
+    sites: ArrayLike | Grid,
+    mean: ArrayLike = 0.0,
+    *,
+    crs: "str | int | pyproj.CRS | None" = None,
+    time: Any = None,
 ) -> Array:
-    """One Gaussian field of every variable: `(n, p)`, or `(rows, columns, p)` on a `Grid`.
+    """Draw one Gaussian random field of all the variables, with a model's covariance.
 
-    At points it costs a Cholesky factor of each structure; on a grid, FFTs. For concrete
-    sites and scales that work is done once, even inside `jit`. Sills may be singular.
+    At points it costs a Cholesky factor of each structure; on a grid, FFTs. For concrete sites and
+    scales that work is done once, even inside `jit`. Sills may be singular.
 
     Args:
         key: a JAX random key; `vmap` over keys for replicates.
-        model: the covariance.
-        sites: `(n, d)` coordinates, or a `Grid`, whose masked cells are NaN.
-        mean: anything that broadcasts to the result.
-        crs: of the sites, unless they carry one.
-        time: of each site, for a model of space and time.
+        model: the covariance of the field.
+        sites: `(n, d)` coordinates, or a `Grid`.
+        mean: the field's mean, in any shape that broadcasts to the result.
+        crs: the coordinate reference system of the sites, unless they carry one.
+        time: the time of each site, for a model of space and time. The sites must be points.
+
+    Returns:
+        `(n, p)` values, or `(rows, columns, p)` on a `Grid`, whose masked cells are NaN.
     """
     require_type("model", model, LMC, "an LMC")
     require_linear(model)
@@ -65,13 +78,32 @@ def gaussian(
 
 
 def log_gaussian(
-    key: Array, model: LMC, sites: Any, mean: Any = 0.0, *, crs: Any = None, time: Any = None
+    key: Array,
+    model: LMC,
+    sites: ArrayLike | Grid,
+    mean: ArrayLike = 0.0,
+    *,
+    crs: "str | int | pyproj.CRS | None" = None,
+    time: Any = None,
 ) -> Array:
-    """`exp(gaussian(...))`: a positive risk, whose logarithm has this model and mean."""
+    """Draw one positive field of all the variables, such as a risk: `exp(gaussian(...))`.
+
+    Args:
+        key: a JAX random key; `vmap` over keys for replicates.
+        model: the covariance of the field's logarithm.
+        sites: `(n, d)` coordinates, or a `Grid`.
+        mean: the mean of the logarithm, in any shape that broadcasts to the result.
+        crs: the coordinate reference system of the sites, unless they carry one.
+        time: the time of each site, for a model of space and time. The sites must be points.
+
+    Returns:
+        `(n, p)` values, or `(rows, columns, p)` on a `Grid`, whose masked cells are NaN.
+    """
     return jnp.exp(gaussian(key, model, sites, mean, crs=crs, time=time))
 
 
-def _shifted(field: Array, mean: Any) -> Array:
+def _shifted(field: Array, mean: ArrayLike) -> Array:
+    """Add the user's mean to a field, to whose shape it must broadcast."""
     mean = on_device(as_numbers("mean", mean))
     if (
         any(
@@ -84,8 +116,11 @@ def _shifted(field: Array, mean: Any) -> Array:
     return field + mean
 
 
-def point_roots(model: LMC, points: Any) -> Array:
-    """`(k, n, n)` roots of the correlations, computed now if they can be."""
+def point_roots(model: LMC, points: Numbers) -> Array:
+    """The `(k, n, n)` Cholesky factors of the structures' correlations between the points.
+
+    Concrete structures and points are factorised at once, even while a caller is being traced.
+    """
     count = len(points)
     if (2 * len(model.structures) + 2) * count**2 * points.dtype.itemsize > available_memory():
         raise MemoryError(f"{count:,} points are too many to simulate exactly: use a Grid")
@@ -102,7 +137,7 @@ def point_roots(model: LMC, points: Any) -> Array:
 
 @program()
 def mix(key: Array, roots: Array, sills: Array) -> Array:
-    """`sum_k roots[k] Z_k sills[k]^(1/2)`, for independent standard normal `Z_k`."""
+    """Draw the `(n, p)` field `sum_k roots[k] Z_k sills[k]^(1/2)`, for standard normal `Z_k`."""
     white = jax.random.normal(key, (*roots.shape[:2], sills.shape[-1]), sills.dtype)
     return jnp.einsum("kni,kip->np", roots, white @ small_root(sills).mT)
 
@@ -111,6 +146,8 @@ def mix(key: Array, roots: Array, sills: Array) -> Array:
 def _on_lattice(
     key: Array, spectra: list[Array | None], model: LMC, shape: tuple[int, int]
 ) -> Array:
+    """Draw the `(rows, columns, p)` field of a model, from each structure's `spectrum`."""
+
     def draw(roots: Array | None, key: Array, loadings: Array) -> Array:
         return unit_field(key, roots, shape, loadings.dtype)[..., None] * loadings
 

@@ -21,8 +21,9 @@ class Plane(NamedTuple):
     """The projection that is true at a grid's centre, and keeps its cells on a lattice.
 
     Attributes:
+        source: the grid in its own coordinates, without a mask.
         stretch: `(2,)` distances for one unit of the grid's x and y.
-        turn: `(2, 2)` from the model's east and north to the grid's.
+        turn: `(2, 2)` matrix from the model's east and north to the grid's.
     """
 
     source: Grid
@@ -31,7 +32,7 @@ class Plane(NamedTuple):
 
     @staticmethod
     def of(grid: Grid, frame: Frame) -> "Plane":
-        """Say how far it distorts the frame's distances, and refuse it where that is much."""
+        """Build a grid's plane, and warn of how much it distorts distances; refuse over 10%."""
         frame = jax.tree.map(concrete, frame)
         grid = Grid(grid.bounds, grid.shape, crs=grid.crs or frame.crs)
         (low, high), probes = np.reshape(grid.bounds, (2, 2)), np.indices((3, 3)).reshape(2, -1).T
@@ -60,12 +61,12 @@ class Plane(NamedTuple):
 
     @property
     def grid(self) -> Grid:
-        """The same cells, about the origin."""
+        """The grid's cells on the plane, centred on the origin."""
         half = np.ptp(np.reshape(self.source.bounds, (2, 2)), axis=0) * self.stretch / 2
         return Grid((*-half, *half), self.source.shape)
 
     def coords(self, coords: np.ndarray, crs: str | None) -> np.ndarray:
-        """`(n, 2)` points on the plane."""
+        """Project `(n, 2)` coordinates in `crs` onto the plane."""
         centre = np.reshape(self.source.bounds, (2, 2)).mean(axis=0)
         offsets = reproject(coords, crs, self.source.crs) - centre
         if is_lonlat(self.source.crs):
@@ -73,7 +74,7 @@ class Plane(NamedTuple):
         return offsets * self.stretch
 
     def model(self, model: LMC) -> LMC:
-        """With its angles from the grid's north."""
+        """The model with its angles of anisotropy measured from the grid's north."""
         structures = list(model.structures)
         for k, structure in enumerate(structures):
             if structure.ratio is not None:

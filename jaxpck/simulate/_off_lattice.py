@@ -1,18 +1,18 @@
-"""A field on a grid and at scattered sites together.
+"""Simulation of one field on a grid and at scattered sites together.
 
-The grid, widened to hold the sites, is drawn by FFT. Each place is then drawn given the
-nearest cells and the nearest earlier places (Vecchia 1988), which screen off the rest.
-Nearness is by the structure's own distance, and the order runs from coarse to fine, so that a
-place's earlier ones surround it however the sites cluster.
+The grid, widened to hold the sites, is drawn by FFT. Each *place*, a distinct location among the
+sites, is then drawn given the nearest cells and the nearest earlier places (Vecchia 1988), which
+screen off the rest. Nearness is by the structure's own distance, and the order runs from coarse to
+fine, so that a place's earlier ones surround it however the sites cluster.
 
-The mapped variable takes one field of each structure. The others' further fields are needed only at
-the sites, so a quick draw makes them there alone unless the sites are many.
+The mapped variable takes one field of each structure. The other variables' further fields are
+needed only at the sites, so a *quick* draw makes them there alone unless the sites are many.
 """
 
 from collections.abc import Callable
 from functools import partial
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ import numpy as np
 from jax import Array
 from scipy.spatial import KDTree
 
+from .._core.basics.aliases import Numbers
 from .._core.basics.arrays import concrete, known, on_device, on_host_if_concrete
 from .._core.model.lmc import LMC
 from .._core.model.structures import Nugget, Structure, correlation_at_lags
@@ -33,22 +34,32 @@ from ._embedding import Lattice, field_of_waves, spectrum, unit_field
 from ._fields import point_roots
 from ._roots import jittered_root, small_root, sum_of_fields
 
-EXACT_POINTS = 2500  # that are drawn together by a Cholesky factor
-_CELLS = 36
-_EARLIER = 60
+EXACT_POINTS = 2500  # the most points that are drawn together by a Cholesky factor
+_CELLS = 36  # the nearest cells that a place is conditioned on
+_EARLIER = 60  # the nearest earlier places that it is conditioned on
 _LEVELS = 30
 _FARTHEST = 24  # in rows or columns, of a cell that a place is drawn from
 
 
 class _Links(NamedTuple):
-    """For each place: its cells by row and column, and its earlier places (-1 for none)."""
+    """The conditioning set of each place.
+
+    Attributes:
+        cells: `(places, cells, 2)` rows and columns of its nearest cells.
+        earlier: `(places, earlier)` indices of its nearest earlier places; -1 for none.
+    """
 
     cells: np.ndarray
     earlier: np.ndarray
 
 
 class _Regression(NamedTuple):
-    """For each place: its weights on its cells and earlier places, and the deviation left over."""
+    """The conditional distribution of each place, given its cells and its earlier places.
+
+    Attributes:
+        weights: `(places, cells + earlier)` coefficients of the conditional mean.
+        deviation: `(places,)` conditional standard deviation.
+    """
 
     weights: Array
     deviation: Array
@@ -57,10 +68,11 @@ class _Regression(NamedTuple):
 def grid_sampler(
     model: LMC, coords: np.ndarray, frame: Frame, grid: Grid, variable: int, quick: bool
 ) -> Callable[[Array], tuple[Array, Array]]:
-    """A function from a key to the `(n, p)` field at the sites and one variable's on the grid.
+    """Return a function from a key to the `(n, p)` field at the sites and `variable` on the grid.
 
     Args:
-        quick: take as few and as small transforms as will do. A key then gives another field.
+        quick: take as few and as small transforms as will do. The same key then gives another
+            field.
     """
     frame = Frame(concrete(frame.origin), frame.crs)  # type: ignore[arg-type]
     rows, place_of, ends = _coarse_to_fine(frame.points(coords))
@@ -122,9 +134,12 @@ def grid_sampler(
 
 
 def _coarse_to_fine(points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A row at each distinct place, each row's place, and where each level of places ends.
+    """Order the distinct places from coarse to fine, level by level.
 
     A level halves the squares of the one before, and adds a place to each that has none.
+
+    Returns:
+        One row at each place, in that order; each row's place; and where each level ends.
     """
     places, rows, place_of = np.unique(points, axis=0, return_index=True, return_inverse=True)
     order = np.random.default_rng(0).permutation(len(rows))
@@ -143,7 +158,10 @@ def _coarse_to_fine(points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndar
 def _on_centres(
     place: np.ndarray, coords: np.ndarray, frame: Frame, grid: Grid
 ) -> tuple[_Links, _Regression]:
-    """A nugget is a cell's only where the solver too finds no distance to its centre."""
+    """The conditioning of a nugget: a place at a cell's centre copies it, and others are free.
+
+    A place counts as at the centre only if the solver too finds no distance between the two.
+    """
     cell = np.clip(place.round(), 0, np.subtract(grid.shape, 1)).astype(int)
     centres = np.column_stack([grid.x[cell[:, 1]], grid.y[cell[:, 0]]])
     same = (frame.points(centres) == frame.points(coords)).all(axis=1)
@@ -152,7 +170,7 @@ def _on_centres(
 
 
 def _to_isotropic(structure: Structure) -> np.ndarray:
-    """From x and y to axes in which the structure is round; unchanged if it is traced."""
+    """The matrix from x and y to axes in which a structure is isotropic; `I` if it is traced."""
     angle, ratio = known(structure.angle), known(structure.ratio)
     if angle is None or ratio is None:
         return np.eye(2)
@@ -161,6 +179,7 @@ def _to_isotropic(structure: Structure) -> np.ndarray:
 
 
 def _link(place: np.ndarray, ends: np.ndarray, metric: np.ndarray) -> _Links:
+    """Find each place's conditioning set. `metric` turns rows and columns into distances."""
     around = np.indices((2 * _FARTHEST, 2 * _FARTHEST)).reshape(2, -1).T - (_FARTHEST - 1)
     corner = np.floor(place).astype(int)
     nearest = KDTree(around @ metric).query((place - corner) @ metric, _CELLS)[1]
@@ -168,7 +187,11 @@ def _link(place: np.ndarray, ends: np.ndarray, metric: np.ndarray) -> _Links:
 
 
 def _nearest_earlier(points: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    """`(n, _EARLIER)`. Up to the end of a place's level, a quarter or more come before it."""
+    """The `(n, _EARLIER)` nearest points that come before each point, padded with -1.
+
+    Of the points up to the end of a point's level, a quarter or more come before it. So four times
+    as many as are wanted are searched.
+    """
     earlier = np.empty((len(points), _EARLIER), np.int32)
     for start, stop in pairwise([0, *ends]):
         near = KDTree(points[:stop]).query(points[start:stop], 4 * _EARLIER)[1]
@@ -180,6 +203,8 @@ def _nearest_earlier(points: np.ndarray, ends: np.ndarray) -> np.ndarray:
 
 @program()
 def _regress(structure: Structure, offsets: Array, earlier: Array) -> _Regression:
+    """Regress each place on its conditioning set, whose members lie at `offsets` from it."""
+
     def one(item: tuple[Array, Array]) -> _Regression:
         offsets, earlier = item
         live = jnp.concatenate([jnp.ones(_CELLS, bool), earlier >= 0, jnp.ones(1, bool)])
@@ -196,6 +221,7 @@ def _regress(structure: Structure, offsets: Array, earlier: Array) -> _Regressio
 
 
 def _extend(key: Array, field: Array, links: _Links, regression: _Regression) -> Array:
+    """Draw the field at the places, given its values on the lattice."""
     on_cells, on_earlier = jnp.split(regression.weights, [links.cells.shape[1]], axis=1)
     white = jax.random.normal(key, regression.deviation.shape, field.dtype)
     cells = (links.cells @ [field.shape[1], 1]).astype(np.int32)
@@ -208,12 +234,12 @@ def _extend(key: Array, field: Array, links: _Links, regression: _Regression) ->
 
 
 def _add_earlier(start: Array, weights: Array, earlier: np.ndarray) -> Array:
-    """Solve `x = start + sum(weights * x[earlier])`, a run of places at a time."""
+    """Solve `x = start + sum(weights * x[earlier])` by forward substitution, in runs of places."""
     count = len(start)
     size = min(128 if on_cpu() else 1024, count)
     starts, own = np.arange(0, count, size, dtype=np.int32), np.arange(size, dtype=np.int32)
 
-    def add(values: Array, run: Any) -> tuple[Array, None]:
+    def add(values: Array, run: tuple[Numbers, ...]) -> tuple[Array, None]:
         first, start, weights, earlier = run
         within = jnp.where(earlier >= first, earlier - first, size)
         matrix = (

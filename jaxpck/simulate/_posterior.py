@@ -1,7 +1,7 @@
 """Draws of the kriged field given the data.
 
-Without time a draw is one from the prior, plus the kriging of what it misses at the sites (Journel
-1974). That is known as Matheron's rule.
+Without time, a draw is one from the prior, plus the kriging of its differences from the data at the
+sites (Journel 1974). That is known as Matheron's rule.
 """
 
 from collections.abc import Callable
@@ -29,17 +29,17 @@ from ._off_lattice import EXACT_POINTS, grid_sampler
 from ._roots import small_root
 
 _MOST_TIMED = 5000
-_TOLERANCE = 1e-4  # of the tiles, as that is the accuracy of a prior draw on a grid
+_TOLERANCE = 1e-4  # for kriging by tiles; a prior draw on a grid is no more accurate
 
 Draw = Callable[[Array], Array]  # from a random key to a map
 
 
 def field_draw(kriging: Method, request: Request, status: Array, lowers: bool, quick: bool) -> Draw:
-    """A function that draws the field at a request's targets.
+    """Return a function from a key to a conditional draw of the field at a request's targets.
 
     Args:
         lowers: whether the model lowers its means by their variances, as a stored one may.
-        quick: as for `grid_sampler`.
+        quick: use the faster simulation on a grid, in which the same key gives another field.
     """
     assert isinstance(kriging, PointKriging)
     require_linear(kriging.problem.model)
@@ -68,7 +68,10 @@ def field_draw(kriging: Method, request: Request, status: Array, lowers: bool, q
 
 
 def _from_errors(kriging: PointKriging, request: Request, status: Array) -> Draw:
-    """The prediction, plus its standard deviation times a draw with its errors' correlation."""
+    """Return a function that draws the prediction plus correlated kriging errors.
+
+    This serves data with time. It factorises the errors' correlations between all the targets.
+    """
     (points, kept), shape = request.targets.points(slice(None)), request.targets.shape
     if len(points) > _MOST_TIMED:
         raise ValueError(
@@ -90,7 +93,10 @@ def _from_errors(kriging: PointKriging, request: Request, status: Array) -> Draw
 def _prior_draw(
     kriging: PointKriging, request: Request, quick: bool
 ) -> Callable[[Array], tuple[Array, Array]]:
-    """From a key to the standardised field at the sites, and one variable's at the targets."""
+    """Return a function from a key to an unconditional draw of the standardised field.
+
+    The draw is of all the variables at the sites, and of the requested one at the targets.
+    """
     model, sites, targets = kriging.problem.model, kriging.sites.points, request.targets
     if isinstance(grid := targets.source, Grid) and len(sites) + targets.size > EXACT_POINTS:
         coords, frame = concrete(kriging.sites.coords), targets.frame

@@ -1,7 +1,7 @@
 """Square roots of covariance matrices that may be singular."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ T = TypeVar("T")
 
 @jax.jit
 def small_root(matrices: Array) -> Array:
-    """A lower `L` with `L L' = matrix` for `(..., p, p)` matrices of any rank."""
+    """A lower triangular `L` with `L L' = matrix`, for `(..., p, p)` covariances of any rank."""
     p = matrices.shape[-1]
 
     def eliminate(rest: Array, a: Array) -> tuple[Array, Array]:
@@ -50,7 +50,9 @@ def sum_of_fields(
         jax.random.split(key, sills.shape[:2]), draws, loadings, strict=True
     ):
 
-        def add(total: T, item: tuple[Array, Array], draw: Any = draw) -> tuple[T, None]:
+        def add(
+            total: T, item: tuple[Array, Array], draw: Callable[[Array, Array], T] = draw
+        ) -> tuple[T, None]:
             return jax.tree.map(jnp.add, total, draw(*item)), None
 
         count = len(columns)
@@ -68,7 +70,7 @@ def jittered_root(correlation: Array) -> Array:
 
 @program()
 def correlation_roots(structures: tuple[Structure, ...], points: Array) -> Array:
-    """`(k, n, n)` roots of each structure's correlation between `(n, d)` points."""
+    """The `(k, n, n)` Cholesky factors of the structures' correlations between `(n, d)` points."""
     apart = lags(points.T, points.T)
     return jnp.stack(
         [jittered_root(correlation_at_lags(structure, apart)) for structure in structures]

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
+from .._core.basics.aliases import ArrayLike
 from .._core.basics.arrays import float_dtype, full_precision, to_device
 from .._core.basics.checks import as_count, require_type
 from .._core.basics.status import unless_failed
@@ -19,6 +20,7 @@ from .._core.predictors.predictor import Predictor, job_for, name_of
 from .._core.runtime.chunks import in_batches
 from .._core.runtime.devices import on_cpu, require_memory
 from .._core.runtime.programs import program, run_loop
+from .._core.space.grid import Grid
 from .._limits import require_allowed
 from ._posterior import field_draw
 
@@ -33,7 +35,7 @@ class Sampler(eqx.Module):
     _jaxpr: Any = eqx.field(static=True)
 
     def __call__(self, key: Array) -> Array:
-        """One joint draw, with the shape of the targets."""
+        """Draw one map, with the shape of the targets, from one JAX random `key`."""
         return _evaluate(self, _as_default_key(key))
 
     def __repr__(self) -> str:
@@ -46,7 +48,7 @@ def _evaluate(sample: Sampler, key: Array) -> Array:
 
 
 def _as_default_key(key: Array) -> Array:
-    """The key as the kind that a sampler was traced with."""
+    """Check one random key, and convert it to the default kind that a sampler is traced with."""
     dtype = getattr(key, "dtype", None)
     if dtype is None or not (dtype == jnp.uint32 or jnp.issubdtype(dtype, jax.dtypes.prng_key)):
         raise TypeError(f"a sampler takes a key from jax.random.key, got {key!r}")
@@ -59,7 +61,7 @@ def _as_default_key(key: Array) -> Array:
 
 def sampler(
     fitted: Predictor,
-    targets: Any,
+    targets: ArrayLike | Grid,
     variable: int | str = 0,
     *,
     drift: Any = None,
@@ -68,19 +70,29 @@ def sampler(
 ) -> Sampler:
     """Prepare for any number of joint draws of a map, given the data.
 
-    The result `sample` is set up and compiled once, and `sample(key)` is one draw. It works under
-    `jit`, `vmap` and `study.run`, so each draw can be reduced without being stored:
-
-        sample = sampler(fitted, grid)
-        study.run(lambda key, sample: (sample(key) > 0.002).mean(), 1000, args=(sample,))
-
-    The draws have the mean and the variance of `predict`. Masked cells are NaN.
+    The result is set up and compiled once. It works under `jit`, `vmap` and `study.run`, so each
+    draw can be reduced without being stored. The draws have the mean and the variance of `predict`.
 
     Args:
-        fitted: from `condition` or `fit`, or those of `trend` or `lognormal`.
+        fitted: the result of `condition` or `fit`, or of those in `trend` or `lognormal`.
         targets: `(m, d)` coordinates, a few thousand at most, or a `Grid` of any size.
-        variable: index or name.
-        drift, covariates, time: as for `predict`. With time, a grid too has a few thousand cells.
+        variable: the index or the name of the variable.
+        drift: each target's drift terms, if the data have any.
+        covariates: each target's covariates, if the fit had any.
+        time: one time, or one for each target, if the data have times. A grid too is then limited
+            to a few thousand cells.
+
+    Returns:
+        A `Sampler`. Called with a random key, it gives one map of the shape `(m,)` or that of the
+        grid. Masked cells are NaN.
+
+    Examples:
+        >>> sample = pck.simulate.sampler(fitted, grid)
+        >>> sample(jax.random.key(0)).shape
+        (20, 20)
+        >>> above = pck.study.run(lambda key, f: (f(key) > 0.005).mean(), 100, args=(sample,))
+        >>> above.results.shape  # the share of the map above 0.005, in each draw
+        (100,)
     """
     job = _job("fitted", fitted, targets, variable, drift=drift, covariates=covariates, time=time)
     draw, key = _risk_draw(job, quick=True), jax.eval_shape(jax.random.key, 0)
@@ -91,7 +103,7 @@ def sampler(
 def conditional(
     key: Array,
     cokriger: Predictor,
-    targets: Any,
+    targets: ArrayLike | Grid,
     variable: int | str = 0,
     draws: int = 1,
     *,
@@ -99,16 +111,31 @@ def conditional(
     covariates: Any = None,
     time: Any = None,
 ) -> Array:
-    """Maps of the risk that are consistent with the data, `(draws, m)` or `(draws, *grid.shape)`.
+    """Draw maps of the risk given the data: conditional simulation.
 
-    Their mean and variance are those of `predict`; unlike it they also give the chance of
-    a statement about a whole region. Only those of a log-Gaussian model cannot be negative.
-    Each call is set up and compiled anew, so for repeated or for very many draws use `sampler`.
+    Their mean and variance are those of `predict`; unlike it they also give the chance of a
+    statement about a whole region. Only those of a log-Gaussian model cannot be negative. Each call
+    is set up and compiled anew, so for repeated or for very many draws use `sampler`.
 
     Args:
         key: a JAX random key. Draw `i` does not depend on how many are asked for.
-        cokriger, targets, variable, drift, covariates, time: as for `sampler`.
-        draws: how many maps.
+        cokriger: the result of `condition` or `fit`, or of those in `trend` or `lognormal`.
+        targets: `(m, d)` coordinates, a few thousand at most, or a `Grid` of any size.
+        variable: the index or the name of the variable.
+        draws: the number of maps.
+        drift: each target's drift terms, if the data have any.
+        covariates: each target's covariates, if the fit had any.
+        time: one time, or one for each target, if the data have times. A grid too is then limited
+            to a few thousand cells.
+
+    Returns:
+        The maps, `(draws, m)` or `(draws, *grid.shape)`. Masked cells are NaN.
+
+    Examples:
+        >>> maps = pck.simulate.conditional(jax.random.key(0), fitted, grid, draws=50)
+        >>> maps.shape
+        (50, 20, 20)
+        >>> chance = (maps.max(axis=(1, 2)) > 0.015).mean()  # that any cell is above 0.015
     """
     terms = {"drift": drift, "covariates": covariates, "time": time}
     job, count = _job("cokriger", cokriger, targets, variable, **terms), as_count("draws", draws)
@@ -126,14 +153,17 @@ def conditional(
     return run_loop(in_batches, numbered, jnp.arange(count, dtype=jnp.int32), batch)
 
 
-def _job(argument: str, fitted: Predictor, targets: Any, variable: int | str, **terms: Any) -> Job:
+def _job(
+    argument: str, fitted: Predictor, targets: ArrayLike | Grid, variable: int | str, **terms: Any
+) -> Job:
+    """Check that `fitted`, which errors call `argument`, can be simulated; return its job."""
     require_type(argument, fitted, Predictor, "the result of condition or fit")
     require_allowed(name_of(fitted), "conditional simulation")
     return job_for(fitted, targets, variable, False, **terms)
 
 
 def _risk_draw(job: Job, quick: bool) -> Callable[[Array, Array], Array]:
-    """A function from two keys to a map of the risk. All that no key changes is done here.
+    """Return a function from two keys to a map of the risk. Work that needs no key is done once.
 
     The first key draws the field, and the second any error of the slopes.
     """
