@@ -19,13 +19,17 @@ FORMAT = 1
 
 
 class Checkpoint:
-    """The folder of one study; `about` describes the study."""
+    """The folder that keeps one study's finished replicates.
+
+    `about` holds the study's seed and the description of its arrays, which a stored study must
+    match.
+    """
 
     def __init__(self, folder: Path, about: dict[str, Any]) -> None:
         self.folder, self.about = folder, {"format": FORMAT, **about}
 
     def read(self) -> Iterator[list[np.ndarray]]:
-        """The stored runs of replicates, from replicate 0 up to the first gap."""
+        """Yield the stored runs of replicates, from replicate 0 up to the first gap."""
         index = self.folder / "study.json"
         if not index.exists():
             if self.folder.exists() and (self.folder.is_file() or any(self.folder.glob("[!.]*"))):
@@ -43,7 +47,7 @@ class Checkpoint:
             raise ValueError(f"the checkpoint {self.folder} is damaged: {error!r}") from None
 
     def write(self, start: int, arrays: list[np.ndarray]) -> None:
-        """Add the replicates from `start` on."""
+        """Store a run of replicates, the first of which has the number `start`."""
         self.folder.mkdir(parents=True, exist_ok=True)
         if not (index := self.folder / "study.json").exists():
             with replacing(index) as scratch:

@@ -1,6 +1,10 @@
-"""The simulation design of Payares-Garcia et al. (2023), as one pure function."""
+"""The simulation design of Payares-Garcia et al. (2023), as pure functions of a random key.
 
-from typing import Any, NamedTuple
+Two log-Gaussian risks give counts on a 20 x 20 lattice. The first variable, the *target*, is kept
+at `KEPT` sites and predicted at the rest. The second is observed everywhere.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,12 +12,13 @@ import numpy as np
 from jax import Array
 
 from .. import simulate
+from .._core.basics.aliases import Numbers
 from .._core.basics.arrays import float_dtype
 from .._core.data.base import Data
 from .._core.data.counts import Counts
 from .._core.data.measurements import Measurements
 from .._core.model.lmc import LMC
-from .._core.model.structures import Exponential, Spherical
+from .._core.model.structures import Exponential, Spherical, Structure
 from .._core.papers.fit_lmc import fit_lmc
 from .._core.predictors.linear import cokrige
 from .._core.variography.variogram import variogram
@@ -28,25 +33,35 @@ POPULATIONS = ("uniform", "Poisson", "skewed", "tiny")
 
 
 class Scenario(NamedTuple):
-    """The share `rho` of joint cases, an index into `POPULATIONS`, and the log-risks' sills."""
+    """One setting of the design.
 
-    rho: Any
-    population: Any
-    sills: Any = SILLS
+    Attributes:
+        rho: the joint risk as a share of the geometric mean of the two risks. The joint risk is
+            capped at the smaller one.
+        population: the distribution of the populations, as an index into `POPULATIONS`.
+        sills: `(2, 2, 2)` partial sills of the log-risks.
+    """
+
+    rho: Numbers | float
+    population: Numbers | np.integer | int
+    sills: Numbers = SILLS
 
 
-def structures() -> list[Any]:
+def structures() -> list[Structure]:
     """The design's structures, with their true scales."""
     return [Exponential(2.0), Spherical(5.0)]
 
 
 def latent_sills(correlation: float) -> np.ndarray:
-    """Sills for log-risks with this correlation, the target's own being the design's."""
+    """Sills for two log-risks with this correlation, each with the design's sills of the target."""
     return SILLS[:, :1, :1] * np.array([[1, correlation], [correlation, 1]])
 
 
-def draw(key: Array, scenario: Scenario, order: Any) -> tuple[Counts, Array]:
-    """Counts at the sites in this order, the first `KEPT` with the target, and the risks."""
+def draw(key: Array, scenario: Scenario, order: Numbers) -> tuple[Counts, Array]:
+    """Simulate the counts and the `(n, 2)` true risks at the sites `SITES[order]`.
+
+    The target is observed at the first `KEPT` of them.
+    """
     field, people, cases = jax.random.split(key, 3)
     risk = simulate.log_gaussian(field, LMC(structures(), scenario.sills), SITES)[order]
     shape, dtype = (len(SITES),), float_dtype()
@@ -66,7 +81,7 @@ def draw(key: Array, scenario: Scenario, order: Any) -> tuple[Counts, Array]:
 
 
 def analyse(data: Data, risk: Array, fixed_scales: bool = True) -> dict[str, Array]:
-    """Fit, predict the target where it was not kept, and score."""
+    """Fit the model, predict the target where it was not kept, and score against the true risk."""
     vario = variogram(data, edges=EDGES)
     model = fit_lmc(vario, structures(), fixed_scales=fixed_scales).model
     prediction, truth = cokrige(model, data, data.coords[KEPT:]), risk[KEPT:, 0]
@@ -85,23 +100,24 @@ def analyse(data: Data, risk: Array, fixed_scales: bool = True) -> dict[str, Arr
 
 
 def poisson_cokriging(key: Array, scenario: Scenario) -> dict[str, Array]:
-    """One replicate, with its own choice of kept sites."""
+    """Simulate one replicate, with its own choice of kept sites, and score Poisson cokriging."""
     return analyse(*_draw_anywhere(key, scenario))
 
 
 def ordinary_cokriging(key: Array, scenario: Scenario) -> dict[str, Array]:
-    """The same replicate, with its rates taken as exact."""
+    """Score ordinary cokriging, which takes the rates as exact, on the replicate of this key."""
     data, risk = _draw_anywhere(key, scenario)
     return analyse(Measurements(data.coords, data.counts / data.exposure, observed=OBSERVED), risk)
 
 
 def _draw_anywhere(key: Array, scenario: Scenario) -> tuple[Counts, Array]:
+    """Simulate one replicate, with the kept sites chosen at random."""
     key, shuffle = jax.random.split(key)
     return draw(key, scenario, jax.random.permutation(shuffle, len(SITES)))
 
 
 def true_variogram(h: np.ndarray) -> np.ndarray:
-    """That of the log-Gaussian risks themselves, `h.shape + (2, 2)`."""
+    """The variogram of the risks themselves, not of their logarithms: `h.shape + (2, 2)`."""
     model = LMC(structures(), SILLS)
     total, means = SILLS.sum(axis=0), np.exp(SILLS.sum(axis=0).diagonal() / 2)
     return np.outer(means, means) * (np.exp(total) - np.exp(model.covariance(h)))

@@ -1,17 +1,23 @@
 """The results of a study, and their Monte Carlo errors."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
 
+from .._core.basics.aliases import PyTree
 from .._core.basics.text import tabulate
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """A mean over replicates, its Monte Carlo standard error, and the replicates' spread."""
+    """A Monte Carlo estimate of one result, whose shape each of the arrays has.
+
+    Attributes:
+        mean: the mean over the replicates.
+        standard_error: the Monte Carlo standard error of that mean.
+        standard_deviation: the sample standard deviation of the replicates.
+    """
 
     mean: np.ndarray
     standard_error: np.ndarray
@@ -20,18 +26,22 @@ class Estimate:
 
 @dataclass(frozen=True, repr=False)
 class Study:
-    """Every replicate's result.
+    """The results of every replicate of a study. Make one with `study.run`.
 
     Attributes:
-        results: what the function returns, as NumPy arrays with replicates first.
-        failed: `(replicates,)`. Failed replicates stay in `results`.
+        results: what the function returns, as NumPy arrays with a leading axis of replicates.
+        failed: `(replicates,)` flags of the replicates that failed. They stay in `results`.
     """
 
-    results: Any
+    results: PyTree
     failed: np.ndarray
 
-    def summary(self) -> Any:
-        """An `Estimate` in place of each array of `results`, over the replicates that stood."""
+    def summary(self) -> PyTree:
+        """Average the replicates that did not fail, of which there must be two or more.
+
+        Returns:
+            The structure of `results`, with an `Estimate` in place of each array.
+        """
         if (count := np.count_nonzero(~self.failed)) < 2:
             raise ValueError(
                 f"a summary needs two replicates, and {count} of {len(self.failed)} stood"
@@ -48,7 +58,7 @@ class Study:
         title = f"Study of {len(self.failed):,} replicates, {self.failed.sum():,} failed"
         if np.count_nonzero(~self.failed) < 2:
             return title
-        rows: list[list[Any]] = [["result", "mean", "standard error"]]
+        rows: list[list[str | float]] = [["result", "mean", "standard error"]]
         for path, found in jax.tree.leaves_with_path(self.summary()):
             numbers = (
                 [f"array{found.mean.shape}", ""]

@@ -1,18 +1,22 @@
-"""Running the replicates."""
+"""Running a study's replicates in batches, on every device, with an optional checkpoint.
+
+A *batch* is the replicates under one `vmap`, and a *block* is the batches of one compiled call.
+"""
 
 import os
 import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import ClosedJaxpr
 from jax.sharding import Mesh
 
+from .._core.basics.aliases import PyTree
 from .._core.basics.arrays import full_precision
 from .._core.basics.checks import as_count, as_positive
 from .._core.basics.messages import warn
@@ -42,34 +46,45 @@ _BLOCKS = 8  # at least, so that the cores end together and a checkpoint has som
 
 
 def run(
-    function: Callable[..., Any],
+    function: Callable[..., PyTree],
     replicates: int,
     seed: int = 0,
     *,
-    args: tuple[Any, ...] = (),
+    args: tuple[PyTree, ...] = (),
     checkpoint: str | os.PathLike[str] | None = None,
-    failed: Callable[[Any], np.ndarray] | None = None,
+    failed: Callable[[PyTree], np.ndarray] | None = None,
     memory: float = DEFAULT_MEMORY,
     batch_size: int | None = None,
 ) -> Study:
-    """Call `function(key, *args)` once a replicate, on every device.
+    """Run a Monte Carlo study: call `function(key, *args)` for each replicate, on every device.
 
-    Replicate `i` gets `jax.random.fold_in(jax.random.key(seed), i)`. Work that does not
-    depend on the key, such as distances between fixed sites, is shared between replicates.
+    Replicate `i` gets `jax.random.fold_in(jax.random.key(seed), i)`. Work that does not depend on
+    the key, such as distances between fixed sites, is shared between replicates.
 
     Args:
         function: a pure JAX function that returns arrays, in any pytree.
-        replicates: how many.
-        seed: a whole number.
-        args: arrays for every replicate. Other values of the same shapes reuse the
-            compiled code.
-        checkpoint: a folder that keeps finished replicates, so that a study which was
-            stopped, or is to be made longer, goes on from there.
-        failed: from the stacked results to a flag for each replicate. By default one
+        replicates: the number of replicates.
+        seed: a whole number, 0 or more, from which the keys are made.
+        args: arrays, or pytrees of them, that every replicate gets. Other values of the same shapes
+            reuse the compiled code.
+        checkpoint: a folder that keeps finished replicates, so that a study which was stopped, or
+            is to be made longer, goes on from there.
+        failed: a function from the stacked results to a flag for each replicate. By default one
             fails if it has a number that is not finite, or a `status` that is not 0.
         memory: bytes of working arrays on each device; it sets the batch size.
-        batch_size: replicates under one `vmap`, to set it yourself. By default a CPU takes
-            them one by one if they have a loop whose length varies, as a fit has.
+        batch_size: replicates under one `vmap`, to set it yourself. By default a CPU takes them one
+            by one if they have a loop whose length varies, as a fit has.
+
+    Returns:
+        A `Study`, with every replicate's results. Its `summary()` gives their means and Monte Carlo
+        standard errors.
+
+    Examples:
+        >>> study = pck.study.run(lambda key: {"mean": jax.random.normal(key, (10,)).mean()}, 1000)
+        >>> study.results["mean"].shape
+        (1000,)
+        >>> round(float(study.summary()["mean"].standard_error), 2)
+        0.01
     """
     count, key = as_count("replicates", replicates), jax.random.key(as_count("seed", seed, least=0))
     with blas_threads():
@@ -78,7 +93,7 @@ def run(
     if not named:
         raise ValueError("the function must return at least one array")
     memory = float(as_positive("memory", memory))
-    loops = _branches(traced.jaxpr)
+    loops = _has_while_loop(traced.jaxpr)
     if batch_size is None:
         batch_size = chunk_size(_ARRAYS_ALIVE * largest(traced.jaxpr), count, memory, 1)
         batch_size = 1 if on_cpu() and loops else batch_size
@@ -92,7 +107,7 @@ def run(
     size = turn * int(np.clip(count // (_BLOCKS * turn), 1, turns))
     options = {"function": function, "mesh": mesh, "memory": memory / workers() / 2}
     serial = cores() <= min(workers(), count // size)
-    # A fit is a long program of small steps, for which the lean tuning is the faster in both ways.
+    # A fit is a long program of small steps, for which the lean tuning is the faster one.
     tuning = "lean" if loops else "serial" if serial else "wide"
     call = partial(_replicates, key, replicate(args, mesh), tuning=tuning, **options)
 
@@ -112,7 +127,7 @@ def run(
     )
     done = 0 if store is None else _resume(store, arrays, work)
 
-    def identity() -> Any:
+    def identity() -> PyTree:
         return seed, done, count, args, str(traced.jaxpr), traced.jaxpr.consts
 
     _fill(arrays, range(done, count, size), work, store, identity)
@@ -132,35 +147,41 @@ def run(
 @program("function", "mesh", "memory")
 def _replicates(
     key: Array,
-    args: Any,
+    args: tuple[PyTree, ...],
     indices: Array,
     used: Array,
-    function: Any,
+    function: Callable[..., PyTree],
     mesh: Mesh | None,
     memory: float,
 ) -> list[Array]:
-    """The first `used` batches of `(batches, batch)` replicates."""
+    """Run the first `used` batches of the replicates numbered `indices`, `(batches, batch)`."""
     shared, rest = split(jax.jit(function).trace(key, *args).jaxpr, jax.tree.leaves(args), memory)
 
-    def one(given: tuple[Array, Any], index: Array) -> list[Array]:
+    def one(given: tuple[Array, dict[int, Array]], index: Array) -> list[Array]:
         return list(map(jnp.asarray, rest(given[1], jax.random.fold_in(given[0], index))))
 
-    def alone(given: tuple[Array, Any], batch: Array) -> list[Array]:
+    def alone(given: tuple[Array, dict[int, Array]], batch: Array) -> list[Array]:
         return [x[None] for x in one(given, batch[0])]
 
     batched = alone if indices.shape[1] == 1 else jax.vmap(one, (None, 0))
     return map_chunks(batched, (key, shared), indices, used, mesh)
 
 
-def _branches(jaxpr: Any) -> bool:
-    """A batch takes every branch, and loops until its slowest member ends. A CPU gains nothing."""
+def _has_while_loop(jaxpr: ClosedJaxpr) -> bool:
+    """Whether a program has a loop whose length may vary between replicates.
+
+    A batch then loops until its slowest member ends, so a CPU gains nothing from batching.
+    """
     return any(equation.primitive.name == "while" for equation in equations(jaxpr))
 
 
 def _resume(
     store: Checkpoint, arrays: list[np.ndarray], work: Callable[[int], list[np.ndarray]]
 ) -> int:
-    """Load what is stored, once the first replicates have been seen to come out the same."""
+    """Load a checkpoint into `arrays`, and return the number of replicates that are done.
+
+    The first block is computed again, to check that the checkpoint is of this function.
+    """
     done = 0
     for part in store.read():
         for array, values in zip(arrays, part, strict=True):
@@ -175,7 +196,11 @@ def _resume(
 
 
 def _agree(stored: list[np.ndarray], fresh: list[np.ndarray]) -> bool:
-    """Equal up to rounding. Whole numbers, such as steps taken, can turn on rounding."""
+    """Whether stored and fresh replicates are equal up to rounding.
+
+    Whole numbers, such as steps taken, can turn on rounding, so they count only if there are no
+    floats.
+    """
     count = min(len(stored[0]), len(fresh[0]))
     pairs = [(a[:count], b[:count]) for a, b in zip(stored, fresh, strict=True)]
     if not (floats := [(a, b) for a, b in pairs if a.dtype.kind in "fc"]):
@@ -194,8 +219,12 @@ def _fill(
     starts: range,
     work: Callable[[int], list[np.ndarray]],
     store: Checkpoint | None,
-    identity: Callable[[], Any],
+    identity: Callable[[], PyTree],
 ) -> None:
+    """Run the blocks that begin at `starts` into `arrays`, saving them to `store` as they come.
+
+    `identity` returns what several processes compare, to be sure that they run the same study.
+    """
     saved = done = starts.start
     last = time.monotonic()
 
@@ -219,7 +248,8 @@ def _fill(
         save()
 
 
-def _failures(paths: list[Any], arrays: list[np.ndarray]) -> np.ndarray:
+def _failures(paths: list[jax.tree_util.KeyPath], arrays: list[np.ndarray]) -> np.ndarray:
+    """Flag the replicates with a number that is not finite, or with a `status` that is not 0."""
     flags = np.zeros(len(arrays[0]), bool)
     for path, array in zip(paths, arrays, strict=True):
         is_status = jax.tree_util.keystr(path[-1:], simple=True) == "status"

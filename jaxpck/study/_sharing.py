@@ -1,7 +1,8 @@
-"""A replicate, cut into what all replicates share and what depends on its key.
+"""Splitting a replicate's program into what all replicates share and what depends on the key.
 
-XLA moves next to nothing out of a loop, so distances and correlations between fixed sites would
-be worked out for every replicate.
+XLA moves next to nothing out of a loop, so distances and correlations between fixed sites would be
+worked out for every replicate. The program, a jaxpr, is flattened into *steps* between numbered
+values, and the steps that the key does not reach are run once.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -9,7 +10,8 @@ from itertools import count
 from typing import Any, NamedTuple
 
 import jax
-from jax.extend.core import Literal
+from jax import Array
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
 # These, and masks made from them, cost less to fuse into their users than to read from memory.
@@ -18,19 +20,25 @@ _MASKING = {"add", "and", "convert_element_type", "eq", "ge", "gt", "le", "lt", 
 
 
 class _Step(NamedTuple):
-    """An equation, with a number for each value, since a called jaxpr can recur."""
+    """One equation of a jaxpr, with the numbers of its inputs and its outputs.
 
-    equation: Any
+    Numbers replace the jaxpr's own variables, since one jaxpr can be called several times.
+    """
+
+    equation: JaxprEqn
     inputs: list[int]
     outputs: list[int]
 
 
 def split(
-    closed: Any, args: Sequence[Any], memory: float
-) -> tuple[dict[int, Any], Callable[[dict[int, Any], Any], list[Any]]]:
-    """For the jaxpr of `function(key, *args)`: the shared values, and `rest(shared, key)`.
+    closed: ClosedJaxpr, args: Sequence[Array], memory: float
+) -> tuple[dict[int, Array], Callable[[dict[int, Array], Array], list[Array]]]:
+    """Split the jaxpr of `function(key, *args)`, and compute the part that needs no key.
 
     Nothing is shared if that would take more than `memory` bytes.
+
+    Returns:
+        The shared values by number, and the function `rest(shared, key)` that gives the results.
     """
     numbers, constants, steps = count(), dict[int, Any](), list[_Step]()
     key, *given = inputs = [next(numbers) for _ in closed.jaxpr.invars]
@@ -44,15 +52,15 @@ def split(
     values = constants | dict(zip(given, args, strict=True))
     _run(_leading_to(needed, steps), values)
 
-    def rest(shared: dict[int, Any], value: Any) -> list[Any]:
+    def rest(shared: dict[int, Array], value: Array) -> list[Array]:
         _run(own, known := constants | shared | {key: value})
         return [known[n] for n in outputs]
 
     return {n: values[n] for n in needed if n not in constants}, rest
 
 
-def equations(jaxpr: Any) -> Iterator[Any]:
-    """Those of a jaxpr and of all that it holds."""
+def equations(jaxpr: Jaxpr | ClosedJaxpr) -> Iterator[JaxprEqn]:
+    """Yield the equations of a jaxpr, and of all the jaxprs nested in it."""
     for equation in getattr(jaxpr, "jaxpr", jaxpr).eqns:
         yield equation
         for inner in jax.tree.leaves(equation.params, is_leaf=lambda x: hasattr(x, "eqns")):
@@ -60,30 +68,30 @@ def equations(jaxpr: Any) -> Iterator[Any]:
                 yield from equations(inner)
 
 
-def largest(jaxpr: Any) -> int:
-    """The bytes of the largest array that it makes."""
+def largest(jaxpr: Jaxpr | ClosedJaxpr) -> int:
+    """The bytes of the largest array that a jaxpr makes, and at least 8."""
     return max([8, *(_bytes(v) for equation in equations(jaxpr) for v in equation.outvars)])
 
 
-def _bytes(variable: Any) -> int:
+def _bytes(variable: Var) -> int:
     aval = variable.aval
     return getattr(aval, "size", 0) * getattr(getattr(aval, "dtype", None), "itemsize", 8)
 
 
 def _flatten(
-    closed: Any,
+    closed: ClosedJaxpr,
     inputs: list[int],
     numbers: Iterator[int],
     constants: dict[int, Any],
     steps: list[_Step],
 ) -> list[int]:
-    """Append the steps, with calls opened up. Returns the numbers of the results."""
+    """Append a jaxpr's equations to `steps`, with calls inlined; return its results' numbers."""
 
-    def constant(value: Any) -> int:
+    def constant(value: object) -> int:
         constants[number := next(numbers)] = value
         return number
 
-    def number_of(atom: Any) -> int:
+    def number_of(atom: Var | Literal) -> int:
         return constant(atom.val) if isinstance(atom, Literal) else named[atom]
 
     jaxpr = closed.jaxpr
@@ -103,7 +111,10 @@ def _flatten(
 def _own_steps(
     steps: list[_Step], key: int, outputs: list[int], free: set[int]
 ) -> tuple[list[_Step], set[int]]:
-    """Those that each replicate runs, and the values that they take from the others."""
+    """The steps that each replicate must run, and the numbers of the other values they need.
+
+    They are the steps that depend on the key or have effects, and those too cheap to store.
+    """
     varying, own = {key}, []
     for step in steps:
         name = step.equation.primitive.name
@@ -119,6 +130,7 @@ def _own_steps(
 
 
 def _leading_to(wanted: set[int], steps: list[_Step], effects: bool = False) -> list[_Step]:
+    """The steps that the `wanted` values depend on; with `effects`, also any with effects."""
     wanted, kept = set(wanted), []
     for step in reversed(steps):
         if wanted.intersection(step.outputs) or (effects and step.equation.effects):
@@ -128,6 +140,7 @@ def _leading_to(wanted: set[int], steps: list[_Step], effects: bool = False) -> 
 
 
 def _run(steps: list[_Step], values: dict[int, Any]) -> None:
+    """Evaluate the steps in order, adding their outputs to `values`."""
     for equation, inputs, outputs in steps:
         primitive = equation.primitive
         with equation.ctx.manager:
