@@ -8,12 +8,12 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# For any text that holds a user's name, in which "$" and "_" mean nothing.
-PLAIN = {"parse_math": False, "usetex": False}
+# For text that holds a name from the user, whose "$" and "_" must not be read as TeX.
+PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
 def new_axes(count: int, columns: int = 3) -> Any:
-    """On a new pyplot figure; an array of them if there are several."""
+    """Make `count` axes on a new pyplot figure: one `Axes`, or an array if there are several."""
     from matplotlib import pyplot
 
     axes = _panels(pyplot.figure(), count, columns, 4.8 * min(count, columns), 4)
@@ -21,7 +21,7 @@ def new_axes(count: int, columns: int = 3) -> Any:
 
 
 def new_figure(count: int, columns: int, height: float) -> tuple["Figure", list["Axes"]]:
-    """A figure that needs no display, and its axes."""
+    """Make a figure that needs no display, and `count` axes in rows of `height` inches."""
     from matplotlib.figure import Figure
 
     figure = Figure()

@@ -2,11 +2,12 @@
 
 from itertools import combinations
 from textwrap import fill
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.special import ndtri
 
+from .._core.basics.aliases import ArrayLike
 from .._core.basics.checks import variable_index
 from .._core.data.base import table_of
 from .._core.data.counts import Counts
@@ -21,13 +22,24 @@ from ._draw import draw
 from ._overlays import add_legend
 from ._places import Places
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 
 def variograms(
     vario: Variogram, model: LMC | None = None, ax: Any = None, *, per: float = 1
 ) -> Any:
-    """Each direct and then each cross variogram, with its pair counts and the model's curve.
+    """Plot each direct and then each cross variogram, with its pair counts and a model's curve.
 
-    `ax` holds `p (p + 1) / 2` axes.
+    Args:
+        vario: the empirical variograms of `p` variables.
+        model: a model to draw over them. For data by area it is drawn both at points and averaged
+            over the areas.
+        ax: `p (p + 1) / 2` Matplotlib axes; by default those of a new figure.
+        per: show rates per this much exposure, so the semivariances are multiplied by its square.
+
+    Returns:
+        The axes.
     """
     names = vario.names
     panels = [(a, a) for a in range(len(names))] + list(combinations(range(len(names)), 2))
@@ -72,9 +84,9 @@ def variograms(
 
 
 def _by_lag(
-    panel: Any, vario: Variogram, model: LMC | None, pair: tuple[int, int], per: float
+    panel: "Axes", vario: Variogram, model: LMC | None, pair: tuple[int, int], per: float
 ) -> None:
-    """Against the distance, in a colour for each class of time lags."""
+    """Plot a space-time variogram against distance, in a colour for each class of time lags."""
     from matplotlib import colormaps
 
     arrays = vario.distance, vario.gamma * per**2, vario.pairs, vario.lag
@@ -93,7 +105,8 @@ def _by_lag(
                 panel.plot(h, np.mean(curves, axis=0) * per**2, color=colour)
 
 
-def _label(panel: Any, vario: Variogram, a: int, b: int) -> None:
+def _label(panel: "Axes", vario: Variogram, a: int, b: int) -> None:
+    """Add the title, the axis labels and any legend to the variogram of variables `a` and `b`."""
     if handles := panel.get_legend_handles_labels()[0]:
         add_legend(panel, handles, 2 if vario.lag is None else 3)
     panel.axhline(0, color="0.7", linewidth=0.8)
@@ -108,10 +121,17 @@ def _label(panel: Any, vario: Variogram, a: int, b: int) -> None:
 
 
 def diagnostics(validation: CrossValidation, ax: Any = None, *, per: float = 1) -> Any:
-    """Held-out values against their predictions, and the quantile residuals' distribution and map.
+    """Plot held-out values against their predictions, and the quantile residuals.
 
-    `ax` holds up to four axes. They get the values, a normal QQ plot of the residuals `pit`, their
-    histogram and their map. A result that came through `jit` has no map.
+    Args:
+        validation: the result of `cross_validate`.
+        ax: up to four Matplotlib axes; by default those of a new figure. They get the values, a
+            normal QQ plot of the residuals `pit`, their histogram and their map. A result that came
+            through `jit` has no map.
+        per: show rates per this much exposure, such as 100,000.
+
+    Returns:
+        The axes.
     """
     place = known_place(validation)
     ax = new_axes(4 if place else 3, 2 if place else 3) if ax is None else ax
@@ -130,7 +150,7 @@ def diagnostics(validation: CrossValidation, ax: Any = None, *, per: float = 1) 
     return ax
 
 
-def _residual_map(panel: Any, place: Place, scores: np.ndarray) -> None:
+def _residual_map(panel: "Axes", place: Place, scores: np.ndarray) -> None:
     """Map the mean of each place's residuals."""
     places = Places.of(place)
     means = places.ratio(scores, np.ones(len(scores)))[places.of_row]
@@ -138,7 +158,7 @@ def _residual_map(panel: Any, place: Place, scores: np.ndarray) -> None:
     draw(place, means, panel, "Map of the residuals", "mean residual", style)
 
 
-def _against_predictions(panel: Any, validation: CrossValidation, per: float) -> None:
+def _against_predictions(panel: "Axes", validation: CrossValidation, per: float) -> None:
     """Plot held-out values against their predictions, on square-root scales if those are skewed."""
     mean, observed = np.asarray(validation.mean) * per, np.asarray(validation.observed) * per
     exact = (
@@ -162,7 +182,7 @@ def _against_predictions(panel: Any, validation: CrossValidation, per: float) ->
     panel.set(title="Held-out values", xlabel="predicted", ylabel="observed")
 
 
-def _histogram(panel: Any, pit: np.ndarray) -> None:
+def _histogram(panel: "Axes", pit: np.ndarray) -> None:
     """Plot residuals' histogram, with the lines that hold 95% of a uniform sample's bars."""
     bins = 10 if len(pit) < 1000 else 20
     expected = len(pit) / bins
@@ -172,13 +192,24 @@ def _histogram(panel: Any, pit: np.ndarray) -> None:
     panel.set(title="Distribution of the residuals", xlabel="quantile", ylabel="values")
 
 
-def pair_scatter(residuals: Counts, edges: Any, variable: int | str = 0, ax: Any = None) -> Any:
-    """De Oliveira's (2013) check of a trend model, on one of the axes `ax` for each bin.
+def pair_scatter(
+    residuals: Counts, edges: ArrayLike, variable: int | str = 0, ax: Any = None
+) -> Any:
+    """Plot De Oliveira's (2013) check of a trend model, with a panel for each distance class.
 
-    Each point is a pair of sites. Under the model they scatter about a line whose slope
-    is the bin's semivariance, and whose intercept is the same in every bin. The line
-    drawn has the regression estimator's slope. The fifth of the pairs with the most alike
-    expected counts, whose points scatter without bound, is not shown.
+    Each point is a pair of sites. Under the model they scatter about a line whose slope is the
+    bin's semivariance, and whose intercept is the same in every bin. The line drawn has the
+    regression estimator's slope. The fifth of the pairs with the most alike expected counts, whose
+    points scatter without bound, is not shown.
+
+    Args:
+        residuals: the counts relative to their fitted trend, from `Trend.residuals`.
+        edges: `(bins + 1,)` limits of the distance classes.
+        variable: the index or the name of the variable.
+        ax: Matplotlib axes, one for each bin; by default those of a new figure.
+
+    Returns:
+        The axes.
     """
     index, edges = variable_index(variable, residuals.names), np.asarray(edges, float)
     table, ax = table_of(residuals), new_axes(len(edges) - 1) if ax is None else ax
@@ -209,6 +240,7 @@ def pair_scatter(residuals: Counts, edges: Any, variable: int | str = 0, ax: Any
 
 
 def _short(count: float) -> str:
+    """A count of 1 or more in a few characters, such as "85", "1.2k" or "34M"."""
     size, suffix = next(x for x in [(1e9, "G"), (1e6, "M"), (1e3, "k"), (1, "")] if count >= x[0])
     return (
         f"{count / size:.0f}{suffix}"

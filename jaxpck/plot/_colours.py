@@ -27,12 +27,13 @@ def is_skewed(values: np.ndarray) -> bool:
 def scale(
     values: np.ndarray, relative: bool = False, breaks: Breaks = None, colours: str = "YlOrRd"
 ) -> Style:
-    """Colours for these values. A few that lie far beyond the rest do not take up the scale.
+    """Choose a map's colour scale. A few values far beyond the rest do not take up the scale.
 
     Args:
-        relative: whether they are relative risks, whose scale is centred on 1 by default.
-        breaks: one of `SCALES`, or the values between classes. By default the scale is
-            logarithmic if the values are skewed.
+        relative: whether the values are relative risks, whose scale is centred on 1 by default.
+        breaks: one of `SCALES`, or the values between classes. By default the scale is logarithmic
+            if the values are skewed.
+        colours: the name of a Matplotlib colour map.
     """
     from matplotlib import colormaps
     from matplotlib.colors import LogNorm, Normalize
@@ -60,7 +61,7 @@ def scale(
 
 
 def chances() -> Style:
-    """The colours of probabilities."""
+    """The colour scale of probabilities, from 0 to 1."""
     from matplotlib import colormaps
     from matplotlib.colors import Normalize
 
@@ -68,7 +69,7 @@ def chances() -> Style:
 
 
 def shown(values: np.ndarray, style: Style) -> np.ndarray:
-    """The values as they are coloured: on a logarithmic scale, those below it at its bottom."""
+    """The values to colour. For a logarithmic scale, zeros and tiny ones are raised to show."""
     from matplotlib.colors import LogNorm
 
     least = style["norm"].vmin / 2
@@ -110,6 +111,7 @@ def _quantiles(values: np.ndarray) -> list[float]:
 
 
 def _classes(values: np.ndarray, breaks: list[float], colours: str) -> Style:
+    """A scale with one colour for each class that the `breaks` make, the two open ends included."""
     from matplotlib import colormaps
     from matplotlib.colors import BoundaryNorm, ListedColormap
 

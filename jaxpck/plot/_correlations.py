@@ -7,18 +7,26 @@ import numpy as np
 from ._axes import PLAIN, new_axes, new_figure
 
 if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_NUMBERED = 10  # variables, up to which each cell shows its number
+    from .._core.predictors.predictor import Predictor
+
+_NUMBERED = 10  # the most variables for which each cell shows its number
 
 
-def correlations(fitted: Any, ax: Any = None) -> Any:
-    """The total correlations as a matrix of colours, with related variables next to each other.
+def correlations(fitted: "Predictor | pd.DataFrame", ax: "Axes | None" = None) -> "Axes":
+    """Plot the total correlations as a matrix of colours, with related variables side by side.
 
     Args:
         fitted: a fitted object, or the data frame from its `correlations()`.
+        ax: Matplotlib axes; by default those of a new figure.
+
+    Returns:
+        The axes.
     """
-    frame = fitted if hasattr(fitted, "iloc") else fitted.correlations()
+    frame: pd.DataFrame = fitted if hasattr(fitted, "iloc") else fitted.correlations()
     values, p = np.asarray(frame, float), len(frame)
     if values.shape != (p, p):
         raise ValueError(f"correlations must be a square table, got the shape {values.shape}")
@@ -28,7 +36,7 @@ def correlations(fitted: Any, ax: Any = None) -> Any:
         ax = new_axes(1)
         ax.figure.set_size_inches(*_figure_size(p))
     image = ax.imshow(values, cmap="RdBu_r", vmin=-1, vmax=1)
-    style = {"size": float(np.clip(500 / p, 3, 9)), **PLAIN}
+    style: dict[str, Any] = {"size": float(np.clip(500 / p, 3, 9)), **PLAIN}
     ax.set_xticks(range(p), names, rotation=90, **style)
     ax.set_yticks(range(p), names, **style)
     ax.tick_params(length=0)
@@ -40,7 +48,7 @@ def correlations(fitted: Any, ax: Any = None) -> Any:
     return ax
 
 
-def correlation_figure(frame: Any) -> "Figure":
+def correlation_figure(frame: "pd.DataFrame") -> "Figure":
     """A figure of correlations that needs no display."""
     figure, (ax,) = new_figure(1, 1, 1)
     figure.set_size_inches(*_figure_size(len(frame)))

@@ -1,10 +1,11 @@
 """One map on one pair of axes: an image, polygons or dots, with its colour bar."""
 
 from textwrap import fill
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._core.basics.aliases import Numbers
 from .._core.results.export import Place
 from .._core.space.crs import is_lonlat
 from .._core.space.grid import Grid, lattice_of, on_lattice
@@ -14,7 +15,14 @@ from ._colours import Style, shown, ticks
 from ._overlays import add_borders, line_width, mark_sites, mark_unpublished, short_unit
 from ._places import Places
 
-_FEWEST_CELLS = 200  # points on a lattice, from which they are drawn as cells
+if TYPE_CHECKING:
+    import geopandas as gpd
+    import pandas as pd
+    from matplotlib.axes import Axes
+
+    from .._core.predictors.predictor import Predictor
+
+_FEWEST_CELLS = 200  # so many points on a lattice, or more, are drawn as cells and not as dots
 
 
 def unit_of(per: float) -> str:
@@ -23,7 +31,7 @@ def unit_of(per: float) -> str:
 
 
 def places_of(place: Place, rows: int) -> Places:
-    """The places of targets that are no grid, which must have so many rows."""
+    """The distinct places of targets that are not a grid. The targets must number `rows`."""
     if len((places := Places.of(place)).of_row) != rows:
         raise ValueError(f"shapes must have one for each of {rows} rows, got {len(places.of_row)}")
     return places
@@ -42,22 +50,28 @@ class MapLayout:
             self.grid = self._cells[0] if self._cells else None
 
     def arranged(self, values: np.ndarray) -> np.ndarray:
-        """The targets' values as an image, or with one for each place."""
+        """Arrange the targets' values for drawing: as an image, or with one for each place."""
         values = self.places.mean(values) if self.places else values
         return on_lattice(values, *self._cells) if self._cells else values
 
 
 def draw(
     place: Place,
-    values: Any,
-    ax: Any,
+    values: "Numbers | pd.Series",
+    ax: "Axes | None",
     title: str,
     label: str | None,
     style: Style,
-    sites: Any = None,
-    borders: Any = None,
-) -> Any:
-    """Draw the values at some targets. With no `label` there is no colour bar."""
+    sites: "Predictor | None" = None,
+    borders: "gpd.GeoSeries | None" = None,
+) -> "Axes":
+    """Draw one map of the values at the targets of `place`, and return its axes.
+
+    Args:
+        label: the colour bar's label, or None for no colour bar.
+        sites: a fitted object, whose sites or unpublished counts are then marked.
+        borders: shapes to draw over the map.
+    """
     ax, layout = new_axes(1) if ax is None else ax, MapLayout(place, len(values))
     values = shown(layout.arranged(np.asarray(values)), style)
     if layout.grid is not None:
@@ -85,7 +99,7 @@ def shape_of(ax: Any) -> float:
     return ax.get_data_ratio() * ax.get_aspect()
 
 
-def stretch_at(latitude: float) -> float:
+def stretch_at(latitude: float | np.floating) -> float:
     """The length of a degree of latitude over that of a degree of longitude."""
     return 1 / max(np.cos(np.radians(latitude)), 0.1)
 
@@ -106,7 +120,7 @@ def colour_bar(ax: Any, values: np.ndarray, label: str, style: Style) -> None:
     bar.minorticks_off()
 
 
-def _label_axes(ax: Any, crs: str | None) -> None:
+def _label_axes(ax: "Axes", crs: str | None) -> None:
     if is_lonlat(crs):
         ax.set(xlabel="longitude", ylabel="latitude", aspect=stretch_at(np.mean(ax.get_ylim())))
     else:
@@ -126,7 +140,7 @@ def _dots(ax: Any, points: np.ndarray, values: np.ndarray, style: Style) -> None
     ax.scatter(*points[order].T, size, values[order], edgecolors="0.5", linewidths=edge, **style)
 
 
-def _fill(ax: Any, shapes: np.ndarray, values: np.ndarray, style: Style) -> None:
+def _fill(ax: "Axes", shapes: np.ndarray, values: np.ndarray, style: Style) -> None:
     """Fill polygons. Where they overlap, those without a value lie lowest, and then the largest."""
     layer = require("geopandas").GeoDataFrame({"value": values}, geometry=shapes)
     layer = layer.iloc[np.argsort(-layer.area.to_numpy(), kind="stable")]

@@ -1,13 +1,14 @@
-"""The map to explore in a report, drawn with Bokeh. Its script and its data lie in the page.
+"""A report's interactive map, drawn with Bokeh. Its script and its data lie in the page.
 
-The colours are worked out here, one byte for each value, so the page has the pictures' scales.
-Users' text appears only in menus and in tooltips' fields, which Bokeh shows as plain text.
+A *layer* is the map of one variable at one time or level. A *shade* is a colour as one byte. The
+shades are worked out here, so the page has the same scales as the static pictures. Users' text
+appears only in menus and in tooltips' fields, which Bokeh shows as plain text.
 """
 
 import json
 from html import escape
 from itertools import product
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -18,6 +19,9 @@ from ._colours import Style, chances, positions, scale, ticks
 from ._draw import MapLayout, stretch_at
 from ._figure import Picture
 from ._overlays import line_width, lines_of
+
+if TYPE_CHECKING:
+    from shapely import Geometry
 
 _MOST_CELLS = 1_000_000  # in all the layers of a grid
 _MOST_VALUES = 500_000  # in all the layers of other targets
@@ -77,7 +81,8 @@ class _Layers:
     """A picture's predictions as arrays, thinned until the page can hold them all.
 
     Attributes:
-        names, labels: of the variables, and of the times or levels.
+        names: the variables that are kept.
+        labels: the times or levels that are kept.
         step: a grid keeps one cell in so many, each way.
         notes: sentences that say what was left out.
     """
@@ -108,6 +113,7 @@ class _Layers:
         self.labels = alike
 
     def _thin(self, size: int) -> None:
+        """Fit layers of `size` values into the page: coarsen a grid, or else drop whole layers."""
         count = len(self.names) * len(self.labels)
         if self.layout.grid is not None:
             self.step = int(np.ceil((count * size / _MOST_CELLS) ** 0.5))
@@ -118,9 +124,9 @@ class _Layers:
             kept = len(self.names) * len(self.labels)
             self.notes.append(f"The page has room for {kept} of the {count} maps.")
 
-    def columns(self) -> dict[str, Any]:
-        """Every layer, by its field and the numbers of its variable and time."""
-        columns: dict[str, Any] = {}
+    def columns(self) -> dict[str, np.ndarray | list[np.ndarray]]:
+        """The arrays of every layer, by the key "<field> <variable's index> <time's index>"."""
+        columns: dict[str, np.ndarray | list[np.ndarray]] = {}
         per, threshold = self.words.per, self.words.threshold
         for (v, name), (t, label) in product(enumerate(self.names), enumerate(self.labels)):
             own = self.found[label][name]
@@ -136,7 +142,7 @@ class _Layers:
             columns |= {f"{field} {v} {t}": self._column(x) for field, x in found.items()}
         return columns
 
-    def _column(self, values: np.ndarray) -> Any:
+    def _column(self, values: np.ndarray) -> np.ndarray | list[np.ndarray]:
         """Values as Bokeh takes them: an image is one entry, and its rows run from the south."""
         if self.layout.grid is None:
             return values
@@ -144,6 +150,7 @@ class _Layers:
 
 
 def _shades(values: np.ndarray, style: Style) -> np.ndarray:
+    """The shade of each value: from 1 to 255 along the colour bar, and 0 for no value."""
     return np.nan_to_num(1 + np.round(positions(values, style) * (_SHADES - 1))).astype(np.uint8)
 
 
@@ -163,13 +170,14 @@ def _legend(style: Style) -> dict[str, list[Any]]:
 
 
 def _menu(name: str, texts: list[str]) -> Any:
+    """A Bokeh menu whose values are the texts' indices. It is hidden if there is no choice."""
     options = [(str(i), text) for i, text in enumerate(texts)]
     select = require("bokeh.models").Select
     return select(title=name, name=name, options=options, value="0", visible=len(texts) > 1)
 
 
 def _figure(picture: Picture, layers: _Layers, shown: Any, mapper: Any) -> Any:
-    """The map itself, with its borders and its tooltip."""
+    """The Bokeh figure of the map, with its borders and its tooltip."""
     models, crs = require("bokeh.models"), layers.place.own_crs
     tools = {"tools": "pan,wheel_zoom,reset", "active_scroll": "wheel_zoom"}
     size = {"height": 600, "sizing_mode": "stretch_width", "match_aspect": True}
@@ -197,6 +205,7 @@ def _figure(picture: Picture, layers: _Layers, shown: Any, mapper: Any) -> Any:
 
 
 def _image(figure: Any, layers: _Layers, shown: Any, mapper: Any) -> Any:
+    """Draw a grid as an image, and return its renderer."""
     assert layers.layout.grid is not None
     (west, south, east, north), shape = layers.layout.grid.bounds, layers.layout.grid.shape
     covered = np.array(shown.data["colour"][0].shape) * layers.step / shape
@@ -206,7 +215,7 @@ def _image(figure: Any, layers: _Layers, shown: Any, mapper: Any) -> Any:
 
 
 def _places(figure: Any, picture: Picture, layers: _Layers, shown: Any, mapper: Any) -> Any:
-    """Draw polygons or points, each with its name."""
+    """Draw polygons or points, each with its name, and return their renderer."""
     assert layers.layout.places is not None
     drawn, of_row = layers.layout.places
     first = np.unique(of_row, return_index=True)[1]
@@ -224,7 +233,7 @@ def _places(figure: Any, picture: Picture, layers: _Layers, shown: Any, mapper: 
     return figure.multi_polygons("xs", "ys", **style)
 
 
-def _corners(shape: Any) -> list[list[np.ndarray]]:
+def _corners(shape: "Geometry") -> list[list[np.ndarray]]:
     """For each polygon of a shape, the `(2, n)` corners of its outer ring and of its holes."""
     shapely = require("shapely")
     parts = (shapely.get_rings(part) for part in shapely.get_parts(shape))

@@ -1,10 +1,14 @@
-"""The picture of a run: its maps, in plain words, and its index if it has one."""
+"""The figure that a command draws: its maps, labelled in plain words, and any index.
+
+An *index* is each map's mean or weighted total, with its interval.
+"""
 
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .. import plot
@@ -20,6 +24,9 @@ from ._colours import Breaks, scale
 from ._draw import shape_of
 from ._series import all_means, columns_for, last_time, small_maps
 
+if TYPE_CHECKING:
+    import geopandas as gpd
+
 _MAX_PIXELS = 600
 _MOST_VARIABLES = 48  # in one figure
 _MOST_SHOWN, _MOST_STEPS = 24, 160  # times that are mapped, and those in a series
@@ -27,7 +34,16 @@ _WIDTH, _MARGINS = 11.0, (1.55, 0.85)  # inches: of the figure, and beside and b
 
 
 class Words(NamedTuple):
-    """What is mapped, and how its values are to be read."""
+    """The labels of a command's maps, and how their values are scaled and coloured.
+
+    Attributes:
+        title: what is mapped.
+        legend: the label of the colour bar.
+        per: the factor by which the predictions are multiplied, such as 100,000.
+        relative: whether the values are relative risks.
+        threshold: the value, per `per`, whose probability of exceedance is mapped; or None.
+        breaks: the colour scale, as `plot.risk` takes it.
+    """
 
     title: str
     legend: str
@@ -38,10 +54,13 @@ class Words(NamedTuple):
 
 
 class Picture(NamedTuple):
-    """The predictions that a run draws, and what goes with them.
+    """The predictions that a command draws, and what goes with them.
 
     Attributes:
-        found: by the label of the time or level, and then by variable.
+        fitted: the fitted object.
+        series: the plan of the maps, one for each time or level.
+        words: their labels and their scale.
+        found: the predictions, by the label of the time or level, and then by variable.
         borders: GeoPandas shapes to draw over the maps, or None.
     """
 
@@ -49,17 +68,23 @@ class Picture(NamedTuple):
     series: MapSeries
     words: Words
     found: dict[str, dict[str, Prediction]]
-    borders: Any
+    borders: "gpd.GeoSeries | None"
 
     @staticmethod
     def of(
-        fitted: Predictor, series: MapSeries, words: Words, every: bool, borders: Any
+        fitted: Predictor,
+        series: MapSeries,
+        words: Words,
+        every: bool,
+        borders: "gpd.GeoSeries | None",
     ) -> "Picture":
         """Predict the first or `every` variable. A grid is clipped to the data's areas, if any."""
         areas = areas_of(series.table) if isinstance(series.where, Grid) else None
         grid = _grid_to_draw(series.where, areas) if isinstance(series.where, Grid) else None
 
-        def predict(given: Any, shapes: Any, **terms: Any) -> dict[str, Prediction]:
+        def predict(
+            given: Any, shapes: "Grid | gpd.GeoSeries | None", **terms: Any
+        ) -> dict[str, Prediction]:
             targets = given if shapes is None else shapes
             if every:
                 return fitted.predict_all(targets, **terms)
@@ -73,16 +98,17 @@ class Picture(NamedTuple):
         return Picture(fitted, series, words, found, _joined(borders, areas))
 
     def names_of_rows(self) -> np.ndarray:
-        """A name for each target of the last map, which must be no grid."""
+        """A name for each target of the last map, whose targets must not be a grid."""
         return names_of_rows(list(self.series.maps.values())[-1].where)  # type: ignore[arg-type]
 
 
 def map_figure(
     picture: Picture, index: pd.DataFrame | None, followed: tuple[str, Table] | None
 ) -> Figure:
-    """The mean, its uncertainty and any exceedance; or of several maps, the means on one scale.
+    """Draw the first variable's mean, its uncertainty and any probability of exceedance.
 
-    Below those come any index, and the series of a place that is `followed`.
+    For a series of maps it draws only the means, on one scale. Below those come any `index`, and
+    the time series of a place that is `followed`, given as its name and its rows.
     """
     (fitted, series, words, _, borders), figure = picture, Figure(layout="constrained")
     found = {label: own[fitted.data.names[0]] for label, own in picture.found.items()}
@@ -93,6 +119,7 @@ def map_figure(
         if followed:
             _follow(below[-1], fitted, series, followed, words)
         return figure
+    shared: dict[str, Any]
     count, shared = 2 + (words.threshold is not None), {"per": words.per, "borders": borders}
     axes = [figure.add_subplot(1, count, i + 1) for i in range(count)]
     text: dict[str, Any] = {"title": words.title, "label": words.legend, "relative": words.relative}
@@ -108,6 +135,7 @@ def variables_figure(picture: Picture) -> Figure:
     """A small map of each variable's mean, each with a colour scale of its own."""
     (found,), words, figure = picture.found.values(), picture.words, Figure(layout="constrained")
     axes = [figure.add_subplot() for _ in range(min(len(found), _MOST_VARIABLES))]
+    style: dict[str, Any]
     style = {"relative": words.relative, "breaks": words.breaks, "borders": picture.borders}
     for ax, prediction in zip(axes, found.values(), strict=False):
         plot.risk(prediction, ax, per=words.per, title=None, label="", **style)
@@ -124,8 +152,8 @@ def variables_figure(picture: Picture) -> Figure:
     return figure
 
 
-def arrange(figure: Figure, axes: list[Any]) -> None:
-    """Tall maps stand side by side, and wide ones two to a row, in a figure that they fill."""
+def arrange(figure: Figure, axes: list[Axes]) -> None:
+    """Lay out maps in a figure that they fill: tall ones side by side, wide ones two to a row."""
     ratio = np.clip(shape_of(axes[0]), 0.2, 2.2)
     columns = len(axes) if ratio > 1.2 else min(len(axes), 2)
     lead = len(axes) % columns  # a first map that has a row to itself
@@ -143,7 +171,7 @@ def arrange(figure: Figure, axes: list[Any]) -> None:
 
 def _small_maps(
     figure: Figure, picture: Picture, found: dict[str, Prediction], more: int
-) -> list[Any]:
+) -> list[Axes]:
     """Draw a map for each time or level, and return axes for so many `more` pictures below."""
     rows = -(-len(found) // (columns := columns_for(len(found))))
     cells = figure.add_gridspec(rows + more, columns)
@@ -159,7 +187,7 @@ def _small_maps(
     return [figure.add_subplot(cells[rows + i, :]) for i in range(more)]
 
 
-def _share_legend(figure: Figure, axes: list[Any]) -> None:
+def _share_legend(figure: Figure, axes: list[Axes]) -> None:
     """Replace the legends of several maps by one, below them all."""
     keys: dict[str, Any] = {}
     for legend in filter(None, (ax.get_legend() for ax in axes)):
@@ -171,15 +199,17 @@ def _share_legend(figure: Figure, axes: list[Any]) -> None:
 
 
 def _follow(
-    ax: Any, fitted: Predictor, series: MapSeries, followed: tuple[str, Table], words: Words
+    ax: Axes, fitted: Predictor, series: MapSeries, followed: tuple[str, Table], words: Words
 ) -> None:
+    """Plot the time series of one place, over at most its last `_MOST_STEPS` times."""
     name, rows = followed
     last = np.asarray(source_of(rows).kept)[np.argsort(rows.time)[-_MOST_STEPS:]]  # type: ignore[arg-type]
     found = series.whole(some_of(series.table, last)).run(fitted.predict)
     plot.series(found, ax, per=words.per, title=name, label=words.legend, sites=fitted)
 
 
-def _index(ax: Any, index: pd.DataFrame) -> None:
+def _index(ax: Axes, index: pd.DataFrame) -> None:
+    """Plot an index with its 95% intervals, against the labels in its first column."""
     labels = index.iloc[:, 0]
     numbers = pd.to_numeric(labels, errors="coerce")
     x = np.arange(len(labels)) if numbers.isna().any() else numbers.to_numpy()
@@ -192,7 +222,9 @@ def _index(ax: Any, index: pd.DataFrame) -> None:
     ax.set_ylabel(index.attrs["unit"], **PLAIN)
 
 
-def _joined(borders: Any, areas: Any) -> Any:
+def _joined(
+    borders: "gpd.GeoSeries | None", areas: "gpd.GeoSeries | None"
+) -> "gpd.GeoSeries | None":
     """A user's borders and the data's areas as one GeoSeries. Either may be None."""
     if borders is None or areas is None:
         return areas if borders is None else borders
@@ -202,7 +234,7 @@ def _joined(borders: Any, areas: Any) -> Any:
     return require("geopandas").GeoSeries(shapes, crs=areas.crs or borders.crs)
 
 
-def _grid_to_draw(grid: Grid, areas: Any) -> Grid:
+def _grid_to_draw(grid: Grid, areas: "gpd.GeoSeries | None") -> Grid:
     """A grid no finer than a picture can show. If it has no mask, it is clipped to any `areas`."""
     step = -(-max(grid.shape) // _MAX_PIXELS)
     rows, columns = (-(-size // step) for size in grid.shape)
@@ -210,7 +242,7 @@ def _grid_to_draw(grid: Grid, areas: Any) -> Grid:
     return grid if areas is None or grid.mask is not None else clipped(grid, areas)
 
 
-def _shapes_to_fill(where: Table) -> Any:
+def _shapes_to_fill(where: Table) -> "gpd.GeoSeries | None":
     """The polygons of some rows, or None if their targets are to be drawn as they are."""
     source = source_of(where)
     plain = source.sites.axes or source.columns.support is not None
@@ -218,7 +250,7 @@ def _shapes_to_fill(where: Table) -> Any:
 
 
 def save(figure: Figure, path: Path) -> None:
-    """With its text as text, which a journal's tools can edit."""
+    """Save a figure. A vector format keeps its text as text, which a journal's tools can edit."""
     from matplotlib import rc_context
 
     with rc_context({"svg.fonttype": "none", "pdf.fonttype": 42}):

@@ -4,9 +4,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._core.basics.aliases import ArrayLike
 from .._core.basics.checks import variable_index
 from .._core.data.counts import Counts, trend_of, units_of
-from .._core.predictors.predictor import own_targets
+from .._core.predictors.predictor import Predictor, own_targets
 from .._core.results.export import Place
 from .._core.results.prediction import Prediction, place_of, variance_of
 from .._core.space.crs import as_crs
@@ -15,32 +16,43 @@ from ._colours import Breaks, chances, is_skewed, scale
 from ._draw import draw, places_of, unit_of
 
 if TYPE_CHECKING:
+    import geopandas as gpd
+    import pandas as pd
+    import pyproj
+    from matplotlib.axes import Axes
+
     from ..bayes import Posterior
 
 
 def risk(
     prediction: Prediction,
-    ax: Any = None,
+    ax: "Axes | None" = None,
     *,
     per: float = 1,
     title: str | None = "Prediction",
     label: str | None = None,
     relative: bool = False,
-    sites: Any = None,
+    sites: Predictor | None = None,
     breaks: Breaks = None,
-    borders: Any = None,
-) -> Any:
-    """A map of the predicted mean.
+    borders: "gpd.GeoSeries | None" = None,
+) -> "Axes":
+    """Map the predicted mean.
 
     Args:
-        title: None gives the variable's name.
-        label: of the colour bar; by default from `per`.
-        relative: for relative risks, which get a logarithmic scale that is centred on 1.
+        prediction: the result of `predict`.
+        ax: Matplotlib axes; by default those of a new figure.
+        per: show rates per this much exposure, such as 100,000.
+        title: the map's title. None gives the variable's name.
+        label: the colour bar's label; by default it follows from `per` and `relative`.
+        relative: True for relative risks, which get a logarithmic scale that is centred on 1.
         sites: the fitted object. A grid then shows its sites, and is hatched far from them all.
             Among the data's own places, those with no count or a suppressed one are marked.
         breaks: the colour scale: "linear", "log", "quantiles", or the values between classes, per
             `per`. By default it is logarithmic if the means are skewed.
         borders: GeoPandas polygons or lines to draw over the map.
+
+    Returns:
+        The axes.
     """
     values, place = np.asarray(prediction.mean) * per, place_of(prediction)
     label = ("relative risk" if relative else unit_of(per)) if label is None else label
@@ -50,20 +62,31 @@ def risk(
 
 def uncertainty(
     prediction: Prediction,
-    ax: Any = None,
+    ax: "Axes | None" = None,
     *,
     per: float = 1,
     title: str = "Standard deviation",
     label: str | None = None,
-    sites: Any = None,
-    borders: Any = None,
+    sites: Predictor | None = None,
+    borders: "gpd.GeoSeries | None" = None,
     of_mean: bool | None = None,
-) -> Any:
-    """A map of the prediction's standard deviation. The other keywords are those of `risk`.
+) -> "Axes":
+    """Map the prediction's standard deviation.
 
     Args:
-        of_mean: show it as a percentage of the mean. That is the default where the means are skewed
-            and positive, since the standard deviation then only repeats their map.
+        prediction: the result of `predict`, with its variance.
+        ax: Matplotlib axes; by default those of a new figure.
+        per: show rates per this much exposure, such as 100,000.
+        title: the map's title.
+        label: the colour bar's label; by default it follows from `per`. A map of percentages has
+            its own.
+        sites: the fitted object, whose sites are then marked as in `risk`.
+        borders: GeoPandas polygons or lines to draw over the map.
+        of_mean: show the standard deviation as a percentage of the mean. That is the default where
+            the means are skewed and positive, since it would otherwise only repeat their map.
+
+    Returns:
+        The axes.
     """
     deviation, mean = np.sqrt(variance_of(prediction)), np.asarray(prediction.mean)
     if is_skewed(mean) and not (mean <= 0).any() if of_mean is None else of_mean:
@@ -77,14 +100,27 @@ def uncertainty(
 def exceedance(
     prediction: Prediction,
     threshold: float,
-    ax: Any = None,
+    ax: "Axes | None" = None,
     *,
     per: float = 1,
     title: str | None = None,
-    sites: Any = None,
-    borders: Any = None,
-) -> Any:
-    """A map of the probability that the risk is above `threshold`, itself per `per`."""
+    sites: Predictor | None = None,
+    borders: "gpd.GeoSeries | None" = None,
+) -> "Axes":
+    """Map the probability that the risk is above a threshold.
+
+    Args:
+        prediction: the result of `predict`, with its variance.
+        threshold: the risk to exceed, per `per`.
+        ax: Matplotlib axes; by default those of a new figure.
+        per: the exposure that `threshold` refers to, such as 100,000.
+        title: the map's title; by default it names the threshold.
+        sites: the fitted object, whose sites are then marked as in `risk`.
+        borders: GeoPandas polygons or lines to draw over the map.
+
+    Returns:
+        The axes.
+    """
     chance = prediction.exceedance(threshold / per)
     title = title or f"Probability above {threshold:g}"
     return draw(place_of(prediction), chance, ax, title, "probability", chances(), sites, borders)
@@ -96,19 +132,31 @@ def rates(
     ax: Any = None,
     *,
     per: float = 1,
-    shapes: Any = None,
+    shapes: "gpd.GeoSeries | None" = None,
     covariates: Any = None,
     drift: Any = None,
     label: str | None = None,
     relative: bool = False,
     breaks: Breaks = None,
 ) -> Any:
-    """Raw beside smoothed rates at the data's sites, on two axes with one colour scale.
+    """Map the raw beside the smoothed rates at the data's sites, on one colour scale.
 
-    `shapes` are GeoPandas polygons, one for each row of the data, to draw in place of dots.
-    `covariates` or `drift` are the sites' own, if `predict` needs them.
     The raw rate of rows at one place is their summed counts over their summed exposure.
-    `label`, `relative` and `breaks` are as for `risk`.
+
+    Args:
+        cokriger: a fitted object.
+        variable: the index or the name of the variable.
+        ax: two Matplotlib axes; by default those of a new figure.
+        per: show rates per this much exposure, such as 100,000.
+        shapes: GeoPandas polygons, one for each row of the data, to draw in place of dots.
+        covariates, drift: the sites' own, if `predict` needs them.
+        label: the colour bars' label; by default it follows from `per` and `relative`.
+        relative: True for relative risks, which get a logarithmic scale that is centred on 1.
+        breaks: the colour scale: "linear", "log", "quantiles", or the values between classes, per
+            `per`. By default it is logarithmic if the rates are skewed.
+
+    Returns:
+        The two axes.
     """
     data, index = cokriger.data, variable_index(variable, cokriger.data.names)
     terms = {k: v for k, v in [("covariates", covariates), ("drift", drift)] if v is not None}
@@ -148,11 +196,24 @@ def _raw(data: Any, index: int) -> tuple[np.ndarray, np.ndarray]:
     return counts[:, index], expected[:, index]
 
 
-def relative_risks(posterior: "Posterior", shapes: Any, ax: Any = None, *, crs: Any = None) -> Any:
-    """Each disease's mean relative risk and its probability above 1, then any shared component.
+def relative_risks(
+    posterior: "Posterior",
+    shapes: "gpd.GeoSeries | ArrayLike",
+    ax: Any = None,
+    *,
+    crs: "str | int | pyproj.CRS | None" = None,
+) -> Any:
+    """Map each disease's mean relative risk and its probability above 1, then any shared part.
 
-    `shapes` are polygons or coordinates, one for each row. `ax` holds two axes for each disease,
-    and one for a shared component.
+    Args:
+        posterior: the result of `bayes.fit`.
+        shapes: GeoPandas polygons or `(n, 2)` coordinates, one for each area.
+        ax: two Matplotlib axes for each disease, and one for a shared component; by default those
+            of a new figure.
+        crs: the coordinate reference system of `shapes`, unless they carry one.
+
+    Returns:
+        The axes.
     """
     table, place = posterior.to_frame(), Place(shapes, as_crs(crs))
     ax = (
@@ -160,7 +221,7 @@ def relative_risks(posterior: "Posterior", shapes: Any, ax: Any = None, *, crs: 
     )
     panels = iter(np.ravel(ax))
 
-    def ratios(values: Any, title: str, label: str) -> None:
+    def ratios(values: "pd.Series", title: str, label: str) -> None:
         draw(place, values, next(panels), title, label, scale(np.asarray(values), True))
 
     for name in posterior.names:

@@ -1,18 +1,24 @@
 """What is drawn over a map: borders, the data's sites, and marks on the places with no count."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from .._core.data.base import sites_of
 from .._core.model.space_time import factors_of
-from .._core.predictors.predictor import model_of
+from .._core.predictors.predictor import Predictor, model_of
 from .._core.results.export import Place
 from .._core.space.crs import distance_unit, is_lonlat, reproject_or_nan
 from .._core.space.grid import Grid
 from .._extras import require
 from ._places import Places
+
+if TYPE_CHECKING:
+    import geopandas as gpd
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
 
 _UNITS = {"metre": "m", "kilometre": "km"}
 
@@ -23,15 +29,17 @@ def short_unit(crs: str | None) -> str:
 
 
 def line_width(areas: int) -> float:
-    """The width in points of the borders of so many areas, whose lines take a like share of ink."""
+    """The width in points of the borders of so many areas: the more areas, the thinner."""
     return float(min(0.4, 3 / max(areas, 1) ** 0.5))
 
 
-def lines_of(borders: Any, crs: str | None, middle: float) -> list[np.ndarray]:
+def lines_of(
+    borders: "gpd.GeoSeries", crs: str | None, middle: float | np.floating
+) -> list[np.ndarray]:
     """The `(n, 2)` corners of each ring or line of GeoPandas shapes, in a map's CRS.
 
     Args:
-        middle: of the map, from west to east. Longitudes are taken within 180 degrees of it.
+        middle: the map's central x. Longitudes are taken within 180 degrees of it.
     """
     if not hasattr(borders, "geometry") or not hasattr(borders, "to_crs"):
         raise TypeError(
@@ -52,7 +60,7 @@ def lines_of(borders: Any, crs: str | None, middle: float) -> list[np.ndarray]:
     return lines
 
 
-def add_borders(ax: Any, borders: Any, crs: str | None) -> None:
+def add_borders(ax: "Axes", borders: "gpd.GeoSeries", crs: str | None) -> None:
     """Draw borders, and leave the map's extent as it is."""
     from matplotlib.collections import LineCollection
 
@@ -60,17 +68,23 @@ def add_borders(ax: Any, borders: Any, crs: str | None) -> None:
     ax.add_collection(LineCollection(lines, colors="0.2", linewidths=width), autolim=False)
 
 
-def add_legend(ax: Any, handles: list[Any], columns: int = 3) -> None:
+def add_legend(ax: "Axes", handles: "Sequence[Artist]", columns: int = 3) -> None:
     """Put a legend below the axes and their label, where it covers nothing."""
     from matplotlib.transforms import ScaledTranslation
 
     below = ax.transAxes + ScaledTranslation(0, -0.45, ax.figure.dpi_scale_trans)
-    where = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": below}
+    where: dict[str, Any] = {
+        "loc": "upper center",
+        "bbox_to_anchor": (0.5, 0),
+        "bbox_transform": below,
+    }
     ax.legend(handles=handles, ncols=columns, fontsize="small", frameon=False, **where)
 
 
-def mark_sites(ax: Any, grid: Grid, crs: str | None, mapped: np.ndarray, fitted: Any) -> None:
-    """Draw the sites as dots, and hatch a grid where it has little to go by."""
+def mark_sites(
+    ax: "Axes", grid: Grid, crs: str | None, mapped: np.ndarray, fitted: Predictor
+) -> None:
+    """Draw the sites as dots, and hatch the `mapped` cells of a grid that are far from them all."""
     from matplotlib.lines import Line2D
     from matplotlib.patches import Patch
 
@@ -80,12 +94,12 @@ def mark_sites(ax: Any, grid: Grid, crs: str | None, mapped: np.ndarray, fitted:
     x, y = reproject_or_nan(data.coords[rows], data.crs, crs).T
     x = grid.bounds[0] + (x - grid.bounds[0]) % 360 if is_lonlat(crs) else x
     ax.scatter(x, y, np.clip(900 / len(x), 0.1, 5), "0.15", linewidths=0)
-    keys: list[Any] = [Line2D([], [], color="0.15", marker=".", linestyle="", label="Sites")]
+    keys: list[Artist] = [Line2D([], [], color="0.15", marker=".", linestyle="", label="Sites")]
     tree = KDTree(np.asarray(sites.points)[rows, : sites.frame.places])
     far, reach = np.zeros(mapped.shape), _reach(fitted, tree)
     far[mapped] = tree.query(sites.frame.points(grid.coords[mapped.ravel()], crs))[0]
     if far.max() > reach and min(grid.shape) > 1:
-        hatching = {"hatches": ["////"], "colors": "none"}
+        hatching: dict[str, Any] = {"hatches": ["////"], "colors": "none"}
         marked = ax.contourf(
             grid.x, grid.y, np.ma.array(far, mask=~mapped), [reach, np.inf], **hatching
         )
@@ -96,7 +110,7 @@ def mark_sites(ax: Any, grid: Grid, crs: str | None, mapped: np.ndarray, fitted:
     ax.set(**limits)
 
 
-def mark_unpublished(ax: Any, place: Place, places: Places, fitted: Any) -> None:
+def mark_unpublished(ax: "Axes", place: Place, places: Places, fitted: Predictor) -> None:
     """Mark the targets that are places of the data, and whose count is missing or suppressed."""
     from matplotlib.lines import Line2D
 
@@ -117,7 +131,10 @@ def mark_unpublished(ax: Any, place: Place, places: Places, fitted: Any) -> None
 
 
 def _unpublished(place: Place, data: Any) -> dict[str, np.ndarray]:
-    """Flags for the targets whose rows of the data are all blank, and for those with a bound."""
+    """Flag the targets at the data's places with no count, and those with a suppressed one.
+
+    The keys are the legend's labels.
+    """
     if not hasattr(data, "counts") or place.name not in data.names:
         return {}
     index, rows = data.names.index(place.name), np.arange(len(data.coords))
@@ -134,8 +151,11 @@ def _unpublished(place: Place, data: Any) -> dict[str, np.ndarray]:
     }
 
 
-def _reach(fitted: Any, tree: KDTree) -> float:
-    """A third of the longest practical range, and at least twice the sites' usual spacing."""
+def _reach(fitted: Predictor, tree: KDTree) -> float:
+    """The distance from the nearest site beyond which a map is hatched.
+
+    It is a third of the longest practical range, and at least twice the sites' usual spacing.
+    """
     spacing = np.median(tree.query(tree.data[:: tree.n // 2000 + 1], [2])[0])
     factors = factors_of(model.structures if (model := model_of(fitted)) else [])
     ranges = [float(x.structure.practical_range) / 3 for x in factors if x.axis != "time"]

@@ -14,14 +14,19 @@ DIFFERING = "rows at one place have different predictions"
 
 
 class Places(NamedTuple):
-    """What to draw, as polygons or `(places, 2)` points, and the place of each row."""
+    """The distinct places among some targets.
+
+    Attributes:
+        drawn: an array of polygons, or `(places, 2)` points.
+        of_row: the index of each target's place.
+    """
 
     drawn: np.ndarray
     of_row: np.ndarray
 
     @staticmethod
     def of(place: Place) -> "Places":
-        """From targets that are no grid."""
+        """Find the distinct places of targets that are polygons or points, and not a grid."""
         lonlat = is_lonlat(place.own_crs)
         if has_polygons(place.targets):
             shapes = mended(place.targets.geometry.to_numpy(), lonlat)
@@ -37,13 +42,13 @@ class Places(NamedTuple):
         return Places(points, of_row.ravel())
 
     def ratio(self, top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
-        """Sum over sum at each place, of the rows that have both; NaN where there is none."""
+        """Each place's sum of `top` over its sum of `bottom`, in the rows with both; else NaN."""
         known = ~np.isnan(top) & (bottom > 0)
         top, bottom = (np.bincount(self.of_row, np.where(known, x, 0)) for x in (top, bottom))
         return top / np.where(bottom > 0, bottom, np.nan)
 
     def mean(self, values: np.ndarray) -> np.ndarray:
-        """Of the predictions at each place, with a warning if they differ."""
+        """The mean of the predictions at each place, with a warning if they differ."""
         means = self.ratio(values, np.ones(len(values)))
         if (np.abs(values - means[self.of_row]) > 1e-4 * np.abs(np.nan_to_num(means)).max()).any():
             warn(

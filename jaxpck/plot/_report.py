@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Sequence
 from html import escape
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from matplotlib.figure import Figure
 
@@ -25,6 +25,9 @@ from ._correlations import correlation_figure
 from ._explore import explorer
 from ._figure import Picture, Words, arrange
 from ._places import DIFFERING
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _FORWARD_NOTE = "The last times are forecast from those before."
 _SCORES_NOTE = (
@@ -74,9 +77,12 @@ def write_report(
     binning: tuple[int, float | None],
     said: Sequence[str],
 ) -> None:
-    """Write a verdict from cross-validation, the `maps`, the estimates, and then the checks.
+    """Write the report: a verdict from cross-validation, the `maps`, the estimates, the checks.
 
-    `said` is the caller's running list of warnings, so it also gets those that are given here.
+    Args:
+        about: the text that closes the page.
+        binning: the variograms' number of bins and greatest distance.
+        said: the caller's running list of warnings, so it also gets those that are given here.
     """
     cokriger, series, words = picture.fitted, picture.series, picture.words
     model, per = model_of(cokriger), words.per
@@ -105,6 +111,7 @@ def write_report(
 
 
 def _variograms(cokriger: Predictor, binning: tuple[int, float | None], per: float) -> str:
+    """The section with the empirical variograms and the fitted model."""
     vario, model = cokriger.variogram(*binning), model_of(cokriger)
     logarithmic = model is not None and model.logarithmic
     figure = variogram_figure(vario, model, 1 if logarithmic or vario.relative else per)
@@ -117,12 +124,13 @@ def _variograms(cokriger: Predictor, binning: tuple[int, float | None], per: flo
 
 
 def _correlations(cokriger: Predictor) -> str:
-    """The section that takes the place of the variograms, of which many variables have too many."""
+    """The section with the correlations, which replaces the variograms for many variables."""
     figure = correlation_figure(cokriger.correlations())
     return "<h2>Correlations</h2>" + _image(figure, "Total correlations between the variables")
 
 
 def _rates(cokriger: Predictor, table: Table, words: Words) -> str:
+    """The section with the first variable's raw and smoothed rates."""
     figure, axes = new_figure(2, 2, 4.8)
     style: dict[str, Any] = {"label": words.legend, "relative": words.relative, "per": words.per}
     style["breaks"] = words.breaks
@@ -168,7 +176,8 @@ def _explorer(picture: Picture) -> str:
     return f"<h2>Explore the map</h2>{explorer(picture)}"
 
 
-def _estimates(summary: Any, many: bool) -> str:
+def _estimates(summary: "pd.DataFrame", many: bool) -> str:
+    """A fit's summary as an HTML table, without the correlations if the variables are `many`."""
     summary = summary[~summary.term.str.endswith(" correlation")] if many else summary
     names = {"standard_error": "standard error", "lower": "95% from", "upper": "to"}
     style = {"index": False, "border": 0, "na_rep": "-", "float_format": "{:.4g}".format}
@@ -176,7 +185,7 @@ def _estimates(summary: Any, many: bool) -> str:
 
 
 def variogram_figure(vario: Variogram, model: LMC | None, per: float) -> Figure:
-    """Every variogram, three to a row."""
+    """A figure of every direct and cross variogram, three to a row."""
     p = len(vario.names)
     figure, axes = new_figure(p * (p + 1) // 2, 3, 3.6)
     plot.variograms(vario, model, axes, per=per)
@@ -184,6 +193,7 @@ def variogram_figure(vario: Variogram, model: LMC | None, per: float) -> Figure:
 
 
 def _image(figure: Figure, description: str) -> str:
+    """An HTML image that holds the figure itself, as a PNG."""
     figure.savefig(file := io.BytesIO(), format="png", dpi=100, bbox_inches="tight")
     encoded = base64.b64encode(file.getvalue()).decode()
     return f'<img alt="{description}" src="data:image/png;base64,{encoded}">'

@@ -1,18 +1,23 @@
 """Pictures of several maps, and of one place over time."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._core.basics.checks import variable_index
 from .._core.data.base import row_table_of, sites_of
+from .._core.predictors.predictor import Predictor
 from .._core.results.prediction import Prediction, place_of
 from .._core.results.targets import Targets
 from ._axes import PLAIN, new_axes
 from ._colours import Breaks, Style, scale
 from ._draw import colour_bar, draw, unit_of
 from ._overlays import add_legend
+
+if TYPE_CHECKING:
+    import geopandas as gpd
+    from matplotlib.axes import Axes
 
 
 def maps(
@@ -23,11 +28,23 @@ def maps(
     label: str | None = None,
     relative: bool = False,
     breaks: Breaks = None,
-    borders: Any = None,
+    borders: "gpd.GeoSeries | None" = None,
 ) -> Any:
-    """Small maps of the means, on one colour scale, each titled with its time or its key.
+    """Draw small maps of several predictions' means, on one colour scale.
 
-    `ax` holds one of the axes for each. The keywords are those of `risk`.
+    Args:
+        predictions: a sequence, whose maps are titled with their times or else their positions, or
+            a mapping from titles to predictions.
+        ax: Matplotlib axes, one for each prediction; by default those of a new figure.
+        per: show rates per this much exposure, such as 100,000.
+        label: the colour bar's label; by default it follows from `per` and `relative`.
+        relative: True for relative risks, which get a logarithmic scale that is centred on 1.
+        breaks: the colour scale: "linear", "log", "quantiles", or the values between classes, per
+            `per`. By default it is logarithmic if the means are skewed.
+        borders: GeoPandas polygons or lines to draw over each map.
+
+    Returns:
+        The axes.
     """
     if not isinstance(predictions, Mapping):
         times = [place_of(x).time for x in predictions]
@@ -43,7 +60,7 @@ def maps(
 
 
 def columns_for(count: int) -> int:
-    """The columns that so many small maps fill best."""
+    """The number of columns that `count` small maps fill best."""
     usual = 3 if count <= 9 else 4 if count <= 16 else 6
     options = range(3 if count <= 12 else 4, 6 if count <= 12 else 7)
     return count if count <= 5 else min(options, key=lambda x: (-count % x, abs(x - usual)))
@@ -56,14 +73,14 @@ def all_means(found: Mapping[str, Prediction]) -> np.ndarray:
 
 def small_maps(
     found: Mapping[str, Prediction],
-    axes: list[Any],
+    axes: "list[Axes]",
     per: float,
     label: str,
     style: Style,
-    sites: Any,
-    borders: Any,
+    sites: Predictor | None,
+    borders: "gpd.GeoSeries | None",
 ) -> None:
-    """Draw means on one scale. Only the first grid shows the `sites`."""
+    """Map each mean on its axes, with one colour bar. Of grids, only the first shows `sites`."""
     columns = columns_for(len(found))
     for i, (ax, (title, prediction)) in enumerate(zip(axes, found.items(), strict=True)):
         own = None if i and axes[0].images else sites
@@ -77,24 +94,33 @@ def small_maps(
 
 
 def last_time(data: Any, variable: int = 0) -> Any:
-    """That of a variable's last observation."""
+    """The time of a variable's last observation."""
     return data.time[np.asarray(sites_of(data).seen[variable])].max()
 
 
 def series(
     prediction: Prediction,
-    ax: Any = None,
+    ax: "Axes | None" = None,
     *,
     per: float = 1,
     title: str = "Prediction",
     label: str | None = None,
     sites: Any = None,
     variable: int | str = 0,
-) -> Any:
-    """The mean and its 95% interval over time, from a prediction at one place and many times.
+) -> "Axes":
+    """Plot the mean and its 95% interval over time, at one place.
 
     Args:
-        sites: the fitted object. What it observed of the `variable` at that place is then shown.
+        prediction: a prediction at one place, with a time for each target.
+        ax: Matplotlib axes; by default those of a new figure.
+        per: show rates per this much exposure, such as 100,000.
+        title: the plot's title.
+        label: the label of the vertical axis; by default it follows from `per`.
+        sites: the fitted object. What it observed at that place is then shown too.
+        variable: the index or the name of the variable whose observations are shown.
+
+    Returns:
+        The axes.
     """
     place, ax = place_of(prediction), new_axes(1) if ax is None else ax
     if place.time is None or np.ndim(place.time.values) != 1 or np.ptp(place.coords, axis=0).any():
