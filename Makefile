@@ -4,7 +4,8 @@ BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 PYTEST := $(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder
 
-NEWEST_TESTS := tests/test_package.py tests/runtime/test_surroundings.py tests/runtime/test_programs.py \
+NEWEST_RUNTIME := tests/runtime/test_surroundings.py tests/runtime/test_programs.py
+NEWEST_TESTS := tests/test_package.py \
 	tests/solving/test_predict.py tests/covariates tests/files/test_whole_files.py \
 	tests/cli/test_sums.py tests/methods/test_sampler.py tests/times/test_calendars.py
 
@@ -31,6 +32,7 @@ test-newest:
 	.venv/newest/bin/python -m pip install --quiet --editable '.[test]'
 	.venv/newest/bin/python -m pip list | grep -i '^jax'
 	.venv/newest/bin/python -m pytest -n 2 -m "not slow" $(NEWEST_TESTS)
+	.venv/newest/bin/python -m pytest -n 2 $(NEWEST_RUNTIME)
 
 test-install:
 	tests/install.sh $(PYTHON)

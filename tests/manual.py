@@ -12,8 +12,8 @@ RELEASES = [
     for path in sorted((ROOT / "tests" / "fixtures").glob("release-*/snippets.json"))
 ]
 PUBLIC_FILE = re.compile(
-    r"(scotland|pennsylvania|loaloa|yelloweye|us_covid|meningococcal|gambia|pcod|mite|flu_weekly)"
-    r"\w*\.(csv|geojson)"
+    r"(scotland|pennsylvania|loaloa|yelloweye|us_covid|meningococcal|gambia|pcod|mite|flu_weekly"
+    r"|colombia)\w*\.(csv|geojson)"
 )
 
 

@@ -153,13 +153,14 @@ def test_a_map_within_the_scottish_districts():
     )
 
 
-def test_totals_by_state():
-    run("states", ".csv")
-    totals = pd.read_csv("states.csv").set_index("state")
-    counties = pd.read_csv("us_covid.csv").merge(pd.read_csv("us_covid_truth.csv"))
-    published = pd.to_numeric(pd.read_csv("us_covid.csv")["deaths"], errors="coerce").sum()
-    assert totals["mean"].sum() == pytest.approx(published + 3970, rel=0.02)
-    assert set(counties["state"]) <= set(totals.index)
+def test_totals_by_department():
+    run("departments", ".csv")
+    totals = pd.read_csv("departments.csv").set_index("department")
+    cases = pd.read_csv("colombia_zika_dengue.csv").groupby("department")["zika_total"].sum()
+    many = cases.index[cases > 300]
+    assert len(totals) == len(cases)
+    assert_allclose(totals["mean"][many], cases[many], rtol=0.05)
+    assert_allclose(totals["variance"][many], cases[many], rtol=0.5)  # as a Poisson count's
 
 
 def earlier_examples():

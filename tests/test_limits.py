@@ -92,6 +92,7 @@ USES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", _limits.METHODS[:-1])
 @pytest.mark.parametrize("feature", USES)
 def test_a_method_refuses_what_the_table_says_and_nothing_else(feature, method):
@@ -129,6 +130,7 @@ def test_every_row_of_the_table_is_tried():
     assert {*USES, *FLAGS} == set(_limits.REFUSED)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHOD_FLAGS)
 @pytest.mark.parametrize("feature", FLAGS)
 def test_the_command_line_refuses_what_the_table_says_and_nothing_else(
@@ -150,6 +152,7 @@ def test_the_command_line_refuses_what_the_table_says_and_nothing_else(
         assert pd.read_csv("out.csv")["mean"].between(0.01, 0.1).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("feature", _limits.ONLY_FOR_FAMILIES)
 def test_a_family_refuses_what_its_table_says_and_nothing_else(feature, family):

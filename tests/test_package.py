@@ -10,6 +10,7 @@ from collections import Counter
 from pathlib import Path
 
 import pandas as pd
+import pytest
 
 ROOT = Path(__file__).parents[1]
 SUBPACKAGES = (
@@ -50,6 +51,7 @@ print([name for name in ("matplotlib", "pandas", "numpyro", "arviz") if name in 
     assert python("-c", code, cwd=tmp_path).strip() == "[]"
 
 
+@pytest.mark.slow
 def test_the_demo_runs_from_a_wheel(tmp_path):
     python("-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, cwd=ROOT)
     zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path)

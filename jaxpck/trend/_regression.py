@@ -1,6 +1,7 @@
 """Log-linear trends by Poisson or negative binomial regression, as if sites were independent."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -22,6 +23,7 @@ from .._core.basics.status import (
     unless_failed,
 )
 from .._core.covariates.design import Design, coefficient_table, in_user_units, mean_risk
+from .._core.covariates.encoding import as_frame
 from .._core.data.base import host_table, is_relative, sites_of, table_of, with_sites
 from .._core.data.counts import Counts, exact_only, relative_to, require_counts
 from .._core.data.observations import Observations
@@ -66,12 +68,13 @@ class Trend(eqx.Module):
         """Evaluate the trend alone, with no kriging.
 
         Args:
-            covariates: `(m,)` or `(m, k)` numbers, or a data frame, with the columns of the fit.
+            covariates: `(m,)` or `(m, k)` numbers, or a table with the columns of the fit.
 
         Returns:
             `(m, p)` mean risks, in cases per unit of exposure.
         """
-        columns = self._design.columns("covariates", covariates, len(covariates))
+        rows = len(as_frame(covariates, _longest(covariates)))
+        columns = self._design.columns("covariates", covariates, rows)
         return unless_failed(self.status, mean_risk(self._standardised, columns))
 
     def residuals(self, data: Counts, covariates: Any) -> Counts:
@@ -96,6 +99,12 @@ class Trend(eqx.Module):
         return "Log-linear trend\n" + coefficient_table(
             (*self.terms, "dispersion"), self.names, values
         )
+
+
+def _longest(covariates: object) -> int:
+    """The length of a mapping's longest column, to which its single numbers are repeated."""
+    columns = covariates.values() if isinstance(covariates, Mapping) else ()
+    return max(map(np.size, columns), default=1)
 
 
 def standardised(trend: Trend) -> tuple[Design, Array]:

@@ -58,6 +58,7 @@ def test_bad_breaks_are_refused(breaks):
         scale(SKEWED, breaks=breaks)
 
 
+@pytest.mark.slow
 def test_a_map_names_its_variable_and_marks_unpublished_counts_with_a_legend_below(areas):
     frame, fitted = areas
     ax = pck.plot.risk(fitted.predict(frame), axes(), title=None, sites=fitted)

@@ -49,6 +49,7 @@ def test_the_predictive_distribution_is_the_poisson_lognormal(low, high, exposur
     assert_allclose(found[3], expected[3], rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_cross_validation_gives_those_scores_and_residuals_within_their_bounds(bits):
     coords, counts, exposure = sample(sites=25)
     data = pck.Counts(coords, counts, exposure)
@@ -64,6 +65,7 @@ def test_cross_validation_gives_those_scores_and_residuals_within_their_bounds(b
     assert "pit" in result.to_frame()
 
 
+@pytest.mark.slow
 def test_measurements_have_the_scores_of_a_normal_distribution():
     coords, counts, exposure = sample()
     result = pck.condition(MODEL, pck.Measurements(coords, counts / exposure)).cross_validate()

@@ -108,6 +108,7 @@ def test_an_interrupted_write_keeps_the_old_output(table, tmp_path, monkeypatch)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["cases.csv", "risk.csv"]
 
 
+@pytest.mark.slow
 def test_neighbors_are_used_when_asked_for_or_needed(table, monkeypatch, capsys):
     fitted = library(table)
     monkeypatch.setattr("jaxpck._cli.modelling.MAX_GLOBAL", 199)
@@ -168,6 +169,7 @@ def test_targets_in_other_units_are_warned_of(table, capsys):
         library(table).predict(pck.Grid((-84, 34, -75, 37), (10, 10)))
 
 
+@pytest.mark.slow
 def test_the_report_maps_what_the_output_holds(table, monkeypatch):
     drawn = []
     monkeypatch.setattr(pck.plot, "uncertainty", lambda found, *_, **__: drawn.append(found))
@@ -197,6 +199,7 @@ def printed(out, *terms):
     return np.array([rows[term] for term in terms], float)
 
 
+@pytest.mark.slow
 def test_fit_prints_the_drift(table, capsys, monkeypatch):
     z = np.log(table.BIR74)
     table.assign(z=z).to_csv("cases.csv", index=False)
@@ -225,6 +228,7 @@ def test_fit_prints_the_mean_log_risk(table, capsys):
     assert_allclose(printed(capsys.readouterr().out, "intercept", "y").T, expected, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_switch_to_neighbors_counts_places(table, monkeypatch, capsys):
     pd.concat([table.assign(year=0), table.assign(year=1)]).to_csv("cases.csv", index=False)
     pck.io.save_model(pck.LMC([pck.Exponential(50.0)], [1.0]), "m.json")

@@ -37,11 +37,13 @@ def assert_written(expected, path="out.csv"):
     )
 
 
+@pytest.mark.slow
 def test_no_calibrate():
     assert run("predict", "--no-calibrate --out out.csv") == 0
     assert_written(pck.cokrige(pck.fit_lmc(pck.variogram(COUNTS)).model, COUNTS, COUNTS.coords))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "shown"),
     [

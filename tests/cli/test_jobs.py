@@ -53,6 +53,7 @@ def bands(path):
         return dict(zip(file.descriptions, file.read(), strict=True))
 
 
+@pytest.mark.slow
 def test_a_raster_in_another_crs_gives_the_grid_and_its_holes(sites, capsys):
     assert run(f"{BASE} --covariates height.tif --at height.tif --out risk.tif") == 0
     said, kept = capsys.readouterr().err, sites["y"] < BOUNDS[3] - 800
@@ -67,6 +68,7 @@ def test_a_raster_in_another_crs_gives_the_grid_and_its_holes(sites, capsys):
     assert_allclose(found[25:], expected.mean, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_netcdf_in_and_out_with_a_map_for_each_year():
     layer = as_array(height(COARSE.coords), COARSE)
     xr.Dataset({"h": layer, "other": -layer}).to_netcdf("layers.nc")
@@ -78,6 +80,7 @@ def test_netcdf_in_and_out_with_a_map_for_each_year():
     assert means[1] / means[0] == pytest.approx(np.e, rel=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "shown"), [("block", "block"), ("mean", "mean_input")])
 def test_each_takes_a_column_of_any_name(sites, name, shown):
     sites.rename(columns={"year": name}).to_csv("sites.csv", index=False)
@@ -116,6 +119,7 @@ def test_what_is_a_lattice():
     assert lattice_of(COARSE.coords.repeat(2, axis=0), None) is None
 
 
+@pytest.mark.slow
 def test_zones_are_weighed_by_a_raster_of_people(sites):
     people = np.random.default_rng(0).uniform(0, 99, COARSE.shape)
     write_tif("people.tif", people, COARSE)
@@ -128,6 +132,7 @@ def test_zones_are_weighed_by_a_raster_of_people(sites):
     assert_allclose(pd.read_csv("sums.csv")["mean"], [cases[:10].sum(), cases[10:20].sum()])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("suffix", "start"), [("png", b"\x89PNG"), ("pdf", b"%PDF"), ("svg", b"<?xml")]
 )

@@ -15,6 +15,7 @@ MODEL = pck.LMC(cases.model().structures, cases.SILLS[:, 1:, 1:])
 ROUGH = pck.LMC([pck.SpaceTime(pck.Exponential(3.0), pck.Spherical(9.0))], [0.2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "quick", "said", "neighbors"),
     [

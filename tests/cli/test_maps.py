@@ -42,6 +42,7 @@ def run(command):
     assert main(command.split()) == 0
 
 
+@pytest.mark.slow
 def test_a_geotiff_has_the_right_value_at_a_known_place(counties):
     gpd.GeoSeries(
         [shapely.box(-2e5, 3.8e6, 3e5, 4e6).difference(shapely.box(0, 3.9e6, 1e5, 3.95e6))], crs=UTM
@@ -91,6 +92,7 @@ def test_polygons_keep_their_shapes(counties, source, out):
     assert_allclose(found["mean"], library(counties).predict(counties).mean, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_saved_model_and_targets_in_degrees(counties, capsys):
     lonlat = counties.centroid.to_crs(4326)
     pd.DataFrame({"lat": lonlat.y, "lon": lonlat.x + 0.1}).to_csv("sites.csv", index=False)

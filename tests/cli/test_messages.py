@@ -78,6 +78,7 @@ def test_every_keyword_that_is_a_flag_is_marked_as_an_argument():
         assert not FLAGS & set(bare) or any(x in f"{path} {text}" for x in only_in_python), text
 
 
+@pytest.mark.slow
 def test_advice_can_be_typed(capsys):
     assert main(PREDICT.split()) == 0
     advice = re.search(r"100%: use (.*)\.$", capsys.readouterr().err, re.MULTILINE)[1]
@@ -103,6 +104,7 @@ def test_a_stray_site_is_named_beside_a_saved_model(capsys):
     assert "Check their coordinates: line 6" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", ["check", PREDICT])
 def test_a_platform_that_is_absent_gets_one_line(command):
     done = subprocess.run(

@@ -47,6 +47,7 @@ def finish(process):
     return process.returncode, err, set(out.splitlines()[-1].split())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("command", "code", "message", "also_without"),
     [

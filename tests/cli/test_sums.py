@@ -50,6 +50,7 @@ def weights(flags, out="out.csv"):
     return summed.squeeze()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("at", ["", "--at in.csv", "--at long.csv", "--at once.csv"])
 def test_a_place_counts_once_for_each_level(at):
     save(YEARS)
@@ -67,6 +68,7 @@ def test_each_level_has_its_own_weights_and_a_place_without_a_row_its_latest(cap
     assert "no row for 1 pairs of a place and a year" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", [EACH, TIMED], ids=["each", "time"])
 def test_targets_that_repeat_without_saying_when(route, capsys):
     save(YEARS)
@@ -79,6 +81,7 @@ def test_targets_that_repeat_without_saying_when(route, capsys):
     assert "with different weights, and does not say which" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", [EACH, TIMED], ids=["each", "time"])
 def test_age_groups_add_up_and_a_places_own_weight_does_not(route):
     save(pd.concat([YEARS.assign(age=x, hectares=7) for x in ("young", "old")]))
@@ -104,6 +107,7 @@ def test_every_place_counts_at_every_time_of_a_sparse_table():
     assert_allclose(weights(f"{TIMED} --zones side").reshape(6, 2), [[WEST, EAST]] * 6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("support", ["", "--support polygons"])
 @pytest.mark.parametrize("crs", [UTM, "EPSG:4326"])
 def test_an_area_that_a_border_cuts_counts_by_its_share(support, crs):
@@ -132,6 +136,7 @@ def test_a_cell_counts_by_its_share_of_a_zone_and_of_the_mask(capsys):
     assert_allclose(pd.read_csv("index.csv")["weight"], 15_000 + 0.6 * 18_000, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("targets", ["--zones side", "--zones zones.gpkg --weights people.tif"])
 def test_a_zone_that_loses_weight_to_a_covariate_is_named(targets, capsys):
     save(PLACES)

@@ -23,6 +23,7 @@ def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("terms", [lambda x: x, lambda x: pck.Formula("C(state)", x)])
 def test_levels_match_as_keys_do(terms):
     def mean(sites, targets):
@@ -83,6 +84,7 @@ def test_an_area_has_its_commonest_class(options):
         pck.io.read("in.gpkg", formula="factor(land %/% 20)", **given)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("terms", "odd"),
     [
@@ -104,6 +106,7 @@ def test_cells_that_the_model_has_no_term_for_are_no_data(terms, odd):
         fitted.predict(plain, covariates={"land": land})
 
 
+@pytest.mark.slow
 def test_listed_targets_are_cited_in_their_own_file(capsys):
     sites = pd.DataFrame(COORDS, columns=["x", "y"]).assign(n=5, pop=90, state=STATES)
     sites.to_csv("in.csv", index=False)
@@ -130,6 +133,7 @@ def universal(count, seed=0):
     return data, np.eye(count)[level]
 
 
+@pytest.mark.slow
 def test_many_levels_equal_a_bordered_solve_and_compile_no_more(bits):
     data, drift = universal(60)
     coords, targets = data.coords, data.coords[:7] + 0.3
@@ -166,6 +170,7 @@ def by_area(covariates):
     return pck.lognormal.condition(MODEL, DATA, covariates=covariates, support=support)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("condition", [METHODS["lognormal"], METHODS["drift"], by_area])
 def test_cross_validation_names_the_rows_that_alone_have_a_level(condition):
     states = pd.DataFrame({"state": STATES})

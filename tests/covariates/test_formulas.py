@@ -48,6 +48,7 @@ METHODS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", METHODS)
 def test_targets_get_the_knots_and_the_levels_of_the_sites(name):
     keyword, places = "drift" if name == "drift" else "covariates", COORDS[TARGETS.index] + 0.1
@@ -109,6 +110,7 @@ def test_bad_targets(given, words):
         fitted.predict(COORDS[:1], covariates=given)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxpck.JaxpckWarning")
 def test_nothing_in_a_model_file_is_run(tmp_path):
     covariates, path = pck.Formula("log(depth)", TABLE), tmp_path / "model.json"

@@ -128,6 +128,7 @@ def random_term(rng, depth=0):
     return rng.choice(forms).replace("@", f"np.array({random_term(rng, depth + 1)})")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the prediction extrapolates")
 @pytest.mark.parametrize("seed", range(12))
 def test_a_prediction_does_not_depend_on_the_other_targets(seed):

@@ -124,6 +124,7 @@ def conditioned(neighbors=None, extra=None):
     return pck.lognormal.condition(MODEL, data, neighbors, covariates=covariates)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("neighbors", [None, 8])
 def test_a_map_with_holes_equals_that_from_an_array(tmp_path, neighbors):
     values = height(CELLS.coords).reshape(CELLS.shape)

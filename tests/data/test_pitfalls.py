@@ -30,6 +30,7 @@ def test_exact_measurements_at_the_same_coordinates_are_averaged():
     assert result.mean[0] == pytest.approx(3)
 
 
+@pytest.mark.slow
 def test_a_target_on_a_site(bits):
     c = oracles.case()
     rates = c.counts / c.exposure
@@ -41,6 +42,7 @@ def test_a_target_on_a_site(bits):
     assert (smoothed.variance < oracles.noise(c)[:25, 0, 0]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the scale of")
 @pytest.mark.parametrize("kind", ["counts", "measurements"])
 def test_a_perfectly_correlated_copy_adds_nothing(kind, bits):
@@ -132,6 +134,7 @@ def test_one_tiny_population_does_not_capture_the_fit():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not real_sets.FOLDER.exists(), reason="no public data: set JAXPCK_DATA")
 @pytest.mark.filterwarnings("ignore::jaxpck.JaxpckWarning")
 def test_the_huge_first_bin_of_indiana_does_not_capture_the_fit():
@@ -154,6 +157,7 @@ def test_a_scale_at_its_bound_is_reported():
         pck.fit(pck.Measurements(coords, coords[:, 0]))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the scale of", "ignore:the variogram of", "ignore:.*perfectly")
 def test_variables_with_no_common_site():
     c = oracles.case()
@@ -194,6 +198,7 @@ def test_a_joint_count_above_a_marginal():
         pck.Counts([0, 1], [[5, 5], [5, 2]], 10, [1, 3], names=["a", "b"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("p", [2, 3])
 def test_joint_rates_from_few_sites_keep_the_noise_valid(p):
     counts, joint = np.ones((5, p)), np.full((5, p, p), np.nan)

@@ -50,6 +50,7 @@ METHODS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_a_long_table_gives_the_result_of_its_sum(method):
     c, long, place = by_year(joint=True)
@@ -70,6 +71,7 @@ def test_rows_and_places_are_both_said():
     )
 
 
+@pytest.mark.slow
 def test_each_row_keeps_its_weight_and_its_own_residual(bits):
     _, long, place = by_year(joint=True)
     cokriger = pck.condition(oracles.model(), oracles.counts(long))
@@ -86,6 +88,7 @@ def test_each_row_keeps_its_weight_and_its_own_residual(bits):
         assert found.standardized[k] == pytest.approx(error / total**0.5, abs=tolerance)
 
 
+@pytest.mark.slow
 def test_rows_that_cannot_be_summed_still_count_as_one_neighbour():
     _, long, place = by_year(joint=True)
     long.exposure[:, 1] *= np.random.default_rng(0).uniform(0.5, 2, len(place))
@@ -109,6 +112,7 @@ def test_rows_that_cannot_be_summed_still_count_as_one_neighbour():
         assert found.standardized[k] == pytest.approx(error / total**0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["trend", "pairwise", "lognormal", "drift"])
 def test_a_covariate_that_varies_within_places_keeps_its_effect(method):
     rng = np.random.default_rng(0)
@@ -155,6 +159,7 @@ def test_fold_labels_that_split_a_place_are_said():
         assert_allclose(cokriger.cross_validate(0, labels).mean, expected.mean)
 
 
+@pytest.mark.slow
 def test_under_jit_and_in_the_bootstrap():
     c, long, _ = by_year()
     traced = jax.jit(lambda data: pck.cokrige(oracles.model(), data, TARGETS))

@@ -37,6 +37,7 @@ def test_a_stray_site_is_named_and_leaves_the_bins_alone(far):
         assert_allclose(pck.variogram(counts(coords)).edges, expected, rtol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the sites lie in groups")
 @pytest.mark.parametrize(
     "corners",

@@ -60,6 +60,7 @@ def test_few_sites_are_all_single_so_the_map_is_numpys(bits):
     oracles.assert_matches(found, *oracles.bordered(c, oracles.TARGETS)[:2], bits)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sites", [1, 2, 3])
 def test_hardly_any_sites(sites):
     data = pck.Measurements(S.coords[:sites], S.x[:sites, 0], 0.1)
@@ -79,6 +80,7 @@ LINEAR = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LINEAR)
 def test_the_linear_map_is_near_the_dense_one(name):
     lmc, data, given, at = LINEAR[name]()
@@ -113,6 +115,7 @@ def test_a_trend_takes_its_slopes_from_all_the_data():
     assert_allclose(found.coefficient_errors, best.coefficient_errors, rtol=0.05)
 
 
+@pytest.mark.slow
 def test_strata_at_one_place_tell_the_slope():
     rng = np.random.default_rng(0)
     coords, x = S.coords[:400].repeat(3, axis=0), np.tile([0.0, 1, 2], 400)
@@ -125,6 +128,7 @@ def test_strata_at_one_place_tell_the_slope():
     assert_close(far.cross_validate(), dense.cross_validate())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("where", ["date line", "globe", "one axis", "three axes"])
 def test_other_geometries(where):
     rng = np.random.default_rng(0)
@@ -140,6 +144,7 @@ def test_other_geometries(where):
     assert_close(found, best, 0.3, 0.08)
 
 
+@pytest.mark.slow
 def test_exact_values_are_honoured_and_the_map_has_no_seam():
     values = np.sin(S.coords[:, 0] / 3) + np.cos(S.coords[:, 1] / 4) + 0.2 * S.x[:, 0]
     lmc, data = pck.LMC([pck.Exponential(8.0)], [1.0]), pck.Measurements(S.coords, values)
@@ -150,6 +155,7 @@ def test_exact_values_are_honoured_and_the_map_has_no_seam():
     assert np.abs(np.diff((found.mean - best.mean) / best.variance**0.5)).max() < 0.01
 
 
+@pytest.mark.slow
 def test_units_row_order_precision_chunks_and_the_device_do_not_matter():
     grid = pck.Grid((0, 0, 50, 50), (40, 40), mask=np.add.outer(*[np.arange(40)] * 2) > 9)
     fitted = pck.condition(model(), counts(), FAR)
@@ -174,6 +180,7 @@ def test_units_row_order_precision_chunks_and_the_device_do_not_matter():
     ).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("folds", [None, 3])
 def test_cross_validation(folds):
     data = counts(joint=np.floor(S.counts.min(axis=1) / 1.5))
@@ -214,6 +221,7 @@ def test_jit_and_derivatives(method):
         assert (slope * step).sum() == pytest.approx(float(ends[0] - ends[1]) / 2, rel=5e-3)
 
 
+@pytest.mark.slow
 def test_a_fitted_object_is_an_argument_of_jit():
     fitted, grid = pck.condition(model(p=1), counts(1), FAR), pck.Grid((0, 0, 50, 50), (9, 9))
     assert_allclose(

@@ -25,6 +25,7 @@ def design(name):
 DESIGNS = ["uniform", "lattice", "clusters", "line", "one axis", "three axes"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", DESIGNS)
 def test_a_cut_holds_every_value_once_and_a_tiles_own_singly(name):
     places = design(name)

@@ -71,6 +71,7 @@ def test_the_posterior_is_that_of_a_long_nuts_run(bits):
     assert_allclose(np.sqrt(total.variance), truth["total"][1], 0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FAMILIES)
 def test_the_likelihood_is_a_literal_laplace_approximation(name):
     """Two of the rows share a place, one is open above, and one interval is long."""
@@ -147,6 +148,7 @@ def test_draws_and_neighbourhoods_agree_with_the_map():
         assert_allclose(near.impute().mean, fitted.impute().mean, atol=0.15)
 
 
+@pytest.mark.slow
 def test_cross_validation_expects_the_scores_of_the_hidden_counts():
     fitted = pck.lognormal.condition(MODEL, suppressed())
     found = fitted.cross_validate()
@@ -265,6 +267,7 @@ OTHER_METHODS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", OTHER_METHODS)
 def test_any_other_method_leaves_censored_counts_out_and_says_so_once(method):
     with warnings.catch_warnings(record=True) as said:
@@ -307,6 +310,7 @@ def test_what_does_not_go_with_bounds_is_refused():
         pck.lognormal.condition(MODEL, suppressed(), covariates={"kind": level})
 
 
+@pytest.mark.slow
 def test_a_level_of_zeros_and_small_counts_is_given_half_a_case():
     rows = np.flatnonzero(HIDDEN)[:8]
     low, high = np.where(HIDDEN, 0.0, COUNTS), np.where(HIDDEN, 9, np.nan)

@@ -62,6 +62,7 @@ def test_counts_beside_measurements_are_a_literal_variational_solve(error, bits)
     assert_allclose(fitted.total(TARGETS, 2, variable=1).mean, 2 * expected[0].sum(), tolerance)
 
 
+@pytest.mark.slow
 def test_the_likelihood_of_four_families_is_a_literal_laplace_approximation():
     coords, own = HERE[:4], np.arange(4).repeat(4)
     y = np.array([[3, 0, 12, 7], [0, 4, 9, 0], [5, 0, 1, 22], [9.5, 14, 11, 12]]).T
@@ -96,6 +97,7 @@ def test_the_likelihood_of_four_families_is_a_literal_laplace_approximation():
     assert found == pytest.approx(expected, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_unrelated_variables_each_get_the_map_of_their_own_family():
     families = ["binomial", "tweedie", "negative_binomial", "poisson"]
     model = pck.LMC([pck.Exponential(3.0)], [0.4 * np.eye(4)])
@@ -169,6 +171,7 @@ def test_covariates_may_be_given_for_each_data_set():
     assert each.ratio.notna().sum() == 1  # a measurement has no link
 
 
+@pytest.mark.slow
 def test_format_4_opens_whole_and_is_written_back(tmp_path):
     model = pck.io.load_model(STORED)
     pck.io.save_model(model, tmp_path / "m.json")
@@ -236,6 +239,7 @@ def test_two_custom_systems_with_one_label_are_told_apart():
         pck.lognormal.fit([parts(crs=first)[0], parts(crs=second)[1]])
 
 
+@pytest.mark.slow
 def test_a_traced_bound_on_an_amount_is_invalid():
     cells = np.column_stack([COUNTS, COUNTS])
     options = {"family": ["poisson", "tweedie"], "dispersion": 1.0, "power": 1.5}

@@ -128,6 +128,7 @@ def test_the_estimates_for_pacific_cod_are_glmmtmbs():
     assert not fitted.estimates.flags
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1, 1e-3, 1e3])
 def test_amounts_that_are_taken_as_counts_are_warned_of(unit):
     coords, catch, effort, _ = survey(150)

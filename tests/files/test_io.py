@@ -85,6 +85,7 @@ def test_a_raster_gets_the_data_s_crs(cases, verb, variance):
         assert_allclose(file.read(1), 1000 * fitted.predict(GRID).mean, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", [".gpkg", ".geojson", ".parquet"])
 @pytest.mark.parametrize("verb", ["predict", "stream"])
 @pytest.mark.parametrize("given", ["table", "shapes", "points"])

@@ -55,6 +55,7 @@ def test_refused(tmp_path, old, new, message):
 FITTED = FIXTURE.with_name("model-2.json")
 
 
+@pytest.mark.slow
 def test_format_2_opens_whole_and_is_written_back(tmp_path):
     model = pck.io.load_model(FITTED)
     pck.io.save_model(model, tmp_path / "m.json")

@@ -248,6 +248,7 @@ def test_shapes_in_a_column_with_a_result_s_name_stay_shapes():
     assert (frame.geometry.name, frame.crs, list(sites)) == ("mean_input", "EPSG:32631", ["mean"])
 
 
+@pytest.mark.slow
 def test_a_long_table_finds_its_support_by_key(capsys):
     table = cases(0, 0, 40, 30, 10.0).assign(id=range(12))
     table.drop(columns="n").to_csv("homes.csv", index=False)

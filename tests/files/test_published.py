@@ -142,6 +142,7 @@ def sites():
     )
 
 
+@pytest.mark.slow
 def test_censored_counts_choose_the_log_gaussian_method_and_are_imputed(capsys):
     (rows := sites()).to_csv("in.csv", index=False)
     words, hidden = "in.csv --counts n --exposure people --out out.csv", rows.n == "<10"
@@ -188,6 +189,7 @@ def test_each_count_has_a_family_and_files_may_follow_them(capsys):
     assert "one for each of n, all" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_row_for_each_person_is_mapped_with_covariates_held(capsys):
     rng = np.random.default_rng(0)
     x, y = rng.uniform(0, 20, (2, 20)).repeat(12, axis=1)

@@ -89,6 +89,7 @@ def test_cells_with_their_own_times_make_a_raster():
         assert_allclose(file.read([1, 5]), expected, 1e-6)
 
 
+@pytest.mark.slow
 def test_any_level_makes_a_variable_of_its_own_in_netcdf():
     levels = ["2019/20", "2019|20", "a\tb/c", "ü" * 200]
     pd.concat([SITES.assign(season=x) for x in levels]).to_csv("in.csv", index=False)

@@ -34,6 +34,7 @@ def loss_of(model, vario, weights):
     return np.nansum(weights * (vario.gamma - curves) ** 2)
 
 
+@pytest.mark.slow
 def test_recovers_a_known_model_without_starting_values(bits):
     result = pck.fit_lmc(exact_variogram(oracles.model(3)), UNSCALED)
     tolerance = 1e-7 if bits == 64 else 3e-3
@@ -74,6 +75,7 @@ def test_one_variable_equals_non_negative_least_squares():
     assert_allclose(result.model.sills.ravel(), expected, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_units_do_not_matter_and_no_variable_swamps_another(bits):
     values, units = np.array(GSTAT["fits"][2]["values"]), np.array([1e-7, 1e3])
     base = pck.fit_lmc(lattice_variogram(2))
@@ -88,6 +90,7 @@ def test_units_do_not_matter_and_no_variable_swamps_another(bits):
     assert np.isfinite(other.weights).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("optimizer", [optax.adam(0.02), optax.lbfgs()], ids=["adam", "lbfgs"])
 def test_any_optax_optimiser_finds_the_same_minimum(optimizer):
     vario = lattice_variogram(2)
@@ -102,6 +105,7 @@ def test_failure_to_converge_raises():
     assert caught.value.status == pck.Status.NOT_CONVERGED
 
 
+@pytest.mark.slow
 def test_holding_true_values_recovers_the_rest():
     fixed = np.full((3, 3, 3), np.nan)
     fixed[0] = oracles.SILLS[0]
@@ -117,6 +121,7 @@ def test_holding_true_values_recovers_the_rest():
     assert_allclose(result.model.sills, oracles.SILLS, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_held_values_stay_and_the_model_stays_valid():
     nan = np.nan
     fixed = np.array([[[0, nan], [nan, nan]], [[nan, 0.9], [0.9, nan]]])

@@ -116,6 +116,7 @@ def test_the_fit_is_the_mode_and_its_errors_are_those_of_the_information(shared)
     )
 
 
+@pytest.mark.slow
 def test_the_model_carries_its_error_and_a_plain_copy_is_kriging():
     model, data = fitted().model, fitted().data
     ours, plain = (
@@ -136,6 +137,7 @@ def test_the_model_carries_its_error_and_a_plain_copy_is_kriging():
     assert (ours.exceedance(-1e-9) == 1).all()
 
 
+@pytest.mark.slow
 def test_units_do_not_matter(bits):
     other = pck.fit(pck.Counts(COORDS * 1e3 + 4e6, COUNTS, PEOPLE * 1e4)).predict(
         PLACES * 1e3 + 4e6

@@ -39,6 +39,7 @@ class Geometric(CountFamily):
         return 1 - (1 + 1 / (n * risk)) ** -(y + 1)
 
 
+@pytest.mark.slow
 def test_a_family_of_a_few_lines_fits_maps_and_is_stored(monkeypatch, tmp_path):
     """A geometric count is a negative binomial one with a dispersion of 1."""
     monkeypatch.setitem(FAMILIES, "geometric", f"{__name__}:Geometric")
@@ -187,6 +188,7 @@ MODELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_the_unconstrained_form_gives_the_model_back_and_any_vector_is_valid(name, bits):
     vector, decode = (model := MODELS[name]()).unconstrained()
@@ -200,6 +202,7 @@ def test_the_unconstrained_form_gives_the_model_back_and_any_vector_is_valid(nam
     assert (sizes[..., 0] > -1e-6 * sizes[..., -1]).all()
 
 
+@pytest.mark.slow
 def test_an_anisotropy_that_starts_as_a_circle_has_its_derivatives():
     vector, decode = pck.LMC([pck.Exponential(2.0, angle=0.0, ratio=1.0)], [1.0]).unconstrained()
 
@@ -211,6 +214,7 @@ def test_an_anisotropy_that_starts_as_a_circle_has_its_derivatives():
         assert_allclose(derivative(vector), np.array(changes) / 2e-4, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_model_on_the_boundary_is_moved_just_inside():
     model = pck.LMC([pck.Nugget(), pck.Exponential(2.0)], [np.zeros((2, 2)), [[1, 2], [2, 4]]])
     vector, decode = model.unconstrained()

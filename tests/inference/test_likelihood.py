@@ -44,6 +44,7 @@ def test_rates_have_scipys_density_with_repeated_places(joint, bits):
     assert_allclose(found, expected, rtol=1e-11 if bits == 64 else 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1, 0.01])
 @pytest.mark.parametrize("drift", [False, True])
 def test_a_fit_to_repeated_measurements_has_the_likelihood_of_every_row(drift, unit):
@@ -62,6 +63,7 @@ def test_a_fit_to_repeated_measurements_has_the_likelihood_of_every_row(drift, u
     assert_allclose([*found, pck.log_likelihood(fitted.model, data)], expected, rtol=0, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_aic_is_taken_at_the_likelihoods_own_maximum():
     apart, trend = cdist(COORDS, COORDS), np.c_[COORDS, COORDS**2, COORDS.prod(axis=1)]
     root = np.linalg.cholesky(np.exp(-apart / 2) + 0.2 * np.eye(70))
@@ -185,6 +187,7 @@ def test_second_derivatives_in_every_input(name):
     check_directions(lambda x: jax.grad(function)(x)["scale"], point, step=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["gaussian", "poisson"])
 def test_under_vmap_an_invalid_member_is_nan_and_spoils_no_gradient(name):
     function, point = FUNCTIONS[name]
@@ -204,6 +207,7 @@ def test_under_vmap_an_invalid_member_is_nan_and_spoils_no_gradient(name):
     assert_allclose(slope, (eager(1 + 1e-5) - eager(1 - 1e-5)) / 2e-5, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("broken", ["counts", "covariates"])
 def test_a_traced_count_above_its_trials_or_a_missing_covariate_is_nan(broken):
     def total(coefficients, batch):

@@ -34,6 +34,7 @@ FITS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method", [x if x == "linear" else pytest.param(x, marks=slow) for x in FITS]
 )
@@ -51,6 +52,7 @@ def test_estimates_are_the_summarys_under_jit_and_vmap_too(method):
     assert batch.flags[0] == found.flags
 
 
+@pytest.mark.slow
 def test_a_batch_of_fits_has_estimates_and_a_given_model_has_no_steps():
     model, data = pck.LMC([pck.Exponential(3.0)], [2e-5]), pck.Counts(COORDS, Y, PEOPLE)
     batch = jax.vmap(lambda y: pck.condition(model, pck.Counts(COORDS, y, PEOPLE)))(
@@ -136,6 +138,7 @@ def test_a_failed_member_adds_nothing_to_a_shared_gradient(method):
     assert_allclose(found, np.array(twice) / 2, rtol=1e-6, atol=1e-16)
 
 
+@pytest.mark.slow
 def test_a_member_with_no_case_adds_nothing_to_the_gradient_in_a_given_model():
     def loss(scale, batch):
         def one(y):
@@ -151,6 +154,7 @@ def test_a_member_with_no_case_adds_nothing_to_the_gradient_in_a_given_model():
     assert_allclose(gradient(3.0, np.array([Y, 0 * Y])), gradient(3.0, np.array([Y, Y])) / 2)
 
 
+@pytest.mark.slow
 def test_what_stands_in_for_invalid_counts_is_not_seen():
     trend = pck.trend.fit_trend(pck.Counts(COORDS, Y, PEOPLE), X)
 

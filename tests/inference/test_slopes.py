@@ -19,6 +19,7 @@ def covariance(model, a, b):
     return np.asarray(model.covariance(np.linalg.norm(a[:, None] - b, axis=-1)))[..., 0, 0]
 
 
+@pytest.mark.slow
 def test_a_trends_slopes_solve_their_equations_and_its_map_is_universal_kriging():
     data = pck.Counts(COORDS, Y, PEOPLE)
     fitted = pck.trend.fit(data, X)

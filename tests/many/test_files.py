@@ -68,6 +68,7 @@ def fitted():
     return pck.lognormal.fit(data, rank=2)
 
 
+@pytest.mark.slow
 def test_all_the_variables_are_written_as_bands_columns_or_an_axis(fitted):
     found = fitted.predict_all(GRID)
     for suffix in ("tif", "nc", "csv"):

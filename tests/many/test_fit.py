@@ -32,6 +32,7 @@ def penalty(sill):
     return float(prior.penalty(prior.of_model())[0])
 
 
+@pytest.mark.slow
 def test_the_prior_pulls_no_harder_on_a_common_field_of_more_variables():
     def pull(p):
         return penalty(1.1 + 0.49 * np.eye(p)) - penalty(1.0 + 0.49 * np.eye(p))
@@ -39,6 +40,7 @@ def test_the_prior_pulls_no_harder_on_a_common_field_of_more_variables():
     assert 0 < pull(24) < pull(2) and pull(6) < pull(2)
 
 
+@pytest.mark.slow
 def test_the_prior_does_not_depend_on_the_order_or_the_signs_of_the_variables():
     root = np.random.default_rng(0).normal(size=(5, 7))
     turned = root[[3, 0, 4, 1, 2]] * [[1], [-1], [1], [1], [-1]]
@@ -56,6 +58,7 @@ def fitted():
     return pck.lognormal.fit(CASE.data, rank=2)
 
 
+@pytest.mark.slow
 def test_a_fit_recovers_the_correlations_and_covers_the_risks(fitted):
     found = many.scores(CASE, fitted, fitted.predict_all(CASE.targets))
     assert 0.91 < found["risks covered"] < 0.98
@@ -65,6 +68,7 @@ def test_a_fit_recovers_the_correlations_and_covers_the_risks(fitted):
     assert list(fitted.correlations().index) == list(CASE.data.names)
 
 
+@pytest.mark.slow
 def test_nothing_depends_on_the_order_of_the_variables(fitted):
     order, data = [5, 2, 7, 0, 1, 6, 4, 3], CASE.data
     names = [data.names[a] for a in order]
@@ -119,6 +123,7 @@ def test_damaged_loadings_are_refused(old, new, tmp_path):
         pck.io.load_model(tmp_path / "m.json")
 
 
+@pytest.mark.slow
 def test_the_unconstrained_form_keeps_the_rank():
     model = models(case())[0]
     vector, build = model.unconstrained()
@@ -157,6 +162,7 @@ def program_size(jaxpr):
     return len(jaxpr.eqns) + sum(map(program_size, inner))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rank", [2, pytest.param(None, marks=slow)])
 def test_the_program_does_not_grow_with_the_variables(rank):
     coords = CASE.data.coords[:20]

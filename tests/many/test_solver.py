@@ -55,6 +55,7 @@ def test_measurements_are_a_literal_solve(error, repeats, bits):
     assert_allclose(total.variance, covariance[2 :: c.p, 2 :: c.p].sum(), atol=10 * tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("means", [None, [1.0, 2, 1, 2, 1]])
 def test_the_linear_method_is_the_dense_solve(means):
     c = case(repeats=True)
@@ -89,6 +90,7 @@ def counts_of(c, kind):
     return pck.Counts(c.coords, counts, exposure, at_most=at_most)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind",
     ["poisson", "negative_binomial", *(pytest.param(x, marks=slow) for x in ("censored", "mixed"))],
@@ -107,6 +109,7 @@ def test_every_family_gives_the_dense_solve_with_covariates_and_repeated_places(
     assert_allclose(*(pck.lognormal.log_likelihood(x, *given, **options) for x in models(c)), 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["negative_binomial", pytest.param("censored", marks=slow)])
 def test_a_fits_gradient_and_information_are_those_of_the_dense_solver(kind):
     c = case(repeats=True)
@@ -178,6 +181,7 @@ def test_sills_that_have_lost_their_low_rank_are_refused():
         pck.condition(model, pck.Counts(c.coords, c.counts, c.exposure))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind", ["low rank", *(pytest.param(x, marks=slow) for x in ("full", "known means"))]
 )

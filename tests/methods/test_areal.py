@@ -98,6 +98,7 @@ def test_points_areas_and_cross_validation_equal_the_literal_sums(bits):
     assert_matches(fitted.cross_validate(), held)
 
 
+@pytest.mark.slow
 def test_neighbourhoods_equal_the_literal_sums():
     c = case()
     fitted, centres = pck.areal.condition(model(), counts(c), c.support, 5), c.shares @ c.points
@@ -117,6 +118,7 @@ def test_points_average_to_their_area(neighbors):
     np.testing.assert_allclose(averages, fitted.predict(c.support).mean[:20], rtol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("neighbors", [None, 6])
 def test_one_point_an_area_is_the_point_method(neighbors):
     c = oracles.case(joint=True)
@@ -130,6 +132,7 @@ def test_one_point_an_area_is_the_point_method(neighbors):
     np.testing.assert_allclose(*(x.cross_validate().standardized for x in (ours, plain)), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_gradient_passes_through_the_averages():
     c = case()
 
@@ -141,6 +144,7 @@ def test_the_gradient_passes_through_the_averages():
     assert float(jax.jit(jax.grad(total))(1.5)) == pytest.approx(float(slope), rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("side", "tolerance"), [(4, 1e-3), (12, 0.02)])
 def test_deconvolution_recovers_the_model_from_the_expected_variogram(side, tolerance):
     """Areas of 144 points are merged down first, which is less exact."""
@@ -229,6 +233,7 @@ def test_the_command_line_with_rates_and_keyed_points(tmp_path, monkeypatch):
     np.testing.assert_allclose(pd.read_csv("o.csv")["mean"], expected, rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["polygons", "people.tif"])
 def test_the_command_line_from_polygons_to_other_polygons(tmp_path, monkeypatch, source):
     """The other polygon is the first two together, so its risk is their weighted mean."""
@@ -289,6 +294,7 @@ def test_refusals():
     assert np.asarray(data.counts).ravel().tolist() == [5, 0, 14, 4]
 
 
+@pytest.mark.slow
 def test_deconvolution_recovers_anisotropy_from_the_expected_variogram():
     grid, truth = pck.Grid((0, 0, 16, 16), (24, 24)), pck.Exponential(3.0, angle=30, ratio=0.4)
     area = (grid.coords // 2 @ [8, 1]).astype(int)
@@ -308,6 +314,7 @@ def test_deconvolution_recovers_anisotropy_from_the_expected_variogram():
     assert found.sills.item() == pytest.approx(1, rel=0.04)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("neighbors", [None, 8])
 def test_with_covariates_points_still_average_to_their_area(neighbors):
     c = case()

@@ -78,6 +78,7 @@ def dense(model, parameters, log_risk, shared, offsets, column):
     return total, np.concatenate([np.ravel(x) for x in [*free, phi[own]]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", range(1, 9))
 def test_the_density_is_the_papers(model):
     rng = np.random.default_rng(model)
@@ -123,6 +124,7 @@ def test_means_agree_with_jags(model):
     np.testing.assert_allclose(draws.std(axis=0), theirs["sd"], rtol=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model", [3, *(pytest.param(k, marks=pytest.mark.slow) for k in (4, 5, 6))]
 )
@@ -142,6 +144,7 @@ def test_each_part_of_the_graph_has_the_level_of_its_counts(model):
         np.testing.assert_allclose(totals.std(axis=0), cases**0.5, rtol=0.25)
 
 
+@pytest.mark.slow
 def test_the_summaries():
     result = fitted(5)
     table, risk = result.to_frame(level=0.8), result.relative_risk
@@ -155,6 +158,7 @@ def test_the_summaries():
     assert missing.var() > missing.mean()
 
 
+@pytest.mark.slow
 def test_the_criteria_follow_their_definitions():
     with pytest.warns(pck.JaxpckWarning, match="Pareto k"):
         table = pck.bayes.compare(fitted(model) for model in (2, 4))
@@ -229,6 +233,7 @@ def test_expected_counts():
     )
 
 
+@pytest.mark.slow
 def test_the_command_line_with_strata_and_an_edge_list(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     young = np.floor(OBSERVED / 3)

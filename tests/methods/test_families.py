@@ -29,6 +29,7 @@ def given(family, neighbors=None):
     return pck.lognormal.condition(model, pck.Counts(coords[:SITES], y, n), neighbors, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "family", [pytest.param("poisson", marks=slow), "negative_binomial", "binomial"]
 )
@@ -66,6 +67,7 @@ def test_estimates_and_their_errors_are_gpboosts(family, bits):
     )
 
 
+@pytest.mark.slow
 def test_a_prevalence_has_the_bounds_of_its_log_odds(bits):
     level, spread = (x.ravel() for x in np.meshgrid([-9, -3, -0.5, 0, 1, 4], [0.02, 0.5, 1, 2]))
 
@@ -127,6 +129,7 @@ def test_a_common_prevalences_total_with_neighbours_is_near_that_from_all_the_da
     assert_allclose(near, whole, rtol=0.2)
 
 
+@pytest.mark.slow
 def test_refusals():
     coords, _, y, n = survey("binomial")
     coords, model = coords[:SITES], pck.LMC([pck.Exponential(2.0)], [0.5])

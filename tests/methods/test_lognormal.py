@@ -75,6 +75,7 @@ def assert_lognormal(prediction, m, v, rtol):
     np.testing.assert_allclose(prediction.variance, np.exp(2 * m + v) * np.expm1(v), rtol=3 * rtol)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("people", [0.4, 3.0, 1e4])
 def test_the_posterior_equals_a_literal_version(people, bits):
     c = case(people)
@@ -132,6 +133,7 @@ def laplace(c, sill, scale, means):
     )
 
 
+@pytest.mark.slow
 def test_the_likelihood_and_its_gradient_are_those_of_a_literal_laplace_approximation():
     c, point = case(), np.array([1.2, 1.5, 0.1, -0.3])
     y = c.counts[ROW, VARIABLE]
@@ -148,6 +150,7 @@ def test_the_likelihood_and_its_gradient_are_those_of_a_literal_laplace_approxim
     np.testing.assert_allclose([value, ours(point)], reference(point), rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_the_fit_reaches_the_maximum_of_a_literal_likelihood():
     c = case()
     fitted = pck.lognormal.fit(counts(c), [pck.Exponential()], calibrate=False)
@@ -172,6 +175,7 @@ def test_a_saved_model_remembers_that_it_had_covariates(tmp_path):
     assert loaded.logarithmic and loaded.relative
 
 
+@pytest.mark.slow
 def test_covariates_with_all_the_data_and_with_neighbours():
     c = case(30.0)
     column, at = c.coords[:, 0] * 100 + 5000, TARGETS[:3, 0] * 100 + 5000
@@ -236,6 +240,7 @@ def test_blocks_recover_the_model_and_agree_with_all_the_data():
     assert abs(gap).max() < 0.2
 
 
+@pytest.mark.slow
 def test_a_fit_in_blocks_reports_what_all_the_data_say(monkeypatch, bits):
     rng = np.random.default_rng(2)
     coords, x = rng.uniform(0, 14, (150, 2)), rng.normal(size=150)
@@ -280,6 +285,7 @@ def test_the_variogram_is_that_of_the_log_risks(exposure, sill):
     np.testing.assert_allclose(found.gamma, expected.gamma, rtol=0.2)
 
 
+@pytest.mark.slow
 def test_the_command_line_and_the_model_file(tmp_path, capsys, monkeypatch):
     c = case()
     monkeypatch.chdir(tmp_path)
@@ -308,6 +314,7 @@ def test_refusals():
         pck.lognormal.condition(model(), data, covariates=np.arange(40.0) * (c.counts[:, 1] == 0))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxpck.JaxpckWarning")
 @pytest.mark.parametrize("method", ["lognormal", "pairwise"])
 def test_with_no_common_site_a_likelihood_leaves_the_cross_nugget_at_0(method):
@@ -323,6 +330,7 @@ def test_with_no_common_site_a_likelihood_leaves_the_cross_nugget_at_0(method):
     assert sills[0, 0, 1] == 0 != sills[1, 0, 1]
 
 
+@pytest.mark.slow
 def test_standardised_residuals_allow_for_joint_cases():
     rng, sill = np.random.default_rng(0), 0.03 * np.array([[1, 0.9], [0.9, 1]])
     coords, truth = case().coords, pck.LMC([pck.Nugget(), pck.Exponential(SCALE)], [sill, sill])
@@ -335,6 +343,7 @@ def test_standardised_residuals_allow_for_joint_cases():
     assert np.mean([x.scores["msse"] for x in found]) == pytest.approx(1, abs=0.12)
 
 
+@pytest.mark.slow
 def test_a_block_has_the_moments_of_the_mean_of_conditional_draws():
     fitted, offsets = pck.lognormal.condition(model(), counts(case(30.0))), TARGETS[:3] / 4 - 0.7
     draws = pck.simulate.conditional(jax.random.key(0), fitted, TARGETS[1] + offsets, draws=20_000)

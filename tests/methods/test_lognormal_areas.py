@@ -18,6 +18,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::jaxpck.JaxpckWarning")
 MODEL = pck.LMC([pck.Exponential(6.0)], [[[1.0]]])
 
 
+@pytest.mark.slow
 def test_one_point_an_area_is_the_point_method():
     c = oracles.case()
     data, x = oracles.counts(c), c.coords[:, 0]
@@ -34,6 +35,7 @@ def test_one_point_an_area_is_the_point_method():
     assert_allclose(areas.coefficients, points.coefficients, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("neighbors", [None, pytest.param(16, marks=pytest.mark.slow)])
 def test_the_map_is_positive_and_adds_up(neighbors, bits):
     data, areas, quarters, _ = next(design.surveys(1.0, 2000, 1))
@@ -79,6 +81,7 @@ def test_it_beats_the_linear_method_on_a_skewed_risk():
     assert 0.93 < log[1] < 0.97
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [2.0, 6.0])
 def test_the_likelihoods_nodes_give_the_areas_own_variogram(scale):
     data, support, *_ = next(design.surveys(1.0, 100, 1))

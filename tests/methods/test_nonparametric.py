@@ -172,6 +172,7 @@ def large():
     return c, literal(c, pck.nonparametric._fit._scales(c.data).lags)[0]
 
 
+@pytest.mark.slow
 def test_the_search_misses_no_site_and_empty_windows_are_counted(bits):
     (c, predict), grid = large(), pck.Grid((-3, -1, 11, 11), (20, 24))
     data = pck.Measurements(c.coords, np.where(c.seen, c.z, np.nan))
@@ -186,6 +187,7 @@ def test_the_search_misses_no_site_and_empty_windows_are_counted(bits):
         assert np.array_equal(np.isnan(gaps).ravel(), empty)
 
 
+@pytest.mark.slow
 def test_a_balloon_and_its_cross_validation():
     c, predict = large()
     fitted = fit(c.data, neighbors=0.02)
@@ -198,6 +200,7 @@ def test_a_balloon_and_its_cross_validation():
     assert_equal(fitted.cross_validate(folds=labels), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("by_set", [False, True])
 def test_the_chosen_bandwidth_has_the_least_held_out_error(by_set):
     (c, predict), flags = large(), np.arange(700) % 5 == 0
@@ -231,6 +234,7 @@ def test_buffers_leave_a_site_as_far_from_the_rest_as_a_cell_is(count):
     assert np.median(left) == pytest.approx(np.median(gaps), rel=0.3)
 
 
+@pytest.mark.slow
 def test_clusters_get_the_bandwidth_of_the_map_between_them():
     errors = []
     for rng in map(np.random.default_rng, range(8)):
@@ -261,6 +265,7 @@ def test_distant_sites_leave_the_default_distances_alone(others):
     np.testing.assert_allclose(np.hstack(together), np.hstack(alone), rtol=0.1)
 
 
+@pytest.mark.slow
 def test_the_default_is_the_same_when_traced_and_in_any_order(bits):
     rng = np.random.default_rng(2)
     coords = villages(rng)
@@ -273,6 +278,7 @@ def test_the_default_is_the_same_when_traced_and_in_any_order(bits):
     np.testing.assert_allclose(both, chosen(coords, z), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_local_linear_trend_in_degrees_is_that_of_the_plane(bits):
     c = case()
     plane = pyproj.Proj(proj="aeqd", lat_0=52, lon_0=180, ellps="WGS84", units="km")
@@ -291,6 +297,7 @@ def with_joint_cases(seed):
     return pck.Counts(coords, counts, 100.0, joint)
 
 
+@pytest.mark.slow
 def test_held_out_residuals_allow_for_the_noise_of_joint_cases():
     data = with_joint_cases(0)
     fitted, rate = fit(data, 1.0), np.mean(data.counts, axis=0) / 100
@@ -305,6 +312,7 @@ def test_held_out_residuals_allow_for_the_noise_of_joint_cases():
     assert np.mean(scores) == pytest.approx(1, abs=0.2)
 
 
+@pytest.mark.slow
 def test_one_variable_is_the_nadaraya_watson_estimate_and_differentiates():
     c = case()
     shares = KERNELS["epanechnikov"](np.linalg.norm(TARGETS[:, None] - c.coords, axis=-1) / 3)
@@ -331,6 +339,7 @@ def test_a_count_without_signal_gets_no_weight():
         assert fit(pck.Counts(c.coords, counts, c.data.exposure), 2.0).shares[0, 2] == 0
 
 
+@pytest.mark.slow
 def test_a_remote_site_does_not_set_the_bandwidth():
     c = case(700)
     coords = np.vstack([c.coords[:-1], [1e5, 1e5]])

@@ -22,6 +22,7 @@ def fitted():
     return pck.condition(oracles.model(), oracles.counts(C))
 
 
+@pytest.mark.slow
 def test_a_sampler_gives_the_draws_of_conditional_under_every_transformation(bits):
     sample, tolerance = pck.simulate.sampler(fitted(), TARGETS, 1), 1e-9 if bits == 64 else 1e-4
     goal = pck.simulate.conditional(KEY, fitted(), TARGETS, 1, 3)
@@ -48,6 +49,7 @@ def test_later_draws_compile_nothing(caplog):
     assert (np.asarray(first) != np.asarray(second)).all()
 
 
+@pytest.mark.slow
 def test_a_draw_is_differentiable_in_the_data():
     def draw(values):
         data = pck.Measurements(C.coords, values, 0.1, observed=np.ones(60, bool))
@@ -66,6 +68,7 @@ def test_what_is_not_one_key_is_refused(key):
         pck.simulate.sampler(fitted(), TARGETS)(key)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "structure",
     [pck.Spherical(2.0), pck.Exponential(0.4, angle=30, ratio=0.4), pck.Exponential(30.0)],
@@ -110,6 +113,7 @@ def test_draws_in_tiles_have_the_variances_of_totals(variable, exact, monkeypatc
     assert abs(np.mean(errors**2, axis=0) - 1).max() < 4 * (2 / 3000) ** 0.5
 
 
+@pytest.mark.slow
 def test_conditional_keeps_the_draws_of_release_2_on_a_large_grid():
     """A study's checkpoint can be continued only if its replicates come out the same."""
     coords = np.array([[1.0, 2], [7, 3], [4, 8], [9, 9]])

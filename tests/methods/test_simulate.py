@@ -31,6 +31,7 @@ def covariance_between(model, points):
     return covariance.transpose(0, 2, 1, 3).reshape(2 * len(points), -1)
 
 
+@pytest.mark.slow
 def test_fields_at_points_with_singular_sills_and_a_repeated_site(bits):
     model = pck.LMC(
         [pck.Gaussian(2.0), pck.Spherical(5.0), pck.Nugget()], [*SILLS, np.diag([0, 0.1])]
@@ -44,6 +45,7 @@ def test_fields_at_points_with_singular_sills_and_a_repeated_site(bits):
     )
 
 
+@pytest.mark.slow
 def test_fields_on_a_grid():
     grid = pck.Grid((0, 0, 6, 2), (4, 3))
     draws = jax.vmap(lambda key: simulate.gaussian(key, oracles.model(), grid))(keys(6000))
@@ -73,6 +75,7 @@ def test_poisson_quantiles_equal_scipy(mean):
     )
 
 
+@pytest.mark.slow
 def test_counts_have_the_right_variance_at_any_mean(bits):
     risk = np.tile([0.5, 1e6, 1e8], (100_000, 1))
     counts, joint = simulate.counts(jax.random.key(0), risk, 1.0)
@@ -97,6 +100,7 @@ def test_counts_share_their_joint_cases():
         simulate.counts(jax.random.key(0), [-1.0], 10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("neighbors", "by_fft"), [(None, False), (None, True), (8, False)])
 def test_conditional_draws_match_predict(neighbors, by_fft, monkeypatch):
     monkeypatch.setattr(_posterior, "EXACT_POINTS", 0 if by_fft else 2500)
@@ -126,6 +130,7 @@ def towns(structures, sills, noise):
     return pck.condition(pck.LMC(structures, sills), data), grid
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("structures", "sills", "noise", "x64"),
     [
@@ -146,6 +151,7 @@ def test_draws_by_fft_match_predict_where_sites_cluster(structures, sills, noise
     assert abs(ratio - 1).max() < 4 * (2 / 1500) ** 0.5
 
 
+@pytest.mark.slow
 def test_conditional_draws_have_the_joint_law_of_the_errors():
     c, targets = oracles.case(), np.array([[5.0, 5], [5.5, 5], [9, 9]])
     cokriger = pck.condition(oracles.model(), oracles.counts(c))
@@ -205,6 +211,7 @@ def test_bootstrap(kind):
         assert found.scale_interval(0.8)[0] < 2 < found.scale_interval(0.8)[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["counts", "measurements"])
 def test_the_bootstrap_keeps_a_drift(kind):
     rng, coords = np.random.default_rng(0), oracles.case().coords

@@ -99,6 +99,7 @@ def test_each_replicate_has_its_effects():
     assert len(seen) == 37
 
 
+@pytest.mark.slow
 def test_a_killed_study_resumes_to_the_same_result(tmp_path):
     code = """
 import os, sys, jax

@@ -49,6 +49,7 @@ def fitted():
     return found.residuals(one(), NC.share), NC.BIR74.to_numpy() * np.ravel(found.predict(NC.share))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["poisson", "negative_binomial"])
 def test_trends_equal_r(family, bits):
     found, tolerance = (
@@ -61,6 +62,16 @@ def test_trends_equal_r(family, bits):
     assert_allclose(
         found.dispersion, expected, rtol=10 * tolerance if bits == 32 else tolerance, atol=1e-12
     )
+
+
+def test_a_trend_predicts_from_any_table():
+    table = pd.DataFrame({"share": NC.share, "east": NC.x})
+    found = trend.fit_trend(one(), table)
+    shares = [0.1, 0.2, 0.3]
+    expected = np.exp(np.column_stack([[1] * 3, shares, [50] * 3]) @ found.coefficients.T)
+    for given in ({"share": shares, "east": 50}, pd.DataFrame({"east": 50, "share": shares})):
+        assert_allclose(found.predict(given), expected, rtol=1e-9)
+    assert_allclose(found.predict({"share": 0.1, "east": 50}), expected[:1], rtol=1e-9)
 
 
 def test_counts_with_no_overdispersion_have_none():
@@ -85,6 +96,7 @@ def test_bad_covariates(covariates, message):
         trend.fit_trend(one(), covariates)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["weighted", "unweighted", "regression", "christensen"])
 def test_the_four_variogram_estimators(fitted, estimator):
     residuals, e = fitted
@@ -125,6 +137,7 @@ def test_a_constant_trend_gives_the_plain_variogram_and_noise():
     )
 
 
+@pytest.mark.slow
 def test_the_three_variance_estimators(fitted):
     residuals, e = fitted
     excess = (Y - e) ** 2 - e
@@ -138,6 +151,7 @@ def test_the_three_variance_estimators(fitted):
     } == pytest.approx(expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("simple", "neighbors"), [(False, None), (True, None), (False, 100)])
 def test_the_ordinary_and_the_simple_predictor(simple, neighbors):
     found = trend.fit(
@@ -173,6 +187,7 @@ def test_the_ordinary_and_the_simple_predictor(simple, neighbors):
     assert_allclose(found.cross_validate().observed, Y / NC.BIR74)
 
 
+@pytest.mark.slow
 def test_both_likelihoods_with_joint_counts_equal_normal_densities():
     n, counts = NC[["BIR74", "BIR79"]].to_numpy()[:12], NC[["SID74", "SID79"]].to_numpy(float)[:12]
     joint, mu = counts.min(axis=1) // 2, 0.002 * np.exp(np.outer(NC.share[:12], [1, 0.5]))
@@ -268,6 +283,7 @@ def test_the_rongelap_example(tmp_path, monkeypatch):
     assert 0.7 < found["fitted"].cross_validate().scores["msse"] < 1.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dispersion", [0, 0.1])
 @pytest.mark.parametrize("mean", [3, 1e3, 1e7])
 def test_the_negative_binomial_in_float32_at_any_size_of_count(mean, dispersion):

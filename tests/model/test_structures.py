@@ -9,6 +9,7 @@ import jaxpck as pck
 from tests import oracles
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("nu", [0.2, 0.5, 1, 1.5, 1.9, 2, 2.5, 3, 7.3, 30])
 def test_matern_and_its_slope_equal_scipy(nu, bits):
     r = np.concatenate([np.geomspace(1e-6, 300, 200), [1.999999, 2]])
@@ -33,6 +34,7 @@ def test_practical_range():
     assert pck.Nugget().practical_range == 0
 
 
+@pytest.mark.slow
 def test_model_covariance_and_variogram():
     h = np.array([[0, 0.5, 2], [4, 5, 9]])
     expected = oracles.covariance(h[..., None, None], np.arange(3)[:, None], np.arange(3))

@@ -35,6 +35,7 @@ def scatter(kind, rng, n):
     return rng.uniform(0, 1, (n, {"line": 1, "plane": 2, "space": 3}[kind]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "n", "k", "radius"),
     [
@@ -63,6 +64,7 @@ def ring(n=4000):
     return np.column_stack([np.cos(angles), np.sin(angles)]), np.sin(3 * angles)
 
 
+@pytest.mark.slow
 def test_an_overflow_is_a_status_and_never_a_wrong_set():
     coords, values = ring()
     model = pck.LMC([pck.Nugget(), pck.Exponential(1.0)], [[[0.1]], [[1.0]]])
@@ -87,6 +89,7 @@ def everything(coords, counts, targets, neighbors, **options):
     return found.mean, found.variance, fitted.error_covariance(targets), scores, found.status
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("neighbors", "options"),
     [(5, {}), (pck.Nearest(5, 3.0), {}), SLOW(100, {}), SLOW(5, {"crs": "EPSG:4326"})],
@@ -100,6 +103,7 @@ def test_traced_coordinates_give_the_eager_results(neighbors, options):
         assert_allclose(found, right, rtol=1e-8, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_traced_targets_get_all_the_rows_of_a_place():
     rng = np.random.default_rng(0)
     coords = rng.uniform(0, 20, (40, 2))[rng.integers(0, 40, 90)]
@@ -110,6 +114,7 @@ def test_traced_targets_get_all_the_rows_of_a_place():
     assert_allclose([found.mean, found.variance], [expected.mean, expected.variance], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_moving_sites_have_a_gradient():
     c = oracles.case()
 
@@ -123,6 +128,7 @@ def test_moving_sites_have_a_gradient():
     assert_allclose(slope, (loss(c.coords + step) - loss(c.coords - step)) / 2, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [pck, SLOW(pck.lognormal)], ids=lambda x: x.__name__)
 def test_a_study_of_random_designs(method):
     grid = pck.Grid((0, 0, 10, 10), (6, 6))

@@ -20,6 +20,7 @@ def nearest_cells(c, target, k, cells=None):
     return [cell for a in range(c.counts.shape[1]) for cell in [x for x in cells if x[1] == a][:k]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "p"), [("nearest_one", 1), ("nearest_three", 3)])
 def test_equals_gstat_nmax(name, p):
     expected = GSTAT["predictions"][name]
@@ -48,6 +49,7 @@ def test_equals_gstat_maxdist_and_counts_the_targets_out_of_reach():
     assert_matches(result, expected["mean"][0], expected["variance"][0])
 
 
+@pytest.mark.slow
 def test_a_variable_with_no_site_in_reach_drops_out():
     c = oracles.case()
     c.counts[c.coords[:, 0] < 15, 0] = np.nan
@@ -58,6 +60,7 @@ def test_a_variable_with_no_site_in_reach_drops_out():
     assert_matches(result, *oracles.bordered(c, target, 1, cells)[:2])
 
 
+@pytest.mark.slow
 def test_joint_noise_weights_and_many_cells_a_set():
     c, grid = oracles.case(joint=True), pck.Grid((5, 5, 8, 7), (20, 25))
     cokriger = pck.condition(oracles.model(), oracles.counts(c), 8)
@@ -71,6 +74,7 @@ def test_joint_noise_weights_and_many_cells_a_set():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shared", [False, True])
 def test_fewer_sites_than_neighbors_uses_all(shared):
     c = oracles.case(joint=True)
@@ -96,6 +100,7 @@ def test_cross_validation(labels):
     assert_allclose(result.standardized, ((c.counts / c.exposure)[:25, 0] - mean) / total**0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("d", "radius"), [(1, None), (2, None), (2, 0.3), (3, None)])
 def test_a_shared_set_holds_each_targets_own_nearest(d, radius):
     rng = np.random.default_rng(d)
@@ -119,6 +124,7 @@ def test_a_shared_set_holds_each_targets_own_nearest(d, radius):
         assert_allclose(np.sort(held)[:, :6], np.sort(h[:, index.rows[:-1]])[:, :6])
 
 
+@pytest.mark.slow
 def test_sharing_is_never_less_certain_and_is_closer_to_the_global_solution():
     data, grid = harness.as_counts(harness.workload(400, 20)), pck.Grid((0, 0, 20, 20), (120, 120))
     exact, own, shared = (
@@ -134,6 +140,7 @@ def test_sharing_is_never_less_certain_and_is_closer_to_the_global_solution():
     assert_matches(cut_finely, shared.mean, shared.variance)
 
 
+@pytest.mark.slow
 def test_gradients_once_the_neighbours_are_found():
     c = oracles.case()
     observed, start = ~np.isnan(c.counts), np.array([2.0, 1.0])
@@ -156,6 +163,7 @@ def test_what_the_search_cannot_see_is_refused():
     assert hidden_gaps(c.counts) == pck.Status.INVALID_INPUT
 
 
+@pytest.mark.slow
 def test_a_wild_neighbourhood_raises():
     data = pck.Measurements([0, 1e-4, 2, 3], [0, 1, 0, 1])
     with pytest.raises(pck.JaxpckError, match="Add a Nugget"):

@@ -30,6 +30,7 @@ def z_score(samples, expected):
     return (samples.mean(axis=0) - expected) / samples.std(axis=0) * len(samples) ** 0.5
 
 
+@pytest.mark.slow
 def test_variogram_estimators_are_unbiased(world):
     coords, exposure, _, model, counts, joint = world
     edges = np.array([0, 1, 2, 4, 7])
@@ -56,6 +57,7 @@ def test_variogram_estimators_are_unbiased(world):
     assert ignoring_joint[:, 0, 1].min() > 10
 
 
+@pytest.mark.slow
 def test_kriging_variance_is_the_mean_squared_error(world):
     """Exact when the overall rates are the true ones, as they are for the expected counts."""
     coords, exposure, risk, model, counts, joint = world
@@ -73,6 +75,7 @@ def test_kriging_variance_is_the_mean_squared_error(world):
     assert z_scores(0).max() > 10
 
 
+@pytest.mark.slow
 def test_estimating_the_overall_rates_costs_a_few_percent(world):
     coords, exposure, risk, model, counts, joint = world
 

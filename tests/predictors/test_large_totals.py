@@ -33,6 +33,7 @@ def by_zone(weights, labels):
     return np.ravel(weights) * (np.unique(labels)[:, None] == np.ravel(labels))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("targets", [GRID, GRID.coords], ids=["grid", "points"])
 @pytest.mark.parametrize(
     "labels",
@@ -45,6 +46,7 @@ def test_against_the_literal_covariance(quick, targets, labels, bits):
     assert_allclose([found.mean, found.variance], [mean, variance], 1e-8 if bits == 64 else 2e-4)
 
 
+@pytest.mark.slow
 def test_in_blocks_with_a_mask_and_contrasts(quick, monkeypatch):
     monkeypatch.setattr(totals, "_BLOCK", 200)
     mask, weights = RNG.random(SHAPE) < 0.8, PEOPLE - 1
@@ -78,6 +80,7 @@ def predictor(kind):
     return pck.lognormal.fit(data, covariates=x), {"covariates": there}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind",
     ["drift", "blocks", "time", *(pytest.param(x, marks=slow) for x in ("trend", "lognormal"))],
@@ -120,6 +123,7 @@ def test_a_few_anchors_give_the_curved_part_of_rare_counts(zones, quick, monkeyp
     assert_allclose(fitted.total(grid, weights, labels).variance ** 0.5, exact**0.5, 0.02)
 
 
+@pytest.mark.slow
 def test_small_zones_share_their_chunks(monkeypatch):
     calls, errors = [], error_sums._errors
     monkeypatch.setattr(error_sums, "_errors", lambda *x, **y: calls.append(1) or errors(*x, **y))

@@ -30,6 +30,7 @@ def observed(variable, **options):
     return pck.Counts(np.vstack([C.coords, NEW]), np.vstack([C.counts, added]), exposure, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variable", [0, 1])
 def test_the_variance_is_that_of_the_larger_survey_and_the_mean_stays(variable, bits):
     fitted = pck.condition(oracles.model(), oracles.counts(C))
@@ -61,6 +62,7 @@ def kinds():
     yield pytest.param(timed, {}, {"time": np.arange(100) % 4}, id="time")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("model", "options", "terms"), list(kinds()))
 def test_with_the_other_features(model, options, terms):
     old, new, both, there = (
@@ -77,6 +79,7 @@ def test_with_the_other_features(model, options, terms):
         assert_allclose(job(planned).variance, job(larger).variance, 1e-5)
 
 
+@pytest.mark.slow
 def test_plans_add_up_and_an_exposure_of_0_adds_nothing():
     fitted = pck.lognormal.condition(LATENT, oracles.counts(C))
     whole = fitted.with_planned(NEW, EXPOSURE).predict(TARGETS)
@@ -87,6 +90,7 @@ def test_plans_add_up_and_an_exposure_of_0_adds_nothing():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["poisson", "negative_binomial"])
 def test_a_log_gaussian_site_in_closed_form(family):
     """One value with the noise `1 / (n m)`, and any dispersion, updates its own log-risk."""
@@ -154,6 +158,7 @@ def test_gradients_in_the_sites_and_the_exposures(method, bits):
     assert_allclose(found, goal, 1e-4 if bits == 64 else 3e-3)
 
 
+@pytest.mark.slow
 def test_refusals():
     fitted = pck.condition(oracles.model(), oracles.counts(C))
     for exposure, said in [(-1, "not negative"), (np.nan, "finite"), ([1, 2], "each of the 5")]:

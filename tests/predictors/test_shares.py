@@ -37,6 +37,7 @@ def shares(zones):
     return shapely.area(shapely.intersection(zones.to_numpy()[:, None], SQUARES)) / SQUARES[0].area
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("targets", [GRID, gpd.GeoSeries(SQUARES)], ids=["cells", "areas"])
 def test_cells_and_areas_count_by_their_shares(targets, seed, bits, monkeypatch):
@@ -50,6 +51,7 @@ def test_cells_and_areas_count_by_their_shares(targets, seed, bits, monkeypatch)
     assert_allclose(found.variance, [x.variance[0] for x in expected], tolerance)
 
 
+@pytest.mark.slow
 def test_shares_under_jit_and_grad():
     zones = random_zones(0)
     slope = jax.jit(jax.grad(lambda people: fitted().total(GRID, people, zones).mean.sum()))
@@ -57,6 +59,7 @@ def test_shares_under_jit_and_grad():
     assert_allclose(slope(np.ones(len(SQUARES))), expected, 1e-5, 1e-5)
 
 
+@pytest.mark.slow
 def test_a_zone_across_the_date_line():
     zone = gpd.GeoSeries(
         [shapely.Polygon([(179.5, 1), (-178.75, 1), (-178.75, 3), (179.5, 3)])], crs=4326
@@ -72,6 +75,7 @@ def test_a_zone_that_loses_masked_weight_is_named_and_a_plain_mask_is_not():
         assert_allclose(fitted().total(grid, 2, np.arange(91) // 77).weight, [154, 14])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("level", [3.5, -3.5])
 def test_a_sum_of_prevalences_stays_within_its_people(level, bits):
     examined = RNG.integers(5, 30, 20)

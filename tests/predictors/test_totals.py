@@ -71,12 +71,14 @@ def test_polygons_split_their_borders_and_a_mask_leaves_cells_out():
     assert_allclose(found[["mean", "variance"]].T, [[*mean, np.nan], [*variance, np.nan]])
 
 
+@pytest.mark.slow
 def test_neighbourhoods_sum_their_own_map_and_answer_for_missing_the_best():
     fitted, (best, variance) = cokriger(4), expected(TARGETS, WEIGHTS[None])
     mean = WEIGHTS @ fitted.predict(TARGETS).mean
     oracles.assert_matches(fitted.total(TARGETS, WEIGHTS), [mean], variance + (mean - best) ** 2)
 
 
+@pytest.mark.slow
 def test_one_target_is_its_prediction_with_a_drift_and_over_a_block():
     data = pck.Counts(C.coords, C.counts, C.exposure, drift=C.coords[:, 0] ** 2)
     fitted, options = pck.condition(oracles.model(), data), {"drift": np.arange(3.0), "block": 1.5}
@@ -107,6 +109,7 @@ def test_a_known_models_total_is_that_of_its_draws(method):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [pck, pytest.param(pck.lognormal, marks=slow)])
 @pytest.mark.filterwarnings("ignore::jaxpck.JaxpckWarning")
 def test_a_total_takes_the_error_of_the_estimates_through_its_own_gradient(method):

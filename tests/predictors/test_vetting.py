@@ -25,6 +25,7 @@ def assert_holds(prediction):
     assert np.mean(errors**2 < 4 * prediction.variance) > 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("nugget", [[], [pck.Nugget()]], ids=["alone", "with a nugget"])
 @pytest.mark.parametrize("calibrate", [False, True])
 def test_a_smooth_structure_gets_the_nugget_that_its_variogram_hides(nugget, calibrate, bits):
@@ -49,6 +50,7 @@ def test_under_jit_it_is_mended_alike_or_flagged():
     assert jax.jit(run)(values, structures[1:]).status != 0
 
 
+@pytest.mark.slow
 def test_what_no_nugget_can_mend_is_refused():
     data = pck.Measurements(
         np.tile(COORDS, (2, 1)),

@@ -14,6 +14,7 @@ def refit_each(c, variable, labels):
     return rows, *np.array(results).T
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("p", "variable"), [(1, 0), (2, 0), (3, 2)])
 @pytest.mark.parametrize("labels", [None, np.arange(60) ** 2 % 7], ids=["one out", "folds"])
 def test_closed_form_equals_solving_again(p, variable, labels):
@@ -47,6 +48,7 @@ def test_scores(bits):
     assert "deviance" in repr(result)
 
 
+@pytest.mark.slow
 def test_random_folds_follow_the_seed():
     cokriger = pck.condition(oracles.model(), oracles.counts(oracles.case()))
     first, again, other = (cokriger.cross_validate(0, 5, seed=s).mean for s in (1, 1, 2))

@@ -21,6 +21,7 @@ from tests import device_job, oracles
 pytestmark = pytest.mark.filterwarnings("ignore::jaxpck.JaxpckWarning")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("processes", "devices"), [(1, 3), (2, 1)])
 def test_the_same_answer_as_one_device(tmp_path, processes, devices):
     with socket.socket() as free:
@@ -77,6 +78,16 @@ def test_the_check_for_gpu_faults_finds_them():
         gpu_faults(lambda x: jax.pure_callback(np.sin, x, x), x)
 
 
+def held_out(fitted, **options):
+    """A cross-validation without `pit`, the log score and the CRPS, which the host integrates.
+
+    A program that does not use those three must have no callback.
+    """
+    found = fitted.cross_validate(**options)
+    scores = {name: x for name, x in found.scores.items() if name not in ("log_score", "crps")}
+    return found.mean, found.variance, found.standardized, scores
+
+
 def hot_functions(c):
     grid = pck.Grid((0, 0, 20, 20), (60, 60))
 
@@ -90,7 +101,7 @@ def hot_functions(c):
     def everywhere(counts):
         cokriger = pck.condition(oracles.model(3), data(counts))
         full, few = cokriger.predict(grid, memory=1e6), cokriger.predict(oracles.TARGETS)
-        scores = cokriger.cross_validate(folds=5), cokriger.cross_validate()
+        scores = held_out(cokriger, folds=5), held_out(cokriger)
         return full.interval(), few.exceedance(1.0), cokriger.predict(grid, variance=False), scores
 
     def nearby(counts):
@@ -98,7 +109,7 @@ def hot_functions(c):
             pck.condition(oracles.model(3), data(counts), pck.Nearest(4, 9, s))
             for s in (False, True)
         )
-        return own.predict(grid), shared.predict(grid), own.cross_validate()
+        return own.predict(grid), shared.predict(grid), held_out(own)
 
     def gradient(counts):
         return jax.grad(lambda y: pck.cokrige(fit(y), data(y), grid).variance.sum())(counts)
@@ -112,7 +123,7 @@ def hot_functions(c):
             pck.nonparametric.fit(data(counts), trend="local-linear"),
             *(pck.areal.condition(oracles.model(3), data(counts), homes, k) for k in (None, 4)),
         ]
-        return [(f.predict(oracles.TARGETS), f.cross_validate()) for f in fits]
+        return [(f.predict(oracles.TARGETS), held_out(f)) for f in fits]
 
     def calibrated(counts):
         x, plain = (
@@ -136,10 +147,10 @@ def hot_functions(c):
     return {f.__name__: f for f in (fit, everywhere, nearby, gradient, other_methods, calibrated)}
 
 
-HOT = ["fit", "everywhere", "nearby", "gradient", "other_methods"]
-HOT += [pytest.param("calibrated", marks=pytest.mark.slow)]
+HOT = ["fit", "everywhere", "nearby", "gradient", "other_methods", "calibrated"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", HOT)
 def test_lowers_for_cuda_in_float32(name):
     c = oracles.case(3, joint=True)
@@ -181,6 +192,7 @@ def float64_sources(jaxpr):
     return found
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("float32_by_choice")
 def test_the_check_for_float64_finds_it():
     def strays(function):
@@ -193,6 +205,7 @@ def test_the_check_for_float64_finds_it():
     assert strays(lambda x: x.astype(float).astype(x.dtype))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("float32_by_choice")
 @pytest.mark.parametrize("name", HOT)
 def test_no_stray_float64(name):

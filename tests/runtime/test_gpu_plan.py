@@ -85,6 +85,7 @@ JOBS = {
 SLOW = {f.__name__: f for f in (patches, simulation, bootstrap, kernel)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*JOBS, *(pytest.param(x, marks=pytest.mark.slow) for x in SLOW)])
 def test_the_same_results(name):
     job = (JOBS | SLOW)[name]
@@ -94,6 +95,7 @@ def test_the_same_results(name):
         assert_allclose(ours, right, rtol=1e-6 if name in SLOW else 1e-9, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_plan_reaches_threads_and_programs(monkeypatch):
     probe = jax.jit(lambda: int(on_cpu()))
     assert probe()

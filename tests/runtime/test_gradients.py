@@ -41,6 +41,7 @@ def summary(prediction):
     return jnp.sum(jnp.sin(prediction.mean) + prediction.variance)
 
 
+@pytest.mark.slow
 def test_every_input_of_a_prediction():
     c = oracles.case(joint=True)
 
@@ -64,6 +65,7 @@ def test_every_input_of_a_prediction():
     check_directions(function, point)
 
 
+@pytest.mark.slow
 def test_finite_at_zero_distance(bits):
     c = oracles.case()
     c.coords[1] = c.coords[0]
@@ -91,6 +93,7 @@ def test_from_a_chunked_map_back_to_the_counts_through_the_fit():
     check_directions(function, {"counts": c.counts + 1, "exposure": c.exposure}, step=1e-4)
 
 
+@pytest.mark.slow
 def test_the_fit_is_differentiable_where_sills_end_at_rank_1_and_0():
     structures = [pck.Nugget(), pck.Exponential(), pck.Gaussian(7.0)]
     vario = exact_variogram(pck.LMC([pck.Exponential(2.0)], [np.ones((2, 2))]))
@@ -108,6 +111,7 @@ def test_the_fit_is_differentiable_where_sills_end_at_rank_1_and_0():
     check_directions(lambda x: fitted(x).covariance(1.0).sum(), {"gamma": gamma}, step=1e-5)
 
 
+@pytest.mark.slow
 def test_the_gradient_over_a_large_grid_has_bounded_memory():
     data = oracles.counts(oracles.case())
 
@@ -122,6 +126,7 @@ def test_the_gradient_over_a_large_grid_has_bounded_memory():
     assert working_bytes(2**20) < 100 * 2**20
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxpck.JaxpckWarning")
 def test_new_values_of_the_same_shape_compile_nothing(caplog):
     def chain(seed):

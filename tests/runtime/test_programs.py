@@ -46,6 +46,7 @@ def compiled():
     jax.monitoring.unregister_event_duration_listener(listen)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "most"), [("linear", 5), ("lognormal", 6), ("nearest", 4)])
 def test_a_first_map_takes_few_programs_and_a_second_none(method, most, compiled):
     first_map(method, 150)
@@ -55,6 +56,7 @@ def test_a_first_map_takes_few_programs_and_a_second_none(method, most, compiled
     assert compiled == []
 
 
+@pytest.mark.slow
 def test_other_bins_and_covariates_share_their_programs(compiled):
     for sites, bins in [(70, 9), (83, 13)]:
         compiled.clear()

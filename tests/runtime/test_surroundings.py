@@ -43,6 +43,7 @@ def test_a_sum_of_squared_products_is_right_in_every_kind_of_program(how):
     assert_allclose(lengths(rows, np.eye(3), **how), np.square(rows).sum(axis=1))
 
 
+@pytest.mark.slow
 def test_the_users_blas_is_as_it_was_between_the_parts_of_a_stream():
     fitted = pck.condition(oracles.model(), oracles.counts(oracles.case()))
     grid = pck.Grid((0, 0, 9, 9), (150, 150))
@@ -101,6 +102,7 @@ print(len(traces))
 """
 
 
+@pytest.mark.slow
 def test_an_upgrade_stores_no_old_program_and_first_use_retraces_nothing(tmp_path):
     shutil.copytree(
         Path(pck.__file__).parent, tmp_path / "jaxpck", ignore=shutil.ignore_patterns("*.pyc")

@@ -19,6 +19,7 @@ def chain(coords, counts, exposure, joint, targets):
     return pck.cokrige(model, data, targets)
 
 
+@pytest.mark.slow
 def test_the_whole_chain_traced_equals_eager():
     c = oracles.case(joint=True)
     args = c.coords, c.counts, c.exposure, c.joint, TARGETS
@@ -27,6 +28,7 @@ def test_the_whole_chain_traced_equals_eager():
     assert_allclose(traced.variance, eager.variance, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_failed_member_is_flagged_and_the_others_stand():
     c = oracles.case()
     batch = np.stack([c.counts, c.counts, 0 * c.counts, c.counts, c.counts])
@@ -83,6 +85,7 @@ def test_constants_inside_jit_are_still_checked_and_stacked():
     assert seen == ["Counts(60 sites in 2-D; z0 at 25, z1 at 60)"]
 
 
+@pytest.mark.slow
 def test_gradient_in_the_model():
     data = oracles.counts(oracles.case(joint=True))
 

@@ -123,6 +123,7 @@ def test_the_variogram_form_of_the_system_has_the_same_solution():
     assert_matches(result, z @ weights[:60], (weights * right).sum(axis=0))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxpck.JaxpckWarning")
 def test_location_and_scale_equivariance_with_no_common_site():
     coords, values = apart_case()
@@ -132,6 +133,7 @@ def test_location_and_scale_equivariance_with_no_common_site():
     assert_allclose(moved.variance, 900 * base.variance, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_counts_with_no_common_site_recover_their_model():
     rng = np.random.default_rng(0)
     coords, exposure = rng.uniform(0, 20, (256, 2)), rng.uniform(2, 12, 256)
@@ -177,6 +179,7 @@ def test_anisotropy_is_recovered_from_simulated_fields(angle):
     assert "clockwise from north" in repr(found)
 
 
+@pytest.mark.slow
 def test_a_drift_on_a_masked_grid_traced_and_cross_validated():
     c, grid = oracles.case(), pck.Grid((0, 0, 20, 20), (16, 20), mask=lambda x, y: x > 3)
     plane = 5 + c.coords @ [[0.3, 1], [-0.2, 2]]
@@ -216,6 +219,7 @@ def test_what_has_no_direction_is_refused():
         pck.fit_lmc(pck.variogram(oracles.counts(oracles.case(1))), turned.structures)
 
 
+@pytest.mark.slow
 @needs_meuse
 @pytest.mark.filterwarnings("ignore::jaxpck.JaxpckWarning")
 def test_values_on_the_command_line(tmp_path):

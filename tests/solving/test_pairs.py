@@ -343,6 +343,7 @@ def test_features_together_equal_a_dense_solve(on):
     assert_allclose(case.ours(), list(case.literal()), rtol=tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("on", REFUSED, ids=", ".join)
 def test_the_other_pairs_are_refused(on):
     with pytest.raises((ValueError, TypeError), match=REFUSED[on]):

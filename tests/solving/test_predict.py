@@ -77,6 +77,7 @@ def test_joint_counts_as_one_column():
     )
 
 
+@pytest.mark.slow
 def test_fast_path_on_a_grid_in_many_blocks(bits):
     rng = np.random.default_rng(0)
     c = oracles.case()
@@ -92,6 +93,7 @@ def test_fast_path_on_a_grid_in_many_blocks(bits):
     assert_allclose(alone.mean, result.mean, rtol=1e-11 if bits == 64 else 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("means", [None, [1.2, 0.9]])
 def test_weights(means):
     c = oracles.case(joint=True)

@@ -17,6 +17,7 @@ def degrees(coords):
     return np.column_stack(PLANE(*coords.T, inverse=True))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["linear", pytest.param("lognormal", marks=pytest.mark.slow)])
 def test_fitted_anisotropy_is_that_of_projected_sites(method):
     rng = np.random.default_rng(0)
@@ -61,6 +62,7 @@ def test_a_field_on_a_grid_in_degrees_has_the_model_in_kilometres():
         assert np.mean(steps**2) / 2 == pytest.approx(expected.item(), rel=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("crs", [4326, "+proj=omerc +lat_0=50 +lonc=10 +alpha=40 +gamma=0"])
 def test_conditional_draws_on_a_grid_in_another_crs_have_the_predicted_variance(crs):
     rng = np.random.default_rng(0)

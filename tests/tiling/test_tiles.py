@@ -75,6 +75,7 @@ def test_against_a_literal_solve(tiles, bits):
     assert error(found, exact) < (1e-6 if bits == 64 else 1.2e-4)
 
 
+@pytest.mark.slow
 def test_the_plan_of_a_gpu(tiles):
     mask = np.hypot(*np.indices(GRID.shape)) < 160
     grid = pck.Grid(GRID.bounds, GRID.shape, mask=mask)
@@ -110,6 +111,7 @@ def addresses(count=30_000):
     return rng.permutation(np.vstack([points, [(900, 4), (3, -700), (-50, 60)]]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("targets", [GRID, addresses()], ids=["grid", "scattered"])
 def test_the_mean_alone_against_a_literal_solve(tiles, bits, targets):
     c = case()
@@ -121,6 +123,7 @@ def test_the_mean_alone_against_a_literal_solve(tiles, bits, targets):
     assert gaps.max() < (1e-6 if bits == 64 else 4e-4)
 
 
+@pytest.mark.slow
 def test_the_mean_alone_of_a_tight_plan_and_its_gradient(tiles):
     c, tiles.tiling = case(clustered=True), Tiling(16, 2, 6, (64, 16))
     fitted = pck.condition(oracles.model(), oracles.counts(c))
@@ -137,6 +140,7 @@ def test_the_mean_alone_of_a_tight_plan_and_its_gradient(tiles):
     assert_allclose(found, exact, atol=1e-6 * abs(exact).max())
 
 
+@pytest.mark.slow
 def test_scattered_targets_against_a_literal_solve(tiles, bits):
     c, targets = case(), addresses()
     targets[:20] = c.coords[:20]  # where the nugget counts
@@ -146,6 +150,7 @@ def test_scattered_targets_against_a_literal_solve(tiles, bits):
     assert error(found, pck.Prediction(mean, variance, 0)) < (1e-6 if bits == 64 else 1.2e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tiling", [TILING, Tiling(16, 2, 6, (64, 16))], ids=["good", "tight"])
 def test_scattered_targets_in_degrees_with_a_covariate(tiles, tiling, monkeypatch):
     monkeypatch.setattr(in_tiles, "MOST_SCATTERED", 20_000)  # two blocks
@@ -157,6 +162,7 @@ def test_scattered_targets_in_degrees_with_a_covariate(tiles, tiling, monkeypatc
     assert tiled_error(tiles, fitted, targets, **options) < 1e-6
 
 
+@pytest.mark.slow
 def test_every_method_with_covariates(tiles):
     c = case()
     data, x = oracles.counts(c), np.cos(c.coords[:, 0])
@@ -172,11 +178,13 @@ def test_every_method_with_covariates(tiles):
         assert tiled_error(tiles, fitted, **options) < 1e-6
 
 
+@pytest.mark.slow
 def test_blocks_and_known_means(tiles):
     fitted = pck.condition(oracles.model(), oracles.counts(case()), means=[3, 3])
     assert tiled_error(tiles, fitted, variable=1, block=0.5, most_dense=0.05) < 1e-6
 
 
+@pytest.mark.slow
 def test_counts_by_area(tiles):
     c = case(30)
     offsets = np.random.default_rng(0).normal(0, 1, (3, 30, 2))
@@ -187,6 +195,7 @@ def test_counts_by_area(tiles):
     assert tiled_error(tiles, fitted) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("crs", [None, "EPSG:32633"])
 def test_anisotropy_in_degrees(tiles, crs):
     c = case()
@@ -213,6 +222,7 @@ class Bent(pck.Structure):
         return (Circular().correlation(r) + jnp.exp(-r)) / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "structure", [Circular(4.0), Bent(4.0), pck.Gaussian(1.5), pck.Exponential(0.05)]
 )
@@ -233,6 +243,7 @@ def test_the_probes_catch_what_the_estimate_misses(tiles, monkeypatch):
     assert tiled_error(tiles, fitted, most_dense=1) < 1e-6
 
 
+@pytest.mark.slow
 def test_a_cluster_gets_more_room(tiles, monkeypatch):
     tiles.tiling = TILING._replace(near=(56, 48))
     fitted = pck.condition(oracles.model(), oracles.counts(case(clustered=True)))
@@ -243,6 +254,7 @@ def test_a_cluster_gets_more_room(tiles, monkeypatch):
     assert tiled_error(tiles, fitted) < 1e-6
 
 
+@pytest.mark.slow
 def test_exact_values(tiles):
     c = case()
     data = pck.Measurements(c.coords, c.counts[:, 1] / c.exposure[:, 1])
@@ -250,6 +262,7 @@ def test_exact_values(tiles):
     assert tiled_error(tiles, fitted, most_dense=0.05) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tiling", [TILING, Tiling(16, 2, 6, (64, 16))], ids=["good", "tight"])
 def test_gradients_and_batches(tiles, tiling):
     c, grid, tiles.tiling = case(), pck.Grid((2, 2, 10, 10), (60, 70)), tiling

@@ -54,6 +54,7 @@ def test_weeks_are_those_of_iso_8601_and_of_the_cdc():
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("cells", "first", "added"),
     [
@@ -266,6 +267,7 @@ def test_a_season_has_a_unit(columns, flags, period, said, capsys, monkeypatch):
     assert said in "".join(capsys.readouterr())
 
 
+@pytest.mark.slow
 def test_other_files_and_times_follow_the_inputs_calendar_and_are_written_in_order():
     save(week=["2025-W53", "2025-W51", "2026-W01"])
     model = pck.LMC([pck.SpaceTime(pck.Exponential(2.0), pck.Exponential(9.0))], [1e-4])

@@ -50,6 +50,7 @@ def fitted(long):
     return pck.condition(MODEL, data)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "form",
     [
@@ -108,6 +109,7 @@ def test_times_that_are_refused(long, cells, message):
         read(long.assign(week=cells * 18))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("zeros", [False, True])
 def test_missing_rows_are_counted(long, zeros):
     """A whole week, a whole place, and one more."""
@@ -244,6 +246,7 @@ def test_an_added_row_is_cited_by_the_line_that_it_copies(long):
         read(frame, exposure="size", fill_zeros=True)
 
 
+@pytest.mark.slow
 def test_targets_with_their_own_times(long, capsys):
     targets = pd.DataFrame({"x": [1.5, 4], "y": 2, "week": ["2021-01-06", "2021-03-01"]})
     targets.to_csv("at.csv", index=False)
@@ -257,6 +260,7 @@ def run(flags):
     assert main(f"predict {FILES} {flags}".split()) == 0
 
 
+@pytest.mark.slow
 def test_the_own_rows_with_a_forecast_and_its_pictures(long):
     run("--forecast 2 --out risk.gpkg --map map.png --series B --report page.html")
     found, model = gpd.read_file("risk.gpkg"), fitted(long)

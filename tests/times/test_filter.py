@@ -73,6 +73,7 @@ IN_TIME = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", IN_TIME)
 def test_each_markov_structure_has_scipys_likelihood_and_the_dense_map(name, monkeypatch):
     monkeypatch.setattr("jaxpck._core.solvers.choice.EXACT_GAUSSIAN", 500)
@@ -87,6 +88,7 @@ def test_each_markov_structure_has_scipys_likelihood_and_the_dense_map(name, mon
     assert pck.log_likelihood(model, data, means=[0.1]) == pytest.approx(expected, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_joint_counts_a_drift_and_every_way_of_holding_out():
     data = cases.counts(C, joint=np.floor(C.counts.min(axis=1) / 2), drift=X)
     pair = both(lambda: pck.condition(cases.model(), data))
@@ -106,6 +108,7 @@ def test_joint_counts_a_drift_and_every_way_of_holding_out():
         assert_allclose(found.standardized, expected.standardized, 1e-6, 1e-7)
 
 
+@pytest.mark.slow
 def test_strata_of_one_place_and_time_and_known_means():
     twice = np.r_[: len(C.points), 0:200]
     parts = C.points[twice, :2], C.counts[twice], C.exposure[twice]
@@ -120,6 +123,7 @@ def test_strata_of_one_place_and_time_and_known_means():
     assert_same(*(x.cross_validate(folds=1, hold_out="future") for x in pair))
 
 
+@pytest.mark.slow
 def test_totals_and_draws_across_times():
     fitted = pck.condition(cases.model(), cases.counts(C))
     mean, errors = cases.cokrige(C, C.targets)

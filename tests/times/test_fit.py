@@ -19,6 +19,7 @@ C, ST = cases.case(2, 12, 12), pck.SpaceTime
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "model-3.json"
 
 
+@pytest.mark.slow
 def test_the_likelihood_is_scipys():
     data = pck.Measurements(C.points[:, :2], C.counts[:, 1] / C.exposure, time=C.points[:, 2])
     summary = pck.fit(data).summary()
@@ -32,6 +33,7 @@ def test_the_likelihood_is_scipys():
     assert summary.attrs["log_likelihood"] == pytest.approx(law.logpdf(data.values[:, 0]), abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [pck, pytest.param(pck.lognormal, marks=pytest.mark.slow)])
 def test_dates_units_and_precision_do_not_matter(method):
     fitted = method.fit(cases.counts(C))

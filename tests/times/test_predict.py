@@ -43,6 +43,7 @@ def test_it_is_gstats_krige_st(name):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("neighbors", [None, 80])
 def test_two_counts_against_numpy(neighbors, bits):
     fitted = pck.condition(cases.model(), cases.counts(C, time=C.points[:, 2] + 1.7e9), neighbors)
@@ -54,6 +55,7 @@ def test_two_counts_against_numpy(neighbors, bits):
     assert_allclose(moments(found), [mean, errors.diagonal()], 1e-6 if bits == 64 else 2e-4)
 
 
+@pytest.mark.slow
 def test_a_grid_a_total_and_draws_against_numpy():
     fitted = pck.condition(cases.model(), cases.counts(C))
     grid = pck.Grid((0, 0, 10, 10), (3, 4), mask=np.arange(12).reshape(3, 4) > 1)
@@ -72,6 +74,7 @@ def test_a_seasonal_structure():
     assert_allclose(model.covariance(7.0, time=lags).ravel(), expected)
 
 
+@pytest.mark.slow
 def test_neighbours_span_space_time_and_seasons():
     places, weeks = pck.Grid((0, 0, 7, 7), (7, 7)).coords, np.arange(40).repeat(49)
     model = cases.model()
@@ -90,6 +93,7 @@ def large():
     return cases.case(1, 30, 30)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [pck, pytest.param(pck.lognormal, marks=pytest.mark.slow)])
 def test_neighbourhoods_are_near_the_whole_and_totals_keep_the_common_course(method, large):
     whole, near = (method.condition(cases.model(), cases.counts(large), k) for k in (None, 48))
@@ -129,6 +133,7 @@ def test_degrees_and_repeated_rows():
     assert_allclose(cases.predict(pck.condition(cases.model(), data), targets).mean, expected, 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("neighbors", [None, 80])
 def test_holding_out_the_future_and_whole_places(neighbors):
     fitted = pck.condition(cases.model(), cases.counts(C), neighbors)
@@ -148,6 +153,7 @@ def test_holding_out_the_future_and_whole_places(neighbors):
             assert_allclose([mean, variance], [expected[0][0], expected[1][0, 0]])
 
 
+@pytest.mark.slow
 def test_a_log_gaussian_forecast_is_the_posterior_of_the_earlier_counts_alone():
     """Against the variational fixed point in NumPy, after a quiet spell and before an outbreak."""
     points, y = C.points, np.where(np.arange(80) < 72, np.arange(80) < 5, 40.0)
@@ -171,6 +177,7 @@ def test_a_log_gaussian_forecast_is_the_posterior_of_the_earlier_counts_alone():
         assert_allclose(found.mean, np.exp(mean + variance / 2)[72:], 0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "law"),
     [

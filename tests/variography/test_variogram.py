@@ -24,6 +24,7 @@ def test_equals_the_literal_estimator(p, joint, bits):
     assert np.nanmin(gamma) < 0 or p == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"directions": [30.0]}, {"estimator": "regression"}])
 @pytest.mark.parametrize("traced_sites", [False, True])
 def test_traced_counts_give_the_same_bins(options, traced_sites):
@@ -52,6 +53,7 @@ def test_distances_on_an_edge_are_binned_as_gstat_bins_them(spacing, bits):
         assert_array_equal(vario.pairs[:, a, b] * (1 + (a != b)), expected["pairs"][i])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("d", [1, 2, 3])
 def test_skipping_far_tiles_loses_no_pair(d):
     from scipy.spatial.distance import pdist
@@ -106,6 +108,7 @@ def dense():
     return coords, np.sin(coords[:, 0]) + 0.3 * rng.normal(size=6000)
 
 
+@pytest.mark.slow
 def test_a_sample_is_seeded_and_keeps_the_short_distances(dense):
     data = pck.Measurements(*dense)
     full = pck.variogram(data)
@@ -131,6 +134,7 @@ def test_fit_samples_by_itself_and_says_so(dense, monkeypatch):
     assert_array_equal(model.sills, pck.fit_lmc(pck.variogram(data, sample=3_000_000)).model.sills)
 
 
+@pytest.mark.slow
 def test_float32_sums_do_not_drift(dense):
     expected = pck.variogram(pck.Measurements(*dense), 2, 150.0)
     with jax.enable_x64(False):
