@@ -66,23 +66,25 @@ def fit(
     `exposure * exp(x)`. The log-risk `x` is a linear function of any covariates plus a Gaussian
     field, and the variables' fields follow a linear model of coregionalisation.
 
-    The parameters maximise Laplace's approximation to the marginal likelihood. Beyond 2,000 counts,
-    or with calibration 360 for each variable, that is a composite likelihood: a product over blocks
-    of nearby sites.
+    The parameters maximise Laplace's approximation to the marginal likelihood. Beyond 360 counts
+    for each variable, that is a composite likelihood: a product over blocks of nearby sites. With
+    `calibrate=False` the blocks begin at 2,000 counts in all.
 
     Args:
         data: the `Counts`, which may be censored. Or a list of `Counts` and `Measurements`, each at
             its own sites, whose variables and rows then follow one another in that order.
         structures: the covariance structures of the log-risks. By default a `Nugget` and an
-            `Exponential`; with time, a `Nugget` and the three kinds of `SpaceTime`. The default has
-            no nugget if every variable has a dispersion or is a Poisson count with a `support`. The
-            data may add to the defaults, as `jaxpck.fit` describes.
+            `Exponential`; with time, a `Nugget`, main effects in space and in time, and their
+            interaction. The default has no nugget if every variable has a dispersion or is a
+            Poisson count with a `support`. With many values, likelihood-ratio tests may add to the
+            defaults, as `jaxpck.fit` describes.
         neighbors: None to krige from all the data, a number of nearest sites for each variable, or
             a `Nearest`. Where places recur in time, kriging from all the data uses a Kalman filter.
         covariates: `(n,)` or `(n, k)` numbers, a data frame, whose text columns are categories, or
             a `Formula`. Each mean log-risk is linear in them. A list of data sets takes a list of
             arrays or data frames.
-        anisotropic: whether to fit each structure's angle and ratio too.
+        anisotropic: whether to fit each structure's direction too, and the ratio of its shortest
+            range to its longest.
         bins: the number of distance bins in the variograms from which the fit starts.
         max_distance: the end of those bins, which are then equally wide. By default they end at a
             third of the diagonal of the sites' bounding box.
@@ -92,11 +94,12 @@ def fit(
             the number examined, and the field is the log-odds. "tweedie" is for amounts with many
             zeros, such as the weight of a catch; its dispersion and its power are fitted.
             Measurements are always "gaussian".
-        calibrate: True maximises the restricted likelihood (REML) with weak priors, and adds the
-            error in the estimates to every variance. False is plain maximum likelihood.
+        calibrate: True maximises the restricted likelihood (REML) with weak priors on the sills,
+            correlations and scales, and adds the error in the estimates to every variance. False is
+            plain maximum likelihood.
         support: a `Support` that says where the people live, if the rows are areas. The model is
-            then of points, and the targets may be a `Support` too. A list of data sets takes a
-            list, with None for those at points.
+            then of points, and `predict` also takes a `Support` as its places. A list of data sets
+            takes a list, with None for those at points.
         rank: for many variables, the number of the spatial factors that they share. Each factor has
             its own scale. Each variable has a nugget of its own, or a dispersion in its place.
 
@@ -112,38 +115,45 @@ def fit(
         ((20, 20), True)
     """
     data, (covariates, support) = as_counts(data), by_row(data, covariates, support)
-    bare = family_named(family_names(family, data))
-    with collecting_flags() as flags:
-        given = Input.of(data, covariates, bare, support)  # type: ignore[arg-type]
-        kinds, candidates = bare.kinds_of(len(data.names)), Candidates.of(structures, neighbors)
+    unfitted = family_named(family_names(family, data))
+    with collecting_flags() as flags:  # a record of the warnings, which survives `jit`
+        given = Input.of(data, covariates, unfitted, support)  # type: ignore[arg-type]
+        kinds = unfitted.kinds_of(len(data.names))
         timed, nugget = bool(sites_of(data).frame.clock), _needs_nugget(given, kinds)
+
+        # The structures to start from, and the changes to them that the data may ask for.
+        candidates = Candidates.of(structures, neighbors)
         if rank := as_rank(rank, len(data.names)):
             structures, rank = factor_structures(structures, rank, timed, nugget)
             candidates = Candidates()
         given = given.ready(neighbors, planned_structures(structures), rank)
-        if calibrate:
-            review_amounts(data, having(bare, len(kinds), "whole"))
+        if calibrate:  # warn of values that look as if they need another family
+            review_amounts(data, having(unfitted, len(kinds), "whole"))
             review_proportions(data, np.array([kind is Poisson for kind in kinds]))
-        usual = usual_products(nugget) if timed else chosen_structures(None, not nugget)
-        chosen = as_structures(usual if structures is None else structures)
+        defaults = usual_products(nugget) if timed else chosen_structures(None, not nugget)
+        start = as_structures(defaults if structures is None else structures)
+
+        # Estimate the model, while another thread compiles the kriging that is to follow.
         counts, design, columns, _ = given.latent
         sites = replace(sites_of(counts), design=design, drift=columns)
-        wanted = neighbors is None and support is None and not (anisotropic or rank)
+        is_plain = neighbors is None and support is None and not (anisotropic or rank)
         binning = Binning(bins, max_distance, anisotropic)
-        with compiling_ahead(chosen, with_sites(data, sites), None, wanted):
+        with compiling_ahead(start, with_sites(data, sites), None, is_plain):
             found, fitted_family, search = fit_latent(
-                given.latent, bare, chosen, binning, calibrate, candidates, rank
+                given.latent, unfitted, start, binning, calibrate, candidates, rank
             )
         fitted = conditioned_on_counts(
             found, fitted_family, given, neighbors, flags, search, is_new=True
         )
-    return restated(
-        fitted, data=data, covariates=covariates, support=support
-    )  # as one table, for a refit
+    # `cross_validate(refit=True)` repeats this call, and needs a list of data sets as one table.
+    return restated(fitted, data=data, covariates=covariates, support=support)
 
 
 def _needs_nugget(given: Input, kinds: Sequence[type[CountFamily]]) -> bool:
-    """Whether the default model has a nugget. A dispersion replaces it, and areas hide it."""
+    """Whether the default model has a nugget.
+
+    A dispersion takes its place, and in the mean over an area's points it averages out.
+    """
     by_area = given.latent.nodes is not None
     return not all(kind.dispersed or (by_area and kind is Poisson) for kind in kinds)
 
@@ -177,8 +187,8 @@ def condition(
             number or `(p,)`. By default it is the fitted one. A negative binomial count of mean
             `mu` has the variance `mu + dispersion * mu**2`.
         support: a `Support` that says where the people live, if the rows are areas. The model is
-            then of points, and the targets may be a `Support` too. A list of data sets takes a
-            list, with None for those at points.
+            then of points, and `predict` also takes a `Support` as its places. A list of data sets
+            takes a list, with None for those at points.
         power: the power of the Tweedie family, between 1 and 2: one number or `(p,)`. By default it
             is the fitted one.
 
@@ -191,18 +201,24 @@ def condition(
         (20, 20)
     """
     data, (covariates, support) = as_counts(data), by_row(data, covariates, support)
-    chosen = chosen_family(model, data, family, dispersion, power)
+    resolved = chosen_family(model, data, family, dispersion, power)
     with collecting_flags() as flags:
-        given = Input.of(data, covariates, chosen, support)  # type: ignore[arg-type]
+        given = Input.of(data, covariates, resolved, support)  # type: ignore[arg-type]
         given = given.ready(neighbors, markovian(model), factor_count(model))
     require_latent(model, given)
-    if not isinstance(chosen, Poisson):
-        record, design = estimation_of(model), given.latent.design
-        terms = record.terms if record.family or not design else design.names
-        names = recorded_family([kind.name for kind in chosen.kinds_of(len(data.names))])
-        record = replace(
-            record, family=names, dispersion=chosen.dispersion, power=chosen.power, terms=terms
-        )
-        labels = model.names, model.distance_unit, model.relative
-        model = labelled(with_estimation(model, record), *labels, logarithmic=True)
-    return conditioned_on_counts(Fit.given(model), chosen, given, neighbors, flags)
+    if not isinstance(resolved, Poisson):  # a model with no record is taken as Poisson
+        model = _recording_family(model, resolved, given, len(data.names))
+    return conditioned_on_counts(Fit.given(model), resolved, given, neighbors, flags)
+
+
+def _recording_family(model: LMC, family: CountFamily, given: Input, p: int) -> LMC:
+    """The model with a record of the `p` variables' family, which a model file then keeps."""
+    record, design = estimation_of(model), given.latent.design
+    # A fitted model keeps the names of its own covariates, and any other takes those in use.
+    terms = record.terms if record.family or not design else design.names
+    names = recorded_family([kind.name for kind in family.kinds_of(p)])
+    record = replace(
+        record, family=names, dispersion=family.dispersion, power=family.power, terms=terms
+    )
+    labels = model.names, model.distance_unit, model.relative
+    return labelled(with_estimation(model, record), *labels, logarithmic=True)

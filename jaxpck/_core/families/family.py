@@ -7,7 +7,8 @@ The symbols of this subpackage are:
     x    its latent value, which is the link of the risk `E[y / n]`: for counts, the log-risk
     g    the slope of the log-density in `x`, `d log p(y | x) / dx`
     w    the weight, which is minus its curvature, `-d^2 log p(y | x) / dx^2`
-    p    in a shape, the number of variables
+
+In a shape such as `(p,)`, `p` is the number of variables; elsewhere `p(y | x)` is the density.
 
 Near `x`, the log-density is to second order that of a Gaussian observation
 
@@ -53,7 +54,7 @@ class Pseudo(NamedTuple):
 class Family(eqx.Module):
     """The distribution of an observation `y` with exposure `n`, given its latent value `x`.
 
-    The methods work elementwise, and NumPy arrays stay on the host. For observations of several
+    The methods work elementwise, and return NumPy's arrays if they are given those. For several
     variables, call `at` first, which gives each observation its own variable's parameters.
 
     Attributes:
@@ -101,7 +102,7 @@ class Family(eqx.Module):
         """
 
         def of_each(parameter: Array) -> Array:
-            # A sum, not a gather, whose derivative would be a scatter.
+            # Indexing would do, but its derivative is a scatter, which is slow on a GPU.
             xp = namespace(parameter)
             members = xp.asarray(variables)[..., None] == np.arange(len(parameter))
             return (members * parameter).sum(axis=-1)
@@ -117,7 +118,7 @@ class Family(eqx.Module):
         return (type(self),) * p
 
     def wrapped(self, wrap: Callable[[Any], "DensityFamily"]) -> "DensityFamily":
-        """The family inside a wrapper, such as `Censored`. A mixed one wraps each member."""
+        """The family inside a wrapper, such as `Censored`. `Mixed` wraps each variable's family."""
         return wrap(self)
 
 
@@ -130,7 +131,10 @@ class DensityFamily(Family):
 
     @abc.abstractmethod
     def deviance(self, y: Array, n: Array, x: Array) -> Array:
-        """The deviance `-2 (log p(y | x) - constant(y, n))` of each observation."""
+        """The deviance `-2 (log p(y | x) - constant(y, n))` of each observation.
+
+        Unlike that of a generalised linear model, it keeps every term that has a dispersion in it.
+        """
 
     def constant(self, y: Array, n: Array) -> Array:
         """The part of the log-density that `deviance` leaves out, free of `x` and of parameters."""
@@ -164,10 +168,17 @@ class DensityFamily(Family):
 
 
 class CountFamily(DensityFamily):
-    """A family that a user can name. Its link is by default the log, so `E[y] = n exp(x)`.
+    """A family of counts or amounts that a user can name. By default `E[y] = n exp(x)`.
 
-    A new one needs a `name`, `deviance`, `noise` and `cdf`. A closed form for `slopes` makes it
-    faster. Another link overrides `level`, `risk`, `steepness` and `result`.
+    A new one needs a `name`, `deviance`, `noise` and `cdf`, and a line in `registry.py`. The other
+    methods are optional:
+
+    - A closed form for `slopes` makes it faster.
+    - Another link overrides `level`, `first_guess`, `risk`, `steepness` and `result`.
+    - `constant` completes the log-likelihood that a fit reports.
+    - Censored counts need `largest` and `crossing`, unless the family is a Poisson mixture.
+
+    The only parameters that a family can have fitted are a dispersion and a power.
 
     Attributes:
         name: the name by which a user asks for the family.
@@ -212,7 +223,10 @@ class CountFamily(DensityFamily):
         return risk, risk**2 * xp.expm1(variance)
 
     def steepness(self, risk: Numbers, variance: Numbers | float = 0) -> Numbers:
-        """The expected derivative `E[d risk / dx]`, for a risk with this mean and variance."""
+        """The expected derivative `E[d risk / dx]`, for a risk with this mean and variance.
+
+        It is the slope of the inverse link, which carries an error in `x` over to the risk.
+        """
         return risk
 
     def largest(self, n: Array) -> Array:

@@ -20,8 +20,10 @@ So for maps the family's slope and curvature are averaged over a normal with the
 `v`. That fixed point is the variational posterior: the Gaussian nearest to the true one in
 Kullback-Leibler divergence (Opper and Archambeau 2009).
 
-A *block* is the solver of one block of a composite likelihood. A *move* is the change that one step
-proposes, and a loop ends when no entry of the move exceeds its `tolerance`.
+Large data are cut into *blocks* of nearby sites, which are taken as independent; small data are one
+block. An argument named `block` is the `Solver` that does one block's linear algebra, and its
+`Values` are the observations, padded with unused slots so that all blocks have one size. A *move*
+is the change that one step proposes, and a loop ends when no entry of it exceeds the `tolerance`.
 """
 
 from typing import NamedTuple
@@ -78,7 +80,7 @@ def posterior_mode(
     the pseudo-observations `z` and their covariance `S` are taken at `x`.
 
     Args:
-        block: a solver that is `under` the model.
+        block: a solver that has been given the covariance model, by its method `under`.
         level: `(N,)` prior means of the latent values.
         guess: `(N,)` latent values to start from.
         tolerance: the largest move at which the loop ends.
@@ -96,7 +98,7 @@ def _newton_move(latent: Array, given: tuple[Solver, Family, Array]) -> tuple[Ar
     """Newton's step towards the mode: the kriged pseudo-observations, less the current values."""
     block, family, level = given
     pseudo = pseudo_at(family, block.values, latent)
-    dual = block.solve(pseudo.deviation, pseudo.value - level)
+    dual = block.solve(pseudo.deviation, pseudo.value - level)  # S^-1 (z - level)
     return level + block.field_times(dual) - latent, None
 
 
@@ -129,6 +131,8 @@ def own_pseudo(
     block: Solver, family: Family, state: Array, tolerance: float
 ) -> tuple[Pseudo, Array]:
     """The pseudo-observations of one block's own variational posterior, and whether it converged.
+
+    A neighbourhood or a tile uses this to find its posterior without the rest of the data.
 
     Args:
         block: a solver whose design matrix is one column, which holds the known prior means.
@@ -178,9 +182,10 @@ def variational_posterior(
         ridge: a prior precision of the means, for a sample of blocks that may miss a category.
     """
     settings = on_device([tolerance, ridge])
-    return _variational_posterior(
-        unlabelled(model), family, solver, guess, settings, **solver.cost(20)
-    )
+    # Without its names, the model shares a compiled program with others. The work of some 20 steps
+    # decides whether that program is worth optimising.
+    cost = solver.cost(20)
+    return _variational_posterior(unlabelled(model), family, solver, guess, settings, **cost)
 
 
 @program(doing="finding the posterior")
@@ -213,17 +218,17 @@ def _variational_move(
     products = products.sum(axis=0)
     root = inverse_root(products[1:, 1:], ridge)
     coefficients = root @ (products[0, 1:] @ root)
-    unexplained = solver.values.terms - fitted[..., 1:]
-    mean = fitted[..., 0] + unexplained @ coefficients
-    variance += jnp.square(unexplained @ root).sum(axis=-1)
+    design_left = solver.values.terms - fitted[..., 1:]  # U
+    mean = fitted[..., 0] + design_left @ coefficients
+    variance += jnp.square(design_left @ root).sum(axis=-1)
     return variational_state(mean, variance) - state, (coefficients, root)
 
 
 def first_latent(family: Family, solver: Composite) -> Array:
     """Starting latent values, `(blocks, N)`, between each observation and its variable's level.
 
-    The level is the link of the variable's overall rate. Where counts come time by time, it is the
-    level of their own time: Newton's method lowers the log-risk of a zero by only 1 a step, which
+    The level is the link of the variable's overall rate. Where a filter holds the counts, it is the
+    level of their own period: Newton's method lowers the log-risk of a zero by only 1 a step, which
     would be slow in a quiet season.
     """
     return _first_latent(family, solver.values, solver.blocks.steps_in_time)
@@ -231,7 +236,10 @@ def first_latent(family: Family, solver: Composite) -> Array:
 
 @light("times")
 def _first_latent(family: Family, values: Values, times: int) -> Array:
+    """The starting values of `first_latent`, for blocks whose slots are in `times` equal runs."""
+    # `members` is (blocks, times, slots, p), and is 1 where a slot holds a value of that variable.
     xp, members = namespace(values), values.members.reshape(len(values.rows), times, -1, values.p)
+    # The totals of each time and variable, (times, p).
     cases, exposure = (
         (x.reshape(*members.shape[:-1], 1) * members).sum(axis=(0, 2))
         for x in (values.observed, values.exposure)
@@ -239,12 +247,14 @@ def _first_latent(family: Family, values: Values, times: int) -> Array:
     level = family.level(divide(cases.sum(axis=0), exposure.sum(axis=0)))[None]
     if times > 1 and not family.gaussian:
         # A time with no exact count may have had more cases than its lower bounds say.
-        told = exposure > 0
+        informative = exposure > 0
         if values.at_most is not None:
             exact = (values.at_most <= values.observed).reshape(*members.shape[:-1], 1)
-            told = (cases > 0) | ((exact * members).sum(axis=(0, 2)) > 0)
-        level = xp.where(told, family.first_guess(cases, xp.where(told, exposure, 1), level), level)
-    step = np.arange(values.rows.shape[1]) // (values.rows.shape[1] // len(level))
+            informative = (cases > 0) | ((exact * members).sum(axis=(0, 2)) > 0)
+        level = xp.where(
+            informative, family.first_guess(cases, xp.where(informative, exposure, 1), level), level
+        )
+    time_of_slot = np.arange(values.rows.shape[1]) // (values.rows.shape[1] // len(level))
     own = family_at(family, values)
-    guess = own.first_guess(values.observed, values.exposure, level[step, values.variables])
+    guess = own.first_guess(values.observed, values.exposure, level[time_of_slot, values.variables])
     return without_gradient(xp.where(values.live, guess, 0))
