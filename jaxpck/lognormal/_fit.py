@@ -10,7 +10,7 @@ from .._core.basics.flags import collecting_flags
 from .._core.checks.refit import refittable, restated
 from .._core.data.base import Data, sites_of, with_sites
 from .._core.data.counts import Counts
-from .._core.families.family import CountFamily
+from .._core.families.family import CountFamily, DensityFamily
 from .._core.families.mixed import family_named
 from .._core.families.parameters import having
 from .._core.families.poisson import Poisson
@@ -66,9 +66,9 @@ def fit(
     `exposure * exp(x)`. The log-risk `x` is a linear function of any covariates plus a Gaussian
     field, and the variables' fields follow a linear model of coregionalisation.
 
-    The parameters maximise Laplace's approximation to the marginal likelihood. Beyond 360 counts
-    for each variable, that is a composite likelihood: a product over blocks of nearby sites. With
-    `calibrate=False` the blocks begin at 2,000 counts in all.
+    The parameters maximise Laplace's approximation to the marginal likelihood. Beyond 2,000 counts,
+    that is a composite likelihood: a product over blocks of nearby sites. A calibrated fit, which
+    is the default, turns to blocks at 360 counts for each variable if that is fewer.
 
     Args:
         data: the `Counts`, which may be censored. Or a list of `Counts` and `Measurements`, each at
@@ -211,7 +211,7 @@ def condition(
     return conditioned_on_counts(Fit.given(model), resolved, given, neighbors, flags)
 
 
-def _recording_family(model: LMC, family: CountFamily, given: Input, p: int) -> LMC:
+def _recording_family(model: LMC, family: DensityFamily, given: Input, p: int) -> LMC:
     """The model with a record of the `p` variables' family, which a model file then keeps."""
     record, design = estimation_of(model), given.latent.design
     # A fitted model keeps the names of its own covariates, and any other takes those in use.

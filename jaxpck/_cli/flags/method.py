@@ -6,12 +6,14 @@ from .values import period, positive, rank
 
 BINS = 15
 _FAMILY_AND_METHOD = """\
-For counts we recommend --method lognormal. Without --method:
-  - the method is poisson, or that of --model;
-  - a --family other than poisson chooses lognormal, and so do censored
-    counts, --rank, and more than six counts;
-  - but with covariates, --family negative_binomial keeps the linear method,
-    and only names the regression that gives its trend's first slopes.
+For counts we recommend --method lognormal. Without --method, a saved model
+keeps its own method, and otherwise the method is:
+  - lognormal, for censored counts and for counts that share factors (--rank R,
+    or by default more than six counts);
+  - lognormal, for a --family other than poisson. With covariates, however,
+    negative_binomial only names the regression that gives the first slopes of
+    the linear method's trend;
+  - poisson, in every other case.
 """
 
 
@@ -30,8 +32,8 @@ def add_prediction_method(parser: Parser) -> None:
         type=int,
         metavar="K",
         help="use only the K nearest sites of each count, as gstat does. By default all the data "
-        "take part, except that beyond 5,000 counts areas take 16 neighbours, and places that do "
-        "not recur in time 48. With --method kernel, the window holds K sites",
+        "take part, except that beyond 5,000 counts areas take 16 neighbours, and data with --time "
+        "take 48 if their places seldom recur. With --method kernel, the window holds K sites",
     )
     add(
         "--bandwidth",
@@ -92,7 +94,8 @@ def _add_method(parser: Parser, methods: list[str]) -> Group:
         choices=list(FAMILY_NAMES),
         metavar="NAME",
         help=f"the distribution of a count given its risk, from {', '.join(FAMILY_NAMES)}: one "
-        "for all the counts, or one for each; default: poisson",
+        "for all the counts, or one for each; default: poisson, or negative_binomial for the "
+        "linear method's trend. Without covariates, the linear method takes no family",
     )
     return group
 

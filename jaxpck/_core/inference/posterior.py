@@ -132,7 +132,7 @@ def own_pseudo(
 ) -> tuple[Pseudo, Array]:
     """The pseudo-observations of one block's own variational posterior, and whether it converged.
 
-    A neighbourhood or a tile uses this to find its posterior without the rest of the data.
+    A neighbourhood, or one time of a forecast, finds its posterior so without the other data.
 
     Args:
         block: a solver whose design matrix is one column, which holds the known prior means.
