@@ -10,8 +10,9 @@ priors must not add up on it. With `R` a structure's `p x p` correlations, let
 
     g = log det R / (2 (p - 1)),
 
-which is the log of the share of a standard deviation that the other variables leave unexplained,
-and does not grow with `p`. The correlations have the log prior `2 b g`, for the beta's shape `b`.
+which is the mean, over the variables from the second on, of the log of the share of a standard
+deviation that the earlier ones leave unexplained. It does not grow with `p`. The correlations have
+the log prior `2 b g`, for the beta's shape `b`.
 The exponential priors are of the standard deviations times `exp(g (1 - 2 / p))`, so that they bear
 fully on each variable's own part, and on the shared part only as two variables would.
 """
