@@ -7,8 +7,8 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
-from .._core.basics.aliases import ArrayLike
 from .._core.basics.arrays import namespace
+from .._core.covariates.encoding import CovariatesLike
 from .._core.covariates.formula import Formula
 from .._core.data.base import Data
 from .._core.methods.method import Method
@@ -22,7 +22,7 @@ from .._core.results.prediction import Prediction
 from .._core.results.streaming import TOLERANCE
 from .._core.runtime.chunks import DEFAULT_MEMORY
 from .._core.space.crs import reproject
-from .._core.space.grid import Grid
+from .._core.space.grid import TargetsLike
 from .._core.space.shares import Shares
 from .._core.space.zones import Labelled, Listed, as_zones
 from .._core.sums.summands import as_weights
@@ -69,13 +69,13 @@ class ArealCokriger(Plannable):
 
     def predict(
         self,
-        targets: ArrayLike | Grid | Support,
+        targets: TargetsLike,
         variable: int | str = 0,
         variance: bool = True,
         *,
         memory: float = DEFAULT_MEMORY,
-        covariates: Any = None,
-        drift: Any = None,
+        covariates: CovariatesLike | None = None,
+        drift: CovariatesLike | None = None,
         tolerance: float = TOLERANCE,
     ) -> Prediction:
         """Predict one variable's risk at points, or its population-weighted mean over areas.
@@ -93,20 +93,20 @@ class ArealCokriger(Plannable):
         Returns:
             A `Prediction` whose arrays have the shape `(m,)`, or that of the grid.
         """
-        terms = {"covariates": covariates, "drift": drift}
+        terms: dict[str, Any] = {"covariates": covariates, "drift": drift}
         return job_for(
             self, targets, variable, variance, memory, tolerance=tolerance, **terms
         ).predict()
 
     def stream(
         self,
-        targets: ArrayLike | Grid | Support,
+        targets: TargetsLike,
         variable: int | str = 0,
         variance: bool = True,
         *,
         memory: float = DEFAULT_MEMORY,
-        covariates: Any = None,
-        drift: Any = None,
+        covariates: CovariatesLike | None = None,
+        drift: CovariatesLike | None = None,
         tolerance: float = TOLERANCE,
     ) -> Stream:
         """Predict a part of the targets at a time, so that memory does not grow with them.
@@ -125,7 +125,7 @@ class ArealCokriger(Plannable):
             An iterable of `(rows, prediction)` in order, where `rows` is the slice of the points,
             the areas or the grid's rows that the `Prediction` is for.
         """
-        terms = {"covariates": covariates, "drift": drift}
+        terms: dict[str, Any] = {"covariates": covariates, "drift": drift}
         return job_for(
             self, targets, variable, variance, memory, tolerance=tolerance, **terms
         ).stream()
@@ -144,8 +144,8 @@ class ArealCokriger(Plannable):
 
 
 def over_people(
-    data: Data, targets: Any, weights: Any, zones: Any, terms: dict[str, Any]
-) -> tuple[Any, Any, Any, dict[str, Any]]:
+    data: Data, targets: TargetsLike, weights: Any, zones: Any, terms: dict[str, Any]
+) -> tuple[TargetsLike, Any, Any, dict[str, Any]]:
     """Restate the arguments of `total` for points, if the targets are a `Support`.
 
     Each area's weight is spread over its points by population, and its zone and covariates are

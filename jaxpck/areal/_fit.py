@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
@@ -15,6 +15,7 @@ from .._core.basics.checks import require_type
 from .._core.basics.flags import Flags, collecting_flags
 from .._core.basics.status import first_status, raise_on_failure
 from .._core.checks.refit import refittable
+from .._core.covariates.encoding import CovariatesLike
 from .._core.data.base import Data, sites_of, with_sites
 from .._core.data.counts import exact_only, require_counts
 from .._core.fitting.linear import Geometry, LinearFit
@@ -98,7 +99,7 @@ def condition(
     *,
     means: ArrayLike | None = None,
     memory: float = DEFAULT_MEMORY,
-    covariates: Any = None,
+    covariates: CovariatesLike | None = None,
     family: str = "negative_binomial",
 ) -> ArealCokriger:
     """Condition a given point-scale model on data by area.
@@ -141,7 +142,7 @@ def fit(
     neighbors: int | Nearest | None = None,
     *,
     means: ArrayLike | None = None,
-    covariates: Any = None,
+    covariates: CovariatesLike | None = None,
     family: str = "negative_binomial",
     anisotropic: bool = False,
     bins: int = 15,
@@ -275,7 +276,7 @@ def _factorise_some(
 
 
 def arrange(
-    data: Data, support: Support, covariates: Any = None, family: str = "poisson"
+    data: Data, support: Support, covariates: CovariatesLike | None = None, family: str = "poisson"
 ) -> _Arranged:
     """Check that the data and the support go together, and fit any trend."""
     family = as_trend_family(family, "areal")

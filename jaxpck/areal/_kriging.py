@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from scipy.spatial import KDTree
 
-from .._core.basics.aliases import Numbers
+from .._core.basics.aliases import Numbers, PyTree
 from .._core.basics.arrays import (
     concrete,
     float_dtype,
@@ -22,6 +22,8 @@ from .._core.basics.arrays import (
     power_of_two,
 )
 from .._core.covariates.design import Design
+from .._core.covariates.encoding import CovariatesLike
+from .._core.data.base import CoordinatesLike
 from .._core.methods.engines import surface_engine
 from .._core.methods.from_nearest import held_out_near
 from .._core.methods.in_tiles import in_tiles
@@ -36,7 +38,7 @@ from .._core.results.validation import HeldOut
 from .._core.runtime.chunks import DEFAULT_MEMORY, pad
 from .._core.solvers.dense import Nodes
 from .._core.space.crs import has_polygons, reproject
-from .._core.space.grid import Grid
+from .._core.space.grid import Grid, TargetsLike
 from .._core.systems.hold_out import hold_out
 from .._core.systems.solver import System
 from .._core.systems.standardised import Standardised
@@ -64,19 +66,21 @@ class AreaTargets(Targets):
 
     areas: Any = None
 
-    def points(self, block: slice) -> tuple[Any, None]:
+    def points(self, block: slice) -> tuple[Numbers, None]:
         numbers = np.arange(len(self.areas), dtype=float_dtype())[block, None]
         return (
             numbers if self.terms is None else _with_drift(numbers, self.columns(block, None))
         ), None
 
-    def with_columns(self, argument: str, design: Design | None, value: Any) -> Targets:
+    def with_columns(
+        self, argument: str, design: Design | None, value: CovariatesLike | None
+    ) -> Targets:
         given = value.values() if isinstance(value, Mapping) else [value]
         if any(isinstance(x, Raster) for x in given):
             raise ValueError("for areas, give a raster's means over them: raster.at(shapes)")
         return super().with_columns(argument, design, value)
 
-    def shown(self, given: Support) -> Any:
+    def shown(self, given: Support) -> CoordinatesLike:
         """What stands for the areas on a map: their polygons, or each one's most populous point."""
         if given.shapes is not None:
             return given.shapes
@@ -84,7 +88,7 @@ class AreaTargets(Targets):
         chosen = order[np.unique(given.area[order], return_index=True)[1]]
         return reproject(given.coords[chosen], given.crs, self.frame.crs)
 
-    def identity(self) -> Any:
+    def identity(self) -> PyTree:
         return self.areas.points, self.areas.weights, self.areas.sizes, super().identity()
 
     def lie_far_from(self, sites: np.ndarray) -> bool:
@@ -108,7 +112,7 @@ class ByArea(Kriging):
     support: Support = eqx.field(static=True)
     areas: Areas = eqx.field(static=True)
 
-    def targets(self, targets: Any) -> Targets:
+    def targets(self, targets: TargetsLike) -> Targets:
         if has_polygons(targets):
             remedy = Either(
                 "pass a Support, such as Support.from_polygons(shapes)", "give --support"
@@ -136,7 +140,7 @@ class ByArea(Kriging):
     def own_targets(self) -> Support:
         return self.support
 
-    def identity(self) -> Any:
+    def identity(self) -> PyTree:
         return super().identity(), self.areas.points, self.areas.weights
 
 
@@ -219,7 +223,7 @@ class FromNearestAreas(ByArea):
             return self._at_points(request)
         areas = request.targets.areas
 
-        def evaluate(points: Any) -> Evaluated:
+        def evaluate(points: Numbers) -> Evaluated:
             places = areas.centres[rows := _numbers(request, points)]
             sets, targets = self.search.own_sets(places), _with_drift(places, points[:, 1:])
             return self._solve(sets, targets, areas, rows, request.variable)[0]

@@ -10,8 +10,9 @@ from .._core.basics.aliases import ArrayLike
 from .._core.basics.arrays import as_numbers, is_concrete
 from .._core.basics.checks import as_coordinates, as_count, require_type
 from .._core.basics.messages import refuse_rows, warn
+from .._core.data.base import CoordinatesLike
 from .._core.rasters.raster import Raster
-from .._core.space.crs import as_crs, is_lonlat, locate, reproject
+from .._core.space.crs import CRSLike, as_crs, is_lonlat, locate, reproject
 from .._core.space.geometry import require_degrees
 from .._core.space.shapes import polygons_only
 from .._core.space.shares import Shares, as_polygons, overlaps, points_within
@@ -22,7 +23,6 @@ from ._raster import raster_points
 
 if TYPE_CHECKING:
     import geopandas as gpd
-    import pyproj
 
 
 class Support:
@@ -52,11 +52,11 @@ class Support:
 
     def __init__(
         self,
-        coords: "ArrayLike | gpd.GeoSeries",
+        coords: CoordinatesLike,
         population: ArrayLike,
         area: ArrayLike,
         *,
-        crs: "str | int | pyproj.CRS | None" = None,
+        crs: "CRSLike | None" = None,
         shapes: "gpd.GeoSeries | None" = None,
     ) -> None:
         if not is_concrete(coords, population, area):
@@ -100,10 +100,10 @@ class Support:
     def from_points(
         cls,
         shapes: "gpd.GeoSeries",
-        coords: "ArrayLike | gpd.GeoSeries",
+        coords: CoordinatesLike,
         population: ArrayLike,
         *,
-        crs: "str | int | pyproj.CRS | None" = None,
+        crs: "CRSLike | None" = None,
     ) -> "Support":
         """Make a support by giving each polygon the population points that lie within it.
 

@@ -15,7 +15,9 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-def compare(fits: Iterable[Posterior] | Mapping[Any, Posterior]) -> "pd.DataFrame":
+def compare(
+    fits: Iterable[Posterior] | Mapping[str, Posterior] | Mapping[int, Posterior],
+) -> "pd.DataFrame":
     """Compare models of the same counts by DIC, WAIC and PSIS-LOO. Lower is better.
 
     Args:
@@ -62,6 +64,7 @@ def _criteria(fitted: Posterior) -> tuple[dict[str, object], np.ndarray]:
 
     DIC plugs in the posterior mean of the log relative risks.
     """
+    data: Any  # ArviZ adds the groups as attributes at run time
     az, data = arviz(), fitted.to_arviz()
     mean = -2 * float(data.log_likelihood["observed"].mean(["chain", "draw"]).sum())
     plugged = -2 * log_likelihood(fitted, np.exp(np.log(fitted.relative_risk).mean(axis=0))).sum()

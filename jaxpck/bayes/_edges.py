@@ -1,7 +1,5 @@
 """The edges of the adjacency graph: `(e, 2)` row numbers of neighbouring areas, each pair once."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -9,19 +7,16 @@ from .._core.basics.aliases import ArrayLike
 from .._core.basics.arrays import as_numbers
 from .._core.basics.checks import as_choice, as_coordinates, as_count
 from .._core.basics.messages import refuse_rows
-from .._core.space.crs import in_degrees, locate
+from .._core.data.base import CoordinatesLike
+from .._core.space.crs import CRSLike, in_degrees, locate
 from .._core.space.geometry import Frame
 from .._core.space.shapes import as_areas, cut, shifted
 from .._extras import require
 from .._wording import Message
 
-if TYPE_CHECKING:
-    import geopandas as gpd
-    import pyproj
-
 
 def edges_from_polygons(
-    shapes: "gpd.GeoSeries | ArrayLike", rule: str = "queen", tolerance: float = 0.0
+    shapes: CoordinatesLike, rule: str = "queen", tolerance: float = 0.0
 ) -> np.ndarray:
     """Find the pairs of polygons that meet, as the `edges` of `bayes.fit`.
 
@@ -86,10 +81,10 @@ def _at_a_pole(shapes: np.ndarray, slack: float) -> list[np.ndarray]:
 
 
 def edges_from_points(
-    coords: "ArrayLike | gpd.GeoSeries",
+    coords: CoordinatesLike,
     neighbors: int = 5,
     *,
-    crs: "str | int | pyproj.CRS | None" = None,
+    crs: "CRSLike | None" = None,
 ) -> np.ndarray:
     """Join each point to its nearest neighbours, as the `edges` of `bayes.fit`.
 

@@ -11,6 +11,7 @@ from .._core.basics.arrays import as_numbers, is_eager, on_device
 from .._core.basics.checks import as_count, as_level, as_names
 from .._core.basics.messages import refuse_rows, warn
 from .._core.covariates.design import Design, in_user_units
+from .._core.covariates.encoding import CovariatesLike
 from .._core.data.base import per_cell
 from .._core.runtime.devices import require_memory
 from .._wording import Either, Message
@@ -32,7 +33,7 @@ def fit(
     edges: ArrayLike | None,
     model: int | str = 4,
     *,
-    covariates: Any = None,
+    covariates: CovariatesLike | None = None,
     priors: "Mapping[str, Distribution] | None" = None,
     names: Sequence[str] | None = None,
     chains: int = 4,

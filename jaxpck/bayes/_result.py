@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from types import ModuleType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -21,6 +21,7 @@ from ._models import MODELS
 
 if TYPE_CHECKING:
     import pandas as pd
+    from arviz import InferenceData
 
 _RHAT, _ESS = 1.01, 400
 
@@ -131,7 +132,7 @@ class Posterior:
         """
         return np.asarray(jax.jit(poisson)(key, on_device(self.relative_risk * self.expected)))
 
-    def to_arviz(self) -> Any:
+    def to_arviz(self) -> "InferenceData":
         """The draws as ArviZ's `InferenceData`, with the log-likelihood of each observed count."""
         draws = self.parameters | {"relative_risk": self.relative_risk}
         draws |= {} if self.shared is None else {"shared": self.shared}

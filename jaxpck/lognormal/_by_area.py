@@ -25,7 +25,6 @@ from .._core.inference.posterior import pseudo_at, shortened
 from .._core.methods.method import Method
 from .._core.model.lmc import LMC
 from .._core.neighborhoods.neighbors import Nearest
-from .._core.predictors.predictor import TargetsLike
 from .._core.results.streaming import Engine, Evaluated, Request
 from .._core.results.targets import Targets
 from .._core.results.validation import Folds, HeldOut, by_pool
@@ -33,6 +32,7 @@ from .._core.runtime.chunks import DEFAULT_MEMORY
 from .._core.runtime.fixed_point import iterate
 from .._core.solvers.blocks import Blocks
 from .._core.solvers.choice import solver_for
+from .._core.space.grid import TargetsLike
 from .._core.variography.defaults import Binning
 from .._core.variography.variogram import Variogram
 from ..areal._areas import Areas

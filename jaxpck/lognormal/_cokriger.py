@@ -27,6 +27,7 @@ from .._core.basics.status import is_one_result, raise_on_failure, unless_failed
 from .._core.basics.text import MANY_VARIABLES
 from .._core.checks.imputation import held_out_counts, imputed
 from .._core.covariates.design import coefficient_table, in_user_units
+from .._core.covariates.encoding import CovariatesLike
 from .._core.data.base import Data, row_table_of, sites_of, table_of
 from .._core.data.counts import Counts, measured_variables, units_of
 from .._core.data.observations import Observations
@@ -39,7 +40,7 @@ from .._core.methods.log_linear import LogLinear
 from .._core.methods.method import Method
 from .._core.model.lmc import LMC, estimation_of, latent_name
 from .._core.model.support import OverBlocks
-from .._core.predictors.predictor import CovariatesLike, estimates_text, own_place, status_of
+from .._core.predictors.predictor import estimates_text, own_place, status_of
 from .._core.predictors.with_covariates import WithCovariates
 from .._core.results.estimates import FitRecord
 from .._core.results.prediction import Prediction, placed

@@ -8,6 +8,7 @@ import numpy as np
 from .._core.basics.aliases import ArrayLike
 from .._core.basics.flags import collecting_flags
 from .._core.checks.refit import refittable, restated
+from .._core.covariates.encoding import CovariatesLike
 from .._core.data.base import Data, sites_of, with_sites
 from .._core.data.counts import Counts
 from .._core.families.family import CountFamily
@@ -32,7 +33,6 @@ from .._core.model.lmc import (
 from .._core.model.structures import Structure
 from .._core.neighborhoods.neighbors import Nearest
 from .._core.papers.fit_lmc import chosen_structures
-from .._core.predictors.predictor import CovariatesLike
 from .._core.runtime.progress import waiting
 from .._core.solvers.choice import markovian
 from .._core.variography.defaults import Binning

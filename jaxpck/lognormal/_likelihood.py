@@ -13,6 +13,7 @@ from .._core.basics.arrays import (
     on_device,
 )
 from .._core.covariates.design import Design
+from .._core.covariates.encoding import CovariatesLike
 from .._core.data.base import Data, host_table
 from .._core.data.counts import Counts
 from .._core.inference.likelihood import (
@@ -21,7 +22,6 @@ from .._core.inference.likelihood import (
 )
 from .._core.methods.from_all import require_room
 from .._core.model.lmc import LMC, factor_count
-from .._core.predictors.predictor import CovariatesLike
 from .._core.runtime.programs import light
 from .._core.solvers.choice import markovian
 from ._family import Families, chosen_family

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.basics.aliases import PyTree
+from .._core.basics.aliases import Numbers, PyTree
 from .._core.basics.arrays import is_concrete, known, numpy_for
 from .._core.basics.status import is_one_result
 from .._core.basics.text import tabulate
@@ -78,7 +78,7 @@ class Kernel(Method):
             "mesh": mesh,
         }
 
-        def evaluate(points: Any) -> Evaluated:
+        def evaluate(points: Numbers) -> Evaluated:
             mean, variance, widened, _ = windows.map(
                 predict_tile, options, shared, sources, (points,), reach, **limits
             )

@@ -1,12 +1,16 @@
 """Axes for a picture that was given none, and the style of its text."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+# The axes of one panel, or a list or an array of them for several.
+AxesLike: TypeAlias = "Axes | Sequence[Axes] | np.ndarray"
 
 # For text that holds a name from the user, whose "$" and "_" must not be read as TeX.
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}

@@ -16,7 +16,7 @@ from .._core.results.export import Place
 from .._core.results.prediction import known_place
 from .._core.results.validation import CrossValidation
 from .._core.variography.variogram import Variogram, averaging_of, expected_gamma, variogram
-from ._axes import PLAIN, new_axes
+from ._axes import PLAIN, AxesLike, new_axes
 from ._colours import is_skewed, scale
 from ._draw import draw
 from ._overlays import add_legend
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 def variograms(
     vario: Variogram, model: LMC | None = None, ax: Any = None, *, per: float = 1
-) -> Any:
+) -> AxesLike:
     """Plot each direct and then each cross variogram, with its pair counts and a model's curve.
 
     Args:
@@ -120,7 +120,7 @@ def _label(panel: "Axes", vario: Variogram, a: int, b: int) -> None:
     panel.set_xlim(0 if vario.lag is None else None)
 
 
-def diagnostics(validation: CrossValidation, ax: Any = None, *, per: float = 1) -> Any:
+def diagnostics(validation: CrossValidation, ax: Any = None, *, per: float = 1) -> AxesLike:
     """Plot held-out values against their predictions, and the quantile residuals.
 
     Args:
@@ -194,7 +194,7 @@ def _histogram(panel: "Axes", pit: np.ndarray) -> None:
 
 def pair_scatter(
     residuals: Counts, edges: ArrayLike, variable: int | str = 0, ax: Any = None
-) -> Any:
+) -> AxesLike:
     """Plot De Oliveira's (2013) check of a trend model, with a panel for each distance class.
 
     Each point is a pair of sites. Under the model they scatter about a line whose slope is the

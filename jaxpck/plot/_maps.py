@@ -4,21 +4,21 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._core.basics.aliases import ArrayLike
 from .._core.basics.checks import variable_index
+from .._core.covariates.encoding import CovariatesLike
+from .._core.data.base import CoordinatesLike
 from .._core.data.counts import Counts, trend_of, units_of
 from .._core.predictors.predictor import Predictor, own_targets
 from .._core.results.export import Place
 from .._core.results.prediction import Prediction, place_of, variance_of
-from .._core.space.crs import as_crs
-from ._axes import new_axes
+from .._core.space.crs import CRSLike, as_crs
+from ._axes import AxesLike, new_axes
 from ._colours import Breaks, chances, is_skewed, scale
 from ._draw import draw, places_of, unit_of
 
 if TYPE_CHECKING:
     import geopandas as gpd
     import pandas as pd
-    import pyproj
     from matplotlib.axes import Axes
 
     from ..bayes import Posterior
@@ -127,18 +127,18 @@ def exceedance(
 
 
 def rates(
-    cokriger: Any,
+    cokriger: Predictor,
     variable: int | str = 0,
     ax: Any = None,
     *,
     per: float = 1,
     shapes: "gpd.GeoSeries | None" = None,
-    covariates: Any = None,
-    drift: Any = None,
+    covariates: CovariatesLike | None = None,
+    drift: CovariatesLike | None = None,
     label: str | None = None,
     relative: bool = False,
     breaks: Breaks = None,
-) -> Any:
+) -> AxesLike:
     """Map the raw beside the smoothed rates at the data's sites, on one colour scale.
 
     The raw rate of rows at one place is their summed counts over their summed exposure.
@@ -159,7 +159,9 @@ def rates(
         The two axes.
     """
     data, index = cokriger.data, variable_index(variable, cokriger.data.names)
-    terms = {k: v for k, v in [("covariates", covariates), ("drift", drift)] if v is not None}
+    terms: dict[str, Any] = {
+        k: v for k, v in [("covariates", covariates), ("drift", drift)] if v is not None
+    }
     terms |= {} if data.time is None else {"time": data.time}
     ax = new_axes(2) if ax is None else ax
     place = Place(data.coords if shapes is None else shapes, data.crs)
@@ -198,11 +200,11 @@ def _raw(data: Any, index: int) -> tuple[np.ndarray, np.ndarray]:
 
 def relative_risks(
     posterior: "Posterior",
-    shapes: "gpd.GeoSeries | ArrayLike",
+    shapes: CoordinatesLike,
     ax: Any = None,
     *,
-    crs: "str | int | pyproj.CRS | None" = None,
-) -> Any:
+    crs: "CRSLike | None" = None,
+) -> AxesLike:
     """Map each disease's mean relative risk and its probability above 1, then any shared part.
 
     Args:

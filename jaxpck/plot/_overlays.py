@@ -85,6 +85,7 @@ def mark_sites(
     ax: "Axes", grid: Grid, crs: str | None, mapped: np.ndarray, fitted: Predictor
 ) -> None:
     """Draw the sites as dots, and hatch the `mapped` cells of a grid that are far from them all."""
+    data: Any  # its coordinates are on the host here, which `Numbers` cannot say
     from matplotlib.lines import Line2D
     from matplotlib.patches import Patch
 

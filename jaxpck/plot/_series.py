@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._core.basics.checks import variable_index
-from .._core.data.base import row_table_of, sites_of
+from .._core.data.base import Data, row_table_of, sites_of
 from .._core.predictors.predictor import Predictor
 from .._core.results.prediction import Prediction, place_of
 from .._core.results.targets import Targets
-from ._axes import PLAIN, new_axes
+from ._axes import PLAIN, AxesLike, new_axes
 from ._colours import Breaks, Style, scale
 from ._draw import colour_bar, draw, unit_of
 from ._overlays import add_legend
@@ -29,7 +29,7 @@ def maps(
     relative: bool = False,
     breaks: Breaks = None,
     borders: "gpd.GeoSeries | None" = None,
-) -> Any:
+) -> AxesLike:
     """Draw small maps of several predictions' means, on one colour scale.
 
     Args:
@@ -93,7 +93,7 @@ def small_maps(
     colour_bar(axes[columns - 1], all_means(found) * per, label, style)
 
 
-def last_time(data: Any, variable: int = 0) -> Any:
+def last_time(data: Data, variable: int = 0) -> Any:
     """The time of a variable's last observation."""
     return data.time[np.asarray(sites_of(data).seen[variable])].max()
 
@@ -105,7 +105,7 @@ def series(
     per: float = 1,
     title: str = "Prediction",
     label: str | None = None,
-    sites: Any = None,
+    sites: Predictor | None = None,
     variable: int | str = 0,
 ) -> "Axes":
     """Plot the mean and its 95% interval over time, at one place.
@@ -131,6 +131,7 @@ def series(
     ax.fill_between(times, *bounds, color="C3", alpha=0.25, linewidth=0, label="95% interval")
     ax.plot(times, mean, "C3", linewidth=1.2, label="Estimate")
     if sites is not None:
+        data: Any  # only counts have `at_most`
         data, index = sites.data, variable_index(variable, sites.data.names)
         own, table = sites_of(data), row_table_of(data)
         point = Targets.of(place.targets, own.frame).points(slice(0, 1))[0]

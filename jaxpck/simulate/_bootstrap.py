@@ -5,7 +5,6 @@ A replicate's *cells* are its simulated data: the values, or the counts with the
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -13,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.basics.aliases import ArrayLike, PyTree
+from .._core.basics.aliases import PyTree
 from .._core.basics.arrays import (
     concrete,
     diagonal,
@@ -25,6 +24,7 @@ from .._core.basics.arrays import (
 )
 from .._core.basics.checks import as_count, as_level, require_type
 from .._core.basics.messages import warn
+from .._core.covariates.encoding import CovariatesLike
 from .._core.data.base import Data, row_table_of, sites_of
 from .._core.data.counts import Counts
 from .._core.fitting.linear import LinearFit
@@ -46,7 +46,7 @@ from .._core.runtime.chunks import DEFAULT_MEMORY, chunk_size, in_batches, in_ch
 from .._core.runtime.devices import on_cpu, require_memory
 from .._core.runtime.linalg import eigh
 from .._core.runtime.programs import program, run_loop
-from .._core.space.grid import Grid
+from .._core.space.grid import TargetsLike
 from .._core.variography.defaults import Binning
 from .._limits import require_allowed, require_timeless
 from ._counts import counts
@@ -95,7 +95,7 @@ class Bootstrap(eqx.Module):
         return self._percentiles(jnp.stack(scales, axis=1), level)
 
     def predict(
-        self, targets: ArrayLike | Grid, variable: int | str = 0, *, drift: Any = None
+        self, targets: TargetsLike, variable: int | str = 0, *, drift: CovariatesLike | None = None
     ) -> Prediction:
         """Predict with the fitted model, with a variance that includes estimating that model.
 

@@ -1,7 +1,6 @@
 """Unconditional fields with the covariance of an LMC."""
 
 from functools import partial
-from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -11,20 +10,17 @@ from jax import Array
 from .._core.basics.aliases import ArrayLike, Numbers
 from .._core.basics.arrays import as_numbers, is_concrete, on_device
 from .._core.basics.checks import as_coordinates, require_type
-from .._core.calendars.clock import Times
+from .._core.calendars.clock import TimeLike, Times
 from .._core.model.lmc import LMC, oriented, require_linear, require_usable, unlabelled
 from .._core.runtime.devices import available_memory
 from .._core.runtime.programs import program
-from .._core.space.crs import as_crs, is_lonlat, locate
+from .._core.space.crs import CRSLike, as_crs, is_lonlat, locate
 from .._core.space.geometry import Frame
 from .._core.space.grid import Grid, cells_of
 from .._wording import Message
 from ._embedding import Lattice, spectrum, unit_field
 from ._flatten import Plane
 from ._roots import correlation_roots, small_root, sum_of_fields
-
-if TYPE_CHECKING:
-    import pyproj
 
 
 def gaussian(
@@ -33,8 +29,8 @@ def gaussian(
     sites: ArrayLike | Grid,
     mean: ArrayLike = 0.0,
     *,
-    crs: "str | int | pyproj.CRS | None" = None,
-    time: Any = None,
+    crs: "CRSLike | None" = None,
+    time: "TimeLike | None" = None,
 ) -> Array:
     """Draw one Gaussian random field of all the variables, with a model's covariance.
 
@@ -83,8 +79,8 @@ def log_gaussian(
     sites: ArrayLike | Grid,
     mean: ArrayLike = 0.0,
     *,
-    crs: "str | int | pyproj.CRS | None" = None,
-    time: Any = None,
+    crs: "CRSLike | None" = None,
+    time: "TimeLike | None" = None,
 ) -> Array:
     """Draw one positive field of all the variables, such as a risk: `exp(gaussian(...))`.
 

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
-from .._core.basics.aliases import ArrayLike
 from .._core.basics.arrays import float_dtype, full_precision, to_device
 from .._core.basics.checks import as_count, require_type
 from .._core.basics.status import unless_failed
+from .._core.calendars.clock import TimeLike
+from .._core.covariates.encoding import CovariatesLike
 from .._core.methods.log_linear import LogLinear
 from .._core.model.lmc import estimation_of
 from .._core.predictors.job import Job
@@ -20,7 +21,7 @@ from .._core.predictors.predictor import Predictor, job_for, name_of
 from .._core.runtime.chunks import in_batches
 from .._core.runtime.devices import on_cpu, require_memory
 from .._core.runtime.programs import program, run_loop
-from .._core.space.grid import Grid
+from .._core.space.grid import TargetsLike
 from .._limits import require_allowed
 from ._posterior import field_draw
 
@@ -61,12 +62,12 @@ def _as_default_key(key: Array) -> Array:
 
 def sampler(
     fitted: Predictor,
-    targets: ArrayLike | Grid,
+    targets: TargetsLike,
     variable: int | str = 0,
     *,
-    drift: Any = None,
-    covariates: Any = None,
-    time: Any = None,
+    drift: CovariatesLike | None = None,
+    covariates: CovariatesLike | None = None,
+    time: "TimeLike | None" = None,
 ) -> Sampler:
     """Prepare for any number of joint draws of a map, given the data.
 
@@ -103,13 +104,13 @@ def sampler(
 def conditional(
     key: Array,
     cokriger: Predictor,
-    targets: ArrayLike | Grid,
+    targets: TargetsLike,
     variable: int | str = 0,
     draws: int = 1,
     *,
-    drift: Any = None,
-    covariates: Any = None,
-    time: Any = None,
+    drift: CovariatesLike | None = None,
+    covariates: CovariatesLike | None = None,
+    time: "TimeLike | None" = None,
 ) -> Array:
     """Draw maps of the risk given the data: conditional simulation.
 
@@ -154,7 +155,7 @@ def conditional(
 
 
 def _job(
-    argument: str, fitted: Predictor, targets: ArrayLike | Grid, variable: int | str, **terms: Any
+    argument: str, fitted: Predictor, targets: TargetsLike, variable: int | str, **terms: Any
 ) -> Job:
     """Check that `fitted`, which errors call `argument`, can be simulated; return its job."""
     require_type(argument, fitted, Predictor, "the result of condition or fit")

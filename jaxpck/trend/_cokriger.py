@@ -1,6 +1,6 @@
 """Prediction with a trend: krige the ratio of risk to trend, and multiply."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -46,7 +46,7 @@ class TimesTrend(LogLinear):
 
     def link(
         self, mean: Numbers, variance: Numbers | None, columns: Numbers, variable: int
-    ) -> tuple[Any, Any]:
+    ) -> tuple[Numbers, Numbers | None]:
         xp = np if isinstance(mean, np.ndarray) else jnp
         level = xp.exp(self.log_trend(columns, variable))
         return mean * level, None if variance is None else variance * level**2

@@ -11,6 +11,7 @@ from .._core.basics.checks import as_choice, require_type
 from .._core.basics.flags import Flags, collecting_flags
 from .._core.basics.status import raise_on_failure
 from .._core.checks.refit import refittable
+from .._core.covariates.encoding import CovariatesLike
 from .._core.data.base import sites_of
 from .._core.data.counts import Counts, exact_only
 from .._core.fitting.candidates import Candidates
@@ -24,7 +25,6 @@ from .._core.papers.pseudo_likelihood import refine
 from .._core.papers.vetting import vetted
 from .._core.predictors import linear
 from .._core.predictors.cokriger import kriging_of
-from .._core.predictors.predictor import CovariatesLike
 from .._core.runtime.programs import light
 from .._core.runtime.progress import waiting
 from .._core.solvers.choice import markovian

@@ -27,6 +27,7 @@ from .._core.basics.status import (
     unless_failed,
 )
 from .._core.covariates.design import Design, mean_risk
+from .._core.covariates.encoding import CovariatesLike
 from .._core.data.base import host_table, kept_apart, row_table_of, sites_of, table_of, with_sites
 from .._core.data.counts import Counts, relative_to
 from .._core.data.observations import Observations, sum_into
@@ -45,7 +46,6 @@ from .._core.model.lmc import (
     with_sills,
 )
 from .._core.neighborhoods.neighbors import Nearest
-from .._core.predictors.predictor import CovariatesLike
 from .._core.runtime.fixed_point import fixed_point
 from .._core.runtime.linalg import solve_positive
 from .._core.runtime.programs import light

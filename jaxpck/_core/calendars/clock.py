@@ -5,17 +5,25 @@ A *clock* says which of the two a set of times is: "number" or "date".
 
 import datetime
 import re
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from datetime import date
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from ..._wording import Rows
+from ..basics.aliases import ArrayLike
 from ..basics.arrays import as_numbers, is_concrete
 from ..basics.messages import citing, refuse_rows, warn
 from .column import TextColumn
 from .formats import FORMATS, Notation
 from .weeks import ISO, calendar_of
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# One time, or one for each row or target: numbers, dates, pandas periods, or dates as text.
+TimeLike: TypeAlias = "ArrayLike | date | Sequence[date] | pd.Period | Times"
 
 _DAY = np.timedelta64(1, "D")
 
@@ -33,7 +41,7 @@ class Times(NamedTuple):
 
     @staticmethod
     def of(
-        value: object, shape: tuple[int, ...], known: Callable[[], object] | None = None
+        value: TimeLike, shape: tuple[int, ...], known: Callable[[], object] | None = None
     ) -> "Times":
         """Read the user's `time` argument: numbers, dates, pandas periods, or dates as text.
 

@@ -138,7 +138,7 @@ class Design(eqx.Module):
             )
         return raw
 
-    def standardise(self, argument: str, raw: Any) -> Any:
+    def standardise(self, argument: str, raw: Any) -> Numbers:
         """Centre and scale `(m, k)` raw columns as at the sites, refusing values that are missing.
 
         The result is in the working precision, and is a NumPy array where possible.
@@ -151,7 +151,7 @@ class Design(eqx.Module):
         refuse_fills(argument, raw, self.names, np.abs(columns) > 5)
         return columns.astype(self.centre.dtype)
 
-    def columns(self, argument: str, value: object, count: int) -> Any:
+    def columns(self, argument: str, value: object, count: int) -> Numbers:
         """The `(count, k)` standardised columns of the covariates `value`."""
         return self.standardise(argument, self.raw(argument, value, (count,)))
 

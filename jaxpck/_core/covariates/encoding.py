@@ -6,11 +6,12 @@ missing value, and not an error.
 
 import numbers
 from collections.abc import Collection, Hashable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
 from ..._wording import Message, Rows
+from ..basics.aliases import ArrayLike
 from ..basics.arrays import as_numbers
 from ..basics.fills import is_fill
 from ..basics.labels import key_of, label_of_cell, one_spelling
@@ -22,6 +23,9 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from .expansion import Expansion
+
+# Covariates or drift terms: an array or a data frame, a formula, a raster, or columns by name.
+CovariatesLike: TypeAlias = ArrayLike | Formula | Raster | Mapping[str, object]
 
 # The levels of a category, in order; None for a column of numbers.
 Levels = tuple[str, ...] | None

@@ -2,11 +2,11 @@
 
 import ast
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from keyword import iskeyword
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,10 @@ from .r_spelling import in_python
 
 if TYPE_CHECKING:
     import formulaic
+    import pandas as pd
     from formulaic.parser.types import Factor
+
+    from ..basics.aliases import ArrayLike
 
 _WORK_IT_OUT = "What a formula cannot say can be worked out first, and given as a column"
 _CONSTANTS = "np", "contr", "Inf"
@@ -44,7 +47,7 @@ class Formula:
     """
 
     text: str
-    table: Any
+    table: "pd.DataFrame | Mapping[str, ArrayLike] | np.ndarray"
 
     def __len__(self) -> int:
         return max(np.size(self.table[name]) for name in columns_in(self.text))

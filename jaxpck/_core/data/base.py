@@ -44,7 +44,7 @@ class Data(eqx.Module):
     names: eqx.AbstractVar[tuple[str, ...]]
 
     @property
-    def coords(self) -> Any:
+    def coords(self) -> Numbers:
         """The `(n, d)` coordinates of the rows; in float64 when they are concrete."""
         return self._sites.coords
 

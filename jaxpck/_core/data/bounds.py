@@ -14,7 +14,7 @@ SHORT = 16  # the most counts in an interval whose probability is summed term by
 
 def as_bounds(
     value: ArrayLike | None, counts: Any, observed: Numbers | None, names: tuple[str, ...]
-) -> Any:
+) -> Numbers | None:
     """Check `at_most`, and return `(n, p)` upper bounds that are NaN where a count is exact.
 
     The result is None if every count is known to be exact.

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -87,7 +86,7 @@ def _require_compatible(parts: Sequence[Data]) -> None:
             raise ValueError("give the data sets themselves, and not a fit's table of them")
 
 
-def _as_cells(part: Data) -> tuple[Any, ...]:
+def _as_cells(part: Data) -> tuple[Numbers, ...]:
     """A data set's counts, exposures and upper bounds, and each variable's centre and spread."""
     if isinstance(part, Counts):
         counts, exposure, at_most = on_host_if_concrete((part.counts, part.exposure, part.at_most))
@@ -109,7 +108,7 @@ def _as_cells(part: Data) -> tuple[Any, ...]:
     return counts, precision, np.full(values.shape, np.nan), centre, spread
 
 
-def _stacked(blocks: list[Numbers]) -> Any:
+def _stacked(blocks: list[Numbers]) -> Numbers:
     """The block-diagonal table of these 2-D blocks, with NaN outside them."""
     edges, xp = np.cumsum([0, *(x.shape[1] for x in blocks)]), numpy_for(blocks)
     return _joined(
@@ -120,7 +119,7 @@ def _stacked(blocks: list[Numbers]) -> Any:
     )
 
 
-def _joined(arrays: list[Numbers]) -> Any:
+def _joined(arrays: list[Numbers]) -> Numbers:
     return numpy_for(arrays).concatenate(arrays)
 
 

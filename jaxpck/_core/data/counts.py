@@ -27,9 +27,10 @@ from ..basics.arrays import (
 from ..basics.checks import as_positive, require_type
 from ..basics.fills import review_fills
 from ..basics.messages import refuse_rows, warn
-from ..calendars.clock import Times
+from ..calendars.clock import TimeLike, Times
+from ..covariates.encoding import CovariatesLike
 from ..runtime.linalg import eigh
-from ..space.crs import locate
+from ..space.crs import CRSLike, locate
 from ..space.geometry import Frame, located
 from .base import ColumnsLike, CoordinatesLike, D, Data, as_columns, by_name, per_cell, with_sites
 from .bounds import are_short, are_sound, as_bounds
@@ -108,9 +109,9 @@ class Counts(Data):
         names: Sequence[str] | None = None,
         *,
         observed: "ColumnsLike | None" = None,
-        crs: Any = None,
-        drift: Any = None,
-        time: Any = None,
+        crs: "CRSLike | None" = None,
+        drift: CovariatesLike | None = None,
+        time: "TimeLike | None" = None,
         at_most: "ColumnsLike | None" = None,
     ) -> None:
         coords, crs, columns = located(coords, crs)
@@ -380,7 +381,7 @@ def semidefinite(cross: Array, variance: Array) -> Array:
     return cross / xp.maximum(excess, 1)[:, None, None]
 
 
-def _as_joint(value: ArrayLike, n: int, p: int) -> Any:
+def _as_joint(value: ArrayLike, n: int, p: int) -> Numbers:
     """The user's joint counts as an `(n, p, p)` array."""
     joint = as_numbers("joint", value)
     if p == 1:

@@ -11,8 +11,10 @@ from ..._wording import Message, Rows
 from ..basics.aliases import ArrayLike
 from ..basics.arrays import as_numbers, is_concrete, namespace, on_device
 from ..basics.messages import refuse_rows, warn
-from ..calendars.clock import Times
+from ..calendars.clock import TimeLike, Times
 from ..covariates.design import Design
+from ..covariates.encoding import CovariatesLike
+from ..space.crs import CRSLike
 from ..space.geometry import Frame, located
 from .base import ColumnsLike, CoordinatesLike, Data, as_columns, by_name, per_cell
 from .observations import Observations
@@ -59,9 +61,9 @@ class Measurements(Data):
         names: Sequence[str] | None = None,
         *,
         observed: "ColumnsLike | None" = None,
-        crs: Any = None,
-        drift: Any = None,
-        time: Any = None,
+        crs: "CRSLike | None" = None,
+        drift: CovariatesLike | None = None,
+        time: "TimeLike | None" = None,
     ) -> None:
         coords, crs, columns = located(coords, crs)
         error_variance = by_name(error_variance, getattr(values, "columns", ()))

@@ -32,6 +32,7 @@ from ..basics.messages import warn
 from ..calendars.clock import Times
 from ..calendars.steps import stray_times
 from ..covariates.design import Design
+from ..covariates.encoding import CovariatesLike
 from ..space.crs import is_lonlat
 from ..space.geometry import Frame, at_null_island
 from .observations import sum_into
@@ -93,7 +94,7 @@ class Sites(eqx.Module):
         frame: Frame,
         observed: Numbers,
         names: tuple[str, ...],
-        drift: Any,
+        drift: CovariatesLike | None,
         time: Times | None = None,
     ) -> "Sites":
         """Build the sites from checked coordinates and an `(n, p)` mask, which may be traced."""
@@ -147,7 +148,7 @@ class Sites(eqx.Module):
         return to_device(Panel.of(concrete(self.points), rows, _MOST_EMPTY * self.size))
 
     @property
-    def coords(self) -> Any:
+    def coords(self) -> Numbers:
         """The `(n, d)` coordinates as the user gave them; in float64 when they are concrete."""
         parts = self.degrees or (self.points, self.frame.origin)
         first, second = (np.asarray(x, float) if is_concrete(parts) else x for x in parts)

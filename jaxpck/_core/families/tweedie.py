@@ -5,7 +5,7 @@ number (Dunn and Smyth 2005), which depends on the parameters and not on the mea
 """
 
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from jax import Array
@@ -86,7 +86,7 @@ class Tweedie(CountFamily):
         half = mean / self.events(mean) / 2
         return level + xp.log((y + half) / (mean + half))
 
-    def events(self, mean: Numbers) -> Any:
+    def events(self, mean: Numbers) -> Numbers:
         """The expected number of gamma amounts in a sum with this mean."""
         return mean ** (2 - self.power) / ((2 - self.power) * self.dispersion)
 

@@ -18,6 +18,7 @@ from ..results.streaming import Engine, Evaluate, Evaluated, Request
 from ..results.summary import Means
 from ..results.targets import Targets
 from ..runtime.linalg import cholesky
+from ..space.grid import TargetsLike
 from .kriging import Kriging
 from .method import Method
 
@@ -59,7 +60,7 @@ class LogLinear(Method):
     def terms(self) -> tuple[str, Design | None]:
         return "covariates", self.design
 
-    def targets(self, targets: Any) -> Targets:
+    def targets(self, targets: TargetsLike) -> Targets:
         return self.field.targets(targets)
 
     def own_targets(self) -> Any:
@@ -104,7 +105,7 @@ class LogLinear(Method):
     def with_field(self, field: Kriging) -> "LogLinear":
         return replace(self, field=field)
 
-    def with_slope_error(self, variance: Any, columns: Numbers, variable: int) -> Any:
+    def with_slope_error(self, variance: Numbers, columns: Numbers, variable: int) -> Numbers:
         """Add the slopes' error `x' V x` at `(m, k)` columns to a variance, if `adds_error`."""
         if variance is None or not self.adds_error:
             return variance

@@ -1,7 +1,7 @@
 """The interface of a prediction back end: kriging, with or without a link, or the kernel."""
 
 import abc
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 
@@ -13,6 +13,7 @@ from ..results.streaming import Engine, Evaluated, Request
 from ..results.summary import Means
 from ..results.targets import Targets
 from ..results.validation import Folds, HeldOut
+from ..space.grid import TargetsLike
 
 if TYPE_CHECKING:
     from .kriging import Kriging
@@ -56,7 +57,7 @@ class Method(eqx.Module):
         """The keyword by which a user gives the mean's terms at the targets, and their design."""
         return "drift", self.sites.design
 
-    def targets(self, targets: Any) -> Targets:
+    def targets(self, targets: TargetsLike) -> Targets:
         """Check the targets that a user gave, and put them in the frame of the data."""
         return Targets.of(targets, self.sites.frame)
 
@@ -80,7 +81,7 @@ class Method(eqx.Module):
         """The method with its kriging replaced by `field`, which also has the planned sites."""
         return field
 
-    def own_targets(self) -> Any:
+    def own_targets(self) -> TargetsLike | None:
         """The areas that the data's rows stand for, or None if they are points."""
         return None
 

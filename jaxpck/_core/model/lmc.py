@@ -4,7 +4,6 @@ import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import combinations
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -72,7 +71,7 @@ class LMC(eqx.Module):
     def __init__(
         self,
         structures: Sequence[Structure],
-        sills: Any,
+        sills: Numbers | Sequence[ArrayLike],
         names: Sequence[str] | None = None,
         *,
         distance_unit: str | None = None,

@@ -9,7 +9,9 @@ from jax import Array
 from ..basics.aliases import ArrayLike
 from ..basics.arrays import on_device
 from ..basics.status import is_one_result, unless_failed
+from ..calendars.clock import TimeLike
 from ..covariates.design import coefficient_table, in_user_units
+from ..covariates.encoding import CovariatesLike
 from ..data.base import Data, is_relative, row_table_of, sites_of
 from ..methods.kriging import PointKriging
 from ..model.lmc import LMC
@@ -18,9 +20,10 @@ from ..results.prediction import Prediction
 from ..results.streaming import TOLERANCE
 from ..results.validation import Future, HeldOut
 from ..runtime.chunks import DEFAULT_MEMORY
+from ..space.grid import TargetsLike
 from .future import linear_forecasts
 from .planned import Plannable
-from .predictor import CovariatesLike, TargetsLike, estimates_text, job_for
+from .predictor import estimates_text, job_for
 from .stream import Stream
 
 
@@ -51,7 +54,7 @@ class Cokriger(Plannable):
         block: ArrayLike | None = None,
         memory: float = DEFAULT_MEMORY,
         tolerance: float = TOLERANCE,
-        time: object = None,
+        time: "TimeLike | None" = None,
     ) -> Prediction:
         """Predict one variable's risk at some targets, or its value for measurements.
 
@@ -94,7 +97,7 @@ class Cokriger(Plannable):
         block: ArrayLike | None = None,
         memory: float = DEFAULT_MEMORY,
         tolerance: float = TOLERANCE,
-        time: object = None,
+        time: "TimeLike | None" = None,
     ) -> Stream:
         """Predict one variable a part at a time, so that memory does not grow with the targets.
 
@@ -125,7 +128,7 @@ class Cokriger(Plannable):
         variable: int | str = 0,
         *,
         drift: CovariatesLike | None = None,
-        time: object = None,
+        time: "TimeLike | None" = None,
     ) -> Array:
         """Compute the cokriging weight of each observed rate or value at some targets.
 
@@ -161,7 +164,7 @@ class Cokriger(Plannable):
         *,
         drift: CovariatesLike | None = None,
         block: ArrayLike | None = None,
-        time: object = None,
+        time: "TimeLike | None" = None,
     ) -> Array:
         """Compute the covariances between the variables' prediction errors at each target.
 

@@ -33,7 +33,7 @@ from ..results.streaming import (
     stream_blocks,
 )
 from ..runtime.devices import require_memory
-from ..space.zones import Zones, as_zones
+from ..space.zones import Zones, ZonesLike, as_zones
 from ..sums.summands import RasterWeights, as_weights, review_repeats
 from ..sums.totals import Mapped, Summation
 from .stream import Parts, Stream
@@ -106,7 +106,7 @@ class Job(NamedTuple):
 
         return Stream(parts, self.place)
 
-    def total(self, weights: Any, zones: Any) -> Prediction:
+    def total(self, weights: Any, zones: "ZonesLike | None") -> Prediction:
         """Predict the sum of weight times risk in each zone, as `Predictor.total` describes it."""
         request, status = self.request, self.status
         if not request.targets.size:

@@ -12,8 +12,10 @@ from ..basics.checks import require_type
 from ..basics.flags import Flags, collecting_flags
 from ..basics.messages import warn
 from ..basics.status import first_status, raise_on_failure
+from ..calendars.clock import TimeLike
 from ..checks.refit import refittable
 from ..covariates.design import Design
+from ..covariates.encoding import CovariatesLike
 from ..data.base import Data, host_table, is_relative, kept_apart, sites_of
 from ..data.counts import Counts, exact_only
 from ..fitting.candidates import Candidates
@@ -36,10 +38,10 @@ from ..papers.fit_lmc import chosen_structures
 from ..results.prediction import Prediction
 from ..runtime.progress import waiting
 from ..solvers.choice import layout_of_all, markovian
+from ..space.grid import TargetsLike
 from ..variography.defaults import Binning
 from .choice import krige, require_solvable
 from .cokriger import Cokriger
-from .predictor import CovariatesLike, TargetsLike
 
 
 def condition(
@@ -213,7 +215,7 @@ def cokrige(
     variance: bool = True,
     drift: CovariatesLike | None = None,
     block: ArrayLike | None = None,
-    time: object = None,
+    time: "TimeLike | None" = None,
 ) -> Prediction:
     """Predict one variable from a given model: `condition` and `Cokriger.predict` in one call.
 

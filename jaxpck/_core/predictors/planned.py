@@ -36,11 +36,11 @@ from ..results.prediction import Prediction
 from ..results.validation import CrossValidation
 from ..runtime.programs import light
 from ..space.crs import reproject
-from ..space.grid import Grid
+from ..space.grid import Grid, TargetsLike
 from ..systems.standardised import Standardised
 from ..variography.variogram import Variogram
 from .choice import krige
-from .predictor import Predictor, TargetsLike, job_for, model_of
+from .predictor import Predictor, job_for, model_of
 from .stream import Stream
 
 if TYPE_CHECKING:

@@ -6,10 +6,9 @@ numerical work. A predictor checks the arguments of a call, and hands them to th
 """
 
 import warnings
-from collections.abc import Mapping, Sized
 from functools import partial
 from numbers import Real
-from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -31,11 +30,11 @@ from ..basics.arrays import (
 from ..basics.checks import as_level, as_positive, require_type, variable_index
 from ..basics.messages import JaxpckWarning, rows_of
 from ..basics.status import is_one_result, raise_on_failure, unless_failed
-from ..calendars.clock import Times
+from ..calendars.clock import TimeLike, Times
 from ..checks.folds import FOLDS, split
 from ..checks.refit import Recipe, recipe_of, refits
 from ..checks.scores import Scoring, scored
-from ..covariates.formula import Formula
+from ..covariates.encoding import CovariatesLike as CovariatesLike
 from ..data.base import Data, sites_of, times_of
 from ..data.counts import Counts, measured_variables
 from ..families.family import CountFamily
@@ -70,7 +69,8 @@ from ..results.validation import (
 )
 from ..runtime.chunks import DEFAULT_MEMORY
 from ..runtime.devices import on_cpu
-from ..space.grid import Grid
+from ..space.grid import TargetsLike
+from ..space.zones import ZonesLike
 from ..variography.defaults import Binning, default_variogram
 from ..variography.variogram import Variogram
 from .job import FittedParts, Job, warn_unreached
@@ -78,14 +78,7 @@ from .replaced import status_unless_replaced
 from .stream import Stream
 
 if TYPE_CHECKING:
-    import geopandas as gpd
     import pandas as pd
-
-# Where to predict: coordinates or a grid. `Sized` stands for GeoPandas shapes and for an
-# `areal.Support`, which this layer may not import.
-TargetsLike: TypeAlias = ArrayLike | Grid | Sized
-# Covariates or drift terms: an array or a data frame, a formula, a raster, or columns by name.
-CovariatesLike: TypeAlias = ArrayLike | Formula | Raster | Mapping[str, object]
 
 
 class Predictor(eqx.Module):
@@ -200,7 +193,7 @@ class Predictor(eqx.Module):
         self,
         targets: TargetsLike,
         weights: ArrayLike | Raster,
-        zones: "ArrayLike | gpd.GeoSeries | None" = None,
+        zones: "ZonesLike | None" = None,
         variable: int | str = 0,
         variance: bool = True,
         *,
@@ -544,7 +537,7 @@ def model_of(predictor: Predictor) -> LMC | None:
     return getattr(predictor, "model", None)
 
 
-def own_targets(predictor: Predictor) -> Any:
+def own_targets(predictor: Predictor) -> TargetsLike:
     """The points or the areas that a fitted object's rows stand for."""
     own = predictor._method.own_targets()
     return predictor.data.coords if own is None else own
@@ -571,7 +564,7 @@ def job_for(
     memory: float = DEFAULT_MEMORY,
     block: ArrayLike | None = None,
     tolerance: float = TOLERANCE,
-    time: object = None,
+    time: "TimeLike | None" = None,
     **terms: Any,
 ) -> Job:
     """Check the arguments of `predict`, and return the `Job` that they ask for.

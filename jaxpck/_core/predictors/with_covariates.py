@@ -1,11 +1,14 @@
 """`predict` and `stream` for the methods with covariates: `trend` and `lognormal`."""
 
 from ..basics.aliases import ArrayLike
+from ..calendars.clock import TimeLike
+from ..covariates.encoding import CovariatesLike
 from ..results.prediction import Prediction
 from ..results.streaming import TOLERANCE
 from ..runtime.chunks import DEFAULT_MEMORY
+from ..space.grid import TargetsLike
 from .planned import Plannable
-from .predictor import CovariatesLike, TargetsLike, job_for
+from .predictor import job_for
 from .stream import Stream
 
 
@@ -22,7 +25,7 @@ class WithCovariates(Plannable):
         memory: float = DEFAULT_MEMORY,
         block: ArrayLike | None = None,
         tolerance: float = TOLERANCE,
-        time: object = None,
+        time: "TimeLike | None" = None,
     ) -> Prediction:
         """Predict one variable's risk at some targets, or its value for a measurement.
 
@@ -68,7 +71,7 @@ class WithCovariates(Plannable):
         memory: float = DEFAULT_MEMORY,
         block: ArrayLike | None = None,
         tolerance: float = TOLERANCE,
-        time: object = None,
+        time: "TimeLike | None" = None,
     ) -> Stream:
         """Predict one variable a part at a time, so that memory does not grow with the targets.
 

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from ..basics.aliases import Numbers
 from ..basics.arrays import divide, namespace, safe_sqrt, special
 
 NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(24)
@@ -39,7 +40,7 @@ def at_nodes(function: Callable[[Any], Any], mean: Any, variance: Any) -> Any:
     return jax.lax.map(jax.checkpoint(lambda z: function(mean + z * deviation)), nodes)
 
 
-def of_logistic(mean: Any, variance: Any) -> tuple[Any, Any]:
+def of_logistic(mean: Numbers, variance: Numbers) -> tuple[Numbers, Numbers]:
     """The mean and the variance of `expit(X)`, for a normal `X` with this mean and variance."""
     xp, expit = namespace(mean), special(mean).expit
     low = -xp.abs(mean)  # small chances keep their digits
@@ -48,7 +49,7 @@ def of_logistic(mean: Any, variance: Any) -> tuple[Any, Any]:
     return xp.where(mean > 0, 1 - chance, chance), spread
 
 
-def _of_logit(mean: Any, variance: Any) -> tuple[Any, Any]:
+def _of_logit(mean: Numbers, variance: Numbers) -> tuple[Numbers, Numbers]:
     """The mean and the variance of `logit(P)`, for a logit-normal `P` with this mean and variance.
 
     This inverts `of_logistic`, by correcting a rough formula with its own error again and again.

@@ -18,6 +18,7 @@ from ..basics.arrays import (
 )
 from ..basics.checks import as_level
 from ..runtime.programs import light
+from ..space.grid import TargetsLike
 from . import export
 from .counts import Coming, CountCDF
 from .distributions import DISTRIBUTIONS, Distribution
@@ -92,7 +93,7 @@ class Prediction(eqx.Module):
         return _exceedance(self.mean, variance_of(self), threshold, self._distribution)
 
     def to_frame(
-        self, targets: Any = None, *, per: float = 1, threshold: float | None = None
+        self, targets: TargetsLike | None = None, *, per: float = 1, threshold: float | None = None
     ) -> "pd.DataFrame":
         """The prediction as a table, with a row for each target that is not masked.
 
@@ -109,7 +110,7 @@ class Prediction(eqx.Module):
         return export.to_frame(place_of(self, targets), result_columns(self, per, threshold))
 
     def to_xarray(
-        self, targets: Any = None, *, per: float = 1, threshold: float | None = None
+        self, targets: TargetsLike | None = None, *, per: float = 1, threshold: float | None = None
     ) -> "xr.Dataset":
         """The prediction as an xarray dataset, with its coordinates and any CRS.
 

@@ -96,7 +96,7 @@ class Engine(NamedTuple):
     def side_by_side(engines: Sequence["Engine"]) -> "Engine":
         """One engine from those of several variables. Its results have a last axis for them."""
 
-        def joined(each: Sequence[Evaluate], points: Any) -> Evaluated:
+        def joined(each: Sequence[Evaluate], points: Numbers) -> Evaluated:
             return Evaluated.stacked([evaluate(points) for evaluate in each])
 
         whole, block = partial(joined, [x.evaluate for x in engines]), engines[0].block
@@ -111,7 +111,7 @@ class Engine(NamedTuple):
         parts = np.split(points, range(self.block, len(points), self.block))
         return jax.tree.map(lambda *x: np.concatenate(x), *map(self.evaluate, parts))
 
-    def wrapped(self, outer: Callable[[Evaluate, Any], Evaluated]) -> "Engine":
+    def wrapped(self, outer: Callable[[Evaluate, Numbers], Evaluated]) -> "Engine":
         """An engine that calls `outer(evaluate, points)` in place of `evaluate(points)`."""
         whole = partial(outer, self.evaluate)
         return Engine(whole, self.block, lambda *cells: partial(outer, self.at(*cells)))

@@ -11,11 +11,12 @@ from ..._wording import Message
 from ..basics.aliases import Numbers, PyTree
 from ..basics.arrays import concrete, numpy_for
 from ..basics.checks import as_coordinates
-from ..calendars.clock import Times
+from ..calendars.clock import TimeLike, Times
 from ..covariates.design import Design
+from ..covariates.encoding import CovariatesLike
 from ..space.crs import is_lonlat, locate
 from ..space.geometry import Frame, is_north_first
-from ..space.grid import Grid, cells_of
+from ..space.grid import Grid, TargetsLike, cells_of
 from .terms import Terms, WithData, citing_targets, terms_at
 
 # The fewest targets that count as a map, and the gap, in widths of the sites, that is too far.
@@ -44,7 +45,7 @@ class Targets:
     time: Any = None
 
     @staticmethod
-    def of(targets: Any, frame: Frame) -> "Targets":
+    def of(targets: TargetsLike, frame: Frame) -> "Targets":
         """Check the user's targets: a `Grid`, `(m, d)` coordinates, a data frame or shapes."""
         if not isinstance(targets, Grid):
             coords, crs = locate(frame.in_order(targets), quiet=True)
@@ -63,7 +64,7 @@ class Targets:
             )
         return Targets(targets, frame, targets.crs)
 
-    def at(self, time: Any, known: Callable[[], Any] | None = None) -> "Targets":
+    def at(self, time: "TimeLike | None", known: Callable[[], object] | None = None) -> "Targets":
         """Return these targets with the times at which they are to be predicted.
 
         Args:
@@ -147,7 +148,9 @@ class Targets:
         length, step = self.shape[0], max(size // math.prod(self.shape[1:]), 1)
         return [slice(start, min(start + step, length)) for start in range(0, length, step)]
 
-    def with_columns(self, argument: str, design: Design | None, value: Any) -> "Targets":
+    def with_columns(
+        self, argument: str, design: Design | None, value: CovariatesLike | None
+    ) -> "Targets":
         """The targets with their covariates `value`, if the model has a `design` for any.
 
         `argument` is the keyword under which the user gave them, for messages.

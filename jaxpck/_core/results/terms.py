@@ -3,7 +3,7 @@
 import math
 import re
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -87,7 +87,9 @@ class WithData:
                 + self._unusable[max(self._unusable)][1]
             )
 
-    def _columns(self, values: dict[Any, np.ndarray], cells: tuple[np.ndarray, ...]) -> np.ndarray:
+    def _columns(
+        self, values: dict[Hashable, np.ndarray], cells: tuple[np.ndarray, ...]
+    ) -> np.ndarray:
         """The design's unstandardised columns at some cells, from the rasters' `values` there."""
         if not len(cells[0]):
             return np.empty((0, len(self.design.names)))
@@ -104,7 +106,7 @@ class WithData:
             return self.design.raw(self.argument, values | others, cells[0].shape, self.rasters)
 
 
-def _describe(coords: np.ndarray, values: dict[Any, np.ndarray], index: int) -> str:
+def _describe(coords: np.ndarray, values: dict[Hashable, np.ndarray], index: int) -> str:
     """Name one cell and its rasters' values, as an example in a warning."""
     listed = " and ".join(f"{name} = {cells[index]:g}" for name, cells in values.items())
     return f"the cell at ({coords[index, 0]:.8g}, {coords[index, 1]:.8g}) has {listed}"

@@ -160,7 +160,7 @@ def is_north_first(names: tuple[str, ...]) -> bool:
     return len(names) > 1 and all(map(re.fullmatch, _NORTH_THEN_EAST, names))
 
 
-def located(value: Any, crs: object) -> tuple[Any, str | None, tuple[str, ...] | None]:
+def located(value: object, crs: object) -> tuple[Any, str | None, tuple[str, ...] | None]:
     """The sites' coordinates, their CRS and the names of their columns.
 
     With a CRS, columns named as north and then east are swapped, with a warning.
@@ -192,7 +192,7 @@ def _on_globe(name: str, coords: Any) -> Any:
     return xp.stack([ring * xp.cos(lon), ring * xp.sin(lon), height], axis=1)
 
 
-def local_axes(points: Numbers) -> Any:
+def local_axes(points: Numbers) -> Numbers:
     """`(3, 3, ...)` unit vectors east, north and up, at `(3, ...)` points on the globe."""
     xp, (x, y, z) = numpy_for(points), points
     lon, lat = xp.arctan2(y, x), xp.arctan2(z, xp.hypot(x, y) * (1 - _ECCENTRICITY_SQUARED))

@@ -1,9 +1,9 @@
 """A north-up raster of prediction targets."""
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sized
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax
 import numpy as np
@@ -107,6 +107,11 @@ class Grid:
     def coords(self) -> np.ndarray:
         """The centres of all cells, masked or not, `(rows * columns, 2)`, row by row."""
         return np.stack(np.meshgrid(self.x, self.y), axis=-1).reshape(-1, 2)
+
+
+# Where to predict: coordinates or a grid. `Sized` stands for GeoPandas shapes and for an
+# `areal.Support`, which this layer may not import.
+TargetsLike: TypeAlias = ArrayLike | Grid | Sized
 
 
 def cells_of(grid: Grid, rows: slice) -> tuple[np.ndarray, np.ndarray | None]:

@@ -6,20 +6,24 @@ Each kind of zone gives a `Shares` table, of the targets that count and their sh
 import abc
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
 from ..._extras import require
 from ..._wording import Message, Rows
-from ..basics.aliases import Numbers
+from ..basics.aliases import ArrayLike, Numbers
 from ..basics.messages import rows_of, warn
 from .crs import as_crs, has_polygons, reproject_or_nan
 from .grid import Grid
 from .shares import Shares, as_polygons, cells_within, on_grid, overlaps, points_within
 
 if TYPE_CHECKING:
+    import geopandas as gpd
     from geopandas import GeoSeries
+
+# The zones of a sum: a label for each target, or polygons.
+ZonesLike: TypeAlias = "ArrayLike | gpd.GeoSeries"
 
 _MARGIN = 0.01  # the share of a cell by which a zone may pass a grid's edge without a warning
 
@@ -121,7 +125,7 @@ def as_zones(zones: Any, targets: Grid | Numbers, crs: str | None, shapes: Any =
     return Listed(len(polygons), places_within(polygons, targets, crs, shapes))
 
 
-def places_within(polygons: "GeoSeries", coords: Any, crs: str | None, shapes: Any) -> Shares:
+def places_within(polygons: "GeoSeries", coords: Numbers, crs: str | None, shapes: Any) -> Shares:
     """The share of each target in each polygon: by area if `shapes` are polygons, else by point."""
     if coords.shape[1] != 2:
         raise ValueError("zones that are polygons need targets with two coordinates")
@@ -131,7 +135,7 @@ def places_within(polygons: "GeoSeries", coords: Any, crs: str | None, shapes: A
     return points_within(polygons, reproject_or_nan(np.asarray(coords), crs, as_crs(polygons.crs)))
 
 
-def zone_labels(zones: Any) -> tuple[np.ndarray, np.ndarray]:
+def zone_labels(zones: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     """Each target's position among the sorted distinct labels, or -1 if missing; and the labels."""
     import pandas as pd
 

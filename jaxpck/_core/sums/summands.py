@@ -111,7 +111,7 @@ class Summands(NamedTuple):
         )
 
 
-def review_repeats(targets: Targets, weights: Any, zones: Any) -> None:
+def review_repeats(targets: Targets, weights: Numbers, zones: Any) -> None:
     """Warn if most points are repeated with the same weight, as in the rows of a long table."""
     given = targets.source, weights, targets.time, targets.terms and targets.terms.raw
     if isinstance(targets.source, Grid) or not is_concrete(given):

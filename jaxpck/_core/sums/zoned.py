@@ -42,7 +42,7 @@ class Zoned(NamedTuple):
 
     zone: np.ndarray
     points: Any
-    weights: Any
+    weights: Numbers
     cells: np.ndarray
     slopes: Any = None
     sizes: Any = None

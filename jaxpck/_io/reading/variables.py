@@ -1,12 +1,13 @@
 """From the columns of joined tables to `Counts` or `Measurements`."""
 
 from itertools import combinations
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from ..._core.basics.messages import warn
+from ..._core.covariates.encoding import CovariatesLike
 from ..._core.data.counts import Counts
 from ..._core.data.measurements import Measurements
 from ..._wording import Message
@@ -23,7 +24,7 @@ def read_variables(
     sites: LocatedRows,
     columns: Columns,
     support: "Support | None",
-    covariates: object,
+    covariates: CovariatesLike | None,
     time: np.ndarray | None,
 ) -> Counts | Measurements:
     """Build the `Counts` or `Measurements` from the named columns. Errors cite the files' lines.
@@ -63,7 +64,12 @@ def read_variables(
         homes["joint", f"{names[a]} and {names[b]}"] = name
     with tables.naming(homes):
         if columns.per is not None:
-            options = {"joint": joint, "names": names, "crs": sites.crs, "time": time}
+            options: dict[str, Any] = {
+                "joint": joint,
+                "names": names,
+                "crs": sites.crs,
+                "time": time,
+            }
             return Counts.from_rates(sites.coords, cells, scale, per=columns.per, **options)
         if columns.counts:
             options = {"crs": sites.crs, "time": time, "at_most": at_most}
