@@ -21,7 +21,7 @@ def add_fit(parser: Parser) -> None:
     """Add the flags of `jaxpck fit`, which estimates a covariance model."""
     _add_method(parser, ["poisson", "lognormal"])
     _add_covariance(parser)
-    add_variogram(parser)
+    _add_bins(parser)
 
 
 def add_prediction_method(parser: Parser) -> None:
@@ -42,12 +42,20 @@ def add_prediction_method(parser: Parser) -> None:
         help="the radius of the window of --method kernel; by default cross-validated",
     )
     _add_covariance(parser).add_argument("--model", help="a model saved by jaxpck fit", **FILE)
-    add_variogram(parser)
+    _add_bins(parser)
 
 
 def add_variogram(parser: Parser) -> None:
-    """Add the flags that set the variogram's bins."""
-    add = parser.add_argument_group("variogram").add_argument
+    """Add the flags of `jaxpck variogram`, which takes any trend out of the counts first."""
+    _add_family(
+        _add_bins(parser),
+        "with covariates, the regression of the trend: poisson or negative_binomial, the default",
+    )
+
+
+def _add_bins(parser: Parser) -> Group:
+    group = parser.add_argument_group("variogram")
+    add = group.add_argument
     add("--anisotropic", action="store_true", help="let the range depend on the direction")
     add("--bins", type=int, default=BINS, metavar="N", help=f"the number of bins; default: {BINS}")
     add(
@@ -56,6 +64,7 @@ def add_variogram(parser: Parser) -> None:
         metavar="D",
         help="the end of the last bin; default: a third of the sites' diagonal",
     )
+    return group
 
 
 def add_sampling(parser: Parser) -> None:
@@ -88,16 +97,18 @@ def _add_method(parser: Parser, methods: list[str]) -> Group:
         + "; kernel is a weighted mean"
         * ("kernel" in methods),
     )
-    group.add_argument(
-        "--family",
-        nargs="+",
-        choices=list(FAMILY_NAMES),
-        metavar="NAME",
-        help=f"the distribution of a count given its risk, from {', '.join(FAMILY_NAMES)}: one "
-        "for all the counts, or one for each; default: poisson, or negative_binomial for the "
-        "linear method's trend. Without covariates, the linear method takes no family",
+    _add_family(
+        group,
+        f"the distribution of a count given its risk, from {', '.join(FAMILY_NAMES)}: one for all "
+        "the counts, or one for each; default: poisson, or negative_binomial for the linear "
+        "method's trend. Without covariates, the linear method takes no family",
     )
     return group
+
+
+def _add_family(group: Group, meaning: str) -> None:
+    choices = list(FAMILY_NAMES)
+    group.add_argument("--family", nargs="+", choices=choices, metavar="NAME", help=meaning)
 
 
 def _add_covariance(parser: Parser) -> Group:
