@@ -15,6 +15,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from .cache import TROUBLE, handle_trouble, keeping_compilations
+from .option_checks import checked_options
 from .options import Options
 from .parser import build_parser, files_first
 
@@ -35,7 +36,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             messages.show("warning", message)
 
     try:
-        options = Options.of(flags)
+        options = checked_options(flags)
         with _precision(double=not options.float32), warnings.catch_warnings(), messages:
             warnings.simplefilter("default", JaxpckWarning)
             warnings.filterwarnings("always", TROUBLE)

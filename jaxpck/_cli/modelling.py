@@ -15,6 +15,7 @@ from .._io.formats import STRUCTURES, TEXT
 from .._io.periods import Period
 from .._io.reading.table import covariate_frame, source_of
 from .flags.method import BINS
+from .option_checks import for_censored_counts, may_choose_rank
 from .options import Options
 from .times import describe_times, season_length
 from .wording import Messages
@@ -63,7 +64,7 @@ def _describe_cases(table: io.Table) -> str:
 def obtain(options: Options, table: io.Table) -> "Fitted":
     """The predictor that the options ask for, fitted or from a saved model. It is also printed."""
     if (bounds := getattr(table.data, "at_most", None)) is not None:
-        given, options = options, options.for_censored_counts()
+        given, options = options, for_censored_counts(options)
         if options.method != given.method:
             count = np.count_nonzero(~np.isnan(bounds))
             print(
@@ -91,7 +92,7 @@ def _with_rank(options: Options, table: io.Table) -> Options:
     from .._io.mapping.summaries import default_rank, most_factors
 
     assert table.data is not None
-    if not options.may_choose_rank:
+    if not may_choose_rank(options):
         return options
     if not (rank := default_rank(table.data, table.covariates)):
         return options

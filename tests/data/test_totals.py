@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxpck as pck
 from jaxpck._cli import bayes
-from jaxpck._cli.options import ReadOptions as Flags
+from jaxpck._cli.option_checks import checked_options
 from jaxpck._cli.parser import build_parser
 from jaxpck._io.joining.join import Tables
 from jaxpck._io.reading.sites import find_sites
@@ -144,7 +144,7 @@ def areas(tmp_path, table, flags, *others, model=1):
         table.to_csv(path := tmp_path / "t.csv", index=False)
     words = ["bayes", str(path), *others, "--counts", "a", "b", *flags.split()]
     found = build_parser().parse_args([*words, "--models", str(model)])
-    return bayes.read_input(Flags.of(vars(found)))[2:]
+    return bayes.read_input(checked_options(vars(found)))[2:]
 
 
 def test_strata_are_standardised_without_their_totals(tmp_path):
