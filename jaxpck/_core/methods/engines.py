@@ -26,7 +26,8 @@ from ..systems.surface import Surface
 def evaluate_block(surface: Surface, points: Array, used: Array, mesh: Mesh | None) -> Evaluated:
     """A surface's values in user units, at the first `used` of `(chunks, d, chunk)` points."""
     moments = map_chunks(type(surface).__call__, surface, points, used, mesh)
-    return Evaluated(*surface.problem.restore(surface.variable, *moments))
+    variable = surface.variable
+    return Evaluated(*surface.problem.restore(variable, *moments))
 
 
 def surface_engine(surface: Any, item_bytes: int, request: Request) -> Engine:
