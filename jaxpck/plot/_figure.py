@@ -153,9 +153,9 @@ def variables_figure(picture: Picture) -> Figure:
 
 
 def arrange(figure: Figure, axes: list[Axes]) -> None:
-    """Lay out maps in a figure that they fill: tall ones side by side, wide ones two to a row."""
+    """Lay out maps to fill a figure: tall ones side by side, and wide ones two or one to a row."""
     ratio = np.clip(shape_of(axes[0]), 0.2, 2.2)
-    columns = len(axes) if ratio > 1.2 else min(len(axes), 2)
+    columns = len(axes) if ratio > 1.2 else min(len(axes), 2 if ratio > 0.3 else 1)
     lead = len(axes) % columns  # a first map that has a row to itself
     rows = -(-len(axes) // columns)
     width = min(_WIDTH / columns - _MARGINS[0], 5.5 / ratio)
@@ -163,6 +163,8 @@ def arrange(figure: Figure, axes: list[Axes]) -> None:
     cells = figure.add_gridspec(rows, columns, height_ratios=heights)
     for i, ax in enumerate(axes):
         ax.set_subplotspec(cells[0, :] if i < lead else cells[i + lead])
+        if i >= lead and (i + lead) % columns:  # its label would meet its neighbour's colour bar
+            ax.set_ylabel("")
     legends = 0.3 * any(ax.get_legend() for ax in axes)
     figure.set_size_inches(
         columns * (width + _MARGINS[0]), sum(heights) + rows * _MARGINS[1] + legends

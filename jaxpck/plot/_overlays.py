@@ -112,7 +112,10 @@ def mark_sites(
 
 
 def mark_unpublished(ax: "Axes", place: Place, places: Places, fitted: Predictor) -> None:
-    """Mark the targets that are places of the data, and whose count is missing or suppressed."""
+    """Mark the targets that are places of the data, and whose count is missing or suppressed.
+
+    A mark that every target would get, as in a forecast, tells none apart and is left out.
+    """
     from matplotlib.lines import Line2D
 
     points, keys = places.drawn, []
@@ -122,7 +125,7 @@ def mark_unpublished(ax: "Axes", place: Place, places: Places, fitted: Predictor
         points = shapely.bounds(inside)[:, :2]
     size = np.clip(2000 / len(points), 0.7, 12)
     for (label, rows), marker in zip(_unpublished(place, fitted.data).items(), "xo", strict=False):
-        if rows.any():
+        if rows.any() and not rows.all():
             x, y = points[np.unique(places.of_row[rows])].T
             width = size**0.5 / 5 * (marker == "x")
             ax.scatter(x, y, size * (1 + (marker == "x")), "0.15", marker=marker, linewidths=width)
