@@ -69,6 +69,24 @@ def test_a_map_names_its_variable_and_marks_unpublished_counts_with_a_legend_bel
     assert ax.get_legend().get_window_extent().y1 < ax.get_window_extent().y0
 
 
+def test_a_mark_that_every_place_would_get_is_left_out(areas):
+    frame, fitted = areas
+    assert pck.plot.risk(fitted.predict(frame.iloc[[3]]), axes(), sites=fitted).get_legend() is None
+    assert pck.plot.risk(fitted.predict(frame.iloc[2:4]), axes(), sites=fitted).get_legend()
+
+
+@pytest.mark.parametrize("height", [0.2, 0.6, 1.4])
+def test_no_label_meets_a_neighbouring_map(areas, height):
+    prediction = areas[1].predict(pck.Grid((0, 0, 8, 8 * height), (10, 10)))
+    own = axes(3)
+    for ax in own:
+        pck.plot.risk(prediction, ax, per=100_000)
+    _figure.arrange(own[0].figure, list(own))
+    own[0].figure.draw_without_rendering()
+    boxes = [ax.get_tightbbox() for ax in own]
+    assert not any(box.count_overlaps(boxes[:i]) for i, box in enumerate(boxes))
+
+
 def test_the_uncertainty_of_skewed_rates_is_relative(areas):
     found = areas[1].predict(pck.Grid((0, 0, 8, 8), (10, 10)))
     relative, plain = (pck.plot.uncertainty(found, axes(), of_mean=x) for x in (None, False))
