@@ -165,6 +165,8 @@ def arrange(figure: Figure, axes: list[Axes]) -> None:
         ax.set_subplotspec(cells[0, :] if i < lead else cells[i + lead])
         if i >= lead and (i + lead) % columns:  # its label would meet its neighbour's colour bar
             ax.set_ylabel("")
+    if not lead:  # the constrained layout leaves too little room beside maps of a fixed aspect
+        figure.set_layout_engine("compressed")
     legends = 0.3 * any(ax.get_legend() for ax in axes)
     figure.set_size_inches(
         columns * (width + _MARGINS[0]), sum(heights) + rows * _MARGINS[1] + legends
