@@ -22,8 +22,6 @@ from .. import (
     study,
     variogram,
 )
-from .._core.basics.aliases import ArrayLike
-from .._core.predictors.predictor import Predictor
 
 BOUNDS = 0, 0, 20, 20
 SAMPLE = 7  # values of a map that are compared
@@ -61,7 +59,7 @@ def _variogram() -> np.ndarray:
     return np.asarray(variogram(counts(2000), 5, 20.0).gamma)[:, 1, 1]
 
 
-def _fitted(method: Callable[[Counts], Predictor]) -> Callable[[], np.ndarray]:
+def _fitted(method: Callable[[Counts], Any]) -> Callable[[], np.ndarray]:
     return lambda: sampled(method(counts(90)).predict(Grid(BOUNDS, (20, 20))))
 
 
@@ -124,7 +122,7 @@ class CheckedJob(NamedTuple):
         tolerances: the relative error that each may have, in float32 and in float64.
     """
 
-    run: Callable[[], ArrayLike]
+    run: Callable[[], Any]
     tolerances: tuple[float, float] = 1e-3, 1e-9
 
 
