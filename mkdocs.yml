@@ -3,6 +3,7 @@ site_dir: site
 strict: true
 use_directory_urls: false
 theme: readthedocs
+extra_css: [style.css]
 hooks: [docs/_site.py]
 exclude_docs: _*
 validation:

@@ -39,7 +39,7 @@ def on_files(files: Files, config: Any) -> Files:
 
 def on_page_markdown(markdown: str, **_: Any) -> str:
     """Point the links at the site, in which `docs` is the root."""
-    markdown = markdown.replace("](../../README.md", "](../../index.md")
+    markdown = re.sub(r"\]\((\.\./\.\./)?README\.md", r"](\1index.md", markdown)
     return markdown.replace("](../../", "](../").replace("](docs/", "](")
 
 
