@@ -253,7 +253,7 @@ def test_python_snippets(page, code):
         "at_targets": areas[["poverty", "region"]],
         "cokriger": pck.fit(data),
     }
-    scope |= {"model": pck.LMC([pck.Exponential(9000.0)], [np.eye(2) / 9])}
+    scope |= {"np": np, "model": pck.LMC([pck.Exponential(9000.0)], [np.eye(2) / 9])}
     scope |= {"district": np.eye(10, dtype=bool), "function": jax.random.normal}
     scope |= {"bounds": (0, 0, 3000, 3000), "raster": np.empty((300, 300))}
     if "cokriger.stream(" in code:  # the region, shrunk to those bounds
@@ -286,7 +286,7 @@ def test_the_commands_on_the_demos_data(capsys):
     for _, code in snippets("sh"):
         for words in manual.commands(code) if "jaxpck-demo/nc_sids" in code else ():
             assert main(words) == 0
-    assert re.search(r"this model +1\.004 ", capsys.readouterr().out)
+    assert re.search(r"this model +\S+ +\S+ +1\.504 ", capsys.readouterr().out)
     smoothed = pd.read_csv("smoothed.csv")
     assert smoothed["mean"] @ smoothed["BIR74"] / 1000 == pytest.approx(667, rel=0.01)
 

@@ -180,7 +180,7 @@ def test_the_second_releases_examples(shell, python):
     scope = run_blocks([shell], [python])
     if "risk" in scope:  # relative risks, which give back the number of cases
         data = scope["table"].data
-        assert scope["risk"].mean @ data.exposure[:, 0] == pytest.approx(data.counts.sum(), 0.02)
+        assert_allclose(scope["risk"].mean @ data.exposure[:, 0], data.counts.sum(), rtol=0.02)
     else:
         index = pd.read_csv("index.csv", index_col="year")
         assert index["mean"][2022] == pytest.approx(float(scope["index"].mean[0]), 1e-4)
