@@ -71,7 +71,7 @@ def against_dense(sites, side, cells, rows):
     )
     peak, fitted = harness.peak_gb(), pck.condition(model, data)
     strip = grid.coords[(where := slice(cells**2 // 2, cells**2 // 2 + rows * cells))]
-    _, seconds, dense = harness.timed(lambda: fitted.predict(strip), 1)
+    _, seconds, dense = harness.timed(lambda: fitted.predict(strip, tolerance=0), 1)
     error = abs(np.ravel(tiled.mean)[where] - dense.mean) / np.sqrt(dense.variance)
     return first - later, later / cells**2, seconds / len(strip), peak, float(error.max())
 
