@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING
 from .cache import TROUBLE, handle_trouble, keeping_compilations
 from .option_checks import checked_options
 from .options import Options
-from .parser import build_parser, files_first
+from .parser import build_parser, files_first, predict_flags
 
 if TYPE_CHECKING:
     from .wording import Messages
@@ -25,11 +25,12 @@ if TYPE_CHECKING:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit code."""
-    flags = vars(build_parser().parse_args(files_first(sys.argv[1:] if argv is None else argv)))
+    parser = build_parser()
+    flags = vars(parser.parse_args(files_first(sys.argv[1:] if argv is None else argv)))
     from .. import JaxpckWarning
     from .wording import Messages
 
-    messages = Messages(flags)
+    messages = Messages(flags, predict_flags(parser))
 
     def show(message: Warning | str, *_: object, **__: object) -> None:
         if not handle_trouble(str(message)):

@@ -94,6 +94,11 @@ def build_parser() -> Parser:
     return parser
 
 
+def predict_flags(parser: Parser) -> set[str]:
+    """The names of the flags of `jaxpck predict`, with underscores."""
+    return set(vars(parser.parse_args(["predict", "FILE", "--cases", "--out", "FILE"])))
+
+
 def files_first(words: Sequence[str]) -> list[str]:
     """Move to the front any files that follow a flag which takes several values.
 

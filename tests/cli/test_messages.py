@@ -158,3 +158,11 @@ def test_absurd_sizes_in_python():
         pck.simulate.conditional(jax.random.key(0), fitted, SITES[["x", "y"]], draws=10**12)
     with pytest.raises(MemoryError, match="replicates"):
         pck.simulate.bootstrap(jax.random.key(0), fitted, 10**12)
+
+
+def test_advice_names_the_command_that_has_a_flag(capsys):
+    SITES.astype({"n": str}).replace({"n": {"5": "suppressed"}}).to_csv("in.csv", index=False)
+    main(["bayes", "in.csv", "--counts", "n", "--exposure", "pop"])
+    said = capsys.readouterr().err
+    assert "--suppressed 1-9 in jaxpck predict" in said
+    assert "suppressed=" not in said
