@@ -49,7 +49,8 @@ def run(options: Options, messages: Messages) -> None:
         _picture(fitted).savefig(scratch, dpi=110)
     for name in _INPUTS:
         if not (folder / name).exists():  # a copy that the user has changed is kept
-            shutil.copyfile(DATA / name, folder / name)
+            with replacing(folder / name) as scratch:
+                shutil.copyfile(DATA / name, scratch)
     print(f"\nWrote {folder / 'predictions.csv'} and {folder / 'map.png'}")
     print(f"The data are beside them, in {' and '.join(_INPUTS)}")
 
