@@ -1,4 +1,4 @@
-"""Which methods take which features. Every refused combination is refused from here."""
+"""The features that each method takes. Every refused combination is refused from here."""
 
 from ._wording import Either, Message
 

@@ -70,7 +70,7 @@ LOG_GAUSSIAN = Either("jaxpck.lognormal", "--method lognormal")
 
 
 def family_advice(family: str) -> Either:
-    """How to ask for the log-Gaussian method with this family of counts."""
+    """Advice on asking for the log-Gaussian method with this family of counts."""
     return Either(f'lognormal.fit with family="{family}"', f"--method lognormal --family {family}")
 
 

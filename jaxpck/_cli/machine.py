@@ -1,4 +1,4 @@
-"""What `jaxpck check` says of a machine: its software, its devices, and a GPU that JAX misses."""
+"""The machine's description in `jaxpck check`: its software, devices, and any unused GPU."""
 
 import os
 import platform

@@ -80,7 +80,7 @@ def run(options: Options, messages: Messages) -> None:
 
 
 def _subject(options: Options, table: io.Table) -> str:
-    """What is predicted, in words, such as "relative risk of asthma"."""
+    """The name of the predicted quantity, such as "relative risk of asthma"."""
     kind = "value" if options.columns.values else "relative " * options.columns.relative + "risk"
     names = source_of(table).columns.names
     every = options.all_variables and len(names) > 1

@@ -1,4 +1,4 @@
-"""What the user says about the input files: which columns hold what, and how to read them."""
+"""The user's description of the input files: which columns hold what, and how to read them."""
 
 import re
 from dataclasses import dataclass

@@ -81,7 +81,7 @@ class AreaTargets(Targets):
         return super().with_columns(argument, design, value)
 
     def shown(self, given: Support) -> CoordinatesLike:
-        """What stands for the areas on a map: their polygons, or each one's most populous point."""
+        """The shapes that show the areas on a map: polygons, or each one's most populous point."""
         if given.shapes is not None:
             return given.shapes
         order = np.argsort(-given.population, kind="stable")

@@ -1,4 +1,4 @@
-"""Where the people of each area live."""
+"""The support of areal data: the points where the people of each area live."""
 
 import os
 from collections.abc import Sequence
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 
 class Support:
-    """Where the people of each area live, as points with populations.
+    """The support of each area: the points where its people live, with their populations.
 
     An area's risk is the population-weighted mean of the risk at its points. Areas may overlap:
     list a point once for each area that it is in. In an area whose points have no population at

@@ -74,7 +74,7 @@ def _share_a_border(
 
 
 def _at_a_pole(shapes: np.ndarray, slack: float) -> list[np.ndarray]:
-    """For each pole, the pairs of polygons that reach it."""
+    """The pairs of polygons that reach the same pole, for each pole."""
     _, south, _, north = require("shapely").bounds(shapes).T
     reaching = (np.flatnonzero(latitude >= 90 - slack) for latitude in (north, -south))
     return [rows[np.column_stack(np.triu_indices(len(rows), 1))] for rows in reaching]

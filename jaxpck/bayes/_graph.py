@@ -136,7 +136,7 @@ def _quadratic_form_jvp(
 
 
 def _scales(links: sparse.csr_array, labels: np.ndarray) -> np.ndarray:
-    """For each area, the geometric mean of the intrinsic CAR's variances in its component.
+    """The geometric mean of the intrinsic CAR's variances in each area's component.
 
     The effects sum to 0 within a component. An island gets 1 (Riebler et al. 2016).
     """

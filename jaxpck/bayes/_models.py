@@ -220,5 +220,5 @@ def _correlated(
 
 
 def field_count(model: int) -> int:
-    """How many fields a model has."""
+    """The number of a model's fields."""
     return 3 if model in (5, 6) else 2

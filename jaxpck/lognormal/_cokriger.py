@@ -189,10 +189,10 @@ class PlannedLatent(Latent):
         return Method.joint_engine(self, request)
 
     def shift(self, points: Numbers, variable: int) -> Numbers:
-        """What must be added to the field at `points` for the risk to keep its unplanned mean."""
-        eager, level = is_eager(self, points), self.link_of(variable).level
+        """The shift of the field at `points` that gives the risk the mean that it had unplanned."""
+        eager, link = is_eager(self, points), self.link_of(variable).link
         before, now = (x.risk_at(points, variable, eager).mean for x in (self.unplanned, self))
-        return level(before) - level(now)
+        return link(before) - link(now)
 
 
 def _noise_about(

@@ -72,7 +72,7 @@ def _sample(given: LatentData, before: Counts) -> Sample:
 def _overall_levels(family: DensityFamily, counts: Counts) -> Array:
     """The `(p,)` latent values at which each variable has its overall rate."""
     cases, exposure, _ = usable_counts(counts)
-    return family.level(cases.sum(axis=0) / exposure.sum(axis=0))
+    return family.link(cases.sum(axis=0) / exposure.sum(axis=0))
 
 
 @light("variable")

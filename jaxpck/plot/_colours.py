@@ -77,7 +77,7 @@ def shown(values: np.ndarray, style: Style) -> np.ndarray:
 
 
 def positions(values: np.ndarray, style: Style) -> np.ndarray:
-    """Where values lie along the colour bar, from 0 to 1."""
+    """The positions of values along the colour bar, from 0 to 1."""
     found = np.ma.filled(style["norm"](np.nan_to_num(shown(values, style), nan=1)), 0)
     if hasattr(style["norm"], "boundaries"):
         found = (found.clip(0, style["cmap"].N - 1) + 0.5) / style["cmap"].N

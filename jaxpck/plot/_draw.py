@@ -38,7 +38,7 @@ def places_of(place: Place, rows: int) -> Places:
 
 
 class MapLayout:
-    """How targets are drawn: as the cells of a `grid`, or else as their `places`."""
+    """The layout of a map's targets: as the cells of a `grid`, or else as their `places`."""
 
     def __init__(self, place: Place, rows: int) -> None:
         self.grid = place.targets if isinstance(place.targets, Grid) else None

@@ -234,7 +234,7 @@ def _places(figure: Any, picture: Picture, layers: _Layers, shown: Any, mapper: 
 
 
 def _corners(shape: "Geometry") -> list[list[np.ndarray]]:
-    """For each polygon of a shape, the `(2, n)` corners of its outer ring and of its holes."""
+    """The `(2, n)` corners of the outer ring and of the holes, for each polygon of a shape."""
     shapely = require("shapely")
     parts = (shapely.get_rings(part) for part in shapely.get_parts(shape))
     return [[shapely.get_coordinates(x).T.copy() for x in rings] for rings in parts if len(rings)]

@@ -1,4 +1,4 @@
-"""What is drawn over a map: borders, the data's sites, and marks on the places with no count."""
+"""Overlays on a map: borders, the data's sites, and marks on the places with no count."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any

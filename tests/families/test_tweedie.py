@@ -52,8 +52,8 @@ def test_the_density_is_that_of_a_poisson_sum_of_gamma_amounts(power, dispersion
     expected = np.exp(-events) + (chances.pmf(number) * sums.cdf(y)).sum(axis=0)
     assert_allclose(family.cdf(y, n, mean / 2), expected, atol=1e-6)
     for variance in (None, np.full(6, 0.3)):
-        differentiated = DensityFamily.slopes(family, y, n, jax.numpy.array(x), variance)
-        assert_allclose(family.slopes(y, n, x, variance), differentiated, 1e-7)
+        differentiated = DensityFamily.slope_and_weight(family, y, n, jax.numpy.array(x), variance)
+        assert_allclose(family.slope_and_weight(y, n, x, variance), differentiated, 1e-7)
 
 
 def test_the_bounds_of_a_catch_and_its_noise_are_those_of_simulated_catches():

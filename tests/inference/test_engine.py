@@ -81,8 +81,8 @@ def test_a_familys_density_slopes_and_cdf_are_scipys(name):
     assert_allclose(family.constant(y, n) - family.deviance(y, n, x) / 2, law.logpmf(y), 1e-9)
     assert_allclose(family.cdf(y, n, risk), law.cdf(y), 1e-9, 1e-300)
     for variance in (None, np.full(5, 0.3)):
-        by_differentiation = CountFamily.slopes(family, y, n, jnp.array(x), variance)
-        assert_allclose(family.slopes(y, n, x, variance), by_differentiation, 1e-7)
+        by_differentiation = CountFamily.slope_and_weight(family, y, n, jnp.array(x), variance)
+        assert_allclose(family.slope_and_weight(y, n, x, variance), by_differentiation, 1e-7)
 
 
 @slow

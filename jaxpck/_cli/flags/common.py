@@ -1,4 +1,4 @@
-"""What the modules of flags share. `--help` lists the flags in groups, one for each task."""
+"""Types that the modules of flags share. `--help` lists the flags in groups, one for each task."""
 
 from argparse import ArgumentParser as Parser
 from argparse import _ArgumentGroup as Group

@@ -13,7 +13,7 @@ from .arrays import constant, is_concrete, on_host_if_concrete, to_host
 
 
 class Status(enum.IntEnum):
-    """How a computation ended. Results hold it as an integer array; 0 is success.
+    """The outcome of a computation. Results hold it as an integer array; 0 is success.
 
     Under `jit` and `vmap` no error can be raised, so a result's `status` is the report of a
     failure. `Status(int(status)).message` gives the cause and the remedy.

@@ -70,7 +70,7 @@ def overall_rate(data: Counts, scoring: Scoring, only: Array) -> CrossValidation
     family, given = censored(Poisson(), high[seen]), (counts[seen], exposure[seen])
 
     def slope(level: float) -> float:
-        return float(family.slopes(*given, np.full(seen.sum(), level), None)[0].sum())  # type: ignore[arg-type]
+        return float(family.slope_and_weight(*given, np.full(seen.sum(), level), None)[0].sum())  # type: ignore[arg-type]
 
     least = np.log(counts.sum() / exposure.sum())  # as if each count were at its lower bound
     rate = np.exp(brentq(slope, least - 1, least + 20))

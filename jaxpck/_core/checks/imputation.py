@@ -66,10 +66,10 @@ class _Bounded(NamedTuple):
         xp, found = namespace(self, x), interval(family, low, high, n, x)
         # The slope is linear in the count. Two counts far apart fix that line without cancellation.
         far = xp.minimum(1 + n * family.risk(x, None)[0] + low, family.largest(n))
-        first = family.slopes(0 * far, n, x, None)[0]
-        rise = (family.slopes(far, n, x, None)[0] - first) / far
+        first = family.slope_and_weight(0 * far, n, x, None)[0]
+        rise = (family.slope_and_weight(far, n, x, None)[0] - first) / far
         mean = xp.clip((found.slope - first) / rise, low, high)
-        variance = (family.slopes(mean, n, x, None)[1] - found.weight) / rise**2
+        variance = (family.slope_and_weight(mean, n, x, None)[1] - found.weight) / rise**2
         most = (mean - low) * xp.minimum(high - mean, np.finfo(np.float32).max ** 0.5)
         return found.log, mean, xp.clip(variance, 0, xp.where(xp.isinf(high), np.inf, most))
 

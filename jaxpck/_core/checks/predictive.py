@@ -25,7 +25,7 @@ _TINY = 1e-300
 
 
 class _Rule(NamedTuple):
-    """How far in `z` a quadrature reaches, and its step in `t`."""
+    """A quadrature rule: its reach in `z`, and its step in `t`."""
 
     reach: float
     step: float
@@ -112,7 +112,7 @@ class Predictive:
             self._family(rows[:, None]),
         )
         counts, exposure = (x[rows, None] + 0 * logs for x in (self.low, self.forecasts.exposure))
-        deviances = family.deviance(counts, exposure, family.level(risks))
+        deviances = family.deviance(counts, exposure, family.link(risks))
         densities = family.constant(counts, exposure) - np.nan_to_num(deviances, nan=np.inf) / 2
         return logsumexp(logs + densities, axis=1)
 

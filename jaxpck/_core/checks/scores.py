@@ -25,7 +25,7 @@ from .predictive import Forecasts, Predictive
 
 
 class Scoring(NamedTuple):
-    """How held-out predictions of the risk become distributions of the observed values.
+    """The step from held-out predictions of the risk to distributions of the observed values.
 
     Attributes:
         family: the distribution of a count, given its risk. Its parameters are scalars, or have a

@@ -37,7 +37,7 @@ if TYPE_CHECKING:
 
 
 class Design(eqx.Module):
-    """How the user's covariates become `k` columns, of mean 0 and variance 1 at the sites.
+    """The coding of the user's covariates as `k` columns, of mean 0 and variance 1 at the sites.
 
     A data frame's text or categorical column becomes one indicator for each level but the first, in
     sorted order unless it is a pandas category. Named columns are found by their names at the

@@ -143,7 +143,7 @@ class Uses(NamedTuple):
 
 
 def uses_in(text: str | None) -> Uses:
-    """How a formula uses its columns. Nothing is run."""
+    """Find a formula's uses of its columns, without evaluating it."""
     nodes = [node for tree in (_trees(text) if text else ()) for node in ast.walk(tree)]
     levelled: list[ast.expr] = []
     compared: list[ast.expr] = []

@@ -1,4 +1,4 @@
-"""How many columns the covariates may make. That is checked before any is built."""
+"""The limit on the number of the covariates' columns, which is checked before any is built."""
 
 from collections.abc import Mapping
 

@@ -1,4 +1,4 @@
-"""What `Counts` and `Measurements` share: sites, names and the pattern of observed cells.
+"""The base of `Counts` and `Measurements`: sites, names and the pattern of observed cells.
 
 A *cell* is one variable in one row, and a *table* is the `Observations` of a data set. The module
 `sites` defines *place* and *pool*.

@@ -158,7 +158,7 @@ class Sites(eqx.Module):
 
     @property
     def seen(self) -> RowLists:
-        """For each variable, every row that may be observed."""
+        """The indices of all the rows that may be observed, as one array for each variable."""
         return self.rows if self.repeats is None else self.repeats.seen
 
     @property
@@ -174,7 +174,7 @@ class Sites(eqx.Module):
 
     @property
     def locations(self) -> np.ndarray:
-        """For each row, the first with its coordinates, whatever its time."""
+        """The index of the first row with each row's coordinates, whatever its time."""
         return first_alike(concrete(self.points)[:, : self.frame.places])
 
     def by_place(self) -> "Sites":
@@ -306,7 +306,7 @@ def place_and_time_labels(points: Array) -> tuple[Array, Array]:
 
 
 def first_alike(keys: np.ndarray) -> np.ndarray:
-    """For each row of an `(n, k)` array, the first row that equals it."""
+    """The index of the first row of an `(n, k)` array that equals each of its rows."""
     order = np.lexsort(keys.T)
     fresh = np.r_[True, (keys[order[1:]] != keys[order[:-1]]).any(axis=1)]
     first = np.empty(len(keys), np.int32)

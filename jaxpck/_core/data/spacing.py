@@ -1,4 +1,4 @@
-"""How the sites are spread: the distances at which they can show a variogram.
+"""The spacing of the sites: the distances at which they can show a variogram.
 
 For evenly spread sites the bounding box is enough. A stray site, a second region or tight clusters
 make it misleading, and then the distances between the sites themselves decide. Those are sampled

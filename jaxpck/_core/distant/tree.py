@@ -127,7 +127,7 @@ class Tree:
         return self._series(np.sort(nodes, axis=1), budget)
 
     def _priorities(self, nodes: np.ndarray, boxes: Boxes) -> np.ndarray:
-        """How large each node looks from its box. Those in the box or its margin come first."""
+        """Each node's apparent size from its box. Nodes in the box or its margin come first."""
         squares, widest = np.zeros((2, *nodes.shape))
         for axis, (low, high) in enumerate(zip(self.low, self.high, strict=True)):
             before, after = boxes.low[:, [axis]] - high[nodes], low[nodes] - boxes.high[:, [axis]]

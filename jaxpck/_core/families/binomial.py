@@ -16,7 +16,7 @@ from .family import CountFamily
 from .poisson import Poisson
 
 
-def logistic_slopes(
+def logistic_slope_and_weight(
     hits: Array, misses: Array, x: Array, variance: Array | None
 ) -> tuple[Array, Array]:
     """The slope and the weight of `hits log p + misses log(1 - p)` in the log-odds `x` of `p`.
@@ -25,15 +25,14 @@ def logistic_slopes(
     """
     expit = special(x).expit
 
-    def slopes(x: Numbers) -> tuple[Array, Array]:
+    def exactly(x: Numbers) -> tuple[Array, Array]:
         chance, rest = expit(x), expit(-x)
         return hits * rest - misses * chance, (hits + misses) * chance * rest
 
     if variance is None:
-        return slopes(x)
-    return averaged(lambda x: slopes(x)[0], x, variance), averaged(
-        lambda x: slopes(x)[1], x, variance
-    )
+        return exactly(x)
+    slope = averaged(lambda x: exactly(x)[0], x, variance)
+    return slope, averaged(lambda x: exactly(x)[1], x, variance)
 
 
 class Binomial(CountFamily):
@@ -43,8 +42,10 @@ class Binomial(CountFamily):
     result: ClassVar[type[Prediction]] = LogitNormalPrediction
     additive: ClassVar[bool] = True
 
-    def slopes(self, y: Array, n: Array, x: Array, variance: Array | None) -> tuple[Array, Array]:
-        return logistic_slopes(y, n - y, x, variance)
+    def slope_and_weight(
+        self, y: Array, n: Array, x: Array, variance: Array | None
+    ) -> tuple[Array, Array]:
+        return logistic_slope_and_weight(y, n - y, x, variance)
 
     def deviance(self, y: Array, n: Array, x: Array) -> Array:
         cases, others = (-namespace(x).logaddexp(0, sign * x) for sign in (-1, 1))
@@ -63,9 +64,9 @@ class Binomial(CountFamily):
     def first_guess(self, y: Array, n: Array, level: Array) -> Array:
         expit = special(level).expit
         ratio = (y + 0.5) / (n * expit(level) + 0.5) * (n * expit(-level) + 0.5) / (n - y + 0.5)
-        return level + super().level(ratio)
+        return level + super().link(ratio)
 
-    def level(self, rate: Array) -> Array:
+    def link(self, rate: Array) -> Array:
         return special(rate).logit(rate)
 
     def risk(self, mean: Numbers, variance: Numbers | None) -> tuple[Any, Any]:
@@ -79,7 +80,7 @@ class Binomial(CountFamily):
     def largest(self, n: Array) -> Array:
         return n
 
-    def crossing(self, k: Array, n: Array) -> tuple[Array, Array]:
+    def tail_derivative(self, k: Array, n: Array) -> tuple[Array, Array]:
         return k * (n + 1 - k) / (n + 1), n + 1
 
     def reviewed(self, data: Counts, own: np.ndarray) -> Counts:

@@ -73,7 +73,7 @@ def _by_counts(family: CountFamily, low: Array, high: Array, n: Array, x: Array)
     size = (counts <= xp.minimum(high, family.largest(n))).astype(x.dtype)
     counts, x = xp.where(size > 0, counts, low), x + 0 * counts
     log = family.constant(counts, n) - family.deviance(counts, n, x) / 2
-    return _mixture(_Terms(size, log, *family.slopes(counts, n, x, None)))
+    return _mixture(_Terms(size, log, *family.slope_and_weight(counts, n, x, None)))
 
 
 def _by_tails(family: CountFamily, low: Array, high: Array, n: Array, x: Array) -> Interval:
@@ -108,11 +108,11 @@ def _mixture(terms: _Terms) -> Interval:
 def _smaller_tails(family: CountFamily, k: Array, n: Array, x: Array) -> tuple[_Terms, Array]:
     """The quadrature terms of the smaller of `P(y >= k)` and `P(y < k)`; true if the former."""
     xp = namespace(family, k, n, x)
-    factor, n = family.crossing(k, n)
+    factor, n = family.tail_derivative(k, n)
     is_upper, reach = _reach(*without_gradient((family, k, n, x)))
     steps, widths = (v.astype(x.dtype).reshape(-1, *[1] * x.ndim) for v in (_STEPS, _WIDTHS))
     nodes = x + steps * reach
-    slope, weight = family.slopes(k, n, nodes, None)
+    slope, weight = family.slope_and_weight(k, n, nodes, None)
     log = family.constant(k, n) - family.deviance(k, n, nodes) / 2
     # Beyond the last node the tail is taken as exponential.
     size = widths * xp.abs(reach) + (widths == 0) / xp.abs(slope[-1])
@@ -122,7 +122,7 @@ def _smaller_tails(family: CountFamily, k: Array, n: Array, x: Array) -> tuple[_
 def _reach(family: CountFamily, k: Array, n: Array, x: Array) -> tuple[Array, Array]:
     """Whether the density of `k` rises with `x`, and a move that lowers its log by `_DROP`."""
     xp = namespace(family, k, n, x)
-    slope, weight = family.slopes(k, n, x, None)
+    slope, weight = family.slope_and_weight(k, n, x, None)
     side = xp.where(slope > 0, -1, 1).astype(x.dtype)
     quadratic = 2 * _DROP / (xp.abs(slope) + xp.hypot(slope, xp.sqrt(2 * _DROP * weight)))
     trials = xp.minimum(quadratic, _FARTHEST) * _TRIALS.astype(x.dtype).reshape(-1, *[1] * x.ndim)
@@ -193,10 +193,12 @@ class Censored(DensityFamily):
     def constant(self, y: Array, n: Array) -> Array:
         return self._either(y, 0, self.inner.constant(y, n))
 
-    def slopes(self, y: Array, n: Array, x: Array, variance: Array | None) -> tuple[Array, Array]:
+    def slope_and_weight(
+        self, y: Array, n: Array, x: Array, variance: Array | None
+    ) -> tuple[Array, Array]:
         at = self._interval(y, n)
         found = at(x) if variance is None else matched(at, x, variance)
-        slope, weight = self.inner.slopes(y, n, x, variance)
+        slope, weight = self.inner.slope_and_weight(y, n, x, variance)
         least = epsilon(x) ** _LEAST_WEIGHT
         return self._either(y, found.slope, slope), self._either(y, found.weight + least, weight)
 

@@ -90,7 +90,7 @@ class Family(eqx.Module):
     def first_guess(self, y: Array, n: Array, level: Array) -> Array:
         """A starting latent value, between the observation's own and the prior mean `level`."""
 
-    def level(self, rate: Array) -> Array:
+    def link(self, rate: Array) -> Array:
         """The link function: the latent value at which `y / n` has the mean `rate`."""
         return rate
 
@@ -140,7 +140,9 @@ class DensityFamily(Family):
         """The part of the log-density that `deviance` leaves out, free of `x` and of parameters."""
         return 0 * y
 
-    def slopes(self, y: Array, n: Array, x: Array, variance: Array | None) -> tuple[Array, Array]:
+    def slope_and_weight(
+        self, y: Array, n: Array, x: Array, variance: Array | None
+    ) -> tuple[Array, Array]:
         """The log-density's slope `g` in `x`, and the weight `w`, which is minus its curvature.
 
         Args:
@@ -155,15 +157,15 @@ class DensityFamily(Family):
         return averaged(slope, x, variance), averaged(weight, x, variance)
 
     def expected_deviance(self, y: Array, n: Array, x: Array, variance: Array) -> Array:
-        """The deviance, averaged as the `slopes` are over a normal with mean `x` and `variance`."""
+        """The deviance, averaged over a normal latent value with mean `x` and this `variance`."""
         return averaged(lambda x: self.deviance(y, n, x), x, variance)
 
     def pseudo(self, y: Array, n: Array, x: Array, variance: Array | None = None) -> Pseudo:
-        slope, weight = self.slopes(y, n, x, variance)
+        slope, weight = self.slope_and_weight(y, n, x, variance)
         return Pseudo(x + slope / weight, 1 / namespace(weight).sqrt(weight))
 
     def laplace_term(self, y: Array, n: Array, x: Array) -> Array:
-        slope, weight = self.slopes(y, n, x, None)
+        slope, weight = self.slope_and_weight(y, n, x, None)
         return self.deviance(y, n, x) - slope * (slope / weight) + jnp.log(weight)
 
 
@@ -173,10 +175,10 @@ class CountFamily(DensityFamily):
     A new one needs a `name`, `deviance`, `noise` and `cdf`, and a line in `registry.py`. The other
     methods are optional:
 
-    - A closed form for `slopes` makes it faster.
-    - Another link overrides `level`, `first_guess`, `risk`, `steepness` and `result`.
+    - A closed form for `slope_and_weight` makes it faster.
+    - Another link overrides `link`, `first_guess`, `risk`, `steepness` and `result`.
     - `constant` completes the log-likelihood that a fit reports.
-    - Censored counts need `largest` and `crossing`, unless the family is a Poisson mixture.
+    - Censored counts need `largest` and `tail_derivative`, unless the family is a Poisson mixture.
 
     The only parameters that a family can have fitted are a dispersion and a power.
 
@@ -208,7 +210,7 @@ class CountFamily(DensityFamily):
         xp = namespace(level)
         return level + xp.log((y + 0.5) / (n * xp.exp(level) + 0.5))
 
-    def level(self, rate: Array) -> Array:
+    def link(self, rate: Array) -> Array:
         return namespace(rate).log(rate)
 
     def risk(self, mean: Numbers, variance: Numbers | None) -> tuple[Any, Any]:
@@ -233,7 +235,7 @@ class CountFamily(DensityFamily):
         """The largest count that is possible at the exposure `n`; by default infinity."""
         return namespace(n).full_like(n, np.inf)
 
-    def crossing(self, k: Array, n: Array) -> tuple[Array, Array]:
+    def tail_derivative(self, k: Array, n: Array) -> tuple[Array, Array]:
         """A factor `c` and an exposure `m` such that `d P(y >= k | n) / dx = c P(y = k | m)`.
 
         Censored counts get their tail probabilities by integrating this slope. The default, `c = k`
@@ -274,13 +276,15 @@ class Tilted(DensityFamily):
         return self.inner.expected_deviance(y, n, x, variance) - 2 * self.added * x
 
     def laplace_term(self, y: Array, n: Array, x: Array) -> Array:
-        slope, weight = self.inner.slopes(y, n, x, None)
+        slope, weight = self.inner.slope_and_weight(y, n, x, None)
         return self.inner.laplace_term(y, n, x) - self.added * (
             2 * x + (2 * slope + self.added) / weight
         )
 
-    def slopes(self, y: Array, n: Array, x: Array, variance: Array | None) -> tuple[Array, Array]:
-        slope, weight = self.inner.slopes(y, n, x, variance)
+    def slope_and_weight(
+        self, y: Array, n: Array, x: Array, variance: Array | None
+    ) -> tuple[Array, Array]:
+        slope, weight = self.inner.slope_and_weight(y, n, x, variance)
         return slope + self.added, weight
 
     def first_guess(self, y: Array, n: Array, level: Array) -> Array:

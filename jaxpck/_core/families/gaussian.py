@@ -49,7 +49,9 @@ class Measured(CountFamily):
         xp = namespace(n)
         return xp.log(xp.where(n > 0, n / (2 * math.pi), 1)) / 2
 
-    def slopes(self, y: Array, n: Array, x: Array, variance: Array | None) -> tuple[Array, Array]:
+    def slope_and_weight(
+        self, y: Array, n: Array, x: Array, variance: Array | None
+    ) -> tuple[Array, Array]:
         return y - n * x, n + 0 * x
 
     def laplace_term(self, y: Array, n: Array, x: Array) -> Array:
@@ -64,7 +66,7 @@ class Measured(CountFamily):
     def first_guess(self, y: Array, n: Array, level: Array) -> Array:
         return divide(y, n)
 
-    def level(self, rate: Array) -> Array:
+    def link(self, rate: Array) -> Array:
         return rate
 
     def risk(self, mean: Numbers, variance: Numbers | None) -> tuple[Any, Any]:

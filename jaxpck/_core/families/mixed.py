@@ -54,8 +54,8 @@ class Mixed(DensityFamily):
     def first_guess(self, y: Array, n: Array, level: Array) -> Array:
         return self._by_column.first_guess(y, n, level)
 
-    def level(self, rate: Array) -> Array:
-        return self._by_column.level(rate)
+    def link(self, rate: Array) -> Array:
+        return self._by_column.link(rate)
 
     @property
     def _by_column(self) -> "Selected":
@@ -82,8 +82,10 @@ class Selected(DensityFamily):
     def constant(self, y: Array, n: Array) -> Array:
         return self._each("constant", y=y, n=n)
 
-    def slopes(self, y: Array, n: Array, x: Array, variance: Array | None) -> tuple[Array, Array]:
-        return self._each("slopes", y=y, n=n, x=x, variance=variance)
+    def slope_and_weight(
+        self, y: Array, n: Array, x: Array, variance: Array | None
+    ) -> tuple[Array, Array]:
+        return self._each("slope_and_weight", y=y, n=n, x=x, variance=variance)
 
     def expected_deviance(self, y: Array, n: Array, x: Array, variance: Array) -> Array:
         return self._each("expected_deviance", y=y, n=n, x=x, variance=variance)
@@ -94,8 +96,8 @@ class Selected(DensityFamily):
     def first_guess(self, y: Array, n: Array, level: Array) -> Array:
         return self._each("first_guess", y=y, n=n, level=level)
 
-    def level(self, rate: Array) -> Array:
-        return self._each("level", rate=rate)
+    def link(self, rate: Array) -> Array:
+        return self._each("link", rate=rate)
 
     def _each(self, method: str, **given: Array | None) -> Any:
         """Call a method of every member, and keep for each observation its own member's result.

@@ -7,7 +7,7 @@ from jax import Array
 from scipy.special import betainc
 
 from ..basics.arrays import namespace
-from .binomial import logistic_slopes
+from .binomial import logistic_slope_and_weight
 from .family import CountFamily
 from .poisson import Poisson, stirling_remainder
 
@@ -20,9 +20,11 @@ class NegativeBinomial(CountFamily):
     name: ClassVar[str] = "negative_binomial"
     dispersed: ClassVar[bool] = True
 
-    def slopes(self, y: Array, n: Array, x: Array, variance: Array | None) -> tuple[Array, Array]:
+    def slope_and_weight(
+        self, y: Array, n: Array, x: Array, variance: Array | None
+    ) -> tuple[Array, Array]:
         odds = x + namespace(x).log(n * self.dispersion)
-        return logistic_slopes(y, 1 / self.dispersion, odds, variance)
+        return logistic_slope_and_weight(y, 1 / self.dispersion, odds, variance)
 
     def deviance(self, y: Array, n: Array, x: Array) -> Array:
         return 2 * misfit(y, n, x, self.dispersion)

@@ -17,7 +17,9 @@ class Poisson(CountFamily):
     name: ClassVar[str] = "poisson"
     additive: ClassVar[bool] = True
 
-    def slopes(self, y: Array, n: Array, x: Array, variance: Array | None) -> tuple[Array, Array]:
+    def slope_and_weight(
+        self, y: Array, n: Array, x: Array, variance: Array | None
+    ) -> tuple[Array, Array]:
         expected = n * namespace(x).exp(x if variance is None else x + variance / 2)
         return y - expected, expected
 

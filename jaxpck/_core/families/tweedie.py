@@ -33,7 +33,9 @@ class Tweedie(CountFamily):
     powered: ClassVar[bool] = True
     whole: ClassVar[bool] = False
 
-    def slopes(self, y: Array, n: Array, x: Array, variance: Array | None) -> tuple[Array, Array]:
+    def slope_and_weight(
+        self, y: Array, n: Array, x: Array, variance: Array | None
+    ) -> tuple[Array, Array]:
         xp, power = namespace(x, self), self.power
         log_mean, half = x + xp.log(n), 0 if variance is None else variance / 2
         # Each is the mean of a power of `m`, over the dispersion.

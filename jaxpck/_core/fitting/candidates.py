@@ -56,7 +56,7 @@ class Candidates(NamedTuple):
 
     @staticmethod
     def of(structures: Sequence[Structure] | None, neighbors: int | Nearest | None) -> "Candidates":
-        """Which changes a fit may try, given the user's `structures` and `neighbors`.
+        """The changes of model that a fit may try, given the user's `structures` and `neighbors`.
 
         Only default structures are open to change. In space alone they are so only in a fit for
         distant sites as group means.

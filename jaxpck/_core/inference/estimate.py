@@ -238,7 +238,7 @@ def choose(prior: Prior, solver: Composite, used: np.ndarray, toggles: np.ndarra
 
 
 def _sources(owners: np.ndarray, toggle: np.ndarray, coefficients: int) -> np.ndarray:
-    """For each parameter of a trial, the index of the parameter whose value it starts from.
+    """The index of the parameter whose value each of a trial's parameters starts from.
 
     That is its own index, except that a replacement takes over the old structure's scale and sills.
     """

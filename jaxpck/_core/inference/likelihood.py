@@ -114,8 +114,8 @@ def count_log_likelihood(deviance: Array, family: DensityFamily, data: Counts) -
     xp, (y, n, _), repeats = namespace(deviance), usable_counts(data), sites_of(data).repeats
     if repeats is not None and having(family, len(data.names), "additive").all():
         rate = divide(sum_into(repeats.pool, y), sum_into(repeats.pool, n))[repeats.pool]
-        varied = (n > 0) & xp.isfinite(family.level(without_gradient(rate)))
-        level = family.level(xp.where(varied, rate, 0.5))
+        varied = (n > 0) & xp.isfinite(family.link(without_gradient(rate)))
+        level = family.link(xp.where(varied, rate, 0.5))
         shares = family.deviance(y, xp.where(varied, n, 1), level)
         deviance = deviance + xp.where(varied, shares, 0).sum()
     constants = censored(family, upper_bounds(data)).constant(y, n)

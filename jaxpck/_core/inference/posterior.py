@@ -244,7 +244,7 @@ def _first_latent(family: Family, values: Values, times: int) -> Array:
         (x.reshape(*members.shape[:-1], 1) * members).sum(axis=(0, 2))
         for x in (values.observed, values.exposure)
     )
-    level = family.level(divide(cases.sum(axis=0), exposure.sum(axis=0)))[None]
+    level = family.link(divide(cases.sum(axis=0), exposure.sum(axis=0)))[None]
     if times > 1 and not family.gaussian:
         # A time with no exact count may have had more cases than its lower bounds say.
         informative = exposure > 0

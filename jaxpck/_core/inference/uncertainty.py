@@ -1,4 +1,4 @@
-"""How uncertain the estimates are, and what that adds to a prediction's error.
+"""The uncertainty of the estimated parameters, and its share in a prediction's error.
 
 The estimates' covariance is the inverse of their average information, with the prior's precision
 added. The same derivatives of the covariance say how far the leave-one-out predictions, which stand
@@ -129,7 +129,7 @@ def _reported_slopes(model: LMC, family: Family, directions: Directions) -> Arra
 
 
 class _Responses(NamedTuple):
-    """How a block's values respond to `n` parameters.
+    """The responses of a block's values to changes in `n` parameters.
 
     Attributes:
         inverse, projection, dual: `S^-1`, `P`, and `a = P z`.
@@ -185,7 +185,7 @@ def _leave_one_out(block: Solver, directions: Directions) -> tuple[Array, Array,
 
 
 def _beside_sites(block: LowRank, directions: Directions) -> tuple[Array, Array]:
-    """How far a low-rank model's predictions just beside the sites move with the parameters.
+    """The sensitivity to the parameters of a low-rank model's predictions just beside the sites.
 
     The results are two `(p,)` weighted sums over each variable's predictions: that of their squared
     gradients in the parameters, and that of their variances.

@@ -50,7 +50,7 @@ class Method(eqx.Module):
 
     @abc.abstractmethod
     def identity(self) -> PyTree:
-        """What a map depends on besides the data and the model, for processes to compare."""
+        """The settings that a map depends on besides data and model, for processes to compare."""
 
     @property
     def terms(self) -> tuple[str, Design | None]:

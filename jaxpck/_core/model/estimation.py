@@ -7,7 +7,7 @@ from jax import Array
 
 
 class Estimation(eqx.Module):
-    """What a fitted model needs, besides its covariance, to give the same map and summary again.
+    """A fit's results besides the covariance, which its map and its summary need.
 
     Attributes:
         inflation: `(p,)` factors on the kriging variances, for the error in the parameters. It and

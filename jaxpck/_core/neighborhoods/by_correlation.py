@@ -134,7 +134,7 @@ class TimedSearch(Search):
         return earlier
 
     def around(self, points: np.ndarray, most: int) -> tuple[np.ndarray, ...]:
-        """For each variable, up to `most` rows among these points' neighbours, in sorted order.
+        """Up to `most` rows of each variable among these points' neighbours, in sorted order.
 
         Every point's first choice is taken before any point's second, and so on.
         """

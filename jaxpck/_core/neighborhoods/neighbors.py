@@ -1,4 +1,4 @@
-"""Which sites a target is predicted from."""
+"""Neighbourhoods: the rules that choose the sites from which a target is predicted."""
 
 from dataclasses import dataclass
 

@@ -47,11 +47,11 @@ class Search:
         return cube_layout(self.indexes, self.nearest.k)
 
     def own_sets(self, points: np.ndarray) -> list[np.ndarray]:
-        """For each variable, the rows of each point's nearest places."""
+        """The rows of each point's nearest places, as one array for each variable."""
         return list(map(_Places.spread, self._places, self._nearest(points)))
 
     def places(self) -> tuple[list[np.ndarray], tuple[np.ndarray | None, ...]]:
-        """For each variable, the first row of each place; and for each, the rows of every place.
+        """The first row of each place, and all the rows of each place. Both go by variable.
 
         The second is `_Places.members`, which is None where each place has a single row.
         """

@@ -27,7 +27,7 @@ _MOST_PEOPLE = 1e15
 
 
 class Packing(NamedTuple):
-    """How a file stores its numbers: a value is `stored * scale + offset`."""
+    """The packing of a file's numbers: a value is `stored * scale + offset`."""
 
     dtype: np.dtype
     scale: float = 1.0

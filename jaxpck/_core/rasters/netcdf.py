@@ -160,7 +160,7 @@ def _missing_test(array: "xr.DataArray", packing: Packing) -> Callable[[np.ndarr
 
 
 def _marks(axis: "xr.DataArray") -> set[str]:
-    """What may identify an axis, in lower case: its name, its standard name and its units."""
+    """An axis's name, standard name and units, in lower case, any of which may identify it."""
     return {str(x).lower() for x in (axis.name, *map(axis.attrs.get, ("standard_name", "units")))}
 
 

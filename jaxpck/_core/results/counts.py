@@ -56,7 +56,7 @@ def least_count(
     low: np.ndarray,
     high: np.ndarray,
 ) -> np.ndarray:
-    """For each row, the least count above `low` and up to `high` whose CDF reaches `probability`.
+    """Each row's least count above `low` and up to `high` whose CDF reaches `probability`.
 
     The search doubles a count until it is enough, and then bisects.
 

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 class Place(NamedTuple):
-    """Where and when a prediction is, for its tables and maps.
+    """The locations and times of a prediction, for its tables and maps.
 
     Attributes:
         targets: the targets as the user gave them.

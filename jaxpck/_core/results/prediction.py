@@ -159,12 +159,12 @@ def placed(prediction: T, place: export.Place) -> T:
 
 
 def known_place(result: object) -> export.Place | None:
-    """Where a result is, unless it came from a stream or through `jit`."""
+    """The `Place` of a result, unless it came from a stream or through `jit`."""
     return getattr(result, "_where", None)
 
 
 def place_of(prediction: object, targets: Any = None) -> export.Place:
-    """Where a result is: at `targets` if they are given, and else at those attached to it."""
+    """The `Place` of a result: `targets` if they are given, and else those attached to it."""
     place = known_place(prediction)
     if targets is not None:
         return place._replace(targets=targets) if place else export.Place(targets)

@@ -27,7 +27,7 @@ TOLERANCE = 1e-6
 
 
 class Request(NamedTuple):
-    """What is to be predicted, and how.
+    """A request for predictions: the targets, the variable, and the limits of the work.
 
     Attributes:
         variable: the index of the variable.

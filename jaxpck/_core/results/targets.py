@@ -128,7 +128,7 @@ class Targets:
         return bool(0 < _FAR * (high - low).max() < gap)
 
     def shown(self, given: Any) -> Any:
-        """What stands for the `given` targets in a table or on a map; here, those themselves."""
+        """The places that show the `given` targets in a table or on a map; here, themselves."""
         return given
 
     def identity(self) -> PyTree:

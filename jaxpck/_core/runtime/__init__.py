@@ -1,1 +1,1 @@
-"""How work is compiled, divided and run, with the shared factorisations and iterations."""
+"""Compilation, chunking and devices, with the shared factorisations and iterations."""

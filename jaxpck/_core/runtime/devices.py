@@ -1,4 +1,4 @@
-"""Where work runs: the local devices, and the processes of a `jax.distributed` job."""
+"""The local devices, and the processes of a `jax.distributed` job."""
 
 import os
 import re

@@ -35,7 +35,7 @@ LinearSolve = Callable[[LinearMap, Array], Array]
 
 
 class Solution(NamedTuple):
-    """Where an iteration ended, the by-products of its last step, and whether it converged."""
+    """An iteration's final point, the by-products of its last step, and whether it converged."""
 
     point: Array
     extra: PyTree

@@ -1,4 +1,4 @@
-"""What is compiled, and how. For most data the wait is for the compiler, not the arithmetic.
+"""Compiled programs. For most data the wait is for the compiler, not the arithmetic.
 
 A `light` function takes time in proportion to the rows, and runs in NumPy unless it is traced. A
 `program` is compiled. For a small job that is done without optimisation, and callers pad their rows

@@ -1,4 +1,4 @@
-"""Which values share a block of a composite likelihood.
+"""The division of the values into the blocks of a composite likelihood.
 
 Blocks are the leaves of a k-d tree. The tree is built by sorting, in arrays whose shapes follow
 from the number of values alone, so that traced sites get the same blocks as concrete ones. Every

@@ -1,4 +1,4 @@
-"""Which series of a panel share a Kalman filter: all of them, blocks of nearby ones, or a few.
+"""Layouts of a panel's series in Kalman filters: all in one, blocks of nearby ones, or a few.
 
 A *series* is one variable at one place, and a *panel* is the table of `T` times by `n` series.
 """

@@ -1,4 +1,4 @@
-"""How often a composite likelihood counts what blocks in space and time have in common.
+"""The number of times that a composite likelihood counts what space-time blocks share.
 
 Blocks are taken as independent, yet many of them see the same spatial main effect, and many the
 same temporal one. Their information on those effects is counted that many times over, so standard

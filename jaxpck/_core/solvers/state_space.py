@@ -90,7 +90,7 @@ class Series(eqx.Module):
 
 
 class Part(NamedTuple):
-    """Where one structure lies in the state: `order` runs of `width` elements, from `start` on."""
+    """One structure's part of the state: `order` runs of `width` elements, from `start` on."""
 
     structure: int
     start: int
@@ -104,7 +104,7 @@ class Part(NamedTuple):
 
 
 class Moment(NamedTuple):
-    """What the state-space form needs to know of one time, or of all of them stacked.
+    """The state-space form's arrays for one time, or for all the times stacked.
 
     Attributes:
         gap: the time since the previous one.

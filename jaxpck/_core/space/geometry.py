@@ -178,6 +178,7 @@ def located(value: object, crs: object) -> tuple[Any, str | None, tuple[str, ...
 def require_degrees(name: str, coords: np.ndarray) -> None:
     """Refuse `(n, 2)` coordinates that cannot be longitude and latitude in degrees."""
     rule = "must be in degrees, longitude (to 360) and then latitude (to 90)"
+    # A region that straddles 360 degrees may carry its longitudes on, by up to half a turn.
     refuse_rows(np.abs(coords) > [540, 90], coords, name, "xy", rule)
 
 

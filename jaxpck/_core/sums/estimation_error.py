@@ -25,7 +25,7 @@ from ..systems.standardised import Standardised
 
 
 class Sensitivity(NamedTuple):
-    """How a factorised system responds to the `n` parameters of its model.
+    """The sensitivity of a factorised system to the `n` parameters of its model.
 
     Attributes:
         prior: the prior, which codes a model as a vector of parameters.

@@ -17,7 +17,7 @@ _MARGIN = 1.02  # for sides that a projection bends
 
 
 def gaps(model: LMC, support: AtPoints, points: Numbers, corners: Numbers) -> tuple[Any, list[Any]]:
-    """How far a tile's centre is from each point, and from each ring of kinks around that point.
+    """The distances from a tile's centre to each point, and to each ring of kinks around it.
 
     A result of at most 1 means that the kink may lie within the tile.
 

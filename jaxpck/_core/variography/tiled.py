@@ -35,7 +35,7 @@ class SiteTiles(NamedTuple):
 
 
 class Pass(NamedTuple):
-    """What one run of the loop over pairs adds up, and over which pairs.
+    """One run of the loop over pairs: the terms that it adds up, and the pairs that it takes.
 
     Attributes:
         estimator: the estimator's name.

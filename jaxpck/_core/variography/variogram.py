@@ -139,7 +139,7 @@ class Variogram(eqx.Module):
 
 
 def averaging_of(vario: Variogram) -> Averaging | None:
-    """How the model is averaged, if the variogram is of areas."""
+    """The averaging of the model over areas, if the variogram is of areas."""
     return vario._averaging
 
 

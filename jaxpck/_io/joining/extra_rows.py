@@ -88,7 +88,7 @@ def _units(sheet: Sheet, axes: Sequence[str], key: str | None) -> np.ndarray:
 
 
 def _labelled(sheet: Sheet, rows: np.ndarray, pattern: str) -> np.ndarray:
-    """Which of the flagged rows have a cell that matches `pattern`.
+    """A mask of the flagged rows that have a cell that matches `pattern`.
 
     A label that most rows have names a group, and does not count.
     """
@@ -204,7 +204,7 @@ def _arrangements(
 
 
 def _occurrence(group: np.ndarray) -> np.ndarray:
-    """For each row, how many earlier rows are of the same group."""
+    """The number of earlier rows in each row's group."""
     return pd.Series(group).groupby(group).cumcount().to_numpy()
 
 

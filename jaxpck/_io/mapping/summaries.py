@@ -1,4 +1,4 @@
-"""What the commands ask of data and models: sizes, defaults, variograms and checks."""
+"""Summaries of data and models for the commands: sizes, defaults, variograms and checks."""
 
 import warnings
 from collections.abc import Sequence

@@ -33,7 +33,7 @@ class PlaceTimes(NamedTuple):
     step: np.ndarray
 
     def latest(self, wanted: "PlaceTimes") -> np.ndarray:
-        """For each wanted cell, the position of its place's last cell at an earlier step.
+        """The position of the last cell at an earlier step, in each wanted cell's place.
 
         If the place has none earlier it is its first cell, and if it has none at all, -1.
         """
@@ -56,7 +56,7 @@ class PlaceTimes(NamedTuple):
 
 
 class Ground(NamedTuple):
-    """Where each place of a long table lies, to find the places that share ground.
+    """The location of each place of a long table, to find the places that share ground.
 
     Attributes:
         location: a number for each place, which is the same for the same coordinates or shape.

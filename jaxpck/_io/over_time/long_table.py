@@ -151,7 +151,7 @@ def _by_time(
 
 
 def _latest_rows(given: pd.MultiIndex, wanted: pd.MultiIndex) -> np.ndarray:
-    """For each wanted key and time, the latest given row up to then, or else the first, or -1."""
+    """The latest given row of each wanted key up to its time, or else its first row, or -1."""
     both, n = given.append(wanted), len(given)
     place = pd.factorize(both.get_level_values(0))[0]
     steps = np.unique(both.get_level_values(1), return_inverse=True)[1]

@@ -31,7 +31,7 @@ _SERIALS = 29_221, 54_789  # from 1980 to 2049
 
 
 class NumericTimes(NamedTuple):
-    """How a column of numbers is read as times: as they are, as dates, or across a new year.
+    """The reading of a column of numbers as times: as they are, as dates, or across a new year.
 
     Attributes:
         serial: whether the numbers are a spreadsheet's date serials, which count days.
@@ -66,7 +66,7 @@ class NumericTimes(NamedTuple):
 
 
 class TimeColumns(NamedTuple):
-    """How the one or two columns of a sheet's times are read and written."""
+    """The one or two columns of a sheet's times, with the rules to read and write them."""
 
     names: tuple[str, ...]
     notation: Notation | NumericTimes
@@ -121,7 +121,7 @@ class TimeColumns(NamedTuple):
 def time_columns(
     sheet: Sheet, names: Sequence[str], weeks: str | None = None, like: TimeColumns | None = None
 ) -> TimeColumns:
-    """How a sheet's times are read. It is decided once for a sheet, and any guess warned of.
+    """Decide how a sheet's times are read, once for each sheet, and warn of any guess.
 
     Args:
         weeks: the name of the calendar, if the user gave it.

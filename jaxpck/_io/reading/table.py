@@ -124,7 +124,7 @@ class Table:
 
     @cached_property
     def support(self) -> "Support | None":
-        """Where each row's people live, if the rows are areas."""
+        """The points where each row's people live, if the rows are areas."""
         sites, columns, _, support, like, kept, *_ = self._source
         if support is not None:
             from ...areal._support import some_areas

@@ -26,7 +26,7 @@ def match_keys(cells: pd.Series) -> pd.Series:
 
 
 def matches(columns: Sequence[str], wanted: Sequence[str]) -> int:
-    """How many of the wanted names, which may start with "file.", are among the columns."""
+    """Count the wanted names, which may start with "file.", that are among the columns."""
     names = {fold(str(column).lstrip("#")) for column in columns}
     return sum(fold(name) in names or fold(name.rpartition(".")[2]) in names for name in wanted)
 
@@ -78,14 +78,14 @@ def _header_position(rows: NumberedRows, wanted: Sequence[str]) -> int:
 
 
 def _numbers_below(rows: NumberedRows, wanted: Sequence[str]) -> int:
-    """How many numbers stand under the wanted names of the first row. A title has few."""
+    """Count the numbers under the wanted names of the first row. A title has few."""
     columns = [i for i, name in enumerate(rows[0][1]) if matches([name], wanted)]
     below = [cells[i] for _, cells in rows[1:] for i in columns if i < len(cells)]
     return int(is_number(pd.Series(below, dtype=str)).sum())
 
 
 def _footer_position(body: NumberedRows, header: list[str]) -> int:
-    """Where the closing notes start: short rows of words, or any short rows under a rule."""
+    """The start of the closing notes: short rows of words, or any short rows under a rule."""
     start = len(body)
     while start and len(body[start - 1][1]) < len(header):
         start -= 1

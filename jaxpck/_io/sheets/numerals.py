@@ -47,12 +47,12 @@ def tidy(cells: pd.Series) -> pd.Series:
 
 
 def readable(cells: pd.Series, decimal: str) -> pd.Series:
-    """Which cells are numbers with this decimal mark."""
+    """A mask of the cells that are numbers with this decimal mark."""
     return cells.str.fullmatch(_pattern(decimal))
 
 
 def is_number(cells: pd.Series) -> pd.Series:
-    """Which cells are numbers with either decimal mark."""
+    """A mask of the cells that are numbers with either decimal mark."""
     return readable(cells, ".") | readable(cells, ",")
 
 

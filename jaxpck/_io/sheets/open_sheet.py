@@ -26,7 +26,7 @@ VECTOR = (".geojson", ".json", ".gpkg", ".shp")
 
 
 class ReadOptions(NamedTuple):
-    """What the user said about the files. The `wanted` columns help to find the table."""
+    """The user's options for reading files. The `wanted` columns help to find the table."""
 
     wanted: Sequence[str] = ()
     encoding: str | None = None

@@ -121,7 +121,7 @@ class Sheet:
 
     @property
     def shapeless(self) -> np.ndarray:
-        """Which features have a missing or empty geometry."""
+        """A mask of the features that have a missing or empty geometry."""
         if self.shapes is None:
             return np.zeros(len(self.frame), bool)
         return (self.shapes.isna() | self.shapes.is_empty).to_numpy()

@@ -275,7 +275,7 @@ def _variables(result: Result) -> tuple[str, ...]:
 
 
 def _place(result: Result, targets: object) -> Place:
-    """Where a result lies: at `targets` if they apply, or else at those that it remembers."""
+    """The place of a result: `targets` if they apply, or else those that it remembers."""
     if isinstance(result, Mapping):
         places = [_place(x, targets) for x in result.values()]
         if targets is None and len(set(map(_extent, places))) > 1:

@@ -1,4 +1,4 @@
-"""Which sites share a low-rank solver. A block holds all the variables of each of its sites."""
+"""Blocks of sites for the low-rank solver. A block holds all the variables of each of its sites."""
 
 from dataclasses import replace
 
