@@ -127,7 +127,9 @@ class _Objective(eqx.Module):
         # Without a prior, a variance that runs to 0 has its curvature from its slope alone.
         plain = jnp.abs(score.gradient[:size]) + RIDGE
         added = jnp.where(self.calibrated > 0, 2 * self.prior.precision(own), plain)
-        curvature = average_information(score.products, size)
+        # The adjoint cancels much of the cross derivative where an effect is common to all places.
+        crossed = not _has_latent_series(self.prior.family, self.solver)
+        curvature = average_information(score.products, size, crossed)
         if score.shape_information is not None:
             curvature += jnp.pad(2 * score.shape_information, (0, len(shift)))
         held = epsilon(params) ** 0.6 * shift  # holds a coefficient that no value sees
@@ -150,7 +152,9 @@ class _Objective(eqx.Module):
         size = len(self.prior.mode)
         shapes = None if self.prior.family.power is None else jnp.zeros((size, size), start.dtype)
         blank = _ByProducts(as_start(self.solver.values, modes), zeros[0], zeros[0], zeros, shapes)
-        return newton(self, start, blank, tolerance, limited)
+        # The correlations of effects that are common to all places lie in narrow, curved valleys.
+        persistent = _has_latent_series(self.prior.family, self.solver)
+        return newton(self, start, blank, tolerance, limited, persistent)
 
 
 def maximise(prior: Prior, solver: Composite, calibrated: bool = True) -> Maximum:
@@ -170,6 +174,11 @@ def maximise(prior: Prior, solver: Composite, calibrated: bool = True) -> Maximu
     return _maximise(prior, solver, first, on_device([calibrated, tolerance]), **solver.cost(20))
 
 
+def _has_latent_series(family: Family, solver: Composite) -> bool:
+    """Whether the values are series in time, of a family that needs Laplace's approximation."""
+    return solver.blocks.steps_in_time > 1 and not family.gaussian
+
+
 class _StartingValues(NamedTuple):
     """The values that a search starts from.
 
@@ -187,7 +196,7 @@ class _StartingValues(NamedTuple):
 
     @staticmethod
     def of(family: Family, solver: Composite) -> "_StartingValues":
-        in_time = solver.blocks.steps_in_time > 1 and not family.gaussian
+        in_time = _has_latent_series(family, solver)
         return _first_values(family, solver.values, first_latent(family, solver), in_time)
 
 

@@ -415,14 +415,21 @@ def total_score(solver: Composite, step: Step, basis: Array, guess: Array) -> tu
     ), modes
 
 
-def average_information(products: Array, n: int) -> Array:
+def average_information(products: Array, n: int, crossed: bool = True) -> Array:
     """The deviance's `(n + q, n + q)` curvature, by average information (Gilmour et al. 1995).
 
     The coefficients have the exact curvature of `r' S^-1 r` about their best values. Once they are
     profiled out, the curvature in the `n` parameters of the covariance is `W' P W`.
 
+    The cross derivative of the two is `X' S^-1 dS (2 a - u)`, where the mode's adjoint `u` is 0 for
+    a Gaussian family. The products hold only its first part, `2 X' S^-1 W`.
+
     Args:
         products: a `Score`'s matrix `[W, X]' S^-1 [W, X]`, where `W` has the `n` columns `dS a`.
+        crossed: True takes that part for the cross derivative. False takes its expected value, 0,
+            as Fisher scoring does.
     """
     half = products[:, n:] @ inverse_root(products[n:, n:])
-    return products + half @ half.T
+    if crossed:
+        return products + half @ half.T
+    return block_diag(products[:n, :n] - half[:n] @ half[:n].T, 2 * products[n:, n:])
