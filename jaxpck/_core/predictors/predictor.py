@@ -202,9 +202,9 @@ class Predictor(eqx.Module):
     ) -> Prediction:
         """Predict the sum of weight times risk over the targets, such as expected cases, by zone.
 
-        The variance of a sum includes the covariances between the targets' errors. In a zone of
-        more than some thousands of targets they come from a sample, and the standard deviation is
-        good to a few percent.
+        The variance of a sum includes the covariances between the targets' errors. It is exact for
+        a few thousand targets, and from one system of all the values for a projected grid too.
+        Otherwise large zones are sampled, and the standard deviation is good to a few percent.
 
         Args:
             targets: `(m, d)` coordinates in the units of the data's, GeoPandas points, or a `Grid`.
