@@ -42,6 +42,7 @@ JOBS = {
         "space_time speed growth",
         "distant large",
         "examples",
+        "report",
         "many mites large grids",
     ],
 }
