@@ -1,5 +1,6 @@
 """Opening a file of any supported format as a `Sheet`."""
 
+import json
 import re
 import zipfile
 from collections.abc import Iterator, Sequence
@@ -10,7 +11,7 @@ from typing import TYPE_CHECKING, BinaryIO, NamedTuple
 import pandas as pd
 
 from ..._extras import require
-from ..._wording import Message
+from ..._wording import Message, list_rows
 from . import numerals
 from .delimited import read_rows
 from .layout import NumberedRows, frame_from_rows, matches
@@ -184,7 +185,24 @@ def _vector(path: Path, options: ReadOptions) -> Sheet:
         frame = pyogrio.read_dataframe(
             source, layer=layer, encoding=encoding, mixed_offsets_as_utc=False
         )
+    if path.suffix.lower() in (".geojson", ".json") and len(names) == 1:
+        _require_every_feature(path, len(frame))
     return _typed(path, frame, options, "feature")
+
+
+def _require_every_feature(path: Path, found: int) -> None:
+    """Refuse GeoJSON with features whose type is not "Feature", which GDAL skips in silence."""
+    if (content := path.read_bytes()).count(b'"geometry"') <= found:
+        return
+    try:  # each inner object is replaced by its type, which spares the memory of its coordinates
+        whole = json.loads(content, object_hook=lambda x: x if "features" in x else x.get("type"))
+    except ValueError:  # GDAL reads some files that are not strictly JSON
+        return
+    types = whole["features"] if isinstance(whole, dict) else None
+    if isinstance(types, list) and len(types) > found:
+        wrong = {i: str(x or "") for i, x in enumerate(types, 1) if x != "Feature"}
+        cited = list_rows(list(wrong), list(wrong.values()), "feature")
+        raise ValueError(f'{path}: the "type" of each feature must be "Feature", but {cited}')
 
 
 def _typed(path: Path, frame: pd.DataFrame, options: ReadOptions, unit: str) -> Sheet:
