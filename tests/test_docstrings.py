@@ -26,7 +26,7 @@ def public(module=pck, prefix=""):
         yield prefix + name, value
         for member, method in inspect.getmembers(value) if inspect.isclass(value) else ():
             is_ours = (getattr(method, "__module__", None) or "").startswith("jaxpck")
-            if member[0] != "_" and inspect.isroutine(method) and is_ours:
+            if member[0] != "_" and inspect.isroutine(method) and callable(method) and is_ours:
                 yield f"{prefix}{name}.{member}", method
 
 

@@ -74,7 +74,7 @@ class _CorrelationIndex:
     """The counterpart of `SiteIndex` for data with times, with a k-d tree for each structure."""
 
     def __init__(self, points: np.ndarray, rows: np.ndarray, metrics: list[_Metric]) -> None:
-        self.rows, self.metrics = np.append(rows, -1).astype(np.int32), metrics
+        self.rows, self.metrics = np.append(rows, [-1]).astype(np.int32), metrics
         self.trees = [KDTree(x(points[rows]), balanced_tree=False) for x in metrics]
 
     def __len__(self) -> int:

@@ -68,7 +68,7 @@ class SiteIndex:
     """A k-d tree over one variable's sites. Its answers are rows of the data, with -1 for none."""
 
     def __init__(self, points: np.ndarray, rows: np.ndarray, radius: float | None) -> None:
-        self.rows = np.append(rows, -1).astype(np.int32)
+        self.rows = np.append(rows, [-1]).astype(np.int32)
         self.tree = KDTree(points[rows], balanced_tree=False)
         # The tree's bound is strict, and a site exactly at the radius belongs.
         self.reach = np.inf if radius is None else radius * (1 + 1e-12)
